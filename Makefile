@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint benchmarks
+
+run: .venv/base.stamp
+	$(BIN)/socpkit solve wang_liu_3
+
+test: .venv/dev.stamp
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: .venv/benchmarks.stamp
+	$(BIN)/python -m benchmarks
+
+.venv/base.stamp: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/%.stamp: .venv/base.stamp
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
