@@ -1,0 +1,41 @@
+"""The errors and the warning that socpkit raises."""
+
+from typing import Any
+
+
+class SocpError(Exception):
+    """The base of every error that socpkit raises."""
+
+
+class ProblemError(SocpError):
+    """The model is malformed."""
+
+
+class OptionError(SocpError, ValueError):
+    """An argument, or a pairing of problem, solver and estimator, cannot work."""
+
+
+class RegistryError(OptionError):
+    """A name is unknown, is claimed twice, or belongs to a plug-in that fails to load."""
+
+
+class StorageError(SocpError, ValueError):
+    """A solution cannot be written or read."""
+
+
+class SolveError(SocpError):
+    """A solve failed. `solution` is the last good iterate, or `None` if there was none."""
+
+    solution: Any = None
+
+
+class InfeasibleError(SolveError):
+    """The constraints cannot be met."""
+
+
+class NumericalError(SolveError):
+    """The model gave non-finite values, or the iteration diverged."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended before it converged."""

@@ -1,0 +1,20 @@
+"""The progress bar."""
+
+import sys
+import threading
+from typing import Any
+
+from tqdm import tqdm
+
+
+def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Any:
+    """`progress=None` shows the bar only on a terminal, and only once the work has taken a second."""
+    shown = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
+    return _Bar(desc=label, total=total, disable=not shown, delay=float(progress is None), leave=False)
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # no background thread
+
+
+_Bar.set_lock(threading.RLock())  # the default lock loads multiprocessing, which takes longer than a small solve
