@@ -1,0 +1,113 @@
+"""One method of a user's problem, with its shape checked at every call.
+
+From here inwards, paths run along the last axis, where NumPy is fastest. A point `x` stacks states over controls,
+`(n + m, paths)`, and a value that is the same on all paths may keep a last axis of length 1.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from socpkit._errors import NumericalError, ProblemError
+from socpkit._types import Array
+
+
+@attrs.define(eq=False)
+class Method:
+    name: str
+    function: Callable[..., Any]
+    shape: tuple[int, ...]  # of one path's value; a cost has (1,)
+    state_dim: int
+    terminal: bool
+    copies: bool = False  # the function writes to its arguments, or reuses its result
+    strict: bool = False  # look for non-finite values, which is too slow to do always
+
+    def __call__(self, t: float, x: Array, *adjoint: Array) -> Array:
+        """`(*shape, paths)`."""
+        result = self.call(t, x, *adjoint)
+        if type(result) is np.ndarray and result.dtype == float and result.shape == (x.shape[1], *self.shape):
+            value = result.T if result.ndim == 2 else result.transpose(1, 2, 0)
+        else:
+            value = self._conform(result, x.shape[1])
+        if self.strict and not np.isfinite(value).all():
+            raise self._non_finite(t, x, value)
+        return value.copy() if self.copies else value
+
+    def call(self, t: float, x: Array, *adjoint: Array) -> Any:
+        """Whatever the function returns. It cannot change our arrays."""
+        rows = x.T
+        rows.setflags(write=False)
+        arguments: tuple[Any, ...] = (rows[:, : self.state_dim], rows[:, self.state_dim :], *adjoint)
+        if self.copies:
+            arguments = tuple(np.array(argument) for argument in arguments)
+        try:
+            return self.function(arguments[0], *arguments[2:]) if self.terminal else self.function(t, *arguments)
+        except ValueError as error:
+            if self.copies or "read-only" not in str(error):
+                raise
+        self.copies = True
+        return self.call(t, x, *adjoint)
+
+    def _conform(self, result: Any, paths: int) -> Array:
+        value = as_numbers(self.name, result)
+        if value.shape == (paths, *self.shape):
+            return np.moveaxis(value, 0, -1)
+        if value.shape == (paths,) and self.shape == (1,):
+            return value[None]
+        if value.ndim == 0 and len(self.shape) == 1:
+            return np.full((*self.shape, 1), value)
+        if value.shape == self.shape and not self.name.endswith(("cost", "constraint")):
+            return value[..., None]
+        wanted = (paths,) if self.name.endswith("cost") else (paths, *self.shape)
+        raise ProblemError(
+            f"{self.name} returned shape {value.shape} for {paths} paths, but must return shape {wanted}. "
+            + self._hint(value.shape, paths)
+        )
+
+    def _hint(self, shape: tuple[int, ...], paths: int) -> str:
+        if shape.count(paths) > 1:
+            return "A (paths,) array such as y[:, 0] met a (paths, 1) array such as u: index both, as in u[:, 0]."
+        if paths in shape[1:]:
+            return "Paths go along the first axis: join columns with np.column_stack."
+        if self.name == "diffusion" and len(self.shape) == 2:
+            return "With noise_dim set, give a matrix (n, d), or one for each path."
+        if self.name == "diffusion" and len(shape) - (paths in shape) == 2:
+            return f"Noise is diagonal unless noise_dim is set: for a matrix, set noise_dim = {shape[-1]}."
+        if paths not in shape:
+            return "Give one row for each path: y[:, 0] is the first state, and y[0] is the first path."
+        if self.name.endswith("cost"):
+            return "Add up the columns with .sum(axis=1)."
+        return "Check the length of initial_state, and control_dim, which is 1 unless it is set."
+
+    def _non_finite(self, t: float, x: Array, value: Array) -> NumericalError:
+        flat = value.reshape(-1, value.shape[-1])
+        entry, path = np.argwhere(~np.isfinite(flat))[0]
+        if np.abs(x[:, path]).max() > 1e30 or np.isinf(flat[entry, path]):
+            cure = "If the state explodes, tame the drift, use more steps, or start from a steadier `initial` control."
+        else:
+            cure = "If the state has left the model's domain, guard it, as in np.sqrt(np.maximum(y, 0))."
+        return NumericalError(f"{self.name} returned {flat[entry, path]} at {self.place(t, x[:, path])}. {cure}")
+
+    def place(self, t: float, point: Array) -> str:
+        """A point `(n + m,)`, written out for an error message."""
+        state, control = (", ".join(f"{entry:.6g}" for entry in part) for part in np.split(point, [self.state_dim]))
+        return f"t = {t:.6g}, y = [{state}]" + ("" if self.terminal else f", u = [{control}]")
+
+
+def as_numbers(name: str, result: Any) -> Array:
+    if result is None:
+        raise ProblemError(f"{name} returned None. Is its `return` missing?")
+    try:
+        value = np.asarray(result)
+    except ValueError:
+        raise ProblemError(
+            f"{name} returned a list whose parts differ in shape. Give each column one entry for each path, "
+            f"and join them with np.column_stack."
+        ) from None
+    if value.dtype.kind not in "biuf":
+        raise ProblemError(
+            f"{name} returned {type(result).__name__} of type {value.dtype}, but must return real numbers."
+        )
+    return value.astype(float, copy=False)

@@ -1,0 +1,127 @@
+"""A problem's settings, read once, checked and put in one form."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from socpkit._arguments import positive_number, whole_number
+from socpkit._errors import ProblemError
+from socpkit._types import Array
+from socpkit.problems._base import Problem
+
+
+@attrs.frozen(eq=False)
+class Bounds:
+    """Named quantities, each between a lower and an upper bound that may be infinite."""
+
+    names: tuple[str, ...]
+    lower: Array
+    upper: Array
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def any(self) -> bool:
+        return bool(np.isfinite([self.lower, self.upper]).any())
+
+    def clip(self, values: Array) -> Array:
+        """Clip along the last axis."""
+        return np.minimum(np.maximum(values, self.lower), self.upper)
+
+    def excess(self, values: Array) -> Array:
+        """How far values lie above the upper bound (positive) or below the lower one (negative)."""
+        return values - self.clip(values)
+
+
+@attrs.frozen(eq=False)
+class Settings:
+    horizon: float
+    initial_state: Array
+    state_names: tuple[str, ...]
+    noise_dim: int | None
+    feedback: bool
+    controls: Bounds
+
+
+def read_settings(problem: Problem) -> Settings:
+    horizon = _numbers("horizon", _required(problem, "horizon", "1.0"))
+    if horizon.size != 1:
+        raise ProblemError(f"horizon must be one number, not {problem.horizon!r}.")
+    state = _numbers("initial_state", _required(problem, "initial_state", "[0.0, 1.0]"))
+    if not np.isfinite(state).all():
+        raise ProblemError(f"initial_state must be finite, not {state}.")
+    if not isinstance(problem.feedback, bool | np.bool_):
+        raise ProblemError(f"feedback must be True or False, not {problem.feedback!r}.")
+    return Settings(
+        horizon=positive_number("horizon", horizon.item(), ProblemError),
+        initial_state=state,
+        state_names=_names(problem, "state", len(state)),
+        noise_dim=None if problem.noise_dim is None else _dimension(problem, "noise_dim"),
+        feedback=bool(problem.feedback),
+        controls=read_bounds(problem, "control", _dimension(problem, "control_dim")),
+    )
+
+
+def read_bounds(problem: Problem, what: str, count: int) -> Bounds:
+    """The bounds and names of `count` controls or constraints."""
+    names = _names(problem, what, count)
+    lower, upper = _side(problem, what, "lower", count), _side(problem, what, "upper", count)
+    for name, low, high in zip(names, lower, upper, strict=True):
+        if low > high or low == np.inf or high == -np.inf:
+            raise ProblemError(
+                f"The bounds of {name!r} are crossed: {what}_lower is {low:g} and {what}_upper is {high:g}. "
+                f"The lower one must not exceed the upper one."
+            )
+    return Bounds(names, lower, upper)
+
+
+def _required(problem: Problem, name: str, example: str) -> Any:
+    # A property is read bare, so that an AttributeError inside it keeps its traceback.
+    value = getattr(problem, name) if hasattr(type(problem), name) else getattr(problem, name, None)
+    if value is None:
+        raise ProblemError(f"{type(problem).__name__} has no {name}. Give it one, as in `{name} = {example}`.")
+    return value
+
+
+def _dimension(problem: Problem, name: str) -> int:
+    value = getattr(problem, name)
+    return whole_number(name, np.asarray(value).item() if np.size(value) == 1 else value, error=ProblemError)
+
+
+def _numbers(name: str, value: Any) -> Array:
+    if callable(value):
+        raise ProblemError(f"{name} is a method, but must be a value. Put @property above it.")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf" or array.ndim > 1 or not array.size:
+        raise ProblemError(f"{name} must be a number or a flat list of numbers, not {value!r}.")
+    return np.array(array, dtype=float, ndmin=1)
+
+
+def _side(problem: Problem, what: str, side: str, count: int) -> Array:
+    name, free = f"{what}_{side}", np.inf if side == "upper" else -np.inf
+    value = getattr(problem, name)
+    if isinstance(value, list | tuple):
+        value = [free if entry is None else entry for entry in value]
+    bound = _numbers(name, free if value is None else value)
+    if np.isnan(bound).any():
+        raise ProblemError(f"{name} holds NaN. To leave a side free, use None or {free}.")
+    if len(bound) not in (1, count):
+        source = f"control_dim is {count}" if what == "control" else f"the constraint methods return {count} column(s)"
+        raise ProblemError(f"{name} has {len(bound)} entries, but {source}. Make them agree.")
+    return np.resize(bound, count)
+
+
+def _names(problem: Problem, what: str, count: int) -> tuple[str, ...]:
+    given = getattr(problem, f"{what}_names")
+    if given is None:
+        stem = {"state": "y", "control": "u"}.get(what, what)
+        return (stem,) if count == 1 else tuple(f"{stem}[{index}]" for index in range(count))
+    names = tuple(map(str, np.atleast_1d(np.asarray(given, dtype=object))))
+    if len(names) != count:
+        raise ProblemError(f"{what}_names has {len(names)} name(s), but the problem has {count} {what}(s).")
+    return names
