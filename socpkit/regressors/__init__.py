@@ -1,0 +1,20 @@
+"""Estimators of conditional expectations."""
+
+from socpkit.regressors._base import ConditionalExpectation, StepEstimator
+from socpkit.regressors._grid import Grid
+from socpkit.regressors._hypercube import Hypercube
+from socpkit.regressors._local_linear import LocalLinear
+from socpkit.regressors._polynomial import Polynomial
+from socpkit.regressors._regression import Regression
+from socpkit.regressors._voronoi import Voronoi
+
+__all__ = [
+    "ConditionalExpectation",
+    "Grid",
+    "Hypercube",
+    "LocalLinear",
+    "Polynomial",
+    "Regression",
+    "StepEstimator",
+    "Voronoi",
+]

@@ -1,0 +1,20 @@
+"""Turn the `regressor` argument into an estimator."""
+
+from typing import Any
+
+from socpkit._registry import resolve
+from socpkit.regressors._base import ConditionalExpectation
+from socpkit.regressors._polynomial import Polynomial
+from socpkit.regressors._sklearn import ScikitLearn
+
+
+def as_estimator(given: Any) -> ConditionalExpectation:
+    """From a name, a class or an instance, of ours or of scikit-learn's."""
+    cls = given if isinstance(given, type) else type(given)
+    if hasattr(cls, "fit") and hasattr(cls, "predict") and not issubclass(cls, ConditionalExpectation):
+        return ScikitLearn(given() if given is cls else given)
+    return resolve("regressors", given)
+
+
+def default_estimator(state_dim: int, paths: int) -> ConditionalExpectation:
+    return Polynomial()

@@ -1,0 +1,114 @@
+"""Building blocks of fitted functions. They hold plain arrays only, so that they can be saved without pickle."""
+
+import abc
+
+import attrs
+import numpy as np
+
+from socpkit._types import Array, StateFunction
+from socpkit.regressors._base import varies
+
+_FAR = 1e100  # standardised states are held here, so that no query overflows
+
+
+class Fitted(abc.ABC):
+    """A function from states `(rows, n)` to `(rows, outputs)` that is linear in its coefficients."""
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def __call__(self, states: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def mixed(self, matrix: Array) -> "Fitted":
+        """The function y ↦ self(y) @ matrix."""
+
+
+@attrs.frozen(eq=False)
+class Mixed(Fitted):
+    """A mix of the outputs of a function whose coefficients we cannot reach."""
+
+    function: StateFunction
+    matrix: Array
+
+    def __call__(self, states: Array) -> Array:
+        return self.function(states) @ self.matrix
+
+    def mixed(self, matrix: Array) -> "Mixed":
+        return Mixed(self.function, self.matrix @ matrix)
+
+
+def mix(function: StateFunction, matrix: Array) -> Fitted:
+    return function.mixed(matrix) if isinstance(function, Fitted) else Mixed(function, matrix)
+
+
+def blend(function: StateFunction, weights: Array, size: int) -> Fitted:
+    """The weighted sum of a function's outputs, taken in blocks of `size`."""
+    return mix(function, np.kron(weights[:, None], np.eye(size)))
+
+
+@attrs.frozen(eq=False)
+class Frame:
+    """Standardised coordinates. One that does not vary maps to zero."""
+
+    centre: Array
+    inverse_scale: Array
+
+    @classmethod
+    def of(cls, states: Array) -> "Frame":
+        varying = varies(states)
+        return cls(states.mean(axis=0), varying / np.where(varying, states.std(axis=0), 1))
+
+    def __call__(self, states: Array) -> Array:
+        """`(n, rows)` from `(rows, n)`."""
+        z = np.subtract(states.T, self.centre[:, None], order="C")
+        z *= self.inverse_scale[:, None]
+        return z.clip(-_FAR, _FAR, out=z)
+
+    def is_near(self, other: "Frame") -> bool:
+        """Whether cells laid out in this frame still suit the states that gave the other."""
+        shift = np.abs(self.centre - other.centre) * self.inverse_scale
+        stretch = np.abs(self.inverse_scale - other.inverse_scale)
+        return bool((shift <= 0.25).all() and (stretch <= 0.15 * self.inverse_scale).all())
+
+
+@attrs.frozen(eq=False)
+class Affine(Fitted):
+    frame: Frame
+    coefficients: Array  # (1 + n, outputs), the constant first
+
+    def __call__(self, states: Array) -> Array:
+        return (np.dot(self.coefficients[1:].T, self.frame(states)) + self.coefficients[:1].T).T
+
+    def mixed(self, matrix: Array) -> "Affine":
+        return Affine(self.frame, self.coefficients @ matrix)
+
+
+@attrs.frozen(eq=False)
+class Trended(Fitted):
+    """An affine trend, which goes on beyond the sample, plus a remainder, which is held at the sample's edge."""
+
+    trend: Affine
+    remainder: Fitted
+    lower: Array
+    upper: Array
+
+    def __call__(self, states: Array) -> Array:
+        held = np.minimum(np.maximum(states, self.lower), self.upper)
+        return self.trend(states) + self.remainder(held)
+
+    def mixed(self, matrix: Array) -> "Trended":
+        return Trended(self.trend.mixed(matrix), self.remainder.mixed(matrix), self.lower, self.upper)
+
+
+class TrendFit:
+    """Least squares for an affine function, factorised once."""
+
+    def __init__(self, states: Array) -> None:
+        self.frame = Frame.of(states)
+        self._z = self.frame(states)
+        self._inverse = np.linalg.pinv(self._z @ self._z.T, rcond=1e-10, hermitian=True)
+
+    def __call__(self, targets: Array) -> Affine:
+        mean = targets.mean(axis=0)
+        return Affine(self.frame, np.vstack([mean, self._inverse @ (self._z @ (targets - mean))]))

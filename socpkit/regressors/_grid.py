@@ -1,0 +1,145 @@
+"""Gauss–Hermite quadrature at the nodes of a tensor grid, with spline interpolation between them."""
+
+import functools
+import math
+
+import attrs
+import numpy as np
+from scipy import interpolate, special
+
+from socpkit._arguments import is_count, is_one_of
+from socpkit._errors import OptionError
+from socpkit._registry import register
+from socpkit._resources import require_memory
+from socpkit._types import Array, StateFunction
+from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, varies
+from socpkit.regressors._functions import Fitted, Trended, TrendFit
+
+_DEGREES = {"linear": 1, "cubic": 3}
+_NODES = {1: 65, 2: 25, 3: 11, 4: 7}
+_FEWEST_NODES = 5
+_MOST_POINTS = 10**7  # nodes times quadrature points, beyond which one step takes minutes
+_MARGIN = 0.05
+_INSTEAD = 'Use regressor="polynomial" or "local_linear", whose size does not grow exponentially with the dimension.'
+
+
+@register("grid")
+@attrs.frozen
+class Grid(ConditionalExpectation):
+    """Gauss–Hermite quadrature on a tensor grid, for up to about four dimensions.
+
+    `nodes` and `quadrature` are the points along each state axis and each Brownian motion; by default they fall with
+    the dimension. `interpolation` is `"linear"` or `"cubic"`. The nodes follow the spread of the paths.
+    """
+
+    nodes: int | None = attrs.field(default=None, validator=is_count(2))
+    quadrature: int | None = attrs.field(default=None, validator=is_count(2))
+    interpolation: str = attrs.field(default="cubic", validator=is_one_of(*_DEGREES))
+
+    def _sizes(self, state_dim: int, noise_dim: int) -> tuple[int, int]:
+        return self.nodes or _NODES.get(state_dim, _FEWEST_NODES), self.quadrature or {1: 7, 2: 3}.get(noise_dim, 2)
+
+    def check_size(self, state_dim: int, noise_dim: int, steps: int, paths: int) -> None:
+        nodes, quadrature = self._sizes(state_dim, noise_dim)
+        what = f"A grid of {nodes}^{state_dim} nodes and {quadrature}^{noise_dim} quadrature points"
+        count = math.exp(min(state_dim * math.log(nodes), 100))
+        points = count * math.exp(min(noise_dim * math.log(quadrature), 100))
+        if points > _MOST_POINTS:
+            raise OptionError(f"{what} is too large for time and memory. {_INSTEAD}")
+        require_memory(16 * state_dim * (points + steps * count), what, _INSTEAD)
+
+    def prepare(
+        self, states: Array, increments: Array, dt: float, previous: StepEstimator | None = None
+    ) -> StepEstimator:
+        self.check_size(states.shape[1], increments.shape[1], 1, len(states))
+        nodes, quadrature = self._sizes(states.shape[1], increments.shape[1])
+        kept = previous.axes if isinstance(previous, _OnGrid) else (None,) * states.shape[1]
+        axes = tuple(_axis(column, nodes, old) for column, old in zip(states.T, kept, strict=True))
+        points, weights = _gauss_hermite(quadrature, increments.shape[1])
+        return _OnGrid(axes, _DEGREES[self.interpolation], np.sqrt(dt) * points, weights)
+
+
+def _axis(states: Array, count: int, old: Array | None) -> Array:
+    """Nodes that span the paths, closer together where the paths are dense. Old nodes stay while they still do."""
+    low, high = states.min(), states.max()
+    if not varies(states):
+        return np.array([low])
+    margin = _MARGIN * (high - low)
+    if old is not None and -margin / 2 <= low - old[0] <= 3 * margin and -margin / 2 <= old[-1] - high <= 3 * margin:
+        return old
+    # No margin is added: beyond the paths, the model may be undefined.
+    ranks = special.ndtr(np.linspace(-3, 3, count))
+    crowded = np.quantile(states[:: 1 + len(states) // 4096], ranks)
+    crowded[0], crowded[-1] = low, high
+    return 0.9 * crowded + 0.1 * np.linspace(low, high, count)
+
+
+def _product(axes: tuple[Array, ...]) -> Array:
+    return np.stack([axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]).T
+
+
+@functools.cache
+def _gauss_hermite(count: int, dim: int) -> tuple[Array, Array]:
+    points, weights = special.roots_hermitenorm(count)
+    return _product((points,) * dim), _product((weights / weights.sum(),) * dim).prod(axis=1)
+
+
+@attrs.frozen(eq=False)
+class Spline(Fitted):
+    axes: Array  # the states that vary
+    knots: tuple[Array, ...]
+    degree: int
+    coefficients: Array  # (*nodes, outputs)
+
+    @functools.cached_property
+    def _spline(self) -> StateFunction:
+        if len(self.knots) > 1:
+            return interpolate.NdBSpline(self.knots, self.coefficients, self.degree)
+        # As polynomial pieces, which evaluate several times faster.
+        line = interpolate.BSpline.construct_fast(self.knots[0], self.coefficients, self.degree)
+        breaks = self.knots[0][self.degree : -self.degree]
+        pieces = [line(breaks[:-1], nu=order) / math.factorial(order) for order in range(self.degree, -1, -1)]
+        curve = interpolate.PPoly.construct_fast(np.array(pieces), breaks)
+        return lambda states: curve(states[:, 0])
+
+    def __call__(self, states: Array) -> Array:
+        return self._spline(states[:, self.axes])
+
+    def mixed(self, matrix: Array) -> "Spline":
+        return attrs.evolve(self, coefficients=self.coefficients @ matrix)
+
+
+@attrs.frozen(eq=False)
+class _OnGrid(StepEstimator):
+    axes: tuple[Array, ...]
+    degree: int
+    increments: Array
+    weights: Array
+
+    @functools.cached_property
+    def nodes(self) -> Array:  # type: ignore[override]
+        return _product(self.axes)
+
+    @functools.cached_property
+    def _trend(self) -> TrendFit:
+        return TrendFit(self.nodes)
+
+    def approximate(self, values: Array) -> StateFunction:
+        trend = self._trend(values)
+        varying = [index for index, axis in enumerate(self.axes) if len(axis) > 1]
+        if not varying:
+            return trend
+        axes = [self.axes[index] for index in varying]
+        degree = self.degree if len(axes[0]) > self.degree else 1
+        coefficients, knots = (values - trend(self.nodes)).reshape(*map(len, axes), -1), []
+        for position, axis in enumerate(axes):
+            line = interpolate.make_interp_spline(axis, coefficients, degree, axis=position, check_finite=False)
+            coefficients = np.moveaxis(line.c, 0, position)
+            knots.append(line.t)
+        spline = Spline(np.array(varying), tuple(knots), degree, np.ascontiguousarray(coefficients))
+        return Trended(trend, spline, self.nodes[0], self.nodes[-1])
+
+    def expect(self, f: Integrand) -> StateFunction:
+        rows, points = len(self.nodes), len(self.weights)
+        values = f(np.tile(self.nodes, (points, 1)), np.repeat(self.increments, rows, axis=0))
+        return self.approximate(np.tensordot(self.weights, values.reshape(points, rows, -1), axes=1))
