@@ -1,0 +1,127 @@
+"""Learn a model's units and structure from a few pilot paths."""
+
+import attrs
+import numpy as np
+
+from socpkit._noise import Stream, generator
+from socpkit._policy import Clock
+from socpkit._types import Array, Rule
+from socpkit.problems._differences import jacobian
+from socpkit.problems._model import Model
+from socpkit.problems._term import Term
+
+_PILOT_PATHS = 8
+_DECADES = 15
+_MOST_STEPS = 2000
+
+
+def survey(model: Model, clock: Clock, rule: Rule, derivatives: bool = True) -> Model:
+    """The model, with its scales set and its shortcuts guessed. Simulation alone needs no `derivatives`."""
+    rng = generator(0, Stream.PROBE)
+    points = _pilot(model, clock, rule, rng)
+    sizes = typical_sizes(points)
+    model = model.rescaled(_units(model, clock.horizon, points[len(points) // 2, :, :1], sizes))
+    samples = [
+        (float(clock.times[step]), _scatter(model, points[min(step, len(points) - 1)], rng))
+        for step in (clock.steps // 3, clock.steps - 1)
+    ]
+    if not derivatives:
+        return attrs.evolve(model, terms={**model.terms, "diffusion": model.diffusion.studied(samples)})
+    model = model.with_terms(lambda term: term.studied(samples))
+    return attrs.evolve(model, noiseless=not any(model.diffusion.method(t, x).any() for t, x in samples))
+
+
+def steps_to_resolve(model: Model, least: int) -> int:
+    """At least `least` steps, and enough that an explicit step follows the drift's fastest mode at the start."""
+    start = np.concatenate([model.settings.initial_state, model.controls.clip(np.zeros(model.m))])[:, None]
+    fitted = model.rescaled(np.where(start == 0, 1, np.abs(start))[:, 0])
+    slopes = jacobian(model.drift.method, fitted.domain, 0.0, start)[:, : model.n, 0]
+    if not np.isfinite(slopes).all():
+        return least
+    rate = np.abs(np.linalg.eigvals(slopes)).max()
+    return int(np.clip(np.round(5 * rate * model.settings.horizon, -1), least, _MOST_STEPS))
+
+
+def typical_sizes(points: Array) -> Array:
+    """For points `(times, inputs, paths)`, a size of each input that a late explosion does not sway. 0 if unused."""
+    sizes = np.sort(np.abs(points).mean(axis=2), axis=0)
+    used = (sizes > 0).sum(axis=0)
+    return sizes[-np.maximum((used + 1) // 2, 1), np.arange(points.shape[1])]
+
+
+def _pilot(model: Model, clock: Clock, rule: Rule, rng: np.random.Generator) -> Array:
+    """Euler paths `(times, n + m, paths)`, for as long as they stay finite."""
+    y = np.repeat(model.settings.initial_state[:, None], _PILOT_PATHS, axis=1)
+    increments = np.sqrt(clock.dt) * rng.standard_normal((clock.steps, model.d, _PILOT_PATHS))
+    points = np.empty((clock.steps, model.n + model.m, _PILOT_PATHS))
+    for step, (t, x, dw) in enumerate(zip(clock.times.tolist(), points, increments, strict=False)):
+        x[: model.n], x[model.n :] = y, rule(t, y.T).T
+        y = y + clock.dt * model.drift.method(t, x) + model.shock(model.diffusion.method(t, x), dw)
+        if not np.abs(y).max() < 1e100:
+            return points[: max(1, step // 2)]
+    return points
+
+
+def _scatter(model: Model, x: Array, rng: np.random.Generator) -> Array:
+    """Points in general position near x, with the signs of its states, and with controls inside their bounds."""
+    domain = model.domain
+    reach = np.where(x == 0, 1, np.sign(x)) * domain.scale * rng.uniform(0.05, 0.5, x.shape)
+    reach[model.n :] *= rng.choice([-1, 1], size=(model.m, x.shape[1]))
+    inward = domain.clip(x + reach) - x
+    inward = np.where(inward == 0, domain.clip(x - reach) - x, inward)
+    return x + inward * rng.uniform(0.5, 0.9, x.shape)
+
+
+def _units(model: Model, horizon: float, x: Array, sizes: Array) -> Array:
+    """A scale for every input. A control, or a state that stays at zero, gets the change in it that starts to matter."""
+    n, t = model.n, horizon / 2
+    bounds = np.abs([model.constraints.lower, model.constraints.upper])
+    bound = np.where(np.isfinite(bounds), bounds, 0).max(axis=0)[:, None]
+    floors = {"constraint": bound / horizon, "terminal_constraint": bound}
+    outputs = [
+        (term, np.maximum(np.abs(term.method(t, x)), floors.get(name, 0)))
+        for name, term in model.terms.items()
+        if name not in ("drift", "diffusion")
+    ]
+    units = sizes.copy()
+    idle = np.flatnonzero(sizes[:n] == 0)
+    units[idle] = _telling_changes(model, t, x, idle, outputs)
+    state = units[:n, None]
+    dynamics = [
+        (model.drift, np.maximum(np.abs(model.drift.method(t, x)), state / horizon)),
+        (model.diffusion, (state if model.diagonal else state[:, None]) / np.sqrt(horizon)),
+    ]
+    found = _telling_changes(model, t, x, np.arange(n, len(x)), dynamics)
+    found[found == 0] = _telling_changes(model, t, x, n + np.flatnonzero(found == 0), outputs)
+    width = model.controls.upper - model.controls.lower
+    found = np.where(found > 0, np.minimum(found, width), np.where(np.isfinite(width), width, 0))
+    units[n:] = np.maximum(found, sizes[n:])
+    return np.where(units > 0, units, 1.0)
+
+
+def _telling_changes(model: Model, t: float, x: Array, inputs: Array, references: list[tuple[Term, Array]]) -> Array:
+    """For each input, the least power of ten that moves some output by half its reference size. 0 if none does."""
+    if not len(inputs):
+        return np.zeros(0)
+    centres = [term.method(t, x) for term, _ in references]
+    moves = np.eye(len(x))[:, inputs]
+
+    def tells(change: Array) -> Array:
+        moved = model.domain.clip(np.hstack([x + moves * change, x - moves * change]))
+        told = np.zeros(moved.shape[1], dtype=bool)
+        for (term, size), centre in zip(references, centres, strict=True):
+            large = (np.abs(term.method(t, moved) - centre) >= size / 2) & (size > 0)
+            told |= large.reshape(term.outputs, -1).any(axis=0)
+        return told.reshape(2, -1).any(axis=0)
+
+    change = np.ones(len(inputs))
+    shrinking = tells(change)
+    searching = np.ones(len(inputs), dtype=bool)
+    for _ in range(_DECADES):
+        trial = np.where(searching, np.where(shrinking, change / 10, change * 10), change)
+        told = tells(trial)
+        change = np.where(shrinking & ~told, change, trial)
+        searching &= told == shrinking
+        if not searching.any():
+            break
+    return np.where(searching, 0.0, change)
