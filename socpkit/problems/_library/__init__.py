@@ -1,0 +1,1 @@
+"""Ready-made problems. Each is written as a user would write it."""
