@@ -1,0 +1,148 @@
+"""Quasi-Newton methods on the sampled problem, with exact gradients from the pathwise adjoint."""
+
+import contextlib
+
+import attrs
+import numpy as np
+
+from socpkit._arguments import is_count, is_positive
+from socpkit._policy import Schedule
+from socpkit._registry import register
+from socpkit._sample import Point
+from socpkit.solvers._base import Iterate, Solver, Task
+from socpkit.solvers._metric import Metric, Optimality, rms
+from socpkit.solvers._optimisers import Restart, Scaled, augmented_lagrangian, sequential_quadratic
+from socpkit.solvers._start import check_bounded, first_point, infeasible, nearest_feasible
+
+_MOST_DENSE = 300
+_PATIENCE = 60  # iterations that a run may go on without halving its residual
+_KINK_TOLERANCE = 1e-3
+
+
+@register("quasi_newton")
+@attrs.frozen
+class QuasiNewton(Solver):
+    """The default for schedules: exact gradients of the sampled problem, and scipy's optimisers.
+
+    It has converged when the residuals of the optimality conditions, which have no units, are below `tolerance`.
+    """
+
+    tolerance: float = attrs.field(default=1e-6, validator=is_positive)
+    max_iterations: int = attrs.field(default=2000, validator=is_count(optional=False))
+
+    def run(self, task: Task) -> str:
+        search = _Search(task, self.tolerance)
+        dense, failures = search.point.control.size <= _MOST_DENSE, 0
+        while failures < 3:
+            if not search.feasible_once and (failures or search.lost):
+                search.restore()
+            before = search.point, search.least_residual
+            problem = search.next_run()
+            with contextlib.suppress(Restart):
+                if dense and failures != 1:
+                    sequential_quadratic(problem)
+                else:
+                    augmented_lagrangian(problem, search.optimality.multiplier)
+            failures = 0 if search.improved_on(*before) else failures + 1
+        search.finish_at_kink()
+        if problem.overflow is not None:
+            raise task._sample.failure(Schedule(task._sample.clock, problem.overflow))
+        return (
+            f"No step lowers the cost, but the residual is still {search.optimality.residual:.1e}. The model may have "
+            f"kinks, or be too unstable over this horizon. Smooth it, shorten the horizon, or loosen the tolerance."
+        )
+
+
+class _Search:
+    """The iterate, and what is known of it, across the runs of the optimisers."""
+
+    def __init__(self, task: Task, tolerance: float) -> None:
+        self._task, self._sample, self._tolerance = task, task._sample, tolerance
+        self.point = first_point(self._sample, task.initial)
+        self._metric = Metric.at(self._sample, self.point, task._multiplier)
+        self.optimality = self._metric.optimality(self.point)
+        self.least_residual, self._mark, self._waited = np.inf, np.inf, 0
+        self.feasible_once, self._moves = False, 0
+        if self.optimality.residual <= tolerance:
+            self._move_to(self.point)
+
+    @property
+    def lost(self) -> bool:
+        return not self.optimality.consistent or self._moves >= _PATIENCE
+
+    def next_run(self) -> Scaled:
+        if self._moves:
+            self._remeasure()
+        self._mark, self._waited = np.inf, 0
+        return Scaled(self._metric, self.point, self._accept)
+
+    def _remeasure(self) -> None:
+        self._metric = Metric.at(self._sample, self.point, self.optimality.multiplier, self._metric)
+        self.optimality = self._metric.optimality(self.point)
+
+    def _move_to(self, point: Point) -> None:
+        self.point, self.optimality, self._moves = point, self._metric.optimality(point), self._moves + 1
+        if self.optimality.residual <= self._tolerance:
+            self._remeasure()  # units taken far from here could flatter the residual
+        self.feasible_once |= self.optimality.residuals["feasibility"] <= 1e-6
+        self.least_residual = min(self.least_residual, self.optimality.residual)
+        self._publish(self.optimality, self.optimality.residual <= self._tolerance)
+
+    def _publish(self, optimality: Optimality, converged: bool) -> None:
+        schedule = Schedule(self._sample.clock, self.point.control)
+        self._task._publish(
+            Iterate(schedule, self.point.values, optimality.multiplier, optimality.residuals, converged)
+        )
+
+    def _accept(self, point: Point) -> None:
+        self._move_to(point)
+        check_bounded(self._sample, point.control, point.values[0])
+        self._waited += 1
+        if self.optimality.residual < self._mark / 2:
+            self._mark, self._waited = self.optimality.residual, 0
+        outgrown = (rms(point.control) > 100 * self._metric.size).any()
+        if (
+            outgrown
+            or self._waited > _PATIENCE + min(point.control.size, _MOST_DENSE)
+            or (self.lost and not self.feasible_once)
+        ):
+            raise Restart
+
+    def improved_on(self, point: Point, least_residual: float) -> bool:
+        if self.point is point:
+            return False
+        weights = np.concatenate([[1.0], self.optimality.multiplier])
+        energy = self._sample.clock.dt * (self._metric.curvature() * self._metric.size**2).sum()
+        return self.least_residual < least_residual / 2 or weights @ (point.values - self.point.values) > 1e-9 * energy
+
+    def restore(self) -> None:
+        """Move to a schedule that meets the constraints, or show that there is none near."""
+        point, feasible = nearest_feasible(self._metric, self.point)
+        self._move_to(point)
+        if not feasible:
+            raise infeasible(self._sample.model.constraints, point.values[1:], self._metric.levels)
+        self.feasible_once = True
+
+    def finish_at_kink(self) -> None:
+        """At a kink the gradient jumps, and it is enough that zero lies between its values on either side."""
+        point, bounds = self.point, self._sample.model.controls
+        weights = np.concatenate([[1.0], self.optimality.multiplier])
+        near, far = (
+            [
+                self._sample.point(bounds.clip(point.control + side * width * self._metric.size)).gradients
+                for side in (1, -1)
+            ]
+            for width in (1e-4, 1e-3)
+        )
+        # The smooth part of the change is proportional to the width, and so cancels here.
+        jump = np.abs(np.tensordot(weights, 10 * (near[0] - near[1]) - (far[0] - far[1]), axes=1)) / 9
+        gradients = (near[0] + near[1]) / 2
+        if (
+            not np.isfinite(jump).all()
+            or (jump / self._sample.clock.dt / self._metric.curvature() / self._metric.size).max() < self._tolerance
+        ):
+            return
+        gradients[0] -= np.clip(np.tensordot(weights, gradients, axes=1), -jump / 2, jump / 2)
+        optimality = self._metric.optimality(point._replace(gradients=gradients))
+        if optimality.residual <= _KINK_TOLERANCE and optimality.residuals["feasibility"] <= 10 * self._tolerance:
+            self._publish(optimality, True)

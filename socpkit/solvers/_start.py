@@ -1,0 +1,127 @@
+"""Finding a schedule to start from: one that simulates, is no saddle, and can meet the constraints."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from socpkit._errors import InfeasibleError, NumericalError
+from socpkit._noise import Stream, generator
+from socpkit._policy import Schedule
+from socpkit._report import bound_text
+from socpkit._sample import Paths, Point, Sample
+from socpkit._types import Array, Rule
+from socpkit.problems._settings import Bounds
+from socpkit.solvers._metric import Metric, rms
+
+_NUDGE = 0.01
+_FEASIBLE = 1e-7
+_RUNAWAY = 1e12
+
+
+def first_point(sample: Sample, control: Array) -> Point:
+    """The guess; or, if the model fails there, a simple schedule near it where it does not."""
+    for candidate in _candidates(sample, control):
+        point = sample.point(candidate)
+        if point.finite:
+            return _off_saddle(sample, point)
+    raise sample.failure(Schedule(sample.clock, control))
+
+
+def first_control(sample: Sample, guess: Rule) -> tuple[Any, Paths]:
+    """`first_point` for a guess that may depend on the state, with its paths."""
+    if isinstance(guess, Schedule):
+        guess = Schedule(sample.clock, first_point(sample, guess.values).control)
+    paths = sample.paths(guess)
+    if not np.isfinite(paths.totals).all():
+        raise sample.failure(guess)
+    return guess, paths
+
+
+def _candidates(sample: Sample, control: Array) -> Iterator[Array]:
+    yield control
+    bounds, scale = sample.model.controls, sample.model.control_scale
+    # Only a guess that sits on a bound is moved: costs such as log(u) are often undefined just there.
+    inward = (control <= bounds.lower).astype(float) - (control >= bounds.upper)
+    if inward.any():
+        for share in (0.1, 0.5, 0.001):
+            yield bounds.clip(control + share * inward * scale)
+
+
+def _nudges(sample: Sample, shape: tuple[int, ...]) -> Array:
+    return _NUDGE * sample.model.control_scale * generator(0, Stream.PROBE).uniform(0.5, 1.5, shape)
+
+
+def _off_saddle(sample: Sample, point: Point) -> Point:
+    """Symmetry can hold a control at a maximum for ever. Move those that feel no force, if that lowers the cost."""
+    model = sample.model
+    forces = np.abs(point.gradients[0]).sum(axis=0) * model.control_scale
+    idle = forces <= 1e-9 * max(forces.max(), abs(point.values[0]))
+    if not idle.any():
+        return point
+    nudges = _nudges(sample, point.control.shape) * idle
+    moved = model.controls.clip(point.control + nudges)
+    moved = np.where(moved == point.control, model.controls.clip(point.control - nudges), moved)
+    lower = sample.means(Schedule(sample.clock, moved))[0] < point.values[0] - 1e-13 * abs(point.values[0])
+    return trial if lower and (trial := sample.point(moved)).finite else point
+
+
+def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
+    """Minimise the constraints' violation alone. Gives the best schedule found, and whether it meets them."""
+    sample, scale = metric.sample, metric.constraint_scale(point)
+    controls, constraints = sample.model.controls, sample.model.constraints
+    best = point
+
+    def violation(candidate: Point) -> float:
+        return float(np.linalg.norm(constraints.excess(candidate.values[1:]) / scale))
+
+    def objective(z: Array, unit: Array, norm: float) -> tuple[float, Array]:
+        nonlocal best
+        trial = sample.point(controls.clip(z.reshape(point.control.shape) * unit))
+        if not trial.finite:
+            return 4 * (violation(best) / norm) ** 2 + 1, np.zeros(z.size)
+        best = min(best, trial, key=violation)
+        if violation(trial) <= _FEASIBLE:
+            return 0.0, np.zeros(z.size)
+        excess = constraints.excess(trial.values[1:]) / scale / norm
+        return excess @ excess / 2, (np.tensordot(excess / scale / norm, trial.gradients[1:], axes=1) * unit).ravel()
+
+    for attempt in range(6):
+        before = violation(best)
+        if before <= _FEASIBLE:
+            break
+        # Later attempts start a little aside, in case the last one stopped at a saddle.
+        start = controls.clip(best.control + (attempt > 0) * (-1) ** attempt * _nudges(sample, best.control.shape))
+        unit = np.broadcast_to(np.maximum(metric.size, rms(start)) * np.sqrt(len(start)), start.shape)
+        box = optimize.Bounds((controls.lower / unit).ravel(), (controls.upper / unit).ravel())
+        options = {"maxiter": 100, "ftol": 1e-11, "gtol": 0}
+        optimize.minimize(
+            objective, (start / unit).ravel(), (unit, before), "L-BFGS-B", True, bounds=box, options=options
+        )
+        if attempt > 1 and violation(best) > 0.9 * before:
+            break
+    return best, violation(best) <= 10 * _FEASIBLE
+
+
+def infeasible(bounds: Bounds, values: Array, scale: Array) -> InfeasibleError:
+    excess = np.abs(bounds.excess(values)) / scale
+    lines = [
+        f"{bounds.names[at]!r} must be {bound_text(bounds.lower[at], bounds.upper[at])}, "
+        f"but the nearest value reached is {values[at]:.6g}"
+        for at in np.flatnonzero(excess >= 1e-3 * excess.max())
+    ]
+    return InfeasibleError(
+        f"The constraints cannot be met: {'; '.join(lines)}. Loosen the bounds on the constraints or on the controls."
+    )
+
+
+def check_bounded(sample: Sample, control: Array, cost: float, hint: str = "") -> None:
+    """Raise if controls `(..., m)` have run away."""
+    runaway = np.abs(control).reshape(-1, sample.model.m).max(axis=0) / sample.model.control_scale
+    if runaway.max() > _RUNAWAY or cost < -1e100:
+        raise NumericalError(
+            f"The iteration diverged: the cost is {cost:.3g}, and {sample.model.controls.names[runaway.argmax()]!r} has "
+            f"grown to {np.abs(control).max():.3g}. The problem seems unbounded: bound the control, or add a cost on it."
+            + hint
+        )
