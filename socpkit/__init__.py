@@ -15,6 +15,7 @@ from socpkit._registry import available, create, register
 from socpkit._simulation import Evaluation, Simulation, evaluate, simulate
 from socpkit._solution import Iteration, Solution, Status
 from socpkit._solve import solve
+from socpkit._storage import load
 from socpkit.problems import ExactSolution, Problem
 from socpkit.regressors import ConditionalExpectation, Regression
 from socpkit.solvers import Solver
@@ -43,6 +44,7 @@ __all__ = [
     "available",
     "create",
     "evaluate",
+    "load",
     "problems",
     "register",
     "regressors",

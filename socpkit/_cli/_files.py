@@ -1,0 +1,64 @@
+"""The files that commands read and write. Targets are checked before any long work."""
+
+import contextlib
+import itertools
+import os
+from argparse import ArgumentParser
+from collections.abc import Iterator
+from pathlib import Path
+
+from socpkit._errors import OptionError, StorageError
+from socpkit._solution import Solution
+from socpkit._storage import load
+
+
+def add_allow_pickle(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--allow-pickle", action="store_true", help="for foreign estimators; opening such a file can run any code"
+    )
+
+
+def check_writable(flag: str, path: Path) -> None:
+    if not path.parent.is_dir():
+        raise OptionError(f"{flag} {path} cannot be written: there is no folder {path.parent}. Create it first.")
+    if path.is_dir():
+        raise OptionError(f"{flag} {path} is a folder. Give the name of a file.")
+    if not os.access(path.parent, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        raise OptionError(f"{flag} {path} cannot be written: permission is denied. Choose another place.")
+
+
+def check_out(path: Path, feedback: bool) -> None:
+    if path.suffix not in (".npz", ".csv"):
+        raise OptionError(f"--out {path} has no known format. End its name with .npz, or with .csv for a schedule.")
+    if path.suffix == ".csv" and feedback:
+        raise OptionError(f"--out {path} cannot hold a feedback policy. End its name with .npz.")
+    check_writable("--out", path)
+
+
+@contextlib.contextmanager
+def accessing(path: Path) -> Iterator[None]:
+    """Word the failures of a file for the command line."""
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(f"Cannot use {path}: {error.strerror or error}. Check the path and the disk.") from None
+    except StorageError as error:
+        raise StorageError(str(error).replace("allow_pickle=True", "--allow-pickle")) from None
+
+
+def read_solution(path: Path, allow_pickle: bool) -> Solution:
+    with accessing(path):
+        return load(path, allow_pickle=allow_pickle)
+
+
+def write_solution(solution: Solution, path: Path, allow_pickle: bool) -> None:
+    with accessing(path):
+        if path.suffix == ".csv":
+            solution.to_csv(path)
+        else:
+            solution.save(path, allow_pickle=allow_pickle)
+
+
+def unused_name() -> Path:
+    names = (Path(f"socpkit-interrupted-{number}.npz") for number in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))

@@ -1,0 +1,80 @@
+"""Find the optimal control of a problem."""
+
+import tempfile
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import attrs
+
+from socpkit._cli import _files, _request
+from socpkit._cli._output import Exit, Output, tell
+from socpkit._errors import SolveError
+from socpkit._solution import Solution, Status
+from socpkit._solve import solve
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    _request.add_problem(parser)
+    _request.add_method(parser)
+    _request.add_sampling(parser)
+    parser.add_argument("--initial", type=Path, metavar="FILE", help="resume from a saved solution")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="save the solution: .npz, or .csv for a schedule")
+    _files.add_allow_pickle(parser)
+
+
+def run(arguments: Namespace, output: Output) -> Exit:
+    problem = _request.read_problem(arguments)
+    solver, regressor = _request.read_method(arguments, problem)
+    options = _request.read_sampling(arguments)
+    if arguments.out:
+        _files.check_out(arguments.out, problem.feedback)
+    if arguments.initial:
+        options["initial"] = _files.read_solution(arguments.initial, arguments.allow_pickle)
+        options.setdefault("steps", options["initial"].steps)
+
+    keeper = _Keeper(arguments.out, arguments.allow_pickle)
+    try:
+        solution = solve(problem, solver, regressor, callback=keeper.note, n_jobs=arguments.jobs, **options)
+    except KeyboardInterrupt:
+        keeper.rescue(output)
+        return Exit.INTERRUPTED
+    except SolveError as error:
+        if error.solution is None:
+            raise
+        solution = error.solution
+        tell(f"error: {error}")
+
+    output.show(solution)
+    if arguments.out:
+        _files.write_solution(solution, arguments.out, arguments.allow_pickle)
+    return Exit.DONE if solution.converged else Exit.UNSOLVED
+
+
+@attrs.define
+class _Keeper:
+    """Holds the last iterate, to save it if the solve is interrupted."""
+
+    _out: Path | None
+    _allow_pickle: bool
+    _latest: Solution | None = None
+
+    def note(self, iterate: Solution) -> None:
+        if self._latest is None and self._out and iterate.regressor:
+            # Whether an estimator's fits need pickle shows only once there are some. Fail now, not at the end.
+            with tempfile.TemporaryDirectory() as folder:
+                _files.write_solution(iterate, Path(folder, self._out.name), self._allow_pickle)
+        self._latest = iterate
+
+    def rescue(self, output: Output) -> None:
+        if self._latest is None:
+            tell("interrupted before the first iteration, so there is nothing to save.")
+            return
+        solution = attrs.evolve(self._latest, status=Status.STOPPED, message="The solve was interrupted.")
+        output.show(solution)
+        if self._out:
+            _files.write_solution(solution, self._out, self._allow_pickle)
+        path = self._out
+        if path is None or path.suffix == ".csv":  # a CSV file is not enough to resume from
+            path = _files.unused_name()
+            _files.write_solution(solution, path, self._allow_pickle)
+        tell(f"interrupted. Iteration {solution.iterations} is saved in {path}: resume with --initial {path}")

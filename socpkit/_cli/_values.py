@@ -1,0 +1,42 @@
+"""Values typed on the command line."""
+
+import argparse
+import ast
+import math
+from typing import Any
+
+_WORDS = {"true": True, "false": False, "none": None, "null": None, "inf": math.inf, "nan": math.nan}
+
+
+class _Words(ast.NodeTransformer):
+    def visit_Name(self, node: ast.Name) -> ast.Constant:
+        return ast.Constant(_WORDS.get(node.id.lower(), node.id))
+
+
+def value(text: str) -> Any:
+    """A number, a list, a boolean, None, inf or a word. `0.5/i` is that function of the iteration."""
+    if text.endswith("/i") and isinstance(first := value(text[:-2]), int | float):
+        return lambda iteration: first / iteration
+    try:
+        return ast.literal_eval(_Words().visit(ast.parse(text.strip(), mode="eval")))
+    except (SyntaxError, ValueError, TypeError):
+        raise argparse.ArgumentTypeError(
+            f"cannot read {text!r}: write a number, a list such as [1,2], true, false, None, inf or quoted text"
+        ) from None
+
+
+def assignment(text: str) -> tuple[str, Any]:
+    name, sign, rest = text.partition("=")
+    if not (sign and name.strip()):
+        raise argparse.ArgumentTypeError(f"write NAME=VALUE, not {text!r}")
+    return name.strip(), value(rest)
+
+
+def count(text: str) -> int:
+    """A whole number, which may be written as 1e5."""
+    try:
+        if float(text).is_integer():
+            return int(text) if text.isdigit() else int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
