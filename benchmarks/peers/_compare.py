@@ -1,0 +1,73 @@
+"""Run every contender on every problem, and judge the results."""
+
+import statistics
+from collections.abc import Iterator
+
+import numpy as np
+
+import socpkit
+from benchmarks._errors import control_error, cost_error, multiplier_error
+from benchmarks._markdown import Target, at_least, at_most, table, targets
+from benchmarks._measure import in_fresh_process
+from benchmarks._pests import Pests
+from benchmarks.peers._cases import restated
+from benchmarks.peers._trial import Trial, trial
+from socpkit.problems import WangLiu1, WangLiu3
+
+_FINER = 5  # odd, so that the midpoints of the steps are midpoints of the finer steps too
+_PATIENCE = 0.3
+_SAME_CONTROL = 1e-4
+
+
+def compare(steps: int, paths: int, rounds: int) -> Iterator[str]:
+    rows, goals = [], []
+    for name, problem in {"example 3": WangLiu3(), "example 1": WangLiu1(), "pests": Pests()}.items():
+        exact = problem.exact_solution() or _finer_solution(problem, _FINER * steps, paths)
+        results = _contest(problem, steps, paths, rounds)
+        for contender, (*figures, answer) in results.items():
+            errors = (
+                control_error(answer.control, exact, problem.horizon),
+                multiplier_error(answer.multiplier, exact),
+                cost_error(answer.cost, exact),
+            )
+            rows.append((name, contender, *figures, answer.iterations, *errors))
+        goals += _goals(name, results.pop("socpkit"), list(results.values()), headline=isinstance(problem, WangLiu3))
+    yield f"{steps} steps and {paths:,} paths; medians of {rounds} fresh processes."
+    costs = "first (s)", "repeat (s)", "peak memory (MiB)", "iterations"
+    yield table(("problem", "contender", *costs, "control error", "multiplier error", "cost error"), rows)
+    yield targets(goals)
+
+
+def _contest(problem: socpkit.Problem, steps: int, paths: int, rounds: int) -> dict[str, Trial]:
+    case = restated(problem, steps, paths)
+    contenders = {
+        "socpkit": ("socpkit", (problem, steps, paths)),
+        "CasADi": ("casadi", (case, False)),
+        "CasADi, inlined": ("casadi", (case, True)),
+        "JAX": ("jax", (case,)),
+    }
+    laps = [[in_fresh_process(trial, *each, _PATIENCE) for each in contenders.values()] for _ in range(rounds)]
+    return {name: _median(trials) for name, *trials in zip(contenders, *laps, strict=True)}
+
+
+def _median(trials: list[Trial]) -> Trial:
+    *figures, answers = zip(*trials, strict=True)
+    return Trial(*map(statistics.median, figures), answers[0])
+
+
+def _finer_solution(problem: socpkit.Problem, steps: int, paths: int) -> socpkit.ExactSolution:
+    answer = in_fresh_process(trial, "jax", (restated(problem, steps, paths, seed=1),), 0).answer
+    return socpkit.ExactSolution(
+        cost=answer.cost,
+        multiplier=answer.multiplier,
+        control=lambda t: answer.control[int(t / problem.horizon * steps)],
+    )
+
+
+def _goals(name: str, ours: Trial, peers: list[Trial], headline: bool) -> Iterator[Target]:
+    gap = max(float(np.abs(peer.answer.control - ours.answer.control).max()) for peer in peers)
+    yield at_most(f"{name}: largest gap between a peer's control and ours", gap, _SAME_CONTROL)
+    first, repeat = min(peer.first for peer in peers), min(peer.repeat for peer in peers)
+    yield at_least(f"{name}: the fastest peer's first solve / ours", first / ours.first, 3 if headline else 1)
+    if headline:
+        yield at_most(f"{name}: our first solve / the fastest peer's repeat", ours.first / repeat, 5)
