@@ -29,6 +29,11 @@ class StepEstimator(abc.ABC):
     def expect(self, f: Integrand) -> StateFunction:
         """The function y ↦ E[ f(y, ΔW) | y ]."""
 
+    @property
+    def quadrature(self) -> tuple[Array, Array] | None:
+        """The increments `(points, d)` and weights `(points,)` of its rule for ΔW, if it has one of its own."""
+        return None
+
     def expect_and_carry(self, f: Integrand) -> tuple[StateFunction, StateFunction]:
         """`expect(f)`, and what the integrand of the step before should call in its place.
 

@@ -101,6 +101,30 @@ class Trended(Fitted):
         return Trended(self.trend.mixed(matrix), self.remainder.mixed(matrix), self.lower, self.upper)
 
 
+@attrs.frozen(eq=False)
+class Continued(Fitted):
+    """A function on a box, which goes on beyond it along the slope of its outermost cells."""
+
+    function: Fitted
+    edges: Array  # (4, n): the box's lower side, the next node up, the last node but one, and the upper side
+
+    def __call__(self, states: Array) -> Array:
+        lower, second, penultimate, upper = self.edges
+        held = np.minimum(np.maximum(states, lower), upper)
+        values = self.function(held)
+        outside = np.flatnonzero(((held != states) & (upper > lower)).any(axis=1))
+        if len(outside):
+            depth = np.where(states[outside] < lower, second - lower, upper - penultimate)
+            cells = np.where(depth > 0, (states[outside] - held[outside]) / np.where(depth > 0, depth, 1), 0)
+            cells = cells.clip(-_FAR, _FAR)
+            far = np.abs(cells).max(axis=1, keepdims=True)
+            values[outside] += (values[outside] - self.function(held[outside] - depth * cells / far)) * far
+        return values
+
+    def mixed(self, matrix: Array) -> "Continued":
+        return Continued(self.function.mixed(matrix), self.edges)
+
+
 class TrendFit:
     """Least squares for an affine function, factorised once."""
 

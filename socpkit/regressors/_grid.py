@@ -13,13 +13,15 @@ from socpkit._registry import register
 from socpkit._resources import require_memory
 from socpkit._types import Array, StateFunction
 from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, varies
-from socpkit.regressors._functions import Fitted, Trended, TrendFit
+from socpkit.regressors._functions import Continued, Fitted, Trended, TrendFit
+from socpkit.regressors._warp import Warp
 
 _DEGREES = {"linear": 1, "cubic": 3}
 _NODES = {1: 65, 2: 25, 3: 11, 4: 7}
 _FEWEST_NODES = 5
 _MOST_POINTS = 10**7  # nodes times quadrature points, beyond which one step takes minutes
 _MARGIN = 0.05
+_CROWDING = 0.4
 _INSTEAD = 'Use regressor="polynomial" or "local_linear", whose size does not grow exponentially with the dimension.'
 
 
@@ -53,25 +55,22 @@ class Grid(ConditionalExpectation):
     ) -> StepEstimator:
         self.check_size(states.shape[1], increments.shape[1], 1, len(states))
         nodes, quadrature = self._sizes(states.shape[1], increments.shape[1])
-        kept = previous.axes if isinstance(previous, _OnGrid) else (None,) * states.shape[1]
-        axes = tuple(_axis(column, nodes, old) for column, old in zip(states.T, kept, strict=True))
         points, weights = _gauss_hermite(quadrature, increments.shape[1])
-        return _OnGrid(axes, _DEGREES[self.interpolation], np.sqrt(dt) * points, weights)
+        if isinstance(previous, _OnGrid) and previous.suits(states):
+            return attrs.evolve(previous, increments=np.sqrt(dt) * points)
+        warp = Warp.of(states)
+        axes = tuple(_axis(column, nodes) for column in warp(states).T)
+        return _OnGrid(warp, axes, _DEGREES[self.interpolation], np.sqrt(dt) * points, weights)
 
 
-def _axis(states: Array, count: int, old: Array | None) -> Array:
-    """Nodes that span the paths, closer together where the paths are dense. Old nodes stay while they still do."""
+def _axis(states: Array, count: int) -> Array:
+    """Nodes that span the paths and no more, since the model may be undefined beyond; closer where paths are dense."""
     low, high = states.min(), states.max()
     if not varies(states):
         return np.array([low])
-    margin = _MARGIN * (high - low)
-    if old is not None and -margin / 2 <= low - old[0] <= 3 * margin and -margin / 2 <= old[-1] - high <= 3 * margin:
-        return old
-    # No margin is added: beyond the paths, the model may be undefined.
-    ranks = special.ndtr(np.linspace(-3, 3, count))
-    crowded = np.quantile(states[:: 1 + len(states) // 4096], ranks)
+    crowded = np.quantile(states[:: 1 + len(states) // 4096], np.linspace(0, 1, count))
     crowded[0], crowded[-1] = low, high
-    return 0.9 * crowded + 0.1 * np.linspace(low, high, count)
+    return _CROWDING * crowded + (1 - _CROWDING) * np.linspace(low, high, count)
 
 
 def _product(axes: tuple[Array, ...]) -> Array:
@@ -86,6 +85,7 @@ def _gauss_hermite(count: int, dim: int) -> tuple[Array, Array]:
 
 @attrs.frozen(eq=False)
 class Spline(Fitted):
+    warp: Warp
     axes: Array  # the states that vary
     knots: tuple[Array, ...]
     degree: int
@@ -103,7 +103,7 @@ class Spline(Fitted):
         return lambda states: curve(states[:, 0])
 
     def __call__(self, states: Array) -> Array:
-        return self._spline(states[:, self.axes])
+        return self._spline(self.warp(states)[:, self.axes])
 
     def mixed(self, matrix: Array) -> "Spline":
         return attrs.evolve(self, coefficients=self.coefficients @ matrix)
@@ -111,14 +111,27 @@ class Spline(Fitted):
 
 @attrs.frozen(eq=False)
 class _OnGrid(StepEstimator):
-    axes: tuple[Array, ...]
+    warp: Warp
+    axes: tuple[Array, ...]  # in warped coordinates
     degree: int
     increments: Array
     weights: Array
 
     @functools.cached_property
     def nodes(self) -> Array:  # type: ignore[override]
-        return _product(self.axes)
+        return self.warp.inverse(_product(self.axes))
+
+    def suits(self, states: Array) -> bool:
+        """Whether the nodes still span the states, and little more."""
+        with np.errstate(all="ignore"):
+            low, high = self.warp(np.stack([states.min(axis=0), states.max(axis=0)]))
+            spare = np.array([low - [axis[0] for axis in self.axes], [axis[-1] for axis in self.axes] - high])
+        margin = _MARGIN * (high - low)
+        return bool(((-margin / 4 <= spare) & (spare <= 2 * margin)).all())
+
+    @property
+    def quadrature(self) -> tuple[Array, Array]:
+        return self.increments, self.weights
 
     @functools.cached_property
     def _trend(self) -> TrendFit:
@@ -136,8 +149,11 @@ class _OnGrid(StepEstimator):
             line = interpolate.make_interp_spline(axis, coefficients, degree, axis=position, check_finite=False)
             coefficients = np.moveaxis(line.c, 0, position)
             knots.append(line.t)
-        spline = Spline(np.array(varying), tuple(knots), degree, np.ascontiguousarray(coefficients))
-        return Trended(trend, spline, self.nodes[0], self.nodes[-1])
+        spline = Spline(self.warp, np.array(varying), tuple(knots), degree, np.ascontiguousarray(coefficients))
+        edges = self.warp.inverse(
+            np.column_stack([axis.take([0, 1, len(axis) - 2, -1], mode="wrap") for axis in self.axes])
+        )
+        return Continued(Trended(trend, spline, edges[0], edges[-1]), edges)
 
     def expect(self, f: Integrand) -> StateFunction:
         rows, points = len(self.nodes), len(self.weights)

@@ -16,11 +16,14 @@ from socpkit._resources import require_memory
 from socpkit._types import Array
 from socpkit.regressors._functions import Affine, Fitted, Frame, Trended
 from socpkit.regressors._regression import BuiltInRegression
+from socpkit.regressors._warp import Warp
 
 _HIGHEST_DEGREE = 7
 _MOST_TERMS = 200
 _PATHS_PER_TERM = 12
-_SKEWED = 3.0  # how much longer one tail must be than the other for an axis to be warped
+_SUITS = 0.003  # the relative misfit below which plain polynomials are kept
+_SQUASH = 2.0  # in standard deviations
+_MOST_SQUASHED_APART = 3
 _MARGIN = 0.05
 _RIDGE = 1e-12
 _BATCH_FLOATS = 2**16
@@ -32,8 +35,8 @@ class Polynomial(BuiltInRegression):
     """A polynomial in the standardised states, which goes on as an affine function beyond the sample.
 
     `degree` is the total degree, and `interactions` the most states that one term may hold. By default both are as
-    high as the paths and the dimension allow. With `warp`, the nonlinear terms of a strongly skewed state are
-    polynomials in its shifted logarithm, which suits prices and wealth.
+    high as the paths and the dimension allow. With `warp`, the nonlinear terms take the logarithm of a skewed state,
+    and squash the tails where that fits better, as it does for functions that level off.
     """
 
     degree: int | None = attrs.field(default=None, validator=is_count())
@@ -65,30 +68,19 @@ class Polynomial(BuiltInRegression):
         frame = Frame.of(states)
         axes = tuple(np.flatnonzero(frame.inverse_scale).tolist())
         degree, interactions = self._shape(len(axes), len(states))
-        low, high = states.min(axis=0), states.max(axis=0)
-        middle = np.median(states[:: 1 + len(states) // 4096], axis=0)
-        bend = _bend(middle - low, high - middle) if self.warp and degree > 1 else 0 * middle
-        warp = Warp(middle, bend)
-        ends = warp(np.stack([low, high]))
-        lower, upper = warp.inverse(ends + _MARGIN * np.array([[-1], [1]]) * (ends[1] - ends[0]))
-        basis = Basis(
-            warp,
-            Frame.of(warp(states)) if bend.any() else frame,
-            _powers(len(low), axes, degree, interactions, tuple(bend != 0)),
-        )
-        return _Design(frame, basis, states, lower, upper)
+        warp = Warp.of(states) if self.warp and degree > 1 else Warp.none(states.shape[1])
+        ends = warp(np.stack([states.min(axis=0), states.max(axis=0)]))
+        edges = warp.inverse(ends + _MARGIN * np.array([[-1], [1]]) * (ends[1] - ends[0]))
+        inner = Frame.of(warp(states)) if warp.bend.any() else frame
+        bases = [Basis(warp, inner, _powers(states.shape[1], axes, degree, interactions, tuple(warp.bend != 0)))]
+        if self.warp and degree > 1:
+            powers = _powers(states.shape[1], axes, degree, interactions, (True,) * states.shape[1])
+            bases.append(Basis(warp, inner, powers, "axes" if len(axes) <= _MOST_SQUASHED_APART else "radius"))
+        return _Design(frame, bases, states, edges)
 
 
 def _count_terms(axes: int, degree: int, interactions: int) -> int:
     return sum(math.comb(axes, held) * math.comb(degree, held) for held in range(min(interactions, degree) + 1))
-
-
-def _bend(below: Array, above: Array) -> Array:
-    """The bend of the logarithm that makes the two tails equally long, where they are far from it."""
-    skewed = (np.maximum(below, above) > _SKEWED * np.minimum(below, above)) & (
-        np.minimum(below, above) > 1e-6 * (below + above)
-    )
-    return np.where(skewed, above - below, 0) / np.where(skewed, above * below, 1)
 
 
 @functools.lru_cache(maxsize=32)
@@ -106,33 +98,11 @@ def _powers(n: int, axes: tuple[int, ...], degree: int, interactions: int, warpe
 
 
 @attrs.frozen(eq=False)
-class Warp:
-    """y ↦ log(1 + bend (y - middle)) / bend on each axis, or the identity where bend is 0."""
-
-    middle: Array
-    bend: Array
-
-    def __call__(self, states: Array) -> Array:
-        return self._apply(np.log1p, states)
-
-    def inverse(self, warped: Array) -> Array:
-        return self._apply(np.expm1, warped)
-
-    def _apply(self, curve: np.ufunc, states: Array) -> Array:
-        if not self.bend.any():
-            return states
-        result = np.array(states, order="F")
-        for axis in np.flatnonzero(self.bend):
-            middle, bend = self.middle[axis], self.bend[axis]
-            result[:, axis] = middle + curve(bend * (states[:, axis] - middle)) / bend
-        return result
-
-
-@attrs.frozen(eq=False)
 class Basis:
     warp: Warp
     frame: Frame
     powers: Array
+    squash: str = "none"  # or "axes" or "radius": how the coordinates are drawn into a bounded region
 
     @functools.cached_property
     def _factors(self) -> Array:
@@ -143,6 +113,10 @@ class Basis:
     def batches(self, states: Array) -> Iterator[tuple[slice, Array]]:
         """The terms `(terms, rows)` for a few rows at a time, which keeps them in the cache."""
         z, degree = self.frame(self.warp(states)), self.powers.max(initial=1)
+        if self.squash == "axes":
+            z = 2 * np.tanh(z / _SQUASH)
+        elif self.squash == "radius":
+            z *= 1.5 / np.sqrt(1 + (z**2).mean(axis=0))
         size = max(256, _BATCH_FLOATS // max(len(self.powers), (degree + 1) * len(z)))
         for start in range(0, len(states), size):
             rows = slice(start, start + size)
@@ -174,27 +148,55 @@ class Series(Fitted):
 
 
 class _Design:
-    def __init__(self, frame: Frame, basis: Basis, states: Array, lower: Array, upper: Array) -> None:
-        self._frame, self._basis, self._edges = frame, basis, (lower, upper)
-        self._affine = 1 + states.shape[1]
-        self._terms = np.empty((self._affine + len(basis.powers), len(states)))
-        self._terms[0], self._terms[1 : self._affine] = 1, frame(states)
-        for rows, terms in basis.batches(states):
-            self._terms[self._affine :, rows] = terms
-        self._gram = self._terms @ self._terms.T
-        self._norms = np.sqrt(np.maximum(self._gram.diagonal(), 1e-6 * len(states)))[:, None]
-        scaled = self._gram / self._norms / self._norms.T
-        self._factor = linalg.cho_factor(scaled + _RIDGE * len(scaled) * np.eye(len(scaled)), check_finite=False)
+    """Fits the affine part, and then the rest in the first basis that suits it, or else in the best."""
+
+    def __init__(self, frame: Frame, bases: list[Basis], states: Array, edges: Array) -> None:
+        self._frame, self._edges = frame, edges
+        self._linear = np.vstack([np.ones(len(states)), frame(states)])
+        self._inverse = np.linalg.pinv(self._linear @ self._linear.T, rcond=1e-10, hermitian=True)
+        self._fits = [_LeastSquares(basis, self._linear, states) for basis in bases if len(basis.powers)]
 
     def __call__(self, targets: Array) -> Fitted:
-        # The affine part goes first and alone, so that it explains all it can, however alike the terms are.
-        size, linear = self._affine, self._terms[: self._affine]
-        inverse = np.linalg.pinv(self._gram[:size, :size], rcond=1e-10, hermitian=True)
-        trend = inverse @ (linear @ targets)
-        rest = targets.T - trend.T @ linear
-        if size == len(self._terms) or (np.abs(rest).max(axis=1) <= 1e-7 * np.abs(targets.T).max(axis=1)).all():
+        trend = self._inverse @ (self._linear @ targets)
+        rest = targets.T - trend.T @ self._linear
+        curved = np.abs(rest).max(axis=1) > 1e-7 * np.abs(targets).max(axis=0)
+        if not (self._fits and curved.any()):
             return Affine(self._frame, trend)
-        solved = linalg.cho_solve(self._factor, self._terms @ rest.T / self._norms, check_finite=False) / self._norms
+        best, least = None, np.inf
+        for fit in self._fits:
+            solved, unexplained = fit(rest)
+            if best is None or unexplained[curved].max() < least:
+                best, least = (fit.basis, solved), unexplained[curved].max()
+            if least <= _SUITS**2:
+                break
+        assert best is not None
+        affine, series = np.split(best[1], [len(self._linear)])
         # The nonlinear terms' own affine share is held with them at the edge, so only the trend goes on beyond it.
-        remainder = Trended(Affine(self._frame, solved[:size]), Series(self._basis, solved[size:]), *self._edges)
+        remainder = Trended(Affine(self._frame, affine), Series(best[0], series), *self._edges)
         return Trended(Affine(self._frame, trend), remainder, *self._edges)
+
+
+@attrs.frozen(eq=False)
+class _LeastSquares:
+    basis: Basis
+    linear: Array
+    states: Array
+
+    @functools.cached_property
+    def _factorised(self) -> tuple[Array, Array, Any]:
+        terms = np.empty((len(self.linear) + len(self.basis.powers), len(self.states)))
+        terms[: len(self.linear)] = self.linear
+        for rows, batch in self.basis.batches(self.states):
+            terms[len(self.linear) :, rows] = batch
+        gram = terms @ terms.T
+        norms = np.sqrt(np.maximum(gram.diagonal(), 1e-6 * len(self.states)))[:, None]
+        scaled = gram / norms / norms.T + _RIDGE * len(gram) * np.eye(len(gram))
+        return terms, norms, linalg.cho_factor(scaled, check_finite=False)
+
+    def __call__(self, targets: Array) -> tuple[Array, Array]:
+        """For `(outputs, paths)`: the coefficients, and the share of each output's sum of squares that is left."""
+        terms, norms, factor = self._factorised
+        products = terms @ targets.T
+        solved = linalg.cho_solve(factor, products / norms, check_finite=False) / norms
+        total = np.einsum("op,op->o", targets, targets)
+        return solved, 1 - (solved * products).sum(axis=0) / np.where(total > 0, total, 1)
