@@ -120,7 +120,7 @@ def check_continuity(sample: Sample, paths: Paths) -> None:
             jump = _find_jump(term, sample.times[step], start, np.where(moved, others, start))
             if jump is not None:
                 raise ProblemError(
-                    f"{name} jumps at {term.method.place(sample.times[step], jump)}, and derivatives cannot see a jump. "
+                    f"{name} jumps at {term.method.place(sample.times[step], jump)}, which derivatives cannot see. "
                     f"Smooth it: for an indicator such as y > a, use scipy.special.expit((y - a) / width)."
                 )
 

@@ -21,7 +21,7 @@ from socpkit.solvers import GradientProjection, PolicyIteration, QuasiNewton, So
 from socpkit.solvers._driver import Driver, Request
 
 _STEPS = {False: 50, True: 100}
-_PATHS = {False: 2000, True: 8192}
+_PATHS = {False: 2000, True: 4096}
 
 
 def solve(

@@ -10,7 +10,7 @@ from socpkit._sample import Paths, Sample
 from socpkit._types import Array, StateFunction
 from socpkit.regressors._functions import mix
 from socpkit.solvers._backward import Adjoints
-from socpkit.solvers._metric import constraint_levels
+from socpkit.solvers._metric import output_levels
 from socpkit.solvers._projection import misses, project
 
 _ROWS = 1024  # paths that stand for a policy in the projection
@@ -57,7 +57,7 @@ class Descent:
             slopes = [f(y.T).mean(axis=0)[:, None] for f, y in zip(adjoints.gradients, paths.states, strict=False)]
         gradients = np.reshape(slopes, (sample.clock.steps, 1 + model.k, model.m, -1)).swapaxes(0, 1)
         values = paths.totals.mean(axis=1)
-        levels = constraint_levels(model, paths.witness.T, values[1:])
+        levels = output_levels(model, paths.witness.T, values)[1:]
         return cls(sample, paths.controls[..., rows], gradients, values, levels, functions)
 
     def lagrangian_gradient(self, multiplier: Array) -> Array:

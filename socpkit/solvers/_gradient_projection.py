@@ -147,7 +147,7 @@ class _Stepper:
         return move
 
     def verdict(self, move: Move) -> tuple[dict[str, float], bool]:
-        """The paper asks only for a small change, which a small step gives anywhere. So the gradient must be small too."""
+        """The paper asks only for a small change, which a small step gives anywhere. We ask for a small gradient."""
         assert self._last is not None
         scale, change = self._sample.model.control_scale, rms(move.change, axis=2)
         size = np.maximum(rms(rms(self._last.controls, axis=2)), 0.01 * scale)

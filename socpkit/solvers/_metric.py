@@ -50,7 +50,7 @@ class Metric:
         least = 1e-3 * np.minimum(rms(force), cost / (clock.horizon * size))
         least = least if earlier is None else np.where(earlier.least_force > 0, earlier.least_force, least)
         curvature = _own_curvature(sample, point, weights, size)
-        return cls(sample, size, curvature, force, least, constraint_levels(model, point.witness.T, point.values[1:]))
+        return cls(sample, size, curvature, force, least, output_levels(model, point.witness.T, point.values)[1:])
 
     def curvature(self, trust: float = 1.0) -> Array:
         """`(steps, m)`. Where the true one is small, enough that a Newton step moves `trust` typical sizes."""
@@ -100,15 +100,14 @@ class Metric:
         return Optimality(multiplier if consistent else 0 * multiplier, residuals, consistent)
 
 
-def constraint_levels(model: Model, x: Array, values: Array) -> Array:
-    """The typical size `(k,)` of each constraint: its value, its bound, or its swing over the points `(n + m, rows)`."""
-    horizon, levels = model.settings.horizon, np.abs(values) + np.abs(model.constraints.clip(values))
+def output_levels(model: Model, x: Array, values: Array) -> Array:
+    """Typical sizes `(1 + k,)` of the cost and constraints: value, bound, and swing over the points `(n + m, rows)`."""
+    horizon, levels = model.settings.horizon, np.abs(values) + np.abs(np.r_[0, model.constraints.clip(values[1:])])
     x = x[:, :: 1 + x.shape[1] // 16]
     x = np.hstack([x, model.domain.clip(x + 0.1 * model.domain.scale)])
     for weight, outputs in ((horizon, model.running), (1.0, model.terminal)):
-        if outputs.constraint is not None:
-            sizes = np.abs(outputs.constraint.method(horizon / 2, x))
-            levels = levels + weight * np.where(np.isfinite(sizes), sizes, 0).mean(axis=1)
+        sizes = np.abs(outputs(horizon / 2, x))
+        levels = levels + weight * np.where(np.isfinite(sizes), sizes, 0).mean(axis=1)
     return np.where(levels > 0, levels, 1.0)
 
 

@@ -12,7 +12,7 @@ _ITERATIONS = 50
 
 
 def multiplier_step(response: Array, values: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
-    """The multipliers μ that meet the bounds, with complementary slackness, if c(μ) = values - response (μ - multiplier).
+    """The μ that meets the bounds, with complementary slackness, if c(μ) = values - response (μ - multiplier).
 
     `response` `(k, k)` is symmetric and positive semidefinite, with entries up to about 1. Each μ splits into a part
     for either bound, which makes this a non-negative least-squares problem. For one upper bound, it is the paper's

@@ -120,8 +120,8 @@ def check_bounded(sample: Sample, control: Array, cost: float, hint: str = "") -
     """Raise if controls `(..., m)` have run away."""
     runaway = np.abs(control).reshape(-1, sample.model.m).max(axis=0) / sample.model.control_scale
     if runaway.max() > _RUNAWAY or cost < -1e100:
+        name = sample.model.controls.names[runaway.argmax()]
         raise NumericalError(
-            f"The iteration diverged: the cost is {cost:.3g}, and {sample.model.controls.names[runaway.argmax()]!r} has "
-            f"grown to {np.abs(control).max():.3g}. The problem seems unbounded: bound the control, or add a cost on it."
-            + hint
+            f"The iteration diverged: the cost is {cost:.3g}, and {name!r} has grown to {np.abs(control).max():.3g}. "
+            f"The problem seems unbounded: bound the control, or add a cost on it.{hint}"
         )

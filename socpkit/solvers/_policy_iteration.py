@@ -1,0 +1,225 @@
+"""Policy iteration: simulate forward, sweep backward, and update the multipliers."""
+
+import functools
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from socpkit._arguments import is_count, is_positive
+from socpkit._errors import NumericalError
+from socpkit._policy import Feedback, Schedule
+from socpkit._registry import register
+from socpkit._sample import Sample
+from socpkit._types import Array, Rule, StateFunction
+from socpkit.regressors._functions import TrendFit
+from socpkit.solvers._base import Iterate, Solver, Task
+from socpkit.solvers._bellman import Family, Unbounded, sweep
+from socpkit.solvers._metric import output_levels, rms
+from socpkit.solvers._projection import misses
+from socpkit.solvers._start import check_bounded, first_control, infeasible
+from socpkit.solvers._trials import Trial, calibrate, measured
+
+_NUDGE = 0.05
+_LEAST_DAMPING, _MOST_DAMPING = 0.1, 1e4
+_IDLE_SWEEPS = 3
+_EXPLORATIONS = 3
+_LARGEST_REGRET = 0.02
+_PROHIBITIVE = 1e5  # a multiplier this many times its natural size says that its constraint is out of reach
+
+
+@register("policy_iteration")
+@attrs.frozen
+class PolicyIteration(Solver):
+    """The default for feedback: dynamic programming on the states that the last policy visits, with any estimator.
+
+    It has converged when the constraints hold, and a sweep lowers the Lagrangian by less than `tolerance`, relative
+    to its scale.
+    """
+
+    tolerance: float = attrs.field(default=1e-4, validator=is_positive)
+    max_iterations: int = attrs.field(default=60, validator=is_count(optional=False))
+
+    finds_schedules: ClassVar[bool] = False
+    finds_policies: ClassVar[bool] = True
+    uses_regressor: ClassVar[bool] = True
+    uses_workers: ClassVar[bool] = False
+
+    def run(self, task: Task) -> str:
+        search = _Search(task, self.tolerance)
+        while not search.stuck:
+            family = search.sweep()
+            if family is None:
+                search.retreat()
+            else:
+                search.choose(family)
+            search.publish()
+        return search.obstacle()
+
+
+def _as_policy(sample: Sample, guess: Rule) -> Feedback:
+    if isinstance(guess, Feedback):
+        return guess
+    functions: list[StateFunction] = [functools.partial(guess, t) for t in sample.times[:-1]]
+    if isinstance(guess, Schedule):
+        constant = TrendFit(sample.model.settings.initial_state[None])
+        functions = [constant(row[None]) for row in guess.values]
+    return Feedback(sample.clock, tuple(functions), sample.model.controls)
+
+
+class _Search:
+    """The best policy so far, and the multiplier and the damping of the next sweep."""
+
+    def __init__(self, task: Task, tolerance: float) -> None:
+        self._task, self._sample, self._model, self._tolerance = task, task._sample, task._sample.model, tolerance
+        guess, paths = first_control(self._sample, task._guess)
+        self._multiplier = task._multiplier
+        self._best = measured(None, _as_policy(self._sample, guess), paths, self._multiplier)
+        self._scale, self._levels = np.split(output_levels(self._model, paths.witness.T, self._best.values), [1])
+        self._natural = self._scale / self._levels
+        self._reach = np.where(self._multiplier != 0, np.abs(self._multiplier), self._natural)
+        self._family: Family | None = None
+        self._visited, self._explorations = paths.states, 0
+        self._damping, self._idle = 0.0, 0
+        self._gain = self._regret = 1.0
+        self._violations: list[float] = []
+
+    @property
+    def stuck(self) -> bool:
+        return self._damping > _MOST_DAMPING or self._idle > 2 * _IDLE_SWEEPS
+
+    @property
+    def _signs(self) -> Array:
+        """The side that each multiplier is on, or would go to."""
+        bounds = self._model.constraints
+        below = np.isinf(bounds.upper) | (self._best.values[1:] < bounds.lower)
+        return np.where(self._multiplier != 0, np.sign(self._multiplier), np.where(below, -1, 1))
+
+    def sweep(self) -> Family | None:
+        assert self._task.regressor is not None
+        model, best = self._model, self._best
+        size = np.maximum(rms(rms(best.paths.controls, axis=2)), model.control_scale)
+        damping = self._damping * self._scale / (model.settings.horizon * size**2)
+        nudges = _NUDGE * self._reach * self._signs
+        try:
+            return sweep(
+                self._sample,
+                self._task.regressor,
+                best.policy,
+                best.paths,
+                self._visited,
+                self._multiplier,
+                nudges,
+                damping,
+                self._family,
+            )
+        except Unbounded:
+            return None
+
+    def retreat(self) -> None:
+        """After a sweep with no minimum, put a price on idle constraints. If there are none, damp the next sweep."""
+        self._gain = self._regret = 1.0
+        if (self._multiplier == 0).any():
+            self._reach = np.where(self._multiplier == 0, self._reach / (3 if self._family else 1), self._reach)
+            self._multiplier = self._reach * self._signs
+        else:
+            self._damping = max(10 * self._damping, _LEAST_DAMPING)
+
+    def choose(self, family: Family) -> None:
+        """Take a policy of the family if it is better, and set the next sweep's multiplier and damping."""
+        old = self._best if self._family else measured(family, *self._best[:3])
+        own, nearest, multiplier = calibrate(family, self._levels, self._reach)
+        taken = next((trial for trial in (nearest, own) if self._improves(trial, old)), None)
+        self._family, self._best = family, taken or old
+        self._rescale(family)
+        drift = np.abs((multiplier - self._multiplier) / self._reach).max(initial=0)
+        gain = old.lagrangian(self._best.multiplier) - self._best.lagrangian(self._best.multiplier)
+        self._gain = abs(gain) / float(self._scale[0])
+        if not self._damping:
+            self._regret = family.regret / float(self._scale[0])
+        self._visited = self._best.paths.states
+        if not taken and self._explore(own):
+            return
+        settled = self._gain <= self._tolerance and (drift <= _NUDGE or not taken)
+        self._idle = self._idle + 1 if settled else 0
+        if taken and not settled:
+            self._damping = self._damping / 5 if self._damping > _LEAST_DAMPING else 0.0
+        else:
+            self._damping = max(10 * self._damping, _LEAST_DAMPING) if self._feasible or not taken else self._damping
+        if np.isfinite(own.values).all():
+            self._multiplier = multiplier
+            self._reach = np.where(multiplier != 0, np.abs(multiplier), self._reach)
+
+    def _explore(self, failed: Trial) -> bool:
+        """A policy may fail just because it went where the sweep had not looked. Then the next sweep looks there."""
+        totals, old = failed.paths.totals, self._best.paths
+        weights = np.r_[1.0, failed.multiplier]
+        sane = weights @ totals <= (weights @ old.totals).max() + 3 * self._scale
+        states = failed.paths.states[..., sane]
+        low, high = old.states.min(axis=2, keepdims=True), old.states.max(axis=2, keepdims=True)
+        novel = sane.any() and ((states < low) | (states > high)).any(axis=1).mean() > 0.1
+        if not novel or self._explorations >= _EXPLORATIONS:
+            return False
+        self._explorations += 1
+        self._visited = np.concatenate(
+            [states[..., : 1 + 3 * len(sane) // 4], old.states[..., : 1 + len(sane) // 4]], axis=2
+        )
+        self._gain = 1.0
+        return True
+
+    def _improves(self, trial: Trial, old: Trial) -> bool:
+        """Whether it lowers the Lagrangian; with a broken constraint charged for twice, if that is what it mends."""
+        gain = old.lagrangian(trial.multiplier) - trial.lagrangian(trial.multiplier)
+        mended = np.abs(self._misses(old._replace(multiplier=trial.multiplier))) - np.abs(self._misses(trial))
+        return bool(np.isfinite(trial.values).all() and gain + max(np.abs(trial.multiplier) @ mended, 0) > 0)
+
+    def _misses(self, trial: Trial) -> Array:
+        return misses(trial.values[1:], trial.multiplier, self._model.constraints.lower, self._model.constraints.upper)
+
+    @property
+    def _feasible(self) -> bool:
+        """A policy that jumps between cells moves the constraints in jumps, so a part of their noise is allowed."""
+        return bool(
+            (np.abs(self._misses(self._best)) <= np.maximum(1e-6 * self._levels, 0.2 * self._best.errors[1:])).all()
+        )
+
+    def _rescale(self, family: Family) -> None:
+        """What is at stake, which no constant in the cost changes, capped by the size of the cost itself."""
+        totals, weights = self._best.paths.totals, np.r_[1.0, self._best.multiplier]
+        stake = family.stake + (weights @ totals).std()
+        size = np.abs(totals[0]).mean() + np.abs(weights[1:]) @ totals[1:].std(axis=1)
+        self._scale = np.array([np.clip(size, 1e-4 * stake, stake) or self._scale[0]])
+        self._levels = output_levels(self._model, self._best.paths.witness.T, self._best.values)[1:]
+
+    def publish(self) -> None:
+        best, bounds = self._best, self._model.constraints
+        residuals = {
+            "improvement": self._gain,
+            "regret": self._regret,
+            "feasibility": float(np.abs(self._misses(best) / self._levels).max(initial=0)),
+        }
+        # What the sweep still expects to save may lie beyond the estimator. Damped sweeps must confirm that.
+        limit = _LARGEST_REGRET if self._idle >= _IDLE_SWEEPS else 10 * self._tolerance
+        converged = self._idle > 0 and self._regret <= limit and self._feasible
+        self._task._publish(Iterate(best.policy, best.values, best.multiplier, residuals, converged))
+        check_bounded(self._sample, best.paths.controls[..., 0], best.values[0])
+        self._violations.append(float(np.linalg.norm(bounds.excess(best.values[1:]) / self._levels)))
+        stagnant = len(self._violations) > 2 and self._violations[-1] > max(0.9 * self._violations[-3], 1e-6)
+        if stagnant and (np.abs(self._multiplier) > _PROHIBITIVE * self._natural).any():
+            raise infeasible(bounds, best.values[1:], self._levels)
+
+    def obstacle(self) -> str:
+        if self._family is None:
+            raise NumericalError(
+                "No sweep found a best control. The problem seems unbounded, or the model is undefined next to its "
+                "paths. Bound the control or add a cost on it, or guard the model, as in np.sqrt(np.maximum(y, 0))."
+            )
+        fault = (
+            f"about {self._regret:.0%} of the cost could still be saved"
+            if self._feasible
+            else "a constraint is not met"
+        )
+        return (
+            f"No sweep lowers the Lagrangian, but {fault}. The estimator may be too coarse for this policy: "
+            f"try more paths, another regressor, or another initial control."
+        )
