@@ -1,0 +1,106 @@
+"""Take our objects apart into JSON records and flat arrays, and put them together again."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from socpkit._storage.tags import CLASSES
+from socpkit._types import Array
+
+
+class Packer:
+    """Each object gets one record, after those of its parts, however many others hold it.
+
+    Arrays are joined into one pool for each dtype: a policy has thousands, and each member of a zip file is slow.
+    """
+
+    def __init__(self) -> None:
+        self.records: list[dict[str, Any]] = []
+        self.foreign: list[Any] = []
+        self._tags = {cls: tag for tag, cls in CLASSES.items()}
+        self._seen: dict[int, int] = {}
+        self._pieces: dict[str, list[Array]] = defaultdict(list)
+        self._filled: Counter[str] = Counter()
+
+    def pools(self) -> dict[str, Array]:
+        return {dtype: np.concatenate(pieces) for dtype, pieces in self._pieces.items()}
+
+    def pack(self, value: Any) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": repr(value)}
+        if value is None or isinstance(value, int | float | str):
+            return value
+        if type(value) in (tuple, list):
+            return [self.pack(item) for item in value]
+        if type(value) is dict:
+            return {"dict": {key: self.pack(item) for key, item in value.items()}}
+        if id(value) not in self._seen:
+            self.records.append(self._record(value))
+            self._seen[id(value)] = len(self.records) - 1
+        return {"record": self._seen[id(value)]}
+
+    def _record(self, value: Any) -> dict[str, Any]:
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            return self._array(value)
+        if type(value) not in self._tags:
+            self.foreign.append(value)
+            return {"tag": "foreign", "index": len(self.foreign) - 1}
+        fields = {
+            field.alias: self.pack(getattr(value, field.name)) for field in attrs.fields(type(value)) if field.init
+        }
+        return {"tag": self._tags[type(value)], "fields": fields}
+
+    def _array(self, array: Array) -> dict[str, Any]:
+        # The layout sets the order of the sums in a matrix product, and so the last bit of a policy's values.
+        by_column = array.ndim > 1 and not array.flags.c_contiguous and array.strides[0] < array.strides[-1]
+        pool, start = array.dtype.name, self._filled[array.dtype.name]
+        self._pieces[pool].append(array.ravel("F" if by_column else "C"))
+        self._filled[pool] += array.size
+        return {"tag": "array", "pool": pool, "start": start, "shape": array.shape, "order": "F" if by_column else "C"}
+
+
+def unknown_parts(records: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The tags and fields that this version does not have."""
+    unknown = set()
+    for record in records:
+        tag = record["tag"]
+        if tag in CLASSES:
+            known = {field.alias for field in attrs.fields(CLASSES[tag])}
+            unknown |= {f"{tag}.{name}" for name in record["fields"].keys() - known}
+        elif tag not in ("array", "foreign"):
+            unknown.add(tag)
+    return sorted(unknown)
+
+
+def unpack(records: Sequence[Mapping[str, Any]], pools: Mapping[str, Array], foreign: Sequence[Any]) -> Any:
+    """The object of the last record."""
+    built: list[Any] = []
+    for record in records:
+        if record["tag"] == "array":
+            flat = pools[record["pool"]][record["start"] :][: math.prod(record["shape"])]
+            built.append(flat.copy().reshape(record["shape"], order=record["order"]))
+        elif record["tag"] == "foreign":
+            built.append(foreign[record["index"]])
+        else:
+            fields = {name: _value(packed, built) for name, packed in record["fields"].items()}
+            built.append(CLASSES[record["tag"]](**fields))
+    return built[-1]
+
+
+def _value(packed: Any, built: list[Any]) -> Any:
+    match packed:
+        case list():
+            return tuple(_value(item, built) for item in packed)
+        case {"float": text}:
+            return float(text)
+        case {"dict": items}:
+            return {key: _value(item, built) for key, item in items.items()}
+        case dict():
+            return built[packed["record"]]
+    return packed
