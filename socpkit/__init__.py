@@ -1,6 +1,8 @@
 """Stochastic optimal control with constraints on expectations."""
 
 from socpkit import problems, regressors, solvers
+from socpkit._assess import assess
+from socpkit._assessment import Assessment
 from socpkit._errors import (
     ConvergenceWarning,
     InfeasibleError,
@@ -16,6 +18,8 @@ from socpkit._simulation import Evaluation, Simulation, evaluate, simulate
 from socpkit._solution import Iteration, Solution, Status
 from socpkit._solve import solve
 from socpkit._storage import load
+from socpkit._study import Study, study
+from socpkit._sweep import Sweep, sweep
 from socpkit.problems import ExactSolution, Problem
 from socpkit.regressors import ConditionalExpectation, Regression
 from socpkit.solvers import Solver
@@ -23,6 +27,7 @@ from socpkit.solvers import Solver
 __version__ = "0.1.0"
 
 __all__ = [
+    "Assessment",
     "ConditionalExpectation",
     "ConvergenceWarning",
     "Evaluation",
@@ -41,6 +46,9 @@ __all__ = [
     "Solver",
     "Status",
     "StorageError",
+    "Study",
+    "Sweep",
+    "assess",
     "available",
     "create",
     "evaluate",
@@ -51,4 +59,6 @@ __all__ = [
     "simulate",
     "solve",
     "solvers",
+    "study",
+    "sweep",
 ]

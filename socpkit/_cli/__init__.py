@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from socpkit import __version__
-from socpkit._cli import _evaluate, _list, _solve
+from socpkit._cli import _evaluate, _list, _paper, _solve, _study, _sweep
 from socpkit._cli._output import Exit, Output, tell
 from socpkit._errors import ConvergenceWarning, OptionError, SocpError, SolveError
 
-_COMMANDS = {"list": _list, "solve": _solve, "evaluate": _evaluate}
+_COMMANDS = {"list": _list, "solve": _solve, "evaluate": _evaluate, "study": _study, "sweep": _sweep, "paper": _paper}
 
 
 class _Parser(argparse.ArgumentParser):

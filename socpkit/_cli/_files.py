@@ -7,9 +7,14 @@ from argparse import ArgumentParser
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
+from socpkit import _plots
 from socpkit._errors import OptionError, StorageError
 from socpkit._solution import Solution
 from socpkit._storage import load
+from socpkit._study import Study
+from socpkit._sweep import Sweep
 
 
 def add_allow_pickle(parser: ArgumentParser) -> None:
@@ -62,3 +67,25 @@ def write_solution(solution: Solution, path: Path, allow_pickle: bool) -> None:
 def unused_name() -> Path:
     names = (Path(f"socpkit-interrupted-{number}.npz") for number in itertools.count(1))
     return next(name for name in names if not os.path.lexists(name))
+
+
+def add_plot(parser: ArgumentParser) -> None:
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="save a picture: .png, .pdf, .svg and so on")
+
+
+def check_plot(path: Path | None) -> None:
+    if path is None:
+        return
+    formats = _plots.new_figure((1, 1), managed=False).canvas.get_supported_filetypes()
+    if path.suffix[1:].lower() not in formats:
+        raise OptionError(f"--plot {path} has no known format. End its name with .png, .pdf or .svg.")
+    check_writable("--plot", path)
+
+
+def write_plot(result: Solution | Study | Sweep, path: Path | None) -> None:
+    if path is None:
+        return
+    axes = _plots.new_axes(type(result), managed=False)
+    figure = np.ravel(result.plot(axes))[0].figure
+    with accessing(path):
+        figure.savefig(path, dpi=120)

@@ -47,8 +47,8 @@ def _add_assignments(parser: ArgumentParser, flag: str, text: str) -> None:
     )
 
 
-def read_problem(arguments: Namespace, **more: Any) -> Problem:
-    return with_fields(find("problems", arguments.problem), dict(arguments.set) | more)
+def read_problem(arguments: Namespace, more: dict[str, Any] | None = None) -> Problem:
+    return with_fields(find("problems", arguments.problem), dict(arguments.set) | (more or {}))
 
 
 def read_method(arguments: Namespace, problem: Problem) -> tuple[Any, Any]:

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import attrs
 
+from socpkit._assess import assess
 from socpkit._cli import _files, _request
-from socpkit._cli._output import Exit, Output, tell
+from socpkit._cli._output import Exit, Output, plain, tell
 from socpkit._errors import SolveError
 from socpkit._solution import Solution, Status
-from socpkit._solve import solve
+from socpkit._solve import _default_solver, solve
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -19,6 +20,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     _request.add_sampling(parser)
     parser.add_argument("--initial", type=Path, metavar="FILE", help="resume from a saved solution")
     parser.add_argument("--out", type=Path, metavar="FILE", help="save the solution: .npz, or .csv for a schedule")
+    parser.add_argument("--assess", action="store_true", help="also estimate how far the result can be trusted")
+    _files.add_plot(parser)
     _files.add_allow_pickle(parser)
 
 
@@ -28,13 +31,18 @@ def run(arguments: Namespace, output: Output) -> Exit:
     options = _request.read_sampling(arguments)
     if arguments.out:
         _files.check_out(arguments.out, problem.feedback)
+    _files.check_plot(arguments.plot)
     if arguments.initial:
         options["initial"] = _files.read_solution(arguments.initial, arguments.allow_pickle)
         options.setdefault("steps", options["initial"].steps)
 
+    # Workers that the solver cannot use still serve the assessment.
+    serial = arguments.assess and not (solver or _default_solver(problem.feedback, regressor)).uses_workers
     keeper = _Keeper(arguments.out, arguments.allow_pickle)
     try:
-        solution = solve(problem, solver, regressor, callback=keeper.note, n_jobs=arguments.jobs, **options)
+        solution = solve(
+            problem, solver, regressor, callback=keeper.note, n_jobs=1 if serial else arguments.jobs, **options
+        )
     except KeyboardInterrupt:
         keeper.rescue(output)
         return Exit.INTERRUPTED
@@ -47,7 +55,14 @@ def run(arguments: Namespace, output: Output) -> Exit:
     output.show(solution)
     if arguments.out:
         _files.write_solution(solution, arguments.out, arguments.allow_pickle)
-    return Exit.DONE if solution.converged else Exit.UNSOLVED
+    _files.write_plot(solution, arguments.plot)
+    if not arguments.assess or solution.status in (Status.INFEASIBLE, Status.DIVERGED):
+        return Exit.DONE if solution.converged else Exit.UNSOLVED
+    start = options.get("initial")
+    assessment = assess(problem, solution, solver=solver, regressor=regressor, initial=start, n_jobs=arguments.jobs)
+    found = {name: entry for name, entry in plain(assessment).items() if name != "solution"}
+    output.show(assessment, plain(solution) | {"assessment": found})
+    return Exit.DONE if assessment.converged else Exit.UNSOLVED
 
 
 @attrs.define

@@ -40,3 +40,7 @@ def count(text: str) -> int:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def counts(text: str) -> list[int]:
+    return [count(part) for part in text.split(",")]
