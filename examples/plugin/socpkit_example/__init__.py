@@ -1,0 +1,1 @@
+"""A problem, an estimator and a solver that plug into socpkit."""

@@ -1,0 +1,31 @@
+"""An estimator: least squares on radial basis functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+import socpkit
+
+
+@dataclass(frozen=True)
+class Bumps(socpkit.Regression):
+    """A constant plus `count` Gaussian bumps, each `width` standard deviations wide."""
+
+    count: int = 16
+    width: float = 1.5
+
+    def fit(self, states: np.ndarray, targets: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        spread = states.std(axis=0)
+        scale = self.width * np.where(spread > 1e-9 * np.abs(states).max(axis=0), spread, np.inf)
+        centres = states[: self.count] / scale  # paths come in no order, so the first few are a fair sample
+
+        def features(y: np.ndarray) -> np.ndarray:
+            return np.exp(-(((y / scale)[:, None] - centres) ** 2).sum(axis=2) / 2)
+
+        design, level = features(states), targets.mean(axis=0)
+        offset = design.mean(axis=0)
+        design -= offset
+        ridge = 1e-4 * len(states) * np.eye(len(centres))
+        weights = np.linalg.solve(design.T @ design + ridge, design.T @ (targets - level))
+        return lambda y: level + (features(y) - offset) @ weights

@@ -1,0 +1,7 @@
+"""The contracts of problems, estimators and solvers, as checks to call from any test runner."""
+
+from socpkit.testing._problems import DerivativeCheck, check_derivatives, check_problem
+from socpkit.testing._regressors import check_regressor
+from socpkit.testing._solvers import check_solver
+
+__all__ = ["DerivativeCheck", "check_derivatives", "check_problem", "check_regressor", "check_solver"]

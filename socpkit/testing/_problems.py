@@ -1,0 +1,151 @@
+"""The contract of a problem: it simulates, repeats itself, and is right about its derivatives and its answer."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from socpkit._audit import DERIVATIVE_MISFIT, check_continuity, derivative_misfits
+from socpkit._controls import as_first_guess
+from socpkit._noise import Stream, generator
+from socpkit._policy import Clock, Schedule
+from socpkit._registry import resolve
+from socpkit._report import Report, Reported
+from socpkit._resources import reproducible
+from socpkit._sample import Paths, Sample
+from socpkit._simulation import evaluate
+from socpkit._survey import steps_to_resolve, survey
+from socpkit._types import Rule
+from socpkit.problems import ExactSolution, Problem
+from socpkit.problems._model import Model
+from socpkit.testing._clauses import clause, own_randomness, require
+
+_STEPS = 50
+_PATHS = 64
+_PATHS_TO_EVALUATE = 2000
+_SLACK = 0.02  # of a claimed value, on top of the errors of sampling and of the time step
+
+
+@attrs.frozen
+class DerivativeCheck(Reported):
+    """The verdict of `check_derivatives`. `errors` maps each supplied derivative's name to its relative error."""
+
+    errors: Mapping[str, float]
+    tolerance: float = DERIVATIVE_MISFIT
+
+    @property
+    def wrong(self) -> tuple[str, ...]:
+        return tuple(name for name, error in self.errors.items() if not error <= self.tolerance)
+
+    @property
+    def ok(self) -> bool:
+        return not self.wrong
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def _report(self) -> Report:
+        if not self.errors:
+            return Report(["The problem supplies no derivatives: all are found numerically."], (), ())
+        rows = [(name, f"{error:.1e}", "wrong" if name in self.wrong else "ok") for name, error in self.errors.items()]
+        verdict = f"Correct or remove {', '.join(self.wrong)}." if self.wrong else "All agree with differences."
+        return Report([], ("derivative", "relative error", "verdict"), rows, [verdict])
+
+
+def check_derivatives(problem: Any, *, initial: Any = None) -> DerivativeCheck:
+    """Compare the derivatives that a problem supplies with differences, on paths under `initial` and near it.
+
+    `problem` and `initial` are as in `solve`. The verdict is true if all agree, and prints as a table.
+    """
+    with reproducible():
+        sample, _, runs = _trial_runs(Model.of(resolve("problems", problem)), initial)
+        return _verdict(sample, runs)
+
+
+def check_problem(problem: Any, *, initial: Any = None) -> None:
+    """Raise an `AssertionError` that names the clause, if a problem breaks its contract.
+
+    `problem` and `initial` are as in `solve`. A model that `solve` would call malformed raises its `ProblemError`.
+    """
+    problem = resolve("problems", problem)
+    owner = type(problem).__name__
+    with reproducible(), own_randomness(owner):
+        model = Model.of(problem)
+        as_first_guess(initial, model, Clock(model.settings.horizon, _steps(model, initial)))
+        with clause(owner, "finite values", "Mend the model, or pass an `initial` control that it can simulate."):
+            sample, rule, runs = _trial_runs(model, initial)
+        with clause(owner, "determinism", "Let each method depend on its arguments and the problem's settings alone."):
+            require(np.array_equal(sample.paths(rule).totals, runs[0].totals), "two runs on the same noise differ")
+        with clause(owner, "derivatives", "Correct it, or remove it to have the derivative found numerically."):
+            verdict = _verdict(sample, runs)
+            require(verdict, ", ".join(f"{name} is off by {verdict.errors[name]:.1e}" for name in verdict.wrong))
+        for paths in runs:
+            check_continuity(sample, paths)
+        with clause(owner, "exact solution", "Correct exact_solution, or leave out what is not known."):
+            if (exact := problem.exact_solution()) is not None:
+                _check_form(exact, model)
+                _check_claims(exact, problem, model)
+
+
+def _steps(model: Model, initial: Any) -> int:
+    by_step = isinstance(initial, list | np.ndarray) and np.size(initial) > model.m
+    return len(initial) if by_step else steps_to_resolve(model, _STEPS)
+
+
+def _trial_runs(model: Model, initial: Any) -> tuple[Sample, Rule, list[Paths]]:
+    """Finite paths under the first guess and under a control aside from it, with the control of the first of them.
+
+    The guess alone would not do: it is mostly zero, where many a wrong derivative is right.
+    """
+    clock = Clock(model.settings.horizon, _steps(model, initial))
+    guess = as_first_guess(initial, model, clock)
+    model = survey(model, clock, guess)
+    sample = Sample.of(model, clock, "euler", "plain", _PATHS, 0)
+    centre = np.array([guess(t, model.settings.initial_state[None])[0] for t in clock.times[:-1]])
+    shift = model.control_scale * generator(0, Stream.PROBE).uniform(0.1, 0.4, centre.shape)
+    aside = Schedule(clock, model.controls.clip(centre + np.where(centre < model.controls.upper, shift, -shift)))
+    runs = [(rule, paths) for rule in (guess, aside) if np.isfinite((paths := sample.paths(rule)).totals).all()]
+    # A solver steps off a bound where the model is undefined, but it leaves no other guess.
+    on_bound = ((centre <= model.controls.lower) | (centre >= model.controls.upper)).any()
+    if not runs or (runs[0][0] is not guess and not on_bound):
+        raise sample.failure(guess)
+    return sample, runs[0][0], [paths for _, paths in runs]
+
+
+def _verdict(sample: Sample, runs: list[Paths]) -> DerivativeCheck:
+    found = [derivative_misfits(sample, paths) for paths in runs]
+    return DerivativeCheck({name: float(np.max([misfits[name] for misfits in found])) for name in found[0]})
+
+
+def _check_form(exact: ExactSolution, model: Model) -> None:
+    require(isinstance(exact, ExactSolution), f"exact_solution returned {exact!r}, not an ExactSolution or None")
+    require(exact.cost is None or math.isfinite(exact.cost), f"its cost is {exact.cost}")
+    if exact.multiplier is not None:
+        multiplier = np.ravel(exact.multiplier)
+        require(len(multiplier) == model.k, f"it has {len(multiplier)} multiplier(s) for {model.k} constraint(s)")
+        held_at = np.where(multiplier > 0, model.constraints.upper, model.constraints.lower)[multiplier != 0]
+        require(np.isfinite(held_at).all(), "a multiplier must be positive at an upper bound, negative at a lower one")
+    if exact.control is not None:
+        controls = np.array([np.ravel(exact.control(t)) for t in Clock(model.settings.horizon, _STEPS).times[:-1]])
+        require(controls.shape[1] == model.m, f"its control has {controls.shape[1]} entries, not {model.m}")
+        require(np.allclose(controls, model.controls.clip(controls)), "its control leaves the control bounds")
+
+
+def _check_claims(exact: ExactSolution, problem: Problem, model: Model) -> None:
+    """The claimed control must have the claimed cost, and meet the constraints."""
+    control = exact.control
+    policy = exact.policy or (control and (lambda t, y: np.ravel(control(t))))
+    if policy is None:
+        return
+    steps = steps_to_resolve(model, _STEPS)
+    coarse, fine = (evaluate(problem, policy, steps=count, paths=_PATHS_TO_EVALUATE) for count in (steps, 4 * steps))
+    rough, values = (np.r_[result.cost, result.constraint] for result in (coarse, fine))
+    allowed = 5 * np.r_[fine.cost_error, fine.constraint_error] + np.abs(values - rough) + _SLACK * np.abs(values)
+    allowed += 1e-6
+    if exact.cost is not None:
+        require(abs(fine.cost - exact.cost) <= allowed[0], f"its control costs {fine.cost:.4g}, not {exact.cost:.4g}")
+    excess = np.abs(model.constraints.excess(fine.constraint))
+    for name, miss, room in zip(model.constraints.names, excess, allowed[1:], strict=True):
+        require(miss <= room, f"its control misses the bound on {name!r} by {miss:.3g}")

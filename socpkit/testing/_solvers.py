@@ -1,0 +1,102 @@
+"""The contract of a solver: it finds known answers, and does not claim one that it has not found."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import numpy as np
+
+from socpkit._errors import ConvergenceWarning, InfeasibleError, OptionError
+from socpkit._registry import resolve
+from socpkit._simulation import simulate
+from socpkit._solution import Solution, Status
+from socpkit._solve import solve
+from socpkit.solvers import Solver
+from socpkit.testing._clauses import clause, own_randomness, require, unchanged
+from socpkit.testing._steering import OutOfReach, Steering, SteeringWithin
+
+_STEPS = 16
+_PATHS = 512
+# Wide enough for a method of first order in time, and narrow enough to tell a policy from a schedule.
+_CONTROL_ERROR = 0.12
+_VALUE_ERROR = 0.06
+
+_CONSTRAINED = {
+    "upper bound": {"constraint_upper": 1 / 6},
+    "lower bound": {"constraint_lower": 1.5},
+    "equality": {"constraint_lower": 0.5, "constraint_upper": 0.5},
+    "slack constraint": {"constraint_lower": -1.0, "constraint_upper": 3.0},
+}
+_SIGNS = (
+    "Meet task.constraint_bounds, with a multiplier positive at an upper bound, negative at a lower one, else zero."
+)
+
+
+def check_solver(solver: Any) -> None:
+    """Raise an `AssertionError` that names the clause, if a solver breaks its contract.
+
+    `solver` is as in `solve`. It gets small problems of the kinds that its class attributes claim, and the default
+    estimator if it uses one. It may refuse control bounds or constraints, by raising an `OptionError`.
+    """
+    method = resolve("solvers", solver)
+    name = type(method).__name__
+    kinds = [feedback for feedback in (False, True) if (method.finds_policies if feedback else method.finds_schedules)]
+    with clause(name, "declared kinds", "Set finds_schedules or finds_policies to True."):
+        require(kinds, "it finds neither schedules nor policies")
+    with warnings.catch_warnings(), own_randomness(name), unchanged(name, method):
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        for feedback in kinds:
+            _check_kind(method, feedback, f"{name}, for a {'policy' if feedback else 'schedule'},")
+
+
+def _check_kind(method: Solver, feedback: bool, owner: str) -> None:
+    plain = Steering(feedback=feedback)
+    with clause(owner, "reporting", "Call task.report after each iteration, and let its exception through."):
+        status = _solve(method, plain, limit=1).status
+        require(status in (Status.STOPPED, Status.CONVERGED), "it did not end when the callback stopped it")
+    with clause(owner, "known answer", "Report each iterate with its own values, and as converged only at a minimum."):
+        solution = _solve(method, plain)
+        _require_optimal(plain, solution)
+    with clause(owner, "determinism", "Make a seeded generator in each run, as in np.random.default_rng(0)."):
+        first, second = ([entry.cost for entry in run.history] for run in (solution, _solve(method, plain)))
+        require(first == second, "two solves with the same seed differ")
+    refusable = contextlib.suppress(OptionError)
+    with (
+        clause(owner, "control bounds", "Search within task.control_bounds: clipping the answer is too late."),
+        refusable,
+    ):
+        bounded = Steering(feedback=feedback, one_way=True)
+        _require_optimal(bounded, _solve(method, bounded))
+    longest = solution.iterations
+    for title, bounds in _CONSTRAINED.items():
+        with clause(owner, title, _SIGNS), refusable:
+            constrained = SteeringWithin(feedback=feedback, **bounds)  # type: ignore[arg-type]
+            _require_optimal(constrained, solution := _solve(method, constrained))
+            longest = max(longest, solution.iterations)
+    cure = "Count the constraints' violation in the residual, or raise InfeasibleError."
+    with clause(owner, "infeasibility", cure), refusable, contextlib.suppress(InfeasibleError):
+        # An honest solver may go on for ever here. A false claim would come about as soon as the true ones did.
+        solution = _solve(method, OutOfReach(feedback=feedback), limit=20 + 3 * longest)
+        require(not solution.converged, "it reported convergence on a constraint that cannot be met")
+
+
+def _solve(method: Solver, problem: Steering, limit: float = np.inf) -> Solution:
+    return solve(
+        problem, method, steps=_STEPS, paths=_PATHS, progress=False, callback=lambda now: now.iterations >= limit
+    )
+
+
+def _require_optimal(problem: Steering, solution: Solution) -> None:
+    require(solution.converged, f"it ended as {solution.status} after {solution.iterations} iteration(s)")
+    states = simulate(problem, problem.best_policy, steps=_STEPS, paths=_PATHS).states
+    error = max(
+        np.sqrt(np.mean((solution.policy(t, y) - problem.best_policy(t, y)) ** 2))
+        for t, y in zip(solution.times[:-1], states, strict=False)
+    )
+    require(error <= _CONTROL_ERROR, f"its control is off by {error:.2g}, where the true one is of size 1")
+    claims = [("cost", solution.cost, problem.best_cost)]
+    if isinstance(problem, SteeringWithin):
+        claims.append(("constraint", solution.constraint[0], problem.best_end))
+        claims.append(("multiplier", solution.multiplier[0], problem.best_multiplier))
+    for what, found, true in claims:
+        require(abs(found - true) <= _VALUE_ERROR * max(1, abs(true)), f"its {what} is {found:.3g}, not {true:.3g}")

@@ -1,0 +1,96 @@
+"""The small problems that solvers are checked on, with their answers in closed form."""
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from socpkit._types import Array
+from socpkit.problems import Problem
+
+_VOLATILITY = 0.5
+_IDLE_END = 2.5  # the mean final state under u = (t, 0), which costs nothing to run
+
+
+@attrs.frozen(kw_only=True)
+class Steering(Problem):
+    """Two controls push one state towards zero. With `one_way`, the second cannot push down, and rests on its bound.
+
+    Each free control lies below its idle value by the adjoint p, whose mean is the final state's plus the multiplier.
+    """
+
+    feedback: bool
+    one_way: bool = False
+
+    horizon = 1.0
+    initial_state = 2.0
+    control_dim = 2
+
+    @property
+    def control_lower(self) -> ArrayLike:
+        return -np.inf, 0.0 if self.one_way else -np.inf
+
+    def drift(self, t: float, y: Array, u: Array) -> ArrayLike:
+        return u.sum(axis=1)
+
+    def diffusion(self, t: float, y: Array, u: Array) -> ArrayLike:
+        return _VOLATILITY
+
+    def running_cost(self, t: float, y: Array, u: Array) -> ArrayLike:
+        return ((u[:, 0] - t) ** 2 + u[:, 1] ** 2) / 2
+
+    def terminal_cost(self, y: Array) -> ArrayLike:
+        return y**2 / 2
+
+    @property
+    def _free(self) -> int:
+        return 1 if self.one_way else 2
+
+    @property
+    def best_end(self) -> float:
+        """The mean final state."""
+        return _IDLE_END / (1 + self._free)
+
+    @property
+    def _push(self) -> float:
+        return (_IDLE_END - self.best_end) / self._free
+
+    @property
+    def best_multiplier(self) -> float:
+        return self._push - self.best_end
+
+    @property
+    def best_cost(self) -> float:
+        noise = _VOLATILITY**2 * (np.log1p(self._free) / self._free if self.feedback else 1)
+        return (self._free * self._push**2 + self.best_end**2 + noise) / 2
+
+    def best_policy(self, t: float, y: Array) -> Array:
+        p = np.full(len(y), self._push)
+        if self.feedback:
+            p = (y[:, 0] + (1 - t**2) / 2 + self.best_multiplier) / (1 + self._free * (1 - t))
+        return np.column_stack([t - p, 0 * p if self.one_way else -p])
+
+
+@attrs.frozen(kw_only=True)
+class SteeringWithin(Steering):
+    """The same, with bounds on the mean final state."""
+
+    constraint_lower: float = -np.inf
+    constraint_upper: float = np.inf
+
+    def terminal_constraint(self, y: Array) -> ArrayLike:
+        return y
+
+    @property
+    def best_end(self) -> float:
+        return min(max(super().best_end, self.constraint_lower), self.constraint_upper)
+
+
+@attrs.frozen(kw_only=True)
+class OutOfReach(SteeringWithin):
+    """The controls can bring the mean final state down to 1, and it must reach 0."""
+
+    constraint_upper: float = 0.0
+
+    @property
+    def control_lower(self) -> ArrayLike:
+        return -0.5
