@@ -13,7 +13,7 @@ import numpy as np
 from socpkit._arguments import suggestion
 from socpkit._errors import OptionError
 from socpkit._registry import instantiate, lookup, resolve
-from socpkit.problems._base import SETTINGS, Problem
+from socpkit.problems._base import SETTINGS, Problem, defines
 
 _ABSENT: Any = inspect.Parameter.empty
 _DATA = (numbers.Number, str, list, tuple, np.ndarray, np.generic, types.NoneType)
@@ -38,6 +38,9 @@ def with_fields(given: Any, changes: Mapping[str, Any]) -> Problem:
     for name, value in changes.items():
         if name not in taken:
             problem = _overridden(problem, name, value)
+    forced = [name for name in changes.keys() - taken.keys() if name in SETTINGS and not name.endswith("_names")]
+    if forced and defines(problem, "exact_solution"):  # it was worked out for the settings that the class gives
+        _shadow(problem, "exact_solution", Problem.exact_solution)
     return problem
 
 
@@ -102,15 +105,18 @@ def _overridden(problem: Problem, name: str, value: Any) -> Problem:
         if own or isinstance(declared, types.MemberDescriptorType):
             object.__setattr__(changed, name, value)
         else:
-            # Only a subclass can override a property, or a class attribute of a slotted class.
-            body = {name: staticmethod(value), "__slots__": (), "__module__": cls.__module__}
-            getattr(changed, "__dict__", {}).pop(name, None)
-            object.__setattr__(
-                changed, "__class__", types.new_class(cls.__name__, (cls,), {}, lambda n: n.update(body))
-            )
+            _shadow(changed, name, staticmethod(value))
     for stale in [held for held in getattr(changed, "__dict__", ()) if _cached(changed, held)]:
         del vars(changed)[stale]
     return changed
+
+
+def _shadow(problem: Problem, name: str, member: Any) -> None:
+    """Move the problem to a subclass: nothing else overrides a property, or a class attribute of a slotted class."""
+    cls = type(problem)
+    body = {name: member, "__slots__": (), "__module__": cls.__module__}
+    getattr(problem, "__dict__", {}).pop(name, None)
+    object.__setattr__(problem, "__class__", types.new_class(cls.__name__, (cls,), {}, lambda n: n.update(body)))
 
 
 def _check_known(problem: Problem, name: str) -> None:

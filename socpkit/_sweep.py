@@ -141,6 +141,7 @@ def _shape(model: Model) -> tuple[int, int, bool]:
 def _table(solutions: Sequence[Solution | None], name: str, width: int) -> Array:
     table = np.full((len(solutions), width), np.nan)
     for row, solution in zip(table, solutions, strict=True):
-        entries = [] if solution is None else np.atleast_1d(getattr(solution, name))
-        row[: len(entries)] = entries
+        if solution is not None:
+            entries = np.atleast_1d(getattr(solution, name))
+            row[: len(entries)] = entries
     return table
