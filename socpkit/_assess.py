@@ -1,5 +1,6 @@
 """Estimate a solution's errors by solving again: on other seeds, and on finer steps."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from socpkit.problems._settings import Bounds
 
 _FRESH_PATHS = 20_000
 _STANDARD_ERRORS = 3
+_ZERO = 1e-8  # a solver leaves about this much of a true zero, and no steps or paths would remove it
 _INHERITED = ("steps", "paths", "seed", "scheme")
 
 
@@ -151,10 +153,13 @@ def _estimates(gauge: Gauge, coarse: list[Solution], fine: list[Solution]) -> li
 
 
 def _largest_share(errors: Readings, sizes: Readings) -> Share:
-    return max(
-        Share(float(np.linalg.norm(error) / (max(np.linalg.norm(size), np.linalg.norm(error)) or 1)), name)
-        for name, error, size in zip(Readings._fields, errors, sizes, strict=True)
-    )
+    return max(map(_share, Readings._fields, errors, sizes))
+
+
+def _share(quantity: str, errors: Array, sizes: Array) -> Share:
+    error = math.hypot(*errors)
+    size = max(math.hypot(*sizes), error)
+    return Share(error / size if size > _ZERO else 0.0, quantity)
 
 
 def _holds(fresh: Evaluation, bounds: Bounds, tolerance: float) -> Array:

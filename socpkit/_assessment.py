@@ -104,13 +104,14 @@ class Assessment(Reported):
         for at, name in enumerate(solution.constraint_names):
             label = "multiplier" if len(solution.multiplier) == 1 else f"multiplier of {name}"
             rows.append(_row(label, solution.multiplier[at], sampling.multiplier[at], step.multiplier[at]))
-        rows.append(_row("control (norm)", *map(np.linalg.norm, (self._control_size, sampling.control, step.control))))
+        norms = (math.hypot(*each) for each in (self._control_size, sampling.control, step.control))
+        rows.append(_row("control (norm)", *norms))
         closing = ["On fresh paths, with standard errors:", f"  cost {fresh.cost:.6g} +/- {fresh.cost_error:.2g}"]
         for at, name in enumerate(self._bounds.names):
             bound = bound_text(self._bounds.lower[at], self._bounds.upper[at])
             closing.append(
                 f"  {name} {fresh.constraint[at]:.6g} +/- {fresh.constraint_error[at]:.2g}, against "
-                f"{bound}: {'holds' if self.holds[at] else 'broken'}"
+                f"{bound}: {'holds, within its error' if self.holds[at] else 'broken'}"
             )
         return Report(opening, ("", "value", "sampling error", "time-step error"), rows, [*closing, "", *self.advice])
 
