@@ -72,6 +72,11 @@ def bound_text(lower: float, upper: float) -> str:
     return f">= {lower:.6g}" if math.isinf(upper) else f"[{lower:.6g}, {upper:.6g}]"
 
 
+def _slack_text(slack: float, value: float) -> str:
+    """Rounding error would read as a broken bound."""
+    return "0" if abs(slack) <= 1e-9 * abs(value) else f"{slack:.3g}"
+
+
 def solution_report(solution: Solution) -> Report:
     bounds = solution._constraints
     method = solution.solver + (f" with {solution.regressor}" if solution.regressor else "")
@@ -83,7 +88,7 @@ def solution_report(solution: Solution) -> Report:
     ]
     columns = (bounds.names, solution.constraint, bounds.lower, bounds.upper, solution.slack, solution.multiplier)
     rows = [
-        (name, value, bound_text(lower, upper), f"{slack + 0:.3g}", multiplier)
+        (name, value, bound_text(lower, upper), _slack_text(slack, value), multiplier)
         for name, value, lower, upper, slack, multiplier in zip(*columns, strict=True)
     ]
     header = ("constraint", "value", "bound", "slack", "multiplier")
