@@ -1,5 +1,6 @@
 """Pictures of solutions, studies and sweeps. matplotlib is imported only to make a figure."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -34,7 +35,7 @@ def new_figure(size: tuple[float, float], managed: bool = True) -> Any:
             from matplotlib.figure import Figure as figure  # type: ignore[assignment]
     except ImportError as error:
         raise MissingExtraError(
-            "Plots need matplotlib. Install the plot extra: pip install 'socpkit[plot]'."
+            'Plots need matplotlib. Install the plot extra: in the folder of socpkit, run pip install ".[plot]".'
         ) from error
     return figure(figsize=size, layout="constrained")
 
@@ -54,7 +55,7 @@ def plot_solution(solution: Solution, axes: Any = None) -> Any:
 def _control(ax: Any, solution: Solution) -> None:
     times, names, bounds = solution.times, solution.control_names, solution._controls
     if solution.control is not None:
-        lines = [ax.plot(times, _held(row), drawstyle="steps-post")[0] for row in solution.control.T[:_MOST_CURVES]]
+        lines = _curves(ax, times, _held(solution.control), held=True)
         _label(ax, "Control", "time", lines, names)
     elif solution._fan is not None:
         lines = _fan(ax, times, _held(solution._fan.controls), held=True)
@@ -66,6 +67,8 @@ def _control(ax: Any, solution: Solution) -> None:
     for bound in np.unique([bounds.lower[:_MOST_CURVES], bounds.upper[:_MOST_CURVES]]):
         if low - (high - low) / 4 <= bound <= high + (high - low) / 4:  # a far bound would flatten the curves
             ax.axhline(bound, color=_GREY, linestyle="--", linewidth=0.8, zorder=1)
+            side = "top" if bound > (low + high) / 2 else "bottom"
+            ax.text(0.01, bound, "bound", transform=ax.get_yaxis_transform(), va=side, color=_GREY, fontsize="small")
 
 
 def _states(ax: Any, solution: Solution) -> None:
@@ -94,7 +97,7 @@ def _constraints(ax: Any, solution: Solution) -> None:
         ax.barh(row, high - low, 0.3, low, color="C0", alpha=0.2, linewidth=0)
         ax.vlines([low, high], row - 0.22, row + 0.22, color=_GREY)
         ax.plot(place, row, "o", color="C3" if solution.slack[at] < -1e-4 * scale[at] else "C0", zorder=3)
-        text = f"{value:.4g}, multiplier {solution.multiplier[at] + 0:.4g}"
+        text = f"at {value:.4g}, multiplier {solution.multiplier[at] + 0:.4g}"
         side = "right" if high - place > place - low else "left"
         offset = (7 if side == "left" else -7, 0)
         ax.annotate(text, (place, row), offset, textcoords="offset points", ha=side, va="center", fontsize="small")
@@ -113,21 +116,24 @@ def _history(ax: Any, solution: Solution) -> None:
     curves = {name: _loggable(values) for name, values in curves.items() if np.isfinite(_loggable(values)).any()}
     marker = "o" if len(iterations) <= 40 else ""
     lines = [ax.semilogy(iterations, values, marker=marker, markersize=3.5)[0] for values in curves.values()]
-    _label(ax, f"Convergence: {solution.status}, at cost {solution.cost:.6g}", "iteration", lines, list(curves))
+    _label(ax, f"History: {solution.status}, at cost {solution.cost:.6g}", "iteration", lines, list(curves))
     ax.set_xlim(0.5, max(len(iterations), 1) + 0.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
 def plot_study(study: Study, ax: Any = None) -> Any:
     (ax,) = _listed(new_axes(Study) if ax is None else ax, 1)
-    lines, names = [], []
+    lines, names, thin = [], [], []
     drawn = {name: each for name, each in study._quantities().items() if (each.error > 0).any()}
     for name, each in drawn.items():
         lines += ax.loglog(study.steps, _loggable(each.error), marker="o")
         names.append(name if np.isnan(each.order) else f"{name}: order {each.order:.2f}")
         if len(each.names) > 1:
             parts = _loggable(each.component_error[:, :_MOST_CURVES])
-            ax.loglog(study.steps, parts, color=lines[-1].get_color(), linewidth=0.7, alpha=0.4)
+            thin += ax.loglog(study.steps, parts, color=lines[-1].get_color(), linewidth=0.7, alpha=0.4)
+    if thin:
+        lines.append(thin[0])
+        names.append("single components")
     if drawn:
         order, top = order_in_time(study.solutions[0]), max(each.error.max() for each in drawn.values())
         lines += ax.loglog(study.steps, 2 * top * (study.steps[0] / study.steps) ** order, "--", color=_GREY)
@@ -141,26 +147,27 @@ def plot_study(study: Study, ax: Any = None) -> Any:
 
 def plot_sweep(sweep: Sweep, axes: Any = None) -> Any:
     axes = new_axes(Sweep) if axes is None else axes
-    top, bottom = _listed(axes, 2)
-    numeric = all(isinstance(x, numbers.Real) and not isinstance(x, bool) and np.isfinite(x) for x in sweep.values)
+    left, right = _listed(axes, 2)
+    numeric = all(isinstance(x, numbers.Real) and not isinstance(x, bool) and math.isfinite(x) for x in sweep.values)
     places = np.array(sweep.values if numeric else range(len(sweep.values)), dtype=float)
     order = np.argsort(places)
-    for ax, title, columns, names in (
-        (top, "Cost", sweep.costs[:, None], ["cost"]),
-        (bottom, "Multipliers", sweep.multipliers, list(sweep.constraint_names)),
+    for ax, title, quantity, columns, names in (
+        (left, "Optimal cost", "cost", sweep.costs[:, None], ["cost"]),
+        (right, "Multipliers", "multiplier", sweep.multipliers, list(sweep.constraint_names)),
     ):
         if not names:
             _blank(ax, title, "No constraints")
             continue
         lines = ax.plot(places[order], columns[order, :_MOST_CURVES], marker="o", markersize=4)
         _label(ax, title, sweep.field, lines, names, legend=False)
+        ax.set_ylabel(quantity)
         marks = {}
         for place, status in zip(places, sweep.statuses, strict=True):
             if status is not Status.CONVERGED:
                 infeasible = status is Status.INFEASIBLE
                 line = ax.axvline(place, color="C3" if infeasible else _GREY, linestyle=":")
                 marks["infeasible" if infeasible else "not converged"] = line
-        curves = dict(enumerate(lines)) if len(names) > 1 else {}
+        curves = dict(enumerate(lines)) if ax is right else {}
         _legend(ax, [*curves.values(), *marks.values()], [*(names[at] for at in curves), *marks])
         if not numeric:
             ax.set_xticks(places, [_text(value_text(value)) for value in sweep.values], **_LITERAL)
@@ -192,12 +199,21 @@ def _legend(ax: Any, lines: list[Any], names: Sequence[str]) -> None:
         entry.set(text=_text(name), **_LITERAL)
 
 
+def _curves(ax: Any, times: Array, values: Array, held: bool) -> list[Any]:
+    """A line for each column. One that would hide an earlier one is dashed."""
+    columns = values.T[:_MOST_CURVES]
+    lines = ax.plot(times, columns.T, drawstyle="steps-post" if held else "default")
+    for at, line in enumerate(lines):
+        if (np.abs(columns[:at] - columns[at]).max(axis=1) <= 0.02 * np.abs(columns).max()).any():
+            line.set_linestyle("--")
+    return lines
+
+
 def _fan(ax: Any, times: Array, quantiles: Array, held: bool) -> list[Any]:
     """Medians and bands from `quantiles` `(times, components, 5)`."""
-    lines: list[Any] = []
-    for low, lower, median, upper, high in quantiles.transpose(1, 2, 0)[:_MOST_CURVES]:
-        lines += ax.plot(times, median, drawstyle="steps-post" if held else "default")
-        style = {"color": lines[-1].get_color(), "linewidth": 0, "step": "post" if held else None}
+    lines = _curves(ax, times, quantiles[..., 2], held)
+    for line, (low, lower, _, upper, high) in zip(lines, quantiles.transpose(1, 2, 0), strict=False):
+        style = {"color": line.get_color(), "linewidth": 0, "step": "post" if held else None}
         for band in ((low, high), (lower, upper)):
             ax.fill_between(times, *band, alpha=0.18 if quantiles.shape[1] < 3 else 0.1, **style)
     return lines
