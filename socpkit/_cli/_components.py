@@ -1,14 +1,15 @@
 """Problems, solvers and estimators named on the command line: by the registry, or as `file.py:Class`."""
 
-import importlib.util
+import codecs
 import sys
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 from socpkit._arguments import suggestion
+from socpkit._cli._files import accessing
 from socpkit._errors import OptionError
-from socpkit._registry import lookup
+from socpkit._registry import available, lookup
 from socpkit.problems import Problem
 from socpkit.regressors import ConditionalExpectation
 from socpkit.solvers import Solver
@@ -18,8 +19,10 @@ _BASES = {"problems": Problem, "regressors": ConditionalExpectation, "solvers": 
 
 def find(kind: str, text: str) -> Any:
     """The class, or the instance, that `text` names. A file that defines just one of the kind needs no `:Class`."""
-    file, _, name = (text, "", "") if text.endswith(".py") else text.rpartition(":")
-    if not file.endswith(".py"):
+    file, _, name = (text, "", "") if _is_python(text) else text.rpartition(":")
+    if not _is_python(file):
+        if file and text not in available(kind):
+            raise OptionError(f"{text} names no Python file. Write it as model.py:{name}.")
         return lookup(kind, text)
     module = _import(Path(file))
     if name and hasattr(module, name):
@@ -38,6 +41,22 @@ def find(kind: str, text: str) -> Any:
     return getattr(module, own[0])
 
 
+def _is_python(name: str) -> bool:
+    return name.lower().endswith(".py")
+
+
+def _compiled(path: Path) -> CodeType:
+    """From the source each time: cached bytecode misses an edit that a script makes within a second."""
+    with accessing(path):
+        source = path.read_bytes()
+    try:
+        return compile(source, path, "exec", dont_inherit=True)
+    except (SyntaxError, ValueError) as error:
+        if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or "utf-8" in str(error).lower():
+            raise OptionError(f"{path} is not UTF-8 text, so Python cannot read it. Save it as UTF-8.") from None
+        raise
+
+
 def _import(path: Path) -> ModuleType:
     """Import a file under its own name, with its folder on the path, so that workers and pickles find it again."""
     if not path.is_file():
@@ -45,14 +64,14 @@ def _import(path: Path) -> ModuleType:
     path, name = path.resolve(), path.resolve().stem
     if getattr(sys.modules.get(name), "__file__", None) == str(path):
         return sys.modules[name]
-    importable = name not in sys.modules and "." not in name
+    importable = name not in sys.modules and "." not in name and path.suffix == ".py"
     name = name if importable else f"_socpkit_{name.replace('.', '_')}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None and spec.loader is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)  # dataclasses look their module up
+    code = _compiled(path)
+    module = sys.modules[name] = ModuleType(name)  # dataclasses look their module up
+    module.__file__ = str(path)
     sys.path.insert(0, str(path.parent))
     try:
-        spec.loader.exec_module(module)
+        exec(code, vars(module))
     except BaseException:
         del sys.modules[name]
         raise

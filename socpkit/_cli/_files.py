@@ -32,23 +32,25 @@ def check_writable(flag: str, path: Path) -> None:
         raise OptionError(f"{flag} {path} cannot be written: permission is denied. Choose another place.")
 
 
+def is_csv(path: Path) -> bool:
+    return path.suffix.lower() == ".csv"
+
+
 def check_out(path: Path, feedback: bool) -> None:
-    if path.suffix not in (".npz", ".csv"):
+    if path.suffix.lower() not in (".npz", ".csv"):
         raise OptionError(f"--out {path} has no known format. End its name with .npz, or with .csv for a schedule.")
-    if path.suffix == ".csv" and feedback:
+    if is_csv(path) and feedback:
         raise OptionError(f"--out {path} cannot hold a feedback policy. End its name with .npz.")
     check_writable("--out", path)
 
 
 @contextlib.contextmanager
 def accessing(path: Path) -> Iterator[None]:
-    """Word the failures of a file for the command line."""
+    """Give a failure of the system as one line."""
     try:
         yield
     except OSError as error:
         raise StorageError(f"Cannot use {path}: {error.strerror or error}. Check the path and the disk.") from None
-    except StorageError as error:
-        raise StorageError(str(error).replace("allow_pickle=True", "--allow-pickle")) from None
 
 
 def read_solution(path: Path, allow_pickle: bool) -> Solution:
@@ -58,7 +60,7 @@ def read_solution(path: Path, allow_pickle: bool) -> Solution:
 
 def write_solution(solution: Solution, path: Path, allow_pickle: bool) -> None:
     with accessing(path):
-        if path.suffix == ".csv":
+        if is_csv(path):
             solution.to_csv(path)
         else:
             solution.save(path, allow_pickle=allow_pickle)
@@ -88,4 +90,4 @@ def write_plot(result: Solution | Study | Sweep, path: Path | None) -> None:
     axes = _plots.new_axes(type(result), managed=False)
     figure = np.ravel(result.plot(axes))[0].figure
     with accessing(path):
-        figure.savefig(path, dpi=120)
+        figure.savefig(path, dpi=100)

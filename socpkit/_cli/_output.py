@@ -5,6 +5,7 @@ import enum
 import json
 import math
 import os
+import re
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -19,6 +20,16 @@ _SOLUTION_KEYS = (
     *("solver", "regressor", "scheme", "noise", "steps", "paths", "seed", "feedback"),
     *("state_names", "control_names", "constraint_names", "times", "control", "history"),
 )
+# The library words its remedies as Python.
+_FLAGS = {
+    r'\b(solver|regressor|scheme|noise)="(\w+)"': r"--\1 \2",
+    r"\binitial=solution\b": "--initial FILE",
+    r"\ballow_pickle=True\b": "--allow-pickle",
+    r"\bn_jobs\b": "--jobs",
+    r"Raise max_iterations\b": "Raise --solver-option max_iterations=N",
+    r"Pass an instance, as in \w+\(\.\.\.\)": "Give it with --set, --solver-option or --regressor-option",
+    r"a file that solution\.save wrote": "an .npz file that --out wrote",
+}
 
 
 class Exit(enum.IntEnum):
@@ -30,7 +41,13 @@ class Exit(enum.IntEnum):
 
 def tell(message: str) -> None:
     """One line on standard error."""
-    print("socpkit:", *message.split(), file=sys.stderr)
+    print("socpkit:", *_in_flags(message).split(), file=sys.stderr)
+
+
+def _in_flags(text: str) -> str:
+    for python, flag in _FLAGS.items():
+        text = re.sub(python, flag, text)
+    return text
 
 
 def plain(value: Any) -> Any:
@@ -75,12 +92,13 @@ class Output:
     def show(self, report: object, document: Any = None) -> None:
         """Add a report. `document` is all that the JSON should hold so far, if that is more than the report."""
         if not self._as_json:
-            _print(str(report) if self._document is None else f"\n{report}")
+            _print(_in_flags(str(report) if self._document is None else f"\n{report}"))
         self._document = report if document is None else document
 
 
 def _print(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"  # on Windows a pipe cannot take every name
     try:
-        print(text, flush=True)
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except BrokenPipeError:  # the reader has gone, as `head` does, but there may be files still to write
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

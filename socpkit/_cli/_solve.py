@@ -89,7 +89,7 @@ class _Keeper:
         if self._out:
             _files.write_solution(solution, self._out, self._allow_pickle)
         path = self._out
-        if path is None or path.suffix == ".csv":  # a CSV file is not enough to resume from
+        if path is None or _files.is_csv(path):  # a CSV file is not enough to resume from
             path = _files.unused_name()
             _files.write_solution(solution, path, self._allow_pickle)
-        tell(f"interrupted. Iteration {solution.iterations} is saved in {path}: resume with --initial {path}")
+        tell(f"interrupted. Iteration {solution.iterations} is saved. To resume, add --initial {path}")

@@ -25,11 +25,19 @@ def value(text: str) -> Any:
         ) from None
 
 
+def single_value(text: str) -> Any:
+    """As `value`, but 0,5 is refused: it may be a list, or one half."""
+    found = value(text)
+    if isinstance(found, tuple) and not text.lstrip().startswith("("):
+        raise argparse.ArgumentTypeError(f"{text!r} is ambiguous: write decimals with a point, and a list as [{text}]")
+    return found
+
+
 def assignment(text: str) -> tuple[str, Any]:
     name, sign, rest = text.partition("=")
     if not (sign and name.strip()):
         raise argparse.ArgumentTypeError(f"write NAME=VALUE, not {text!r}")
-    return name.strip(), value(rest)
+    return name.strip(), single_value(rest)
 
 
 def count(text: str) -> int:
