@@ -13,6 +13,8 @@ import numpy as np
 from socpkit._errors import NumericalError, ProblemError
 from socpkit._types import Array
 
+_ONE_AT_A_TIME = ("truth value of an array", "converted to Python scalars", "to a Python scalar")
+
 
 @attrs.define(eq=False)
 class Method:
@@ -44,7 +46,12 @@ class Method:
             arguments = tuple(np.array(argument) for argument in arguments)
         try:
             return self.function(arguments[0], *arguments[2:]) if self.terminal else self.function(t, *arguments)
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
+            if any(phrase in str(error) for phrase in _ONE_AT_A_TIME):
+                raise ProblemError(
+                    f"{self.name} seems written for one state at a time, but y holds all paths at once, as (paths, n). "
+                    f"Use NumPy: np.sqrt for math.sqrt, and np.where for `if`."
+                ) from error
             if self.copies or "read-only" not in str(error):
                 raise
         self.copies = True
@@ -84,7 +91,9 @@ class Method:
     def _non_finite(self, t: float, x: Array, value: Array) -> NumericalError:
         flat = value.reshape(-1, value.shape[-1])
         entry, path = np.argwhere(~np.isfinite(flat))[0]
-        if np.abs(x[:, path]).max() > 1e30 or np.isinf(flat[entry, path]):
+        if np.isfinite(x[: self.state_dim, path]).all() and not np.isfinite(x[:, path]).all():
+            cure = "The control is not finite: make the policy return finite values at every state."
+        elif np.abs(x[:, path]).max() > 1e30 or np.isinf(flat[entry, path]):
             cure = "If the state explodes, tame the drift, use more steps, or start from a steadier `initial` control."
         else:
             cure = "If the state has left the model's domain, guard it, as in np.sqrt(np.maximum(y, 0))."

@@ -13,8 +13,6 @@ from socpkit.problems._base import RUNNING_METHODS, TERMINAL_METHODS, Problem, d
 from socpkit.problems._method import Method, as_numbers
 from socpkit.problems._settings import Bounds, Settings, read_bounds
 
-_ONE_AT_A_TIME = ("truth value of an array", "converted to Python scalars", "to a Python scalar")
-
 
 def probe(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Bounds]:
     """The methods that the problem defines, and the bounds of its constraints."""
@@ -85,11 +83,6 @@ def _first_call(method: Method, x: Array) -> Any:
     try:
         return method.call(0.0, x)
     except (TypeError, ValueError, IndexError) as error:
-        if any(phrase in str(error) for phrase in _ONE_AT_A_TIME):
-            raise ProblemError(
-                f"{method.name} seems written for one state at a time, but y holds all paths at once, as (paths, n). "
-                f"Use NumPy: np.sqrt for math.sqrt, and np.where for `if`."
-            ) from error
         if (wanted := _working_control_dim(method, x)) is not None:
             raise ProblemError(
                 f"{method.name} needs at least {wanted} controls, but control_dim is {len(x) - method.state_dim}. "

@@ -1,6 +1,8 @@
 """Find attributes of a problem that look like misspelt settings or methods."""
 
 import difflib
+import dis
+import functools
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -18,21 +20,23 @@ _SYNONYMS = {
     "terminal_constraint_lower": "constraint_lower",
     "terminal_constraint_upper": "constraint_upper",
     "closed_loop": "feedback",
+    **dict.fromkeys(("n_controls", "num_controls"), "control_dim"),
     **{
-        f"{prefix}_{word}": f"{setting}_{side}"
-        for prefix, setting in (("control", "control"), ("u", "control"), ("constraint", "constraint"))
-        for word, side in (("min", "lower"), ("lb", "lower"), ("max", "upper"), ("ub", "upper"), ("bounds", "upper"))
+        name: f"{setting}_{side}"
+        for noun, setting in (("control", "control"), ("u", "control"), ("constraint", "constraint"))
+        for side, words in (("lower", ("min", "lb")), ("upper", ("max", "ub", "bound", "bounds", "limit")))
+        for word in (*words, side, f"{side}_bound")
+        for name in (f"{noun}_{word}", f"{word}_{noun}")
     },
 }
+_INITIALISERS = ("__init__", "__post_init__", "__attrs_post_init__")
 
 
 def check_spelling(problem: Problem) -> None:
     """Refuse an attribute that nearly spells one of ours, unless the problem's own code reads it."""
-    unknown = {name for name in dir(problem) if not name.startswith("_") and name not in _KNOWN}
-    for name in sorted(unknown - _names_read(type(problem))):
-        near = difflib.get_close_matches(name.lower(), _KNOWN, n=1, cutoff=0.85)
-        meant = _SYNONYMS.get(name) or (near[0] if near else None)
-        if meant is None or (name in _SYNONYMS and _is_given(problem, meant)):
+    for name in dir(problem):
+        meant = None if name.startswith("_") or name in _KNOWN else _meant_by(name)
+        if meant is None or (name in _SYNONYMS and _is_given(problem, meant)) or _is_read(type(problem), name):
             continue
         raise ProblemError(
             f"{type(problem).__name__} has {name!r}, which nothing reads. Did you mean {meant!r}? "
@@ -40,13 +44,27 @@ def check_spelling(problem: Problem) -> None:
         )
 
 
+@functools.cache
+def _meant_by(name: str) -> str | None:
+    near = difflib.get_close_matches(name.lower(), _KNOWN, n=1, cutoff=0.85)
+    return _SYNONYMS.get(name) or (near[0] if near else None)
+
+
 def _is_given(problem: Problem, name: str) -> bool:
     return getattr(problem, name) is not DEFAULTS[name] if name in DEFAULTS else defines(problem, name)
 
 
-def _names_read(cls: type) -> set[str]:
-    members = (member for base in cls.__mro__[:-1] for name, member in vars(base).items() if not name.endswith("__"))
-    return {name for member in members for code in _code_of(member) for name in code.co_names}
+def _is_read(cls: type, attribute: str) -> bool:
+    """Whether code that the user wrote loads the attribute. Storing it does not count."""
+    return any(
+        step.opname in ("LOAD_ATTR", "LOAD_METHOD") and step.argval == attribute
+        for base in cls.__mro__[:-1]
+        for name, member in vars(base).items()
+        if name in _INITIALISERS or not name.endswith("__")
+        for code in _code_of(member)
+        if attribute in code.co_names and not code.co_filename.startswith("<attrs generated")
+        for step in dis.get_instructions(code)
+    )
 
 
 def _code_of(member: Any) -> Iterator[types.CodeType]:
