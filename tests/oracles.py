@@ -1,0 +1,190 @@
+"""Small problems for the tests, and solutions that share no code with the library's solvers."""
+
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+from scipy import linalg, optimize
+
+import socpkit
+
+
+def problem(**members):
+    """A problem made of settings and plain functions. What is left out comes from dy = u dt, y_0 = 0, cost |u|²/2."""
+    members = {
+        "horizon": 1.0,
+        "initial_state": 0.0,
+        "drift": lambda t, y, u: u,
+        "diffusion": lambda t, y, u: 0.0,
+        "running_cost": lambda t, y, u: (u**2).sum(axis=1) / 2,
+    } | members
+    body = {name: staticmethod(value) if callable(value) else value for name, value in members.items()}
+    return type("Made", (socpkit.Problem,), {name: value for name, value in body.items() if value is not None})()
+
+
+def midpoints(solution):
+    return (solution.times[1:] + solution.times[:-1]) / 2
+
+
+def control_error(solution, exact):
+    """The L² distance of each control from a function of time, at the middle of the steps."""
+    gaps = solution.control - np.reshape([exact(t) for t in midpoints(solution)], solution.control.shape)
+    return np.sqrt(solution.times[1] * (gaps**2).sum(axis=0))
+
+
+def orders(errors):
+    """The observed orders, from errors at step counts that double."""
+    errors = np.abs(errors)
+    return np.log2(errors[:-1] / errors[1:])
+
+
+class Answer(NamedTuple):
+    control: np.ndarray
+    cost: float
+    constraint: np.ndarray
+    multiplier: np.ndarray
+
+
+def quadratic_programme(hessian, slope, rows, lower, upper):
+    """The minimiser of x'Hx/2 + slope'x with lower ≤ rows @ x ≤ upper, and the multipliers.
+
+    By Lawson and Hanson's least-distance method, which is finite and exact.
+    """
+    sides = np.vstack([np.eye(len(rows))[np.isfinite(upper)], -np.eye(len(rows))[np.isfinite(lower)]])
+    free = -np.linalg.solve(hessian, slope)
+    if not len(sides):
+        return free, np.zeros(len(rows))
+    excess = sides @ rows @ free - np.r_[upper[np.isfinite(upper)], -lower[np.isfinite(lower)]]
+    system = np.vstack([linalg.solve_triangular(np.linalg.cholesky(hessian), (sides @ rows).T, lower=True), excess])
+    weights = optimize.lsq_linear(system, np.eye(len(system))[-1], (0, np.inf), method="bvls", tol=1e-14).x
+    multiplier = sides.T @ weights / (1 - excess @ weights)
+    x = free - np.linalg.solve(hessian, rows.T @ multiplier)
+    assert np.allclose(rows @ x, np.clip(rows @ x, lower, upper), atol=1e-7), "the programme has no solution"
+    return x, multiplier
+
+
+@attrs.frozen(eq=False)
+class LinearQuadratic(socpkit.Problem):
+    """dy = (A y + B u) dt + S dW, with a quadratic cost and constraints ∫ (C y + D u) dt + E y_T."""
+
+    A: np.ndarray
+    B: np.ndarray
+    S: np.ndarray
+    weight: np.ndarray  # of (y - target, u), jointly
+    target: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    E: np.ndarray
+    initial_state: np.ndarray
+    constraint_lower: object = -np.inf
+    constraint_upper: object = np.inf
+    control_lower: object = -np.inf
+    control_upper: object = np.inf
+    horizon: float = 1.0
+
+    @property
+    def control_dim(self):
+        return self.B.shape[1]
+
+    @property
+    def noise_dim(self):
+        return self.S.shape[1]
+
+    def drift(self, t, y, u):
+        return y @ self.A.T + u @ self.B.T
+
+    def diffusion(self, t, y, u):
+        return self.S
+
+    def running_cost(self, t, y, u):
+        x = np.hstack([y - self.target, u])
+        return (x @ self.weight * x).sum(axis=1) / 2
+
+    def terminal_cost(self, y):
+        return (y**2).sum(axis=1) / 4
+
+    def constraint(self, t, y, u):
+        return y @ self.C.T + u @ self.D.T
+
+    def terminal_constraint(self, y):
+        return y @ self.E.T
+
+    def programme(self, steps):
+        """The cost as a quadratic form in (1, schedule), and the constraints as rows, with no error of time step."""
+        (n, m), dt = self.B.shape, self.horizon / steps
+        flow = np.block([[self.A, self.B], [np.zeros((m, n + m))]])
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        inside = [(linalg.expm(flow * dt * (node + 1) / 2), w * dt / 2) for node, w in zip(nodes, weights, strict=True)]
+        basis = np.eye(1 + steps * m)
+        mean, shift = np.outer(self.initial_state, basis[0]), np.outer(np.r_[self.target, np.zeros(m)], basis[0])
+        form, rows, across = 0.0, 0.0, linalg.expm(flow * dt)[:n]
+        for step in range(steps):
+            start = np.vstack([mean, basis[1 + step * m : 1 + (step + 1) * m]])
+            for move, weight in inside:
+                x = move @ start
+                form = form + weight * (x - shift).T @ self.weight @ (x - shift)
+                rows = rows + weight * np.hstack([self.C, self.D]) @ x
+            mean = across @ start
+        form = form + mean.T @ mean / 2
+        form[0, 0] += self._cost_of_noise()
+        return form, rows + self.E @ mean
+
+    def _cost_of_noise(self):
+        """Twice the cost of the covariance, whose equation is linear in (covariance, its integral, 1)."""
+        n = len(self.A)
+        flow = np.zeros((2 * n * n + 1, 2 * n * n + 1))
+        flow[: n * n, : n * n] = np.kron(self.A, np.eye(n)) + np.kron(np.eye(n), self.A)
+        flow[: n * n, -1], flow[n * n : -1, : n * n] = (self.S @ self.S.T).ravel(), np.eye(n * n)
+        final, integral = linalg.expm(flow * self.horizon)[:-1, -1].reshape(2, n, n)
+        return final.trace() / 2 + (self.weight[:n, :n] * integral).sum()
+
+    def answer(self, steps):
+        """The best schedule of that many steps."""
+        (form, rows), m, k = self.programme(steps), self.control_dim, len(self.C)
+        lower, upper = (
+            np.r_[np.broadcast_to(bound, k) - rows[:, 0], np.tile(np.broadcast_to(box, m), steps)]
+            for bound, box in ((self.constraint_lower, self.control_lower), (self.constraint_upper, self.control_upper))
+        )
+        every = np.vstack([rows[:, 1:], np.eye(steps * m)])
+        control, multiplier = quadratic_programme(form[1:, 1:], form[0, 1:], every, lower, upper)
+        x = np.r_[1, control]
+        return Answer(control.reshape(steps, m), x @ form @ x / 2, rows @ x, multiplier[:k])
+
+
+def random_linear_quadratic(seed, kinds, boxed=False, n=2, m=2, noise=0.2):
+    """A feasible problem with a constraint of each kind, which the unconstrained optimum breaks unless it is "slack".
+
+    The kinds are "upper", "lower", "two-sided", "equality" and "slack".
+    """
+    rng, k = np.random.default_rng(seed), len(kinds)
+    root = rng.normal(size=(n + m, n + m)) / np.sqrt(n + m)
+    free = LinearQuadratic(
+        A=0.5 * rng.normal(size=(n, n)) / np.sqrt(n),
+        B=rng.normal(size=(n, m)) / np.sqrt(m),
+        S=noise * rng.normal(size=(n, 2)),
+        weight=root @ root.T / 2 + np.eye(n + m) / 2,
+        target=rng.normal(size=n),
+        C=rng.normal(size=(k, n)),
+        D=rng.normal(size=(k, m)),
+        E=rng.normal(size=(k, n)) / 2,
+        initial_state=rng.normal(size=n),
+    )
+    # Pricing the constraints gives a schedule that is optimal for the bounds that it happens to meet.
+    signs = [{"upper": 1, "lower": -1, "slack": 0}.get(kind, rng.choice([-1, 1])) for kind in kinds]
+    prices, steps = np.array(signs) * rng.uniform(0.3, 1.0, k), 10
+    form, rows = free.programme(steps)
+    slope = form[0, 1:] + prices @ rows[:, 1:]
+    unbounded = -np.linalg.solve(form[1:, 1:], slope).reshape(steps, m)
+    low, high = np.quantile(unbounded, [0.25, 0.75], axis=0) + np.array([[-0.02], [0.02]])
+    if not boxed:
+        low, high = np.full(m, -np.inf), np.full(m, np.inf)
+    control, _ = quadratic_programme(form[1:, 1:], slope, np.eye(steps * m), np.tile(low, steps), np.tile(high, steps))
+    met = rows @ np.r_[1, control]
+    room = np.array([{"two-sided": 0.5, "equality": 0.0, "slack": 5.0}.get(kind, np.inf) for kind in kinds])
+    return attrs.evolve(
+        free,
+        constraint_lower=met - np.where(prices < 0, 0, room),
+        constraint_upper=met + np.where(prices > 0, 0, room),
+        control_lower=low,
+        control_upper=high,
+    )
