@@ -4,6 +4,7 @@ from typing import Any
 
 from socpkit._registry import resolve
 from socpkit.regressors._base import ConditionalExpectation
+from socpkit.regressors._grid import Grid
 from socpkit.regressors._polynomial import Polynomial
 from socpkit.regressors._sklearn import ScikitLearn
 
@@ -16,5 +17,6 @@ def as_estimator(given: Any) -> ConditionalExpectation:
     return resolve("regressors", given)
 
 
-def default_estimator(state_dim: int, paths: int) -> ConditionalExpectation:
-    return Polynomial()
+def default_estimator(state_dim: int, noise_dim: int) -> ConditionalExpectation:
+    """A grid while it is small, since it has no sampling error. Else a polynomial, as rich as the paths allow."""
+    return Grid() if state_dim <= 2 and noise_dim <= 4 else Polynomial()

@@ -7,6 +7,7 @@ import numpy as np
 
 from socpkit._types import Array, StateFunction
 from socpkit.regressors._base import varies
+from socpkit.regressors._warp import Warp
 
 _FAR = 1e100  # standardised states are held here, so that no query overflows
 
@@ -103,26 +104,34 @@ class Trended(Fitted):
 
 @attrs.frozen(eq=False)
 class Continued(Fitted):
-    """A function on a box, which goes on beyond it along the slope of its outermost cells."""
+    """An affine trend, plus a remainder on a box that goes on beyond it along the slope of its outermost cells.
 
-    function: Fitted
+    Towards the pole of a warp, where such functions as powers of wealth bend sharply, the slope is in warped units.
+    """
+
+    trend: Affine
+    remainder: Fitted
+    warp: Warp
     edges: Array  # (4, n): the box's lower side, the next node up, the last node but one, and the upper side
 
     def __call__(self, states: Array) -> Array:
         lower, second, penultimate, upper = self.edges
         held = np.minimum(np.maximum(states, lower), upper)
-        values = self.function(held)
+        values = self.remainder(held)
         outside = np.flatnonzero(((held != states) & (upper > lower)).any(axis=1))
         if len(outside):
-            depth = np.where(states[outside] < lower, second - lower, upper - penultimate)
-            cells = np.where(depth > 0, (states[outside] - held[outside]) / np.where(depth > 0, depth, 1), 0)
-            cells = cells.clip(-_FAR, _FAR)
-            far = np.abs(cells).max(axis=1, keepdims=True)
-            values[outside] += (values[outside] - self.function(held[outside] - depth * cells / far)) * far
-        return values
+            edge, gap = held[outside], states[outside] - held[outside]
+            inward = np.where(gap < 0, second, penultimate) - edge
+            crossed = (gap != 0) & (inward != 0)
+            plain = np.abs(gap) / np.where(crossed, np.abs(inward), np.inf)
+            warped = self.warp.distance(edge, gap) / np.where(crossed, self.warp.distance(edge, inward), np.inf)
+            cells = np.maximum(plain, warped).clip(1 / _FAR, _FAR)
+            far = cells.max(axis=1, keepdims=True)
+            values[outside] += (values[outside] - self.remainder(edge + inward * cells / far)) * far
+        return self.trend(states) + values
 
     def mixed(self, matrix: Array) -> "Continued":
-        return Continued(self.function.mixed(matrix), self.edges)
+        return Continued(self.trend.mixed(matrix), self.remainder.mixed(matrix), self.warp, self.edges)
 
 
 class TrendFit:

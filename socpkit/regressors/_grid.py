@@ -13,7 +13,7 @@ from socpkit._registry import register
 from socpkit._resources import require_memory
 from socpkit._types import Array, StateFunction
 from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, varies
-from socpkit.regressors._functions import Continued, Fitted, Trended, TrendFit
+from socpkit.regressors._functions import Continued, Fitted, TrendFit
 from socpkit.regressors._warp import Warp
 
 _DEGREES = {"linear": 1, "cubic": 3}
@@ -153,7 +153,7 @@ class _OnGrid(StepEstimator):
         edges = self.warp.inverse(
             np.column_stack([axis.take([0, 1, len(axis) - 2, -1], mode="wrap") for axis in self.axes])
         )
-        return Continued(Trended(trend, spline, edges[0], edges[-1]), edges)
+        return Continued(trend, spline, self.warp, edges)
 
     def expect(self, f: Integrand) -> StateFunction:
         rows, points = len(self.nodes), len(self.weights)

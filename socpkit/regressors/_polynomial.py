@@ -18,7 +18,7 @@ from socpkit.regressors._functions import Affine, Fitted, Frame, Trended
 from socpkit.regressors._regression import BuiltInRegression
 from socpkit.regressors._warp import Warp
 
-_HIGHEST_DEGREE = 7
+_HIGHEST_DEGREE = 5  # above this, errors at the edge of the sample grow from one time step to the next
 _MOST_TERMS = 200
 _PATHS_PER_TERM = 12
 _SUITS = 0.003  # the relative misfit below which plain polynomials are kept

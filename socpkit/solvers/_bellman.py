@@ -84,19 +84,27 @@ def sweep(
                 sample, t, states, np.atleast_3d(points), weights, variant, later, anchor, clock.dt * damping[:, None]
             )
             minima.append(minimise(hamiltonian, *((minima[0].controls, minima[0].hessian) if minima else (start,))))
+            if len(minima) == 1:
+                regret += _regret(hamiltonian, minima[0])
             if damping.any():
                 _add_anchor_slope(hamiltonian, old, minima[-1])
         donors = _donors(states, minima, model.control_scale)
         estimators.append(estimator)
         policies.append(_fit_policies(sample, estimator, states, minima, donors))
         costates.append(estimator.approximate(np.vstack([minimum.slopes[:n] for minimum in minima])[:, donors].T))
-        regret += _mean(minima[0].regret(anchor[:, _OWN], _OWN))
         stake += _mean(minima[0].regret(model.controls.clip(np.zeros(m))[:, None], _OWN))
     return Family(sample, multiplier, nudges, estimators[::-1], policies[::-1], costates[::-1], regret, stake)
 
 
 def _mean(values: Array) -> float:
     return float(np.where(np.isfinite(values), values, 0).mean())
+
+
+def _regret(hamiltonian: Hamiltonian, minimum: Minimum) -> float:
+    """What the old policy loses in this step. At a kink the quadratic model overstates it, so convexity caps it."""
+    old, best = hamiltonian.anchor[:, _OWN], minimum.controls[:, _OWN]
+    cap = (hamiltonian.slopes(old, _OWN)[-len(old) :] * (old - best)).sum(axis=0)
+    return _mean(np.fmin(minimum.regret(old, _OWN), np.abs(cap)))
 
 
 def _clouds(sample: Sample, paths: Paths, states: Array) -> Iterator[tuple[int, Array]]:
@@ -114,11 +122,19 @@ def _clouds(sample: Sample, paths: Paths, states: Array) -> Iterator[tuple[int, 
         y = states[step][:, np.arange(count) % states.shape[-1]]
         width = np.sqrt(np.maximum(least**2 - spreads[step] ** 2, (0.1 * spreads[step]) ** 2))[:, None]
         factor = np.minimum(width / np.abs(means[step, :, None]), 0.25)
-        cloud = np.where(signed, y * np.exp(factor * draws), y + width * draws)
+        logs = np.log(np.where(signed, np.abs(y), 1)) + factor * draws
+        cloud = np.where(signed, np.sign(y) * np.exp(_longer_tails(logs)), _longer_tails(y + width * draws))
         x, t = model.point(cloud.T, paths.controls[step, :, :1].T), sample.times[step]
         defined = np.isfinite(model.running(t, x).sum(axis=0) + model.drift.method(t, x).sum(axis=0))
         defined &= np.isfinite(model.diffusion.method(t, x).reshape(model.diffusion.outputs, -1).sum(axis=0))
         yield step, np.where(defined, cloud, y)
+
+
+def _longer_tails(cloud: Array) -> Array:
+    """Fits are worst at their edges, so the edges are moved out to where hardly any fresh path goes."""
+    offsets = cloud - cloud.mean(axis=1, keepdims=True)
+    squares = offsets**2
+    return cloud + offsets * np.minimum(squares / (30 * squares.mean(axis=1, keepdims=True) + 1e-300), 0.5)
 
 
 def _add_anchor_slope(hamiltonian: Hamiltonian, old: Feedback, minimum: Minimum) -> None:

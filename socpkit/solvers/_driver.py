@@ -94,7 +94,8 @@ class Driver:
             findings = audit(self._sample, self._latest.control)
             interrupted = isinstance(outcome, tuple) and outcome[0] in (Status.STOPPED, Status.MAX_ITERATIONS)
             diverged = isinstance(outcome, NumericalError)
-            if interrupted or not (findings.failed or (findings.misscaled and not diverged)):
+            # After a runaway, rounding alone can fail a guess.
+            if interrupted or not (findings.failed or findings.misscaled) or (diverged and findings.misscaled):
                 return outcome, findings
             if len(self._history) >= self._limit:
                 return (Status.MAX_ITERATIONS, _MESSAGES[Status.MAX_ITERATIONS]), findings

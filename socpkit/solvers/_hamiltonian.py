@@ -46,32 +46,64 @@ class Hamiltonian:
 
     def slopes(self, controls: Array, rows: Array | slice) -> Array:
         """The derivatives `(n + m, rows)` in the state and the control, at some of the states."""
-        model, t, dt, n = self.sample.model, self.t, self.sample.clock.dt, self.sample.model.n
+        model, scheme = self.sample.model, self.sample.scheme
         x = np.concatenate([self.states[:, rows], controls])
-        mix, heun = np.r_[1.0, self.multiplier][None], not isinstance(self.sample.scheme, Euler)
-        predicted = x.copy()
+        increments = self.increments if self.increments.shape[-1] == 1 else self.increments[..., rows]
+        affordable = scheme.supports == 2 and not scheme.needs_signs and model.d <= 2
+        total = (self._through_scheme if affordable else self._through_frozen_noise)(x, increments)
+        model.running.pull(self.t, x, self.sample.clock.dt / 2 * self._mix, total)
+        if self.damping.any():
+            total[0, model.n :] += self.damping * (controls - self.anchor[:, rows])
+        return total[0]
+
+    @property
+    def _mix(self) -> Array:
+        return np.concatenate([[1.0], self.multiplier])[None]
+
+    def _slopes_at_end(self, x: Array) -> Array:
+        model, dt, slopes = self.sample.model, self.sample.clock.dt, np.zeros((1, *x.shape))
+        model.running.pull(self.t + dt, x, dt / 2 * self._mix, slopes)
+        if self.costate is None:
+            model.terminal.pull(self.t + dt, x, self._mix, slopes)
+        else:
+            slopes[0, : model.n] += self.costate(x[: model.n].T).T
+        return slopes
+
+    def _through_scheme(self, x: Array, increments: Array) -> Array:
+        """Take the simulation's own step from each state, once for each quadrature point."""
+        n, points = self.sample.model.n, len(increments)
+        start = np.tile(x, points)
+        dw = np.broadcast_to(increments, (*increments.shape[:2], x.shape[1])).swapaxes(0, 1).reshape(-1, start.shape[1])
+        end = start.copy()
+        end[:n], pull = self.sample.scheme.step(self.t, start, dw)
+        slopes = self._slopes_at_end(end)
+        pull(slopes[:, :n].copy(), slopes)
+        return self.weights @ slopes.reshape(1, len(x), points, -1)
+
+    def _through_frozen_noise(self, x: Array, increments: Array) -> Array:
+        """Hold the diffusion at its value in mid-step, so that one call of the model serves all quadrature points."""
+        model, t, dt, n = self.sample.model, self.t, self.sample.clock.dt, self.sample.model.n
+        heun, predicted = not isinstance(self.sample.scheme, Euler), x.copy()
         predicted[:n] += dt * model.drift.method(t, x)
-        mean = predicted.copy()
+        mean, shaken = predicted.copy(), (t, x)
         if heun:
             mean[:n] = (x[:n] + predicted[:n] + dt * model.drift.method(t + dt, predicted)) / 2
-        total, q = self._expected(mean, model.diffusion.method(t, x), mix, rows)
-        p = total[:, :n].copy()
+            shaken = t + dt / 2, (x + predicted) / 2
+        total, q = self._expected(mean, model.diffusion.method(*shaken), increments)
+        p, noisy = total[:, :n].copy(), np.zeros(total.shape)
+        model.diffusion.pull(*shaken, q, noisy)
         if heun:
             later = np.zeros(total.shape)
             model.drift.pull(t + dt, predicted, dt / 2 * p, later)
             total += later
-            p = p / 2 + later[:, :n]
+            p = (p + noisy[:, :n]) / 2 + later[:, :n]
+        total += noisy
         model.drift.pull(t, x, dt * p, total)
-        model.diffusion.pull(t, x, q, total)
-        model.running.pull(t, x, dt / 2 * mix, total)
-        if self.damping.any():
-            total[0, n:] += self.damping * (controls - self.anchor[:, rows])
-        return total[0]
+        return total
 
-    def _expected(self, mean: Array, sigma: Array, mix: Array, rows: Array | slice) -> tuple[Array, Array]:
+    def _expected(self, mean: Array, sigma: Array, increments: Array) -> tuple[Array, Array]:
         """The expected slopes at the step's end, and the expectation of their state part times ΔW."""
-        model, dt, n = self.sample.model, self.sample.clock.dt, self.sample.model.n
-        increments = self.increments if self.increments.shape[-1] == 1 else self.increments[..., rows]
+        model, n = self.sample.model, self.sample.model.n
         total, q = np.zeros((1, *mean.shape)), np.zeros((1, *model.diffusion.method.shape, mean.shape[1]))
         noisy, size = model.diffusion.depends_on(Part.BOTH), max(1, _BATCH_FLOATS // mean.size)
         for start in range(0, len(increments), size):
@@ -79,14 +111,7 @@ class Hamiltonian:
             ends = np.repeat(mean[:, None], len(batch), axis=1)
             for point, dw in enumerate(batch):
                 ends[:n, point] += model.shock(sigma, dw)
-            x = ends.reshape(len(mean), -1)
-            slopes = np.zeros((1, *x.shape))
-            model.running.pull(self.t + dt, x, dt / 2 * mix, slopes)
-            if self.costate is None:
-                model.terminal.pull(self.t + dt, x, mix, slopes)
-            else:
-                slopes[0, :n] += self.costate(x[:n].T).T
-            slopes = slopes.reshape(ends.shape)
+            slopes = self._slopes_at_end(ends.reshape(len(mean), -1)).reshape(ends.shape)
             total += weights @ slopes
             for point, dw in enumerate(batch if noisy else ()):
                 q += model.pair(slopes[None, :n, point], weights[point] * dw)

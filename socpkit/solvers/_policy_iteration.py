@@ -18,13 +18,14 @@ from socpkit.solvers._bellman import Family, Unbounded, sweep
 from socpkit.solvers._metric import output_levels, rms
 from socpkit.solvers._projection import misses
 from socpkit.solvers._start import check_bounded, first_control, infeasible
-from socpkit.solvers._trials import Trial, calibrate, measured
+from socpkit.solvers._trials import Trial, TrustRegion, calibrate, measured
 
 _NUDGE = 0.05
 _LEAST_DAMPING, _MOST_DAMPING = 0.1, 1e4
 _IDLE_SWEEPS = 3
 _EXPLORATIONS = 3
 _LARGEST_REGRET = 0.02
+_RUNAWAY = 1e7  # a control this many times its natural size says that the problem is unbounded
 _PROHIBITIVE = 1e5  # a multiplier this many times its natural size says that its constraint is out of reach
 
 
@@ -77,11 +78,12 @@ class _Search:
         self._best = measured(None, _as_policy(self._sample, guess), paths, self._multiplier)
         self._scale, self._levels = np.split(output_levels(self._model, paths.witness.T, self._best.values), [1])
         self._natural = self._scale / self._levels
-        self._reach = np.where(self._multiplier != 0, np.abs(self._multiplier), self._natural)
+        self._region = TrustRegion(self._multiplier, self._natural)
         self._family: Family | None = None
         self._visited, self._explorations = paths.states, 0
         self._damping, self._idle = 0.0, 0
         self._gain = self._regret = 1.0
+        self._gained = 0.0  # since the regret was measured, which takes a sweep with no damping
         self._violations: list[float] = []
 
     @property
@@ -100,7 +102,7 @@ class _Search:
         model, best = self._model, self._best
         size = np.maximum(rms(rms(best.paths.controls, axis=2)), model.control_scale)
         damping = self._damping * self._scale / (model.settings.horizon * size**2)
-        nudges = _NUDGE * self._reach * self._signs
+        nudges = _NUDGE * self._region.reach * self._signs
         try:
             return sweep(
                 self._sample,
@@ -119,36 +121,45 @@ class _Search:
     def retreat(self) -> None:
         """After a sweep with no minimum, put a price on idle constraints. If there are none, damp the next sweep."""
         self._gain = self._regret = 1.0
+        self._visited = self._best.paths.states
         if (self._multiplier == 0).any():
-            self._reach = np.where(self._multiplier == 0, self._reach / (3 if self._family else 1), self._reach)
-            self._multiplier = self._reach * self._signs
+            self._region.reach[self._multiplier == 0] /= 3 if self._family else 1
+            self._multiplier = self._region.reach * self._signs
         else:
             self._damping = max(10 * self._damping, _LEAST_DAMPING)
 
     def choose(self, family: Family) -> None:
         """Take a policy of the family if it is better, and set the next sweep's multiplier and damping."""
         old = self._best if self._family else measured(family, *self._best[:3])
-        own, nearest, multiplier = calibrate(family, self._levels, self._reach)
+        own, nearest, multiplier = calibrate(family, self._levels, self._region)
         taken = next((trial for trial in (nearest, own) if self._improves(trial, old)), None)
         self._family, self._best = family, taken or old
-        self._rescale(family)
-        drift = np.abs((multiplier - self._multiplier) / self._reach).max(initial=0)
+        # A sweep that went wrong says nothing about the scale or the multiplier.
+        allowance = 0.01 * self._scale[0] + 1e-3 * np.abs(own.multiplier) @ self._levels
+        sound = taken or own.lagrangian(own.multiplier) <= old.lagrangian(own.multiplier) + allowance
+        if sound:
+            self._rescale(family)
+        drift = np.abs((multiplier - self._multiplier) / self._region.reach).max(initial=0)
         gain = old.lagrangian(self._best.multiplier) - self._best.lagrangian(self._best.multiplier)
         self._gain = abs(gain) / float(self._scale[0])
+        self._gained += self._gain
         if not self._damping:
-            self._regret = family.regret / float(self._scale[0])
+            self._regret, self._gained = family.regret / float(self._scale[0]), 0.0
         self._visited = self._best.paths.states
         if not taken and self._explore(own):
             return
-        settled = self._gain <= self._tolerance and (drift <= _NUDGE or not taken)
+        repricing = sound and drift > _NUDGE and (taken or not self._feasible)
+        settled = self._gain <= self._tolerance and not repricing
         self._idle = self._idle + 1 if settled else 0
-        if taken and not settled:
+        if settled and self._gained > 10 * self._tolerance:
+            self._damping, self._idle = 0.0, 0
+        elif taken and not settled:
             self._damping = self._damping / 5 if self._damping > _LEAST_DAMPING else 0.0
-        else:
-            self._damping = max(10 * self._damping, _LEAST_DAMPING) if self._feasible or not taken else self._damping
-        if np.isfinite(own.values).all():
+        elif self._feasible or not (taken or repricing):
+            self._damping = max(10 * self._damping, _LEAST_DAMPING)
+        if sound:
+            self._region.note(self._multiplier, multiplier)
             self._multiplier = multiplier
-            self._reach = np.where(multiplier != 0, np.abs(multiplier), self._reach)
 
     def _explore(self, failed: Trial) -> bool:
         """A policy may fail just because it went where the sweep had not looked. Then the next sweep looks there."""
@@ -202,7 +213,7 @@ class _Search:
         limit = _LARGEST_REGRET if self._idle >= _IDLE_SWEEPS else 10 * self._tolerance
         converged = self._idle > 0 and self._regret <= limit and self._feasible
         self._task._publish(Iterate(best.policy, best.values, best.multiplier, residuals, converged))
-        check_bounded(self._sample, best.paths.controls[..., 0], best.values[0])
+        check_bounded(self._sample, best.paths.controls[..., 0], best.values[0], limit=_RUNAWAY)
         self._violations.append(float(np.linalg.norm(bounds.excess(best.values[1:]) / self._levels)))
         stagnant = len(self._violations) > 2 and self._violations[-1] > max(0.9 * self._violations[-3], 1e-6)
         if stagnant and (np.abs(self._multiplier) > _PROHIBITIVE * self._natural).any():

@@ -116,10 +116,10 @@ def infeasible(bounds: Bounds, values: Array, scale: Array) -> InfeasibleError:
     )
 
 
-def check_bounded(sample: Sample, control: Array, cost: float, hint: str = "") -> None:
+def check_bounded(sample: Sample, control: Array, cost: float, hint: str = "", limit: float = _RUNAWAY) -> None:
     """Raise if controls `(..., m)` have run away."""
     runaway = np.abs(control).reshape(-1, sample.model.m).max(axis=0) / sample.model.control_scale
-    if runaway.max() > _RUNAWAY or cost < -1e100:
+    if runaway.max() > limit or cost < -1e100:
         name = sample.model.controls.names[runaway.argmax()]
         raise NumericalError(
             f"The iteration diverged: the cost is {cost:.3g}, and {name!r} has grown to {np.abs(control).max():.3g}. "

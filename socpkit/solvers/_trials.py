@@ -12,8 +12,10 @@ from socpkit.solvers._projection import misses, multiplier_step
 
 _PATHS_PER_VARIATE = 30
 _MET = 1e-8
-_FAR_TRIES, _NEAR_TRIES = 3, 10
+_ROUGHLY = 0.01  # enough for a multiplier that is far from the sweep's own
+_TRIES = 10
 _GROWTH = 10.0
+_LEAST_RADIUS = 0.2
 
 
 class Trial(NamedTuple):
@@ -48,10 +50,32 @@ def _martingales(family: Family, paths: Paths) -> Array:
     return sums
 
 
-def calibrate(family: Family, levels: Array, reach: Array) -> tuple[Trial, Trial, Array]:
+class TrustRegion:
+    """How far each multiplier may move in one sweep. Each turn halves that, so that no cycle can last."""
+
+    def __init__(self, multiplier: Array, natural: Array) -> None:
+        self.reach = np.where(multiplier != 0, np.abs(multiplier), natural)  # the size of each multiplier
+        self._radius, self._last = np.full(len(natural), np.inf), np.zeros(len(natural))
+
+    def _limit(self, step: Array) -> Array:
+        radius = np.where(step * self._last < 0, np.abs(self._last) / 2, self._radius)
+        return np.clip(radius, _LEAST_RADIUS * self.reach, _GROWTH * self.reach)
+
+    def nearest(self, start: Array, target: Array) -> Array:
+        excess = np.abs((target - start) / self._limit(target - start)).max()
+        return target if excess <= 1 else start + (target - start) / excess
+
+    def note(self, start: Array, end: Array) -> None:
+        step = end - start
+        turned = step * self._last < 0
+        self._radius = np.where(turned, self._limit(step), np.maximum(self._radius, 1.5 * np.abs(step)))
+        self._last, self.reach = step, np.where(end != 0, np.abs(end), self.reach)
+
+
+def calibrate(family: Family, levels: Array, region: TrustRegion) -> tuple[Trial, Trial, Array]:
     """The family's own trial, the one nearest to meeting the constraints, and the multiplier to sweep with next.
 
-    `levels` and `reach` `(k,)` are the typical sizes of the constraints and of the multipliers.
+    `levels` `(k,)` are the typical sizes of the constraints.
     """
     sample, start = family.sample, family.multiplier
     bounds = sample.model.constraints
@@ -65,11 +89,9 @@ def calibrate(family: Family, levels: Array, reach: Array) -> tuple[Trial, Trial
         return float(np.linalg.norm(gaps)) if np.isfinite(trial.values).all() else np.inf
 
     def aim(trial: Trial) -> Array:
-        unit = np.sqrt(np.maximum(response.diagonal(), 1e-9 * levels / reach))
+        unit = np.sqrt(np.maximum(response.diagonal(), 1e-9 * levels / region.reach))
         scaled = response / unit / unit[:, None], trial.values[1:] / unit, trial.multiplier * unit
-        multiplier = multiplier_step(*scaled, bounds.lower / unit, bounds.upper / unit) / unit
-        excess = np.abs((multiplier - start) / (_GROWTH * reach)).max()
-        return multiplier if excess <= 1 else start + (multiplier - start) / excess
+        return region.nearest(start, multiplier_step(*scaled, bounds.lower / unit, bounds.upper / unit) / unit)
 
     own = best = attempt(start)
     if not _MET < miss(own) < np.inf:
@@ -77,9 +99,9 @@ def calibrate(family: Family, levels: Array, reach: Array) -> tuple[Trial, Trial
     falls = [own.values[1:] - attempt(start + nudge).values[1:] for nudge in np.diag(family.nudges)]
     response = _semidefinite(np.nan_to_num(np.transpose(falls) / family.nudges, posinf=0, neginf=0), levels)
     target = first = aim(own)
-    for tries in range(_NEAR_TRIES):
+    for _ in range(_TRIES):
         near = (np.abs(target - start) <= 4 * np.abs(family.nudges)).all()
-        if miss(best) <= _MET or np.array_equal(target, best.multiplier) or (tries >= _FAR_TRIES and not near):
+        if miss(best) <= (_MET if near else _ROUGHLY * miss(own)) or np.array_equal(target, best.multiplier):
             break
         trial = attempt(target)
         step, fall = target - best.multiplier, best.values[1:] - trial.values[1:]
