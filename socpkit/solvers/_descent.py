@@ -81,7 +81,7 @@ class Descent:
                 break
             error, share = (defect - shift) / self.levels, 0.0
             if last is not None and (turn := error - last[1]).any():
-                share = error @ turn / (turn @ turn)
+                share = float(error @ turn / (turn @ turn))
             shift, last = defect - share * (defect - (last or (defect,))[0]), (defect, error)
             move, defect = self._projected(rates, shift)
             best = move if move.consistent and move.miss < best.miss else best
