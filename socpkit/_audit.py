@@ -7,7 +7,7 @@ from socpkit._errors import ProblemError
 from socpkit._noise import Stream, generator
 from socpkit._sample import Paths, Sample
 from socpkit._solution import Fan
-from socpkit._survey import typical_sizes
+from socpkit._survey import state_sizes
 from socpkit._types import Array, Rule
 from socpkit.problems._model import Model
 from socpkit.problems._term import Part, Term
@@ -35,12 +35,12 @@ def _audit_block(sample: Sample, rule: Rule, block: int) -> Findings:
     model, paths = sample.model, sample.block_paths(rule, block)
     if not np.isfinite(paths.totals).all():
         return Findings(frozenset(), False)
-    failed = _failed_shortcuts(sample, paths)
+    failed = failed_shortcuts(sample, paths)
     if block:
         return Findings(failed, False)
-    ratio = typical_sizes(paths.states[..., :_SPOT_PATHS]) / model.state_scale
+    ratio = state_sizes(paths.states[..., :_SPOT_PATHS]) / model.state_scale
     misscaled = bool(((ratio > 1e3) | ((ratio < 1e-3) & (ratio > 1e-12))).any())
-    if not misscaled:
+    if not (ratio > 1e3).any():
         for name, misfit in derivative_misfits(sample, paths).items():
             if not misfit <= DERIVATIVE_MISFIT:
                 raise ProblemError(
@@ -57,7 +57,8 @@ def _either_side(model: Model, x: Array, direction: Array) -> Array:
     return model.domain.clip(np.concatenate([x + step, x - step], axis=1))
 
 
-def _failed_shortcuts(sample: Sample, paths: Paths) -> frozenset[str]:
+def failed_shortcuts(sample: Sample, paths: Paths) -> frozenset[str]:
+    """The terms whose guessed structure is false somewhere on these paths."""
     model, rng, failed = sample.model, generator(0, Stream.PROBE), set()
     terms = {name: term for name, term in model.terms.items() if term.takes_shortcuts}
     weights = {name: rng.uniform(0.5, 1.5, term.outputs) / _sizes(term, paths) for name, term in terms.items()}
@@ -112,12 +113,13 @@ def check_continuity(sample: Sample, paths: Paths) -> None:
     moved = _moved_by_control(model)[:, None]
     visited = np.hstack([paths.point(step)[:, :_SPOT_PATHS] for step in {0, len(paths.controls) // 2}])
     for name, term in model.terms.items():
-        for step in _spot_steps(sample, term) if term.degree is None else ():
+        rounding = 1e-9 * _sizes(term, paths)
+        for step in _spot_steps(sample, term):
             x = paths.point(step)
             x = x[:, np.unique(np.r_[x.argmin(axis=1), x.argmax(axis=1), : min(x.shape[1], 4)])[:_SPOT_PATHS]]
             others = np.hstack([np.roll(x, 1, axis=1), x[:, ::-1], visited[:, :1] + 0 * x, visited[:, -1:] + 0 * x])
             start = np.tile(x, 4)
-            jump = _find_jump(term, sample.times[step], start, np.where(moved, others, start))
+            jump = _find_jump(term, sample.times[step], start, np.where(moved, others, start), rounding)
             if jump is not None:
                 raise ProblemError(
                     f"{name} jumps at {term.method.place(sample.times[step], jump)}, which derivatives cannot see. "
@@ -133,7 +135,7 @@ def _moved_by_control(model: Model) -> Array:
     return moved
 
 
-def _find_jump(term: Term, t: float, start: Array, stop: Array) -> Array | None:
+def _find_jump(term: Term, t: float, start: Array, stop: Array, rounding: Array) -> Array | None:
     """Zoom in on the least even piece of each segment. Only at a jump does the unevenness survive."""
     fractions, last = np.linspace(0, 1, _ZOOM + 1), np.zeros(start.shape[1])
     for _ in range(8):
@@ -143,7 +145,8 @@ def _find_jump(term: Term, t: float, start: Array, stop: Array) -> Array | None:
             return None
         rises = np.diff(values.reshape(term.outputs, -1, _ZOOM + 1))
         uneven = np.abs(rises - rises.mean(axis=2, keepdims=True))
-        uneven = np.where(uneven > 1e-7 * np.abs(values).max(axis=1)[:, None, None], uneven, 0).max(axis=0)
+        floor = np.maximum(rounding, 1e-7 * np.abs(values).max(axis=1))
+        uneven = np.where(uneven > floor[:, None, None], uneven, 0).max(axis=0)
         alive = np.flatnonzero(uneven.max(axis=1) > last / 2)
         if not len(alive):
             return None

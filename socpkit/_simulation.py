@@ -7,7 +7,9 @@ import attrs
 import numpy as np
 
 from socpkit._arguments import choice, whole_number
+from socpkit._audit import failed_shortcuts
 from socpkit._controls import as_policy
+from socpkit._errors import OptionError
 from socpkit._noise import Stream
 from socpkit._registry import resolve
 from socpkit._report import Report, Reported, counted
@@ -21,6 +23,7 @@ from socpkit._types import Array, Rule
 from socpkit.problems._model import Model
 
 _STEPS = 100
+_PILOT_PATHS = 128
 _PATHS_TO_SIMULATE = 1000
 _PATHS_TO_EVALUATE = 100_000
 
@@ -90,6 +93,8 @@ def evaluate(
 
     With a `baseline` policy, the result is the difference, policy minus baseline, on common noise.
     """
+    if isinstance(noise, str) and noise == "matched":
+        raise OptionError('Matching moments brings a bias that no standard error shows. Use noise="sobol" instead.')
     policies = [policy] if baseline is None else [policy, baseline]
     with reproducible():
         sample, rules = _fresh_sample(problem, policies, steps, paths, seed, scheme, noise, n_jobs, keep_paths=False)
@@ -120,6 +125,9 @@ def _fresh_sample(
     require_paths_fit(model, clock.steps, paths, copies=2 * keep_paths)
     seed, scheme = whole_number("seed", seed, least=0), choice("scheme", scheme, SCHEMES)
     model = survey(model, clock, rules[0], derivatives=False)
+    if scheme == "platen" and model.diffusion.takes_shortcuts:
+        pilot = Sample.of(model, clock, "euler", "antithetic", min(paths, _PILOT_PATHS), 0, Stream.PROBE)
+        model = model.distrusting(frozenset().union(*(failed_shortcuts(pilot, pilot.paths(rule)) for rule in rules)))
     return Sample.of(model, clock, scheme, source, paths, seed, Stream.FRESH, check_jobs(n_jobs)), rules
 
 

@@ -6,7 +6,7 @@ from oracles import problem
 
 import socpkit
 
-KINDS = ["plain", "antithetic", "matched", "sobol"]
+KINDS = ["plain", "antithetic", "sobol"]
 # Under a constant control c, the final state is normal with mean c and variance 1/4, whatever the steps.
 WALK = problem(
     diffusion=lambda t, y, u: 0.5,
@@ -134,3 +134,8 @@ def test_a_solution_of_another_problem_is_refused():
         socpkit.evaluate(problem(horizon=2.0), solution)
     with pytest.raises(socpkit.OptionError, match="state"):
         socpkit.evaluate("rayleigh", solution)
+
+
+def test_matched_noise_is_refused_because_its_bias_has_no_error_bar():
+    with pytest.raises(socpkit.OptionError, match=r"bias.*sobol"):
+        socpkit.evaluate(WALK, lambda t, y: 0.0, noise="matched")
