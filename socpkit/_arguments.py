@@ -18,7 +18,7 @@ def whole_number(name: str, value: Any, least: int = 1, error: type[SocpError] =
     """`value` as an int. A float such as 1e5 passes if it is whole."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value).is_integer():
         raise error(f"{name} must be a whole number, not {value!r}.")
-    number = math.floor(value)
+    number = int(math.floor(value))  # noqa: RUF046
     if number < least:
         raise error(f"{name} must be at least {least}, not {value!r}.")
     return number

@@ -20,13 +20,15 @@ def survey(model: Model, clock: Clock, rule: Rule, derivatives: bool = True) -> 
     rng = generator(0, Stream.PROBE)
     points = _pilot(model, clock, rule, rng)
     sizes = typical_sizes(points)
+    sizes[: model.n] = state_sizes(points[:, : model.n])
     model = model.rescaled(_units(model, clock.horizon, points[len(points) // 2, :, :1], sizes))
     samples = [
         (float(clock.times[step]), _scatter(model, points[min(step, len(points) - 1)], rng))
         for step in (clock.steps // 3, clock.steps - 1)
     ]
     if not derivatives:
-        return attrs.evolve(model, terms={**model.terms, "diffusion": model.diffusion.studied(samples)})
+        sparse = attrs.evolve(model.diffusion, pattern=model.diffusion.studied(samples).pattern)
+        return attrs.evolve(model, terms={**model.terms, "diffusion": sparse})
     model = model.with_terms(lambda term: term.studied(samples))
     return attrs.evolve(model, noiseless=not any(model.diffusion.method(t, x).any() for t, x in samples))
 
@@ -44,9 +46,16 @@ def steps_to_resolve(model: Model, least: int) -> int:
 
 def typical_sizes(points: Array) -> Array:
     """For points `(times, inputs, paths)`, a size of each input that a late explosion does not sway. 0 if unused."""
-    sizes = np.sort(np.abs(points).mean(axis=2), axis=0)
+    sizes = np.abs(points).mean(axis=2)
     used = (sizes > 0).sum(axis=0)
-    return sizes[-np.maximum((used + 1) // 2, 1), np.arange(points.shape[1])]
+    median = np.sort(sizes, axis=0)[-np.maximum((used + 1) // 2, 1), np.arange(points.shape[1])]
+    return np.maximum(median, sizes[: (len(sizes) + 1) // 2].max(axis=0))  # one that decays keeps its early size
+
+
+def state_sizes(states: Array) -> Array:
+    """`typical_sizes`, but for a state that barely leaves its first value, how far it moves."""
+    sizes, moves = typical_sizes(states), typical_sizes(states - states[:1])
+    return np.where((moves < 1e-4 * sizes) & (moves > 1e-11 * sizes), moves, sizes)
 
 
 def _pilot(model: Model, clock: Clock, rule: Rule, rng: np.random.Generator) -> Array:
@@ -112,7 +121,7 @@ def _telling_changes(model: Model, t: float, x: Array, inputs: Array, references
         for (term, size), centre in zip(references, centres, strict=True):
             large = (np.abs(term.method(t, moved) - centre) >= size / 2) & (size > 0)
             told |= large.reshape(term.outputs, -1).any(axis=0)
-        return told.reshape(2, -1).any(axis=0)
+        return np.logical_or(*told.reshape(2, -1))
 
     change = np.ones(len(inputs))
     shrinking = tells(change)

@@ -236,7 +236,6 @@ def test_one_path(solver):
         ({"regressor": "Voronoy"}, "Did you mean 'voronoi'"),
         ({"solver": Voronoi()}, "A solver must be"),
     ],
-    ids=str,
 )
 def test_an_unusable_option(options, message):
     with pytest.raises(OptionError, match=message):

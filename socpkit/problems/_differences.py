@@ -18,12 +18,13 @@ class Domain:
     lower: Array
     upper: Array
     bounded: bool
+    fineness: Array | float = 1.0  # shortens the steps of a state that moves little for its size
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.bounded else x
 
     def step(self, x: Array) -> Array:
-        return _RELATIVE_STEP * (np.abs(x) + 0.1 * self.scale)
+        return (_RELATIVE_STEP * self.fineness) * (np.abs(x) + 0.1 * self.scale)
 
 
 def colour(pattern: Array) -> list[Array]:
@@ -35,7 +36,7 @@ def colour(pattern: Array) -> list[Array]:
         group = len(groups) if clashes.all() else int(np.argmin(clashes))
         if group == len(groups):
             groups.append([])
-        groups[group].append(column)
+        groups[group].append(int(column))
         reached[group] |= pattern[:, column]
     return [np.array(group) for group in groups]
 

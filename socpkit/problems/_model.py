@@ -125,6 +125,10 @@ class Model:
     def control_scale(self) -> Array:
         return self.domain.scale[self.n :, 0]
 
+    @property
+    def supplies_derivatives(self) -> bool:
+        return any(term.supplied for term in self.terms.values())
+
     def point(self, y: Array, u: Array) -> Array:
         """`(n + m, rows)` from states `(rows, n)` and controls `(rows or 1, m)`."""
         x = np.empty((self.n + self.m, len(y)))
@@ -145,6 +149,10 @@ class Model:
     def rescaled(self, scale: Array) -> "Model":
         """This model, differencing in steps that suit inputs of the given sizes `(n + m,)`."""
         domain = _domain(self.settings, scale)
+        offset = np.r_[np.abs(self.settings.initial_state), np.zeros(self.m)] / scale
+        if (offset > 1e3).any():
+            # Between a step that suits the state's moves and one that outweighs the rounding of its value.
+            domain = attrs.evolve(domain, fineness=np.where(offset > 1e3, offset, 1)[:, None] ** (-2 / 3))
         return self.with_terms(lambda term: attrs.evolve(term, domain=domain))
 
     def distrusting(self, names: frozenset[str]) -> "Model":

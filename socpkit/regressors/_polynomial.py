@@ -22,6 +22,7 @@ _HIGHEST_DEGREE = 5  # above this, errors at the edge of the sample grow from on
 _MOST_TERMS = 200
 _PATHS_PER_TERM = 12
 _SUITS = 0.003  # the relative misfit below which plain polynomials are kept
+_STRAIGHT = 1e-3  # the relative misfit below which the affine part alone is kept, which is far quicker to call
 _SQUASH = 2.0  # in standard deviations
 _MOST_SQUASHED_APART = 3
 _MARGIN = 0.05
@@ -159,7 +160,7 @@ class _Design:
     def __call__(self, targets: Array) -> Fitted:
         trend = self._inverse @ (self._linear @ targets)
         rest = targets.T - trend.T @ self._linear
-        curved = np.abs(rest).max(axis=1) > 1e-7 * np.abs(targets).max(axis=0)
+        curved = np.abs(rest).max(axis=1) > _STRAIGHT * np.abs(trend[1:]).sum(axis=0) + 1e-9 * np.abs(trend[0])
         if not (self._fits and curved.any()):
             return Affine(self._frame, trend)
         best, least = None, np.inf

@@ -23,6 +23,7 @@ from socpkit.solvers._base import Iterate, Solver, Task
 
 _MAX_ITERATIONS = 1000
 _ATTEMPTS = 8
+_FIRST_AUDIT = 15  # iterations; a solve that takes longer may be labouring under a false guess
 _MESSAGES = {
     Status.CONVERGED: "The solver met its tolerance.",
     Status.MAX_ITERATIONS: "The solver ran out of iterations. Raise max_iterations, or resume with initial=solution.",
@@ -59,6 +60,7 @@ class Driver:
         self._history: list[Iteration] = []
         self._latest: Iterate | None = None
         self._sample: Sample
+        self._next_audit = _FIRST_AUDIT
 
     def solve(self, model: Model, guess: Rule, multiplier: Array) -> Solution:
         with self._bar:
@@ -88,22 +90,27 @@ class Driver:
                 request.seed,
                 n_jobs=request.n_jobs,
             )
+            self._next_audit = len(self._history) + (1 if model.supplies_derivatives else _FIRST_AUDIT)
             outcome = self._run(Task(self._sample, guess, multiplier, self._publish, request.estimator))
             if self._latest is None:
                 return outcome, None
             findings = audit(self._sample, self._latest.control)
             interrupted = isinstance(outcome, tuple) and outcome[0] in (Status.STOPPED, Status.MAX_ITERATIONS)
             diverged = isinstance(outcome, NumericalError)
-            # After a runaway, rounding alone can fail a guess.
-            if interrupted or not (findings.failed or findings.misscaled) or (diverged and findings.misscaled):
+            if interrupted or (diverged and findings.misscaled):  # after a runaway, rounding alone can fail a guess
+                return outcome, findings
+            earlier = surveyed.state_scale
+            surveyed = survey(model, request.clock, self._latest.control) if findings.misscaled else surveyed
+            if not findings.failed and (np.abs(np.log10(surveyed.state_scale / earlier)) < 2).all():
                 return outcome, findings
             if len(self._history) >= self._limit:
                 return (Status.MAX_ITERATIONS, _MESSAGES[Status.MAX_ITERATIONS]), findings
             distrusted |= findings.failed
             if not diverged:
                 guess, multiplier = self._latest.control, self._latest.multiplier
-                surveyed = survey(model, request.clock, guess) if findings.misscaled else surveyed
-        return (Status.STALLED, "The sizes of the states would not settle. Rescale them to be near 1."), findings
+        return NumericalError(
+            "The sizes of the states would not settle. The problem seems unbounded: bound the control, or add a cost."
+        ), findings
 
     def _run(self, task: Task) -> tuple[Status, str] | SolveError:
         try:
@@ -131,6 +138,11 @@ class Driver:
             raise _Finished(Status.STOPPED)
         if len(self._history) >= self._limit:
             raise _Finished(Status.MAX_ITERATIONS)
+        if len(self._history) >= self._next_audit:
+            self._next_audit = max(2 * len(self._history), _FIRST_AUDIT)
+            findings = audit(self._sample, iterate.control)
+            if findings.failed and not findings.misscaled:
+                raise _Finished(Status.RUNNING)
 
     def _solution(self, status: Status, message: str, findings: Findings | None = None) -> Solution:
         request, iterate, model = self._request, self._latest, self._sample.model

@@ -8,9 +8,10 @@ import numpy as np
 from socpkit._sample import Point, Sample
 from socpkit._types import Array
 from socpkit.problems._model import Model
+from socpkit.solvers._curvature import joint_softness, own_curvature
 from socpkit.solvers._projection import misses, project
 
-_CURVATURE_TIMES = 9
+_ROUNDING = 1e-10
 _IMMOVABLE = 1e-9
 
 
@@ -33,6 +34,7 @@ class Metric:
     sample: Sample
     size: Array  # (m,): the typical size of each control
     own_curvature: Array  # (steps, m): of the running terms in the control alone; 0 where it enters linearly
+    softness: float  # how much flatter those terms are where several controls move together
     force: Array  # (steps, m): the size of the terms that cancel in the Lagrangian's gradient, per unit of time
     least_force: Array  # (m,): stands in where all those terms vanish at the optimum
     levels: Array  # (k,): the typical size of each constraint
@@ -46,11 +48,13 @@ class Metric:
         # Unstable dynamics can inflate the first gradient, and an offset can inflate the cost, so take the smaller.
         start = point.witness[0][:, None]
         idle_cost = clock.horizon * model.running(0.0, start)[0, 0], model.terminal(clock.horizon, start)[0, 0]
-        cost = np.nansum(np.abs(idle_cost)) or abs(point.values[0])
+        cost = np.nansum(np.abs(idle_cost)) or abs(point.values[0]) or np.inf
         least = 1e-3 * np.minimum(rms(force), cost / (clock.horizon * size))
         least = least if earlier is None else np.where(earlier.least_force > 0, earlier.least_force, least)
-        curvature = _own_curvature(sample, point, weights, size)
-        return cls(sample, size, curvature, force, least, output_levels(model, point.witness.T, point.values)[1:])
+        curvature = own_curvature(sample, point.witness, weights, size)
+        softness = joint_softness(sample, point.witness, weights, size)
+        levels = output_levels(model, point.witness.T, point.values)[1:]
+        return cls(sample, size, curvature, softness, force, least, levels)
 
     def curvature(self, trust: float = 1.0) -> Array:
         """`(steps, m)`. Where the true one is small, enough that a Newton step moves `trust` typical sizes."""
@@ -89,7 +93,11 @@ class Metric:
     def optimality(self, point: Point) -> Optimality:
         """The Karush-Kuhn-Tucker residuals. Stationarity is the projected Newton step, relative to the control."""
         bounds, values = self.sample.model.constraints, point.values[1:]
-        step, multiplier, consistent = self.projected_step(point, self.curvature())
+        curvature = self.curvature() * self.softness
+        step, multiplier, consistent = self.projected_step(point, curvature)
+        # A large constant in the cost leaves rounding in its differences, which no step can remove.
+        rounding = _ROUNDING * abs(point.values[0]) / (self.sample.clock.horizon * self.size * curvature)
+        step = np.maximum(np.abs(step) - np.minimum(rounding, 1e-3 * self.size), 0)
         scale = self.constraint_scale(point)
         gaps = misses(values, multiplier, bounds.lower, bounds.upper) * (multiplier != 0)
         residuals = {
@@ -109,21 +117,3 @@ def output_levels(model: Model, x: Array, values: Array) -> Array:
         sizes = np.abs(outputs(horizon / 2, x))
         levels = levels + weight * np.where(np.isfinite(sizes), sizes, 0).mean(axis=1)
     return np.where(levels > 0, levels, 1.0)
-
-
-def _own_curvature(sample: Sample, point: Point, weights: Array, size: Array) -> Array:
-    """Second differences on either side of the control, of which the smaller is blind to a kink between them."""
-    model, steps = sample.model, sample.clock.steps
-    bounds, nodes = model.controls, np.unique(np.linspace(0, steps - 1, _CURVATURE_TIMES).astype(int))
-    width = np.minimum(0.01 * size, (bounds.upper - bounds.lower) / 8)
-    offsets, own, logs = np.array([-3, -2, -1, 1, 2, 3]), np.arange(model.m), []
-    for step in nodes:
-        centre = np.clip(point.control[step], bounds.lower + 3.5 * width, bounds.upper - 3.5 * width)
-        x = np.tile(point.witness[step][:, None, None], (1, model.m, len(offsets)))
-        x[model.n + own, own] = centre[:, None] + width[:, None] * offsets
-        values = (weights @ model.running(sample.times[step], x.reshape(len(x), -1))).reshape(model.m, 2, 3)
-        second = np.abs(values @ [1.0, -2.0, 1.0])
-        second = np.where(second > 1e-14 * np.abs(values).max(axis=2), second, 0).min(axis=1) / width**2
-        logs.append(np.log(np.where(second > 0, second, 1e-300)))
-    curvature = np.exp(np.column_stack([np.interp(np.arange(steps), nodes, column) for column in np.transpose(logs)]))
-    return np.where(curvature > 1e-200, curvature, 0)

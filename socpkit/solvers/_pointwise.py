@@ -47,6 +47,7 @@ def minimise(hamiltonian: Hamiltonian, start: Array, hessian: Array | None = Non
     stretch = np.ones(u.shape[1])
 
     def newton(rows: Array) -> Array:
+        assert hessian is not None
         here, slope = u[:, rows], slopes[-m:, rows]
         free = ~(((here <= lower) & (slope > 0)) | ((here >= upper) & (slope < 0)))
         radius = np.maximum(np.abs(here), np.maximum(size, model.control_scale[:, None]))

@@ -44,7 +44,7 @@ class QuasiNewton(Solver):
                 else:
                     augmented_lagrangian(problem, search.optimality.multiplier)
             failures = 0 if search.improved_on(*before) else failures + 1
-        search.finish_at_kink()
+            search.finish_at_kink()
         if problem.overflow is not None:
             raise task._sample.failure(Schedule(task._sample.clock, problem.overflow))
         return (

@@ -1,6 +1,7 @@
 """Finding a schedule to start from: one that simulates, is no saddle, and can meet the constraints."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from socpkit.problems._settings import Bounds
 from socpkit.solvers._metric import Metric, rms
 
 _NUDGE = 0.01
+_HALVINGS = 24
 _FEASIBLE = 1e-7
 _RUNAWAY = 1e12
 
@@ -53,18 +55,41 @@ def _nudges(sample: Sample, shape: tuple[int, ...]) -> Array:
     return _NUDGE * sample.model.control_scale * generator(0, Stream.PROBE).uniform(0.5, 1.5, shape)
 
 
+def _sign_patterns(m: int) -> Array:
+    """All controls up, all down, and every other one up."""
+    patterns = np.array([np.ones(m), (-1.0) ** np.arange(m)])[: min(m, 2)]
+    return np.vstack([patterns, -patterns])
+
+
 def _off_saddle(sample: Sample, point: Point) -> Point:
-    """Symmetry can hold a control at a maximum for ever. Move those that feel no force, if that lowers the cost."""
+    """Symmetry can hold a control at a maximum for ever. Move entries that feel no force, if that lowers the cost."""
     model = sample.model
-    forces = np.abs(point.gradients[0]).sum(axis=0) * model.control_scale
+    forces = np.abs(point.gradients[0]) * model.control_scale * sample.clock.steps
     idle = forces <= 1e-9 * max(forces.max(), abs(point.values[0]))
-    if not idle.any():
-        return point
-    nudges = _nudges(sample, point.control.shape) * idle
-    moved = model.controls.clip(point.control + nudges)
-    moved = np.where(moved == point.control, model.controls.clip(point.control - nudges), moved)
-    lower = sample.means(Schedule(sample.clock, moved))[0] < point.values[0] - 1e-13 * abs(point.values[0])
-    return trial if lower and (trial := sample.point(moved)).finite else point
+    for signs in _sign_patterns(model.m) if idle.any() else ():
+        moved = model.controls.clip(point.control + signs * idle * _nudges(sample, idle.shape))
+        lower = sample.means(Schedule(sample.clock, moved))[0] < point.values[0] - 1e-13 * abs(point.values[0])
+        if lower and (trial := sample.point(moved)).finite:
+            return trial
+    return point
+
+
+def _first_along(sample: Sample, start: Array, end: Array, passes: Callable[[Array], bool]) -> Array:
+    """The schedule nearest to `start`, on the way to `end`, whose cost and constraints pass a test."""
+    for _ in range(_HALVINGS):
+        middle = (start + end) / 2
+        start, end = (start, middle) if passes(sample.means(Schedule(sample.clock, middle))) else (middle, end)
+    return end
+
+
+def _off_plateau(sample: Sample, control: Array, distance: Callable[[Array], float]) -> Array:
+    """Where the constraints are flat, look far afield, and then come back to where they begin to improve."""
+    model, goal = sample.model, distance(sample.means(Schedule(sample.clock, control))) / 2
+    for size, signs in itertools.product((1, 10, 100), _sign_patterns(model.m)):
+        far = model.controls.clip(control + size * model.control_scale * signs)
+        if distance(sample.means(Schedule(sample.clock, far))) < goal:
+            return _first_along(sample, control, far, lambda values: distance(values) < goal)
+    return control
 
 
 def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
@@ -73,8 +98,11 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
     controls, constraints = sample.model.controls, sample.model.constraints
     best = point
 
+    def distance(values: Array) -> float:
+        return float(np.linalg.norm(constraints.excess(values[1:]) / scale))
+
     def violation(candidate: Point) -> float:
-        return float(np.linalg.norm(constraints.excess(candidate.values[1:]) / scale))
+        return distance(candidate.values)
 
     def objective(z: Array, unit: Array, norm: float) -> tuple[float, Array]:
         nonlocal best
@@ -85,7 +113,8 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
         if violation(trial) <= _FEASIBLE:
             return 0.0, np.zeros(z.size)
         excess = constraints.excess(trial.values[1:]) / scale / norm
-        return excess @ excess / 2, (np.tensordot(excess / scale / norm, trial.gradients[1:], axes=1) * unit).ravel()
+        slope = np.tensordot(excess / scale / norm, trial.gradients[1:], axes=1) * unit
+        return float(excess @ excess) / 2, slope.ravel()
 
     for attempt in range(6):
         before = violation(best)
@@ -93,6 +122,7 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
             break
         # Later attempts start a little aside, in case the last one stopped at a saddle.
         start = controls.clip(best.control + (attempt > 0) * (-1) ** attempt * _nudges(sample, best.control.shape))
+        start = _off_plateau(sample, start, distance) if attempt == 2 else start
         unit = np.broadcast_to(np.maximum(metric.size, rms(start)) * np.sqrt(len(start)), start.shape)
         box = optimize.Bounds((controls.lower / unit).ravel(), (controls.upper / unit).ravel())
         options = {"maxiter": 100, "ftol": 1e-11, "gtol": 0}
@@ -101,6 +131,9 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
         )
         if attempt > 1 and violation(best) > 0.9 * before:
             break
+    if violation(best) == 0 < violation(point):
+        # Deep inside, the constraints may be flat, and an optimiser would not see them until it had left again.
+        best = sample.point(_first_along(sample, point.control, best.control, lambda values: distance(values) == 0))
     return best, violation(best) <= 10 * _FEASIBLE
 
 
