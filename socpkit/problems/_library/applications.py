@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from socpkit._registry import register
 from socpkit._types import Array
 from socpkit.problems._base import Problem
+from socpkit.problems._library.fields import bound, number, positive
 
 
 @register("production")
@@ -17,9 +18,9 @@ class Production(Problem):
     Steady production is cheapest, but it piles up stock ahead of the busy season. A backlog is negative stock.
     """
 
-    storage_budget: float = 8.0
-    capacity: float = 130.0
-    demand_noise: float = 6.0
+    storage_budget: float = bound(8.0)
+    capacity: float = bound(130.0)
+    demand_noise: float = number(6.0)
 
     horizon = 1.0
     initial_state = 5.0
@@ -62,11 +63,11 @@ class Epidemic(Problem):
     Time is in weeks. One Brownian motion shakes the rate of contact, and so moves both states.
     """
 
-    cap: float = 0.3
-    contact_rate: float = 2.0
-    recovery_rate: float = 1.0
-    volatility: float = 0.1
-    horizon: float = 12.0
+    cap: float = bound(0.3)
+    contact_rate: float = number(2.0)
+    recovery_rate: float = number(1.0)
+    volatility: float = number(0.1)
+    horizon: float = positive(12.0)
 
     initial_state = (0.99, 0.01)
     noise_dim = 1
@@ -106,10 +107,10 @@ class Battery(Problem):
     Time is in hours, power in MW and energy in MWh. A steep penalty keeps the charge near its range of 0 to `capacity`.
     """
 
-    throughput_budget: float = 3.0
-    capacity: float = 4.0
-    efficiency: float = 0.9
-    price_noise: float = 8.0
+    throughput_budget: float = bound(3.0)
+    capacity: float = positive(4.0)
+    efficiency: float = positive(0.9)
+    price_noise: float = number(8.0)
 
     horizon = 24.0
     feedback = True

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from socpkit._registry import register
 from socpkit._types import Array
 from socpkit.problems._base import ExactSolution, Problem
+from socpkit.problems._library.fields import checked, count, number, positive
 
 
 @register("regulator")
@@ -14,8 +15,8 @@ from socpkit.problems._base import ExactSolution, Problem
 class Regulator(Problem):
     """Steer a noisy point in the plane to the origin. From NeuralSOC."""
 
-    volatility: float = 0.4
-    penalty: float = 50.0
+    volatility: float = number(0.4)
+    penalty: float = positive(50.0)
     feedback: bool = True
 
     horizon = 1.0
@@ -47,10 +48,10 @@ class Regulator(Problem):
 class MeanVariance(Problem):
     """Markowitz in continuous time: the least variance of final wealth whose mean reaches `target`."""
 
-    rate: float = 0.06
-    premium: float = 0.06
-    volatility: float = 0.15
-    target: float = 1.2
+    rate: float = number(0.06)
+    premium: float = number(0.06)
+    volatility: float = positive(0.15)
+    target: float = number(1.2)
 
     horizon = 1.0
     initial_state = 1.0
@@ -91,12 +92,12 @@ class MeanVariance(Problem):
 class Merton(Problem):
     """Merton's investor, who chooses a share in stock and a rate of consumption, with power utility."""
 
-    rate: float = 0.01
-    premium: float = 0.06
-    volatility: float = 0.2
-    discount: float = 0.02
-    power: float = 0.7
-    bequest: float = 0.1
+    rate: float = number(0.01)
+    premium: float = number(0.06)
+    volatility: float = positive(0.2)
+    discount: float = number(0.02)
+    power: float = checked(0.7, "a number below 1, other than 0", lambda power: -np.inf < power < 1 and power != 0)
+    bequest: float = checked(0.1, "a finite number of at least 0", lambda bequest: 0 <= bequest < np.inf)
 
     horizon = 1.0
     initial_state = 1.0
@@ -140,7 +141,7 @@ class Merton(Problem):
 class LogCost(Problem):
     """Han, Jentzen and E's test in `dim` dimensions. It shows how to supply derivatives."""
 
-    dim: int = 2
+    dim: int = count(2)
 
     horizon = 1.0
     feedback = True

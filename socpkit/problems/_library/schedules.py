@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from socpkit._registry import register
 from socpkit._types import Array
 from socpkit.problems._base import ExactSolution, Problem
+from socpkit.problems._library.fields import bound, number
 
 
 @register("rayleigh")
@@ -37,7 +38,7 @@ class Rayleigh(Problem):
 class DoubleIntegrator(Problem):
     """Move a mass by one unit and stop it, with a force of at most `limit`. From CTProblems.jl."""
 
-    limit: float = 5.0
+    limit: float = bound(5.0)
 
     horizon = 1.0
     initial_state = (-1.0, 0.0)
@@ -85,7 +86,7 @@ class DoubleIntegrator(Problem):
 class GrowthTracking(Problem):
     """Choose the growth rate of a geometric Brownian motion, to follow a target."""
 
-    volatility: float = 0.1
+    volatility: float = number(0.1)
 
     horizon = 1.0
     initial_state = 1.0

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from socpkit._registry import register
 from socpkit._types import Array
 from socpkit.problems._base import ExactSolution, Problem
+from socpkit.problems._library.fields import bound, count, number, positive
 
 
 @register("wang_liu_1")
@@ -18,10 +19,10 @@ from socpkit.problems._base import ExactSolution, Problem
 class WangLiu1(Problem):
     """Tracking in `dim` dimensions, with a bound on the integral of each state."""
 
-    dim: int = 5
-    alpha: float = 0.1
-    mu: float = 0.3
-    horizon: float = 1.0
+    dim: int = count(5)
+    alpha: float = number(0.1)
+    mu: float = number(0.3)
+    horizon: float = positive(1.0)
 
     @functools.cached_property
     def _shares(self) -> Array:
@@ -69,10 +70,10 @@ class WangLiu1(Problem):
 class WangLiu2(Problem):
     """Tracking with the control in the noise. Unless `delta` is given, the bound makes `mu` the multiplier."""
 
-    alpha: float = 0.1
-    mu: float = 0.2
-    delta: float | None = None
-    horizon: float = 1.0
+    alpha: float = number(0.1)
+    mu: float = number(0.2)
+    delta: float | None = bound(None)
+    horizon: float = positive(1.0)
 
     initial_state = 0.0
 
@@ -121,10 +122,10 @@ class WangLiu2(Problem):
 class WangLiu3(Problem):
     """An unstable state with nonlinear noise, steered towards 1 + `mu` while its integral stays below `delta`."""
 
-    alpha: float = 0.1
-    mu: float = 1.0
-    delta: float = 1.3415
-    horizon: float = 1.0
+    alpha: float = number(0.1)
+    mu: float = number(1.0)
+    delta: float = bound(1.3415)
+    horizon: float = positive(1.0)
 
     initial_state = 1.0
 
@@ -182,11 +183,11 @@ class WangLiu3(Problem):
 class WangLiu4(Problem):
     """Feedback, with a control that costs only the noise it brings. Unless `delta` is given, `mu` is the multiplier."""
 
-    alpha: float = 2.0
-    mu: float = 0.2
-    delta: float | None = None
-    initial_state: float = 1.0
-    horizon: float = 1.0
+    alpha: float = positive(2.0)
+    mu: float = number(0.2)
+    delta: float | None = bound(None)
+    initial_state: float = number(1.0)
+    horizon: float = positive(1.0)
     feedback: bool = True
 
     @property
