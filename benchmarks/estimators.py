@@ -21,7 +21,8 @@ _REACH = 3.0
 
 
 def _ours(name: str, options: dict[str, int], states: Array, values: Array) -> Array:
-    return create("regressors", name, **options).fit(states, values[:, None])(states)[:, 0]
+    plain = {"warp": False} if name == "polynomial" else {}
+    return create("regressors", name, **options, **plain).fit(states, values[:, None])(states)[:, 0]
 
 
 def _stopt_hypercube(states: Array, values: Array, cells: int) -> Array:

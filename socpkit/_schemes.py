@@ -81,6 +81,10 @@ class Platen:
         groups = len(self._groups[0])
         return 2 if groups == 1 else 2 * groups + 1  # with one group, ȳ has weight zero
 
+    @functools.cached_property
+    def _factors(self) -> Array:
+        return (self._groups[1] >= 0)[..., None] / (4 * math.sqrt(self.dt))
+
     def step(self, t: float, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Pull]:
         model, dt, n = self.model, self.dt, self.model.n
         y, slope = x[:n], model.drift.method(t, x)
@@ -116,14 +120,15 @@ class Platen:
         return points
 
     def _weights(self, dw: Array, signs: Array | None) -> list[Array]:
-        weights, own, quarter = [], np.arange(self.model.d), dw / 4
-        for driver in self._groups[1]:
+        weights, quarter = [], dw / 4
+        for driver, factor in zip(self._groups[1], self._factors, strict=True):
             if signs is None:
                 iterated = dw * dw - self.dt
             else:
+                own = np.arange(self.model.d)
                 area = np.sign(own - driver)[:, None] * signs * signs[driver]
                 iterated = dw * dw[driver] + self.dt * (area - (own == driver)[:, None])
-            iterated *= (driver >= 0)[:, None] / (4 * math.sqrt(self.dt))
+            iterated *= factor
             weights += [quarter + iterated, quarter - iterated]
         if len(weights) < self.supports:
             weights.append((0.5 - len(weights) / 4) * dw)

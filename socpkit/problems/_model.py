@@ -69,7 +69,7 @@ class Model:
         check_spelling(problem)
         settings = read_settings(problem)
         methods, constraints = probe(problem, settings)
-        domain = _domain(settings, np.ones(len(settings.initial_state) + len(settings.controls)))
+        domain = _domain(settings, np.r_[np.maximum(np.abs(settings.initial_state), 1), np.ones(len(settings.controls))])
         supplied = _supplied_derivatives(problem, methods, settings)
         return cls(settings, constraints, {name: Term(methods[name], supplied[name], domain) for name in methods})
 
@@ -149,10 +149,6 @@ class Model:
     def rescaled(self, scale: Array) -> "Model":
         """This model, differencing in steps that suit inputs of the given sizes `(n + m,)`."""
         domain = _domain(self.settings, scale)
-        offset = np.r_[np.abs(self.settings.initial_state), np.zeros(self.m)] / scale
-        if (offset > 1e3).any():
-            # Between a step that suits the state's moves and one that outweighs the rounding of its value.
-            domain = attrs.evolve(domain, fineness=np.where(offset > 1e3, offset, 1)[:, None] ** (-2 / 3))
         return self.with_terms(lambda term: attrs.evolve(term, domain=domain))
 
     def distrusting(self, names: frozenset[str]) -> "Model":
@@ -168,7 +164,10 @@ class Model:
 def _domain(settings: Settings, scale: Array) -> Domain:
     free, controls = np.full(len(settings.initial_state), np.inf), settings.controls
     lower, upper = np.concatenate([-free, controls.lower]), np.concatenate([free, controls.upper])
-    return Domain(scale[:, None], lower[:, None], upper[:, None], controls.any)
+    offset = np.concatenate([np.abs(settings.initial_state), np.zeros(len(controls))]) / scale
+    # Between a step that suits a state's moves and one that outweighs the rounding of its value.
+    fineness = np.where(offset > 1e3, offset, 1) ** (-2 / 3)
+    return Domain(scale[:, None], lower[:, None], upper[:, None], fineness[:, None])
 
 
 def _supplied_derivatives(

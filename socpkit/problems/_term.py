@@ -9,10 +9,10 @@ import numpy as np
 
 from socpkit._types import Array
 from socpkit.problems._differences import Domain, Stencil, jacobian
+from socpkit.problems._expansion import Expansion
 from socpkit.problems._method import Method
 
 _LARGEST_HESSIAN = 2**16
-_EXACT = 1e-7  # relative misfit below which a polynomial model of a method counts as exact
 
 
 class Part(enum.Flag):
@@ -34,7 +34,7 @@ class Term:
     degree: int | None = None  # 1 or 2 for a polynomial in (y, u), whose coefficients may vary in time
     anchor: Array | None = None  # the point that the polynomial is expanded about
     _stencils: dict[Part, Stencil] = attrs.field(init=False, factory=dict)
-    _expansions: dict[float, tuple[Array, Array | None]] = attrs.field(init=False, factory=dict)
+    _expansions: dict[float, Expansion] = attrs.field(init=False, factory=dict)
 
     @functools.cached_property
     def outputs(self) -> int:
@@ -75,16 +75,10 @@ class Term:
             return
         weights = weights.reshape(len(weights), self.outputs, -1)
         if self.degree is None:
-            self._stencil(rest).pull(self.method, self.domain, t, x, weights, out)
+            self._stencil(rest).pull(self.method, t, x, weights, out)
             return
         inputs = self._inputs[rest]
-        slope, hessian = self._expansions.get(t) or self._expand(t)
-        if hessian is None:
-            slope = slope[:, inputs, 0].T
-            out[:, inputs] += slope * weights if self.outputs == 1 else slope @ weights
-        else:
-            slope = hessian[:, inputs] @ x + slope[:, inputs]
-            out[:, inputs] += slope * weights if self.outputs == 1 else np.einsum("rop,oip->rip", weights, slope)
+        (self._expansions.get(t) or self._expand(t)).pull(x, weights, out, inputs)
 
     def _pull_supplied(self, derivative: Method, t: float, x: Array, weights: Array, out: Array) -> None:
         if self.method.name.endswith("cost"):
@@ -100,36 +94,19 @@ class Term:
         if part not in self._stencils:
             wanted = np.zeros(len(self.domain.scale), dtype=bool)
             wanted[self._inputs[part]] = True
-            self._stencils[part] = Stencil.of(self.dependence() & wanted)
+            self._stencils[part] = Stencil.of(self.dependence() & wanted, self.domain)
         return self._stencils[part]
 
-    @functools.cached_property
-    def _expansion_points(self) -> tuple[Array, Array]:
-        """The anchor, followed for a quadratic by a wide step along each input; and the lengths of those steps."""
-        assert self.anchor is not None
-        anchor, domain = self.anchor, self.domain
-        # One-sided differences at a bound would spoil the expansion, so the steps go only halfway there.
-        up, down = domain.clip(anchor + domain.scale) - anchor, domain.clip(anchor - domain.scale) - anchor
-        steps = np.where(up >= -down, up, down)[:, 0] / 2
-        points = np.hstack([anchor, anchor + np.diag(steps)]) if self.degree == 2 else anchor
-        return points, np.where(steps == 0, 1, steps)
-
-    def _expand(self, t: float) -> tuple[Array, Array | None]:
-        """The Jacobian at time t, as slope + hessian @ x."""
-        points, steps = self._expansion_points
-        slopes = jacobian(self.method, self.domain, t, points)
-        slope, hessian = slopes[..., :1], None
-        if self.degree == 2:
-            hessian = (slopes[..., 1:] - slope) / steps
-            slope = slope - hessian @ points[:, :1]
-        self._expansions[t] = slope, hessian
-        return slope, hessian
+    def _expand(self, t: float) -> Expansion:
+        assert self.anchor is not None and self.degree is not None
+        self._expansions[t] = Expansion.of(self.method, self.domain, t, self.anchor, self.degree)
+        return self._expansions[t]
 
     def studied(self, samples: list[tuple[float, Array]]) -> "Term":
         """This term with the shortcuts that hold at the given times and points."""
         if self._numerical[Part.BOTH] is None and self.method.name != "diffusion":
             return self
-        slopes = [jacobian(self.method, self.domain, t, x) for t, x in samples]
+        slopes = [jacobian(self.method, self.domain.coarse, t, x) for t, x in samples]
         if not all(np.isfinite(slope).all(axis=(0, 1)).sum() > 2 for slope in slopes):
             return self
         pattern = np.any([(np.abs(slope) > 0).any(axis=2) for slope in slopes], axis=0)
@@ -137,14 +114,9 @@ class Term:
         anchor = samples[0][1].mean(axis=1, keepdims=True)
         for degree in (1, 2) if pattern.size * pattern.shape[1] <= _LARGEST_HESSIAN else (1,):
             guess = attrs.evolve(sparse, degree=degree, anchor=anchor)
-            if all(guess._expansion_gives(t, x, slope) for (t, x), slope in zip(samples, slopes, strict=True)):
+            if all(guess._expand(t).gives(x, slope) for (t, x), slope in zip(samples, slopes, strict=True)):
                 return guess
         return sparse
-
-    def _expansion_gives(self, t: float, x: Array, slopes: Array) -> bool:
-        slope, hessian = self._expand(t)
-        predicted = slope if hessian is None else slope + hessian @ x
-        return bool(np.all(np.abs(predicted - slopes) <= _EXACT * np.abs(slopes).max(axis=2, keepdims=True)))
 
     @functools.cached_property
     def takes_shortcuts(self) -> bool:

@@ -32,6 +32,15 @@ class Move(NamedTuple):
         return self.paths.totals.mean(axis=1)
 
 
+def _mean(function: StateFunction, states: Array) -> Array:
+    """Over states `(n, paths)`. On a line, the mean of a few neighbouring paths can stand for them all."""
+    if len(states) > 1 or states.shape[1] < 8 * _ROWS:
+        return function(states.T).mean(axis=0)
+    edges = np.linspace(0, states.shape[1], 2 * _ROWS + 1).astype(int)
+    centres = np.add.reduceat(np.sort(states[0]), edges[:-1]) / np.diff(edges)
+    return np.average(function(centres[:, None]), axis=0, weights=np.diff(edges))
+
+
 @attrs.frozen(eq=False)
 class Descent:
     """A control and its gradients as arrays over rows: some of the paths for a policy, and one mean for a schedule."""
@@ -54,7 +63,7 @@ class Descent:
             slopes = [f(y[:, rows].T).T[model.m :] for f, y in zip(functions, paths.states, strict=False)]
         else:
             rows = slice(1)
-            slopes = [f(y.T).mean(axis=0)[:, None] for f, y in zip(adjoints.gradients, paths.states, strict=False)]
+            slopes = [_mean(f, y)[:, None] for f, y in zip(adjoints.gradients, paths.states, strict=False)]
         gradients = np.reshape(slopes, (sample.clock.steps, 1 + model.k, model.m, -1)).swapaxes(0, 1)
         values = paths.totals.mean(axis=1)
         levels = output_levels(model, paths.witness.T, values)[1:]

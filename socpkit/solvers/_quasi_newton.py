@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from socpkit._arguments import is_count, is_positive
+from socpkit._errors import SolveError
 from socpkit._policy import Schedule
 from socpkit._registry import register
 from socpkit._sample import Point
@@ -17,6 +18,9 @@ from socpkit.solvers._start import check_bounded, first_point, infeasible, neare
 _MOST_DENSE = 300
 _PATIENCE = 60  # iterations that a run may go on without halving its residual
 _KINK_TOLERANCE = 1e-3
+_FEW_PATHS = 128
+_DEAR = 16_000  # paths times inputs, above which the paths cost more than the steps do
+_REHEARSAL_ITERATIONS, _REHEARSAL_TOLERANCE = 30, 1e-4
 
 
 @register("quasi_newton")
@@ -31,26 +35,60 @@ class QuasiNewton(Solver):
     max_iterations: int = attrs.field(default=2000, validator=is_count(optional=False))
 
     def run(self, task: Task) -> str:
-        search = _Search(task, self.tolerance)
-        dense, failures = search.point.control.size <= _MOST_DENSE, 0
-        while failures < 3:
-            if not search.feasible_once and (failures or search.lost):
-                search.restore()
-            before = search.point, search.least_residual
-            problem = search.next_run()
-            with contextlib.suppress(Restart):
-                if dense and failures != 1:
-                    sequential_quadratic(problem)
-                else:
-                    augmented_lagrangian(problem, search.optimality.multiplier)
-            failures = 0 if search.improved_on(*before) else failures + 1
-            search.finish_at_kink()
-        if problem.overflow is not None:
-            raise task._sample.failure(Schedule(task._sample.clock, problem.overflow))
-        return (
-            f"No step lowers the cost, but the residual is still {search.optimality.residual:.1e}. The model may have "
-            f"kinks, or be too unstable over this horizon. Smooth it, shorten the horizon, or loosen the tolerance."
-        )
+        return _optimise(_rehearsed(task), self.tolerance)
+
+
+def _optimise(task: Task, tolerance: float) -> str:
+    search = _Search(task, tolerance)
+    dense, failures = search.point.control.size <= _MOST_DENSE, 0
+    while failures < 3:
+        if not search.feasible_once and (failures or search.lost):
+            search.restore()
+        before = search.point, search.least_residual
+        problem = search.next_run()
+        with contextlib.suppress(Restart):
+            if dense and failures != 1:
+                sequential_quadratic(problem)
+            else:
+                augmented_lagrangian(problem, search.optimality.multiplier)
+        failures = 0 if search.improved_on(*before) else failures + 1
+        search.finish_at_kink()
+    if problem.overflow is not None:
+        raise task._sample.failure(Schedule(task._sample.clock, problem.overflow))
+    return (
+        f"No step lowers the cost, but the residual is still {search.optimality.residual:.1e}. The model may have "
+        f"kinks, or be too unstable over this horizon. Smooth it, shorten the horizon, or loosen the tolerance."
+    )
+
+
+class _Rehearsed(Exception):
+    """Ends the solve on few paths."""
+
+
+def _rehearsed(task: Task) -> Task:
+    """Where paths are dear, the task with a better start: the solution on a few of them."""
+    sample, iterates = task._sample, []
+    noise, width = sample.noise, sample.model.n + sample.model.m
+    if noise.kind == "given" or noise.paths < 8 * _FEW_PATHS or noise.paths * width < _DEAR:
+        return task
+
+    def publish(iterate: Iterate) -> None:
+        iterates.append(iterate)
+        if iterate.converged or len(iterates) >= _REHEARSAL_ITERATIONS:
+            raise _Rehearsed
+
+    few = attrs.evolve(sample, noise=attrs.evolve(noise, source="matched", paths=_FEW_PATHS), n_jobs=1)
+    with contextlib.suppress(_Rehearsed, SolveError):
+        _optimise(attrs.evolve(task, sample=few, publish=publish), _REHEARSAL_TOLERANCE)
+    if not (iterates and iterates[-1].converged):
+        return task
+    control, multiplier = iterates[-1].control, iterates[-1].multiplier
+    assert isinstance(control, Schedule)
+    # A guess that is already close may come from all the paths, and so be the better of the two.
+    close = (rms(control.values - task.initial) <= 0.05 * rms(control.values)).all()
+    if close or not np.isfinite(sample.means(control)).all():
+        return task
+    return attrs.evolve(task, guess=control, multiplier=multiplier)
 
 
 class _Search:
