@@ -15,6 +15,8 @@ SECTIONS = (
     "memory",
     "workers",
     "noise",
+    "feedback",
+    "choosing",
     "startup",
 )
 

@@ -1,7 +1,7 @@
 """Fit one noisy target on Gaussian points, and predict at those points, beside StOpt with the same basis.
 
-The error is the root mean square distance from the true conditional expectation. StOpt predicts by its fastest route,
-which reuses the cells that it found in the fit. `fit(states, targets)(states)` finds them again.
+The error is the root mean square distance from the true conditional expectation. Both sides reuse the cells that they
+found in the fit. StOpt's hypercubes are told where the lattice lies; ours find that from the points.
 """
 
 import functools

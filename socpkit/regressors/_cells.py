@@ -46,17 +46,21 @@ class CellMeans(Fitted):
 @attrs.frozen(eq=False)
 class CellDesign:
     partition: Partition
-    labels: Array
+    labels: Array  # (paths,), numbered with the empty cells that the partition leaves out
+    counts: Array  # of each label
 
     def __call__(self, targets: Array) -> CellMeans:
-        counts = np.bincount(self.labels, minlength=self.partition.count)
-        return CellMeans(self.partition, cell_sums(self.labels, len(counts), targets.T) / counts[:, None])
+        used = self.counts > 0
+        return CellMeans(self.partition, cell_sums(self.labels, len(used), targets.T)[used] / self.counts[used, None])
+
+    def on_sample(self, function: CellMeans) -> Array:
+        return function.means[np.cumsum(self.counts > 0) - 1].take(self.labels, axis=0, mode="clip")
 
 
 def steady_design(
     states: Array, previous: Any, occupied: Callable[[Any, Array], CellDesign], fresh: Callable[[Frame], Any]
 ) -> CellDesign:
     """Keep the previous cells while the states stay near them, and lay out `fresh` ones otherwise."""
-    frame = Frame.of(states)
+    frame = Frame.roughly(states)
     keep = previous is not None and previous.partition.frame.is_near(frame)
     return occupied(previous.partition if keep else fresh(frame), states)

@@ -9,6 +9,7 @@ from socpkit._types import Array, StateFunction
 from socpkit.regressors._base import varies
 from socpkit.regressors._warp import Warp
 
+_ENOUGH = 4096
 _FAR = 1e100  # standardised states are held here, so that no query overflows
 
 
@@ -59,6 +60,12 @@ class Frame:
     def of(cls, states: Array) -> "Frame":
         varying = varies(states)
         return cls(states.mean(axis=0), varying / np.where(varying, states.std(axis=0), 1))
+
+    @classmethod
+    def roughly(cls, states: Array) -> "Frame":
+        """From a few thousand of the states, which is enough to lay out cells."""
+        frame = cls.of(np.asfortranarray(states[:: 1 + len(states) // _ENOUGH]))
+        return frame if frame.inverse_scale.all() else cls.of(states)
 
     def __call__(self, states: Array) -> Array:
         """`(n, rows)` from `(rows, n)`."""

@@ -16,6 +16,7 @@ from socpkit.regressors._regression import BuiltInRegression
 
 _REACH = 3.0  # standard deviations either side of the mean; the outer cells take the tails
 _TABLE_SIZE = 2**20
+_BATCH_FLOATS = 2**15
 
 
 @register("hypercube")
@@ -54,24 +55,33 @@ class Lattice:
         return (self.cells,) * n if self.cells**n <= _TABLE_SIZE and n < 32 else None
 
     def _positions(self, states: Array) -> Array:
-        z = self.frame(states)
-        z += _REACH
-        z *= self.cells / (2 * _REACH)
-        return np.fmin(np.fmax(z, 0, out=z), self.cells - 1, out=z).astype(np.int32)
+        """`(n, rows)`, whole numbers held as floats."""
+        z = np.subtract(states.T, self.frame.centre[:, None], order="C")
+        z *= self.frame.inverse_scale[:, None] * (self.cells / (2 * _REACH))
+        z += self.cells / 2
+        return np.floor(z.clip(0, self.cells - 1, out=z), out=z)
 
-    def _slots(self, positions: Array) -> Array:
-        return functools.reduce(lambda slots, axis: slots * self.cells + axis, positions)
+    @functools.cached_property
+    def _strides(self) -> Array:
+        return float(self.cells) ** np.arange(len(self.frame.centre))[::-1]
+
+    def _slots(self, states: Array) -> Array:
+        """Each state's place in the table, found for a few rows at a time, which keeps them in the cache."""
+        slots, size = np.empty(len(states), dtype=np.intp), _BATCH_FLOATS // states.shape[1]
+        for start in range(0, len(states), size):
+            positions = self._positions(states[start : start + size])
+            found = positions[0] if len(positions) == 1 else self._strides @ positions
+            slots[start : start + size] = np.nan_to_num(found) if np.isnan(found.sum()) else found
+        return slots
 
     def occupied_by(self, states: Array) -> CellDesign:
-        positions = self._positions(states)
         if self._shape is None:
-            occupied, labels = np.unique(positions.T, axis=0, return_inverse=True)
+            occupied, labels, counts = np.unique(self._positions(states).T, False, True, True, axis=0)
         else:
-            slots = self._slots(positions)
-            used = np.bincount(slots) > 0
-            occupied = np.column_stack(np.unravel_index(np.flatnonzero(used), self._shape)).astype(np.int32)
-            labels = (np.cumsum(used) - 1).take(slots)
-        return CellDesign(Lattice(self.frame, self.cells, occupied), labels.ravel())
+            labels = self._slots(states)
+            counts = np.bincount(labels)
+            occupied = np.column_stack(np.unravel_index(np.flatnonzero(counts), self._shape))
+        return CellDesign(Lattice(self.frame, self.cells, occupied.astype(np.int32)), labels.ravel(), counts)
 
     @functools.cached_property
     def _tree(self) -> spatial.KDTree:
@@ -79,13 +89,12 @@ class Lattice:
 
     def locate(self, states: Array) -> Array:
         """A state in an empty cell takes the nearest occupied one."""
-        positions = self._positions(states)
         if self._shape is None:
-            return self._tree.query(positions.T)[1]
-        slots = self._slots(positions)
-        table = np.full(self.cells ** len(positions), -1)
-        table[self._slots(self.occupied.T)] = np.arange(self.count)
-        empty = np.flatnonzero(np.bincount(slots, minlength=len(table)) * (table < 0))
-        if len(empty):
-            table[empty] = self._tree.query(np.column_stack(np.unravel_index(empty, self._shape)))[1]
-        return table.take(slots)
+            return self._tree.query(np.nan_to_num(self._positions(states).T))[1]
+        slots, table = self._slots(states), np.full(self.cells ** len(self._shape), -1)
+        table[(self.occupied @ self._strides).astype(np.intp)] = np.arange(self.count)
+        cells = table.take(slots)
+        if len(lost := np.flatnonzero(cells < 0)):
+            empty, which = np.unique(slots[lost], return_inverse=True)
+            cells[lost] = self._tree.query(np.column_stack(np.unravel_index(empty, self._shape)))[1][which]
+        return cells

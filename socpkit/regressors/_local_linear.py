@@ -15,6 +15,7 @@ from socpkit.regressors._regression import BuiltInRegression
 _PATHS_PER_COEFFICIENT = 8
 _MOST_ON_AN_AXIS = 32
 _RIDGE = 1e-9
+_BATCH = 2**14
 
 
 @register("local_linear")
@@ -28,12 +29,15 @@ class LocalLinear(BuiltInRegression):
     cells: int | None = attrs.field(default=None, validator=is_count())
 
     def _design(self, states: Array, previous: Any) -> "_Design":
-        frame = Frame.of(states)
+        frame = Frame.roughly(states)
         if previous is not None and previous.slices.frame.is_near(frame):
-            design = _Design.of(previous.slices, states)
+            z = previous.slices.frame(states)
+            design = _Design.of(previous.slices, z, previous.slices.locate(z))
             if design.counts.min() > 2 * (1 + states.shape[1]):
                 return design
-        return _Design.of(Slices.of(frame, states, self._parts(frame, len(states))), states)
+        z = frame(states)
+        slices, labels = Slices.of(frame, z, self._parts(frame, len(states)))
+        return _Design.of(slices, z, labels)
 
     def _parts(self, frame: Frame, paths: int) -> Array:
         axes = np.flatnonzero(frame.inverse_scale)
@@ -54,17 +58,22 @@ class Slices:
     cuts: tuple[Array, ...]  # for each axis, (parts - 1, slices so far)
 
     @classmethod
-    def of(cls, frame: Frame, states: Array, parts: Array) -> "Slices":
-        labels, cuts, count = np.zeros(len(states), dtype=np.intp), [], 1
-        for z, pieces in zip(frame(states), parts, strict=True):
+    def of(cls, frame: Frame, framed: Array, parts: Array) -> tuple["Slices", Array]:
+        """The slices for standardised states `(n, paths)`, and the cell of each."""
+        labels, cuts, count = np.zeros(framed.shape[1], dtype=np.intp), [], 1
+        ordered = np.empty(len(labels))
+        for z, pieces in zip(framed, parts, strict=True):
             # Shifting each slice clear of the last lets one sort find the quantiles of them all.
             stride = 2 * np.ptp(z) + 1
-            ordered = np.sort(z + stride * labels)
+            np.multiply(labels, stride, out=ordered)
+            ordered += z
+            ordered.sort()
             sizes = np.bincount(labels, minlength=count)
             ranks = (np.cumsum(sizes) - sizes + sizes * np.arange(1, pieces)[:, None] // pieces).clip(1, len(z) - 1)
             cuts.append((ordered[ranks - 1] + ordered[ranks]) / 2 - stride * np.arange(count))
-            labels, count = _refine(labels, z, cuts[-1]), count * pieces
-        return cls(frame, tuple(cuts))
+            _refine(labels, z, cuts[-1])
+            count *= pieces
+        return cls(frame, tuple(cuts)), labels
 
     @property
     def count(self) -> int:
@@ -73,15 +82,19 @@ class Slices:
     def locate(self, z: Array) -> Array:
         labels = np.zeros(z.shape[1], dtype=np.intp)
         for axis, cuts in zip(z, self.cuts, strict=True):
-            labels = _refine(labels, axis, cuts)
+            _refine(labels, axis, cuts)
         return labels
 
 
-def _refine(labels: Array, z: Array, cuts: Array) -> Array:
-    passed = np.zeros(len(z), dtype=np.min_scalar_type(len(cuts)))
-    for cut in cuts:
-        passed += z > (cut.take(labels) if len(cut) > 1 else cut[0])
-    return labels * (len(cuts) + 1) + passed
+def _refine(labels: Array, z: Array, cuts: Array) -> None:
+    """Split each label by the cuts of its slice, in place, for a few rows at a time."""
+    for start in range(0, len(z), _BATCH):
+        own, values = labels[start : start + _BATCH], z[start : start + _BATCH]
+        passed = np.zeros(len(own), dtype=np.min_scalar_type(len(cuts)))
+        for cut in cuts:
+            passed += (values > (cut.take(own, mode="wrap") if len(cut) > 1 else cut[0])).view(np.uint8)
+        own *= len(cuts) + 1
+        own += passed
 
 
 @attrs.frozen(eq=False)
@@ -112,9 +125,8 @@ class _Design:
     inverses: Array  # (cells, n, n), of the cells' scatter matrices
 
     @classmethod
-    def of(cls, slices: Slices, states: Array) -> "_Design":
-        z, count, n = slices.frame(states), slices.count, states.shape[1]
-        labels = slices.locate(z)
+    def of(cls, slices: Slices, z: Array, labels: Array) -> "_Design":
+        count, n = slices.count, len(z)
         counts = np.bincount(labels, minlength=count)
         centres = cell_sums(labels, count, z) / np.maximum(counts, 1)[:, None]
         z -= np.ascontiguousarray(centres.T).take(labels, axis=1)
@@ -123,6 +135,13 @@ class _Design:
             scatter[:, axis, axis:] = scatter[:, axis:, axis] = cell_sums(labels, count, z[axis] * z[axis:])
         ridge = _RIDGE * np.trace(scatter, axis1=1, axis2=2) + _RIDGE**2
         return cls(slices, labels, counts, centres, z, np.linalg.inv(scatter + ridge[:, None, None] * np.eye(n)))
+
+    def on_sample(self, function: CellPlanes) -> Array:
+        constants, slopes = function.coefficients[0], function.coefficients[1:]
+        values = (constants + np.einsum("cn,nco->co", self.centres, slopes)).take(self.labels, axis=0)
+        for offsets, own in zip(self.offsets, slopes, strict=True):
+            values += own.take(self.labels, axis=0) * offsets[:, None]
+        return values
 
     def __call__(self, targets: Array) -> CellPlanes:
         count, columns = len(self.counts), np.ascontiguousarray(targets.T)

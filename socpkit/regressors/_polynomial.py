@@ -66,6 +66,7 @@ class Polynomial(BuiltInRegression):
         return (2, 1) if 2 * axes <= budget else (1, 1)
 
     def _design(self, states: Array, previous: Any) -> "_Design":
+        states = np.asfortranarray(states)
         frame = Frame.of(states)
         axes = tuple(np.flatnonzero(frame.inverse_scale).tolist())
         degree, interactions = self._shape(len(axes), len(states))

@@ -60,8 +60,18 @@ class BuiltInRegression(Regression):
         states, targets = np.asarray(states, dtype=float), np.asarray(targets, dtype=float)
         if states.ndim != 2 or targets.ndim != 2 or len(states) != len(targets) or not len(states):
             raise OptionError(f"fit needs (paths, n) and (paths, outputs), not {states.shape} and {targets.shape}.")
-        states = np.asfortranarray(states)
-        return self._design(states, None)(targets) if varies(states).any() else TrendFit(states)(targets)
+        states = states.copy()
+        if not (varies(states[:8]).any() or varies(states).any()):
+            return TrendFit(states)(targets)
+        design: Any = self._design(states, None)
+        function = design(targets)
+
+        def predict(queries: Array) -> Array:
+            # A fit is most often read on its own sample, whose cells are known already.
+            known = hasattr(design, "on_sample") and np.array_equal(queries, states)
+            return design.on_sample(function) if known else function(np.asarray(queries, dtype=float))
+
+        return predict
 
     @abc.abstractmethod
     def _design(self, states: Array, previous: Any) -> Design: ...

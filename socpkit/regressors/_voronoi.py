@@ -63,8 +63,8 @@ class Centres:
 
     def occupied_by(self, states: Array) -> CellDesign:
         labels = self.locate(states)
-        used = np.bincount(labels, minlength=self.count) > 0
-        return CellDesign(Centres(self.frame, self.centres[used]), (np.cumsum(used) - 1).take(labels))
+        counts = np.bincount(labels, minlength=self.count)
+        return CellDesign(Centres(self.frame, self.centres[counts > 0]), labels, counts)
 
     def locate(self, states: Array) -> Array:
         z = self.frame(states)
