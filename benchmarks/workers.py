@@ -19,11 +19,11 @@ def _bits(result: socpkit.Solution | socpkit.Evaluation) -> bytes:
 
 
 def run(quick: bool) -> Iterator[str]:
-    steps, paths, rounds = (10, 30_000, 1) if quick else (40, 130_000, 3)
+    steps, paths, rounds = (10, 30_000, 1) if quick else (40, 500_000, 3)
     exact = socpkit.create("problems", _PROBLEM).exact_solution()
     evaluate = functools.partial(socpkit.evaluate, _PROBLEM, socpkit.solve(_PROBLEM, steps=steps))
     start = timed(functools.partial(evaluate, steps=2, n_jobs=2)).seconds
-    calls = {"solve": (functools.partial(socpkit.solve, _PROBLEM), paths), "evaluate": (evaluate, 8 * paths)}
+    calls = {"solve": (functools.partial(socpkit.solve, _PROBLEM), paths), "evaluate": (evaluate, 4 * paths)}
     rows, goals = [], []
     for name, (call, size) in calls.items():
         results = race({jobs: functools.partial(call, steps=steps, paths=size, n_jobs=jobs) for jobs in (1, 2)}, rounds)

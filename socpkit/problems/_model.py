@@ -69,7 +69,9 @@ class Model:
         check_spelling(problem)
         settings = read_settings(problem)
         methods, constraints = probe(problem, settings)
-        domain = _domain(settings, np.r_[np.maximum(np.abs(settings.initial_state), 1), np.ones(len(settings.controls))])
+        domain = _domain(
+            settings, np.r_[np.maximum(np.abs(settings.initial_state), 1), np.ones(len(settings.controls))]
+        )
         supplied = _supplied_derivatives(problem, methods, settings)
         return cls(settings, constraints, {name: Term(methods[name], supplied[name], domain) for name in methods})
 
