@@ -63,7 +63,7 @@ def solve(
             steps = len(initial)
         source, clock, paths = read_sizes(model, noise, steps, paths, _STEPS[feedback], _PATHS[feedback])
         if method.uses_regressor:
-            estimator = estimator or default_estimator(model.n, model.d)
+            estimator = estimator or default_estimator(model.n, model.d, feedback)
             estimator.check_size(model.n, model.d, clock.steps, paths)
         require_paths_fit(model, clock.steps, paths, copies=4 if method.uses_regressor else 0)
         request = Request(

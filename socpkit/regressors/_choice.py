@@ -17,6 +17,6 @@ def as_estimator(given: Any) -> ConditionalExpectation:
     return resolve("regressors", given)
 
 
-def default_estimator(state_dim: int, noise_dim: int) -> ConditionalExpectation:
-    """A grid while it is small, since it has no sampling error. Else a polynomial, as rich as the paths allow."""
-    return Grid() if state_dim <= 2 and noise_dim <= 4 else Polynomial()
+def default_estimator(state_dim: int, noise_dim: int, feedback: bool) -> ConditionalExpectation:
+    """For a policy a grid, while that is small: it has no sampling error. Else a polynomial that the paths size."""
+    return Grid() if feedback and state_dim <= 2 and noise_dim <= 4 else Polynomial()

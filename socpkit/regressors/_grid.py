@@ -83,6 +83,28 @@ def _gauss_hermite(count: int, dim: int) -> tuple[Array, Array]:
     return _product((points,) * dim), _product((weights / weights.sum(),) * dim).prod(axis=1)
 
 
+class _Pieces:
+    """A spline on a line. A table finds each point's piece several times faster than scipy's search does."""
+
+    def __init__(self, line: interpolate.BSpline) -> None:
+        breaks = line.t[line.k : -line.k]
+        self._starts, self._ends = breaks[:-1], np.append(breaks[1:-1], np.inf)
+        self._powers = [line(self._starts, nu=order).T / math.factorial(order) for order in range(line.k, -1, -1)]
+        self._width = np.diff(breaks).min()  # so that no bin holds two breaks
+        self._table = np.searchsorted(self._ends, np.arange(breaks[0], breaks[-1], self._width), side="right")
+
+    def __call__(self, states: Array) -> Array:
+        y = states[:, 0]
+        with np.errstate(invalid="ignore"):
+            piece = self._table.take(((y - self._starts[0]) / self._width).astype(np.intp), mode="clip")
+        piece += y >= self._ends.take(piece)
+        offset, values = y - self._starts.take(piece, mode="clip"), self._powers[0].take(piece, axis=1, mode="clip")
+        for power in self._powers[1:]:
+            values *= offset
+            values += power.take(piece, axis=1, mode="clip")
+        return values.T
+
+
 @attrs.frozen(eq=False)
 class Spline(Fitted):
     warp: Warp
@@ -95,12 +117,7 @@ class Spline(Fitted):
     def _spline(self) -> StateFunction:
         if len(self.knots) > 1:
             return interpolate.NdBSpline(self.knots, self.coefficients, self.degree)
-        # As polynomial pieces, which evaluate several times faster.
-        line = interpolate.BSpline.construct_fast(self.knots[0], self.coefficients, self.degree)
-        breaks = self.knots[0][self.degree : -self.degree]
-        pieces = [line(breaks[:-1], nu=order) / math.factorial(order) for order in range(self.degree, -1, -1)]
-        curve = interpolate.PPoly.construct_fast(np.array(pieces), breaks)
-        return lambda states: curve(states[:, 0])
+        return _Pieces(interpolate.BSpline.construct_fast(self.knots[0], self.coefficients, self.degree))
 
     def __call__(self, states: Array) -> Array:
         return self._spline(self.warp(states)[:, self.axes])

@@ -15,7 +15,7 @@ from socpkit.solvers._projection import misses, project
 
 _ROWS = 1024  # paths that stand for a policy in the projection
 _CORRECTIONS = 8
-_FEASIBLE = 1e-9
+_FEASIBLE = 1e-8
 _IMMOVABLE = 1e-9
 
 
@@ -26,6 +26,7 @@ class Move(NamedTuple):
     change: Array  # (steps, m, rows)
     consistent: bool  # whether the linearised constraints can be met
     miss: float  # of the constraints, relative to their sizes
+    defect: Array  # (k,): how far the constraints are from what their linear model promised
 
     @property
     def values(self) -> Array:
@@ -76,28 +77,27 @@ class Descent:
         """The inner product of L², over the last three axes."""
         return (left * right).sum(axis=(-3, -2, -1)) * self.sample.clock.dt / self.controls.shape[-1]
 
-    def move(self, rates: Array) -> Move:
+    def move(self, rates: Array, expected: Array | float = 0.0) -> Move:
         """Step by `rates` `(m,)` times the gradient, and project.
 
         The gradients are right to first order only. So the bounds are shifted by what the linear model missed, with
-        the secant rule to speed that up.
+        the secant rule to speed that up. `expected` is a first guess of that defect.
         """
-        shift = np.zeros(self.sample.model.k)
-        best, defect = self._projected(rates, shift)
-        move, last = best, None
+        shift = np.zeros(self.sample.model.k) + expected
+        best = move = self._projected(rates, shift)
+        last = None
         for _ in range(_CORRECTIONS):
             if not (move.consistent and _FEASIBLE < move.miss < 10 * best.miss):
                 break
-            error, share = (defect - shift) / self.levels, 0.0
+            defect, error, share = move.defect, (move.defect - shift) / self.levels, 0.0
             if last is not None and (turn := error - last[1]).any():
                 share = float(error @ turn / (turn @ turn))
             shift, last = defect - share * (defect - (last or (defect,))[0]), (defect, error)
-            move, defect = self._projected(rates, shift)
+            move = self._projected(rates, shift)
             best = move if move.consistent and move.miss < best.miss else best
         return best
 
-    def _projected(self, rates: Array, shift: Array) -> tuple[Move, Array]:
-        """The move, and how far its constraints are from what the linear model promised."""
+    def _projected(self, rates: Array, shift: Array) -> Move:
         model, shape = self.sample.model, self.controls.shape
         weight = self.sample.clock.dt / shape[-1]
         unit = np.sqrt(rates / weight)[:, None]
@@ -114,8 +114,8 @@ class Descent:
         paths = self.sample.paths(control)
         reached = paths.totals[1:].mean(axis=1)
         miss = np.abs(misses(reached, multiplier, model.constraints.lower, model.constraints.upper) / self.levels)
-        move = Move(control, paths, multiplier, change, consistent, float(miss.max(initial=0)))
-        return move, reached - self.values[1:] - slopes[1:] @ point
+        defect = reached - self.values[1:] - slopes[1:] @ point
+        return Move(control, paths, multiplier, change, consistent, float(miss.max(initial=0)), defect)
 
     def _control(self, rates: Array, multiplier: Array, change: Array) -> Control:
         clock, bounds = self.sample.clock, self.sample.model.controls

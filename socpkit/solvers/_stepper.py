@@ -30,6 +30,7 @@ class Stepper:
         self._curvatures: deque[float] = deque(maxlen=4 if step_size is None else 1)
         self._values: deque[Array] = deque(maxlen=_MEMORY)
         self._secants: list[float] = []
+        self._defects: tuple[Array, Array] = np.zeros(sample.model.k), np.zeros(sample.model.k)
         self._stiffest = self._step = self._longest = 0.0
         self.hint = "" if step_size is None else " Or step_size is too large: lower it, or set it to None."
 
@@ -42,7 +43,11 @@ class Stepper:
         given = self._given(iteration) if callable(self._given) else self._given
         self._step = positive_number(f"step_size({iteration})", given)
         self._longest = max(self._longest, self._step)
-        move = descent.move(self._step * self._units)
+        # Given steps shrink smoothly, and their defects with them, which saves simulations.
+        older, old = self._defects
+        expected = old * np.clip(old * older / (older**2 + 1e-300), 0, 1)
+        move = descent.move(self._step * self._units, expected)
+        self._defects = old, move.defect
         if not np.isfinite(move.values).all():
             raise NumericalError(f"{self._sample.failure(move.control)}{self.hint}")
         return move
