@@ -138,7 +138,7 @@ def _moved_by_control(model: Model) -> Array:
 def _find_jump(term: Term, t: float, start: Array, stop: Array, rounding: Array) -> Array | None:
     """Zoom in on the least even piece of each segment. Only at a jump does the unevenness survive."""
     fractions, last = np.linspace(0, 1, _ZOOM + 1), np.zeros(start.shape[1])
-    for _ in range(8):
+    while (np.abs(stop - start) > 1e-5 * term.domain.step(start) + 1e-14 * np.abs(start)).any() or not last.any():
         points = term.domain.clip((start[..., None] + (stop - start)[..., None] * fractions).reshape(len(start), -1))
         values = term.method(t, points).reshape(term.outputs, -1)
         if values.shape[1] == 1:

@@ -238,3 +238,75 @@ def test_a_warm_start_from_another_step_count_begins_near_the_answer():
     model = RandomRegulator(1, seed=1, on_energy=True)
     first = solved(model, initial=solved(model, steps=10)).history[0]
     assert first.multiplier == pytest.approx(model.exact_solution().multiplier, rel=0.05)
+
+
+# Where the edge of a fit can mislead the sweep
+
+
+def investor(utility, **members):
+    """Wealth over five years, with the share u in a stock of premium 0.06 and volatility 0.2."""
+    return walk(
+        horizon=5.0,
+        drift=lambda t, y, u: y * (0.02 + 0.06 * u),
+        diffusion=lambda t, y, u: 0.2 * u * y,
+        running_cost=None,
+        terminal_cost=lambda y: -utility(np.maximum(y, 1e-6)),
+        **members,
+    )
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(
+    ("model", "share"),
+    [
+        (investor(np.log), 1.5),
+        (investor(lambda y: -(y**-2)), 0.5),
+        (investor(np.sqrt, control_lower=0, control_upper=5), 3),
+    ],
+    ids=["Kelly", "cautious", "bold"],
+)
+def test_a_constant_share_in_stock_from_a_start_with_no_noise(model, share, seed):
+    solution = solved(model, paths=4096, seed=seed)
+    assert solution.policy(0.0, [1.0]) == pytest.approx(share, rel=0.03)
+    assert solution.policy(2.5, [0.7, 1.0, 1.5]) == pytest.approx(share, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::socpkit.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_one_freak_path_does_not_pass_for_a_better_policy(seed):
+    solution = socpkit.solve(investor(np.sqrt), steps=20, seed=seed)
+    assert solution.cost == pytest.approx(-np.exp(0.275), rel=0.02)
+
+
+def test_a_hamiltonian_that_is_not_convex():
+    """By the Cole-Hopf transform the least Lagrangian is -ln E exp(-μ g(W_1))."""
+
+    def chance(y):
+        return special.expit((y - 0.5) / 0.15)
+
+    model = walk(initial_state=0.0, diffusion=lambda t, y, u: 1.0, terminal_constraint=chance, constraint_upper=0.02)
+    dual = optimize.minimize_scalar(
+        lambda mu: np.log(stats.norm.expect(lambda y: np.exp(-mu * chance(y)))) + 0.02 * mu, (1, 10)
+    )
+    solution = solved(model, steps=60, paths=4096)
+    assert solution.cost == pytest.approx(-dual.fun, rel=0.05)
+    assert solution.multiplier == pytest.approx([dual.x], rel=0.1)
+
+
+def test_a_variance_that_touches_zero_leaves_the_control_idle_there():
+    """Heston's model with no correlation, in log wealth: the best share is the premium over the risk aversion."""
+
+    def drift(t, y, u):
+        return np.column_stack([np.maximum(y[:, 1], 0) * (2 * u[:, 0] - u[:, 0] ** 2 / 2), 2 * (0.04 - y[:, 1])])
+
+    def diffusion(t, y, u):
+        return np.sqrt(np.maximum(y[:, 1:], 0)) * np.column_stack([u, np.full(len(y), 0.3)])
+
+    model = walk(
+        initial_state=[0, 0.04],
+        drift=drift,
+        diffusion=diffusion,
+        running_cost=None,
+        terminal_cost=lambda y: np.exp(-2 * y[:, 0]),
+    )
+    assert solved(model).policy(0.0, [0, 0.04]) == pytest.approx(2 / 3, rel=0.03)

@@ -13,7 +13,7 @@ from socpkit._registry import register
 from socpkit._resources import require_memory
 from socpkit._types import Array, StateFunction
 from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, varies
-from socpkit.regressors._functions import Continued, Fitted, TrendFit
+from socpkit.regressors._functions import Affine, Continued, Fitted, Frame
 from socpkit.regressors._warp import Warp
 
 _DEGREES = {"linear": 1, "cubic": 3}
@@ -58,7 +58,7 @@ class Grid(ConditionalExpectation):
         points, weights = _gauss_hermite(quadrature, increments.shape[1])
         if isinstance(previous, _OnGrid) and previous.suits(states):
             return attrs.evolve(previous, increments=np.sqrt(dt) * points)
-        warp = Warp.of(states)
+        warp = Warp.of(states, eager=True)
         axes = tuple(_axis(column, nodes) for column in warp(states).T)
         return _OnGrid(warp, axes, _DEGREES[self.interpolation], np.sqrt(dt) * points, weights)
 
@@ -151,11 +151,15 @@ class _OnGrid(StepEstimator):
         return self.increments, self.weights
 
     @functools.cached_property
-    def _trend(self) -> TrendFit:
-        return TrendFit(self.nodes)
+    def _trend(self) -> tuple[Frame, Array]:
+        """Least squares for an affine function. The widest cells weigh most, since they can least mend its errors."""
+        frame, stretch = Frame.of(self.nodes), self.warp.stretch(self.nodes)
+        weights = np.maximum(stretch / stretch.max(), 1e-4)
+        design = np.vstack([np.ones(len(weights)), frame(self.nodes)]) * weights
+        return frame, np.linalg.pinv(design.T, rcond=1e-12) * weights
 
     def approximate(self, values: Array) -> StateFunction:
-        trend = self._trend(values)
+        trend = Affine(self._trend[0], self._trend[1] @ values)
         varying = [index for index, axis in enumerate(self.axes) if len(axis) > 1]
         if not varying:
             return trend

@@ -16,15 +16,19 @@ class Warp:
     bend: Array
 
     @classmethod
-    def of(cls, states: Array) -> "Warp":
-        """The plain logarithm for a skewed state of one sign, and else the shifted one that evens the two tails."""
+    def of(cls, states: Array, eager: bool = False) -> "Warp":
+        """The plain logarithm for a skewed state of one sign, and else the shifted one that evens the two tails.
+
+        An `eager` warp takes the logarithm of any state of one sign that spans a decade, in case of a pole at zero.
+        """
         low, high = states.min(axis=0), states.max(axis=0)
         middle = np.median(states[:: 1 + len(states) // 4096], axis=0)
         short, long = np.sort([middle - low, high - middle], axis=0)
         skewed = (long > _SKEWED * short) & (short > 1e-6 * long)
         evening = np.where(skewed, (high - middle) - (middle - low), 0) / np.where(skewed, short * long, 1)
         near, far = np.sort(np.abs([low, high]), axis=0)
-        plain = skewed & (low * high > 0) & (evening * middle > 0) & (far > 10 * near) & (near > 1e-9 * np.abs(middle))
+        plain = (eager | (skewed & (evening * middle > 0))) & (low * high > 0)
+        plain &= (far > 10 * near) & (near > 1e-9 * np.abs(middle))
         return cls(middle, np.where(plain, 1 / np.where(plain, middle, 1), evening))
 
     @classmethod
@@ -36,6 +40,10 @@ class Warp:
 
     def inverse(self, warped: Array) -> Array:
         return self._apply(np.expm1, warped)
+
+    def stretch(self, states: Array) -> Array:
+        """The volume `(rows,)` that a unit of warped volume covers at each state."""
+        return (1 + self.bend * (states - self.middle)).prod(axis=1)
 
     def distance(self, start: Array, step: Array) -> Array:
         """The warped length of a step. One that reaches the pole is cut short."""

@@ -23,6 +23,7 @@ class Iterate(NamedTuple):
     residuals: Mapping[str, float]
     converged: bool
     adjoint: Callable[[], Adjoint] | None = None
+    remark: str = ""  # qualifies the message of convergence
 
 
 @attrs.frozen(eq=False)

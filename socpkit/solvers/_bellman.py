@@ -11,6 +11,7 @@ from socpkit._policy import Feedback
 from socpkit._sample import Paths, Sample
 from socpkit._types import Array, StateFunction
 from socpkit.regressors import ConditionalExpectation, StepEstimator
+from socpkit.regressors._base import varies
 from socpkit.regressors._functions import Frame, blend
 from socpkit.solvers._hamiltonian import Hamiltonian, quadrature
 from socpkit.solvers._metric import rms
@@ -84,6 +85,7 @@ def sweep(
                 sample, t, states, np.atleast_3d(points), weights, variant, later, anchor, clock.dt * damping[:, None]
             )
             minima.append(minimise(hamiltonian, *((minima[0].controls, minima[0].hessian) if minima else (start,))))
+            _rein_in(hamiltonian, minima[-1])
             if len(minima) == 1:
                 regret += _regret(hamiltonian, minima[0])
             if damping.any():
@@ -98,6 +100,21 @@ def sweep(
 
 def _mean(values: Array) -> float:
     return float(np.where(np.isfinite(values), values, 0).mean())
+
+
+def _rein_in(hamiltonian: Hamiltonian, minimum: Minimum) -> None:
+    """Cut back the few controls that moved far more than the rest.
+
+    At the edge of a fit the Hamiltonian may have no minimum, and one wild value would spread through the sweep.
+    """
+    bounds, change = hamiltonian.sample.model.controls, minimum.controls - hamiltonian.anchor
+    moves = np.abs(np.nan_to_num(change))
+    usual = 8 * np.quantile(moves[:, :-_WITNESSES], 0.75, axis=1), 3 * np.quantile(moves[:, _OWN], 0.97, axis=1)
+    limit = np.max([*usual, np.median(np.abs(minimum.controls[:, _OWN]), axis=1) / 4], axis=0)
+    limit = np.where(np.isfinite(bounds.upper - bounds.lower), np.inf, limit)[:, None]
+    if len(wild := np.flatnonzero((moves > limit).any(axis=0))):
+        minimum.controls[:, wild] = hamiltonian.anchor[:, wild] + change[:, wild].clip(-limit, limit)
+        minimum.slopes[:, wild] = hamiltonian.slopes(minimum.controls[:, wild], wild)
 
 
 def _regret(hamiltonian: Hamiltonian, minimum: Minimum) -> float:
@@ -116,6 +133,9 @@ def _clouds(sample: Sample, paths: Paths, states: Array) -> Iterator[tuple[int, 
     spreads, means = states.std(axis=2), states.mean(axis=2)
     travel = np.hypot(rms(spreads), means.std(axis=0))
     least = 0.25 * np.where(travel > 1e-6 * model.state_scale, travel, model.state_scale)
+    if not model.noiseless and not varies(states[-1].T).any():  # the noise waits only for a control
+        least = np.maximum(least, 0.25 * model.state_scale)
+    states = _without_strays(states)
     # A state that keeps its sign may have to, so it is spread by factors.
     signed = ((states.min(axis=(0, 2)) > 0) | (states.max(axis=(0, 2)) < 0))[:, None]
     for step in reversed(range(sample.clock.steps)):
@@ -128,6 +148,14 @@ def _clouds(sample: Sample, paths: Paths, states: Array) -> Iterator[tuple[int, 
         defined = np.isfinite(model.running(t, x).sum(axis=0) + model.drift.method(t, x).sum(axis=0))
         defined &= np.isfinite(model.diffusion.method(t, x).reshape(model.diffusion.outputs, -1).sum(axis=0))
         yield step, np.where(defined, cloud, y)
+
+
+def _without_strays(states: Array) -> Array:
+    """Draw in the few paths that lie far beyond the rest: ruined ones, say. Ratios count where the rest keep a sign."""
+    low, middle, high = np.quantile(states, [0.01, 0.5, 0.99], axis=2, keepdims=True)
+    signed = low * high > 0
+    ends = [np.where(signed, end * (end / middle), 2 * end - middle) for end in (low, high)]
+    return states.clip(*ends)
 
 
 def _longer_tails(cloud: Array) -> Array:

@@ -154,7 +154,7 @@ class Driver:
             constraint=iterate.values[1:],
             multiplier=iterate.multiplier,
             status=status,
-            message=message,
+            message=message + (iterate.remark if status is Status.CONVERGED else ""),
             history=tuple(self._history),
             residuals=dict(iterate.residuals),
             solver=name_of("solvers", request.solver),

@@ -183,7 +183,10 @@ class _Search:
         """Whether it lowers the Lagrangian; with a broken constraint charged for twice, if that is what it mends."""
         gain = old.lagrangian(trial.multiplier) - trial.lagrangian(trial.multiplier)
         mended = np.abs(self._misses(old._replace(multiplier=trial.multiplier))) - np.abs(self._misses(trial))
-        return bool(np.isfinite(trial.values).all() and gain + max(np.abs(trial.multiplier) @ mended, 0) > 0)
+        freakish = trial.errors[0] > max(self._scale[0], old.errors[0], gain / 3)  # a few paths make all of the gain
+        return bool(
+            np.isfinite(trial.values).all() and not freakish and gain + max(np.abs(trial.multiplier) @ mended, 0) > 0
+        )
 
     def _misses(self, trial: Trial) -> Array:
         return misses(trial.values[1:], trial.multiplier, self._model.constraints.lower, self._model.constraints.upper)
@@ -213,7 +216,8 @@ class _Search:
         # What the sweep still expects to save may lie beyond the estimator. Damped sweeps must confirm that.
         limit = _LARGEST_REGRET if self._idle >= _IDLE_SWEEPS else 10 * self._tolerance
         converged = self._idle > 0 and self._regret <= limit and self._feasible
-        self._task._publish(Iterate(best.policy, best.values, best.multiplier, residuals, converged))
+        remark = f" A richer estimator might save another {self._regret:.1%}." * (self._regret > 10 * self._tolerance)
+        self._task._publish(Iterate(best.policy, best.values, best.multiplier, residuals, converged, remark=remark))
         check_bounded(self._sample, best.paths.controls[..., 0], best.values[0], limit=_RUNAWAY)
         self._violations.append(float(np.linalg.norm(bounds.excess(best.values[1:]) / self._levels)))
         stagnant = len(self._violations) > 2 and self._violations[-1] > max(0.9 * self._violations[-3], 1e-6)
@@ -226,12 +230,13 @@ class _Search:
                 "No sweep found a best control. The problem seems unbounded, or the model is undefined next to its "
                 "paths. Bound the control or add a cost on it, or guard the model, as in np.sqrt(np.maximum(y, 0))."
             )
-        fault = (
-            f"about {self._regret:.0%} of the cost could still be saved"
-            if self._feasible
-            else "a constraint is not met"
-        )
+        if not self._feasible:
+            fault = "a constraint is not met"
+        elif self._regret < 1:
+            fault = f"about {self._regret:.0%} of the cost might still be saved"
+        else:
+            fault = "the sweeps are unstable, so the policy may not be the best"
         return (
-            f"No sweep lowers the Lagrangian, but {fault}. The estimator may be too coarse for this policy: "
-            f"try more paths, another regressor, or another initial control."
+            f"No sweep lowers the Lagrangian, but {fault}. "
+            f"Try bounds on the control, more steps, another regressor, or another initial control."
         )
