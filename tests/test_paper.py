@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from oracles import random_linear_quadratic
 
 import socpkit
 from socpkit._paper import recompute
@@ -27,9 +28,12 @@ def test_tables_1_to_4(name, slack):
         assert series.orders["multiplier"] == pytest.approx(1, abs=0.2)
 
 
-def test_table_5_meets_each_bound():
-    for series in table("5", 2, 2000):
-        assert series.ours["integral"] == pytest.approx(series.fields["delta"], abs=5e-5)
+@pytest.mark.parametrize("delta", [1.0, 0.5])
+@pytest.mark.parametrize("regressor", ["grid", "hypercube", "voronoi"])
+def test_table_5_meets_each_bound(regressor, delta):
+    solver = GradientProjection(step_size=lambda i: 1 / i, tolerance=1e-5)
+    solution = socpkit.solve(WangLiu3(delta=delta), solver, regressor, steps=8, paths=2000)
+    assert solution.constraint == pytest.approx([delta], abs=5e-5)
 
 
 def test_table_6_and_the_slope_of_its_policy():
@@ -80,3 +84,12 @@ def test_feedback_with_every_estimator(regressor, step_size):
     assert solution.converged
     assert solution.cost == pytest.approx(0.2854390603, abs=1.12782e-2)
     assert solution.multiplier == pytest.approx([0.2], abs=6.19219e-2)
+
+
+@pytest.mark.parametrize("regressor", ["hypercube", "voronoi", "local_linear"])
+@pytest.mark.parametrize("step_size", [0.2, None])
+def test_paths_that_hop_between_cells_do_not_keep_a_solve_from_ending(regressor, step_size):
+    model = random_linear_quadratic(0, ("upper",))
+    solver = GradientProjection(step_size=step_size, max_iterations=150)
+    solution = socpkit.solve(model, solver, regressor, steps=10, paths=256)
+    assert np.sqrt(np.mean((solution.control - model.answer(10).control) ** 2)) < 1 / 10

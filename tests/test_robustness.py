@@ -502,3 +502,15 @@ def test_one_seed_gives_one_answer_and_leaves_the_global_state_alone(solver):
     assert np.array_equal(first, control(4, seed=1))
     assert not np.array_equal(first, control(1, seed=2))
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
+
+
+def test_one_automatic_step_suits_controls_of_unlike_effect():
+    model = problem(
+        control_dim=2,
+        initial_state=[1, 0],
+        drift=lambda t, y, u: u * [1, 20],
+        running_cost=lambda t, y, u: ((u - t) ** 2).sum(axis=1),
+    )
+    solution = solved(model, GradientProjection)
+    assert solution.iterations < 10
+    assert solution.control == pytest.approx(np.repeat(solution.times[:-1, None], 2, axis=1), abs=1e-4)

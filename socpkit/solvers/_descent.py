@@ -73,6 +73,13 @@ class Descent:
     def lagrangian_gradient(self, multiplier: Array) -> Array:
         return np.tensordot(np.r_[1.0, multiplier], self.gradients, axes=1)
 
+    def balancing_multiplier(self, move: Move) -> Array:
+        """The multipliers that best cancel the cost's gradient. A step's own also pay for the drift of refitting."""
+        active, multiplier = move.multiplier != 0, np.zeros(len(move.multiplier))
+        slopes = self.gradients[:, move.change != 0]
+        multiplier[active] = np.linalg.lstsq(slopes[1:][active].T, -slopes[0], rcond=1e-7)[0]
+        return np.where(multiplier * move.multiplier > 0, multiplier, 0)
+
     def inner(self, left: Array, right: Array) -> Array:
         """The inner product of L², over the last three axes."""
         return (left * right).sum(axis=(-3, -2, -1)) * self.sample.clock.dt / self.controls.shape[-1]

@@ -37,7 +37,7 @@ class GradientProjection(Solver):
 
     `step_size` is a number, a function of the iteration (which counts from 1), or `None` for an automatic one. It has
     converged when no step's control changes by more than `tolerance`, relative to its size, and the gradient is small.
-    A policy has also converged when its gradient is small and its Lagrangian has settled to within the sampling noise.
+    It has also converged when the gradient is small and only the estimator's noise still moves the control.
     """
 
     step_size: float | Callable[[int], float] | None = attrs.field(default=None, validator=_is_step_size)
@@ -53,15 +53,17 @@ class GradientProjection(Solver):
         sample, multiplier, adjoints, broken = task._sample, task._multiplier, None, 0
         assert task.regressor is not None
         control, paths = first_control(sample, task._guess)
-        stepper = Stepper(sample, self.step_size, self.tolerance)
+        stepper = Stepper(sample, paths.witness, self.step_size, self.tolerance)
         for iteration in itertools.count(1):
             adjoints = solve_adjoints(sample, task.regressor, control, paths, adjoints)
             descent = Descent.at(control, paths, adjoints)
             move = stepper.move(iteration, descent, multiplier)
             control, paths, multiplier = move.control, move.paths, move.multiplier * move.consistent
-            residuals, converged = stepper.verdict(move)
+            residuals, converged, remark = stepper.verdict(move)
+            if converged and task.feedback:
+                multiplier = descent.balancing_multiplier(move)
             adjoint = functools.partial(adjoints.of_lagrangian, multiplier)
-            task._publish(Iterate(control, move.values, multiplier, residuals, converged, adjoint))
+            task._publish(Iterate(control, move.values, multiplier, residuals, converged, adjoint, remark))
             check_bounded(sample, paths.controls[..., 0], move.values[0], stepper.hint)
             broken = 0 if move.miss <= (1e-3 if move.consistent else 1e-6) else broken + 1
             if broken >= _PATIENCE or (broken and not move.consistent and not task.feedback):

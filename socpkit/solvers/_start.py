@@ -145,7 +145,8 @@ def infeasible(bounds: Bounds, values: Array, scale: Array) -> InfeasibleError:
         for at in np.flatnonzero(excess >= 1e-3 * excess.max())
     ]
     return InfeasibleError(
-        f"The constraints cannot be met: {'; '.join(lines)}. Loosen the bounds on the constraints or on the controls."
+        f"The constraints cannot be met: {'; '.join(lines)}. Loosen the bounds on the constraints or on the controls. "
+        f"If the miss is narrow, it may be the time step's error: use more steps."
     )
 
 

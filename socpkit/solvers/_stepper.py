@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,19 +17,38 @@ from socpkit.solvers._metric import rms
 _FEASIBLE = 1e-6
 _BACKTRACKS = 20
 _SHRUNKEN_GRADIENT = 0.02
+_CHATTER = 0.01  # the farthest from stationary that noise may leave a schedule
 _MEMORY = 10  # iterates that a step's Lagrangian is compared with
 _CLEAR_SECANTS = 3  # a policy's later secants are mostly the noise of refitting it
+
+
+class Verdict(NamedTuple):
+    residuals: dict[str, float]
+    converged: bool
+    remark: str
+
+
+def _balanced_units(sample: Sample, witness: Array) -> Array:
+    """Units `(m,)` in which the controls that have a cost of their own all curve alike, so that one step suits them."""
+    units = sample.model.control_scale.copy()
+    own = np.median(own_curvature(sample, witness, np.eye(1 + sample.model.k)[0], units), axis=0) * units**2
+    if (curved := own > 0).any():
+        units[curved] *= np.minimum(np.sqrt(own.max() / own[curved]), 30)  # the states may add curvature
+    return units
 
 
 class Stepper:
     """Picks each step's size, and judges convergence, from the curvature that the last steps met."""
 
-    def __init__(self, sample: Sample, step_size: float | Callable[[int], float] | None, tolerance: float) -> None:
+    def __init__(
+        self, sample: Sample, witness: Array, step_size: float | Callable[[int], float] | None, tolerance: float
+    ) -> None:
         self._sample, self._given, self._tolerance = sample, step_size, tolerance
-        self._units = sample.model.control_scale if step_size is None else np.ones(sample.model.m)
+        self._units = _balanced_units(sample, witness) if step_size is None else np.ones(sample.model.m)
         self._last: Descent | None = None
         self._curvatures: deque[float] = deque(maxlen=4 if step_size is None else 1)
         self._values: deque[Array] = deque(maxlen=_MEMORY)
+        self._changes: deque[Array] = deque(maxlen=_MEMORY)
         self._secants: list[float] = []
         self._defects: tuple[Array, Array] = np.zeros(sample.model.k), np.zeros(sample.model.k)
         self._stiffest = self._step = self._longest = 0.0
@@ -88,23 +108,33 @@ class Stepper:
             raise self._sample.failure(move.control)
         return move
 
-    def verdict(self, move: Move) -> tuple[dict[str, float], bool]:
+    def verdict(self, move: Move) -> Verdict:
         """The paper asks only for a small change, which a small step gives anywhere. We ask for a small gradient."""
         assert self._last is not None
         scale, change = self._sample.model.control_scale, rms(move.change, axis=2)
         size = np.maximum(rms(rms(self._last.controls, axis=2)), 0.01 * scale)
         gradient = float((rms(change) / size).max()) / self._step
-        flattest = min(*self._curvatures, self._own_curvature(move, size)) if self._curvatures else 0.0
+        own = self._own_curvature(move, size)
+        flattest = min(*self._curvatures, own) if self._curvatures else 0.0
         residuals = {
             "change": float((change / np.maximum(size, scale)).max()),
             "stationarity": float(gradient / max(flattest, gradient, 1e-300)),
             "feasibility": move.miss,
         }
-        if self._last.functions and gradient <= 0.1 * self._stiffest and self._lost_in_noise(move):
-            return residuals, True
+        if self._last.functions:
+            floored = gradient <= 0.1 * self._stiffest and self._lost_in_noise(move)
+        else:
+            floored = self._chatters(move) and gradient <= _CHATTER * min(own, self._stiffest)
         shrunken = self._step <= self._longest / 10 and gradient <= _SHRUNKEN_GRADIENT * self._stiffest
         stationary = residuals["stationarity"] <= 10 * self._tolerance or shrunken
-        return residuals, residuals["change"] <= self._tolerance and stationary and move.miss <= _FEASIBLE
+        met = residuals["change"] <= self._tolerance and stationary and move.miss <= _FEASIBLE
+        return Verdict(residuals, met or floored, "" if met else " That is, as nearly as the estimator's noise allows.")
+
+    def _chatters(self, move: Move) -> bool:
+        """Whether a schedule only goes to and fro, as it does when paths hop between an estimator's cells."""
+        self._changes.append(move.change.ravel())
+        lengths, net = np.linalg.norm(self._changes, axis=1), np.linalg.norm(np.sum(self._changes, axis=0))
+        return len(lengths) == _MEMORY and net <= np.median(lengths) * 2 and move.miss <= _FEASIBLE
 
     def _own_curvature(self, move: Move, size: Array) -> float:
         """Steps meet mostly the stiff directions. The control's own cost shows how flat the others may be."""
