@@ -97,6 +97,13 @@ def _check_fit(solution: Any, model: Model) -> None:
             f"The solution has {len(solution.multiplier)} constraint(s) and feedback = {solution.feedback}, but the "
             f"problem has {model.k} and {model.settings.feedback}. Pass the problem that it solves."
         )
+    ours, theirs = (model.constraints, model.controls), (solution._constraints, solution._controls)
+    for kind, given, solved in zip(("constraint", "control"), ours, theirs, strict=True):
+        if len(given) == len(solved) and not np.array_equal([given.lower, given.upper], [solved.lower, solved.upper]):
+            raise OptionError(
+                f"The solution was found under other {kind} bounds than the problem has. Pass the problem that it "
+                f"solves, or leave the solution out."
+            )
 
 
 def _as_solved(solution: Solution, options: dict[str, Any]) -> dict[str, Any]:

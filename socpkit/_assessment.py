@@ -89,7 +89,8 @@ class Assessment(Reported):
             if share.value > self.tolerance:
                 growth = min(share.value / self.tolerance, 1e6) ** (1 / order)
                 yield (
-                    f"Add {what}: the {kind} error of the {share.quantity} is {_percent(share.value)}. "
+                    f"Add {what}: the {kind} error of the {share.quantity} is {_percent(share.value)}"
+                    f"{', beyond what sampling explains' if what == 'steps' else ''}. "
                     f"About {_rounded_up(count * growth):,} {what} would bring it to {_percent(self.tolerance)}."
                 )
 

@@ -366,3 +366,21 @@ def test_an_exception_in_a_property_keeps_its_traceback():
 
     with pytest.raises(AttributeError, match="years"):
         socpkit.solve(Faulty)
+
+
+def test_rows_read_as_columns_are_not_blamed_on_control_dim():
+    model = problem(initial_state=[0, 0, 0], control_dim=2, drift=lambda t, y, u: 0.0)
+    type(model).running_cost = staticmethod(lambda t, y, u: y[0] ** 2 + u[0] ** 2)
+    with pytest.raises(socpkit.ProblemError, match=r"running_cost.*y\[:, 0\]"):
+        socpkit.solve(model)
+
+
+def test_a_matrix_times_a_batch_of_states_gets_a_hint():
+    with pytest.raises(ValueError, match=r"y @ A\.T"):
+        socpkit.solve(problem(initial_state=[0, 0], drift=lambda t, y, u: np.eye(2) @ y))
+
+
+def test_assessing_a_solution_of_other_bounds_is_refused():
+    solution = socpkit.solve(socpkit.problems.WangLiu3(delta=1.0), steps=4, paths=16)
+    with pytest.raises(socpkit.OptionError, match="other constraint bounds"):
+        socpkit.assess("wang_liu_3", solution)

@@ -57,7 +57,7 @@ def test_two_workers_solve_to_the_same_bits(watched, noise):
     assert bits(two, "control", "multiplier", "iterations") == bits(one, "control", "multiplier", "iterations")
 
 
-@pytest.mark.parametrize("noise", ["antithetic", "matched"])
+@pytest.mark.parametrize("noise", ["antithetic", "sobol"])
 def test_two_workers_evaluate_to_the_same_bits(watched, noise):
     problem, ran_elsewhere = watched
     options = {"steps": STEPS, "paths": PATHS, "noise": noise}
@@ -94,7 +94,7 @@ from socpkit.problems import WangLiu1
 # Large enough that BLAS and KMeans would share out their sums.
 schedule = socpkit.solve(WangLiu1(), steps=20, paths=3000, seed=7)
 answers = {"quasi_newton": schedule.control.tolist()}
-answers["evaluate"] = socpkit.evaluate(WangLiu1(), schedule, paths=8000, seed=7, noise="matched").cost
+answers["evaluate"] = socpkit.evaluate(WangLiu1(), schedule, paths=8000, seed=7, noise="sobol").cost
 for name in ("voronoi", "polynomial"):
     policy = socpkit.solve("regulator", regressor=name, steps=3, paths=3000, callback=lambda s: s.iterations > 2)
     answers[name] = [policy.cost, policy.policy(0.5, [-1.0, -2.0]).tolist()]

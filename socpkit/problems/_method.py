@@ -86,6 +86,8 @@ class Method:
             return "Give one row for each path: y[:, 0] is the first state, and y[0] is the first path."
         if self.name.endswith("cost"):
             return "Add up the columns with .sum(axis=1)."
+        if self.name.endswith("constraint"):
+            return "Give constraint and terminal_constraint the same columns, with zeros where one has no part."
         return "Check the length of initial_state, and control_dim, which is 1 unless it is set."
 
     def _non_finite(self, t: float, x: Array, value: Array) -> NumericalError:

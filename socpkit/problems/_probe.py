@@ -88,6 +88,8 @@ def _first_call(method: Method, x: Array) -> Any:
                 f"{method.name} needs at least {wanted} controls, but control_dim is {len(x) - method.state_dim}. "
                 f"Set control_dim."
             ) from error
+        if "matmul" in str(error):
+            error.add_note(f"{method.name} gets one state in each row of y: write A @ y as y @ A.T.")
         if "values to unpack" in str(error):
             error.add_note(f"{method.name} gets y as (paths, n) and u as (paths, m): unpack columns from y.T and u.T.")
         raise
@@ -96,9 +98,13 @@ def _first_call(method: Method, x: Array) -> Any:
 def _working_control_dim(method: Method, x: Array) -> int | None:
     for extra in range(1, 0 if method.terminal else method.state_dim + 16):
         try:
-            method.call(0.0, np.vstack([x, np.repeat(x[-1:], extra, axis=0)]))
+            result = method.call(0.0, np.vstack([x, np.repeat(x[-1:], extra, axis=0)]))
         except Exception:  # the caller raises the first exception instead
             continue
+        if x.shape[1] not in np.shape(result):
+            raise ProblemError(
+                f"{method.name} reads one path only: y[:, 0] is the first state, and y[0] is the first path."
+            )
         return len(x) - method.state_dim + extra
     return None
 
