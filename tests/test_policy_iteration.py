@@ -310,3 +310,10 @@ def test_a_variance_that_touches_zero_leaves_the_control_idle_there():
         terminal_cost=lambda y: np.exp(-2 * y[:, 0]),
     )
     assert solved(model).policy(0.0, [0, 0.04]) == pytest.approx(2 / 3, rel=0.03)
+
+
+def test_rounding_at_the_edge_of_the_grid_does_not_grow_over_many_steps():
+    """Wealth stays just above zero here, by chance, though its noise does not vanish there."""
+    solution = solved(MeanVariance(), steps=150, paths=1024, initial=lambda t, y: 8 / 3 * (1.5 - y))
+    assert solution.iterations <= 4
+    assert solution.multiplier == pytest.approx([-1.592563], rel=2e-3)

@@ -22,6 +22,7 @@ _FEWEST_NODES = 5
 _MOST_POINTS = 10**7  # nodes times quadrature points, beyond which one step takes minutes
 _MARGIN = 0.05
 _CROWDING = 0.4
+_BENT = 2e-5  # the least bend of the outer cells, relative to the values, that is more than error
 _INSTEAD = 'Use regressor="polynomial" or "local_linear", whose size does not grow exponentially with the dimension.'
 
 
@@ -174,7 +175,21 @@ class _OnGrid(StepEstimator):
         edges = self.warp.inverse(
             np.column_stack([axis.take([0, 1, len(axis) - 2, -1], mode="wrap") for axis in self.axes])
         )
-        return Continued(trend, spline, self.warp, edges)
+        return Continued(trend, spline, self._warp_beyond(values), edges)
+
+    def _warp_beyond(self, values: Array) -> Warp:
+        """The warp, on the axes where the values bend towards its pole. On others it would amplify their errors."""
+        bend, table = self.warp.bend.copy(), values.reshape(*map(len, self.axes), -1)
+        for axis in np.flatnonzero(bend):
+            outer = np.array([0, 1, 2] if bend[axis] > 0 else [-1, -2, -3]) % len(self.axes[axis])
+            edge, second, third = (table.take(node, axis=axis).reshape(-1, values.shape[1]) for node in outer)
+            warped = self.axes[axis][outer]
+            plain, curved = (
+                np.abs(edge - second - (second - third) * (at[0] - at[1]) / (at[1] - at[2])).sum(axis=0)
+                for at in (np.expm1(bend[axis] * (warped - self.warp.middle[axis])), warped)
+            )
+            bend[axis] *= (plain > np.maximum(1.5 * curved, _BENT * np.abs(edge).sum(axis=0))).any()
+        return Warp(self.warp.middle, bend)
 
     def expect(self, f: Integrand) -> StateFunction:
         rows, points = len(self.nodes), len(self.weights)

@@ -1,7 +1,5 @@
 """The backward sweep of policy iteration: from the horizon down, the best control and the costate at each state."""
 
-from collections.abc import Iterator
-
 import attrs
 import numpy as np
 from scipy import spatial
@@ -11,13 +9,12 @@ from socpkit._policy import Feedback
 from socpkit._sample import Paths, Sample
 from socpkit._types import Array, StateFunction
 from socpkit.regressors import ConditionalExpectation, StepEstimator
-from socpkit.regressors._base import varies
 from socpkit.regressors._functions import Frame, blend
+from socpkit.solvers._clouds import clouds
 from socpkit.solvers._hamiltonian import Hamiltonian, quadrature
 from socpkit.solvers._metric import rms
 from socpkit.solvers._pointwise import Minimum, minimise
 
-_FEWEST_NODES = 1024
 _WITNESSES = 256  # states of real paths, at which the sweep judges policies
 _OWN = slice(-_WITNESSES, None)
 _OVERSHOOTS = (30.0, 1.0, 1e-9)
@@ -69,7 +66,7 @@ def sweep(
     policies: list[StateFunction] = []
     costates: list[StateFunction] = []
     regret = stake = 0.0
-    for step, cloud in _clouds(sample, paths, visited):
+    for step, cloud in clouds(sample, paths, visited):
         t, own = sample.times[step], np.arange(_WITNESSES) * sample.noise.paths // _WITNESSES
         previous = earlier.estimators[step] if earlier else next(reversed(estimators), None)
         noise = np.resize(paths.increments[step].T, (cloud.shape[1], model.d))
@@ -122,47 +119,6 @@ def _regret(hamiltonian: Hamiltonian, minimum: Minimum) -> float:
     old, best = hamiltonian.anchor[:, _OWN], minimum.controls[:, _OWN]
     cap = (hamiltonian.slopes(old, _OWN)[-len(old) :] * (old - best)).sum(axis=0)
     return _mean(np.fmin(minimum.regret(old, _OWN), np.abs(cap)))
-
-
-def _clouds(sample: Sample, paths: Paths, states: Array) -> Iterator[tuple[int, Array]]:
-    """The states of each step, last first, spread out so that a fit has a slope even where the paths coincide."""
-    model = sample.model
-    count = max(states.shape[-1], _FEWEST_NODES, 30 * model.n)
-    draws = generator(sample.noise.seed, Stream.EXPLORE).standard_normal((model.n, (count + 1) // 2)).clip(-3, 3)
-    draws = np.hstack([draws, -draws])[:, :count]
-    spreads, means = states.std(axis=2), states.mean(axis=2)
-    travel = np.hypot(rms(spreads), means.std(axis=0))
-    least = 0.25 * np.where(travel > 1e-6 * model.state_scale, travel, model.state_scale)
-    if not model.noiseless and not varies(states[-1].T).any():  # the noise waits only for a control
-        least = np.maximum(least, 0.25 * model.state_scale)
-    states = _without_strays(states)
-    # A state that keeps its sign may have to, so it is spread by factors.
-    signed = ((states.min(axis=(0, 2)) > 0) | (states.max(axis=(0, 2)) < 0))[:, None]
-    for step in reversed(range(sample.clock.steps)):
-        y = states[step][:, np.arange(count) % states.shape[-1]]
-        width = np.sqrt(np.maximum(least**2 - spreads[step] ** 2, (0.1 * spreads[step]) ** 2))[:, None]
-        factor = np.minimum(width / np.abs(means[step, :, None]), 0.25)
-        logs = np.log(np.where(signed, np.abs(y), 1)) + factor * draws
-        cloud = np.where(signed, np.sign(y) * np.exp(_longer_tails(logs)), _longer_tails(y + width * draws))
-        x, t = model.point(cloud.T, paths.controls[step, :, :1].T), sample.times[step]
-        defined = np.isfinite(model.running(t, x).sum(axis=0) + model.drift.method(t, x).sum(axis=0))
-        defined &= np.isfinite(model.diffusion.method(t, x).reshape(model.diffusion.outputs, -1).sum(axis=0))
-        yield step, np.where(defined, cloud, y)
-
-
-def _without_strays(states: Array) -> Array:
-    """Draw in the few paths that lie far beyond the rest: ruined ones, say. Ratios count where the rest keep a sign."""
-    low, middle, high = np.quantile(states, [0.01, 0.5, 0.99], axis=2, keepdims=True)
-    signed = low * high > 0
-    ends = [np.where(signed, end * (end / middle), 2 * end - middle) for end in (low, high)]
-    return states.clip(*ends)
-
-
-def _longer_tails(cloud: Array) -> Array:
-    """Fits are worst at their edges, so the edges are moved out to where hardly any fresh path goes."""
-    offsets = cloud - cloud.mean(axis=1, keepdims=True)
-    squares = offsets**2
-    return cloud + offsets * np.minimum(squares / (30 * squares.mean(axis=1, keepdims=True) + 1e-300), 0.5)
 
 
 def _add_anchor_slope(hamiltonian: Hamiltonian, old: Feedback, minimum: Minimum) -> None:

@@ -133,7 +133,10 @@ class _Search:
         """Take a policy of the family if it is better, and set the next sweep's multiplier and damping."""
         old = self._best if self._family else measured(family, *self._best[:3])
         own, nearest, multiplier = calibrate(family, self._levels, self._region)
-        taken = next((trial for trial in (nearest, own) if self._improves(trial, old)), None)
+        # A gain too small for the sample to see is taken on the word of the sweep, whose fit covers the newer paths.
+        unseen = min(self._tolerance * self._scale[0], old.errors[0])
+        credit = unseen if not self._damping and family.regret <= 10 * self._tolerance * self._scale[0] else 0.0
+        taken = next((trial for trial in (nearest, own) if self._improves(trial, old, credit)), None)
         self._family, self._best = family, taken or old
         # A sweep that went wrong says nothing about the scale or the multiplier.
         allowance = 0.01 * self._scale[0] + 1e-3 * np.abs(own.multiplier) @ self._levels
@@ -179,9 +182,9 @@ class _Search:
         self._gain = 1.0
         return True
 
-    def _improves(self, trial: Trial, old: Trial) -> bool:
+    def _improves(self, trial: Trial, old: Trial, credit: float) -> bool:
         """Whether it lowers the Lagrangian; with a broken constraint charged for twice, if that is what it mends."""
-        gain = old.lagrangian(trial.multiplier) - trial.lagrangian(trial.multiplier)
+        gain = old.lagrangian(trial.multiplier) - trial.lagrangian(trial.multiplier) + credit
         mended = np.abs(self._misses(old._replace(multiplier=trial.multiplier))) - np.abs(self._misses(trial))
         freakish = trial.errors[0] > max(self._scale[0], old.errors[0], gain / 3)  # a few paths make all of the gain
         return bool(
