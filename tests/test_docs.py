@@ -3,6 +3,7 @@
 import copy
 import re
 import shlex
+import subprocess
 import sys
 import textwrap
 from pathlib import Path
@@ -39,7 +40,10 @@ def run(page, namespace):
     text = page.read_text(encoding="utf-8")
     for block in BLOCK.finditer(text):
         language, code = block[1], textwrap.dedent(block[2])
-        if language == "python":
+        if language == "python" and '__name__ == "__main__"' in code:  # it starts processes, so it must be a script
+            Path("script.py").write_text(code, encoding="utf-8")
+            subprocess.run([sys.executable, "script.py"], check=True, timeout=120)
+        elif language == "python":
             if named := re.match(r"# (\w+\.py)\n", code):
                 Path(named[1]).write_text(code, encoding="utf-8")
                 sys.modules.pop(Path(named[1]).stem, None)
