@@ -84,8 +84,7 @@ def _scatter(model: Model, x: Array, rng: np.random.Generator) -> Array:
 def _units(model: Model, horizon: float, x: Array, sizes: Array) -> Array:
     """A scale for every input. A control, or a state that stays at zero, gets the least change that matters."""
     n, t = model.n, horizon / 2
-    bounds = np.abs([model.constraints.lower, model.constraints.upper])
-    bound = np.where(np.isfinite(bounds), bounds, 0).max(axis=0)[:, None]
+    bound = model.constraints.magnitude[:, None]
     floors = {"constraint": bound / horizon, "terminal_constraint": bound}
     outputs = [
         (term, np.maximum(np.abs(term.method(t, x)), floors.get(name, 0)))

@@ -26,6 +26,12 @@ class Bounds:
     def any(self) -> bool:
         return bool(np.isfinite([self.lower, self.upper]).any())
 
+    @property
+    def magnitude(self) -> Array:
+        """The size of each quantity's larger finite bound, or 0 if it has none."""
+        ends = np.abs([self.lower, self.upper])
+        return np.where(np.isfinite(ends), ends, 0).max(axis=0)
+
     def clip(self, values: Array) -> Array:
         """Clip along the last axis."""
         return np.minimum(np.maximum(values, self.lower), self.upper)

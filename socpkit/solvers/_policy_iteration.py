@@ -77,8 +77,7 @@ class _Search:
         self._multiplier = task._multiplier
         self._best = measured(None, _as_policy(self._sample, guess), paths, self._multiplier)
         self._scale, self._levels = np.split(output_levels(self._model, paths.witness.T, self._best.values), [1])
-        bounds = np.abs([self._model.constraints.lower, self._model.constraints.upper])
-        self._natural = self._scale / np.maximum(self._levels, np.where(np.isfinite(bounds), bounds, 0).max(axis=0))
+        self._natural = self._scale / np.maximum(self._levels, self._model.constraints.magnitude)
         self._region = TrustRegion(self._multiplier, self._natural)
         self._family: Family | None = None
         self._visited, self._explorations = paths.states, 0
