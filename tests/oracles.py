@@ -22,6 +22,23 @@ def problem(**members):
     return type("Made", (socpkit.Problem,), {name: value for name, value in body.items() if value is not None})()
 
 
+class Steered(socpkit.Problem):
+    """dy = u dt + 0.3 dW from y = 1, for a unit of time, at a cost of |u|²/2."""
+
+    __slots__ = ()
+    horizon = 1.0
+    initial_state = 1.0
+
+    def drift(self, t, y, u):
+        return u
+
+    def diffusion(self, t, y, u):
+        return 0.3
+
+    def running_cost(self, t, y, u):
+        return (u**2).sum(axis=1) / 2
+
+
 def midpoints(solution):
     return (solution.times[1:] + solution.times[:-1]) / 2
 

@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+from oracles import Steered
 
 import socpkit
 from socpkit.solvers import QuasiNewton
@@ -11,21 +12,10 @@ EXAMPLE = socpkit.create("problems", "wang_liu_3", delta=0.5)
 COST, MULTIPLIER = 2.1319405, 3.2044931
 
 
-class Brake(socpkit.Problem):
+class Brake(Steered):
     """No scheme has a time-step error here. On plain noise the multiplier is 0.75 plus the mean of 0.3 W(1)."""
 
-    horizon = 1.0
-    initial_state = 1.0
     constraint_upper = 0.25
-
-    def drift(self, t, y, u):
-        return u
-
-    def diffusion(self, t, y, u):
-        return 0.3
-
-    def running_cost(self, t, y, u):
-        return u**2 / 2
 
     def terminal_constraint(self, y):
         return y

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from oracles import Steered
 from scipy import optimize
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
@@ -49,20 +50,8 @@ socpkit.testing.check_regressor(Zeros)
 # Problems
 
 
-class Track(socpkit.Problem):
+class Track(Steered):
     """u = -1/2 is best: it costs 1/8 to run, and leaves E[y²]/2 = (1/4 + 0.09)/2."""
-
-    horizon = 1.0
-    initial_state = 1.0
-
-    def drift(self, t, y, u):
-        return u
-
-    def diffusion(self, t, y, u):
-        return 0.3
-
-    def running_cost(self, t, y, u):
-        return u**2 / 2
 
     def terminal_cost(self, y):
         return y**2 / 2

@@ -5,28 +5,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.text import Text
+from oracles import Steered
 
 import socpkit
 
 SMALL = {"steps": 4, "paths": 40}
 
 
-class Brake(socpkit.Problem):
+class Brake(Steered):
     """The best control is -0.75, so the state is normal with mean 1 - 0.75 t and deviation 0.3 √t."""
 
-    horizon = 1.0
-    initial_state = 1.0
     constraint_upper = 0.25
     control_lower = -1.0
-
-    def drift(self, t, y, u):
-        return u
-
-    def diffusion(self, t, y, u):
-        return 0.3
-
-    def running_cost(self, t, y, u):
-        return (u**2).sum(axis=1) / 2
 
     def terminal_constraint(self, y):
         return y

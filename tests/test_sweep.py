@@ -4,6 +4,7 @@ import functools
 import attrs
 import numpy as np
 import pytest
+from oracles import Steered
 
 import socpkit
 from socpkit.solvers import QuasiNewton
@@ -11,20 +12,12 @@ from socpkit.solvers import QuasiNewton
 SMALL = {"steps": 4, "paths": 40}
 
 
-class Brake(socpkit.Problem):
+class Brake(Steered):
     """With weight w and bound b below 1, the cost is w (1 - b)² / 2 and the multiplier w (1 - b)."""
 
     __slots__ = ()
-    horizon = 1.0
-    initial_state = 1.0
     constraint_upper = 0.0
     control_lower = -2.0
-
-    def drift(self, t, y, u):
-        return u
-
-    def diffusion(self, t, y, u):
-        return 0.3
 
     def running_cost(self, t, y, u):
         return self.weight * u**2 / 2
