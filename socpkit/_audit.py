@@ -63,7 +63,7 @@ def failed_shortcuts(sample: Sample, paths: Paths) -> frozenset[str]:
     terms = {name: term for name, term in model.terms.items() if term.takes_shortcuts}
     weights = {name: rng.uniform(0.5, 1.5, term.outputs) / _sizes(term, paths) for name, term in terms.items()}
     direction = rng.uniform(0.5, 1.5, (model.n + model.m, 1))
-    for step, t in enumerate(sample.times):
+    for step, t in enumerate(sample.readings):
         x = paths.point(step)
         ends = _either_side(model, x, direction)
         for name, term in terms.items():
@@ -101,7 +101,7 @@ def derivative_misfits(sample: Sample, paths: Paths) -> dict[str, float]:
                 direction = rng.uniform(-1, 1, x.shape)
                 direction[slice(model.n, None) if part is Part.STATE else slice(model.n)] = 0
                 weights = rng.uniform(0.5, 1.5, term.outputs) / _sizes(term, paths)
-                gap = term.misfit(sample.times[step], x, _either_side(model, x, direction), weights, part)
+                gap = term.misfit(sample.readings[step], x, _either_side(model, x, direction), weights, part)
                 gaps.append(np.quantile(gap, 0.9))
             misfits[derivative.name] = float(np.max(gaps))
     return misfits
@@ -119,10 +119,10 @@ def check_continuity(sample: Sample, paths: Paths) -> None:
             x = x[:, np.unique(np.r_[x.argmin(axis=1), x.argmax(axis=1), : min(x.shape[1], 4)])[:_SPOT_PATHS]]
             others = np.hstack([np.roll(x, 1, axis=1), x[:, ::-1], visited[:, :1] + 0 * x, visited[:, -1:] + 0 * x])
             start = np.tile(x, 4)
-            jump = _find_jump(term, sample.times[step], start, np.where(moved, others, start), rounding)
+            jump = _find_jump(term, sample.readings[step], start, np.where(moved, others, start), rounding)
             if jump is not None:
                 raise ProblemError(
-                    f"{name} jumps at {term.method.place(sample.times[step], jump)}, which derivatives cannot see. "
+                    f"{name} jumps at {term.method.place(sample.readings[step], jump)}, which derivatives cannot see. "
                     f"Smooth it: for an indicator such as y > a, use scipy.special.expit((y - a) / width)."
                 )
 

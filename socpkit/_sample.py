@@ -89,8 +89,17 @@ class Sample:
 
     @functools.cached_property
     def times(self) -> list[float]:
-        # Summed as the schemes sum them, so that the end of a step equals the start of the next to the last bit.
-        return [0.0, *np.cumsum(np.full(self.clock.steps, self.clock.dt)).tolist()]
+        return self.clock.times.tolist()
+
+    @functools.cached_property
+    def spans(self) -> list[tuple[float, float]]:
+        """For each step, the two times at which it reads the methods."""
+        return [self.model.within(t, self.clock.dt) for t in self.times[:-1]]
+
+    @functools.cached_property
+    def readings(self) -> list[float]:
+        """The time at which the methods are read for each `Paths.point`."""
+        return [*(start for start, _ in self.spans), self.spans[-1][1]]
 
     def over_blocks(self, work: Callable[..., T], *arguments: Any) -> Iterator[T]:
         """`work(self, *arguments, block)` for each block, in order."""
@@ -137,8 +146,8 @@ class Sample:
             start[n:] = rule(times[step], start[:n].T).T
             end = start.copy()
             end[:n], pull = self.scheme.step(times[step], start, dw, None if signs is None else signs[step])
-            model.running.add(times[step], start, totals)
-            model.running.add(times[step + 1], end, totals)
+            model.running.add(self.spans[step][0], start, totals)
+            model.running.add(self.spans[step][1], end, totals)
             if keep:
                 keep(step, _Record(start, end, pull))
         totals *= self.clock.dt / 2
@@ -182,8 +191,8 @@ class Sample:
         for step in reversed(range(self.clock.steps)):
             start, end, pull = tape.pop()
             adjoint[:, n:] = 0
-            model.running.pull_each(times[step + 1], end, half, adjoint)
+            model.running.pull_each(self.spans[step][1], end, half, adjoint)
             pull(adjoint[:, :n].copy(), adjoint)
-            model.running.pull_each(times[step], start, half, adjoint)
+            model.running.pull_each(self.spans[step][0], start, half, adjoint)
             gradients[:, step] = adjoint[:, n:].sum(axis=2)
         return point

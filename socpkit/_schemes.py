@@ -26,19 +26,21 @@ class Euler:
     model: Model
     dt: float
 
+    order = 1
     needs_signs = False
     supports = 0
 
     def step(self, t: float, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Pull]:
         model, dt = self.model, self.dt
-        after = x[: model.n] + dt * model.drift.method(t, x)
+        start, _ = model.within(t, dt)
+        after = x[: model.n] + dt * model.drift.method(start, x)
         if not model.noiseless:
-            after += model.shock(model.diffusion.method(t, x), dw)
+            after += model.shock(model.diffusion.method(start, x), dw)
 
         def pull(p: Array, out: Array) -> None:
-            model.drift.pull(t, x, dt * p, out)
+            model.drift.pull(start, x, dt * p, out)
             if not model.noiseless:
-                model.diffusion.pull(t, x, model.pair(p, dw), out)
+                model.diffusion.pull(start, x, model.pair(p, dw), out)
 
         return after, pull
 
@@ -53,6 +55,8 @@ class Platen:
 
     model: Model
     dt: float
+
+    order = 2
 
     @functools.cached_property
     def _groups(self) -> tuple[Array, Array]:
@@ -87,26 +91,27 @@ class Platen:
 
     def step(self, t: float, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Pull]:
         model, dt, n = self.model, self.dt, self.model.n
-        y, slope = x[:n], model.drift.method(t, x)
+        start, stop = model.within(t, dt)
+        y, slope = x[:n], model.drift.method(start, x)
         predicted = x.copy()
         predicted[:n] += dt * slope
         if not model.noiseless:
-            sigma = model.diffusion.method(t, x)
+            sigma = model.diffusion.method(start, x)
             points, weights = self._supporting_points(predicted, sigma), self._weights(dw, signs)
             shock = model.shock(sigma, dw)
             predicted[:n] += shock
-        after = (predicted[:n] + y + dt * model.drift.method(t + dt, predicted)) / 2
+        after = (predicted[:n] + y + dt * model.drift.method(stop, predicted)) / 2
         if not model.noiseless:
             for point, weight in zip(points, weights, strict=True):
-                after += model.shock(model.diffusion.method(t + dt, point), weight)
+                after += model.shock(model.diffusion.method(stop, point), weight)
 
         def pull(p: Array, out: Array) -> None:
             half, later = p / 2, np.zeros(out.shape)
-            model.drift.pull(t + dt, predicted, dt * half, later)
+            model.drift.pull(stop, predicted, dt * half, later)
             if not model.noiseless:
                 self._pull_noise(t, x, p, model.pair(half + later[:, :n], dw), points, weights, later, out)
             out += later
-            model.drift.pull(t, x, dt * (half + later[:, :n]), out)
+            model.drift.pull(start, x, dt * (half + later[:, :n]), out)
 
         return after, pull
 
@@ -147,9 +152,10 @@ class Platen:
     ) -> None:
         """Pull p through the supporting points into `later`, and then q, the adjoint of σ(y), into `out`."""
         model, n, root = self.model, self.model.n, math.sqrt(self.dt)
+        start, stop = model.within(t, self.dt)
         pulled = np.zeros((len(points), *out.shape))
         for point, weight, total in zip(points, weights, pulled, strict=True):
-            model.diffusion.pull(t + self.dt, point, model.pair(p, weight), total)
+            model.diffusion.pull(stop, point, model.pair(p, weight), total)
             later += total
         for group, members in enumerate(self._groups[0]):
             spread = pulled[2 * group, :, :n] - pulled[2 * group + 1, :, :n]
@@ -157,7 +163,7 @@ class Platen:
                 q += spread * (root * members[:, None])
             else:
                 q[:, :, group] += root * spread
-        model.diffusion.pull(t, x, q, out)
+        model.diffusion.pull(start, x, q, out)
 
 
 SCHEMES: dict[str, type[Euler] | type[Platen]] = {"platen": Platen, "euler": Euler}

@@ -23,7 +23,7 @@ def survey(model: Model, clock: Clock, rule: Rule, derivatives: bool = True) -> 
     sizes[: model.n] = state_sizes(points[:, : model.n])
     model = model.rescaled(_units(model, clock.horizon, points[len(points) // 2, :, :1], sizes))
     samples = [
-        (float(clock.times[step]), _scatter(model, points[min(step, len(points) - 1)], rng))
+        (model.within(step * clock.dt, clock.dt)[0], _scatter(model, points[min(step, len(points) - 1)], rng))
         for step in (clock.steps // 3, clock.steps - 1)
     ]
     if not derivatives:
@@ -65,7 +65,8 @@ def _pilot(model: Model, clock: Clock, rule: Rule, rng: np.random.Generator) -> 
     points = np.empty((clock.steps, model.n + model.m, _PILOT_PATHS))
     for step, (t, x, dw) in enumerate(zip(clock.times.tolist(), points, increments, strict=False)):
         x[: model.n], x[model.n :] = y, rule(t, y.T).T
-        y = y + clock.dt * model.drift.method(t, x) + model.shock(model.diffusion.method(t, x), dw)
+        start, _ = model.within(t, clock.dt)
+        y = y + clock.dt * model.drift.method(start, x) + model.shock(model.diffusion.method(start, x), dw)
         if not np.abs(y).max() < 1e100:
             return points[: max(1, step // 2)]
     return points

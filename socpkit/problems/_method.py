@@ -4,6 +4,10 @@ From here inwards, paths run along the last axis, where NumPy is fastest. A poin
 `(n + m, paths)`, and a value that is the same on all paths may keep a last axis of length 1.
 """
 
+import dis
+import functools
+import inspect
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +29,13 @@ class Method:
     terminal: bool
     copies: bool = False  # the function writes to its arguments, or reuses its result
     strict: bool = False  # look for non-finite values, which is too slow to do always
+
+    @functools.cached_property
+    def reads_time(self) -> bool:
+        """False only if its code never touches t."""
+        bound = inspect.ismethod(self.function)
+        function = self.function.__func__ if inspect.ismethod(self.function) else self.function
+        return not self.terminal and not (inspect.isfunction(function) and _ignores(function.__code__, int(bound)))
 
     def __call__(self, t: float, x: Array, *adjoint: Array) -> Array:
         """`(*shape, paths)`."""
@@ -105,6 +116,16 @@ class Method:
         """A point `(n + m,)`, written out for an error message."""
         state, control = (", ".join(f"{entry:.6g}" for entry in part) for part in np.split(point, [self.state_dim]))
         return f"t = {t:.6g}, y = [{state}]" + ("" if self.terminal else f", u = [{control}]")
+
+
+@functools.lru_cache(maxsize=256)
+def _ignores(code: types.CodeType, position: int) -> bool:
+    """Whether no instruction mentions the argument at that position, or could reach it by its name."""
+    if position >= code.co_argcount:
+        return False
+    names = {code.co_varnames[position], "locals", "vars", "eval", "exec", "currentframe", "_getframe"}
+    operands = (step.argval if isinstance(step.argval, tuple) else (step.argval,) for step in dis.get_instructions(code))
+    return not any(isinstance(name, str) and name in names for operand in operands for name in operand)
 
 
 def as_numbers(name: str, result: Any) -> Array:

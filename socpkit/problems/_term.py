@@ -78,7 +78,7 @@ class Term:
             self._stencil(rest).pull(self.method, t, x, weights, out)
             return
         inputs = self._inputs[rest]
-        (self._expansions.get(t) or self._expand(t)).pull(x, weights, out, inputs)
+        self._expand(t).pull(x, weights, out, inputs)
 
     def _pull_supplied(self, derivative: Method, t: float, x: Array, weights: Array, out: Array) -> None:
         if self.method.name.endswith("cost"):
@@ -99,7 +99,9 @@ class Term:
 
     def _expand(self, t: float) -> Expansion:
         assert self.anchor is not None and self.degree is not None
-        self._expansions[t] = Expansion.of(self.method, self.domain, t, self.anchor, self.degree)
+        t = t if self.method.reads_time else 0.0
+        if t not in self._expansions:
+            self._expansions[t] = Expansion.of(self.method, self.domain, t, self.anchor, self.degree)
         return self._expansions[t]
 
     def studied(self, samples: list[tuple[float, Array]]) -> "Term":

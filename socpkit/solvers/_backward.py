@@ -42,7 +42,7 @@ def solve_adjoints(
     for step in reversed(range(clock.steps)):
         previous = earlier.estimators[step] if earlier else next(iter(result.estimators), None)
         estimator = regressor.prepare(paths.states[step].T, paths.increments[step].T, clock.dt, previous)
-        equation = _Step(sample, rule, sample.times[step], fitted, carried)
+        equation = _Step(sample, rule, sample.readings[step], fitted, carried)
         q = estimator.expect(equation.loading)
         estimate, carry = estimator.expect_and_carry(functools.partial(equation.adjoint, q))
         fitted, carried = mix(estimate, to_p), mix(carry, to_p)
@@ -66,7 +66,7 @@ class _Final:
     rule: Rule
 
     def __call__(self, y: Array) -> Array:
-        model, end = self.sample.model, self.sample.times[-1]
+        model, end = self.sample.model, self.sample.readings[-1]
         x = model.point(y, self.rule(end, y))
         slopes = np.zeros((1 + model.k, *x.shape))
         model.terminal.pull_each(end, x, 1.0, slopes)

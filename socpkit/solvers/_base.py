@@ -85,11 +85,11 @@ class Task:
 
         The last step's share includes the terminal cost and constraints.
         """
-        model, (start, stop) = self._sample.model, self._sample.times[index : index + 2]
+        model, (start, stop) = self._sample.model, self._sample.spans[index]
         x = np.vstack([y.T, model.controls.clip(u).T])
         signs = np.zeros(increments.T.shape) if self._sample.scheme.needs_signs else None
-        end = np.vstack([self._sample.scheme.step(start, x, increments.T, signs)[0], x[model.n :]])
-        share = (model.running(start, x) + model.running(stop, end)) * (stop - start) / 2
+        end = np.vstack([self._sample.scheme.step(self._sample.times[index], x, increments.T, signs)[0], x[model.n :]])
+        share = (model.running(start, x) + model.running(stop, end)) * self._sample.clock.dt / 2
         if index == self._sample.clock.steps - 1:
             model.terminal.add(stop, end, share)
         return end[: model.n].T, share.T

@@ -33,7 +33,7 @@ def clouds(sample: Sample, paths: Paths, states: Array) -> Iterator[tuple[int, A
         factor = np.minimum(width / np.abs(means[step, :, None]), 0.25)
         logs = np.log(np.where(signed, np.abs(y), 1)) + factor * draws
         cloud = np.where(signed, np.sign(y) * np.exp(_longer_tails(logs)), _longer_tails(y + width * draws))
-        x, t = model.point(cloud.T, paths.controls[step, :, :1].T), sample.times[step]
+        x, t = model.point(cloud.T, paths.controls[step, :, :1].T), sample.readings[step]
         defined = np.isfinite(model.running(t, x).sum(axis=0) + model.drift.method(t, x).sum(axis=0))
         defined &= np.isfinite(model.diffusion.method(t, x).reshape(model.diffusion.outputs, -1).sum(axis=0))
         yield step, np.where(defined, cloud, y)

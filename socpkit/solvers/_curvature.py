@@ -25,7 +25,7 @@ def own_curvature(sample: Sample, witness: Array, weights: Array, size: Array) -
         centre, width = _stencil(sample, witness[step], size)
         x = np.tile(witness[step][:, None, None], (1, model.m, len(offsets)))
         x[model.n + own, own] = centre[model.n :, None] + width[:, None] * offsets
-        values = (weights @ model.running(sample.times[step], x.reshape(len(x), -1))).reshape(model.m, 2, 3)
+        values = (weights @ model.running(sample.readings[step], x.reshape(len(x), -1))).reshape(model.m, 2, 3)
         second = np.abs(values @ [1.0, -2.0, 1.0])
         second = np.where(second > 1e-14 * np.abs(values).max(axis=2), second, 0).min(axis=1) / width**2
         logs.append(np.log(np.where(second > 0, second, 1e-300)))
@@ -41,7 +41,7 @@ def joint_softness(sample: Sample, witness: Array, weights: Array, size: Array) 
     centre, width = _stencil(sample, witness[step], size)
     moves = np.vstack([np.zeros((model.n, model.m)), np.diag(width)])[..., None] * [1, -1]
     x = centre[:, None, None, None, None] + moves[:, :, None, :, None] + moves[:, None, :, None, :]
-    values = (weights @ model.running(sample.times[step], x.reshape(len(x), -1))).reshape(model.m, model.m, 4)
+    values = (weights @ model.running(sample.readings[step], x.reshape(len(x), -1))).reshape(model.m, model.m, 4)
     hessian = values @ [1.0, -1.0, -1.0, 1.0]
     rounding = 1e-14 * np.abs(values).max()
     curved = hessian.diagonal() > 1e3 * rounding

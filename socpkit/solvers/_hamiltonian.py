@@ -51,10 +51,14 @@ class Hamiltonian:
         increments = self.increments if self.increments.shape[-1] == 1 else self.increments[..., rows]
         affordable = scheme.supports == 2 and not scheme.needs_signs and model.d <= 2
         total = (self._through_scheme if affordable else self._through_frozen_noise)(x, increments)
-        model.running.pull(self.t, x, self.sample.clock.dt / 2 * self._mix, total)
+        model.running.pull(self._span[0], x, self.sample.clock.dt / 2 * self._mix, total)
         if self.damping.any():
             total[0, model.n :] += self.damping * (controls - self.anchor[:, rows])
         return total[0]
+
+    @property
+    def _span(self) -> tuple[float, float]:
+        return self.sample.model.within(self.t, self.sample.clock.dt)
 
     @property
     def _mix(self) -> Array:
@@ -62,9 +66,9 @@ class Hamiltonian:
 
     def _slopes_at_end(self, x: Array) -> Array:
         model, dt, slopes = self.sample.model, self.sample.clock.dt, np.zeros((1, *x.shape))
-        model.running.pull(self.t + dt, x, dt / 2 * self._mix, slopes)
+        model.running.pull(self._span[1], x, dt / 2 * self._mix, slopes)
         if self.costate is None:
-            model.terminal.pull(self.t + dt, x, self._mix, slopes)
+            model.terminal.pull(self._span[1], x, self._mix, slopes)
         else:
             slopes[0, : model.n] += self.costate(x[: model.n].T).T
         return slopes
@@ -82,19 +86,19 @@ class Hamiltonian:
 
     def _through_frozen_noise(self, x: Array, increments: Array) -> Array:
         """Hold the diffusion at its value in mid-step, so that one call of the model serves all quadrature points."""
-        model, t, dt, n = self.sample.model, self.t, self.sample.clock.dt, self.sample.model.n
+        model, (t, stop), dt, n = self.sample.model, self._span, self.sample.clock.dt, self.sample.model.n
         heun, predicted = not isinstance(self.sample.scheme, Euler), x.copy()
         predicted[:n] += dt * model.drift.method(t, x)
         mean, shaken = predicted.copy(), (t, x)
         if heun:
-            mean[:n] = (x[:n] + predicted[:n] + dt * model.drift.method(t + dt, predicted)) / 2
+            mean[:n] = (x[:n] + predicted[:n] + dt * model.drift.method(stop, predicted)) / 2
             shaken = t + dt / 2, (x + predicted) / 2
         total, q = self._expected(mean, model.diffusion.method(*shaken), increments)
         p, noisy = total[:, :n].copy(), np.zeros(total.shape)
         model.diffusion.pull(*shaken, q, noisy)
         if heun:
             later = np.zeros(total.shape)
-            model.drift.pull(t + dt, predicted, dt / 2 * p, later)
+            model.drift.pull(stop, predicted, dt / 2 * p, later)
             total += later
             p = (p + noisy[:, :n]) / 2 + later[:, :n]
         total += noisy

@@ -42,7 +42,7 @@ def measured(family: Family | None, policy: Feedback, paths: Paths, multiplier: 
 
 def _martingales(family: Family, paths: Paths) -> Array:
     model, clock, sums = family.sample.model, family.sample.clock, np.zeros(paths.totals.shape)
-    for step, t in enumerate(family.sample.times[:-1]):
+    for step, t in enumerate(family.sample.readings[:-1]):
         x = paths.point(step)
         mean = x[: model.n] + clock.dt * model.drift.method(t, x)
         costates = family.costates[min(step + 1, clock.steps - 1)](mean.T).T.reshape(len(sums), model.n, -1)
