@@ -1,5 +1,7 @@
 """The errors and the warning that socpkit raises."""
 
+import inspect
+import warnings
 from typing import Any
 
 
@@ -38,4 +40,12 @@ class NumericalError(SolveError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve ended before it converged."""
+    """A solve ended before it converged, or on steps too long for its model."""
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the nearest line of the caller's own code."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "socpkit":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

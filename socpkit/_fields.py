@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from socpkit._arguments import suggestion
+from socpkit._derived import Pin, check_class_body, constructor_reads
 from socpkit._errors import OptionError
+from socpkit._kinds import conformed
 from socpkit._registry import instantiate, lookup, resolve
 from socpkit.problems._base import SETTINGS, Problem, defines
 
@@ -22,23 +24,33 @@ _DATA = (numbers.Number, str, list, tuple, np.ndarray, np.generic, types.NoneTyp
 def with_fields(given: Any, changes: Mapping[str, Any]) -> Problem:
     """A problem from a name, a class or an instance, which is left as it is.
 
-    What the constructor takes goes through it, so that it is validated and whatever derives from it follows.
+    The constructor runs again, so that what it takes is validated and whatever it derives follows.
     """
     given = lookup("problems", given) if isinstance(given, str) else given
     is_class = isinstance(given, type) and issubclass(given, Problem)
     cls = given if is_class else type(resolve("problems", given))
+    check_class_body(cls, changes.keys())
     parameters = _parameters(cls)
-    taken = {name: value for name, value in changes.items() if name in parameters}
-    for name, value in taken.items():
-        _check_kind(name, parameters[name].default if is_class else _stored(given, name), value)
+    taken = {
+        name: conformed(name, parameters[name].default if is_class else stored(given, name), value)
+        for name, value in changes.items()
+        if name in parameters
+    }
     if is_class:
-        problem = instantiate(cls, taken)
-    elif not taken or (problem := _rebuilt(given, taken)) is None:
-        problem, taken = given, {}
-    for name, value in changes.items():
-        if name not in taken:
+        problem, arguments = instantiate(cls, taken), taken
+    elif (held := _arguments(given, taken)) is None:
+        problem, arguments, taken = given, None, {}
+    else:
+        arguments = held | taken
+        problem = _with_edits(cls(**arguments), given, held) if taken else given
+    others = {
+        name: conformed(name, _current(problem, name), value) for name, value in changes.items() if name not in taken
+    }
+    problem, pinned = _derived_again(problem, arguments, others)
+    for name, value in others.items():
+        if name not in pinned:
             problem = _overridden(problem, name, value)
-    forced = [name for name in changes.keys() - taken.keys() if name in SETTINGS and not name.endswith("_names")]
+    forced = [name for name in others if name in SETTINGS and not name.endswith("_names")]
     if forced and defines(problem, "exact_solution"):  # it was worked out for the settings that the class gives
         _shadow(problem, "exact_solution", Problem.exact_solution)
     return problem
@@ -49,13 +61,8 @@ def _parameters(cls: type) -> dict[str, inspect.Parameter]:
     return {each.name: each for each in listed if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)}
 
 
-def _stored(problem: Problem, parameter: str) -> Any:
+def stored(problem: Problem, parameter: str) -> Any:
     return getattr(problem, parameter, getattr(problem, f"_{parameter}", _ABSENT))
-
-
-def _check_kind(name: str, old: Any, new: Any) -> None:
-    if isinstance(old, numbers.Number) and isinstance(new, str):
-        raise OptionError(f"{name} is now {old!r}, so it cannot be the text {new!r}. Give a value of the same kind.")
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -69,18 +76,21 @@ def _cached(problem: Problem, name: str) -> bool:
     return isinstance(inspect.getattr_static(type(problem), name, None), functools.cached_property)
 
 
-def _rebuilt(problem: Problem, changes: dict[str, Any]) -> Problem | None:
-    """Call the constructor again. `None` if the instance does not tell what its other arguments were."""
+def _arguments(problem: Problem, changes: Mapping[str, Any]) -> dict[str, Any] | None:
+    """What the constructor was given. `None` if the instance does not tell those that are not among the changes."""
     cls = type(problem)
-    held = {name: _stored(problem, name) for name in _parameters(cls)}
+    held = {name: stored(problem, name) for name in _parameters(cls)}
     others = held.keys() - changes.keys()
     if len(held) < len(inspect.signature(cls).parameters) or any(held[name] is _ABSENT for name in others):
         return None
-    fresh = cls(**held | changes)
-    twin = None if any(value is _ABSENT for value in held.values()) else cls(**held)
-    if not all(_same(_stored(twin or fresh, name), held[name]) for name in others):
-        return None
-    for name, value in getattr(problem, "__dict__", {}).items():  # keep what was assigned after construction
+    twin = cls(**held | {name: changes[name] for name in changes if held[name] is _ABSENT}) if others else problem
+    return held if all(_same(stored(twin, name), held[name]) for name in others) else None
+
+
+def _with_edits(fresh: Problem, problem: Problem, held: dict[str, Any]) -> Problem:
+    """`fresh`, given what was assigned to `problem` after its construction from the arguments `held`."""
+    twin = None if any(value is _ABSENT for value in held.values()) else type(problem)(**held)
+    for name, value in getattr(problem, "__dict__", {}).items():
         if name.startswith("_") or name in held or _cached(problem, name):
             continue
         edited = twin is not None and isinstance(value, _DATA) and not _same(value, getattr(twin, name, _ABSENT))
@@ -89,18 +99,41 @@ def _rebuilt(problem: Problem, changes: dict[str, Any]) -> Problem | None:
     return fresh
 
 
+def _derived_again(
+    problem: Problem, arguments: dict[str, Any] | None, changes: dict[str, Any]
+) -> tuple[Problem, set[str]]:
+    """If the constructor reads a changed attribute, the problem that it makes of the new values, and their names."""
+    cls = type(problem)
+    pins = {name: Pin(value) for name, value in changes.items() if _setter(cls, name) is None}
+    if arguments is None:
+        for name in pins:
+            if constructor_reads(cls, name):
+                raise OptionError(
+                    f"{cls.__name__}'s constructor uses {name!r}, but does not keep its arguments, so it cannot be "
+                    f"run again. Store each one under its own name, as in `self.size = size`."
+                )
+    elif pins and cls.__init__ is not object.__init__:
+        fresh = _subclass(cls, pins)(**arguments)
+        if any(pin.read for pin in pins.values()):
+            return _with_edits(fresh, problem, arguments), set(pins)
+    return problem, set()
+
+
+def _setter(cls: type, name: str) -> Any:
+    declared = inspect.getattr_static(cls, name, None)
+    return declared.fset if isinstance(declared, property) else None
+
+
 def _overridden(problem: Problem, name: str, value: Any) -> Problem:
     cls = type(problem)
-    _check_known(problem, name)
-    _check_kind(name, getattr(problem, name, None), value)
     declared = inspect.getattr_static(cls, name, None)
-    if isinstance(declared, property) and declared.fset is not None:
+    if setter := _setter(cls, name):
         changed = copy.deepcopy(problem)  # a setter may write into a list or a dict that a shallow copy would share
-        declared.fset(changed, value)
+        setter(changed, value)
     else:
         changed = copy.copy(problem)
         own = name in getattr(changed, "__dict__", ()) and not isinstance(
-            declared, property | functools.cached_property
+            declared, property | functools.cached_property | Pin
         )
         if own or isinstance(declared, types.MemberDescriptorType):
             object.__setattr__(changed, name, value)
@@ -113,18 +146,21 @@ def _overridden(problem: Problem, name: str, value: Any) -> Problem:
 
 def _shadow(problem: Problem, name: str, member: Any) -> None:
     """Move the problem to a subclass: nothing else overrides a property, or a class attribute of a slotted class."""
-    cls = type(problem)
-    body = {name: member, "__slots__": (), "__module__": cls.__module__}
     getattr(problem, "__dict__", {}).pop(name, None)
-    object.__setattr__(problem, "__class__", types.new_class(cls.__name__, (cls,), {}, lambda n: n.update(body)))
+    object.__setattr__(problem, "__class__", _subclass(type(problem), {name: member}))
 
 
-def _check_known(problem: Problem, name: str) -> None:
+def _subclass(cls: type, members: Mapping[str, Any]) -> type:
+    body = {**members, "__slots__": (), "__module__": cls.__module__}
+    return types.new_class(cls.__name__, (cls,), {}, lambda namespace: namespace.update(body))
+
+
+def _current(problem: Problem, name: str) -> Any:
     cls = type(problem)
     public = (held for held in dir(problem) if not held.startswith("_"))
     known = {*SETTINGS, *(held for held in public if not inspect.isfunction(getattr(cls, held, None)))}
     if name in known:
-        return
+        return getattr(problem, name, None)
     if name in _parameters(cls):
         raise OptionError(
             f"{cls.__name__} does not keep its constructor's arguments, so {name!r} cannot be changed. "

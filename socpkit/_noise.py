@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, special
 
 from socpkit._arguments import choice
-from socpkit._errors import OptionError
+from socpkit._errors import OptionError, warn
 from socpkit._types import Array
 
 KINDS = ("matched", "antithetic", "plain", "sobol")
@@ -21,6 +21,8 @@ _LARGEST_BLOCK = 8192
 _SMALLEST_BLOCK = 128
 _BLOCK_FLOATS = 2**21
 _INDEPENDENT_BLOCKS = 32
+_ODD_VARIANCE = 1.5  # times the step, or that far below: more than rounding, clipping or resampled data explain
+_NO_CHANCE = 1e-6
 
 
 class Stream(enum.IntEnum):
@@ -112,6 +114,20 @@ def read_source(noise: Any, steps: int | None, paths: int | None, dim: int) -> s
     if not np.isfinite(given).all():
         raise OptionError("The increments in noise hold NaN or infinity. Remove those paths.")
     return given
+
+
+def question_variance(increments: Array, dt: float) -> None:
+    """Warn where increments `(steps, paths, d)` are too large or too small to be chance. All zeros are deliberate."""
+    count = increments[..., 0].size
+    for motion, ratio in enumerate(np.mean(np.square(increments), axis=(0, 1)) / dt):
+        tail = min(special.chdtr(count, count * ratio), special.chdtrc(count, count * ratio))
+        if ratio and abs(np.log(ratio)) > np.log(_ODD_VARIANCE) and tail < _NO_CHANCE:
+            warn(
+                f"The increments in noise[..., {motion}] have variance {ratio * dt:.3g}, but a Brownian motion's is "
+                f"the time step, {dt:.3g}. Pass standard normals times sqrt({dt:.3g}), and size the noise in diffusion.",
+                UserWarning,
+            )
+            return
 
 
 def _plain(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from socpkit._arguments import suggestion
-from socpkit._errors import ConvergenceWarning, InfeasibleError, OptionError, SolveError
+from socpkit._errors import ConvergenceWarning, InfeasibleError, OptionError, SolveError, warn
 from socpkit._progress import progress_bar
 from socpkit._resources import check_jobs, spread
 from socpkit._solution import Solution, Status
@@ -78,7 +78,7 @@ def warn_unconverged(outcomes: Sequence[Outcome]) -> list[str]:
         if outcome.status is not Status.CONVERGED
     ]
     for line in lines:
-        warnings.warn(line, ConvergenceWarning, stacklevel=3)
+        warn(line)
     return lines
 
 

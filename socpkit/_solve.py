@@ -8,7 +8,7 @@ import numpy as np
 from socpkit._arguments import choice, takes, whole_number
 from socpkit._controls import as_first_guess
 from socpkit._errors import OptionError
-from socpkit._noise import read_source
+from socpkit._noise import question_variance, read_source
 from socpkit._policy import Clock
 from socpkit._registry import name_of, resolve
 from socpkit._resources import check_jobs, reproducible, require_memory
@@ -91,6 +91,7 @@ def read_sizes(
     source = read_source(noise, steps, paths, model.d)
     if not isinstance(source, str):
         steps, paths = source.shape[:2]
+        question_variance(source, model.settings.horizon / steps)
     return source, Clock(model.settings.horizon, steps or steps_to_resolve(model, least_steps)), paths or default_paths
 
 

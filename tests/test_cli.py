@@ -458,3 +458,46 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
     assert main(f"solve brake.py {SMALL}".split()) == 0
     assert rb"arr\xeat" in sys.stdout.buffer.getvalue()
+
+
+FIELDS = """
+import numpy as np
+from brake import Brake
+
+class Fields(Brake):
+    weights, name, file, size = np.ones(2), "plain", None, 1.0
+
+    def __init__(self):
+        self.factor = 1.0
+        self.product = self.factor * self.size
+
+    def running_cost(self, t, y, u):
+        return (2 * self.weights)[0] * self.product * len(self.name) * len(self.file or ".") * u**2 / 10
+"""
+
+
+@pytest.mark.parametrize(
+    ("change", "factor"),
+    [
+        ("weights=[3,1]", 3),
+        ("name=my/data.csv", 11 / 5),
+        ("name=007", 3 / 5),
+        ("name=1,5", 3 / 5),
+        ("name=true", 4 / 5),
+        ("name='a'", 1 / 5),
+        ("file=a.csv", 5),
+        ("size=2 --set factor=3", 6),
+    ],
+)
+def test_set_gives_the_model_that_was_meant(change, factor, document):
+    Path("fields.py").write_text(FIELDS)
+    assert document(f"solve fields.py {SMALL} --set {change}")["cost"] == pytest.approx(factor * 0.75**2)
+
+
+@pytest.mark.parametrize(
+    ("swept", "factors"),
+    [("name a.csv,bb.csv", [1, 6 / 5]), ("weights [2,1],[3,1]", [2, 3]), ("size 1 2 --set factor=3", [3, 6])],
+)
+def test_sweep_gives_the_models_that_were_meant(swept, factors, document):
+    Path("fields.py").write_text(FIELDS)
+    assert document(f"sweep fields.py {swept} {SMALL}")["costs"] == pytest.approx([0.75**2 * each for each in factors])

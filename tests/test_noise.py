@@ -117,3 +117,20 @@ def test_the_users_increments_are_used_as_they_are():
 def test_unusable_noise_is_refused(options, message):
     with pytest.raises(socpkit.OptionError, match=message):
         socpkit.solve(brownian(2), **options)
+
+
+@pytest.mark.parametrize("factor", [20**0.5, 20**-0.5, 0.3], ids=["standard normals", "times the step", "volatility"])
+@pytest.mark.parametrize(
+    "call", [socpkit.solve, lambda model, noise: socpkit.evaluate(model, lambda t, y: 0.0, noise=noise)]
+)
+def test_increments_of_the_wrong_variance_are_questioned(call, factor):
+    increments = np.random.default_rng(0).normal(size=(20, 50, 2)) / 20**0.5 * [1, factor]
+    with pytest.warns(UserWarning, match=r"noise\[\.\.\., 1\].*sqrt\(0\.05\)") as caught:
+        call(problem(initial_state=[0, 0], control_dim=2, diffusion=lambda t, y, u: 1.0), noise=increments)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("increments", [np.zeros((4, 500, 1)), np.full((4, 1, 1), 1.0)], ids=["zeros", "too few"])
+def test_increments_that_are_deliberate_or_too_few_to_judge_pass(increments):
+    run = socpkit.simulate(problem(diffusion=lambda t, y, u: 1.0), lambda t, y: 0.0, noise=increments)
+    assert run.states[-1] == pytest.approx(increments.sum(axis=0))

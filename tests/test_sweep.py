@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import pathlib
 
 import attrs
 import numpy as np
@@ -147,3 +148,104 @@ def test_a_constructor_that_forgets_its_argument_is_refused():
 def test_wrong_arguments(field, values, message):
     with pytest.raises(socpkit.OptionError, match=message):
         socpkit.sweep(Plain, field, values)
+
+
+# What a class works out from a field
+
+
+class ReadInConstructor(Brake):
+    size = 1.0
+
+    def __init__(self):
+        self.weight = self.size**2
+
+
+class SetInConstructor(Brake):
+    def __init__(self):
+        self.size, self.factor = 1.0, 1.0
+        self._prepare()
+
+    def _prepare(self):
+        self.weight = self.factor * self.size**2
+
+
+@dataclasses.dataclass(frozen=True)
+class ReadAfterConstruction(Brake):
+    power: int = 2
+    size = 1.0
+
+    def __post_init__(self):
+        object.__setattr__(self, "weight", self.size**self.power)
+
+
+@attrs.frozen
+class ReadByDefault(Brake):
+    size = 1.0
+    weight: float = attrs.field(init=False, default=attrs.Factory(lambda self: self.size**2, takes_self=True))
+
+
+@pytest.mark.parametrize("built", [False, True], ids=["class", "instance"])
+@pytest.mark.parametrize("cls", [ReadInConstructor, SetInConstructor, ReadAfterConstruction, ReadByDefault])
+def test_what_the_constructor_derives_follows_the_field(cls, built):
+    problem = cls() if built else cls
+    assert socpkit.sweep(problem, "size", [2, 3], **SMALL).costs == pytest.approx([2, 4.5])
+    assert cls().weight == 1
+
+
+def test_a_constructor_that_reads_the_field_and_cannot_run_again_is_refused():
+    class Forgetful(Brake):
+        size = 1.0
+
+        def __init__(self, scale):
+            self.weight = self.size * scale
+
+    with pytest.raises(socpkit.OptionError, match="constructor uses 'size'"):
+        socpkit.sweep(Forgetful(1), "size", [2])
+    assert socpkit.sweep(Forgetful(2), "constraint_upper", [-1], **SMALL).costs == pytest.approx([4])
+
+
+def test_a_field_that_the_body_of_the_class_has_used_is_refused():
+    class Frozen(Brake):
+        size = 1.0
+        weight = size**2
+
+    with pytest.raises(socpkit.OptionError, match="'weight' from 'size'.*@property"):
+        socpkit.sweep(Frozen, "size", [2])
+    assert socpkit.sweep(Frozen, "weight", [2], **SMALL).costs == pytest.approx([1])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        (np.ones(2), [3, 1], np.array([3.0, 1.0])),
+        (np.ones(2, int), (0.5, 1), np.array([0.5, 1.0])),
+        (np.ones(2), 3, np.array([3.0, 3.0])),
+        (np.eye(2), [[1, 2], [3, 4]], np.array([[1.0, 2.0], [3.0, 4.0]])),
+        (1.0, [3, 1], np.array([3.0, 1.0])),
+        ((1, 2), [3, 1], (3, 1)),
+        (1.0, 2, 2.0),
+        (1, 2.0, 2),
+        (1, 2.5, 2.5),
+        (pathlib.Path("a"), "b", pathlib.Path("b")),
+        (socpkit.Status.RUNNING, "stopped", socpkit.Status.STOPPED),
+    ],
+    ids=repr,
+)
+def test_a_value_takes_the_type_of_its_field(old, new, expected):
+    seen = []
+
+    class Holder(Plain):
+        field = old
+
+        def drift(self, t, y, u):
+            seen.append(self.field)
+            return u
+
+    socpkit.sweep(Holder, "field", [new], **SMALL)
+    assert repr(seen[0]) == repr(expected)
+
+
+@pytest.mark.parametrize("new", ["text", [1, [2, 3]], ["a", "b"]], ids=repr)
+def test_what_is_no_array_of_numbers_is_refused_for_one(new):
+    with pytest.raises(socpkit.OptionError, match="field .*cannot be"):
+        socpkit.sweep(type("Holder", (Plain,), {"field": np.ones(2)}), "field", [new])

@@ -1,10 +1,11 @@
 """The arguments that several commands share, and what they stand for."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from typing import Any
 
 from socpkit._cli._components import find
-from socpkit._cli._values import assignment, count
+from socpkit._cli._values import assignment, count, field_assignment
 from socpkit._errors import OptionError
 from socpkit._fields import with_fields
 from socpkit._noise import KINDS
@@ -17,7 +18,7 @@ from socpkit.solvers import Solver
 
 def add_problem(parser: ArgumentParser) -> None:
     parser.add_argument("problem", metavar="PROBLEM", help="a name from `socpkit list`, or model.py:Class")
-    _add_assignments(parser, "--set", "change a field or a bound of the problem")
+    _add_assignments(parser, "--set", "change a field or a bound of the problem", field_assignment)
 
 
 def add_method(parser: ArgumentParser) -> None:
@@ -41,9 +42,9 @@ def add_seed_and_jobs(parser: ArgumentParser) -> None:
     parser.add_argument("--jobs", type=count, default=1, metavar="N", help="workers, or -1 for all (default: 1)")
 
 
-def _add_assignments(parser: ArgumentParser, flag: str, text: str) -> None:
+def _add_assignments(parser: ArgumentParser, flag: str, text: str, read: Callable[[str], Any] = assignment) -> None:
     parser.add_argument(
-        flag, type=assignment, action="append", default=[], metavar="NAME=VALUE", help=f"{text}; may be repeated"
+        flag, type=read, action="append", default=[], metavar="NAME=VALUE", help=f"{text}; may be repeated"
     )
 
 

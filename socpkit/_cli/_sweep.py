@@ -1,12 +1,13 @@
 """Trace the cost and the multipliers along one field or bound."""
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from typing import Any
+import ast
+from argparse import ArgumentParser, Namespace
 
 from socpkit._cli import _files, _request
 from socpkit._cli._output import Exit, Output, tell
-from socpkit._cli._values import single_value, value
+from socpkit._cli._values import Typed
 from socpkit._errors import OptionError
+from socpkit._fields import stored
 from socpkit._solution import Status
 from socpkit._sweep import sweep
 
@@ -21,10 +22,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace, output: Output) -> Exit:
-    field, values = arguments.field, _read_values(arguments.values)
+    field, texts = arguments.field, _split(arguments.values)
     if field in dict(arguments.set):
         raise OptionError(f"{field} is both swept and given to --set. Leave it out of --set.")
-    problem = _request.read_problem(arguments, {field: values[0]})  # the class may have no default for it
+    problem = _request.read_problem(arguments, {field: Typed(texts[0])})  # the class may have no default for it
+    values = [Typed(text).like(field, stored(problem, field)) for text in texts]
     _files.check_plot(arguments.plot)
     method, options = _request.read_method(arguments, problem), _request.read_sampling(arguments)
     result = sweep(problem, field, values, *method, n_jobs=arguments.jobs, **options)
@@ -36,10 +38,14 @@ def run(arguments: Namespace, output: Output) -> Exit:
     return Exit.DONE if answered and result.converged.any() else Exit.UNSOLVED
 
 
-def _read_values(texts: list[str]) -> list[Any]:
+def _split(texts: list[str]) -> list[str]:
+    """A lone argument may join the values by commas, outside any brackets."""
+    if len(texts) > 1:
+        return texts
+    joined = texts[0].strip()
     try:
-        if len(texts) == 1 and isinstance(listed := value(texts[0]), tuple) and listed:
-            return list(listed)
-        return [single_value(text) for text in texts]
-    except ArgumentTypeError as error:
-        raise OptionError(f"argument VALUE: {error}.") from None
+        tree = ast.parse(joined, mode="eval").body
+    except (SyntaxError, ValueError):
+        return joined.split(",")
+    parts = tree.elts if isinstance(tree, ast.Tuple) else []
+    return [ast.get_source_segment(joined, part) or "" for part in parts] or texts

@@ -2,10 +2,20 @@
 
 import argparse
 import ast
+import contextlib
+import inspect
 import math
+import re
+from pathlib import PurePath
 from typing import Any
 
+import attrs
+
+from socpkit._errors import OptionError
+from socpkit._kinds import Untyped
+
 _WORDS = {"true": True, "false": False, "none": None, "null": None, "inf": math.inf, "nan": math.nan}
+_FILE_NAME = re.compile(r"[^][(),*]*\.[A-Za-z]\w*")
 
 
 class _Words(ast.NodeTransformer):
@@ -21,7 +31,8 @@ def value(text: str) -> Any:
         return ast.literal_eval(_Words().visit(ast.parse(text.strip(), mode="eval")))
     except (SyntaxError, ValueError, TypeError):
         raise argparse.ArgumentTypeError(
-            f"cannot read {text!r}: write a number, a list such as [1,2], true, false, None, inf or quoted text"
+            f"cannot read {text!r}: write a number, a list such as [1,2], true, false, None, inf or a word. "
+            f"Other text needs quotes that the shell leaves, as in \"'two words'\""
         ) from None
 
 
@@ -33,11 +44,37 @@ def single_value(text: str) -> Any:
     return found
 
 
+@attrs.frozen
+class Typed(Untyped):
+    """What was typed for a field of a problem. For a field that holds text, it is that text."""
+
+    text: str
+
+    def like(self, name: str, old: Any) -> Any:
+        if isinstance(old, str | PurePath):
+            with contextlib.suppress(argparse.ArgumentTypeError):
+                found = value(self.text)
+                if found is None or (isinstance(found, str) and self.text.lstrip()[0] in "'\""):
+                    return found
+            return self.text
+        try:
+            return single_value(self.text)
+        except argparse.ArgumentTypeError as error:
+            if (old is None or old is inspect.Parameter.empty) and _FILE_NAME.fullmatch(self.text):
+                return self.text
+            raise OptionError(f"{name}: {error}.") from None
+
+
 def assignment(text: str) -> tuple[str, Any]:
+    name, typed = field_assignment(text)
+    return name, single_value(typed.text)
+
+
+def field_assignment(text: str) -> tuple[str, Typed]:
     name, sign, rest = text.partition("=")
     if not (sign and name.strip()):
         raise argparse.ArgumentTypeError(f"write NAME=VALUE, not {text!r}")
-    return name.strip(), single_value(rest)
+    return name.strip(), Typed(rest)
 
 
 def count(text: str) -> int:

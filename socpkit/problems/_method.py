@@ -124,7 +124,9 @@ def _ignores(code: types.CodeType, position: int) -> bool:
     if position >= code.co_argcount:
         return False
     names = {code.co_varnames[position], "locals", "vars", "eval", "exec", "currentframe", "_getframe"}
-    operands = (step.argval if isinstance(step.argval, tuple) else (step.argval,) for step in dis.get_instructions(code))
+    operands = (
+        step.argval if isinstance(step.argval, tuple) else (step.argval,) for step in dis.get_instructions(code)
+    )
     return not any(isinstance(name, str) and name in names for operand in operands for name in operand)
 
 

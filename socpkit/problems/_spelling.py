@@ -29,7 +29,7 @@ _SYNONYMS = {
         for name in (f"{noun}_{word}", f"{word}_{noun}")
     },
 }
-_INITIALISERS = ("__init__", "__post_init__", "__attrs_post_init__")
+INITIALISERS = ("__init__", "__post_init__", "__attrs_post_init__")
 
 
 def check_spelling(problem: Problem) -> None:
@@ -57,14 +57,22 @@ def _is_given(problem: Problem, name: str) -> bool:
 def _is_read(cls: type, attribute: str) -> bool:
     """Whether code that the user wrote loads the attribute. Storing it does not count."""
     return any(
-        step.opname in ("LOAD_ATTR", "LOAD_METHOD") and step.argval == attribute
+        attribute in attributes_read(member)
         for base in cls.__mro__[:-1]
         for name, member in vars(base).items()
-        if name in _INITIALISERS or not name.endswith("__")
-        for code in _code_of(member)
-        if attribute in code.co_names and not code.co_filename.startswith("<attrs generated")
-        for step in dis.get_instructions(code)
+        if name in INITIALISERS or not name.endswith("__")
     )
+
+
+def attributes_read(member: Any) -> set[str]:
+    """The attributes that a method or a property of the user's loads."""
+    return {
+        step.argval
+        for code in _code_of(member)
+        if not code.co_filename.startswith("<attrs generated")
+        for step in dis.get_instructions(code)
+        if step.opname in ("LOAD_ATTR", "LOAD_METHOD")
+    }
 
 
 def _code_of(member: Any) -> Iterator[types.CodeType]:
