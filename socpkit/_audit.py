@@ -16,6 +16,7 @@ _SHORTCUT_MISFIT = 1e-5
 DERIVATIVE_MISFIT = 1e-4
 _SPOT_PATHS = 32
 _ZOOM = 16
+_CLOSER = 1e-4
 
 
 @attrs.frozen
@@ -47,14 +48,9 @@ def _audit_block(sample: Sample, rule: Rule, block: int) -> Findings:
                     f"{name} disagrees with differences of {name[:-3]} by {misfit:.1e}, relative to its size. "
                     f"Correct it, or remove it to have the derivative found numerically."
                 )
-    if not failed:
+    if not (failed or (ratio > 1e3).any()):
         check_continuity(sample, paths)
     return Findings(failed, misscaled, Fan.of(paths.states, paths.controls))
-
-
-def _either_side(model: Model, x: Array, direction: Array) -> Array:
-    step = model.domain.step(x) * direction
-    return model.domain.clip(np.concatenate([x + step, x - step], axis=1))
 
 
 def failed_shortcuts(sample: Sample, paths: Paths) -> frozenset[str]:
@@ -65,10 +61,9 @@ def failed_shortcuts(sample: Sample, paths: Paths) -> frozenset[str]:
     direction = rng.uniform(0.5, 1.5, (model.n + model.m, 1))
     for step, t in enumerate(sample.readings):
         x = paths.point(step)
-        ends = _either_side(model, x, direction)
         for name, term in terms.items():
             due = step == sample.clock.steps or not term.method.terminal
-            if due and (term.misfit(t, x, ends, weights[name]) > _SHORTCUT_MISFIT).any():
+            if due and (term.misfit(t, x, direction, weights[name]) > _SHORTCUT_MISFIT).any():
                 failed.add(name)
         if model.noiseless and model.diffusion.method(t, x).any():
             failed.add("diffusion")
@@ -101,7 +96,10 @@ def derivative_misfits(sample: Sample, paths: Paths) -> dict[str, float]:
                 direction = rng.uniform(-1, 1, x.shape)
                 direction[slice(model.n, None) if part is Part.STATE else slice(model.n)] = 0
                 weights = rng.uniform(0.5, 1.5, term.outputs) / _sizes(term, paths)
-                gap = term.misfit(sample.readings[step], x, _either_side(model, x, direction), weights, part)
+                t = sample.readings[step]
+                # Next to a singularity only a far shorter step is accurate. It must agree with nothing forgiven.
+                closer = term.misfit(t, x, _CLOSER * direction, weights, part, noise=0.0)
+                gap = np.fmin(term.misfit(t, x, direction, weights, part), closer)
                 gaps.append(np.quantile(gap, 0.9))
             misfits[derivative.name] = float(np.max(gaps))
     return misfits

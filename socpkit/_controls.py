@@ -59,14 +59,9 @@ def as_first_guess(initial: Any, model: Model, clock: Clock) -> Rule:
     if isinstance(initial, Solution):
         _check_fit(initial, model, "initial")
         rule = initial._rule
-        if isinstance(rule, Schedule):
-            return _schedule(_resampled(rule.values, clock.steps), model, clock)
-        if not model.settings.feedback:
+        if not (model.settings.feedback or isinstance(rule, Schedule)):
             raise OptionError("initial is a feedback policy, but the problem is open loop. Start from a schedule.")
-        if isinstance(rule, Feedback):
-            held = (np.arange(clock.steps) + 0.5) * rule.clock.steps // clock.steps
-            return Feedback(clock, tuple(rule.functions[int(step)] for step in held), model.controls)
-        return UserRule(rule, model.controls)
+        return on_clock(rule, model, clock)
     if callable(initial) and not takes(initial, 1):
         if not (model.settings.feedback and takes(initial, 2)):
             raise OptionError("initial must be a function of t alone, or of (t, y) where the problem has feedback.")
@@ -76,6 +71,16 @@ def as_first_guess(initial: Any, model: Model, clock: Clock) -> Rule:
         return _schedule(values, model, clock)
     values = _numbers("initial", 0.0 if initial is None else initial)
     return _schedule(values[:, None] if model.m == 1 and values.ndim == 1 else values, model, clock)
+
+
+def on_clock(rule: Rule, model: Model, clock: Clock) -> Rule:
+    """The rule for other steps, and within this model's bounds."""
+    if isinstance(rule, Schedule):
+        return _schedule(_resampled(rule.values, clock.steps), model, clock)
+    if isinstance(rule, Feedback):
+        held = (np.arange(clock.steps) + 0.5) * rule.clock.steps // clock.steps
+        return Feedback(clock, tuple(rule.functions[int(step)] for step in held), model.controls)
+    return UserRule(rule, model.controls)
 
 
 def _schedule(values: Array, model: Model, clock: Clock) -> Schedule:

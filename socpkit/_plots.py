@@ -114,6 +114,7 @@ def _history(ax: Any, solution: Solution) -> None:
     gap = np.abs(costs - solution.cost) / (abs(solution.cost) or 1)
     curves = {"residual": residuals, "relative gap to the last cost": gap}
     curves = {name: _loggable(values) for name, values in curves.items() if np.isfinite(_loggable(values)).any()}
+    curves = curves or {"residual, which is zero throughout": np.full(len(iterations), np.finfo(float).eps)}
     marker = "o" if len(iterations) <= 40 else ""
     lines = [ax.semilogy(iterations, values, marker=marker, markersize=3.5)[0] for values in curves.values()]
     _label(ax, f"History: {solution.status}, at cost {solution.cost:.6g}", "iteration", lines, list(curves))

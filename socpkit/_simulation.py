@@ -71,9 +71,7 @@ def simulate(
     """Paths under a `Solution` or a function (t, y) → `(rows, m)`, which is read at each step's start and held."""
     with reproducible():
         sample, (rule,) = _fresh_sample(problem, [policy], steps, paths, seed, scheme, noise, 1, keep_paths=True)
-        result = sample.paths(rule)
-        if not np.isfinite(result.totals).all():
-            raise sample.failure(rule)
+        result = sample.sound_paths(rule)
     return Simulation(sample.clock.times, result.states.transpose(0, 2, 1), result.controls.transpose(0, 2, 1))
 
 
@@ -125,7 +123,7 @@ def _fresh_sample(
     require_paths_fit(model, clock.steps, paths, copies=2 * keep_paths)
     seed, scheme = whole_number("seed", seed, least=0), choice("scheme", scheme, SCHEMES)
     model = survey(model, clock, rules[0], derivatives=False)
-    if scheme == "platen" and model.diffusion.takes_shortcuts:
+    if scheme == "platen" and not model.diffusion.dependence().all():
         pilot = Sample.of(model, clock, "euler", "antithetic", min(paths, _PILOT_PATHS), 0, Stream.PROBE)
         model = model.distrusting(frozenset().union(*(failed_shortcuts(pilot, pilot.paths(rule)) for rule in rules)))
     return Sample.of(model, clock, scheme, source, paths, seed, Stream.FRESH, check_jobs(n_jobs)), rules

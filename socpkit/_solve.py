@@ -11,14 +11,15 @@ from socpkit._errors import OptionError
 from socpkit._noise import question_variance, read_source
 from socpkit._policy import Clock
 from socpkit._registry import name_of, resolve
-from socpkit._resources import check_jobs, reproducible, require_memory
+from socpkit._resources import check_jobs, reproducible, require_memory, total_memory
 from socpkit._solution import Solution
-from socpkit._survey import steps_to_resolve
+from socpkit._steps import MOST_STEPS, steps_to_resolve
 from socpkit.problems._model import Model
 from socpkit.regressors import ConditionalExpectation
 from socpkit.regressors._choice import as_estimator, default_estimator
 from socpkit.solvers import GradientProjection, PolicyIteration, QuasiNewton, Solver
-from socpkit.solvers._driver import Driver, Request
+from socpkit.solvers._driver import drive
+from socpkit.solvers._record import Request
 
 _STEPS = {False: 50, True: 100}
 _PATHS = {False: 2000, True: 4096}
@@ -65,21 +66,23 @@ def solve(
         if method.uses_regressor:
             estimator = estimator or default_estimator(model.n, model.d, feedback)
             estimator.check_size(model.n, model.d, clock.steps, paths)
-        require_paths_fit(model, clock.steps, paths, copies=4 if method.uses_regressor else 0)
+        copies = 4 if method.uses_regressor else 0
+        require_paths_fit(model, clock.steps, paths, copies)
         request = Request(
             solver=method,
             estimator=estimator,
             clock=clock,
+            most_steps=None if steps is not None or not isinstance(source, str) else _most_steps(model, paths, copies),
             scheme=scheme or method.schemes[0],
             noise=source,
             paths=paths,
             seed=whole_number("seed", seed, least=0),
             n_jobs=n_jobs,
         )
-        guess = as_first_guess(initial, model, clock)
+        guess = None if initial is None else as_first_guess(initial, model, clock)
         known = isinstance(initial, Solution) and len(initial.multiplier) == model.k
         multiplier = initial.multiplier.copy() if known else np.zeros(model.k)
-        return Driver(request, callback, progress).solve(model, guess, multiplier)
+        return drive(request, model, guess, multiplier, callback, progress)
 
 
 def read_sizes(
@@ -97,10 +100,17 @@ def read_sizes(
 
 def require_paths_fit(model: Model, steps: int, paths: int, copies: int) -> None:
     """Refuse a run that cannot hold `copies` of all its paths. With none, it holds one small block at a time."""
-    width = model.n + model.m + model.d
     sizes = f"{steps:,} steps x {paths:,} paths x {model.n:,} state(s)"
-    whole, block, listing = copies * steps * paths * width, steps * (8 * min(paths, 128) * width + 300), paths / 16
-    require_memory(whole + block + listing, sizes, "Lower paths or steps.")
+    require_memory(steps * _floats_per_step(model, paths, copies) + paths / 16, sizes, "Lower paths or steps.")
+
+
+def _floats_per_step(model: Model, paths: int, copies: int) -> int:
+    return (copies * paths + 8 * min(paths, 128)) * (model.n + model.m + model.d) + 300
+
+
+def _most_steps(model: Model, paths: int, copies: int) -> int:
+    """As many as we would choose, if they fit in half of the memory."""
+    return max(1, min(MOST_STEPS, total_memory() // (16 * _floats_per_step(model, paths, copies))))
 
 
 def _default_solver(feedback: bool, estimator: ConditionalExpectation | None) -> Solver:

@@ -4,23 +4,29 @@ import attrs
 import numpy as np
 
 from socpkit._noise import Stream, generator
-from socpkit._policy import Clock
+from socpkit._policy import Clock, Schedule
 from socpkit._types import Array, Rule
-from socpkit.problems._differences import jacobian
 from socpkit.problems._model import Model
 from socpkit.problems._term import Term
 
 _PILOT_PATHS = 8
+_UNUSED = 1e-12  # of an input's usual size: no more than rounding
 _DECADES = 15
-_MOST_STEPS = 2000
+_NO_BOUND = 10.0**_DECADES
 
 
-def survey(model: Model, clock: Clock, rule: Rule, derivatives: bool = True) -> Model:
-    """The model, with its scales set and its shortcuts guessed. Simulation alone needs no `derivatives`."""
+def survey(model: Model, clock: Clock, rule: Rule, derivatives: bool = True, earlier: Array | float = 0.0) -> Model:
+    """The model, with its scales set and its shortcuts guessed. Simulation alone needs no `derivatives`.
+
+    A size that is mere rounding beside an `earlier` scale `(n + m,)` counts as zero.
+    """
     rng = generator(0, Stream.PROBE)
     points = _pilot(model, clock, rule, rng)
     sizes = typical_sizes(points)
     sizes[: model.n] = state_sizes(points[:, : model.n])
+    if isinstance(rule, Schedule):  # it cannot explode, so no part of it need be left out
+        sizes[model.n :] = np.sqrt(np.mean(rule.values**2, axis=0))
+    sizes[sizes < _UNUSED * earlier] = 0
     model = model.rescaled(_units(model, clock.horizon, points[len(points) // 2, :, :1], sizes))
     samples = [
         (model.within(step * clock.dt, clock.dt)[0], _scatter(model, points[min(step, len(points) - 1)], rng))
@@ -33,21 +39,10 @@ def survey(model: Model, clock: Clock, rule: Rule, derivatives: bool = True) -> 
     return attrs.evolve(model, noiseless=not any(model.diffusion.method(t, x).any() for t, x in samples))
 
 
-def steps_to_resolve(model: Model, least: int) -> int:
-    """At least `least` steps, and enough that an explicit step follows the drift's fastest mode at the start."""
-    start = np.concatenate([model.settings.initial_state, model.controls.clip(np.zeros(model.m))])[:, None]
-    fitted = model.rescaled(np.where(start == 0, 1, np.abs(start))[:, 0])
-    slopes = jacobian(model.drift.method, fitted.domain, 0.0, start)[:, : model.n, 0]
-    if not np.isfinite(slopes).all():
-        return least
-    rate = np.abs(np.linalg.eigvals(slopes)).max()
-    return int(np.clip(np.round(5 * rate * model.settings.horizon, -1), least, _MOST_STEPS))
-
-
 def typical_sizes(points: Array) -> Array:
     """For points `(times, inputs, paths)`, a size of each input that a late explosion does not sway. 0 if unused."""
     sizes = np.abs(points).mean(axis=2)
-    used = (sizes > 0).sum(axis=0)
+    used = (sizes > _UNUSED * sizes.max(axis=0)).sum(axis=0)
     median = np.sort(sizes, axis=0)[-np.maximum((used + 1) // 2, 1), np.arange(points.shape[1])]
     return np.maximum(median, sizes[: (len(sizes) + 1) // 2].max(axis=0))  # one that decays keeps its early size
 
@@ -85,7 +80,8 @@ def _scatter(model: Model, x: Array, rng: np.random.Generator) -> Array:
 def _units(model: Model, horizon: float, x: Array, sizes: Array) -> Array:
     """A scale for every input. A control, or a state that stays at zero, gets the least change that matters."""
     n, t = model.n, horizon / 2
-    bound = model.constraints.magnitude[:, None]
+    reached = (horizon * model.running(t, x) + model.terminal(t, x))[1:, 0]
+    bound = np.abs(model.constraints.clip(np.nan_to_num(reached)))[:, None]  # a far one says nothing of the sizes
     floors = {"constraint": bound / horizon, "terminal_constraint": bound}
     outputs = [
         (term, np.maximum(np.abs(term.method(t, x)), floors.get(name, 0)))
@@ -103,7 +99,7 @@ def _units(model: Model, horizon: float, x: Array, sizes: Array) -> Array:
     found = _telling_changes(model, t, x, np.arange(n, len(x)), dynamics)
     found[found == 0] = _telling_changes(model, t, x, n + np.flatnonzero(found == 0), outputs)
     width = model.controls.upper - model.controls.lower
-    found = np.where(found > 0, np.minimum(found, width), np.where(np.isfinite(width), width, 0))
+    found = np.where(found > 0, np.minimum(found, width), np.where(width < _NO_BOUND, width, 0))
     units[n:] = np.maximum(found, sizes[n:])
     return np.where(units > 0, units, 1.0)
 

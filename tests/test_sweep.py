@@ -209,7 +209,7 @@ def test_a_field_that_the_body_of_the_class_has_used_is_refused():
         size = 1.0
         weight = size**2
 
-    with pytest.raises(socpkit.OptionError, match="'weight' from 'size'.*@property"):
+    with pytest.raises(socpkit.OptionError, match=r"'weight' from 'size'.*@property"):
         socpkit.sweep(Frozen, "size", [2])
     assert socpkit.sweep(Frozen, "weight", [2], **SMALL).costs == pytest.approx([1])
 
@@ -247,5 +247,5 @@ def test_a_value_takes_the_type_of_its_field(old, new, expected):
 
 @pytest.mark.parametrize("new", ["text", [1, [2, 3]], ["a", "b"]], ids=repr)
 def test_what_is_no_array_of_numbers_is_refused_for_one(new):
-    with pytest.raises(socpkit.OptionError, match="field .*cannot be"):
+    with pytest.raises(socpkit.OptionError, match=r"field .*cannot be"):
         socpkit.sweep(type("Holder", (Plain,), {"field": np.ones(2)}), "field", [new])

@@ -33,10 +33,11 @@ class Expansion:
         hessian = change / np.where(steps == 0, 1, steps)
         return cls(slopes[..., 0] - hessian @ anchor[:, 0], hessian)
 
-    def gives(self, x: Array, slopes: Array) -> bool:
-        """Whether it reproduces the Jacobians `(outputs, inputs, paths)` at the points x."""
+    def gives(self, x: Array, slopes: Array, rounding: Array) -> bool:
+        """Whether it reproduces the Jacobians `(outputs, inputs, paths)` at x, but for their relative `rounding`."""
         predicted = self.slope[..., None] + (0 if self.hessian is None else self.hessian @ x)
-        return bool(np.all(np.abs(predicted - slopes) <= _EXACT * np.abs(slopes).max(axis=2, keepdims=True)))
+        allowed = np.maximum(_EXACT, rounding) * np.abs(slopes).max(axis=2, keepdims=True)
+        return bool(np.all(np.abs(predicted - slopes) <= allowed))
 
     @functools.cached_property
     def _varying(self) -> tuple[Array, Array, Array]:

@@ -16,8 +16,11 @@ import numpy as np
 
 from socpkit._errors import NumericalError, ProblemError
 from socpkit._types import Array
+from socpkit.problems._settings import Settings
 
 _ONE_AT_A_TIME = ("truth value of an array", "converted to Python scalars", "to a Python scalar")
+_EXPLODED = 1e20  # times the initial state
+_OTHERS = 10.0 ** np.arange(-12, 13, 2)[:, None]  # controls to try in place of one that fails
 
 
 @attrs.define(eq=False)
@@ -25,10 +28,14 @@ class Method:
     name: str
     function: Callable[..., Any]
     shape: tuple[int, ...]  # of one path's value; a cost has (1,)
-    state_dim: int
+    settings: Settings
     terminal: bool
     copies: bool = False  # the function writes to its arguments, or reuses its result
     strict: bool = False  # look for non-finite values, which is too slow to do always
+
+    @functools.cached_property
+    def state_dim(self) -> int:
+        return len(self.settings.initial_state)
 
     @functools.cached_property
     def reads_time(self) -> bool:
@@ -104,17 +111,42 @@ class Method:
     def _non_finite(self, t: float, x: Array, value: Array) -> NumericalError:
         flat = value.reshape(-1, value.shape[-1])
         entry, path = np.argwhere(~np.isfinite(flat))[0]
-        if np.isfinite(x[: self.state_dim, path]).all() and not np.isfinite(x[:, path]).all():
-            cure = "The control is not finite: make the policy return finite values at every state."
-        elif np.abs(x[:, path]).max() > 1e30 or np.isinf(flat[entry, path]):
-            cure = "If the state explodes, tame the drift, use more steps, or start from a steadier `initial` control."
-        else:
-            cure = "If the state has left the model's domain, guard it, as in np.sqrt(np.maximum(y, 0))."
-        return NumericalError(f"{self.name} returned {flat[entry, path]} at {self.place(t, x[:, path])}. {cure}")
+        where = f"{self.name} returned {flat[entry, path]} at {self.place(t, x[:, path])}."
+        return NumericalError(f"{where} {self._cause(t, x[:, path], flat[entry, path])}")
+
+    def _cause(self, t: float, point: Array, value: float) -> str:
+        """Which input is at fault, found by trying the method with others in its place."""
+        state, control, settings = *np.split(point, [self.state_dim]), self.settings
+        if np.isfinite(state).all() and not np.isfinite(control).all():
+            return "The control is not finite: make the policy return finite values at every state."
+        if not np.abs(state).max() < _EXPLODED * (1 + np.abs(settings.initial_state).max()):
+            return "The state explodes: tame the drift, or use more steps."
+        others = settings.controls.clip(np.vstack([_OTHERS, -_OTHERS]) * np.ones(len(control)))
+        others = np.vstack(
+            [others, settings.controls.clip(control + _OTHERS), settings.controls.clip(control - _OTHERS)]
+        )
+        if self._finite_at(t, settings.initial_state, control[None]):
+            guard = "np.sqrt(np.maximum(y, 0))" if np.isnan(value) else "np.log(np.clip(y, 1e-9, 1e9))"
+            return f"The state has left the model's domain: guard it, as in {guard}."
+        if self._finite_at(t, state, others):
+            return "The model is not defined at that control: set control_lower or control_upper so as to exclude it."
+        if any(self._finite_at(share * settings.horizon, state, control[None]) for share in (0.01, 0.37, 0.71)):
+            return "The model is not defined at that time: check its data there for gaps."
+        return "It does so at the initial state too, and under other controls: check its parameters and initial_state."
+
+    def _finite_at(self, t: float, state: Array, controls: Array) -> bool:
+        """Under any of the `controls` `(rows, m)`."""
+        x = np.vstack([np.repeat(state[:, None], len(controls), axis=1), controls.T])
+        try:
+            value = attrs.evolve(self, strict=False)(t, x)
+        except Exception:  # it is being asked outside its domain
+            return False
+        return bool(np.isfinite(value).reshape(-1, value.shape[-1]).all(axis=0).any())
 
     def place(self, t: float, point: Array) -> str:
         """A point `(n + m,)`, written out for an error message."""
         state, control = (", ".join(f"{entry:.6g}" for entry in part) for part in np.split(point, [self.state_dim]))
+        t = t if t > 1e-7 * self.settings.horizon else 0  # the first step reads just inside its start
         return f"t = {t:.6g}, y = [{state}]" + ("" if self.terminal else f", u = [{control}]")
 
 

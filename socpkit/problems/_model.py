@@ -1,7 +1,7 @@
 """The checked wrapper through which everything else sees a problem."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
@@ -37,6 +37,17 @@ class Outputs:
     def __call__(self, t: float, x: Array) -> Array:
         total = np.zeros((self.count, x.shape[1]))
         self.add(t, x, total)
+        return total
+
+    def along(self, times: Sequence[float], x: Array) -> Array:
+        """Their values `(1 + k, times, points)` at points `(n + m, times, points)`."""
+        total = np.zeros((self.count, *x.shape[1:]))
+        for term, rows in ((self.cost, total[:1]), (self.constraint, total[1:])):
+            if term is not None and term.method.reads_time:
+                for index, t in enumerate(times):
+                    rows[:, index] = term.method(t, x[:, index])
+            elif term is not None:
+                rows.reshape(len(rows), -1)[:] = term.method(0.0, x.reshape(len(x), -1))
         return total
 
     def pull(self, t: float, x: Array, weights: Array, out: Array, part: Part = Part.BOTH) -> None:
@@ -190,5 +201,5 @@ def _supplied_derivatives(
                 continue
             if name not in methods:
                 raise ProblemError(f"The problem has {name + suffix} but no {name}. Define it, or drop its derivative.")
-            supplied[name][part] = bind(problem, name + suffix, (size,), n, adjoint=not name.endswith("cost"))
+            supplied[name][part] = bind(problem, name + suffix, (size,), settings, adjoint=not name.endswith("cost"))
     return supplied

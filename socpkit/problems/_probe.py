@@ -20,7 +20,9 @@ def probe(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Boun
     if not (defines(problem, "running_cost") or defines(problem, "terminal_cost")):
         raise ProblemError("The problem has no cost. Define running_cost, terminal_cost or both.")
     methods = {
-        name: bind(problem, name, (1,), n) for name in RUNNING_METHODS + TERMINAL_METHODS if defines(problem, name)
+        name: bind(problem, name, (1,), settings)
+        for name in RUNNING_METHODS + TERMINAL_METHODS
+        if defines(problem, name)
     }
     methods["drift"].shape = (n,)
     methods["diffusion"].shape = (n,) if settings.noise_dim is None else (n, settings.noise_dim)
@@ -33,13 +35,13 @@ def probe(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Boun
     return methods, constraints
 
 
-def bind(problem: Problem, name: str, shape: tuple[int, ...], state_dim: int, adjoint: bool = False) -> Method:
+def bind(problem: Problem, name: str, shape: tuple[int, ...], settings: Settings, adjoint: bool = False) -> Method:
     terminal = name.startswith("terminal")
     arguments = (["y"] if terminal else ["t", "y", "u"]) + ["adjoint"] * adjoint
     function = getattr(problem, name)
     if not takes(function, len(arguments)):
         raise ProblemError(f"{name} must be a method of the form `def {name}(self, {', '.join(arguments)})`.")
-    return Method(name, function, shape, state_dim, terminal)
+    return Method(name, function, shape, settings, terminal)
 
 
 def _batch(settings: Settings, sizes: set[int | None]) -> Array:

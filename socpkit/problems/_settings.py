@@ -22,19 +22,14 @@ class Bounds:
     def __len__(self) -> int:
         return len(self.names)
 
-    @property
-    def any(self) -> bool:
-        return bool(np.isfinite([self.lower, self.upper]).any())
-
-    @property
-    def magnitude(self) -> Array:
-        """The size of each quantity's larger finite bound, or 0 if it has none."""
-        ends = np.abs([self.lower, self.upper])
-        return np.where(np.isfinite(ends), ends, 0).max(axis=0)
-
     def clip(self, values: Array) -> Array:
         """Clip along the last axis."""
         return np.minimum(np.maximum(values, self.lower), self.upper)
+
+    def within(self, centre: Array, reach: Array) -> tuple[Array, Array]:
+        """The lower and upper bounds, infinite where they lie farther than `reach` from `centre`."""
+        lower = np.where(centre - self.lower > reach, -np.inf, self.lower)
+        return lower, np.where(self.upper - centre > reach, np.inf, self.upper)
 
     def excess(self, values: Array) -> Array:
         """How far values lie above the upper bound (positive) or below the lower one (negative)."""

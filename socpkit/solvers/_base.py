@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from socpkit._arguments import positive_number
 from socpkit._errors import OptionError
 from socpkit._policy import Adjoint, Control, Feedback, Schedule
 from socpkit._registry import declare
@@ -24,6 +25,7 @@ class Iterate(NamedTuple):
     converged: bool
     adjoint: Callable[[], Adjoint] | None = None
     remark: str = ""  # qualifies the message of convergence
+    check: float | None = None  # the relative error that the verdict allows; None lets the solver's word stand
 
 
 @attrs.frozen(eq=False)
@@ -73,7 +75,7 @@ class Task:
     def gradients(self, control: ArrayLike) -> tuple[Array, Array]:
         """For a schedule: `values`, and their exact derivatives `(1 + k, steps, m)` in its entries."""
         point = self._sample.point(self._as_schedule(control).values)
-        return point.values, point.gradients
+        return point.values.copy(), point.gradients.copy()
 
     def paths(self, control: Any) -> tuple[Array, Array]:
         """The states `(steps + 1, paths, n)` and the Brownian increments `(steps, paths, d)`."""
@@ -95,9 +97,19 @@ class Task:
         return end[: model.n].T, share.T
 
     def report(
-        self, control: Any, multiplier: ArrayLike, *, residual: float, converged: bool, values: ArrayLike | None = None
+        self,
+        control: Any,
+        multiplier: ArrayLike,
+        *,
+        residual: float,
+        converged: bool,
+        values: ArrayLike | None = None,
+        check: float | None = None,
     ) -> None:
         """Hand over an iterate, with its `multiplier` `(k,)`. Pass `values` if they are at hand, to save a simulation.
+
+        With `check`, such as 1e-3, the answer must pass the verdict that the built-in solvers face, to that relative
+        error. If it fails, `run` is called again with a better `initial` or with more steps.
 
         When the solve should end, this raises an exception that the solver must let through.
         """
@@ -105,7 +117,9 @@ class Task:
         totals = self._sample.means(rule) if values is None else np.asarray(values, dtype=float)
         if np.shape(multiplier) != (k,) or totals.shape != (1 + k,):
             raise OptionError(f"report needs a multiplier of shape {(k,)} and values of shape {(1 + k,)}.")
-        self._publish(Iterate(rule, totals, np.asarray(multiplier), {"residual": float(residual)}, bool(converged)))
+        check = None if check is None else positive_number("check", check)
+        residuals = {"residual": float(residual)}
+        self._publish(Iterate(rule, totals, np.asarray(multiplier), residuals, bool(converged), check=check))
 
     def _as_control(self, control: Any) -> Control:
         if not (self.feedback and isinstance(control, list | tuple) and callable(control[0])):
@@ -134,6 +148,7 @@ class Solver(abc.ABC):
     finds_policies: ClassVar[bool] = False
     uses_regressor: ClassVar[bool] = False
     uses_workers: ClassVar[bool] = True
+    starts_from_schedule: ClassVar[bool] = False  # for feedback, `task.initial` is then the best schedule
     schemes: ClassVar[tuple[str, ...]] = ("platen", "euler")  # the first is its default
 
     @abc.abstractmethod

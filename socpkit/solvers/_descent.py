@@ -7,11 +7,12 @@ import numpy as np
 
 from socpkit._policy import Control, Feedback, Schedule
 from socpkit._sample import Paths, Sample
-from socpkit._types import Array, StateFunction
+from socpkit._types import Array, Rule, StateFunction
 from socpkit.regressors._functions import mix
 from socpkit.solvers._backward import Adjoints
 from socpkit.solvers._metric import output_levels
 from socpkit.solvers._projection import misses, project
+from socpkit.solvers._worth import stake
 
 _ROWS = 1024  # paths that stand for a policy in the projection
 _CORRECTIONS = 8
@@ -51,10 +52,11 @@ class Descent:
     gradients: Array  # (1 + k, steps, m, rows), per unit of time
     values: Array  # (1 + k,)
     levels: Array  # (k,)
+    stake: float  # the size of the cost, less any constant in it
     functions: list[StateFunction]  # for a policy: the control, and then its gradients, at each step
 
     @classmethod
-    def at(cls, control: Control, paths: Paths, adjoints: Adjoints) -> "Descent":
+    def at(cls, control: Rule, paths: Paths, adjoints: Adjoints) -> "Descent":
         sample, model, functions = adjoints.sample, adjoints.sample.model, []
         if model.settings.feedback:
             rows = slice(None, None, -(-sample.noise.paths // _ROWS))
@@ -68,7 +70,15 @@ class Descent:
         gradients = np.reshape(slopes, (sample.clock.steps, 1 + model.k, model.m, -1)).swapaxes(0, 1)
         values = paths.totals.mean(axis=1)
         levels = output_levels(model, paths.witness.T, values)[1:]
-        return cls(sample, paths.controls[..., rows], gradients, values, levels, functions)
+        return cls(
+            sample,
+            paths.controls[..., rows],
+            gradients,
+            values,
+            levels,
+            stake(sample, paths, np.eye(1 + model.k)[0]),
+            functions,
+        )
 
     def lagrangian_gradient(self, multiplier: Array) -> Array:
         return np.tensordot(np.r_[1.0, multiplier], self.gradients, axes=1)

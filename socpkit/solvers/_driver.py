@@ -1,6 +1,6 @@
-"""The one loop around every solver: history, callback, progress, stopping, and the final audit."""
+"""The one loop around every solver: run it, question its answer, and run it again from whatever that turns up."""
 
-import warnings
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,165 +8,219 @@ import attrs
 import numpy as np
 
 from socpkit._audit import Findings, audit
-from socpkit._errors import ConvergenceWarning, InfeasibleError, NumericalError, OptionError, SolveError
-from socpkit._policy import Clock
-from socpkit._progress import progress_bar
-from socpkit._registry import name_of
+from socpkit._controls import on_clock
+from socpkit._errors import warn
+from socpkit._policy import Clock, Schedule
 from socpkit._sample import Sample
-from socpkit._solution import Iteration, Solution, Status
+from socpkit._solution import Solution, Status
 from socpkit._survey import survey
 from socpkit._types import Array, Rule
 from socpkit.problems._model import Model
-from socpkit.regressors import ConditionalExpectation
-from socpkit.regressors._sklearn import ScikitLearn
-from socpkit.solvers._base import Iterate, Solver, Task
+from socpkit.solvers._attempt import Outcome, Start, attempt
+from socpkit.solvers._base import Iterate
+from socpkit.solvers._finer import COARSE, Resolution
+from socpkit.solvers._first_guess import fails_everywhere, first_guess, on_edge
+from socpkit.solvers._nearby import look_nearby
+from socpkit.solvers._quasi_newton import QuasiNewton
+from socpkit.solvers._record import MESSAGES, Record, Request
+from socpkit.solvers._runaway import Runaway
 
-_MAX_ITERATIONS = 1000
-_ATTEMPTS = 8
-_FIRST_AUDIT = 15  # iterations; a solve that takes longer may be labouring under a false guess
-_MESSAGES = {
-    Status.CONVERGED: "The solver met its tolerance.",
-    Status.MAX_ITERATIONS: "The solver ran out of iterations. Raise max_iterations, or resume with initial=solution.",
-    Status.STALLED: "The solver could make no more progress. Try another initial control, or a looser tolerance.",
-    Status.STOPPED: "The callback stopped the solve. Resume with initial=solution.",
-    Status.RUNNING: "The solve had not finished. Resume with initial=solution.",
-}
+_ATTEMPTS = 16
+_RESCALED = 2  # decades by which the states' sizes must differ from their scales, for a run to be repeated
+_ROUGH = QuasiNewton(tolerance=1e-4, max_iterations=150)  # for the schedule that a policy starts from
+_ROUGH_PATHS = 64
+_OWN_ERROR = 0.05  # the most that a solver's own error may be worth, as a share of the answer
 
-
-@attrs.frozen(eq=False, kw_only=True)
-class Request:
-    solver: Solver
-    estimator: ConditionalExpectation | None
-    clock: Clock
-    scheme: str
-    noise: str | Array
-    paths: int
-    seed: int
-    n_jobs: int
+_BEATEN = "The solver keeps ending where a nearby control does better. Use more steps, or another solver."
+_UNMET = "The solver met its tolerance, but a constraint is not met. Tighten the tolerance."
+_ONLY_A_SCHEDULE = (
+    "No policy that the solver found meets the constraints, though a schedule does. Set feedback = False."
+)
 
 
-class _Finished(BaseException):
-    """Unwinds a solver, and the optimiser that it runs, from inside `report`."""
+def drive(
+    request: Request,
+    model: Model,
+    guess: Rule | None,
+    multiplier: Array,
+    callback: Callable[[Solution], Any] | None,
+    progress: bool | None,
+) -> Solution:
+    """Solve, from `guess` or from one of our own; and warn or raise where the end is not a good one."""
+    record = Record(request, callback, progress)
+    with record.bar:
+        driver = _Driver(request, model, record, Resolution(request.most_steps))
+        outcome = driver.run(guess, multiplier)
+    solution = record.latest and record.solution(outcome.status, outcome.message, driver.findings.fan)
+    if outcome.error is not None:
+        outcome.error.solution, outcome.error.args = solution, (outcome.message,)
+        raise outcome.error
+    assert solution is not None
+    if solution.status in (Status.MAX_ITERATIONS, Status.STALLED) or COARSE in solution.message:
+        warn(solution.message)
+    return solution
 
-    def __init__(self, status: Status) -> None:
-        self.status = status
 
+class _Driver:
+    """Each question about an outcome gives a new `Start`, or the outcome as it stands after that question."""
 
-class Driver:
-    def __init__(self, request: Request, callback: Callable[[Solution], Any] | None, progress: bool | None) -> None:
-        self._request, self._callback = request, callback
-        self._limit = getattr(request.solver, "max_iterations", _MAX_ITERATIONS)
-        self._bar = progress_bar(progress, name_of("solvers", request.solver))
-        self._history: list[Iteration] = []
-        self._latest: Iterate | None = None
+    def __init__(self, request: Request, model: Model, record: Record, resolution: Resolution | None) -> None:
+        self._request, self._model, self._record, self._resolution = request, model, record, resolution
+        self._runaway, self.findings = Runaway(), Findings(frozenset(), False)
+        self._guessed_on: set[int] = set()  # the step counts at which we have looked for a first guess
+        self._fell_back = False
+        self._lead: float | None = None  # the cost halfway to the better control that the last run was sent to
+        self._start: Start
         self._sample: Sample
-        self._next_audit = _FIRST_AUDIT
 
-    def solve(self, model: Model, guess: Rule, multiplier: Array) -> Solution:
-        with self._bar:
-            outcome, findings = self._run_until_verified(model, guess, multiplier)
-        if isinstance(outcome, SolveError):
-            status = Status.INFEASIBLE if isinstance(outcome, InfeasibleError) else Status.DIVERGED
-            outcome.solution = self._latest and self._solution(status, str(outcome), findings)
-            raise outcome
-        solution = self._solution(*outcome, findings)
-        if solution.status in (Status.MAX_ITERATIONS, Status.STALLED):
-            warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
-        return solution
-
-    def _run_until_verified(
-        self, model: Model, guess: Rule, multiplier: Array
-    ) -> tuple[tuple[Status, str] | SolveError, Findings | None]:
-        """Run the solver; and run it again if a guess about the model proves false on the paths that it ended with."""
-        request, distrusted = self._request, frozenset[str]()
-        surveyed = survey(model, request.clock, guess)
+    def run(self, guess: Rule | None, multiplier: Array) -> Outcome:
+        clock, bounds = self._request.clock, self._model.controls
+        rest = Schedule(clock, np.tile(bounds.clip(np.zeros(len(bounds))), (clock.steps, 1)))
+        self._start = Start(clock, guess or rest, multiplier)
+        self._sample = self._start.sample(self._model, self._request, None)
+        if guess is None and on_edge(self._sample.model).any() and (inside := self._first_guess()):
+            self._begin(inside)
+        if self._request.solver.starts_from_schedule and self._for_policy:
+            if isinstance(found := self._from_schedule(), Outcome):
+                return found
+            self._begin(found)
         for _ in range(_ATTEMPTS):
-            self._sample = Sample.of(
-                surveyed.distrusting(distrusted),
-                request.clock,
-                request.scheme,
-                request.noise,
-                request.paths,
-                request.seed,
-                n_jobs=request.n_jobs,
-            )
-            self._next_audit = len(self._history) + (1 if model.supplies_derivatives else _FIRST_AUDIT)
-            outcome = self._run(Task(self._sample, guess, multiplier, self._publish, request.estimator))
-            if self._latest is None:
-                return outcome, None
-            findings = audit(self._sample, self._latest.control)
-            interrupted = isinstance(outcome, tuple) and outcome[0] in (Status.STOPPED, Status.MAX_ITERATIONS)
-            diverged = isinstance(outcome, NumericalError)
-            if interrupted or (diverged and findings.misscaled):  # after a runaway, rounding alone can fail a guess
-                return outcome, findings
-            earlier = surveyed.state_scale
-            surveyed = survey(model, request.clock, self._latest.control) if findings.misscaled else surveyed
-            if not findings.failed and (np.abs(np.log10(surveyed.state_scale / earlier)) < 2).all():
-                return outcome, findings
-            if len(self._history) >= self._limit:
-                return (Status.MAX_ITERATIONS, _MESSAGES[Status.MAX_ITERATIONS]), findings
-            distrusted |= findings.failed
-            if not diverged:
-                guess, multiplier = self._latest.control, self._latest.multiplier
-        return NumericalError(
-            "The sizes of the states would not settle. The problem seems unbounded: bound the control, or add a cost."
-        ), findings
+            outcome = attempt(self._request, self._sample, self._start, self._record, self._runaway)
+            if isinstance(found := self._questioned(outcome), Outcome):
+                return found
+            if self._record.interruption:
+                return Outcome(self._record.interruption, MESSAGES[self._record.interruption], outcome.answer)
+            self._begin(found)
+        return outcome if outcome.status not in (Status.CONVERGED, Status.RUNNING) else _stalled(outcome, _BEATEN)
 
-    def _run(self, task: Task) -> tuple[Status, str] | SolveError:
-        try:
-            reason = self._request.solver.run(task)
-        except _Finished as finished:
-            return finished.status, _MESSAGES[finished.status]
-        except SolveError as error:
-            return error
-        if self._latest is None:
-            raise OptionError(f"{type(self._request.solver).__name__}.run returned before it called task.report.")
-        return Status.STALLED, reason if isinstance(reason, str) else _MESSAGES[Status.STALLED]
+    @property
+    def _for_policy(self) -> bool:
+        return self._model.settings.feedback and self._request.solver.finds_policies
 
-    def _publish(self, iterate: Iterate) -> None:
-        if not np.isfinite(iterate.values).all():
-            raise self._sample.failure(iterate.control)
-        self._latest = iterate
-        cost, residual = float(iterate.values[0]), max(iterate.residuals.values())
-        self._history.append(Iteration(len(self._history) + 1, cost, iterate.values[1:], iterate.multiplier, residual))
-        self._bar.set_postfix_str(f"cost {cost:.6g}, residual {residual:.1e}", refresh=False)
-        self._bar.update()
-        answer = self._callback and self._callback(self._solution(Status.RUNNING, _MESSAGES[Status.RUNNING]))
-        if iterate.converged:
-            raise _Finished(Status.CONVERGED)
-        if answer is True or answer is np.True_:
-            raise _Finished(Status.STOPPED)
-        if len(self._history) >= self._limit:
-            raise _Finished(Status.MAX_ITERATIONS)
-        if len(self._history) >= self._next_audit:
-            self._next_audit = max(2 * len(self._history), _FIRST_AUDIT)
-            findings = audit(self._sample, iterate.control)
-            if findings.failed and not findings.misscaled:
-                raise _Finished(Status.RUNNING)
+    def _questioned(self, outcome: Outcome) -> Start | Outcome:
+        if (answer := outcome.answer) is None:
+            return self._other_start(outcome)
+        found = self._audited(outcome, answer)
+        if answer.check is not None and outcome.status not in (Status.STOPPED, Status.MAX_ITERATIONS):
+            for question in (self._against_schedule, self._against_nearby, self._against_finer):
+                found = question(found, answer) if isinstance(found, Outcome) else found
+        return found
 
-    def _solution(self, status: Status, message: str, findings: Findings | None = None) -> Solution:
-        request, iterate, model = self._request, self._latest, self._sample.model
-        assert iterate is not None
-        estimator = request.estimator
-        named = repr(estimator) if isinstance(estimator, ScikitLearn) else name_of("regressors", estimator)
-        return Solution(
-            cost=float(iterate.values[0]),
-            constraint=iterate.values[1:],
-            multiplier=iterate.multiplier,
-            status=status,
-            message=message + (iterate.remark if status is Status.CONVERGED else ""),
-            history=tuple(self._history),
-            residuals=dict(iterate.residuals),
-            solver=name_of("solvers", request.solver),
-            regressor=None if estimator is None else named,
-            scheme=request.scheme,
-            noise=request.noise if isinstance(request.noise, str) else "given",
-            paths=self._sample.noise.paths,
-            seed=request.seed,
-            state_names=model.settings.state_names,
-            controls=model.controls,
-            constraints=model.constraints,
-            rule=iterate.control,
-            adjoint=iterate.adjoint() if iterate.adjoint else None,
-            fan=findings.fan if findings is not None else None,
-        )
+    def _begin(self, start: Start) -> None:
+        self._start, self._sample = start, start.sample(self._model, self._request, self._sample)
+
+    def _onward(self, answer: Iterate) -> Start:
+        return attrs.evolve(self._start, guess=answer.control, multiplier=answer.multiplier)
+
+    def _refined(self, start: Start, steps: int) -> Start:
+        clock = Clock(start.clock.horizon, steps)
+        return attrs.evolve(start, clock=clock, guess=on_clock(start.guess, self._model, clock))
+
+    def _first_guess(self) -> Start | None:
+        self._guessed_on.add(self._start.clock.steps)
+        guess = first_guess(self._sample)
+        return None if guess is None else attrs.evolve(self._start, guess=guess)
+
+    def _other_start(self, outcome: Outcome) -> Start | Outcome:
+        """Where the model fails at the start, try another; and then shorter steps, if those were left to us."""
+        start, ours = self._start, self._record.latest is not None
+        if outcome.status is not Status.DIVERGED:
+            return outcome
+        blamed = ours or (isinstance(start.guess, Schedule) and fails_everywhere(self._sample, start.guess))
+        if blamed and start.clock.steps not in self._guessed_on and (found := self._first_guess()):
+            return found
+        steps = self._resolution and self._resolution.after_failure(start.clock.steps)
+        return self._refined(start, steps) if steps else outcome
+
+    def _audited(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        """Whether the shortcuts and the scales hold on the paths that the run ended with."""
+        findings = self.findings = audit(self._sample, answer.control)
+        failed, distrusted = findings.failed - self._start.distrusted, findings.failed | self._start.distrusted
+        if outcome.status in (Status.STOPPED, Status.MAX_ITERATIONS) or self._runaway.unbounded:
+            return outcome
+        if outcome.status is Status.DIVERGED:  # after a runaway, rounding alone can fail a guess
+            return attrs.evolve(self._start, distrusted=distrusted) if failed and not findings.misscaled else outcome
+        if findings.misscaled:
+            scale = survey(self._model, self._start.clock, answer.control).state_scale
+            if np.abs(np.log10(scale / self._sample.model.state_scale)).max() >= _RESCALED:
+                return self._onward(answer)
+        again = failed or outcome.status is Status.RUNNING
+        return attrs.evolve(self._onward(answer), distrusted=distrusted) if again else outcome
+
+    @functools.cached_property
+    def _schedule(self) -> Outcome:
+        """The best schedule, roughly. It is a policy too, and cheap."""
+        outcome, unbounded = self._best_schedule(_ROUGH_PATHS)
+        if unbounded:  # a few paths may offer a sure gain that all of them do not
+            outcome, self._runaway.unbounded = self._best_schedule(self._request.paths)
+        return outcome
+
+    def _best_schedule(self, paths: int) -> tuple[Outcome, bool]:
+        start, noise = self._start, self._sample.thinned(paths).noise
+        # With no noise it is the answer itself, and one path makes it cheap.
+        solver = QuasiNewton(_ROUGH.tolerance) if self._sample.model.noiseless else _ROUGH
+        request = attrs.evolve(self._request, solver=solver, clock=start.clock, noise=noise.source, paths=noise.paths)
+        driver = _Driver(request, self._model, Record(request, None, False), None)
+        outcome = driver.run(start.guess if isinstance(start.guess, Schedule) else None, start.multiplier)
+        return outcome, driver._runaway.unbounded
+
+    def _from_schedule(self) -> Start | Outcome:
+        """The best schedule, or the way to it, as far as it does better on all the paths than the guess."""
+        start, bounds = self._start, self._model.constraints
+        if not isinstance(start.guess, Schedule) or (best := self._schedule.answer) is None:
+            return start
+        if self._runaway.unbounded:
+            self._record.add(self._sample, best)
+            return self._schedule
+        if self._schedule.error is not None:
+            return start
+        assert isinstance(best.control, Schedule)
+
+        def merit(schedule: Schedule) -> float:
+            values = self._sample.means(schedule)
+            total = values[0] + 2 * np.abs(best.multiplier) @ np.abs(bounds.excess(values[1:]))
+            return float(total) if np.isfinite(total) else np.inf
+
+        halfway = Schedule(start.clock, (start.guess.values + best.control.values) / 2)
+        return attrs.evolve(start, guess=min(best.control, halfway, start.guess, key=merit), multiplier=best.multiplier)
+
+    def _against_schedule(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        """A policy is not infeasible where a schedule is feasible."""
+        if outcome.status is not Status.INFEASIBLE or not self._for_policy:
+            return outcome
+        best = self._schedule.answer
+        if best is None or best.residuals["feasibility"] > _ROUGH.tolerance:
+            return outcome
+        if self._fell_back:
+            return _stalled(outcome, _ONLY_A_SCHEDULE)
+        self._fell_back = True
+        return self._refined(self._onward(best), self._start.clock.steps)
+
+    def _against_nearby(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        if outcome.status not in (Status.CONVERGED, Status.STALLED):
+            return outcome
+        assert answer.check is not None
+        # A solver that walks back from a better control has an error of its own, from its step or its estimator.
+        returned, self._lead = self._lead is not None and answer.values[0] > self._lead, None
+        nearby = look_nearby(self._sample, answer, _OWN_ERROR if returned else answer.check)
+        if nearby.better is not None and not returned:
+            self._lead = (answer.values[0] + nearby.cost) / 2 if nearby.feasible else None
+            return attrs.evolve(self._onward(answer), guess=nearby.better)
+        if outcome.status is Status.STALLED or (nearby.better is None and nearby.feasible):
+            return outcome
+        return _stalled(outcome, _BEATEN if nearby.feasible else _UNMET)
+
+    def _against_finer(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        if self._resolution is None or self._runaway.unbounded:
+            return outcome
+        steps, caveat = self._resolution.review(self._sample, answer, outcome.status)
+        if steps:
+            self._lead = None
+            return self._refined(self._start if outcome.status is Status.DIVERGED else self._onward(answer), steps)
+        if caveat and outcome.status is Status.CONVERGED and self._request.most_steps:
+            return _stalled(outcome, caveat.strip())
+        return outcome._replace(message=outcome.message + caveat)
+
+
+def _stalled(outcome: Outcome, message: str) -> Outcome:
+    return Outcome(Status.STALLED, message, outcome.answer)

@@ -9,18 +9,20 @@ import attrs
 import numpy as np
 
 from socpkit._arguments import is_count, is_positive, positive_number, takes
-from socpkit._errors import OptionError
+from socpkit._errors import NumericalError, OptionError
 from socpkit._policy import Control, Schedule
 from socpkit._registry import register
 from socpkit._sample import Paths
+from socpkit._types import Rule
 from socpkit.solvers._backward import solve_adjoints
 from socpkit.solvers._base import Iterate, Solver, Task
 from socpkit.solvers._descent import Descent
+from socpkit.solvers._feasible import infeasible, nearest_feasible
 from socpkit.solvers._metric import Metric
-from socpkit.solvers._start import check_bounded, first_control, infeasible, nearest_feasible
 from socpkit.solvers._stepper import Stepper
 
 _PATIENCE = 12  # iterations that may break the constraints in a row
+_OWN_ERROR = 0.3  # over the steps: how far the method's fixed point may lie from the sampled optimum
 
 
 def _is_step_size(_: Any, field: Any, value: Any) -> None:
@@ -52,31 +54,34 @@ class GradientProjection(Solver):
     def run(self, task: Task) -> str:
         sample, multiplier, adjoints, broken = task._sample, task._multiplier, None, 0
         assert task.regressor is not None
-        control, paths = first_control(sample, task._guess)
+        control, paths = task._guess, sample.sound_paths(task._guess)
+        check = max(10 * self.tolerance, _OWN_ERROR / sample.clock.steps)
         stepper = Stepper(sample, paths.witness, self.step_size, self.tolerance)
         for iteration in itertools.count(1):
             adjoints = solve_adjoints(sample, task.regressor, control, paths, adjoints)
             descent = Descent.at(control, paths, adjoints)
             move = stepper.move(iteration, descent, multiplier)
             control, paths, multiplier = move.control, move.paths, move.multiplier * move.consistent
-            residuals, converged, remark = stepper.verdict(move)
+            residuals, converged, remark = stepper.progress(move)
             if converged and task.feedback:
                 multiplier = descent.balancing_multiplier(move)
             adjoint = functools.partial(adjoints.of_lagrangian, multiplier)
-            task._publish(Iterate(control, move.values, multiplier, residuals, converged, adjoint, remark))
-            check_bounded(sample, paths.controls[..., 0], move.values[0], stepper.hint)
+            try:
+                task._publish(Iterate(control, move.values, multiplier, residuals, converged, adjoint, remark, check))
+            except NumericalError as error:
+                raise NumericalError(f"{error}{stepper.hint}") from None
             broken = 0 if move.miss <= (1e-3 if move.consistent else 1e-6) else broken + 1
             if broken >= _PATIENCE or (broken and not move.consistent and not task.feedback):
                 if task.feedback:
                     break
-                control, paths, broken = *_restored(task, control), 0
+                control, paths, broken = *_restored(task, control, check), 0
                 multiplier = 0 * multiplier
         if not move.consistent:
-            raise infeasible(sample.model.constraints, move.values[1:], descent.levels)
+            raise infeasible(sample.model, move.values[1:], descent.levels)
         return 'The steps keep missing the constraints, which may be out of reach. Use solver="policy_iteration".'
 
 
-def _restored(task: Task, control: Control) -> tuple[Control, Paths]:
+def _restored(task: Task, control: Rule, check: float) -> tuple[Control, Paths]:
     """A schedule that meets the constraints, for when their linear model leads nowhere."""
     assert isinstance(control, Schedule)
     sample, none = task._sample, np.zeros(task._sample.model.k)
@@ -85,6 +90,6 @@ def _restored(task: Task, control: Control) -> tuple[Control, Paths]:
     point, feasible = nearest_feasible(metric, start)
     schedule = Schedule(sample.clock, point.control)
     if not feasible:
-        task._publish(Iterate(schedule, point.values, none, metric.optimality(point).residuals, False))
-        raise infeasible(sample.model.constraints, point.values[1:], metric.levels)
+        task._publish(Iterate(schedule, point.values, none, metric.optimality(point).residuals, False, check=check))
+        raise infeasible(sample.model, point.values[1:], metric.levels)
     return schedule, sample.paths(schedule)

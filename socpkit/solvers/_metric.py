@@ -1,5 +1,6 @@
 """Natural units for a schedule, in which steps are well scaled and the optimality conditions have no dimension."""
 
+import functools
 from typing import NamedTuple
 
 import attrs
@@ -10,8 +11,15 @@ from socpkit._types import Array
 from socpkit.problems._model import Model
 from socpkit.solvers._curvature import joint_softness, own_curvature
 from socpkit.solvers._projection import misses, project
+from socpkit.solvers._worth import worth
 
-_ROUNDING = 1e-10
+_ROUNDING = 2e-9  # of a difference quotient, as a share of the control; it grows as a cost's offset to the power 2/3
+_MOST_ROUNDING = 1e-2
+_LEAST_SIZE = 1e-3  # of its scale, for a control that tends to zero
+_FLAT = 1e-3  # of the curvature that the states bring: the least that any direction is taken to have
+_NOISY = 3.0  # the same, for a control that sets the noise
+_STEEPEST = 30  # the highest power of a singularity
+_SMALL = 1e-4  # a share at which even a stiff penalty shows only its slope
 _IMMOVABLE = 1e-9
 
 
@@ -34,36 +42,64 @@ class Metric:
     sample: Sample
     size: Array  # (m,): the typical size of each control
     own_curvature: Array  # (steps, m): of the running terms in the control alone; 0 where it enters linearly
+    growth: Array  # (steps, m): the slope of that curvature's logarithm, which is steep next to a singularity
     softness: float  # how much flatter those terms are where several controls move together
     force: Array  # (steps, m): the size of the terms that cancel in the Lagrangian's gradient, per unit of time
     least_force: Array  # (m,): stands in where all those terms vanish at the optimum
     levels: Array  # (k,): the typical size of each constraint
 
+    @property
+    def noisy(self) -> Array:
+        """`(m,)`: which controls the diffusion depends on."""
+        model = self.sample.model
+        return np.any(model.diffusion.dependence()[:, model.n :] & (not model.noiseless), axis=0)
+
     @classmethod
-    def at(cls, sample: Sample, point: Point, multiplier: Array, earlier: "Metric | None" = None) -> "Metric":
-        model, clock = sample.model, sample.clock
-        weights = np.concatenate([[1.0], multiplier])
-        size = np.maximum(rms(point.control), model.control_scale * (1.0 if earlier is None else 0.01))
+    def at(cls, sample: Sample, point: Point, multiplier: Array) -> "Metric":
+        """From this point alone: what was measured at a poor start would flatter every later one."""
+        model, clock, witness = sample.model, sample.clock, point.glimpse.witness
+        weights, own, scale = np.concatenate([[1.0], multiplier]), rms(point.control), model.control_scale
+        size = np.where(own > 0, np.maximum(own, _LEAST_SIZE * scale), scale)
         force = np.tensordot(np.abs(weights), np.abs(point.gradients), axes=1) / clock.dt
-        # Unstable dynamics can inflate the first gradient, and an offset can inflate the cost, so take the smaller.
-        start = point.witness[0][:, None]
-        idle_cost = clock.horizon * model.running(0.0, start)[0, 0], model.terminal(clock.horizon, start)[0, 0]
-        cost = np.nansum(np.abs(idle_cost)) or abs(point.values[0]) or np.inf
-        least = 1e-3 * np.minimum(rms(force), cost / (clock.horizon * size))
-        least = least if earlier is None else np.where(earlier.least_force > 0, earlier.least_force, least)
-        curvature = own_curvature(sample, point.witness, weights, size)
-        softness = joint_softness(sample, point.witness, weights, size)
-        levels = output_levels(model, point.witness.T, point.values)[1:]
-        return cls(sample, size, curvature, softness, force, least, levels)
+        stake = np.abs(weights) @ worth(sample, point.glimpse, _SMALL, controls=False) / _SMALL
+        least = _FLAT * stake * size / (clock.horizon * np.maximum(size, scale) ** 2)
+        curvature, growth = own_curvature(sample, witness, weights, size)
+        softness = joint_softness(sample, witness, weights, size)
+        levels = output_levels(model, witness.T, point.values)[1:]
+        return cls(sample, size, curvature, growth, softness, force, least, levels)
 
     def curvature(self, trust: float = 1.0) -> Array:
         """`(steps, m)`. Where the true one is small, enough that a Newton step moves `trust` typical sizes."""
         own = self.own_curvature
         linear = np.maximum(rms(self.force), self.least_force) / self.size
-        regular = (own > 1e-9 * own.max(axis=0)) & (own.max(axis=0) > self.least_force / self.size)
-        curvature = np.where(regular, np.maximum(own, self.force / self.size / trust), linear / trust)
-        energy = curvature * self.size**2
-        return np.where(energy > 1e-18 * energy.max(), energy, energy.max() or 1.0) / self.size**2
+        regular = (own > 0) & (own.max(axis=0) > self.least_force / self.size)
+        regular &= (own > 1e-9 * own.max(axis=0)) | (self.lengths < self.size)
+        # A control that sets the noise is far from linear, and a long step would leave the range of the time scheme.
+        linear = np.where(self.noisy, np.maximum(linear, _NOISY / _FLAT * self.least_force / self.size), linear / trust)
+        curvature = np.where(regular, np.maximum(own, self.force / self.size / trust), linear)
+        energy = curvature * self.lengths**2
+        return np.where(energy > 1e-18 * energy.max(), energy, 1e-18 * energy.max() or 1.0) / self.lengths**2
+
+    @functools.cached_property
+    def lengths(self) -> Array:
+        """`(steps, m)`: the typical size; or the distance over which the curvature holds, where that is less."""
+        return np.minimum(self.size, 1 / np.abs(self.growth))
+
+    def steep_growth(self, point: Point, curvature: Array) -> Array:
+        """`growth` where it matters, else 0: where it sets the curvature in use, or points at zero or a bound."""
+        bounds, u = self.sample.model.controls, point.control
+        ends = np.where(
+            self.growth > 0,
+            np.where(u < 0, np.minimum(bounds.upper, 0), bounds.upper),
+            np.where(u > 0, np.maximum(bounds.lower, 0), bounds.lower),
+        )
+        singular = np.abs((ends - u) * self.growth) < _STEEPEST
+        matters = (singular | (curvature <= 2 * self.own_curvature)) & (np.abs(self.growth) * self.size > 1 / _STEEPEST)
+        return np.where(matters, self.growth, 0)
+
+    def energy(self, curvature: Array) -> float:
+        """The cost of moving every entry by its length."""
+        return float(self.sample.clock.dt * (curvature * self.lengths**2).sum())
 
     def reach(self, point: Point) -> Array:
         """How far a typical change of the control moves each constraint, `(k,)`: 0 if it cannot."""
@@ -96,12 +132,14 @@ class Metric:
         curvature = self.curvature() * self.softness
         step, multiplier, consistent = self.projected_step(point, curvature)
         # A large constant in the cost leaves rounding in its differences, which no step can remove.
-        rounding = _ROUNDING * abs(point.values[0]) / (self.sample.clock.horizon * self.size * curvature)
-        step = np.maximum(np.abs(step) - np.minimum(rounding, 1e-3 * self.size), 0)
+        offset = abs(point.values[0]) / (self.sample.clock.horizon * curvature * self.lengths**2)
+        step = np.maximum(np.abs(step) - np.minimum(_ROUNDING * offset ** (2 / 3), _MOST_ROUNDING) * self.lengths, 0)
+        # Next to a singularity the step is tiny beside the control, but not beside what is at stake there.
+        steep = np.sqrt(self.sample.clock.dt * (curvature * step**2).sum() / self.energy(curvature))
         scale = self.constraint_scale(point)
         gaps = misses(values, multiplier, bounds.lower, bounds.upper) * (multiplier != 0)
         residuals = {
-            "stationarity": float(rms(step / self.size).max()),
+            "stationarity": float(max(rms(step / self.size).max(), steep)),
             "feasibility": float(np.abs(bounds.excess(values) / scale).max(initial=0)),
             "complementarity": float(np.abs(gaps / scale).max(initial=0)),
         }

@@ -12,6 +12,10 @@ from socpkit.solvers._metric import Metric
 
 _TRUST = 30.0  # an optimiser soon learns that a step was too long, but only slowly that it was too short
 _ROUNDING = 1e-11
+_TOWARDS = 0.9  # of the distance over which the curvature holds: as far as one run goes towards a singularity
+_STALE = 0.8  # of that distance: a move after which the units no longer fit
+_NEGLIGIBLE = 1e-14  # of the energy
+_FAR = 1e5  # in these units: a bound that a run cannot reach, and that would only bring rounding
 
 
 class Restart(Exception):
@@ -32,22 +36,32 @@ class Scaled:
         self.sample, self.start, self._accept = metric.sample, start, accept
         self.overflow: Array | None = None  # the last schedule at which the model failed
         model = self.sample.model
-        weight = metric.curvature(_TRUST) * self.sample.clock.dt
-        energy = (weight * metric.size**2).sum()
+        curvature = metric.curvature(_TRUST)
+        weight, energy = curvature * self.sample.clock.dt, metric.energy(curvature)
         self._unit = np.sqrt(energy / weight)
+        self._growth = metric.steep_growth(start, curvature)
         movable = metric.reach(start) > 0
         norms = np.linalg.norm((start.gradients[1:] * self._unit).reshape(model.k, start.control.size), axis=1)
         self.scales = np.concatenate([[energy], np.where(movable, norms, metric.levels)])
-        self.box = optimize.Bounds(
-            *(((end - start.control) / self._unit).ravel() for end in (model.controls.lower, model.controls.upper))
-        )
+        lower, upper = (end - start.control for end in model.controls.within(start.control, _FAR * self._unit))
+        lower = np.where(self._growth < 0, np.maximum(lower, _TOWARDS / self._growth), lower)
+        upper = np.where(self._growth > 0, np.minimum(upper, _TOWARDS / self._growth), upper)
+        self.box = optimize.Bounds((lower / self._unit).ravel(), (upper / self._unit).ravel())
+        self.boxed = bool(np.isfinite([lower, upper]).any())
+        centre = model.constraints.clip(start.values[1:])
         self.lower, self.upper = (
-            (end - start.values[1:]) / self.scales[1:] for end in (model.constraints.lower, model.constraints.upper)
+            (end - start.values[1:]) / self.scales[1:]
+            for end in model.constraints.within(centre, _FAR * self.scales[1:])
         )
         # A constraint that no control moves would make every subproblem singular. It is only kept from getting worse.
         self.lower[~movable] = np.minimum(self.lower[~movable], -1e-8)
         self.upper[~movable] = np.maximum(self.upper[~movable], 1e-8)
         self.current = self._latest = self._trial(np.zeros(start.control.size), start)
+
+    def outgrown(self, point: Point) -> bool:
+        """Whether an entry that matters has gone so far that its curvature is no longer the one measured."""
+        move = point.control - self.start.control
+        return bool(((np.abs(move * self._growth) > _STALE) & ((move / self._unit) ** 2 > _NEGLIGIBLE)).any())
 
     def _trial(self, z: Array, point: Point) -> _Trial:
         slopes = (point.gradients * self._unit).reshape(len(self.scales), -1) / self.scales[:, None]
@@ -112,7 +126,7 @@ def sequential_quadratic(problem: Scaled) -> None:
         problem.current.z,
         jac=lambda z: problem.accept(z).slopes[0].copy(),  # it asks for gradients only at the points that it accepts
         method="SLSQP",
-        bounds=problem.box if problem.sample.model.controls.any else None,
+        bounds=problem.box if problem.boxed else None,
         constraints=[constraint(*side) for side in sides if len(side[1])],
         options={"maxiter": 10**6, "ftol": 1e-24},
     )
@@ -129,7 +143,7 @@ def _independent(slopes: Array, rows: Array) -> Array:
 def augmented_lagrangian(problem: Scaled, multiplier: Array) -> None:
     """The method of multipliers around L-BFGS-B, whose work and memory are linear in the variables."""
     multiplier = multiplier * problem.scales[1:] / problem.scales[0]
-    boxed = problem.sample.model.controls.any
+    boxed = problem.boxed
     penalty, violation = 10.0 if boxed else 100.0, np.inf
     for _ in range(30):
         before = problem.current
@@ -188,7 +202,7 @@ def _minimise_penalised(problem: Scaled, multiplier: Array, penalty: float) -> A
 
 def _squeezer(problem: Scaled, active: Array, penalty: float) -> Callable[[Array], Array]:
     """(I + penalty AᵀA)^(-1/2), which undoes the penalty's stiffness. It would bend a box, so there it is left out."""
-    if problem.sample.model.controls.any or not len(active):
+    if problem.boxed or not len(active):
         return lambda x: x
     _, singular, directions = np.linalg.svd(active, full_matrices=False)
     shrink = 1 - 1 / np.sqrt(1 + penalty * singular**2)

@@ -7,7 +7,6 @@ import attrs
 import numpy as np
 
 from socpkit._arguments import is_count, is_positive
-from socpkit._errors import NumericalError
 from socpkit._policy import Feedback, Schedule
 from socpkit._registry import register
 from socpkit._sample import Sample
@@ -15,18 +14,20 @@ from socpkit._types import Array, Rule, StateFunction
 from socpkit.regressors._functions import TrendFit
 from socpkit.solvers._base import Iterate, Solver, Task
 from socpkit.solvers._bellman import Family, Unbounded, sweep
-from socpkit.solvers._metric import output_levels, rms
+from socpkit.solvers._feasible import infeasible
+from socpkit.solvers._metric import Metric, output_levels, rms
 from socpkit.solvers._projection import misses
-from socpkit.solvers._start import check_bounded, first_control, infeasible
 from socpkit.solvers._trials import Trial, TrustRegion, calibrate, measured
+from socpkit.solvers._worth import stake
 
 _NUDGE = 0.05
 _LEAST_DAMPING, _MOST_DAMPING = 0.1, 1e4
 _IDLE_SWEEPS = 3
 _EXPLORATIONS = 3
+_STILL = 1e-6  # of a control's scale: all that a sweep can resolve, even where nothing else is at stake
 _LARGEST_REGRET = 0.02
-_RUNAWAY = 1e7  # a control this many times its natural size says that the problem is unbounded
 _PROHIBITIVE = 1e5  # a multiplier this many times its natural size says that its constraint is out of reach
+_NO_NOISE = " With no noise, the policy is the best along its own path. Off that path it may be poor."
 
 
 @register("policy_iteration")
@@ -45,6 +46,7 @@ class PolicyIteration(Solver):
     finds_policies: ClassVar[bool] = True
     uses_regressor: ClassVar[bool] = True
     uses_workers: ClassVar[bool] = False
+    starts_from_schedule: ClassVar[bool] = True
 
     def run(self, task: Task) -> str:
         search = _Search(task, self.tolerance)
@@ -73,18 +75,22 @@ class _Search:
 
     def __init__(self, task: Task, tolerance: float) -> None:
         self._task, self._sample, self._model, self._tolerance = task, task._sample, task._sample.model, tolerance
-        guess, paths = first_control(self._sample, task._guess)
+        guess, paths = task._guess, self._sample.sound_paths(task._guess)
         self._multiplier = task._multiplier
         self._best = measured(None, _as_policy(self._sample, guess), paths, self._multiplier)
-        self._scale, self._levels = np.split(output_levels(self._model, paths.witness.T, self._best.values), [1])
-        self._natural = self._scale / np.maximum(self._levels, self._model.constraints.magnitude)
+        level, self._levels = np.split(output_levels(self._model, paths.witness.T, self._best.values), [1])
+        self._scale = np.array([stake(self._sample, paths, np.r_[1.0, self._multiplier]) or level[0]])
+        self._natural = self._scale / self._levels
         self._region = TrustRegion(self._multiplier, self._natural)
         self._family: Family | None = None
         self._visited, self._explorations = paths.states, 0
         self._damping, self._idle = 0.0, 0
+        self._lightest = 0.0  # the damping that counts as none: some, if the Hamiltonian is flat at the optimum
+        self._blind = isinstance(guess, Schedule)  # whether the best policy still ignores the state
         self._gain = self._regret = 1.0
         self._gained = 0.0  # since the regret was measured, which takes a sweep with no damping
         self._violations: list[float] = []
+        self._proven = self._proven_start()
 
     @property
     def stuck(self) -> bool:
@@ -127,16 +133,21 @@ class _Search:
             self._multiplier = self._region.reach * self._signs
         else:
             self._damping = max(10 * self._damping, _LEAST_DAMPING)
+            if self._gained:  # damped sweeps have got somewhere, so the fault is not that of a poor start
+                self._lightest = self._damping
 
     def choose(self, family: Family) -> None:
         """Take a policy of the family if it is better, and set the next sweep's multiplier and damping."""
         old = self._best if self._family else measured(family, *self._best[:3])
         own, nearest, multiplier = calibrate(family, self._levels, self._region)
         # A gain too small for the sample to see is taken on the word of the sweep, whose fit covers the newer paths.
-        unseen = min(self._tolerance * self._scale[0], old.errors[0])
-        credit = unseen if not self._damping and family.regret <= 10 * self._tolerance * self._scale[0] else 0.0
+        # Nor need a policy beat the schedule that it started from, since it also serves off the paths.
+        undamped, small = self._damping <= self._lightest, 10 * self._tolerance * self._scale[0]
+        unseen = small if self._blind else min(self._tolerance * self._scale[0], old.errors[0])
+        credit = unseen if (undamped and family.regret <= small) or (self._proven and self._blind) else 0.0
         taken = next((trial for trial in (nearest, own) if self._improves(trial, old, credit)), None)
         self._family, self._best = family, taken or old
+        self._blind &= taken is None
         # A sweep that went wrong says nothing about the scale or the multiplier.
         allowance = 0.01 * self._scale[0] + 1e-3 * np.abs(own.multiplier) @ self._levels
         sound = taken or own.lagrangian(own.multiplier) <= old.lagrangian(own.multiplier) + allowance
@@ -146,8 +157,15 @@ class _Search:
         gain = old.lagrangian(self._best.multiplier) - self._best.lagrangian(self._best.multiplier)
         self._gain = abs(gain) / float(self._scale[0])
         self._gained += self._gain
-        if not self._damping:
-            self._regret, self._gained = family.regret / float(self._scale[0]), 0.0
+        if undamped:
+            still = (
+                np.abs(own.paths.controls - old.paths.controls).max(axis=(0, 2)) <= _STILL * self._model.control_scale
+            ).all()
+            self._regret, self._gained = (
+                0.0 if still else max(self._damping, 1) * family.regret / float(self._scale[0]),
+                0.0,
+            )
+            self._gain *= not still
         self._visited = self._best.paths.states
         if not taken and self._explore(own):
             return
@@ -155,9 +173,9 @@ class _Search:
         settled = self._gain <= self._tolerance and not repricing
         self._idle = self._idle + 1 if settled else 0
         if settled and self._gained > 10 * self._tolerance:
-            self._damping, self._idle = 0.0, 0
+            self._damping, self._idle = self._lightest, 0
         elif taken and not settled:
-            self._damping = self._damping / 5 if self._damping > _LEAST_DAMPING else 0.0
+            self._damping = max(self._damping / 5 if self._damping > _LEAST_DAMPING else 0.0, self._lightest)
         elif self._feasible or not (taken or repricing):
             self._damping = max(10 * self._damping, _LEAST_DAMPING)
         if sound:
@@ -203,34 +221,60 @@ class _Search:
     def _rescale(self, family: Family) -> None:
         """What is at stake, which no constant in the cost changes, capped by the size of the cost itself."""
         totals, weights = self._best.paths.totals, np.r_[1.0, self._best.multiplier]
-        stake = family.stake + (weights @ totals).std()
+        staked = family.stake + (weights @ totals).std()
         size = np.abs(totals[0]).mean() + np.abs(weights[1:]) @ totals[1:].std(axis=1)
-        self._scale = np.array([np.clip(size, 1e-4 * stake, stake) or self._scale[0]])
+        self._scale = np.array([np.clip(size, 1e-4 * staked, staked) or self._scale[0]])
         self._levels = output_levels(self._model, self._best.paths.witness.T, self._best.values)[1:]
 
     def publish(self) -> None:
+        # What the sweep still expects to save may lie beyond the estimator. Damped sweeps must confirm that.
+        limit = _LARGEST_REGRET if self._idle >= _IDLE_SWEEPS else 10 * self._tolerance
+        converged = self._idle > 0 and self._regret <= limit and self._feasible
+        remark = f" A richer estimator might save another {self._regret:.1%}." * (self._regret > 10 * self._tolerance)
+        if not converged and self._proven and len(self._violations) + 1 >= _IDLE_SWEEPS:
+            loss = self._best.lagrangian(self._proven.multiplier) - self._proven.lagrangian(self._proven.multiplier)
+            self._best = (
+                self._best if self._feasible and loss <= 10 * self._tolerance * self._scale[0] else self._proven
+            )
+            converged, remark, self._gain, self._regret = True, _NO_NOISE, 0.0, 0.0
         best, bounds = self._best, self._model.constraints
         residuals = {
             "improvement": self._gain,
             "regret": self._regret,
             "feasibility": float(np.abs(self._misses(best) / self._levels).max(initial=0)),
         }
-        # What the sweep still expects to save may lie beyond the estimator. Damped sweeps must confirm that.
-        limit = _LARGEST_REGRET if self._idle >= _IDLE_SWEEPS else 10 * self._tolerance
-        converged = self._idle > 0 and self._regret <= limit and self._feasible
-        remark = f" A richer estimator might save another {self._regret:.1%}." * (self._regret > 10 * self._tolerance)
-        self._task._publish(Iterate(best.policy, best.values, best.multiplier, residuals, converged, remark=remark))
-        check_bounded(self._sample, best.paths.controls[..., 0], best.values[0], limit=_RUNAWAY)
+        self._task._publish(
+            Iterate(
+                best.policy,
+                best.values,
+                best.multiplier,
+                residuals,
+                converged,
+                remark=remark,
+                check=10 * self._tolerance,
+            )
+        )
         self._violations.append(float(np.linalg.norm(bounds.excess(best.values[1:]) / self._levels)))
         stagnant = len(self._violations) > 2 and self._violations[-1] > max(0.9 * self._violations[-3], 1e-6)
         if stagnant and (np.abs(self._multiplier) > _PROHIBITIVE * self._natural).any():
-            raise infeasible(bounds, best.values[1:], self._levels)
+            raise infeasible(self._model, best.values[1:], self._levels)
+
+    def _proven_start(self) -> Trial | None:
+        """With no noise a policy has one path, and exact gradients may show that the first one is already the best."""
+        if not self._model.noiseless or not (point := self._sample.point(self._best.paths.controls[..., 0])).finite:
+            return None
+        optimality = Metric.at(self._sample, point, self._multiplier).optimality(point)
+        return (
+            self._best._replace(multiplier=optimality.multiplier)
+            if optimality.residual <= 10 * self._tolerance
+            else None
+        )
 
     def obstacle(self) -> str:
         if self._family is None:
-            raise NumericalError(
-                "No sweep found a best control. The problem seems unbounded, or the model is undefined next to its "
-                "paths. Bound the control or add a cost on it, or guard the model, as in np.sqrt(np.maximum(y, 0))."
+            return (
+                "No sweep found a best control at every state. The model may be undefined next to its paths: guard it "
+                "there, as in np.sqrt(np.maximum(y, 0)). Or a control is free to grow at some states: give it a cost."
             )
         if not self._feasible:
             fault = "a constraint is not met"
@@ -238,7 +282,6 @@ class _Search:
             fault = f"about {self._regret:.0%} of the cost might still be saved"
         else:
             fault = "the sweeps are unstable, so the policy may not be the best"
-        return (
-            f"No sweep lowers the Lagrangian, but {fault}. "
-            f"Try bounds on the control, more steps, another regressor, or another initial control."
-        )
+        free = not np.isfinite(self._model.controls.upper - self._model.controls.lower).all()
+        cures = "bounds on the control, " * free + "another regressor, or another initial control"
+        return f"No sweep lowers the Lagrangian, but {fault}. Try {cures}."

@@ -18,10 +18,20 @@ def multiplier_step(response: Array, values: Array, multiplier: Array, lower: Ar
     for either bound, which makes this a non-negative least-squares problem. For one upper bound, it is the paper's
     formula max(c - δ, 0) / response.
     """
-    sides = np.hstack([np.eye(len(values))[:, np.isfinite(upper)], -np.eye(len(values))[:, np.isfinite(lower)]])
-    if not sides.size:
-        return np.zeros(len(values))
-    bounds = np.concatenate([upper[np.isfinite(upper)], -lower[np.isfinite(lower)]])
+    sides = np.hstack([np.eye(len(values)), -np.eye(len(values))])
+    bounds, priced = np.concatenate([upper, -lower]), np.zeros(len(values))
+    held = (sides.T @ multiplier > 0) & np.isfinite(bounds)
+    # A side takes part only once it is broken, since one far away would drown the others in rounding.
+    while True:
+        if held.any():
+            priced = _priced(response, values, multiplier, sides[:, held], bounds[held])
+        broken = ~held & (sides.T @ (values - response @ (priced - multiplier)) > bounds)
+        if not broken.any():
+            return priced
+        held |= broken
+
+
+def _priced(response: Array, values: Array, multiplier: Array, sides: Array, bounds: Array) -> Array:
     damping = _DAMPING * max(1.0, response.trace())
     linear = sides.T @ (values + response @ multiplier) - bounds + damping * np.maximum(sides.T @ multiplier, 0)
     factor = np.linalg.cholesky(sides.T @ response @ sides + damping * np.eye(len(bounds)))

@@ -11,13 +11,15 @@ from socpkit._policy import Schedule
 from socpkit._registry import register
 from socpkit._sample import Point
 from socpkit.solvers._base import Iterate, Solver, Task
+from socpkit.solvers._feasible import infeasible, nearest_feasible
 from socpkit.solvers._metric import Metric, Optimality, rms
 from socpkit.solvers._optimisers import Restart, Scaled, augmented_lagrangian, sequential_quadratic
-from socpkit.solvers._start import check_bounded, first_point, infeasible, nearest_feasible
 
 _MOST_DENSE = 300
 _PATIENCE = 60  # iterations that a run may go on without halving its residual
 _KINK_TOLERANCE = 1e-3
+_CHECK = 10  # tolerances: the error that the verdict allows
+_ROUNDED = 1000  # tolerances
 _FEW_PATHS = 128
 _DEAR = 16_000  # paths times inputs, above which the paths cost more than the steps do
 _REHEARSAL_ITERATIONS, _REHEARSAL_TOLERANCE = 30, 1e-4
@@ -52,13 +54,12 @@ def _optimise(task: Task, tolerance: float) -> str:
             else:
                 augmented_lagrangian(problem, search.optimality.multiplier)
         failures = 0 if search.improved_on(*before) else failures + 1
-        search.finish_at_kink()
+        if not problem.outgrown(search.point):
+            search.finish_at_kink()
+    search.settle()
     if problem.overflow is not None:
         raise task._sample.failure(Schedule(task._sample.clock, problem.overflow))
-    return (
-        f"No step lowers the cost, but the residual is still {search.optimality.residual:.1e}. The model may have "
-        f"kinks, or be too unstable over this horizon. Smooth it, shorten the horizon, or loosen the tolerance."
-    )
+    return search.obstacle()
 
 
 class _Rehearsed(Exception):
@@ -96,11 +97,13 @@ class _Search:
 
     def __init__(self, task: Task, tolerance: float) -> None:
         self._task, self._sample, self._tolerance = task, task._sample, tolerance
-        self.point = first_point(self._sample, task.initial)
+        self.point = self._sample.point(task.initial)
+        if not self.point.finite:
+            raise self._sample.failure(task._guess)
         self._metric = Metric.at(self._sample, self.point, task._multiplier)
         self.optimality = self._metric.optimality(self.point)
         self.least_residual, self._mark, self._waited = np.inf, np.inf, 0
-        self.feasible_once, self._moves = False, 0
+        self.feasible_once, self._moves, self._kinked = False, 0, False
         if self.optimality.residual <= tolerance:
             self._move_to(self.point)
 
@@ -112,11 +115,17 @@ class _Search:
         if self._moves:
             self._remeasure()
         self._mark, self._waited = np.inf, 0
-        return Scaled(self._metric, self.point, self._accept)
+        self._run = Scaled(self._metric, self.point, self._accept)
+        return self._run
 
     def _remeasure(self) -> None:
-        self._metric = Metric.at(self._sample, self.point, self.optimality.multiplier, self._metric)
-        self.optimality = self._metric.optimality(self.point)
+        """The units depend on the multipliers, and old units can put those far off, so the two are found in turn."""
+        for _ in range(3):
+            assumed = self.optimality.multiplier
+            self._metric = Metric.at(self._sample, self.point, assumed)
+            self.optimality = self._metric.optimality(self.point)
+            if (np.abs(assumed) <= 10 * np.abs(self.optimality.multiplier)).all():
+                return
 
     def _move_to(self, point: Point) -> None:
         self.point, self.optimality, self._moves = point, self._metric.optimality(point), self._moves + 1
@@ -124,21 +133,38 @@ class _Search:
             self._remeasure()  # units taken far from here could flatter the residual
         self.feasible_once |= self.optimality.residuals["feasibility"] <= 1e-6
         self.least_residual = min(self.least_residual, self.optimality.residual)
-        self._publish(self.optimality, self.optimality.residual <= self._tolerance)
+        self._publish(self.optimality, self._tolerance)
 
-    def _publish(self, optimality: Optimality, converged: bool) -> None:
-        schedule = Schedule(self._sample.clock, self.point.control)
-        self._task._publish(
-            Iterate(schedule, self.point.values, optimality.multiplier, optimality.residuals, converged)
-        )
+    def _publish(self, optimality: Optimality, tolerance: float) -> None:
+        schedule, converged = Schedule(self._sample.clock, self.point.control), optimality.residual <= tolerance
+        answer = schedule, self.point.values, optimality.multiplier, optimality.residuals
+        remark = " That is, as nearly as kinks and rounding allow." * (optimality.residual > self._tolerance)
+        self._task._publish(Iterate(*answer, converged, remark=remark, check=_CHECK * self._tolerance))
+
+    def settle(self) -> None:
+        """No step helps. If rounding could explain the residual, the verdict may decide."""
+        close = self.optimality.residuals["feasibility"] <= _CHECK * self._tolerance
+        tolerance = max(min(_ROUNDED * self._tolerance, _KINK_TOLERANCE), self._tolerance) if close else self._tolerance
+        if not self._moves or self.optimality.residual <= tolerance:
+            self._publish(self.optimality, tolerance)
+
+    def obstacle(self) -> str:
+        if self.optimality.residuals["feasibility"] > _KINK_TOLERANCE:
+            cause = "A constraint is not met, and may be out of reach. Start from an initial control that meets it."
+        elif self._kinked:
+            cause = "The model has a kink here. Smooth it, as with np.logaddexp(0, x / width) * width for max(x, 0)."
+        elif self.optimality.residual <= _KINK_TOLERANCE:
+            cause = "Rounding may allow no better. Loosen the tolerance to that."
+        else:
+            cause = "The problem is ill-conditioned, as it is if the dynamics are unstable over a long horizon."
+        return f"No step lowers the cost, but the residual is still {self.optimality.residual:.1e}. {cause}"
 
     def _accept(self, point: Point) -> None:
         self._move_to(point)
-        check_bounded(self._sample, point.control, point.values[0])
         self._waited += 1
         if self.optimality.residual < self._mark / 2:
             self._mark, self._waited = self.optimality.residual, 0
-        outgrown = (rms(point.control) > 100 * self._metric.size).any()
+        outgrown = (rms(point.control) > 100 * self._metric.size).any() or self._run.outgrown(point)
         if (
             outgrown
             or self._waited > _PATIENCE + min(point.control.size, _MOST_DENSE)
@@ -150,15 +176,16 @@ class _Search:
         if self.point is point:
             return False
         weights = np.concatenate([[1.0], self.optimality.multiplier])
-        energy = self._sample.clock.dt * (self._metric.curvature() * self._metric.size**2).sum()
-        return self.least_residual < least_residual / 2 or weights @ (point.values - self.point.values) > 1e-9 * energy
+        energy = self._metric.energy(self._metric.curvature())
+        gain, rounding = weights @ (point.values - self.point.values), 1e-14 * np.abs(weights) @ np.abs(point.values)
+        return self.least_residual < least_residual / 2 or gain > 1e-9 * energy + rounding
 
     def restore(self) -> None:
         """Move to a schedule that meets the constraints, or show that there is none near."""
         point, feasible = nearest_feasible(self._metric, self.point)
         self._move_to(point)
         if not feasible:
-            raise infeasible(self._sample.model.constraints, point.values[1:], self._metric.levels)
+            raise infeasible(self._sample.model, point.values[1:], self._metric.levels)
         self.feasible_once = True
 
     def finish_at_kink(self) -> None:
@@ -167,7 +194,7 @@ class _Search:
         weights = np.concatenate([[1.0], self.optimality.multiplier])
         near, far = (
             [
-                self._sample.point(bounds.clip(point.control + side * width * self._metric.size)).gradients
+                self._sample.point(bounds.clip(point.control + side * width * self._metric.lengths)).gradients
                 for side in (1, -1)
             ]
             for width in (1e-4, 1e-3)
@@ -175,12 +202,11 @@ class _Search:
         # The smooth part of the change is proportional to the width, and so cancels here.
         jump = np.abs(np.tensordot(weights, 10 * (near[0] - near[1]) - (far[0] - far[1]), axes=1)) / 9
         gradients = (near[0] + near[1]) / 2
-        if (
-            not np.isfinite(jump).all()
-            or (jump / self._sample.clock.dt / self._metric.curvature() / self._metric.size).max() < self._tolerance
-        ):
+        move = jump / self._sample.clock.dt / self._metric.curvature() / self._metric.size
+        self._kinked = bool(np.isfinite(move).all() and move.max() > _KINK_TOLERANCE)
+        if not self._kinked:
             return
         gradients[0] -= np.clip(np.tensordot(weights, gradients, axes=1), -jump / 2, jump / 2)
         optimality = self._metric.optimality(point._replace(gradients=gradients))
         if optimality.residual <= _KINK_TOLERANCE and optimality.residuals["feasibility"] <= 10 * self._tolerance:
-            self._publish(optimality, True)
+            self._publish(optimality, _KINK_TOLERANCE)

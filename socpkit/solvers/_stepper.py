@@ -1,4 +1,4 @@
-"""The step size of gradient projection, and its test of convergence."""
+"""The step size of gradient projection, and the sign that it has come to rest."""
 
 from collections import deque
 from collections.abc import Callable
@@ -16,29 +16,28 @@ from socpkit.solvers._metric import rms
 
 _FEASIBLE = 1e-6
 _BACKTRACKS = 20
-_SHRUNKEN_GRADIENT = 0.02
 _CHATTER = 0.01  # the farthest from stationary that noise may leave a schedule
 _MEMORY = 10  # iterates that a step's Lagrangian is compared with
 _CLEAR_SECANTS = 3  # a policy's later secants are mostly the noise of refitting it
 
 
-class Verdict(NamedTuple):
+class Progress(NamedTuple):
     residuals: dict[str, float]
-    converged: bool
+    settled: bool
     remark: str
 
 
 def _balanced_units(sample: Sample, witness: Array) -> Array:
     """Units `(m,)` in which the controls that have a cost of their own all curve alike, so that one step suits them."""
     units = sample.model.control_scale.copy()
-    own = np.median(own_curvature(sample, witness, np.eye(1 + sample.model.k)[0], units), axis=0) * units**2
+    own = np.median(own_curvature(sample, witness, np.eye(1 + sample.model.k)[0], units).value, axis=0) * units**2
     if (curved := own > 0).any():
         units[curved] *= np.minimum(np.sqrt(own.max() / own[curved]), 30)  # the states may add curvature
     return units
 
 
 class Stepper:
-    """Picks each step's size, and judges convergence, from the curvature that the last steps met."""
+    """Picks each step's size, and tells when they have settled, from the curvature that the last steps met."""
 
     def __init__(
         self, sample: Sample, witness: Array, step_size: float | Callable[[int], float] | None, tolerance: float
@@ -51,7 +50,7 @@ class Stepper:
         self._changes: deque[Array] = deque(maxlen=_MEMORY)
         self._secants: list[float] = []
         self._defects: tuple[Array, Array] = np.zeros(sample.model.k), np.zeros(sample.model.k)
-        self._stiffest = self._step = self._longest = 0.0
+        self._step = self._longest = 0.0
         self.hint = "" if step_size is None else " Or step_size is too large: lower it, or set it to None."
 
     def move(self, iteration: int, descent: Descent, multiplier: Array) -> Move:
@@ -82,7 +81,6 @@ class Stepper:
         turned = (descent.lagrangian_gradient(multiplier) - last.lagrangian_gradient(multiplier)) * units * (moved != 0)
         rise = float((moved * turned).sum())
         self._curvatures.append(rise / (moved**2).sum() if rise > 0 else 0.0)
-        self._stiffest = max(self._stiffest, self._curvatures[-1])
         if not rise > 0:
             return None
         self._secants.append(rise / (turned**2).sum())
@@ -91,7 +89,7 @@ class Stepper:
     def _automatic(self, descent: Descent, multiplier: Array, secant: float | None) -> Move:
         force = np.tensordot(np.abs(np.r_[1.0, multiplier]), np.abs(descent.gradients), axes=1)
         if not self._step:
-            self._step = 0.1 / float(rms(force * self._units[:, None], None) or abs(descent.values[0]) or 1.0)
+            self._step = 0.1 / float(rms(force * self._units[:, None], None) or descent.stake or 1.0)
         self._step = min(secant, 100 * self._step) if secant else 3 * self._step
         violated = np.abs(self._sample.model.constraints.excess(descent.values[1:]) / descent.levels).max(initial=0)
         for _ in range(_BACKTRACKS):
@@ -99,8 +97,8 @@ class Stepper:
             weights = np.r_[1.0, move.multiplier]
             rise, recent = weights @ (move.values - descent.values), np.array(self._values) @ weights
             # The gradient is not quite that of the sampled cost, so a rise well within its first-order terms passes.
-            ceiling = recent.max() - recent[-1] + 0.1 * abs(descent.values[0])
-            allowed = min(descent.inner(force, np.abs(move.change)), ceiling) + 1e-3 * abs(descent.values[0])
+            ceiling = recent.max() - recent[-1] + 0.1 * descent.stake
+            allowed = min(descent.inner(force, np.abs(move.change)), ceiling) + 1e-3 * descent.stake
             if np.isfinite(rise) and (violated > 1e-3 or (rise <= allowed and move.miss <= 1e-3)):
                 return move
             self._step /= 4
@@ -108,8 +106,8 @@ class Stepper:
             raise self._sample.failure(move.control)
         return move
 
-    def verdict(self, move: Move) -> Verdict:
-        """The paper asks only for a small change, which a small step gives anywhere. We ask for a small gradient."""
+    def progress(self, move: Move) -> Progress:
+        """The paper asks only for a small change. Unless the steps are meant to shrink, so must the gradient."""
         assert self._last is not None
         scale, change = self._sample.model.control_scale, rms(move.change, axis=2)
         size = np.maximum(rms(rms(self._last.controls, axis=2)), 0.01 * scale)
@@ -121,14 +119,12 @@ class Stepper:
             "stationarity": float(gradient / max(flattest, gradient, 1e-300)),
             "feasibility": move.miss,
         }
-        if self._last.functions:
-            floored = gradient <= 0.1 * self._stiffest and self._lost_in_noise(move)
-        else:
-            floored = self._chatters(move) and gradient <= _CHATTER * min(own, self._stiffest)
-        shrunken = self._step <= self._longest / 10 and gradient <= _SHRUNKEN_GRADIENT * self._stiffest
-        stationary = residuals["stationarity"] <= 10 * self._tolerance or shrunken
+        noisy = (
+            self._lost_in_noise(move) if self._last.functions else self._chatters(move) and gradient <= _CHATTER * own
+        )
+        stationary = residuals["stationarity"] <= 10 * self._tolerance or self._step <= self._longest / 10
         met = residuals["change"] <= self._tolerance and stationary and move.miss <= _FEASIBLE
-        return Verdict(residuals, met or floored, "" if met else " That is, as nearly as the estimator's noise allows.")
+        return Progress(residuals, met or noisy, "" if met else " That is, as nearly as the estimator's noise allows.")
 
     def _chatters(self, move: Move) -> bool:
         """Whether a schedule only goes to and fro, as it does when paths hop between an estimator's cells."""
@@ -139,7 +135,7 @@ class Stepper:
     def _own_curvature(self, move: Move, size: Array) -> float:
         """Steps meet mostly the stiff directions. The control's own cost shows how flat the others may be."""
         where = self._sample, move.paths.witness, np.r_[1.0, move.multiplier], size
-        own = np.median(own_curvature(*where), axis=0) * joint_softness(*where) * self._units**2
+        own = np.median(own_curvature(*where).value, axis=0) * joint_softness(*where) * self._units**2
         return float(own[own > 0].min(initial=np.inf))
 
     def _lost_in_noise(self, move: Move) -> bool:

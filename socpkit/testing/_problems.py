@@ -16,7 +16,8 @@ from socpkit._report import Report, Reported
 from socpkit._resources import reproducible
 from socpkit._sample import Paths, Sample
 from socpkit._simulation import evaluate
-from socpkit._survey import steps_to_resolve, survey
+from socpkit._steps import steps_to_resolve
+from socpkit._survey import survey
 from socpkit._types import Rule
 from socpkit.problems import ExactSolution, Problem
 from socpkit.problems._model import Model
