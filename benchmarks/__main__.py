@@ -11,6 +11,7 @@ SECTIONS = (
     "peers",
     "estimators",
     "accuracy",
+    "honesty",
     "scaling",
     "memory",
     "workers",
