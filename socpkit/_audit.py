@@ -16,7 +16,8 @@ _SHORTCUT_MISFIT = 1e-5
 DERIVATIVE_MISFIT = 1e-4
 _SPOT_PATHS = 32
 _ZOOM = 16
-_CLOSER = 1e-4
+_CLOSER = 1e-4  # of a step
+_FINEST = 1e-20  # of a step: next to a singularity at zero, a steep rise looks like a jump until then
 
 
 @attrs.frozen
@@ -136,7 +137,7 @@ def _moved_by_control(model: Model) -> Array:
 def _find_jump(term: Term, t: float, start: Array, stop: Array, rounding: Array) -> Array | None:
     """Zoom in on the least even piece of each segment. Only at a jump does the unevenness survive."""
     fractions, last = np.linspace(0, 1, _ZOOM + 1), np.zeros(start.shape[1])
-    while (np.abs(stop - start) > 1e-5 * term.domain.step(start) + 1e-14 * np.abs(start)).any() or not last.any():
+    while (np.abs(stop - start) > _FINEST * term.domain.step(start) + 1e-14 * np.abs(start)).any() or not last.any():
         points = term.domain.clip((start[..., None] + (stop - start)[..., None] * fractions).reshape(len(start), -1))
         values = term.method(t, points).reshape(term.outputs, -1)
         if values.shape[1] == 1:

@@ -1,5 +1,6 @@
 """The sampled problem: fixed noise, worked through in blocks of paths."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -20,6 +21,7 @@ T = TypeVar("T")
 Draw: TypeAlias = tuple[Array, Array | None]  # a step's increments and coin flips, each (d, paths)
 
 _CACHED_FLOATS = 2**24
+_SIDE_BY_SIDE_FLOATS = 2**17  # at each step, so that trials take no more memory than a block does
 _GLIMPSE = 4  # paths that stand for all, where only the rough size of things is wanted
 
 
@@ -205,13 +207,13 @@ class Sample:
         model refuses with an exception gets NaN: these are our guesses, and may lie outside its domain.
         """
         count, paths = len(options), int(self.noise.edges[1])
-        try:
-            return self.march(rule_of(options, paths), tiled(self.draws(0), count), count * paths).reshape(
-                -1, count, paths
-            )
-        except Exception:
-            if count == 1:
-                return np.full((1 + self.model.k, 1, paths), np.nan)
+        if count == 1 or count * paths * self.noise.width <= _SIDE_BY_SIDE_FLOATS:
+            with contextlib.suppress(Exception):
+                return self.march(rule_of(options, paths), tiled(self.draws(0), count), count * paths).reshape(
+                    -1, count, paths
+                )
+        if count == 1:
+            return np.full((1 + self.model.k, 1, paths), np.nan)
         return np.hstack([self.side_by_side(rule_of, half) for half in np.array_split(options, 2)])
 
     def schedules(self, controls: Array) -> Array:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 
+import attrs
 import numpy as np
 
 from socpkit._noise import Stream, generator
@@ -33,12 +34,17 @@ def _start(model: Model) -> tuple[Array, Array]:
 
 def _steps_for_drift(model: Model) -> int:
     start, size = _start(model)
-    domain, t = model.rescaled(size[:, 0]).domain, model.within(0.0, 0.0)[0]
-    narrow, wide = (jacobian(model.drift.method, each, t, start)[:, : model.n, 0] for each in (domain, domain.coarse))
+    rate = fastest_rate(model.rescaled(size[:, 0]), model.within(0.0, 0.0)[0], start)
+    return int(min(np.round(_STEPS_PER_RATE * rate * model.settings.horizon, -1), MOST_STEPS))
+
+
+def fastest_rate(model: Model, t: float, x: Array) -> float:
+    """Of the drift's modes at one point `(n + m, 1)`."""
+    domain = attrs.evolve(model.domain, careful=False)
+    narrow, wide = (jacobian(model.drift.method, each, t, x)[:, : model.n, 0] for each in (domain, domain.coarse))
     # A slope that depends on the width of the difference, as that of sqrt(y) does at 0, is no rate.
     slopes = np.where(np.abs(narrow - wide) <= np.abs(wide), narrow, 0)
-    rate = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max()
-    return int(min(np.round(_STEPS_PER_RATE * rate * model.settings.horizon, -1), MOST_STEPS))
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max())
 
 
 def steps_for_data(model: Model, least: int, readings: int) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._errors import OptionError
+from socpkit._errors import OptionError, warn
 from socpkit._fields import with_fields
 from socpkit._report import Report, Reported, counted
 from socpkit._resources import reproducible
@@ -15,6 +15,7 @@ from socpkit._runs import Outcome, Run, check_options, runner, warn_unconverged
 from socpkit._solution import Solution, Status
 from socpkit._types import Array
 from socpkit.problems._model import Model
+from socpkit.solvers._finer import COARSE
 
 _MOST_LISTED = 3
 
@@ -110,6 +111,9 @@ def sweep(
 
     outcomes = [found[at] for at in range(len(values))]
     warn_unconverged([outcome for outcome in outcomes if outcome.status is not Status.INFEASIBLE])
+    for outcome in outcomes:
+        if outcome.status is Status.CONVERGED and COARSE in outcome.message:
+            warn(f"The solve {outcome.label} is in doubt. {outcome.message}")
     solutions = tuple(outcome.solution for outcome in outcomes)
     names = max((model.constraints.names for model in models), key=len)
     return Sweep(

@@ -12,10 +12,10 @@ from socpkit.problems._method import Method
 _RELATIVE_STEP = 6e-6  # the cube root of the machine's precision balances rounding against truncation
 _BATCH_FLOATS = 2**16  # perturbed points go to the model in batches that fit the cache
 _LONGEST = 3e4  # fineness at which a step is a fifth of its input
-_STRAIGHT = 1e-3  # the bend across a step, as a share of the change, below which its slope is good to six digits
-_HOPELESS = 0.05  # a step less bent than this gains from shortening at once, unless rounding has taken over
+_STRAIGHT = 1e-6  # the relative error of a slope that needs no shorter step
+_HOPELESS = 0.01  # below this error a shorter step gains at once, unless rounding has taken over
 _SHORTER = 0.01 ** np.arange(1, 8)  # shares of a step that is not straight, down to the rounding of its input
-_ROUNDING = 4 * np.finfo(float).eps
+_ROUNDING = 2 * np.finfo(float).eps
 
 
 @attrs.frozen(eq=False)
@@ -135,16 +135,17 @@ class Probe:
                 return
             values, narrow = self._across(method, t, x[:, paths], share * self.domain.step(x[self.inputs][:, paths]))
             old, new = crooked[..., paths], _crookedness(values)
-            better = (old > _STRAIGHT) & (new < np.minimum(old, 1) / 2)
+            better = (old > _STRAIGHT) & (new < np.minimum(old / 2, 0.25))
             scaled = (values[:, 0] - values[:, 1]) * (width[:, paths] / narrow)[self.causes]
             change[..., paths] = np.where(better, scaled, change[..., paths])
             crooked[..., paths] = np.where(better, new, old * (old > _HOPELESS))
 
 
 def _crookedness(values: Array) -> Array:
-    """The bend and the rounding across each step, as a share of its change. Infinite where that is unknown."""
+    """The relative error of each slope, from the bend across its step and from rounding. Infinite if unknown."""
     up, down, middle = values.swapaxes(0, 1)
-    share = (np.abs(up + down - 2 * middle) + _ROUNDING * np.abs(middle)) / np.abs(up - down)
+    change = np.abs(up - down)
+    share = ((up + down - 2 * middle) / change) ** 2 + _ROUNDING * np.abs(middle) / change
     return np.where(np.isnan(share), np.inf, share)
 
 

@@ -18,6 +18,7 @@ from socpkit.solvers._record import MESSAGES, Record, Request
 from socpkit.solvers._runaway import Runaway
 
 _FIRST_AUDIT = 15  # iterations; a run that takes longer may be labouring under a false guess
+_LONGER = 5
 
 
 @attrs.frozen(eq=False)
@@ -49,7 +50,16 @@ class _Finished(BaseException):
         self.status = status
 
 
-def attempt(request: Request, sample: Sample, start: Start, record: Record, runaway: Runaway) -> Outcome:
+def _drowned(model: Model, sample: Sample, iterate: Iterate) -> bool:
+    """Whether differences need far longer steps here than at the start, to stand out from a constant."""
+    fresh = survey(model, sample.clock, iterate.control).terms
+    return any(
+        (fresh[name].domain.fineness > _LONGER * term.domain.fineness).any()
+        for name, term in sample.model.terms.items()
+    )
+
+
+def attempt(request: Request, model: Model, sample: Sample, start: Start, record: Record, runaway: Runaway) -> Outcome:
     latest: Iterate | None = None
     runaway.restart(sample, start.guess)
     next_audit = len(record.history) + (1 if sample.model.supplies_derivatives else _FIRST_AUDIT)
@@ -66,7 +76,7 @@ def attempt(request: Request, sample: Sample, start: Start, record: Record, runa
         if len(record.history) >= next_audit:
             next_audit = max(2 * len(record.history), _FIRST_AUDIT)
             findings = audit(sample, iterate.control)
-            if findings.failed and not findings.misscaled:
+            if (findings.failed and not findings.misscaled) or _drowned(model, sample, iterate):
                 raise _Finished(Status.RUNNING)
 
     try:

@@ -9,7 +9,7 @@ from socpkit._types import Array
 
 _MOST_JOINT = 12
 # Of the control's size. The first stands out from a large constant, and the later ones fit next to a singularity.
-_WIDTHS = 0.1 ** np.r_[1:6, 7:18:2]
+_WIDTHS = 0.1 ** np.arange(1, 18)
 _OFFSETS = np.array([-3, -2, -1, 1, 2, 3])
 _STEADY = 0.7  # the log of the ratio of the curvatures on either side, up to which a width is short enough
 _ROUNDING = 2e-15

@@ -33,6 +33,7 @@ _OWN_ERROR = 0.05  # the most that a solver's own error may be worth, as a share
 
 _BEATEN = "The solver keeps ending where a nearby control does better. Use more steps, or another solver."
 _UNMET = "The solver met its tolerance, but a constraint is not met. Tighten the tolerance."
+_UNPROVEN = "A constraint is not met, and may be out of reach. Start from an initial control that meets it."
 _ONLY_A_SCHEDULE = (
     "No policy that the solver found meets the constraints, though a schedule does. Set feedback = False."
 )
@@ -85,7 +86,7 @@ class _Driver:
                 return found
             self._begin(found)
         for _ in range(_ATTEMPTS):
-            outcome = attempt(self._request, self._sample, self._start, self._record, self._runaway)
+            outcome = attempt(self._request, self._model, self._sample, self._start, self._record, self._runaway)
             if isinstance(found := self._questioned(outcome), Outcome):
                 return found
             if self._record.interruption:
@@ -101,8 +102,9 @@ class _Driver:
         if (answer := outcome.answer) is None:
             return self._other_start(outcome)
         found = self._audited(outcome, answer)
-        if answer.check is not None and outcome.status not in (Status.STOPPED, Status.MAX_ITERATIONS):
-            for question in (self._against_schedule, self._against_nearby, self._against_finer):
+        verdict = self._against_nearby, self._rescaled, self._against_schedule, self._against_finer
+        if outcome.status not in (Status.STOPPED, Status.MAX_ITERATIONS):
+            for question in (self._rescaled,) if answer.check is None else verdict:
                 found = question(found, answer) if isinstance(found, Outcome) else found
         return found
 
@@ -140,12 +142,16 @@ class _Driver:
             return outcome
         if outcome.status is Status.DIVERGED:  # after a runaway, rounding alone can fail a guess
             return attrs.evolve(self._start, distrusted=distrusted) if failed and not findings.misscaled else outcome
-        if findings.misscaled:
-            scale = survey(self._model, self._start.clock, answer.control).state_scale
-            if np.abs(np.log10(scale / self._sample.model.state_scale)).max() >= _RESCALED:
-                return self._onward(answer)
         again = failed or outcome.status is Status.RUNNING
         return attrs.evolve(self._onward(answer), distrusted=distrusted) if again else outcome
+
+    def _rescaled(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        """Differences that were tuned for states of quite another size may have misled the solver."""
+        if not self.findings.misscaled or outcome.status is Status.DIVERGED:
+            return outcome
+        scale = survey(self._model, self._start.clock, answer.control).state_scale
+        far = np.abs(np.log10(scale / self._sample.model.state_scale)).max() >= _RESCALED
+        return self._onward(answer) if far else outcome
 
     @functools.cached_property
     def _schedule(self) -> Outcome:
@@ -188,9 +194,11 @@ class _Driver:
         """A policy is not infeasible where a schedule is feasible."""
         if outcome.status is not Status.INFEASIBLE or not self._for_policy:
             return outcome
+        if self._schedule.status is Status.INFEASIBLE:
+            return outcome
         best = self._schedule.answer
         if best is None or best.residuals["feasibility"] > _ROUGH.tolerance:
-            return outcome
+            return _stalled(outcome, _UNPROVEN)
         if self._fell_back:
             return _stalled(outcome, _ONLY_A_SCHEDULE)
         self._fell_back = True

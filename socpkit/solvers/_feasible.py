@@ -40,7 +40,7 @@ def _off_plateau(sample: Sample, control: Array, distance: Callable[[Array], flo
     """Where the constraints are flat, look far afield, and then come back to where they begin to improve."""
     model, goal = sample.model, distance(sample.means(Schedule(sample.clock, control))) / 2
     moves = (_AFIELD[:, None, None] * sign_patterns(model.m) * model.control_scale).reshape(-1, 1, model.m)
-    far = model.controls.clip(control + moves)
+    far = model.controls.clip(np.concatenate([control + moves, control / _AFIELD[_AFIELD > 1, None, None]]))
     for trial, values in zip(far, sample.thinned(_AFIELD_PATHS).schedules(far).mean(axis=2).T, strict=True):
         if distance(values) < goal and distance(sample.means(Schedule(sample.clock, trial))) < goal:
             return _first_along(sample, control, trial, lambda values: distance(values) < goal)
@@ -51,7 +51,7 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
     """Minimise the constraints' violation alone. Gives the best schedule found, and whether they may be met."""
     sample, scale = metric.sample, metric.constraint_scale(point)
     controls, constraints = sample.model.controls, sample.model.constraints
-    best = point
+    best, walled = point, False
 
     def distance(values: Array) -> float:
         return float(np.linalg.norm(constraints.excess(values[1:]) / scale))
@@ -60,9 +60,10 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
         return distance(candidate.values)
 
     def objective(z: Array, unit: Array, norm: float) -> tuple[float, Array]:
-        nonlocal best
+        nonlocal best, walled
         trial = sample.point(controls.clip(z.reshape(point.control.shape) * unit))
         if not trial.finite:
+            walled = True  # the edge of the model's domain stops the search, and proves nothing
             return 4 * (violation(best) / norm) ** 2 + 1, np.zeros(z.size)
         best = min(best, trial, key=violation)
         if violation(trial) <= _FEASIBLE:
@@ -73,7 +74,7 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
 
     stuck = False
     for attempt in range(_ATTEMPTS):
-        before = violation(best)
+        before, walled = violation(best), False
         if before <= _FEASIBLE:
             break
         # Later attempts start a little aside, in case the last one stopped at a saddle.
@@ -90,7 +91,7 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
     if violation(best) == 0 < violation(point):
         # Deep inside, the constraints may be flat, and an optimiser would not see them until it had left again.
         best = sample.point(_first_along(sample, point.control, best.control, lambda values: distance(values) == 0))
-    return best, violation(best) <= 10 * _FEASIBLE or not stuck
+    return best, violation(best) <= 10 * _FEASIBLE or walled or not stuck
 
 
 def infeasible(model: Model, values: Array, scale: Array) -> InfeasibleError:

@@ -11,22 +11,38 @@ from socpkit._noise import Stream, generator
 from socpkit._policy import Clock, Control, Schedule
 from socpkit._sample import Draw, Paths, Sample, tiled
 from socpkit._solution import Status
-from socpkit._steps import steps_for_data
+from socpkit._steps import fastest_rate, steps_for_data
 from socpkit._types import Array
 from socpkit.solvers._base import Iterate
 from socpkit.solvers._nearby import standard_error
 from socpkit.solvers._worth import worth
 
 _PATHS = 64  # the two runs share their noise, so a few paths show the gap
+_YARDSTICK_PATHS = 16
 _READINGS = 500  # of the data between the grid's times
 _STANDARD_ERRORS = 3
 # Errors are shares of the answer, as in `worth`.
 _AIM = {1: 5e-3, 2: 1e-3}  # for steps of our choosing, by the scheme's order
-_TOLERABLE = 2e-2  # where those cannot be split further
+_TOLERABLE = 5  # aims: where the steps cannot be split further, or the solver has not converged
 _GROSS = 0.2  # for steps of the user's choosing
+_UNSTABLE = 1.3  # rate times step; explicit steps blow up from 2, and lose all likeness to a decay well before
+_WIDE = 0.1
 _MOST_PARTS = 4  # into which steps are split at once: an answer on far too few says little of how many are needed
 
 COARSE = "The time steps are too long"
+
+
+def gross_gap(sample: Sample, answer: Iterate) -> str:
+    """A sentence on how shorter steps change the story, if they do."""
+    replay, cure = _Replay.of(sample, answer), "Use more steps, or leave steps out."
+    if not replay.caveat(_GROSS / 10, cure):
+        return ""
+    # At the edge of stability the steps wall off better controls, which no replay of this one can show.
+    steps = np.unique(np.linspace(0, sample.clock.steps, 5).astype(int))
+    rate = max(fastest_rate(sample.model, sample.readings[step], replay.paths.point(step)[:, :1]) for step in steps)
+    if rate * sample.clock.dt > _UNSTABLE:
+        return f" {COARSE}: the drift has a mode of rate {rate:.3g}, and a step is {sample.clock.dt:.3g} long. {cure}"
+    return replay.caveat(_GROSS, cure)
 
 
 class Resolution:
@@ -46,18 +62,19 @@ class Resolution:
 
     def review(self, sample: Sample, answer: Iterate, status: Status) -> tuple[int | None, str]:
         """The steps to solve on next, if any; or else what must be said of these."""
+        if self._most is None:
+            return None, gross_gap(sample, answer)
         replay, order, steps = _Replay.of(sample, answer), sample.scheme.order, sample.clock.steps
         coarser, self._coarser = self._coarser, answer if status is Status.CONVERGED else None
-        if self._most is None:
-            return None, replay.caveat(_GROSS, "Use more steps, or leave steps out.")
         # Unstable dynamics magnify the replay's gap, though the best cost has settled.
         if coarser and self._coarser and abs(answer.values[0] - coarser.values[0]) <= replay.yardstick(_AIM[order])[0]:
             return None, ""
-        aim = _AIM[order] if status in (Status.CONVERGED, Status.INFEASIBLE) else _TOLERABLE
-        gap = max(replay.gaps(aim).max(), replay.gains.mean() / replay.yardstick(aim)[0])
+        aim = _AIM[order] * (1 if status in (Status.CONVERGED, Status.INFEASIBLE) else _TOLERABLE)
+        held = aim if isinstance(answer.control, Schedule) else max(aim, _AIM[1])  # a held policy is of first order
+        gap = max(replay.gaps(aim).max(), replay.gains.mean() / replay.yardstick(held)[0])
         if gap > 1 and (finer := self._split(steps, math.ceil(min(gap ** (1 / order), _MOST_PARTS)))):
             return finer, ""
-        return None, replay.caveat(_TOLERABLE, f"Set steps above {steps:,}, or shorten the horizon.")
+        return None, replay.caveat(_TOLERABLE * _AIM[order], f"Set steps above {steps:,}, or shorten the horizon.")
 
 
 class _Replay(NamedTuple):
@@ -69,7 +86,7 @@ class _Replay(NamedTuple):
     variation: Array  # (1 + k,): of the running terms over time, which is what the trapezoid rule errs on
     steps: int
     changes: Array  # (1 + k, paths): in the totals, in the limit of short steps
-    gains: Array  # (paths,): what the Lagrangian falls by there, if a schedule may also slope within its steps
+    gains: Array  # (paths,): what the Lagrangian falls by there, if the control may change within its steps
 
     @classmethod
     def of(cls, sample: Sample, answer: Iterate) -> "_Replay":
@@ -78,25 +95,32 @@ class _Replay(NamedTuple):
         parts = 2 * math.ceil(steps_for_data(few.model, clock.steps, _READINGS) / clock.steps)
         finer = Clock(clock.horizon, parts * clock.steps)
         fine = attrs.evolve(few, clock=finer, scheme=attrs.evolve(few.scheme, dt=finer.dt))
-        count, rules = paths.totals.shape[1], [_Held(answer.control, finer, parts)]
-        if isinstance(answer.control, Schedule):
-            rules.append(_Held(_sloped(answer.control, finer), finer, 1))
+        count, control = paths.totals.shape[1], answer.control
+        rules = _Held(control, finer, parts), _sloped(control, finer) if isinstance(control, Schedule) else control
 
         def both(t: float, y: Array) -> Array:
-            return rules[0](t, y) if len(rules) == 1 else np.repeat([rule(t, y)[0] for rule in rules], count, axis=0)
+            u = np.empty((2, count, few.model.m))
+            u[0], u[1] = rules[0](t, y[:count]), rules[1](t, y[count:])
+            return u.reshape(2 * count, -1)
 
-        totals = fine.march(both, tiled(_bridged(fine, paths, parts), len(rules)), len(rules) * count)
+        totals = fine.march(both, tiled(_bridged(fine, paths, parts), 2), 2 * count)
         limit = 1 / (1 - float(parts) ** -few.scheme.order)
-        gains = np.r_[1.0, answer.multiplier] @ (totals[:, :count] - totals[:, -count:])
+        gains = limit * np.r_[1.0, answer.multiplier] @ (totals[:, :count] - totals[:, count:])
         rates = few.model.running.along(few.readings, paths.points).mean(axis=2)
         variation = clock.horizon * np.abs(rates - np.median(rates, axis=1, keepdims=True)).mean(axis=1)
         changes = limit * (totals[:, :count] - paths.totals)
         return cls(
-            few, answer, paths, variation, finer.steps, changes, np.nan_to_num(gains, posinf=0, neginf=0) * 4 / 3
+            few,
+            answer,
+            paths.first(_YARDSTICK_PATHS),
+            variation,
+            finer.steps,
+            changes,
+            np.nan_to_num(gains, posinf=0, neginf=0),
         )
 
     def gaps(self, share: float) -> Array:
-        """`(1 + k,)`: the change in the Lagrangian and each new excess, in units of what an error of `share` is worth.
+        """`(1 + k,)`: the change in the Lagrangian, and each excess that has no price, over their `yardstick`.
 
         They are infinite if most paths fail on the shorter steps. A few that fail have only met other noise.
         """
@@ -108,12 +132,15 @@ class _Replay(NamedTuple):
         changes = np.vstack([weights @ changes, changes[1:]])
         mean, doubt = changes.mean(axis=1), _STANDARD_ERRORS * standard_error(self.sample, changes)
         sure = np.sign(mean) * np.maximum(np.abs(mean) - doubt, 0)
-        excess = np.abs(bounds.excess(values[1:] + sure[1:]) - bounds.excess(values[1:]))
+        excess = np.abs(bounds.excess(values[1:] + sure[1:]) - bounds.excess(values[1:])) * (weights[1:] == 0)
         return np.nan_to_num(np.r_[abs(sure[0]), excess] / self.yardstick(share), posinf=np.inf)
 
     def yardstick(self, share: float) -> Array:
         """`(1 + k,)`: for the Lagrangian, and for each constraint."""
-        each = worth(self.sample, self.paths, share) + share * self.variation
+        # At the bottom of the control's own cost a small error is worth nothing, so a larger one is shared out.
+        wider = max(share, _WIDE)
+        own = worth(self.sample, self.paths, wider, states=False) * share / wider
+        each = worth(self.sample, self.paths, share, controls=False) + own + share * self.variation
         return np.r_[np.abs(np.r_[1.0, self.answer.multiplier]) @ each, each[1:]]
 
     def caveat(self, share: float, cure: str) -> str:
@@ -123,7 +150,8 @@ class _Replay(NamedTuple):
             return ""
         if np.isfinite(self.changes).all(axis=0).mean() <= 0.5:
             return f" {COARSE}: on {self.steps:,} of them, the same control makes the model fail. {cure}"
-        worst = 1 + int(gaps[1:].argmax()) if (gaps[1:] > 1).any() else 0
+        priced = np.abs(np.r_[1.0, self.answer.multiplier] * np.nanmean(self.changes, axis=1))
+        worst = int(priced.argmax() if gaps[0] > 1 else gaps.argmax())
         old = self.answer.values[worst]
         new = old + np.nanmean(self.changes[worst])
         return f" {COARSE}: on shorter ones, the same control takes {names[worst]} from {old:.4g} to {new:.4g}. {cure}"

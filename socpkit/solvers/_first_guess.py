@@ -7,7 +7,7 @@ from socpkit._sample import Sample
 from socpkit._types import Array
 from socpkit.problems._model import Model
 
-_RUNGS = 10.0 ** np.arange(-12, 12.1, 0.5)  # times a control's scale, which is a poor guess where the model fails
+_RUNGS = 10.0 ** np.arange(-24, 24.1, 0.5)  # times a control's scale, which is a poor guess where the model fails
 _MODEST = 0.1  # of the scale: the distance from a bound where the constants show no best size
 _PATHS = 16
 _MOST_TUNED = 8  # controls that are then sized one at a time
@@ -22,7 +22,7 @@ def fails_everywhere(sample: Sample, schedule: Schedule) -> bool:
 def on_edge(model: Model) -> Array:
     """`(m,)`: the controls for which zero is no place to start, as it lies on a bound or where the model ends."""
     bounds, t = model.controls, model.settings.horizon / 2
-    rest, nudges = bounds.clip(np.zeros(model.m)), _RUNGS[0] * np.diag(model.control_scale)
+    rest, nudges = bounds.clip(np.zeros(model.m)), _TIE * np.diag(model.control_scale)
     x = model.point(
         np.tile(model.settings.initial_state, (2 * model.m, 1)), bounds.clip(rest + np.vstack([nudges, -nudges]))
     )

@@ -14,7 +14,6 @@ from socpkit.solvers._projection import misses, project
 from socpkit.solvers._worth import worth
 
 _ROUNDING = 2e-9  # of a difference quotient, as a share of the control; it grows as a cost's offset to the power 2/3
-_MOST_ROUNDING = 1e-2
 _LEAST_SIZE = 1e-3  # of its scale, for a control that tends to zero
 _FLAT = 1e-3  # of the curvature that the states bring: the least that any direction is taken to have
 _NOISY = 3.0  # the same, for a control that sets the noise
@@ -126,14 +125,17 @@ class Metric:
         result = project(-gradients[0], (box[0], box[1]), gradients[1:] * movable[:, None], lower, upper)
         return result.point.reshape(weight.shape) / weight, result.multiplier, result.consistent
 
-    def optimality(self, point: Point) -> Optimality:
-        """The Karush-Kuhn-Tucker residuals. Stationarity is the projected Newton step, relative to the control."""
+    def optimality(self, point: Point, excused: float = 0.01) -> Optimality:
+        """The Karush-Kuhn-Tucker residuals. Stationarity is the projected Newton step, relative to the control.
+
+        At most the share `excused` of an entry is put down to rounding.
+        """
         bounds, values = self.sample.model.constraints, point.values[1:]
         curvature = self.curvature() * self.softness
         step, multiplier, consistent = self.projected_step(point, curvature)
         # A large constant in the cost leaves rounding in its differences, which no step can remove.
         offset = abs(point.values[0]) / (self.sample.clock.horizon * curvature * self.lengths**2)
-        step = np.maximum(np.abs(step) - np.minimum(_ROUNDING * offset ** (2 / 3), _MOST_ROUNDING) * self.lengths, 0)
+        step = np.maximum(np.abs(step) - np.minimum(_ROUNDING * offset ** (2 / 3), excused) * self.lengths, 0)
         # Next to a singularity the step is tiny beside the control, but not beside what is at stake there.
         steep = np.sqrt(self.sample.clock.dt * (curvature * step**2).sum() / self.energy(curvature))
         scale = self.constraint_scale(point)

@@ -18,9 +18,9 @@ _SHARES = np.array([0.001, 0.01, 0.1, 0.3, 1.0])  # of its own size, by which a 
 _CONFIRMED = 3  # trials that get a pass over all the paths
 _CORRECTIONS = 6  # that may bring a trial back onto the constraints
 _STANDARD_ERRORS = 3
-_STILL = 1e-8  # of a control's scale: a move that differences could not have found
+_STILL = 1e-15  # of a control's scale: a move that only rounding calls for
 _NEAR = 1.5  # of that scale
-_NEGLIGIBLE = 1e-7  # of a constraint's value
+_NEGLIGIBLE = 1e-7  # of a constraint's value, and of how far the control moves it
 
 
 class Nearby(NamedTuple):
@@ -58,7 +58,7 @@ class _Search:
         self._weights, values = np.r_[1.0, answer.multiplier], answer.values[1:]
         yardstick = worth(self._sample, near.glimpse, share, lag=self._sample.scheme.order == 1)
         self._least_gain = np.abs(self._weights) @ yardstick
-        self._leeway = yardstick[1:] + _NEGLIGIBLE * np.abs(values) + _STILL * np.abs(near.slopes[1:]).sum(axis=1)
+        self._leeway = yardstick[1:] + _NEGLIGIBLE * (np.abs(values) + np.abs(near.slopes[1:]).sum(axis=1))
         # A policy is meant for other paths too, so what the sample cannot resolve is neither a gain nor a miss.
         self._totals = self._sample.paths(answer.control).totals if isinstance(answer.control, Feedback) else None
         if self._totals is not None:

@@ -20,6 +20,7 @@ _ZERO = 1e-6  # of its scale: a control this small has no size of its own
 _LEAST_ENTRY = 1e-3  # of its control's size, so that an entry at zero can move
 _IDLE = 1e-9  # of the strongest force
 _FAR = 10.0 ** np.arange(-6, 7)  # times a control's scale, which is only a guess
+_TINY = 10.0 ** np.arange(-14, -3)
 _MOST_APART = 4  # controls that leap one at a time
 
 
@@ -35,7 +36,8 @@ class Neighbours(abc.ABC):
     def __init__(self, sample: Sample, glimpse: Paths) -> None:
         self.sample, self.glimpse, self.few = sample, glimpse, sample.thinned(self.screen_paths)
         own, scale = rms(rms(glimpse.controls, axis=2)), sample.model.control_scale
-        self._size = np.where(own > _ZERO * scale, own, scale)
+        self._sized = own > _ZERO * scale
+        self._size = np.exp2(np.round(np.log2(np.where(self._sized, own, scale))))  # so that dividing by it is exact
 
     @property
     @abc.abstractmethod
@@ -136,6 +138,9 @@ class AroundSchedule(Neighbours):
     def leaps(self) -> Iterator[Array]:
         """Symmetry or a plateau can leave entries with no force, and a bound can hold them in a shallow pit."""
         model, forces = self.sample.model, np.abs(self.slopes[0]).reshape(self._unit.shape)
+        yield -(self._point.control / self._unit).reshape(1, -1)  # to do nothing at all, whatever lies between
+        if not self._sized.any():  # the answer is all but zero, and the best may lie far below the guessed scale
+            yield from (side * _TINY[:, None] * np.ones(forces.size) for side in (1, -1))
         idle = forces <= _IDLE * max(forces.max(), abs(self._point.values[0]) / len(forces))
         inward = np.reshape(1.0 * (self.box[0] >= 0) - (self.box[1] <= 0), idle.shape)
         uneven = generator(0, Stream.PROBE).uniform(0.5, 1.5, idle.shape)

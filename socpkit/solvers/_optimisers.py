@@ -14,6 +14,7 @@ _TRUST = 30.0  # an optimiser soon learns that a step was too long, but only slo
 _ROUNDING = 1e-11
 _TOWARDS = 0.9  # of the distance over which the curvature holds: as far as one run goes towards a singularity
 _STALE = 0.8  # of that distance: a move after which the units no longer fit
+_CLIFF = 0.05  # of a constraint's size
 _NEGLIGIBLE = 1e-14  # of the energy
 _FAR = 1e5  # in these units: a bound that a run cannot reach, and that would only bring rounding
 
@@ -32,14 +33,15 @@ class _Trial(NamedTuple):
 class Scaled:
     """The problem in variables z that start at 0, with a Hessian near the identity and constraints of unit slope."""
 
-    def __init__(self, metric: Metric, start: Point, accept: Callable[[Point], None]) -> None:
+    def __init__(self, metric: Metric, start: Point, accept: Callable[[Point], None], wary: bool) -> None:
+        """A `wary` run keeps to where the curvature that was measured holds."""
         self.sample, self.start, self._accept = metric.sample, start, accept
         self.overflow: Array | None = None  # the last schedule at which the model failed
-        model = self.sample.model
+        self._refused, self._levels, model = np.empty(0), metric.levels, self.sample.model
         curvature = metric.curvature(_TRUST)
         weight, energy = curvature * self.sample.clock.dt, metric.energy(curvature)
         self._unit = np.sqrt(energy / weight)
-        self._growth = metric.steep_growth(start, curvature)
+        self._growth = metric.steep_growth(start, curvature) * wary
         movable = metric.reach(start) > 0
         norms = np.linalg.norm((start.gradients[1:] * self._unit).reshape(model.k, start.control.size), axis=1)
         self.scales = np.concatenate([[energy], np.where(movable, norms, metric.levels)])
@@ -75,13 +77,16 @@ class Scaled:
         if not np.isfinite(z).all():
             raise Restart
         control = self.sample.model.controls.clip(self.start.control + z.reshape(self._unit.shape) * self._unit)
-        if np.array_equal(control, self.overflow):  # type: ignore[arg-type]
+        if np.array_equal(control, self._refused):
             return None
         point = self.sample.point(control)
         if not point.finite:
-            self.overflow = control
+            self.overflow = self._refused = control
             return None
         trial, last = self._trial(z, point), self.current
+        if self._over_cliff(trial):
+            self._refused = control
+            return None
         # Near the optimum, changes in the cost drown in rounding long before its gradient does. Then integrate that.
         measured = (point.values[0] - last.point.values[0]) / self.scales[0]
         integrated = (trial.slopes[0] + last.slopes[0]) @ (z - last.z) / 2
@@ -89,6 +94,15 @@ class Scaled:
         trial.values[0] = last.values[0] + (integrated if drowned else measured)
         self._latest = trial
         return trial
+
+    def _over_cliff(self, trial: _Trial) -> bool:
+        """Whether a constraint is broken by far more than its slope foretold. It may have no price yet to object."""
+        last, bounds = self.current, self.sample.model.constraints
+        foretold = last.point.values[1:] + last.slopes[1:] @ (trial.z - last.z) * self.scales[1:]
+        now, expected, before = np.abs(
+            bounds.excess(np.array([trial.point.values[1:], foretold, last.point.values[1:]]))
+        )
+        return bool((now > np.maximum(expected, before) + _CLIFF * self._levels).any())
 
     def accept(self, z: Array) -> _Trial:
         """Make z the current iterate."""

@@ -24,6 +24,7 @@ _NUDGE = 0.05
 _LEAST_DAMPING, _MOST_DAMPING = 0.1, 1e4
 _IDLE_SWEEPS = 3
 _EXPLORATIONS = 3
+_STRAYS = 8  # sweeps that may pass with no better feasible policy; after them, only feasible ones are taken
 _STILL = 1e-6  # of a control's scale: all that a sweep can resolve, even where nothing else is at stake
 _LARGEST_REGRET = 0.02
 _PROHIBITIVE = 1e5  # a multiplier this many times its natural size says that its constraint is out of reach
@@ -56,6 +57,7 @@ class PolicyIteration(Solver):
                 search.retreat()
             else:
                 search.choose(family)
+            search.recall()
             search.publish()
         return search.obstacle()
 
@@ -90,6 +92,8 @@ class _Search:
         self._gain = self._regret = 1.0
         self._gained = 0.0  # since the regret was measured, which takes a sweep with no damping
         self._violations: list[float] = []
+        self._incumbent: Trial | None = None  # the cheapest policy so far that meets the constraints
+        self._strayed = 0  # sweeps since that was last improved on
         self._proven = self._proven_start()
 
     @property
@@ -201,6 +205,8 @@ class _Search:
 
     def _improves(self, trial: Trial, old: Trial, credit: float) -> bool:
         """Whether it lowers the Lagrangian; with a broken constraint charged for twice, if that is what it mends."""
+        if self._strayed >= _STRAYS and not self._meets(trial):
+            return False
         gain = old.lagrangian(trial.multiplier) - trial.lagrangian(trial.multiplier) + credit
         mended = np.abs(self._misses(old._replace(multiplier=trial.multiplier))) - np.abs(self._misses(trial))
         freakish = trial.errors[0] > max(self._scale[0], old.errors[0], gain / 3)  # a few paths make all of the gain
@@ -211,12 +217,23 @@ class _Search:
     def _misses(self, trial: Trial) -> Array:
         return misses(trial.values[1:], trial.multiplier, self._model.constraints.lower, self._model.constraints.upper)
 
+    def recall(self) -> None:
+        """Every policy may beat the last at its own multiplier, in a cycle. Then go back to the best feasible one."""
+        best, kept = self._best, self._incumbent
+        if self._feasible and (kept is None or best.values[0] < kept.values[0] - self._tolerance * self._scale[0]):
+            self._incumbent, self._strayed = best, self._strayed * (self._strayed >= _STRAYS)
+        elif kept is not None and self._model.k:
+            self._strayed += 1
+            if self._strayed == _STRAYS:
+                self._best, self._multiplier, self._visited = kept, kept.multiplier, kept.paths.states
+
     @property
     def _feasible(self) -> bool:
+        return self._meets(self._best)
+
+    def _meets(self, trial: Trial) -> bool:
         """A policy that jumps between cells moves the constraints in jumps, so a part of their noise is allowed."""
-        return bool(
-            (np.abs(self._misses(self._best)) <= np.maximum(1e-6 * self._levels, 0.2 * self._best.errors[1:])).all()
-        )
+        return bool((np.abs(self._misses(trial)) <= np.maximum(1e-6 * self._levels, 0.2 * trial.errors[1:])).all())
 
     def _rescale(self, family: Family) -> None:
         """What is at stake, which no constant in the cost changes, capped by the size of the cost itself."""

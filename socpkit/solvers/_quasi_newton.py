@@ -20,6 +20,7 @@ _PATIENCE = 60  # iterations that a run may go on without halving its residual
 _KINK_TOLERANCE = 1e-3
 _CHECK = 10  # tolerances: the error that the verdict allows
 _ROUNDED = 1000  # tolerances
+_EXCUSED = 1e-3
 _FEW_PATHS = 128
 _DEAR = 16_000  # paths times inputs, above which the paths cost more than the steps do
 _REHEARSAL_ITERATIONS, _REHEARSAL_TOLERANCE = 30, 1e-4
@@ -47,7 +48,7 @@ def _optimise(task: Task, tolerance: float) -> str:
         if not search.feasible_once and (failures or search.lost):
             search.restore()
         before = search.point, search.least_residual
-        problem = search.next_run()
+        problem = search.next_run(wary=failures < 2)  # short runs forget their prices, and can cycle
         with contextlib.suppress(Restart):
             if dense and failures != 1:
                 sequential_quadratic(problem)
@@ -111,11 +112,11 @@ class _Search:
     def lost(self) -> bool:
         return not self.optimality.consistent or self._moves >= _PATIENCE
 
-    def next_run(self) -> Scaled:
+    def next_run(self, wary: bool) -> Scaled:
         if self._moves:
             self._remeasure()
         self._mark, self._waited = np.inf, 0
-        self._run = Scaled(self._metric, self.point, self._accept)
+        self._run = Scaled(self._metric, self.point, self._accept, wary)
         return self._run
 
     def _remeasure(self) -> None:
@@ -123,12 +124,16 @@ class _Search:
         for _ in range(3):
             assumed = self.optimality.multiplier
             self._metric = Metric.at(self._sample, self.point, assumed)
-            self.optimality = self._metric.optimality(self.point)
+            self.optimality = self._optimality(self.point)
             if (np.abs(assumed) <= 10 * np.abs(self.optimality.multiplier)).all():
                 return
 
+    def _optimality(self, point: Point) -> Optimality:
+        """Rounding is often kinder than its estimate, so only a search that has gone on is excused much of it."""
+        return self._metric.optimality(point, _EXCUSED * self._moves**2)
+
     def _move_to(self, point: Point) -> None:
-        self.point, self.optimality, self._moves = point, self._metric.optimality(point), self._moves + 1
+        self.point, self.optimality, self._moves = point, self._optimality(point), self._moves + 1
         if self.optimality.residual <= self._tolerance:
             self._remeasure()  # units taken far from here could flatter the residual
         self.feasible_once |= self.optimality.residuals["feasibility"] <= 1e-6
@@ -203,7 +208,8 @@ class _Search:
         jump = np.abs(np.tensordot(weights, 10 * (near[0] - near[1]) - (far[0] - far[1]), axes=1)) / 9
         gradients = (near[0] + near[1]) / 2
         move = jump / self._sample.clock.dt / self._metric.curvature() / self._metric.size
-        self._kinked = bool(np.isfinite(move).all() and move.max() > _KINK_TOLERANCE)
+        sharp = jump > np.abs(np.tensordot(weights, near[0] - near[1], axes=1)) / 10
+        self._kinked = bool(np.isfinite(move).all() and (move * sharp).max() > _KINK_TOLERANCE)
         if not self._kinked:
             return
         gradients[0] -= np.clip(np.tensordot(weights, gradients, axes=1), -jump / 2, jump / 2)

@@ -7,6 +7,7 @@ from socpkit._policy import Schedule
 from socpkit._sample import Sample
 from socpkit._types import Array, Rule
 from socpkit.solvers._base import Iterate
+from socpkit.solvers._finer import gross_gap
 from socpkit.solvers._worth import worth
 
 _OUTGROWN = 1e6  # times its scale
@@ -48,6 +49,11 @@ class Runaway:
             raise NumericalError(f"The iteration diverged: {facts}.")
         self._falls += cost < first.values[0] and self._feasible(sample, iterate, excess)
         if self._falls >= _TIMES or (self._falls and cost < _BOTTOMLESS):
+            if gross_gap(sample, iterate):
+                raise NumericalError(
+                    f"The iteration diverged: {facts}, where the time step's error passes for a gain. "
+                    f"Start from a smaller control."
+                )
             self.unbounded = True
             boxed = np.isfinite(model.controls.upper - model.controls.lower)[at]
             cure = "narrow the control's bounds" if boxed else "bound the control on that side, or make it dearer"

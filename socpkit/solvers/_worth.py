@@ -9,7 +9,9 @@ _ROUNDING = 2e-15  # of a total: a few units in the last place, from its sum ove
 _STAKE_PATHS, _STAKE_SHARE = 32, 0.1
 
 
-def worth(sample: Sample, paths: Paths, share: float, controls: bool = True, lag: bool = False) -> Array:
+def worth(
+    sample: Sample, paths: Paths, share: float, states: bool = True, controls: bool = True, lag: bool = False
+) -> Array:
     """`(1 + k,)`: what it is worth that the controls, and the distances that the states travel, are off by `share`.
 
     It is read off the paths alone, so no guessed scale, no choice of units and no constant in the cost affects it.
@@ -18,7 +20,10 @@ def worth(sample: Sample, paths: Paths, share: float, controls: bool = True, lag
     model, n = sample.model, sample.model.n
     x = paths.points
     moves = np.zeros((2, *x.shape))
-    moves[0, :n], moves[1, n:] = np.maximum.accumulate(np.abs(x[:n] - x[:n, :1]), axis=1), controls * np.abs(x[n:])
+    moves[0, :n], moves[1, n:] = (
+        states * np.maximum.accumulate(np.abs(x[:n] - x[:n, :1]), axis=1),
+        controls * np.abs(x[n:]),
+    )
     moves[1, n:, :-1] += lag * np.abs(np.diff(x[n:], axis=1)) / share
     moved = np.concatenate([x, *(x + side * move for side in (share, -share) for move in moves)], axis=2)
     moved = model.domain.clip(moved.reshape(len(x), -1)).reshape(moved.shape)

@@ -108,7 +108,7 @@ def _trial_runs(model: Model, initial: Any) -> tuple[Sample, Rule, list[Paths]]:
     shift = model.control_scale * generator(0, Stream.PROBE).uniform(0.1, 0.4, centre.shape)
     aside = Schedule(clock, model.controls.clip(centre + np.where(centre < model.controls.upper, shift, -shift)))
     runs = [(rule, paths) for rule in (guess, aside) if np.isfinite((paths := sample.paths(rule)).totals).all()]
-    # A solver steps off a bound where the model is undefined, but it leaves no other guess.
+    # A model may be undefined on a bound. Anywhere else, that is worth telling, even if a solve would get round it.
     on_bound = ((centre <= model.controls.lower) | (centre >= model.controls.upper)).any()
     if not runs or (runs[0][0] is not guess and not on_bound):
         raise sample.failure(guess)
