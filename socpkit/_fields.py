@@ -1,5 +1,6 @@
 """A problem like a given one but for some fields, however its class holds them."""
 
+import contextlib
 import copy
 import functools
 import inspect
@@ -84,7 +85,13 @@ def _arguments(problem: Problem, changes: Mapping[str, Any]) -> dict[str, Any] |
     if len(held) < len(inspect.signature(cls).parameters) or any(held[name] is _ABSENT for name in others):
         return None
     twin = cls(**held | {name: changes[name] for name in changes if held[name] is _ABSENT}) if others else problem
-    return held if all(_same(stored(twin, name), held[name]) for name in others) else None
+    if not all(_same(stored(twin, name), held[name]) for name in others):
+        return None
+    for name in sorted(others):  # one that was left at None, for the constructor to work out, is left so again
+        if _parameters(cls)[name].default is None and held[name] is not None:
+            with contextlib.suppress(Exception):  # the constructor may insist on it
+                held[name] = None if _same(stored(cls(**held | {name: None}), name), held[name]) else held[name]
+    return held
 
 
 def _with_edits(fresh: Problem, problem: Problem, held: dict[str, Any]) -> Problem:

@@ -124,7 +124,7 @@ def question_variance(increments: Array, dt: float) -> None:
         if ratio and abs(np.log(ratio)) > np.log(_ODD_VARIANCE) and tail < _NO_CHANCE:
             warn(
                 f"The increments in noise[..., {motion}] have variance {ratio * dt:.3g}, but a Brownian motion's is "
-                f"the time step, {dt:.3g}. Pass standard normals times sqrt({dt:.3g}), and put the size in diffusion.",
+                f"the time step, {dt:.3g}. Pass standard normals times sqrt({dt:.3g}), shaped (steps, paths, d).",
                 UserWarning,
             )
             return

@@ -1,5 +1,7 @@
 """How many equal steps a model needs, as far as that can be told before it is solved."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 from fractions import Fraction
@@ -10,20 +12,21 @@ import numpy as np
 from socpkit._noise import Stream, generator
 from socpkit._types import Array
 from socpkit.problems._differences import jacobian
-from socpkit.problems._model import Model
+from socpkit.problems._model import INSET, Model
 
 MOST_STEPS = 2000
 _STEPS_PER_RATE = 5  # in the time of the drift's fastest mode
-_READINGS = 2 * MOST_STEPS  # so that whatever the finest grid can resolve is seen
-_MISREAD = 0.02  # of the data's variation in time; the trapezoid rule's errors mostly cancel, and end far below that
+READINGS = 2 * MOST_STEPS  # so that whatever the finest grid can resolve is seen
+MISREAD = 0.02  # of the data's variation in time; the trapezoid rule's errors mostly cancel, and end far below that
 _JUMPS = 12  # located, which is enough to find the grid that they all lie on
 _HALVINGS = 36  # to a jump's time, within 1e-13 of the horizon
-_NEAR = 1e-9  # of the horizon: how far from a tick a jump may lie, and still be read on the right side
+_ON_TICK = 1e-11  # of the horizon: so near that a jump at an odd time hardly ever is
+_MOST_ROWS = 10_000
 
 
 def steps_to_resolve(model: Model, least: int) -> int:
     """At least `least` steps, and enough for the data and for the drift's fastest mode at the start."""
-    return steps_for_data(model, max(least, _steps_for_drift(model)), _READINGS)
+    return Data.of(model, READINGS).steps(max(least, _steps_for_drift(model)))
 
 
 def _start(model: Model) -> tuple[Array, Array]:
@@ -40,41 +43,67 @@ def _steps_for_drift(model: Model) -> int:
 
 def fastest_rate(model: Model, t: float, x: Array) -> float:
     """Of the drift's modes at one point `(n + m, 1)`."""
-    domain = attrs.evolve(model.domain, careful=False)
-    narrow, wide = (jacobian(model.drift.method, each, t, x)[:, : model.n, 0] for each in (domain, domain.coarse))
-    # A slope that depends on the width of the difference, as that of sqrt(y) does at 0, is no rate.
-    slopes = np.where(np.abs(narrow - wide) <= np.abs(wide), narrow, 0)
+    near = attrs.evolve(model.domain, careful=False)
+    slopes = jacobian(model.drift.method, near, t, x)[:, : model.n, 0]
+    # A slope that fades over a twentieth of the state's size, as that of sqrt(y) does at 0, cannot make it blow up.
+    with contextlib.suppress(Exception):  # the model need not be defined that far away
+        wide = jacobian(model.drift.method, attrs.evolve(near, scale=10 * near.scale).stretched(1e4), t, x)[
+            :, : model.n, 0
+        ]
+        slopes = np.where(np.abs(wide) < np.abs(slopes) / 2, wide, slopes)
     return float(np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max())
 
 
-def steps_for_data(model: Model, least: int, readings: int) -> int:
-    """The fewest steps, from `least` up, whose ends tell what the methods do in between.
+@attrs.frozen(eq=False)
+class Data:
+    """What the methods do over time, near the start. Times are shares of the horizon."""
 
-    That is judged at so many scattered times. Where the data jump at the ticks of some grid, the count keeps to it.
-    """
-    read = _reader(model)
-    if read is None or least >= MOST_STEPS:
-        return least
-    times = (np.arange(readings) + generator(0, Stream.PROBE).uniform(0.05, 0.95, readings)) / readings
-    values = read(times)
-    variation = np.abs(values - np.median(values, axis=0)).mean(axis=0)
-    varying = variation > 1e-12 * np.abs(values).max(axis=0)
-    if not varying.any():
-        return least
+    read: Callable[[Array], Array]  # gives `(times, outputs)`, in units of each output's variation
+    times: Array  # scattered, so that no cycle can hide between them
+    values: Array
 
-    def data(shares: Array) -> Array:
-        return read(shares)[:, varying] / variation[varying]
+    @classmethod
+    def of(cls, model: Model, readings: int) -> "Data":
+        times = (np.arange(readings) + generator(0, Stream.PROBE).uniform(0.05, 0.95, readings)) / readings
+        read = _reader(model)
+        values = read(times)
+        variation = np.abs(values - np.median(values, axis=0)).mean(axis=0) if values.size else np.zeros(0)
+        varying = variation > 1e-12 * np.abs(values).max(axis=0)
+        return cls(
+            lambda shares: read(shares)[:, varying] / variation[varying], times, values[:, varying] / variation[varying]
+        )
 
-    scaled = values[:, varying] / variation[varying]
-    unit = _common_grid(_jumps(data, times, scaled))
-    steps, most = unit * math.ceil(least / unit), max(MOST_STEPS // unit, math.ceil(least / unit)) * unit
-    while steps < most and (misread := _misread(data, times, scaled, steps)) > _MISREAD:
-        steps = min(steps * max(2, int(math.sqrt(misread / _MISREAD) / 2)), most)
-    return steps
+    @functools.cached_property
+    def rows(self) -> int:
+        """The fewest equal steps that have all the jumps at their ends; 1 if there are none, or no such steps."""
+        jumps = _jumps(self.read, self.times, self.values).tolist() if self.values.size else []
+        ticks = ((jump, Fraction(jump).limit_denominator(_MOST_ROWS)) for jump in jumps)
+        rows = math.lcm(*(tick.denominator for jump, tick in ticks if abs(tick - jump) < _ON_TICK))
+        return rows if rows <= _MOST_ROWS else 1
+
+    def misread(self, steps: int) -> float:
+        """The mean gap between the data and straight lines between the ends of the steps."""
+        if not self.values.size:
+            return 0.0
+        used, step = np.unique((self.times * steps).astype(int), return_inverse=True)
+        first, last = self.read(used / steps + INSET), self.read((used + 1) / steps - INSET)
+        lines = first[step] + (self.times * steps - used[step])[:, None] * (last - first)[step]
+        return float(np.abs(lines - self.values).mean(axis=0).max())
+
+    def steps(self, least: int) -> int:
+        """The fewest steps, from `least` up, that read the data well. They keep to the rows of a table."""
+        if least >= MOST_STEPS:
+            return least
+        unit = self.rows if self.rows <= MOST_STEPS else 1
+        steps = unit * math.ceil(least / unit)
+        most = max(MOST_STEPS // unit * unit, steps)
+        while steps < most and (misread := self.misread(steps)) > MISREAD:
+            steps = min(steps * max(2, int(math.sqrt(misread / MISREAD) / 2)), most)
+        return steps
 
 
-def _reader(model: Model) -> Callable[[Array], Array] | None:
-    """From shares of the horizon to `(times, outputs)` at a few points near the start. `None` if no method reads t."""
+def _reader(model: Model) -> Callable[[Array], Array]:
+    """From shares of the horizon to `(times, outputs)` at a few points near the start, for the methods that read t."""
     methods = [term.method for term in model.terms.values() if term.method.reads_time]
     start, size = _start(model)
     room = np.minimum(size, model.domain.upper - model.domain.lower) * np.where(start < model.domain.upper, 1, -1)
@@ -87,7 +116,7 @@ def _reader(model: Model) -> Callable[[Array], Array] | None:
         )
         return np.where(np.isfinite(values), values, 0)
 
-    return read if methods else None
+    return read if methods else lambda shares: np.zeros((len(shares), 0))
 
 
 def _jumps(data: Callable[[Array], Array], times: Array, values: Array) -> Array:
@@ -106,17 +135,3 @@ def _jumps(data: Callable[[Array], Array], times: Array, values: Array) -> Array
         if not len(gaps):
             break
     return left
-
-
-def _common_grid(jumps: Array) -> int:
-    """The fewest equal steps that have all the jumps at their ends, or 1 if there would be too many."""
-    ticks = [Fraction(jump).limit_denominator(MOST_STEPS) for jump in jumps.tolist()]
-    steps = math.lcm(*(tick.denominator for tick, jump in zip(ticks, jumps, strict=True) if abs(tick - jump) < _NEAR))
-    return steps if steps <= MOST_STEPS else 1
-
-
-def _misread(data: Callable[[Array], Array], times: Array, values: Array, steps: int) -> float:
-    """The mean gap between the data and straight lines between the ends of the steps."""
-    step, ticks = (times * steps).astype(int), np.arange(steps) / steps
-    first, last, share = data(ticks + 10 * _NEAR), data(ticks + 1 / steps - 10 * _NEAR), times * steps - step
-    return float(np.abs(first[step] + share[:, None] * (last - first)[step] - values).mean(axis=0).max())

@@ -184,8 +184,23 @@ class ReadByDefault(Brake):
     weight: float = attrs.field(init=False, default=attrs.Factory(lambda self: self.size**2, takes_self=True))
 
 
+@dataclasses.dataclass
+class DerivedUnlessGiven(Brake):
+    size: float = 1.0
+    weight: float | None = None
+
+    def __post_init__(self):
+        self.weight = self.size**2 if self.weight is None else self.weight
+
+
+def test_an_optional_field_that_was_given_stays():
+    assert socpkit.sweep(DerivedUnlessGiven(weight=3.0), "size", [2], **SMALL).costs == pytest.approx([1.5])
+
+
 @pytest.mark.parametrize("built", [False, True], ids=["class", "instance"])
-@pytest.mark.parametrize("cls", [ReadInConstructor, SetInConstructor, ReadAfterConstruction, ReadByDefault])
+@pytest.mark.parametrize(
+    "cls", [ReadInConstructor, SetInConstructor, ReadAfterConstruction, ReadByDefault, DerivedUnlessGiven]
+)
 def test_what_the_constructor_derives_follows_the_field(cls, built):
     problem = cls() if built else cls
     assert socpkit.sweep(problem, "size", [2, 3], **SMALL).costs == pytest.approx([2, 4.5])

@@ -144,6 +144,30 @@ def test_given_steps_are_kept_with_a_warning_where_they_change_the_story(model, 
     assert "too long" in solution.message
 
 
+@pytest.mark.parametrize("rate", [42, 50, 60, 500])
+def test_unstable_steps_always_get_a_warning(rate):
+    model = problem(initial_state=1.0, drift=lambda t, y, u: u - rate * y, running_cost=lambda t, y, u: u**2 + y**2)
+    with pytest.warns(socpkit.ConvergenceWarning, match="fastest mode"):
+        assert socpkit.solve(model, steps=20).iterations < 100
+
+
+def test_a_tank_that_runs_dry_is_not_taken_for_unstable():
+    """With no inflow the level is (1 - t / 2)² until it is empty."""
+    model = problem(
+        horizon=4.0,
+        initial_state=1.0,
+        control_lower=0,
+        drift=lambda t, y, u: u - np.sqrt(np.maximum(y, 0)),
+        running_cost=lambda t, y, u: y**2 + u,
+    )
+    assert socpkit.solve(model).cost == pytest.approx(2 / 5, rel=5e-3)
+
+
+def test_steps_that_miss_the_rows_of_a_table_are_told_its_count():
+    with pytest.warns(socpkit.ConvergenceWarning, match="a multiple of 168 suits"):
+        socpkit.solve(purchase(0, 168, 24)[0], steps=50)
+
+
 def test_given_steps_that_are_merely_coarse_get_no_warning():
     assert 0.01 < socpkit.solve("wang_liu_3", steps=3, paths=64).cost / 0.3626647 - 1 < 0.1
 

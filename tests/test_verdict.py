@@ -89,20 +89,50 @@ def test_a_constraint_with_a_cliff_is_not_walked_over():
     assert socpkit.solve(model).cost == pytest.approx(cost, rel=2e-3)
 
 
-def test_the_first_step_of_a_control_in_the_noise_stays_in_the_range_of_the_scheme():
-    """Kelly's share is 1.5. At shares in the hundreds, a time step's error looks like endless growth."""
-    model = problem(
+def investor(utility):
+    return problem(
         horizon=5.0,
         initial_state=1.0,
         drift=lambda t, y, u: y * (0.02 + 0.06 * u),
         diffusion=lambda t, y, u: 0.2 * u * y,
         running_cost=None,
-        terminal_cost=lambda y: -np.log(np.maximum(y, 1e-6)),
+        terminal_cost=lambda y: -utility(np.maximum(y, 1e-6)),
     )
-    assert socpkit.solve(model, steps=20, paths=256).cost == pytest.approx(-5 * (0.02 + 0.06 * 1.5 / 2), rel=0.01)
-    with pytest.raises(socpkit.NumericalError) as caught:
-        socpkit.solve(model, steps=5, paths=16, initial=300)
-    assert "unbounded" not in str(caught.value)
+
+
+def test_the_first_step_of_a_control_in_the_noise_stays_in_the_range_of_the_scheme():
+    """Kelly's share is 1.5. At shares in the hundreds, a time step's error looks like endless growth."""
+    solution = socpkit.solve(investor(np.log), steps=20, paths=256)
+    assert solution.cost == pytest.approx(-5 * (0.02 + 0.06 * 1.5 / 2), rel=0.01)
+
+
+def test_growth_that_is_only_the_error_of_the_steps_is_not_called_unbounded():
+    with pytest.raises(socpkit.NumericalError, match="error passes for a gain"):
+        socpkit.solve(investor(np.sqrt), steps=20, paths=16, initial=300)
+
+
+@pytest.mark.parametrize("capacity", [1e-3, 1.0, 1e3, 2e3, 1e6])
+def test_a_queue_whose_delay_is_infinite_at_its_capacity(capacity):
+    model = problem(
+        control_lower=0,
+        control_upper=capacity,
+        running_cost=lambda t, y, u: 1 / (capacity - u),
+        terminal_constraint=lambda y: y,
+        constraint_lower=capacity / 2,
+    )
+    assert socpkit.solve(model, steps=4).cost == pytest.approx(2 / capacity)
+
+
+@pytest.mark.parametrize("centre", [20, 28, 50, 700])
+def test_a_narrow_target_far_away_is_not_called_infeasible(centre):
+    model = problem(terminal_constraint=lambda y: np.exp(-((25 * (y / centre - 1)) ** 2)), constraint_lower=1 / np.e)
+    assert socpkit.solve(model, steps=4).control == pytest.approx(0.96 * centre, rel=1e-4)
+
+
+@pytest.mark.parametrize("cost", [lambda t, y, u: np.log(u), lambda t, y, u: -1 / u], ids=["log", "power"])
+def test_a_utility_with_its_sign_forgotten_is_unbounded(cost):
+    with pytest.raises(socpkit.NumericalError, match=r"unbounded.*signs"):
+        socpkit.solve(retirement(control_lower=0, running_cost=cost)[0], steps=4)
 
 
 class Spy(socpkit.Solver):

@@ -16,7 +16,7 @@ from socpkit.problems._settings import Bounds, Settings, read_settings
 from socpkit.problems._spelling import check_spelling
 from socpkit.problems._term import Part, Term
 
-_INSET = 1e-8  # of the horizon: above the rounding in a model's own arithmetic on t, and far below any step's error
+INSET = 1e-8  # of the horizon: above the rounding in a model's own arithmetic on t, and far below any step's error
 
 
 @attrs.frozen(eq=False)
@@ -152,7 +152,7 @@ class Model:
 
     def within(self, t: float, dt: float) -> tuple[float, float]:
         """The times at which the step from t reads the methods: just inside its ends, on its own side of any jump."""
-        inset = _INSET * self.settings.horizon
+        inset = INSET * self.settings.horizon
         return t + inset, t + dt - inset
 
     def shock(self, diffusion: Array, increments: Array) -> Array:

@@ -130,5 +130,6 @@ def _check_paths_are_separate(method: Method, t: float, x: Array) -> None:
     if not np.allclose(copying(t, x[:, order]), expected[..., order], rtol=1e-9, atol=1e-12 * size, equal_nan=True):
         raise ProblemError(
             f"{method.name} mixes paths: its value for one path changed with the other rows of the batch. "
-            f"Sum with axis=1, index states as y[:, 0] and not y[0], and draw no random numbers."
+            f"Sum with axis=1, index states as y[:, 0] and not y[0], and draw no random numbers. "
+            f"For a variance, constrain the mean and use the second moment."
         )

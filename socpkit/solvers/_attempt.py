@@ -14,11 +14,14 @@ from socpkit._survey import survey
 from socpkit._types import Array, Rule
 from socpkit.problems._model import Model
 from socpkit.solvers._base import Iterate, Task
+from socpkit.solvers._finer import UNSTABLE, rate_in_steps
 from socpkit.solvers._record import MESSAGES, Record, Request
 from socpkit.solvers._runaway import Runaway
 
 _FIRST_AUDIT = 15  # iterations; a run that takes longer may be labouring under a false guess
 _LONGER = 5
+
+UNSTEADY = "The solver gave up on a simulation that is unstable."
 
 
 @attrs.frozen(eq=False)
@@ -75,6 +78,12 @@ def attempt(request: Request, model: Model, sample: Sample, start: Start, record
             raise _Finished(status)
         if len(record.history) >= next_audit:
             next_audit = max(2 * len(record.history), _FIRST_AUDIT)
+            if (
+                iterate.check is not None
+                and len(record.history) > _FIRST_AUDIT
+                and rate_in_steps(sample, iterate) > UNSTABLE
+            ):
+                raise _Finished(Status.STALLED)
             findings = audit(sample, iterate.control)
             if (findings.failed and not findings.misscaled) or _drowned(model, sample, iterate):
                 raise _Finished(Status.RUNNING)
@@ -83,7 +92,8 @@ def attempt(request: Request, model: Model, sample: Sample, start: Start, record
         reason = request.solver.run(Task(sample, start.guess, start.multiplier, publish, request.estimator))
     except _Finished as finished:
         remark = latest.remark if latest and finished.status is Status.CONVERGED else ""
-        return Outcome(finished.status, MESSAGES[finished.status] + remark, latest)
+        message = UNSTEADY if finished.status is Status.STALLED else MESSAGES[finished.status] + remark
+        return Outcome(finished.status, message, latest)
     except SolveError as error:
         return Outcome(
             Status.INFEASIBLE if isinstance(error, InfeasibleError) else Status.DIVERGED, str(error), latest, error

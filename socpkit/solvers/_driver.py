@@ -9,14 +9,14 @@ import numpy as np
 
 from socpkit._audit import Findings, audit
 from socpkit._controls import on_clock
-from socpkit._errors import warn
+from socpkit._errors import NumericalError, warn
 from socpkit._policy import Clock, Schedule
 from socpkit._sample import Sample
 from socpkit._solution import Solution, Status
 from socpkit._survey import survey
 from socpkit._types import Array, Rule
 from socpkit.problems._model import Model
-from socpkit.solvers._attempt import Outcome, Start, attempt
+from socpkit.solvers._attempt import UNSTEADY, Outcome, Start, attempt
 from socpkit.solvers._base import Iterate
 from socpkit.solvers._finer import COARSE, Resolution
 from socpkit.solvers._first_guess import fails_everywhere, first_guess, on_edge
@@ -32,6 +32,7 @@ _ROUGH_PATHS = 64
 _OWN_ERROR = 0.05  # the most that a solver's own error may be worth, as a share of the answer
 
 _BEATEN = "The solver keeps ending where a nearby control does better. Use more steps, or another solver."
+_BOTTOMLESS = "The problem is unbounded: a nearby control meets the constraints at a cost of -inf. Check its signs."
 _UNMET = "The solver met its tolerance, but a constraint is not met. Tighten the tolerance."
 _UNPROVEN = "A constraint is not met, and may be out of reach. Start from an initial control that meets it."
 _ONLY_A_SCHEDULE = (
@@ -205,12 +206,15 @@ class _Driver:
         return self._refined(self._onward(best), self._start.clock.steps)
 
     def _against_nearby(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
-        if outcome.status not in (Status.CONVERGED, Status.STALLED):
+        if outcome.status not in (Status.CONVERGED, Status.STALLED) or outcome.message == UNSTEADY:
             return outcome
         assert answer.check is not None
         # A solver that walks back from a better control has an error of its own, from its step or its estimator.
         returned, self._lead = self._lead is not None and answer.values[0] > self._lead, None
         nearby = look_nearby(self._sample, answer, _OWN_ERROR if returned else answer.check)
+        if nearby.cost == -np.inf:
+            self._runaway.unbounded = True
+            return Outcome(Status.DIVERGED, _BOTTOMLESS, answer, NumericalError())
         if nearby.better is not None and not returned:
             self._lead = (answer.values[0] + nearby.cost) / 2 if nearby.feasible else None
             return attrs.evolve(self._onward(answer), guess=nearby.better)

@@ -19,8 +19,9 @@ _NUDGE = 0.01
 _HALVINGS = 24
 _FEASIBLE = 1e-7
 _ATTEMPTS = 12
-_AFIELD = 10.0 ** np.arange(-3, 18.1, 0.25)  # times a control's scale, which may be far too small for the bounds
-_AFIELD_PATHS = 16
+# Times a control's scale, which may be far too small. They lie closest where a narrow target is likeliest.
+_AFIELD = 10.0 ** np.r_[-3:-1:0.25, -1:4:0.02, 4:18.1:0.25]
+_AFIELD_PATHS = 8
 _NARROW = 0.02  # of a constraint's size: a miss that the time step could explain
 
 
@@ -40,7 +41,7 @@ def _off_plateau(sample: Sample, control: Array, distance: Callable[[Array], flo
     """Where the constraints are flat, look far afield, and then come back to where they begin to improve."""
     model, goal = sample.model, distance(sample.means(Schedule(sample.clock, control))) / 2
     moves = (_AFIELD[:, None, None] * sign_patterns(model.m) * model.control_scale).reshape(-1, 1, model.m)
-    far = model.controls.clip(np.concatenate([control + moves, control / _AFIELD[_AFIELD > 1, None, None]]))
+    far = model.controls.clip(np.concatenate([control + moves, control / 2.0 ** np.arange(1, 60)[:, None, None]]))
     for trial, values in zip(far, sample.thinned(_AFIELD_PATHS).schedules(far).mean(axis=2).T, strict=True):
         if distance(values) < goal and distance(sample.means(Schedule(sample.clock, trial))) < goal:
             return _first_along(sample, control, trial, lambda values: distance(values) < goal)
@@ -99,10 +100,11 @@ def infeasible(model: Model, values: Array, scale: Array) -> InfeasibleError:
     excess = np.abs(bounds.excess(values)) / scale
     lines = [
         f"{bounds.names[at]!r} must be {bound_text(bounds.lower[at], bounds.upper[at])}, "
-        f"but the nearest value reached is {values[at]:.6g}"
+        f"and misses that by {abs(bounds.excess(values)[at]):.3g}: the nearest value reached is {values[at]:.6g}"
         for at in np.flatnonzero(excess >= 1e-3 * excess.max())
     ]
     boxed = np.isfinite([controls.lower, controls.upper]).any()
     cure = "Loosen the bounds on the constraints" + " or on the controls" * bool(boxed)
     narrow = " The miss is narrow, and may be the time step's error: use more steps." * bool(excess.max() < _NARROW)
-    return InfeasibleError(f"The constraints cannot be met: {'; '.join(lines)}. {cure}.{narrow}")
+    local = " If a control far from here does meet them, pass it as initial."
+    return InfeasibleError(f"The constraints cannot be met: {'; '.join(lines)}. {cure}.{narrow or local}")

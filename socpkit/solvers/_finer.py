@@ -11,7 +11,7 @@ from socpkit._noise import Stream, generator
 from socpkit._policy import Clock, Control, Schedule
 from socpkit._sample import Draw, Paths, Sample, tiled
 from socpkit._solution import Status
-from socpkit._steps import fastest_rate, steps_for_data
+from socpkit._steps import MISREAD, READINGS, Data, fastest_rate
 from socpkit._types import Array
 from socpkit.solvers._base import Iterate
 from socpkit.solvers._nearby import standard_error
@@ -25,24 +25,41 @@ _STANDARD_ERRORS = 3
 _AIM = {1: 5e-3, 2: 1e-3}  # for steps of our choosing, by the scheme's order
 _TOLERABLE = 5  # aims: where the steps cannot be split further, or the solver has not converged
 _GROSS = 0.2  # for steps of the user's choosing
-_UNSTABLE = 1.3  # rate times step; explicit steps blow up from 2, and lose all likeness to a decay well before
+UNSTABLE, _SHAKY = 2.0, 1.3  # rate times step, at which explicit steps blow up, and lose all likeness to a decay
+_MISSED = 0.4  # of the data's variation
 _WIDE = 0.1
 _MOST_PARTS = 4  # into which steps are split at once: an answer on far too few says little of how many are needed
 
 COARSE = "The time steps are too long"
 
 
+def rate_in_steps(sample: Sample, answer: Iterate, paths: Paths | None = None) -> float:
+    """The drift's fastest rate along a path of the answer, times the step."""
+    paths = paths or sample.thinned(2).paths(answer.control)
+    steps = np.unique(np.linspace(0, sample.clock.steps, 5).astype(int))
+    model = sample.model.rescaled(np.fmax(sample.model.domain.scale[:, 0], np.abs(paths.points).max(axis=(1, 2))))
+    return sample.clock.dt * max(fastest_rate(model, sample.readings[at], paths.point(at)[:, :1]) for at in steps)
+
+
 def gross_gap(sample: Sample, answer: Iterate) -> str:
     """A sentence on how shorter steps change the story, if they do."""
     replay, cure = _Replay.of(sample, answer), "Use more steps, or leave steps out."
-    if not replay.caveat(_GROSS / 10, cure):
-        return ""
-    # At the edge of stability the steps wall off better controls, which no replay of this one can show.
-    steps = np.unique(np.linspace(0, sample.clock.steps, 5).astype(int))
-    rate = max(fastest_rate(sample.model, sample.readings[step], replay.paths.point(step)[:, :1]) for step in steps)
-    if rate * sample.clock.dt > _UNSTABLE:
-        return f" {COARSE}: the drift has a mode of rate {rate:.3g}, and a step is {sample.clock.dt:.3g} long. {cure}"
-    return replay.caveat(_GROSS, cure)
+    # Steps that are nearly unstable, or miss the data, hide better controls. A replay of this one shows only a trace.
+    trace, rate = replay.caveat(_GROSS / 10, cure), rate_in_steps(sample, answer, replay.paths)
+    if rate > (_SHAKY if trace else UNSTABLE):
+        return _unstable(rate, cure)
+    if trace and replay.data.misread(sample.clock.steps) > _MISSED:
+        return replay.caveat(_GROSS, cure) or _missed(replay.data, cure)
+    return trace and replay.caveat(_GROSS, cure)
+
+
+def _unstable(rate: float, cure: str) -> str:
+    return f" {COARSE}: each is {rate:.2g} times the time in which the drift's fastest mode acts. {cure}"
+
+
+def _missed(data: Data, cure: str) -> str:
+    rows = f" The data jump at multiples of 1/{data.rows} of the horizon, so a multiple of {data.rows} suits them."
+    return f" {COARSE}: the data change much within them. {cure}" + rows * (data.rows > 1)
 
 
 class Resolution:
@@ -67,14 +84,22 @@ class Resolution:
         replay, order, steps = _Replay.of(sample, answer), sample.scheme.order, sample.clock.steps
         coarser, self._coarser = self._coarser, answer if status is Status.CONVERGED else None
         # Unstable dynamics magnify the replay's gap, though the best cost has settled.
-        if coarser and self._coarser and abs(answer.values[0] - coarser.values[0]) <= replay.yardstick(_AIM[order])[0]:
-            return None, ""
+        settled = (
+            coarser and self._coarser and abs(answer.values[0] - coarser.values[0]) <= replay.yardstick(_AIM[order])[0]
+        )
         aim = _AIM[order] * (1 if status in (Status.CONVERGED, Status.INFEASIBLE) else _TOLERABLE)
         held = aim if isinstance(answer.control, Schedule) else max(aim, _AIM[1])  # a held policy is of first order
         gap = max(replay.gaps(aim).max(), replay.gains.mean() / replay.yardstick(held)[0])
+        rate = rate_in_steps(sample, answer, replay.paths)
+        gap = math.inf if rate > UNSTABLE else 0.0 if settled else float(gap)
         if gap > 1 and (finer := self._split(steps, math.ceil(min(gap ** (1 / order), _MOST_PARTS)))):
             return finer, ""
-        return None, replay.caveat(_TOLERABLE * _AIM[order], f"Set steps above {steps:,}, or shorten the horizon.")
+        cure = f"Set steps above {steps:,}, or shorten the horizon."
+        if 2 * steps > self._most and (data := Data.of(sample.model, READINGS)).misread(steps) > _TOLERABLE * MISREAD:
+            return None, _missed(data, cure)
+        return None, _unstable(rate, cure) if rate > UNSTABLE else replay.caveat(_TOLERABLE * _AIM[order], cure) * (
+            gap > 1
+        )
 
 
 class _Replay(NamedTuple):
@@ -83,6 +108,7 @@ class _Replay(NamedTuple):
     sample: Sample
     answer: Iterate
     paths: Paths
+    data: Data
     variation: Array  # (1 + k,): of the running terms over time, which is what the trapezoid rule errs on
     steps: int
     changes: Array  # (1 + k, paths): in the totals, in the limit of short steps
@@ -92,7 +118,8 @@ class _Replay(NamedTuple):
     def of(cls, sample: Sample, answer: Iterate) -> "_Replay":
         few = sample.thinned(_PATHS)
         clock, paths = few.clock, few.block_paths(answer.control, 0)
-        parts = 2 * math.ceil(steps_for_data(few.model, clock.steps, _READINGS) / clock.steps)
+        data = Data.of(few.model, _READINGS)
+        parts = 2 * math.ceil(data.steps(clock.steps) / clock.steps)
         finer = Clock(clock.horizon, parts * clock.steps)
         fine = attrs.evolve(few, clock=finer, scheme=attrs.evolve(few.scheme, dt=finer.dt))
         count, control = paths.totals.shape[1], answer.control
@@ -113,6 +140,7 @@ class _Replay(NamedTuple):
             few,
             answer,
             paths.first(_YARDSTICK_PATHS),
+            data,
             variation,
             finer.steps,
             changes,

@@ -58,10 +58,10 @@ def _ladder(sample: Sample, others: Array, moving: Array, rungs: Array) -> Array
     distance = rungs[:, None] * np.minimum(sample.model.control_scale, bounds.upper - bounds.lower)
 
     def towards(end: Array) -> Array:
-        """Ever nearer to an end, and never on it."""
+        """Ever nearer to an end."""
         return rest + np.sign(end - rest) * np.nan_to_num(distance / (1 + distance / np.abs(end - rest)))
 
-    return np.where(moving, [towards(ahead), towards(np.where(behind == rest, ahead, behind))], others)
+    return bounds.clip(np.where(moving, [towards(ahead), towards(np.where(behind == rest, ahead, behind))], others))
 
 
 def _best_rung(few: Sample, others: Array, moving: Array) -> Array | None:

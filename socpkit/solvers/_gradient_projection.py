@@ -91,5 +91,5 @@ def _restored(task: Task, control: Rule, check: float) -> tuple[Control, Paths]:
     schedule = Schedule(sample.clock, point.control)
     if not feasible:
         task._publish(Iterate(schedule, point.values, none, metric.optimality(point).residuals, False, check=check))
-        raise infeasible(sample.model, point.values[1:], metric.levels)
+        raise infeasible(sample.model, point.values[1:], metric.constraint_scale(point))
     return schedule, sample.paths(schedule)

@@ -119,7 +119,9 @@ class _Search:
         unpriced = np.abs(self._bounds.excess(values[:, 1:])) * (self._answer.multiplier == 0)
         mendable = (unpriced <= self._leeway + np.abs(xs) @ np.abs(near.slopes[1:].T) / 2).all(axis=1)
         sure = promise - 2 * standard_error(near.few, np.tensordot(self._weights, changes, axes=1))
-        left = np.isfinite(sure) & mendable & (promise > self._least_gain) & (near.relative(xs) > _STILL)
+        bottomless = (values[:, 0] == -np.inf) & np.isfinite(values[:, 1:]).all(axis=1)
+        sure[bottomless] = np.inf
+        left = ~np.isnan(sure) & mendable & (promise > self._least_gain) & (bottomless | (near.relative(xs) > _STILL))
         # Far off, a time step's error can pass for a gain. So a long move counts only if it has gained all the way.
         along = np.split(promise, np.cumsum([len(ray) for ray in rays[:-1]]))
         rising = np.concatenate([_rising(gains, self._least_gain) for gains in along])
@@ -136,6 +138,8 @@ class _Search:
         for _ in range(_CORRECTIONS):
             control = near.control(x)
             values, doubt = self._measured(control)
+            if values[0] == -np.inf and self._meets(values):
+                return Nearby(self.feasible, control, -np.inf)
             wanted = self._least_gain + _STANDARD_ERRORS * doubt if self.feasible else -np.inf
             if not (np.isfinite(values).all() and self._promise(values) > wanted):
                 return None

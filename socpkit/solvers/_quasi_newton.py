@@ -190,7 +190,7 @@ class _Search:
         point, feasible = nearest_feasible(self._metric, self.point)
         self._move_to(point)
         if not feasible:
-            raise infeasible(self._sample.model, point.values[1:], self._metric.levels)
+            raise infeasible(self._sample.model, point.values[1:], self._metric.constraint_scale(point))
         self.feasible_once = True
 
     def finish_at_kink(self) -> None:

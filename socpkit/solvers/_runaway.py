@@ -58,7 +58,7 @@ class Runaway:
             boxed = np.isfinite(model.controls.upper - model.controls.lower)[at]
             cure = "narrow the control's bounds" if boxed else "bound the control on that side, or make it dearer"
             raise NumericalError(
-                f"The problem is unbounded, as far as can be seen: {facts}. Check its signs, or {cure}."
+                f"The problem seems unbounded, with no best control: {facts}. Check its signs, or {cure}."
             )
         return True
 
