@@ -15,7 +15,7 @@ from socpkit._runs import Outcome, Run, check_options, runner, warn_unconverged
 from socpkit._solution import Solution, Status
 from socpkit._types import Array
 from socpkit.problems._model import Model
-from socpkit.solvers._finer import COARSE
+from socpkit.solvers._replay import COARSE
 
 _MOST_LISTED = 3
 

@@ -19,7 +19,7 @@ from socpkit.solvers._record import MESSAGES, Record, Request
 from socpkit.solvers._runaway import Runaway
 
 _FIRST_AUDIT = 15  # iterations; a run that takes longer may be labouring under a false guess
-_LONGER = 5
+_LONGER = 5  # times the differences' steps: less would gain too few digits to repay a restart
 
 UNSTEADY = "The solver gave up on a simulation that is unstable."
 

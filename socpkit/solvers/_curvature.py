@@ -1,5 +1,6 @@
 """The curvature of the running terms in the control alone, along one path `witness` `(steps, n + m)`."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -50,13 +51,14 @@ def _either_side(sample: Sample, steps: Array, x: Array, weights: Array, width: 
     """The sizes of the second differences `(2, steps, m)`, their rounding `(steps, m)`, and the widths `(m,)`."""
     model, own = sample.model, np.arange(sample.model.m)
     centre, width = _stencil(sample, x[:, model.n :], width)
-    values = np.empty((len(steps), model.m, 2, 3))
+    values = np.full((len(steps), model.m, 2, 3), np.nan)
     for part in np.array_split(np.arange(len(steps)), -(-x.size * model.m // 2**16)):  # so that they fit the cache
         moved = np.tile(x[part].T[..., None, None], (1, 1, model.m, len(_OFFSETS)))
         moved[model.n + own, :, own] = centre[part].T[..., None] + width[:, None, None] * _OFFSETS
         times = [sample.readings[step] for step in steps[part]]
-        outputs = model.running.along(times, moved.reshape(len(moved), len(part), model.m * len(_OFFSETS)))
-        values[part] = np.tensordot(weights, outputs, axes=1).reshape(len(part), model.m, 2, 3)
+        with contextlib.suppress(Exception):  # where the model refuses so wide a stencil, the next is narrower
+            outputs = model.running.along(times, moved.reshape(len(moved), len(part), model.m * len(_OFFSETS)))
+            values[part] = np.tensordot(weights, outputs, axes=1).reshape(len(part), model.m, 2, 3)
     return np.moveaxis(np.abs(values @ [1.0, -2.0, 1.0]), 2, 0), _ROUNDING * np.abs(values).max(axis=(2, 3)), width
 
 

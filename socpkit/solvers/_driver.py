@@ -18,14 +18,15 @@ from socpkit._types import Array, Rule
 from socpkit.problems._model import Model
 from socpkit.solvers._attempt import UNSTEADY, Outcome, Start, attempt
 from socpkit.solvers._base import Iterate
-from socpkit.solvers._finer import COARSE, Resolution
+from socpkit.solvers._finer import Resolution
 from socpkit.solvers._first_guess import fails_everywhere, first_guess, on_edge
 from socpkit.solvers._nearby import look_nearby
 from socpkit.solvers._quasi_newton import QuasiNewton
 from socpkit.solvers._record import MESSAGES, Record, Request
+from socpkit.solvers._replay import COARSE
 from socpkit.solvers._runaway import Runaway
 
-_ATTEMPTS = 16
+_ATTEMPTS = 16  # enough for each kind of fresh start to come up a few times
 _RESCALED = 2  # decades by which the states' sizes must differ from their scales, for a run to be repeated
 _ROUGH = QuasiNewton(tolerance=1e-4, max_iterations=150)  # for the schedule that a policy starts from
 _ROUGH_PATHS = 64

@@ -11,7 +11,7 @@ _RUNGS = 10.0 ** np.arange(-24, 24.1, 0.5)  # times a control's scale, which is 
 _MODEST = 0.1  # of the scale: the distance from a bound where the constants show no best size
 _PATHS = 16
 _MOST_TUNED = 8  # controls that are then sized one at a time
-_TIE = 1e-9
+_TIE = 1e-9  # a relative difference that is only rounding
 
 
 def fails_everywhere(sample: Sample, schedule: Schedule) -> bool:

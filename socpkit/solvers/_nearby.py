@@ -137,7 +137,10 @@ class _Search:
         near, bounds = self._near, self._bounds
         for _ in range(_CORRECTIONS):
             control = near.control(x)
-            values, doubt = self._measured(control)
+            try:
+                values, doubt = self._measured(control)
+            except Exception:  # the trial is our guess, and the model may refuse it
+                return None
             if values[0] == -np.inf and self._meets(values):
                 return Nearby(self.feasible, control, -np.inf)
             wanted = self._least_gain + _STANDARD_ERRORS * doubt if self.feasible else -np.inf

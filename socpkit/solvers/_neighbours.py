@@ -20,7 +20,7 @@ _ZERO = 1e-6  # of its scale: a control this small has no size of its own
 _LEAST_ENTRY = 1e-3  # of its control's size, so that an entry at zero can move
 _IDLE = 1e-9  # of the strongest force
 _FAR = 10.0 ** np.arange(-6, 7)  # times a control's scale, which is only a guess
-_TINY = 10.0 ** np.arange(-14, -3)
+_TINY = 10.0 ** np.arange(-14, -3)  # times the scale, below what the other trials reach
 _MOST_APART = 4  # controls that leap one at a time
 
 

@@ -6,7 +6,7 @@ from socpkit._sample import Paths, Sample
 from socpkit._types import Array
 
 _ROUNDING = 2e-15  # of a total: a few units in the last place, from its sum over the steps
-_STAKE_PATHS, _STAKE_SHARE = 32, 0.1
+_STAKE_PATHS, _STAKE_SHARE = 32, 0.1  # a rough size needs few paths, and a share that stands out from rounding
 
 
 def worth(
