@@ -347,10 +347,25 @@ def test_a_policy_is_not_called_infeasible_where_a_schedule_is_feasible():
         assert socpkit.solve(model, Idle(check=0.01, claim="infeasible"), steps=4).constraint == pytest.approx([2])
 
 
+class WarmSpy(Spy):
+    starts_from_schedule = True
+
+
 def test_a_plug_in_may_start_a_policy_from_the_best_schedule():
-    spy = type("Warm", (Spy,), {"starts_from_schedule": True})()
-    socpkit.solve(problem(feedback=True, terminal_cost=lambda y: (y - 1) ** 2 / 2), spy, steps=4)
+    socpkit.solve(problem(feedback=True, terminal_cost=lambda y: (y - 1) ** 2 / 2), spy := WarmSpy(), steps=4)
     assert spy.start == pytest.approx(0.5, rel=1e-3)
+
+
+def test_the_schedule_that_starts_a_policy_is_not_fitted_to_a_few_paths():
+    """The least variance of a schedule is the squared shortfall over the squared Sharpe ratio."""
+    start = socpkit.solve("mean_variance", WarmSpy(), steps=100)
+    assert start.constraint == pytest.approx([1.2], rel=1e-3)
+    assert start.cost == pytest.approx(((1.2 - np.exp(0.06)) / 0.4) ** 2, rel=0.2)
+
+
+def test_a_policy_does_not_start_next_to_ruin():
+    start = socpkit.solve("merton", WarmSpy(), steps=25)
+    assert socpkit.simulate("merton", start, paths=4096).states.min() > 0.2
 
 
 def test_a_policy_that_the_verdict_has_adjusted_is_saved_without_pickle(tmp_path):

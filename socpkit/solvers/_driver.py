@@ -19,7 +19,7 @@ from socpkit.problems._model import Model
 from socpkit.solvers._attempt import UNSTEADY, Outcome, Start, attempt
 from socpkit.solvers._base import Iterate
 from socpkit.solvers._finer import Resolution
-from socpkit.solvers._first_guess import fails_everywhere, first_guess, on_edge
+from socpkit.solvers._first_guess import fails_everywhere, first_guess, on_edge, policy_start
 from socpkit.solvers._nearby import look_nearby
 from socpkit.solvers._quasi_newton import QuasiNewton
 from socpkit.solvers._record import MESSAGES, Record, Request
@@ -29,7 +29,7 @@ from socpkit.solvers._runaway import Runaway
 _ATTEMPTS = 16  # enough for each kind of fresh start to come up a few times
 _RESCALED = 2  # decades by which the states' sizes must differ from their scales, for a run to be repeated
 _ROUGH = QuasiNewton(tolerance=1e-4, max_iterations=150)  # for the schedule that a policy starts from
-_ROUGH_PATHS = 64
+_LEAST_PATHS, _PATHS_PER_STEP = 64, 8  # with fewer, that schedule can hedge the very paths that it is fitted to
 _OWN_ERROR = 0.05  # the most that a solver's own error may be worth, as a share of the answer
 
 _BEATEN = "The solver keeps ending where a nearby control does better. Use more steps, or another solver."
@@ -158,23 +158,29 @@ class _Driver:
     @functools.cached_property
     def _schedule(self) -> Outcome:
         """The best schedule, roughly. It is a policy too, and cheap."""
-        outcome, unbounded = self._best_schedule(_ROUGH_PATHS)
+        outcome, unbounded = self._best_schedule(max(_LEAST_PATHS, _PATHS_PER_STEP * self._start.clock.steps))
         if unbounded:  # a few paths may offer a sure gain that all of them do not
             outcome, self._runaway.unbounded = self._best_schedule(self._request.paths)
         return outcome
 
     def _best_schedule(self, paths: int) -> tuple[Outcome, bool]:
         start, noise = self._start, self._sample.thinned(paths).noise
+
+        def ruinous(latest: Solution) -> bool:
+            """Whether it fails on the other paths. That is asked ever more rarely, as it takes a pass over them."""
+            assert latest.control is not None
+            due = latest.iterations.bit_count() == 1
+            return due and not np.isfinite(self._sample.means(Schedule(start.clock, latest.control))).all()
+
         # With no noise it is the answer itself, and one path makes it cheap.
         solver = QuasiNewton(_ROUGH.tolerance) if self._sample.model.noiseless else _ROUGH
         request = attrs.evolve(self._request, solver=solver, clock=start.clock, noise=noise.source, paths=noise.paths)
-        driver = _Driver(request, self._model, Record(request, None, False), None)
+        driver = _Driver(request, self._model, Record(request, ruinous, False), None)
         outcome = driver.run(start.guess if isinstance(start.guess, Schedule) else None, start.multiplier)
         return outcome, driver._runaway.unbounded
 
     def _from_schedule(self) -> Start | Outcome:
-        """The best schedule, or the way to it, as far as it does better on all the paths than the guess."""
-        start, bounds = self._start, self._model.constraints
+        start = self._start
         if not isinstance(start.guess, Schedule) or (best := self._schedule.answer) is None:
             return start
         if self._runaway.unbounded:
@@ -182,15 +188,8 @@ class _Driver:
             return self._schedule
         if self._schedule.error is not None:
             return start
-        assert isinstance(best.control, Schedule)
-
-        def merit(schedule: Schedule) -> float:
-            values = self._sample.means(schedule)
-            total = values[0] + 2 * np.abs(best.multiplier) @ np.abs(bounds.excess(values[1:]))
-            return float(total) if np.isfinite(total) else np.inf
-
-        halfway = Schedule(start.clock, (start.guess.values + best.control.values) / 2)
-        return attrs.evolve(start, guess=min(best.control, halfway, start.guess, key=merit), multiplier=best.multiplier)
+        guess = policy_start(self._sample, start.guess, best, ours=bool(self._guessed_on))
+        return attrs.evolve(start, guess=guess, multiplier=best.multiplier)
 
     def _against_schedule(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
         """A policy is not infeasible where a schedule is feasible."""

@@ -6,11 +6,13 @@ from socpkit._policy import Schedule
 from socpkit._sample import Sample
 from socpkit._types import Array
 from socpkit.problems._model import Model
+from socpkit.solvers._base import Iterate
 
 _RUNGS = 10.0 ** np.arange(-24, 24.1, 0.5)  # times a control's scale, which is a poor guess where the model fails
 _MODEST = 0.1  # of the scale: the distance from a bound where the constants show no best size
 _PATHS = 16
 _MOST_TUNED = 8  # controls that are then sized one at a time
+_CAUTIOUS = 1 / 3  # of the best constant: one rung down
 _TIE = 1e-9  # a relative difference that is only rounding
 
 
@@ -47,6 +49,26 @@ def first_guess(sample: Sample) -> Schedule | None:
             if np.isfinite(sample.means(schedule)).all():
                 return schedule
     return None
+
+
+def policy_start(sample: Sample, guess: Schedule, best: Iterate, ours: bool) -> Schedule:
+    """The schedule that is `best` on a few paths, or the way to it, as far as it beats the guess on all of them.
+
+    If it ruins some of them, a guess of `ours` lies next to ruin too, where no regression works. So that is backed off.
+    """
+    assert isinstance(best.control, Schedule)
+    model = sample.model
+
+    def merit(schedule: Schedule) -> float:
+        values = sample.means(schedule)
+        total = values[0] + 2 * np.abs(best.multiplier) @ np.abs(model.constraints.excess(values[1:]))
+        return float(total) if np.isfinite(total) else np.inf
+
+    if ours and merit(best.control) == np.inf:
+        rest = model.controls.clip(np.zeros(model.m))
+        cautious = Schedule(guess.clock, rest + _CAUTIOUS * (guess.values - rest))
+        return cautious if merit(cautious) < np.inf else guess
+    return min(best.control, Schedule(guess.clock, (guess.values + best.control.values) / 2), guess, key=merit)
 
 
 def _ladder(sample: Sample, others: Array, moving: Array, rungs: Array) -> Array:
