@@ -12,6 +12,7 @@ import numpy as np
 from socpkit._noise import Stream, generator
 from socpkit._types import Array
 from socpkit.problems._differences import jacobian
+from socpkit.problems._method import Method
 from socpkit.problems._model import INSET, Model
 
 MOST_STEPS = 2000
@@ -26,7 +27,7 @@ _MOST_ROWS = 10_000
 
 def steps_to_resolve(model: Model, least: int) -> int:
     """At least `least` steps, and enough for the data and for the drift's fastest mode at the start."""
-    return Data.of(model, READINGS).steps(max(least, _steps_for_drift(model)))
+    return Data.of(model, READINGS).steps(steps_for_drift(model, least))
 
 
 def _start(model: Model) -> tuple[Array, Array]:
@@ -35,10 +36,11 @@ def _start(model: Model) -> tuple[Array, Array]:
     return start, np.where(start == 0, 1, np.abs(start))
 
 
-def _steps_for_drift(model: Model) -> int:
+def steps_for_drift(model: Model, least: int) -> int:
+    """At least `least` steps, and enough to keep them stable at the start."""
     start, size = _start(model)
     rate = fastest_rate(model.rescaled(size[:, 0]), model.within(0.0, 0.0)[0], start)
-    return int(min(np.round(_STEPS_PER_RATE * rate * model.settings.horizon, -1), MOST_STEPS))
+    return max(least, int(min(np.round(_STEPS_PER_RATE * rate * model.settings.horizon, -1), MOST_STEPS)))
 
 
 def fastest_rate(model: Model, t: float, x: Array) -> float:
@@ -111,12 +113,17 @@ def _reader(model: Model) -> Callable[[Array], Array]:
 
     def read(shares: Array) -> Array:
         times = (shares * model.settings.horizon).tolist()
-        values = np.hstack(
-            [[np.resize(method(t, x), 2 * math.prod(method.shape)) for t in times] for method in methods]
-        )
+        values = np.hstack([_over_time(method, times, x) for method in methods])
         return np.where(np.isfinite(values), values, 0)
 
     return read if methods else lambda shares: np.zeros((len(shares), 0))
+
+
+def _over_time(method: Method, times: list[float], x: Array) -> Array:
+    values = np.empty((len(times), *method.shape, x.shape[1]))
+    for row, t in enumerate(times):
+        values[row] = method(t, x)
+    return values.reshape(len(times), -1)
 
 
 def _jumps(data: Callable[[Array], Array], times: Array, values: Array) -> Array:

@@ -16,7 +16,7 @@ from socpkit._report import Report, Reported
 from socpkit._resources import reproducible
 from socpkit._sample import Paths, Sample
 from socpkit._simulation import evaluate
-from socpkit._steps import steps_to_resolve
+from socpkit._steps import steps_for_drift, steps_to_resolve
 from socpkit._survey import survey
 from socpkit._types import Rule
 from socpkit.problems import ExactSolution, Problem
@@ -92,7 +92,7 @@ def check_problem(problem: Any, *, initial: Any = None) -> None:
 
 def _steps(model: Model, initial: Any) -> int:
     by_step = isinstance(initial, list | np.ndarray) and np.size(initial) > model.m
-    return len(initial) if by_step else steps_to_resolve(model, _STEPS)
+    return len(initial) if by_step else steps_for_drift(model, _STEPS)
 
 
 def _trial_runs(model: Model, initial: Any) -> tuple[Sample, Rule, list[Paths]]:
