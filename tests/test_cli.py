@@ -2,6 +2,7 @@ import io
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -306,6 +307,15 @@ def test_paper_gives_the_order_of_each_component_of_example_1(run):
     assert (status, rows) == (0, ["control"] * 5 + ["multiplier"] * 5)
 
 
+@pytest.fixture
+def keyboard():
+    """A shell's background job inherits a deaf ear for Ctrl-C."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("keyboard")
 @pytest.mark.parametrize(("flag", "file"), [("--out s.npz", "s.npz"), ("", None), ("--out s.csv", None)])
 def test_ctrl_c_saves_the_last_iterate_and_initial_resumes(flag, file, run, document):
     Path("socpkit-interrupted-1.npz").write_text("an earlier run")
@@ -322,6 +332,7 @@ def test_ctrl_c_saves_the_last_iterate_and_initial_resumes(flag, file, run, docu
     assert (resumed["steps"], resumed["iterations"]) == (4, 10 - 3)  # 0.75 / 2¹⁰ is the first gap below 1e-3
 
 
+@pytest.mark.usefixtures("keyboard")
 def test_ctrl_c_before_any_iterate_writes_nothing(run):
     status, _, err = run(f"solve brake.py {SMALL} --solver others.py:Halving --solver-option interrupt=0 --out s.npz")
     assert status == 130
