@@ -17,11 +17,13 @@ lint: .venv/dev.stamp
 benchmarks: .venv/benchmarks.stamp
 	$(BIN)/python -m benchmarks
 
-.venv/base.stamp: pyproject.toml
+.venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
+
+.venv/base.stamp: pyproject.toml .venv/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/%.stamp: .venv/base.stamp
+.venv/%.stamp: pyproject.toml .venv/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -1,5 +1,7 @@
 """Random problems with closed forms. The benchmarks solve a thousand; these are the first of them."""
 
+import functools
+
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
@@ -10,25 +12,31 @@ from benchmarks._families import FAMILIES, Units, restated
 from benchmarks.honesty import attempt
 
 
-@pytest.mark.parametrize("seed", range(4 * len(FAMILIES)))
+@pytest.mark.parametrize("seed", range(20))  # each family twice, and two policies
 def test_default_options_solve_a_random_problem_in_awkward_units(seed):
     assert attempt(seed).outcome == "solved"
 
 
 def invariant(**strategies):
-    """For one draw from each family, as a schedule, and for a few changes of the kinds given."""
+    """For each family, as a schedule, and a few changes of the kinds given. Few seeds let tests share plain solves."""
 
     def decorate(test):
-        test = given(seed=st.integers(0, 2**16), **strategies)(test)
+        test = given(seed=st.integers(0, 2), **strategies)(test)
         test = settings(max_examples=3, deadline=None, derandomize=True, database=None, phases=[Phase.generate])(test)
         return pytest.mark.parametrize("family", FAMILIES)(test)
 
     return decorate
 
 
+@functools.cache
+def solved(family, seed, units, feedback):
+    draw = family(np.random.default_rng(seed), feedback)
+    return socpkit.solve(restated(draw, units, feedback), steps=16, paths=128)
+
+
 def assert_same_answer(family, seed, units, feedback=False, rel=1e-4):
     draw = family(np.random.default_rng(seed), feedback)
-    plain, other = (socpkit.solve(restated(draw, each, feedback), steps=16, paths=128) for each in (Units(), units))
+    plain, other = (solved(family, seed, each, feedback) for each in (Units(), units))
     assert plain.converged and other.converged
     assert other.cost / units.cost - units.constant * draw.size == pytest.approx(plain.cost, abs=rel * draw.size)
     assert other.multiplier * units.state / units.cost == pytest.approx(plain.multiplier, rel=0.05)
