@@ -241,6 +241,26 @@ def test_a_policy_midway_between_two_goals_picks_one():
     assert socpkit.solve(model, PolicyIteration(max_iterations=8), steps=5).cost == pytest.approx(3 / 8, rel=0.02)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_energy_budget_with_no_slope_at_the_start_does_not_slow_a_large_schedule(seed):
+    """Each control is constant, at -w y₀ / (w + 1 + μ). In the units of the start, the search can crawl."""
+    rng = np.random.default_rng(seed)
+    weights, start, price = 10 ** rng.uniform(0, 1, 4), rng.normal(size=4), rng.uniform(1, 3)
+    best = -weights * start / (weights + 1 + price)
+    model = problem(
+        control_dim=4,
+        initial_state=start,
+        running_cost=lambda t, y, u: (u**2).sum(axis=1),
+        terminal_cost=lambda y: y**2 @ weights,
+        constraint=lambda t, y, u: (u**2).sum(axis=1),
+        constraint_upper=best @ best,
+    )
+    solution = socpkit.solve(model, steps=80)
+    assert solution.control == pytest.approx(np.tile(best, (80, 1)), abs=1e-4)
+    assert solution.multiplier == pytest.approx([price], rel=1e-4)
+    assert solution.iterations < 60
+
+
 # Policies under constraints
 
 

@@ -14,6 +14,7 @@ _TRUST = 30.0  # an optimiser soon learns that a step was too long, but only slo
 _ROUNDING = 1e-11
 _TOWARDS = 0.9  # of the distance over which the curvature holds: as far as one run goes towards a singularity
 _STALE = 0.8  # of that distance: a move after which the units no longer fit
+_STEEPER = 10  # times its first slope: a constraint's penalty is then a hundred times as stiff as was meant
 _CLIFF = 0.05  # of a constraint's size
 _NEGLIGIBLE = 1e-14  # of the energy
 _FAR = 1e5  # in these units: a bound that a run cannot reach, and that would only bring rounding
@@ -43,8 +44,7 @@ class Scaled:
         self._unit = np.sqrt(energy / weight)
         self._growth = metric.steep_growth(start, curvature) * wary
         movable = metric.reach(start) > 0
-        norms = np.linalg.norm((start.gradients[1:] * self._unit).reshape(model.k, start.control.size), axis=1)
-        self.scales = np.concatenate([[energy], np.where(movable, norms, metric.levels)])
+        self.scales = np.concatenate([[energy], np.where(movable, self._steepness(start), metric.levels)])
         lower, upper = (end - start.control for end in model.controls.within(start.control, _FAR * self._unit))
         lower = np.where(self._growth < 0, np.maximum(lower, _TOWARDS / self._growth), lower)
         upper = np.where(self._growth > 0, np.minimum(upper, _TOWARDS / self._growth), upper)
@@ -61,9 +61,14 @@ class Scaled:
         self.current = self._latest = self._trial(np.zeros(start.control.size), start)
 
     def outgrown(self, point: Point) -> bool:
-        """Whether an entry that matters has gone so far that its curvature is no longer the one measured."""
+        """Whether the curvature of an entry that matters, or a constraint's slope, is no longer the one measured."""
         move = point.control - self.start.control
-        return bool(((np.abs(move * self._growth) > _STALE) & ((move / self._unit) ** 2 > _NEGLIGIBLE)).any())
+        bent = (np.abs(move * self._growth) > _STALE) & ((move / self._unit) ** 2 > _NEGLIGIBLE)
+        return bool(bent.any() or (self._steepness(point) > _STEEPER * self.scales[1:]).any())
+
+    def _steepness(self, point: Point) -> Array:
+        """The length of each constraint's gradient, `(k,)`."""
+        return np.sqrt(((point.gradients[1:] * self._unit) ** 2).sum(axis=(1, 2)))
 
     def _trial(self, z: Array, point: Point) -> _Trial:
         slopes = (point.gradients * self._unit).reshape(len(self.scales), -1) / self.scales[:, None]
