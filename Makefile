@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test lint benchmarks
+.PHONY: run test test-all lint benchmarks
 
 run: .venv/base.stamp
 	$(BIN)/socpkit solve wang_liu_3
 
 test: .venv/dev.stamp
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/dev.stamp
+	$(PYTEST)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

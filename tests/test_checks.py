@@ -29,7 +29,14 @@ def breaks(clause):
     return pytest.raises(AssertionError, match=f'breaks the clause "{clause}"')
 
 
-@pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind in CHECKS for name in built_in(kind)])
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        pytest.param(kind, name, marks=[pytest.mark.slow] if name == "gradient_projection" else [])
+        for kind in CHECKS
+        for name in built_in(kind)
+    ],
+)
 def test_the_whole_registry_keeps_its_contracts(kind, name):
     assert CHECKS[kind](name) is None
 

@@ -44,7 +44,7 @@ def package_files(folder):
     return {file.relative_to(folder) for pattern in ("*.py", "py.typed") for file in folder.rglob(pattern)}
 
 
-@pytest.mark.parametrize("origin", [wheel, git_url])
+@pytest.mark.parametrize("origin", [wheel, pytest.param(git_url, marks=pytest.mark.slow)])
 def test_an_installation_outside_the_checkout_solves(origin, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "socpkit", source / "socpkit", ignore=shutil.ignore_patterns("__pycache__"))

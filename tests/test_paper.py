@@ -18,7 +18,15 @@ def table(name, rows, paths=None, seed=0):
     return result.series
 
 
-@pytest.mark.parametrize(("name", "slack"), [("1", 1.25), ("2", 1.25), ("3", 1.7), ("4", 1.25)])
+@pytest.mark.parametrize(
+    ("name", "slack"),
+    [
+        pytest.param("1", 1.25, marks=pytest.mark.slow),
+        ("2", 1.25),
+        ("3", 1.7),
+        pytest.param("4", 1.25, marks=pytest.mark.slow),
+    ],
+)
 def test_tables_1_to_4(name, slack):
     on_grid = name in "13"
     for series in table(name, 2 if on_grid else 3, 2000, seed=int(name)):
@@ -35,6 +43,7 @@ def test_table_5_meets_each_bound(regressor, delta):
     assert solution.constraint == pytest.approx([delta], abs=5e-5)
 
 
+@pytest.mark.slow
 def test_table_6_and_the_slope_of_its_policy():
     (series,) = table("6", 2, 2000)
     for name in ("cost", "multiplier"):
@@ -89,7 +98,7 @@ def test_feedback_with_every_estimator(regressor, step_size):
 
 
 @pytest.mark.parametrize("regressor", ["hypercube", "voronoi", "local_linear"])
-@pytest.mark.parametrize("step_size", [0.2, None])
+@pytest.mark.parametrize("step_size", [pytest.param(0.2, marks=pytest.mark.slow), None])
 def test_paths_that_hop_between_cells_do_not_keep_a_solve_from_ending(regressor, step_size):
     model = random_linear_quadratic(0, ("upper",))
     solver = GradientProjection(step_size=step_size, max_iterations=150)

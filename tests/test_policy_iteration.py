@@ -58,7 +58,9 @@ def regulator_cost(steps):
 # Known answers
 
 
-@pytest.mark.parametrize("regressor", [*ESTIMATORS, Ridge(), KNeighborsRegressor(30)], ids=str)
+@pytest.mark.parametrize(
+    "regressor", [*ESTIMATORS, Ridge(), pytest.param(KNeighborsRegressor(30), marks=pytest.mark.slow)], ids=str
+)
 def test_the_regulator_with_every_estimator(regressor):
     solution = solved(Regulator(), regressor, steps=10)
     assert fresh_cost(Regulator(), solution, 2**12) == pytest.approx(regulator_cost(10), rel=5e-3)
@@ -91,7 +93,10 @@ def test_merton_stays_solvent_on_fresh_paths():
     assert solution.policy(0.5, [0.1, 0.5, 2.0])[:, 0] == pytest.approx(5, rel=0.05)
 
 
-@pytest.mark.parametrize(("dim", "gap", "share"), [(2, 0.647738 - 0.399817, 0.9), (10, 2.259349 - 2.157022, 0.85)])
+@pytest.mark.parametrize(
+    ("dim", "gap", "share"),
+    [(2, 0.647738 - 0.399817, 0.9), pytest.param(10, 2.259349 - 2.157022, 0.85, marks=pytest.mark.slow)],
+)
 def test_log_cost_closes_most_of_the_gap(dim, gap, share):
     solution = solved(LogCost(dim=dim), paths=2048)
     saved = socpkit.evaluate(LogCost(dim=dim), solution, paths=2**14, noise="sobol", baseline=lambda t, y: 0.0)
@@ -172,6 +177,7 @@ def test_a_chance_constraint_costs_less_with_feedback():
     assert socpkit.evaluate(model, solution, paths=2**14).constraint == pytest.approx([0.05], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_multiplier_of_a_non_convex_problem_does_not_cycle():
     """With little noise, the best policy gains little on the best schedule, which another solver finds."""
     schedule = socpkit.solve(Epidemic(), steps=24, paths=256)
@@ -180,6 +186,7 @@ def test_the_multiplier_of_a_non_convex_problem_does_not_cycle():
     assert policy.multiplier == pytest.approx(schedule.multiplier, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_battery_spends_its_budget_and_beats_a_schedule():
     model = Battery(throughput_budget=2.0)
     solution = solved(model, steps=24, paths=512)
@@ -278,6 +285,7 @@ def test_one_freak_path_does_not_pass_for_a_better_policy(seed):
     assert solution.cost == pytest.approx(-np.exp(0.275), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_hamiltonian_that_is_not_convex():
     """By the Cole-Hopf transform the least Lagrangian is -ln E exp(-μ g(W_1))."""
 
@@ -312,6 +320,7 @@ def test_a_variance_that_touches_zero_leaves_the_control_idle_there():
     assert solved(model).policy(0.0, [0, 0.04]) == pytest.approx(2 / 3, rel=0.03)
 
 
+@pytest.mark.slow
 def test_rounding_at_the_edge_of_the_grid_does_not_grow_over_many_steps():
     """Wealth stays just above zero here, by chance, though its noise does not vanish there."""
     solution = solved(MeanVariance(), steps=150, paths=1024, initial=lambda t, y: 8 / 3 * (1.5 - y))

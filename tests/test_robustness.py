@@ -112,6 +112,7 @@ def test_an_unstable_state_is_steadied():
     assert solved(unstable(5.0), steps=50).cost == pytest.approx((1 + np.sqrt(2)) / 2, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_state_too_unstable_to_steady_is_not_reported_as_solved():
     """For Euler steps of 0.2, the Riccati equation is P² - 2.4 P - 1 = 0, and the trapezoid rule takes 0.1 off P."""
     assert_right_or_honest(unstable(20.0), GradientProjection, (1.2 + np.sqrt(2.44) - 0.1) / 2, rel=0.015, steps=100)
@@ -227,6 +228,7 @@ def test_a_trial_step_that_overflows_is_shortened():
     assert any(failures)
 
 
+@pytest.mark.slow
 def test_gradient_projection_does_not_settle_above_the_cost_that_it_began_with():
     model = problem(
         drift=lambda t, y, u: y**2 + u, running_cost=lambda t, y, u: 1e-3 * u**2, terminal_cost=lambda y: (y - 20) ** 2

@@ -81,7 +81,7 @@ def test_default_steps_keep_to_the_rows_of_a_table(seed, rows, horizon):
     assert solution.cost == pytest.approx(cost, rel=1e-6)
 
 
-@pytest.mark.parametrize("days", [25, 50])
+@pytest.mark.parametrize("days", [pytest.param(25, marks=pytest.mark.slow), 50])
 def test_default_steps_see_a_cycle_that_fifty_would_alias(days):
     assert socpkit.solve(daily_demand(days)).cost == pytest.approx(24 * days / np.pi**2, rel=0.01)
 

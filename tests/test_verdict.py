@@ -277,7 +277,10 @@ def test_a_wide_band_is_no_obstacle(solver, upper):
     assert socpkit.solve(model, solver, steps=10, paths=128).cost == pytest.approx(0.5, rel=0.01)
 
 
-@pytest.mark.parametrize(("steps", "volatility", "floor"), [(10, 0.1, 1.0), (20, 0.1, 1.0), (10, 0.3, 4.0)])
+@pytest.mark.parametrize(
+    ("steps", "volatility", "floor"),
+    [(10, 0.1, 1.0), pytest.param(20, 0.1, 1.0, marks=pytest.mark.slow), (10, 0.3, 4.0)],
+)
 def test_a_floor_on_the_second_moment(steps, volatility, floor):
     """At the multiplier -1 Riccati's recursion is the harmonic series, and the first step's Hamiltonian is flat."""
     model = problem(
@@ -307,7 +310,7 @@ def fishery(volatility, feedback):
 
 
 @pytest.mark.filterwarnings("ignore::socpkit.ConvergenceWarning")
-@pytest.mark.parametrize("volatility", [0.0, 0.2])
+@pytest.mark.parametrize("volatility", [0.0, pytest.param(0.2, marks=pytest.mark.slow)])
 def test_a_policy_that_enters_linearly_meets_its_floor(volatility):
     """With no noise the best cost is -6.67e8, by dynamic programming on a grid."""
     policy = socpkit.solve(fishery(volatility, True), steps=20 if volatility else 30, paths=256)
