@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from socpkit import ExactSolution
-from socpkit._types import Array
+from socpkit._core.types import Array
 
 LEFT_END, MIDPOINT = 0.0, 0.5
 

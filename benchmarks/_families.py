@@ -9,7 +9,7 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 import socpkit
-from socpkit._types import Array
+from socpkit._core.types import Array
 
 
 @attrs.frozen(kw_only=True)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import socpkit
-from socpkit._types import Array
+from socpkit._core.types import Array
 
 
 @attrs.frozen(kw_only=True)

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import integrate, optimize
 
 import socpkit
-from socpkit._types import Array
+from socpkit._core.types import Array
 
 
 class RandomRegulator(socpkit.Problem):

@@ -13,7 +13,7 @@ from pystopt import regression
 from benchmarks._markdown import at_least, table, targets
 from benchmarks._measure import race
 from socpkit import create
-from socpkit._types import Array
+from socpkit._core.types import Array
 
 _CELLS = {1: 32, 2: 16, 4: 5}  # along each axis, by dimension
 _DEGREE = {1: 7, 2: 5, 4: 3}

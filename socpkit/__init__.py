@@ -1,9 +1,11 @@
 """Stochastic optimal control with constraints on expectations."""
 
 from socpkit import problems, regressors, solvers
-from socpkit._assess import assess
-from socpkit._assessment import Assessment
-from socpkit._errors import (
+from socpkit._analysis.assess import assess
+from socpkit._analysis.assessment import Assessment
+from socpkit._analysis.study import Study, study
+from socpkit._analysis.sweep import Sweep, sweep
+from socpkit._core.errors import (
     ConvergenceWarning,
     InfeasibleError,
     NumericalError,
@@ -13,16 +15,14 @@ from socpkit._errors import (
     SocpError,
     StorageError,
 )
-from socpkit._registry import available, create, register
-from socpkit._simulation import Evaluation, Simulation, evaluate, simulate
-from socpkit._solution import Iteration, Solution, Status
-from socpkit._solve import solve
+from socpkit._core.registry import available, create, register
+from socpkit._results.simulation import Evaluation, Simulation, evaluate, simulate
+from socpkit._results.solution import Iteration, Solution, Status
 from socpkit._storage import load
-from socpkit._study import Study, study
-from socpkit._sweep import Sweep, sweep
 from socpkit.problems import ExactSolution, Problem
 from socpkit.regressors import ConditionalExpectation, Regression
 from socpkit.solvers import Solver
+from socpkit.solvers._solve import solve
 
 __version__ = "0.1.0"
 

@@ -21,7 +21,7 @@ CHECKS = {"problems": check_problem, "regressors": check_regressor, "solvers": c
 
 def built_in(kind):
     """Other tests, and installed plug-ins, may add names."""
-    registered = socpkit._registry._registered[kind]
+    registered = socpkit._core.registry._registered[kind]
     return [name for name, cls in registered.items() if cls.__module__.startswith("socpkit.")]
 
 

@@ -12,8 +12,8 @@ from types import ModuleType
 import matplotlib.pyplot as plt
 import pytest
 
-from socpkit import _registry
 from socpkit._cli import main
+from socpkit._core import registry as _registry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

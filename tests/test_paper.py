@@ -5,7 +5,7 @@ import pytest
 from oracles import random_linear_quadratic
 
 import socpkit
-from socpkit._paper import recompute
+from socpkit._analysis.paper import recompute
 from socpkit.problems import WangLiu3
 from socpkit.solvers import GradientProjection
 

@@ -4,7 +4,8 @@ import sys
 import pytest
 
 import socpkit
-from socpkit import OptionError, RegistryError, _registry
+from socpkit import OptionError, RegistryError
+from socpkit._core import registry as _registry
 
 MEAN = """
 import socpkit

@@ -12,8 +12,8 @@ from oracles import orders, problem
 from scipy import linalg
 
 import socpkit
-from socpkit._schemes import SCHEMES
-from socpkit.problems._model import Model
+from socpkit._engines.base.schemes import SCHEMES
+from socpkit.problems._checked import Model
 
 ORDERS = pytest.mark.parametrize(("scheme", "order"), [("platen", 2), ("euler", 1)])
 A, START = np.array([[-0.5, 1.0], [-0.3, 0.2]]), np.array([1.0, 0.5])

@@ -20,7 +20,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import socpkit
 from socpkit import StorageError
-from socpkit._policy import Control
+from socpkit._controls.rules import Control
 from socpkit._storage.archive import FORMAT
 from socpkit._storage.tags import CLASSES
 from socpkit.regressors._functions import Fitted

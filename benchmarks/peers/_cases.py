@@ -5,7 +5,7 @@ import numpy as np
 import socpkit
 from benchmarks._pests import Pests
 from benchmarks.peers import _sampled
-from socpkit._types import Array
+from socpkit._core.types import Array
 from socpkit.problems import WangLiu1, WangLiu3
 from socpkit.solvers import Task
 

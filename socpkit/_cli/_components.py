@@ -6,10 +6,10 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
-from socpkit._arguments import suggestion
 from socpkit._cli._files import accessing
-from socpkit._errors import OptionError
-from socpkit._registry import available, lookup
+from socpkit._core.arguments import suggestion
+from socpkit._core.errors import OptionError
+from socpkit._core.registry import available, lookup
 from socpkit.problems import Problem
 from socpkit.regressors import ConditionalExpectation
 from socpkit.solvers import Solver

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from socpkit._cli import _files, _request
 from socpkit._cli._output import Exit, Output
-from socpkit._simulation import evaluate
+from socpkit._results.simulation import evaluate
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from socpkit import _plots
-from socpkit._errors import OptionError, StorageError
-from socpkit._solution import Solution
+from socpkit._analysis.study import Study
+from socpkit._analysis.sweep import Sweep
+from socpkit._core.errors import OptionError, StorageError
+from socpkit._results import plots
+from socpkit._results.solution import Solution
 from socpkit._storage import load
-from socpkit._study import Study
-from socpkit._sweep import Sweep
 
 
 def add_allow_pickle(parser: ArgumentParser) -> None:
@@ -78,7 +78,7 @@ def add_plot(parser: ArgumentParser) -> None:
 def check_plot(path: Path | None) -> None:
     if path is None:
         return
-    formats = _plots.new_figure((1, 1), managed=False).canvas.get_supported_filetypes()
+    formats = plots.new_figure((1, 1), managed=False).canvas.get_supported_filetypes()
     if path.suffix[1:].lower() not in formats:
         raise OptionError(f"--plot {path} has no known format. End its name with .png, .pdf or .svg.")
     check_writable("--plot", path)
@@ -87,7 +87,7 @@ def check_plot(path: Path | None) -> None:
 def write_plot(result: Solution | Study | Sweep, path: Path | None) -> None:
     if path is None:
         return
-    axes = _plots.new_axes(type(result), managed=False)
+    axes = plots.new_axes(type(result), managed=False)
     figure = np.ravel(result.plot(axes))[0].figure
     with accessing(path):
         figure.savefig(path, dpi=100)

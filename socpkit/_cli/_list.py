@@ -2,9 +2,9 @@
 
 from argparse import ArgumentParser, Namespace
 
-from socpkit._arguments import choice
 from socpkit._cli._output import Exit, Output
-from socpkit._registry import KINDS, available, describe
+from socpkit._core.arguments import choice
+from socpkit._core.registry import KINDS, available, describe
 
 
 def add_arguments(parser: ArgumentParser) -> None:

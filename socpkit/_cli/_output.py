@@ -13,7 +13,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._solution import Solution
+from socpkit._results.solution import Solution
 
 _SOLUTION_KEYS = (
     *("status", "converged", "message", "iterations", "cost", "constraint", "multiplier", "slack", "residuals"),

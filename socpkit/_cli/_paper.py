@@ -2,13 +2,13 @@
 
 from argparse import ArgumentParser, Namespace
 
-from socpkit._arguments import choice, whole_number
+from socpkit._analysis.paper import Comparison, recompute
+from socpkit._analysis.published import CREDIT, TABLES
 from socpkit._cli import _request
 from socpkit._cli._output import Exit, Output
 from socpkit._cli._values import count
-from socpkit._paper import Comparison, recompute
-from socpkit._published import CREDIT, TABLES
-from socpkit._resources import check_jobs
+from socpkit._core.arguments import choice, whole_number
+from socpkit._core.resources import check_jobs
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -6,14 +6,14 @@ from typing import Any
 
 from socpkit._cli._components import find
 from socpkit._cli._values import assignment, count, field_assignment
-from socpkit._errors import OptionError
-from socpkit._fields import with_fields
-from socpkit._noise import KINDS
-from socpkit._registry import instantiate, resolve
-from socpkit._solve import _default_solver
+from socpkit._core.errors import OptionError
+from socpkit._core.registry import instantiate, resolve
+from socpkit._engines.base.noise import KINDS
 from socpkit.problems import Problem
+from socpkit.problems._fields import with_fields
 from socpkit.regressors._choice import as_estimator
 from socpkit.solvers import Solver
+from socpkit.solvers._solve import _default_solver
 
 
 def add_problem(parser: ArgumentParser) -> None:

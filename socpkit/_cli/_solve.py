@@ -6,12 +6,12 @@ from pathlib import Path
 
 import attrs
 
-from socpkit._assess import assess
+from socpkit._analysis.assess import assess
 from socpkit._cli import _files, _request
 from socpkit._cli._output import Exit, Output, plain, tell
-from socpkit._errors import SolveError
-from socpkit._solution import Solution, Status
-from socpkit._solve import _default_solver, solve
+from socpkit._core.errors import SolveError
+from socpkit._results.solution import Solution, Status
+from socpkit.solvers._solve import _default_solver, solve
 
 
 def add_arguments(parser: ArgumentParser) -> None:

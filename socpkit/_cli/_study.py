@@ -2,10 +2,10 @@
 
 from argparse import ArgumentParser, Namespace
 
+from socpkit._analysis.study import study
 from socpkit._cli import _files, _request
 from socpkit._cli._output import Exit, Output
 from socpkit._cli._values import counts
-from socpkit._study import study
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -3,13 +3,13 @@
 import ast
 from argparse import ArgumentParser, Namespace
 
+from socpkit._analysis.sweep import sweep
 from socpkit._cli import _files, _request
 from socpkit._cli._output import Exit, Output, tell
 from socpkit._cli._values import Typed
-from socpkit._errors import OptionError
-from socpkit._fields import stored
-from socpkit._solution import Status
-from socpkit._sweep import sweep
+from socpkit._core.errors import OptionError
+from socpkit._results.solution import Status
+from socpkit.problems._fields import stored
 
 
 def add_arguments(parser: ArgumentParser) -> None:

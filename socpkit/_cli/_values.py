@@ -11,8 +11,8 @@ from typing import Any
 
 import attrs
 
-from socpkit._errors import OptionError
-from socpkit._kinds import Untyped
+from socpkit._core.errors import OptionError
+from socpkit.problems._kinds import Untyped
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None, "inf": math.inf, "nan": math.nan}
 _FILE_NAME = re.compile(r"[^][(),*]*\.[A-Za-z]\w*")

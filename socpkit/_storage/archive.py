@@ -10,13 +10,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from socpkit._errors import StorageError
-from socpkit._policy import Feedback, Schedule
-from socpkit._solution import Solution
+from socpkit._controls.rules import Feedback, Schedule
+from socpkit._core.errors import StorageError
+from socpkit._core.types import Array
+from socpkit._results.solution import Solution
 from socpkit._storage import foreign
 from socpkit._storage.atomic import file_name, replacing
 from socpkit._storage.records import Packer, unknown_parts, unpack
-from socpkit._types import Array
 
 FORMAT = 1
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from socpkit._errors import StorageError
+from socpkit._core.errors import StorageError
 
 
 def file_name(path: str | os.PathLike[str]) -> str:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from socpkit._errors import StorageError
-from socpkit._types import Array
+from socpkit._core.errors import StorageError
+from socpkit._core.types import Array
 
 
 def kinds(objects: list[Any]) -> list[str]:

@@ -8,8 +8,8 @@ from typing import Any
 import attrs
 import numpy as np
 
+from socpkit._core.types import Array
 from socpkit._storage.tags import CLASSES
-from socpkit._types import Array
 
 
 class Packer:

@@ -6,8 +6,8 @@ import os
 
 import numpy as np
 
-from socpkit._errors import StorageError
-from socpkit._solution import Solution
+from socpkit._core.errors import StorageError
+from socpkit._results.solution import Solution
 from socpkit._storage.atomic import replacing
 
 

@@ -4,7 +4,8 @@ To add a class, add a line. Its attrs fields are stored by name, so a new field 
 open, and no tag or field may be renamed.
 """
 
-from socpkit import _policy, _solution
+from socpkit._controls import rules as _policy
+from socpkit._results import solution as _solution
 from socpkit.problems._settings import Bounds
 from socpkit.regressors import _cells, _functions, _grid, _hypercube, _local_linear, _polynomial, _voronoi, _warp
 from socpkit.regressors._regression import _Checked

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import attrs
 from numpy.typing import ArrayLike
 
-from socpkit._registry import declare
-from socpkit._types import Array
+from socpkit._core.registry import declare
+from socpkit._core.types import Array
 
 DEFAULTS: dict[str, Any] = {
     "control_dim": 1,

@@ -14,8 +14,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._errors import NumericalError, ProblemError
-from socpkit._types import Array
+from socpkit._core.errors import NumericalError, ProblemError
+from socpkit._core.types import Array
 from socpkit.problems._settings import Settings
 
 _ONE_AT_A_TIME = ("truth value of an array", "converted to Python scalars", "to a Python scalar")

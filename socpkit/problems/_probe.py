@@ -6,9 +6,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._arguments import takes
-from socpkit._errors import ProblemError
-from socpkit._types import Array
+from socpkit._core.arguments import takes
+from socpkit._core.errors import ProblemError
+from socpkit._core.types import Array
 from socpkit.problems._base import RUNNING_METHODS, TERMINAL_METHODS, Problem, defines
 from socpkit.problems._method import Method, as_numbers
 from socpkit.problems._settings import Bounds, Settings, read_bounds

@@ -5,9 +5,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._arguments import positive_number, whole_number
-from socpkit._errors import ProblemError
-from socpkit._types import Array
+from socpkit._core.arguments import positive_number, whole_number
+from socpkit._core.errors import ProblemError
+from socpkit._core.types import Array
 from socpkit.problems._base import Problem
 
 

@@ -7,7 +7,7 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
-from socpkit._errors import ProblemError
+from socpkit._core.errors import ProblemError
 from socpkit.problems._base import DEFAULTS, DERIVATIVES, RUNNING_METHODS, SETTINGS, TERMINAL_METHODS, Problem, defines
 
 _KNOWN = (*SETTINGS, *RUNNING_METHODS, *TERMINAL_METHODS, *DERIVATIVES, "exact_solution")

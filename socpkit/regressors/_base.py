@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from socpkit._registry import declare
-from socpkit._types import Array, StateFunction
+from socpkit._core.registry import declare
+from socpkit._core.types import Array, StateFunction
 
 Integrand: TypeAlias = Callable[[Array, Array], Array]
 """Maps states `(rows, n)` and increments `(rows, d)` to values `(rows, outputs)`."""

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import attrs
 import numpy as np
 
-from socpkit._types import Array
+from socpkit._core.types import Array
 from socpkit.regressors._functions import Fitted, Frame
 
 

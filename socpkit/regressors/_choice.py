@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from socpkit._registry import resolve
+from socpkit._core.registry import resolve
 from socpkit.regressors._base import ConditionalExpectation
 from socpkit.regressors._grid import Grid
 from socpkit.regressors._polynomial import Polynomial

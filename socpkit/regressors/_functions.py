@@ -5,7 +5,7 @@ import abc
 import attrs
 import numpy as np
 
-from socpkit._types import Array, StateFunction
+from socpkit._core.types import Array, StateFunction
 from socpkit.regressors._base import varies
 from socpkit.regressors._warp import Warp
 

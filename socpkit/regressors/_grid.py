@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 from scipy import interpolate, special
 
-from socpkit._arguments import is_count, is_one_of
-from socpkit._errors import OptionError
-from socpkit._registry import register
-from socpkit._resources import require_memory
-from socpkit._types import Array, StateFunction
+from socpkit._core.arguments import is_count, is_one_of
+from socpkit._core.errors import OptionError
+from socpkit._core.registry import register
+from socpkit._core.resources import require_memory
+from socpkit._core.types import Array, StateFunction
 from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, varies
 from socpkit.regressors._functions import Affine, Continued, Fitted, Frame
 from socpkit.regressors._warp import Warp

@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 from scipy import spatial
 
-from socpkit._arguments import is_count
-from socpkit._registry import register
-from socpkit._types import Array
+from socpkit._core.arguments import is_count
+from socpkit._core.registry import register
+from socpkit._core.types import Array
 from socpkit.regressors._cells import CellDesign, default_cells, steady_design
 from socpkit.regressors._functions import Frame
 from socpkit.regressors._regression import BuiltInRegression

@@ -5,9 +5,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._arguments import is_count
-from socpkit._registry import register
-from socpkit._types import Array
+from socpkit._core.arguments import is_count
+from socpkit._core.registry import register
+from socpkit._core.types import Array
 from socpkit.regressors._cells import cell_sums
 from socpkit.regressors._functions import Fitted, Frame
 from socpkit.regressors._regression import BuiltInRegression

@@ -10,10 +10,10 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from socpkit._arguments import is_count
-from socpkit._registry import register
-from socpkit._resources import require_memory
-from socpkit._types import Array
+from socpkit._core.arguments import is_count
+from socpkit._core.registry import register
+from socpkit._core.resources import require_memory
+from socpkit._core.types import Array
 from socpkit.regressors._functions import Affine, Fitted, Frame, Trended
 from socpkit.regressors._regression import BuiltInRegression
 from socpkit.regressors._warp import Warp

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, TypeAlias
 import attrs
 import numpy as np
 
-from socpkit._errors import NumericalError, OptionError
-from socpkit._types import Array, StateFunction
+from socpkit._core.errors import NumericalError, OptionError
+from socpkit._core.types import Array, StateFunction
 from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, varies
 from socpkit.regressors._functions import Fitted, Mixed, Trended, TrendFit
 

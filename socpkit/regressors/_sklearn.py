@@ -5,9 +5,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._errors import OptionError
-from socpkit._resources import reproducible
-from socpkit._types import Array, StateFunction
+from socpkit._core.errors import OptionError
+from socpkit._core.resources import reproducible
+from socpkit._core.types import Array, StateFunction
 from socpkit.regressors._regression import Regression
 
 

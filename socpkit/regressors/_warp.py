@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from socpkit._types import Array
+from socpkit._core.types import Array
 
 _SKEWED = 3.0  # how much longer one tail must be than the other for an axis to be warped
 

@@ -9,7 +9,7 @@ from typing import Any
 import joblib
 import numpy as np
 
-from socpkit._errors import ProblemError
+from socpkit._core.errors import ProblemError
 
 
 class Breach(Exception):

@@ -7,20 +7,20 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._audit import DERIVATIVE_MISFIT, check_continuity, derivative_misfits
-from socpkit._controls import as_first_guess
-from socpkit._noise import Stream, generator
-from socpkit._policy import Clock, Schedule
-from socpkit._registry import resolve
-from socpkit._report import Report, Reported
-from socpkit._resources import reproducible
-from socpkit._sample import Paths, Sample
-from socpkit._simulation import evaluate
-from socpkit._steps import steps_for_drift, steps_to_resolve
-from socpkit._survey import survey
-from socpkit._types import Rule
+from socpkit._controls.rules import Clock, Schedule
+from socpkit._core.registry import resolve
+from socpkit._core.resources import reproducible
+from socpkit._core.types import Rule
+from socpkit._engines.base.noise import Stream, generator
+from socpkit._engines.base.sample import Paths, Sample
+from socpkit._engines.numpy.audit import DERIVATIVE_MISFIT, check_continuity, derivative_misfits
+from socpkit._engines.numpy.survey import survey
+from socpkit._engines.steps import steps_for_drift, steps_to_resolve
+from socpkit._results.given import as_first_guess
+from socpkit._results.report import Report, Reported
+from socpkit._results.simulation import evaluate
 from socpkit.problems import ExactSolution, Problem
-from socpkit.problems._model import Model
+from socpkit.problems._checked import Model
 from socpkit.testing._clauses import clause, own_randomness, require
 
 _STEPS = 50

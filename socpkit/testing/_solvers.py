@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from socpkit._errors import ConvergenceWarning, InfeasibleError, OptionError
-from socpkit._registry import resolve
-from socpkit._simulation import simulate
-from socpkit._solution import Solution, Status
-from socpkit._solve import solve
+from socpkit._core.errors import ConvergenceWarning, InfeasibleError, OptionError
+from socpkit._core.registry import resolve
+from socpkit._results.simulation import simulate
+from socpkit._results.solution import Solution, Status
 from socpkit.solvers import Solver
+from socpkit.solvers._solve import solve
 from socpkit.testing._clauses import clause, own_randomness, require, unchanged
 from socpkit.testing._steering import OutOfReach, Steering, SteeringWithin
 

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkit._types import Array
+from socpkit._core.types import Array
 from socpkit.problems import Problem
 
 _VOLATILITY = 0.5

@@ -7,7 +7,7 @@ from typing import Any
 
 import attrs
 
-from socpkit._errors import ProblemError
+from socpkit._core.errors import ProblemError
 
 
 def checked(default: float | None, wanted: str, passes: Callable[[Any], bool]) -> Any:

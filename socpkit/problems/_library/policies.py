@@ -4,8 +4,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkit._registry import register
-from socpkit._types import Array
+from socpkit._core.registry import register
+from socpkit._core.types import Array
 from socpkit.problems._base import ExactSolution, Problem
 from socpkit.problems._library.fields import checked, count, number, positive
 

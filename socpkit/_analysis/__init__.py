@@ -1,0 +1,1 @@
+"""Whatever takes many solves: assessments, studies, sweeps and the paper's tables."""

@@ -1,0 +1,130 @@
+"""The result of `assess`, and the advice that follows from it."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit._results.report import Cell, Report, Reported, bound_text, counted
+from socpkit._results.simulation import Evaluation
+from socpkit._results.solution import Solution
+from socpkit.problems._settings import Bounds
+
+
+@attrs.frozen(eq=False)
+class Errors:
+    """Estimated errors of the cost, the multipliers `(k,)` and the controls `(m,)`, the last in the norm of `study`."""
+
+    cost: float
+    multiplier: Array
+    control: Array
+
+
+class Share(NamedTuple):
+    """The largest error of one kind, relative to the size of its quantity."""
+
+    value: float
+    quantity: str
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Assessment(Reported):
+    """How far `solution` can be trusted.
+
+    `sampling_error` is the standard deviation of one solve over `seeds`. `step_error` is the distance to the limit of
+    small steps. `fresh` is the control's cost and constraints on new paths, and `holds` `(k,)` says which constraints
+    are met there. `failures` has a line for each solve that did not converge.
+    """
+
+    sampling_error: Errors
+    step_error: Errors
+    fresh: Evaluation
+    holds: Array
+    seeds: tuple[int, ...]
+    tolerance: float
+    failures: tuple[str, ...]
+    solution: Solution = attrs.field(repr=False)
+    _order: int
+    _sampling_share: Share
+    _step_share: Share
+    _control_size: Array
+    _bounds: Bounds = attrs.field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.solution.converged and not self.failures
+
+    @property
+    def add_steps(self) -> bool:
+        return self._step_share.value > self.tolerance
+
+    @property
+    def add_paths(self) -> bool:
+        return self._sampling_share.value > self.tolerance
+
+    @property
+    def advice(self) -> tuple[str, ...]:
+        """What to do next, with the most pressing first."""
+        return tuple(self._advice()) or (f"No error was found above {_percent(self.tolerance)}: add nothing.",)
+
+    def _advice(self) -> Iterator[str]:
+        if not self.solution.converged:
+            yield f"The solution has not converged, so mend that first. {self.solution.message}"
+        yield from self.failures
+        for at in np.flatnonzero(~self.holds):
+            excess = abs(self._bounds.excess(self.fresh.constraint)[at])
+            scarce = "steps" if self._step_share >= self._sampling_share else "paths"
+            yield (
+                f"{self._bounds.names[at]!r} misses its bound by {excess:.2g} on fresh paths. "
+                f"Add {scarce}, or move the bound by that much."
+            )
+        kinds = [
+            (self._step_share, "steps", "time-step", self.solution.steps, self._order),
+            (self._sampling_share, "paths", "sampling", self.solution.paths, 0.5),
+        ]
+        for share, what, kind, count, order in sorted(kinds, reverse=True):
+            if share.value > self.tolerance:
+                growth = min(share.value / self.tolerance, 1e6) ** (1 / order)
+                yield (
+                    f"Add {what}: the {kind} error of the {share.quantity} is {_percent(share.value)}"
+                    f"{', beyond what sampling explains' if what == 'steps' else ''}. "
+                    f"About {_rounded_up(count * growth):,} {what} would bring it to {_percent(self.tolerance)}."
+                )
+
+    def _report(self) -> Report:
+        solution, fresh, sampling, step = self.solution, self.fresh, self.sampling_error, self.step_error
+        opening = [
+            f"Assessment of a solve on {counted(solution.steps, 'step')} and {counted(solution.paths, 'path')}, from "
+            f"{counted(len(self.seeds), 'more seed')}, {2 * solution.steps:,} steps "
+            f"and {counted(fresh.paths, 'fresh path')}"
+        ]
+        rows = [_row("cost", solution.cost, sampling.cost, step.cost)]
+        for at, name in enumerate(solution.constraint_names):
+            label = "multiplier" if len(solution.multiplier) == 1 else f"multiplier of {name}"
+            rows.append(_row(label, solution.multiplier[at], sampling.multiplier[at], step.multiplier[at]))
+        norms = (math.hypot(*each) for each in (self._control_size, sampling.control, step.control))
+        rows.append(_row("control (norm)", *norms))
+        closing = ["On fresh paths, with standard errors:", f"  cost {fresh.cost:.6g} +/- {fresh.cost_error:.2g}"]
+        for at, name in enumerate(self._bounds.names):
+            bound = bound_text(self._bounds.lower[at], self._bounds.upper[at])
+            closing.append(
+                f"  {name} {fresh.constraint[at]:.6g} +/- {fresh.constraint_error[at]:.2g}, against "
+                f"{bound}: {'holds, within its error' if self.holds[at] else 'broken'}"
+            )
+        return Report(opening, ("", "value", "sampling error", "time-step error"), rows, [*closing, "", *self.advice])
+
+
+def _row(label: str, value: float, sampling: float, step: float) -> tuple[Cell, ...]:
+    return label, value, f"{sampling:.1e}", f"{step:.1e}"
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
+def _rounded_up(count: float) -> int:
+    unit = 10 ** max(int(math.log10(count)) - 1, 0)
+    return math.ceil(count / unit) * unit

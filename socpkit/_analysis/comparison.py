@@ -1,0 +1,92 @@
+"""Compare solutions that were found on different time grids."""
+
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+from scipy import interpolate
+
+from socpkit._core.errors import ProblemError
+from socpkit._core.types import Array
+from socpkit._results.given import UserRule
+from socpkit._results.simulation import simulate
+from socpkit._results.solution import Solution
+from socpkit.problems import ExactSolution
+
+_PATHS = 1000
+
+
+def order_in_time(solution: Solution) -> int:
+    """A policy that is held over a step is first order, whatever the scheme."""
+    return 1 if solution.feedback or solution.scheme == "euler" else 2
+
+
+def nodes(solution: Solution) -> Array:
+    """The time that each step's control stands for: its left end, or its midpoint at second order."""
+    times = solution.times
+    return times[:-1] if order_in_time(solution) == 1 else (times[:-1] + times[1:]) / 2
+
+
+class Readings(NamedTuple):
+    cost: Array  # (1,)
+    multiplier: Array  # (k,)
+    control: Array  # (steps, rows, m)
+
+
+@attrs.frozen(eq=False)
+class Gauge:
+    """Reads any control at one solution's nodes: for a policy, on states `(steps, rows, n)` that it visits."""
+
+    times: Array
+    states: Array | None
+    dt: float
+
+    @classmethod
+    def of(cls, problem: Any, solution: Solution) -> "Gauge":
+        states = None
+        if solution.feedback:
+            states = simulate(problem, solution, paths=_PATHS, seed=solution.seed, scheme=solution.scheme).states[:-1]
+        return cls(nodes(solution), states, solution.times[-1] / solution.steps)
+
+    def read(self, solution: Solution) -> Readings:
+        return Readings(np.array([solution.cost]), solution.multiplier, self._control(solution))
+
+    def _control(self, solution: Solution) -> Array:
+        if self.states is not None:
+            return np.array([_between_steps(solution, t, y) for t, y in zip(self.times, self.states, strict=True)])
+        # Linear interpolation would add an error as large as that of the second-order scheme.
+        spline = interpolate.make_interp_spline(nodes(solution), solution.control, k=min(3, solution.steps - 1))
+        return solution._controls.clip(spline(self.times))[:, None]
+
+    def read_exact(self, exact: ExactSolution, like: Solution) -> dict[str, Array]:
+        """Those of the `Readings` that are known."""
+        known = {}
+        if exact.cost is not None:
+            known["cost"] = _sized("cost", exact.cost, 1)
+        if exact.multiplier is not None:
+            known["multiplier"] = _sized("multiplier", exact.multiplier, len(like.multiplier))
+        if exact.policy is not None and self.states is not None:
+            rule = UserRule(exact.policy, like._controls)
+            known["control"] = np.array([rule(t, y) for t, y in zip(self.times.tolist(), self.states, strict=True)])
+        elif exact.control is not None:
+            rows = [_sized("control", exact.control(t), len(like.control_names)) for t in self.times.tolist()]
+            known["control"] = np.array(rows)[:, None]
+        return known
+
+    def sizes(self, reading: Array) -> Array:
+        """The size of each component. For a control that is sqrt(Δt Σ u²), with the mean over the states inside."""
+        return np.abs(reading) if reading.ndim == 1 else np.sqrt(self.dt * (reading**2).mean(axis=1).sum(axis=0))
+
+
+def _between_steps(solution: Solution, t: float, y: Array) -> Array:
+    times = solution.times
+    step = solution._rule.clock.step_at(t)
+    control, share = solution.policy(times[step], y), (t - times[step]) / times[1]
+    return control if share < 1e-6 else (1 - share) * control + share * solution.policy(times[step + 1], y)
+
+
+def _sized(name: str, value: Any, size: int) -> Array:
+    array = np.asarray(value, dtype=float).ravel()
+    if len(array) != size:
+        raise ProblemError(f"The {name} in exact_solution has {len(array)} entries, but must have {size}.")
+    return array

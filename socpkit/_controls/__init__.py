@@ -1,0 +1,1 @@
+"""The time grid, and the schedules and policies that live on it."""

@@ -1,0 +1,1 @@
+"""What every floor needs: errors, types, arguments, seeds, the registry and the machine."""

@@ -1,0 +1,1 @@
+"""The sampled problem, and the engines that compute it."""

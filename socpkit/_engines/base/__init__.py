@@ -1,0 +1,1 @@
+"""What all engines share: the noise, the schemes, and the seam that they fill."""

@@ -1,0 +1,185 @@
+"""Brownian increments, made block by block from a seed so that any worker can make any block."""
+
+import enum
+import functools
+from collections import deque
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import linalg, special
+
+from socpkit._core.arguments import choice
+from socpkit._core.errors import OptionError, warn
+from socpkit._core.types import Array
+
+KINDS = ("matched", "antithetic", "plain", "sobol")
+
+_MOST_MATCHED = 256  # coordinates whitened together; the work grows as the square of this
+_MOST_SOBOL = 1024  # later bridge coordinates carry too little variance to gain from Sobol points
+_LARGEST_BLOCK = 8192
+_SMALLEST_BLOCK = 128
+_BLOCK_FLOATS = 2**21
+_INDEPENDENT_BLOCKS = 32
+_ODD_VARIANCE = 1.5  # times the step, or that far below: more than rounding, clipping or resampled data explain
+_NO_CHANCE = 1e-6
+
+
+class Stream(enum.IntEnum):
+    """The uses of one seed. Each draws independent numbers."""
+
+    SOLVE = 0
+    FRESH = 1
+    EXPLORE = 2
+    PROBE = 3
+
+
+def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(stream), *key)))
+
+
+@attrs.frozen(eq=False)
+class Noise:
+    """A recipe for increments. `source` is one of `KINDS`, or the user's array `(steps, paths, d)`."""
+
+    source: str | Array
+    steps: int
+    paths: int
+    dim: int
+    dt: float
+    seed: int
+    stream: Stream
+    width: int  # floats that one path holds at each step, which sets the size of a block
+
+    @property
+    def kind(self) -> str:
+        return self.source if isinstance(self.source, str) else "given"
+
+    @property
+    def blocks_are_groups(self) -> bool:
+        """Whether all the paths of a block depend on each other."""
+        return self.kind in ("matched", "sobol")
+
+    @functools.cached_property
+    def edges(self) -> Array:
+        """The first path of each block, and the number of paths. Workers play no part in them."""
+        size = np.clip(_BLOCK_FLOATS // (self.steps * self.width), _SMALLEST_BLOCK, _LARGEST_BLOCK)
+        blocks = -(-self.paths // size)
+        if self.blocks_are_groups and self.stream is Stream.FRESH:
+            blocks = max(blocks, min(_INDEPENDENT_BLOCKS, self.paths // 2))
+        edges = 2 * (np.arange(blocks + 1) * (self.paths // 2) // blocks)
+        edges[-1] = self.paths
+        return edges
+
+    @property
+    def blocks(self) -> range:
+        return range(len(self.edges) - 1)
+
+    def increments(self, block: int) -> Array:
+        """`(steps, d, paths in the block)`."""
+        start, stop = map(int, self.edges[block : block + 2])
+        if not isinstance(self.source, str):
+            return np.ascontiguousarray(self.source[:, start:stop].transpose(0, 2, 1))
+        rng = generator(self.seed, self.stream, block)
+        return np.sqrt(self.dt) * _DRAW[self.source](rng, self.steps, self.dim, stop - start)
+
+    def signs(self, block: int) -> Array:
+        """Coin flips shaped like the increments, which stand in for Lévy areas."""
+        size = (self.steps, self.dim, int(self.edges[block + 1] - self.edges[block]))
+        return 2 * generator(self.seed, self.stream, block, 1).integers(2, size=size, dtype=np.int8) - 1
+
+    def group_sums(self, values: Array) -> tuple[Array, Array]:
+        """Sum one block's `values` `(outputs, paths)` over its independent groups. Also gives the groups' sizes."""
+        paths = values.shape[1]
+        if self.blocks_are_groups:
+            return values.sum(axis=1, keepdims=True), np.array([paths])
+        if self.kind != "antithetic":
+            return values, np.ones(paths)
+        pairs = paths // 2
+        sums = np.hstack([values[:, :pairs] + values[:, pairs : 2 * pairs], values[:, 2 * pairs :]])
+        return sums, np.repeat([2, 1], [pairs, paths % 2])
+
+
+def read_source(noise: Any, steps: int | None, paths: int | None, dim: int) -> str | Array:
+    """Check the `noise` argument against the sizes that the caller gave."""
+    if isinstance(noise, str):
+        return choice("noise", noise, KINDS)
+    wanted = f"(steps, paths, d) = ({steps or 'steps'}, {paths or 'paths'}, {dim})"
+    try:
+        given = np.asarray(noise, dtype=float)
+    except (TypeError, ValueError):
+        raise OptionError(f"noise must be one of {', '.join(KINDS)}, or increments of shape {wanted}.") from None
+    if given.ndim != 3 or not given.size or given.shape != (steps or len(given), paths or given.shape[1], dim):
+        raise OptionError(f"The increments in noise have shape {given.shape}, but must have shape {wanted}.")
+    if not np.isfinite(given).all():
+        raise OptionError("The increments in noise hold NaN or infinity. Remove those paths.")
+    return given
+
+
+def question_variance(increments: Array, dt: float) -> None:
+    """Warn where increments `(steps, paths, d)` are too large or too small to be chance. All zeros are deliberate."""
+    count = increments[..., 0].size
+    for motion, ratio in enumerate(np.mean(np.square(increments), axis=(0, 1)) / dt):
+        tail = min(special.chdtr(count, count * ratio), special.chdtrc(count, count * ratio))
+        if ratio and abs(np.log(ratio)) > np.log(_ODD_VARIANCE) and tail < _NO_CHANCE:
+            warn(
+                f"The increments in noise[..., {motion}] have variance {ratio * dt:.3g}, but a Brownian motion's is "
+                f"the time step, {dt:.3g}. Pass standard normals times sqrt({dt:.3g}), shaped (steps, paths, d).",
+                UserWarning,
+            )
+            return
+
+
+def _plain(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:
+    return rng.standard_normal((steps, dim, paths))
+
+
+def _antithetic(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:
+    half = _plain(rng, steps, dim, paths // 2)
+    return np.concatenate([half, -half, _plain(rng, steps, dim, paths % 2)], axis=2)
+
+
+def _matched(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:
+    """Antithetic, with an exact sample covariance: in full if the paths allow, else among like time scales."""
+    pairs = paths // 2
+    if pairs < 2:
+        return _antithetic(rng, steps, dim, paths)
+    half = rng.standard_normal((steps * dim, pairs))
+    together = min(_MOST_MATCHED, 3 * pairs // 4)
+    for start in range(0, len(half), together):
+        rows = half[start : start + together]
+        factor = np.linalg.cholesky(rows @ rows.T * (2 / paths))
+        rows[:] = linalg.solve_triangular(factor, np.eye(len(rows)), lower=True, check_finite=False) @ rows
+    half = half.reshape(steps, dim, pairs)
+    if steps * dim > together:
+        half = _bridge(half)
+    # An odd path out has no partner, so only zeros keep the mean exact.
+    return np.concatenate([half, -half, np.zeros((steps, dim, paths % 2))], axis=2)
+
+
+def _sobol(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:
+    from scipy.stats import qmc  # slow to import, and few runs need it
+
+    leading = min(steps * dim, _MOST_SOBOL)
+    points = qmc.Sobol(leading, bits=30, rng=rng).random_base2((paths - 1).bit_length())[:paths]
+    normals = special.ndtri(points.T + 2.0**-31)  # the shift keeps points off zero
+    rest = rng.standard_normal((steps * dim - leading, paths))
+    return _bridge(np.concatenate([normals, rest]).reshape(steps, dim, paths))
+
+
+def _bridge(normals: Array) -> Array:
+    """Unit-variance increments from normals that are ordered from the coarsest time scale to the finest."""
+    steps = len(normals)
+    walk = np.zeros((steps + 1, *normals.shape[1:]))
+    walk[steps] = np.sqrt(steps) * normals[0]
+    gaps = deque([(0, steps)])
+    for normal in normals[1:]:
+        left, right = gaps.popleft()
+        middle = (left + right) // 2
+        share = (middle - left) / (right - left)
+        walk[middle] = (1 - share) * walk[left] + share * walk[right] + np.sqrt(share * (right - middle)) * normal
+        gaps.extend(gap for gap in ((left, middle), (middle, right)) if gap[1] - gap[0] > 1)
+    return np.diff(walk, axis=0)
+
+
+_DRAW = {"plain": _plain, "antithetic": _antithetic, "matched": _matched, "sobol": _sobol}

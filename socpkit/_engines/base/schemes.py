@@ -1,0 +1,169 @@
+"""Time steps, each with its exact adjoint.
+
+A step takes the point x = (y, u) and gives the next state and a function `pull(p, out)`. That adds the product of the
+adjoints p `(r, n, paths)` with the derivative of the state's *increment* to `out` `(r, n + m, paths)`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import attrs
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit._engines.numpy.differences import colour
+from socpkit.problems._checked import Model
+
+Pull: TypeAlias = Callable[[Array, Array], None]
+
+
+@attrs.frozen(eq=False)
+class Euler:
+    """Weak order 1."""
+
+    model: Model
+    dt: float
+
+    order = 1
+    needs_signs = False
+    supports = 0
+
+    def step(self, t: float, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Pull]:
+        model, dt = self.model, self.dt
+        start, _ = model.within(t, dt)
+        after = x[: model.n] + dt * model.drift.method(start, x)
+        if not model.noiseless:
+            after += model.shock(model.diffusion.method(start, x), dw)
+
+        def pull(p: Array, out: Array) -> None:
+            model.drift.pull(start, x, dt * p, out)
+            if not model.noiseless:
+                model.diffusion.pull(start, x, model.pair(p, dw), out)
+
+        return after, pull
+
+
+@attrs.frozen(eq=False)
+class Platen:
+    """Weak order 2 with no derivatives: Heun's step for the drift, and differences of σ along its own columns.
+
+    With ȳ = y + b dt, the noise is ½ σ(y) ΔW plus a weighted sum of σ at supporting points ȳ ± σ_g √dt, one pair
+    for each group g of Brownian motions, and at ȳ itself.
+    """
+
+    model: Model
+    dt: float
+
+    order = 2
+
+    @functools.cached_property
+    def _groups(self) -> tuple[Array, Array]:
+        """Which Brownian motions each group holds, and which of them drives each column of σ (-1 for none)."""
+        model = self.model
+        depends = model.diffusion.dependence()[:, : model.n]
+        if not model.diagonal:
+            count = model.d if depends.any() else 0
+            return np.eye(count, model.d), np.repeat(np.arange(count)[:, None], model.d, axis=1)
+        groups = colour(depends)
+        members, drivers = np.zeros((len(groups), model.d)), np.full((len(groups), model.d), -1)
+        for row, group in enumerate(groups):
+            members[row, group] = 1
+            driven, driver = np.nonzero(depends[:, group])
+            drivers[row, driven] = group[driver]
+        return members, drivers
+
+    @functools.cached_property
+    def needs_signs(self) -> bool:
+        """Whether one Brownian motion changes the size of another's noise, which brings in Lévy areas."""
+        drivers = self._groups[1]
+        return bool(((drivers >= 0) & (drivers != np.arange(self.model.d))).any())
+
+    @functools.cached_property
+    def supports(self) -> int:
+        groups = len(self._groups[0])
+        return 2 if groups == 1 else 2 * groups + 1  # with one group, ȳ has weight zero
+
+    @functools.cached_property
+    def _factors(self) -> Array:
+        return (self._groups[1] >= 0)[..., None] / (4 * math.sqrt(self.dt))
+
+    def step(self, t: float, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Pull]:
+        model, dt, n = self.model, self.dt, self.model.n
+        start, stop = model.within(t, dt)
+        y, slope = x[:n], model.drift.method(start, x)
+        predicted = x.copy()
+        predicted[:n] += dt * slope
+        if not model.noiseless:
+            sigma = model.diffusion.method(start, x)
+            points, weights = self._supporting_points(predicted, sigma), self._weights(dw, signs)
+            shock = model.shock(sigma, dw)
+            predicted[:n] += shock
+        after = (predicted[:n] + y + dt * model.drift.method(stop, predicted)) / 2
+        if not model.noiseless:
+            for point, weight in zip(points, weights, strict=True):
+                after += model.shock(model.diffusion.method(stop, point), weight)
+
+        def pull(p: Array, out: Array) -> None:
+            half, later = p / 2, np.zeros(out.shape)
+            model.drift.pull(stop, predicted, dt * half, later)
+            if not model.noiseless:
+                self._pull_noise(t, x, p, model.pair(half + later[:, :n], dw), points, weights, later, out)
+            out += later
+            model.drift.pull(start, x, dt * (half + later[:, :n]), out)
+
+        return after, pull
+
+    def _supporting_points(self, centre: Array, sigma: Array) -> list[Array]:
+        n, root = self.model.n, math.sqrt(self.dt)
+        points = [centre.copy() for _ in range(self.supports)]
+        for group, members in enumerate(self._groups[0]):
+            column = sigma * (root * members[:, None]) if self.model.diagonal else root * sigma[:, group]
+            points[2 * group][:n] += column
+            points[2 * group + 1][:n] -= column
+        return points
+
+    def _weights(self, dw: Array, signs: Array | None) -> list[Array]:
+        weights, quarter = [], dw / 4
+        for driver, factor in zip(self._groups[1], self._factors, strict=True):
+            if signs is None:
+                iterated = dw * dw - self.dt
+            else:
+                own = np.arange(self.model.d)
+                area = np.sign(own - driver)[:, None] * signs * signs[driver]
+                iterated = dw * dw[driver] + self.dt * (area - (own == driver)[:, None])
+            iterated *= factor
+            weights += [quarter + iterated, quarter - iterated]
+        if len(weights) < self.supports:
+            weights.append((0.5 - len(weights) / 4) * dw)
+        return weights
+
+    def _pull_noise(
+        self,
+        t: float,
+        x: Array,
+        p: Array,
+        q: Array,
+        points: list[Array],
+        weights: list[Array],
+        later: Array,
+        out: Array,
+    ) -> None:
+        """Pull p through the supporting points into `later`, and then q, the adjoint of σ(y), into `out`."""
+        model, n, root = self.model, self.model.n, math.sqrt(self.dt)
+        start, stop = model.within(t, self.dt)
+        pulled = np.zeros((len(points), *out.shape))
+        for point, weight, total in zip(points, weights, pulled, strict=True):
+            model.diffusion.pull(stop, point, model.pair(p, weight), total)
+            later += total
+        for group, members in enumerate(self._groups[0]):
+            spread = pulled[2 * group, :, :n] - pulled[2 * group + 1, :, :n]
+            if model.diagonal:
+                q += spread * (root * members[:, None])
+            else:
+                q[:, :, group] += root * spread
+        model.diffusion.pull(start, x, q, out)
+
+
+SCHEMES: dict[str, type[Euler] | type[Platen]] = {"platen": Platen, "euler": Euler}

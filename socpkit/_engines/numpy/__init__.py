@@ -1,0 +1,1 @@
+"""The engine that calls the user's methods, and differences them."""

@@ -1,0 +1,154 @@
+"""Check, on the paths of a finished solve, everything that its derivatives relied on."""
+
+import attrs
+import numpy as np
+
+from socpkit._core.errors import ProblemError
+from socpkit._core.types import Array, Rule
+from socpkit._engines.base.noise import Stream, generator
+from socpkit._engines.base.sample import Paths, Sample
+from socpkit._engines.numpy.survey import state_sizes
+from socpkit._engines.numpy.term import Part, Term
+from socpkit._results.solution import Fan
+from socpkit.problems._checked import Model
+
+_SHORTCUT_MISFIT = 1e-5
+DERIVATIVE_MISFIT = 1e-4
+_SPOT_PATHS = 32
+_ZOOM = 16
+_CLOSER = 1e-4  # of a step
+_FINEST = 1e-20  # of a step: next to a singularity at zero, a steep rise looks like a jump until then
+
+
+@attrs.frozen
+class Findings:
+    failed: frozenset[str]  # terms whose shortcuts do not hold
+    misscaled: bool  # the states are far from the size that the differences were tuned for
+    fan: Fan | None = None
+
+
+def audit(sample: Sample, rule: Rule) -> Findings:
+    """Raises a `ProblemError` for a wrong supplied derivative, or for a jump, which derivatives cannot see."""
+    blocks = list(sample.over_blocks(_audit_block, rule))
+    return attrs.evolve(blocks[0], failed=frozenset().union(*(block.failed for block in blocks)))
+
+
+def _audit_block(sample: Sample, rule: Rule, block: int) -> Findings:
+    model, paths = sample.model, sample.block_paths(rule, block)
+    if not np.isfinite(paths.totals).all():
+        return Findings(frozenset(), False)
+    failed = failed_shortcuts(sample, paths)
+    if block:
+        return Findings(failed, False)
+    ratio = state_sizes(paths.states[..., :_SPOT_PATHS]) / model.state_scale
+    misscaled = bool(((ratio > 1e3) | ((ratio < 1e-3) & (ratio > 1e-12))).any())
+    if not (ratio > 1e3).any():
+        for name, misfit in derivative_misfits(sample, paths).items():
+            if not misfit <= DERIVATIVE_MISFIT:
+                raise ProblemError(
+                    f"{name} disagrees with differences of {name[:-3]} by {misfit:.1e}, relative to its size. "
+                    f"Correct it, or remove it to have the derivative found numerically."
+                )
+    if not (failed or (ratio > 1e3).any()):
+        check_continuity(sample, paths)
+    return Findings(failed, misscaled, Fan.of(paths.states, paths.controls))
+
+
+def failed_shortcuts(sample: Sample, paths: Paths) -> frozenset[str]:
+    """The terms whose guessed structure is false somewhere on these paths."""
+    model, rng, failed = sample.model, generator(0, Stream.PROBE), set()
+    terms = {name: term for name, term in model.terms.items() if term.takes_shortcuts}
+    weights = {name: rng.uniform(0.5, 1.5, term.outputs) / _sizes(term, paths) for name, term in terms.items()}
+    direction = rng.uniform(0.5, 1.5, (model.n + model.m, 1))
+    for step, t in enumerate(sample.readings):
+        x = paths.point(step)
+        for name, term in terms.items():
+            due = step == sample.clock.steps or not term.method.terminal
+            if due and (term.misfit(t, x, direction, weights[name]) > _SHORTCUT_MISFIT).any():
+                failed.add(name)
+        if model.noiseless and model.diffusion.method(t, x).any():
+            failed.add("diffusion")
+    return frozenset(failed)
+
+
+def _sizes(term: Term, paths: Paths) -> Array:
+    """The size of each output, so that one in small units is checked as closely as one in large units."""
+    x = paths.point(len(paths.controls) // 2)[:, :_SPOT_PATHS]
+    x = np.hstack([x, term.domain.clip(x + 0.1 * term.domain.scale)])
+    sizes = np.abs(term.method(0.0, x)).reshape(term.outputs, -1).max(axis=1)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _spot_steps(sample: Sample, term: Term) -> list[int]:
+    steps = sample.clock.steps
+    return [steps] if term.method.terminal else sorted({steps // 4, steps // 2, 3 * steps // 4, steps - 1})
+
+
+def derivative_misfits(sample: Sample, paths: Paths) -> dict[str, float]:
+    """The relative error of each supplied derivative. A few paths may sit on a kink, so they are passed over."""
+    model, rng, misfits = sample.model, generator(0, Stream.PROBE), {}
+    for term in model.terms.values():
+        for part, derivative in term.supplied.items():
+            gaps = []
+            for step in _spot_steps(sample, term):
+                x = np.resize(paths.point(step).T[:_SPOT_PATHS], (_SPOT_PATHS, model.n + model.m)).T
+                nudge = 0.01 * (np.abs(x) + 0.01 * model.domain.scale) * rng.uniform(-1, 1, x.shape)
+                x = np.where(model.domain.clip(x + nudge) == x + nudge, x + nudge, model.domain.clip(x - nudge))
+                direction = rng.uniform(-1, 1, x.shape)
+                direction[slice(model.n, None) if part is Part.STATE else slice(model.n)] = 0
+                weights = rng.uniform(0.5, 1.5, term.outputs) / _sizes(term, paths)
+                t = sample.readings[step]
+                # Next to a singularity only a far shorter step is accurate. It must agree with nothing forgiven.
+                closer = term.misfit(t, x, _CLOSER * direction, weights, part, noise=0.0)
+                gap = np.fmin(term.misfit(t, x, direction, weights, part), closer)
+                gaps.append(np.quantile(gap, 0.9))
+            misfits[derivative.name] = float(np.max(gaps))
+    return misfits
+
+
+def check_continuity(sample: Sample, paths: Paths) -> None:
+    """Look for a jump between visited points, in the inputs that the control can move."""
+    model = sample.model
+    moved = _moved_by_control(model)[:, None]
+    visited = np.hstack([paths.point(step)[:, :_SPOT_PATHS] for step in {0, len(paths.controls) // 2}])
+    for name, term in model.terms.items():
+        rounding = 1e-9 * _sizes(term, paths)
+        for step in _spot_steps(sample, term):
+            x = paths.point(step)
+            x = x[:, np.unique(np.r_[x.argmin(axis=1), x.argmax(axis=1), : min(x.shape[1], 4)])[:_SPOT_PATHS]]
+            others = np.hstack([np.roll(x, 1, axis=1), x[:, ::-1], visited[:, :1] + 0 * x, visited[:, -1:] + 0 * x])
+            start = np.tile(x, 4)
+            jump = _find_jump(term, sample.readings[step], start, np.where(moved, others, start), rounding)
+            if jump is not None:
+                raise ProblemError(
+                    f"{name} jumps at {term.method.place(sample.readings[step], jump)}, which derivatives cannot see. "
+                    f"Smooth it: for an indicator such as y > a, use scipy.special.expit((y - a) / width)."
+                )
+
+
+def _moved_by_control(model: Model) -> Array:
+    feeds = model.drift.dependence() | model.diffusion.dependence().reshape(model.n, -1, model.n + model.m).any(axis=1)
+    moved = np.arange(model.n + model.m) >= model.n
+    while (reached := feeds[:, moved].any(axis=1) & ~moved[: model.n]).any():
+        moved[: model.n] |= reached
+    return moved
+
+
+def _find_jump(term: Term, t: float, start: Array, stop: Array, rounding: Array) -> Array | None:
+    """Zoom in on the least even piece of each segment. Only at a jump does the unevenness survive."""
+    fractions, last = np.linspace(0, 1, _ZOOM + 1), np.zeros(start.shape[1])
+    while (np.abs(stop - start) > _FINEST * term.domain.step(start) + 1e-14 * np.abs(start)).any() or not last.any():
+        points = term.domain.clip((start[..., None] + (stop - start)[..., None] * fractions).reshape(len(start), -1))
+        values = term.method(t, points).reshape(term.outputs, -1)
+        if values.shape[1] == 1:
+            return None
+        rises = np.diff(values.reshape(term.outputs, -1, _ZOOM + 1))
+        uneven = np.abs(rises - rises.mean(axis=2, keepdims=True))
+        floor = np.maximum(rounding, 1e-7 * np.abs(values).max(axis=1))
+        uneven = np.where(uneven > floor[:, None, None], uneven, 0).max(axis=0)
+        alive = np.flatnonzero(uneven.max(axis=1) > last / 2)
+        if not len(alive):
+            return None
+        piece = alive * (_ZOOM + 1) + uneven[alive].argmax(axis=1)
+        start, stop, last = points[:, piece], points[:, piece + 1], uneven[alive].max(axis=1)
+    return start[:, 0]

@@ -1,0 +1,144 @@
+"""How many equal steps a model needs, as far as that can be told before it is solved."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import attrs
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit._engines.base.noise import Stream, generator
+from socpkit._engines.numpy.differences import jacobian
+from socpkit.problems._checked import INSET, Model
+from socpkit.problems._method import Method
+
+MOST_STEPS = 2000
+_STEPS_PER_RATE = 5  # in the time of the drift's fastest mode
+READINGS = 2 * MOST_STEPS  # so that whatever the finest grid can resolve is seen
+MISREAD = 0.02  # of the data's variation in time; the trapezoid rule's errors mostly cancel, and end far below that
+_JUMPS = 12  # located, which is enough to find the grid that they all lie on
+_HALVINGS = 36  # to a jump's time, within 1e-13 of the horizon
+_ON_TICK = 1e-11  # of the horizon: so near that a jump at an odd time hardly ever is
+_MOST_ROWS = 10_000
+
+
+def steps_to_resolve(model: Model, least: int) -> int:
+    """At least `least` steps, and enough for the data and for the drift's fastest mode at the start."""
+    return Data.of(model, READINGS).steps(steps_for_drift(model, least))
+
+
+def _start(model: Model) -> tuple[Array, Array]:
+    """The first point `(n + m, 1)`, and a rough size of each input."""
+    start = np.concatenate([model.settings.initial_state, model.controls.clip(np.zeros(model.m))])[:, None]
+    return start, np.where(start == 0, 1, np.abs(start))
+
+
+def steps_for_drift(model: Model, least: int) -> int:
+    """At least `least` steps, and enough to keep them stable at the start."""
+    start, size = _start(model)
+    rate = fastest_rate(model.rescaled(size[:, 0]), model.within(0.0, 0.0)[0], start)
+    return max(least, int(min(np.round(_STEPS_PER_RATE * rate * model.settings.horizon, -1), MOST_STEPS)))
+
+
+def fastest_rate(model: Model, t: float, x: Array) -> float:
+    """Of the drift's modes at one point `(n + m, 1)`."""
+    near = attrs.evolve(model.domain, careful=False)
+    slopes = jacobian(model.drift.method, near, t, x)[:, : model.n, 0]
+    # A slope that fades over a twentieth of the state's size, as that of sqrt(y) does at 0, cannot make it blow up.
+    with contextlib.suppress(Exception):  # the model need not be defined that far away
+        wide = jacobian(model.drift.method, attrs.evolve(near, scale=10 * near.scale).stretched(1e4), t, x)[
+            :, : model.n, 0
+        ]
+        slopes = np.where(np.abs(wide) < np.abs(slopes) / 2, wide, slopes)
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max())
+
+
+@attrs.frozen(eq=False)
+class Data:
+    """What the methods do over time, near the start. Times are shares of the horizon."""
+
+    read: Callable[[Array], Array]  # gives `(times, outputs)`, in units of each output's variation
+    times: Array  # scattered, so that no cycle can hide between them
+    values: Array
+
+    @classmethod
+    def of(cls, model: Model, readings: int) -> "Data":
+        times = (np.arange(readings) + generator(0, Stream.PROBE).uniform(0.05, 0.95, readings)) / readings
+        read = _reader(model)
+        values = read(times)
+        variation = np.abs(values - np.median(values, axis=0)).mean(axis=0) if values.size else np.zeros(0)
+        varying = variation > 1e-12 * np.abs(values).max(axis=0)
+        return cls(
+            lambda shares: read(shares)[:, varying] / variation[varying], times, values[:, varying] / variation[varying]
+        )
+
+    @functools.cached_property
+    def rows(self) -> int:
+        """The fewest equal steps that have all the jumps at their ends; 1 if there are none, or no such steps."""
+        jumps = _jumps(self.read, self.times, self.values).tolist() if self.values.size else []
+        ticks = ((jump, Fraction(jump).limit_denominator(_MOST_ROWS)) for jump in jumps)
+        rows = math.lcm(*(tick.denominator for jump, tick in ticks if abs(tick - jump) < _ON_TICK))
+        return rows if rows <= _MOST_ROWS else 1
+
+    def misread(self, steps: int) -> float:
+        """The mean gap between the data and straight lines between the ends of the steps."""
+        if not self.values.size:
+            return 0.0
+        used, step = np.unique((self.times * steps).astype(int), return_inverse=True)
+        first, last = self.read(used / steps + INSET), self.read((used + 1) / steps - INSET)
+        lines = first[step] + (self.times * steps - used[step])[:, None] * (last - first)[step]
+        return float(np.abs(lines - self.values).mean(axis=0).max())
+
+    def steps(self, least: int) -> int:
+        """The fewest steps, from `least` up, that read the data well. They keep to the rows of a table."""
+        if least >= MOST_STEPS:
+            return least
+        unit = self.rows if self.rows <= MOST_STEPS else 1
+        steps = unit * math.ceil(least / unit)
+        most = max(MOST_STEPS // unit * unit, steps)
+        while steps < most and (misread := self.misread(steps)) > MISREAD:
+            steps = min(steps * max(2, int(math.sqrt(misread / MISREAD) / 2)), most)
+        return steps
+
+
+def _reader(model: Model) -> Callable[[Array], Array]:
+    """From shares of the horizon to `(times, outputs)` at a few points near the start, for the methods that read t."""
+    methods = [term.method for term in model.terms.values() if term.method.reads_time]
+    start, size = _start(model)
+    room = np.minimum(size, model.domain.upper - model.domain.lower) * np.where(start < model.domain.upper, 1, -1)
+    x = model.domain.clip(start + room * generator(0, Stream.PROBE).uniform(0.01, 0.1, (len(start), 2)))
+
+    def read(shares: Array) -> Array:
+        times = (shares * model.settings.horizon).tolist()
+        values = np.hstack([_over_time(method, times, x) for method in methods])
+        return np.where(np.isfinite(values), values, 0)
+
+    return read if methods else lambda shares: np.zeros((len(shares), 0))
+
+
+def _over_time(method: Method, times: list[float], x: Array) -> Array:
+    values = np.empty((len(times), *method.shape, x.shape[1]))
+    for row, t in enumerate(times):
+        values[row] = method(t, x)
+    return values.reshape(len(times), -1)
+
+
+def _jumps(data: Callable[[Array], Array], times: Array, values: Array) -> Array:
+    """The shares of the horizon at which the data jump. A change that survives halving its interval is one."""
+    changes = np.abs(np.diff(values, axis=0)).max(axis=1)
+    gaps = np.argsort(-changes / np.diff(times), kind="stable")[:_JUMPS]
+    left, right, before, after = times[gaps], times[gaps + 1], values[gaps], values[gaps + 1]
+    for _ in range(_HALVINGS):
+        middle = (left + right) / 2
+        found = data(middle)
+        early = np.abs(found - before).max(axis=1) > np.abs(after - found).max(axis=1)
+        left, right = np.where(early, left, middle), np.where(early, middle, right)
+        before, after = np.where(early[:, None], before, found), np.where(early[:, None], found, after)
+        alive = np.abs(after - before).max(axis=1) > changes[gaps] / 20
+        gaps, left, right, before, after = (part[alive] for part in (gaps, left, right, before, after))
+        if not len(gaps):
+            break
+    return left

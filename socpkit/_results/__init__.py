@@ -1,0 +1,1 @@
+"""Solutions, simulations and evaluations, with their reports and plots."""

@@ -1,0 +1,116 @@
+"""Turn the controls that users pass, as a first guess or to be evaluated, into rules."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from socpkit._controls.rules import Clock, Feedback, Schedule
+from socpkit._core.arguments import takes
+from socpkit._core.errors import OptionError
+from socpkit._core.types import Array, Rule
+from socpkit._results.solution import Solution
+from socpkit.problems._checked import Model
+from socpkit.problems._settings import Bounds
+
+
+@attrs.frozen(eq=False)
+class UserRule:
+    """A user's function (t, y), with its shape checked. Its values are clipped to the control bounds."""
+
+    function: Callable[[float, Array], Any]
+    bounds: Bounds
+
+    def __call__(self, t: float, y: Array) -> Array:
+        rows, m = len(y), len(self.bounds)
+        control = _numbers("The policy's value", self.function(t, y.copy(order="K")))
+        if control.shape == (rows,) and m == 1:
+            control = control[:, None]
+        if control.shape not in ((rows, m), (1, m), (m,), ()):
+            raise OptionError(
+                f"The policy returned shape {control.shape} for {rows} states, but must return {(rows, m)}."
+            )
+        return self.bounds.clip(np.broadcast_to(control, (rows, m)))
+
+    def probed(self, model: Model) -> "UserRule":
+        """Call it on a batch whose size hides no mistake of shape."""
+        self(0.0, np.tile(model.settings.initial_state, (model.n + model.m + 1, 1)))
+        return self
+
+
+def as_policy(policy: Any, model: Model) -> Rule:
+    if isinstance(policy, Solution):
+        _check_fit(policy, model, "policy")
+        rule = policy._rule
+        if not np.isclose(rule.clock.horizon, model.settings.horizon, rtol=1e-9, atol=0):
+            raise OptionError(
+                f"The solution has horizon {rule.clock.horizon:g}, but the problem has {model.settings.horizon:g}. "
+                f"Pass the problem that it solves."
+            )
+        return UserRule(rule, model.controls)
+    if not callable(policy) or not takes(policy, 2):
+        raise OptionError(f"policy must be a Solution or a function (t, y), as in `lambda t, y: 0.0`, not {policy!r}.")
+    return UserRule(policy, model.controls).probed(model)
+
+
+def as_first_guess(initial: Any, model: Model, clock: Clock) -> Rule:
+    """A `Schedule`, unless `initial` depends on the state."""
+    if isinstance(initial, Solution):
+        _check_fit(initial, model, "initial")
+        rule = initial._rule
+        if not (model.settings.feedback or isinstance(rule, Schedule)):
+            raise OptionError("initial is a feedback policy, but the problem is open loop. Start from a schedule.")
+        return on_clock(rule, model, clock)
+    if callable(initial) and not takes(initial, 1):
+        if not (model.settings.feedback and takes(initial, 2)):
+            raise OptionError("initial must be a function of t alone, or of (t, y) where the problem has feedback.")
+        return UserRule(initial, model.controls).probed(model)
+    if callable(initial):
+        values = _numbers("initial(t)", [initial(t) for t in clock.times[:-1] + clock.dt / 2]).reshape(clock.steps, -1)
+        return _schedule(values, model, clock)
+    values = _numbers("initial", 0.0 if initial is None else initial)
+    return _schedule(values[:, None] if model.m == 1 and values.ndim == 1 else values, model, clock)
+
+
+def on_clock(rule: Rule, model: Model, clock: Clock) -> Rule:
+    """The rule for other steps, and within this model's bounds."""
+    if isinstance(rule, Schedule):
+        return _schedule(_resampled(rule.values, clock.steps), model, clock)
+    if isinstance(rule, Feedback):
+        held = (np.arange(clock.steps) + 0.5) * rule.clock.steps // clock.steps
+        return Feedback(clock, tuple(rule.functions[int(step)] for step in held), model.controls)
+    return UserRule(rule, model.controls)
+
+
+def _schedule(values: Array, model: Model, clock: Clock) -> Schedule:
+    shape = (clock.steps, model.m)
+    if values.shape not in (shape, (clock.steps, 1), (1, model.m), (model.m,), ()):
+        raise OptionError(f"initial has shape {values.shape}, but must be a number, (m,) or (steps, m) = {shape}.")
+    if not np.isfinite(values).all():
+        raise OptionError("initial holds NaN or infinity. Give finite controls.")
+    return Schedule(clock, model.controls.clip(np.broadcast_to(values, shape)))
+
+
+def _resampled(values: Array, steps: int) -> Array:
+    old, new = ((np.arange(count) + 0.5) / count for count in (len(values), steps))
+    return np.column_stack([np.interp(new, old, column) for column in values.T])
+
+
+def _check_fit(solution: Solution, model: Model, argument: str) -> None:
+    sizes = len(solution.state_names), len(solution.control_names)
+    if sizes != (model.n, model.m):
+        raise OptionError(
+            f"{argument} has {sizes[0]} state(s) and {sizes[1]} control(s), but the problem has {model.n} and "
+            f"{model.m}. Pass a solution of the same problem."
+        )
+
+
+def _numbers(what: str, value: Any) -> Array:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise OptionError(f"{what} must be a number or an array of numbers, not {value!r:.80}.")
+    return array.astype(float, copy=False)

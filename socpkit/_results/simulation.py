@@ -1,0 +1,157 @@
+"""Run a given control on fresh noise: its paths, its cost, and its cost against another's."""
+
+import functools
+from typing import Any
+
+import attrs
+import numpy as np
+
+from socpkit._core.arguments import choice, whole_number
+from socpkit._core.errors import OptionError
+from socpkit._core.registry import resolve
+from socpkit._core.resources import check_jobs, reproducible
+from socpkit._core.types import Array, Rule
+from socpkit._engines.base.noise import Stream
+from socpkit._engines.base.sample import Sample
+from socpkit._engines.base.schemes import SCHEMES
+from socpkit._engines.numpy.audit import failed_shortcuts
+from socpkit._engines.numpy.survey import survey
+from socpkit._results.given import as_policy
+from socpkit._results.report import Report, Reported, counted
+from socpkit._results.solution import Solution
+from socpkit.problems._checked import Model
+from socpkit.solvers._solve import read_sizes, require_paths_fit
+
+_STEPS = 100
+_PILOT_PATHS = 128
+_PATHS_TO_SIMULATE = 1000
+_PATHS_TO_EVALUATE = 100_000
+
+
+@attrs.frozen(eq=False)
+class Simulation:
+    """`times` `(steps + 1,)`, `states` `(steps + 1, paths, n)` and `controls` `(steps, paths, m)`."""
+
+    times: Array
+    states: Array
+    controls: Array
+
+
+@attrs.frozen(eq=False)
+class Evaluation(Reported):
+    """A cost and constraints `(k,)` with their standard errors, which leave out the error of the time step."""
+
+    cost: float
+    cost_error: float
+    constraint: Array
+    constraint_error: Array
+    constraint_names: tuple[str, ...]
+    steps: int
+    paths: int
+
+    def _report(self) -> Report:
+        rows = zip(self.constraint_names, self.constraint, self.constraint_error, strict=True)
+        return Report(
+            [f"On {counted(self.paths, 'fresh path')} of {counted(self.steps, 'step')}"],
+            ("", "value", "standard error"),
+            [(name, value, f"{error:.2g}") for name, value, error in (("cost", self.cost, self.cost_error), *rows)],
+        )
+
+
+def simulate(
+    problem: Any,
+    policy: Any,
+    *,
+    steps: int | None = None,
+    paths: int | None = None,
+    seed: int = 0,
+    scheme: str = "platen",
+    noise: Any = "antithetic",
+) -> Simulation:
+    """Paths under a `Solution` or a function (t, y) → `(rows, m)`, which is read at each step's start and held."""
+    with reproducible():
+        sample, (rule,) = _fresh_sample(problem, [policy], steps, paths, seed, scheme, noise, 1, keep_paths=True)
+        result = sample.sound_paths(rule)
+    return Simulation(sample.clock.times, result.states.transpose(0, 2, 1), result.controls.transpose(0, 2, 1))
+
+
+def evaluate(
+    problem: Any,
+    policy: Any,
+    *,
+    steps: int | None = None,
+    paths: int | None = None,
+    seed: int = 0,
+    scheme: str = "platen",
+    noise: Any = "antithetic",
+    n_jobs: int = 1,
+    baseline: Any = None,
+) -> Evaluation:
+    """The cost and constraints of a `Solution` or a function (t, y), on noise that no solve has seen.
+
+    With a `baseline` policy, the result is the difference, policy minus baseline, on common noise.
+    """
+    if isinstance(noise, str) and noise == "matched":
+        raise OptionError('Matching moments brings a bias that no standard error shows. Use noise="sobol" instead.')
+    policies = [policy] if baseline is None else [policy, baseline]
+    with reproducible():
+        sample, rules = _fresh_sample(problem, policies, steps, paths, seed, scheme, noise, n_jobs, keep_paths=False)
+        tally = functools.reduce(_Tally.merged, sample.over_blocks(_tally_block, rules))
+        if not np.isfinite(tally.mean).all():
+            raise sample.failure(next((rule for rule in rules if not np.isfinite(sample.means(rule)).all()), rules[0]))
+    mean, error, names = tally.mean, tally.standard_error, sample.model.constraints.names
+    return Evaluation(float(mean[0]), float(error[0]), mean[1:], error[1:], names, sample.clock.steps, tally.paths)
+
+
+def _fresh_sample(
+    problem: Any,
+    policies: list[Any],
+    steps: Any,
+    paths: Any,
+    seed: Any,
+    scheme: str,
+    noise: Any,
+    n_jobs: Any,
+    keep_paths: bool,
+) -> tuple[Sample, list[Rule]]:
+    model = Model.of(resolve("problems", problem))
+    rules = [as_policy(policy, model) for policy in policies]
+    if steps is None and isinstance(noise, str):
+        steps = max((policy.steps for policy in policies if isinstance(policy, Solution)), default=None)
+    default_paths = _PATHS_TO_SIMULATE if keep_paths else _PATHS_TO_EVALUATE
+    source, clock, paths = read_sizes(model, noise, steps, paths, _STEPS, default_paths)
+    require_paths_fit(model, clock.steps, paths, copies=2 * keep_paths)
+    seed, scheme = whole_number("seed", seed, least=0), choice("scheme", scheme, SCHEMES)
+    model = survey(model, clock, rules[0], derivatives=False)
+    if scheme == "platen" and not model.diffusion.dependence().all():
+        pilot = Sample.of(model, clock, "euler", "antithetic", min(paths, _PILOT_PATHS), 0, Stream.PROBE)
+        model = model.distrusting(frozenset().union(*(failed_shortcuts(pilot, pilot.paths(rule)) for rule in rules)))
+    return Sample.of(model, clock, scheme, source, paths, seed, Stream.FRESH, check_jobs(n_jobs)), rules
+
+
+@attrs.frozen(eq=False)
+class _Tally:
+    """The mean over paths, and the scatter of the means of independent groups about it, weighted by their sizes."""
+
+    paths: int
+    groups: int
+    mean: Array
+    scatter: Array
+
+    def merged(self, other: "_Tally") -> "_Tally":
+        paths, shift = self.paths + other.paths, other.mean - self.mean
+        scatter = self.scatter + other.scatter + shift**2 * (self.paths * other.paths / paths)
+        return _Tally(paths, self.groups + other.groups, self.mean + shift * (other.paths / paths), scatter)
+
+    @property
+    def standard_error(self) -> Array:
+        if self.groups == 1:
+            return np.full_like(self.mean, np.inf)
+        return np.sqrt(self.scatter / (self.groups - 1) / self.paths)
+
+
+def _tally_block(sample: Sample, rules: list[Rule], block: int) -> _Tally:
+    totals = functools.reduce(np.subtract, (sample.block_totals(rule, block) for rule in rules))
+    sums, sizes = sample.noise.group_sums(totals)
+    mean = totals.mean(axis=1)
+    return _Tally(totals.shape[1], len(sizes), mean, ((sums / sizes - mean[:, None]) ** 2 * sizes).sum(axis=1))

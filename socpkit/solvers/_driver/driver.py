@@ -1,0 +1,238 @@
+"""The one loop around every solver: run it, question its answer, and run it again from whatever that turns up."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from socpkit._controls.rules import Clock, Schedule
+from socpkit._core.errors import NumericalError, warn
+from socpkit._core.types import Array, Rule
+from socpkit._engines.base.sample import Sample
+from socpkit._engines.numpy.audit import Findings, audit
+from socpkit._engines.numpy.survey import survey
+from socpkit._results.given import on_clock
+from socpkit._results.solution import Solution, Status
+from socpkit.problems._checked import Model
+from socpkit.solvers._driver.attempt import UNSTEADY, Outcome, Start, attempt
+from socpkit.solvers._driver.first_guess import fails_everywhere, first_guess, on_edge, policy_start
+from socpkit.solvers._driver.record import MESSAGES, Record, Request
+from socpkit.solvers._driver.runaway import Runaway
+from socpkit.solvers._quasi_newton.solver import QuasiNewton
+from socpkit.solvers._task.task import Iterate
+from socpkit.solvers._verdict.finer import Resolution
+from socpkit.solvers._verdict.nearby import look_nearby
+from socpkit.solvers._verdict.replay import COARSE
+
+_ATTEMPTS = 16  # enough for each kind of fresh start to come up a few times
+_RESCALED = 2  # decades by which the states' sizes must differ from their scales, for a run to be repeated
+_ROUGH = QuasiNewton(tolerance=1e-4, max_iterations=150)  # for the schedule that a policy starts from
+_LEAST_PATHS, _PATHS_PER_STEP = 64, 8  # with fewer, that schedule can hedge the very paths that it is fitted to
+_OWN_ERROR = 0.05  # the most that a solver's own error may be worth, as a share of the answer
+
+_BEATEN = "The solver keeps ending where a nearby control does better. Use more steps, or another solver."
+_BOTTOMLESS = "The problem is unbounded: a nearby control meets the constraints at a cost of -inf. Check its signs."
+_UNMET = "The solver met its tolerance, but a constraint is not met. Tighten the tolerance."
+_UNPROVEN = "A constraint is not met, and may be out of reach. Start from an initial control that meets it."
+_ONLY_A_SCHEDULE = (
+    "No policy that the solver found meets the constraints, though a schedule does. Set feedback = False."
+)
+
+
+def drive(
+    request: Request,
+    model: Model,
+    guess: Rule | None,
+    multiplier: Array,
+    callback: Callable[[Solution], Any] | None,
+    progress: bool | None,
+) -> Solution:
+    """Solve, from `guess` or from one of our own; and warn or raise where the end is not a good one."""
+    record = Record(request, callback, progress)
+    with record.bar:
+        driver = _Driver(request, model, record, Resolution(request.most_steps))
+        outcome = driver.run(guess, multiplier)
+    solution = record.latest and record.solution(outcome.status, outcome.message, driver.findings.fan)
+    if outcome.error is not None:
+        outcome.error.solution, outcome.error.args = solution, (outcome.message,)
+        raise outcome.error
+    assert solution is not None
+    if solution.status in (Status.MAX_ITERATIONS, Status.STALLED) or COARSE in solution.message:
+        warn(solution.message)
+    return solution
+
+
+class _Driver:
+    """Each question about an outcome gives a new `Start`, or the outcome as it stands after that question."""
+
+    def __init__(self, request: Request, model: Model, record: Record, resolution: Resolution | None) -> None:
+        self._request, self._model, self._record, self._resolution = request, model, record, resolution
+        self._runaway, self.findings = Runaway(), Findings(frozenset(), False)
+        self._guessed_on: set[int] = set()  # the step counts at which we have looked for a first guess
+        self._fell_back = False
+        self._lead: float | None = None  # the cost halfway to the better control that the last run was sent to
+        self._start: Start
+        self._sample: Sample
+
+    def run(self, guess: Rule | None, multiplier: Array) -> Outcome:
+        clock, bounds = self._request.clock, self._model.controls
+        rest = Schedule(clock, np.tile(bounds.clip(np.zeros(len(bounds))), (clock.steps, 1)))
+        self._start = Start(clock, guess or rest, multiplier)
+        self._sample = self._start.sample(self._model, self._request, None)
+        if guess is None and on_edge(self._sample.model).any() and (inside := self._first_guess()):
+            self._begin(inside)
+        if self._request.solver.starts_from_schedule and self._for_policy:
+            if isinstance(found := self._from_schedule(), Outcome):
+                return found
+            self._begin(found)
+        for _ in range(_ATTEMPTS):
+            outcome = attempt(self._request, self._model, self._sample, self._start, self._record, self._runaway)
+            if isinstance(found := self._questioned(outcome), Outcome):
+                return found
+            if self._record.interruption:
+                return Outcome(self._record.interruption, MESSAGES[self._record.interruption], outcome.answer)
+            self._begin(found)
+        return outcome if outcome.status not in (Status.CONVERGED, Status.RUNNING) else _stalled(outcome, _BEATEN)
+
+    @property
+    def _for_policy(self) -> bool:
+        return self._model.settings.feedback and self._request.solver.finds_policies
+
+    def _questioned(self, outcome: Outcome) -> Start | Outcome:
+        if (answer := outcome.answer) is None:
+            return self._other_start(outcome)
+        found = self._audited(outcome, answer)
+        verdict = self._against_nearby, self._rescaled, self._against_schedule, self._against_finer
+        if outcome.status not in (Status.STOPPED, Status.MAX_ITERATIONS):
+            for question in (self._rescaled,) if answer.check is None else verdict:
+                found = question(found, answer) if isinstance(found, Outcome) else found
+        return found
+
+    def _begin(self, start: Start) -> None:
+        self._start, self._sample = start, start.sample(self._model, self._request, self._sample)
+
+    def _onward(self, answer: Iterate) -> Start:
+        return attrs.evolve(self._start, guess=answer.control, multiplier=answer.multiplier)
+
+    def _refined(self, start: Start, steps: int) -> Start:
+        clock = Clock(start.clock.horizon, steps)
+        return attrs.evolve(start, clock=clock, guess=on_clock(start.guess, self._model, clock))
+
+    def _first_guess(self) -> Start | None:
+        self._guessed_on.add(self._start.clock.steps)
+        guess = first_guess(self._sample)
+        return None if guess is None else attrs.evolve(self._start, guess=guess)
+
+    def _other_start(self, outcome: Outcome) -> Start | Outcome:
+        """Where the model fails at the start, try another; and then shorter steps, if those were left to us."""
+        start, ours = self._start, self._record.latest is not None
+        if outcome.status is not Status.DIVERGED:
+            return outcome
+        blamed = ours or (isinstance(start.guess, Schedule) and fails_everywhere(self._sample, start.guess))
+        if blamed and start.clock.steps not in self._guessed_on and (found := self._first_guess()):
+            return found
+        steps = self._resolution and self._resolution.after_failure(start.clock.steps)
+        return self._refined(start, steps) if steps else outcome
+
+    def _audited(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        """Whether the shortcuts and the scales hold on the paths that the run ended with."""
+        findings = self.findings = audit(self._sample, answer.control)
+        failed, distrusted = findings.failed - self._start.distrusted, findings.failed | self._start.distrusted
+        if outcome.status in (Status.STOPPED, Status.MAX_ITERATIONS) or self._runaway.unbounded:
+            return outcome
+        if outcome.status is Status.DIVERGED:  # after a runaway, rounding alone can fail a guess
+            return attrs.evolve(self._start, distrusted=distrusted) if failed and not findings.misscaled else outcome
+        again = failed or outcome.status is Status.RUNNING
+        return attrs.evolve(self._onward(answer), distrusted=distrusted) if again else outcome
+
+    def _rescaled(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        """Differences that were tuned for states of quite another size may have misled the solver."""
+        if not self.findings.misscaled or outcome.status is Status.DIVERGED:
+            return outcome
+        scale = survey(self._model, self._start.clock, answer.control).state_scale
+        far = np.abs(np.log10(scale / self._sample.model.state_scale)).max() >= _RESCALED
+        return self._onward(answer) if far else outcome
+
+    @functools.cached_property
+    def _schedule(self) -> Outcome:
+        """The best schedule, roughly. It is a policy too, and cheap."""
+        outcome, unbounded = self._best_schedule(max(_LEAST_PATHS, _PATHS_PER_STEP * self._start.clock.steps))
+        if unbounded:  # a few paths may offer a sure gain that all of them do not
+            outcome, self._runaway.unbounded = self._best_schedule(self._request.paths)
+        return outcome
+
+    def _best_schedule(self, paths: int) -> tuple[Outcome, bool]:
+        start, noise = self._start, self._sample.thinned(paths).noise
+
+        def ruinous(latest: Solution) -> bool:
+            """Whether it fails on the other paths. That is asked ever more rarely, as it takes a pass over them."""
+            assert latest.control is not None
+            due = latest.iterations.bit_count() == 1
+            return due and not np.isfinite(self._sample.means(Schedule(start.clock, latest.control))).all()
+
+        # With no noise it is the answer itself, and one path makes it cheap.
+        solver = QuasiNewton(_ROUGH.tolerance) if self._sample.model.noiseless else _ROUGH
+        request = attrs.evolve(self._request, solver=solver, clock=start.clock, noise=noise.source, paths=noise.paths)
+        driver = _Driver(request, self._model, Record(request, ruinous, False), None)
+        outcome = driver.run(start.guess if isinstance(start.guess, Schedule) else None, start.multiplier)
+        return outcome, driver._runaway.unbounded
+
+    def _from_schedule(self) -> Start | Outcome:
+        start = self._start
+        if not isinstance(start.guess, Schedule) or (best := self._schedule.answer) is None:
+            return start
+        if self._runaway.unbounded:
+            self._record.add(self._sample, best)
+            return self._schedule
+        if self._schedule.error is not None:
+            return start
+        guess = policy_start(self._sample, start.guess, best, ours=bool(self._guessed_on))
+        return attrs.evolve(start, guess=guess, multiplier=best.multiplier)
+
+    def _against_schedule(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        """A policy is not infeasible where a schedule is feasible."""
+        if outcome.status is not Status.INFEASIBLE or not self._for_policy:
+            return outcome
+        if self._schedule.status is Status.INFEASIBLE:
+            return outcome
+        best = self._schedule.answer
+        if best is None or best.residuals["feasibility"] > _ROUGH.tolerance:
+            return _stalled(outcome, _UNPROVEN)
+        if self._fell_back:
+            return _stalled(outcome, _ONLY_A_SCHEDULE)
+        self._fell_back = True
+        return self._refined(self._onward(best), self._start.clock.steps)
+
+    def _against_nearby(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        if outcome.status not in (Status.CONVERGED, Status.STALLED) or outcome.message == UNSTEADY:
+            return outcome
+        assert answer.check is not None
+        # A solver that walks back from a better control has an error of its own, from its step or its estimator.
+        returned, self._lead = self._lead is not None and answer.values[0] > self._lead, None
+        nearby = look_nearby(self._sample, answer, _OWN_ERROR if returned else answer.check)
+        if nearby.cost == -np.inf:
+            self._runaway.unbounded = True
+            return Outcome(Status.DIVERGED, _BOTTOMLESS, answer, NumericalError())
+        if nearby.better is not None and not returned:
+            self._lead = (answer.values[0] + nearby.cost) / 2 if nearby.feasible else None
+            return attrs.evolve(self._onward(answer), guess=nearby.better)
+        if outcome.status is Status.STALLED or (nearby.better is None and nearby.feasible):
+            return outcome
+        return _stalled(outcome, _BEATEN if nearby.feasible else _UNMET)
+
+    def _against_finer(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        if self._resolution is None or self._runaway.unbounded:
+            return outcome
+        steps, caveat = self._resolution.review(self._sample, answer, outcome.status)
+        if steps:
+            self._lead = None
+            return self._refined(self._start if outcome.status is Status.DIVERGED else self._onward(answer), steps)
+        if caveat and outcome.status is Status.CONVERGED and self._request.most_steps:
+            return _stalled(outcome, caveat.strip())
+        return outcome._replace(message=outcome.message + caveat)
+
+
+def _stalled(outcome: Outcome, message: str) -> Outcome:
+    return Outcome(Status.STALLED, message, outcome.answer)

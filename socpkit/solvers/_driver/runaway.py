@@ -1,0 +1,69 @@
+"""Tell a control that has outgrown its guessed scale from one that grows without end."""
+
+import numpy as np
+
+from socpkit._controls.rules import Schedule
+from socpkit._core.errors import NumericalError
+from socpkit._core.types import Array, Rule
+from socpkit._engines.base.sample import Sample
+from socpkit.solvers._shared.worth import worth
+from socpkit.solvers._task.task import Iterate
+from socpkit.solvers._verdict.finer import gross_gap
+
+_OUTGROWN = 1e6  # times its scale
+_TIMES = 3  # that a control must outgrow a fresh scale, with the cost falling, to show that nothing holds it
+_BOTTOMLESS = -1e100
+_NEARLY = 1e-3  # feasible, for an iterate on its way
+
+
+def _sizes(sample: Sample, rule: Rule) -> Array:
+    """The largest value of each control over time, at the initial state."""
+    start = sample.model.settings.initial_state[None]
+    values = rule.values if isinstance(rule, Schedule) else [rule(t, start)[0] for t in sample.times[:-1]]
+    return np.abs(values).max(axis=0)
+
+
+class Runaway:
+    """Watches the iterates of all the attempts of one solve."""
+
+    def __init__(self) -> None:
+        self._first: Iterate | None = None  # since the scales were last outgrown
+        self._falls = 0
+        self._scale: Array
+        self.unbounded = False
+
+    def restart(self, sample: Sample, guess: Rule) -> None:
+        self._scale = np.maximum(sample.model.control_scale, _sizes(sample, guess))
+
+    def outgrown(self, sample: Sample, iterate: Iterate) -> bool:
+        """Whether the scales must be found again. Raises where the growth shows something worse."""
+        model, cost, first = sample.model, iterate.values[0], self._first or iterate
+        sizes = _sizes(sample, iterate.control)
+        self._first, grown = first, sizes / self._scale
+        if grown.max() < _OUTGROWN and cost > _BOTTOMLESS:
+            return False
+        self._first, at = iterate, int(grown.argmax())
+        facts = f"the cost is {cost:.3g}, and {model.controls.names[at]!r} has grown to {sizes[at]:.3g}"
+        excess, earlier = (np.abs(model.constraints.excess(each.values[1:])) for each in (iterate, first))
+        if cost > first.values[0] and (excess >= earlier).all() and not self._falls:
+            raise NumericalError(f"The iteration diverged: {facts}.")
+        self._falls += cost < first.values[0] and self._feasible(sample, iterate, excess)
+        if self._falls >= _TIMES or (self._falls and cost < _BOTTOMLESS):
+            if gross_gap(sample, iterate):
+                raise NumericalError(
+                    f"The iteration diverged: {facts}, where the time step's error passes for a gain. "
+                    f"Start from a smaller control."
+                )
+            self.unbounded = True
+            boxed = np.isfinite(model.controls.upper - model.controls.lower)[at]
+            cure = "narrow the control's bounds" if boxed else "bound the control on that side, or make it dearer"
+            raise NumericalError(
+                f"The problem seems unbounded, with no best control: {facts}. Check its signs, or {cure}."
+            )
+        return True
+
+    @staticmethod
+    def _feasible(sample: Sample, iterate: Iterate, excess: Array) -> bool:
+        return not excess.any() or bool(
+            (excess <= worth(sample, sample.thinned(4).paths(iterate.control), _NEARLY)[1:]).all()
+        )

@@ -1,0 +1,1 @@
+"""Wang and Liu's method."""

@@ -1,0 +1,1 @@
+"""Dynamic programming on the states that the last policy visits."""

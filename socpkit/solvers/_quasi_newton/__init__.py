@@ -1,0 +1,1 @@
+"""Quasi-Newton methods on the sampled problem."""

@@ -1,0 +1,87 @@
+"""Projection onto a box and linear constraints together, through its small dual problem in the multipliers."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+
+from socpkit._core.types import Array
+
+_DAMPING = 1e-10
+_ITERATIONS = 50
+
+
+def multiplier_step(response: Array, values: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
+    """The μ that meets the bounds, with complementary slackness, if c(μ) = values - response (μ - multiplier).
+
+    `response` `(k, k)` is symmetric and positive semidefinite, with entries up to about 1. Each μ splits into a part
+    for either bound, which makes this a non-negative least-squares problem. For one upper bound, it is the paper's
+    formula max(c - δ, 0) / response.
+    """
+    sides = np.hstack([np.eye(len(values)), -np.eye(len(values))])
+    bounds, priced = np.concatenate([upper, -lower]), np.zeros(len(values))
+    held = (sides.T @ multiplier > 0) & np.isfinite(bounds)
+    # A side takes part only once it is broken, since one far away would drown the others in rounding.
+    while True:
+        if held.any():
+            priced = _priced(response, values, multiplier, sides[:, held], bounds[held])
+        broken = ~held & (sides.T @ (values - response @ (priced - multiplier)) > bounds)
+        if not broken.any():
+            return priced
+        held |= broken
+
+
+def _priced(response: Array, values: Array, multiplier: Array, sides: Array, bounds: Array) -> Array:
+    damping = _DAMPING * max(1.0, response.trace())
+    linear = sides.T @ (values + response @ multiplier) - bounds + damping * np.maximum(sides.T @ multiplier, 0)
+    factor = np.linalg.cholesky(sides.T @ response @ sides + damping * np.eye(len(bounds)))
+    target = linalg.solve_triangular(factor, linear, lower=True, check_finite=False)
+    size = np.abs(target).max() or 1.0
+    return sides @ optimize.nnls(factor.T, target / size, maxiter=100 * len(bounds))[0] * size
+
+
+def misses(values: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
+    """How far each value is from the bound that its multiplier points to, or from its interval if that is zero."""
+    return values - np.where(multiplier > 0, upper, np.where(multiplier < 0, lower, np.clip(values, lower, upper)))
+
+
+class Projection(NamedTuple):
+    point: Array
+    multiplier: Array
+    consistent: bool  # whether any point of the box meets the constraints
+
+
+def project(target: Array, box: tuple[Array, Array], rows: Array, lower: Array, upper: Array) -> Projection:
+    """The point x of the box nearest to `target` with lower ≤ rows @ x ≤ upper, which is clip(target - μ @ rows)."""
+    norms = np.linalg.norm(rows, axis=1)
+    possible = bool(((norms > 0) | ((lower <= 0) & (upper >= 0))).all())
+    lower, upper = np.where(norms > 0, lower, -np.inf), np.where(norms > 0, upper, np.inf)
+    norms[norms == 0] = 1
+    rows, lower, upper = rows / norms[:, None], lower / norms, upper / norms
+    size = np.linalg.norm(target) + np.abs(np.clip(0, lower, upper)).max(initial=0)
+
+    def point(multiplier: Array) -> Array:
+        return np.clip(target - multiplier @ rows, *box)
+
+    def slope(share: float, start: Array, step: Array, price: float) -> float:
+        return float(step @ rows @ point(start + share * step) - price)
+
+    def support(multiplier: Array) -> float:
+        return float(multiplier @ np.where(multiplier > 0, upper, np.where(multiplier < 0, lower, 0)))
+
+    multiplier = np.zeros(len(rows))
+    for _ in range(_ITERATIONS):
+        x = point(multiplier)
+        miss = np.abs(misses(rows @ x, multiplier, lower, upper)).max(initial=0)
+        if miss <= 1e-11 * size or np.abs(multiplier).max() > 1e9 * size:
+            break
+        free = rows[:, (x > box[0]) & (x < box[1])]
+        proposal = multiplier_step(free @ free.T, rows @ x, multiplier, lower, upper)
+        line = multiplier, proposal - multiplier, support(proposal) - support(multiplier)
+        if slope(1, *line) < -1e-9 * miss * np.abs(line[1]).max() and slope(0, *line) > 0:
+            # Entries left their bounds on the way, so the dual function peaks before the step's end.
+            proposal = multiplier + optimize.brentq(slope, 0, 1, line, xtol=1e-30, maxiter=200, disp=False) * line[1]
+        if np.array_equal(proposal, multiplier):
+            break
+        multiplier = proposal
+    return Projection(x, multiplier / norms, possible and bool(miss <= 1e-5 * size))

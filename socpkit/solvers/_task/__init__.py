@@ -1,0 +1,1 @@
+"""What a solver is, and the task that it is handed."""

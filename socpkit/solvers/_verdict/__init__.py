@@ -1,0 +1,1 @@
+"""The questions that an answer must pass before it is called converged."""

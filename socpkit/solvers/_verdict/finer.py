@@ -1,0 +1,88 @@
+"""The verdict's second question: does the answer, run on shorter steps, tell another story?"""
+
+import math
+
+import numpy as np
+
+from socpkit._controls.rules import Schedule
+from socpkit._engines.base.sample import Paths, Sample
+from socpkit._engines.steps import MISREAD, READINGS, Data, fastest_rate
+from socpkit._results.solution import Status
+from socpkit.solvers._task.task import Iterate
+from socpkit.solvers._verdict.replay import COARSE, Replay
+
+# Errors are shares of the answer, as in `worth`.
+_AIM = {1: 5e-3, 2: 1e-3}  # for steps of our choosing, by the scheme's order
+_TOLERABLE = 5  # aims: where the steps cannot be split further, or the solver has not converged
+_GROSS = 0.2  # for steps of the user's choosing
+UNSTABLE, _SHAKY = 2.0, 1.3  # rate times step, at which explicit steps blow up, and lose all likeness to a decay
+_MISSED = 0.4  # of the data's variation
+_MOST_PARTS = 4  # into which steps are split at once: an answer on far too few says little of how many are needed
+
+
+def rate_in_steps(sample: Sample, answer: Iterate, paths: Paths | None = None) -> float:
+    """The drift's fastest rate along a path of the answer, times the step."""
+    paths = paths or sample.thinned(2).paths(answer.control)
+    steps = np.unique(np.linspace(0, sample.clock.steps, 5).astype(int))
+    model = sample.model.rescaled(np.fmax(sample.model.domain.scale[:, 0], np.abs(paths.points).max(axis=(1, 2))))
+    return sample.clock.dt * max(fastest_rate(model, sample.readings[at], paths.point(at)[:, :1]) for at in steps)
+
+
+def gross_gap(sample: Sample, answer: Iterate) -> str:
+    """A sentence on how shorter steps change the story, if they do."""
+    replay, cure = Replay.of(sample, answer), "Use more steps, or leave steps out."
+    # Steps that are nearly unstable, or miss the data, hide better controls. A replay of this one shows only a trace.
+    trace, rate = replay.caveat(_GROSS / 10, cure), rate_in_steps(sample, answer, replay.paths)
+    if rate > (_SHAKY if trace else UNSTABLE):
+        return _unstable(rate, cure)
+    if trace and replay.data.misread(sample.clock.steps) > _MISSED:
+        return replay.caveat(_GROSS, cure) or _missed(replay.data, cure)
+    return trace and replay.caveat(_GROSS, cure)
+
+
+def _unstable(rate: float, cure: str) -> str:
+    return f" {COARSE}: each is {rate:.2g} times the time in which the drift's fastest mode acts. {cure}"
+
+
+def _missed(data: Data, cure: str) -> str:
+    rows = f" The data jump at multiples of 1/{data.rows} of the horizon, so a multiple of {data.rows} suits them."
+    return f" {COARSE}: the data change much within them. {cure}" + rows * (data.rows > 1)
+
+
+class Resolution:
+    """Decides whether the steps of a solve will do. `most_steps` is `None` where the user chose them."""
+
+    def __init__(self, most_steps: int | None) -> None:
+        self._most = most_steps
+        self._coarser: Iterate | None = None  # the converged answer on the steps before these
+
+    def after_failure(self, steps: int) -> int | None:
+        """More steps, in case explicit ones were unstable."""
+        return self._split(steps, _MOST_PARTS)
+
+    def _split(self, steps: int, parts: int) -> int | None:
+        parts = min(parts, (self._most or 0) // steps)  # whole parts keep the data's jumps at the ends of steps
+        return parts * steps if parts > 1 else None
+
+    def review(self, sample: Sample, answer: Iterate, status: Status) -> tuple[int | None, str]:
+        """The steps to solve on next, if any; or else what must be said of these."""
+        if self._most is None:
+            return None, gross_gap(sample, answer)
+        replay, order, steps = Replay.of(sample, answer), sample.scheme.order, sample.clock.steps
+        coarser, self._coarser = self._coarser, answer if status is Status.CONVERGED else None
+        # Unstable dynamics magnify the replay's gap, though the best cost has settled.
+        moved = abs(answer.values[0] - coarser.values[0]) if coarser and self._coarser else math.inf
+        settled = moved <= replay.yardstick(_AIM[order])[0]
+        aim = _AIM[order] * (1 if status in (Status.CONVERGED, Status.INFEASIBLE) else _TOLERABLE)
+        held = aim if isinstance(answer.control, Schedule) else max(aim, _AIM[1])  # a held policy is of first order
+        gap = max(replay.gaps(aim).max(), replay.gains.mean() / replay.yardstick(held)[0])
+        rate = rate_in_steps(sample, answer, replay.paths)
+        gap = math.inf if rate > UNSTABLE else 0.0 if settled else float(gap)
+        if gap > 1 and (finer := self._split(steps, math.ceil(min(gap ** (1 / order), _MOST_PARTS)))):
+            return finer, ""
+        cure = f"Set steps above {steps:,}, or shorten the horizon."
+        if 2 * steps > self._most and (data := Data.of(sample.model, READINGS)).misread(steps) > _TOLERABLE * MISREAD:
+            return None, _missed(data, cure)
+        if rate > UNSTABLE:
+            return None, _unstable(rate, cure)
+        return None, "" if settled else replay.caveat(_TOLERABLE * _AIM[order], cure)

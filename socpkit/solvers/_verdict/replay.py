@@ -1,0 +1,146 @@
+"""An answer run again on shorter steps, with the same noise."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from socpkit._controls.rules import Clock, Control, Schedule
+from socpkit._core.types import Array
+from socpkit._engines.base.noise import Stream, generator
+from socpkit._engines.base.sample import Draw, Paths, Sample, tiled
+from socpkit._engines.steps import Data
+from socpkit.solvers._shared.worth import worth
+from socpkit.solvers._task.task import Iterate
+from socpkit.solvers._verdict.nearby import standard_error
+
+_PATHS = 64  # the two runs share their noise, so a few paths show the gap
+_YARDSTICK_PATHS = 16
+_READINGS = 500  # of the data between the grid's times; more would slow a small solve
+_STANDARD_ERRORS = 3
+_WIDE = 0.1  # an error in the control that is large enough to be worth something
+
+COARSE = "The time steps are too long"
+
+
+class Replay(NamedTuple):
+    """An answer on its own steps, and on shorter ones with the same noise and the control held as before."""
+
+    sample: Sample
+    answer: Iterate
+    paths: Paths
+    data: Data
+    variation: Array  # (1 + k,): of the running terms over time, which is what the trapezoid rule errs on
+    steps: int
+    changes: Array  # (1 + k, paths): in the totals, in the limit of short steps
+    gains: Array  # (paths,): what the Lagrangian falls by there, if the control may change within its steps
+
+    @classmethod
+    def of(cls, sample: Sample, answer: Iterate) -> "Replay":
+        few = sample.thinned(_PATHS)
+        clock, paths = few.clock, few.block_paths(answer.control, 0)
+        data = Data.of(few.model, _READINGS)
+        parts = 2 * math.ceil(data.steps(clock.steps) / clock.steps)
+        finer = Clock(clock.horizon, parts * clock.steps)
+        fine = attrs.evolve(few, clock=finer, scheme=attrs.evolve(few.scheme, dt=finer.dt))
+        count, control = paths.totals.shape[1], answer.control
+        rules = _Held(control, finer, parts), _sloped(control, finer) if isinstance(control, Schedule) else control
+
+        def both(t: float, y: Array) -> Array:
+            u = np.empty((2, count, few.model.m))
+            u[0], u[1] = rules[0](t, y[:count]), rules[1](t, y[count:])
+            return u.reshape(2 * count, -1)
+
+        try:
+            totals = fine.march(both, tiled(_bridged(fine, paths, parts), 2), 2 * count)
+        except Exception:  # a model may refuse a state between the grid's; the answer must not be lost for that
+            totals = np.full((1 + few.model.k, 2 * count), np.nan)
+        limit = 1 / (1 - float(parts) ** -few.scheme.order)
+        gains = limit * np.r_[1.0, answer.multiplier] @ (totals[:, :count] - totals[:, count:])
+        rates = few.model.running.along(few.readings, paths.points).mean(axis=2)
+        variation = clock.horizon * np.abs(rates - np.median(rates, axis=1, keepdims=True)).mean(axis=1)
+        changes = limit * (totals[:, :count] - paths.totals)
+        return cls(
+            few,
+            answer,
+            paths.first(_YARDSTICK_PATHS),
+            data,
+            variation,
+            finer.steps,
+            changes,
+            np.nan_to_num(gains, posinf=0, neginf=0),
+        )
+
+    def gaps(self, share: float) -> Array:
+        """`(1 + k,)`: the change in the Lagrangian, and each excess that has no price, over their `yardstick`.
+
+        They are infinite if most paths fail on the shorter steps. A few that fail have only met other noise.
+        """
+        sound = np.isfinite(self.changes).all(axis=0)
+        if sound.mean() <= 0.5:
+            return np.r_[np.inf, np.zeros(len(self.changes) - 1)]
+        bounds, values = self.sample.model.constraints, self.answer.values
+        weights, changes = np.r_[1.0, self.answer.multiplier], np.where(sound, self.changes, 0)
+        changes = np.vstack([weights @ changes, changes[1:]])
+        mean, doubt = changes.mean(axis=1), _STANDARD_ERRORS * standard_error(self.sample, changes)
+        sure = np.sign(mean) * np.maximum(np.abs(mean) - doubt, 0)
+        excess = np.abs(bounds.excess(values[1:] + sure[1:]) - bounds.excess(values[1:])) * (weights[1:] == 0)
+        return np.nan_to_num(np.r_[abs(sure[0]), excess] / self.yardstick(share), posinf=np.inf)
+
+    def yardstick(self, share: float) -> Array:
+        """`(1 + k,)`: for the Lagrangian, and for each constraint."""
+        # At the bottom of the control's own cost a small error is worth nothing, so a larger one is shared out.
+        wider = max(share, _WIDE)
+        own = worth(self.sample, self.paths, wider, states=False) * share / wider
+        each = worth(self.sample, self.paths, share, controls=False) + own + share * self.variation
+        return np.r_[np.abs(np.r_[1.0, self.answer.multiplier]) @ each, each[1:]]
+
+    def caveat(self, share: float, cure: str) -> str:
+        """What the shorter steps change, if that is worth more than an error of `share`."""
+        gaps, names = self.gaps(share), ("the cost", *map(repr, self.sample.model.constraints.names))
+        if gaps.max() <= 1:
+            return ""
+        if np.isfinite(self.changes).all(axis=0).mean() <= 0.5:
+            return f" {COARSE}: on {self.steps:,} of them, the same control makes the model fail. {cure}"
+        priced = np.abs(np.r_[1.0, self.answer.multiplier] * np.nanmean(self.changes, axis=1))
+        worst = int(priced.argmax() if gaps[0] > 1 else gaps.argmax())
+        old = self.answer.values[worst]
+        new = old + np.nanmean(self.changes[worst])
+        return f" {COARSE}: on shorter ones, the same control takes {names[worst]} from {old:.4g} to {new:.4g}. {cure}"
+
+
+@attrs.define(eq=False)
+class _Held:
+    """A control that reads the state only at the start of every `parts` steps."""
+
+    control: Control
+    clock: Clock
+    parts: int
+    _value: Array = attrs.field(init=False)
+
+    def __call__(self, t: float, y: Array) -> Array:
+        if self.clock.step_at(t) % self.parts == 0:
+            self._value = self.control(t, y)
+        return self._value
+
+
+def _sloped(schedule: Schedule, finer: Clock) -> Schedule:
+    """The same mean over each step, with the lesser of the slopes to its neighbours, and none at a peak."""
+    values, parts = schedule.values, finer.steps // schedule.clock.steps
+    rises = np.diff(values, axis=0, prepend=values[:1], append=values[-1:])
+    before, after = rises[:-1], rises[1:]
+    slopes = np.where(before * after > 0, np.where(np.abs(before) < np.abs(after), before, after), 0)
+    offsets = ((np.arange(parts) + 0.5) / parts - 0.5)[:, None]
+    return Schedule(finer, (values[:, None] + offsets * slopes[:, None]).reshape(finer.steps, -1))
+
+
+def _bridged(fine: Sample, paths: Paths, parts: int) -> Iterator[Draw]:
+    """Each increment in parts, by a Brownian bridge that mirrored paths share with opposite signs."""
+    rng, (dim, count) = generator(fine.noise.seed, Stream.PROBE), paths.increments.shape[1:]
+    for increment in paths.increments:
+        half = math.sqrt(fine.clock.dt) * rng.standard_normal((parts, dim, count // 2))
+        bridge = np.concatenate([half, -half, np.zeros((parts, dim, count % 2))], axis=2)
+        for dw in increment / parts + bridge - bridge.mean(axis=0):
+            yield dw, rng.choice([-1, 1], dw.shape) if fine.scheme.needs_signs else None
