@@ -7,7 +7,7 @@ from pathlib import Path
 
 import joblib
 
-from socpkit._core.resources import total_memory
+from socpkit._core.memory import total_memory
 
 _LIBRARIES = ("socpkit", "numpy", "scipy", "scikit-learn", "joblib", "casadi", "jax", "pystopt")
 

@@ -16,15 +16,13 @@ from socpkit._core.errors import (
     StorageError,
 )
 from socpkit._core.registry import available, create, register
+from socpkit._core.version import __version__ as __version__
 from socpkit._results.simulation import Evaluation, Simulation, evaluate, simulate
-from socpkit._results.solution import Iteration, Solution, Status
-from socpkit._storage import load
+from socpkit._results.solution import Iteration, Solution, Status, load
 from socpkit.problems import ExactSolution, Problem
 from socpkit.regressors import ConditionalExpectation, Regression
 from socpkit.solvers import Solver
 from socpkit.solvers._solve import solve
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Assessment",

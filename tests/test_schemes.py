@@ -57,7 +57,7 @@ def one_step(model, scheme, dt, t=0.0):
     picks = np.array(list(itertools.product(*[range(7)] * model.d, *[(-1, 1)] * model.d))).T
     mass = weights[picks[: model.d]].prod(axis=0)
     x = np.repeat(np.r_[model.settings.initial_state, 0.0][:, None], len(mass), axis=1)
-    step = SCHEMES[scheme](model, dt)
+    step = SCHEMES[scheme](model, dt, np.ones((np.prod(model.diffusion.shape), model.n + model.m), dtype=bool))
     after, _ = step.step(t, x, np.sqrt(dt) * nodes[picks[: model.d]], picks[model.d :] if step.needs_signs else None)
     return after, mass / mass.sum()
 

@@ -12,7 +12,7 @@ from socpkit._analysis.runs import Outcome, Run, check_options, runner, warn_unc
 from socpkit._core.arguments import positive_number, whole_number
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import available, resolve
-from socpkit._core.resources import reproducible
+from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._results.simulation import Evaluation, evaluate
 from socpkit._results.solution import Solution

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit._results.report import Cell, Report, Reported, bound_text, counted
+from socpkit._results.report import Cell, Report, Reported, counted
 from socpkit._results.simulation import Evaluation
 from socpkit._results.solution import Solution
 from socpkit.problems._settings import Bounds
@@ -109,10 +109,9 @@ class Assessment(Reported):
         rows.append(_row("control (norm)", *norms))
         closing = ["On fresh paths, with standard errors:", f"  cost {fresh.cost:.6g} +/- {fresh.cost_error:.2g}"]
         for at, name in enumerate(self._bounds.names):
-            bound = bound_text(self._bounds.lower[at], self._bounds.upper[at])
             closing.append(
                 f"  {name} {fresh.constraint[at]:.6g} +/- {fresh.constraint_error[at]:.2g}, against "
-                f"{bound}: {'holds, within its error' if self.holds[at] else 'broken'}"
+                f"{self._bounds.text(at)}: {'holds, within its error' if self.holds[at] else 'broken'}"
             )
         return Report(opening, ("", "value", "sampling error", "time-step error"), rows, [*closing, "", *self.advice])
 

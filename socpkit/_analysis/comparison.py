@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 from scipy import interpolate
 
+from socpkit._controls.given import UserRule
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
-from socpkit._results.given import UserRule
 from socpkit._results.simulation import simulate
 from socpkit._results.solution import Solution
 from socpkit.problems import ExactSolution

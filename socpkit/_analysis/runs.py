@@ -1,16 +1,17 @@
 """Many solves at once, spread over workers, with no failure lost on the way back."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from socpkit._core.arguments import suggestion
-from socpkit._core.errors import ConvergenceWarning, InfeasibleError, OptionError, SolveError, warn
+from socpkit._core.errors import InfeasibleError, OptionError, SolveError, warn
 from socpkit._core.progress import progress_bar
-from socpkit._core.resources import check_jobs, spread
+from socpkit._core.workers import check_jobs, spread
 from socpkit._results.solution import Solution, Status
-from socpkit.solvers._solve import solve
+from socpkit.solvers._driver.driver import drive
+from socpkit.solvers._driver.record import Request
+from socpkit.solvers._solve import read_request, solve
 
 
 class Run(NamedTuple):
@@ -51,12 +52,12 @@ def runner(
     n_jobs = check_jobs(n_jobs)
 
     def run_all(runs: Sequence[Run]) -> list[Outcome]:
+        # Names are looked up here, since what a script has registered is unknown to a worker.
+        jobs = [(run.label, read_request(run.problem, progress=False, **run.options)) for run in runs]
         outcomes = []
-        # Filters are global, so worker threads restore each other's. This outer one puts the caller's back.
-        with _quiet():
-            for outcome in spread(_attempt, runs, n_jobs) if runs else ():
-                outcomes.append(outcome)
-                bar.update()
+        for outcome in spread(_attempt, jobs, n_jobs) if jobs else ():
+            outcomes.append(outcome)
+            bar.update()
         return outcomes
 
     with progress_bar(progress, label, total) as bar:
@@ -71,7 +72,7 @@ def check_options(options: dict[str, Any]) -> None:
 
 
 def warn_unconverged(outcomes: Sequence[Outcome]) -> list[str]:
-    """Warn the caller's caller, since a worker's own warning would reach no one. Gives the same lines for a report."""
+    """Warn of each solve that did not converge, and give the same lines for a report."""
     lines = [
         f"The solve {outcome.label} did not converge. {outcome.message}"
         for outcome in outcomes
@@ -82,13 +83,9 @@ def warn_unconverged(outcomes: Sequence[Outcome]) -> list[str]:
     return lines
 
 
-def _quiet() -> warnings.catch_warnings:
-    return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
-
-
-def _attempt(run: Run) -> Outcome:
+def _attempt(job: tuple[str, Request]) -> Outcome:
+    label, request = job
     try:
-        with _quiet():
-            return Outcome(run.label, solve(run.problem, progress=False, **run.options))
+        return Outcome(label, drive(request))
     except SolveError as error:
-        return Outcome(run.label, None, error.with_traceback(None))  # its frames hold all the paths
+        return Outcome(label, None, error.with_traceback(None))  # its frames hold all the paths

@@ -1,7 +1,7 @@
 """How the errors of a method fall as its time step does."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -11,8 +11,9 @@ from socpkit._analysis.runs import Run, check_options, runner, warn_unconverged
 from socpkit._core.arguments import whole_number
 from socpkit._core.errors import OptionError, ProblemError
 from socpkit._core.registry import resolve
-from socpkit._core.resources import reproducible
+from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
+from socpkit._results import plots
 from socpkit._results.report import Cell, Report, Reported, counted
 from socpkit._results.solution import Solution
 from socpkit.problems import ExactSolution
@@ -88,15 +89,21 @@ class Study(Reported):
     failures: tuple[str, ...]
     solutions: tuple[Solution, ...] = attrs.field(repr=False)
 
+    _layout: ClassVar = plots.Layout((6, 4.5), (1, 1))
+
     @property
     def converged(self) -> bool:
         return not self.failures
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the errors against the step counts, log-log, on matplotlib axes; return them."""
-        from socpkit._results.plots import plot_study
-
-        return plot_study(self, ax)
+        _, (ax,) = self._layout.panels(ax)
+        errors = {
+            name if np.isnan(each.order) else f"{name}: order {each.order:.2f}": each.component_error
+            for name, each in self._quantities().items()
+        }
+        plots.convergence(ax, self.steps, errors, order_in_time(self.solutions[0]))
+        return ax
 
     def _quantities(self) -> dict[str, Convergence]:
         named = {"control": self.control, "cost": self.cost, "multiplier": self.multiplier}
@@ -104,8 +111,7 @@ class Study(Reported):
 
     def _report(self) -> Report:
         last, quantities = self.solutions[-1], self._quantities()
-        method = last.solver + (f" with {last.regressor}" if last.regressor else "")
-        opening = [f"Convergence of {method}: {last.scheme} scheme, {counted(last.paths, 'path')}"]
+        opening = [f"Convergence of {last._method}: {last.scheme} scheme, {counted(last.paths, 'path')}"]
         against = {
             "exact": "the exact solution",
             "extrapolated": f"an extrapolation from {', '.join(map(str, self.reference_steps))} steps",

@@ -1,17 +1,17 @@
 """The trade-off curve of cost and multipliers along one field of a problem."""
 
-import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 from socpkit._analysis.runs import Outcome, Run, check_options, runner, warn_unconverged
 from socpkit._core.errors import OptionError, warn
-from socpkit._core.resources import reproducible
+from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
-from socpkit._results.report import Report, Reported, counted
+from socpkit._results import plots
+from socpkit._results.report import Report, Reported, counted, value_text
 from socpkit._results.solution import Solution, Status
 from socpkit.problems._checked import Model
 from socpkit.problems._fields import with_fields
@@ -37,6 +37,8 @@ class Sweep(Reported):
     messages: tuple[str, ...]
     solutions: tuple[Solution | None, ...] = attrs.field(repr=False)
 
+    _layout: ClassVar = plots.Layout((10, 3.8), (1, 2))
+
     @property
     def converged(self) -> Array:
         """`(v,)`."""
@@ -44,9 +46,10 @@ class Sweep(Reported):
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the cost and the multipliers against the values, on two matplotlib axes; return them."""
-        from socpkit._results.plots import plot_sweep
-
-        return plot_sweep(self, axes)
+        axes, panels = self._layout.panels(axes)
+        table = np.column_stack([self.costs, self.multipliers])
+        plots.trade_off(panels, self.field, self.values, table, self.constraint_names, self.statuses)
+        return axes
 
     def _report(self) -> Report:
         names = self.constraint_names[:_MOST_LISTED]
@@ -62,12 +65,6 @@ class Sweep(Reported):
         if hidden := len(self.constraint_names) - len(names):
             closing.append(f"Not shown: {counted(hidden, 'more constraint')}.")
         return Report([f"Sweep of {self.field} over {counted(len(rows), 'value')}"], header, rows, closing)
-
-
-def value_text(value: Any) -> str:
-    if isinstance(value, list | tuple | np.ndarray) and np.iterable(value):
-        return f"[{', '.join(map(value_text, value))}]"
-    return f"{value:.6g}" if isinstance(value, numbers.Real) and not isinstance(value, bool) else str(value)
 
 
 def sweep(

@@ -6,10 +6,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from socpkit import __version__
 from socpkit._cli import _evaluate, _list, _paper, _solve, _study, _sweep
 from socpkit._cli._output import Exit, Output, tell
 from socpkit._core.errors import ConvergenceWarning, OptionError, SocpError, SolveError
+from socpkit._core.version import __version__
 
 _COMMANDS = {"list": _list, "solve": _solve, "evaluate": _evaluate, "study": _study, "sweep": _sweep, "paper": _paper}
 

@@ -13,8 +13,7 @@ from socpkit._analysis.study import Study
 from socpkit._analysis.sweep import Sweep
 from socpkit._core.errors import OptionError, StorageError
 from socpkit._results import plots
-from socpkit._results.solution import Solution
-from socpkit._storage import load
+from socpkit._results.solution import Solution, load
 
 
 def add_allow_pickle(parser: ArgumentParser) -> None:
@@ -78,7 +77,7 @@ def add_plot(parser: ArgumentParser) -> None:
 def check_plot(path: Path | None) -> None:
     if path is None:
         return
-    formats = plots.new_figure((1, 1), managed=False).canvas.get_supported_filetypes()
+    formats = plots.Layout((1, 1), (1, 1)).new_axes(managed=False).figure.canvas.get_supported_filetypes()
     if path.suffix[1:].lower() not in formats:
         raise OptionError(f"--plot {path} has no known format. End its name with .png, .pdf or .svg.")
     check_writable("--plot", path)
@@ -87,7 +86,7 @@ def check_plot(path: Path | None) -> None:
 def write_plot(result: Solution | Study | Sweep, path: Path | None) -> None:
     if path is None:
         return
-    axes = plots.new_axes(type(result), managed=False)
+    axes = result._layout.new_axes(managed=False)
     figure = np.ravel(result.plot(axes))[0].figure
     with accessing(path):
         figure.savefig(path, dpi=100)

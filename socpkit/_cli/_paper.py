@@ -8,7 +8,7 @@ from socpkit._cli import _request
 from socpkit._cli._output import Exit, Output
 from socpkit._cli._values import count
 from socpkit._core.arguments import choice, whole_number
-from socpkit._core.resources import check_jobs
+from socpkit._core.workers import check_jobs
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -13,7 +13,7 @@ from socpkit.problems import Problem
 from socpkit.problems._fields import with_fields
 from socpkit.regressors._choice import as_estimator
 from socpkit.solvers import Solver
-from socpkit.solvers._solve import _default_solver
+from socpkit.solvers._solve import default_solver
 
 
 def add_problem(parser: ArgumentParser) -> None:
@@ -62,7 +62,7 @@ def read_method(arguments: Namespace, problem: Problem) -> tuple[Any, Any]:
     if arguments.solver:
         solver = resolve("solvers", _configured(find("solvers", arguments.solver), arguments.solver_option))
     elif arguments.solver_option:
-        solver = _configured(type(_default_solver(problem.feedback, regressor)), arguments.solver_option)
+        solver = _configured(type(default_solver(problem.feedback, regressor)), arguments.solver_option)
     return solver, regressor
 
 

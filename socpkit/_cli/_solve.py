@@ -11,7 +11,7 @@ from socpkit._cli import _files, _request
 from socpkit._cli._output import Exit, Output, plain, tell
 from socpkit._core.errors import SolveError
 from socpkit._results.solution import Solution, Status
-from socpkit.solvers._solve import _default_solver, solve
+from socpkit.solvers._solve import default_solver, solve
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -37,7 +37,7 @@ def run(arguments: Namespace, output: Output) -> Exit:
         options.setdefault("steps", options["initial"].steps)
 
     # Workers that the solver cannot use still serve the assessment.
-    serial = arguments.assess and not (solver or _default_solver(problem.feedback, regressor)).uses_workers
+    serial = arguments.assess and not (solver or default_solver(problem.feedback, regressor)).uses_workers
     keeper = _Keeper(arguments.out, arguments.allow_pickle)
     try:
         solution = solve(

@@ -1,6 +1,5 @@
 """How many equal steps a model needs, as far as that can be told before it is solved."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -9,9 +8,9 @@ from fractions import Fraction
 import attrs
 import numpy as np
 
+from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
-from socpkit._engines.base.noise import Stream, generator
-from socpkit._engines.numpy.differences import jacobian
+from socpkit._engines.numpy.rates import fastest_rate
 from socpkit.problems._checked import INSET, Model
 from socpkit.problems._method import Method
 
@@ -32,28 +31,15 @@ def steps_to_resolve(model: Model, least: int) -> int:
 
 def _start(model: Model) -> tuple[Array, Array]:
     """The first point `(n + m, 1)`, and a rough size of each input."""
-    start = np.concatenate([model.settings.initial_state, model.controls.clip(np.zeros(model.m))])[:, None]
+    start = np.concatenate([model.settings.initial_state, model.rest])[:, None]
     return start, np.where(start == 0, 1, np.abs(start))
 
 
 def steps_for_drift(model: Model, least: int) -> int:
     """At least `least` steps, and enough to keep them stable at the start."""
     start, size = _start(model)
-    rate = fastest_rate(model.rescaled(size[:, 0]), model.within(0.0, 0.0)[0], start)
+    rate = fastest_rate(model, model.within(0.0, 0.0)[0], start, size[:, 0])
     return max(least, int(min(np.round(_STEPS_PER_RATE * rate * model.settings.horizon, -1), MOST_STEPS)))
-
-
-def fastest_rate(model: Model, t: float, x: Array) -> float:
-    """Of the drift's modes at one point `(n + m, 1)`."""
-    near = attrs.evolve(model.domain, careful=False)
-    slopes = jacobian(model.drift.method, near, t, x)[:, : model.n, 0]
-    # A slope that fades over a twentieth of the state's size, as that of sqrt(y) does at 0, cannot make it blow up.
-    with contextlib.suppress(Exception):  # the model need not be defined that far away
-        wide = jacobian(model.drift.method, attrs.evolve(near, scale=10 * near.scale).stretched(1e4), t, x)[
-            :, : model.n, 0
-        ]
-        slopes = np.where(np.abs(wide) < np.abs(slopes) / 2, wide, slopes)
-    return float(np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max())
 
 
 @attrs.frozen(eq=False)
@@ -106,10 +92,10 @@ class Data:
 
 def _reader(model: Model) -> Callable[[Array], Array]:
     """From shares of the horizon to `(times, outputs)` at a few points near the start, for the methods that read t."""
-    methods = [term.method for term in model.terms.values() if term.method.reads_time]
-    start, size = _start(model)
-    room = np.minimum(size, model.domain.upper - model.domain.lower) * np.where(start < model.domain.upper, 1, -1)
-    x = model.domain.clip(start + room * generator(0, Stream.PROBE).uniform(0.01, 0.1, (len(start), 2)))
+    methods = [method for method in model.methods.values() if method.reads_time]
+    (start, size), (lower, upper) = _start(model), model.box
+    room = np.minimum(size, upper - lower) * np.where(start < upper, 1, -1)
+    x = start + room * generator(0, Stream.PROBE).uniform(0.01, 0.1, (len(start), 2))
 
     def read(shares: Array) -> Array:
         times = (shares * model.settings.horizon).tolist()

@@ -1,24 +1,21 @@
-"""Pictures of solutions, studies and sweeps. matplotlib is imported only to make a figure."""
+"""The panels of our pictures, each drawn from plain data. matplotlib is imported only to make a figure."""
 
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from socpkit._analysis.comparison import order_in_time
-from socpkit._analysis.study import Study
-from socpkit._analysis.sweep import Sweep, value_text
 from socpkit._core.errors import OptionError, SocpError
 from socpkit._core.types import Array
-from socpkit._results.solution import Solution, Status
+from socpkit._results.report import value_text
+from socpkit.problems._settings import Bounds
 
 _MOST_CURVES = 8
 _MOST_CONSTRAINTS = 12
 _LONGEST_NAME = 32
 _GREY = "0.4"
-_LAYOUTS = {Solution: ((10, 6.8), (2, 2)), Study: ((6, 4.5), (1, 1)), Sweep: ((10, 3.8), (1, 2))}
 _LITERAL = {"parse_math": False, "usetex": False}  # or a name with dollar signs would be read as mathematics
 
 
@@ -26,40 +23,40 @@ class MissingExtraError(SocpError, ImportError):
     """An optional dependency is not installed."""
 
 
-def new_figure(size: tuple[float, float], managed: bool = True) -> Any:
-    """A figure that pyplot knows of; or one that needs no display and can only be saved."""
-    try:
-        if managed:
-            from matplotlib.pyplot import figure
-        else:
-            from matplotlib.figure import Figure as figure  # type: ignore[assignment]
-    except ImportError as error:
-        raise MissingExtraError(
-            'Plots need matplotlib. Install the plot extra: in the folder of socpkit, run pip install ".[plot]".'
-        ) from error
-    return figure(figsize=size, layout="constrained")
+class Layout(NamedTuple):
+    size: tuple[float, float]
+    grid: tuple[int, int]
+
+    def new_axes(self, managed: bool = True) -> Any:
+        """In a figure that pyplot knows of; or in one that needs no display and can only be saved."""
+        try:
+            if managed:
+                from matplotlib.pyplot import figure
+            else:
+                from matplotlib.figure import Figure as figure  # type: ignore[assignment]
+        except ImportError as error:
+            raise MissingExtraError(
+                'Plots need matplotlib. Install the plot extra: in the folder of socpkit, run pip install ".[plot]".'
+            ) from error
+        return figure(figsize=self.size, layout="constrained").subplots(*self.grid)
+
+    def panels(self, axes: Any) -> tuple[Any, list[Any]]:
+        """The caller's axes or new ones, both as they are and in a list."""
+        axes, count = self.new_axes() if axes is None else axes, math.prod(self.grid)
+        listed = list(np.ravel(np.array(axes, dtype=object)))
+        if len(listed) != count or not all(hasattr(ax, "loglog") for ax in listed):
+            raise OptionError(
+                f"This plot needs {count} matplotlib axes, as from plt.subplots({count}), or None for new ones."
+            )
+        return axes, listed
 
 
-def new_axes(kind: type, managed: bool = True) -> Any:
-    size, grid = _LAYOUTS[kind]
-    return new_figure(size, managed).subplots(*grid)
-
-
-def plot_solution(solution: Solution, axes: Any = None) -> Any:
-    axes = new_axes(Solution) if axes is None else axes
-    for draw, ax in zip((_control, _states, _constraints, _history), _listed(axes, 4), strict=True):
-        draw(ax, solution)
-    return axes
-
-
-def _control(ax: Any, solution: Solution) -> None:
-    times, names, bounds = solution.times, solution.control_names, solution._controls
-    if solution.control is not None:
-        lines = _curves(ax, times, _held(solution.control), held=True)
-        _label(ax, "Control", "time", lines, names)
-    elif solution._fan is not None:
-        lines = _fan(ax, times, _held(solution._fan.controls), held=True)
-        _label(ax, "Policy along the paths: median, 50% and 90%", "time", lines, names)
+def control(ax: Any, times: Array, bounds: Bounds, schedule: Array | None, quantiles: Array | None) -> None:
+    if schedule is not None:
+        _label(ax, "Control", "time", _curves(ax, times, _held(schedule), held=True), bounds.names)
+    elif quantiles is not None:
+        lines = _fan(ax, times, _held(quantiles), held=True)
+        _label(ax, "Policy along the paths: median, 50% and 90%", "time", lines, bounds.names)
     else:
         _blank(ax, "Policy", "No paths were kept")
         return
@@ -71,33 +68,31 @@ def _control(ax: Any, solution: Solution) -> None:
             ax.text(0.01, bound, "bound", transform=ax.get_yaxis_transform(), va=side, color=_GREY, fontsize="small")
 
 
-def _states(ax: Any, solution: Solution) -> None:
-    if solution._fan is None:
+def states(ax: Any, times: Array, names: Sequence[str], quantiles: Array | None) -> None:
+    if quantiles is None:
         _blank(ax, "States", "No paths were kept")
-        return
-    lines = _fan(ax, solution.times, solution._fan.states, held=False)
-    _label(ax, "States: median, 50% and 90% of paths", "time", lines, solution.state_names)
+    else:
+        _label(ax, "States: median, 50% and 90% of paths", "time", _fan(ax, times, quantiles, held=False), names)
 
 
-def _constraints(ax: Any, solution: Solution) -> None:
+def constraints(ax: Any, bounds: Bounds, values: Array, slack: Array, multiplier: Array) -> None:
     """A gauge for each constraint, with a scale of its own, since their units differ."""
-    bounds = solution._constraints
     if not len(bounds):
         _blank(ax, "Constraints", "No constraints")
         return
     ends = np.column_stack([bounds.lower, bounds.upper])
     size = np.abs(np.where(np.isfinite(ends), ends, 0)).max(axis=1)
-    scale = np.maximum(np.where(size > 0, size, 1), np.abs(solution.constraint))
-    shown = np.sort(np.argsort(solution.slack / scale, kind="stable")[:_MOST_CONSTRAINTS])
+    scale = np.maximum(np.where(size > 0, size, 1), np.abs(values))
+    shown = np.sort(np.argsort(slack / scale, kind="stable")[:_MOST_CONSTRAINTS])
     for row, at in enumerate(shown):
-        value = solution.constraint[at]
+        value = values[at]
         nearer = ends[at, np.abs(ends[at] - value).argmin()]
         origin = nearer if np.isfinite(nearer) else value
         low, high, place = np.clip((np.r_[ends[at], value] - origin) / scale[at], -3, 3)
         ax.barh(row, high - low, 0.3, low, color="C0", alpha=0.2, linewidth=0)
         ax.vlines([low, high], row - 0.22, row + 0.22, color=_GREY)
-        ax.plot(place, row, "o", color="C3" if solution.slack[at] < -1e-4 * scale[at] else "C0", zorder=3)
-        text = f"at {value:.4g}, multiplier {solution.multiplier[at] + 0:.4g}"
+        ax.plot(place, row, "o", color="C3" if slack[at] < -1e-4 * scale[at] else "C0", zorder=3)
+        text = f"at {value:.4g}, multiplier {multiplier[at] + 0:.4g}"
         side = "right" if high - place > place - low else "left"
         offset = (7 if side == "left" else -7, 0)
         ax.annotate(text, (place, row), offset, textcoords="offset points", ha=side, va="center", fontsize="small")
@@ -108,71 +103,65 @@ def _constraints(ax: Any, solution: Solution) -> None:
     ax.set_title(f"Constraints in their allowed ranges{count}", loc="left", fontsize="medium")
 
 
-def _history(ax: Any, solution: Solution) -> None:
-    iterations = np.array([entry.iteration for entry in solution.history])
-    costs, residuals = np.array([(entry.cost, entry.residual) for entry in solution.history]).reshape(-1, 2).T
-    gap = np.abs(costs - solution.cost) / (abs(solution.cost) or 1)
+def history(ax: Any, rows: Array, status: str, cost: float) -> None:
+    """`rows` holds each iteration's number, cost and residual."""
+    iterations, costs, residuals = rows.T
+    gap = np.abs(costs - cost) / (abs(cost) or 1)
     curves = {"residual": residuals, "relative gap to the last cost": gap}
     curves = {name: _loggable(values) for name, values in curves.items() if np.isfinite(_loggable(values)).any()}
     curves = curves or {"residual, which is zero throughout": np.full(len(iterations), np.finfo(float).eps)}
     marker = "o" if len(iterations) <= 40 else ""
     lines = [ax.semilogy(iterations, values, marker=marker, markersize=3.5)[0] for values in curves.values()]
-    _label(ax, f"History: {solution.status}, at cost {solution.cost:.6g}", "iteration", lines, list(curves))
+    _label(ax, f"History: {status}, at cost {cost:.6g}", "iteration", lines, list(curves))
     ax.set_xlim(0.5, max(len(iterations), 1) + 0.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
-def plot_study(study: Study, ax: Any = None) -> Any:
-    (ax,) = _listed(new_axes(Study) if ax is None else ax, 1)
-    lines, names, thin = [], [], []
-    drawn = {name: each for name, each in study._quantities().items() if (each.error > 0).any()}
-    for name, each in drawn.items():
-        lines += ax.loglog(study.steps, _loggable(each.error), marker="o")
-        names.append(name if np.isnan(each.order) else f"{name}: order {each.order:.2f}")
-        if len(each.names) > 1:
-            parts = _loggable(each.component_error[:, :_MOST_CURVES])
-            thin += ax.loglog(study.steps, parts, color=lines[-1].get_color(), linewidth=0.7, alpha=0.4)
-    if thin:
-        lines.append(thin[0])
-        names.append("single components")
-    if drawn:
-        order, top = order_in_time(study.solutions[0]), max(each.error.max() for each in drawn.values())
-        lines += ax.loglog(study.steps, 2 * top * (study.steps[0] / study.steps) ** order, "--", color=_GREY)
+def convergence(ax: Any, steps: Array, errors: Mapping[str, Array], order: int) -> None:
+    """`errors` has the components `(steps, c)` of each curve, by its label. `order` is the slope to compare with."""
+    lines, thin = [], []
+    norms = {label: np.linalg.norm(parts, axis=1) for label, parts in errors.items() if (parts > 0).any()}
+    for label, norm in norms.items():
+        lines += ax.loglog(steps, _loggable(norm), marker="o")
+        if errors[label].shape[1] > 1:
+            parts = _loggable(errors[label][:, :_MOST_CURVES])
+            thin += ax.loglog(steps, parts, color=lines[-1].get_color(), linewidth=0.7, alpha=0.4)
+    lines, names = lines + thin[:1], [*norms, *["single components"] * bool(thin)]
+    if norms:
+        lines += ax.loglog(steps, 2 * np.max([*norms.values()]) * (steps[0] / steps) ** order, "--", color=_GREY)
         names.append(f"slope of order {order}")
     _label(ax, "Convergence in the time step", "steps", lines, names)
     ax.set_ylabel("error")
-    ax.set_xticks(study.steps, [*map(str, study.steps)])
+    ax.set_xticks(steps, [*map(str, steps)])
     ax.set_xticks([], minor=True)
-    return ax
 
 
-def plot_sweep(sweep: Sweep, axes: Any = None) -> Any:
-    axes = new_axes(Sweep) if axes is None else axes
-    left, right = _listed(axes, 2)
-    numeric = all(isinstance(x, numbers.Real) and not isinstance(x, bool) and math.isfinite(x) for x in sweep.values)
-    places = np.array(sweep.values if numeric else range(len(sweep.values)), dtype=float)
-    order = np.argsort(places)
-    for ax, title, quantity, columns, names in (
-        (left, "Optimal cost", "cost", sweep.costs[:, None], ["cost"]),
-        (right, "Multipliers", "multiplier", sweep.multipliers, list(sweep.constraint_names)),
+def trade_off(
+    panels: list[Any], field: str, values: Sequence[Any], table: Array, names: Sequence[str], statuses: Sequence[str]
+) -> None:
+    """`table` `(values, 1 + k)` holds the cost, and the multipliers of the named constraints."""
+    numeric = all(isinstance(x, numbers.Real) and not isinstance(x, bool) and math.isfinite(x) for x in values)
+    places = np.array(values if numeric else range(len(values)), dtype=float)
+    order, (left, right) = np.argsort(places), panels
+    for ax, title, quantity, columns, labels in (
+        (left, "Optimal cost", "cost", table[:, :1], ["cost"]),
+        (right, "Multipliers", "multiplier", table[:, 1:], names),
     ):
-        if not names:
+        if not labels:
             _blank(ax, title, "No constraints")
             continue
         lines = ax.plot(places[order], columns[order, :_MOST_CURVES], marker="o", markersize=4)
-        _label(ax, title, sweep.field, lines, names, legend=False)
+        _label(ax, title, field, lines, labels, legend=False)
         ax.set_ylabel(quantity)
         marks = {}
-        for place, status in zip(places, sweep.statuses, strict=True):
-            if status is not Status.CONVERGED:
-                infeasible = status is Status.INFEASIBLE
-                line = ax.axvline(place, color="C3" if infeasible else _GREY, linestyle=":")
-                marks["infeasible" if infeasible else "not converged"] = line
-        curves = dict(enumerate(lines)) if ax is right else {}
-        _legend(ax, [*curves.values(), *marks.values()], [*(names[at] for at in curves), *marks])
+        for place, status in zip(places, statuses, strict=True):
+            if status != "converged":
+                label, colour = ("infeasible", "C3") if status == "infeasible" else ("not converged", _GREY)
+                marks[label] = ax.axvline(place, color=colour, linestyle=":")
+        curves = lines if ax is right else []
+        _legend(ax, [*curves, *marks.values()], [*labels[: len(curves)], *marks])
         if not numeric:
-            ax.set_xticks(places, [_text(value_text(value)) for value in sweep.values], **_LITERAL)
-    return axes
+            ax.set_xticks(places, [_text(value_text(value)) for value in values], **_LITERAL)
 
 
 def _text(name: str) -> str:
@@ -233,12 +222,3 @@ def _held(values: Array) -> Array:
 
 def _loggable(values: Array) -> Array:
     return np.where((values > 0) & np.isfinite(values), values, np.nan)
-
-
-def _listed(axes: Any, count: int) -> list[Any]:
-    listed = list(np.ravel(np.array(axes, dtype=object)))
-    if len(listed) != count or not all(hasattr(ax, "loglog") for ax in listed):
-        raise OptionError(
-            f"This plot needs {count} matplotlib axes, as from plt.subplots({count}), or None for new ones."
-        )
-    return listed

@@ -2,12 +2,12 @@
 
 import html
 import math
+import numbers
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import attrs
-
-from socpkit._results.solution import Solution
+import numpy as np
 
 Cell: TypeAlias = str | float | None
 
@@ -64,32 +64,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def bound_text(lower: float, upper: float) -> str:
-    if lower == upper:
-        return f"= {upper:.6g}"
-    if math.isinf(lower):
-        return "free" if math.isinf(upper) else f"<= {upper:.6g}"
-    return f">= {lower:.6g}" if math.isinf(upper) else f"[{lower:.6g}, {upper:.6g}]"
-
-
-def _slack_text(slack: float, value: float) -> str:
-    """Rounding error would read as a broken bound."""
-    return "0" if abs(slack) <= 1e-9 * abs(value) else f"{slack:.3g}"
-
-
-def solution_report(solution: Solution) -> Report:
-    bounds = solution._constraints
-    method = solution.solver + (f" with {solution.regressor}" if solution.regressor else "")
-    opening = [
-        f"status  {solution.status} after {counted(solution.iterations, 'iteration')}",
-        f"method  {method}: a {'feedback policy' if solution.feedback else 'schedule'} on "
-        f"{counted(solution.steps, 'step')} and {counted(solution.paths, 'path')}",
-        f"cost    {solution.cost:.7g}",
-    ]
-    columns = (bounds.names, solution.constraint, bounds.lower, bounds.upper, solution.slack, solution.multiplier)
-    rows = [
-        (name, value, bound_text(lower, upper), _slack_text(slack, value), multiplier)
-        for name, value, lower, upper, slack, multiplier in zip(*columns, strict=True)
-    ]
-    header = ("constraint", "value", "bound", "slack", "multiplier")
-    return Report(opening, header, rows, () if solution.converged else [solution.message])
+def value_text(value: Any) -> str:
+    if isinstance(value, list | tuple | np.ndarray) and np.iterable(value):
+        return f"[{', '.join(map(value_text, value))}]"
+    return f"{value:.6g}" if isinstance(value, numbers.Real) and not isinstance(value, bool) else str(value)

@@ -6,24 +6,20 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._core.arguments import choice, whole_number
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import resolve
-from socpkit._core.resources import check_jobs, reproducible
+from socpkit._core.threads import reproducible
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.noise import Stream
+from socpkit._core.workers import check_jobs
+from socpkit._engines import sample_to_simulate
 from socpkit._engines.base.sample import Sample
-from socpkit._engines.base.schemes import SCHEMES
-from socpkit._engines.numpy.audit import failed_shortcuts
-from socpkit._engines.numpy.survey import survey
-from socpkit._results.given import as_policy
+from socpkit._engines.sizes import read_sampling, require_paths_fit
+from socpkit._results.as_rule import as_policy
 from socpkit._results.report import Report, Reported, counted
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
-from socpkit.solvers._solve import read_sizes, require_paths_fit
 
 _STEPS = 100
-_PILOT_PATHS = 128
 _PATHS_TO_SIMULATE = 1000
 _PATHS_TO_EVALUATE = 100_000
 
@@ -71,8 +67,10 @@ def simulate(
     """Paths under a `Solution` or a function (t, y) → `(rows, m)`, which is read at each step's start and held."""
     with reproducible():
         sample, (rule,) = _fresh_sample(problem, [policy], steps, paths, seed, scheme, noise, 1, keep_paths=True)
-        result = sample.sound_paths(rule)
-    return Simulation(sample.clock.times, result.states.transpose(0, 2, 1), result.controls.transpose(0, 2, 1))
+        result = sample.paths(rule)
+        if not np.isfinite(result.totals).all():
+            raise sample.failure(rule)
+    return Simulation(sample.clock.times, result.states, result.controls)
 
 
 def evaluate(
@@ -96,7 +94,7 @@ def evaluate(
     policies = [policy] if baseline is None else [policy, baseline]
     with reproducible():
         sample, rules = _fresh_sample(problem, policies, steps, paths, seed, scheme, noise, n_jobs, keep_paths=False)
-        tally = functools.reduce(_Tally.merged, sample.over_blocks(_tally_block, rules))
+        tally = functools.reduce(_Tally.merged, sample.over_blocks(functools.partial(_tally_block, sample, rules)))
         if not np.isfinite(tally.mean).all():
             raise sample.failure(next((rule for rule in rules if not np.isfinite(sample.means(rule)).all()), rules[0]))
     mean, error, names = tally.mean, tally.standard_error, sample.model.constraints.names
@@ -119,14 +117,9 @@ def _fresh_sample(
     if steps is None and isinstance(noise, str):
         steps = max((policy.steps for policy in policies if isinstance(policy, Solution)), default=None)
     default_paths = _PATHS_TO_SIMULATE if keep_paths else _PATHS_TO_EVALUATE
-    source, clock, paths = read_sizes(model, noise, steps, paths, _STEPS, default_paths)
-    require_paths_fit(model, clock.steps, paths, copies=2 * keep_paths)
-    seed, scheme = whole_number("seed", seed, least=0), choice("scheme", scheme, SCHEMES)
-    model = survey(model, clock, rules[0], derivatives=False)
-    if scheme == "platen" and not model.diffusion.dependence().all():
-        pilot = Sample.of(model, clock, "euler", "antithetic", min(paths, _PILOT_PATHS), 0, Stream.PROBE)
-        model = model.distrusting(frozenset().union(*(failed_shortcuts(pilot, pilot.paths(rule)) for rule in rules)))
-    return Sample.of(model, clock, scheme, source, paths, seed, Stream.FRESH, check_jobs(n_jobs)), rules
+    sampling = read_sampling(model, steps, paths, seed, scheme, noise, check_jobs(n_jobs), (_STEPS, default_paths))
+    require_paths_fit(model, sampling, copies=2 * keep_paths)
+    return sample_to_simulate(model, sampling, rules), rules
 
 
 @attrs.frozen(eq=False)

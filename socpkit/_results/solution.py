@@ -4,15 +4,21 @@ import enum
 import os
 import types
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkit._controls.rules import Adjoint, Control, Schedule, read_states
-from socpkit._core.errors import OptionError
+from socpkit._controls.rules import Adjoint, Control, Feedback, Schedule
+from socpkit._core.errors import OptionError, StorageError
 from socpkit._core.types import Array
+from socpkit._engines.base.paths import Paths
+from socpkit._results import plots
+from socpkit._results.report import Report, Reported, counted
+from socpkit._storage import archive
+from socpkit._storage.table import write_csv
+from socpkit._storage.tags import saved
 from socpkit.problems._settings import Bounds
 
 _FAN_PATHS = 1000
@@ -36,6 +42,7 @@ def _frozen_array(value: ArrayLike) -> Array:
     return array
 
 
+@saved("iteration")
 @attrs.frozen(eq=False)
 class Iteration:
     """One entry of `Solution.history`. `constraint` and `multiplier` are `(k,)`; `residual` is the solver's own."""
@@ -47,6 +54,7 @@ class Iteration:
     residual: float
 
 
+@saved("fan")
 @attrs.frozen(eq=False)
 class Fan:
     """The 5, 25, 50, 75 and 95% quantiles over paths, kept so that a solution can be drawn without its problem."""
@@ -55,14 +63,15 @@ class Fan:
     controls: Array  # (steps, m, 5)
 
     @classmethod
-    def of(cls, states: Array, controls: Array) -> "Fan":
-        paths = min(states.shape[-1], _FAN_PATHS)
-        ranks = (paths * np.array([0.05, 0.25, 0.5, 0.75, 0.95])).astype(int)
-        return cls(np.sort(states[..., :paths])[..., ranks], np.sort(controls[..., :paths])[..., ranks])
+    def of(cls, paths: Paths) -> "Fan":
+        few = paths.first(_FAN_PATHS)
+        ranks = (len(few.totals) * np.array([0.05, 0.25, 0.5, 0.75, 0.95])).astype(int)
+        return cls(*(np.sort(part.swapaxes(1, 2))[..., ranks] for part in (few.states, few.controls)))
 
 
+@saved("solution")
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class Solution:
+class Solution(Reported):
     """A control, its cost and its multipliers, on the paths of the solve. `solve` and `load` make one.
 
     `constraint` and `multiplier` are `(k,)`. A multiplier is positive at an upper bound, negative at a lower one and
@@ -88,6 +97,8 @@ class Solution:
     _rule: Control
     _adjoint: Adjoint | None = None
     _fan: Fan | None = None
+
+    _layout: ClassVar = plots.Layout((10, 6.8), (2, 2))
 
     @property
     def converged(self) -> bool:
@@ -135,49 +146,107 @@ class Solution:
 
     def policy(self, t: float, y: ArrayLike) -> Array:
         """The control `(rows, m)` at a time in [0, T], for states `(rows, n)` or one state `(n,)`."""
-        states = read_states(y, len(self.state_names))
+        states = _read_states(y, len(self.state_names))
         with np.errstate(all="ignore"):
             control = self._rule(self._rule.clock.check(t), states)
         return np.array(np.broadcast_to(control, (len(states), len(self._controls))), order="C")
 
-    def adjoint(self, t: float, y: ArrayLike) -> tuple[Array, Array]:
-        """The Lagrangian's adjoint: p `(rows, n)`, and q shaped like the diffusion, for states `(rows, n)`."""
+    def adjoint(self, t: float, y: ArrayLike) -> tuple[Array, Any]:
+        """The Lagrangian's adjoint: p `(rows, n)`, and q shaped like the diffusion, for states `(rows, n)`.
+
+        q is `None` where the solver reported p alone.
+        """
         if self._adjoint is None:
             raise OptionError(
                 f'{self.solver} does not estimate the adjoint as a function. Solve with solver="gradient_projection".'
             )
         with np.errstate(all="ignore"):
-            return self._adjoint(self._rule.clock.check(t), read_states(y, len(self.state_names)))
-
-    # The modules below import this one, and plotting loads matplotlib, so they are imported on use.
+            return self._adjoint(self._rule.clock.check(t), _read_states(y, len(self.state_names)))
 
     def save(self, path: str | os.PathLike[str], *, allow_pickle: bool = False) -> None:
         """Write an `.npz` file for `socpkit.load`. Functions fitted by a foreign estimator need `allow_pickle`."""
-        from socpkit._storage import save
+        archive.write(self, path, None if allow_pickle else self._needs_pickle)
 
-        save(self, path, allow_pickle)
+    def _needs_pickle(self, kinds: str) -> str:
+        cure = "Save and load it with allow_pickle=True, or solve with a built-in estimator and solver."
+        what = f"holds functions that only pickle can store ({kinds})"
+        if self.feedback:
+            return f"The policy {what}. {cure} A solver of your own can join fits with socpkit.regressors.combine."
+        return f"The solution's adjoint {what}. {cure} To keep the schedule alone, use to_csv."
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write a schedule, one row for each step: its start, its end, and the m controls."""
-        from socpkit._storage import save_csv
-
-        save_csv(self, path)
+        if self.control is None:
+            raise StorageError(
+                "A feedback policy is a function of the state, and CSV holds only schedules. "
+                "Use solution.save, or tabulate solution.policy(t, y) at states of your choice."
+            )
+        rows = np.column_stack([self.times[:-1], self.times[1:], self.control])
+        write_csv(["t_start", "t_end", *self.control_names], rows, path)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the control, the states, the constraints and the convergence on four matplotlib axes; return them."""
-        from socpkit._results.plots import plot_solution
+        axes, (first, second, third, fourth) = self._layout.panels(axes)
+        fan, rows = self._fan, [(entry.iteration, entry.cost, entry.residual) for entry in self.history]
+        plots.control(first, self.times, self._controls, self.control, fan.controls if fan else None)
+        plots.states(second, self.times, self.state_names, fan.states if fan else None)
+        plots.constraints(third, self._constraints, self.constraint, self.slack, self.multiplier)
+        plots.history(fourth, np.reshape(rows, (-1, 3)), self.status, self.cost)
+        return axes
 
-        return plot_solution(self, axes)
+    @property
+    def _method(self) -> str:
+        return self.solver + (f" with {self.regressor}" if self.regressor else "")
 
-    def __str__(self) -> str:
-        from socpkit._results.report import solution_report
-
-        return solution_report(self).text()
-
-    def _repr_html_(self) -> str:
-        from socpkit._results.report import solution_report
-
-        return solution_report(self).html()
+    def _report(self) -> Report:
+        opening = [
+            f"status  {self.status} after {counted(self.iterations, 'iteration')}",
+            f"method  {self._method}: a {'feedback policy' if self.feedback else 'schedule'} on "
+            f"{counted(self.steps, 'step')} and {counted(self.paths, 'path')}",
+            f"cost    {self.cost:.7g}",
+        ]
+        slack = np.where(np.abs(self.slack) <= 1e-9 * np.abs(self.constraint), 0, self.slack)  # or it reads as broken
+        rows = [
+            (name, self.constraint[at], self._constraints.text(at), f"{slack[at]:.3g}", self.multiplier[at])
+            for at, name in enumerate(self.constraint_names)
+        ]
+        header = ("constraint", "value", "bound", "slack", "multiplier")
+        return Report(opening, header, rows, () if self.converged else [self.message])
 
     def __repr__(self) -> str:
         return f"<Solution {self.status}: cost={self.cost:.6g}, multiplier={self.multiplier}>"
+
+
+def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solution:
+    """The `Solution` that `solution.save(path)` wrote. It needs neither the problem's class nor pickle.
+
+    A file that was saved with `allow_pickle`, and needed it, needs it here too. Unpickling can run any code, so allow
+    it only for files that you trust. A file that is damaged, is not ours or is too new raises a `StorageError`.
+    """
+    return archive.read(path, allow_pickle, _whole)
+
+
+def _whole(solution: Any) -> Solution:
+    """Checksums find damage. This finds a file that was put together wrongly."""
+    if not isinstance(solution, Solution):
+        raise ValueError("its last record is not a solution")
+    rule, k = solution._rule, len(solution.constraint_names)
+    if (
+        {solution.constraint.shape, solution.multiplier.shape} != {(k,)}
+        or (isinstance(rule, Schedule) and rule.values.shape != (solution.steps, len(solution.control_names)))
+        or (isinstance(rule, Feedback) and len(rule.functions) != solution.steps)
+    ):
+        raise ValueError("the sizes of its parts disagree")
+    return solution
+
+
+def _read_states(y: ArrayLike, n: int) -> Array:
+    """`(rows, n)` from that, from one state `(n,)`, or from `(rows,)` where n = 1."""
+    states = np.asarray(y, dtype=float)
+    if states.ndim < 2 and (n == 1 or states.size == n):
+        states = states.reshape(-1, n)
+    if states.ndim != 2 or states.shape[1] != n:
+        raise OptionError(f"y has shape {states.shape}, but must be (rows, {n}), or one state ({n},).")
+    if not np.isfinite(states).all():
+        raise OptionError("y holds NaN or infinity. Pass finite states.")
+    return states

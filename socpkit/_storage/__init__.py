@@ -1,6 +1,1 @@
-"""Saving and loading solutions."""
-
-from socpkit._storage.archive import load, save
-from socpkit._storage.table import save_csv
-
-__all__ = ["load", "save", "save_csv"]
+"""The file format. It imports none of the classes that it stores: each declares its own tag."""

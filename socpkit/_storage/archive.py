@@ -1,22 +1,23 @@
-"""A whole solution in an `.npz` file. The manual's page on saving gives the format."""
+"""One object, with all its parts, in an `.npz` file. The manual's page on saving gives the format."""
 
 import contextlib
 import io
 import json
 import os
 import zipfile
-from collections.abc import Iterator
-from typing import Any, BinaryIO
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
-from socpkit._controls.rules import Feedback, Schedule
 from socpkit._core.errors import StorageError
 from socpkit._core.types import Array
-from socpkit._results.solution import Solution
+from socpkit._core.version import __version__
 from socpkit._storage import foreign
 from socpkit._storage.atomic import file_name, replacing
 from socpkit._storage.records import Packer, unknown_parts, unpack
+
+T = TypeVar("T")
 
 FORMAT = 1
 
@@ -25,15 +26,14 @@ _PICKLE = "pickle"
 _UPGRADE = "Upgrade socpkit to open it."
 
 
-def save(solution: Solution, path: str | os.PathLike[str], allow_pickle: bool = False) -> None:
-    from socpkit import __version__
-
+def write(whole: Any, path: str | os.PathLike[str], refusal: Callable[[str], str] | None) -> None:
+    """Save an object. Its foreign parts are pickled; or `refusal` words the error for them, from their names."""
     packer = Packer()
-    packer.pack(solution)
+    packer.pack(whole)
     members, kinds = packer.pools(), foreign.kinds(packer.foreign)
     if packer.foreign:
-        if not allow_pickle:
-            raise _needs_pickle(solution, kinds)
+        if refusal is not None:
+            raise StorageError(refusal(", ".join(kinds)))
         members[_PICKLE] = foreign.pickled(packer.foreign)
     header = {"format": FORMAT, "version": __version__, "pickled": kinds, "records": packer.records}
     members[_HEADER] = np.array(json.dumps(header, allow_nan=False, separators=(",", ":")).encode())
@@ -41,12 +41,8 @@ def save(solution: Solution, path: str | os.PathLike[str], allow_pickle: bool = 
         np.savez_compressed(file, **members)  # type: ignore[arg-type]
 
 
-def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solution:
-    """The `Solution` that `solution.save(path)` wrote. It needs neither the problem's class nor pickle.
-
-    A file that was saved with `allow_pickle`, and needed it, needs it here too. Unpickling can run any code, so allow
-    it only for files that you trust. A file that is damaged, is not ours or is too new raises a `StorageError`.
-    """
+def read(path: str | os.PathLike[str], allow_pickle: bool, checked: Callable[[Any], T]) -> T:
+    """The object that `write` saved. `checked` gives it back, or raises if it was put together wrongly."""
     name = file_name(path)
     with _opened(name) as file, _damage_explained(name), zipfile.ZipFile(file) as archive:
         header = _header(name, archive)
@@ -58,15 +54,7 @@ def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solutio
         records = header["records"]
         pools = {pool: _member(archive, pool) for pool in {item["pool"] for item in records if item["tag"] == "array"}}
         functions = foreign.unpickled(name, _member(archive, _PICKLE)) if header["pickled"] else []
-        return _whole(unpack(records, pools, functions))
-
-
-def _needs_pickle(solution: Solution, kinds: list[str]) -> StorageError:
-    cure = "Save and load it with allow_pickle=True, or solve with a built-in estimator and solver."
-    what = f"holds functions that only pickle can store ({', '.join(kinds)})"
-    if solution.feedback:
-        return StorageError(f"The policy {what}. {cure}")
-    return StorageError(f"The solution's adjoint {what}. {cure} To keep the schedule alone, use to_csv.")
+        return checked(unpack(records, pools, functions))
 
 
 def _not_ours(name: str) -> StorageError:
@@ -117,17 +105,3 @@ def _header(name: str, archive: zipfile.ZipFile) -> dict[str, Any]:
             f"{name} holds {', '.join(unknown)}, from a newer socpkit ({header.get('version')}). {_UPGRADE}"
         )
     return header
-
-
-def _whole(solution: Any) -> Solution:
-    """Checksums find damage. This finds a file that was put together wrongly."""
-    if not isinstance(solution, Solution):
-        raise ValueError("its last record is not a solution")
-    rule, k = solution._rule, len(solution.constraint_names)
-    if (
-        {solution.constraint.shape, solution.multiplier.shape} != {(k,)}
-        or (isinstance(rule, Schedule) and rule.values.shape != (solution.steps, len(solution.control_names)))
-        or (isinstance(rule, Feedback) and len(rule.functions) != solution.steps)
-    ):
-        raise ValueError("the sizes of its parts disagree")
-    return solution

@@ -1,26 +1,19 @@
-"""A schedule as CSV."""
+"""A table of numbers as CSV."""
 
 import csv
 import io
 import os
+from collections.abc import Sequence
 
-import numpy as np
-
-from socpkit._core.errors import StorageError
-from socpkit._results.solution import Solution
+from socpkit._core.types import Array
 from socpkit._storage.atomic import replacing
 
 
-def save_csv(solution: Solution, path: str | os.PathLike[str]) -> None:
-    if solution.control is None:
-        raise StorageError(
-            "A feedback policy is a function of the state, and CSV holds only schedules. "
-            "Use solution.save, or tabulate solution.policy(t, y) at states of your choice."
-        )
+def write_csv(names: Sequence[str], rows: Array, path: str | os.PathLike[str]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(["t_start", "t_end", *map(_inert, solution.control_names)])
-    writer.writerows(np.column_stack([solution.times[:-1], solution.times[1:], solution.control]).tolist())
+    writer.writerow(map(_inert, names))
+    writer.writerows(rows.tolist())
     with replacing(path) as file:
         file.write(text.getvalue().encode(errors="backslashreplace"))
 

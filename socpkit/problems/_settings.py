@@ -8,9 +8,11 @@ import numpy as np
 from socpkit._core.arguments import positive_number, whole_number
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
+from socpkit._storage.tags import saved
 from socpkit.problems._base import Problem
 
 
+@saved("bounds")
 @attrs.frozen(eq=False)
 class Bounds:
     """Named quantities, each between a lower and an upper bound that may be infinite."""
@@ -26,14 +28,18 @@ class Bounds:
         """Clip along the last axis."""
         return np.minimum(np.maximum(values, self.lower), self.upper)
 
-    def within(self, centre: Array, reach: Array) -> tuple[Array, Array]:
-        """The lower and upper bounds, infinite where they lie farther than `reach` from `centre`."""
-        lower = np.where(centre - self.lower > reach, -np.inf, self.lower)
-        return lower, np.where(self.upper - centre > reach, np.inf, self.upper)
-
     def excess(self, values: Array) -> Array:
         """How far values lie above the upper bound (positive) or below the lower one (negative)."""
         return values - self.clip(values)
+
+    def text(self, at: int) -> str:
+        """The bounds of one quantity, written out."""
+        lower, upper = self.lower[at], self.upper[at]
+        if lower == upper:
+            return f"= {upper:.6g}"
+        if np.isinf(lower):
+            return "free" if np.isinf(upper) else f"<= {upper:.6g}"
+        return f">= {lower:.6g}" if np.isinf(upper) else f"[{lower:.6g}, {upper:.6g}]"
 
 
 @attrs.frozen(eq=False)

@@ -1,6 +1,7 @@
 """Estimators of conditional expectations."""
 
 from socpkit.regressors._base import ConditionalExpectation, StepEstimator
+from socpkit.regressors._functions import combine
 from socpkit.regressors._grid import Grid
 from socpkit.regressors._hypercube import Hypercube
 from socpkit.regressors._local_linear import LocalLinear
@@ -17,4 +18,5 @@ __all__ = [
     "Regression",
     "StepEstimator",
     "Voronoi",
+    "combine",
 ]

@@ -2,10 +2,11 @@
 
 import abc
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
+from socpkit._core.errors import OptionError
 from socpkit._core.registry import declare
 from socpkit._core.types import Array, StateFunction
 
@@ -48,6 +49,8 @@ class ConditionalExpectation(abc.ABC):
 
     __slots__ = ()
 
+    on_paths: ClassVar[bool] = False  # whether its nodes are the very states that `prepare` is given
+
     @abc.abstractmethod
     def prepare(
         self, states: Array, increments: Array, dt: float, previous: StepEstimator | None = None
@@ -59,6 +62,16 @@ class ConditionalExpectation(abc.ABC):
 
     def check_size(self, state_dim: int, noise_dim: int, steps: int, paths: int) -> None:  # noqa: B027
         """Raise an `OptionError`, before any computing, if a problem of this size is out of reach."""
+
+
+def at_nodes(values: Array, nodes: Array) -> Array:
+    """The values, if they have a row for each node."""
+    if np.ndim(values) != 2 or len(values) != len(nodes):
+        raise OptionError(
+            f"This estimator needs values (rows, outputs) at its {len(nodes)} nodes, but got shape {np.shape(values)}. "
+            f"Work them out at estimator.nodes; or, to have the paths as nodes, set needs_paths = True on the solver."
+        )
+    return values
 
 
 def varies(states: Array) -> Array:

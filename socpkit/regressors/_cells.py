@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit._storage.tags import saved
 from socpkit.regressors._functions import Fitted, Frame
 
 
@@ -31,6 +32,7 @@ def cell_sums(labels: Array, count: int, columns: Array) -> Array:
     return np.column_stack([np.bincount(labels, column, count) for column in columns])
 
 
+@saved("cell_means")
 @attrs.frozen(eq=False)
 class CellMeans(Fitted):
     partition: Partition

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from socpkit._core.registry import resolve
+from socpkit._core.registry import name_of, resolve
 from socpkit.regressors._base import ConditionalExpectation
 from socpkit.regressors._grid import Grid
 from socpkit.regressors._polynomial import Polynomial
@@ -17,6 +17,10 @@ def as_estimator(given: Any) -> ConditionalExpectation:
     return resolve("regressors", given)
 
 
-def default_estimator(state_dim: int, noise_dim: int, feedback: bool) -> ConditionalExpectation:
-    """For a policy a grid, while that is small: it has no sampling error. Else a polynomial that the paths size."""
-    return Grid() if feedback and state_dim <= 2 and noise_dim <= 4 else Polynomial()
+def estimator_name(estimator: ConditionalExpectation) -> str:
+    return repr(estimator) if isinstance(estimator, ScikitLearn) else name_of("regressors", estimator)
+
+
+def default_estimator(state_dim: int, noise_dim: int, grid_suits: bool) -> ConditionalExpectation:
+    """A grid, where one suits and is small: it has no sampling error. Else a polynomial that the paths size."""
+    return Grid() if grid_suits and state_dim <= 2 and noise_dim <= 4 else Polynomial()

@@ -4,8 +4,11 @@ import abc
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
+from socpkit._core.errors import OptionError
 from socpkit._core.types import Array, StateFunction
+from socpkit._storage.tags import saved
 from socpkit.regressors._base import varies
 from socpkit.regressors._warp import Warp
 
@@ -26,6 +29,7 @@ class Fitted(abc.ABC):
         """The function y ↦ self(y) @ matrix."""
 
 
+@saved("mixed")
 @attrs.frozen(eq=False)
 class Mixed(Fitted):
     """A mix of the outputs of a function whose coefficients we cannot reach."""
@@ -44,11 +48,42 @@ def mix(function: StateFunction, matrix: Array) -> Fitted:
     return function.mixed(matrix) if isinstance(function, Fitted) else Mixed(function, matrix)
 
 
-def blend(function: StateFunction, weights: Array, size: int) -> Fitted:
-    """The weighted sum of a function's outputs, taken in blocks of `size`."""
-    return mix(function, np.kron(weights[:, None], np.eye(size)))
+@saved("sum")
+@attrs.frozen(eq=False)
+class Sum(Fitted):
+    functions: tuple[StateFunction, ...]
+    weights: tuple[Array, ...]  # for each, a number or a matrix
+    constant: Array  # a number, or one for each output
+
+    def __call__(self, states: Array) -> Array:
+        total = np.broadcast_to(self.constant, (len(states), self.constant.size))
+        for function, weight in zip(self.functions, self.weights, strict=True):
+            total = total + np.dot(function(states), weight)
+        return total if self.functions else total.copy()
+
+    def mixed(self, matrix: Array) -> "Sum":
+        weights = tuple(np.dot(weight, matrix) for weight in self.weights)
+        return Sum(self.functions, weights, np.broadcast_to(self.constant, len(matrix)) @ matrix)
 
 
+def combine(*terms: tuple[StateFunction, ArrayLike], constant: ArrayLike = 0.0) -> StateFunction:
+    """The function y ↦ constant + Σ function(y) @ weight, over pairs `(function, weight)`.
+
+    A weight is a number, or a matrix `(outputs of its function, outputs)`. `constant` is a number or `(outputs,)`.
+    Unlike a closure, the result is saved without pickle wherever its functions are.
+    """
+    if not all(isinstance(term, tuple) and len(term) == 2 and callable(term[0]) for term in terms):
+        raise OptionError("combine takes pairs of a function and its weight, as in combine((f, 1), (g, -0.5)).")
+    functions, weights = tuple(term[0] for term in terms), tuple(np.array(term[1], dtype=float) for term in terms)
+    offset = np.array(constant, dtype=float)
+    if offset.ndim > 1 or any(weight.ndim not in (0, 2) for weight in weights):
+        raise OptionError("In combine, a weight must be a number or a matrix, and constant a number or (outputs,).")
+    if len(terms) == 1 and weights[0].ndim and not offset.any():  # the weight goes into the function's coefficients
+        return mix(functions[0], weights[0])
+    return Sum(functions, weights, offset)
+
+
+@saved("frame")
 @attrs.frozen(eq=False)
 class Frame:
     """Standardised coordinates. One that does not vary maps to zero."""
@@ -80,6 +115,7 @@ class Frame:
         return bool((shift <= 0.25).all() and (stretch <= 0.15 * self.inverse_scale).all())
 
 
+@saved("affine")
 @attrs.frozen(eq=False)
 class Affine(Fitted):
     frame: Frame
@@ -92,6 +128,7 @@ class Affine(Fitted):
         return Affine(self.frame, self.coefficients @ matrix)
 
 
+@saved("trended")
 @attrs.frozen(eq=False)
 class Trended(Fitted):
     """An affine trend, which goes on beyond the sample, plus a remainder, which is held at the sample's edge."""
@@ -109,6 +146,7 @@ class Trended(Fitted):
         return Trended(self.trend.mixed(matrix), self.remainder.mixed(matrix), self.lower, self.upper)
 
 
+@saved("continued")
 @attrs.frozen(eq=False)
 class Continued(Fitted):
     """An affine trend, plus a remainder on a box that goes on beyond it along the slope of its outermost cells.
@@ -146,9 +184,9 @@ class TrendFit:
 
     def __init__(self, states: Array) -> None:
         self.frame = Frame.of(states)
-        self._z = self.frame(states)
-        self._inverse = np.linalg.pinv(self._z @ self._z.T, rcond=1e-10, hermitian=True)
+        self.z = self.frame(states)
+        self._inverse = np.linalg.pinv(self.z @ self.z.T, rcond=1e-10, hermitian=True)
 
     def __call__(self, targets: Array) -> Affine:
         mean = targets.mean(axis=0)
-        return Affine(self.frame, np.vstack([mean, self._inverse @ (self._z @ (targets - mean))]))
+        return Affine(self.frame, np.vstack([mean, self._inverse @ (self.z @ (targets - mean))]))

@@ -9,10 +9,11 @@ from scipy import interpolate, special
 
 from socpkit._core.arguments import is_count, is_one_of
 from socpkit._core.errors import OptionError
+from socpkit._core.memory import require_memory
 from socpkit._core.registry import register
-from socpkit._core.resources import require_memory
 from socpkit._core.types import Array, StateFunction
-from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, varies
+from socpkit._storage.tags import saved
+from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, at_nodes, varies
 from socpkit.regressors._functions import Affine, Continued, Fitted, Frame
 from socpkit.regressors._warp import Warp
 
@@ -106,6 +107,7 @@ class _Pieces:
         return values.T
 
 
+@saved("spline")
 @attrs.frozen(eq=False)
 class Spline(Fitted):
     warp: Warp
@@ -160,7 +162,7 @@ class _OnGrid(StepEstimator):
         return frame, np.linalg.pinv(design.T, rcond=1e-12) * weights
 
     def approximate(self, values: Array) -> StateFunction:
-        trend = Affine(self._trend[0], self._trend[1] @ values)
+        trend = Affine(self._trend[0], self._trend[1] @ at_nodes(values, self.nodes))
         varying = [index for index, axis in enumerate(self.axes) if len(axis) > 1]
         if not varying:
             return trend

@@ -10,6 +10,7 @@ from scipy import spatial
 from socpkit._core.arguments import is_count
 from socpkit._core.registry import register
 from socpkit._core.types import Array
+from socpkit._storage.tags import saved
 from socpkit.regressors._cells import CellDesign, default_cells, steady_design
 from socpkit.regressors._functions import Frame
 from socpkit.regressors._regression import BuiltInRegression
@@ -38,6 +39,7 @@ class Hypercube(BuiltInRegression):
         return steady_design(states, previous, Lattice.occupied_by, fresh)
 
 
+@saved("lattice")
 @attrs.frozen(eq=False)
 class Lattice:
     frame: Frame

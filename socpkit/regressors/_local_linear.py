@@ -8,6 +8,7 @@ import numpy as np
 from socpkit._core.arguments import is_count
 from socpkit._core.registry import register
 from socpkit._core.types import Array
+from socpkit._storage.tags import saved
 from socpkit.regressors._cells import cell_sums
 from socpkit.regressors._functions import Fitted, Frame
 from socpkit.regressors._regression import BuiltInRegression
@@ -50,6 +51,7 @@ class LocalLinear(BuiltInRegression):
         return parts
 
 
+@saved("slices")
 @attrs.frozen(eq=False)
 class Slices:
     """The first axis is cut at its quantiles, then each slice along the second axis at its own, and so on."""
@@ -97,6 +99,7 @@ def _refine(labels: Array, z: Array, cuts: Array) -> None:
         own += passed
 
 
+@saved("cell_planes")
 @attrs.frozen(eq=False)
 class CellPlanes(Fitted):
     slices: Slices

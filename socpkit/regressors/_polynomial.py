@@ -11,10 +11,11 @@ import numpy as np
 from scipy import linalg
 
 from socpkit._core.arguments import is_count
+from socpkit._core.memory import require_memory
 from socpkit._core.registry import register
-from socpkit._core.resources import require_memory
 from socpkit._core.types import Array
-from socpkit.regressors._functions import Affine, Fitted, Frame, Trended
+from socpkit._storage.tags import saved
+from socpkit.regressors._functions import Affine, Fitted, Frame, Trended, TrendFit
 from socpkit.regressors._regression import BuiltInRegression
 from socpkit.regressors._warp import Warp
 
@@ -67,18 +68,18 @@ class Polynomial(BuiltInRegression):
 
     def _design(self, states: Array, previous: Any) -> "_Design":
         states = np.asfortranarray(states)
-        frame = Frame.of(states)
-        axes = tuple(np.flatnonzero(frame.inverse_scale).tolist())
+        trend = TrendFit(states)
+        axes = tuple(np.flatnonzero(trend.frame.inverse_scale).tolist())
         degree, interactions = self._shape(len(axes), len(states))
         warp = Warp.of(states) if self.warp and degree > 1 else Warp.none(states.shape[1])
         ends = warp(np.stack([states.min(axis=0), states.max(axis=0)]))
         edges = warp.inverse(ends + _MARGIN * np.array([[-1], [1]]) * (ends[1] - ends[0]))
-        inner = Frame.of(warp(states)) if warp.bend.any() else frame
+        inner = Frame.of(warp(states)) if warp.bend.any() else trend.frame
         bases = [Basis(warp, inner, _powers(states.shape[1], axes, degree, interactions, tuple(warp.bend != 0)))]
         if self.warp and degree > 1:
             powers = _powers(states.shape[1], axes, degree, interactions, (True,) * states.shape[1])
             bases.append(Basis(warp, inner, powers, "axes" if len(axes) <= _MOST_SQUASHED_APART else "radius"))
-        return _Design(frame, bases, states, edges)
+        return _Design(trend, bases, states, edges)
 
 
 def _count_terms(axes: int, degree: int, interactions: int) -> int:
@@ -99,6 +100,7 @@ def _powers(n: int, axes: tuple[int, ...], degree: int, interactions: int, warpe
     return np.array(rows, dtype=int).reshape(-1, n)
 
 
+@saved("basis")
 @attrs.frozen(eq=False)
 class Basis:
     warp: Warp
@@ -134,6 +136,7 @@ class Basis:
             yield rows, terms
 
 
+@saved("series")
 @attrs.frozen(eq=False)
 class Series(Fitted):
     basis: Basis
@@ -152,18 +155,17 @@ class Series(Fitted):
 class _Design:
     """Fits the affine part, and then the rest in the first basis that suits it, or else in the best."""
 
-    def __init__(self, frame: Frame, bases: list[Basis], states: Array, edges: Array) -> None:
-        self._frame, self._edges = frame, edges
-        self._linear = np.vstack([np.ones(len(states)), frame(states)])
-        self._inverse = np.linalg.pinv(self._linear @ self._linear.T, rcond=1e-10, hermitian=True)
-        self._fits = [_LeastSquares(basis, self._linear, states) for basis in bases if len(basis.powers)]
+    def __init__(self, trend: TrendFit, bases: list[Basis], states: Array, edges: Array) -> None:
+        self._trend, self._edges = trend, edges
+        self._fits = [_LeastSquares(basis, trend.z, states) for basis in bases if len(basis.powers)]
 
     def __call__(self, targets: Array) -> Fitted:
-        trend = self._inverse @ (self._linear @ targets)
-        rest = targets.T - trend.T @ self._linear
-        curved = np.abs(rest).max(axis=1) > _STRAIGHT * np.abs(trend[1:]).sum(axis=0) + 1e-9 * np.abs(trend[0])
+        trend = self._trend(targets)
+        level, slopes = trend.coefficients[0], trend.coefficients[1:]
+        rest = targets.T - slopes.T @ self._trend.z - level[:, None]
+        curved = np.abs(rest).max(axis=1) > _STRAIGHT * np.abs(slopes).sum(axis=0) + 1e-9 * np.abs(level)
         if not (self._fits and curved.any()):
-            return Affine(self._frame, trend)
+            return trend
         best, least = None, np.inf
         for fit in self._fits:
             solved, unexplained = fit(rest)
@@ -172,24 +174,24 @@ class _Design:
             if least <= _SUITS**2:
                 break
         assert best is not None
-        affine, series = np.split(best[1], [len(self._linear)])
+        affine, series = np.split(best[1], [len(trend.coefficients)])
         # The nonlinear terms' own affine share is held with them at the edge, so only the trend goes on beyond it.
-        remainder = Trended(Affine(self._frame, affine), Series(best[0], series), *self._edges)
-        return Trended(Affine(self._frame, trend), remainder, *self._edges)
+        return Trended(trend, Trended(Affine(trend.frame, affine), Series(best[0], series), *self._edges), *self._edges)
 
 
 @attrs.frozen(eq=False)
 class _LeastSquares:
     basis: Basis
-    linear: Array
+    z: Array  # the standardised states (n, paths)
     states: Array
 
     @functools.cached_property
     def _factorised(self) -> tuple[Array, Array, Any]:
-        terms = np.empty((len(self.linear) + len(self.basis.powers), len(self.states)))
-        terms[: len(self.linear)] = self.linear
+        affine = 1 + len(self.z)
+        terms = np.empty((affine + len(self.basis.powers), len(self.states)))
+        terms[0], terms[1:affine] = 1, self.z
         for rows, batch in self.basis.batches(self.states):
-            terms[len(self.linear) :, rows] = batch
+            terms[affine:, rows] = batch
         gram = terms @ terms.T
         norms = np.sqrt(np.maximum(gram.diagonal(), 1e-6 * len(self.states)))[:, None]
         scaled = gram / norms / norms.T + _RIDGE * len(gram) * np.eye(len(gram))

@@ -10,7 +10,8 @@ import numpy as np
 
 from socpkit._core.errors import NumericalError, OptionError
 from socpkit._core.types import Array, StateFunction
-from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, varies
+from socpkit._storage.tags import saved
+from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, at_nodes, varies
 from socpkit.regressors._functions import Fitted, Mixed, Trended, TrendFit
 
 Design: TypeAlias = Callable[[Array], Fitted]
@@ -28,6 +29,7 @@ class Regression(ConditionalExpectation):
 
     __slots__ = ()
 
+    on_paths: ClassVar[bool] = True
     detrend: ClassVar[bool] = True
 
     @abc.abstractmethod
@@ -77,6 +79,7 @@ class BuiltInRegression(Regression):
     def _design(self, states: Array, previous: Any) -> Design: ...
 
 
+@saved("checked")
 @attrs.frozen(eq=False)
 class _Checked:
     """A function from a foreign `fit`, held to its contract."""
@@ -121,6 +124,7 @@ class _OnPaths(StepEstimator):
         return TrendFit(self.states)
 
     def approximate(self, values: Array) -> StateFunction:
+        values = at_nodes(values, self.states)
         if self.design is None:
             return self._trend(values)
         if not self.detrend:

@@ -6,8 +6,9 @@ import attrs
 import numpy as np
 
 from socpkit._core.errors import OptionError
-from socpkit._core.resources import reproducible
+from socpkit._core.threads import reproducible
 from socpkit._core.types import Array, StateFunction
+from socpkit._storage.tags import saved
 from socpkit.regressors._regression import Regression
 
 
@@ -46,6 +47,7 @@ def _fits_many_outputs(model: Any) -> bool:
     return get_tags(model).target_tags.multi_output
 
 
+@saved("prediction")
 @attrs.frozen(eq=False)
 class _Prediction:
     model: Any

@@ -8,8 +8,9 @@ import numpy as np
 
 from socpkit._core.arguments import is_count
 from socpkit._core.registry import register
-from socpkit._core.resources import reproducible
+from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
+from socpkit._storage.tags import saved
 from socpkit.regressors._cells import CellDesign, default_cells, steady_design
 from socpkit.regressors._functions import Frame
 from socpkit.regressors._regression import BuiltInRegression
@@ -52,6 +53,7 @@ def _cluster(frame: Frame, states: Array, count: int, earlier: "Centres | None")
         return means.fit(z).cluster_centers_
 
 
+@saved("centres")
 @attrs.frozen(eq=False)
 class Centres:
     frame: Frame

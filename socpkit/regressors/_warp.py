@@ -4,10 +4,12 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit._storage.tags import saved
 
 _SKEWED = 3.0  # how much longer one tail must be than the other for an axis to be warped
 
 
+@saved("warp")
 @attrs.frozen(eq=False)
 class Warp:
     """y ↦ log(1 + bend (y - middle)) / bend on each axis, or the identity where bend is 0."""

@@ -1,31 +1,32 @@
 """`solve`: check the request, pick what was left open, and hand over to the driver."""
 
+import types
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from socpkit._controls.rules import Clock
-from socpkit._core.arguments import choice, takes, whole_number
-from socpkit._core.errors import OptionError
+from socpkit._controls.given import steps_of
+from socpkit._core.arguments import choice, takes
+from socpkit._core.errors import OptionError, warn
 from socpkit._core.registry import name_of, resolve
-from socpkit._core.resources import check_jobs, reproducible, require_memory, total_memory
-from socpkit._engines.base.noise import question_variance, read_source
-from socpkit._engines.steps import MOST_STEPS, steps_to_resolve
-from socpkit._results.given import as_first_guess
-from socpkit._results.solution import Solution
+from socpkit._core.threads import reproducible
+from socpkit._core.workers import check_jobs
+from socpkit._engines.sizes import most_steps, read_sampling, require_paths_fit
+from socpkit._results.as_rule import as_first_guess
+from socpkit._results.solution import Solution, Status
 from socpkit.problems._checked import Model
 from socpkit.regressors import ConditionalExpectation
-from socpkit.regressors._choice import as_estimator, default_estimator
+from socpkit.regressors._choice import as_estimator, default_estimator, estimator_name
 from socpkit.solvers._driver.driver import drive
 from socpkit.solvers._driver.record import Request
 from socpkit.solvers._gradient_projection.solver import GradientProjection
 from socpkit.solvers._policy_iteration.solver import PolicyIteration
 from socpkit.solvers._quasi_newton.solver import QuasiNewton
-from socpkit.solvers._task.task import Solver
+from socpkit.solvers._task.solver import Solver
+from socpkit.solvers._verdict.replay import COARSE
 
-_STEPS = {False: 50, True: 100}
-_PATHS = {False: 2000, True: 4096}
+_USUAL = {False: (50, 2000), True: (100, 4096)}  # steps and paths, for a schedule and for a policy
 
 
 def solve(
@@ -51,72 +52,52 @@ def solve(
     work on a terminal. `scheme` is `"platen"` or `"euler"`. `noise` is `"matched"`, `"antithetic"`, `"plain"`,
     `"sobol"`, or Brownian increments `(steps, paths, d)`.
     """
-    problem = resolve("problems", problem)
-    with reproducible():
-        model = Model.of(problem)
-    feedback = model.settings.feedback
-    estimator = None if regressor is None else as_estimator(regressor)
-    method = _default_solver(feedback, estimator) if solver is None else resolve("solvers", solver)
-    n_jobs = check_jobs(n_jobs)
-    _check_pairing(method, estimator, feedback, scheme, n_jobs)
-    if callback is not None and not (callable(callback) and takes(callback, 1)):
-        raise OptionError("callback must be a function of one argument, the current Solution.")
+    options = {"steps": steps, "paths": paths, "seed": seed, "initial": initial, "scheme": scheme, "noise": noise}
+    request = read_request(problem, solver, regressor, callback=callback, progress=progress, n_jobs=n_jobs, **options)
+    solution = drive(request)
+    if solution.status in (Status.MAX_ITERATIONS, Status.STALLED) or COARSE in solution.message:
+        warn(solution.message)
+    return solution
 
+
+def read_request(problem: Any, solver: Any = None, regressor: Any = None, **options: Any) -> Request:
+    """Check the arguments of `solve`, and pick what they leave open."""
+    given = types.SimpleNamespace(**(solve.__kwdefaults__ or {}) | options)
     with reproducible():
-        if steps is None and isinstance(initial, list | np.ndarray) and np.size(initial) > model.m:
-            steps = len(initial)
-        source, clock, paths = read_sizes(model, noise, steps, paths, _STEPS[feedback], _PATHS[feedback])
+        model = Model.of(resolve("problems", problem))
+        feedback, initial, n_jobs = model.settings.feedback, given.initial, check_jobs(given.n_jobs)
+        estimator = None if regressor is None else as_estimator(regressor)
+        method = default_solver(feedback, estimator) if solver is None else resolve("solvers", solver)
+        _check_pairing(method, estimator, feedback, given.scheme, n_jobs)
+        if given.callback is not None and not (callable(given.callback) and takes(given.callback, 1)):
+            raise OptionError("callback must be a function of one argument, the current Solution.")
+
+        steps, scheme = (
+            steps_of(initial, model) if given.steps is None else given.steps,
+            given.scheme or method.schemes[0],
+        )
+        sampling = read_sampling(model, steps, given.paths, given.seed, scheme, given.noise, n_jobs, _USUAL[feedback])
         if method.uses_regressor:
-            estimator = estimator or default_estimator(model.n, model.d, feedback)
-            estimator.check_size(model.n, model.d, clock.steps, paths)
-        copies = 4 if method.uses_regressor else 0
-        require_paths_fit(model, clock.steps, paths, copies)
-        request = Request(
+            estimator = estimator or default_estimator(model.n, model.d, feedback and not method.needs_paths)
+            estimator.check_size(model.n, model.d, sampling.clock.steps, sampling.paths)
+        copies, left_open = 4 if method.uses_regressor else 0, steps is None and isinstance(sampling.source, str)
+        require_paths_fit(model, sampling, copies)
+        known = isinstance(initial, Solution) and len(initial.multiplier) == model.k
+        return Request(
+            model=model,
+            sampling=sampling,
             solver=method,
             estimator=estimator,
-            clock=clock,
-            most_steps=None if steps is not None or not isinstance(source, str) else _most_steps(model, paths, copies),
-            scheme=scheme or method.schemes[0],
-            noise=source,
-            paths=paths,
-            seed=whole_number("seed", seed, least=0),
-            n_jobs=n_jobs,
+            names=(name_of("solvers", method), None if estimator is None else estimator_name(estimator)),
+            most_steps=most_steps(model, sampling.paths, copies) if left_open else None,
+            guess=None if initial is None else as_first_guess(initial, model, sampling.clock),
+            multiplier=initial.multiplier.copy() if known else np.zeros(model.k),
+            callback=given.callback,
+            progress=given.progress,
         )
-        guess = None if initial is None else as_first_guess(initial, model, clock)
-        known = isinstance(initial, Solution) and len(initial.multiplier) == model.k
-        multiplier = initial.multiplier.copy() if known else np.zeros(model.k)
-        return drive(request, model, guess, multiplier, callback, progress)
 
 
-def read_sizes(
-    model: Model, noise: Any, steps: Any, paths: Any, least_steps: int, default_paths: int
-) -> tuple[Any, Clock, int]:
-    """The source of the noise, the time grid and the number of paths."""
-    steps = None if steps is None else whole_number("steps", steps)
-    paths = None if paths is None else whole_number("paths", paths)
-    source = read_source(noise, steps, paths, model.d)
-    if not isinstance(source, str):
-        steps, paths = source.shape[:2]
-        question_variance(source, model.settings.horizon / steps)
-    return source, Clock(model.settings.horizon, steps or steps_to_resolve(model, least_steps)), paths or default_paths
-
-
-def require_paths_fit(model: Model, steps: int, paths: int, copies: int) -> None:
-    """Refuse a run that cannot hold `copies` of all its paths. With none, it holds one small block at a time."""
-    sizes = f"{steps:,} steps x {paths:,} paths x {model.n:,} state(s)"
-    require_memory(steps * _floats_per_step(model, paths, copies) + paths / 16, sizes, "Lower paths or steps.")
-
-
-def _floats_per_step(model: Model, paths: int, copies: int) -> int:
-    return (copies * paths + 8 * min(paths, 128)) * (model.n + model.m + model.d) + 300
-
-
-def _most_steps(model: Model, paths: int, copies: int) -> int:
-    """As many as we would choose, if they fit in half of the memory."""
-    return max(1, min(MOST_STEPS, total_memory() // (16 * _floats_per_step(model, paths, copies))))
-
-
-def _default_solver(feedback: bool, estimator: ConditionalExpectation | None) -> Solver:
+def default_solver(feedback: bool, estimator: ConditionalExpectation | None) -> Solver:
     if feedback:
         return PolicyIteration()
     return QuasiNewton() if estimator is None else GradientProjection()
@@ -130,6 +111,11 @@ def _check_pairing(solver: Solver, estimator: Any, feedback: bool, scheme: str |
         raise OptionError(f'{name} does not find {kind}. Use solver="{suited}", or set feedback = {not feedback}.')
     if estimator is not None and not solver.uses_regressor:
         raise OptionError(f'{name} uses no regressor. Leave regressor out, or use solver="gradient_projection".')
+    if estimator is not None and solver.needs_paths and not estimator.on_paths:
+        raise OptionError(
+            f"{name} needs an estimator that regresses on the paths, and {estimator_name(estimator)} has nodes of its "
+            f'own. Leave regressor out, or use regressor="polynomial".'
+        )
     if scheme is not None and choice("scheme", scheme, Solver.schemes) not in solver.schemes:
         raise OptionError(f'{name} has no {scheme} scheme. Leave scheme out, or use solver="{suited}".')
     if n_jobs != 1 and not solver.uses_workers:

@@ -7,16 +7,18 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._controls.rules import Clock, Schedule
+from socpkit._controls.clock import Clock
+from socpkit._controls.given import steps_of
+from socpkit._controls.rules import Schedule
 from socpkit._core.registry import resolve
-from socpkit._core.resources import reproducible
+from socpkit._core.seeds import Stream, generator
+from socpkit._core.threads import reproducible
 from socpkit._core.types import Rule
-from socpkit._engines.base.noise import Stream, generator
-from socpkit._engines.base.sample import Paths, Sample
-from socpkit._engines.numpy.audit import DERIVATIVE_MISFIT, check_continuity, derivative_misfits
-from socpkit._engines.numpy.survey import survey
+from socpkit._engines import sample_to_solve
+from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.sample import DERIVATIVE_MISFIT, Sample, Sampling
 from socpkit._engines.steps import steps_for_drift, steps_to_resolve
-from socpkit._results.given import as_first_guess
+from socpkit._results.as_rule import as_first_guess
 from socpkit._results.report import Report, Reported
 from socpkit._results.simulation import evaluate
 from socpkit.problems import ExactSolution, Problem
@@ -61,7 +63,8 @@ def check_derivatives(problem: Any, *, initial: Any = None) -> DerivativeCheck:
     `problem` and `initial` are as in `solve`. The verdict is true if all agree, and prints as a table.
     """
     with reproducible():
-        sample, _, runs = _trial_runs(Model.of(resolve("problems", problem)), initial)
+        model = Model.of(resolve("problems", problem))
+        sample, _, runs = _trial_runs(model, *_first_guess(model, initial))
         return _verdict(sample, runs)
 
 
@@ -74,38 +77,35 @@ def check_problem(problem: Any, *, initial: Any = None) -> None:
     owner = type(problem).__name__
     with reproducible(), own_randomness(owner):
         model = Model.of(problem)
-        as_first_guess(initial, model, Clock(model.settings.horizon, _steps(model, initial)))
+        clock, guess = _first_guess(model, initial)
         with clause(owner, "finite values", "Mend the model, or pass an `initial` control that it can simulate."):
-            sample, rule, runs = _trial_runs(model, initial)
+            sample, rule, runs = _trial_runs(model, clock, guess)
         with clause(owner, "determinism", "Let each method depend on its arguments and the problem's settings alone."):
             require(np.array_equal(sample.paths(rule).totals, runs[0].totals), "two runs on the same noise differ")
         with clause(owner, "derivatives", "Correct it, or remove it to have the derivative found numerically."):
             verdict = _verdict(sample, runs)
             require(verdict, ", ".join(f"{name} is off by {verdict.errors[name]:.1e}" for name in verdict.wrong))
         for paths in runs:
-            check_continuity(sample, paths)
+            sample.check_continuity(paths)
         with clause(owner, "exact solution", "Correct exact_solution, or leave out what is not known."):
             if (exact := problem.exact_solution()) is not None:
                 _check_form(exact, model)
                 _check_claims(exact, problem, model)
 
 
-def _steps(model: Model, initial: Any) -> int:
-    by_step = isinstance(initial, list | np.ndarray) and np.size(initial) > model.m
-    return len(initial) if by_step else steps_for_drift(model, _STEPS)
+def _first_guess(model: Model, initial: Any) -> tuple[Clock, Rule]:
+    clock = Clock(model.settings.horizon, steps_of(initial, model) or steps_for_drift(model, _STEPS))
+    return clock, as_first_guess(initial, model, clock)
 
 
-def _trial_runs(model: Model, initial: Any) -> tuple[Sample, Rule, list[Paths]]:
+def _trial_runs(model: Model, clock: Clock, guess: Rule) -> tuple[Sample, Rule, list[Paths]]:
     """Finite paths under the first guess and under a control aside from it, with the control of the first of them.
 
     The guess alone would not do: it is mostly zero, where many a wrong derivative is right.
     """
-    clock = Clock(model.settings.horizon, _steps(model, initial))
-    guess = as_first_guess(initial, model, clock)
-    model = survey(model, clock, guess)
-    sample = Sample.of(model, clock, "euler", "plain", _PATHS, 0)
+    sample = sample_to_solve(model, Sampling(clock, "euler", "plain", _PATHS, 0), guess)
     centre = np.array([guess(t, model.settings.initial_state[None])[0] for t in clock.times[:-1]])
-    shift = model.control_scale * generator(0, Stream.PROBE).uniform(0.1, 0.4, centre.shape)
+    shift = sample.control_scale * generator(0, Stream.PROBE).uniform(0.1, 0.4, centre.shape)
     aside = Schedule(clock, model.controls.clip(centre + np.where(centre < model.controls.upper, shift, -shift)))
     runs = [(rule, paths) for rule in (guess, aside) if np.isfinite((paths := sample.paths(rule)).totals).all()]
     # A model may be undefined on a bound. Anywhere else, that is worth telling, even if a solve would get round it.
@@ -116,7 +116,7 @@ def _trial_runs(model: Model, initial: Any) -> tuple[Sample, Rule, list[Paths]]:
 
 
 def _verdict(sample: Sample, runs: list[Paths]) -> DerivativeCheck:
-    found = [derivative_misfits(sample, paths) for paths in runs]
+    found = [sample.derivative_errors(paths) for paths in runs]
     return DerivativeCheck({name: float(np.max([misfits[name] for misfits in found])) for name in found[0]})
 
 

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.errors import OptionError
-from socpkit._core.resources import reproducible
+from socpkit._core.threads import reproducible
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import ConditionalExpectation, Regression
 from socpkit.regressors._base import Integrand

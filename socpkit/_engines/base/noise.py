@@ -1,6 +1,5 @@
 """Brownian increments, made block by block from a seed so that any worker can make any block."""
 
-import enum
 import functools
 from collections import deque
 from typing import Any
@@ -11,6 +10,7 @@ from scipy import linalg, special
 
 from socpkit._core.arguments import choice
 from socpkit._core.errors import OptionError, warn
+from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 
 KINDS = ("matched", "antithetic", "plain", "sobol")
@@ -23,19 +23,6 @@ _BLOCK_FLOATS = 2**21
 _INDEPENDENT_BLOCKS = 32
 _ODD_VARIANCE = 1.5  # times the step, or that far below: more than rounding, clipping or resampled data explain
 _NO_CHANCE = 1e-6
-
-
-class Stream(enum.IntEnum):
-    """The uses of one seed. Each draws independent numbers."""
-
-    SOLVE = 0
-    FRESH = 1
-    EXPLORE = 2
-    PROBE = 3
-
-
-def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(stream), *key)))
 
 
 @attrs.frozen(eq=False)

@@ -1,7 +1,8 @@
 """Time steps, each with its exact adjoint.
 
-A step takes the point x = (y, u) and gives the next state and a function `pull(p, out)`. That adds the product of the
-adjoints p `(r, n, paths)` with the derivative of the state's *increment* to `out` `(r, n + m, paths)`.
+A step takes the point x = (y, u) and gives the next state and a function `back(pull, p, out)`. That adds the product of
+the adjoints p `(r, n, paths)` with the derivative of the state's *increment* to `out` `(r, n + m, paths)`. It gets the
+model's own derivatives from `pull`, which is `Sample.pull`.
 """
 
 import functools
@@ -13,48 +14,56 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit._engines.numpy.differences import colour
+from socpkit._engines.base.sparsity import colour
 from socpkit.problems._checked import Model
 
-Pull: TypeAlias = Callable[[Array, Array], None]
+Pull: TypeAlias = Callable[[str, float, Array, Array, Array], None]
+Back: TypeAlias = Callable[[Pull, Array, Array], None]
 
 
 @attrs.frozen(eq=False)
-class Euler:
-    """Weak order 1."""
-
+class _Scheme:
     model: Model
     dt: float
+    noise_reads: Array
+    noiseless: bool = False
 
-    order = 1
     needs_signs = False
-    supports = 0
 
-    def step(self, t: float, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Pull]:
-        model, dt = self.model, self.dt
-        start, _ = model.within(t, dt)
-        after = x[: model.n] + dt * model.drift.method(start, x)
-        if not model.noiseless:
-            after += model.shock(model.diffusion.method(start, x), dw)
-
-        def pull(p: Array, out: Array) -> None:
-            model.drift.pull(start, x, dt * p, out)
-            if not model.noiseless:
-                model.diffusion.pull(start, x, model.pair(p, dw), out)
-
-        return after, pull
+    def no_signs(self, dw: Array) -> Array | None:
+        """Coin flips for a step that leaves the Lévy areas out."""
+        return np.zeros(dw.shape) if self.needs_signs else None
 
 
 @attrs.frozen(eq=False)
-class Platen:
+class Euler(_Scheme):
+    """Weak order 1."""
+
+    order = 1
+    supports = 0
+
+    def step(self, t: float, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Back]:
+        model, dt = self.model, self.dt
+        start, _ = model.within(t, dt)
+        after = x[: model.n] + dt * model.drift(start, x)
+        if not self.noiseless:
+            after += model.shock(model.diffusion(start, x), dw)
+
+        def back(pull: Pull, p: Array, out: Array) -> None:
+            pull("drift", start, x, dt * p, out)
+            if not self.noiseless:
+                pull("diffusion", start, x, model.pair(p, dw), out)
+
+        return after, back
+
+
+@attrs.frozen(eq=False)
+class Platen(_Scheme):
     """Weak order 2 with no derivatives: Heun's step for the drift, and differences of σ along its own columns.
 
     With ȳ = y + b dt, the noise is ½ σ(y) ΔW plus a weighted sum of σ at supporting points ȳ ± σ_g √dt, one pair
     for each group g of Brownian motions, and at ȳ itself.
     """
-
-    model: Model
-    dt: float
 
     order = 2
 
@@ -62,7 +71,7 @@ class Platen:
     def _groups(self) -> tuple[Array, Array]:
         """Which Brownian motions each group holds, and which of them drives each column of σ (-1 for none)."""
         model = self.model
-        depends = model.diffusion.dependence()[:, : model.n]
+        depends = self.noise_reads[:, : model.n]
         if not model.diagonal:
             count = model.d if depends.any() else 0
             return np.eye(count, model.d), np.repeat(np.arange(count)[:, None], model.d, axis=1)
@@ -75,7 +84,7 @@ class Platen:
         return members, drivers
 
     @functools.cached_property
-    def needs_signs(self) -> bool:
+    def needs_signs(self) -> bool:  # type: ignore[override]
         """Whether one Brownian motion changes the size of another's noise, which brings in Lévy areas."""
         drivers = self._groups[1]
         return bool(((drivers >= 0) & (drivers != np.arange(self.model.d))).any())
@@ -89,31 +98,37 @@ class Platen:
     def _factors(self) -> Array:
         return (self._groups[1] >= 0)[..., None] / (4 * math.sqrt(self.dt))
 
-    def step(self, t: float, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Pull]:
+    def step(self, t: float, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Back]:
         model, dt, n = self.model, self.dt, self.model.n
         start, stop = model.within(t, dt)
-        y, slope = x[:n], model.drift.method(start, x)
+        y, slope = x[:n], model.drift(start, x)
         predicted = x.copy()
         predicted[:n] += dt * slope
-        if not model.noiseless:
-            sigma = model.diffusion.method(start, x)
+        if not self.noiseless:
+            sigma = model.diffusion(start, x)
             points, weights = self._supporting_points(predicted, sigma), self._weights(dw, signs)
             shock = model.shock(sigma, dw)
             predicted[:n] += shock
-        after = (predicted[:n] + y + dt * model.drift.method(stop, predicted)) / 2
-        if not model.noiseless:
+        after = (predicted[:n] + y + dt * model.drift(stop, predicted)) / 2
+        if not self.noiseless:
             for point, weight in zip(points, weights, strict=True):
-                after += model.shock(model.diffusion.method(stop, point), weight)
+                after += model.shock(model.diffusion(stop, point), weight)
 
-        def pull(p: Array, out: Array) -> None:
+        def back(pull: Pull, p: Array, out: Array) -> None:
             half, later = p / 2, np.zeros(out.shape)
-            model.drift.pull(stop, predicted, dt * half, later)
-            if not model.noiseless:
-                self._pull_noise(t, x, p, model.pair(half + later[:, :n], dw), points, weights, later, out)
+            pull("drift", stop, predicted, dt * half, later)
+            if not self.noiseless:
+                q = model.pair(half + later[:, :n], dw)  # the adjoint of σ(y)
+                pulled = np.zeros((len(points), *out.shape))
+                for point, weight, total in zip(points, weights, pulled, strict=True):
+                    pull("diffusion", stop, point, model.pair(p, weight), total)
+                    later += total
+                self._add_spreads(pulled[:, :, :n], q)
+                pull("diffusion", start, x, q, out)
             out += later
-            model.drift.pull(start, x, dt * (half + later[:, :n]), out)
+            pull("drift", start, x, dt * (half + later[:, :n]), out)
 
-        return after, pull
+        return after, back
 
     def _supporting_points(self, centre: Array, sigma: Array) -> list[Array]:
         n, root = self.model.n, math.sqrt(self.dt)
@@ -139,31 +154,15 @@ class Platen:
             weights.append((0.5 - len(weights) / 4) * dw)
         return weights
 
-    def _pull_noise(
-        self,
-        t: float,
-        x: Array,
-        p: Array,
-        q: Array,
-        points: list[Array],
-        weights: list[Array],
-        later: Array,
-        out: Array,
-    ) -> None:
-        """Pull p through the supporting points into `later`, and then q, the adjoint of σ(y), into `out`."""
-        model, n, root = self.model, self.model.n, math.sqrt(self.dt)
-        start, stop = model.within(t, self.dt)
-        pulled = np.zeros((len(points), *out.shape))
-        for point, weight, total in zip(points, weights, pulled, strict=True):
-            model.diffusion.pull(stop, point, model.pair(p, weight), total)
-            later += total
+    def _add_spreads(self, pulled: Array, q: Array) -> None:
+        """Add to q what σ(y) does by placing the supporting points, whose adjoints are `pulled`."""
+        root = math.sqrt(self.dt)
         for group, members in enumerate(self._groups[0]):
-            spread = pulled[2 * group, :, :n] - pulled[2 * group + 1, :, :n]
-            if model.diagonal:
+            spread = pulled[2 * group] - pulled[2 * group + 1]
+            if self.model.diagonal:
                 q += spread * (root * members[:, None])
             else:
                 q[:, :, group] += root * spread
-        model.diffusion.pull(start, x, q, out)
 
 
 SCHEMES: dict[str, type[Euler] | type[Platen]] = {"platen": Platen, "euler": Euler}

@@ -1,79 +1,76 @@
 """Check, on the paths of a finished solve, everything that its derivatives relied on."""
 
-import attrs
+from typing import NamedTuple
+
 import numpy as np
 
 from socpkit._core.errors import ProblemError
+from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.noise import Stream, generator
-from socpkit._engines.base.sample import Paths, Sample
+from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.sample import DERIVATIVE_MISFIT, Sample
 from socpkit._engines.numpy.survey import state_sizes
 from socpkit._engines.numpy.term import Part, Term
-from socpkit._results.solution import Fan
-from socpkit.problems._checked import Model
 
 _SHORTCUT_MISFIT = 1e-5
-DERIVATIVE_MISFIT = 1e-4
 _SPOT_PATHS = 32
 _ZOOM = 16
 _CLOSER = 1e-4  # of a step
 _FINEST = 1e-20  # of a step: next to a singularity at zero, a steep rise looks like a jump until then
 
 
-@attrs.frozen
-class Findings:
-    failed: frozenset[str]  # terms whose shortcuts do not hold
-    misscaled: bool  # the states are far from the size that the differences were tuned for
-    fan: Fan | None = None
+class Findings(NamedTuple):
+    failed: set[str]  # terms whose shortcuts do not hold
+    misscaled: bool = False  # the states are far from the size that the differences were tuned for
+    paths: Paths | None = None
 
 
-def audit(sample: Sample, rule: Rule) -> Findings:
-    """Raises a `ProblemError` for a wrong supplied derivative, or for a jump, which derivatives cannot see."""
-    blocks = list(sample.over_blocks(_audit_block, rule))
-    return attrs.evolve(blocks[0], failed=frozenset().union(*(block.failed for block in blocks)))
-
-
-def _audit_block(sample: Sample, rule: Rule, block: int) -> Findings:
-    model, paths = sample.model, sample.block_paths(rule, block)
+def audit_block(sample: Sample, terms: dict[str, Term], rule: Rule, block: int) -> Findings:
+    """Every block answers for the shortcuts, and the first for all else."""
+    paths = sample.block_paths(rule, block)
     if not np.isfinite(paths.totals).all():
-        return Findings(frozenset(), False)
-    failed = failed_shortcuts(sample, paths)
+        return Findings(set())
+    failed = failed_shortcuts(sample, terms, paths)
     if block:
-        return Findings(failed, False)
-    ratio = state_sizes(paths.states[..., :_SPOT_PATHS]) / model.state_scale
-    misscaled = bool(((ratio > 1e3) | ((ratio < 1e-3) & (ratio > 1e-12))).any())
+        return Findings(failed)
+    ratio = state_sizes(paths.states[:, :_SPOT_PATHS].swapaxes(1, 2)) / sample.scale[: sample.model.n]
     if not (ratio > 1e3).any():
-        for name, misfit in derivative_misfits(sample, paths).items():
+        for name, misfit in derivative_misfits(sample, terms, paths).items():
             if not misfit <= DERIVATIVE_MISFIT:
                 raise ProblemError(
                     f"{name} disagrees with differences of {name[:-3]} by {misfit:.1e}, relative to its size. "
                     f"Correct it, or remove it to have the derivative found numerically."
                 )
-    if not (failed or (ratio > 1e3).any()):
-        check_continuity(sample, paths)
-    return Findings(failed, misscaled, Fan.of(paths.states, paths.controls))
+        if not failed:
+            check_continuity(sample, terms, paths)
+    return Findings(failed, bool(((ratio > 1e3) | ((ratio < 1e-3) & (ratio > 1e-12))).any()), paths)
 
 
-def failed_shortcuts(sample: Sample, paths: Paths) -> frozenset[str]:
+def failed_shortcuts(sample: Sample, terms: dict[str, Term], paths: Paths) -> set[str]:
     """The terms whose guessed structure is false somewhere on these paths."""
     model, rng, failed = sample.model, generator(0, Stream.PROBE), set()
-    terms = {name: term for name, term in model.terms.items() if term.takes_shortcuts}
+    terms = {name: term for name, term in terms.items() if term.takes_shortcuts}
     weights = {name: rng.uniform(0.5, 1.5, term.outputs) / _sizes(term, paths) for name, term in terms.items()}
     direction = rng.uniform(0.5, 1.5, (model.n + model.m, 1))
     for step, t in enumerate(sample.readings):
-        x = paths.point(step)
+        x = _point(paths, step)
         for name, term in terms.items():
             due = step == sample.clock.steps or not term.method.terminal
             if due and (term.misfit(t, x, direction, weights[name]) > _SHORTCUT_MISFIT).any():
                 failed.add(name)
-        if model.noiseless and model.diffusion.method(t, x).any():
+        if sample.noiseless and model.diffusion(t, x).any():
             failed.add("diffusion")
-    return frozenset(failed)
+    return failed
+
+
+def _point(paths: Paths, step: int) -> Array:
+    """`(n + m, paths)`. The last control still holds at the final time."""
+    return np.concatenate([paths.states[step].T, paths.controls[min(step, len(paths.controls) - 1)].T])
 
 
 def _sizes(term: Term, paths: Paths) -> Array:
     """The size of each output, so that one in small units is checked as closely as one in large units."""
-    x = paths.point(len(paths.controls) // 2)[:, :_SPOT_PATHS]
+    x = _point(paths, len(paths.controls) // 2)[:, :_SPOT_PATHS]
     x = np.hstack([x, term.domain.clip(x + 0.1 * term.domain.scale)])
     sizes = np.abs(term.method(0.0, x)).reshape(term.outputs, -1).max(axis=1)
     return np.where(sizes > 0, sizes, 1.0)
@@ -84,16 +81,16 @@ def _spot_steps(sample: Sample, term: Term) -> list[int]:
     return [steps] if term.method.terminal else sorted({steps // 4, steps // 2, 3 * steps // 4, steps - 1})
 
 
-def derivative_misfits(sample: Sample, paths: Paths) -> dict[str, float]:
+def derivative_misfits(sample: Sample, terms: dict[str, Term], paths: Paths) -> dict[str, float]:
     """The relative error of each supplied derivative. A few paths may sit on a kink, so they are passed over."""
     model, rng, misfits = sample.model, generator(0, Stream.PROBE), {}
-    for term in model.terms.values():
+    for term in terms.values():
         for part, derivative in term.supplied.items():
             gaps = []
             for step in _spot_steps(sample, term):
-                x = np.resize(paths.point(step).T[:_SPOT_PATHS], (_SPOT_PATHS, model.n + model.m)).T
-                nudge = 0.01 * (np.abs(x) + 0.01 * model.domain.scale) * rng.uniform(-1, 1, x.shape)
-                x = np.where(model.domain.clip(x + nudge) == x + nudge, x + nudge, model.domain.clip(x - nudge))
+                x = np.resize(_point(paths, step).T[:_SPOT_PATHS], (_SPOT_PATHS, model.n + model.m)).T
+                nudge = 0.01 * (np.abs(x) + 0.01 * term.domain.scale) * rng.uniform(-1, 1, x.shape)
+                x = np.where(term.domain.clip(x + nudge) == x + nudge, x + nudge, term.domain.clip(x - nudge))
                 direction = rng.uniform(-1, 1, x.shape)
                 direction[slice(model.n, None) if part is Part.STATE else slice(model.n)] = 0
                 weights = rng.uniform(0.5, 1.5, term.outputs) / _sizes(term, paths)
@@ -106,15 +103,15 @@ def derivative_misfits(sample: Sample, paths: Paths) -> dict[str, float]:
     return misfits
 
 
-def check_continuity(sample: Sample, paths: Paths) -> None:
+def check_continuity(sample: Sample, terms: dict[str, Term], paths: Paths) -> None:
     """Look for a jump between visited points, in the inputs that the control can move."""
     model = sample.model
-    moved = _moved_by_control(model)[:, None]
-    visited = np.hstack([paths.point(step)[:, :_SPOT_PATHS] for step in {0, len(paths.controls) // 2}])
-    for name, term in model.terms.items():
+    moved = _moved_by_control(model.n, terms)[:, None]
+    visited = np.hstack([_point(paths, step)[:, :_SPOT_PATHS] for step in {0, len(paths.controls) // 2}])
+    for name, term in terms.items():
         rounding = 1e-9 * _sizes(term, paths)
         for step in _spot_steps(sample, term):
-            x = paths.point(step)
+            x = _point(paths, step)
             x = x[:, np.unique(np.r_[x.argmin(axis=1), x.argmax(axis=1), : min(x.shape[1], 4)])[:_SPOT_PATHS]]
             others = np.hstack([np.roll(x, 1, axis=1), x[:, ::-1], visited[:, :1] + 0 * x, visited[:, -1:] + 0 * x])
             start = np.tile(x, 4)
@@ -126,11 +123,12 @@ def check_continuity(sample: Sample, paths: Paths) -> None:
                 )
 
 
-def _moved_by_control(model: Model) -> Array:
-    feeds = model.drift.dependence() | model.diffusion.dependence().reshape(model.n, -1, model.n + model.m).any(axis=1)
-    moved = np.arange(model.n + model.m) >= model.n
-    while (reached := feeds[:, moved].any(axis=1) & ~moved[: model.n]).any():
-        moved[: model.n] |= reached
+def _moved_by_control(n: int, terms: dict[str, Term]) -> Array:
+    feeds = terms["drift"].dependence()
+    feeds = feeds | terms["diffusion"].dependence().reshape(n, -1, feeds.shape[1]).any(axis=1)
+    moved = np.arange(feeds.shape[1]) >= n
+    while (reached := feeds[:, moved].any(axis=1) & ~moved[:n]).any():
+        moved[:n] |= reached
     return moved
 
 

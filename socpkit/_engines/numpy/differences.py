@@ -7,6 +7,8 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit._engines.base.sparsity import colour
+from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
 
 _RELATIVE_STEP = 6e-6  # the cube root of the machine's precision balances rounding against truncation
@@ -28,6 +30,14 @@ class Domain:
     fineness: Array  # times the usual step: less for an input that moves little, more for one that changes little
     careful: bool = False  # check each step for a bend, and shorten it next to a singularity
     _singles: dict[int, list["Probe"]] = attrs.field(init=False, factory=dict)
+
+    @classmethod
+    def of(cls, model: Model, scale: Array) -> "Domain":
+        """With steps that suit inputs of the given sizes `(n + m,)`."""
+        offset = np.concatenate([np.abs(model.settings.initial_state), np.zeros(model.m)]) / scale
+        # Between a step that suits a state's moves and one that outweighs the rounding of its value.
+        fineness = np.where(offset > 1e3, offset, 1) ** (-2 / 3)
+        return cls(scale[:, None], *model.box, fineness[:, None])
 
     @functools.cached_property
     def bounded(self) -> bool:
@@ -62,20 +72,6 @@ class Domain:
         step += self._step_terms[0]
         step *= self._step_terms[1]
         return step
-
-
-def colour(pattern: Array) -> list[Array]:
-    """Group the columns of `pattern` `(outputs, inputs)` so that no output depends on two inputs of a group."""
-    groups: list[list[int]] = []
-    reached = np.zeros(pattern.shape[::-1], dtype=bool)
-    for column in np.flatnonzero(pattern.any(axis=0)):
-        clashes = reached[: len(groups), pattern[:, column]].any(axis=1)
-        group = len(groups) if clashes.all() else int(np.argmin(clashes))
-        if group == len(groups):
-            groups.append([])
-        groups[group].append(int(column))
-        reached[group] |= pattern[:, column]
-    return [np.array(group) for group in groups]
 
 
 @attrs.frozen(eq=False)

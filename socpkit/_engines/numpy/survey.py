@@ -1,13 +1,18 @@
 """Learn a model's units and structure from a few pilot paths."""
 
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
-from socpkit._controls.rules import Clock, Schedule
+from socpkit._controls.clock import Clock
+from socpkit._controls.rules import Schedule
+from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.noise import Stream, generator
+from socpkit._engines.numpy.differences import Domain
 from socpkit._engines.numpy.term import Term
 from socpkit.problems._checked import Model
+from socpkit.problems._method import Method
 
 _PILOT_PATHS = 8
 _UNUSED = 1e-12  # of an input's usual size: no more than rounding
@@ -15,8 +20,19 @@ _DECADES = 15
 _NO_BOUND = 10.0**_DECADES
 
 
-def survey(model: Model, clock: Clock, rule: Rule, derivatives: bool = True, earlier: Array | float = 0.0) -> Model:
-    """The model, with its scales set and its shortcuts guessed. Simulation alone needs no `derivatives`.
+class Survey(NamedTuple):
+    terms: dict[str, Term]
+    scale: Array  # (n + m,)
+    noiseless: bool  # a shortcut, verified like those of the terms
+
+    def distrusting(self, names: set[str]) -> "Survey":
+        """Without the shortcuts of the named terms."""
+        terms = {name: term.without_shortcuts() if name in names else term for name, term in self.terms.items()}
+        return Survey(terms, self.scale, self.noiseless and "diffusion" not in names)
+
+
+def survey(model: Model, clock: Clock, rule: Rule, derivatives: bool = True, earlier: Array | float = 0.0) -> Survey:
+    """The model's scales, and its terms with their shortcuts guessed. Simulation alone needs no `derivatives`.
 
     A size that is mere rounding beside an `earlier` scale `(n + m,)` counts as zero.
     """
@@ -27,16 +43,18 @@ def survey(model: Model, clock: Clock, rule: Rule, derivatives: bool = True, ear
     if isinstance(rule, Schedule):  # it cannot explode, so no part of it need be left out
         sizes[model.n :] = np.sqrt(np.mean(rule.values**2, axis=0))
     sizes[sizes < _UNUSED * earlier] = 0
-    model = model.rescaled(_units(model, clock.horizon, points[len(points) // 2, :, :1], sizes))
+    scale = _units(model, clock.horizon, points[len(points) // 2, :, :1], sizes)
+    domain = Domain.of(model, scale)
+    terms = {name: Term.of(model, name, domain) for name in model.methods}
     samples = [
-        (model.within(step * clock.dt, clock.dt)[0], _scatter(model, points[min(step, len(points) - 1)], rng))
+        (model.within(step * clock.dt, clock.dt)[0], _scatter(model, domain, points[min(step, len(points) - 1)], rng))
         for step in (clock.steps // 3, clock.steps - 1)
     ]
     if not derivatives:
-        sparse = attrs.evolve(model.diffusion, pattern=model.diffusion.studied(samples).pattern)
-        return attrs.evolve(model, terms={**model.terms, "diffusion": sparse})
-    model = model.with_terms(lambda term: term.studied(samples))
-    return attrs.evolve(model, noiseless=not any(model.diffusion.method(t, x).any() for t, x in samples))
+        terms["diffusion"] = attrs.evolve(terms["diffusion"], pattern=terms["diffusion"].studied(samples).pattern)
+        return Survey(terms, scale, False)
+    terms = {name: term.studied(samples) for name, term in terms.items()}
+    return Survey(terms, scale, not any(model.diffusion(t, x).any() for t, x in samples))
 
 
 def typical_sizes(points: Array) -> Array:
@@ -61,15 +79,14 @@ def _pilot(model: Model, clock: Clock, rule: Rule, rng: np.random.Generator) -> 
     for step, (t, x, dw) in enumerate(zip(clock.times.tolist(), points, increments, strict=False)):
         x[: model.n], x[model.n :] = y, rule(t, y.T).T
         start, _ = model.within(t, clock.dt)
-        y = y + clock.dt * model.drift.method(start, x) + model.shock(model.diffusion.method(start, x), dw)
+        y = y + clock.dt * model.drift(start, x) + model.shock(model.diffusion(start, x), dw)
         if not np.abs(y).max() < 1e100:
             return points[: max(1, step // 2)]
     return points
 
 
-def _scatter(model: Model, x: Array, rng: np.random.Generator) -> Array:
+def _scatter(model: Model, domain: Domain, x: Array, rng: np.random.Generator) -> Array:
     """Points in general position near x, with the signs of its states, and with controls inside their bounds."""
-    domain = model.domain
     reach = np.where(x == 0, 1, np.sign(x)) * domain.scale * rng.uniform(0.05, 0.5, x.shape)
     reach[model.n :] *= rng.choice([-1, 1], size=(model.m, x.shape[1]))
     inward = domain.clip(x + reach) - x
@@ -84,8 +101,8 @@ def _units(model: Model, horizon: float, x: Array, sizes: Array) -> Array:
     bound = np.abs(model.constraints.clip(np.nan_to_num(reached)))[:, None]  # a far one says nothing of the sizes
     floors = {"constraint": bound / horizon, "terminal_constraint": bound}
     outputs = [
-        (term, np.maximum(np.abs(term.method(t, x)), floors.get(name, 0)))
-        for name, term in model.terms.items()
+        (method, np.maximum(np.abs(method(t, x)), floors.get(name, 0)))
+        for name, method in model.methods.items()
         if name not in ("drift", "diffusion")
     ]
     units = sizes.copy()
@@ -93,7 +110,7 @@ def _units(model: Model, horizon: float, x: Array, sizes: Array) -> Array:
     units[idle] = _telling_changes(model, t, x, idle, outputs)
     state = units[:n, None]
     dynamics = [
-        (model.drift, np.maximum(np.abs(model.drift.method(t, x)), state / horizon)),
+        (model.drift, np.maximum(np.abs(model.drift(t, x)), state / horizon)),
         (model.diffusion, (state if model.diagonal else state[:, None]) / np.sqrt(horizon)),
     ]
     found = _telling_changes(model, t, x, np.arange(n, len(x)), dynamics)
@@ -104,19 +121,19 @@ def _units(model: Model, horizon: float, x: Array, sizes: Array) -> Array:
     return np.where(units > 0, units, 1.0)
 
 
-def _telling_changes(model: Model, t: float, x: Array, inputs: Array, references: list[tuple[Term, Array]]) -> Array:
+def _telling_changes(model: Model, t: float, x: Array, inputs: Array, references: list[tuple[Method, Array]]) -> Array:
     """For each input, the least power of ten that moves some output by half its reference size. 0 if none does."""
     if not len(inputs):
         return np.zeros(0)
-    centres = [term.method(t, x) for term, _ in references]
+    centres = [method(t, x) for method, _ in references]
     moves = np.eye(len(x))[:, inputs]
 
     def tells(change: Array) -> Array:
-        moved = model.domain.clip(np.hstack([x + moves * change, x - moves * change]))
+        moved = np.hstack([x + moves * change, x - moves * change]).clip(*model.box)
         told = np.zeros(moved.shape[1], dtype=bool)
-        for (term, size), centre in zip(references, centres, strict=True):
-            large = (np.abs(term.method(t, moved) - centre) >= size / 2) & (size > 0)
-            told |= large.reshape(term.outputs, -1).any(axis=0)
+        for (method, size), centre in zip(references, centres, strict=True):
+            large = (np.abs(method(t, moved) - centre) >= size / 2) & (size > 0)
+            told |= large.reshape(-1, large.shape[-1]).any(axis=0)
         return np.logical_or(*told.reshape(2, -1))
 
     change = np.ones(len(inputs))

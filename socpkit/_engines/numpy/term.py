@@ -10,6 +10,7 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit._engines.numpy.differences import Domain, Stencil, jacobian
 from socpkit._engines.numpy.expansion import Expansion
+from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
 
 _LARGEST_HESSIAN = 2**16
@@ -38,6 +39,12 @@ class Term:
     anchor: Array | None = None  # the point that the polynomial is expanded about
     _stencils: dict[Part, Stencil] = attrs.field(init=False, factory=dict)
     _expansions: dict[float, Expansion] = attrs.field(init=False, factory=dict)
+
+    @classmethod
+    def of(cls, model: Model, name: str, domain: Domain) -> "Term":
+        names = {Part.STATE: f"{name}_dy", Part.CONTROL: f"{name}_du"}
+        supplied = {part: model.derivatives[own] for part, own in names.items() if own in model.derivatives}
+        return cls(model.methods[name], supplied, domain)
 
     @functools.cached_property
     def outputs(self) -> int:

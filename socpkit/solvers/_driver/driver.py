@@ -1,21 +1,18 @@
 """The one loop around every solver: run it, question its answer, and run it again from whatever that turns up."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
 
-from socpkit._controls.rules import Clock, Schedule
-from socpkit._core.errors import NumericalError, warn
-from socpkit._core.types import Array, Rule
-from socpkit._engines.base.sample import Sample
-from socpkit._engines.numpy.audit import Findings, audit
-from socpkit._engines.numpy.survey import survey
-from socpkit._results.given import on_clock
+from socpkit._controls.clock import Clock
+from socpkit._controls.given import on_clock
+from socpkit._controls.rules import Schedule
+from socpkit._core.errors import NumericalError
+from socpkit._core.threads import reproducible
+from socpkit._engines import sample_to_solve
+from socpkit._engines.base.sample import Review, Sample
 from socpkit._results.solution import Solution, Status
-from socpkit.problems._checked import Model
 from socpkit.solvers._driver.attempt import UNSTEADY, Outcome, Start, attempt
 from socpkit.solvers._driver.first_guess import fails_everywhere, first_guess, on_edge, policy_start
 from socpkit.solvers._driver.record import MESSAGES, Record, Request
@@ -24,10 +21,8 @@ from socpkit.solvers._quasi_newton.solver import QuasiNewton
 from socpkit.solvers._task.task import Iterate
 from socpkit.solvers._verdict.finer import Resolution
 from socpkit.solvers._verdict.nearby import look_nearby
-from socpkit.solvers._verdict.replay import COARSE
 
 _ATTEMPTS = 16  # enough for each kind of fresh start to come up a few times
-_RESCALED = 2  # decades by which the states' sizes must differ from their scales, for a run to be repeated
 _ROUGH = QuasiNewton(tolerance=1e-4, max_iterations=150)  # for the schedule that a policy starts from
 _LEAST_PATHS, _PATHS_PER_STEP = 64, 8  # with fewer, that schedule can hedge the very paths that it is fitted to
 _OWN_ERROR = 0.05  # the most that a solver's own error may be worth, as a share of the answer
@@ -41,54 +36,45 @@ _ONLY_A_SCHEDULE = (
 )
 
 
-def drive(
-    request: Request,
-    model: Model,
-    guess: Rule | None,
-    multiplier: Array,
-    callback: Callable[[Solution], Any] | None,
-    progress: bool | None,
-) -> Solution:
-    """Solve, from `guess` or from one of our own; and warn or raise where the end is not a good one."""
-    record = Record(request, callback, progress)
-    with record.bar:
-        driver = _Driver(request, model, record, Resolution(request.most_steps))
-        outcome = driver.run(guess, multiplier)
-    solution = record.latest and record.solution(outcome.status, outcome.message, driver.findings.fan)
+def drive(request: Request) -> Solution:
+    """Solve, from the request's guess or from one of our own. An infeasible or diverged end raises."""
+    record = Record(request)
+    with record.bar, reproducible():
+        driver = _Driver(request, record, Resolution(request.most_steps))
+        outcome = driver.run()
+    solution = record.latest and record.solution(outcome.status, outcome.message, driver.review.paths)
     if outcome.error is not None:
         outcome.error.solution, outcome.error.args = solution, (outcome.message,)
         raise outcome.error
     assert solution is not None
-    if solution.status in (Status.MAX_ITERATIONS, Status.STALLED) or COARSE in solution.message:
-        warn(solution.message)
     return solution
 
 
 class _Driver:
     """Each question about an outcome gives a new `Start`, or the outcome as it stands after that question."""
 
-    def __init__(self, request: Request, model: Model, record: Record, resolution: Resolution | None) -> None:
-        self._request, self._model, self._record, self._resolution = request, model, record, resolution
-        self._runaway, self.findings = Runaway(), Findings(frozenset(), False)
+    def __init__(self, request: Request, record: Record, resolution: Resolution | None) -> None:
+        self._request, self._model, self._record, self._resolution = request, request.model, record, resolution
+        self._runaway, self.review = Runaway(), Review()
         self._guessed_on: set[int] = set()  # the step counts at which we have looked for a first guess
         self._fell_back = False
         self._lead: float | None = None  # the cost halfway to the better control that the last run was sent to
         self._start: Start
         self._sample: Sample
 
-    def run(self, guess: Rule | None, multiplier: Array) -> Outcome:
-        clock, bounds = self._request.clock, self._model.controls
-        rest = Schedule(clock, np.tile(bounds.clip(np.zeros(len(bounds))), (clock.steps, 1)))
-        self._start = Start(clock, guess or rest, multiplier)
-        self._sample = self._start.sample(self._model, self._request, None)
-        if guess is None and on_edge(self._sample.model).any() and (inside := self._first_guess()):
+    def run(self) -> Outcome:
+        request, clock = self._request, self._request.sampling.clock
+        rest = Schedule(clock, np.tile(self._model.rest, (clock.steps, 1)))
+        self._start = Start(clock, request.guess or rest, request.multiplier)
+        self._sample = sample_to_solve(self._model, request.sampling, self._start.guess)
+        if request.guess is None and on_edge(self._sample).any() and (inside := self._first_guess()):
             self._begin(inside)
         if self._request.solver.starts_from_schedule and self._for_policy:
             if isinstance(found := self._from_schedule(), Outcome):
                 return found
             self._begin(found)
         for _ in range(_ATTEMPTS):
-            outcome = attempt(self._request, self._model, self._sample, self._start, self._record, self._runaway)
+            outcome = attempt(request, self._sample, self._start, self._record, self._runaway)
             if isinstance(found := self._questioned(outcome), Outcome):
                 return found
             if self._record.interruption:
@@ -103,15 +89,14 @@ class _Driver:
     def _questioned(self, outcome: Outcome) -> Start | Outcome:
         if (answer := outcome.answer) is None:
             return self._other_start(outcome)
-        found = self._audited(outcome, answer)
-        verdict = self._against_nearby, self._rescaled, self._against_schedule, self._against_finer
-        if outcome.status not in (Status.STOPPED, Status.MAX_ITERATIONS):
-            for question in (self._rescaled,) if answer.check is None else verdict:
+        found = self._reviewed(outcome, answer)
+        if answer.check is not None and outcome.status not in (Status.STOPPED, Status.MAX_ITERATIONS):
+            for question in (self._against_nearby, self._against_schedule, self._against_finer):
                 found = question(found, answer) if isinstance(found, Outcome) else found
         return found
 
     def _begin(self, start: Start) -> None:
-        self._start, self._sample = start, start.sample(self._model, self._request, self._sample)
+        self._start, self._sample = start, self._sample.around(start.clock, start.guess)
 
     def _onward(self, answer: Iterate) -> Start:
         return attrs.evolve(self._start, guess=answer.control, multiplier=answer.multiplier)
@@ -136,35 +121,25 @@ class _Driver:
         steps = self._resolution and self._resolution.after_failure(start.clock.steps)
         return self._refined(start, steps) if steps else outcome
 
-    def _audited(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
-        """Whether the shortcuts and the scales hold on the paths that the run ended with."""
-        findings = self.findings = audit(self._sample, answer.control)
-        failed, distrusted = findings.failed - self._start.distrusted, findings.failed | self._start.distrusted
+    def _reviewed(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        """Whether what the engine assumed holds on the paths that the run ended with."""
+        self.review = self._sample.review(answer.control, final=True)
         if outcome.status in (Status.STOPPED, Status.MAX_ITERATIONS) or self._runaway.unbounded:
             return outcome
-        if outcome.status is Status.DIVERGED:  # after a runaway, rounding alone can fail a guess
-            return attrs.evolve(self._start, distrusted=distrusted) if failed and not findings.misscaled else outcome
-        again = failed or outcome.status is Status.RUNNING
-        return attrs.evolve(self._onward(answer), distrusted=distrusted) if again else outcome
-
-    def _rescaled(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
-        """Differences that were tuned for states of quite another size may have misled the solver."""
-        if not self.findings.misscaled or outcome.status is Status.DIVERGED:
-            return outcome
-        scale = survey(self._model, self._start.clock, answer.control).state_scale
-        far = np.abs(np.log10(scale / self._sample.model.state_scale)).max() >= _RESCALED
-        return self._onward(answer) if far else outcome
+        if outcome.status is Status.DIVERGED:
+            return self._start if self.review.mistaken else outcome
+        return self._onward(answer) if self.review.outgrown or outcome.status is Status.RUNNING else outcome
 
     @functools.cached_property
     def _schedule(self) -> Outcome:
         """The best schedule, roughly. It is a policy too, and cheap."""
         outcome, unbounded = self._best_schedule(max(_LEAST_PATHS, _PATHS_PER_STEP * self._start.clock.steps))
         if unbounded:  # a few paths may offer a sure gain that all of them do not
-            outcome, self._runaway.unbounded = self._best_schedule(self._request.paths)
+            outcome, self._runaway.unbounded = self._best_schedule(self._request.sampling.paths)
         return outcome
 
     def _best_schedule(self, paths: int) -> tuple[Outcome, bool]:
-        start, noise = self._start, self._sample.thinned(paths).noise
+        start = self._start
 
         def ruinous(latest: Solution) -> bool:
             """Whether it fails on the other paths. That is asked ever more rarely, as it takes a pass over them."""
@@ -173,10 +148,17 @@ class _Driver:
             return due and not np.isfinite(self._sample.means(Schedule(start.clock, latest.control))).all()
 
         # With no noise it is the answer itself, and one path makes it cheap.
-        solver = QuasiNewton(_ROUGH.tolerance) if self._sample.model.noiseless else _ROUGH
-        request = attrs.evolve(self._request, solver=solver, clock=start.clock, noise=noise.source, paths=noise.paths)
-        driver = _Driver(request, self._model, Record(request, ruinous, False), None)
-        outcome = driver.run(start.guess if isinstance(start.guess, Schedule) else None, start.multiplier)
+        request = attrs.evolve(
+            self._request,
+            sampling=self._sample.thinned(paths).sampling,
+            solver=QuasiNewton(_ROUGH.tolerance) if self._sample.noiseless else _ROUGH,
+            guess=start.guess if isinstance(start.guess, Schedule) else None,
+            multiplier=start.multiplier,
+            callback=ruinous,
+            progress=False,
+        )
+        driver = _Driver(request, Record(request), None)
+        outcome = driver.run()
         return outcome, driver._runaway.unbounded
 
     def _from_schedule(self) -> Start | Outcome:

@@ -5,7 +5,6 @@ import numpy as np
 from socpkit._controls.rules import Schedule
 from socpkit._core.types import Array
 from socpkit._engines.base.sample import Sample
-from socpkit.problems._checked import Model
 from socpkit.solvers._task.task import Iterate
 
 _RUNGS = 10.0 ** np.arange(-24, 24.1, 0.5)  # times a control's scale, which is a poor guess where the model fails
@@ -21,22 +20,19 @@ def fails_everywhere(sample: Sample, schedule: Schedule) -> bool:
     return not np.isfinite(sample.thinned(_PATHS).schedules(schedule.values[None])).all(axis=0).any()
 
 
-def on_edge(model: Model) -> Array:
+def on_edge(sample: Sample) -> Array:
     """`(m,)`: the controls for which zero is no place to start, as it lies on a bound or where the model ends."""
-    bounds, t = model.controls, model.settings.horizon / 2
-    rest, nudges = bounds.clip(np.zeros(model.m)), _TIE * np.diag(model.control_scale)
-    x = model.point(
-        np.tile(model.settings.initial_state, (2 * model.m, 1)), bounds.clip(rest + np.vstack([nudges, -nudges]))
-    )
-    finite = np.isfinite(model.running(t, x).sum(axis=0) + model.drift.method(t, x).sum(axis=0))
+    model, bounds = sample.model, sample.model.controls
+    rest, nudges = model.rest, _TIE * np.diag(sample.control_scale)
+    x = model.point(np.tile(model.settings.initial_state, (2 * model.m, 1)), rest + np.vstack([nudges, -nudges]))
+    finite = model.defined(model.settings.horizon / 2, x)
     return (rest == bounds.lower) | (rest == bounds.upper) | ~finite.reshape(2, -1).all(axis=0)
 
 
 def first_guess(sample: Sample) -> Schedule | None:
     """Zero for the controls that it leaves inside their bounds, if the model allows. `None` if it allows nothing."""
     bounds, few = sample.model.controls, sample.thinned(_PATHS)
-    rest = bounds.clip(np.zeros(len(bounds)))
-    held = on_edge(sample.model)
+    rest, held = sample.model.rest, on_edge(sample)
     for moving in (held, np.ones(len(bounds), dtype=bool))[not held.any() : 2 - held.all()]:
         if (best := _best_rung(few, rest, moving)) is None:
             continue
@@ -65,19 +61,17 @@ def policy_start(sample: Sample, guess: Schedule, best: Iterate, ours: bool) -> 
         return float(total) if np.isfinite(total) else np.inf
 
     if ours and merit(best.control) == np.inf:
-        rest = model.controls.clip(np.zeros(model.m))
-        cautious = Schedule(guess.clock, rest + _CAUTIOUS * (guess.values - rest))
+        cautious = Schedule(guess.clock, model.rest + _CAUTIOUS * (guess.values - model.rest))
         return cautious if merit(cautious) < np.inf else guess
     return min(best.control, Schedule(guess.clock, (guess.values + best.control.values) / 2), guess, key=merit)
 
 
 def _ladder(sample: Sample, others: Array, moving: Array, rungs: Array) -> Array:
     """Levels `(2, rungs, m)` for the moving controls: away from zero or the bound nearest to it, and the other way."""
-    bounds = sample.model.controls
-    rest = bounds.clip(np.zeros(len(bounds)))
+    bounds, rest = sample.model.controls, sample.model.rest
     way = np.where(rest < bounds.upper, 1.0, -1.0)
     ahead, behind = np.where(way > 0, (bounds.upper, bounds.lower), (bounds.lower, bounds.upper))
-    distance = rungs[:, None] * np.minimum(sample.model.control_scale, bounds.upper - bounds.lower)
+    distance = rungs[:, None] * np.minimum(sample.control_scale, bounds.upper - bounds.lower)
 
     def towards(end: Array) -> Array:
         """Ever nearer to an end."""

@@ -6,15 +6,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._controls.rules import Clock
 from socpkit._core.progress import progress_bar
-from socpkit._core.registry import name_of
-from socpkit._core.types import Array
-from socpkit._engines.base.sample import Sample
+from socpkit._core.types import Array, Rule
+from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.sample import Sample, Sampling
 from socpkit._results.solution import Fan, Iteration, Solution, Status
+from socpkit.problems._checked import Model
 from socpkit.regressors import ConditionalExpectation
-from socpkit.regressors._sklearn import ScikitLearn
-from socpkit.solvers._task.task import Iterate, Solver
+from socpkit.solvers._task.solver import Solver
+from socpkit.solvers._task.task import Iterate
 
 _MAX_ITERATIONS = 1000
 MESSAGES = {
@@ -28,22 +28,25 @@ MESSAGES = {
 
 @attrs.frozen(eq=False, kw_only=True)
 class Request:
+    """All that a solve was asked for, checked. It names its parts, since a worker's registry may not."""
+
+    model: Model
+    sampling: Sampling
     solver: Solver
     estimator: ConditionalExpectation | None
-    clock: Clock
+    names: tuple[str, str | None]  # of those two
     most_steps: int | None  # up to which the steps may be split; None where the user chose them
-    scheme: str
-    noise: str | Array
-    paths: int
-    seed: int
-    n_jobs: int
+    guess: Rule | None
+    multiplier: Array
+    callback: Callable[[Solution], Any] | None
+    progress: bool | None
 
 
 class Record:
-    def __init__(self, request: Request, callback: Callable[[Solution], Any] | None, progress: bool | None) -> None:
-        self._request, self._callback = request, callback
+    def __init__(self, request: Request) -> None:
+        self._request, self._callback = request, request.callback
         self._limit = getattr(request.solver, "max_iterations", _MAX_ITERATIONS)
-        self.bar = progress_bar(progress, name_of("solvers", request.solver))
+        self.bar = progress_bar(request.progress, request.names[0])
         self.history: list[Iteration] = []
         self.latest: Iterate | None = None
         self.interruption: Status | None = None  # why no more iterations may follow
@@ -61,11 +64,9 @@ class Record:
         elif len(self.history) >= self._limit:
             self.interruption = Status.MAX_ITERATIONS
 
-    def solution(self, status: Status, message: str, fan: Fan | None = None) -> Solution:
+    def solution(self, status: Status, message: str, paths: Paths | None = None) -> Solution:
         request, iterate, model = self._request, self.latest, self._sample.model
         assert iterate is not None
-        estimator = request.estimator
-        named = repr(estimator) if isinstance(estimator, ScikitLearn) else name_of("regressors", estimator)
         return Solution(
             cost=float(iterate.values[0]),
             constraint=iterate.values[1:],
@@ -74,16 +75,16 @@ class Record:
             message=message,
             history=tuple(self.history),
             residuals=dict(iterate.residuals),
-            solver=name_of("solvers", request.solver),
-            regressor=None if estimator is None else named,
-            scheme=request.scheme,
-            noise=request.noise if isinstance(request.noise, str) else "given",
+            solver=request.names[0],
+            regressor=request.names[1],
+            scheme=request.sampling.scheme,
+            noise=request.sampling.source if isinstance(request.sampling.source, str) else "given",
             paths=self._sample.noise.paths,
-            seed=request.seed,
+            seed=request.sampling.seed,
             state_names=model.settings.state_names,
             controls=model.controls,
             constraints=model.constraints,
             rule=iterate.control,
-            adjoint=iterate.adjoint() if iterate.adjoint else None,
-            fan=fan,
+            adjoint=iterate.adjoint,
+            fan=Fan.of(paths) if paths else None,
         )

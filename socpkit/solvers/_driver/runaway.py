@@ -7,7 +7,7 @@ from socpkit._core.errors import NumericalError
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.sample import Sample
 from socpkit.solvers._shared.worth import worth
-from socpkit.solvers._task.task import Iterate
+from socpkit.solvers._task.task import Iterate, Task
 from socpkit.solvers._verdict.finer import gross_gap
 
 _OUTGROWN = 1e6  # times its scale
@@ -33,7 +33,7 @@ class Runaway:
         self.unbounded = False
 
     def restart(self, sample: Sample, guess: Rule) -> None:
-        self._scale = np.maximum(sample.model.control_scale, _sizes(sample, guess))
+        self._scale = np.maximum(sample.control_scale, _sizes(sample, guess))
 
     def outgrown(self, sample: Sample, iterate: Iterate) -> bool:
         """Whether the scales must be found again. Raises where the growth shows something worse."""
@@ -65,5 +65,5 @@ class Runaway:
     @staticmethod
     def _feasible(sample: Sample, iterate: Iterate, excess: Array) -> bool:
         return not excess.any() or bool(
-            (excess <= worth(sample, sample.thinned(4).paths(iterate.control), _NEARLY)[1:]).all()
+            (excess <= worth(Task(sample), sample.thinned(4).paths(iterate.control), _NEARLY)[1:]).all()
         )

@@ -1,115 +1,114 @@
-"""The adjoint equations of the cost and of each constraint, solved backward with a conditional expectation."""
+"""The adjoint equations of the cost and of each constraint, solved backward with a conditional expectation.
+
+This is the paper's discretisation of those equations, which is not the exact adjoint of a step. So it is built from
+the model's terms. Each array below has a leading axis of 1 + k blocks: the cost's, then each constraint's.
+"""
 
 import functools
+from typing import Any
 
 import attrs
 import numpy as np
 
-from socpkit._controls.rules import Adjoint
-from socpkit._core.types import Array, Rule, StateFunction
-from socpkit._engines.base.sample import Paths, Sample
-from socpkit._engines.numpy.term import Part
-from socpkit.regressors import ConditionalExpectation, StepEstimator
-from socpkit.regressors._functions import blend, mix
+from socpkit._core.types import Array, StateFunction
+from socpkit.regressors import StepEstimator, combine
+from socpkit.solvers._task.task import Paths, Task
+
+
+def control_at(control: Any, index: int, y: Array) -> Array:
+    """`(rows or 1, m)`, not yet clipped."""
+    return control[index](y) if callable(control[index]) else control[index][None]
 
 
 @attrs.frozen(eq=False)
 class Adjoints:
     """For each step, functions of the state with one block of outputs for the cost and one for each constraint."""
 
-    sample: Sample
-    estimators: list[StepEstimator]
-    p: list[StateFunction]
-    q: list[StateFunction]
-    gradients: list[StateFunction]  # of the Hamiltonian in the control
+    sizes: tuple[int, int]  # of a block of p, and of q
+    estimators: list[StepEstimator] = attrs.field(factory=list)
+    p: list[StateFunction] = attrs.field(factory=list)
+    q: list[StateFunction] = attrs.field(factory=list)
+    gradients: list[StateFunction] = attrs.field(factory=list)  # of the Hamiltonian in the control
 
-    def of_lagrangian(self, multiplier: Array) -> Adjoint:
-        model, weights = self.sample.model, np.r_[1.0, multiplier]
-        p = tuple(blend(function, weights, model.n) for function in self.p)
-        q = tuple(blend(function, weights, model.diffusion.outputs) for function in self.q)
-        return Adjoint(self.sample.clock, p, q, model.settings.noise_dim)
+    def of_lagrangian(self, multiplier: Array) -> tuple[list[StateFunction], list[StateFunction]]:
+        to_p, to_q = (np.kron(np.r_[1.0, multiplier][:, None], np.eye(size)) for size in self.sizes)
+        return [combine((p, to_p)) for p in self.p], [combine((q, to_q)) for q in self.q]
 
 
-def solve_adjoints(
-    sample: Sample, regressor: ConditionalExpectation, rule: Rule, paths: Paths, earlier: Adjoints | None
-) -> Adjoints:
-    model, clock = sample.model, sample.clock
-    outputs = np.eye((1 + model.k) * (model.n + model.m)).reshape(-1, 1 + model.k, model.n + model.m)
-    to_p, to_gradient = (part.reshape(len(outputs), -1) for part in np.split(outputs, [model.n], axis=2))
-    result = Adjoints(sample, [], [], [], [])
-    fitted: StateFunction = _Final(sample, rule)
+def solve_adjoints(task: Task, control: Any, paths: Paths, earlier: Adjoints | None) -> Adjoints:
+    assert task.regressor is not None
+    (steps, _, m), n, blocks, dt = paths.controls.shape, paths.states.shape[2], paths.totals.shape[1], task.times[1]
+    outputs = np.eye(blocks * (n + m)).reshape(-1, blocks, n + m)
+    to_p, to_gradient = (part.reshape(len(outputs), -1) for part in np.split(outputs, [n], axis=2))
+    result = Adjoints((n, task.term("diffusion", 0, paths.states[0, :1], paths.controls[0, :1]).size))
+    each = np.eye(blocks)[:, None]
+    fitted: StateFunction = functools.partial(_final, task, control, each)
     carried = fitted
-    for step in reversed(range(clock.steps)):
-        previous = earlier.estimators[step] if earlier else next(iter(result.estimators), None)
-        estimator = regressor.prepare(paths.states[step].T, paths.increments[step].T, clock.dt, previous)
-        equation = _Step(sample, rule, sample.readings[step], fitted, carried)
+    for index in reversed(range(steps)):
+        previous = earlier.estimators[index] if earlier else next(iter(result.estimators), None)
+        estimator = task.regressor.prepare(paths.states[index], paths.increments[index], dt, previous)
+        equation = _Step(task, control, each, index, dt, fitted, carried)
         q = estimator.expect(equation.loading)
         estimate, carry = estimator.expect_and_carry(functools.partial(equation.adjoint, q))
-        fitted, carried = mix(estimate, to_p), mix(carry, to_p)
+        fitted, carried = combine((estimate, to_p)), combine((carry, to_p))
         result.estimators.insert(0, estimator)
         result.p.insert(0, fitted)
         result.q.insert(0, q)
-        result.gradients.insert(0, mix(estimate, to_gradient))
+        result.gradients.insert(0, combine((estimate, to_gradient)))
     return result
 
 
-def _rows(values: Array) -> Array:
-    """`(rows, outputs)` from `(..., rows)`."""
-    return values.reshape(-1, values.shape[-1]).T
+def _blocks(values: Array, *shape: int) -> Array:
+    """`(1 + k, rows, *shape)` from `(rows, outputs)`."""
+    return values.reshape(len(values), -1, *shape).swapaxes(0, 1)
 
 
-@attrs.frozen(eq=False)
-class _Final:
+def _outputs(blocks: Array) -> Array:
+    """The reverse, with each output in one piece of memory, as estimators like it."""
+    return blocks.transpose(0, *range(2, blocks.ndim), 1).reshape(-1, blocks.shape[1]).T
+
+
+def _final(task: Task, control: Any, each: Array, y: Array) -> Array:
     """p at the horizon. For a policy it holds the last half step's running terms, or the last control would be idle."""
+    running = task.feedback * task.times[1] / 2 * each
+    return _outputs(task.term_gradients(-1, y, control_at(control, -1, y), terminal=each, running=running)[0])
 
-    sample: Sample
-    rule: Rule
 
-    def __call__(self, y: Array) -> Array:
-        model, end = self.sample.model, self.sample.readings[-1]
-        x = model.point(y, self.rule(end, y))
-        slopes = np.zeros((1 + model.k, *x.shape))
-        model.terminal.pull_each(end, x, 1.0, slopes)
-        if model.settings.feedback:
-            model.running.pull_each(end, x, self.sample.clock.dt / 2, slopes)
-        return _rows(slopes[:, : model.n])
+def _shock(sigma: Array, dw: Array, diagonal: bool) -> Array:
+    return sigma * dw if diagonal else np.einsum("...rnd,rd->...rn", sigma, dw)
 
 
 @attrs.frozen(eq=False)
 class _Step:
     """The integrands of one Euler step. `fitted` and `carried` are the next step's p."""
 
-    sample: Sample
-    rule: Rule
-    t: float
+    task: Task
+    control: Any
+    each: Array  # weights that give each output a block of its own
+    index: int
+    dt: float
     fitted: StateFunction
     carried: StateFunction
 
-    def _advance(self, y: Array, dw: Array) -> tuple[Array, Array, Array]:
-        """The point, the mean of the next state, and the shock about it."""
-        model = self.sample.model
-        x = model.point(y, self.rule(self.t, y))
-        mean = y.T + self.sample.clock.dt * model.drift.method(self.t, x)
-        return x, mean, model.shock(model.diffusion.method(self.t, x), dw.T)
+    def _advance(self, y: Array) -> tuple[Array, Array, Array]:
+        """The control, the mean of the next state, and the diffusion."""
+        u = control_at(self.control, self.index, y)
+        return u, y + self.dt * self.task.term("drift", self.index, y, u), self.task.term("diffusion", self.index, y, u)
 
     def loading(self, y: Array, dw: Array) -> Array:
         """For q = E[p ΔW] / Δt. The part of p that is even in ΔW would add only noise."""
-        model, (_, mean, shock) = self.sample.model, self._advance(y, dw)
-        odd = (self.fitted((mean + shock).T) - self.fitted((mean - shock).T)).T / (2 * self.sample.clock.dt)
-        return _rows(model.pair(odd.reshape(-1, model.n, len(y)), dw.T))
+        _, mean, sigma = self._advance(y)
+        shock = _shock(sigma, dw, diagonal := sigma.ndim == 2)
+        odd = _blocks(self.fitted(mean + shock) - self.fitted(mean - shock), y.shape[1]) / (2 * self.dt)
+        return _outputs(odd * dw if diagonal else odd[..., None] * dw[:, None])
 
     def adjoint(self, loading: StateFunction, y: Array, dw: Array) -> Array:
-        """p and the gradient, side by side for each output."""
-        model, n, dt = self.sample.model, self.sample.model.n, self.sample.clock.dt
-        x, mean, shock = self._advance(y, dw)
-        q = loading(y).T.reshape(1 + model.k, *model.diffusion.method.shape, len(y))
+        """p and the gradient, side by side for each block."""
+        u, mean, sigma = self._advance(y)
+        q, diagonal = _blocks(loading(y), *sigma.shape[1:]), sigma.ndim == 2
         # q ΔW has mean zero, and is most of the noise in the next p.
-        later = self.carried((mean + shock).T).T.reshape(-1, n, len(y)) - [model.shock(own, dw.T) for own in q]
-        slopes = np.zeros((1 + model.k, *x.shape))
-        model.running.pull_each(self.t, x, 1.0, slopes)
-        model.drift.pull(self.t, x, later, slopes)
-        model.diffusion.pull(self.t, x, q, slopes)
-        if not model.settings.feedback:  # the paper's gradient takes this step's p, and not the next one's
-            model.drift.pull(self.t, x, dt * slopes[:, :n], slopes, Part.CONTROL)
-        slopes[:, :n] = later + dt * slopes[:, :n]
-        return _rows(slopes)
+        later = _blocks(self.carried(mean + _shock(sigma, dw, diagonal)), y.shape[1]) - _shock(q, dw, diagonal)
+        dy, du = self.task.term_gradients(self.index, y, u, running=self.each, drift=later, diffusion=q)
+        if not self.task.feedback:  # the paper's gradient takes this step's p, and not the next one's
+            du += self.task.term_gradients(self.index, y, u, drift=self.dt * dy)[1]
+        return _outputs(np.concatenate([later + self.dt * dy, du], axis=2))

@@ -1,18 +1,16 @@
 """One projected gradient step, for a schedule or a policy, corrected until its simulation meets the constraints."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from socpkit._controls.rules import Control, Feedback, Schedule
-from socpkit._core.types import Array, Rule, StateFunction
-from socpkit._engines.base.sample import Paths, Sample
-from socpkit.regressors._functions import mix
-from socpkit.solvers._gradient_projection.backward import Adjoints
-from socpkit.solvers._shared.metric import output_levels
-from socpkit.solvers._shared.projection import misses, project
-from socpkit.solvers._shared.worth import stake
+from socpkit._core.types import Array, StateFunction
+from socpkit.regressors import combine
+from socpkit.solvers._gradient_projection.backward import Adjoints, control_at
+from socpkit.solvers._shared.projection import descend, misses
+from socpkit.solvers._shared.worth import levels, stake
+from socpkit.solvers._task.task import Paths, Task
 
 _ROWS = 1024  # paths that stand for a policy in the projection
 _CORRECTIONS = 8
@@ -21,25 +19,21 @@ _IMMOVABLE = 1e-9
 
 
 class Move(NamedTuple):
-    control: Control
+    control: Any
     paths: Paths
     multiplier: Array
-    change: Array  # (steps, m, rows)
+    change: Array  # (steps, rows, m)
     consistent: bool  # whether the linearised constraints can be met
     miss: float  # of the constraints, relative to their sizes
     defect: Array  # (k,): how far the constraints are from what their linear model promised
 
-    @property
-    def values(self) -> Array:
-        return self.paths.totals.mean(axis=1)
-
 
 def _mean(function: StateFunction, states: Array) -> Array:
-    """Over states `(n, paths)`. On a line, the mean of a few neighbouring paths can stand for them all."""
-    if len(states) > 1 or states.shape[1] < 8 * _ROWS:
-        return function(states.T).mean(axis=0)
-    edges = np.linspace(0, states.shape[1], 2 * _ROWS + 1).astype(int)
-    centres = np.add.reduceat(np.sort(states[0]), edges[:-1]) / np.diff(edges)
+    """Over states `(paths, n)`. On a line, the mean of a few neighbouring paths can stand for them all."""
+    if states.shape[1] > 1 or len(states) < 8 * _ROWS:
+        return function(states).mean(axis=0)
+    edges = np.linspace(0, len(states), 2 * _ROWS + 1).astype(int)
+    centres = np.add.reduceat(np.sort(states[:, 0]), edges[:-1]) / np.diff(edges)
     return np.average(function(centres[:, None]), axis=0, weights=np.diff(edges))
 
 
@@ -47,38 +41,31 @@ def _mean(function: StateFunction, states: Array) -> Array:
 class Descent:
     """A control and its gradients as arrays over rows: some of the paths for a policy, and one mean for a schedule."""
 
-    sample: Sample
-    controls: Array  # (steps, m, rows)
-    gradients: Array  # (1 + k, steps, m, rows), per unit of time
+    task: Task
+    controls: Array  # (steps, rows, m)
+    gradients: Array  # (1 + k, steps, rows, m), per unit of time
     values: Array  # (1 + k,)
     levels: Array  # (k,)
     stake: float  # the size of the cost, less any constant in it
     functions: list[StateFunction]  # for a policy: the control, and then its gradients, at each step
 
     @classmethod
-    def at(cls, control: Rule, paths: Paths, adjoints: Adjoints) -> "Descent":
-        sample, model, functions = adjoints.sample, adjoints.sample.model, []
-        if model.settings.feedback:
-            rows = slice(None, None, -(-sample.noise.paths // _ROWS))
-            for t, estimator, gradient in zip(sample.times, adjoints.estimators, adjoints.gradients, strict=False):
-                own = np.broadcast_to(control(t, estimator.nodes), (len(estimator.nodes), model.m))
-                functions.append(estimator.approximate(np.hstack([own, gradient(estimator.nodes)])))
-            slopes = [f(y[:, rows].T).T[model.m :] for f, y in zip(functions, paths.states, strict=False)]
+    def at(cls, task: Task, control: Any, paths: Paths, adjoints: Adjoints) -> "Descent":
+        (steps, count, m), values, functions = paths.controls.shape, paths.values, []
+        if task.feedback:
+            rows = slice(None, None, -(-count // _ROWS))
+            for index, (estimator, gradient) in enumerate(zip(adjoints.estimators, adjoints.gradients, strict=True)):
+                own = control_at(control, index, nodes := estimator.nodes).clip(*task.control_bounds)
+                functions.append(
+                    estimator.approximate(np.hstack([np.broadcast_to(own, (len(nodes), m)), gradient(nodes)]))
+                )
+            slopes = [f(y[rows])[:, m:] for f, y in zip(functions, paths.states, strict=False)]
         else:
             rows = slice(1)
-            slopes = [_mean(f, y)[:, None] for f, y in zip(adjoints.gradients, paths.states, strict=False)]
-        gradients = np.reshape(slopes, (sample.clock.steps, 1 + model.k, model.m, -1)).swapaxes(0, 1)
-        values = paths.totals.mean(axis=1)
-        levels = output_levels(model, paths.witness.T, values)[1:]
-        return cls(
-            sample,
-            paths.controls[..., rows],
-            gradients,
-            values,
-            levels,
-            stake(sample, paths, np.eye(1 + model.k)[0]),
-            functions,
-        )
+            slopes = [_mean(f, y) for f, y in zip(adjoints.gradients, paths.states, strict=False)]
+        gradients = np.reshape(slopes, (steps, -1, len(values), m)).transpose(2, 0, 1, 3).copy()
+        typical, size = levels(task, paths, values)[1:], stake(task, paths, 0 * values[1:])
+        return cls(task, paths.controls[:, rows].copy(), gradients, values, typical, size, functions)
 
     def lagrangian_gradient(self, multiplier: Array) -> Array:
         return np.tensordot(np.r_[1.0, multiplier], self.gradients, axes=1)
@@ -92,7 +79,7 @@ class Descent:
 
     def inner(self, left: Array, right: Array) -> Array:
         """The inner product of L², over the last three axes."""
-        return (left * right).sum(axis=(-3, -2, -1)) * self.sample.clock.dt / self.controls.shape[-1]
+        return (left * right).sum(axis=(-3, -2, -1)) * self.task.times[1] / self.controls.shape[1]
 
     def move(self, rates: Array, expected: Array | float = 0.0) -> Move:
         """Step by `rates` `(m,)` times the gradient, and project.
@@ -100,7 +87,7 @@ class Descent:
         The gradients are right to first order only. So the bounds are shifted by what the linear model missed, with
         the secant rule to speed that up. `expected` is a first guess of that defect.
         """
-        shift = np.zeros(self.sample.model.k) + expected
+        shift = np.zeros(len(self.levels)) + expected
         best = move = self._projected(rates, shift)
         last = None
         for _ in range(_CORRECTIONS):
@@ -115,28 +102,25 @@ class Descent:
         return best
 
     def _projected(self, rates: Array, shift: Array) -> Move:
-        model, shape = self.sample.model, self.controls.shape
-        weight = self.sample.clock.dt / shape[-1]
-        unit = np.sqrt(rates / weight)[:, None]
-        slopes = (self.gradients * (weight * unit)).reshape(1 + model.k, -1)
-        low, high = (
-            ((end[:, None] - self.controls) / unit).ravel() for end in (model.controls.lower, model.controls.upper)
-        )
-        movable = self.inner(np.abs(self.gradients[1:]), model.control_scale[:, None]) > _IMMOVABLE * self.levels
-        give, values = np.where(movable, 0, 1e-7 * self.levels), self.values[1:] + shift
-        lower, upper = model.constraints.lower - values - give, model.constraints.upper - values + give
-        point, multiplier, consistent = project(-slopes[0], (low, high), slopes[1:] * movable[:, None], lower, upper)
+        task, shape = self.task, self.controls.shape
+        weight = task.times[1] / shape[1]
+        unit = np.sqrt(rates / weight)
+        slopes = (self.gradients * (weight * unit)).reshape(len(self.values), -1)
+        low, high = (((end - self.controls) / unit).ravel() for end in task.control_bounds)
+        movable = self.inner(np.abs(self.gradients[1:]), task.sizes[1]) > _IMMOVABLE * self.levels
+        gaps = [end - self.values[1:] - shift for end in task.constraint_bounds]
+        point, multiplier, consistent = descend(slopes, (low, high), gaps, movable, self.levels)
         change = point.reshape(shape) * unit
         control = self._control(rates, multiplier, change)
-        paths = self.sample.paths(control)
-        reached = paths.totals[1:].mean(axis=1)
-        miss = np.abs(misses(reached, multiplier, model.constraints.lower, model.constraints.upper) / self.levels)
-        defect = reached - self.values[1:] - slopes[1:] @ point
-        return Move(control, paths, multiplier, change, consistent, float(miss.max(initial=0)), defect)
+        paths = task.simulate(control)
+        reached = paths.values[1:]
+        miss = np.abs(misses(reached, multiplier, *task.constraint_bounds) / self.levels).max(initial=0)
+        return Move(
+            control, paths, multiplier, change, consistent, miss, reached - self.values[1:] - slopes[1:] @ point
+        )
 
-    def _control(self, rates: Array, multiplier: Array, change: Array) -> Control:
-        clock, bounds = self.sample.clock, self.sample.model.controls
+    def _control(self, rates: Array, multiplier: Array, change: Array) -> Any:
         if not self.functions:
-            return Schedule(clock, bounds.clip((self.controls + change)[..., 0]))
+            return (self.controls + change)[:, 0].clip(*self.task.control_bounds)
         matrix = np.vstack([np.eye(len(rates)), *(-weight * np.diag(rates) for weight in (1.0, *multiplier))])
-        return Feedback(clock, tuple(mix(function, matrix) for function in self.functions), bounds)
+        return [combine((function, matrix)) for function in self.functions]

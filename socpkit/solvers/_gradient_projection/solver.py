@@ -1,25 +1,23 @@
 """Wang and Liu's gradient projection method, for the whole problem class."""
 
-import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
-from socpkit._controls.rules import Control, Schedule
 from socpkit._core.arguments import is_count, is_positive, positive_number, takes
 from socpkit._core.errors import NumericalError, OptionError
 from socpkit._core.registry import register
-from socpkit._core.types import Rule
-from socpkit._engines.base.sample import Paths
+from socpkit._core.types import Array
 from socpkit.solvers._gradient_projection.backward import solve_adjoints
 from socpkit.solvers._gradient_projection.descent import Descent
-from socpkit.solvers._gradient_projection.stepper import Stepper
-from socpkit.solvers._shared.feasible import infeasible, nearest_feasible
-from socpkit.solvers._shared.metric import Metric
-from socpkit.solvers._task.task import Iterate, Solver, Task
+from socpkit.solvers._gradient_projection.stepper import Automatic, Given
+from socpkit.solvers._gradient_projection.stopping import Stopping
+from socpkit.solvers._shared.feasible import nearest_feasible
+from socpkit.solvers._shared.metric import Metric, Point
+from socpkit.solvers._task.solver import Solver
+from socpkit.solvers._task.task import Paths, Task
 
 _PATIENCE = 12  # iterations that may break the constraints in a row
 _OWN_ERROR = 0.3  # over the steps: how far the method's fixed point may lie from the sampled optimum
@@ -52,44 +50,54 @@ class GradientProjection(Solver):
     schemes: ClassVar[tuple[str, ...]] = ("euler",)
 
     def run(self, task: Task) -> str:
-        sample, multiplier, adjoints, broken = task._sample, task._multiplier, None, 0
-        assert task.regressor is not None
-        control, paths = task._guess, sample.sound_paths(task._guess)
-        check = max(10 * self.tolerance, _OWN_ERROR / sample.clock.steps)
-        stepper = Stepper(sample, paths.witness, self.step_size, self.tolerance)
-        for iteration in itertools.count(1):
-            adjoints = solve_adjoints(sample, task.regressor, control, paths, adjoints)
-            descent = Descent.at(control, paths, adjoints)
-            move = stepper.move(iteration, descent, multiplier)
+        paths = task.simulate(task.initial)
+        if not np.isfinite(paths.totals).all():
+            raise task.failure(task.initial)
+        try:
+            return self._iterate(task, paths)
+        except NumericalError as error:
+            if self.step_size is None:
+                raise
+            raise NumericalError(f"{error} Or step_size is too large: lower it, or set it to None.") from None
+
+    def _iterate(self, task: Task, paths: Paths) -> str:
+        control, multiplier, adjoints, broken = task.initial, task.initial_multiplier, None, 0
+        stepper = Automatic(task, paths) if self.step_size is None else Given(task, self.step_size)
+        stopping, check = Stopping(stepper, self.tolerance), max(10 * self.tolerance, _OWN_ERROR / len(control))
+        while broken < _PATIENCE:
+            adjoints = solve_adjoints(task, control, paths, adjoints)
+            descent = Descent.at(task, control, paths, adjoints)
+            move = stepper.move(descent, multiplier)
             control, paths, multiplier = move.control, move.paths, move.multiplier * move.consistent
-            residuals, converged, remark = stepper.progress(move)
-            if converged and task.feedback:
+            residuals, at_tolerance, at_noise = stopping.progress(descent, move)
+            if task.feedback and (at_tolerance or at_noise):
                 multiplier = descent.balancing_multiplier(move)
-            adjoint = functools.partial(adjoints.of_lagrangian, multiplier)
-            try:
-                task._publish(Iterate(control, move.values, multiplier, residuals, converged, adjoint, remark, check))
-            except NumericalError as error:
-                raise NumericalError(f"{error}{stepper.hint}") from None
+            task.report(
+                control,
+                multiplier,
+                residual=residuals,
+                converged=at_tolerance or at_noise,
+                values=paths.values,
+                check=check,
+                adjoint=adjoints.of_lagrangian(multiplier),
+                remark="" if at_tolerance else "That is, as nearly as the estimator's noise allows.",
+            )
             broken = 0 if move.miss <= (1e-3 if move.consistent else 1e-6) else broken + 1
-            if broken >= _PATIENCE or (broken and not move.consistent and not task.feedback):
-                if task.feedback:
-                    break
-                control, paths, broken = *_restored(task, control, check), 0
-                multiplier = 0 * multiplier
+            if not task.feedback and broken >= (_PATIENCE if move.consistent else 1):
+                control, multiplier, broken = _restored(task, control, check), 0 * multiplier, 0
+                paths = task.simulate(control)
         if not move.consistent:
-            raise infeasible(sample.model, move.values[1:], descent.levels)
+            raise task.infeasible(paths.values, descent.levels)
         return 'The steps keep missing the constraints, which may be out of reach. Use solver="policy_iteration".'
 
 
-def _restored(task: Task, control: Rule, check: float) -> tuple[Control, Paths]:
+def _restored(task: Task, control: Array, check: float) -> Array:
     """A schedule that meets the constraints, for when their linear model leads nowhere."""
-    assert isinstance(control, Schedule)
-    sample, none = task._sample, np.zeros(task._sample.model.k)
-    start = sample.point(control.values)
-    metric = Metric.at(sample, start, none)
+    start, none = Point.at(task, control), 0 * task.initial_multiplier
+    metric = Metric.at(task, start, none)
     point, feasible = nearest_feasible(metric, start)
-    schedule = Schedule(sample.clock, point.control)
     if not feasible:
-        task._publish(Iterate(schedule, point.values, none, metric.optimality(point).residuals, False, check=check))
-        raise infeasible(sample.model, point.values[1:], metric.constraint_scale(point))
-    return schedule, sample.paths(schedule)
+        residuals = metric.optimality(point).residuals
+        task.report(point.control, none, residual=residuals, converged=False, values=point.values, check=check)
+        raise task.infeasible(point.values, metric.constraint_scale(point))
+    return point.control

@@ -7,14 +7,16 @@ import numpy as np
 from scipy import linalg, optimize
 
 from socpkit._core.types import Array
-from socpkit._engines.base.sample import Point
-from socpkit.solvers._shared.metric import Metric
+from socpkit.solvers._shared.metric import Metric, Point
+from socpkit.solvers._shared.worth import excess, rms
 
+MOST_DENSE = 300  # variables, up to which a dense Hessian pays
 _TRUST = 30.0  # an optimiser soon learns that a step was too long, but only slowly that it was too short
 _ROUNDING = 1e-11
 _TOWARDS = 0.9  # of the distance over which the curvature holds: as far as one run goes towards a singularity
 _STALE = 0.8  # of that distance: a move after which the units no longer fit
 _STEEPER = 10  # times its first slope: a constraint's penalty is then a hundred times as stiff as was meant
+_LARGER = 100  # times a control's first size
 _CLIFF = 0.05  # of a constraint's size
 _NEGLIGIBLE = 1e-14  # of the energy
 _FAR = 1e5  # in these units: a bound that a run cannot reach, and that would only bring rounding
@@ -31,29 +33,37 @@ class _Trial(NamedTuple):
     slopes: Array  # (1 + k, variables)
 
 
+def _within(bounds: tuple[Array, Array], centre: Array, reach: Array) -> tuple[Array, Array]:
+    """The lower and upper bounds, infinite where they lie farther than `reach` from `centre`."""
+    lower, upper = bounds
+    return np.where(centre - lower > reach, -np.inf, lower), np.where(upper - centre > reach, np.inf, upper)
+
+
 class Scaled:
     """The problem in variables z that start at 0, with a Hessian near the identity and constraints of unit slope."""
 
     def __init__(self, metric: Metric, start: Point, accept: Callable[[Point], None], wary: bool) -> None:
         """A `wary` run keeps to where the curvature that was measured holds."""
-        self.sample, self.start, self._accept = metric.sample, start, accept
+        self.task, self.start, self._accept = metric.task, start, accept
         self.overflow: Array | None = None  # the last schedule at which the model failed
-        self._refused, self._levels, model = np.empty(0), metric.levels, self.sample.model
+        self._refused, self._levels, self._size = np.empty(0), metric.levels, metric.size
         curvature = metric.curvature(_TRUST)
-        weight, energy = curvature * self.sample.clock.dt, metric.energy(curvature)
+        weight, energy = curvature * metric.dt, metric.energy(curvature)
         self._unit = np.sqrt(energy / weight)
         self._growth = metric.steep_growth(start, curvature) * wary
         movable = metric.reach(start) > 0
         self.scales = np.concatenate([[energy], np.where(movable, self._steepness(start), metric.levels)])
-        lower, upper = (end - start.control for end in model.controls.within(start.control, _FAR * self._unit))
+        lower, upper = (
+            end - start.control for end in _within(self.task.control_bounds, start.control, _FAR * self._unit)
+        )
         lower = np.where(self._growth < 0, np.maximum(lower, _TOWARDS / self._growth), lower)
         upper = np.where(self._growth > 0, np.minimum(upper, _TOWARDS / self._growth), upper)
         self.box = optimize.Bounds((lower / self._unit).ravel(), (upper / self._unit).ravel())
         self.boxed = bool(np.isfinite([lower, upper]).any())
-        centre = model.constraints.clip(start.values[1:])
+        centre = start.values[1:].clip(*self.task.constraint_bounds)
         self.lower, self.upper = (
             (end - start.values[1:]) / self.scales[1:]
-            for end in model.constraints.within(centre, _FAR * self.scales[1:])
+            for end in _within(self.task.constraint_bounds, centre, _FAR * self.scales[1:])
         )
         # A constraint that no control moves would make every subproblem singular. It is only kept from getting worse.
         self.lower[~movable] = np.minimum(self.lower[~movable], -1e-8)
@@ -61,10 +71,11 @@ class Scaled:
         self.current = self._latest = self._trial(np.zeros(start.control.size), start)
 
     def outgrown(self, point: Point) -> bool:
-        """Whether the curvature of an entry that matters, or a constraint's slope, is no longer the one measured."""
+        """Whether the units no longer fit: an entry's curvature, a constraint's slope or a control's size is new."""
         move = point.control - self.start.control
         bent = (np.abs(move * self._growth) > _STALE) & ((move / self._unit) ** 2 > _NEGLIGIBLE)
-        return bool(bent.any() or (self._steepness(point) > _STEEPER * self.scales[1:]).any())
+        steeper, larger = self._steepness(point) > _STEEPER * self.scales[1:], rms(point.control) > _LARGER * self._size
+        return bool(bent.any() or steeper.any() or larger.any())
 
     def _steepness(self, point: Point) -> Array:
         """The length of each constraint's gradient, `(k,)`."""
@@ -81,10 +92,10 @@ class Scaled:
                 return known
         if not np.isfinite(z).all():
             raise Restart
-        control = self.sample.model.controls.clip(self.start.control + z.reshape(self._unit.shape) * self._unit)
+        control = (self.start.control + z.reshape(self._unit.shape) * self._unit).clip(*self.task.control_bounds)
         if np.array_equal(control, self._refused):
             return None
-        point = self.sample.point(control)
+        point = Point.at(self.task, control)
         if not point.finite:
             self.overflow = self._refused = control
             return None
@@ -102,11 +113,9 @@ class Scaled:
 
     def _over_cliff(self, trial: _Trial) -> bool:
         """Whether a constraint is broken by far more than its slope foretold. It may have no price yet to object."""
-        last, bounds = self.current, self.sample.model.constraints
-        foretold = last.point.values[1:] + last.slopes[1:] @ (trial.z - last.z) * self.scales[1:]
-        now, expected, before = np.abs(
-            bounds.excess(np.array([trial.point.values[1:], foretold, last.point.values[1:]]))
-        )
+        last = self.current
+        foretold = last.point.values + last.slopes @ (trial.z - last.z) * self.scales
+        now, expected, before = np.abs(excess(self.task, np.array([trial.point.values, foretold, last.point.values])))
         return bool((now > np.maximum(expected, before) + _CLIFF * self._levels).any())
 
     def accept(self, z: Array) -> _Trial:
@@ -184,9 +193,8 @@ def _minimise_penalised(problem: Scaled, multiplier: Array, penalty: float) -> A
 
     def penalised(trial: _Trial) -> tuple[float, Array]:
         new = estimate(trial)
-        return trial.values[0] + (new - multiplier) @ (new + multiplier) / (2 * penalty), trial.slopes[
-            0
-        ] + new @ trial.slopes[1:]
+        value = trial.values[0] + (new - multiplier) @ (new + multiplier) / (2 * penalty)
+        return value, trial.slopes[0] + new @ trial.slopes[1:]
 
     start = problem.current
     squeeze = _squeezer(problem, start.slopes[1:][estimate(start) != 0], penalty)

@@ -7,11 +7,10 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit._engines.base.sample import Point, Sample
-from socpkit.problems._checked import Model
 from socpkit.solvers._shared.curvature import joint_softness, own_curvature
-from socpkit.solvers._shared.projection import misses, project
-from socpkit.solvers._shared.worth import worth
+from socpkit.solvers._shared.projection import descend, misses
+from socpkit.solvers._shared.worth import excess, levels, rms, worth
+from socpkit.solvers._task.task import Paths, Task
 
 _ROUNDING = 2e-9  # of a difference quotient, as a share of the control; it grows as a cost's offset to the power 2/3
 _LEAST_SIZE = 1e-3  # of its scale, for a control that tends to zero
@@ -20,10 +19,24 @@ _NOISY = 3.0  # the same, for a control that sets the noise
 _STEEPEST = 30  # the highest power of a singularity
 _SMALL = 1e-4  # a share at which even a stiff penalty shows only its slope
 _IMMOVABLE = 1e-9
+_ASIDE = 0.01  # of a size: near enough to a path that the model is defined there
+GLIMPSE = 4  # paths that stand for all, where only the rough size of things is wanted
 
 
-def rms(values: Array, axis: int | None = 0) -> Array:
-    return np.sqrt(np.mean(np.square(values), axis=axis))
+class Point(NamedTuple):
+    """A schedule, with what the sampled problem says of it."""
+
+    control: Array  # (steps, m)
+    values: Array  # (1 + k,): the cost, then the constraints
+    gradients: Array  # (1 + k, steps, m)
+
+    @classmethod
+    def at(cls, task: Task, control: Array) -> "Point":
+        return cls(control.clip(*task.control_bounds), *task.gradients(control))
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.abs(self.values).max() < 1e150 and np.abs(self.gradients).max() < 1e150)
 
 
 class Optimality(NamedTuple):
@@ -38,7 +51,8 @@ class Optimality(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Metric:
-    sample: Sample
+    task: Task
+    dt: float
     size: Array  # (m,): the typical size of each control
     own_curvature: Array  # (steps, m): of the running terms in the control alone; 0 where it enters linearly
     growth: Array  # (steps, m): the slope of that curvature's logarithm, which is steep next to a singularity
@@ -46,26 +60,23 @@ class Metric:
     force: Array  # (steps, m): the size of the terms that cancel in the Lagrangian's gradient, per unit of time
     least_force: Array  # (m,): stands in where all those terms vanish at the optimum
     levels: Array  # (k,): the typical size of each constraint
-
-    @property
-    def noisy(self) -> Array:
-        """`(m,)`: which controls the diffusion depends on."""
-        model = self.sample.model
-        return np.any(model.diffusion.dependence()[:, model.n :] & (not model.noiseless), axis=0)
+    noisy: Array  # (m,): which controls the diffusion depends on
 
     @classmethod
-    def at(cls, sample: Sample, point: Point, multiplier: Array) -> "Metric":
+    def at(cls, task: Task, point: Point, multiplier: Array) -> "Metric":
         """From this point alone: what was measured at a poor start would flatter every later one."""
-        model, clock, witness = sample.model, sample.clock, point.glimpse.witness
-        weights, own, scale = np.concatenate([[1.0], multiplier]), rms(point.control), model.control_scale
+        few, (dt, horizon) = task.simulate(point.control, first=GLIMPSE), task.times[[1, -1]]
+        weights, own, scale = np.concatenate([[1.0], multiplier]), rms(point.control), task.sizes[1]
         size = np.where(own > 0, np.maximum(own, _LEAST_SIZE * scale), scale)
-        force = np.tensordot(np.abs(weights), np.abs(point.gradients), axes=1) / clock.dt
-        stake = np.abs(weights) @ worth(sample, point.glimpse, _SMALL, controls=False) / _SMALL
-        least = _FLAT * stake * size / (clock.horizon * np.maximum(size, scale) ** 2)
-        curvature, growth = own_curvature(sample, witness, weights, size)
-        softness = joint_softness(sample, witness, weights, size)
-        levels = output_levels(model, witness.T, point.values)[1:]
-        return cls(sample, size, curvature, growth, softness, force, least, levels)
+        force = np.tensordot(np.abs(weights), np.abs(point.gradients), axes=1) / dt
+        stake = np.abs(weights) @ worth(task, few, _SMALL, controls=False) / _SMALL
+        least = _FLAT * stake * size / (horizon * np.maximum(size, scale) ** 2)
+        (curvature, growth), softness = (
+            own_curvature(task, few, weights, size),
+            joint_softness(task, few, weights, size),
+        )
+        typical = levels(task, few, point.values)[1:]
+        return cls(task, dt, size, curvature, growth, softness, force, least, typical, _sets_noise(task, few))
 
     def curvature(self, trust: float = 1.0) -> Array:
         """`(steps, m)`. Where the true one is small, enough that a Newton step moves `trust` typical sizes."""
@@ -86,11 +97,11 @@ class Metric:
 
     def steep_growth(self, point: Point, curvature: Array) -> Array:
         """`growth` where it matters, else 0: where it sets the curvature in use, or points at zero or a bound."""
-        bounds, u = self.sample.model.controls, point.control
+        (lower, upper), u = self.task.control_bounds, point.control
         ends = np.where(
             self.growth > 0,
-            np.where(u < 0, np.minimum(bounds.upper, 0), bounds.upper),
-            np.where(u > 0, np.maximum(bounds.lower, 0), bounds.lower),
+            np.where(u < 0, np.minimum(upper, 0), upper),
+            np.where(u > 0, np.maximum(lower, 0), lower),
         )
         singular = np.abs((ends - u) * self.growth) < _STEEPEST
         matters = (singular | (curvature <= 2 * self.own_curvature)) & (np.abs(self.growth) * self.size > 1 / _STEEPEST)
@@ -98,7 +109,7 @@ class Metric:
 
     def energy(self, curvature: Array) -> float:
         """The cost of moving every entry by its length."""
-        return float(self.sample.clock.dt * (curvature * self.lengths**2).sum())
+        return float(self.dt * (curvature * self.lengths**2).sum())
 
     def reach(self, point: Point) -> Array:
         """How far a typical change of the control moves each constraint, `(k,)`: 0 if it cannot."""
@@ -114,15 +125,11 @@ class Metric:
 
         Gives the step `(steps, m)`, the multipliers `(k,)`, and whether those constraints can be met.
         """
-        model, weight = self.sample.model, np.sqrt(curvature * self.sample.clock.dt)
-        gradients = (point.gradients / weight).reshape(len(point.values), -1)
-        box = tuple(
-            ((bound - point.control) * weight).ravel() for bound in (model.controls.lower, model.controls.upper)
-        )
-        movable, values = self.reach(point) > 0, point.values[1:]
-        give = np.where(movable, 0, 1e-7 * self.levels)
-        lower, upper = model.constraints.lower - values - give, model.constraints.upper - values + give
-        result = project(-gradients[0], (box[0], box[1]), gradients[1:] * movable[:, None], lower, upper)
+        weight = np.sqrt(curvature * self.dt)
+        slopes = (point.gradients / weight).reshape(len(point.values), -1)
+        low, high = (((end - point.control) * weight).ravel() for end in self.task.control_bounds)
+        gaps = [end - point.values[1:] for end in self.task.constraint_bounds]
+        result = descend(slopes, (low, high), gaps, self.reach(point) > 0, self.levels)
         return result.point.reshape(weight.shape) / weight, result.multiplier, result.consistent
 
     def optimality(self, point: Point, excused: float = 0.01) -> Optimality:
@@ -130,30 +137,32 @@ class Metric:
 
         At most the share `excused` of an entry is put down to rounding.
         """
-        bounds, values = self.sample.model.constraints, point.values[1:]
         curvature = self.curvature() * self.softness
         step, multiplier, consistent = self.projected_step(point, curvature)
         # A large constant in the cost leaves rounding in its differences, which no step can remove.
-        offset = abs(point.values[0]) / (self.sample.clock.horizon * curvature * self.lengths**2)
+        offset = abs(point.values[0]) / (self.task.times[-1] * curvature * self.lengths**2)
         step = np.maximum(np.abs(step) - np.minimum(_ROUNDING * offset ** (2 / 3), excused) * self.lengths, 0)
         # Next to a singularity the step is tiny beside the control, but not beside what is at stake there.
-        steep = np.sqrt(self.sample.clock.dt * (curvature * step**2).sum() / self.energy(curvature))
+        steep = np.sqrt(self.dt * (curvature * step**2).sum() / self.energy(curvature))
         scale = self.constraint_scale(point)
-        gaps = misses(values, multiplier, bounds.lower, bounds.upper) * (multiplier != 0)
+        gaps = misses(point.values[1:], multiplier, *self.task.constraint_bounds) * (multiplier != 0)
         residuals = {
             "stationarity": float(max(rms(step / self.size).max(), steep)),
-            "feasibility": float(np.abs(bounds.excess(values) / scale).max(initial=0)),
+            "feasibility": float(np.abs(excess(self.task, point.values) / scale).max(initial=0)),
             "complementarity": float(np.abs(gaps / scale).max(initial=0)),
         }
         return Optimality(multiplier if consistent else 0 * multiplier, residuals, consistent)
 
 
-def output_levels(model: Model, x: Array, values: Array) -> Array:
-    """Typical sizes `(1 + k,)` of the cost and constraints: value, bound, and swing over the points `(n + m, rows)`."""
-    horizon, levels = model.settings.horizon, np.abs(values) + np.abs(np.r_[0, model.constraints.clip(values[1:])])
-    x = x[:, :: 1 + x.shape[1] // 16]
-    x = np.hstack([x, model.domain.clip(x + 0.1 * model.domain.scale)])
-    for weight, outputs in ((horizon, model.running), (1.0, model.terminal)):
-        sizes = np.abs(outputs(horizon / 2, x))
-        levels = levels + weight * np.where(np.isfinite(sizes), sizes, 0).mean(axis=1)
-    return np.where(levels > 0, levels, 1.0)
+def _sets_noise(task: Task, paths: Paths) -> Array:
+    """`(m,)`: the controls whose move changes the diffusion, a little off the first path."""
+    (state_size, size), upper, steps = task.sizes, task.control_bounds[1], len(paths.controls)
+    found = np.zeros(len(size), dtype=bool)
+    for step in {steps // 3, steps - 1}:
+        u = paths.controls[step, 0]
+        moved = u + np.vstack([0 * size, np.diag(np.where(u < upper, _ASIDE, -_ASIDE) * size)])
+        sigma = task.term(
+            "diffusion", step, np.tile(paths.states[step, 0] + _ASIDE * state_size, (len(moved), 1)), moved
+        )
+        found |= (np.abs(sigma[1:] - sigma[0]) > _IMMOVABLE * np.abs(sigma[0])).reshape(len(size), -1).any(axis=1)
+    return found

@@ -85,3 +85,12 @@ def project(target: Array, box: tuple[Array, Array], rows: Array, lower: Array, 
             break
         multiplier = proposal
     return Projection(x, multiplier / norms, possible and bool(miss <= 1e-5 * size))
+
+
+def descend(slopes: Array, box: tuple[Array, Array], gaps: list[Array], movable: Array, levels: Array) -> Projection:
+    """The step against the cost's slope, `slopes[0]`, that keeps to the box and to the linearised constraints.
+
+    `gaps` holds their distances to the lower and upper bounds. One that is not `movable` may miss by rounding.
+    """
+    give = np.where(movable, 0, 1e-7 * levels)
+    return project(-slopes[0], box, slopes[1:] * movable[:, None], gaps[0] - give, gaps[1] + give)

@@ -1,54 +1,67 @@
-"""The yardstick of gains and gaps: how much a small error in the answer would change the cost and the constraints."""
+"""Yardsticks of the cost and the constraints: their typical sizes, and what a small error in the answer is worth."""
 
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit._engines.base.sample import Paths, Sample
+from socpkit.solvers._task.task import Paths, Task
 
 _ROUNDING = 2e-15  # of a total: a few units in the last place, from its sum over the steps
 _STAKE_PATHS, _STAKE_SHARE = 32, 0.1  # a rough size needs few paths, and a share that stands out from rounding
 
 
+def rms(values: Array, axis: int | tuple[int, ...] | None = 0) -> Array:
+    return np.sqrt(np.mean(np.square(values), axis=axis))
+
+
+def excess(task: Task, values: Array) -> Array:
+    """How far the constraints in `values` `(..., 1 + k)` lie above their upper bounds, or below their lower ones."""
+    return values[..., 1:] - values[..., 1:].clip(*task.constraint_bounds)
+
+
+def levels(task: Task, paths: Paths, values: Array) -> Array:
+    """Typical sizes `(1 + k,)` of the cost and the constraints: value, bound, and swing along the first path."""
+    stride, middle = 1 + len(paths.controls) // 16, len(paths.controls) // 2
+    visited = paths.states[:-1:stride, 0], paths.controls[::stride, 0]
+    y, u = (np.vstack([part, part + 0.1 * size]) for part, size in zip(visited, task.sizes, strict=True))
+    total = np.abs(values) + np.abs(np.r_[0, values[1:].clip(*task.constraint_bounds)])
+    for name, weight in (("running", task.times[-1]), ("terminal", 1.0)):
+        total = total + weight * np.nan_to_num(np.abs(task.term(name, middle, y, u)), posinf=0).mean(axis=0)
+    return np.where(total > 0, total, 1.0)
+
+
 def worth(
-    sample: Sample, paths: Paths, share: float, states: bool = True, controls: bool = True, lag: bool = False
+    task: Task, paths: Paths, share: float, states: bool = True, controls: bool = True, lag: bool = False
 ) -> Array:
     """`(1 + k,)`: what it is worth that the controls, and the distances that the states travel, are off by `share`.
 
     It is read off the paths alone, so no guessed scale, no choice of units and no constant in the cost affects it.
     With `lag` the controls are also off by one step in time, as those of a first-order method may be.
     """
-    model, n = sample.model, sample.model.n
-    x = paths.points
+    x, n, size = paths.points, paths.states.shape[2], np.abs(paths.totals).mean(axis=0)
     moves = np.zeros((2, *x.shape))
-    moves[0, :n], moves[1, n:] = (
-        states * np.maximum.accumulate(np.abs(x[:n] - x[:n, :1]), axis=1),
-        controls * np.abs(x[n:]),
-    )
-    moves[1, n:, :-1] += lag * np.abs(np.diff(x[n:], axis=1)) / share
-    moved = np.concatenate([x, *(x + side * move for side in (share, -share) for move in moves)], axis=2)
-    moved = model.domain.clip(moved.reshape(len(x), -1)).reshape(moved.shape)
+    moves[0, ..., :n] = states * np.maximum.accumulate(np.abs(paths.states - paths.states[:1]))
+    moves[1, ..., n:] = controls * np.abs(x[..., n:])
+    moves[1, :-1, :, n:] += lag * np.abs(np.diff(x[..., n:], axis=0)) / share
+    moved = np.hstack([x, *(x + side * move for side in (share, -share) for move in moves)])
+    y, u = moved[..., :n], moved[..., n:]
     try:
-        running = _change(model.running.along(sample.readings, moved)).mean(axis=1) * sample.clock.horizon
-        terminal = _change(model.terminal.along(sample.readings[-1:], moved[:, -1:]))[:, 0]
+        running = _change(task.term("running", np.arange(len(x)), y, u)) * task.times[-1]
+        terminal = _change(task.term("terminal", len(x) - 1, y[-1], u[-1])[None])
     except Exception:  # a model may refuse states beyond those that it visits
-        return (share + _ROUNDING) * np.abs(paths.totals).mean(axis=1)
-    return running + terminal + _ROUNDING * np.abs(paths.totals).mean(axis=1)
+        return (share + _ROUNDING) * size
+    return running + terminal + _ROUNDING * size
 
 
-def stake(sample: Sample, paths: Paths, weights: Array) -> float:
+def stake(task: Task, paths: Paths, multiplier: Array) -> float:
     """The size of the cost; or what the control can change of the Lagrangian, if a constant makes up the rest."""
-    few, size = paths.first(_STAKE_PATHS), float(np.abs(paths.totals[0]).mean())
-    changeable = float(np.abs(weights) @ worth(sample, few, _STAKE_SHARE)) / _STAKE_SHARE
-    return (
-        min(size, changeable)
-        if min(size, changeable) > 100 * _ROUNDING * size / _STAKE_SHARE
-        else max(size, changeable)
-    )
+    size, each = float(np.abs(paths.totals[:, 0]).mean()), worth(task, paths.first(_STAKE_PATHS), _STAKE_SHARE)
+    less, more = sorted([size, float(np.abs(np.r_[1.0, multiplier]) @ each) / _STAKE_SHARE])
+    return less if less > 100 * _ROUNDING * size / _STAKE_SHARE else more
 
 
 def _change(values: Array) -> Array:
-    """The mean change `(1 + k, times)` on the gentler side, since the other may hold a singularity or a bound."""
-    values = values.reshape(*values.shape[:2], 5, -1)
-    changes = np.abs(values[:, :, 1:] - values[:, :, :1]).reshape(*values.shape[:2], 2, 2, -1)
-    least = np.where(changes > 0, changes, np.inf).min(axis=2)
-    return np.where(least < np.inf, least, 0).sum(axis=2).mean(axis=2)
+    """The mean change `(1 + k,)` on the gentler side, since the other may hold a singularity or a bound."""
+    values = values.reshape(len(values), 5, -1, values.shape[-1])
+    changes = np.abs(values[:, 1:] - values[:, :1]).reshape(len(values), 2, 2, *values.shape[2:])
+    least = np.where(changes > 0, changes, np.inf).min(axis=1)
+    return np.where(least < np.inf, least, 0).sum(axis=1).mean(axis=(0, 1))

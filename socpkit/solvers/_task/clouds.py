@@ -1,42 +1,46 @@
 """The states at which a sweep looks for the best control: those that paths visit, and a margin around them."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
+from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
-from socpkit._engines.base.noise import Stream, generator
-from socpkit._engines.base.sample import Paths, Sample
+from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.sample import Sample
 from socpkit.regressors._base import varies
-from socpkit.solvers._shared.metric import rms
 
 _FEWEST_NODES = 1024
 
 
-def clouds(sample: Sample, paths: Paths, states: Array) -> Iterator[tuple[int, Array]]:
-    """The states of each step, last first, spread out so that a fit has a slope even where the paths coincide."""
-    model = sample.model
-    count = max(states.shape[-1], _FEWEST_NODES, 30 * model.n)
-    draws = generator(sample.noise.seed, Stream.EXPLORE).standard_normal((model.n, (count + 1) // 2)).clip(-3, 3)
-    draws = np.hstack([draws, -draws])[:, :count]
-    spreads, means = states.std(axis=2), states.mean(axis=2)
-    travel = np.hypot(rms(spreads), means.std(axis=0))
-    least = 0.25 * np.where(travel > 1e-6 * model.state_scale, travel, model.state_scale)
-    if not model.noiseless and not varies(states[-1].T).any():  # the noise waits only for a control
-        least = np.maximum(least, 0.25 * model.state_scale)
-    states = _without_strays(states)
-    # A state that keeps its sign may have to, so it is spread by factors.
-    signed = ((states.min(axis=(0, 2)) > 0) | (states.max(axis=(0, 2)) < 0))[:, None]
-    for step in reversed(range(sample.clock.steps)):
-        y = states[step][:, np.arange(count) % states.shape[-1]]
-        width = np.sqrt(np.maximum(least**2 - spreads[step] ** 2, (0.1 * spreads[step]) ** 2))[:, None]
-        factor = np.minimum(width / np.abs(means[step, :, None]), 0.25)
-        logs = np.log(np.where(signed, np.abs(y), 1)) + factor * draws
+class Clouds:
+    """Gives each step's states, spread out so that a fit has a slope even where the paths coincide."""
+
+    def __init__(self, sample: Sample, paths: Paths) -> None:
+        self._sample, self._paths, n, states = sample, paths, sample.model.n, paths.states.swapaxes(1, 2)
+        count, scale = max(states.shape[-1], _FEWEST_NODES, 30 * n), sample.scale[:n]
+        draws = generator(sample.sampling.seed, Stream.EXPLORE).standard_normal((n, (count + 1) // 2)).clip(-3, 3)
+        self._draws = np.hstack([draws, -draws])[:, :count]
+        spreads, self._means = states.std(axis=2), states.mean(axis=2)
+        travel = np.sqrt(np.mean(spreads**2, axis=0) + self._means.var(axis=0))
+        least = 0.25 * np.where(travel > 1e-6 * scale, travel, scale)
+        if not sample.noiseless and not varies(states[-1].T).any():  # the noise waits only for a control
+            least = np.maximum(least, 0.25 * scale)
+        self._widths = np.sqrt(np.maximum(least**2 - spreads**2, (0.1 * spreads) ** 2))
+        self._states = _without_strays(states)
+        # A state that keeps its sign may have to, so it is spread by factors.
+        self._signed = ((self._states.min(axis=(0, 2)) > 0) | (self._states.max(axis=(0, 2)) < 0))[:, None]
+
+    def __call__(self, index: int) -> tuple[Array, Array]:
+        model, signed, draws, width = self._sample.model, self._signed, self._draws, self._widths[index, :, None]
+        y = self._states[index][:, np.arange(draws.shape[1]) % self._states.shape[-1]]
+        logs = (
+            np.log(np.where(signed, np.abs(y), 1))
+            + np.minimum(width / np.abs(self._means[index, :, None]), 0.25) * draws
+        )
         cloud = np.where(signed, np.sign(y) * np.exp(_longer_tails(logs)), _longer_tails(y + width * draws))
-        x, t = model.point(cloud.T, paths.controls[step, :, :1].T), sample.readings[step]
-        defined = np.isfinite(model.running(t, x).sum(axis=0) + model.drift.method(t, x).sum(axis=0))
-        defined &= np.isfinite(model.diffusion.method(t, x).reshape(model.diffusion.outputs, -1).sum(axis=0))
-        yield step, np.where(defined, cloud, y)
+        x, t = model.point(cloud.T, self._paths.controls[index, :1]), self._sample.readings[index]
+        sigma = model.diffusion(t, x)
+        defined = model.defined(t, x) & np.isfinite(sigma.reshape(-1, sigma.shape[-1]).sum(axis=0))
+        return np.where(defined, cloud, y).T, np.resize(self._paths.increments[index], (y.shape[1], model.d))
 
 
 def _without_strays(states: Array) -> Array:

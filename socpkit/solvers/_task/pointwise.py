@@ -4,12 +4,13 @@ These are thousands of tiny separate problems. scipy has no vectorised optimiser
 projected Newton method whose line search needs slopes only.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._task.hamiltonian import Hamiltonian
+from socpkit.problems._settings import Bounds
 
 _ITERATIONS = 24
 _TOLERANCE = 1e-3  # of the last step, which is still taken
@@ -19,51 +20,51 @@ _SAMPLED = 8
 _TINY = 1e-300
 
 
-class Minimum(NamedTuple):
-    controls: Array  # (m, rows)
-    slopes: Array  # (n + m, rows); not finite where the model is undefined
-    hessian: Array  # (m, m, rows or 1)
-
-    def regret(self, controls: Array, rows: slice) -> Array:
-        """How much higher the Hamiltonian is at other `controls`, by its quadratic model, for some of the rows."""
-        gap = controls - self.controls[:, rows]
-        bend = np.abs((gap * _times(_take(self.hessian, rows), gap)).sum(axis=0))
-        return np.maximum((self.slopes[-len(gap) :, rows] * gap).sum(axis=0) + bend / 2, 0)
+Slopes: TypeAlias = Callable[[Array, Array | slice], Array]
+"""From controls `(m, rows)` and the indices of their states, to the derivatives `(n + m, rows)`."""
 
 
-def minimise(hamiltonian: Hamiltonian, start: Array, hessian: Array | None = None) -> Minimum:
-    """From the controls `start` `(m, rows)`. A `hessian` of a similar problem saves finding one."""
-    model, everywhere = hamiltonian.sample.model, slice(None)
-    lower, upper, m = model.controls.lower[:, None], model.controls.upper[:, None], model.m
-    u, slopes = start.copy(), hamiltonian.slopes(start, everywhere)
-    if len(lost := np.flatnonzero(~np.isfinite(slopes).all(axis=0))):
-        u[:, lost] = hamiltonian.anchor[:, lost]
-        slopes[:, lost] = hamiltonian.slopes(u[:, lost], lost)
+def minimise(
+    slopes_at: Slopes, bounds: Bounds, scale: Array, start: Array, fallback: Array | None, hessian: Array | None
+) -> tuple[Array, Array, Array]:
+    """The best controls `(m, rows)`, the slopes there, and the Hessians `(m, m, rows or 1)`.
+
+    `fallback` replaces a `start` at which the model is undefined. A `hessian` of a similar problem saves finding one.
+    """
+    lower, upper, m = bounds.lower[:, None], bounds.upper[:, None], len(bounds)
+    u, slopes = start.copy(), slopes_at(start, slice(None))
+    if fallback is not None and len(lost := np.flatnonzero(~np.isfinite(slopes).all(axis=0))):
+        u[:, lost] = fallback[:, lost]
+        slopes[:, lost] = slopes_at(u[:, lost], lost)
     rows = np.flatnonzero(np.isfinite(slopes).all(axis=0))
     if not len(rows):
-        return Minimum(u, slopes, np.zeros((m, m, 1)))
-    size = np.maximum(np.abs(u[:, rows]).mean(axis=1), 0.01 * model.control_scale)[:, None]
-    hessian = _first_hessian(hamiltonian, u, slopes[-m:], rows, size) if hessian is None else hessian.copy()
+        return u, slopes, np.zeros((m, m, 1))
+    size = np.maximum(np.abs(u[:, rows]).mean(axis=1), 0.01 * scale)[:, None]
+
+    def hessians(rows: Array) -> Array:
+        return _hessians(slopes_at, bounds, u[:, rows], slopes[-m:, rows], rows, size)
+
+    hessian = _first_hessian(hessians, rows, u.shape[1]) if hessian is None else hessian.copy()
     stretch = np.ones(u.shape[1])
 
     def newton(rows: Array) -> Array:
         assert hessian is not None
         here, slope = u[:, rows], slopes[-m:, rows]
         free = ~(((here <= lower) & (slope > 0)) | ((here >= upper) & (slope < 0)))
-        radius = np.maximum(np.abs(here), np.maximum(size, model.control_scale[:, None]))
+        radius = np.maximum(np.abs(here), np.maximum(size, scale[:, None]))
         return _newton_step(_take(hessian, rows), slope / stretch[rows], free, radius)
 
     step = newton(rows)
     for iteration in range(1, _ITERATIONS + 1):
         trial = np.clip(u[:, rows] + step, lower, upper)
-        tried, move = hamiltonian.slopes(trial, rows), trial - u[:, rows]
+        tried, move = slopes_at(trial, rows), trial - u[:, rows]
         before, after = (slopes[-m:, rows] * move).sum(axis=0), (tried[-m:] * move).sum(axis=0)
         good = np.isfinite(tried).all(axis=0) & (after <= -before / 2) & (before <= 0)
         moved = rows[good]
         u[:, moved], slopes[:, moved] = trial[:, good], tried[:, good]
         if iteration % _REFRESH == 0 and m <= _MOST_SEPARATE and len(moved):
             hessian = hessian if hessian.shape[-1] > 1 else np.repeat(hessian, u.shape[1], axis=2)
-            hessian[..., moved], stretch[moved] = _hessians(hamiltonian, u, slopes[-m:], moved, size), 1
+            hessian[..., moved], stretch[moved] = hessians(moved), 1
         else:
             modelled = stretch[rows] * (move * _times(_take(hessian, rows), move)).sum(axis=0)
             stretch[moved] *= np.where(modelled > 0, ((after - before) / modelled).clip(0.1, 10), 1)[good]
@@ -75,7 +76,7 @@ def minimise(hamiltonian: Hamiltonian, start: Array, hessian: Array | None = Non
         rows, step = rows[going], step[:, going]
         if not len(rows):
             break
-    return Minimum(u, slopes, hessian * (stretch if hessian.shape[-1] > 1 else np.median(stretch)))
+    return u, slopes, hessian * (stretch if hessian.shape[-1] > 1 else np.median(stretch))
 
 
 def _take(hessian: Array, rows: Array | slice) -> Array:
@@ -86,25 +87,25 @@ def _times(hessian: Array, vectors: Array) -> Array:
     return hessian[..., 0] @ vectors if hessian.shape[-1] == 1 else (hessian * vectors).sum(axis=1)
 
 
-def _first_hessian(hamiltonian: Hamiltonian, u: Array, slope: Array, rows: Array, size: Array) -> Array:
+def _first_hessian(hessians: Callable[[Array], Array], rows: Array, count: int) -> Array:
     """One for all the states if a few of them agree on it, and else one for each."""
-    few = _hessians(hamiltonian, u, slope, rows[:: -(-len(rows) // _SAMPLED)], size)
+    few = hessians(rows[:: -(-len(rows) // _SAMPLED)])
     shared = few.mean(axis=2, keepdims=True)
     root = np.sqrt(np.abs(shared[..., 0].diagonal()))
-    if len(u) > _MOST_SEPARATE or (np.abs(few - shared) <= 0.1 * np.outer(root, root)[..., None]).all():
+    if len(few) > _MOST_SEPARATE or (np.abs(few - shared) <= 0.1 * np.outer(root, root)[..., None]).all():
         return shared
-    hessian = np.repeat(shared, u.shape[1], axis=2)
-    hessian[..., rows] = _hessians(hamiltonian, u, slope, rows, size)
+    hessian = np.repeat(shared, count, axis=2)
+    hessian[..., rows] = hessians(rows)
     return hessian
 
 
-def _hessians(hamiltonian: Hamiltonian, u: Array, slope: Array, rows: Array, size: Array) -> Array:
+def _hessians(slopes_at: Slopes, bounds: Bounds, here: Array, slope: Array, rows: Array, size: Array) -> Array:
     """`(m, m, rows)`, by differences of the slope towards the inside of the box."""
-    bounds, m, here = hamiltonian.sample.model.controls, len(u), u[:, rows]
+    m = len(here)
     width = np.minimum(1e-3 * (np.abs(here) + 0.1 * size), (bounds.upper - bounds.lower)[:, None] / 2)
     width = np.where(here + width > bounds.upper[:, None], -width, width)
     moved = (here[:, None] + np.eye(m)[..., None] * width).reshape(m, -1)
-    change = hamiltonian.slopes(moved, np.tile(rows, m))[-m:].reshape(m, m, -1) - slope[:, None, rows]
+    change = slopes_at(moved, np.tile(rows, m))[-m:].reshape(m, m, -1) - slope[:, None]
     hessian = change / width
     hessian[~np.isfinite(hessian)] = 0
     return (hessian + hessian.swapaxes(0, 1)) / 2

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from socpkit._controls.rules import Schedule
-from socpkit._engines.base.sample import Paths, Sample
-from socpkit._engines.steps import MISREAD, READINGS, Data, fastest_rate
+from socpkit._engines import fastest_rate
+from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.sample import Sample
+from socpkit._engines.steps import MISREAD, READINGS, Data
 from socpkit._results.solution import Status
 from socpkit.solvers._task.task import Iterate
 from socpkit.solvers._verdict.replay import COARSE, Replay
@@ -22,10 +24,11 @@ _MOST_PARTS = 4  # into which steps are split at once: an answer on far too few 
 
 def rate_in_steps(sample: Sample, answer: Iterate, paths: Paths | None = None) -> float:
     """The drift's fastest rate along a path of the answer, times the step."""
-    paths = paths or sample.thinned(2).paths(answer.control)
+    points = (paths or sample.thinned(2).paths(answer.control)).points
     steps = np.unique(np.linspace(0, sample.clock.steps, 5).astype(int))
-    model = sample.model.rescaled(np.fmax(sample.model.domain.scale[:, 0], np.abs(paths.points).max(axis=(1, 2))))
-    return sample.clock.dt * max(fastest_rate(model, sample.readings[at], paths.point(at)[:, :1]) for at in steps)
+    sizes = np.fmax(sample.scale, np.abs(points).max(axis=(0, 1)))
+    rates = (fastest_rate(sample.model, sample.readings[at], points[at, :1].T, sizes) for at in steps)
+    return sample.clock.dt * max(rates)
 
 
 def gross_gap(sample: Sample, answer: Iterate) -> str:

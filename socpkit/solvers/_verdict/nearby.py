@@ -11,7 +11,7 @@ from socpkit._core.types import Array
 from socpkit._engines.base.sample import Sample
 from socpkit.solvers._shared.projection import misses, project
 from socpkit.solvers._shared.worth import worth
-from socpkit.solvers._task.task import Iterate
+from socpkit.solvers._task.task import Iterate, Task
 from socpkit.solvers._verdict.neighbours import AroundPolicy, AroundSchedule, Neighbours
 
 _SHARES = np.array([0.001, 0.01, 0.1, 0.3, 1.0])  # of its own size, by which a trial moves the control
@@ -56,11 +56,11 @@ class _Search:
     def __init__(self, near: Neighbours, answer: Iterate, share: float) -> None:
         self._near, self._answer, self._sample, self._bounds = near, answer, near.sample, near.sample.model.constraints
         self._weights, values = np.r_[1.0, answer.multiplier], answer.values[1:]
-        yardstick = worth(self._sample, near.glimpse, share, lag=self._sample.scheme.order == 1)
+        yardstick = worth(Task(self._sample), near.glimpse, share, lag=self._sample.scheme.order == 1)
         self._least_gain = np.abs(self._weights) @ yardstick
         self._leeway = yardstick[1:] + _NEGLIGIBLE * (np.abs(values) + np.abs(near.slopes[1:]).sum(axis=1))
         # A policy is meant for other paths too, so what the sample cannot resolve is neither a gain nor a miss.
-        self._totals = self._sample.paths(answer.control).totals if isinstance(answer.control, Feedback) else None
+        self._totals = self._sample.paths(answer.control).totals.T if isinstance(answer.control, Feedback) else None
         if self._totals is not None:
             self._leeway += self._totals[1:].std(axis=1) / np.sqrt(self._totals.shape[1]) / 2
         self.feasible = self._meets(answer.values)
@@ -158,5 +158,5 @@ class _Search:
         """Its cost and constraints, and the standard error of its gain."""
         if self._totals is None:
             return self._sample.means(control), 0.0
-        changes = self._sample.paths(control).totals - self._totals
+        changes = self._sample.paths(control).totals.T - self._totals
         return self._answer.values + changes.mean(axis=1), float(standard_error(self._sample, self._weights @ changes))

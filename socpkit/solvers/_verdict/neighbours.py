@@ -7,11 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from socpkit._controls.rules import Control, Feedback, Schedule
-from socpkit._core.types import Array, Rule, StateFunction
-from socpkit._engines.base.noise import Stream, generator
-from socpkit._engines.base.sample import Paths, Sample
-from socpkit.regressors._functions import Affine, Frame, Trended, mix
-from socpkit.solvers._shared.metric import rms
+from socpkit._core.seeds import Stream, generator
+from socpkit._core.types import Array, Rule
+from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.sample import Sample
+from socpkit.regressors import combine
+from socpkit.solvers._shared.feasible import sign_patterns
+from socpkit.solvers._shared.metric import GLIMPSE, Point
+from socpkit.solvers._shared.worth import rms
 
 _DIRECTIONS = 8  # in which curvature is measured; the trials that this takes grow as its square
 _SHAPES = 3  # in time, for each control: level, tilted and arched
@@ -24,18 +27,12 @@ _TINY = 10.0 ** np.arange(-14, -3)  # times the scale, below what the other tria
 _MOST_APART = 4  # controls that leap one at a time
 
 
-def sign_patterns(m: int) -> Array:
-    """All controls up, all down, and every other one up."""
-    patterns = np.array([np.ones(m), (-1.0) ** np.arange(m)])[: min(m, 2)]
-    return np.vstack([patterns, -patterns])
-
-
 class Neighbours(abc.ABC):
     screen_paths: int  # enough to rank trials, which all the paths then confirm
 
     def __init__(self, sample: Sample, glimpse: Paths) -> None:
         self.sample, self.glimpse, self.few = sample, glimpse, sample.thinned(self.screen_paths)
-        own, scale = rms(rms(glimpse.controls, axis=2)), sample.model.control_scale
+        own, scale = rms(glimpse.controls, axis=(0, 1)), sample.control_scale
         self._sized = own > _ZERO * scale
         self._size = np.exp2(np.round(np.log2(np.where(self._sized, own, scale))))  # so that dividing by it is exact
 
@@ -70,7 +67,7 @@ class Neighbours(abc.ABC):
 
     def relative(self, xs: Array) -> Array:
         """About how far each trial moves the controls, as a share of their scales."""
-        return np.abs(xs).max(axis=1) * (self._size / self.sample.model.control_scale).max()
+        return np.abs(xs).max(axis=1) * (self._size / self.sample.control_scale).max()
 
     @functools.cached_property
     def expansion(self) -> tuple[Array, Array]:
@@ -102,8 +99,8 @@ class AroundSchedule(Neighbours):
     screen_paths = 32
 
     def __init__(self, sample: Sample, schedule: Schedule) -> None:
-        self._point = sample.point(schedule.values)
-        super().__init__(sample, self._point.glimpse)
+        self._point = Point(schedule.values, *sample.gradients(schedule))
+        super().__init__(sample, sample.paths(schedule, first=GLIMPSE))
         self._own = np.abs(schedule.values) + _LEAST_ENTRY * self._size
         self._unit = np.broadcast_to(self._size, self._own.shape)
 
@@ -151,7 +148,7 @@ class AroundSchedule(Neighbours):
             *(inward * one for one in apart),
         ):
             if way.any():
-                yield _FAR[:, None] * (way * model.control_scale / self._unit).ravel()
+                yield _FAR[:, None] * (way * self.sample.control_scale / self._unit).ravel()
 
 
 class AroundPolicy(Neighbours):
@@ -178,14 +175,9 @@ class AroundPolicy(Neighbours):
 
     def control(self, x: Array) -> Control:
         shifts, gains = np.split(np.tensordot(x, self._ways, axes=1), 2, axis=1)
-        functions = map(self._adjusted, self._policy.functions, shifts, gains)
+        parts = zip(self._policy.functions, gains, shifts, strict=True)
+        functions = (combine((function, np.diag(1 + gain)), constant=shift) for function, gain, shift in parts)
         return Feedback(self.sample.clock, tuple(functions), self._policy.bounds)
-
-    def _adjusted(self, function: StateFunction, shift: Array, gain: Array) -> StateFunction:
-        """Made of the estimators' own parts, so that it can be saved as they can."""
-        flat, everywhere = np.zeros(self.sample.model.n), np.full(self.sample.model.n, np.inf)
-        constant = Affine(Frame(flat, flat), np.vstack([shift, np.outer(flat, shift)]))
-        return Trended(constant, mix(function, np.diag(1 + gain)), -everywhere, everywhere)
 
     def screened(self, xs: Array) -> Array:
         def rule_of(some: Array, paths: int) -> Rule:

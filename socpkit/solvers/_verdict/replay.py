@@ -7,13 +7,15 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from socpkit._controls.rules import Clock, Control, Schedule
+from socpkit._controls.clock import Clock
+from socpkit._controls.rules import Control, Schedule
+from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
-from socpkit._engines.base.noise import Stream, generator
-from socpkit._engines.base.sample import Draw, Paths, Sample, tiled
+from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.sample import Draw, Sample, tiled
 from socpkit._engines.steps import Data
 from socpkit.solvers._shared.worth import worth
-from socpkit.solvers._task.task import Iterate
+from socpkit.solvers._task.task import Iterate, Task
 from socpkit.solvers._verdict.nearby import standard_error
 
 _PATHS = 64  # the two runs share their noise, so a few paths show the gap
@@ -44,8 +46,8 @@ class Replay(NamedTuple):
         data = Data.of(few.model, _READINGS)
         parts = 2 * math.ceil(data.steps(clock.steps) / clock.steps)
         finer = Clock(clock.horizon, parts * clock.steps)
-        fine = attrs.evolve(few, clock=finer, scheme=attrs.evolve(few.scheme, dt=finer.dt))
-        count, control = paths.totals.shape[1], answer.control
+        fine = few.resampled(clock=finer)
+        count, control = len(paths.totals), answer.control
         rules = _Held(control, finer, parts), _sloped(control, finer) if isinstance(control, Schedule) else control
 
         def both(t: float, y: Array) -> Array:
@@ -54,24 +56,16 @@ class Replay(NamedTuple):
             return u.reshape(2 * count, -1)
 
         try:
-            totals = fine.march(both, tiled(_bridged(fine, paths, parts), 2), 2 * count)
+            totals = fine.forward(both, tiled(_bridged(fine, paths, parts), 2), 2 * count)
         except Exception:  # a model may refuse a state between the grid's; the answer must not be lost for that
             totals = np.full((1 + few.model.k, 2 * count), np.nan)
         limit = 1 / (1 - float(parts) ** -few.scheme.order)
         gains = limit * np.r_[1.0, answer.multiplier] @ (totals[:, :count] - totals[:, count:])
-        rates = few.model.running.along(few.readings, paths.points).mean(axis=2)
+        rates = few.model.running.along(few.readings, paths.points.transpose(2, 0, 1)).mean(axis=2)
         variation = clock.horizon * np.abs(rates - np.median(rates, axis=1, keepdims=True)).mean(axis=1)
-        changes = limit * (totals[:, :count] - paths.totals)
-        return cls(
-            few,
-            answer,
-            paths.first(_YARDSTICK_PATHS),
-            data,
-            variation,
-            finer.steps,
-            changes,
-            np.nan_to_num(gains, posinf=0, neginf=0),
-        )
+        changes = limit * (totals[:, :count] - paths.totals.T)
+        gains = np.nan_to_num(gains, posinf=0, neginf=0)
+        return cls(few, answer, paths.first(_YARDSTICK_PATHS), data, variation, finer.steps, changes, gains)
 
     def gaps(self, share: float) -> Array:
         """`(1 + k,)`: the change in the Lagrangian, and each excess that has no price, over their `yardstick`.
@@ -93,8 +87,8 @@ class Replay(NamedTuple):
         """`(1 + k,)`: for the Lagrangian, and for each constraint."""
         # At the bottom of the control's own cost a small error is worth nothing, so a larger one is shared out.
         wider = max(share, _WIDE)
-        own = worth(self.sample, self.paths, wider, states=False) * share / wider
-        each = worth(self.sample, self.paths, share, controls=False) + own + share * self.variation
+        own = worth(Task(self.sample), self.paths, wider, states=False) * share / wider
+        each = worth(Task(self.sample), self.paths, share, controls=False) + own + share * self.variation
         return np.r_[np.abs(np.r_[1.0, self.answer.multiplier]) @ each, each[1:]]
 
     def caveat(self, share: float, cure: str) -> str:
@@ -138,8 +132,8 @@ def _sloped(schedule: Schedule, finer: Clock) -> Schedule:
 
 def _bridged(fine: Sample, paths: Paths, parts: int) -> Iterator[Draw]:
     """Each increment in parts, by a Brownian bridge that mirrored paths share with opposite signs."""
-    rng, (dim, count) = generator(fine.noise.seed, Stream.PROBE), paths.increments.shape[1:]
-    for increment in paths.increments:
+    rng, (count, dim) = generator(fine.sampling.seed, Stream.PROBE), paths.increments.shape[1:]
+    for increment in paths.increments.swapaxes(1, 2):
         half = math.sqrt(fine.clock.dt) * rng.standard_normal((parts, dim, count // 2))
         bridge = np.concatenate([half, -half, np.zeros((parts, dim, count % 2))], axis=2)
         for dw in increment / parts + bridge - bridge.mean(axis=0):

@@ -1,4 +1,4 @@
-"""Turn the controls that users pass, as a first guess or to be evaluated, into rules."""
+"""Rules from what users pass: numbers, arrays and functions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,11 +6,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._controls.rules import Clock, Feedback, Schedule
+from socpkit._controls.clock import Clock
+from socpkit._controls.rules import Feedback, Schedule
 from socpkit._core.arguments import takes
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array, Rule
-from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
 from socpkit.problems._settings import Bounds
 
@@ -39,29 +39,13 @@ class UserRule:
         return self
 
 
-def as_policy(policy: Any, model: Model) -> Rule:
-    if isinstance(policy, Solution):
-        _check_fit(policy, model, "policy")
-        rule = policy._rule
-        if not np.isclose(rule.clock.horizon, model.settings.horizon, rtol=1e-9, atol=0):
-            raise OptionError(
-                f"The solution has horizon {rule.clock.horizon:g}, but the problem has {model.settings.horizon:g}. "
-                f"Pass the problem that it solves."
-            )
-        return UserRule(rule, model.controls)
-    if not callable(policy) or not takes(policy, 2):
-        raise OptionError(f"policy must be a Solution or a function (t, y), as in `lambda t, y: 0.0`, not {policy!r}.")
-    return UserRule(policy, model.controls).probed(model)
+def steps_of(initial: Any, model: Model) -> int | None:
+    """The steps that a first guess implies, if it has a row for each."""
+    return len(initial) if isinstance(initial, list | np.ndarray) and np.size(initial) > model.m else None
 
 
-def as_first_guess(initial: Any, model: Model, clock: Clock) -> Rule:
+def read_guess(initial: Any, model: Model, clock: Clock) -> Rule:
     """A `Schedule`, unless `initial` depends on the state."""
-    if isinstance(initial, Solution):
-        _check_fit(initial, model, "initial")
-        rule = initial._rule
-        if not (model.settings.feedback or isinstance(rule, Schedule)):
-            raise OptionError("initial is a feedback policy, but the problem is open loop. Start from a schedule.")
-        return on_clock(rule, model, clock)
     if callable(initial) and not takes(initial, 1):
         if not (model.settings.feedback and takes(initial, 2)):
             raise OptionError("initial must be a function of t alone, or of (t, y) where the problem has feedback.")
@@ -95,15 +79,6 @@ def _schedule(values: Array, model: Model, clock: Clock) -> Schedule:
 def _resampled(values: Array, steps: int) -> Array:
     old, new = ((np.arange(count) + 0.5) / count for count in (len(values), steps))
     return np.column_stack([np.interp(new, old, column) for column in values.T])
-
-
-def _check_fit(solution: Solution, model: Model, argument: str) -> None:
-    sizes = len(solution.state_names), len(solution.control_names)
-    if sizes != (model.n, model.m):
-        raise OptionError(
-            f"{argument} has {sizes[0]} state(s) and {sizes[1]} control(s), but the problem has {model.n} and "
-            f"{model.m}. Pass a solution of the same problem."
-        )
 
 
 def _numbers(what: str, value: Any) -> Array:

@@ -1,0 +1,46 @@
+"""Simulated paths."""
+
+import attrs
+import numpy as np
+
+from socpkit._core.types import Array
+
+
+@attrs.frozen(eq=False)
+class Paths:
+    """Paths under one control.
+
+    `states` is `(steps + 1, paths, n)`, `controls` `(steps, paths, m)` and `increments` `(steps, paths, d)`. `totals`
+    `(paths, 1 + k)` holds each path's cost and constraints, and is not finite where the model failed.
+    """
+
+    states: Array
+    controls: Array
+    increments: Array
+    totals: Array
+
+    @property
+    def values(self) -> Array:
+        """The means of the totals, `(1 + k,)`."""
+        return self.totals.mean(axis=0)
+
+    @property
+    def points(self) -> Array:
+        """States beside controls, `(steps + 1, paths, n + m)`. The last control still holds at the final time."""
+        return np.concatenate([self.states, np.concatenate([self.controls, self.controls[-1:]])], axis=2)
+
+    def first(self, count: int) -> "Paths":
+        """The first few paths."""
+        return Paths(self.states[:, :count], self.controls[:, :count], self.increments[:, :count], self.totals[:count])
+
+
+def viewed(states: Array, controls: Array, increments: Array, totals: Array) -> Paths:
+    """From an engine's arrays, whose last axis holds the paths. Nothing is copied."""
+    return Paths(states.swapaxes(1, 2), controls.swapaxes(1, 2), increments.swapaxes(1, 2), totals.T)
+
+
+def joined(blocks: list[Paths]) -> Paths:
+    if len(blocks) == 1:
+        return blocks[0]
+    parts = zip(*(attrs.astuple(block, recurse=False) for block in blocks), strict=True)
+    return Paths(*(np.concatenate(part, axis=-2) for part in parts))

@@ -1,0 +1,55 @@
+"""The multipliers of policy iteration, and how far they may move in one sweep."""
+
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit.solvers._task.task import Task
+
+_NUDGE = 0.05  # of its size: the change of a multiplier that each sweep also solves for
+_LEAST_RADIUS, _GROWTH = 0.2, 10.0  # of its size
+_PROHIBITIVE = 1e5  # a multiplier this many times its natural size says that its constraint is out of reach
+
+
+class Prices:
+    """Each turn of a multiplier halves how far it may move, so that no cycle can last."""
+
+    def __init__(self, task: Task, natural: Array) -> None:
+        self._bounds, self._natural, self.multiplier = task.constraint_bounds, natural, task.initial_multiplier
+        self.reach = np.where(self.multiplier != 0, np.abs(self.multiplier), natural)  # the size of each
+        self._radius, self._last = np.full(len(natural), np.inf), np.zeros(len(natural))
+
+    @property
+    def prohibitive(self) -> bool:
+        return bool((np.abs(self.multiplier) > _PROHIBITIVE * self._natural).any())
+
+    def nudges(self, values: Array) -> Array:
+        return _NUDGE * self.reach * self._sides(values)
+
+    def _sides(self, values: Array) -> Array:
+        """The sign that each multiplier has, or would take."""
+        below = np.isinf(self._bounds[1]) | (values[1:] < self._bounds[0])
+        return np.where(self.multiplier != 0, np.sign(self.multiplier), np.where(below, -1, 1))
+
+    def is_far(self, target: Array) -> bool:
+        return bool((np.abs(target - self.multiplier) > _NUDGE * self.reach).any())
+
+    def towards(self, target: Array) -> Array:
+        """As far on the way to a target as one sweep may go."""
+        excess = np.abs((step := target - self.multiplier) / self._limit(step)).max()
+        return target if excess <= 1 else self.multiplier + step / excess
+
+    def _limit(self, step: Array) -> Array:
+        radius = np.where(step * self._last < 0, np.abs(self._last) / 2, self._radius)
+        return np.clip(radius, _LEAST_RADIUS * self.reach, _GROWTH * self.reach)
+
+    def move_to(self, target: Array) -> None:
+        step = target - self.multiplier
+        self._radius = np.where(step * self._last < 0, self._limit(step), np.maximum(self._radius, 1.5 * np.abs(step)))
+        self._last, self.reach, self.multiplier = step, np.where(target != 0, np.abs(target), self.reach), target
+
+    def price_idle(self, values: Array, again: bool) -> bool:
+        """Put a price on the constraints that have none, a lower one if that is done `again`. False if all have one."""
+        if (idle := self.multiplier == 0).any():
+            self.reach[idle] /= 3 if again else 1
+            self.multiplier = self.reach * self._sides(values)
+        return bool(idle.any())

@@ -1,0 +1,139 @@
+"""The iterate of a quasi-Newton solve, and what is known of it, across the runs of the optimisers."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit.solvers._quasi_newton.optimisers import MOST_DENSE, Restart, Scaled
+from socpkit.solvers._shared.feasible import nearest_feasible
+from socpkit.solvers._shared.metric import Metric, Optimality, Point
+from socpkit.solvers._task.task import Task
+
+_PATIENCE = 60  # iterations that a run may go on without halving its residual
+_KINK_TOLERANCE = 1e-3
+_CHECK = 10  # tolerances: the error that the verdict allows
+_ROUNDED = 1000  # tolerances: the residual that rounding may leave, where no step helps
+_EXCUSED = 1e-3  # times the square of the iterations: 1% after three, and all that is estimated after thirty
+
+
+class Search:
+    def __init__(
+        self, task: Task, start: Array, multiplier: Array, tolerance: float, report: Callable[..., None]
+    ) -> None:
+        self.task, self._tolerance, self._report = task, tolerance, report
+        self.point = Point.at(task, start)
+        if not self.point.finite:
+            raise task.failure(start)
+        self._metric = Metric.at(task, self.point, multiplier)
+        self.optimality = self._metric.optimality(self.point)
+        self.least_residual, self._mark, self._waited = np.inf, np.inf, 0
+        self.feasible_once, self._moves, self._kinked = False, 0, False
+        if self.optimality.residual <= tolerance:
+            self._move_to(self.point)
+
+    @property
+    def lost(self) -> bool:
+        return not self.optimality.consistent or self._moves >= _PATIENCE
+
+    def next_run(self, wary: bool) -> Scaled:
+        if self._moves:
+            self._remeasure()
+        self._mark, self._waited = np.inf, 0
+        self._run = Scaled(self._metric, self.point, self._accept, wary)
+        return self._run
+
+    def _remeasure(self) -> None:
+        """The units depend on the multipliers, and old units can put those far off, so the two are found in turn."""
+        for _ in range(3):
+            assumed = self.optimality.multiplier
+            self._metric = Metric.at(self.task, self.point, assumed)
+            self.optimality = self._optimality(self.point)
+            if (np.abs(assumed) <= 10 * np.abs(self.optimality.multiplier)).all():
+                return
+
+    def _optimality(self, point: Point) -> Optimality:
+        """Rounding is often kinder than its estimate, so only a search that has gone on is excused much of it."""
+        return self._metric.optimality(point, _EXCUSED * self._moves**2)
+
+    def _move_to(self, point: Point) -> None:
+        self.point, self.optimality, self._moves = point, self._optimality(point), self._moves + 1
+        if self.optimality.residual <= self._tolerance:
+            self._remeasure()  # units taken far from here could flatter the residual
+        self.feasible_once |= self.optimality.residuals["feasibility"] <= 1e-6
+        self.least_residual = min(self.least_residual, self.optimality.residual)
+        self._publish(self.optimality, self._tolerance)
+
+    def _publish(self, optimality: Optimality, tolerance: float) -> None:
+        self._report(
+            self.point.control,
+            optimality.multiplier,
+            residual=optimality.residuals,
+            converged=optimality.residual <= tolerance,
+            values=self.point.values,
+            check=_CHECK * self._tolerance,
+            remark="That is, as nearly as kinks and rounding allow." * (optimality.residual > self._tolerance),
+        )
+
+    def settle(self) -> None:
+        """No step helps. If rounding could explain the residual, the verdict may decide."""
+        close = self.optimality.residuals["feasibility"] <= _CHECK * self._tolerance
+        tolerance = max(min(_ROUNDED * self._tolerance, _KINK_TOLERANCE), self._tolerance) if close else self._tolerance
+        if not self._moves or self.optimality.residual <= tolerance:
+            self._publish(self.optimality, tolerance)
+
+    def obstacle(self) -> str:
+        if self.optimality.residuals["feasibility"] > _KINK_TOLERANCE:
+            cause = "A constraint is not met, and may be out of reach. Start from an initial control that meets it."
+        elif self._kinked:
+            cause = "The model has a kink here. Smooth it, as with np.logaddexp(0, x / width) * width for max(x, 0)."
+        elif self.optimality.residual <= _KINK_TOLERANCE:
+            cause = "Rounding may allow no better. Loosen the tolerance to that."
+        else:
+            cause = "The problem is ill-conditioned, as it is if the dynamics are unstable over a long horizon."
+        return f"No step lowers the cost, but the residual is still {self.optimality.residual:.1e}. {cause}"
+
+    def _accept(self, point: Point) -> None:
+        self._move_to(point)
+        self._waited += 1
+        if self.optimality.residual < self._mark / 2:
+            self._mark, self._waited = self.optimality.residual, 0
+        stagnant = self._waited > _PATIENCE + min(point.control.size, MOST_DENSE)
+        if stagnant or self._run.outgrown(point) or (self.lost and not self.feasible_once):
+            raise Restart
+
+    def improved_on(self, point: Point, least_residual: float) -> bool:
+        if self.point is point:
+            return False
+        weights = np.concatenate([[1.0], self.optimality.multiplier])
+        energy = self._metric.energy(self._metric.curvature())
+        gain, rounding = weights @ (point.values - self.point.values), 1e-14 * np.abs(weights) @ np.abs(point.values)
+        return self.least_residual < least_residual / 2 or gain > 1e-9 * energy + rounding
+
+    def restore(self) -> None:
+        """Move to a schedule that meets the constraints, or show that there is none near."""
+        point, feasible = nearest_feasible(self._metric, self.point)
+        self._move_to(point)
+        if not feasible:
+            raise self.task.infeasible(point.values, self._metric.constraint_scale(point))
+        self.feasible_once = True
+
+    def finish_at_kink(self) -> None:
+        """At a kink the gradient jumps, and it is enough that zero lies between its values on either side."""
+        point, lengths, weights = self.point, self._metric.lengths, np.concatenate([[1.0], self.optimality.multiplier])
+        near, far = (
+            [self.task.gradients(point.control + side * lengths)[1] for side in (width, -width)]
+            for width in (1e-4, 1e-3)
+        )
+        # The smooth part of the change is proportional to the width, and so cancels here.
+        jump = np.abs(np.tensordot(weights, 10 * (near[0] - near[1]) - (far[0] - far[1]), axes=1)) / 9
+        gradients = (near[0] + near[1]) / 2
+        move = jump / self._metric.dt / self._metric.curvature() / self._metric.size
+        sharp = jump > np.abs(np.tensordot(weights, near[0] - near[1], axes=1)) / 10
+        self._kinked = bool(np.isfinite(move).all() and (move * sharp).max() > _KINK_TOLERANCE)
+        if not self._kinked:
+            return
+        gradients[0] -= np.clip(np.tensordot(weights, gradients, axes=1), -jump / 2, jump / 2)
+        optimality = self._metric.optimality(point._replace(gradients=gradients))
+        if optimality.residual <= _KINK_TOLERANCE and optimality.residuals["feasibility"] <= 10 * self._tolerance:
+            self._publish(optimality, _KINK_TOLERANCE)
