@@ -3,20 +3,51 @@
 import contextlib
 import functools
 import sys
+import threading
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 
 @functools.lru_cache(maxsize=1)
-def _thread_pools(modules_loaded: int) -> ThreadpoolController:
+def _pools(modules_loaded: int) -> ThreadpoolController:
     # Finding the pools takes milliseconds, and only an import can add one.
     return ThreadpoolController()
+
+
+class _SharedLimit:
+    """A BLAS has one limit for the whole process. So the first thread in notes it, and the last one out restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.RLock(), 0
+        self._originals: dict[str, tuple[Any, int]] = {}
+
+    @contextlib.contextmanager
+    def held(self, libraries: list[Any]) -> Iterator[None]:
+        with self._lock:
+            self._holders += 1
+            for library in libraries:
+                self._originals.setdefault(library.filepath, (library, library.num_threads))
+                library.set_num_threads(1)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                while self._originals and not self._holders:
+                    library, threads = self._originals.popitem()[1]
+                    library.set_num_threads(threads)
+
+
+_BLAS = _SharedLimit()
 
 
 @contextlib.contextmanager
 def reproducible() -> Iterator[None]:
     """Compute on one thread, so that sums keep their order, and leave non-finite values to our own checks."""
-    with _thread_pools(len(sys.modules)).limit(limits=1), np.errstate(all="ignore"):
+    pools = _pools(len(sys.modules))
+    blas, openmp = (pools.select(user_api=api) for api in ("blas", "openmp"))  # OpenMP's limit is each thread's own
+    with _BLAS.held(blas.lib_controllers), openmp.limit(limits=1), np.errstate(all="ignore"):
         yield
