@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import cloudpickle
 import joblib
 
 from socpkit._core.errors import OptionError
@@ -27,11 +28,21 @@ def _run_all(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
 def spread(work: Callable[[Any], T], items: Sequence[Any], n_jobs: int, batched: bool = False) -> Iterator[T]:
     """Yield `work(item)` for each item, in order. `batched` sends many equal items to a worker at once."""
     if n_jobs == 1 or len(items) == 1:
-        yield from map(work, items)
+        yield from (work(item) for item in items)  # `map` would take a StopIteration in the work for its own end
         return
     size = -(-len(items) // (2 * joblib.effective_n_jobs(n_jobs))) if batched else 1
     # Dask scatters the arguments of a call, and loses them with a worker. What the callable holds is sent again.
     calls = (functools.partial(_run_all, work, items[start : start + size]) for start in range(0, len(items), size))
-    parallel = joblib.Parallel(n_jobs=n_jobs, batch_size=1, max_nbytes=None, return_as="generator")
-    for results in parallel(joblib.delayed(call)() for call in calls):
+    if joblib.parallel.get_active_backend()[0].supports_return_generator:
+        batches = joblib.Parallel(n_jobs, batch_size=1, max_nbytes=None, return_as="generator")(
+            joblib.delayed(call)() for call in calls
+        )
+    else:  # the multiprocessing back end, whose plain pickle cannot send a lambda, or a class from a script
+        sealed = (joblib.delayed(_run_sealed)(cloudpickle.dumps(call)) for call in calls)
+        batches = map(cloudpickle.loads, joblib.Parallel(n_jobs, batch_size=1)(sealed))
+    for results in batches:
         yield from results
+
+
+def _run_sealed(call: bytes) -> bytes:
+    return cloudpickle.dumps(cloudpickle.loads(call)())

@@ -3,6 +3,7 @@
 import pickle
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from socpkit._core.errors import StorageError
@@ -15,10 +16,6 @@ def kinds(objects: list[Any]) -> list[str]:
 
 def pickled(objects: list[Any]) -> Array:
     """One pickle for them all, so that what they share is stored once."""
-    try:
-        import cloudpickle  # type: ignore[import-untyped]
-    except ImportError:  # joblib depends on it from version 1.6, and held a copy before
-        from joblib.externals import cloudpickle
     try:
         return np.frombuffer(cloudpickle.dumps(objects), dtype=np.uint8)
     except Exception as error:
