@@ -64,6 +64,8 @@ class Method:
             arguments = tuple(np.array(argument) for argument in arguments)
         try:
             return self.function(arguments[0], *arguments[2:]) if self.terminal else self.function(t, *arguments)
+        except StopIteration as error:  # an optimiser or a loop would take it for its own signal to end
+            raise RuntimeError(f"{self.name} raised StopIteration") from error
         except (TypeError, ValueError) as error:
             if any(phrase in str(error) for phrase in _ONE_AT_A_TIME):
                 raise ProblemError(

@@ -41,6 +41,10 @@ class _Finished(BaseException):
         self.status = status
 
 
+class _Raised(BaseException):
+    """Carries a callback's StopIteration past optimisers and generators, which would take it as meant for them."""
+
+
 def attempt(request: Request, sample: Sample, start: Start, record: Record, runaway: Runaway) -> Outcome:
     latest: Iterate | None = None
     runaway.restart(sample, start.guess)
@@ -50,7 +54,10 @@ def attempt(request: Request, sample: Sample, start: Start, record: Record, runa
         nonlocal latest, next_review
         if not np.isfinite(iterate.values).all():
             raise sample.failure(iterate.control)
-        record.add(sample, latest := iterate)
+        try:
+            record.add(sample, latest := iterate)
+        except StopIteration as stop:
+            raise _Raised(stop) from None
         checked, count = iterate.check is not None, len(record.history)
         if checked and runaway.outgrown(sample, iterate):
             raise _Finished(Status.RUNNING)
@@ -69,6 +76,8 @@ def attempt(request: Request, sample: Sample, start: Start, record: Record, runa
         remark = latest.remark if latest and finished.status is Status.CONVERGED else ""
         message = UNSTEADY if finished.status is Status.STALLED else f"{MESSAGES[finished.status]} {remark}".strip()
         return Outcome(finished.status, message, latest)
+    except _Raised as raised:
+        raise raised.args[0] from None
     except SolveError as error:
         return Outcome(
             Status.INFEASIBLE if isinstance(error, InfeasibleError) else Status.DIVERGED, str(error), latest, error
