@@ -9,8 +9,15 @@ from tqdm import tqdm
 
 def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Any:
     """`progress=None` shows the bar only on a terminal, and only once the work has taken a second."""
-    shown = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
+    shown = sys.stderr is not None and (_on_terminal() if progress is None else progress)
     return _Bar(desc=label, total=total, disable=not shown, delay=float(progress is None), leave=False)
+
+
+def _on_terminal() -> bool:
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, OSError, ValueError):  # it may be closed, or an adapter with nothing but write and flush
+        return False
 
 
 class _Bar(tqdm):

@@ -1,12 +1,13 @@
 """Problems, estimators and solvers by name: our own, registered ones, and those of installed packages."""
 
 import inspect
+import re
 from collections.abc import Callable
 from importlib import metadata
 from typing import Any, TypeVar
 
 from socpkit._core.arguments import choice, suggestion
-from socpkit._core.errors import OptionError, ProblemError, RegistryError
+from socpkit._core.errors import OptionError, ProblemError, RegistryError, warn
 
 C = TypeVar("C", bound=type)
 
@@ -121,8 +122,21 @@ def instantiate(cls: type, options: dict[str, Any]) -> Any:
     return cls(**options)
 
 
-def _entry_points(kind: str) -> metadata.EntryPoints:
-    return metadata.entry_points(group=f"socpkit.{kind}")
+def _entry_points(kind: str) -> list[metadata.EntryPoint]:
+    """Package by package, since `metadata.entry_points` fails for all where the file of any one is malformed."""
+    group, found = f"socpkit.{kind}", dict[str, list[metadata.EntryPoint]]()
+    for package in metadata.distributions():
+        ours = False
+        try:
+            if ours := group in (package.read_text("entry_points.txt") or ""):
+                name = re.sub(
+                    r"[-_.]+", "-", package.name or ""
+                ).lower()  # of two copies, the first is the one imported
+                found.setdefault(name, list(package.entry_points.select(group=group)))
+        except (OSError, TypeError, ValueError) as error:
+            if ours:
+                warn(f"The entry points of {package.name} cannot be read ({error}). Reinstall it.", UserWarning)
+    return [entry for entries in found.values() for entry in entries]
 
 
 def _path(cls: type) -> str:
