@@ -37,6 +37,10 @@ class Feedback(Control):
     functions: tuple[StateFunction, ...]
     bounds: Bounds
 
+    @property
+    def _consistent(self) -> bool:
+        return len(self.functions) == self.clock.steps
+
     def unclipped(self, t: float, y: Array) -> Array:
         return self.functions[self.clock.step_at(t)](y)
 
@@ -53,6 +57,10 @@ class Adjoint:
     p: tuple[StateFunction, ...]
     q: tuple[StateFunction, ...] | None
     noise_dim: int | None
+
+    @property
+    def _consistent(self) -> bool:
+        return len(self.p) == len(self.q or self.p) == self.clock.steps
 
     def __call__(self, t: float, y: Array) -> tuple[Array, Array | None]:
         step = self.clock.step_at(t)

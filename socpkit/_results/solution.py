@@ -226,16 +226,23 @@ def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solutio
     return archive.read(path, allow_pickle, _whole)
 
 
-def _whole(solution: Any) -> Solution:
-    """Checksums find damage. This finds a file that was put together wrongly."""
+def _whole(solution: Any, pickled: bool) -> Solution:
+    """Checksums find damage. This finds a file that was put together wrongly, by trying each step of it."""
     if not isinstance(solution, Solution):
         raise ValueError("its last record is not a solution")
-    rule, k = solution._rule, len(solution.constraint_names)
-    if (
-        {solution.constraint.shape, solution.multiplier.shape} != {(k,)}
-        or (isinstance(rule, Schedule) and rule.values.shape != (solution.steps, len(solution.control_names)))
-        or (isinstance(rule, Feedback) and len(rule.functions) != solution.steps)
-    ):
+    steps, n, m = solution.steps, len(solution.state_names), len(solution.control_names)
+    shapes = [(part.shape, (len(solution.constraint_names),)) for part in (solution.constraint, solution.multiplier)]
+    if solution.control is not None:
+        shapes.append((solution.control.shape, (steps, m)))
+    if fan := solution._fan:
+        shapes += [(fan.states.shape[:2], (steps + 1, n)), (fan.controls.shape[:2], (steps, m))]
+    with np.errstate(all="ignore"):
+        for t in () if pickled else solution.times[:-1]:  # foreign code need not be defined at the origin
+            if isinstance(rule := solution._rule, Feedback):
+                shapes.append((rule.unclipped(t, np.zeros((1, n))).shape, (1, m)))
+            if solution._adjoint:
+                shapes.append((solution._adjoint(t, np.zeros((1, n)))[0].shape, (1, n)))
+    if any(found != wanted for found, wanted in shapes):
         raise ValueError("the sizes of its parts disagree")
     return solution
 

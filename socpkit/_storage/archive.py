@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import math
 import os
 import zipfile
 from collections.abc import Callable, Iterator
@@ -11,16 +12,18 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 
 from socpkit._core.errors import StorageError
+from socpkit._core.memory import total_memory
 from socpkit._core.types import Array
 from socpkit._core.version import __version__
 from socpkit._storage import foreign
 from socpkit._storage.atomic import file_name, replacing
-from socpkit._storage.records import Packer, unknown_parts, unpack
+from socpkit._storage.records import Packer, pool_sizes, unknown_parts, unpack
 
 T = TypeVar("T")
 
 FORMAT = 1
 
+_COPIES = 2  # of its arrays, that loading a file holds at once
 _HEADER = "socpkit"
 _PICKLE = "pickle"
 _UPGRADE = "Upgrade socpkit to open it."
@@ -41,8 +44,8 @@ def write(whole: Any, path: str | os.PathLike[str], refusal: Callable[[str], str
         np.savez_compressed(file, **members)  # type: ignore[arg-type]
 
 
-def read(path: str | os.PathLike[str], allow_pickle: bool, checked: Callable[[Any], T]) -> T:
-    """The object that `write` saved. `checked` gives it back, or raises if it was put together wrongly."""
+def read(path: str | os.PathLike[str], allow_pickle: bool, checked: Callable[[Any, bool], T]) -> T:
+    """The object that `write` saved. `checked` gets it, and whether it held pickles, to pass or refuse it."""
     name = file_name(path)
     with _opened(name) as file, _damage_explained(name), zipfile.ZipFile(file) as archive:
         header = _header(name, archive)
@@ -52,9 +55,9 @@ def read(path: str | os.PathLike[str], allow_pickle: bool, checked: Callable[[An
                 f"If you trust the file, load it with allow_pickle=True."
             )
         records = header["records"]
-        pools = {pool: _member(archive, pool) for pool in {item["pool"] for item in records if item["tag"] == "array"}}
+        pools = {pool: _member(archive, pool, size) for pool, size in pool_sizes(records).items()}
         functions = foreign.unpickled(name, _member(archive, _PICKLE)) if header["pickled"] else []
-        return checked(unpack(records, pools, functions))
+        return checked(unpack(records, pools, functions), bool(functions))
 
 
 def _not_ours(name: str) -> StorageError:
@@ -65,9 +68,9 @@ def _not_ours(name: str) -> StorageError:
 def _opened(name: str) -> Iterator[BinaryIO]:
     try:
         with open(name, "rb") as file:
-            if not b"PK".startswith(file.read(2)):
+            if not b"PK".startswith(start := file.read(2)):
                 raise _not_ours(name)
-            yield file
+            yield file if file.seekable() else io.BytesIO(start + file.read())  # a zip file is read from its end
     except FileNotFoundError:
         raise
     except OSError as error:
@@ -78,17 +81,31 @@ def _opened(name: str) -> Iterator[BinaryIO]:
 def _damage_explained(name: str) -> Iterator[None]:
     try:
         yield
-    except (StorageError, MemoryError):
+    except StorageError:
         raise
+    except MemoryError:
+        raise StorageError(
+            f"{name} is corrupt, or too large for the memory here. Open it where there is more."
+        ) from None
     except Exception as error:  # by where the damage lies, zipfile, zlib, NumPy and json raise a dozen kinds
         raise StorageError(
             f"{name} is truncated or corrupt ({type(error).__name__}: {error}). Copy it again, or save it anew."
         ) from error
 
 
-def _member(archive: zipfile.ZipFile, member: str) -> Array:
-    # Only a member that is read to its end has its checksum verified.
-    return np.lib.format.read_array(io.BytesIO(archive.read(f"{member}.npy")), allow_pickle=False)
+def _member(archive: zipfile.ZipFile, member: str, size: int | None = None) -> Array:
+    """NumPy sets memory aside on a header's word, and zip inflates without limit. So the sizes are compared first."""
+    info = archive.getinfo(f"{member}.npy")
+    with archive.open(info) as file:
+        version = np.lib.format.read_magic(file)
+        shape, _, dtype = getattr(np.lib.format, f"read_array_header_{min(version[0], 2)}_0")(file)
+        count = math.prod(shape)
+        if count * dtype.itemsize != info.file_size - file.tell() or size not in (None, count):
+            raise ValueError(f"the sizes given for {member} disagree")
+        if info.file_size > total_memory() / _COPIES:
+            raise MemoryError
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)  # to its end, where the checksum is verified
 
 
 def _header(name: str, archive: zipfile.ZipFile) -> dict[str, Any]:

@@ -78,6 +78,17 @@ def unknown_parts(records: Sequence[Mapping[str, Any]]) -> list[str]:
     return sorted(unknown)
 
 
+def pool_sizes(records: Sequence[Mapping[str, Any]]) -> Counter[str]:
+    """The length of each pool. Its arrays follow one another, with no gap and no overlap."""
+    sizes: Counter[str] = Counter()
+    for record in records:
+        if record["tag"] == "array":
+            if record["start"] != sizes[record["pool"]] or min(record["shape"], default=0) < 0:
+                raise ValueError("the sizes of its arrays disagree with their places")
+            sizes[record["pool"]] += math.prod(record["shape"])
+    return sizes
+
+
 def unpack(records: Sequence[Mapping[str, Any]], pools: Mapping[str, Array], foreign: Sequence[Any]) -> Any:
     """The object of the last record."""
     built: list[Any] = []
@@ -89,7 +100,9 @@ def unpack(records: Sequence[Mapping[str, Any]], pools: Mapping[str, Array], for
             built.append(foreign[record["index"]])
         else:
             fields = {name: _value(packed, built) for name, packed in record["fields"].items()}
-            built.append(CLASSES[record["tag"]](**fields))
+            built.append(part := CLASSES[record["tag"]](**fields))
+            if not getattr(part, "_consistent", True):
+                raise ValueError(f"the sizes in a {record['tag']} disagree")
     return built[-1]
 
 

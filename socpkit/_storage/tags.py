@@ -11,7 +11,8 @@ CLASSES: dict[str, type] = {}
 def saved(tag: str) -> Callable[[C], C]:
     """Let files hold an attrs class. Its fields are stored by name.
 
-    So a new field needs a default for older files to open, and no tag or field may be renamed.
+    So a new field needs a default for older files to open, and no tag or field may be renamed. A class whose
+    fields must agree in size says whether they do in a property `_consistent`, and a file where they do not is refused.
     """
 
     def decorate(cls: C) -> C:

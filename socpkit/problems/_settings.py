@@ -21,6 +21,10 @@ class Bounds:
     lower: Array
     upper: Array
 
+    @property
+    def _consistent(self) -> bool:
+        return self.lower.shape == self.upper.shape == (len(self.names),)
+
     def __len__(self) -> int:
         return len(self.names)
 

@@ -38,6 +38,10 @@ class CellMeans(Fitted):
     partition: Partition
     means: Array  # (cells, outputs)
 
+    @property
+    def _consistent(self) -> bool:
+        return len(self.means) == self.partition.count
+
     def __call__(self, states: Array) -> Array:
         return self.means.take(self.partition.locate(states), axis=0)
 

@@ -91,6 +91,10 @@ class Frame:
     centre: Array
     inverse_scale: Array
 
+    @property
+    def _consistent(self) -> bool:
+        return self.centre.shape == self.inverse_scale.shape
+
     @classmethod
     def of(cls, states: Array) -> "Frame":
         varying = varies(states)

@@ -116,6 +116,12 @@ class Spline(Fitted):
     degree: int
     coefficients: Array  # (*nodes, outputs)
 
+    @property
+    def _consistent(self) -> bool:
+        nodes, ordered = [len(knots) - self.degree - 1 for knots in self.knots], map(np.diff, self.knots)
+        fits = list(self.coefficients.shape[:-1]) == nodes and len(self.axes) == len(nodes)
+        return fits and all((gaps >= 0).all() for gaps in ordered)
+
     @functools.cached_property
     def _spline(self) -> StateFunction:
         if len(self.knots) > 1:

@@ -105,6 +105,11 @@ class CellPlanes(Fitted):
     slices: Slices
     coefficients: Array  # (1 + n, cells, outputs), the constant first
 
+    @property
+    def _consistent(self) -> bool:
+        slices = np.cumprod([1, *(len(cuts) + 1 for cuts in self.slices.cuts)]).tolist()
+        return [*(cuts.shape[1] for cuts in self.slices.cuts), self.coefficients.shape[1]] == slices
+
     def __call__(self, states: Array) -> Array:
         z = self.slices.frame(states)
         labels = self.slices.locate(z)

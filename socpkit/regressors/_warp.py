@@ -17,6 +17,10 @@ class Warp:
     middle: Array
     bend: Array
 
+    @property
+    def _consistent(self) -> bool:
+        return self.middle.shape == self.bend.shape
+
     @classmethod
     def of(cls, states: Array, eager: bool = False) -> "Warp":
         """The plain logarithm for a skewed state of one sign, and else the shifted one that evens the two tails.
