@@ -1,6 +1,6 @@
 """Stochastic optimal control with constraints on expectations."""
 
-from socpkit import problems, regressors, solvers
+from socpkit import _former, problems, regressors, solvers
 from socpkit._analysis.assess import assess
 from socpkit._analysis.assessment import Assessment
 from socpkit._analysis.study import Study, study
@@ -60,3 +60,5 @@ __all__ = [
     "study",
     "sweep",
 ]
+
+_former.remember([*(globals()[name] for name in __all__), *(getattr(solvers, name) for name in solvers.__all__)])

@@ -52,6 +52,6 @@ def _limits() -> Iterator[int]:
             groups |= dict.fromkeys(controllers.split(","), group)
     for controller, (mount, file) in _CGROUPS.items():
         own = PurePosixPath(groups[controller].lstrip("/"))
-        for group in (own, *own.parents):
+        for folder in (own, *own.parents):
             with contextlib.suppress(OSError, ValueError):  # "max" sets no limit
-                yield int(Path(mount, group, file).read_text())
+                yield int(Path(mount, folder, file).read_text())

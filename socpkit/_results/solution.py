@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkit._controls.rules import Adjoint, Control, Feedback, Schedule
+from socpkit._controls.rules import Adjoint, Control, Schedule
 from socpkit._core.errors import OptionError, StorageError
 from socpkit._core.types import Array
 from socpkit._engines.base.paths import Paths
@@ -99,6 +99,15 @@ class Solution(Reported):
     _fan: Fan | None = None
 
     _layout: ClassVar = plots.Layout((10, 6.8), (2, 2))
+
+    @property
+    def _consistent(self) -> bool:
+        steps, n, m, fan = self.steps, len(self.state_names), len(self._controls), self._fan
+        return (
+            self.constraint.shape == self.multiplier.shape == (len(self._constraints),)
+            and (self.control is None or self.control.shape == (steps, m))
+            and (fan is None or (fan.states.shape[:2], fan.controls.shape[:2]) == ((steps + 1, n), (steps, m)))
+        )
 
     @property
     def converged(self) -> bool:
@@ -230,20 +239,11 @@ def _whole(solution: Any, pickled: bool) -> Solution:
     """Checksums find damage. This finds a file that was put together wrongly, by trying each step of it."""
     if not isinstance(solution, Solution):
         raise ValueError("its last record is not a solution")
-    steps, n, m = solution.steps, len(solution.state_names), len(solution.control_names)
-    shapes = [(part.shape, (len(solution.constraint_names),)) for part in (solution.constraint, solution.multiplier)]
-    if solution.control is not None:
-        shapes.append((solution.control.shape, (steps, m)))
-    if fan := solution._fan:
-        shapes += [(fan.states.shape[:2], (steps + 1, n)), (fan.controls.shape[:2], (steps, m))]
-    with np.errstate(all="ignore"):
-        for t in () if pickled else solution.times[:-1]:  # foreign code need not be defined at the origin
-            if isinstance(rule := solution._rule, Feedback):
-                shapes.append((rule.unclipped(t, np.zeros((1, n))).shape, (1, m)))
-            if solution._adjoint:
-                shapes.append((solution._adjoint(t, np.zeros((1, n)))[0].shape, (1, n)))
-    if any(found != wanted for found, wanted in shapes):
-        raise ValueError("the sizes of its parts disagree")
+    origin = np.zeros((1, len(solution.state_names)))
+    for t in () if pickled else solution.times[:-1]:  # foreign code need not be defined at the origin
+        solution.policy(t, origin)
+        if solution._adjoint:
+            solution.adjoint(t, origin)
     return solution
 
 

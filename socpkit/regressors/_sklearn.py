@@ -60,7 +60,7 @@ class ScikitLearn(Regression):
 
 
 def _seed(part: Any) -> None:
-    """Set every seed that is unset, in estimators, their folds and their grids. It would draw on NumPy's global state."""
+    """Set each unset seed, in estimators, their folds and their grids, or it would draw on NumPy's global state."""
     if isinstance(part, dict | list | tuple):
         inner = part.values() if isinstance(part, dict) else part
     elif isinstance(part, type):

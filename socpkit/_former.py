@@ -1,0 +1,44 @@
+"""What stands for our classes in the pickles of earlier releases, which name them by paths that have since changed.
+
+A plug-in's policy may hold anything that it could reach: a fitted function, a `Solution`, or its whole `Task`.
+"""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+from socpkit._controls.given import UserRule
+from socpkit._core.threads import reproducible
+from socpkit._engines import sample_to_solve
+from socpkit._engines.base.sample import Sample, Sampling
+from socpkit._storage.foreign import FORMER, Relic
+from socpkit._storage.tags import CLASSES
+from socpkit.problems._checked import Model
+
+
+class _Sample(Relic):
+    """A task's sample, from before there were engines. It is made anew when it is first used."""
+
+    @functools.cached_property
+    def _revived(self) -> Sample:
+        old, noise = self.state["model"].state, self.state["noise"].state
+        terms = {name: term.state for name, term in old["terms"].items()}
+        methods = {name: term["method"] for name, term in terms.items()}
+        supplied = {method.name: method for term in terms.values() for method in term["supplied"].values()}
+        model = Model(old["settings"], old["constraints"], methods, supplied)
+        sampling = Sampling(
+            self.state["clock"], self.state["scheme"].name, noise["source"], noise["paths"], noise["seed"]
+        )
+        with reproducible():
+            return sample_to_solve(model, sampling, lambda t, y: model.rest[None])
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name == "state":
+            raise AttributeError(name)
+        return getattr(self._revived, name)
+
+
+def remember(public: Iterable[Any]) -> None:
+    """Let old pickles find the public names and the saved classes, wherever those now live."""
+    FORMER.update({member.__name__: member for member in (*CLASSES.values(), UserRule, *public)}, Sample=_Sample)
+    FORMER.update({name: type(name, (Relic,), {"name": name.lower()}) for name in ("Euler", "Platen")})
