@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from socpkit._cli import _evaluate, _list, _paper, _solve, _study, _sweep
 from socpkit._cli._output import Exit, Output, tell
+from socpkit._cli._signals import exit_status, interrupting
 from socpkit._core.errors import ConvergenceWarning, OptionError, SocpError, SolveError
 from socpkit._core.version import __version__
 
@@ -38,16 +39,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and give its exit status. An exception in the user's own code passes through."""
     try:
         arguments = _parser().parse_args(argv)
-        with Output(arguments.json) as output, warnings.catch_warnings():
+        with Output(arguments.json) as output, interrupting(), warnings.catch_warnings():
             warnings.simplefilter("always", ConvergenceWarning)
             _shorten_warnings()
             return int(_COMMANDS[arguments.command].run(arguments, output))
     except SocpError as error:
         tell(f"error: {error}")
         return int(Exit.UNSOLVED if isinstance(error, SolveError) else Exit.MISTAKE)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         tell("interrupted.")
-        return int(Exit.INTERRUPTED)
+        return exit_status(interrupt)
 
 
 def _shorten_warnings() -> None:

@@ -8,11 +8,12 @@ import os
 import re
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TextIO
 
 import attrs
 import numpy as np
 
+from socpkit._core.errors import StorageError
 from socpkit._results.solution import Solution
 
 _SOLUTION_KEYS = (
@@ -36,12 +37,11 @@ class Exit(enum.IntEnum):
     DONE = 0
     UNSOLVED = 1
     MISTAKE = 2
-    INTERRUPTED = 130
 
 
 def tell(message: str) -> None:
     """One line on standard error."""
-    print("socpkit:", *_in_flags(message).split(), file=sys.stderr)
+    _write(" ".join(["socpkit:", *_in_flags(message).split()]), sys.stderr)
 
 
 def _in_flags(text: str) -> str:
@@ -68,14 +68,21 @@ def plain(value: Any) -> Any:
 
 
 class Output:
-    """Prints reports at once, or JSON at the end. With JSON, what models and workers print goes to standard error."""
+    """Prints reports at once, or JSON at the end. With JSON, what models and workers print goes to standard error.
+
+    A report that cannot be written is an error only at the end, since there may be files still to write.
+    """
 
     def __init__(self, as_json: bool) -> None:
         self._as_json, self._diversion = as_json, contextlib.ExitStack()
         self._document: Any = None
+        self._fault: Exception | None = None
 
     def __enter__(self) -> "Output":
-        if self._as_json:
+        while (spare := os.open(os.devnull, os.O_RDWR)) <= 2:  # or a file of ours would take a closed stream's number
+            pass
+        os.close(spare)
+        if self._as_json and sys.stdout is not None:
             sys.stdout.flush()
             saved = os.dup(1)
             self._diversion.callback(os.close, saved)
@@ -84,21 +91,33 @@ class Output:
             self._diversion.enter_context(contextlib.redirect_stdout(sys.stderr))
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: type | None, *exception: object) -> None:
         self._diversion.close()
         if self._as_json and self._document is not None:
-            _print(json.dumps(plain(self._document), allow_nan=False))
+            self._print(json.dumps(plain(self._document), allow_nan=False))
+        if self._fault and kind is None:
+            raise StorageError(f"The report cannot be written to standard output: {self._fault}. Send it elsewhere.")
 
     def show(self, report: object, document: Any = None) -> None:
         """Add a report. `document` is all that the JSON should hold so far, if that is more than the report."""
         if not self._as_json:
-            _print(_in_flags(str(report) if self._document is None else f"\n{report}"))
+            self._print(_in_flags(str(report) if self._document is None else f"\n{report}"))
         self._document = report if document is None else document
 
+    def _print(self, text: str) -> None:
+        fault = _write(text, sys.stdout)
+        self._fault = self._fault or (None if isinstance(fault, BrokenPipeError) else fault)  # `head` leaves by design
 
-def _print(text: str) -> None:
-    encoding = sys.stdout.encoding or "utf-8"  # on Windows a pipe cannot take every name
+
+def _write(text: str, stream: TextIO | None) -> Exception | None:
+    """Gives what went wrong. A stream that has failed is pointed at nothing, or it would fail again at the exit."""
+    if stream is None:
+        return None
+    encoding = getattr(stream, "encoding", None) or "utf-8"  # on Windows a pipe cannot take every name
     try:
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    except BrokenPipeError:  # the reader has gone, as `head` does, but there may be files still to write
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except (OSError, ValueError) as fault:
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return fault
+    return None

@@ -9,6 +9,7 @@ import attrs
 from socpkit._analysis.assess import assess
 from socpkit._cli import _files, _request
 from socpkit._cli._output import Exit, Output, plain, tell
+from socpkit._cli._signals import exit_status
 from socpkit._core.errors import SolveError
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers._solve import default_solver, solve
@@ -25,7 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     _files.add_allow_pickle(parser)
 
 
-def run(arguments: Namespace, output: Output) -> Exit:
+def run(arguments: Namespace, output: Output) -> int:
     problem = _request.read_problem(arguments)
     solver, regressor = _request.read_method(arguments, problem)
     options = _request.read_sampling(arguments)
@@ -38,23 +39,19 @@ def run(arguments: Namespace, output: Output) -> Exit:
 
     # Workers that the solver cannot use still serve the assessment.
     serial = arguments.assess and not (solver or default_solver(problem.feedback, regressor)).uses_workers
-    keeper = _Keeper(arguments.out, arguments.allow_pickle)
+    keeper, jobs = _Keeper(arguments.out, arguments.allow_pickle), 1 if serial else arguments.jobs
     try:
-        solution = solve(
-            problem, solver, regressor, callback=keeper.note, n_jobs=1 if serial else arguments.jobs, **options
-        )
-    except KeyboardInterrupt:
+        try:
+            solution = solve(problem, solver, regressor, callback=keeper.note, n_jobs=jobs, **options)
+        except SolveError as error:
+            if error.solution is None:
+                raise
+            solution = error.solution
+            tell(f"error: {error}")
+        keeper.finish(solution, output)
+    except KeyboardInterrupt as interrupt:
         keeper.rescue(output)
-        return Exit.INTERRUPTED
-    except SolveError as error:
-        if error.solution is None:
-            raise
-        solution = error.solution
-        tell(f"error: {error}")
-
-    output.show(solution)
-    if arguments.out:
-        _files.write_solution(solution, arguments.out, arguments.allow_pickle)
+        return exit_status(interrupt)
     _files.write_plot(solution, arguments.plot)
     if not arguments.assess or solution.status in (Status.INFEASIBLE, Status.DIVERGED):
         return Exit.DONE if solution.converged else Exit.UNSOLVED
@@ -80,16 +77,24 @@ class _Keeper:
                 _files.write_solution(iterate, Path(folder, self._out.name), self._allow_pickle)
         self._latest = iterate
 
+    def finish(self, solution: Solution, output: Output) -> None:
+        """The file comes first: a report can block on a full pipe until the process is killed."""
+        self._latest = solution
+        try:
+            if self._out:
+                _files.write_solution(solution, self._out, self._allow_pickle)
+        finally:
+            output.show(solution)
+
     def rescue(self, output: Output) -> None:
         if self._latest is None:
             tell("interrupted before the first iteration, so there is nothing to save.")
             return
-        solution = attrs.evolve(self._latest, status=Status.STOPPED, message="The solve was interrupted.")
-        output.show(solution)
-        if self._out:
-            _files.write_solution(solution, self._out, self._allow_pickle)
-        path = self._out
+        solution, path = self._latest, self._out
+        if solution.status is Status.RUNNING:
+            solution = attrs.evolve(solution, status=Status.STOPPED, message="The solve was interrupted.")
         if path is None or _files.is_csv(path):  # a CSV file is not enough to resume from
             path = _files.unused_name()
             _files.write_solution(solution, path, self._allow_pickle)
+        self.finish(solution, output)
         tell(f"interrupted. Iteration {solution.iterations} is saved. To resume, add --initial {path}")
