@@ -1,6 +1,7 @@
 """Problems, solvers and estimators named on the command line: by the registry, or as `file.py:Class`."""
 
 import codecs
+import os
 import sys
 from pathlib import Path
 from types import CodeType, ModuleType
@@ -59,7 +60,7 @@ def _compiled(path: Path) -> CodeType:
 
 def _import(path: Path) -> ModuleType:
     """Import a file under its own name, with its folder on the path, so that workers and pickles find it again."""
-    if not path.is_file():
+    if not os.path.isfile(path):
         raise OptionError(f"There is no file {path}. Give its path from the current folder.")
     path, name = path.resolve(), path.resolve().stem
     if getattr(sys.modules.get(name), "__file__", None) == str(path):

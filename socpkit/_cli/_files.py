@@ -1,11 +1,13 @@
 """The files that commands read and write. Targets are checked before any long work."""
 
 import contextlib
+import io
 import itertools
 import os
 from argparse import ArgumentParser
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from socpkit._analysis.sweep import Sweep
 from socpkit._core.errors import OptionError, StorageError
 from socpkit._results import plots
 from socpkit._results.solution import Solution, load
+from socpkit._storage.atomic import check_target, replacing
 
 
 def add_allow_pickle(parser: ArgumentParser) -> None:
@@ -22,13 +25,10 @@ def add_allow_pickle(parser: ArgumentParser) -> None:
     )
 
 
-def check_writable(flag: str, path: Path) -> None:
-    if not path.parent.is_dir():
-        raise OptionError(f"{flag} {path} cannot be written: there is no folder {path.parent}. Create it first.")
-    if path.is_dir():
-        raise OptionError(f"{flag} {path} is a folder. Give the name of a file.")
-    if not os.access(path.parent, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
-        raise OptionError(f"{flag} {path} cannot be written: permission is denied. Choose another place.")
+def _check_writable(path: Path) -> None:
+    if not os.path.isdir(path.parent):
+        raise OptionError(f"{path} cannot be written: there is no folder {path.parent}. Create it first.")
+    check_target(path)
 
 
 def is_csv(path: Path) -> bool:
@@ -40,7 +40,7 @@ def check_out(path: Path, feedback: bool) -> None:
         raise OptionError(f"--out {path} has no known format. End its name with .npz, or with .csv for a schedule.")
     if is_csv(path) and feedback:
         raise OptionError(f"--out {path} cannot hold a feedback policy. End its name with .npz.")
-    check_writable("--out", path)
+    _check_writable(path)
 
 
 @contextlib.contextmanager
@@ -58,11 +58,10 @@ def read_solution(path: Path, allow_pickle: bool) -> Solution:
 
 
 def write_solution(solution: Solution, path: Path, allow_pickle: bool) -> None:
-    with accessing(path):
-        if is_csv(path):
-            solution.to_csv(path)
-        else:
-            solution.save(path, allow_pickle=allow_pickle)
+    if is_csv(path):
+        solution.to_csv(path)
+    else:
+        solution.save(path, allow_pickle=allow_pickle)
 
 
 def unused_name() -> Path:
@@ -77,16 +76,24 @@ def add_plot(parser: ArgumentParser) -> None:
 def check_plot(path: Path | None) -> None:
     if path is None:
         return
-    formats = plots.Layout((1, 1), (1, 1)).new_axes(managed=False).figure.canvas.get_supported_filetypes()
-    if path.suffix[1:].lower() not in formats:
+    figure = plots.Layout((1, 1), (1, 1)).new_axes(managed=False).figure
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise OptionError(f"--plot {path} has no known format. End its name with .png, .pdf or .svg.")
-    check_writable("--plot", path)
+    _check_writable(path)
+    _drawn(figure, path)  # a format may need a program that is not installed, as .pgf needs TeX
 
 
 def write_plot(result: Solution | Study | Sweep, path: Path | None) -> None:
-    if path is None:
-        return
-    axes = result._layout.new_axes(managed=False)
-    figure = np.ravel(result.plot(axes))[0].figure
-    with accessing(path):
-        figure.savefig(path, dpi=100)
+    if path is not None:
+        picture = _drawn(np.ravel(result.plot(result._layout.new_axes(managed=False)))[0].figure, path)
+        with replacing(path) as file:
+            file.write(picture)
+
+
+def _drawn(figure: Any, path: Path) -> bytes:
+    try:
+        figure.savefig(picture := io.BytesIO(), format=path.suffix[1:].lower(), dpi=100)
+    except Exception as error:  # each of matplotlib's back ends has errors of its own
+        cause = str(error).strip().partition("\n")[0].rstrip(".")
+        raise OptionError(f"--plot {path} cannot be drawn: {cause}. Try .png, .pdf or .svg.") from None
+    return picture.getvalue()
