@@ -14,6 +14,7 @@ from socpkit._engines.base.sample import Sample, Sampling
 from socpkit._storage.foreign import FORMER, Relic
 from socpkit._storage.tags import CLASSES
 from socpkit.problems._checked import Model
+from socpkit.problems._method import Method
 
 
 class _Sample(Relic):
@@ -22,9 +23,17 @@ class _Sample(Relic):
     @functools.cached_property
     def _revived(self) -> Sample:
         old, noise = self.state["model"].state, self.state["noise"].state
-        terms = {name: term.state for name, term in old["terms"].items()}
-        methods = {name: term["method"] for name, term in terms.items()}
-        supplied = {method.name: method for term in terms.values() for method in term["supplied"].values()}
+        terms = [term.state for term in old["terms"].values()]
+        methods, supplied = (
+            {
+                one.name: Method(one.name, one.function, one.shape, old["settings"], one.terminal, one.copies)
+                for one in group
+            }
+            for group in (
+                [term["method"] for term in terms],
+                [one for term in terms for one in term["supplied"].values()],
+            )
+        )
         model = Model(old["settings"], old["constraints"], methods, supplied)
         sampling = Sampling(
             self.state["clock"], self.state["scheme"].name, noise["source"], noise["paths"], noise["seed"]
@@ -33,7 +42,7 @@ class _Sample(Relic):
             return sample_to_solve(model, sampling, lambda t, y: model.rest[None])
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or name == "state":
+        if name.startswith("__") or name in ("state", "_revived"):
             raise AttributeError(name)
         return getattr(self._revived, name)
 
