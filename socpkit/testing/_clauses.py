@@ -16,6 +16,10 @@ class Breach(Exception):
     """What a check found. The `clause` around it adds whose fault that is, and the cure."""
 
 
+class Crash(AssertionError):
+    """A component raised an exception that says nothing of the clause at hand, so no cure is offered."""
+
+
 def require(holds: Any, finding: str) -> None:
     if not holds:
         raise Breach(finding)
@@ -29,7 +33,7 @@ def clause(owner: str, name: str, cure: str) -> Iterator[None]:
         yield
     except Breach as breach:
         raise AssertionError(f"{opening}: {breach}. {cure}") from None
-    except ProblemError:
+    except (ProblemError, Crash):
         raise
     except Exception as error:
         raise AssertionError(

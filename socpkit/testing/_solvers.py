@@ -1,22 +1,25 @@
 """The contract of a solver: it finds known answers, and does not claim one that it has not found."""
 
 import contextlib
+import traceback
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from socpkit._core.errors import ConvergenceWarning, InfeasibleError, OptionError
+from socpkit._core.errors import ConvergenceWarning, InfeasibleError, OptionError, SolveError
 from socpkit._core.registry import resolve
 from socpkit._results.simulation import simulate
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers import Solver
 from socpkit.solvers._solve import solve
-from socpkit.testing._clauses import clause, own_randomness, require, unchanged
+from socpkit.testing._clauses import Crash, clause, own_randomness, require, unchanged
 from socpkit.testing._steering import OutOfReach, Steering, SteeringWithin
 
 _STEPS = 16
 _PATHS = 512
+_LIBRARIES = ("socpkit", "numpy", "scipy", "sklearn", "contextlib")  # whose lines are not the solver's own
 # Wide enough for a method of first order in time, and narrow enough to tell a policy from a schedule.
 _CONTROL_ERROR = 0.12
 _VALUE_ERROR = 0.06
@@ -37,6 +40,7 @@ def check_solver(solver: Any) -> None:
 
     `solver` is as in `solve`. It gets small problems of the kinds that its class attributes claim, and the default
     estimator if it uses one. It may refuse control bounds or constraints, by raising an `OptionError`.
+    Any other exception, and any misuse of the task, is reported as a crash, with its line.
     """
     method = resolve("solvers", solver)
     name = type(method).__name__
@@ -81,9 +85,22 @@ def _check_kind(method: Solver, feedback: bool, owner: str) -> None:
 
 
 def _solve(method: Solver, problem: Steering, limit: float = np.inf) -> Solution:
-    return solve(
-        problem, method, steps=_STEPS, paths=_PATHS, progress=False, callback=lambda now: now.iterations >= limit
-    )
+    """An exception out of `run` is a crash, unless the solver raised it itself, as a refusal or as a failed solve."""
+    try:
+        return solve(
+            problem, method, steps=_STEPS, paths=_PATHS, progress=False, callback=lambda now: now.iterations >= limit
+        )
+    except Exception as error:
+        frames = list(traceback.walk_tb(error.__traceback__))
+        packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames]
+        own = [each for each, package in zip(frames, packages, strict=True) if package not in _LIBRARIES]
+        if not own or isinstance(error, SolveError) or (isinstance(error, OptionError) and own[-1] is frames[-1]):
+            raise
+        (frame, line), kind = own[-1], "policy" if problem.feedback else "schedule"
+        raise Crash(
+            f"{type(method).__name__} crashed in {Path(frame.f_code.co_filename).name}, line {line}, on a {kind} with "
+            f"{int(isinstance(problem, SteeringWithin))} constraint(s): {type(error).__name__}: {error}"
+        ) from error
 
 
 def _require_optimal(problem: Steering, solution: Solution) -> None:
