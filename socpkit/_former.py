@@ -3,6 +3,7 @@
 A plug-in's policy may hold anything that it could reach: a fitted function, a `Solution`, or its whole `Task`.
 """
 
+import copy
 import functools
 from collections.abc import Iterable
 from typing import Any
@@ -40,6 +41,9 @@ class _Sample(Relic):
         )
         with reproducible():
             return sample_to_solve(model, sampling, lambda t, y: model.rest[None])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return copy.copy, (self._revived,)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or name in ("state", "_revived"):

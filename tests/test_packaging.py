@@ -1,8 +1,10 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -68,3 +70,13 @@ def test_importing_loads_no_heavy_or_optional_package(tmp_path):
     loaded = set(run(sys.executable, "-c", "import socpkit, sys; print(*sys.modules)", cwd=tmp_path).split())
     assert "socpkit" in loaded
     assert not loaded & {"sklearn", "matplotlib", "dask", "distributed"}
+
+
+def test_every_package_that_we_import_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = {
+        re.split(r"[^\w-]", line)[0] for line in project["dependencies"] + project["optional-dependencies"]["plot"]
+    }
+    text = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "socpkit").rglob("*.py"))
+    imported = set(re.findall(r"^ *(?:from (?=\S+ import )|import )(\w+)", text, re.MULTILINE))
+    assert imported - sys.stdlib_module_names - {"socpkit"} == {name.replace("scikit-", "sk") for name in declared}

@@ -53,7 +53,12 @@ def mix(function: StateFunction, matrix: Array) -> Fitted:
 class Sum(Fitted):
     functions: tuple[StateFunction, ...]
     weights: tuple[Array, ...]  # for each, a number or a matrix
-    constant: Array  # a number, or one for each output
+    constant: Array  # a number, or one for each of several outputs
+
+    @property
+    def _consistent(self) -> bool:
+        outputs = {self.constant.shape, *(weight.shape[1:] for weight in self.weights)} - {()}
+        return len(outputs) <= 1 and self.constant.shape != (1,)
 
     def __call__(self, states: Array) -> Array:
         total = np.broadcast_to(self.constant, (len(states), self.constant.size))
@@ -63,7 +68,7 @@ class Sum(Fitted):
 
     def mixed(self, matrix: Array) -> "Sum":
         weights = tuple(np.dot(weight, matrix) for weight in self.weights)
-        return Sum(self.functions, weights, np.broadcast_to(self.constant, len(matrix)) @ matrix)
+        return Sum(self.functions, weights, (np.broadcast_to(self.constant, len(matrix)) @ matrix).squeeze())
 
 
 def combine(*terms: tuple[StateFunction, ArrayLike], constant: ArrayLike = 0.0) -> StateFunction:
@@ -80,7 +85,9 @@ def combine(*terms: tuple[StateFunction, ArrayLike], constant: ArrayLike = 0.0) 
         raise OptionError("In combine, a weight must be a number or a matrix, and constant a number or (outputs,).")
     if len(terms) == 1 and weights[0].ndim and not offset.any():  # the weight goes into the function's coefficients
         return mix(functions[0], weights[0])
-    return Sum(functions, weights, offset)
+    if not (total := Sum(functions, weights, offset.squeeze()))._consistent:
+        raise OptionError("In combine, every matrix must have a column for each output, and constant an entry.")
+    return total
 
 
 @saved("frame")
@@ -131,6 +138,14 @@ class Affine(Fitted):
     def mixed(self, matrix: Array) -> "Affine":
         return Affine(self.frame, self.coefficients @ matrix)
 
+    def suits(self, other: Fitted, *states: Array) -> bool:
+        """Whether the other has as many outputs, and each state `(n,)` as many entries. NumPy would stretch a 1."""
+        try:
+            other.mixed(self.coefficients.T)
+        except ValueError:
+            return False
+        return all(state.shape == self.frame.centre.shape for state in states)
+
 
 @saved("trended")
 @attrs.frozen(eq=False)
@@ -141,6 +156,10 @@ class Trended(Fitted):
     remainder: Fitted
     lower: Array
     upper: Array
+
+    @property
+    def _consistent(self) -> bool:
+        return self.trend.suits(self.remainder, self.lower, self.upper)
 
     def __call__(self, states: Array) -> Array:
         held = np.minimum(np.maximum(states, self.lower), self.upper)
@@ -162,6 +181,10 @@ class Continued(Fitted):
     remainder: Fitted
     warp: Warp
     edges: Array  # (4, n): the box's lower side, the next node up, the last node but one, and the upper side
+
+    @property
+    def _consistent(self) -> bool:
+        return self.trend.suits(self.remainder, self.warp.bend, *self.edges)
 
     def __call__(self, states: Array) -> Array:
         lower, second, penultimate, upper = self.edges

@@ -108,6 +108,10 @@ class Basis:
     powers: Array
     squash: str = "none"  # or "axes" or "radius": how the coordinates are drawn into a bounded region
 
+    @property
+    def _consistent(self) -> bool:
+        return self.powers.shape[1:] == self.frame.centre.shape == self.warp.bend.shape
+
     @functools.cached_property
     def _factors(self) -> Array:
         """For each term, the rows of the table of one-dimensional polynomials to multiply. Row 0 holds ones."""
@@ -157,7 +161,7 @@ class _Design:
 
     def __init__(self, trend: TrendFit, bases: list[Basis], states: Array, edges: Array) -> None:
         self._trend, self._edges = trend, edges
-        self._fits = [_LeastSquares(basis, trend.z, states) for basis in bases if len(basis.powers)]
+        self._fits = [_BasisFit(basis, trend.z, states) for basis in bases if len(basis.powers)]
 
     def __call__(self, targets: Array) -> Fitted:
         trend = self._trend(targets)
@@ -180,7 +184,7 @@ class _Design:
 
 
 @attrs.frozen(eq=False)
-class _LeastSquares:
+class _BasisFit:
     basis: Basis
     z: Array  # the standardised states (n, paths)
     states: Array

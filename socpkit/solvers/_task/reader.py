@@ -9,9 +9,12 @@ from numpy.typing import ArrayLike
 
 from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Adjoint, Control, Feedback, Schedule
+from socpkit._core.arguments import choice
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array, StateFunction
 from socpkit.problems._checked import Model
+
+TERMS = ("drift", "diffusion", "running", "terminal")
 
 
 @attrs.frozen(eq=False)
@@ -68,6 +71,16 @@ class Reader:
                 f"multiplier must have shape {(k,)}, one for each constraint, not {np.shape(multiplier)}."
             )
         return np.concatenate([[1.0], np.asarray(multiplier)])
+
+    def term_weights(self, name: str, weights: ArrayLike, count: int, rows: int) -> Array:
+        weights, term = np.asarray(weights, dtype=float), getattr(self.model, choice("term", name, TERMS))
+        shape = getattr(term, "shape", (1 + self.model.k,))
+        if weights.shape not in ((count, rows, *shape), (count, 1, *shape)):
+            wanted = ", ".join(map(str, ("r", rows, *shape)))
+            raise OptionError(
+                f"The weights of {name} must be ({wanted}), with one r for all terms, not {weights.shape}."
+            )
+        return weights.transpose(0, *range(2, weights.ndim), 1)
 
     @staticmethod
     def costate(function: StateFunction | None) -> StateFunction | None:

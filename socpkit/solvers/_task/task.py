@@ -17,9 +17,8 @@ from socpkit._engines.base.sample import Sample
 from socpkit.regressors import ConditionalExpectation, combine
 from socpkit.solvers._task.clouds import Clouds
 from socpkit.solvers._task.hamiltonian import Hamiltonian, default_quadrature
-from socpkit.solvers._task.reader import Reader
+from socpkit.solvers._task.reader import TERMS, Reader
 
-_TERMS = ("drift", "diffusion", "running", "terminal")
 _NARROW = 0.02  # of a constraint's size: a miss that the time step could explain
 
 
@@ -209,7 +208,7 @@ class Task:
         if name == "running" and np.ndim(index):
             x = self._read.point(y.reshape(-1, y.shape[2]), u.reshape(-1, u.shape[2])).reshape(-1, *y.shape[:2])
             return model.running.along([readings[at] for at in np.asarray(index)], x).transpose(1, 2, 0)
-        value = getattr(model, choice("term", name, _TERMS))(
+        value = getattr(model, choice("term", name, TERMS))(
             readings[self._read.index(index, 1)], self._read.point(y, u)
         )
         value = value.T if value.ndim == 2 else value.transpose(2, 0, 1)
@@ -223,9 +222,7 @@ class Task:
         x, t = self._read.point(y, u), self._sample.readings[self._read.index(index, 1)]
         slopes = np.zeros((max(map(len, weights.values()), default=0), *x.shape))
         for name, weight in weights.items():
-            self._sample.pull(
-                choice("term", name, _TERMS), t, x, weight.transpose(0, *range(2, weight.ndim), 1), slopes
-            )
+            self._sample.pull(name, t, x, self._read.term_weights(name, weight, len(slopes), len(y)), slopes)
         return slopes[:, : np.shape(y)[1]].swapaxes(1, 2), slopes[:, np.shape(y)[1] :].swapaxes(1, 2)
 
     # The outcome

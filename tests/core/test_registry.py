@@ -1,4 +1,5 @@
 import copy
+import shutil
 import sys
 
 import pytest
@@ -142,3 +143,34 @@ def test_a_mistyped_kind_or_option_gets_the_nearest():
         socpkit.available("solver")
     with pytest.raises(OptionError, match="Did you mean 'degree'"):
         socpkit.create("regressors", "polynomial", degre=2)
+
+
+@pytest.mark.parametrize("text", [b"[console_scripts]\nno equals sign\n", b"[console_scripts]\nx = \xff\n"])
+def test_another_packages_broken_entry_points_are_not_our_concern(text, install, tmp_path):
+    install("sound", "mean")
+    install("broken", "other")
+    (tmp_path / "broken" / "broken-1.0.dist-info" / "entry_points.txt").write_bytes(text)
+    assert {"grid", "mean"} <= set(socpkit.available("regressors"))
+
+
+def test_a_plugins_broken_entry_points_are_named_and_harm_no_other(install, tmp_path):
+    install("broken", "other")
+    (tmp_path / "broken" / "broken-1.0.dist-info" / "entry_points.txt").write_text("[socpkit.regressors]\nother\n")
+    with pytest.warns(UserWarning, match="entry points of broken"):
+        assert isinstance(socpkit.create("regressors", "grid"), socpkit.regressors.Grid)
+
+
+def test_a_package_that_is_on_the_path_twice_does_not_clash_with_itself(install, tmp_path, monkeypatch):
+    install("twice", "mean")
+    monkeypatch.syspath_prepend(shutil.copytree(tmp_path / "twice", tmp_path / "again"))
+    assert socpkit.create("regressors", "mean", shift=2).shift == 2
+
+
+def test_a_name_that_only_this_process_knows_serves_its_workers():
+    @socpkit.register("flat")
+    class Flat(socpkit.Regression):
+        def fit(self, states, targets):
+            return lambda y: 0 * y[:, :1] + targets.mean(axis=0)
+
+    one, two = (socpkit.study("wang_liu_3", regressor="flat", steps=[2, 3], paths=16, n_jobs=jobs) for jobs in (1, 2))
+    assert [(each.regressor, each.cost) for each in two.solutions] == [("flat", each.cost) for each in one.solutions]

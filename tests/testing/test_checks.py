@@ -370,3 +370,18 @@ def test_a_broken_solver_is_caught(clause, solver):
 def test_the_answers_that_solvers_are_held_to_have_their_claimed_cost(problem):
     result = socpkit.evaluate(problem, problem.best_policy, steps=200, paths=4000)
     assert result.cost == pytest.approx(problem.best_cost, abs=0.005 + 4 * result.cost_error)
+
+
+class Careless(Newton):
+    def run(self, task):
+        if self.fault == "misreports":
+            task.report(task.initial, [], residual=1, converged=False)
+        elif len(task.constraint_bounds[0]):
+            np.linalg.inv(np.zeros((1, 1)))
+        super().run(task)
+
+
+@pytest.mark.parametrize(("fault", "cause"), [("", "LinAlgError"), ("misreports", "OptionError: report needs")])
+def test_a_crash_is_called_a_crash_and_not_a_refusal_or_a_broken_clause(fault, cause):
+    with pytest.raises(AssertionError, match=rf"^Careless crashed in test_checks\.py, line \d+.*1 constraint.*{cause}"):
+        check_solver(Careless(fault))

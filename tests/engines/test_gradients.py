@@ -6,65 +6,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import problem
+from oracles import DERIVATIVES, problem, random_members, supplying
 
 import socpkit
 from socpkit.solvers import QuasiNewton
 from socpkit.testing import check_derivatives
 
 STEPS, PATHS = 3, 8
-DERIVATIVES = [
-    *(f"{name}_d{part}" for name in ("drift", "diffusion", "running_cost", "constraint") for part in "yu"),
-    "terminal_cost_dy",
-    "terminal_constraint_dy",
-]
 seeds, dimensions = st.integers(0, 2**16), st.integers(1, 3)
 
 
 def quick(examples):
     return settings(max_examples=examples, deadline=None, derandomize=True, database=None)
-
-
-def ridge(rng, shape, n, m):
-    """A random function g(W (y, u) + c t) of that shape, and the product of an adjoint with its Jacobian.
-
-    It is sparse or dense, and affine, quadratic or neither, so that each of the library's shortcuts comes up.
-    """
-    size = int(np.prod(shape))
-    weights = 0.5 * rng.normal(size=(size, n + m)) * (rng.random((size, n + m)) < rng.choice([0.4, 1.0]))
-    rates = rng.normal(size=size)
-    outer, slope = [(lambda z: z, np.ones_like), (lambda z: z**2 / 4, lambda z: z / 2), (np.sin, np.cos)][
-        rng.integers(3)
-    ]
-
-    def inner(t, y, u):
-        return np.hstack([y, u]) @ weights.T + rates * (1 + t) / 2
-
-    def pull(t, y, u, adjoint=1.0):
-        return (slope(inner(t, y, u)).reshape(len(y), *shape) * adjoint).reshape(len(y), -1) @ weights
-
-    return lambda t, y, u: outer(inner(t, y, u)).reshape(len(y), *shape), pull
-
-
-def random_members(seed, n=2, m=2, d=None, k=2):
-    """The settings and methods of a random problem, with all its derivatives."""
-    rng = np.random.default_rng(seed)
-    members = {"initial_state": rng.normal(size=n), "control_dim": m, "noise_dim": d, "constraint_upper": 1e3}
-    members["horizon"] = 0.25  # a quadratic drift explodes sooner or later
-    shapes = {"drift": (n,), "diffusion": (n,) if d is None else (n, d), "running_cost": (), "constraint": (k,)}
-    for name, shape in shapes.items():
-        members[name], pull = ridge(rng, shape, n, m)
-        members[f"{name}_dy"] = lambda *arguments, pull=pull: pull(*arguments)[:, :n]
-        members[f"{name}_du"] = lambda *arguments, pull=pull: pull(*arguments)[:, n:]
-    for name, shape in {"terminal_cost": (), "terminal_constraint": (k,)}.items():
-        value, pull = ridge(rng, shape, n, 0)
-        members[name] = lambda y, value=value: value(0.0, y, y[:, :0])
-        members[f"{name}_dy"] = lambda y, *adjoint, pull=pull: pull(0.0, y, y[:, :0], *adjoint)
-    return members
-
-
-def supplying(members, names=()):
-    return problem(**{name: value for name, value in members.items() if name in names or name not in DERIVATIVES})
 
 
 class Done(Exception):

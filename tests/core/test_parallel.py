@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import attrs
+import joblib
 import numpy as np
 import pytest
 
@@ -234,3 +235,15 @@ def test_a_dask_cluster_gives_the_same_bits_even_if_a_worker_dies(tmp_path):
     assert len(report["died"]) == 1
     assert report["died"][0] in report["workers"]
     assert report["wounded"] == report["alone"]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_every_back_end_of_joblib_gives_the_same_bits(backend):
+    def costs(n_jobs):
+        study = socpkit.study("wang_liu_2", steps=[2, 3], paths=16, initial=lambda t: t, n_jobs=n_jobs)
+        fresh = socpkit.evaluate("wang_liu_2", lambda t, y: -y, steps=2, paths=20_000, n_jobs=n_jobs)
+        return [fresh.cost, *(solution.cost for solution in study.solutions)]
+
+    with joblib.parallel_config(backend=backend):
+        assert costs(2) == costs(1)

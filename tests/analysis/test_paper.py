@@ -36,7 +36,8 @@ def test_tables_1_to_4(name, slack):
         assert series.orders["multiplier"] == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.parametrize(("regressor", "delta"), [("grid", 0.5), ("hypercube", 1.0), ("voronoi", 0.5)])
+@pytest.mark.parametrize("delta", [pytest.param(1.0, marks=pytest.mark.slow), 0.5])
+@pytest.mark.parametrize("regressor", ["grid", "hypercube", "voronoi"])
 def test_table_5_meets_each_bound(regressor, delta):
     solver = GradientProjection(step_size=lambda i: 1 / i, tolerance=1e-5)
     solution = socpkit.solve(WangLiu3(delta=delta), solver, regressor, steps=8, paths=2000)
@@ -83,13 +84,12 @@ def test_the_adjoint_gives_the_control(regressor):
     assert q.mean() == pytest.approx(0.1 * np.sqrt(1 + states**2).mean() * slope, rel=0.1)
 
 
+@pytest.mark.parametrize("regressor", ESTIMATORS)
 @pytest.mark.parametrize(
-    ("regressor", "step_size"),
-    [pytest.param(name, None, id=f"automatic-{name}") for name in ESTIMATORS]
-    + [pytest.param(name, lambda i: 1 / i, id=f"scheduled-{name}") for name in ESTIMATORS if name != "grid"],
+    "step_size", [pytest.param(lambda i: 1 / i, marks=pytest.mark.slow), None], ids=["scheduled", "automatic"]
 )
 def test_feedback_with_every_estimator(regressor, step_size):
-    """Within the errors of the first row of Table 6, which is itself the grid with scheduled steps."""
+    """Within the errors of the first row of Table 6."""
     solver = GradientProjection(step_size=step_size, tolerance=1e-4)
     solution = socpkit.solve("wang_liu_4", solver, regressor, steps=10, paths=2000)
     assert solution.converged

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 import socpkit
-from socpkit.regressors import Grid, Hypercube, LocalLinear, Polynomial, Voronoi
+from socpkit.regressors import Grid, Hypercube, LocalLinear, Polynomial, Voronoi, combine
 from socpkit.regressors._choice import as_estimator
 
 DT = 0.04
@@ -171,3 +171,29 @@ def test_any_estimator_plugs_into_a_solve(regressor):
 def test_a_classifier_is_refused():
     with pytest.raises(socpkit.OptionError, match="not a scikit-learn regressor"):
         socpkit.solve("wang_liu_3", regressor=LogisticRegression())
+
+
+@pytest.mark.parametrize("seed", range(3))
+@every_estimator
+def test_combine_is_the_weighted_sum_that_it_says(estimator, seed):
+    rng, step = np.random.default_rng(seed), estimator.prepare(*cloud(200, 2), DT)
+    f, g, y = step.approximate(np.sin(step.nodes)), lambda y: y[:, [0, 1, 1]] ** 2, 3 * rng.normal(size=(9, 2))
+    a, b, c = rng.normal(size=(2, 4)), rng.normal(size=(3, 2)), rng.normal(size=2)
+    inner = combine((f, 0.5), (g, b), constant=c)
+    assert inner(y) == pytest.approx(0.5 * f(y) + g(y) @ b + c)
+    assert combine((inner, a))(y) == pytest.approx(inner(y) @ a)
+    assert combine((combine((f, -2), constant=1), a))(y) == pytest.approx((1 - 2 * f(y)) @ a)
+    assert combine(constant=c)(y) == pytest.approx(np.tile(c, (9, 1)))
+
+
+@pytest.mark.parametrize("term", [np.sin, (2, np.sin), (np.sin, [1, 2])])
+def test_combine_refuses_what_is_no_function_and_weight(term):
+    with pytest.raises(socpkit.OptionError, match="combine"):
+        combine(term)
+
+
+@every_estimator
+def test_far_from_the_sample_a_fit_goes_on_in_a_straight_line(estimator):
+    step = estimator.prepare(*cloud(500, 1), DT)
+    values = step.approximate(step.nodes**2 + step.nodes**3)(np.array([[100.0], [200.0], [300.0]]))
+    assert values[2] - values[1] == pytest.approx(values[1] - values[0])

@@ -21,12 +21,13 @@ from sklearn.neighbors import KNeighborsRegressor
 import socpkit
 from socpkit import StorageError
 from socpkit._controls.rules import Control
+from socpkit._storage import foreign
 from socpkit._storage.archive import FORMAT
 from socpkit._storage.tags import CLASSES
 from socpkit.regressors._functions import Fitted
 from socpkit.solvers import GradientProjection
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 BUILT_IN = ["grid", "hypercube", "local_linear", "polynomial", "voronoi"]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
 
@@ -166,7 +167,7 @@ def test_a_loaded_solution_resumes_like_the_original(path):
 
 def test_every_function_of_ours_has_a_tag():
     for package in (socpkit.regressors, socpkit.solvers):
-        for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             importlib.import_module(module.name)
     classes = [Fitted, Control]
     for cls in classes:
@@ -176,7 +177,7 @@ def test_every_function_of_ours_has_a_tag():
         (c.__module__, c.__name__) for c in classes if c.__module__.startswith("socpkit.") and not c.__abstractmethods__
     }
     assert len(ours) > 8
-    assert ours - {(cls.__module__, cls.__name__) for cls in CLASSES.values()} == set(), "add to _storage/tags.py"
+    assert ours - {(cls.__module__, cls.__name__) for cls in CLASSES.values()} == set(), "give it @saved"
 
 
 def test_a_file_is_plain_arrays_and_strict_json(schedule, path):
@@ -225,7 +226,7 @@ def test_a_foreign_estimator_needs_pickle_at_both_ends(problem, part, regressor,
     assert_same_values(solution, socpkit.load(path, allow_pickle=True))
     with np.load(path) as file:
         assert b"socpkit." not in file["pickle"].tobytes()
-    monkeypatch.setattr(pickle, "loads", lambda _: pytest.fail("unpickled without leave"))
+    monkeypatch.setattr(foreign, "unpickled", lambda *_: pytest.fail("unpickled without leave"))
     with pytest.raises(StorageError, match=rf"{regressor.__name__}.*trust.*allow_pickle=True"):
         socpkit.load(path)
 

@@ -1,0 +1,36 @@
+"""Pickle names each class by its module. Files of an earlier release must open wherever those classes have gone."""
+
+import importlib
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import socpkit
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+its_python = pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a closure holds the bytecode of Python 3.11")
+
+
+@pytest.fixture
+def plugin(monkeypatch):
+    monkeypatch.syspath_prepend(FIXTURES)
+    return importlib.import_module("old_plugin")
+
+
+@pytest.mark.parametrize("kind", ["task", "solution", "fit", pytest.param("closure", marks=its_python)])
+def test_a_policy_of_the_first_release_gives_what_it_gave_and_is_saved_again(kind, plugin, tmp_path):
+    expected = json.loads((FIXTURES / "pickled_0_1_0" / "expected.json").read_text())[kind]
+    socpkit.load(FIXTURES / "pickled_0_1_0" / f"{kind}.npz", allow_pickle=True).save(tmp_path / "a", allow_pickle=True)
+    for file in (FIXTURES / "pickled_0_1_0" / f"{kind}.npz", tmp_path / "a"):
+        assert socpkit.load(file, allow_pickle=True).policy(0.5, plugin.STATES) == pytest.approx(np.array(expected))
+
+
+def test_a_policy_that_holds_its_task_does_not_take_the_callback_along(plugin, tmp_path):
+    unpicklable = (each for each in ())
+    solution = socpkit.solve("log_cost", plugin.Holder("task"), steps=3, paths=64, callback=lambda _: unpicklable)
+    solution.save(tmp_path / "a", allow_pickle=True)
+    loaded = socpkit.load(tmp_path / "a", allow_pickle=True)
+    assert np.array_equal(loaded.policy(0.5, plugin.STATES), solution.policy(0.5, plugin.STATES))
