@@ -13,15 +13,12 @@ from numpy.typing import ArrayLike
 from socpkit._controls.rules import Adjoint, Control, Schedule
 from socpkit._core.errors import OptionError, StorageError
 from socpkit._core.types import Array
-from socpkit._engines.base.paths import Paths
 from socpkit._results import plots
 from socpkit._results.report import Report, Reported, counted
 from socpkit._storage import archive
 from socpkit._storage.table import write_csv
 from socpkit._storage.tags import saved
 from socpkit.problems._settings import Bounds
-
-_FAN_PATHS = 1000
 
 
 class Status(enum.StrEnum):
@@ -61,12 +58,6 @@ class Fan:
 
     states: Array  # (steps + 1, n, 5)
     controls: Array  # (steps, m, 5)
-
-    @classmethod
-    def of(cls, paths: Paths) -> "Fan":
-        few = paths.first(_FAN_PATHS)
-        ranks = (len(few.totals) * np.array([0.05, 0.25, 0.5, 0.75, 0.95])).astype(int)
-        return cls(*(np.sort(part.swapaxes(1, 2))[..., ranks] for part in (few.states, few.controls)))
 
 
 @saved("solution")

@@ -5,6 +5,8 @@ import numpy as np
 
 from socpkit._core.types import Array
 
+_FAN_PATHS = 1000
+
 
 @attrs.frozen(eq=False)
 class Paths:
@@ -37,6 +39,13 @@ class Paths:
 def viewed(states: Array, controls: Array, increments: Array, totals: Array) -> Paths:
     """From an engine's arrays, whose last axis holds the paths. Nothing is copied."""
     return Paths(states.swapaxes(1, 2), controls.swapaxes(1, 2), increments.swapaxes(1, 2), totals.T)
+
+
+def quantiles(paths: Paths) -> tuple[Array, Array]:
+    """At 5, 25, 50, 75 and 95%, of the states `(steps + 1, n, 5)` and the controls `(steps, m, 5)`."""
+    few = paths.first(_FAN_PATHS)
+    ranks = (len(few.totals) * np.array([0.05, 0.25, 0.5, 0.75, 0.95])).astype(int)
+    return np.sort(few.states.swapaxes(1, 2))[..., ranks], np.sort(few.controls.swapaxes(1, 2))[..., ranks]
 
 
 def joined(blocks: list[Paths]) -> Paths:

@@ -58,7 +58,7 @@ class Pass(NamedTuple):
 class Review(NamedTuple):
     """What an engine finds, on a control's paths, of all that it had assumed."""
 
-    paths: Paths | None = None  # some of them, if they are finite
+    quantiles: tuple[Array, Array] | None = None  # of the states and the controls, if those are finite
     mistaken: bool = False  # the derivatives were wrong, and a fresh sample will have them right
     outgrown: bool = False  # for that or another reason, a solve should go on with a fresh sample
 

@@ -7,7 +7,7 @@ import numpy as np
 from socpkit._core.errors import ProblemError
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.paths import Paths, quantiles
 from socpkit._engines.base.sample import DERIVATIVE_MISFIT, Sample
 from socpkit._engines.numpy.survey import state_sizes
 from socpkit._engines.numpy.term import Part, Term
@@ -16,13 +16,14 @@ _SHORTCUT_MISFIT = 1e-5
 _SPOT_PATHS = 32
 _ZOOM = 16
 _CLOSER = 1e-4  # of a step
+_UNDERFLOW = 1e-300  # below this, even a smooth function moves in steps
 _FINEST = 1e-20  # of a step: next to a singularity at zero, a steep rise looks like a jump until then
 
 
 class Findings(NamedTuple):
     failed: set[str]  # terms whose shortcuts do not hold
     misscaled: bool = False  # the states are far from the size that the differences were tuned for
-    paths: Paths | None = None
+    quantiles: tuple[Array, Array] | None = None  # a worker sends back these, and no paths
 
 
 def audit_block(sample: Sample, terms: dict[str, Term], rule: Rule, block: int) -> Findings:
@@ -43,7 +44,7 @@ def audit_block(sample: Sample, terms: dict[str, Term], rule: Rule, block: int) 
                 )
         if not failed:
             check_continuity(sample, terms, paths)
-    return Findings(failed, bool(((ratio > 1e3) | ((ratio < 1e-3) & (ratio > 1e-12))).any()), paths)
+    return Findings(failed, bool(((ratio > 1e3) | ((ratio < 1e-3) & (ratio > 1e-12))).any()), quantiles(paths))
 
 
 def failed_shortcuts(sample: Sample, terms: dict[str, Term], paths: Paths) -> set[str]:
@@ -109,7 +110,7 @@ def check_continuity(sample: Sample, terms: dict[str, Term], paths: Paths) -> No
     moved = _moved_by_control(model.n, terms)[:, None]
     visited = np.hstack([_point(paths, step)[:, :_SPOT_PATHS] for step in {0, len(paths.controls) // 2}])
     for name, term in terms.items():
-        rounding = 1e-9 * _sizes(term, paths)
+        rounding = 1e-9 * _sizes(term, paths) + _UNDERFLOW
         for step in _spot_steps(sample, term):
             x = _point(paths, step)
             x = x[:, np.unique(np.r_[x.argmin(axis=1), x.argmax(axis=1), : min(x.shape[1], 4)])[:_SPOT_PATHS]]

@@ -169,8 +169,8 @@ class NumpySample(Sample):
         if final or mistaken:
             self._distrusted |= failed
         if final:
-            return Review(first.paths, mistaken, bool(failed) or (first.misscaled and self._rescaled(rule)))
-        return Review(first.paths, mistaken, mistaken or self._drowned(rule))
+            return Review(first.quantiles, mistaken, bool(failed) or (first.misscaled and self._rescaled(rule)))
+        return Review(first.quantiles, mistaken, mistaken or self._drowned(rule))
 
     def _rescaled(self, rule: Rule) -> bool:
         """Whether the differences were tuned for states of quite another size."""

@@ -42,7 +42,7 @@ def drive(request: Request) -> Solution:
     with record.bar, reproducible():
         driver = _Driver(request, record, Resolution(request.most_steps))
         outcome = driver.run()
-    solution = record.latest and record.solution(outcome.status, outcome.message, driver.review.paths)
+    solution = record.latest and record.solution(outcome.status, outcome.message, driver.review.quantiles)
     if outcome.error is not None:
         outcome.error.solution, outcome.error.args = solution, (outcome.message,)
         raise outcome.error
@@ -89,10 +89,13 @@ class _Driver:
     def _questioned(self, outcome: Outcome) -> Start | Outcome:
         if (answer := outcome.answer) is None:
             return self._other_start(outcome)
-        found = self._reviewed(outcome, answer)
-        if answer.check is not None and outcome.status not in (Status.STOPPED, Status.MAX_ITERATIONS):
-            for question in (self._against_nearby, self._against_schedule, self._against_finer):
-                found = question(found, answer) if isinstance(found, Outcome) else found
+        self.review = self._sample.review(answer.control, final=True)
+        if outcome.status in (Status.STOPPED, Status.MAX_ITERATIONS):
+            return outcome
+        found = self._against_review(outcome, answer)
+        verdict = self._against_nearby, self._against_scales, self._against_schedule, self._against_finer
+        for question in (self._against_scales,) if answer.check is None else verdict:
+            found = question(found, answer) if isinstance(found, Outcome) else found
         return found
 
     def _begin(self, start: Start) -> None:
@@ -121,14 +124,15 @@ class _Driver:
         steps = self._resolution and self._resolution.after_failure(start.clock.steps)
         return self._refined(start, steps) if steps else outcome
 
-    def _reviewed(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+    def _against_review(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
         """Whether what the engine assumed holds on the paths that the run ended with."""
-        self.review = self._sample.review(answer.control, final=True)
-        if outcome.status in (Status.STOPPED, Status.MAX_ITERATIONS) or self._runaway.unbounded:
+        if self._runaway.unbounded or not (self.review.mistaken or outcome.status is Status.RUNNING):
             return outcome
-        if outcome.status is Status.DIVERGED:
-            return self._start if self.review.mistaken else outcome
-        return self._onward(answer) if self.review.outgrown or outcome.status is Status.RUNNING else outcome
+        return self._start if outcome.status is Status.DIVERGED else self._onward(answer)
+
+    def _against_scales(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        """This follows the nearby controls, which include zero: fresh scales alone would chase that for ever."""
+        return self._onward(answer) if self.review.outgrown and outcome.status is not Status.DIVERGED else outcome
 
     @functools.cached_property
     def _schedule(self) -> Outcome:

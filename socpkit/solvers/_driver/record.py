@@ -8,7 +8,6 @@ import numpy as np
 
 from socpkit._core.progress import progress_bar
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.paths import Paths
 from socpkit._engines.base.sample import Sample, Sampling
 from socpkit._results.solution import Fan, Iteration, Solution, Status
 from socpkit.problems._checked import Model
@@ -64,7 +63,7 @@ class Record:
         elif len(self.history) >= self._limit:
             self.interruption = Status.MAX_ITERATIONS
 
-    def solution(self, status: Status, message: str, paths: Paths | None = None) -> Solution:
+    def solution(self, status: Status, message: str, quantiles: tuple[Array, Array] | None = None) -> Solution:
         request, iterate, model = self._request, self.latest, self._sample.model
         assert iterate is not None
         return Solution(
@@ -86,5 +85,5 @@ class Record:
             constraints=model.constraints,
             rule=iterate.control,
             adjoint=iterate.adjoint,
-            fan=Fan.of(paths) if paths else None,
+            fan=Fan(*quantiles) if quantiles else None,
         )
