@@ -315,6 +315,7 @@ def test_a_policy_that_enters_linearly_meets_its_floor(volatility):
     """With no noise the best cost is -6.67e8, by dynamic programming on a grid."""
     policy = socpkit.solve(fishery(volatility, True), steps=20 if volatility else 30, paths=256)
     assert policy.constraint == pytest.approx([5e5], rel=2e-3)
+    assert policy.status != "max_iterations"  # as when its multiplier goes round in a cycle
     if volatility:
         assert policy.cost < socpkit.solve(fishery(volatility, False), steps=20, paths=256).cost
     else:

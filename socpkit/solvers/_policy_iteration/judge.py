@@ -11,6 +11,7 @@ from socpkit.solvers._shared.worth import levels, stake
 from socpkit.solvers._task.task import Paths, Task
 
 _EXPLORATIONS = 3  # more would only trade one unseen region for another
+_STRAYS = 8  # sweeps that may pass with no better feasible policy; after them, only feasible ones are taken
 _NOVEL = 0.1  # the share of its states that must be new, for a failed policy to be worth a sweep
 
 
@@ -24,15 +25,19 @@ class Judge:
         self.best, typical = measured(None, task.initial_policy, paths, multiplier), levels(task, paths, paths.values)
         self.scale, self.levels = stake(task, paths, multiplier) or float(typical[0]), typical[1:]
         self.blind = isinstance(task.initial, np.ndarray)  # whether the best policy still ignores the state
-        self._explorations = 0
+        self._explorations = self._strayed = 0
+        self._cheapest: Trial | None = None  # of the feasible ones
 
     def misses(self, trial: Trial) -> Array:
         return np.abs(misses(trial.values[1:], trial.multiplier, *self._task.constraint_bounds))
 
     @property
     def feasible(self) -> bool:
+        return self._meets(self.best)
+
+    def _meets(self, trial: Trial) -> bool:
         """A policy that jumps between cells moves the constraints in jumps, so a part of their noise is allowed."""
-        return bool((self.misses(self.best) <= np.maximum(1e-6 * self.levels, 0.2 * self.best.errors[1:])).all())
+        return bool((self.misses(trial) <= np.maximum(1e-6 * self.levels, 0.2 * trial.errors[1:])).all())
 
     def take(self, trial: Trial, credit: float) -> bool:
         """Keep it if it lowers the Lagrangian; with a broken constraint charged for twice, if that is what it mends."""
@@ -40,9 +45,22 @@ class Judge:
         gain = old.lagrangian(prices) - trial.lagrangian(prices) + credit
         mended = np.abs(prices) @ (self.misses(old._replace(multiplier=prices)) - self.misses(trial))
         freakish = trial.errors[0] > max(self.scale, old.errors[0], gain / 3)  # a few paths make all of the gain
-        if np.isfinite(trial.values).all() and not freakish and gain + max(mended, 0) > 0:
+        allowed = np.isfinite(trial.values).all() and (self._strayed < _STRAYS or self._meets(trial))
+        if allowed and not freakish and gain + max(mended, 0) > 0:
             self.best, self.blind = trial, False
         return self.best is trial
+
+    def recall(self, tolerance: float) -> bool:
+        """Each policy may beat the last at its own multiplier, in a cycle. Then go back to the best feasible one."""
+        kept = self._cheapest
+        if self.feasible and (kept is None or self.best.values[0] < kept.values[0] - tolerance * self.scale):
+            self._cheapest, self._strayed = self.best, self._strayed * (self._strayed >= _STRAYS)
+        elif kept is not None and len(self.levels):
+            self._strayed += 1
+            if self._strayed == _STRAYS:
+                self.best = kept
+                return True
+        return False
 
     def is_near(self, trial: Trial) -> bool:
         """Whether a policy is not much worse than the best."""

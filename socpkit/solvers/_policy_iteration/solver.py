@@ -48,6 +48,7 @@ class PolicyIteration(Solver):
                 search.retreat()
             else:
                 search.advance(family)
+            search.break_cycle()
             search.report()
         return search.obstacle()
 
@@ -113,6 +114,10 @@ class _Search:
             and (np.abs(own.paths.controls - old.paths.controls) <= _STILL * self._task.sizes[1]).all()
         )
         self.pace.note(*((0.0, 0.0) if still else (gain / scale, family.regret / scale)))
+
+    def break_cycle(self) -> None:
+        if self._judge.recall(self._tolerance):
+            self._prices.multiplier, self._visited = self._judge.best.multiplier, self._judge.best.paths
 
     def report(self) -> None:
         judge, pace, check = self._judge, self.pace, 10 * self._tolerance
