@@ -66,7 +66,9 @@ class ConditionalExpectation(abc.ABC):
 
 def at_nodes(values: Array, nodes: Array) -> Array:
     """The values, if they have a row for each node."""
-    if np.ndim(values) != 2 or len(values) != len(nodes):
+    if np.ndim(values) != 2:
+        raise OptionError(f"Values must be (rows, outputs), not {np.shape(values)}. For one output, add [:, None].")
+    if len(values) != len(nodes):
         raise OptionError(
             f"This estimator needs values (rows, outputs) at its {len(nodes)} nodes, but got shape {np.shape(values)}. "
             f"Work them out at estimator.nodes; or, to have the paths as nodes, set needs_paths = True on the solver."

@@ -106,11 +106,14 @@ def default_solver(feedback: bool, estimator: ConditionalExpectation | None) -> 
 def _check_pairing(solver: Solver, estimator: Any, feedback: bool, scheme: str | None, n_jobs: int) -> None:
     name = name_of("solvers", solver)
     suited = "policy_iteration" if feedback else "quasi_newton"
+    mine = "" if type(solver).__module__.startswith("socpkit.") else " If you wrote the solver, declare {} = True."
     if not (solver.finds_policies if feedback else solver.finds_schedules):
         kind = "feedback policies" if feedback else "open-loop schedules"
-        raise OptionError(f'{name} does not find {kind}. Use solver="{suited}", or set feedback = {not feedback}.')
+        cure = f'Use solver="{suited}", or set feedback = {not feedback}.'
+        raise OptionError(f"{name} does not find {kind}. {cure}{mine.format('finds_' + kind.split()[1])}")
     if estimator is not None and not solver.uses_regressor:
-        raise OptionError(f'{name} uses no regressor. Leave regressor out, or use solver="gradient_projection".')
+        cure = 'Leave regressor out, or use solver="gradient_projection".'
+        raise OptionError(f"{name} uses no regressor. {cure}{mine.format('uses_regressor')}")
     if estimator is not None and solver.needs_paths and not estimator.on_paths:
         raise OptionError(
             f"{name} needs an estimator that regresses on the paths, and {estimator_name(estimator)} has nodes of its "

@@ -186,6 +186,12 @@ Y = np.ones((5, 2))
     [
         (lambda task: task.values(np.sin), "list with a function"),
         (lambda task: task.values([np.sin]), "3 functions"),
+        (lambda task: task.values([lambda t, y: y] * STEPS), "states alone"),
+        (lambda task: task.values([lambda y: np.tile(y, 2)] * STEPS), r"\(rows, 2\), not \(rows, 4\)"),
+        (lambda task: task.spread(task.paths(task.initial)), "task.simulate"),
+        (lambda task: task.regressor.prepare(Y, Y, 0.1).approximate(Y[:, 0]), r"\[:, None\]"),
+        (lambda task: combine((np.sin, np.ones((2, 2))), constant=[1, 2, 3]), "a column for each output"),
+        (lambda task: task.report(task.initial, [], residual={"change": Y}, converged=True), "the largest"),
         (lambda task: task.step(STEPS, Y, Y, Y), "from 0 to 2"),
         (lambda task: task.step(0, Y.T, Y, Y), r"\(rows, 2\)"),
         (lambda task: task.step(0, Y, Y, Y[:2]), "increments"),
@@ -201,6 +207,33 @@ Y = np.ones((5, 2))
 def test_a_misuse_is_explained(misuse, clue):
     with pytest.raises(socpkit.OptionError, match=clue):
         socpkit.solve("regulator", solver(misuse), steps=STEPS, paths=PATHS)
+
+
+def test_an_undeclared_ability_is_named():
+    with pytest.raises(socpkit.OptionError, match="finds_policies = True"):
+        socpkit.solve("regulator", solver(print, finds_policies=False))
+    with pytest.raises(socpkit.OptionError, match="uses_regressor = True"):
+        socpkit.solve("regulator", solver(print, uses_regressor=False), "grid")
+
+
+def test_an_error_that_is_returned_is_raised():
+    with pytest.raises(socpkit.InfeasibleError):
+        socpkit.solve("wang_liu_3", solver(lambda task: task.infeasible([0, 100])), steps=STEPS, paths=PATHS)
+
+
+def test_a_penalty_beyond_the_first_paths_is_seen_after_one_report():
+    """Under u = 2 the state is 2 t, and the first control's slope is Δt ∫ 100 max(2 t - 1, 0) dt = 25 Δt."""
+    model, slopes = problem(running_cost=lambda t, y, u: 50 * np.maximum(y - 1, 0) ** 2), []
+
+    def run(task):
+        control = np.full((20, 1), 2.0)
+        slopes.append(task.gradients(control)[1][0, 0, 0])
+        while True:
+            task.report(control, [], residual=1, converged=False)
+
+    with pytest.warns(socpkit.ConvergenceWarning):
+        socpkit.solve(model, solver(run, max_iterations=2), steps=20)
+    assert slopes[-1] == pytest.approx(25 / 20, rel=1e-4)
 
 
 @pytest.mark.parametrize("steps", [4, 320], ids=["dense", "large"])

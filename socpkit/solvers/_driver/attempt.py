@@ -63,7 +63,7 @@ def attempt(request: Request, sample: Sample, start: Start, record: Record, runa
             raise _Finished(Status.RUNNING)
         if status := (Status.CONVERGED if iterate.converged else record.interruption):
             raise _Finished(status)
-        if count >= next_review:
+        if count >= next_review or (not checked and count.bit_count() == 1):  # nothing else guards such a solver
             next_review = max(2 * count, _FIRST_REVIEW)
             if checked and count > _FIRST_REVIEW and rate_in_steps(sample, iterate) > UNSTABLE:
                 raise _Finished(Status.STALLED)
@@ -72,6 +72,8 @@ def attempt(request: Request, sample: Sample, start: Start, record: Record, runa
 
     try:
         reason = request.solver.run(Task(sample, start.guess, start.multiplier, publish, request.estimator))
+        if isinstance(reason, SolveError):
+            raise reason
     except _Finished as finished:
         remark = latest.remark if latest and finished.status is Status.CONVERGED else ""
         message = UNSTEADY if finished.status is Status.STALLED else f"{MESSAGES[finished.status]} {remark}".strip()

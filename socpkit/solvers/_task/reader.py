@@ -1,5 +1,7 @@
 """What a solver passes to its task: checked, and put in the engine's form."""
 
+import contextlib
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Adjoint, Control, Feedback, Schedule
-from socpkit._core.arguments import choice
+from socpkit._core.arguments import choice, takes
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array, StateFunction
 from socpkit.problems._checked import Model
@@ -27,7 +29,7 @@ class Reader:
             return self.schedule(control)
         if not self.model.settings.feedback:
             raise OptionError("The problem is open loop, so a control must be a schedule (steps, m), and not a policy.")
-        return Feedback(self.clock, self._by_step("A policy", control), self.model.controls)
+        return Feedback(self.clock, self._by_step("A policy", control, self.model.m), self.model.controls)
 
     def schedule(self, control: Any) -> Schedule:
         if callable(control):
@@ -40,12 +42,19 @@ class Reader:
     def adjoint(self, pair: Any) -> Adjoint:
         if len(pair) != 2 or callable(pair[0]):
             raise OptionError("adjoint must be a pair (p, q), of a list of functions each. q may be None.")
-        p, q = self._by_step("p", pair[0]), None if pair[1] is None else self._by_step("q", pair[1])
-        return Adjoint(self.clock, p, q, self.model.settings.noise_dim)
+        q = None if pair[1] is None else self._by_step("q", pair[1], math.prod(self.model.diffusion.shape))
+        return Adjoint(self.clock, self._by_step("p", pair[0], self.model.n), q, self.model.settings.noise_dim)
 
-    def _by_step(self, what: str, functions: Sequence[StateFunction]) -> tuple[StateFunction, ...]:
+    def _by_step(self, what: str, functions: Sequence[StateFunction], outputs: int) -> tuple[StateFunction, ...]:
         if (count := sum(map(callable, functions))) != len(functions) or count != self.clock.steps:
             raise OptionError(f"{what} needs {self.clock.steps} functions, one a step, not {count}.")
+        if not takes(functions[0], 1):
+            raise OptionError(f"{what} needs functions of the states alone, as in `lambda y: -y`, one for each step.")
+        width: tuple[int, ...] = ()
+        with contextlib.suppress(Exception):  # a function may be made for all the paths at once
+            width = np.shape(functions[0](self.model.settings.initial_state[None].copy()))[1:]
+        if width not in ((), (1,), (outputs,)):
+            raise OptionError(f"{what} needs functions that give (rows, {outputs}), not (rows, {width[-1]}).")
         return tuple(functions)
 
     def index(self, index: Any, beyond: int = 0) -> int:
@@ -90,7 +99,7 @@ class Reader:
         def checked(y: Array) -> Array:
             assert function is not None
             if np.shape(slopes := function(y)) != y.shape:
-                raise OptionError(f"The costate must be shaped like the states, {y.shape}, not {np.shape(slopes)}.")
+                raise OptionError(f"The costate must be (rows, n), but is {np.shape(slopes)} for states {y.shape}.")
             return slopes
 
         return None if function is None else checked

@@ -146,6 +146,8 @@ class Task:
 
         A fit on them has a slope even where the paths coincide, as they do at the start.
         """
+        if not isinstance(paths, Paths):
+            raise OptionError(f"spread needs the Paths that task.simulate gives, not a {type(paths).__name__}.")
         return Clouds(self._sample, paths)
 
     # One step
@@ -254,9 +256,9 @@ class Task:
         if self._publish is None:
             raise OptionError("This task takes no reports. Report on the one that run was given.")
         named = residual if isinstance(residual, Mapping) else {"residual": residual}
-        if not named:
-            raise OptionError("report needs a residual: a number, or several by name.")
-        residuals = {str(name): float(value) for name, value in named.items()}
+        if not named or any(np.size(value) != 1 for value in named.values()):
+            raise OptionError("report needs a residual: a number, or several by name. Of an array, give the largest.")
+        residuals = {str(name): float(np.ravel(value)[0]) for name, value in named.items()}
         prices, check = np.array(multiplier, dtype=float), None if check is None else positive_number("check", check)
         adjoints = None if adjoint is None else self._read.adjoint(adjoint)
         self._publish(Iterate(rule, totals, prices, residuals, bool(converged), adjoints, remark, check))
