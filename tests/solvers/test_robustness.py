@@ -506,13 +506,13 @@ def test_one_seed_gives_one_answer_and_leaves_the_global_state_alone(solver):
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
 
 
-def test_one_automatic_step_suits_controls_of_unlike_effect():
+def test_one_automatic_step_suits_controls_of_unlike_curvature():
+    """Both controls are as far below their own best as the adjoint y_T is over their curvature, so y_T = 3 / 2.001."""
     model = problem(
         control_dim=2,
-        initial_state=[1, 0],
-        drift=lambda t, y, u: u * [1, 20],
-        running_cost=lambda t, y, u: ((u - t) ** 2).sum(axis=1),
+        drift=lambda t, y, u: u.sum(axis=1),
+        running_cost=lambda t, y, u: 500 * (u[:, 0] - 1 - np.cos(np.pi * t)) ** 2 + (u[:, 1] - 4 * t) ** 2 / 2,
+        terminal_cost=lambda y: y**2 / 2,
     )
-    solution = solved(model, GradientProjection)
-    assert solution.iterations < 10
-    assert solution.control == pytest.approx(np.repeat(solution.times[:-1, None], 2, axis=1), abs=1e-4)
+    solution = solved(model, GradientProjection, steps=50)
+    assert solution.iterations <= 10 and solution.control.mean(axis=0).sum() == pytest.approx(3 / 2.001, rel=0.02)

@@ -100,9 +100,10 @@ def investor(utility):
     )
 
 
-def test_the_first_step_of_a_control_in_the_noise_stays_in_the_range_of_the_scheme():
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_step_of_a_control_in_the_noise_stays_in_the_range_of_the_scheme(seed):
     """Kelly's share is 1.5. At shares in the hundreds, a time step's error looks like endless growth."""
-    solution = socpkit.solve(investor(np.log), steps=20, paths=256)
+    solution = socpkit.solve(investor(np.log), steps=20, paths=256, seed=seed)
     assert solution.cost == pytest.approx(-5 * (0.02 + 0.06 * 1.5 / 2), rel=0.01)
 
 
@@ -183,7 +184,54 @@ def test_scales_that_follow_a_control_to_zero_come_to_rest(power):
     assert socpkit.solve(model, steps=4, initial=1.0).control == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.parametrize("stiffness", [1e6, 1e9])
+def test_a_stiff_tie_between_controls_hides_no_flat_direction(stiffness):
+    def running_cost(t, y, u):
+        return stiffness * (u[:, 0] - u[:, 1]) ** 2 + (u.sum(axis=1) - 2 - 2 * t) ** 2
+
+    model = problem(control_dim=2, drift=lambda t, y, u: u[:, 0], running_cost=running_cost)
+    assert socpkit.solve(model, steps=8, initial=0.9).control[:, 0] == pytest.approx(
+        1 + np.arange(0.5, 8) / 8, rel=1e-4
+    )
+
+
+def test_controls_of_unlike_sizes_each_get_a_first_guess():
+    sizes = np.array([1e-6, 1e6])
+    model = problem(
+        control_dim=2,
+        control_lower=0,
+        drift=lambda t, y, u: u[:, 0],
+        running_cost=lambda t, y, u: ((u / sizes) ** -3 / 3 + u / sizes).sum(axis=1),
+    )
+    solution = socpkit.solve(model, steps=8)
+    assert solution.iterations < 50 and solution.control / sizes == pytest.approx(1, rel=1e-5)
+
+
+def test_a_steep_cost_whose_best_control_lies_far_beyond_the_start():
+    model = problem(running_cost=lambda t, y, u: (u / 1e3) ** 4 / 4 - (1 + t) * u / 1e3)
+    best = 1e3 * np.cbrt(1 + np.arange(0.5, 8) / 8)
+    assert socpkit.solve(model, steps=8, initial=1.0).control[:, 0] == pytest.approx(best, rel=1e-5)
+
+
+def test_a_constant_that_drowns_all_but_three_digits_of_the_cost():
+    model = problem(initial_state=1.0, running_cost=lambda t, y, u: 1e13 + np.cosh(u) + np.cosh(y))
+    plain = problem(initial_state=1.0, running_cost=lambda t, y, u: np.cosh(u) + np.cosh(y))
+    unseen = np.sqrt(2 * np.spacing(1e13))  # an error in u that changes the cost by one unit in its last place
+    assert socpkit.solve(model, steps=20).control == pytest.approx(socpkit.solve(plain, steps=20).control, abs=unseen)
+
+
 # Saddles and equilibria
+
+
+def test_one_control_leaves_a_shallow_pit_where_the_other_must_stay():
+    model = problem(
+        control_dim=2,
+        control_lower=0,
+        control_upper=1,
+        drift=lambda t, y, u: u[:, 0],
+        running_cost=lambda t, y, u: 0.3 * u[:, 0] - u[:, 0] ** 2 + 5 * u[:, 1],
+    )
+    assert socpkit.solve(model, steps=4, initial=0.0).cost == pytest.approx(-0.7)
 
 
 @pytest.mark.parametrize("metre", [1e-4, 1.0, 1e4])
@@ -325,6 +373,12 @@ def test_a_policy_that_enters_linearly_meets_its_floor(volatility):
 def test_a_policy_with_no_noise_still_reads_the_state():
     model = problem(feedback=True, initial_state=1.0, running_cost=lambda t, y, u: y**2 + u**2)
     assert socpkit.solve(model, steps=20).policy(0.0, [2.0]) == pytest.approx(-2 * np.tanh(1), rel=0.05)
+
+
+def test_a_policy_with_no_noise_need_not_beat_its_schedule():
+    """Next to zero this is the regulator above, whose gain is tanh(1). No policy can gain on a path that rests."""
+    model = problem(feedback=True, running_cost=lambda t, y, u: np.cosh(y) + np.cosh(u))
+    assert socpkit.solve(model, steps=20).policy(0.0, [0.1]) == pytest.approx(-0.1 * np.tanh(1), rel=0.05)
 
 
 # What a plug-in may ask for
