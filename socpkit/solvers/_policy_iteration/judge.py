@@ -62,11 +62,6 @@ class Judge:
                 return True
         return False
 
-    def is_near(self, trial: Trial) -> bool:
-        """Whether a policy is not much worse than the best."""
-        allowance = 0.01 * self.scale + 1e-3 * np.abs(trial.multiplier) @ self.levels
-        return bool(trial.lagrangian(trial.multiplier) <= self.best.lagrangian(trial.multiplier) + allowance)
-
     def rescale(self, family: Family) -> None:
         """What is at stake, which no constant in the cost changes, capped by the size of the cost itself."""
         totals, weights = self.best.paths.totals, np.r_[1.0, self.best.multiplier]

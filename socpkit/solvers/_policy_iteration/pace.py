@@ -41,9 +41,7 @@ class Pace:
         """Grow bolder after a gain, and else more cautious, unless only the multipliers have yet to settle."""
         idle = self.gain <= self.tolerance and not repricing
         self._idle = self._idle + 1 if idle else 0
-        if idle and self._gained > 10 * self.tolerance:  # the regret is out of date
-            self.damping, self._idle = self._lightest, 0
-        elif taken and not idle:
+        if taken and not idle:
             self.damping = max(self.damping / 5 if self.damping > _LEAST_DAMPING else 0.0, self._lightest)
         elif feasible or not (taken or repricing):
             self._damp()

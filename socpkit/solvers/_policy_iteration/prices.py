@@ -6,17 +6,14 @@ from socpkit._core.types import Array
 from socpkit.solvers._task.task import Task
 
 _NUDGE = 0.05  # of its size: the change of a multiplier that each sweep also solves for
-_LEAST_RADIUS, _GROWTH = 0.2, 10.0  # of its size
+_GROWTH = 10.0  # times its size: the farthest that a multiplier moves in one sweep
 _PROHIBITIVE = 1e5  # a multiplier this many times its natural size says that its constraint is out of reach
 
 
 class Prices:
-    """Each turn of a multiplier halves how far it may move, so that no cycle can last."""
-
     def __init__(self, task: Task, natural: Array) -> None:
         self._bounds, self._natural, self.multiplier = task.constraint_bounds, natural, task.initial_multiplier
         self.reach = np.where(self.multiplier != 0, np.abs(self.multiplier), natural)  # the size of each
-        self._radius, self._last = np.full(len(natural), np.inf), np.zeros(len(natural))
 
     @property
     def prohibitive(self) -> bool:
@@ -35,17 +32,11 @@ class Prices:
 
     def towards(self, target: Array) -> Array:
         """As far on the way to a target as one sweep may go."""
-        excess = np.abs((step := target - self.multiplier) / self._limit(step)).max()
+        excess = np.abs((step := target - self.multiplier) / (_GROWTH * self.reach)).max()
         return target if excess <= 1 else self.multiplier + step / excess
 
-    def _limit(self, step: Array) -> Array:
-        radius = np.where(step * self._last < 0, np.abs(self._last) / 2, self._radius)
-        return np.clip(radius, _LEAST_RADIUS * self.reach, _GROWTH * self.reach)
-
     def move_to(self, target: Array) -> None:
-        step = target - self.multiplier
-        self._radius = np.where(step * self._last < 0, self._limit(step), np.maximum(self._radius, 1.5 * np.abs(step)))
-        self._last, self.reach, self.multiplier = step, np.where(target != 0, np.abs(target), self.reach), target
+        self.reach, self.multiplier = np.where(target != 0, np.abs(target), self.reach), target
 
     def price_idle(self, values: Array, again: bool) -> bool:
         """Put a price on the constraints that have none, a lower one if that is done `again`. False if all have one."""

@@ -17,7 +17,6 @@ from socpkit.solvers._shared.worth import excess, rms
 from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._task.task import Task
 
-_STILL = 1e-6  # of a control's scale: all that a sweep can resolve, even where nothing else is at stake
 _NO_NOISE = "With no noise, the policy is the best along its own path. Off that path it may be poor."
 
 
@@ -82,19 +81,15 @@ class _Search:
         old, credit, self._family = judge.best, self._credit(family), family
         own, nearest, multiplier = calibrate(family, judge.levels, self._prices)
         taken = judge.take(nearest, credit) or judge.take(own, credit)
-        sound = taken or judge.is_near(own)  # a sweep that went wrong says nothing of the scale or the multipliers
-        if sound:
-            judge.rescale(family)
-        self._note_progress(family, old, own)
+        judge.rescale(family)
+        gain = abs(old.lagrangian(judge.best.multiplier) - judge.best.lagrangian(judge.best.multiplier))
+        self.pace.note(gain / judge.scale, family.regret / judge.scale)
         self._visited = judge.best.paths if taken else judge.unexplored(own) or old.paths
         if self._visited is not judge.best.paths:
             self.pace.gain = 1.0
             return
-        self.pace.adjust(
-            taken, sound and self._prices.is_far(multiplier) and (taken or not judge.feasible), judge.feasible
-        )
-        if sound:
-            self._prices.move_to(multiplier)
+        self.pace.adjust(taken, self._prices.is_far(multiplier) and (taken or not judge.feasible), judge.feasible)
+        self._prices.move_to(multiplier)
 
     def _credit(self, family: Family) -> float:
         """A gain too small for the sample to see is taken on the word of the sweep, whose fit covers the newer paths.
@@ -105,15 +100,6 @@ class _Search:
         if not ((self.pace.undamped and family.regret <= 10 * least) or (self._proven and judge.blind)):
             return 0.0
         return 10 * least if judge.blind else min(least, judge.best.errors[0])
-
-    def _note_progress(self, family: Family, old: Trial, own: Trial) -> None:
-        best, scale = self._judge.best, self._judge.scale
-        gain = abs(old.lagrangian(best.multiplier) - best.lagrangian(best.multiplier))
-        still = (
-            self.pace.undamped
-            and (np.abs(own.paths.controls - old.paths.controls) <= _STILL * self._task.sizes[1]).all()
-        )
-        self.pace.note(*((0.0, 0.0) if still else (gain / scale, family.regret / scale)))
 
     def break_cycle(self) -> None:
         if self._judge.recall(self._tolerance):

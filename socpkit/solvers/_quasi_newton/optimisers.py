@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from socpkit._core.types import Array
 from socpkit.solvers._shared.metric import Metric, Point
@@ -145,7 +145,7 @@ def sequential_quadratic(problem: Scaled) -> None:
 
     equal = problem.lower == problem.upper
     sides = [
-        ("eq", _independent(problem.current.slopes[1:], np.flatnonzero(equal)), 1.0, problem.lower),
+        ("eq", np.flatnonzero(equal), 1.0, problem.lower),
         ("ineq", np.flatnonzero(np.isfinite(problem.lower) & ~equal), 1.0, problem.lower),
         ("ineq", np.flatnonzero(np.isfinite(problem.upper) & ~equal), -1.0, problem.upper),
     ]
@@ -158,14 +158,6 @@ def sequential_quadratic(problem: Scaled) -> None:
         constraints=[constraint(*side) for side in sides if len(side[1])],
         options={"maxiter": 10**6, "ftol": 1e-24},
     )
-
-
-def _independent(slopes: Array, rows: Array) -> Array:
-    """Those of the equality constraints that do not repeat the others."""
-    if len(rows) < 2:
-        return rows
-    triangle, order = linalg.qr(slopes[rows].T, mode="r", pivoting=True)
-    return np.sort(rows[order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-7)]])
 
 
 def augmented_lagrangian(problem: Scaled, multiplier: Array) -> None:

@@ -44,13 +44,8 @@ class Search:
         return self._run
 
     def _remeasure(self) -> None:
-        """The units depend on the multipliers, and old units can put those far off, so the two are found in turn."""
-        for _ in range(3):
-            assumed = self.optimality.multiplier
-            self._metric = Metric.at(self.task, self.point, assumed)
-            self.optimality = self._optimality(self.point)
-            if (np.abs(assumed) <= 10 * np.abs(self.optimality.multiplier)).all():
-                return
+        self._metric = Metric.at(self.task, self.point, self.optimality.multiplier)
+        self.optimality = self._optimality(self.point)
 
     def _optimality(self, point: Point) -> Optimality:
         """Rounding is often kinder than its estimate, so only a search that has gone on is excused much of it."""

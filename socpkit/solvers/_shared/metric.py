@@ -10,7 +10,7 @@ from socpkit._core.types import Array
 from socpkit.solvers._shared.curvature import joint_softness, own_curvature
 from socpkit.solvers._shared.projection import descend, misses
 from socpkit.solvers._shared.worth import excess, levels, rms, worth
-from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers._task.task import GLIMPSE, Paths, Task
 
 _ROUNDING = 2e-9  # of a difference quotient, as a share of the control; it grows as a cost's offset to the power 2/3
 _LEAST_SIZE = 1e-3  # of its scale, for a control that tends to zero
@@ -20,7 +20,6 @@ _STEEPEST = 30  # the highest power of a singularity
 _SMALL = 1e-4  # a share at which even a stiff penalty shows only its slope
 _IMMOVABLE = 1e-9
 _ASIDE = 0.01  # of a size: near enough to a path that the model is defined there
-GLIMPSE = 4  # paths that stand for all, where only the rough size of things is wanted
 
 
 class Point(NamedTuple):

@@ -25,9 +25,9 @@ class Clouds:
         if not sample.noiseless and not varies(states[-1].T).any():  # the noise waits only for a control
             least = np.maximum(least, 0.25 * scale)
         self._widths = np.sqrt(np.maximum(least**2 - spreads**2, (0.1 * spreads) ** 2))
-        self._states = _without_strays(states)
+        self._states = states
         # A state that keeps its sign may have to, so it is spread by factors.
-        self._signed = ((self._states.min(axis=(0, 2)) > 0) | (self._states.max(axis=(0, 2)) < 0))[:, None]
+        self._signed = ((states.min(axis=(0, 2)) > 0) | (states.max(axis=(0, 2)) < 0))[:, None]
 
     def __call__(self, index: int) -> tuple[Array, Array]:
         model, signed, draws, width = self._sample.model, self._signed, self._draws, self._widths[index, :, None]
@@ -41,14 +41,6 @@ class Clouds:
         sigma = model.diffusion(t, x)
         defined = model.defined(t, x) & np.isfinite(sigma.reshape(-1, sigma.shape[-1]).sum(axis=0))
         return np.where(defined, cloud, y).T, np.resize(self._paths.increments[index], (y.shape[1], model.d))
-
-
-def _without_strays(states: Array) -> Array:
-    """Draw in the few paths that lie far beyond the rest: ruined ones, say. Ratios count where the rest keep a sign."""
-    low, middle, high = np.quantile(states, [0.01, 0.5, 0.99], axis=2, keepdims=True)
-    signed = low * high > 0
-    ends = [np.where(signed, end * (end / middle), 2 * end - middle) for end in (low, high)]
-    return states.clip(*ends)
 
 
 def _longer_tails(cloud: Array) -> Array:

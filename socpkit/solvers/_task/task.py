@@ -13,6 +13,7 @@ from socpkit._core.arguments import choice, positive_number, whole_number
 from socpkit._core.errors import InfeasibleError, NumericalError, OptionError
 from socpkit._core.types import Array, Rule, StateFunction
 from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.sample import GLIMPSE as GLIMPSE
 from socpkit._engines.base.sample import Sample
 from socpkit.regressors import ConditionalExpectation, combine
 from socpkit.solvers._task.clouds import Clouds

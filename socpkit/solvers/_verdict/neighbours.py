@@ -10,10 +10,10 @@ from socpkit._controls.rules import Control, Feedback, Schedule
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import Sample
+from socpkit._engines.base.sample import GLIMPSE, Sample
 from socpkit.regressors import combine
 from socpkit.solvers._shared.feasible import sign_patterns
-from socpkit.solvers._shared.metric import GLIMPSE, Point
+from socpkit.solvers._shared.metric import Point
 from socpkit.solvers._shared.worth import rms
 
 _DIRECTIONS = 8  # in which curvature is measured; the trials that this takes grow as its square
