@@ -86,7 +86,8 @@ def test_a_constraint_with_a_cliff_is_not_walked_over():
     guess = np.array([1.4 * np.sin(np.pi * mesh / 50) ** 2, 0 * mesh])
     best = integrate.solve_bvp(rates, lambda a, b: [a[0], b[0]], mesh, guess, tol=1e-6).sol
     cost = integrate.quad(lambda t: np.exp(-0.04 * t - best(t)[1]), 0, 50)[0]
-    assert socpkit.solve(model).cost == pytest.approx(cost, rel=2e-3)
+    solution = socpkit.solve(model)
+    assert solution.iterations < 100 and solution.cost == pytest.approx(cost, rel=2e-3)
 
 
 def investor(utility):

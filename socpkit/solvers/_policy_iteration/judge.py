@@ -44,9 +44,8 @@ class Judge:
         old, prices = self.best, trial.multiplier
         gain = old.lagrangian(prices) - trial.lagrangian(prices) + credit
         mended = np.abs(prices) @ (self.misses(old._replace(multiplier=prices)) - self.misses(trial))
-        freakish = trial.errors[0] > max(self.scale, old.errors[0], gain / 3)  # a few paths make all of the gain
         allowed = np.isfinite(trial.values).all() and (self._strayed < _STRAYS or self._meets(trial))
-        if allowed and not freakish and gain + max(mended, 0) > 0:
+        if allowed and gain + max(mended, 0) > 0:
             self.best, self.blind = trial, False
         return self.best is trial
 

@@ -46,13 +46,12 @@ class Pace:
         elif feasible or not (taken or repricing):
             self._damp()
 
-    def retreat(self, damp: bool) -> None:
+    def retreat(self) -> None:
         """After a sweep that found no minimum."""
         self.gain = self.regret = 1.0
-        if damp:
-            self._damp()
-            if self._gained:  # damped sweeps have got somewhere, so the fault is not that of a poor start
-                self._lightest = self.damping
+        self._damp()
+        if self._gained:  # damped sweeps have got somewhere, so the fault is not that of a poor start
+            self._lightest = self.damping
 
     def _damp(self) -> None:
         self.damping = max(10 * self.damping, _LEAST_DAMPING)

@@ -20,12 +20,9 @@ class Prices:
         return bool((np.abs(self.multiplier) > _PROHIBITIVE * self._natural).any())
 
     def nudges(self, values: Array) -> Array:
-        return _NUDGE * self.reach * self._sides(values)
-
-    def _sides(self, values: Array) -> Array:
-        """The sign that each multiplier has, or would take."""
+        """Each with the sign that its multiplier has, or would take."""
         below = np.isinf(self._bounds[1]) | (values[1:] < self._bounds[0])
-        return np.where(self.multiplier != 0, np.sign(self.multiplier), np.where(below, -1, 1))
+        return _NUDGE * self.reach * np.where(self.multiplier != 0, np.sign(self.multiplier), np.where(below, -1, 1))
 
     def is_far(self, target: Array) -> bool:
         return bool((np.abs(target - self.multiplier) > _NUDGE * self.reach).any())
@@ -37,10 +34,3 @@ class Prices:
 
     def move_to(self, target: Array) -> None:
         self.reach, self.multiplier = np.where(target != 0, np.abs(target), self.reach), target
-
-    def price_idle(self, values: Array, again: bool) -> bool:
-        """Put a price on the constraints that have none, a lower one if that is done `again`. False if all have one."""
-        if (idle := self.multiplier == 0).any():
-            self.reach[idle] /= 3 if again else 1
-            self.multiplier = self.reach * self._sides(values)
-        return bool(idle.any())

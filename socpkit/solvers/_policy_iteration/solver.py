@@ -44,7 +44,7 @@ class PolicyIteration(Solver):
             try:
                 family = search.sweep()
             except Unbounded:
-                search.retreat()
+                search.pace.retreat()
             else:
                 search.advance(family)
             search.break_cycle()
@@ -68,10 +68,6 @@ class _Search:
         damping = self.pace.damping * self._judge.scale / (task.times[-1] * size**2)
         visited, nudges, self._visited = self._visited, prices.nudges(best.values), best.paths
         return sweep(task, best.policy, best.paths, visited, prices.multiplier, nudges, damping, self._family)
-
-    def retreat(self) -> None:
-        """Where the Hamiltonian has no minimum, put a price on idle constraints. If there are none, damp the sweep."""
-        self.pace.retreat(damp=not self._prices.price_idle(self._judge.best.values, again=self._family is not None))
 
     def advance(self, family: Family) -> None:
         """Simulate the sweep's policies, keep one if it is better, and set the next sweep's multipliers and damping."""

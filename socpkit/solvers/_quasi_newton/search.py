@@ -13,7 +13,6 @@ from socpkit.solvers._task.task import Task
 _PATIENCE = 60  # iterations that a run may go on without halving its residual
 _KINK_TOLERANCE = 1e-3
 _CHECK = 10  # tolerances: the error that the verdict allows
-_ROUNDED = 1000  # tolerances: the residual that rounding may leave, where no step helps
 _EXCUSED = 1e-3  # times the square of the iterations: 1% after three, and all that is estimated after thirty
 
 
@@ -71,11 +70,9 @@ class Search:
         )
 
     def settle(self) -> None:
-        """No step helps. If rounding could explain the residual, the verdict may decide."""
-        close = self.optimality.residuals["feasibility"] <= _CHECK * self._tolerance
-        tolerance = max(min(_ROUNDED * self._tolerance, _KINK_TOLERANCE), self._tolerance) if close else self._tolerance
-        if not self._moves or self.optimality.residual <= tolerance:
-            self._publish(self.optimality, tolerance)
+        """Where no step helped at all, the start is the answer."""
+        if not self._moves:
+            self._publish(self.optimality, self._tolerance)
 
     def obstacle(self) -> str:
         if self.optimality.residuals["feasibility"] > _KINK_TOLERANCE:
