@@ -291,6 +291,7 @@ def test_workers_find_a_model_from_a_file():
     assert json.loads(out)["costs"] == pytest.approx(np.arange(1, 5) * 0.75**2 / 2)
 
 
+@pytest.mark.slow
 def test_paper_prints_ours_beside_the_published_figures(run, document):
     line = "paper 2 --rows 2 --paths 40"
     _, series = document(line)["tables"][0]["series"]

@@ -104,6 +104,7 @@ print(json.dumps({"answers": answers, "threads": threads}))
 """
 
 
+@pytest.mark.slow
 def test_the_thread_count_does_not_change_the_answer(tmp_path):
     names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
     one, many = (run_script(tmp_path, ON_THREADS, **dict.fromkeys(names, count)) for count in ("1", "3"))
@@ -223,6 +224,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_bits_even_if_a_worker_dies(tmp_path):
     # One test, because starting the cluster is most of its time.
     report = run_script(tmp_path, ON_A_CLUSTER)

@@ -51,6 +51,7 @@ def test_units_change_no_answer(family, seed, powers):
 
 
 @invariant(power=st.floats(3, 9), sign=st.sampled_from([-1, 1]))
+@pytest.mark.slow
 def test_a_constant_in_the_cost_changes_no_answer(family, seed, power, sign):
     assert_same_answer(family, seed, Units(constant=sign * 10**power))
 

@@ -72,6 +72,7 @@ def test_the_same_model_without_feedback_gives_the_best_schedule():
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_example_4_whose_control_has_no_cost(seed):
     solution = solved("wang_liu_4", steps=40, seed=seed)
     assert fresh_cost("wang_liu_4", solution) == pytest.approx(0.2854390603, rel=0.01)
@@ -87,6 +88,7 @@ def test_mean_variance(seed):
     assert fresh.constraint == pytest.approx([1.2], abs=4 * fresh.constraint_error[0])
 
 
+@pytest.mark.slow
 def test_merton_stays_solvent_on_fresh_paths():
     solution = solved(Merton(), steps=50, paths=4096)
     assert fresh_cost(Merton(), solution, 2**16) == pytest.approx(-1.547756, rel=5e-3)
@@ -280,6 +282,7 @@ def test_a_constant_share_in_stock_from_a_start_with_no_noise(model, share, seed
 
 @pytest.mark.filterwarnings("ignore::socpkit.ConvergenceWarning")
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_one_freak_path_does_not_pass_for_a_better_policy(seed):
     solution = socpkit.solve(investor(np.sqrt), steps=20, seed=seed)
     assert solution.cost == pytest.approx(-np.exp(0.275), rel=0.02)

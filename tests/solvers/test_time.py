@@ -86,6 +86,7 @@ def test_default_steps_see_a_cycle_that_fifty_would_alias(days):
     assert socpkit.solve(daily_demand(days)).cost == pytest.approx(24 * days / np.pi**2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_default_steps_see_a_pulse_between_the_ticks():
     model = problem(
         horizon=100.0,
@@ -97,6 +98,7 @@ def test_default_steps_see_a_pulse_between_the_ticks():
     assert socpkit.evaluate(model, lambda t, y: 0.0, paths=2).constraint == pytest.approx(-0.2 * np.pi**0.5, rel=0.01)
 
 
+@pytest.mark.slow
 def test_default_steps_follow_a_drift_that_is_fast_only_at_the_answer():
     solution = socpkit.solve(fast_at_the_optimum(2.0))
 
