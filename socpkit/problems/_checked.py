@@ -67,7 +67,7 @@ class Model:
     def n(self) -> int:
         return len(self.settings.initial_state)
 
-    @property
+    @functools.cached_property
     def m(self) -> int:
         return len(self.controls)
 
@@ -75,7 +75,7 @@ class Model:
     def d(self) -> int:
         return self.settings.noise_dim or self.n
 
-    @property
+    @functools.cached_property
     def k(self) -> int:
         return len(self.constraints)
 

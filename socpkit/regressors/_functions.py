@@ -13,6 +13,7 @@ from socpkit.regressors._base import varies
 from socpkit.regressors._warp import Warp
 
 _ENOUGH = 4096
+_COLLINEAR = 1e-10  # a direction with less of the largest variance is rounding, and gets no slope
 _FAR = 1e100  # standardised states are held here, so that no query overflows
 
 
@@ -212,8 +213,15 @@ class TrendFit:
     def __init__(self, states: Array) -> None:
         self.frame = Frame.of(states)
         self.z = self.frame(states)
-        self._inverse = np.linalg.pinv(self.z @ self.z.T, rcond=1e-10, hermitian=True)
+        spreads, axes = np.linalg.eigh(self.z @ self.z.T)  # for a few states, pinv takes ten times as long
+        kept = spreads > _COLLINEAR * spreads[-1]
+        self._inverse = axes[:, kept] / spreads[kept] @ axes[:, kept].T
 
     def __call__(self, targets: Array) -> Affine:
         mean = targets.mean(axis=0)
         return Affine(self.frame, np.vstack([mean, self._inverse @ (self.z @ (targets - mean))]))
+
+    def split(self, targets: Array) -> tuple[Affine, Array]:
+        """The fit, and what it leaves of the targets, `(outputs, paths)`."""
+        trend = self(targets)
+        return trend, targets.T - np.dot(trend.coefficients[1:].T, self.z) - trend.coefficients[:1].T

@@ -164,9 +164,8 @@ class _Design:
         self._fits = [_BasisFit(basis, trend.z, states) for basis in bases if len(basis.powers)]
 
     def __call__(self, targets: Array) -> Fitted:
-        trend = self._trend(targets)
+        trend, rest = self._trend.split(targets)
         level, slopes = trend.coefficients[0], trend.coefficients[1:]
-        rest = targets.T - slopes.T @ self._trend.z - level[:, None]
         curved = np.abs(rest).max(axis=1) > _STRAIGHT * np.abs(slopes).sum(axis=0) + 1e-9 * np.abs(level)
         if not (self._fits and curved.any()):
             return trend

@@ -123,15 +123,20 @@ class _OnPaths(StepEstimator):
     def _trend(self) -> TrendFit:
         return TrendFit(self.states)
 
+    @functools.cached_property
+    def _box(self) -> tuple[Array, Array]:
+        low, high = self.states.min(axis=0), self.states.max(axis=0)
+        margin = _MARGIN * (high - low)
+        return low - margin, high + margin
+
     def approximate(self, values: Array) -> StateFunction:
         values = at_nodes(values, self.states)
         if self.design is None:
             return self._trend(values)
         if not self.detrend:
             return self.design(values)
-        trend, low, high = self._trend(values), self.states.min(axis=0), self.states.max(axis=0)
-        margin = _MARGIN * (high - low)
-        return Trended(trend, self.design(values - trend(self.states)), low - margin, high + margin)
+        trend, rest = self._trend.split(values)
+        return Trended(trend, self.design(rest.T), *self._box)
 
     def expect(self, f: Integrand) -> StateFunction:
         return self.expect_and_carry(f)[0]

@@ -78,7 +78,7 @@ def _shock(sigma: Array, dw: Array, diagonal: bool) -> Array:
     return sigma * dw if diagonal else np.einsum("...rnd,rd->...rn", sigma, dw)
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False)
 class _Step:
     """The integrands of one Euler step. `fitted` and `carried` are the next step's p."""
 
@@ -89,11 +89,15 @@ class _Step:
     dt: float
     fitted: StateFunction
     carried: StateFunction
+    _last: tuple[Array, Array, Array, Array] | None = None  # the two integrands are mostly asked at the same states
 
     def _advance(self, y: Array) -> tuple[Array, Array, Array]:
         """The control, the mean of the next state, and the diffusion."""
-        u = control_at(self.control, self.index, y)
-        return u, y + self.dt * self.task.term("drift", self.index, y, u), self.task.term("diffusion", self.index, y, u)
+        if self._last is None or not np.array_equal(self._last[0], y):
+            u = control_at(self.control, self.index, y)
+            mean = y + self.dt * self.task.term("drift", self.index, y, u)
+            self._last = y.copy(), u, mean, self.task.term("diffusion", self.index, y, u)
+        return self._last[1:]
 
     def loading(self, y: Array, dw: Array) -> Array:
         """For q = E[p ΔW] / Δt. The part of p that is even in ΔW would add only noise."""
