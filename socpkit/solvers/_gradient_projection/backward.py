@@ -12,6 +12,7 @@ import numpy as np
 
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import StepEstimator, combine
+from socpkit.solvers._shared.euler import mean_and_diffusion, shock
 from socpkit.solvers._task.task import Paths, Task
 
 
@@ -74,10 +75,6 @@ def _final(task: Task, control: Any, each: Array, y: Array) -> Array:
     return _outputs(task.term_gradients(-1, y, control_at(control, -1, y), terminal=each, running=running)[0])
 
 
-def _shock(sigma: Array, dw: Array, diagonal: bool) -> Array:
-    return sigma * dw if diagonal else np.einsum("...rnd,rd->...rn", sigma, dw)
-
-
 @attrs.define(eq=False)
 class _Step:
     """The integrands of one Euler step. `fitted` and `carried` are the next step's p."""
@@ -95,15 +92,14 @@ class _Step:
         """The control, the mean of the next state, and the diffusion."""
         if self._last is None or not np.array_equal(self._last[0], y):
             u = control_at(self.control, self.index, y)
-            mean = y + self.dt * self.task.term("drift", self.index, y, u)
-            self._last = y.copy(), u, mean, self.task.term("diffusion", self.index, y, u)
+            self._last = y.copy(), u, *mean_and_diffusion(self.task, self.index, y, u)
         return self._last[1:]
 
     def loading(self, y: Array, dw: Array) -> Array:
         """For q = E[p ΔW] / Δt. The part of p that is even in ΔW would add only noise."""
         _, mean, sigma = self._advance(y)
-        shock = _shock(sigma, dw, diagonal := sigma.ndim == 2)
-        odd = _blocks(self.fitted(mean + shock) - self.fitted(mean - shock), y.shape[1]) / (2 * self.dt)
+        noise = shock(sigma, dw, diagonal := sigma.ndim == 2)
+        odd = _blocks(self.fitted(mean + noise) - self.fitted(mean - noise), y.shape[1]) / (2 * self.dt)
         return _outputs(odd * dw if diagonal else odd[..., None] * dw[:, None])
 
     def adjoint(self, loading: StateFunction, y: Array, dw: Array) -> Array:
@@ -111,7 +107,7 @@ class _Step:
         u, mean, sigma = self._advance(y)
         q, diagonal = _blocks(loading(y), *sigma.shape[1:]), sigma.ndim == 2
         # q ΔW has mean zero, and is most of the noise in the next p.
-        later = _blocks(self.carried(mean + _shock(sigma, dw, diagonal)), y.shape[1]) - _shock(q, dw, diagonal)
+        later = _blocks(self.carried(mean + shock(sigma, dw, diagonal)), y.shape[1]) - shock(q, dw, diagonal)
         dy, du = self.task.term_gradients(self.index, y, u, running=self.each, drift=later, diffusion=q)
         if not self.task.feedback:  # the paper's gradient takes this step's p, and not the next one's
             du += self.task.term_gradients(self.index, y, u, drift=self.dt * dy)[1]

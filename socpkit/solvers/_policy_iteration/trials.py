@@ -7,6 +7,7 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit.solvers._policy_iteration.bellman import Family, Policy
 from socpkit.solvers._policy_iteration.prices import Prices
+from socpkit.solvers._shared.euler import mean_and_diffusion, shock
 from socpkit.solvers._shared.projection import misses, multiplier_step
 from socpkit.solvers._task.task import Paths
 
@@ -39,11 +40,11 @@ def measured(family: Family | None, policy: Policy, paths: Paths, multiplier: Ar
 
 
 def _martingales(family: Family, paths: Paths) -> Array:
-    task, dt, sums = family.task, family.task.times[1], np.zeros(paths.totals.T.shape)
+    sums = np.zeros(paths.totals.T.shape)
     for index, (y, u, dw) in enumerate(zip(paths.states, paths.controls, paths.increments, strict=False)):
-        mean, sigma = y + dt * task.term("drift", index, y, u), task.term("diffusion", index, y, u)
+        mean, sigma = mean_and_diffusion(family.task, index, y, u)
         costates = family.costates[min(index + 1, len(paths.controls) - 1)](mean).T.reshape(len(sums), -1, len(y))
-        sums += (costates * (sigma * dw if sigma.ndim == 2 else np.einsum("rnd,rd->rn", sigma, dw)).T).sum(axis=1)
+        sums += (costates * shock(sigma, dw, diagonal=sigma.ndim == 2).T).sum(axis=1)
     return sums
 
 

@@ -1,0 +1,16 @@
+"""An Euler step in its two parts, for solvers that treat the mean and the noise apart."""
+
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit.solvers._task.task import Task
+
+
+def mean_and_diffusion(task: Task, index: int, y: Array, u: Array) -> tuple[Array, Array]:
+    """The mean of the next states `(rows, n)`, and σ: `(rows, n)` if it is diagonal, or else `(rows, n, d)`."""
+    return y + task.times[1] * task.term("drift", index, y, u), task.term("diffusion", index, y, u)
+
+
+def shock(sigma: Array, dw: Array, diagonal: bool) -> Array:
+    """σ ΔW, `(..., rows, n)`."""
+    return sigma * dw if diagonal else np.einsum("...rnd,rd->...rn", sigma, dw)
