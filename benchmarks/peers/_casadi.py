@@ -34,6 +34,7 @@ _OPTIONS = {
 
 class _Algebra:
     sqrt, over_paths, constant = staticmethod(casadi.sqrt), staticmethod(casadi.sum2), staticmethod(casadi.DM)
+    exp = staticmethod(casadi.exp)
 
     def total(self, x: Any) -> Any:
         return casadi.sum1(casadi.vec(x))

@@ -3,6 +3,7 @@
 import numpy as np
 
 import socpkit
+from benchmarks._mixing import Reactors
 from benchmarks._pests import Pests
 from benchmarks.peers import _sampled
 from socpkit._core.types import Array
@@ -13,6 +14,7 @@ _MODELS = {
     WangLiu3: (_sampled.example_3, ("alpha", "mu")),
     WangLiu1: (_sampled.example_1, ("dim", "alpha", "mu", "horizon")),
     Pests: (_sampled.pests, ("growth", "spread", "volatility", "price", "reach")),
+    Reactors: (_sampled.reactors, ("heat", "volatility", "price", "mixing", "cooling")),
 }
 
 

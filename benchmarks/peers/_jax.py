@@ -19,6 +19,7 @@ threadpool_limits(1)  # SLSQP's BLAS threads would spin against XLA's
 
 class _Algebra:
     sqrt, total, constant = staticmethod(jnp.sqrt), staticmethod(jnp.sum), staticmethod(np.asarray)
+    exp = staticmethod(jnp.exp)
 
     def over_paths(self, y: Any) -> Any:
         return y.sum(axis=1)

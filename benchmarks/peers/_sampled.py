@@ -15,6 +15,7 @@ class Algebra(Protocol):
     """What the two libraries spell differently."""
 
     def sqrt(self, x: Any) -> Any: ...
+    def exp(self, x: Any) -> Any: ...
     def total(self, x: Any) -> Any: ...
     def over_paths(self, y: Any) -> Any: ...
     def roll(self, y: Any, shift: int) -> Any: ...
@@ -74,6 +75,17 @@ def pests(
         lambda y, u: y * (growth - 2 * spread - effect @ u - growth * y) + spread * (xp.roll(y, 1) + xp.roll(y, -1)),
         lambda y: volatility * y,
         lambda t, y, u: xp.total(y**2) / count + price * xp.total(u**2),
+        lambda y: xp.total(y) / count,
+        integrated=False,
+    )
+
+
+def reactors(xp: Algebra, paths: int, *, heat: float, volatility: float, price: float, mixing: Any, cooling: Any) -> Model:
+    flows, effect, count = xp.constant(mixing.T), xp.constant(cooling.T), len(mixing) * paths
+    return Model(
+        lambda y, u: heat * xp.exp(y / (1 + y**2)) + flows @ y - effect @ u,
+        volatility,
+        lambda t, y, u: xp.total(xp.exp(y)) / count + price * xp.total(u**2),
         lambda y: xp.total(y) / count,
         integrated=False,
     )

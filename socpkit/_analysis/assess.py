@@ -61,7 +61,7 @@ def assess(
     with runner("assess", (solution is None) + len(seeds) + len(refined), progress, n_jobs) as run_all:
         first = [] if solution is not None else run_all([Run("to be assessed", problem, options)])
         solution = solution or first[0].required()
-        fresh = _on_fresh_paths(problem, solution, fresh_paths, n_jobs)
+        fresh = _on_fresh_paths(problem, solution, fresh_paths, n_jobs, engine := options.get("engine", "auto"))
         # A schedule's optimum is the same from any nearby start. A policy's fit would keep some of its start's noise.
         options |= {"paths": solution.paths} | ({} if solution.feedback else {"initial": solution})
         plan = [(seed, solution.steps) for seed in seeds] + [(seed, 2 * solution.steps) for seed in refined]
@@ -70,7 +70,7 @@ def assess(
         )
     coarse, fine = [solution, *_solved(outcomes[: len(seeds)])], _solved(outcomes[len(seeds) :])
     with reproducible():
-        size, sampling, step, beyond_noise = _estimates(Gauge.of(problem, solution), coarse, fine)
+        size, sampling, step, beyond_noise = _estimates(Gauge.of(problem, solution, engine), coarse, fine)
     warn_unconverged(first)
     return Assessment(
         sampling_error=Errors(float(sampling.cost[0]), *sampling[1:]),
@@ -133,11 +133,11 @@ def _read_seeds(seeds: Any, own: int) -> tuple[int, ...]:
     return others
 
 
-def _on_fresh_paths(problem: Any, solution: Solution, paths: int | None, n_jobs: int) -> Evaluation:
+def _on_fresh_paths(problem: Any, solution: Solution, paths: int | None, n_jobs: int, engine: str) -> Evaluation:
     """By the second-order scheme, to come near the real system. Halving the steps would change a held policy."""
     steps = solution.steps if solution.feedback else 2 * solution.steps
     paths = paths or max(_FRESH_PATHS, 2 * solution.paths)
-    return evaluate(problem, solution, steps=steps, paths=paths, seed=solution.seed, n_jobs=n_jobs)
+    return evaluate(problem, solution, steps=steps, paths=paths, seed=solution.seed, n_jobs=n_jobs, engine=engine)
 
 
 def _solved(outcomes: Sequence[Outcome]) -> list[Solution]:

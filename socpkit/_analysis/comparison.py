@@ -42,10 +42,11 @@ class Gauge:
     dt: float
 
     @classmethod
-    def of(cls, problem: Any, solution: Solution) -> "Gauge":
+    def of(cls, problem: Any, solution: Solution, engine: str) -> "Gauge":
         states = None
         if solution.feedback:
-            states = simulate(problem, solution, paths=_PATHS, seed=solution.seed, scheme=solution.scheme).states[:-1]
+            run = simulate(problem, solution, paths=_PATHS, seed=solution.seed, scheme=solution.scheme, engine=engine)
+            states = run.states[:-1]
         return cls(nodes(solution), states, solution.times[-1] / solution.steps)
 
     def read(self, solution: Solution) -> Readings:

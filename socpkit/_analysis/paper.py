@@ -88,10 +88,10 @@ class Comparison(Reported):
         return Report(opening, [title for title, _ in blocks[0]], rows, closing)
 
 
-def recompute(name: str, rows: int | None, paths: int | None, seed: int, n_jobs: int) -> Comparison:
-    """The table of that name, or the first `rows` rows of each of its series."""
+def recompute(name: str, rows: int | None, paths: int | None, **options: Any) -> Comparison:
+    """The table of that name, or the first `rows` rows of each of its series. `options` go to `study`."""
     table = TABLES[name]
-    series = tuple(_recompute(table.problem, each, rows, paths or each.paths, seed, n_jobs) for each in table.series)
+    series = tuple(_recompute(table.problem, each, rows, paths or each.paths, **options) for each in table.series)
     return Comparison(name, table.title, table.problem, series)
 
 
@@ -99,15 +99,14 @@ def _harmonic(iteration: int) -> float:
     return 1 / iteration
 
 
-def _recompute(problem: str, series: Series, rows: int | None, paths: int, seed: int, n_jobs: int) -> Recomputed:
+def _recompute(problem: str, series: Series, rows: int | None, paths: int, **options: Any) -> Recomputed:
     result = study(
         create("problems", problem, **dict(series.fields)),
         GradientProjection(step_size=series.step_size or _harmonic, tolerance=series.tolerance),
         series.regressor,
         steps=series.steps[:rows],
         paths=paths,
-        seed=seed,
-        n_jobs=n_jobs,
+        **options,
     )
     quantities = result._quantities()
     if series.figures:

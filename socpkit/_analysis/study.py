@@ -165,7 +165,8 @@ def study(
     levels = solutions[-2 if model.settings.feedback else -3 :] if finer else []
     studied, last = solutions[: len(counts)], solutions[-1]
     with reproducible():
-        errors, known = zip(*(_errors(problem, solution, exact, levels) for solution in studied), strict=True)
+        gauges = ((Gauge.of(problem, solution, options.get("engine", "auto")), solution) for solution in studied)
+        errors, known = zip(*(_errors(*pair, exact, levels) for pair in gauges), strict=True)
 
     def convergence(quantity: str, names: tuple[str, ...]) -> Convergence:
         table = np.array([getattr(error, quantity) for error in errors])
@@ -203,10 +204,9 @@ def _knows_all(exact: ExactSolution, model: Model) -> bool:
 
 
 def _errors(
-    problem: Any, solution: Solution, exact: ExactSolution, levels: list[Solution]
+    gauge: Gauge, solution: Solution, exact: ExactSolution, levels: list[Solution]
 ) -> tuple[Readings, set[str]]:
     """The errors of each component, and the quantities for which they are exact."""
-    gauge = Gauge.of(problem, solution)
     known = gauge.read_exact(exact, solution)
     reference = (_extrapolated(gauge, levels)._asdict() if levels else {"multiplier": np.zeros(0)}) | known
     found = gauge.read(solution)._asdict()

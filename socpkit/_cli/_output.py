@@ -18,12 +18,12 @@ from socpkit._results.solution import Solution
 
 _SOLUTION_KEYS = (
     *("status", "converged", "message", "iterations", "cost", "constraint", "multiplier", "slack", "residuals"),
-    *("solver", "regressor", "scheme", "noise", "steps", "paths", "seed", "feedback"),
+    *("solver", "regressor", "scheme", "noise", "engine", "steps", "paths", "seed", "feedback"),
     *("state_names", "control_names", "constraint_names", "times", "control", "history"),
 )
 # The library words its remedies as Python.
 _FLAGS = {
-    r'\b(solver|regressor|scheme|noise)="(\w+)"': r"--\1 \2",
+    r'\b(solver|regressor|scheme|noise|engine)="(\w+)"': r"--\1 \2",
     r"\binitial=solution\b": "--initial FILE",
     r"\ballow_pickle=True\b": "--allow-pickle",
     r"\bn_jobs\b": "--jobs",

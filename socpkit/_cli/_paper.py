@@ -9,6 +9,7 @@ from socpkit._cli._output import Exit, Output
 from socpkit._cli._values import count
 from socpkit._core.arguments import choice, whole_number
 from socpkit._core.workers import check_jobs
+from socpkit._engines.base.sample import ENGINES
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,10 +24,11 @@ def run(arguments: Namespace, output: Output) -> Exit:
     rows = None if arguments.rows is None else whole_number("--rows", arguments.rows, least=2)
     paths = None if arguments.paths is None else whole_number("--paths", arguments.paths)
     seed, jobs = whole_number("--seed", arguments.seed, least=0), check_jobs(arguments.jobs)
+    engine = choice("--engine", arguments.engine, ENGINES)
     tables: list[Comparison] = []
     document = {"source": CREDIT, "seed": seed, "tables": tables}
     output.show(f"Our errors and integrals, each followed by the figure published in\n{CREDIT}.", document)
     for name in names:
-        tables.append(recompute(name, rows, paths, seed, jobs))
+        tables.append(recompute(name, rows, paths, seed=seed, n_jobs=jobs, engine=engine))
         output.show(tables[-1], document)
     return Exit.DONE if all(table.converged for table in tables) else Exit.UNSOLVED

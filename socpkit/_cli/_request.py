@@ -9,6 +9,7 @@ from socpkit._cli._values import assignment, count, field_assignment
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import instantiate, resolve
 from socpkit._engines.base.noise import KINDS
+from socpkit._engines.base.sample import ENGINES
 from socpkit.problems import Problem
 from socpkit.problems._fields import with_fields
 from socpkit.regressors._choice import as_estimator
@@ -38,6 +39,7 @@ def add_sampling(parser: ArgumentParser, steps: bool = True) -> None:
 
 
 def add_seed_and_jobs(parser: ArgumentParser) -> None:
+    parser.add_argument("--engine", metavar="NAME", default="auto", help=f"{', '.join(ENGINES)} (default: auto)")
     parser.add_argument("--seed", type=count, default=0, metavar="N", help="the seed of the noise (default: 0)")
     parser.add_argument("--jobs", type=count, default=1, metavar="N", help="workers, or -1 for all (default: 1)")
 
@@ -68,7 +70,7 @@ def read_method(arguments: Namespace, problem: Problem) -> tuple[Any, Any]:
 
 def read_sampling(arguments: Namespace) -> dict[str, Any]:
     """Only what was given, so that each function keeps its own defaults."""
-    given = {name: getattr(arguments, name) for name in ("steps", "paths", "seed", "scheme", "noise")}
+    given = {name: getattr(arguments, name) for name in ("steps", "paths", "seed", "scheme", "noise", "engine")}
     return {name: value for name, value in given.items() if value is not None}
 
 

@@ -29,6 +29,17 @@ class Schedule(Control):
         return self.values[self.clock.step_at(t), None]
 
 
+@attrs.frozen(eq=False)
+class Schedules:
+    """A rule that gives each path a schedule of its own."""
+
+    clock: Clock
+    values: Array  # (steps, m, paths)
+
+    def __call__(self, t: float, y: Array) -> Array:
+        return self.values[self.clock.step_at(t)].T
+
+
 @saved("feedback")
 @attrs.frozen(eq=False)
 class Feedback(Control):

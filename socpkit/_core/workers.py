@@ -25,8 +25,13 @@ def _run_all(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return [work(item) for item in items]
 
 
-def spread(work: Callable[[Any], T], items: Sequence[Any], n_jobs: int, batched: bool = False) -> Iterator[T]:
-    """Yield `work(item)` for each item, in order. `batched` sends many equal items to a worker at once."""
+def spread(
+    work: Callable[[Any], T], items: Sequence[Any], n_jobs: int, batched: bool = False, threads: bool = False
+) -> Iterator[T]:
+    """Yield `work(item)` for each item, in order. `batched` sends many equal items to a worker at once.
+
+    `threads` are used for workers, unless the caller has chosen a back end.
+    """
     if n_jobs == 1 or len(items) == 1:
         yield from (work(item) for item in items)  # `map` would take a StopIteration in the work for its own end
         return
@@ -34,9 +39,9 @@ def spread(work: Callable[[Any], T], items: Sequence[Any], n_jobs: int, batched:
     # Dask scatters the arguments of a call, and loses them with a worker. What the callable holds is sent again.
     calls = (functools.partial(_run_all, work, items[start : start + size]) for start in range(0, len(items), size))
     if joblib.parallel.get_active_backend()[0].supports_return_generator:
-        batches = joblib.Parallel(n_jobs, batch_size=1, max_nbytes=None, return_as="generator")(
-            joblib.delayed(call)() for call in calls
-        )
+        batches = joblib.Parallel(
+            n_jobs, batch_size=1, max_nbytes=None, return_as="generator", prefer="threads" if threads else None
+        )(joblib.delayed(call)() for call in calls)
     else:  # the multiprocessing back end, whose plain pickle cannot send a lambda, or a class from a script
         sealed = (joblib.delayed(_run_sealed)(cloudpickle.dumps(call)) for call in calls)
         batches = map(cloudpickle.loads, joblib.Parallel(n_jobs, batch_size=1)(sealed))

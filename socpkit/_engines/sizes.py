@@ -6,14 +6,22 @@ from socpkit._controls.clock import Clock
 from socpkit._core.arguments import choice, whole_number
 from socpkit._core.memory import require_memory, total_memory
 from socpkit._engines.base.noise import question_variance, read_source
-from socpkit._engines.base.sample import Sampling
+from socpkit._engines.base.sample import ENGINES, Sampling
 from socpkit._engines.base.schemes import SCHEMES
 from socpkit._engines.steps import MOST_STEPS, steps_to_resolve
 from socpkit.problems._checked import Model
 
 
 def read_sampling(
-    model: Model, steps: Any, paths: Any, seed: Any, scheme: Any, noise: Any, n_jobs: int, usual: tuple[int, int]
+    model: Model,
+    steps: Any,
+    paths: Any,
+    seed: Any,
+    scheme: Any,
+    noise: Any,
+    engine: Any,
+    n_jobs: int,
+    usual: tuple[int, int],
 ) -> Sampling:
     """`usual` holds the least steps, and the paths, for where those were left out."""
     steps = None if steps is None else whole_number("steps", steps)
@@ -24,7 +32,8 @@ def read_sampling(
         question_variance(source, model.settings.horizon / steps)
     clock = Clock(model.settings.horizon, steps or steps_to_resolve(model, usual[0]))
     seed = whole_number("seed", seed, least=0)
-    return Sampling(clock, choice("scheme", scheme, SCHEMES), source, paths or usual[1], seed, n_jobs)
+    scheme, engine = choice("scheme", scheme, SCHEMES), choice("engine", engine, ENGINES)
+    return Sampling(clock, scheme, source, paths or usual[1], seed, n_jobs, engine=engine)
 
 
 def require_paths_fit(model: Model, sampling: Sampling, copies: int) -> None:

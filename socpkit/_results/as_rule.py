@@ -23,6 +23,8 @@ def as_policy(policy: Any, model: Model) -> Rule:
                 f"The solution has horizon {rule.clock.horizon:g}, but the problem has {model.settings.horizon:g}. "
                 f"Pass the problem that it solves."
             )
+        if isinstance(rule, Schedule):
+            return Schedule(rule.clock, model.controls.clip(rule.values))
         return UserRule(rule, model.controls)
     if not callable(policy) or not takes(policy, 2):
         raise OptionError(f"policy must be a Solution or a function (t, y), as in `lambda t, y: 0.0`, not {policy!r}.")

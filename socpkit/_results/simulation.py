@@ -63,10 +63,13 @@ def simulate(
     seed: int = 0,
     scheme: str = "platen",
     noise: Any = "antithetic",
+    engine: str = "auto",
 ) -> Simulation:
     """Paths under a `Solution` or a function (t, y) → `(rows, m)`, which is read at each step's start and held."""
     with reproducible():
-        sample, (rule,) = _fresh_sample(problem, [policy], steps, paths, seed, scheme, noise, 1, keep_paths=True)
+        sample, (rule,) = _fresh_sample(
+            problem, [policy], steps, paths, seed, scheme, noise, engine, 1, keep_paths=True
+        )
         result = sample.paths(rule)
         if not np.isfinite(result.totals).all():
             raise sample.failure(rule)
@@ -84,6 +87,7 @@ def evaluate(
     noise: Any = "antithetic",
     n_jobs: int = 1,
     baseline: Any = None,
+    engine: str = "auto",
 ) -> Evaluation:
     """The cost and constraints of a `Solution` or a function (t, y), on noise that no solve has seen.
 
@@ -93,8 +97,12 @@ def evaluate(
         raise OptionError('Matching moments brings a bias that no standard error shows. Use noise="sobol" instead.')
     policies = [policy] if baseline is None else [policy, baseline]
     with reproducible():
-        sample, rules = _fresh_sample(problem, policies, steps, paths, seed, scheme, noise, n_jobs, keep_paths=False)
-        tally = functools.reduce(_Tally.merged, sample.over_blocks(functools.partial(_tally_block, sample, rules)))
+        sample, rules = _fresh_sample(
+            problem, policies, steps, paths, seed, scheme, noise, engine, n_jobs, keep_paths=False
+        )
+        tally = functools.reduce(
+            _Tally.merged, sample.over_blocks(functools.partial(_tally_block, sample, rules), *rules)
+        )
         if not np.isfinite(tally.mean).all():
             raise sample.failure(next((rule for rule in rules if not np.isfinite(sample.means(rule)).all()), rules[0]))
     mean, error, names = tally.mean, tally.standard_error, sample.model.constraints.names
@@ -109,6 +117,7 @@ def _fresh_sample(
     seed: Any,
     scheme: str,
     noise: Any,
+    engine: Any,
     n_jobs: Any,
     keep_paths: bool,
 ) -> tuple[Sample, list[Rule]]:
@@ -117,7 +126,9 @@ def _fresh_sample(
     if steps is None and isinstance(noise, str):
         steps = max((policy.steps for policy in policies if isinstance(policy, Solution)), default=None)
     default_paths = _PATHS_TO_SIMULATE if keep_paths else _PATHS_TO_EVALUATE
-    sampling = read_sampling(model, steps, paths, seed, scheme, noise, check_jobs(n_jobs), (_STEPS, default_paths))
+    sampling = read_sampling(
+        model, steps, paths, seed, scheme, noise, engine, check_jobs(n_jobs), (_STEPS, default_paths)
+    )
     require_paths_fit(model, sampling, copies=2 * keep_paths)
     return sample_to_simulate(model, sampling, rules), rules
 

@@ -79,6 +79,7 @@ class Solution(Reported):
     regressor: str | None
     scheme: str
     noise: str
+    engine: str = "numpy"  # the only one when the first files were saved
     paths: int
     seed: int
     state_names: tuple[str, ...]

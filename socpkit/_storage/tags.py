@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import attrs
+
 C = TypeVar("C", bound=type)
 
 CLASSES: dict[str, type] = {}
@@ -17,6 +19,9 @@ def saved(tag: str) -> Callable[[C], C]:
 
     def decorate(cls: C) -> C:
         CLASSES[tag] = cls
+        if restore := vars(cls).get("__setstate__"):  # old pickles lack the new fields too
+            usual = {field.name: field.default for field in attrs.fields(cls) if field.default is not attrs.NOTHING}
+            cls.__setstate__ = lambda self, state: restore(self, usual | state)  # type: ignore[attr-defined]
         return cls
 
     return decorate

@@ -25,6 +25,10 @@ class Outputs:
     constraint: Method | None
     count: int
 
+    @property
+    def defined(self) -> bool:
+        return self.cost is not None or self.constraint is not None
+
     def add(self, t: float, x: Array, total: Array) -> None:
         """Add their values to `total` `(1 + k, paths)`."""
         if self.cost is not None:

@@ -50,7 +50,7 @@ class Method:
         if type(result) is np.ndarray and result.dtype == float and result.shape == (x.shape[1], *self.shape):
             value = result.T if result.ndim == 2 else result.transpose(1, 2, 0)
         else:
-            value = self._conform(result, x.shape[1])
+            value = self.conformed(result, x.shape[1])
         if self.strict and not np.isfinite(value).all():
             raise self._non_finite(t, x, value)
         return value.copy() if self.copies else value
@@ -77,7 +77,8 @@ class Method:
         self.copies = True
         return self.call(t, x, *adjoint)
 
-    def _conform(self, result: Any, paths: int) -> Array:
+    def conformed(self, result: Any, paths: int) -> Array:
+        """`(*shape, paths or 1)`, from any of the forms that a method may return."""
         value = as_numbers(self.name, result)
         if value.shape == (paths, *self.shape):
             return np.moveaxis(value, 0, -1)

@@ -43,6 +43,7 @@ def solve(
     n_jobs: int = 1,
     scheme: str | None = None,
     noise: Any = "matched",
+    engine: str = "auto",
 ) -> Solution:
     """Find the optimal control of a problem, and the multipliers of its constraints.
 
@@ -50,10 +51,12 @@ def solve(
     scikit-learn regressor. `initial` is a number, an array `(m,)` or `(steps, m)`, a function of t, or a `Solution`.
     `callback` gets each iterate as a `Solution`, and may return `True` to stop. `progress=None` shows a bar for long
     work on a terminal. `scheme` is `"platen"` or `"euler"`. `noise` is `"matched"`, `"antithetic"`, `"plain"`,
-    `"sobol"`, or Brownian increments `(steps, paths, d)`.
+    `"sobol"`, or Brownian increments `(steps, paths, d)`. `engine` is `"compiled"`, `"numpy"`, or `"auto"` for the
+    first of those that can run the model.
     """
     options = {"steps": steps, "paths": paths, "seed": seed, "initial": initial, "scheme": scheme, "noise": noise}
-    request = read_request(problem, solver, regressor, callback=callback, progress=progress, n_jobs=n_jobs, **options)
+    running = {"callback": callback, "progress": progress, "n_jobs": n_jobs, "engine": engine}
+    request = read_request(problem, solver, regressor, **options, **running)
     solution = drive(request)
     if solution.status in (Status.MAX_ITERATIONS, Status.STALLED) or COARSE in solution.message:
         warn(solution.message)
@@ -76,7 +79,9 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
             steps_of(initial, model) if given.steps is None else given.steps,
             given.scheme or method.schemes[0],
         )
-        sampling = read_sampling(model, steps, given.paths, given.seed, scheme, given.noise, n_jobs, _USUAL[feedback])
+        sampling = read_sampling(
+            model, steps, given.paths, given.seed, scheme, given.noise, given.engine, n_jobs, _USUAL[feedback]
+        )
         if method.uses_regressor:
             estimator = estimator or default_estimator(model.n, model.d, feedback and not method.needs_paths)
             estimator.check_size(model.n, model.d, sampling.clock.steps, sampling.paths)

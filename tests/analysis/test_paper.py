@@ -13,7 +13,7 @@ ESTIMATORS = ["grid", "hypercube", "local_linear", "polynomial", "voronoi"]
 
 
 def table(name, rows, paths=None, seed=0):
-    result = recompute(name, rows, paths, seed, n_jobs=1)
+    result = recompute(name, rows, paths, seed=seed)
     assert result.converged
     return result.series
 

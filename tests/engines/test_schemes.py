@@ -58,7 +58,9 @@ def one_step(model, scheme, dt, t=0.0):
     mass = weights[picks[: model.d]].prod(axis=0)
     x = np.repeat(np.r_[model.settings.initial_state, 0.0][:, None], len(mass), axis=1)
     step = SCHEMES[scheme](model, dt, np.ones((np.prod(model.diffusion.shape), model.n + model.m), dtype=bool))
-    after, _ = step.step(t, x, np.sqrt(dt) * nodes[picks[: model.d]], picks[model.d :] if step.needs_signs else None)
+    after, _ = step.step(
+        model.within(t, dt), x, np.sqrt(dt) * nodes[picks[: model.d]], picks[model.d :] if step.needs_signs else None
+    )
     return after, mass / mass.sum()
 
 

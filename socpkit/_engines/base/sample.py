@@ -6,15 +6,14 @@ Here paths run along the last axis, as in `Method`. A backward pass takes r sets
 import abc
 import contextlib
 import functools
-import itertools
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
-from socpkit._controls.rules import Schedule
+from socpkit._controls.rules import Schedule, Schedules
 from socpkit._core.errors import NumericalError
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Array, Rule, StateFunction
@@ -25,13 +24,16 @@ from socpkit._engines.base.schemes import SCHEMES, Euler, Platen
 from socpkit.problems._checked import Model
 
 T = TypeVar("T")
-Draw: TypeAlias = tuple[Array, Array | None]  # a step's increments and coin flips, each (d, paths)
+Draw: TypeAlias = tuple[Array, Array | None]  # increments and coin flips, each (steps, d, paths)
 Quadrature: TypeAlias = tuple[Array, Array]  # increments (points, d, rows or 1), and their probabilities (points,)
 
+ENGINES = ("auto", "compiled", "numpy")
+OUTPUTS = {"running": ("running_cost", "constraint"), "terminal": ("terminal_cost", "terminal_constraint")}
 DERIVATIVE_MISFIT = 1e-4  # the relative error above which a supplied derivative is wrong
 GLIMPSE = 4  # paths that stand for all, where only the rough size of things is wanted
+_REHEARSAL_PATHS = 128
 _CACHED_FLOATS = 2**24
-_SIDE_BY_SIDE_FLOATS = 2**17  # at each step, so that trials take no more memory than a block does
+_SIDE_BY_SIDE_FLOATS = 2**22  # so that trials take no more memory than a block does
 
 
 @attrs.frozen(eq=False)
@@ -45,6 +47,13 @@ class Sampling:
     seed: int
     n_jobs: int = 1
     stream: Stream = Stream.SOLVE
+    engine: str = "numpy"  # as asked for: one of ENGINES
+
+    @property
+    def rehearsal(self) -> "Sampling":
+        """A few paths on noise of their own, on which an engine tries its assumptions."""
+        paths = min(self.paths, _REHEARSAL_PATHS)
+        return attrs.evolve(self, source="antithetic", paths=paths, seed=0, n_jobs=1, stream=Stream.PROBE)
 
 
 class Pass(NamedTuple):
@@ -63,14 +72,16 @@ class Review(NamedTuple):
     outgrown: bool = False  # for that or another reason, a solve should go on with a fresh sample
 
 
-def tiled(draws: Iterable[Draw], count: int) -> Iterator[Draw]:
+def tiled(draw: Draw, count: int) -> Draw:
     """The same noise for so many runs side by side."""
-    return ((np.tile(dw, count), None if signs is None else np.tile(signs, count)) for dw, signs in draws)
+    return np.tile(draw[0], count), None if draw[1] is None else np.tile(draw[1], count)
 
 
 @attrs.define(eq=False, getstate_setstate=False, slots=False)
 class Sample(abc.ABC):
     """An engine writes the abstract methods. The others work through the blocks of paths with those."""
+
+    engine: ClassVar[str]
 
     model: Model
     sampling: Sampling
@@ -81,7 +92,7 @@ class Sample(abc.ABC):
     _last: tuple[Array, Pass] | None = attrs.field(init=False, default=None)
 
     @abc.abstractmethod
-    def forward(self, rule: Rule, draws: Iterable[Draw], paths: int, keep: tuple[Array, Array] | None = None) -> Array:
+    def forward(self, rule: Rule, draw: Draw, keep: tuple[Array, Array] | None = None) -> Array:
         """Each path's cost and constraints `(1 + k, paths)`. The states and controls are written into `keep`."""
 
     @abc.abstractmethod
@@ -102,8 +113,8 @@ class Sample(abc.ABC):
         """
 
     @abc.abstractmethod
-    def pull(self, term: str, t: float, x: Array, weights: Array, out: Array) -> None:
-        """Add to `out` `(r, n + m, rows)` the gradients of the drift, diffusion, running or terminal outputs."""
+    def pull(self, index: int, x: Array, weights: Mapping[str, Array]) -> Array:
+        """The gradients `(r, n + m, rows)` of the drift, diffusion, running and terminal outputs, as weighted by name."""
 
     @abc.abstractmethod
     def review(self, rule: Rule, final: bool) -> Review:
@@ -120,6 +131,10 @@ class Sample(abc.ABC):
     @abc.abstractmethod
     def check_continuity(self, paths: Paths) -> None:
         """Raise a `ProblemError` where a method jumps between visited points."""
+
+    @abc.abstractmethod
+    def failure(self, rule: Rule) -> NumericalError:
+        """Replay a run that gave non-finite values, to name the method, the time and the state at fault."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_drawn": {}, "_last": None}  # workers make their own noise
@@ -153,22 +168,32 @@ class Sample(abc.ABC):
         return [self.model.within(t, self.clock.dt) for t in self.times[:-1]]
 
     @functools.cached_property
+    def middles(self) -> list[float]:
+        return [start + self.clock.dt / 2 for start, _ in self.spans]
+
+    @functools.cached_property
     def readings(self) -> list[float]:
         """The time at which the methods are read for each of `times`."""
         return [*(start for start, _ in self.spans), self.spans[-1][1]]
 
-    def resampled(self, **changes: Any) -> Self:
+    def resampled(self, **changes: Any) -> "Sample":
         return attrs.evolve(self, sampling=attrs.evolve(self.sampling, **changes))
 
-    def thinned(self, paths: int) -> Self:
+    def thinned(self, paths: int) -> "Sample":
         """The same problem on at most so many paths."""
         if self.noise.paths <= paths:
             return self
         source = "matched" if isinstance(self.noise.source, str) else self.noise.source[:, :paths]
         return self.resampled(source=source, paths=paths, n_jobs=1)
 
-    def over_blocks(self, work: Callable[[int], T]) -> Iterator[T]:
-        return spread(work, self.noise.blocks, self.sampling.n_jobs, batched=True)
+    def over_blocks(self, work: Callable[[int], T], *rules: Rule) -> Iterator[T]:
+        """The work runs those rules."""
+        threads = all(map(self.frees_interpreter, rules))
+        return spread(work, self.noise.blocks, self.sampling.n_jobs, batched=True, threads=threads)
+
+    def frees_interpreter(self, rule: Rule) -> bool:
+        """Whether passes under this rule call none of the user's code, and let other threads run meanwhile."""
+        return False
 
     def drawn(self, block: int) -> Draw:
         """The increments and coin flips of all the steps."""
@@ -181,19 +206,20 @@ class Sample(abc.ABC):
         return drawn
 
     def block_totals(self, rule: Rule, block: int) -> Array:
-        increments, signs = self.drawn(block)
-        return self.forward(rule, by_step(increments, signs), increments.shape[-1])
+        return self.forward(rule, self.drawn(block))
 
     def block_paths(self, rule: Rule, block: int, first: int | None = None) -> Paths:
         increments, signs = (None if part is None else part[..., :first] for part in self.drawn(block))
         assert increments is not None
         steps, _, count = increments.shape
         keep = np.empty((steps + 1, self.model.n, count)), np.empty((steps, self.model.m, count))
-        return viewed(*keep, increments, self.forward(rule, by_step(increments, signs), count, keep))
+        return viewed(*keep, increments, self.forward(rule, (increments, signs), keep))
 
     def means(self, rule: Rule) -> Array:
         """The cost and the constraints, `(1 + k,)`."""
-        return np.sum(list(self.over_blocks(functools.partial(self._block_sums, rule))), axis=0) / self.noise.paths
+        return (
+            np.sum(list(self.over_blocks(functools.partial(self._block_sums, rule), rule)), axis=0) / self.noise.paths
+        )
 
     def _block_sums(self, rule: Rule, block: int) -> Array:
         return self.block_totals(rule, block).sum(axis=1)
@@ -209,7 +235,7 @@ class Sample(abc.ABC):
 
     def gradients(self, rule: Rule) -> tuple[Array, Array]:
         """`means`, and their gradients: `(1 + k, steps, m)` for a schedule, else each path's, along a last axis."""
-        passes = self.over_blocks(functools.partial(self.backward, rule, np.eye(1 + self.model.k)[..., None]))
+        passes = self.over_blocks(functools.partial(self.backward, rule, np.eye(1 + self.model.k)[..., None]), rule)
         if not isinstance(rule, Schedule):
             sums, gradients, _ = zip(*passes, strict=True)
             return np.sum(sums, axis=0) / self.noise.paths, np.concatenate(gradients, axis=-1)
@@ -230,10 +256,9 @@ class Sample(abc.ABC):
         model refuses with an exception gets NaN: these are our guesses, and may lie outside its domain.
         """
         count, paths = len(options), int(np.diff(self.noise.edges)[block])
-        if count == 1 or count * paths * self.noise.width <= _SIDE_BY_SIDE_FLOATS:
+        if count == 1 or count * paths * self.noise.width * self.clock.steps <= _SIDE_BY_SIDE_FLOATS:
             with contextlib.suppress(Exception):
-                draws = tiled(by_step(*self.drawn(block)), count)
-                return self.forward(rule_of(options, paths), draws, count * paths).reshape(-1, count, paths)
+                return self.forward(rule_of(options, paths), tiled(self.drawn(block), count)).reshape(-1, count, paths)
         if count == 1:
             return np.full((1 + self.model.k, 1, paths), np.nan)
         return np.hstack([self.side_by_side(rule_of, half, block) for half in np.array_split(options, 2)])
@@ -242,21 +267,9 @@ class Sample(abc.ABC):
         """`side_by_side` for schedules `(options, steps, m)`, on all the paths."""
 
         def rule_of(some: Array, paths: int) -> Rule:
-            return lambda t, y: np.repeat(some[:, self.clock.step_at(t)], paths, axis=0)
+            return Schedules(self.clock, np.repeat(some.transpose(1, 2, 0), paths, axis=2))
 
         return np.concatenate([self.side_by_side(rule_of, controls, block) for block in self.noise.blocks], axis=2)
-
-    def failure(self, rule: Rule) -> NumericalError:
-        """Replay a run that gave non-finite values, to name the method, the time and the state at fault."""
-        try:
-            attrs.evolve(self.resampled(n_jobs=1), model=self.model.strict()).means(rule)
-        except NumericalError as error:
-            return error
-        return NumericalError("The cost or its derivatives overflowed. Rescale the problem, or shorten the horizon.")
-
-
-def by_step(increments: Array, signs: Array | None) -> Iterator[Draw]:
-    return zip(increments, itertools.repeat(None) if signs is None else signs, strict=False)
 
 
 def _added(first: Pass, second: Pass) -> Pass:

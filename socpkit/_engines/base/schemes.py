@@ -1,12 +1,13 @@
 """Time steps, each with its exact adjoint.
 
-A step takes the point x = (y, u) and gives the next state and a function `back(pull, p, out)`. That adds the product of
+The compiled engine runs the same steps on arrays of a graph's values, with `dt` one too, and differentiates that.
+
+A step takes the two times at which it reads the methods and the point x = (y, u), and gives the next state and a function `back(pull, p, out)`. That adds the product of
 the adjoints p `(r, n, paths)` with the derivative of the state's *increment* to `out` `(r, n + m, paths)`. It gets the
-model's own derivatives from `pull`, which is `Sample.pull`.
+model's own derivatives from `pull`.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -17,6 +18,7 @@ from socpkit._core.types import Array
 from socpkit._engines.base.sparsity import colour
 from socpkit.problems._checked import Model
 
+Span: TypeAlias = tuple[float, float]
 Pull: TypeAlias = Callable[[str, float, Array, Array, Array], None]
 Back: TypeAlias = Callable[[Pull, Array, Array], None]
 
@@ -28,11 +30,26 @@ class _Scheme:
     noise_reads: Array
     noiseless: bool = False
 
+    order = supports = 0
     needs_signs = False
 
     def no_signs(self, dw: Array) -> Array | None:
         """Coin flips for a step that leaves the Lévy areas out."""
         return np.zeros(dw.shape) if self.needs_signs else None
+
+    def freezes(self, points: int) -> bool:
+        """Whether a mean over so many increments takes the `frozen` step, which is cheaper and as good."""
+        return points > 1 and not (self.supports == 2 and not self.needs_signs and self.model.d <= 2)
+
+    def frozen(self, span: Span, middle: float, x: Array) -> tuple[Array, Array, tuple[float, Array]]:
+        """For a step whose σ is held still: the end by Euler, the mean end, and the time and point that σ is read at."""
+        model, dt, n, predicted = self.model, self.dt, self.model.n, x.copy()
+        predicted[:n] += dt * model.drift(span[0], x)
+        if self.order == 1:
+            return predicted, predicted, (span[0], x)
+        mean = x.copy()
+        mean[:n] = (x[:n] + predicted[:n] + dt * model.drift(span[1], predicted)) / 2
+        return predicted, mean, (middle, (x + predicted) / 2)
 
 
 @attrs.frozen(eq=False)
@@ -40,11 +57,9 @@ class Euler(_Scheme):
     """Weak order 1."""
 
     order = 1
-    supports = 0
 
-    def step(self, t: float, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Back]:
-        model, dt = self.model, self.dt
-        start, _ = model.within(t, dt)
+    def step(self, span: Span, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Back]:
+        model, dt, start = self.model, self.dt, span[0]
         after = x[: model.n] + dt * model.drift(start, x)
         if not self.noiseless:
             after += model.shock(model.diffusion(start, x), dw)
@@ -90,17 +105,16 @@ class Platen(_Scheme):
         return bool(((drivers >= 0) & (drivers != np.arange(self.model.d))).any())
 
     @functools.cached_property
-    def supports(self) -> int:
+    def supports(self) -> int:  # type: ignore[override]
         groups = len(self._groups[0])
         return 2 if groups == 1 else 2 * groups + 1  # with one group, ȳ has weight zero
 
     @functools.cached_property
     def _factors(self) -> Array:
-        return (self._groups[1] >= 0)[..., None] / (4 * math.sqrt(self.dt))
+        return (self._groups[1] >= 0)[..., None] * (0.25 / self.dt**0.5)
 
-    def step(self, t: float, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Back]:
-        model, dt, n = self.model, self.dt, self.model.n
-        start, stop = model.within(t, dt)
+    def step(self, span: Span, x: Array, dw: Array, signs: Array | None = None) -> tuple[Array, Back]:
+        model, dt, n, (start, stop) = self.model, self.dt, self.model.n, span
         y, slope = x[:n], model.drift(start, x)
         predicted = x.copy()
         predicted[:n] += dt * slope
@@ -131,7 +145,7 @@ class Platen(_Scheme):
         return after, back
 
     def _supporting_points(self, centre: Array, sigma: Array) -> list[Array]:
-        n, root = self.model.n, math.sqrt(self.dt)
+        n, root = self.model.n, self.dt**0.5
         points = [centre.copy() for _ in range(self.supports)]
         for group, members in enumerate(self._groups[0]):
             column = sigma * (root * members[:, None]) if self.model.diagonal else root * sigma[:, group]
@@ -156,7 +170,7 @@ class Platen(_Scheme):
 
     def _add_spreads(self, pulled: Array, q: Array) -> None:
         """Add to q what σ(y) does by placing the supporting points, whose adjoints are `pulled`."""
-        root = math.sqrt(self.dt)
+        root = self.dt**0.5
         for group, members in enumerate(self._groups[0]):
             spread = pulled[2 * group] - pulled[2 * group + 1]
             if self.model.diagonal:

@@ -8,8 +8,8 @@ from socpkit._core.errors import ProblemError
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.paths import Paths, quantiles
+from socpkit._engines.base.pilot import state_sizes
 from socpkit._engines.base.sample import DERIVATIVE_MISFIT, Sample
-from socpkit._engines.numpy.survey import state_sizes
 from socpkit._engines.numpy.term import Part, Term
 
 _SHORTCUT_MISFIT = 1e-5
@@ -34,6 +34,11 @@ def audit_block(sample: Sample, terms: dict[str, Term], rule: Rule, block: int) 
     failed = failed_shortcuts(sample, terms, paths)
     if block:
         return Findings(failed)
+    return Findings(failed, audit_model(sample, terms, paths, continuity=not failed), quantiles(paths))
+
+
+def audit_model(sample: Sample, terms: dict[str, Term], paths: Paths, continuity: bool) -> bool:
+    """Raise for a wrong supplied derivative, and if asked for a jump. Gives whether the states are misscaled."""
     ratio = state_sizes(paths.states[:, :_SPOT_PATHS].swapaxes(1, 2)) / sample.scale[: sample.model.n]
     if not (ratio > 1e3).any():
         for name, misfit in derivative_misfits(sample, terms, paths).items():
@@ -42,9 +47,9 @@ def audit_block(sample: Sample, terms: dict[str, Term], rule: Rule, block: int) 
                     f"{name} disagrees with differences of {name[:-3]} by {misfit:.1e}, relative to its size. "
                     f"Correct it, or remove it to have the derivative found numerically."
                 )
-        if not failed:
+        if continuity:
             check_continuity(sample, terms, paths)
-    return Findings(failed, bool(((ratio > 1e3) | ((ratio < 1e-3) & (ratio > 1e-12))).any()), quantiles(paths))
+    return bool(((ratio > 1e3) | ((ratio < 1e-3) & (ratio > 1e-12))).any())
 
 
 def failed_shortcuts(sample: Sample, terms: dict[str, Term], paths: Paths) -> set[str]:

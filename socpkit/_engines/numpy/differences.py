@@ -6,7 +6,7 @@ import math
 import attrs
 import numpy as np
 
-from socpkit._core.types import Array
+from socpkit._core.types import Array, Rule
 from socpkit._engines.base.sparsity import colour
 from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
@@ -157,6 +157,15 @@ def jacobian(method: Method, domain: Domain, t: float, x: Array) -> Array:
     """The whole Jacobian `(outputs, inputs, paths)`. Only for a few paths."""
     parts = (probe(method, t, x) for probe in domain.one_by_one(_batch_size(x)))
     return np.concatenate([change / width for change, width in parts], axis=1)
+
+
+def add_through_policy(policy: Rule, t: float, x: Array, domain: Domain, adjoint: Array, n: int) -> None:
+    """Add to the n states' part of `adjoint` `(r, n + m, paths)` what they do through the controls."""
+    widths = domain.step(x)
+    for axis, unit in enumerate(np.eye(n)):
+        shift = widths[axis, :, None] * unit
+        change = policy(t, x[:n].T + shift) - policy(t, x[:n].T - shift)
+        adjoint[:, axis] += (adjoint[:, n:] * change.T).sum(axis=1) / (2 * widths[axis])
 
 
 @attrs.frozen(eq=False)

@@ -9,45 +9,41 @@ import numpy as np
 
 from socpkit._core.types import Array
 from socpkit._engines.base.sample import Quadrature, Sample
+from socpkit._engines.base.schemes import Pull
 
 _BATCH_FLOATS = 2**16
 
 
 def through_scheme(
-    sample: Sample, index: int, x: Array, noise: Quadrature, slopes_at: Callable[[Array], Array]
+    sample: Sample, pull: Pull, index: int, x: Array, noise: Quadrature, slopes_at: Callable[[Array], Array]
 ) -> Array:
     """Take the simulation's own step from each state, once for each quadrature point."""
     (increments, probabilities), n = noise, sample.model.n
     start = np.tile(x, len(increments))
     dw = np.broadcast_to(increments, (*increments.shape[:2], x.shape[1])).swapaxes(0, 1).reshape(-1, start.shape[1])
     end = start.copy()
-    end[:n], back = sample.scheme.step(sample.times[index], start, dw, sample.scheme.no_signs(dw))
+    end[:n], back = sample.scheme.step(sample.spans[index], start, dw, sample.scheme.no_signs(dw))
     slopes = slopes_at(end)
-    back(sample.pull, slopes[:, :n].copy(), slopes)
+    back(pull, slopes[:, :n].copy(), slopes)
     return probabilities @ slopes.reshape(1, len(x), len(increments), -1)
 
 
 def through_frozen_noise(
-    sample: Sample, index: int, x: Array, noise: Quadrature, slopes_at: Callable[[Array], Array]
+    sample: Sample, pull: Pull, index: int, x: Array, noise: Quadrature, slopes_at: Callable[[Array], Array]
 ) -> Array:
     """Hold the diffusion at its value in mid-step, so that one call of the model serves all quadrature points."""
     model, (t, stop), dt, n = sample.model, sample.spans[index], sample.clock.dt, sample.model.n
-    heun, predicted = sample.scheme.order > 1, x.copy()
-    predicted[:n] += dt * model.drift(t, x)
-    mean, shaken = predicted.copy(), (t, x)
-    if heun:
-        mean[:n] = (x[:n] + predicted[:n] + dt * model.drift(stop, predicted)) / 2
-        shaken = t + dt / 2, (x + predicted) / 2
+    predicted, mean, shaken = sample.scheme.frozen((t, stop), sample.middles[index], x)
     total, q = _expected(sample, mean, model.diffusion(*shaken), noise, slopes_at)
     p, noisy = total[:, :n].copy(), np.zeros(total.shape)
-    sample.pull("diffusion", *shaken, q, noisy)
-    if heun:
+    pull("diffusion", *shaken, q, noisy)
+    if sample.scheme.order > 1:
         later = np.zeros(total.shape)
-        sample.pull("drift", stop, predicted, dt / 2 * p, later)
+        pull("drift", stop, predicted, dt / 2 * p, later)
         total += later
         p = (p + noisy[:, :n]) / 2 + later[:, :n]
     total += noisy
-    sample.pull("drift", t, x, dt * p, total)
+    pull("drift", t, x, dt * p, total)
     return total
 
 

@@ -1,23 +1,14 @@
-"""Learn a model's units and structure from a few pilot paths."""
+"""Guess a model's structure, which makes its differences cheap."""
 
 from typing import NamedTuple
 
 import attrs
-import numpy as np
 
-from socpkit._controls.clock import Clock
-from socpkit._controls.rules import Schedule
-from socpkit._core.seeds import Stream, generator
-from socpkit._core.types import Array, Rule
+from socpkit._core.types import Array
+from socpkit._engines.base.pilot import Pilot
 from socpkit._engines.numpy.differences import Domain
 from socpkit._engines.numpy.term import Term
 from socpkit.problems._checked import Model
-from socpkit.problems._method import Method
-
-_PILOT_PATHS = 8
-_UNUSED = 1e-12  # of an input's usual size: no more than rounding
-_DECADES = 15
-_NO_BOUND = 10.0**_DECADES
 
 
 class Survey(NamedTuple):
@@ -31,119 +22,12 @@ class Survey(NamedTuple):
         return Survey(terms, self.scale, self.noiseless and "diffusion" not in names)
 
 
-def survey(model: Model, clock: Clock, rule: Rule, derivatives: bool = True, earlier: Array | float = 0.0) -> Survey:
-    """The model's scales, and its terms with their shortcuts guessed. Simulation alone needs no `derivatives`.
-
-    A size that is mere rounding beside an `earlier` scale `(n + m,)` counts as zero.
-    """
-    rng = generator(0, Stream.PROBE)
-    points = _pilot(model, clock, rule, rng)
-    sizes = typical_sizes(points)
-    sizes[: model.n] = state_sizes(points[:, : model.n])
-    if isinstance(rule, Schedule):  # it cannot explode, so no part of it need be left out
-        sizes[model.n :] = np.sqrt(np.mean(rule.values**2, axis=0))
-    sizes[sizes < _UNUSED * earlier] = 0
-    scale = _units(model, clock.horizon, points[len(points) // 2, :, :1], sizes)
-    domain = Domain.of(model, scale)
+def survey(model: Model, found: Pilot, derivatives: bool = True) -> Survey:
+    """The model's terms, with their shortcuts guessed. Simulation alone needs no `derivatives`."""
+    (scale, samples), domain = found, Domain.of(model, found.scale)
     terms = {name: Term.of(model, name, domain) for name in model.methods}
-    samples = [
-        (model.within(step * clock.dt, clock.dt)[0], _scatter(model, domain, points[min(step, len(points) - 1)], rng))
-        for step in (clock.steps // 3, clock.steps - 1)
-    ]
     if not derivatives:
         terms["diffusion"] = attrs.evolve(terms["diffusion"], pattern=terms["diffusion"].studied(samples).pattern)
         return Survey(terms, scale, False)
     terms = {name: term.studied(samples) for name, term in terms.items()}
     return Survey(terms, scale, not any(model.diffusion(t, x).any() for t, x in samples))
-
-
-def typical_sizes(points: Array) -> Array:
-    """For points `(times, inputs, paths)`, a size of each input that a late explosion does not sway. 0 if unused."""
-    sizes = np.abs(points).mean(axis=2)
-    used = (sizes > _UNUSED * sizes.max(axis=0)).sum(axis=0)
-    median = np.sort(sizes, axis=0)[-np.maximum((used + 1) // 2, 1), np.arange(points.shape[1])]
-    return np.maximum(median, sizes[: (len(sizes) + 1) // 2].max(axis=0))  # one that decays keeps its early size
-
-
-def state_sizes(states: Array) -> Array:
-    """`typical_sizes`, but for a state that barely leaves its first value, how far it moves."""
-    sizes, moves = typical_sizes(states), typical_sizes(states - states[:1])
-    return np.where((moves < 1e-4 * sizes) & (moves > 1e-11 * sizes), moves, sizes)
-
-
-def _pilot(model: Model, clock: Clock, rule: Rule, rng: np.random.Generator) -> Array:
-    """Euler paths `(times, n + m, paths)`, for as long as they stay finite."""
-    y = np.repeat(model.settings.initial_state[:, None], _PILOT_PATHS, axis=1)
-    increments = np.sqrt(clock.dt) * rng.standard_normal((clock.steps, model.d, _PILOT_PATHS))
-    points = np.empty((clock.steps, model.n + model.m, _PILOT_PATHS))
-    for step, (t, x, dw) in enumerate(zip(clock.times.tolist(), points, increments, strict=False)):
-        x[: model.n], x[model.n :] = y, rule(t, y.T).T
-        start, _ = model.within(t, clock.dt)
-        y = y + clock.dt * model.drift(start, x) + model.shock(model.diffusion(start, x), dw)
-        if not np.abs(y).max() < 1e100:
-            return points[: max(1, step // 2)]
-    return points
-
-
-def _scatter(model: Model, domain: Domain, x: Array, rng: np.random.Generator) -> Array:
-    """Points in general position near x, with the signs of its states, and with controls inside their bounds."""
-    reach = np.where(x == 0, 1, np.sign(x)) * domain.scale * rng.uniform(0.05, 0.5, x.shape)
-    reach[model.n :] *= rng.choice([-1, 1], size=(model.m, x.shape[1]))
-    inward = domain.clip(x + reach) - x
-    inward = np.where(inward == 0, domain.clip(x - reach) - x, inward)
-    return x + inward * rng.uniform(0.5, 0.9, x.shape)
-
-
-def _units(model: Model, horizon: float, x: Array, sizes: Array) -> Array:
-    """A scale for every input. A control, or a state that stays at zero, gets the least change that matters."""
-    n, t = model.n, horizon / 2
-    reached = (horizon * model.running(t, x) + model.terminal(t, x))[1:, 0]
-    bound = np.abs(model.constraints.clip(np.nan_to_num(reached)))[:, None]  # a far one says nothing of the sizes
-    floors = {"constraint": bound / horizon, "terminal_constraint": bound}
-    outputs = [
-        (method, np.maximum(np.abs(method(t, x)), floors.get(name, 0)))
-        for name, method in model.methods.items()
-        if name not in ("drift", "diffusion")
-    ]
-    units = sizes.copy()
-    idle = np.flatnonzero(sizes[:n] == 0)
-    units[idle] = _telling_changes(model, t, x, idle, outputs)
-    state = units[:n, None]
-    dynamics = [
-        (model.drift, np.maximum(np.abs(model.drift(t, x)), state / horizon)),
-        (model.diffusion, (state if model.diagonal else state[:, None]) / np.sqrt(horizon)),
-    ]
-    found = _telling_changes(model, t, x, np.arange(n, len(x)), dynamics)
-    found[found == 0] = _telling_changes(model, t, x, n + np.flatnonzero(found == 0), outputs)
-    width = model.controls.upper - model.controls.lower
-    found = np.where(found > 0, np.minimum(found, width), np.where(width < _NO_BOUND, width, 0))
-    units[n:] = np.maximum(found, sizes[n:])
-    return np.where(units > 0, units, 1.0)
-
-
-def _telling_changes(model: Model, t: float, x: Array, inputs: Array, references: list[tuple[Method, Array]]) -> Array:
-    """For each input, the least power of ten that moves some output by half its reference size. 0 if none does."""
-    if not len(inputs):
-        return np.zeros(0)
-    centres = [method(t, x) for method, _ in references]
-    moves = np.eye(len(x))[:, inputs]
-
-    def tells(change: Array) -> Array:
-        moved = np.hstack([x + moves * change, x - moves * change]).clip(*model.box)
-        told = np.zeros(moved.shape[1], dtype=bool)
-        for (method, size), centre in zip(references, centres, strict=True):
-            large = (np.abs(method(t, moved) - centre) >= size / 2) & (size > 0)
-            told |= large.reshape(-1, large.shape[-1]).any(axis=0)
-        return np.logical_or(*told.reshape(2, -1))
-
-    change = np.ones(len(inputs))
-    shrinking = tells(change)
-    searching = np.ones(len(inputs), dtype=bool)
-    for _ in range(_DECADES):
-        trial = np.where(searching, np.where(shrinking, change / 10, change * 10), change)
-        told = tells(trial)
-        change = np.where(shrinking & ~told, change, trial)
-        searching &= told == shrinking
-        if not searching.any():
-            break
-    return np.where(searching, 0.0, change)

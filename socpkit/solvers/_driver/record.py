@@ -78,6 +78,7 @@ class Record:
             regressor=request.names[1],
             scheme=request.sampling.scheme,
             noise=request.sampling.source if isinstance(request.sampling.source, str) else "given",
+            engine=self._sample.engine,
             paths=self._sample.noise.paths,
             seed=request.sampling.seed,
             state_names=model.settings.state_names,

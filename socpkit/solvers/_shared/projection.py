@@ -75,12 +75,13 @@ def project(target: Array, box: tuple[Array, Array], rows: Array, lower: Array, 
         miss = np.abs(misses(rows @ x, multiplier, lower, upper)).max(initial=0)
         if miss <= 1e-11 * size or np.abs(multiplier).max() > 1e9 * size:
             break
-        free = rows[:, (x > box[0]) & (x < box[1])]
+        free = rows[:, inside := (x > box[0]) & (x < box[1])]
         proposal = multiplier_step(free @ free.T, rows @ x, multiplier, lower, upper)
-        line = multiplier, proposal - multiplier, support(proposal) - support(multiplier)
-        if slope(1, *line) < -1e-9 * miss * np.abs(line[1]).max() and slope(0, *line) > 0:
-            # Entries left their bounds on the way, so the dual function peaks before the step's end.
-            proposal = multiplier + optimize.brentq(slope, 0, 1, line, xtol=1e-30, maxiter=200, disp=False) * line[1]
+        if (point(proposal) != x)[~inside].any():  # entries left their bounds, so the dual may peak before the step's end
+            line = multiplier, proposal - multiplier, support(proposal) - support(multiplier)
+            if slope(1, *line) < -1e-9 * miss * np.abs(line[1]).max() and slope(0, *line) > 0:
+                share = optimize.brentq(slope, 0, 1, line, xtol=1e-30, maxiter=200, disp=False)
+                proposal = multiplier + share * line[1]
         if np.array_equal(proposal, multiplier):
             break
         multiplier = proposal

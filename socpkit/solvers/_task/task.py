@@ -222,10 +222,9 @@ class Task:
 
         Each term's weights are shaped like it, behind an axis r. One row serves for all.
         """
-        x, t = self._read.point(y, u), self._sample.readings[self._read.index(index, 1)]
-        slopes = np.zeros((max(map(len, weights.values()), default=0), *x.shape))
-        for name, weight in weights.items():
-            self._sample.pull(name, t, x, self._read.term_weights(name, weight, len(slopes), len(y)), slopes)
+        x, index, count = self._read.point(y, u), self._read.index(index, 1), max(map(len, weights.values()), default=0)
+        weights = {name: self._read.term_weights(name, weight, count, len(y)) for name, weight in weights.items()}
+        slopes = self._sample.pull(index, x, weights) if count else np.zeros((0, *x.shape))
         return slopes[:, : np.shape(y)[1]].swapaxes(1, 2), slopes[:, np.shape(y)[1] :].swapaxes(1, 2)
 
     # The outcome

@@ -1,16 +1,14 @@
 """An answer run again on shorter steps, with the same noise."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
-from socpkit._controls.rules import Control, Schedule
+from socpkit._controls.rules import Control, Schedule, Schedules
 from socpkit._core.seeds import Stream, generator
-from socpkit._core.types import Array
+from socpkit._core.types import Array, Rule
 from socpkit._engines.base.paths import Paths
 from socpkit._engines.base.sample import Draw, Sample, tiled
 from socpkit._engines.steps import Data
@@ -47,16 +45,10 @@ class Replay(NamedTuple):
         parts = 2 * math.ceil(data.steps(clock.steps) / clock.steps)
         finer = Clock(clock.horizon, parts * clock.steps)
         fine = few.resampled(clock=finer)
-        count, control = len(paths.totals), answer.control
-        rules = _Held(control, finer, parts), _sloped(control, finer) if isinstance(control, Schedule) else control
-
-        def both(t: float, y: Array) -> Array:
-            u = np.empty((2, count, few.model.m))
-            u[0], u[1] = rules[0](t, y[:count]), rules[1](t, y[count:])
-            return u.reshape(2 * count, -1)
-
+        count = len(paths.totals)
         try:
-            totals = fine.forward(both, tiled(_bridged(fine, paths, parts), 2), 2 * count)
+            both = _held_and_free(answer.control, finer, parts, count)
+            totals = fine.forward(both, tiled(_bridged(fine, paths, parts), 2))
         except Exception:  # a model may refuse a state between the grid's; the answer must not be lost for that
             totals = np.full((1 + few.model.k, 2 * count), np.nan)
         limit = 1 / (1 - float(parts) ** -few.scheme.order)
@@ -105,19 +97,20 @@ class Replay(NamedTuple):
         return f" {COARSE}: on shorter ones, the same control takes {names[worst]} from {old:.4g} to {new:.4g}. {cure}"
 
 
-@attrs.define(eq=False)
-class _Held:
-    """A control that reads the state only at the start of every `parts` steps."""
+def _held_and_free(control: Control, finer: Clock, parts: int, count: int) -> Rule:
+    """For `count` paths the control changes only every `parts` steps, and for as many more at every step."""
+    if isinstance(control, Schedule):
+        both = np.stack([control.values.repeat(parts, axis=0), _sloped(control, finer).values], axis=2)
+        return Schedules(finer, both.repeat(count, axis=2))
+    held: list[Array] = []
 
-    control: Control
-    clock: Clock
-    parts: int
-    _value: Array = attrs.field(init=False)
+    def rule(t: float, y: Array) -> Array:
+        free = control(t, y if finer.step_at(t) % parts == 0 else y[count:])
+        free = np.broadcast_to(free, (max(len(free), count), free.shape[1]))
+        held[:] = held if finer.step_at(t) % parts else [free[:count]]
+        return np.vstack([*held, free[-count:]])
 
-    def __call__(self, t: float, y: Array) -> Array:
-        if self.clock.step_at(t) % self.parts == 0:
-            self._value = self.control(t, y)
-        return self._value
+    return rule
 
 
 def _sloped(schedule: Schedule, finer: Clock) -> Schedule:
@@ -130,11 +123,12 @@ def _sloped(schedule: Schedule, finer: Clock) -> Schedule:
     return Schedule(finer, (values[:, None] + offsets * slopes[:, None]).reshape(finer.steps, -1))
 
 
-def _bridged(fine: Sample, paths: Paths, parts: int) -> Iterator[Draw]:
+def _bridged(fine: Sample, paths: Paths, parts: int) -> Draw:
     """Each increment in parts, by a Brownian bridge that mirrored paths share with opposite signs."""
-    rng, (count, dim) = generator(fine.sampling.seed, Stream.PROBE), paths.increments.shape[1:]
-    for increment in paths.increments.swapaxes(1, 2):
-        half = math.sqrt(fine.clock.dt) * rng.standard_normal((parts, dim, count // 2))
-        bridge = np.concatenate([half, -half, np.zeros((parts, dim, count % 2))], axis=2)
-        for dw in increment / parts + bridge - bridge.mean(axis=0):
-            yield dw, rng.choice([-1, 1], dw.shape) if fine.scheme.needs_signs else None
+    rng, (steps, count, dim) = generator(fine.sampling.seed, Stream.PROBE), paths.increments.shape
+    half = math.sqrt(fine.clock.dt) * rng.standard_normal((steps, parts, dim, count // 2))
+    half -= half.mean(axis=1, keepdims=True)
+    bridge = np.concatenate([half, -half, np.zeros((steps, parts, dim, count % 2))], axis=3)
+    bridge += paths.increments.swapaxes(1, 2)[:, None] / parts
+    dw = bridge.reshape(-1, dim, count)
+    return dw, 2 * rng.integers(2, size=dw.shape, dtype=np.int8) - 1 if fine.scheme.needs_signs else None

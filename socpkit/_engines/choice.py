@@ -1,0 +1,23 @@
+"""Which engine runs a model. That depends on the model alone, so one seed gives one answer."""
+
+import attrs
+
+from socpkit._core.seeds import Stream
+from socpkit._core.types import Rule
+from socpkit._engines.base.pilot import pilot
+from socpkit._engines.base.sample import Sample, Sampling
+from socpkit._engines.compiled.engine import compiled_sample
+from socpkit._engines.numpy import engine as numpy_engine
+from socpkit.problems._checked import Model
+
+
+def sample_to_solve(model: Model, sampling: Sampling, guess: Rule) -> Sample:
+    found = pilot(model, sampling.clock, guess)
+    return compiled_sample(model, sampling, found) or numpy_engine.sample_to_solve(model, sampling, found)
+
+
+def sample_to_simulate(model: Model, sampling: Sampling, rules: list[Rule]) -> Sample:
+    """For forward passes alone, under these rules, on noise that no solve has seen."""
+    found, sampling = pilot(model, sampling.clock, rules[0]), attrs.evolve(sampling, stream=Stream.FRESH)
+    compiled = compiled_sample(model, sampling, found, rules)
+    return compiled or numpy_engine.sample_to_simulate(model, sampling, found, rules)

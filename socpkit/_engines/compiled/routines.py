@@ -1,0 +1,155 @@
+"""The kernels of a traced model: a time step, its adjoint, and the gradients of the terms.
+
+They are kept by the model's form, and not its numbers, so a model that is solved again or swept compiles once.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit._engines.base.schemes import Euler, Platen
+from socpkit._engines.compiled.refusal import Refusal
+from socpkit._engines.compiled.tape import MOST_NODES, TOO_LARGE
+from socpkit._engines.compiled.traces import MIDDLE, START, STOP, Traces
+from socpkit._kernels.graph import Graph, Value
+from socpkit._kernels.kernel import Kernel
+from socpkit._kernels.reverse import pulled_back
+
+_KEPT_FORMS = 32
+_WITH_ADJOINT = 3  # the nodes of a step and its adjoint, for each of the step's own
+
+
+class Routine(NamedTuple):
+    kernel: Kernel
+    table: Array  # (steps + 1, numbers): the last row serves the final time
+
+
+class _Sketch:
+    """A graph under construction, and a `model` whose methods write into it. They take a moment in place of t."""
+
+    def __init__(self, traces: Traces) -> None:
+        self.graph, self._traces = Graph(), traces
+        self.dt, self._size = self.graph.leaf("number", 0), 1
+        self.starts: dict[tuple[str, int], int] = {}  # where in the table each method's numbers lie, for a moment
+        methods: Any = {name: functools.partial(self._called, name) for name in traces.by_name}
+        self.model = attrs.evolve(traces.model, methods=methods)
+
+    def inputs(self, count: int) -> Array:
+        return np.array(self.graph.inputs(count), dtype=object).reshape(count, 1)
+
+    def zeros(self, count: int) -> Array:
+        return np.full((count, 1), self.dt * 0, dtype=object)
+
+    def _called(self, name: str, moment: int, x: Array) -> Array:
+        (function, tables), method = self._traces.by_name[name], self._traces.model.methods[name]
+        if (key := (name, moment if method.reads_time else START)) not in self.starts:
+            self.starts[key], self._size = self._size, self._size + tables[0].shape[1]
+        values = function.inlined(self.graph, x[:, 0].tolist(), self.starts[key])
+        if _WITH_ADJOINT * (len(self.graph.nodes) - self._size) > MOST_NODES:
+            raise Refusal(f"{name} {TOO_LARGE}", self._traces.recordings[name].line)
+        return np.array(values, dtype=object).reshape(*method.shape, 1)
+
+    def term(self, name: str, x: Array) -> Array:
+        if name in ("drift", "diffusion"):
+            return getattr(self.model, name)(START, x).reshape(-1, 1)
+        getattr(self.model, name).add(START, x, totals := self.zeros(1 + self.model.k))
+        return totals
+
+    def gradients(self, outputs: Array, weights: Iterable[Value], x: Array) -> list[Value]:
+        """They are NaN where the model is undefined, though the slope of log y is finite below zero too."""
+        slopes = pulled_back(self.graph, zip(outputs.flat, weights, strict=True), x[:, 0].tolist())
+        total = outputs.sum()
+        return [slope + (total - total) for slope in slopes]
+
+
+class Routines:
+    def __init__(self, traces: Traces, scheme: Euler | Platen) -> None:
+        self._traces, self._scheme, model = traces, scheme, traces.model
+        methods = tuple(
+            (name, function, tables[0].shape[1], model.methods[name].reads_time)
+            for name, (function, tables) in traces.by_name.items()
+        )
+        noise = model.settings.noise_dim, scheme.noise_reads.tobytes(), scheme.noiseless
+        self._kept, self._ready = _kernels_of((type(scheme), model.n, methods, noise)), dict[Any, Routine]()
+
+    def step(self, frozen: bool = False) -> Routine:
+        """From (y, u, ΔW, any coin flips, totals) to the next y, and the totals plus the running terms at both ends."""
+
+        def outputs(sketch: _Sketch) -> Iterable[Value]:
+            _, after, ends = self._stepped(sketch, frozen)
+            return [*after.flat, *(sketch.inputs(len(ends)) + ends).flat]
+
+        return self._routine(("step", frozen), outputs)
+
+    def adjoint(self, frozen: bool = False, sets: int = 1) -> Routine:
+        """From (y, u, ΔW, any coin flips) and the weights of the next y and of the totals, to the slopes in (y, u).
+
+        Several `sets` of weights follow one another, as do their slopes. They share the work of the step itself.
+        """
+
+        def outputs(sketch: _Sketch) -> Iterable[Value]:
+            x, after, ends = self._stepped(sketch, frozen)
+            for _ in range(sets):
+                weights = [*sketch.inputs(len(after)).flat, *(sketch.inputs(len(ends)) * (sketch.dt / 2)).flat]
+                yield from sketch.gradients(np.vstack([after, ends]), weights, x)
+
+        return self._routine(("adjoint", frozen, sets), outputs)
+
+    def terminal(self) -> Routine:
+        """From (y, u) to the terminal outputs."""
+        size = self._traces.model.n + self._traces.model.m
+        return self._routine(("terminal",), lambda sketch: sketch.term("terminal", sketch.inputs(size)).flat)
+
+    def pull(self, *terms: str) -> Routine:
+        """From (y, u) and the weights of each term in turn, to the slopes in (y, u)."""
+
+        def outputs(sketch: _Sketch) -> Iterable[Value]:
+            x = sketch.inputs(sketch.model.n + sketch.model.m)
+            values = np.vstack([sketch.term(name, x) for name in terms])
+            return sketch.gradients(values, sketch.inputs(len(values)).flat, x)
+
+        return self._routine(("pull", *terms), outputs)
+
+    def _stepped(self, sketch: _Sketch, frozen: bool) -> tuple[Array, Array, Array]:
+        model = sketch.model
+        scheme = attrs.evolve(self._scheme, model=model, dt=sketch.dt)
+        x, dw, ends = sketch.inputs(model.n + model.m), sketch.inputs(model.d), sketch.zeros(1 + model.k)
+        signs = sketch.inputs(model.d) if scheme.needs_signs else None
+        if frozen:
+            _, mean, shaken = scheme.frozen((START, STOP), MIDDLE, x)
+            after = mean[: model.n] + model.shock(model.diffusion(*shaken), dw)
+        else:
+            after, _ = scheme.step((START, STOP), x, dw, signs)
+        model.running.add(START, x, ends)
+        model.running.add(STOP, np.vstack([after, x[model.n :]]), ends)
+        return x, after, ends
+
+    def _routine(self, key: tuple[Any, ...], outputs: Callable[[_Sketch], Iterable[Value]]) -> Routine:
+        if key not in self._ready:
+            if key not in self._kept:
+                sketch = _Sketch(self._traces)
+                function = sketch.graph.function(outputs(sketch))
+                # What runs once in a pass would never repay its compiling.
+                self._kept[key] = Kernel(function, native="terminal" not in key), list(sketch.starts)
+            kernel, layout = self._kept[key]
+            self._ready[key] = Routine(kernel, self._table(layout))
+        return self._ready[key]
+
+    def _table(self, layout: list[tuple[str, int]]) -> Array:
+        clock, parts = self._traces.clock, [np.array([[self._traces.clock.dt]])]
+        for name, moment in layout:
+            tables = self._traces.by_name[name].tables
+            timed = self._traces.model.methods[name].reads_time
+            parts.append(np.vstack([tables[moment], tables[STOP][-1:]]) if timed else tables[moment])
+        rows = max(map(len, parts))
+        table = np.hstack([part if len(part) == rows else part.repeat(rows, axis=0) for part in parts])
+        return np.broadcast_to(table, (clock.steps + 1, table.shape[1]))
+
+
+@functools.lru_cache(maxsize=_KEPT_FORMS)
+def _kernels_of(form: tuple[Any, ...]) -> dict[Any, tuple[Kernel, list[tuple[str, int]]]]:
+    return {}

@@ -1,0 +1,83 @@
+"""exp, log and their kin, from arithmetic alone, since the C library takes one number at a time.
+
+Each takes a `Value`, and is right to a few units in the last place.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+_LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # its product with any exponent is exact
+_LOG_2_LOW = 1.9082149292705877e-10  # what that leaves of log 2
+_BIAS = 1023
+_SHIFT = 54  # binary places that bring the least and the greatest floats well within the normal range
+
+
+def _polynomial(x: Any, coefficients: Sequence[float]) -> Any:
+    """The constant comes first. The even and the odd terms are summed apart, which halves the wait for each."""
+    square = x * x
+    sums = []
+    for some in (coefficients[1::2], coefficients[::2]):
+        total = some[-1]
+        for coefficient in some[-2::-1]:
+            total = square.then("multiply_add", total, coefficient)
+        sums.append(total)
+    return x.then("multiply_add", *sums)
+
+
+def _two_to(whole: Any) -> Any:
+    return (whole + (2.0**52 + _BIAS)).then("low_bits_as_exponent")
+
+
+def _reduced(x: Any, least: float) -> tuple[Any, Any, Any]:
+    """exp(x) = (1 + rest) · first · second. Two powers of two reach results that one cannot."""
+    x = (x < least).where(least, (x > 710).where(710, x))
+    whole = (x * (1 / math.log(2))).then("rint")
+    r, half = x - whole * _LOG_2_HIGH - whole * _LOG_2_LOW, (whole * 0.5).then("rint")
+    rest = (r * r).then("multiply_add", _polynomial(r, [1 / math.factorial(order) for order in range(2, 14)]), r)
+    return rest, _two_to(half), _two_to(whole - half)
+
+
+def exp(x: Any) -> Any:
+    rest, first, second = _reduced(x, -746)
+    return (1 + rest) * first * second
+
+
+def expm1(x: Any) -> Any:
+    rest, first, second = _reduced(x, -50)
+    return (rest * first + (first - 1 / second)) * second
+
+
+def log(x: Any) -> Any:
+    small = x < 1
+    scaled = x * small.where(2.0**_SHIFT, 2.0**-_SHIFT)
+    exponent = (scaled * math.sqrt(2)).then("exponent_bits") - _BIAS
+    mantissa = scaled * _two_to(-exponent)
+    s, exponent = (mantissa - 1) / (mantissa + 1), exponent + small.where(-_SHIFT, _SHIFT)
+    series = s * _polynomial(s * s, [2 / order for order in range(1, 23, 2)])
+    usual = exponent * _LOG_2_HIGH + (series + exponent * _LOG_2_LOW)
+    return (x > 0).where((x < math.inf).where(usual, x), x.equals(0).where(-math.inf, math.nan))
+
+
+def log1p(x: Any) -> Any:
+    """The ratio makes up for the rounding of 1 + x."""
+    rounded = 1 + x
+    return (rounded.equals(1) | x.equals(math.inf)).where(x, rounded.then("log") * (x / (rounded - 1)))
+
+
+def tanh(x: Any) -> Any:
+    fall = (-2 * abs(x)).then("expm1")
+    return (x < 0).where(fall, -fall) / (fall + 2)
+
+
+def expit(x: Any) -> Any:
+    return 1 / (1 + (-x).then("exp"))
+
+
+def digamma(x: Any) -> Any:
+    """By reflection, ten steps of the recurrence, and Stirling's series."""
+    positive = (x > 0).where(x, 1 - x)
+    far = positive + 10
+    tail = _polynomial(1 / (far * far), [0, 1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12])
+    value = far.then("log") - 0.5 / far - tail - sum(1 / (positive + step) for step in range(10))
+    return (x > 0).where(value, value - math.pi / (math.pi * x).then("tan"))

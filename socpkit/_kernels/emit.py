@@ -1,0 +1,158 @@
+"""A function as LLVM's text: a loop over a tile, with straight-line vector code for a few rows at a time.
+
+Pointers are written with their types, which old versions of LLVM need and new ones accept.
+"""
+
+import functools
+import re
+import struct
+from collections.abc import Callable
+
+from socpkit._kernels.graph import Function, Graph
+from socpkit._kernels.primitives import PRIMITIVES
+
+C_FUNCTIONS = tuple(each.code for each in PRIMITIVES.values() if isinstance(each.code, str) and " " not in each.code)
+
+_ELEMENTS = {"V": "double", "I": "i64", "J": "i32", "B": "i1"}
+_INTRINSICS = {"sqrt": 1, "fabs": 1, "floor": 1, "rint": 1, "fmuladd": 3}
+_KERNEL = """define void @kernel(V* noalias %tile, i64 %rows, double* noalias %table, i64 %size) nounwind {{
+start:
+br label %loop
+loop:
+%at = phi i64 [0, %start], [%next, %loop]
+%row = getelementptr V, V* %tile, i64 %at
+{0}
+%next = add i64 %at, 1
+%done = mul i64 %next, {1}
+%more = icmp slt i64 %done, %rows
+br i1 %more, label %loop, label %end
+end:
+ret void
+}}"""
+
+
+@functools.cache
+def typed(code: str, lanes: int) -> str:
+    """With our short names for vectors written out."""
+    code = re.sub(r"all\((.*?)\)", lambda match: f"<{', '.join([match[1]] * lanes)}>", code.replace("vNf", f"v{lanes}f"))
+    return re.sub(r"\b[VIJB]\b", lambda match: f"<{lanes} x {_ELEMENTS[match[0]]}>", code)
+
+
+@functools.cache
+def _templates(code: str, lanes: int) -> list[str]:
+    return re.sub(r"%(t\d)", r"%v{\1}", typed(code, lanes)).split("\n")
+
+
+def module(function: Function, tile: int, lanes: int) -> str:
+    """The inputs, and after them the outputs, each fill `tile` floats of the memory that the kernel is given."""
+    body = _Body(function, lanes, lambda entry: body.add("load V, V* {0}, align 32", slot(entry)))
+
+    def slot(entry: int) -> str:
+        return body.add("getelementptr V, V* %row, i64 {0}", entry * tile // lanes)
+
+    for entry, output in enumerate(function.outputs, function.inputs):
+        value = body.number(output)
+        body.lines.append(typed("store V {0}, V* {1}, align 32", lanes).format(value, slot(entry)))
+    parts, waiting = [], sorted(body.calls)
+    for name in waiting:
+        text, calls = _helper(name, lanes)
+        parts.append(text)
+        waiting += sorted(calls - {*waiting})
+    parts += (typed(f"declare V @llvm.{name}.vNf64({', '.join('V' * n)})", lanes) for name, n in _INTRINSICS.items())
+    return "\n".join([*parts, typed(_KERNEL, lanes).format("\n".join(body.lines), lanes)])
+
+
+@functools.cache
+def _helper(name: str, lanes: int) -> tuple[str, set[str]]:
+    """The definition of a primitive that is called, and the names of those that it calls in turn."""
+    primitive, graph = PRIMITIVES[name], Graph()
+    count = getattr(primitive.compute, "nin", 1)
+    if callable(primitive.code):
+        body = _Body(graph.function([primitive.code(*graph.inputs(count))]), lanes, "%x{}".format)
+        result, declared = body.number(body.function.outputs[0]), ""
+    else:
+        body, result = _Body(graph.function([]), lanes, str), "undef"
+        declared = f"declare double @{primitive.code}({', '.join(['double'] * count)})"
+        for lane in range(lanes):
+            scalars = (f"double {body.add('extractelement V %x{0}, i32 {1}', at, lane)}" for at in range(count))
+            value = body.add("call double @{0}({1})", primitive.code, ", ".join(scalars))
+            result = body.add("insertelement V {0}, double {1}, i32 {2}", result, value, lane)
+    head = f"define internal V @vector.{name}({', '.join(f'V %x{at}' for at in range(count))}) nounwind {{"
+    return "\n".join([declared, typed(head, lanes), *body.lines, typed(f"ret V {result}", lanes), "}"]), body.calls
+
+
+class _Body:
+    """Writes each node when it, or a later one, is first asked for."""
+
+    def __init__(self, function: Function, lanes: int, read: Callable[[int], str]) -> None:
+        self.function, self._lanes, self._read = function, lanes, read
+        self.lines: list[str] = []
+        self.calls: set[str] = set()
+        self._names: list[str] = []
+        self._truths: set[int] = set()
+        self._places: dict[int, list[str]] = {}
+        self._reach: dict[int, int] = {}
+        for node in function.nodes:
+            if node[0] == "lookup":
+                self._reach[node[1]] = max(node[2], self._reach.get(node[1], 0))
+
+    def add(self, code: str, *arguments: object) -> str:
+        """Write instructions, and give the name of the last one's result."""
+        first = len(self.lines)
+        for template in _templates(code, self._lanes):
+            name = f"%v{len(self.lines)}"
+            self.lines.append(f"{name} = {template.format(*arguments, t0=first, t1=first + 1, t2=first + 2)}")
+        return name
+
+    def number(self, index: int) -> str:
+        while len(self._names) <= index:
+            self._names.append(self._written(*self.function.nodes[len(self._names)]))
+        if index in self._truths:
+            return self.add("select B {0}, V all(double 1.0), V zeroinitializer", self._names[index])
+        return self._names[index]
+
+    def _truth(self, index: int) -> str:
+        name = self._names[index]
+        return name if index in self._truths else self.add("fcmp une V {0}, zeroinitializer", name)
+
+    def _written(self, name: str, *own: int) -> str:
+        if (primitive := PRIMITIVES.get(name)) is None:
+            return self._leaf(name, *own)
+        arguments = [*map(self._truth, own[: primitive.conditions]), *map(self.number, own[primitive.conditions :])]
+        if primitive.truth:
+            self._truths.add(len(self._names))
+        if isinstance(primitive.code, str) and " " in primitive.code:
+            return self.add(primitive.code, *arguments)
+        self.calls.add(name)
+        return self.add(f"call V @vector.{name}({', '.join(f'V {{{at}}}' for at in range(len(own)))})", *arguments)
+
+    def _leaf(self, name: str, first: int, beyond: int = 0) -> str:
+        if name == "input":
+            return self._read(first)
+        if name == "number":
+            return self._spread(self._entry("%table", first))
+        if name != "lookup":
+            bits = struct.pack(">d", float.fromhex(str(first)) if name == "literal" else first).hex()
+            return f"<{', '.join([f'double 0x{bits}'] * self._lanes)}>"
+        result = "undef"
+        for lane, place in enumerate(self._place(first)):
+            result = self.add("insertelement V {0}, double {1}, i32 {2}", result, self._entry(place, beyond), lane)
+        return result
+
+    def _entry(self, start: str, beyond: int) -> str:
+        return self.add("getelementptr double, double* {0}, i64 {1}\nload double, double* %t0", start, beyond)
+
+    def _spread(self, scalar: str) -> str:
+        return self.add("insertelement V undef, double {0}, i32 0\nshufflevector V %t0, V undef, J zeroinitializer", scalar)
+
+    def _place(self, index: int) -> list[str]:
+        """Each lane's address in the table. Whatever the lane holds, NaN included, no read can fall outside it."""
+        if index not in self._places:
+            last = self._spread(self.add("sub i64 %size, {0}\nsitofp i64 %t0 to double", 1 + self._reach[index]))
+            place = self.number(index)
+            for order, end in (("ogt", "zeroinitializer"), ("olt", last)):
+                place = self.add("fcmp {1} V {0}, {2}\nselect B %t0, V {0}, V {2}", place, order, end)
+            whole, code = self.add("fptosi V {0} to J", place), "extractelement J {0}, i32 {1}\n"
+            code += "getelementptr double, double* %table, i32 %t0"
+            self._places[index] = [self.add(code, whole, lane) for lane in range(self._lanes)]
+        return self._places[index]

@@ -1,0 +1,133 @@
+"""A function, run over many rows: as machine code, or node by node in NumPy."""
+
+import functools
+import struct
+import threading
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit._kernels import emit, machine
+from socpkit._kernels.graph import Function
+from socpkit._kernels.primitives import PRIMITIVES
+
+_MOST_OPTIMISED = 4000  # nodes; LLVM's time grows faster than they do, and soon outweighs what it saves
+_TILE_FLOATS = 3072  # for all the inputs and outputs, so that they fit the innermost cache
+_SHORTEST_TILE, _LONGEST_TILE = 72, 264  # odd multiples of a cache line, so that entries do not evict each other
+_INTERPRETED_FLOATS = 2**21
+_FLOAT = np.dtype(float)
+
+
+class _Tile(threading.local):
+    floats, address = 0, 0
+
+    def reserved(self, floats: int) -> int:
+        if floats > self.floats:
+            self._memory = np.zeros(floats + 8)
+            self.floats, self.address = floats, -(-self._memory.ctypes.data // 64) * 64
+        return self.address
+
+
+_TILE = _Tile()
+
+
+@attrs.frozen(eq=False, slots=False)
+class Kernel:
+    """Compiled when it is first called. One that is not `native`, or cannot be on this machine, runs in NumPy."""
+
+    function: Function
+    native: bool = True
+
+    def __call__(self, table: Array, inputs: Sequence[Array], outputs: Sequence[Array]) -> None:
+        """Fill the `outputs`. Each array is `(entries, rows)`, and the entries of all the inputs make up the row.
+
+        An input may have one row for all. Any array, and the `table` of numbers, may have a leading axis of steps,
+        which are taken in turn: so one step's outputs may be the next one's inputs.
+        """
+        rows, steps, fields, entries = outputs[0].shape[-1], len(table) if table.ndim > 1 else None, [], []
+        for position, array in enumerate((*inputs, *outputs)):
+            shape, strides = array.shape, array.strides
+            if len(shape) == 3:
+                steps = shape[0] if steps in (None, shape[0]) else -1
+            if (
+                array.dtype != _FLOAT
+                or steps == -1
+                or (shape[-1] != rows and (shape[-1] != 1 or position >= len(inputs)))
+            ):
+                raise ValueError(f"An array of {array.dtype} {shape} does not suit a kernel on {rows} rows.")
+            by_row = strides[-1] if shape[-1] > 1 else 8 * (rows == 1)
+            fields += (id(array) + machine.DATA_POINTER, shape[-2], strides[0] if len(shape) == 3 else 0, strides[-2], by_row)
+            entries.append(shape[-2])
+        sizes = sum(entries[: len(inputs)]), sum(entries[len(inputs) :])
+        if sizes != self._sizes or 0 in entries or table.dtype != _FLOAT or table.shape[-1] < self._least_table:
+            raise ValueError(f"Entries {entries} and a table {table.shape} do not suit a kernel of {self._sizes}.")
+        if not rows or steps == 0:
+            return
+        if self._code is None:
+            return _interpret(self.function, table, inputs, outputs, steps or 1)
+        table = table if table.strides[-1] == 8 else np.ascontiguousarray(table)
+        header = self._code.address, _TILE.reserved(self._tile * sum(sizes)), self._tile, rows, steps or 1
+        numbers = id(table) + machine.DATA_POINTER, table.strides[0] if table.ndim > 1 else 0, table.shape[-1]
+        machine.driver()(struct.pack(f"{10 + len(fields)}q", *header, *numbers, len(inputs), len(entries), *fields))
+
+    def map(self, table: Array, *inputs: Array) -> Array:
+        """The outputs `(entries, rows)`, for as many rows as the first input has."""
+        result = np.empty((self._sizes[1], inputs[0].shape[-1]))
+        self(table, inputs, (result,))
+        return result
+
+    @functools.cached_property
+    def _sizes(self) -> tuple[int, int]:
+        return self.function.inputs, len(self.function.outputs)
+
+    @functools.cached_property
+    def _least_table(self) -> int:
+        return max((node[-1] + 1 for node in self.function.nodes if node[0] in ("number", "lookup")), default=0)
+
+    @functools.cached_property
+    def _tile(self) -> int:
+        return min(max(_TILE_FLOATS // sum(self._sizes) // 16 * 16 + 8, _SHORTEST_TILE), _LONGEST_TILE)
+
+    @functools.cached_property
+    def _code(self) -> machine.Code | None:
+        if not self.native or machine.obstacle():
+            return None
+        return machine.compiled(emit.module(self.function, self._tile, machine.lanes()), len(self.function.nodes) <= _MOST_OPTIMISED)
+
+
+def _interpret(function: Function, table: Array, inputs: Sequence[Array], outputs: Sequence[Array], steps: int) -> None:
+    size = max(64, _INTERPRETED_FLOATS // len(function.nodes))
+    for start in range(0, outputs[0].shape[-1], size):
+        for step in range(steps):
+            rows = slice(start, start + size)
+            row, results = (
+                [
+                    entry if len(entry) == 1 else entry[rows]
+                    for each in some
+                    for entry in (each[step] if each.ndim == 3 else each)
+                ]
+                for some in (inputs, outputs)
+            )
+            values = evaluated(function, table[step] if table.ndim > 1 else table, row)
+            for result, value in zip(results, [np.array(value) for value in values], strict=True):
+                result[:] = value
+
+
+def evaluated(function: Function, table: Array, row: Sequence[Array] | Array) -> list[Array]:
+    """Its outputs, by NumPy. The `table` is `(size,)`; or `(size, times, 1)`, for entries `(times, rows)`."""
+    values: list[Array] = []
+    with np.errstate(all="ignore"):
+        for name, *own in function.nodes:
+            if primitive := PRIMITIVES.get(name):
+                value = primitive.compute(*[values[operand] for operand in own])
+                values.append(value + 0.0 if primitive.truth else value)
+            elif name == "lookup":
+                place = np.fmin(np.fmax(values[own[0]], 0), len(table) - 1 - own[1]).astype(np.intp) + own[1]
+                values.append(table[place] if table.ndim == 1 else table[place, np.arange(table.shape[1])[:, None], 0])
+            elif name in ("input", "number"):
+                values.append((row if name == "input" else table)[own[0]])
+            else:
+                values.append(np.array(float.fromhex(own[0]) if name == "literal" else float(own[0])))
+    return [values[output] for output in function.outputs]
