@@ -80,7 +80,9 @@ def pests(
     )
 
 
-def reactors(xp: Algebra, paths: int, *, heat: float, volatility: float, price: float, mixing: Any, cooling: Any) -> Model:
+def reactors(
+    xp: Algebra, paths: int, *, heat: float, volatility: float, price: float, mixing: Any, cooling: Any
+) -> Model:
     flows, effect, count = xp.constant(mixing.T), xp.constant(cooling.T), len(mixing) * paths
     return Model(
         lambda y, u: heat * xp.exp(y / (1 + y**2)) + flows @ y - effect @ u,

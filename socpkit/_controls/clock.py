@@ -1,5 +1,6 @@
 """The time grid."""
 
+import functools
 import numbers
 from typing import Any
 
@@ -11,6 +12,11 @@ from socpkit._core.types import Array
 from socpkit._storage.tags import saved
 
 _ROUNDING = 1e-9
+
+
+@functools.lru_cache(maxsize=16)
+def _times(horizon: float, steps: int) -> Array:
+    return np.linspace(0, horizon, steps + 1)
 
 
 @saved("clock")
@@ -27,7 +33,7 @@ class Clock:
 
     @property
     def times(self) -> Array:
-        return np.linspace(0, self.horizon, self.steps + 1)
+        return _times(self.horizon, self.steps).copy()
 
     def step_at(self, t: float) -> int:
         return min(int(t / self.horizon * self.steps + _ROUNDING), self.steps - 1)

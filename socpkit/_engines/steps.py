@@ -38,7 +38,7 @@ def _start(model: Model) -> tuple[Array, Array]:
 def steps_for_drift(model: Model, least: int) -> int:
     """At least `least` steps, and enough to keep them stable at the start."""
     start, size = _start(model)
-    rate = fastest_rate(model, model.within(0.0, 0.0)[0], start, size[:, 0])
+    rate = fastest_rate(model, model.within(0.0, 0.0)[:1], start, size[:, 0])
     return max(least, int(min(np.round(_STEPS_PER_RATE * rate * model.settings.horizon, -1), MOST_STEPS)))
 
 

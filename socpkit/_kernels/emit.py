@@ -8,7 +8,7 @@ import re
 import struct
 from collections.abc import Callable
 
-from socpkit._kernels.graph import Function, Graph
+from socpkit._kernels.graph import Function, Graph, operands
 from socpkit._kernels.primitives import PRIMITIVES
 
 C_FUNCTIONS = tuple(each.code for each in PRIMITIVES.values() if isinstance(each.code, str) and " " not in each.code)
@@ -17,13 +17,14 @@ _ELEMENTS = {"V": "double", "I": "i64", "J": "i32", "B": "i1"}
 _INTRINSICS = {"sqrt": 1, "fabs": 1, "floor": 1, "rint": 1, "fmuladd": 3}
 _KERNEL = """define void @kernel(V* noalias %tile, i64 %rows, double* noalias %table, i64 %size) nounwind {{
 start:
+{0}
 br label %loop
 loop:
 %at = phi i64 [0, %start], [%next, %loop]
 %row = getelementptr V, V* %tile, i64 %at
-{0}
+{1}
 %next = add i64 %at, 1
-%done = mul i64 %next, {1}
+%done = mul i64 %next, {2}
 %more = icmp slt i64 %done, %rows
 br i1 %more, label %loop, label %end
 end:
@@ -34,7 +35,9 @@ ret void
 @functools.cache
 def typed(code: str, lanes: int) -> str:
     """With our short names for vectors written out."""
-    code = re.sub(r"all\((.*?)\)", lambda match: f"<{', '.join([match[1]] * lanes)}>", code.replace("vNf", f"v{lanes}f"))
+    code = re.sub(
+        r"all\((.*?)\)", lambda match: f"<{', '.join([match[1]] * lanes)}>", code.replace("vNf", f"v{lanes}f")
+    )
     return re.sub(r"\b[VIJB]\b", lambda match: f"<{lanes} x {_ELEMENTS[match[0]]}>", code)
 
 
@@ -50,6 +53,9 @@ def module(function: Function, tile: int, lanes: int) -> str:
     def slot(entry: int) -> str:
         return body.add("getelementptr V, V* %row, i64 {0}", entry * tile // lanes)
 
+    for index in _dear_and_shared(function):
+        body.number(index)
+    shared, hoisted = "\n".join(body.lines), len(body.lines)
     for entry, output in enumerate(function.outputs, function.inputs):
         value = body.number(output)
         body.lines.append(typed("store V {0}, V* {1}, align 32", lanes).format(value, slot(entry)))
@@ -59,7 +65,16 @@ def module(function: Function, tile: int, lanes: int) -> str:
         parts.append(text)
         waiting += sorted(calls - {*waiting})
     parts += (typed(f"declare V @llvm.{name}.vNf64({', '.join('V' * n)})", lanes) for name, n in _INTRINSICS.items())
-    return "\n".join([*parts, typed(_KERNEL, lanes).format("\n".join(body.lines), lanes)])
+    return "\n".join([*parts, typed(_KERNEL, lanes).format(shared, "\n".join(body.lines[hoisted:]), lanes)])
+
+
+def _dear_and_shared(function: Function) -> list[int]:
+    """The nodes that are worth working out before the loop: the same for all rows, and slower than a load."""
+    varies: list[bool] = []
+    for node in function.nodes:
+        varies.append(node[0] == "input" or any([varies[operand] for operand in operands(node)]))
+    primitives = (PRIMITIVES.get(node[0]) for node in function.nodes)
+    return [index for index, primitive in enumerate(primitives) if primitive and primitive.shape and not varies[index]]
 
 
 @functools.cache
@@ -82,13 +97,13 @@ def _helper(name: str, lanes: int) -> tuple[str, set[str]]:
 
 
 class _Body:
-    """Writes each node when it, or a later one, is first asked for."""
+    """Writes each node when it is first asked for."""
 
     def __init__(self, function: Function, lanes: int, read: Callable[[int], str]) -> None:
         self.function, self._lanes, self._read = function, lanes, read
         self.lines: list[str] = []
         self.calls: set[str] = set()
-        self._names: list[str] = []
+        self._names: dict[int, str] = {}
         self._truths: set[int] = set()
         self._places: dict[int, list[str]] = {}
         self._reach: dict[int, int] = {}
@@ -105,8 +120,13 @@ class _Body:
         return name
 
     def number(self, index: int) -> str:
-        while len(self._names) <= index:
-            self._names.append(self._written(*self.function.nodes[len(self._names)]))
+        waiting, nodes = [index], self.function.nodes
+        while index not in self._names:
+            if missing := [operand for operand in operands(nodes[waiting[-1]]) if operand not in self._names]:
+                waiting.append(missing[0])
+            else:
+                ready = waiting.pop()
+                self._names[ready] = self._written(ready, *nodes[ready])
         if index in self._truths:
             return self.add("select B {0}, V all(double 1.0), V zeroinitializer", self._names[index])
         return self._names[index]
@@ -115,12 +135,12 @@ class _Body:
         name = self._names[index]
         return name if index in self._truths else self.add("fcmp une V {0}, zeroinitializer", name)
 
-    def _written(self, name: str, *own: int) -> str:
+    def _written(self, index: int, name: str, *own: int) -> str:
         if (primitive := PRIMITIVES.get(name)) is None:
             return self._leaf(name, *own)
         arguments = [*map(self._truth, own[: primitive.conditions]), *map(self.number, own[primitive.conditions :])]
         if primitive.truth:
-            self._truths.add(len(self._names))
+            self._truths.add(index)
         if isinstance(primitive.code, str) and " " in primitive.code:
             return self.add(primitive.code, *arguments)
         self.calls.add(name)
@@ -143,7 +163,9 @@ class _Body:
         return self.add("getelementptr double, double* {0}, i64 {1}\nload double, double* %t0", start, beyond)
 
     def _spread(self, scalar: str) -> str:
-        return self.add("insertelement V undef, double {0}, i32 0\nshufflevector V %t0, V undef, J zeroinitializer", scalar)
+        return self.add(
+            "insertelement V undef, double {0}, i32 0\nshufflevector V %t0, V undef, J zeroinitializer", scalar
+        )
 
     def _place(self, index: int) -> list[str]:
         """Each lane's address in the table. Whatever the lane holds, NaN included, no read can fall outside it."""

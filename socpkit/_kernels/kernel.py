@@ -1,11 +1,10 @@
 """A function, run over many rows: as machine code, or node by node in NumPy."""
 
-import functools
+import math
 import struct
 import threading
 from collections.abc import Sequence
 
-import attrs
 import numpy as np
 
 from socpkit._core.types import Array
@@ -13,32 +12,52 @@ from socpkit._kernels import emit, machine
 from socpkit._kernels.graph import Function
 from socpkit._kernels.primitives import PRIMITIVES
 
-_MOST_OPTIMISED = 4000  # nodes; LLVM's time grows faster than they do, and soon outweighs what it saves
+_WORTH_OPTIMISING = 10**6  # rows, by which time quick code has lost about as long as optimising takes
+_SLOW_TO_OPTIMISE = 10_000  # nodes, at which that takes twice as long for each
 _TILE_FLOATS = 3072  # for all the inputs and outputs, so that they fit the innermost cache
 _SHORTEST_TILE, _LONGEST_TILE = 72, 264  # odd multiples of a cache line, so that entries do not evict each other
 _INTERPRETED_FLOATS = 2**21
+_MOST_KEPT = 2**22  # floats: the states of the largest block
 _FLOAT = np.dtype(float)
 
 
-class _Tile(threading.local):
-    floats, address = 0, 0
+class Scratch(threading.local):
+    """Memory that each thread keeps for its next call, since fresh pages can cost more than the arithmetic does."""
 
-    def reserved(self, floats: int) -> int:
-        if floats > self.floats:
+    _memory, _address = np.zeros(0), 0
+
+    def address(self, floats: int) -> int:
+        """Of room for so many, at the start of a cache line."""
+        if floats + 8 > len(self._memory):
             self._memory = np.zeros(floats + 8)
-            self.floats, self.address = floats, -(-self._memory.ctypes.data // 64) * 64
-        return self.address
+            self._address = -(-self._memory.ctypes.data // 64) * 64
+        return self._address
+
+    def array(self, shape: tuple[int, ...]) -> Array:
+        """It holds anything, and is overwritten by the next."""
+        if (floats := math.prod(shape)) > _MOST_KEPT:
+            return np.empty(shape)
+        self.address(floats)
+        return self._memory[:floats].reshape(shape)
 
 
-_TILE = _Tile()
+_TILE = Scratch()
 
 
-@attrs.frozen(eq=False, slots=False)
 class Kernel:
-    """Compiled when it is first called. One that is not `native`, or cannot be on this machine, runs in NumPy."""
+    """Compiled quickly when it is first called, and optimised once it has run long enough. Both give the same bits.
 
-    function: Function
-    native: bool = True
+    One that is not `native`, or cannot be on this machine, runs in NumPy.
+    """
+
+    def __init__(self, function: Function, native: bool = True) -> None:
+        self.function, self._native = function, native
+        self._sizes = function.inputs, len(function.outputs)
+        self._tile = min(max(_TILE_FLOATS // sum(self._sizes) // 16 * 16 + 8, _SHORTEST_TILE), _LONGEST_TILE)
+        self._least_table = max((node[-1] + 1 for node in function.nodes if node[0] in ("number", "lookup")), default=0)
+        self._rows_left = _WORTH_OPTIMISING * (1 + len(function.nodes) / _SLOW_TO_OPTIMISE)
+        self._codes: dict[bool, machine.Code] = {}
+        self._lock = threading.Lock()
 
     def __call__(self, table: Array, inputs: Sequence[Array], outputs: Sequence[Array]) -> None:
         """Fill the `outputs`. Each array is `(entries, rows)`, and the entries of all the inputs make up the row.
@@ -58,19 +77,28 @@ class Kernel:
             ):
                 raise ValueError(f"An array of {array.dtype} {shape} does not suit a kernel on {rows} rows.")
             by_row = strides[-1] if shape[-1] > 1 else 8 * (rows == 1)
-            fields += (id(array) + machine.DATA_POINTER, shape[-2], strides[0] if len(shape) == 3 else 0, strides[-2], by_row)
+            fields += (
+                id(array) + machine.DATA_POINTER,
+                shape[-2],
+                strides[0] if len(shape) == 3 else 0,
+                strides[-2],
+                by_row,
+            )
             entries.append(shape[-2])
         sizes = sum(entries[: len(inputs)]), sum(entries[len(inputs) :])
         if sizes != self._sizes or 0 in entries or table.dtype != _FLOAT or table.shape[-1] < self._least_table:
             raise ValueError(f"Entries {entries} and a table {table.shape} do not suit a kernel of {self._sizes}.")
         if not rows or steps == 0:
             return
-        if self._code is None:
+        if not self._native or machine.obstacle():
             return _interpret(self.function, table, inputs, outputs, steps or 1)
-        table = table if table.strides[-1] == 8 else np.ascontiguousarray(table)
-        header = self._code.address, _TILE.reserved(self._tile * sum(sizes)), self._tile, rows, steps or 1
+        self._rows_left -= rows * (steps or 1)
+        optimised, table = self._rows_left < 0, table if table.strides[-1] == 8 else np.ascontiguousarray(table)
+        code = self._codes.get(optimised) or self._compiled(optimised)
+        header = code.address, _TILE.address(self._tile * sum(sizes)), self._tile, rows, steps or 1
         numbers = id(table) + machine.DATA_POINTER, table.strides[0] if table.ndim > 1 else 0, table.shape[-1]
-        machine.driver()(struct.pack(f"{10 + len(fields)}q", *header, *numbers, len(inputs), len(entries), *fields))
+        call = struct.pack(f"{10 + len(fields)}q", *header, *numbers, len(inputs), len(entries), *fields)
+        machine.driver(optimised)(call)
 
     def map(self, table: Array, *inputs: Array) -> Array:
         """The outputs `(entries, rows)`, for as many rows as the first input has."""
@@ -78,23 +106,13 @@ class Kernel:
         self(table, inputs, (result,))
         return result
 
-    @functools.cached_property
-    def _sizes(self) -> tuple[int, int]:
-        return self.function.inputs, len(self.function.outputs)
-
-    @functools.cached_property
-    def _least_table(self) -> int:
-        return max((node[-1] + 1 for node in self.function.nodes if node[0] in ("number", "lookup")), default=0)
-
-    @functools.cached_property
-    def _tile(self) -> int:
-        return min(max(_TILE_FLOATS // sum(self._sizes) // 16 * 16 + 8, _SHORTEST_TILE), _LONGEST_TILE)
-
-    @functools.cached_property
-    def _code(self) -> machine.Code | None:
-        if not self.native or machine.obstacle():
-            return None
-        return machine.compiled(emit.module(self.function, self._tile, machine.lanes()), len(self.function.nodes) <= _MOST_OPTIMISED)
+    def _compiled(self, optimised: bool) -> machine.Code:
+        with self._lock:
+            if optimised not in self._codes:
+                self._codes[optimised] = machine.compiled(
+                    emit.module(self.function, self._tile, machine.lanes()), optimised
+                )
+        return self._codes[optimised]
 
 
 def _interpret(function: Function, table: Array, inputs: Sequence[Array], outputs: Sequence[Array], steps: int) -> None:

@@ -154,9 +154,9 @@ def compiled(text: str, optimised: bool) -> Code:
 
 
 @functools.cache
-def driver() -> Any:
+def driver(optimised: bool) -> Any:
     """Takes the bytes of a call. ctypes releases the GIL while it runs."""
-    code = compiled(typed(_DRIVER, 4), optimised=True)
+    code = compiled(typed(_DRIVER, 4), optimised)
     function: Any = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(code.address)
     function.owner = code.owner
     return function
@@ -172,7 +172,7 @@ def obstacle() -> str:
     if ctypes.c_void_p.from_address(id(array := np.zeros(1)) + DATA_POINTER).value != array.ctypes.data:
         return "this NumPy lays its arrays out in an unknown way"
     try:
-        driver()
+        driver(False)
     except Exception as error:
         return f"llvmlite cannot run code here ({type(error).__name__}: {error})"
     missing = [name for name in C_FUNCTIONS if not llvm.address_of_symbol(name)]  # LLVM would abort the process

@@ -123,8 +123,7 @@ PRIMITIVES: dict[str, Primitive] = {
     ),
     "exponent_bits": Primitive(
         lambda x: (np.asarray(x).view(np.uint64) >> 52).astype(float),
-        "bitcast V {0} to I\nlshr I %t0, all(i64 52)\n"
-        "trunc I %t1 to J\nsitofp J %t2 to V",
+        "bitcast V {0} to I\nlshr I %t0, all(i64 52)\ntrunc I %t1 to J\nsitofp J %t2 to V",
         _BROKEN,
     ),
 }

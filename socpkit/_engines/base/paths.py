@@ -5,7 +5,7 @@ import numpy as np
 
 from socpkit._core.types import Array
 
-_FAN_PATHS = 1000
+FAN_PATHS = 1000
 
 
 @attrs.frozen(eq=False)
@@ -43,13 +43,6 @@ def viewed(states: Array, controls: Array, increments: Array, totals: Array) -> 
 
 def quantiles(paths: Paths) -> tuple[Array, Array]:
     """At 5, 25, 50, 75 and 95%, of the states `(steps + 1, n, 5)` and the controls `(steps, m, 5)`."""
-    few = paths.first(_FAN_PATHS)
+    few = paths.first(FAN_PATHS)
     ranks = (len(few.totals) * np.array([0.05, 0.25, 0.5, 0.75, 0.95])).astype(int)
     return np.sort(few.states.swapaxes(1, 2))[..., ranks], np.sort(few.controls.swapaxes(1, 2))[..., ranks]
-
-
-def joined(blocks: list[Paths]) -> Paths:
-    if len(blocks) == 1:
-        return blocks[0]
-    parts = zip(*(attrs.astuple(block, recurse=False) for block in blocks), strict=True)
-    return Paths(*(np.concatenate(part, axis=-2) for part in parts))

@@ -19,7 +19,7 @@ from socpkit._core.seeds import Stream
 from socpkit._core.types import Array, Rule, StateFunction
 from socpkit._core.workers import spread
 from socpkit._engines.base.noise import Noise
-from socpkit._engines.base.paths import Paths, joined, viewed
+from socpkit._engines.base.paths import Paths, viewed
 from socpkit._engines.base.schemes import SCHEMES, Euler, Platen
 from socpkit.problems._checked import Model
 
@@ -137,7 +137,11 @@ class Sample(abc.ABC):
         """Replay a run that gave non-finite values, to name the method, the time and the state at fault."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_drawn": {}, "_last": None}  # workers make their own noise
+        """Only the fields travel. Workers make their own noise."""
+        return {field.name: getattr(self, field.name) for field in attrs.fields(type(self))} | {
+            "_drawn": {},
+            "_last": None,
+        }
 
     @property
     def clock(self) -> Clock:
@@ -209,11 +213,32 @@ class Sample(abc.ABC):
         return self.forward(rule, self.drawn(block))
 
     def block_paths(self, rule: Rule, block: int, first: int | None = None) -> Paths:
-        increments, signs = (None if part is None else part[..., :first] for part in self.drawn(block))
-        assert increments is not None
-        steps, _, count = increments.shape
-        keep = np.empty((steps + 1, self.model.n, count)), np.empty((steps, self.model.m, count))
-        return viewed(*keep, increments, self.forward(rule, (increments, signs), keep))
+        return self._simulated(rule, [self._first_of(block, first)])
+
+    def _first_of(self, block: int, count: int | None) -> Draw:
+        increments, signs = self.drawn(block)
+        return increments[..., :count], None if signs is None else signs[..., :count]
+
+    def _simulated(self, rule: Rule, draws: list[Draw], increments: Array | None = None) -> Paths:
+        """On those draws side by side, whose `increments` may be at hand in one piece."""
+        edges, steps, model = np.cumsum([0, *(dw.shape[-1] for dw, _ in draws)]).tolist(), self.clock.steps, self.model
+        states, controls = np.empty((steps + 1, model.n, edges[-1])), np.empty((steps, model.m, edges[-1]))
+        totals = np.empty((1 + model.k, edges[-1]))
+        for draw, own in zip(draws, map(slice, edges, edges[1:]), strict=False):
+            totals[:, own] = self.forward(rule, draw, (states[..., own], controls[..., own]))
+        if increments is None:
+            increments = draws[0][0] if len(draws) == 1 else np.concatenate([dw for dw, _ in draws], axis=2)
+        return viewed(states, controls, increments, totals)
+
+    @functools.cached_property
+    def _all_drawn(self) -> tuple[list[Draw], Array]:
+        """Whoever holds all the paths has room for all their noise."""
+        draws, edges = [self.drawn(block) for block in self.noise.blocks], self.noise.edges.tolist()
+        whole = np.concatenate([dw for dw, _ in draws], axis=2)
+        self._drawn = {
+            block: (whole[..., edges[block] : edges[block + 1]], draw[1]) for block, draw in enumerate(draws)
+        }
+        return list(self._drawn.values()), whole
 
     def means(self, rule: Rule) -> Array:
         """The cost and the constraints, `(1 + k,)`."""
@@ -227,11 +252,11 @@ class Sample(abc.ABC):
     def paths(self, rule: Rule, first: int | None = None) -> Paths:
         """All the paths, or the first few."""
         if first is None:
-            return joined([self.block_paths(rule, block) for block in self.noise.blocks])
+            return self._simulated(rule, *self._all_drawn)
         if first <= GLIMPSE and (known := self._known(rule)):
             return known.glimpse.first(first)
         starts = enumerate(self.noise.edges[:-1].tolist())
-        return joined([self.block_paths(rule, block, first - start) for block, start in starts if start < first])
+        return self._simulated(rule, [self._first_of(block, first - start) for block, start in starts if start < first])
 
     def gradients(self, rule: Rule) -> tuple[Array, Array]:
         """`means`, and their gradients: `(1 + k, steps, m)` for a schedule, else each path's, along a last axis."""

@@ -12,7 +12,7 @@ from socpkit._controls.rules import Schedule, Schedules
 from socpkit._core.errors import NumericalError, OptionError
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Array, Rule, StateFunction
-from socpkit._engines.base.paths import Paths, quantiles, viewed
+from socpkit._engines.base.paths import FAN_PATHS, Paths, quantiles, viewed
 from socpkit._engines.base.pilot import Pilot, pilot
 from socpkit._engines.base.sample import GLIMPSE, Draw, Pass, Quadrature, Review, Sample, Sampling
 from socpkit._engines.compiled.refusal import Refusal
@@ -23,12 +23,14 @@ from socpkit._engines.numpy.differences import Domain, add_through_policy
 from socpkit._engines.numpy.engine import NumpySample, sample_to_solve
 from socpkit._engines.numpy.term import Term
 from socpkit._kernels import machine
+from socpkit._kernels.kernel import Scratch
 from socpkit._kernels.primitives import Shape
 from socpkit.problems._checked import Model
 
 _HAIR = 1e-12  # of a control's size: enough to move a state off a kink, and too little to change a smooth slope
 _SETS = 2  # of weights, that one pass takes back: a second adds a third to its time, and more would be slow to compile
 _BATCH_FLOATS = 2**18  # for the points of a quadrature that are taken at once
+_TAPE, _SLOPES = Scratch(), Scratch()
 
 
 def compiled_sample(model: Model, sampling: Sampling, found: Pilot, rules: Sequence[Rule] = ()) -> Sample | None:
@@ -72,9 +74,7 @@ class CompiledSample(Sample):
         return sample
 
     def __getstate__(self) -> dict[str, Any]:
-        """Only the fields travel. A worker traces the model again, and compiles it for its own processor."""
-        state = super().__getstate__()
-        return {field.name: state[field.name] for field in attrs.fields(type(self))} | {"_built": []}
+        return super().__getstate__() | {"_built": []}  # a worker traces the model, and compiles for its own processor
 
     @property
     def traces(self) -> Traces:
@@ -131,26 +131,30 @@ class CompiledSample(Sample):
             totals += kernel.map(table[0], y, u)
 
     def backward(self, rule: Rule, weights: Array, block: int) -> Pass:
-        paths, shared = self.block_paths(rule, block), isinstance(rule, Schedule)
-        sums, glimpse = paths.totals.sum(axis=0), Paths(*map(np.copy, attrs.astuple(paths.first(GLIMPSE), recurse=False)))
+        draw, n, shared = self.drawn(block), self.model.n, isinstance(rule, Schedule)
+        steps, _, count = draw[0].shape
+        states = _TAPE.array((steps + 1, n, count)) if shared else np.empty((steps + 1, n, count))
+        controls = self._planned(rule) if isinstance(rule, Schedule) else np.empty((steps, self.model.m, count))
+        totals = self.forward(rule, draw, (states, controls.copy() if shared else controls))
+        few = (states, np.broadcast_to(controls, (*controls.shape[:2], count)), draw[0], totals)
+        sums, glimpse = totals.sum(axis=1), viewed(*(part[..., :GLIMPSE].copy() for part in few))
         if not np.isfinite(sums).all():
-            shape = len(weights), self.clock.steps, self.model.m, 1 if shared else len(paths.totals)
-            return Pass(sums, np.full(shape, np.nan), glimpse)
-        if not isinstance(rule, Schedule):
-            return Pass(sums, self._back_under_policy(rule, paths, weights, block), glimpse)
-        planned = self._planned(rule)
+            return Pass(sums, np.full((len(weights), *controls.shape), np.nan), glimpse)
+        if not shared:
+            return Pass(sums, self._back_under_policy(rule, states, controls, weights, draw), glimpse)
 
         def gradients(u: Array) -> Array:
-            own = paths if u is planned else self.block_paths(Schedules(self.clock, u), block)
-            return self._back_under_schedule(u, own, weights, block)
+            if u is not controls:
+                self.forward(Schedules(self.clock, u), draw, (states, u.copy()))
+            return self._back_under_schedule(states, u, weights, draw)
 
-        return Pass(sums, self._off_kinks(gradients, planned), glimpse)
+        return Pass(sums, self._off_kinks(gradients, controls), glimpse)
 
-    def _back_under_schedule(self, u: Array, paths: Paths, weights: Array, block: int) -> Array:
-        sets, states = min(len(weights), _SETS), paths.states.swapaxes(1, 2)
+    def _back_under_schedule(self, states: Array, u: Array, weights: Array, draw: Draw) -> Array:
+        sets = min(len(weights), _SETS)
         (kernel, table), p = self._routines.adjoint(sets=sets), self._final_slopes(states[-1], u[-1], weights)
-        inputs = [part[::-1] for part in (states[:-1], u, *_as_inputs(self.drawn(block)))]
-        each, sums = np.empty((sets, len(u), self.model.m, states.shape[-1])), np.empty((len(weights), *u.shape))
+        inputs = [part[::-1] for part in (states[:-1], u, *_as_inputs(draw))]
+        each, sums = _SLOPES.array((sets, *u.shape[:2], states.shape[-1])), np.empty((len(weights), *u.shape))
         for start in range(0, len(weights), sets):
             rows = [min(start + at, len(weights) - 1) for at in range(sets)]  # the last of an odd number goes twice
             own = p[rows]
@@ -160,10 +164,10 @@ class CompiledSample(Sample):
             sums[rows] = each.sum(axis=3, keepdims=True)
         return sums
 
-    def _back_under_policy(self, policy: Rule, paths: Paths, weights: Array, block: int) -> Array:
-        n, points, noise = self.model.n, paths.points.swapaxes(1, 2), _as_inputs(self.drawn(block))
-        gradients, domain = np.empty((len(weights), *points[1:, n:].shape)), Domain.of(self.model, self.scale)
-        p = self._final_slopes(points[-1, :n], points[-1, n:], weights)
+    def _back_under_policy(self, policy: Rule, states: Array, controls: Array, weights: Array, draw: Draw) -> Array:
+        n, points, noise = self.model.n, np.concatenate([states[:-1], controls], axis=1), _as_inputs(draw)
+        gradients, domain = np.empty((len(weights), *controls.shape)), Domain.of(self.model, self.scale)
+        p = self._final_slopes(states[-1], controls[-1], weights)
         for index in reversed(range(self.clock.steps)):
             x, rest = points[index], [*(part[index] for part in noise), p, weights]
             slopes = self._slopes(self._routines.adjoint(), index, x, rest, len(weights))
@@ -252,7 +256,7 @@ class CompiledSample(Sample):
         return NumpySample(self.model, self.sampling, self.scale, self.noise_reads, self.noiseless, terms, set())
 
     def review(self, rule: Rule, final: bool) -> Review:
-        paths, broken = self.block_paths(rule, 0), self.traces.shape is Shape.BROKEN
+        paths, broken = self.block_paths(rule, 0, FAN_PATHS), self.traces.shape is Shape.BROKEN
         if not np.isfinite(paths.totals).all():
             return Review()
         try:

@@ -102,6 +102,13 @@ def _power(x: Any, power: Any) -> Any:
     return np.float_power(x, power)
 
 
+def _divide(x: Any, divisor: Any) -> Any:
+    """Division is slow, and by an integer power of two it is exactly a product."""
+    if type(divisor) is int and divisor.bit_count() == 1:
+        return np.multiply(x, 1 / divisor)
+    return record(np.divide, x, divisor, numbers=(0, 1))
+
+
 def _on_truths(logical: np.ufunc) -> Callable[..., Any]:
     def apply(*arguments: Any) -> Any:
         if any(np.result_type(shadows(argument)) != bool for argument in arguments):
@@ -263,6 +270,7 @@ REWRITES.update(
         "accumulate": _accumulate,
         "outer": lambda ufunc, a, b: ufunc(_array(a)[(..., *[None] * np.ndim(b))], b),
         np.power: _power,
+        np.divide: _divide,
         np.bitwise_and: _on_truths(np.logical_and),
         np.bitwise_or: _on_truths(np.logical_or),
         np.bitwise_xor: _on_truths(np.logical_xor),

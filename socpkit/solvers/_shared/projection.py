@@ -34,6 +34,8 @@ def multiplier_step(response: Array, values: Array, multiplier: Array, lower: Ar
 def _priced(response: Array, values: Array, multiplier: Array, sides: Array, bounds: Array) -> Array:
     damping = _DAMPING * max(1.0, response.trace())
     linear = sides.T @ (values + response @ multiplier) - bounds + damping * np.maximum(sides.T @ multiplier, 0)
+    if len(bounds) == 1:  # the usual case, at a tenth of the cost
+        return sides @ np.maximum(linear / ((sides.T @ response @ sides)[0] + damping), 0)
     factor = np.linalg.cholesky(sides.T @ response @ sides + damping * np.eye(len(bounds)))
     target = linalg.solve_triangular(factor, linear, lower=True, check_finite=False)
     size = np.abs(target).max() or 1.0
@@ -77,7 +79,9 @@ def project(target: Array, box: tuple[Array, Array], rows: Array, lower: Array, 
             break
         free = rows[:, inside := (x > box[0]) & (x < box[1])]
         proposal = multiplier_step(free @ free.T, rows @ x, multiplier, lower, upper)
-        if (point(proposal) != x)[~inside].any():  # entries left their bounds, so the dual may peak before the step's end
+        if (point(proposal) != x)[
+            ~inside
+        ].any():  # entries left their bounds, so the dual may peak before the step's end
             line = multiplier, proposal - multiplier, support(proposal) - support(multiplier)
             if slope(1, *line) < -1e-9 * miss * np.abs(line[1]).max() and slope(0, *line) > 0:
                 share = optimize.brentq(slope, 0, 1, line, xtol=1e-30, maxiter=200, disp=False)

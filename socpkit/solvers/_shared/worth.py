@@ -10,7 +10,8 @@ _STAKE_PATHS, _STAKE_SHARE = 32, 0.1  # a rough size needs few paths, and a shar
 
 
 def rms(values: Array, axis: int | tuple[int, ...] | None = 0) -> Array:
-    return np.sqrt(np.mean(np.square(values), axis=axis))
+    sums = np.square(values).sum(axis=axis)
+    return np.sqrt(sums * (sums.size / max(values.size, 1)))
 
 
 def excess(task: Task, values: Array) -> Array:

@@ -27,8 +27,9 @@ def rate_in_steps(sample: Sample, answer: Iterate, paths: Paths | None = None) -
     points = (paths or sample.thinned(2).paths(answer.control)).points
     steps = np.unique(np.linspace(0, sample.clock.steps, 5).astype(int))
     sizes = np.fmax(sample.scale, np.abs(points).max(axis=(0, 1)))
-    rates = (fastest_rate(sample.model, sample.readings[at], points[at, :1].T, sizes) for at in steps)
-    return sample.clock.dt * max(rates)
+    return sample.clock.dt * fastest_rate(
+        sample.model, [sample.readings[at] for at in steps], points[steps, 0].T, sizes
+    )
 
 
 def gross_gap(sample: Sample, answer: Iterate) -> str:
