@@ -20,9 +20,11 @@ start:
 {0}
 br label %loop
 loop:
-%at = phi i64 [0, %start], [%next, %loop]
+%at = phi i64 [0, %start], [%next, %last]
 %row = getelementptr V, V* %tile, i64 %at
 {1}
+br label %last
+last:
 %next = add i64 %at, 1
 %done = mul i64 %next, {2}
 %more = icmp slt i64 %done, %rows
@@ -47,18 +49,29 @@ def _templates(code: str, lanes: int) -> list[str]:
 
 
 def module(function: Function, tile: int, lanes: int) -> str:
-    """The inputs, and after them the outputs, each fill `tile` floats of the memory that the kernel is given."""
+    """The inputs, and after them the outputs, each fill `tile` floats of the memory that the kernel is given.
+
+    An output that is `seldom` its first branch gets its second, and the first is worked out only where some lane needs it.
+    """
     body = _Body(function, lanes, lambda entry: body.add("load V, V* {0}, align 32", slot(entry)))
 
     def slot(entry: int) -> str:
         return body.add("getelementptr V, V* %row, i64 {0}", entry * tile // lanes)
 
+    def store(entry: int, node: int) -> None:
+        body.lines.append(typed("store V {0}, V* {1}, align 32", lanes).format(body.number(node), slot(entry)))
+
     for index in _dear_and_shared(function):
         body.number(index)
     shared, hoisted = "\n".join(body.lines), len(body.lines)
-    for entry, output in enumerate(function.outputs, function.inputs):
-        value = body.number(output)
-        body.lines.append(typed("store V {0}, V* {1}, align 32", lanes).format(value, slot(entry)))
+    outputs = dict(enumerate(function.outputs, function.inputs))
+    rare = {entry: function.nodes[output] for entry, output in outputs.items() if function.nodes[output][0] == "seldom"}
+    for entry, output in outputs.items():
+        store(entry, rare[entry][3] if entry in rare else output)
+    if rare:
+        body.leave_unless({node[1] for node in rare.values()})
+    for entry in rare:
+        store(entry, outputs[entry])
     parts, waiting = [], sorted(body.calls)
     for name in waiting:
         text, calls = _helper(name, lanes)
@@ -130,6 +143,15 @@ class _Body:
         if index in self._truths:
             return self.add("select B {0}, V all(double 1.0), V zeroinitializer", self._names[index])
         return self._names[index]
+
+    def leave_unless(self, conditions: set[int]) -> None:
+        """What follows is skipped, where none of them holds in any lane."""
+        anywhere = "false"
+        for condition in sorted(conditions):
+            self.number(condition)
+            for lane in range(self._lanes):
+                anywhere = self.add("extractelement B {0}, i32 {1}\nor i1 %t0, {2}", self._truth(condition), lane, anywhere)
+        self.lines.append(f"br i1 {anywhere}, label %rare, label %last\nrare:")
 
     def _truth(self, index: int) -> str:
         name = self._names[index]

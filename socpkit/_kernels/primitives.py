@@ -114,7 +114,8 @@ PRIMITIVES: dict[str, Primitive] = {
     "logical_and": _test(np.logical_and, "and B {0}, {1}", 2),
     "logical_or": _test(np.logical_or, "or B {0}, {1}", 2),
     "logical_not": _test(np.logical_not, "xor B {0}, all(i1 1)", 1),
-    # These serve `elementary`, and are never differentiated.
+    # These serve our own formulas, and are never differentiated.
+    "seldom": Primitive(np.where, "select B {0}, V {1}, V {2}", _BROKEN, conditions=1),  # see `emit.module`
     "multiply_add": Primitive(lambda a, b, c: a * b + c, _intrinsic("fmuladd", 3), _POLYNOMIAL),
     "low_bits_as_exponent": Primitive(
         lambda x: (np.asarray(x).view(np.int64) << 52).view(float),

@@ -1,6 +1,7 @@
 """Building blocks of fitted functions. They hold plain arrays only, so that they can be saved without pickle."""
 
 import abc
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,11 +11,10 @@ from socpkit._core.errors import OptionError
 from socpkit._core.types import Array, StateFunction
 from socpkit._storage.tags import saved
 from socpkit.regressors._base import varies
-from socpkit.regressors._warp import Warp
 
 _ENOUGH = 4096
 _COLLINEAR = 1e-10  # a direction with less of the largest variance is rounding, and gets no slope
-_FAR = 1e100  # standardised states are held here, so that no query overflows
+FAR = 1e100  # standardised states are held here, so that no query overflows
 
 
 class Fitted(abc.ABC):
@@ -118,7 +118,7 @@ class Frame:
         """`(n, rows)` from `(rows, n)`."""
         z = np.subtract(states.T, self.centre[:, None], order="C")
         z *= self.inverse_scale[:, None]
-        return z.clip(-_FAR, _FAR, out=z)
+        return z.clip(-FAR, FAR, out=z)
 
     def is_near(self, other: "Frame") -> bool:
         """Whether cells laid out in this frame still suit the states that gave the other."""
@@ -139,7 +139,7 @@ class Affine(Fitted):
     def mixed(self, matrix: Array) -> "Affine":
         return Affine(self.frame, self.coefficients @ matrix)
 
-    def suits(self, other: Fitted, *states: Array) -> bool:
+    def suits(self, other: Any, *states: Array) -> bool:
         """Whether the other has as many outputs, and each state `(n,)` as many entries. NumPy would stretch a 1."""
         try:
             other.mixed(self.coefficients.T)
@@ -168,43 +168,6 @@ class Trended(Fitted):
 
     def mixed(self, matrix: Array) -> "Trended":
         return Trended(self.trend.mixed(matrix), self.remainder.mixed(matrix), self.lower, self.upper)
-
-
-@saved("continued")
-@attrs.frozen(eq=False)
-class Continued(Fitted):
-    """An affine trend, plus a remainder on a box that goes on beyond it along the slope of its outermost cells.
-
-    Towards the pole of a warp, where such functions as powers of wealth bend sharply, the slope is in warped units.
-    """
-
-    trend: Affine
-    remainder: Fitted
-    warp: Warp
-    edges: Array  # (4, n): the box's lower side, the next node up, the last node but one, and the upper side
-
-    @property
-    def _consistent(self) -> bool:
-        return self.trend.suits(self.remainder, self.warp.bend, *self.edges)
-
-    def __call__(self, states: Array) -> Array:
-        lower, second, penultimate, upper = self.edges
-        held = np.minimum(np.maximum(states, lower), upper)
-        values = self.remainder(held)
-        outside = np.flatnonzero(((held != states) & (upper > lower)).any(axis=1))
-        if len(outside):
-            edge, gap = held[outside], states[outside] - held[outside]
-            inward = np.where(gap < 0, second, penultimate) - edge
-            crossed = (gap != 0) & (inward != 0)
-            plain = np.abs(gap) / np.where(crossed, np.abs(inward), np.inf)
-            warped = self.warp.distance(edge, gap) / np.where(crossed, self.warp.distance(edge, inward), np.inf)
-            cells = np.maximum(plain, warped).clip(1 / _FAR, _FAR)
-            far = cells.max(axis=1, keepdims=True)
-            values[outside] += (values[outside] - self.remainder(edge + inward * cells / far)) * far
-        return self.trend(states) + values
-
-    def mixed(self, matrix: Array) -> "Continued":
-        return Continued(self.trend.mixed(matrix), self.remainder.mixed(matrix), self.warp, self.edges)
 
 
 class TrendFit:

@@ -5,16 +5,16 @@ import math
 
 import attrs
 import numpy as np
-from scipy import interpolate, special
+from scipy import special
 
 from socpkit._core.arguments import is_count, is_one_of
 from socpkit._core.errors import OptionError
 from socpkit._core.memory import require_memory
 from socpkit._core.registry import register
 from socpkit._core.types import Array, StateFunction
-from socpkit._storage.tags import saved
 from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, at_nodes, varies
-from socpkit.regressors._functions import Affine, Continued, Fitted, Frame
+from socpkit.regressors._functions import Affine, Frame
+from socpkit.regressors._splines import Continued, Interpolation, Spline
 from socpkit.regressors._warp import Warp
 
 _DEGREES = {"linear": 1, "cubic": 3}
@@ -59,7 +59,8 @@ class Grid(ConditionalExpectation):
         nodes, quadrature = self._sizes(states.shape[1], increments.shape[1])
         points, weights = _gauss_hermite(quadrature, increments.shape[1])
         if isinstance(previous, _OnGrid) and previous.suits(states):
-            return attrs.evolve(previous, increments=np.sqrt(dt) * points)
+            same = np.array_equal(previous.increments, np.sqrt(dt) * points)  # and so is all that it has worked out
+            return previous if same else attrs.evolve(previous, increments=np.sqrt(dt) * points)
         warp = Warp.of(states, eager=True)
         axes = tuple(_axis(column, nodes) for column in warp(states).T)
         return _OnGrid(warp, axes, _DEGREES[self.interpolation], np.sqrt(dt) * points, weights)
@@ -83,56 +84,6 @@ def _product(axes: tuple[Array, ...]) -> Array:
 def _gauss_hermite(count: int, dim: int) -> tuple[Array, Array]:
     points, weights = special.roots_hermitenorm(count)
     return _product((points,) * dim), _product((weights / weights.sum(),) * dim).prod(axis=1)
-
-
-class _Pieces:
-    """A spline on a line. A table finds each point's piece several times faster than scipy's search does."""
-
-    def __init__(self, line: interpolate.BSpline) -> None:
-        breaks = line.t[line.k : -line.k]
-        self._starts, self._ends = breaks[:-1], np.append(breaks[1:-1], np.inf)
-        self._powers = [line(self._starts, nu=order).T / math.factorial(order) for order in range(line.k, -1, -1)]
-        self._width = np.diff(breaks).min()  # so that no bin holds two breaks
-        self._table = np.searchsorted(self._ends, np.arange(breaks[0], breaks[-1], self._width), side="right")
-
-    def __call__(self, states: Array) -> Array:
-        y = states[:, 0]
-        with np.errstate(invalid="ignore"):
-            piece = self._table.take(((y - self._starts[0]) / self._width).astype(np.intp), mode="clip")
-        piece += y >= self._ends.take(piece)
-        offset, values = y - self._starts.take(piece, mode="clip"), self._powers[0].take(piece, axis=1, mode="clip")
-        for power in self._powers[1:]:
-            values *= offset
-            values += power.take(piece, axis=1, mode="clip")
-        return values.T
-
-
-@saved("spline")
-@attrs.frozen(eq=False)
-class Spline(Fitted):
-    warp: Warp
-    axes: Array  # the states that vary
-    knots: tuple[Array, ...]
-    degree: int
-    coefficients: Array  # (*nodes, outputs)
-
-    @property
-    def _consistent(self) -> bool:
-        nodes, ordered = [len(knots) - self.degree - 1 for knots in self.knots], map(np.diff, self.knots)
-        fits = list(self.coefficients.shape[:-1]) == nodes and len(self.axes) == len(nodes)
-        return fits and all((gaps >= 0).all() for gaps in ordered)
-
-    @functools.cached_property
-    def _spline(self) -> StateFunction:
-        if len(self.knots) > 1:
-            return interpolate.NdBSpline(self.knots, self.coefficients, self.degree)
-        return _Pieces(interpolate.BSpline.construct_fast(self.knots[0], self.coefficients, self.degree))
-
-    def __call__(self, states: Array) -> Array:
-        return self._spline(self.warp(states)[:, self.axes])
-
-    def mixed(self, matrix: Array) -> "Spline":
-        return attrs.evolve(self, coefficients=self.coefficients @ matrix)
 
 
 @attrs.frozen(eq=False)
@@ -160,30 +111,34 @@ class _OnGrid(StepEstimator):
         return self.increments, self.weights
 
     @functools.cached_property
-    def _trend(self) -> tuple[Frame, Array]:
+    def _trend(self) -> tuple[Frame, Array, Array]:
         """Least squares for an affine function. The widest cells weigh most, since they can least mend its errors."""
         frame, stretch = Frame.of(self.nodes), self.warp.stretch(self.nodes)
         weights = np.maximum(stretch / stretch.max(), 1e-4)
-        design = np.vstack([np.ones(len(weights)), frame(self.nodes)]) * weights
-        return frame, np.linalg.pinv(design.T, rcond=1e-12) * weights
+        design = np.vstack([np.ones(len(weights)), frame(self.nodes)]).T
+        return frame, design, np.linalg.pinv(design * weights[:, None], rcond=1e-12) * weights
+
+    @functools.cached_property
+    def _lines(self) -> tuple[Array, int, list[Interpolation]]:
+        """The axes that vary, the degree that their nodes allow, and the interpolation along each."""
+        varying = [index for index, axis in enumerate(self.axes) if len(axis) > 1]
+        degree = self.degree if max(map(len, self.axes)) > self.degree else 1
+        return np.array(varying), degree, [Interpolation(self.axes[index], degree) for index in varying]
+
+    @functools.cached_property
+    def _edges(self) -> Array:
+        return self.warp.inverse(np.array([axis.take([0, 1, len(axis) - 2, -1], mode="wrap") for axis in self.axes]).T)
 
     def approximate(self, values: Array) -> StateFunction:
-        trend = Affine(self._trend[0], self._trend[1] @ at_nodes(values, self.nodes))
-        varying = [index for index, axis in enumerate(self.axes) if len(axis) > 1]
-        if not varying:
+        (frame, design, solver), (varying, degree, lines) = self._trend, self._lines
+        trend = Affine(frame, solver @ at_nodes(values, self.nodes))
+        if not lines:
             return trend
-        axes = [self.axes[index] for index in varying]
-        degree = self.degree if len(axes[0]) > self.degree else 1
-        coefficients, knots = (values - trend(self.nodes)).reshape(*map(len, axes), -1), []
-        for position, axis in enumerate(axes):
-            line = interpolate.make_interp_spline(axis, coefficients, degree, axis=position, check_finite=False)
-            coefficients = np.moveaxis(line.c, 0, position)
-            knots.append(line.t)
-        spline = Spline(self.warp, np.array(varying), tuple(knots), degree, np.ascontiguousarray(coefficients))
-        edges = self.warp.inverse(
-            np.column_stack([axis.take([0, 1, len(axis) - 2, -1], mode="wrap") for axis in self.axes])
-        )
-        return Continued(trend, spline, self._warp_beyond(values), edges)
+        coefficients = (values - design @ trend.coefficients).reshape(*[len(self.axes[at]) for at in varying], -1)
+        for axis, line in enumerate(lines):
+            coefficients = line(coefficients, axis)
+        spline = Spline(self.warp, varying, tuple([line.knots for line in lines]), degree, coefficients)
+        return Continued(trend, spline, self._warp_beyond(values), self._edges)
 
     def _warp_beyond(self, values: Array) -> Warp:
         """The warp, on the axes where the values bend towards its pole. On others it would amplify their errors."""

@@ -51,12 +51,6 @@ class Warp:
         """The volume `(rows,)` that a unit of warped volume covers at each state."""
         return (1 + self.bend * (states - self.middle)).prod(axis=1)
 
-    def distance(self, start: Array, step: Array) -> Array:
-        """The warped length of a step. One that reaches the pole is cut short."""
-        bend = np.where(self.bend == 0, 1, self.bend)
-        ratio = np.maximum(self.bend * step / (1 + self.bend * (start - self.middle)), -0.97)
-        return np.abs(np.where(self.bend == 0, step, np.log1p(ratio) / bend))
-
     def _apply(self, curve: np.ufunc, states: Array) -> Array:
         if not self.bend.any():
             return states
