@@ -9,7 +9,7 @@ A node is a name and its operands. Those of a primitive are earlier nodes. The o
     ("lookup", node, i)  the entry of the table that lies i beyond the place which that node gives
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import attrs
@@ -156,8 +156,11 @@ class Function:
     outputs: tuple[int, ...]
     inputs: int
 
-    def inlined(self, graph: Graph, inputs: Sequence[Value], start: int = 0) -> list[Value]:
-        """Its outputs in another graph, whose table holds this one's from `start` on."""
+    def inlined(self, graph: Graph, inputs: Sequence[Value], start: int, shared: Mapping[int, int] | None = None) -> list[Value]:
+        """Its outputs in another graph, whose table holds this one's from `start` on.
+
+        The `shared` numbers are read from other places that hold them too, so that work on them is done once.
+        """
         renamed: list[int] = []
         for name, *rest in self.nodes:
             if name in PRIMITIVES:
@@ -166,6 +169,8 @@ class Function:
                 renamed.append(graph.index(inputs[rest[0]]))
             elif name == "lookup":
                 renamed.append(graph.add((name, renamed[rest[0]], rest[1])))
+            elif name == "number" and shared and rest[0] in shared:
+                renamed.append(graph.add((name, shared[rest[0]])))
             else:
                 renamed.append(graph.add((name, rest[0] if name == "literal" else start + rest[0])))
         return [Value(graph, renamed[output]) for output in self.outputs]

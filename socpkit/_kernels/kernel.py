@@ -14,8 +14,9 @@ from socpkit._kernels.primitives import PRIMITIVES
 
 _WORTH_OPTIMISING = 10**6  # rows, by which time quick code has lost about as long as optimising takes
 _SLOW_TO_OPTIMISE = 10_000  # nodes, at which that takes twice as long for each
-_TILE_FLOATS = 3072  # for all the inputs and outputs, so that they fit the innermost cache
-_SHORTEST_TILE, _LONGEST_TILE = 72, 264  # odd multiples of a cache line, so that entries do not evict each other
+_LOOKUP = 12  # its instructions, which take as long to optimise as others do, and gain nothing by it
+_TILE_FLOATS = 8192  # for all the inputs and outputs, so that they stay in the cache
+_SHORTEST_TILE, _LONGEST_TILE = 72, 1032  # odd multiples of a cache line, so that entries do not evict each other
 _INTERPRETED_FLOATS = 2**21
 _MOST_KEPT = 2**22  # floats: the states of the largest block
 _FLOAT = np.dtype(float)
@@ -55,7 +56,8 @@ class Kernel:
         self._sizes = function.inputs, len(function.outputs)
         self._tile = min(max(_TILE_FLOATS // sum(self._sizes) // 16 * 16 + 8, _SHORTEST_TILE), _LONGEST_TILE)
         self._least_table = max((node[-1] + 1 for node in function.nodes if node[0] in ("number", "lookup")), default=0)
-        self._rows_left = _WORTH_OPTIMISING * (1 + len(function.nodes) / _SLOW_TO_OPTIMISE)
+        kinds = [node[0] for node in function.nodes]
+        self._rows_left = _WORTH_OPTIMISING * (1 + len(kinds) / _SLOW_TO_OPTIMISE + _LOOKUP * kinds.count("lookup") / len(kinds))
         self._codes: dict[bool, machine.Code] = {}
         self._lock = threading.Lock()
 

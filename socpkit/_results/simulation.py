@@ -73,7 +73,7 @@ def simulate(
         result = sample.paths(rule)
         if not np.isfinite(result.totals).all():
             raise sample.failure(rule)
-    return Simulation(sample.clock.times, result.states, result.controls)
+    return Simulation(sample.clock.times, result.states, np.require(result.controls, requirements="W"))
 
 
 def evaluate(

@@ -30,7 +30,7 @@ class Bounds:
 
     def clip(self, values: Array) -> Array:
         """Clip along the last axis."""
-        return np.minimum(np.maximum(values, self.lower), self.upper)
+        return np.asarray(values).clip(self.lower, self.upper)
 
     def excess(self, values: Array) -> Array:
         """How far values lie above the upper bound (positive) or below the lower one (negative)."""

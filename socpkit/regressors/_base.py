@@ -78,8 +78,11 @@ def at_nodes(values: Array, nodes: Array) -> Array:
 
 def varies(states: Array) -> Array:
     """Which coordinates of `(paths, n)` differ between paths by more than rounding."""
-    low, high = states.min(axis=0), states.max(axis=0)
-    return high - low > 1e-11 * np.maximum(np.abs(low), np.abs(high))
+    return apart(states.min(axis=0), states.max(axis=0))
+
+
+def apart(low: Array, high: Array) -> Array:
+    return high - low > 1e-11 * np.maximum(-low, high)
 
 
 declare("regressors", ConditionalExpectation)

@@ -8,6 +8,7 @@ import numpy as np
 
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved
+from socpkit.regressors._cloud import Cloud
 from socpkit.regressors._functions import Fitted, Frame
 
 
@@ -29,7 +30,7 @@ def default_cells(paths: int) -> int:
 
 def cell_sums(labels: Array, count: int, columns: Array) -> Array:
     """Sums `(count, columns)` over each cell of `(columns, paths)`."""
-    return np.column_stack([np.bincount(labels, column, count) for column in columns])
+    return np.array([np.bincount(labels, column, count) for column in columns]).T
 
 
 @saved("cell_means")
@@ -43,7 +44,7 @@ class CellMeans(Fitted):
         return len(self.means) == self.partition.count
 
     def __call__(self, states: Array) -> Array:
-        return self.means.take(self.partition.locate(states), axis=0)
+        return self.means.T.take(self.partition.locate(states), axis=1, mode="wrap").T
 
     def mixed(self, matrix: Array) -> "CellMeans":
         return CellMeans(self.partition, self.means @ matrix)
@@ -56,17 +57,18 @@ class CellDesign:
     counts: Array  # of each label
 
     def __call__(self, targets: Array) -> CellMeans:
-        used = self.counts > 0
-        return CellMeans(self.partition, cell_sums(self.labels, len(used), targets.T)[used] / self.counts[used, None])
+        used = self.counts.nonzero()[0]
+        sums = cell_sums(self.labels, len(self.counts), targets.T)
+        return CellMeans(self.partition, sums.take(used, axis=0) / self.counts.take(used)[:, None])
 
     def on_sample(self, function: CellMeans) -> Array:
         return function.means[np.cumsum(self.counts > 0) - 1].take(self.labels, axis=0, mode="clip")
 
 
 def steady_design(
-    states: Array, previous: Any, occupied: Callable[[Any, Array], CellDesign], fresh: Callable[[Frame], Any]
+    cloud: Cloud, previous: Any, occupied: Callable[[Any, Array], CellDesign], fresh: Callable[[Frame], Any]
 ) -> CellDesign:
     """Keep the previous cells while the states stay near them, and lay out `fresh` ones otherwise."""
-    frame = Frame.roughly(states)
+    frame = cloud.rough_frame
     keep = previous is not None and previous.partition.frame.is_near(frame)
-    return occupied(previous.partition if keep else fresh(frame), states)
+    return occupied(previous.partition if keep else fresh(frame), cloud.states)

@@ -10,10 +10,7 @@ from numpy.typing import ArrayLike
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array, StateFunction
 from socpkit._storage.tags import saved
-from socpkit.regressors._base import varies
 
-_ENOUGH = 4096
-_COLLINEAR = 1e-10  # a direction with less of the largest variance is rounding, and gets no slope
 FAR = 1e100  # standardised states are held here, so that no query overflows
 
 
@@ -62,10 +59,10 @@ class Sum(Fitted):
         return len(outputs) <= 1 and self.constant.shape != (1,)
 
     def __call__(self, states: Array) -> Array:
-        total = np.broadcast_to(self.constant, (len(states), self.constant.size))
+        total = self.constant.reshape(-1, 1).repeat(len(states), axis=1).T  # each output in one piece of memory
         for function, weight in zip(self.functions, self.weights, strict=True):
-            total = total + np.dot(function(states), weight)
-        return total if self.functions else total.copy()
+            total = total + np.dot(weight.T, np.transpose(function(states))).T
+        return total
 
     def mixed(self, matrix: Array) -> "Sum":
         weights = tuple(np.dot(weight, matrix) for weight in self.weights)
@@ -78,14 +75,14 @@ def combine(*terms: tuple[StateFunction, ArrayLike], constant: ArrayLike = 0.0) 
     A weight is a number, or a matrix `(outputs of its function, outputs)`. `constant` is a number or `(outputs,)`.
     Unlike a closure, the result is saved without pickle wherever its functions are.
     """
-    if not all(isinstance(term, tuple) and len(term) == 2 and callable(term[0]) for term in terms):
+    if not all([isinstance(term, tuple) and len(term) == 2 and callable(term[0]) for term in terms]):
         raise OptionError("combine takes pairs of a function and its weight, as in combine((f, 1), (g, -0.5)).")
-    functions, weights = tuple(term[0] for term in terms), tuple(np.array(term[1], dtype=float) for term in terms)
-    offset = np.array(constant, dtype=float)
-    if offset.ndim > 1 or any(weight.ndim not in (0, 2) for weight in weights):
+    weights, offset = tuple([np.array(term[1], dtype=float) for term in terms]), np.array(constant, dtype=float)
+    if offset.ndim > 1 or any([weight.ndim not in (0, 2) for weight in weights]):
         raise OptionError("In combine, a weight must be a number or a matrix, and constant a number or (outputs,).")
-    if len(terms) == 1 and weights[0].ndim and not offset.any():  # the weight goes into the function's coefficients
-        return mix(functions[0], weights[0])
+    if len(terms) == 1 and weights[0].ndim and not np.count_nonzero(offset):  # it goes into the coefficients
+        return mix(terms[0][0], weights[0])
+    functions = tuple(term[0] for term in terms)
     if not (total := Sum(functions, weights, offset.squeeze()))._consistent:
         raise OptionError("In combine, every matrix must have a column for each output, and constant an entry.")
     return total
@@ -103,17 +100,6 @@ class Frame:
     def _consistent(self) -> bool:
         return self.centre.shape == self.inverse_scale.shape
 
-    @classmethod
-    def of(cls, states: Array) -> "Frame":
-        varying = varies(states)
-        return cls(states.mean(axis=0), varying / np.where(varying, states.std(axis=0), 1))
-
-    @classmethod
-    def roughly(cls, states: Array) -> "Frame":
-        """From a few thousand of the states, which is enough to lay out cells."""
-        frame = cls.of(np.asfortranarray(states[:: 1 + len(states) // _ENOUGH]))
-        return frame if frame.inverse_scale.all() else cls.of(states)
-
     def __call__(self, states: Array) -> Array:
         """`(n, rows)` from `(rows, n)`."""
         z = np.subtract(states.T, self.centre[:, None], order="C")
@@ -122,9 +108,8 @@ class Frame:
 
     def is_near(self, other: "Frame") -> bool:
         """Whether cells laid out in this frame still suit the states that gave the other."""
-        shift = np.abs(self.centre - other.centre) * self.inverse_scale
-        stretch = np.abs(self.inverse_scale - other.inverse_scale)
-        return bool((shift <= 0.25).all() and (stretch <= 0.15 * self.inverse_scale).all())
+        axes = zip(*[part.tolist() for one in (self, other) for part in (one.centre, one.inverse_scale)], strict=True)
+        return all([abs(ours - theirs) * unit <= 0.25 and abs(unit - new) <= 0.15 * unit for ours, unit, theirs, new in axes])
 
 
 @saved("affine")
@@ -134,7 +119,9 @@ class Affine(Fitted):
     coefficients: Array  # (1 + n, outputs), the constant first
 
     def __call__(self, states: Array) -> Array:
-        return (np.dot(self.coefficients[1:].T, self.frame(states)) + self.coefficients[:1].T).T
+        values = np.dot(self.coefficients[1:].T, self.frame(states))
+        values += self.coefficients[:1].T
+        return values.T
 
     def mixed(self, matrix: Array) -> "Affine":
         return Affine(self.frame, self.coefficients @ matrix)
@@ -163,28 +150,11 @@ class Trended(Fitted):
         return self.trend.suits(self.remainder, self.lower, self.upper)
 
     def __call__(self, states: Array) -> Array:
-        held = np.minimum(np.maximum(states, self.lower), self.upper)
-        return self.trend(states) + self.remainder(held)
+        values = self.trend(states)
+        values += self.remainder(np.minimum(np.maximum(states, self.lower), self.upper))
+        return values
 
     def mixed(self, matrix: Array) -> "Trended":
         return Trended(self.trend.mixed(matrix), self.remainder.mixed(matrix), self.lower, self.upper)
 
 
-class TrendFit:
-    """Least squares for an affine function, factorised once."""
-
-    def __init__(self, states: Array) -> None:
-        self.frame = Frame.of(states)
-        self.z = self.frame(states)
-        spreads, axes = np.linalg.eigh(self.z @ self.z.T)  # for a few states, pinv takes ten times as long
-        kept = spreads > _COLLINEAR * spreads[-1]
-        self._inverse = axes[:, kept] / spreads[kept] @ axes[:, kept].T
-
-    def __call__(self, targets: Array) -> Affine:
-        mean = targets.mean(axis=0)
-        return Affine(self.frame, np.vstack([mean, self._inverse @ (self.z @ (targets - mean))]))
-
-    def split(self, targets: Array) -> tuple[Affine, Array]:
-        """The fit, and what it leaves of the targets, `(outputs, paths)`."""
-        trend = self(targets)
-        return trend, targets.T - np.dot(trend.coefficients[1:].T, self.z) - trend.coefficients[:1].T

@@ -6,14 +6,17 @@ import math
 import attrs
 import numpy as np
 from scipy import special
+from scipy.linalg import lapack
 
 from socpkit._core.arguments import is_count, is_one_of
 from socpkit._core.errors import OptionError
 from socpkit._core.memory import require_memory
+from socpkit._core.ranks import quantile
 from socpkit._core.registry import register
 from socpkit._core.types import Array, StateFunction
-from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, at_nodes, varies
+from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, apart, at_nodes
 from socpkit.regressors._functions import Affine, Frame
+from socpkit.regressors._cloud import Cloud
 from socpkit.regressors._splines import Continued, Interpolation, Spline
 from socpkit.regressors._warp import Warp
 
@@ -69,15 +72,21 @@ class Grid(ConditionalExpectation):
 def _axis(states: Array, count: int) -> Array:
     """Nodes that span the paths and no more, since the model may be undefined beyond; closer where paths are dense."""
     low, high = states.min(), states.max()
-    if not varies(states):
+    if not apart(low, high):
         return np.array([low])
-    crowded = np.quantile(states[:: 1 + len(states) // 4096], np.linspace(0, 1, count))
-    crowded[0], crowded[-1] = low, high
-    return _CROWDING * crowded + (1 - _CROWDING) * np.linspace(low, high, count)
+    crowded = quantile(states[:: 1 + len(states) // 4096], shares := np.arange(count) / (count - 1))
+    nodes = _CROWDING * crowded + (1 - _CROWDING) * (low + shares * (high - low))
+    nodes[0], nodes[-1] = low, high
+    return nodes
 
 
 def _product(axes: tuple[Array, ...]) -> Array:
-    return np.stack([axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]).T
+    return np.array(np.broadcast_arrays(*np.ix_(*axes))).reshape(len(axes), -1).T
+
+
+def _pseudo_inverse(matrix: Array) -> Array:
+    left, singular, right, _ = lapack.dgesvd(matrix, full_matrices=False)  # np.linalg.pinv takes four times as long
+    return right.T / np.where(singular > 1e-12 * singular[0], singular, np.inf) @ left.T
 
 
 @functools.cache
@@ -113,10 +122,10 @@ class _OnGrid(StepEstimator):
     @functools.cached_property
     def _trend(self) -> tuple[Frame, Array, Array]:
         """Least squares for an affine function. The widest cells weigh most, since they can least mend its errors."""
-        frame, stretch = Frame.of(self.nodes), self.warp.stretch(self.nodes)
+        frame, stretch = Cloud(self.nodes).frame, self.warp.stretch(self.nodes)
         weights = np.maximum(stretch / stretch.max(), 1e-4)
         design = np.vstack([np.ones(len(weights)), frame(self.nodes)]).T
-        return frame, design, np.linalg.pinv(design * weights[:, None], rcond=1e-12) * weights
+        return frame, design, _pseudo_inverse(design * weights[:, None]) * weights
 
     @functools.cached_property
     def _lines(self) -> tuple[Array, int, list[Interpolation]]:

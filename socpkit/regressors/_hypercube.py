@@ -10,14 +10,16 @@ from scipy import spatial
 from socpkit._core.arguments import is_count
 from socpkit._core.registry import register
 from socpkit._core.types import Array
+from socpkit._kernels.formula import Formula, Sheet
+from socpkit._kernels.graph import Value
 from socpkit._storage.tags import saved
 from socpkit.regressors._cells import CellDesign, default_cells, steady_design
+from socpkit.regressors._cloud import Cloud
 from socpkit.regressors._functions import Frame
 from socpkit.regressors._regression import BuiltInRegression
 
 _REACH = 3.0  # standard deviations either side of the mean; the outer cells take the tails
 _TABLE_SIZE = 2**20
-_BATCH_FLOATS = 2**15
 
 
 @register("hypercube")
@@ -30,13 +32,15 @@ class Hypercube(BuiltInRegression):
 
     cells: int | None = attrs.field(default=None, validator=is_count())
 
-    def _design(self, states: Array, previous: Any) -> CellDesign:
+    def _design(self, cloud: Cloud, previous: Any) -> CellDesign:
+        paths, n = cloud.states.shape
+
         def fresh(frame: Frame) -> Lattice:
             axes = np.count_nonzero(frame.inverse_scale)
-            cells = self.cells or max(2, round(default_cells(len(states)) ** (1 / axes) * (1 if axes == 1 else 1.5)))
-            return Lattice(frame, cells, np.empty((0, states.shape[1]), dtype=np.int32))
+            cells = self.cells or max(2, round(default_cells(paths) ** (1 / axes) * (1 if axes == 1 else 1.5)))
+            return Lattice(frame, cells, np.empty((0, n), dtype=np.int32))
 
-        return steady_design(states, previous, Lattice.occupied_by, fresh)
+        return steady_design(cloud, previous, Lattice.occupied_by, fresh)
 
 
 @saved("lattice")
@@ -50,53 +54,56 @@ class Lattice:
     def count(self) -> int:
         return len(self.occupied)
 
-    @property
+    @functools.cached_property
     def _shape(self) -> tuple[int, ...] | None:
         """The shape of a table with a slot for every cell, if that is small."""
         n = len(self.frame.centre)
         return (self.cells,) * n if self.cells**n <= _TABLE_SIZE and n < 32 else None
 
-    def _positions(self, states: Array) -> Array:
-        """`(n, rows)`, whole numbers held as floats."""
-        z = np.subtract(states.T, self.frame.centre[:, None], order="C")
-        z *= self.frame.inverse_scale[:, None] * (self.cells / (2 * _REACH))
-        z += self.cells / 2
-        return np.floor(z.clip(0, self.cells - 1, out=z), out=z)
-
     @functools.cached_property
-    def _strides(self) -> Array:
-        return float(self.cells) ** np.arange(len(self.frame.centre))[::-1]
+    def _places(self) -> Formula:
+        """Of each state: its slot in the table, if there is one, and else its position along each axis."""
+        frame, sizes = self.frame, np.array([self.cells], dtype=float)
+        return Formula(_places, len(frame.centre), bool(self._shape), frame.centre, frame.inverse_scale, sizes)
 
     def _slots(self, states: Array) -> Array:
-        """Each state's place in the table, found for a few rows at a time, which keeps them in the cache."""
-        slots, size = np.empty(len(states), dtype=np.intp), _BATCH_FLOATS // states.shape[1]
-        for start in range(0, len(states), size):
-            positions = self._positions(states[start : start + size])
-            found = positions[0] if len(positions) == 1 else self._strides @ positions
-            slots[start : start + size] = np.nan_to_num(found) if np.isnan(found.sum()) else found
-        return slots
+        return self._places(states)[:, 0].astype(np.intp)
 
     def occupied_by(self, states: Array) -> CellDesign:
         if self._shape is None:
-            occupied, labels, counts = np.unique(self._positions(states).T, False, True, True, axis=0)
+            occupied, labels, counts = np.unique(self._places(states), False, True, True, axis=0)
         else:
-            labels = self._slots(states)
-            counts = np.bincount(labels)
-            occupied = np.column_stack(np.unravel_index(np.flatnonzero(counts), self._shape))
-        return CellDesign(Lattice(self.frame, self.cells, occupied.astype(np.int32)), labels.ravel(), counts)
+            counts = np.bincount(labels := self._slots(states))
+            occupied = np.array(np.unravel_index(counts.nonzero()[0], self._shape)).T
+        same = (occupied := occupied.astype(np.int32)).tobytes() == self.occupied.tobytes()  # and so is its table
+        return CellDesign(self if same else Lattice(self.frame, self.cells, occupied), labels.ravel(), counts)
 
     @functools.cached_property
-    def _tree(self) -> spatial.KDTree:
-        return spatial.KDTree(self.occupied)
+    def _tree(self) -> spatial.cKDTree:
+        return spatial.cKDTree(self.occupied, leafsize=10)
+
+    @functools.cached_property
+    def _table(self) -> Array:
+        """The cell of each slot. That of an empty one is -1, until it is first asked for."""
+        assert self._shape is not None
+        table = np.full(self._shape, -1, dtype=np.int32)
+        table[tuple(self.occupied.T)] = np.arange(self.count)
+        return table.ravel()
 
     def locate(self, states: Array) -> Array:
         """A state in an empty cell takes the nearest occupied one."""
         if self._shape is None:
-            return self._tree.query(np.nan_to_num(self._positions(states).T))[1]
-        slots, table = self._slots(states), np.full(self.cells ** len(self._shape), -1)
-        table[(self.occupied @ self._strides).astype(np.intp)] = np.arange(self.count)
-        cells = table.take(slots)
-        if len(lost := np.flatnonzero(cells < 0)):
-            empty, which = np.unique(slots[lost], return_inverse=True)
-            cells[lost] = self._tree.query(np.column_stack(np.unravel_index(empty, self._shape)))[1][which]
+            return self._tree.query(self._places(states))[1]
+        cells = self._table.take(slots := self._slots(states), mode="wrap")
+        if len(lost := (cells < 0).nonzero()[0]):
+            positions = np.array(np.unravel_index(empty := slots[lost], self._shape)).T
+            cells[lost] = self._table[empty] = self._tree.query(positions)[1]
         return cells
+
+
+def _places(y: list[Value], flat: bool, centre: Sheet, inverse_scale: Sheet, sizes: Sheet) -> list[Value]:
+    cells, positions = sizes[0], []
+    for axis, x in enumerate(y):
+        z = (x - centre[axis]) * (inverse_scale[axis] * (cells / (2 * _REACH))) + cells / 2
+        positions.append((z > 0).where((z < cells - 1).where(z, cells - 1), 0).then("floor"))
+    return [functools.reduce(lambda slot, position: slot * cells + position, positions)] if flat else positions

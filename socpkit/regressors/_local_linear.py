@@ -10,6 +10,7 @@ from socpkit._core.registry import register
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved
 from socpkit.regressors._cells import cell_sums
+from socpkit.regressors._cloud import Cloud
 from socpkit.regressors._functions import Fitted, Frame
 from socpkit.regressors._regression import BuiltInRegression
 
@@ -29,8 +30,8 @@ class LocalLinear(BuiltInRegression):
 
     cells: int | None = attrs.field(default=None, validator=is_count())
 
-    def _design(self, states: Array, previous: Any) -> "_Design":
-        frame = Frame.roughly(states)
+    def _design(self, cloud: Cloud, previous: Any) -> "_Design":
+        states, frame = cloud.states, cloud.rough_frame
         if previous is not None and previous.slices.frame.is_near(frame):
             z = previous.slices.frame(states)
             design = _Design.of(previous.slices, z, previous.slices.locate(z))

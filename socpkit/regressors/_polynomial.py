@@ -15,7 +15,8 @@ from socpkit._core.memory import require_memory
 from socpkit._core.registry import register
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved
-from socpkit.regressors._functions import Affine, Fitted, Frame, Trended, TrendFit
+from socpkit.regressors._cloud import Cloud
+from socpkit.regressors._functions import Affine, Fitted, Frame, Trended
 from socpkit.regressors._regression import BuiltInRegression
 from socpkit.regressors._warp import Warp
 
@@ -66,20 +67,19 @@ class Polynomial(BuiltInRegression):
                     return degree, interactions
         return (2, 1) if 2 * axes <= budget else (1, 1)
 
-    def _design(self, states: Array, previous: Any) -> "_Design":
-        states = np.asfortranarray(states)
-        trend = TrendFit(states)
-        axes = tuple(np.flatnonzero(trend.frame.inverse_scale).tolist())
+    def _design(self, cloud: Cloud, previous: Any) -> "_Design":
+        states = np.asfortranarray(cloud.states)
+        axes = tuple(np.flatnonzero(cloud.frame.inverse_scale).tolist())
         degree, interactions = self._shape(len(axes), len(states))
         warp = Warp.of(states) if self.warp and degree > 1 else Warp.none(states.shape[1])
-        ends = warp(np.stack([states.min(axis=0), states.max(axis=0)]))
+        ends = warp(np.stack(cloud.ends))
         edges = warp.inverse(ends + _MARGIN * np.array([[-1], [1]]) * (ends[1] - ends[0]))
-        inner = Frame.of(warp(states)) if warp.bend.any() else trend.frame
+        inner = Cloud(warp(states)).frame if warp.bend.any() else cloud.frame
         bases = [Basis(warp, inner, _powers(states.shape[1], axes, degree, interactions, tuple(warp.bend != 0)))]
         if self.warp and degree > 1:
             powers = _powers(states.shape[1], axes, degree, interactions, (True,) * states.shape[1])
             bases.append(Basis(warp, inner, powers, "axes" if len(axes) <= _MOST_SQUASHED_APART else "radius"))
-        return _Design(trend, bases, states, edges)
+        return _Design(cloud, bases, states, edges)
 
 
 def _count_terms(axes: int, degree: int, interactions: int) -> int:
@@ -159,12 +159,12 @@ class Series(Fitted):
 class _Design:
     """Fits the affine part, and then the rest in the first basis that suits it, or else in the best."""
 
-    def __init__(self, trend: TrendFit, bases: list[Basis], states: Array, edges: Array) -> None:
-        self._trend, self._edges = trend, edges
-        self._fits = [_BasisFit(basis, trend.z, states) for basis in bases if len(basis.powers)]
+    def __init__(self, cloud: Cloud, bases: list[Basis], states: Array, edges: Array) -> None:
+        self._cloud, self._edges = cloud, edges
+        self._fits = [_BasisFit(basis, cloud.z, states) for basis in bases if len(basis.powers)]
 
     def __call__(self, targets: Array) -> Fitted:
-        trend, rest = self._trend.split(targets)
+        trend, rest = self._cloud.trend(targets)
         level, slopes = trend.coefficients[0], trend.coefficients[1:]
         curved = np.abs(rest).max(axis=1) > _STRAIGHT * np.abs(slopes).sum(axis=0) + 1e-9 * np.abs(level)
         if not (self._fits and curved.any()):

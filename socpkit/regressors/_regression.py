@@ -11,8 +11,9 @@ import numpy as np
 from socpkit._core.errors import NumericalError, OptionError
 from socpkit._core.types import Array, StateFunction
 from socpkit._storage.tags import saved
-from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, at_nodes, varies
-from socpkit.regressors._functions import Fitted, Mixed, Trended, TrendFit
+from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, at_nodes
+from socpkit.regressors._cloud import Cloud
+from socpkit.regressors._functions import Fitted, Mixed, Trended
 
 Design: TypeAlias = Callable[[Array], Fitted]
 """Holds the work that depends only on the states, and turns targets `(paths, outputs)` into a fitted function."""
@@ -40,11 +41,11 @@ class Regression(ConditionalExpectation):
         self, states: Array, increments: Array, dt: float, previous: StepEstimator | None = None
     ) -> StepEstimator:
         earlier = previous.design if isinstance(previous, _OnPaths) else None
-        design = self._design(states, earlier) if varies(states).any() else None
-        return _OnPaths(states, increments, design, self.detrend)
+        design = None if (cloud := Cloud(states)).is_point else self._design(cloud, earlier)
+        return _OnPaths(cloud, increments, design, self.detrend)
 
-    def _design(self, states: Array, previous: Any) -> Design:
-        return functools.partial(self._fit_checked, states)
+    def _design(self, cloud: Cloud, previous: Any) -> Design:
+        return functools.partial(self._fit_checked, cloud.states)
 
     def _fit_checked(self, states: Array, targets: Array) -> Fitted:
         function = self.fit(states.copy(), targets.copy())
@@ -62,10 +63,10 @@ class BuiltInRegression(Regression):
         states, targets = np.asarray(states, dtype=float), np.asarray(targets, dtype=float)
         if states.ndim != 2 or targets.ndim != 2 or len(states) != len(targets) or not len(states):
             raise OptionError(f"fit needs (paths, n) and (paths, outputs), not {states.shape} and {targets.shape}.")
-        states = states.copy()
-        if not (varies(states[:8]).any() or varies(states).any()):
-            return TrendFit(states)(targets)
-        design: Any = self._design(states, None)
+        cloud = Cloud(states := states.copy())
+        if cloud.is_point:
+            return cloud.trend(targets)[0]
+        design: Any = self._design(cloud, None)
         function = design(targets)
 
         def predict(queries: Array) -> Array:
@@ -76,7 +77,7 @@ class BuiltInRegression(Regression):
         return predict
 
     @abc.abstractmethod
-    def _design(self, states: Array, previous: Any) -> Design: ...
+    def _design(self, cloud: Cloud, previous: Any) -> Design: ...
 
 
 @saved("checked")
@@ -108,39 +109,33 @@ class _Checked:
         return values
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class _OnPaths(StepEstimator):
-    states: Array
+    cloud: Cloud
     increments: Array
     design: Design | None  # None where all paths coincide
     detrend: bool
 
     @property
     def nodes(self) -> Array:
-        return self.states
-
-    @functools.cached_property
-    def _trend(self) -> TrendFit:
-        return TrendFit(self.states)
+        return self.cloud.states
 
     @functools.cached_property
     def _box(self) -> tuple[Array, Array]:
-        low, high = self.states.min(axis=0), self.states.max(axis=0)
+        low, high = self.cloud.ends
         margin = _MARGIN * (high - low)
         return low - margin, high + margin
 
     def approximate(self, values: Array) -> StateFunction:
-        values = at_nodes(values, self.states)
-        if self.design is None:
-            return self._trend(values)
-        if not self.detrend:
+        values = at_nodes(values, self.nodes)
+        if self.design is not None and not self.detrend:
             return self.design(values)
-        trend, rest = self._trend.split(values)
-        return Trended(trend, self.design(rest.T), *self._box)
+        trend, rest = self.cloud.trend(values)
+        return trend if self.design is None else Trended(trend, self.design(rest.T), *self._box)
 
     def expect(self, f: Integrand) -> StateFunction:
         return self.expect_and_carry(f)[0]
 
     def expect_and_carry(self, f: Integrand) -> tuple[StateFunction, StateFunction]:
-        values = f(self.states, self.increments)
+        values = f(self.nodes, self.increments)
         return self.approximate(values), lambda _: values

@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 
+from socpkit._core.ranks import quantile
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved
 
@@ -28,7 +29,7 @@ class Warp:
         An `eager` warp takes the logarithm of any state of one sign that spans a decade, in case of a pole at zero.
         """
         low, high = states.min(axis=0), states.max(axis=0)
-        middle = np.median(states[:: 1 + len(states) // 4096], axis=0)
+        middle = quantile(states[:: 1 + len(states) // 4096], 0.5)
         short, long = np.sort([middle - low, high - middle], axis=0)
         skewed = (long > _SKEWED * short) & (short > 1e-6 * long)
         evening = np.where(skewed, (high - middle) - (middle - low), 0) / np.where(skewed, short * long, 1)

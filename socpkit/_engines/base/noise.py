@@ -21,6 +21,7 @@ _LARGEST_BLOCK = 8192
 _SMALLEST_BLOCK = 128
 _BLOCK_FLOATS = 2**21
 _INDEPENDENT_BLOCKS = 32
+_KEPT_BLOCKS = 3  # a solve draws for all its paths, for a rehearsal and for the verdict
 _ODD_VARIANCE = 1.5  # times the step, or that far below: more than rounding, clipping or resampled data explain
 _NO_CHANCE = 1e-6
 
@@ -67,8 +68,10 @@ class Noise:
         start, stop = map(int, self.edges[block : block + 2])
         if not isinstance(self.source, str):
             return np.ascontiguousarray(self.source[:, start:stop].transpose(0, 2, 1))
-        rng = generator(self.seed, self.stream, block)
-        return np.sqrt(self.dt) * _DRAW[self.source](rng, self.steps, self.dim, stop - start)
+        small = self.stream is Stream.SOLVE and self.steps * self.dim * self.paths <= _BLOCK_FLOATS
+        return (_kept if small else _drawn)(
+            self.source, (self.seed, self.stream, block), (self.steps, self.dim, stop - start), self.dt
+        )
 
     def signs(self, block: int) -> Array:
         """Coin flips shaped like the increments, which stand in for Lévy areas."""
@@ -117,13 +120,34 @@ def question_variance(increments: Array, dt: float) -> None:
             return
 
 
+def _drawn(kind: str, key: tuple[int, Stream, int], shape: tuple[int, int, int], dt: float) -> Array:
+    increments = _DRAW[kind](generator(*key), *shape)
+    increments *= np.sqrt(dt)
+    return increments
+
+
+@functools.lru_cache(maxsize=_KEPT_BLOCKS)
+def _kept(*recipe: Any) -> Array:
+    """Sweeps and repeated solves ask for the same noise."""
+    increments = _drawn(*recipe)
+    increments.setflags(write=False)
+    return increments
+
+
+def _mirrored(half: Array, odd: Array) -> Array:
+    pairs = half.shape[2]
+    whole = np.empty((*half.shape[:2], 2 * pairs + odd.shape[2]))
+    whole[..., :pairs], whole[..., 2 * pairs :] = half, odd
+    np.negative(half, out=whole[..., pairs : 2 * pairs])
+    return whole
+
+
 def _plain(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:
     return rng.standard_normal((steps, dim, paths))
 
 
 def _antithetic(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:
-    half = _plain(rng, steps, dim, paths // 2)
-    return np.concatenate([half, -half, _plain(rng, steps, dim, paths % 2)], axis=2)
+    return _mirrored(_plain(rng, steps, dim, paths // 2), _plain(rng, steps, dim, paths % 2))
 
 
 def _matched(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:
@@ -141,7 +165,7 @@ def _matched(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Arra
     if steps * dim > together:
         half = _bridge(half)
     # An odd path out has no partner, so only zeros keep the mean exact.
-    return np.concatenate([half, -half, np.zeros((steps, dim, paths % 2))], axis=2)
+    return _mirrored(half, np.zeros((steps, dim, paths % 2)))
 
 
 def _sobol(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:

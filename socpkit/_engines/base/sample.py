@@ -93,7 +93,10 @@ class Sample(abc.ABC):
 
     @abc.abstractmethod
     def forward(self, rule: Rule, draw: Draw, keep: tuple[Array, Array] | None = None) -> Array:
-        """Each path's cost and constraints `(1 + k, paths)`. The states and controls are written into `keep`."""
+        """Each path's cost and constraints `(1 + k, paths)`. The states and controls are written into `keep`.
+
+        A schedule's controls may be given room for one path alone.
+        """
 
     @abc.abstractmethod
     def backward(self, rule: Rule, weights: Array, block: int) -> Pass:
@@ -222,13 +225,14 @@ class Sample(abc.ABC):
     def _simulated(self, rule: Rule, draws: list[Draw], increments: Array | None = None) -> Paths:
         """On those draws side by side, whose `increments` may be at hand in one piece."""
         edges, steps, model = np.cumsum([0, *(dw.shape[-1] for dw, _ in draws)]).tolist(), self.clock.steps, self.model
-        states, controls = np.empty((steps + 1, model.n, edges[-1])), np.empty((steps, model.m, edges[-1]))
-        totals = np.empty((1 + model.k, edges[-1]))
+        shape, shared = (steps, model.m, edges[-1]), isinstance(rule, Schedule)
+        states, totals = np.empty((steps + 1, model.n, edges[-1])), np.empty((1 + model.k, edges[-1]))
+        controls = np.empty((steps, model.m, 1) if shared else shape)
         for draw, own in zip(draws, map(slice, edges, edges[1:]), strict=False):
-            totals[:, own] = self.forward(rule, draw, (states[..., own], controls[..., own]))
+            totals[:, own] = self.forward(rule, draw, (states[..., own], controls if shared else controls[..., own]))
         if increments is None:
             increments = draws[0][0] if len(draws) == 1 else np.concatenate([dw for dw, _ in draws], axis=2)
-        return viewed(states, controls, increments, totals)
+        return viewed(states, np.broadcast_to(controls, shape) if shared else controls, increments, totals)
 
     @functools.cached_property
     def _all_drawn(self) -> tuple[list[Draw], Array]:

@@ -45,10 +45,12 @@ class _Sketch:
         return np.full((count, 1), self.dt * 0, dtype=object)
 
     def _called(self, name: str, moment: int, x: Array) -> Array:
-        (function, tables), method = self._traces.by_name[name], self._traces.model.methods[name]
+        trace, method = self._traces.by_name[name], self._traces.model.methods[name]
         if (key := (name, moment if method.reads_time else START)) not in self.starts:
-            self.starts[key], self._size = self._size, self._size + tables[0].shape[1]
-        values = function.inlined(self.graph, x[:, 0].tolist(), self.starts[key])
+            self.starts[key], self._size = self._size, self._size + trace.tables[0].shape[1]
+        first = next(start for (owner, _), start in self.starts.items() if owner == name)
+        shared = {at: first + at for at, steady in enumerate(trace.steady) if steady}
+        values = trace.function.inlined(self.graph, x[:, 0].tolist(), self.starts[key], shared)
         if _WITH_ADJOINT * (len(self.graph.nodes) - self._size) > MOST_NODES:
             raise Refusal(f"{name} {TOO_LARGE}", self._traces.recordings[name].line)
         return np.array(values, dtype=object).reshape(*method.shape, 1)
@@ -70,8 +72,8 @@ class Routines:
     def __init__(self, traces: Traces, scheme: Euler | Platen) -> None:
         self._traces, self._scheme, model = traces, scheme, traces.model
         methods = tuple(
-            (name, function, tables[0].shape[1], model.methods[name].reads_time)
-            for name, (function, tables) in traces.by_name.items()
+            (name, trace.function, trace.steady, model.methods[name].reads_time)
+            for name, trace in traces.by_name.items()
         )
         noise = model.settings.noise_dim, scheme.noise_reads.tobytes(), scheme.noiseless
         self._kept, self._ready = _kernels_of((type(scheme), model.n, methods, noise)), dict[Any, Routine]()

@@ -32,6 +32,11 @@ class Trace(NamedTuple):
     function: Function
     tables: list[Array]  # for each moment, (steps, numbers); or one row, for a method that does not read t
 
+    @property
+    def steady(self) -> tuple[bool, ...]:
+        """For each number, whether it is the same at all times."""
+        return tuple((np.vstack(self.tables) == self.tables[0][0]).all(axis=0).tolist())
+
 
 @attrs.frozen(eq=False, slots=False)
 class Traces:

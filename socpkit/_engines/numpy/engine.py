@@ -61,7 +61,7 @@ class NumpySample(Sample):
         totals, n = np.zeros((1 + self.model.k, draw[0].shape[-1])), self.model.n
         for index, (start, end, _) in enumerate(self._march(rule, draw, totals)):
             if keep:
-                keep[0][index + 1], keep[1][index] = end[:n], end[n:]
+                keep[0][index + 1], keep[1][index] = end[:n], end[n:, : keep[1].shape[-1]]
                 if not index:
                     keep[0][0] = start[:n]
         return totals

@@ -29,7 +29,7 @@ class Adjoints:
     estimators: list[StepEstimator] = attrs.field(factory=list)
     p: list[StateFunction] = attrs.field(factory=list)
     q: list[StateFunction] = attrs.field(factory=list)
-    gradients: list[StateFunction] = attrs.field(factory=list)  # of the Hamiltonian in the control
+    gradients: list[Any] = attrs.field(factory=list)  # of the Hamiltonian in the control; for a schedule, their means
 
     def of_lagrangian(self, multiplier: Array) -> tuple[list[StateFunction], list[StateFunction]]:
         to_p, to_q = (np.kron(np.r_[1.0, multiplier][:, None], np.eye(size)) for size in self.sizes)
@@ -51,11 +51,13 @@ def solve_adjoints(task: Task, control: Any, paths: Paths, earlier: Adjoints | N
         equation = _Step(task, control, each, index, dt, fitted, carried)
         q = estimator.expect(equation.loading)
         estimate, carry = estimator.expect_and_carry(functools.partial(equation.adjoint, q))
-        fitted, carried = combine((estimate, to_p)), combine((carry, to_p))
+        fitted = combine((estimate, to_p))
+        carried = fitted if carry is estimate else combine((carry, to_p))
         result.estimators.insert(0, estimator)
         result.p.insert(0, fitted)
         result.q.insert(0, q)
-        result.gradients.insert(0, combine((estimate, to_gradient)))
+        gradient = combine((estimate if task.feedback else carry, to_gradient))
+        result.gradients.insert(0, gradient if task.feedback else gradient(paths.states[index]).mean(axis=0))
     return result
 
 
@@ -99,7 +101,8 @@ class _Step:
         """For q = E[p ΔW] / Δt. The part of p that is even in ΔW would add only noise."""
         _, mean, sigma = self._advance(y)
         noise = shock(sigma, dw, diagonal := sigma.ndim == 2)
-        odd = _blocks(self.fitted(mean + noise) - self.fitted(mean - noise), y.shape[1]) / (2 * self.dt)
+        both = self.fitted(np.concatenate([(mean + noise).T, (mean - noise).T], axis=1).T)
+        odd = _blocks((both[: len(y)] - both[len(y) :]) * (0.5 / self.dt), y.shape[1])
         return _outputs(odd * dw if diagonal else odd[..., None] * dw[:, None])
 
     def adjoint(self, loading: StateFunction, y: Array, dw: Array) -> Array:

@@ -28,15 +28,6 @@ class Move(NamedTuple):
     defect: Array  # (k,): how far the constraints are from what their linear model promised
 
 
-def _mean(function: StateFunction, states: Array) -> Array:
-    """Over states `(paths, n)`. On a line, the mean of a few neighbouring paths can stand for them all."""
-    if states.shape[1] > 1 or len(states) < 8 * _ROWS:
-        return function(states).mean(axis=0)
-    edges = np.linspace(0, len(states), 2 * _ROWS + 1).astype(int)
-    centres = np.add.reduceat(np.sort(states[:, 0]), edges[:-1]) / np.diff(edges)
-    return np.average(function(centres[:, None]), axis=0, weights=np.diff(edges))
-
-
 @attrs.frozen(eq=False)
 class Descent:
     """A control and its gradients as arrays over rows: some of the paths for a policy, and one mean for a schedule."""
@@ -61,8 +52,7 @@ class Descent:
                 )
             slopes = [f(y[rows])[:, m:] for f, y in zip(functions, paths.states, strict=False)]
         else:
-            rows = slice(1)
-            slopes = [_mean(f, y) for f, y in zip(adjoints.gradients, paths.states, strict=False)]
+            rows, slopes = slice(1), adjoints.gradients
         gradients = np.reshape(slopes, (steps, -1, len(values), m)).transpose(2, 0, 1, 3).copy()
         typical, size = levels(task, paths, values)[1:], stake(task, paths, 0 * values[1:])
         return cls(task, paths.controls[:, rows].copy(), gradients, values, typical, size, functions)

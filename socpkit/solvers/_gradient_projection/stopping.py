@@ -61,7 +61,7 @@ class Stopping:
         if len(self._stepper.values) < MEMORY:
             return False
         weights, totals = np.r_[1.0, move.multiplier], move.paths.totals
-        errors = np.column_stack([totals @ weights, totals[:, 1:]]).std(axis=0) / np.sqrt(len(totals))
+        errors = np.vstack([weights @ totals.T, totals.T[1:]]).std(axis=1) / np.sqrt(len(totals))
         earlier, later = np.reshape(np.array(self._stepper.values) @ weights, (2, -1))
         fall, jitter = earlier.mean() - later.mean(), np.abs(np.diff(later, 2)).mean()
         met = move.miss <= max(_FEASIBLE, 0.05 * (errors[1:] / descent.levels).min(initial=np.inf))

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from scipy import spatial
 
+from socpkit._core.ranks import quantile
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import StepEstimator, combine
 from socpkit.solvers._shared.worth import rms
@@ -96,12 +97,12 @@ def sweep(
 
 
 def _mean(values: Array) -> float:
-    return float(np.where(np.isfinite(values), values, 0).mean())
+    return float(values.sum(where=np.isfinite(values))) / len(values)
 
 
 def _picked(blocks: list[Array] | Array, rows: Array) -> Array:
     """Blocks `(rows, outputs)` side by side, with each output in one piece of memory, as estimators like it."""
-    return np.vstack([block.T for block in blocks]).take(rows, axis=1).T
+    return np.concatenate([block.T for block in blocks]).take(rows, axis=1).T
 
 
 def _loss(minimum: Minimum, controls: Array) -> Array:
@@ -117,9 +118,9 @@ def _rein_in(task: Task, hamiltonian: Hamiltonian, minimum: Minimum, anchor: Arr
     At the edge of a fit the Hamiltonian may have no minimum, and one wild value would spread through the sweep.
     """
     (lower, upper), change = task.control_bounds, minimum.controls - anchor
-    moves = np.abs(np.nan_to_num(change))
-    usual = 8 * np.quantile(moves[_NODES], 0.75, axis=0), 3 * np.quantile(moves[_OWN], 0.97, axis=0)
-    limit = np.max([*usual, np.median(np.abs(minimum.controls[_OWN]), axis=0) / 4], axis=0)
+    moves = np.fmax(np.abs(change), 0)
+    usual = np.maximum(8 * quantile(moves[_NODES], 0.75), 3 * quantile(moves[_OWN], 0.97))
+    limit = np.maximum(usual, quantile(np.abs(minimum.controls[_OWN]), 0.5) / 4)
     limit = np.where(np.isfinite(upper - lower), np.inf, limit)
     if len(wild := np.flatnonzero((moves > limit).any(axis=1))):
         minimum.controls[wild] = anchor[wild] + change[wild].clip(-limit, limit)

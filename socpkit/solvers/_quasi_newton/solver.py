@@ -12,6 +12,7 @@ from socpkit._core.registry import register
 from socpkit._core.types import Array
 from socpkit.solvers._quasi_newton.optimisers import MOST_DENSE, Restart, augmented_lagrangian, sequential_quadratic
 from socpkit.solvers._quasi_newton.search import Search
+from socpkit.solvers._shared.metric import Point
 from socpkit.solvers._shared.worth import rms
 from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._task.task import Task
@@ -79,4 +80,4 @@ def _rehearsed(task: Task) -> tuple[Array, Array]:
         return start
     # A guess that is already close may come from all the paths, and so be the better of the two.
     close = (rms(answer[0] - start[0]) <= 0.05 * rms(answer[0])).all()
-    return start if close or not np.isfinite(task.values(answer[0])).all() else answer
+    return start if close or not Point.at(task, answer[0]).finite else answer

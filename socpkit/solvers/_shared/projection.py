@@ -18,6 +18,11 @@ def multiplier_step(response: Array, values: Array, multiplier: Array, lower: Ar
     for either bound, which makes this a non-negative least-squares problem. For one upper bound, it is the paper's
     formula max(c - δ, 0) / response.
     """
+    if len(values) == 1:  # the usual case, at a twentieth of the cost
+        slope, value, price, low, high = (part.item() for part in (response, values, multiplier, lower, upper))
+        unpriced, damping = value + slope * price, _DAMPING * max(1.0, slope)
+        over, under = unpriced - high + damping * max(price, 0), low - unpriced + damping * max(-price, 0)
+        return np.array([max(over, 0) - max(under, 0)]) / (slope + damping)
     sides = np.hstack([np.eye(len(values)), -np.eye(len(values))])
     bounds, priced = np.concatenate([upper, -lower]), np.zeros(len(values))
     held = (sides.T @ multiplier > 0) & np.isfinite(bounds)
@@ -34,8 +39,6 @@ def multiplier_step(response: Array, values: Array, multiplier: Array, lower: Ar
 def _priced(response: Array, values: Array, multiplier: Array, sides: Array, bounds: Array) -> Array:
     damping = _DAMPING * max(1.0, response.trace())
     linear = sides.T @ (values + response @ multiplier) - bounds + damping * np.maximum(sides.T @ multiplier, 0)
-    if len(bounds) == 1:  # the usual case, at a tenth of the cost
-        return sides @ np.maximum(linear / ((sides.T @ response @ sides)[0] + damping), 0)
     factor = np.linalg.cholesky(sides.T @ response @ sides + damping * np.eye(len(bounds)))
     target = linalg.solve_triangular(factor, linear, lower=True, check_finite=False)
     size = np.abs(target).max() or 1.0
@@ -44,7 +47,7 @@ def _priced(response: Array, values: Array, multiplier: Array, sides: Array, bou
 
 def misses(values: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
     """How far each value is from the bound that its multiplier points to, or from its interval if that is zero."""
-    return values - np.where(multiplier > 0, upper, np.where(multiplier < 0, lower, np.clip(values, lower, upper)))
+    return values - np.where(multiplier > 0, upper, np.where(multiplier < 0, lower, values.clip(lower, upper)))
 
 
 class Projection(NamedTuple):
@@ -55,15 +58,15 @@ class Projection(NamedTuple):
 
 def project(target: Array, box: tuple[Array, Array], rows: Array, lower: Array, upper: Array) -> Projection:
     """The point x of the box nearest to `target` with lower ≤ rows @ x ≤ upper, which is clip(target - μ @ rows)."""
-    norms = np.linalg.norm(rows, axis=1)
-    possible = bool(((norms > 0) | ((lower <= 0) & (upper >= 0))).all())
-    lower, upper = np.where(norms > 0, lower, -np.inf), np.where(norms > 0, upper, np.inf)
-    norms[norms == 0] = 1
+    norms, possible = np.sqrt(np.vecdot(rows, rows)), True
+    if not (moving := norms > 0).all():
+        possible = bool((moving | ((lower <= 0) & (upper >= 0))).all())
+        lower, upper, norms = np.where(moving, lower, -np.inf), np.where(moving, upper, np.inf), norms + (norms == 0)
     rows, lower, upper = rows / norms[:, None], lower / norms, upper / norms
-    size = np.linalg.norm(target) + np.abs(np.clip(0, lower, upper)).max(initial=0)
+    size = np.sqrt(target @ target) + np.maximum(lower, -upper).max(initial=0)
 
     def point(multiplier: Array) -> Array:
-        return np.clip(target - multiplier @ rows, *box)
+        return (target - multiplier @ rows).clip(*box)
 
     def slope(share: float, start: Array, step: Array, price: float) -> float:
         return float(step @ rows @ point(start + share * step) - price)
@@ -71,24 +74,21 @@ def project(target: Array, box: tuple[Array, Array], rows: Array, lower: Array, 
     def support(multiplier: Array) -> float:
         return float(multiplier @ np.where(multiplier > 0, upper, np.where(multiplier < 0, lower, 0)))
 
-    multiplier = np.zeros(len(rows))
+    multiplier, x = np.zeros(len(rows)), target.clip(*box)
     for _ in range(_ITERATIONS):
-        x = point(multiplier)
-        miss = np.abs(misses(rows @ x, multiplier, lower, upper)).max(initial=0)
+        miss = np.abs(misses(values := rows @ x, multiplier, lower, upper)).max(initial=0)
         if miss <= 1e-11 * size or np.abs(multiplier).max() > 1e9 * size:
             break
-        free = rows[:, inside := (x > box[0]) & (x < box[1])]
-        proposal = multiplier_step(free @ free.T, rows @ x, multiplier, lower, upper)
-        if (point(proposal) != x)[
-            ~inside
-        ].any():  # entries left their bounds, so the dual may peak before the step's end
+        free = rows * (inside := (x > box[0]) & (x < box[1]))
+        moved = point(proposal := multiplier_step(free @ free.T, values, multiplier, lower, upper))
+        if ((moved != x) > inside).any():  # entries left their bounds, so the dual may peak before the step's end
             line = multiplier, proposal - multiplier, support(proposal) - support(multiplier)
             if slope(1, *line) < -1e-9 * miss * np.abs(line[1]).max() and slope(0, *line) > 0:
                 share = optimize.brentq(slope, 0, 1, line, xtol=1e-30, maxiter=200, disp=False)
-                proposal = multiplier + share * line[1]
-        if np.array_equal(proposal, multiplier):
+                moved = point(proposal := multiplier + share * line[1])
+        if (proposal == multiplier).all():
             break
-        multiplier = proposal
+        multiplier, x = proposal, moved
     return Projection(x, multiplier / norms, possible and bool(miss <= 1e-5 * size))
 
 

@@ -25,22 +25,21 @@ class Clouds:
         if not sample.noiseless and not varies(states[-1].T).any():  # the noise waits only for a control
             least = np.maximum(least, 0.25 * scale)
         self._widths = np.sqrt(np.maximum(least**2 - spreads**2, (0.1 * spreads) ** 2))
-        self._states = states
+        self._states, self._rows = states, np.arange(count) % states.shape[-1]
         # A state that keeps its sign may have to, so it is spread by factors.
-        self._signed = ((states.min(axis=(0, 2)) > 0) | (states.max(axis=(0, 2)) < 0))[:, None]
+        self._signed = (states.min(axis=(0, 2)) > 0) | (states.max(axis=(0, 2)) < 0)
 
     def __call__(self, index: int) -> tuple[Array, Array]:
         model, signed, draws, width = self._sample.model, self._signed, self._draws, self._widths[index, :, None]
-        y = self._states[index][:, np.arange(draws.shape[1]) % self._states.shape[-1]]
-        logs = (
-            np.log(np.where(signed, np.abs(y), 1))
-            + np.minimum(width / np.abs(self._means[index, :, None]), 0.25) * draws
-        )
-        cloud = np.where(signed, np.sign(y) * np.exp(_longer_tails(logs)), _longer_tails(y + width * draws))
+        y = self._states[index].take(self._rows, axis=1)
+        cloud = _longer_tails(y + width * draws)
+        if signed.any():
+            shares = np.minimum(width / np.abs(self._means[index, :, None]), 0.25)[signed]
+            cloud[signed] = np.copysign(np.exp(_longer_tails(np.log(np.abs(y[signed])) + shares * draws[signed])), y[signed])
         x, t = model.point(cloud.T, self._paths.controls[index, :1]), self._sample.readings[index]
         sigma = model.diffusion(t, x)
         defined = model.defined(t, x) & np.isfinite(sigma.reshape(-1, sigma.shape[-1]).sum(axis=0))
-        return np.where(defined, cloud, y).T, np.resize(self._paths.increments[index], (y.shape[1], model.d))
+        return np.where(defined, cloud, y).T, self._paths.increments[index].T.take(self._rows, axis=1).T
 
 
 def _longer_tails(cloud: Array) -> Array:

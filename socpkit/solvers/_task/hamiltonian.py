@@ -78,6 +78,6 @@ class Hamiltonian:
         (increments, probabilities), x = self._noise, np.concatenate([self._states[:, rows], controls])
         noise = increments if increments.shape[-1] == 1 else increments[..., rows], probabilities
         slopes = self._sample.step_back(self._index, x, noise, self._costate, self._weights)
-        if self._damping is not None and np.any(rate := self._damping[1]):
+        if self._damping is not None and np.count_nonzero(rate := self._damping[1]):
             slopes[len(self._states) :] += (self._sample.clock.dt * rate * (controls.T - self._damping[0][rows])).T
         return slopes

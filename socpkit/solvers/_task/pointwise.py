@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from socpkit._core.ranks import quantile
 from socpkit._core.types import Array
 from socpkit.problems._settings import Bounds
 
@@ -39,48 +40,47 @@ def minimise(
     rows = np.flatnonzero(np.isfinite(slopes).all(axis=0))
     if not len(rows):
         return u, slopes, np.zeros((m, m, 1))
-    size = np.maximum(np.abs(u[:, rows]).mean(axis=1), 0.01 * scale)[:, None]
+    size = np.maximum(np.abs(u.take(rows, axis=1)).mean(axis=1), 0.01 * scale)[:, None]
 
     def hessians(rows: Array) -> Array:
-        return _hessians(slopes_at, bounds, u[:, rows], slopes[-m:, rows], rows, size)
+        return _hessians(slopes_at, bounds, u.take(rows, axis=1), slopes[-m:].take(rows, axis=1), rows, size)
 
     hessian = _first_hessian(hessians, rows, u.shape[1]) if hessian is None else hessian.copy()
-    stretch = np.ones(u.shape[1])
+    stretch, least_radius = np.ones(u.shape[1]), np.maximum(size, scale[:, None])
 
-    def newton(rows: Array) -> Array:
+    def newton(rows: Array, here: Array, slope: Array) -> Array:
         assert hessian is not None
-        here, slope = u[:, rows], slopes[-m:, rows]
         free = ~(((here <= lower) & (slope > 0)) | ((here >= upper) & (slope < 0)))
-        radius = np.maximum(np.abs(here), np.maximum(size, scale[:, None]))
-        return _newton_step(_take(hessian, rows), slope / stretch[rows], free, radius)
+        return _newton_step(_take(hessian, rows), slope / stretch.take(rows), free, np.maximum(np.abs(here), least_radius))
 
-    step = newton(rows)
+    here, found = u.take(rows, axis=1), slopes.take(rows, axis=1)  # at the rows that are still going
+    step = newton(rows, here, found[-m:])
     for iteration in range(1, _ITERATIONS + 1):
-        trial = np.clip(u[:, rows] + step, lower, upper)
-        tried, move = slopes_at(trial, rows), trial - u[:, rows]
-        before, after = (slopes[-m:, rows] * move).sum(axis=0), (tried[-m:] * move).sum(axis=0)
+        trial = (here + step).clip(lower, upper)
+        tried, move = slopes_at(trial, rows), trial - here
+        before, after = (found[-m:] * move).sum(axis=0), (tried[-m:] * move).sum(axis=0)
         good = np.isfinite(tried).all(axis=0) & (after <= -before / 2) & (before <= 0)
-        moved = rows[good]
-        u[:, moved], slopes[:, moved] = trial[:, good], tried[:, good]
-        if iteration % _REFRESH == 0 and m <= _MOST_SEPARATE and len(moved):
+        here, found = np.where(good, trial, here), np.where(good, tried, found)
+        u[:, rows], slopes[:, rows] = here, found
+        if iteration % _REFRESH == 0 and m <= _MOST_SEPARATE and len(moved := rows[good]):
             hessian = hessian if hessian.shape[-1] > 1 else np.repeat(hessian, u.shape[1], axis=2)
             hessian[..., moved], stretch[moved] = hessians(moved), 1
         else:
-            modelled = stretch[rows] * (move * _times(_take(hessian, rows), move)).sum(axis=0)
-            stretch[moved] *= np.where(modelled > 0, ((after - before) / modelled).clip(0.1, 10), 1)[good]
+            modelled = stretch.take(rows) * (move * _times(_take(hessian, rows), move)).sum(axis=0)
+            stretch[rows] *= np.where(good & (modelled > 0), ((after - before) / modelled).clip(0.1, 10), 1)
         step *= np.where(after > before, before / (before - after), 0).clip(0.1, 0.9)
-        step = np.where(good, newton(rows), step)
-        trial = np.clip(u[:, rows] + step, lower, upper)
-        going = (np.abs(trial - u[:, rows]) > _TOLERANCE * (np.abs(trial) + 0.01 * size)).any(axis=0)
-        u[:, rows[good & ~going]] = trial[:, good & ~going]
-        rows, step = rows[going], step[:, going]
-        if not len(rows):
+        step = np.where(good, newton(rows, here, found[-m:]), step)
+        trial = (here + step).clip(lower, upper)
+        going = (np.abs(trial - here) > _TOLERANCE * (np.abs(trial) + 0.01 * size)).any(axis=0)
+        u[:, rows] = np.where(good > going, trial, here)
+        if not going.any():
             break
-    return u, slopes, hessian * (stretch if hessian.shape[-1] > 1 else np.median(stretch))
+        rows, step, here, found = (part.compress(going, axis=-1) for part in (rows, step, here, found))
+    return u, slopes, hessian * (stretch if hessian.shape[-1] > 1 else quantile(stretch, 0.5))
 
 
-def _take(hessian: Array, rows: Array | slice) -> Array:
-    return hessian if hessian.shape[-1] == 1 else hessian[..., rows]
+def _take(hessian: Array, rows: Array) -> Array:
+    return hessian if hessian.shape[-1] == 1 else hessian.take(rows, axis=2)
 
 
 def _times(hessian: Array, vectors: Array) -> Array:
@@ -122,10 +122,12 @@ def _newton_step(hessian: Array, slope: Array, free: Array, radius: Array) -> Ar
     matrix = hessian * (free & free[:, None])
     for i in range(m):
         matrix[i, i] = _pivot(matrix[i, i], slope[i], radius[i])
-        factors = matrix[i + 1 :, i] / matrix[i, i]
-        matrix[i + 1 :, i + 1 :] -= factors[:, None] * matrix[i, i + 1 :]
-        slope[i + 1 :] -= factors * slope[i]
-    for i in reversed(range(m)):
+        if i < m - 1:
+            factors = matrix[i + 1 :, i] / matrix[i, i]
+            matrix[i + 1 :, i + 1 :] -= factors[:, None] * matrix[i, i + 1 :]
+            slope[i + 1 :] -= factors * slope[i]
+    slope[-1] /= matrix[-1, -1]
+    for i in reversed(range(m - 1)):
         slope[i] = (slope[i] - (matrix[i, i + 1 :] * slope[i + 1 :]).sum(axis=0)) / matrix[i, i]
     return -slope
 

@@ -183,7 +183,7 @@ class AroundPolicy(Neighbours):
         def rule_of(some: Array, paths: int) -> Rule:
             def rule(t: float, y: Array) -> Array:
                 ways = self._ways[:, self.sample.clock.step_at(t)]
-                shifts, gains = np.split(np.repeat(some @ ways, paths, axis=0), 2, axis=1)
+                shifts, gains = np.split((some @ ways).T.repeat(paths, axis=1).T, 2, axis=1)
                 return self._policy.bounds.clip(self._policy.unclipped(t, y) * (1 + gains) + shifts)
 
             return rule
