@@ -254,3 +254,24 @@ def random_members(seed, n=2, m=2, d=None, k=2):
 
 def supplying(members, names=()):
     return problem(**{name: value for name, value in members.items() if name in names or name not in DERIVATIVES})
+
+
+def task_of(model, audited=False, **options):
+    """The task that a solver would be handed, on few paths and steps; or that after a review of its start."""
+
+    class Handed(Exception):
+        pass
+
+    class Taker(socpkit.Solver):
+        finds_policies = True
+
+        def run(self, task):
+            raise Handed(task)
+
+    try:
+        socpkit.solve(model, Taker, **{"steps": 3, "paths": 8} | options)
+    except Handed as handed:
+        task = handed.args[0]
+    if audited and task._sample.review(task._guess, final=True).mistaken:
+        return attrs.evolve(task, sample=task._sample.around(task._sample.clock, task._guess))
+    return task

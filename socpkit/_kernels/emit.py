@@ -51,7 +51,7 @@ def _templates(code: str, lanes: int) -> list[str]:
 def module(function: Function, tile: int, lanes: int) -> str:
     """The inputs, and after them the outputs, each fill `tile` floats of the memory that the kernel is given.
 
-    An output that is `seldom` its first branch gets its second, and the first is worked out only where some lane needs it.
+    An output that is `seldom` its first branch gets its second, unless some lane needs the first worked out.
     """
     body = _Body(function, lanes, lambda entry: body.add("load V, V* {0}, align 32", slot(entry)))
 
@@ -85,7 +85,7 @@ def _dear_and_shared(function: Function) -> list[int]:
     """The nodes that are worth working out before the loop: the same for all rows, and slower than a load."""
     varies: list[bool] = []
     for node in function.nodes:
-        varies.append(node[0] == "input" or any([varies[operand] for operand in operands(node)]))
+        varies.append(node[0] == "input" or any(map(varies.__getitem__, operands(node))))
     primitives = (PRIMITIVES.get(node[0]) for node in function.nodes)
     return [index for index, primitive in enumerate(primitives) if primitive and primitive.shape and not varies[index]]
 
@@ -150,7 +150,9 @@ class _Body:
         for condition in sorted(conditions):
             self.number(condition)
             for lane in range(self._lanes):
-                anywhere = self.add("extractelement B {0}, i32 {1}\nor i1 %t0, {2}", self._truth(condition), lane, anywhere)
+                anywhere = self.add(
+                    "extractelement B {0}, i32 {1}\nor i1 %t0, {2}", self._truth(condition), lane, anywhere
+                )
         self.lines.append(f"br i1 {anywhere}, label %rare, label %last\nrare:")
 
     def _truth(self, index: int) -> str:

@@ -1,6 +1,8 @@
 """What is certain of a function, for all its inputs, under each row of a table `(rows, numbers)`."""
 
 import functools
+import operator
+from collections.abc import Callable
 
 from socpkit._core.types import Array
 from socpkit._kernels.graph import Function, operands
@@ -8,10 +10,10 @@ from socpkit._kernels.primitives import PRIMITIVES, Shape
 
 _ANY, _NOT_NEGATIVE, _POSITIVE = range(3)
 _SMOOTH_IF_POSITIVE = {"divide": 1, "sqrt": 0, "log": 0, "log1p": 0, "power": 0}  # and which operand must be
-_ZERO_IF = {
+_ZERO_IF: dict[str, Callable[[list[bool]], bool]] = {
     "multiply": any,
-    "divide": lambda zero: zero[0],
-    "where": lambda zero: zero[1] and zero[2],
+    "divide": operator.itemgetter(0),
+    "where": lambda zero: all(zero[1:]),
     **dict.fromkeys(("add", "subtract", "negative", "sqrt", "absolute"), all),
 }
 
@@ -21,7 +23,7 @@ def shape(function: Function, table: Array) -> Shape:
     least, varies, signs, worst = table.min(axis=0).tolist(), list[bool](), list[int](), Shape.POLYNOMIAL
     for node in function.nodes:
         name, own = node[0], operands(node)
-        varies.append(name == "input" or any([varies[operand] for operand in own]))
+        varies.append(name == "input" or any(map(varies.__getitem__, own)))
         if name in ("number", "literal"):
             number = least[node[1]] if name == "number" else float.fromhex(node[1])
             signs.append((number >= 0) + (number > 0))

@@ -69,7 +69,7 @@ class Graph:
 
     def function(self, outputs: Iterable["Value | float"]) -> "Function":
         """Only what the outputs need, with each node close before its first use, so that few wait in registers."""
-        wanted, nodes, renamed = [self.index(output) for output in outputs], [], dict[int, int]()
+        wanted, nodes, renamed = [self.index(output) for output in outputs], list[Node](), dict[int, int]()
         waiting = wanted[::-1]
         while waiting:
             if (index := waiting[-1]) not in renamed:
@@ -156,7 +156,9 @@ class Function:
     outputs: tuple[int, ...]
     inputs: int
 
-    def inlined(self, graph: Graph, inputs: Sequence[Value], start: int, shared: Mapping[int, int] | None = None) -> list[Value]:
+    def inlined(
+        self, graph: Graph, inputs: Sequence[Value], start: int, shared: Mapping[int, int] | None = None
+    ) -> list[Value]:
         """Its outputs in another graph, whose table holds this one's from `start` on.
 
         The `shared` numbers are read from other places that hold them too, so that work on them is done once.

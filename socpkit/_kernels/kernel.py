@@ -57,7 +57,9 @@ class Kernel:
         self._tile = min(max(_TILE_FLOATS // sum(self._sizes) // 16 * 16 + 8, _SHORTEST_TILE), _LONGEST_TILE)
         self._least_table = max((node[-1] + 1 for node in function.nodes if node[0] in ("number", "lookup")), default=0)
         kinds = [node[0] for node in function.nodes]
-        self._rows_left = _WORTH_OPTIMISING * (1 + len(kinds) / _SLOW_TO_OPTIMISE + _LOOKUP * kinds.count("lookup") / len(kinds))
+        self._rows_left = _WORTH_OPTIMISING * (
+            1 + len(kinds) / _SLOW_TO_OPTIMISE + _LOOKUP * kinds.count("lookup") / len(kinds)
+        )
         self._codes: dict[bool, machine.Code] = {}
         self._lock = threading.Lock()
 
@@ -67,7 +69,12 @@ class Kernel:
         An input may have one row for all. Any array, and the `table` of numbers, may have a leading axis of steps,
         which are taken in turn: so one step's outputs may be the next one's inputs.
         """
-        rows, steps, fields, entries = outputs[0].shape[-1], len(table) if table.ndim > 1 else None, [], []
+        rows, steps, fields, entries = (
+            outputs[0].shape[-1],
+            len(table) if table.ndim > 1 else None,
+            list[int](),
+            list[int](),
+        )
         for position, array in enumerate((*inputs, *outputs)):
             shape, strides = array.shape, array.strides
             if len(shape) == 3:

@@ -71,8 +71,8 @@ class Problem(abc.ABC):
     Give `horizon` and `initial_state`, and any of `control_dim`, `noise_dim`, `feedback`, the four bounds,
     `state_names`, `control_names` and `constraint_names`, as attributes, fields or properties.
 
-    In every method `t` is a float, `y` is `(paths, n)` and `u` is `(paths, m)`. Derivatives are found numerically,
-    unless the problem has methods such as `drift_dy(t, y, u, p)`: see the manual's page on problems.
+    In every method `t` is a float, `y` is `(paths, n)` and `u` is `(paths, m)`. Write them in NumPy: they are
+    compiled and differentiated for you. See the manual's pages on problems and on engines.
     """
 
     __slots__ = ()

@@ -75,10 +75,10 @@ def combine(*terms: tuple[StateFunction, ArrayLike], constant: ArrayLike = 0.0) 
     A weight is a number, or a matrix `(outputs of its function, outputs)`. `constant` is a number or `(outputs,)`.
     Unlike a closure, the result is saved without pickle wherever its functions are.
     """
-    if not all([isinstance(term, tuple) and len(term) == 2 and callable(term[0]) for term in terms]):
+    if not all(isinstance(term, tuple) and len(term) == 2 and callable(term[0]) for term in terms):
         raise OptionError("combine takes pairs of a function and its weight, as in combine((f, 1), (g, -0.5)).")
     weights, offset = tuple([np.array(term[1], dtype=float) for term in terms]), np.array(constant, dtype=float)
-    if offset.ndim > 1 or any([weight.ndim not in (0, 2) for weight in weights]):
+    if offset.ndim > 1 or any(weight.ndim not in (0, 2) for weight in weights):
         raise OptionError("In combine, a weight must be a number or a matrix, and constant a number or (outputs,).")
     if len(terms) == 1 and weights[0].ndim and not np.count_nonzero(offset):  # it goes into the coefficients
         return mix(terms[0][0], weights[0])
@@ -109,7 +109,9 @@ class Frame:
     def is_near(self, other: "Frame") -> bool:
         """Whether cells laid out in this frame still suit the states that gave the other."""
         axes = zip(*[part.tolist() for one in (self, other) for part in (one.centre, one.inverse_scale)], strict=True)
-        return all([abs(ours - theirs) * unit <= 0.25 and abs(unit - new) <= 0.15 * unit for ours, unit, theirs, new in axes])
+        return all(
+            abs(ours - theirs) * unit <= 0.25 and abs(unit - new) <= 0.15 * unit for ours, unit, theirs, new in axes
+        )
 
 
 @saved("affine")
@@ -156,5 +158,3 @@ class Trended(Fitted):
 
     def mixed(self, matrix: Array) -> "Trended":
         return Trended(self.trend.mixed(matrix), self.remainder.mixed(matrix), self.lower, self.upper)
-
-

@@ -15,8 +15,8 @@ from socpkit._core.ranks import quantile
 from socpkit._core.registry import register
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, apart, at_nodes
-from socpkit.regressors._functions import Affine, Frame
 from socpkit.regressors._cloud import Cloud
+from socpkit.regressors._functions import Affine, Frame
 from socpkit.regressors._splines import Continued, Interpolation, Spline
 from socpkit.regressors._warp import Warp
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -25,7 +26,9 @@ class Interpolation:
 
     def __init__(self, nodes: Array, degree: int) -> None:
         count, skipped = len(nodes), (degree + 1) // 2
-        self.knots = np.concatenate([nodes[:1].repeat(degree + 1), nodes[skipped:-skipped], nodes[-1:].repeat(degree + 1)])
+        self.knots = np.concatenate(
+            [nodes[:1].repeat(degree + 1), nodes[skipped:-skipped], nodes[-1:].repeat(degree + 1)]
+        )
         rows = np.arange(count)
         columns = np.minimum(np.maximum(rows - skipped + 1, 0), count - degree - 1) + np.arange(2 * degree)[:, None]
         band, own = np.zeros((3 * degree + 1, count)), columns[: degree + 1]
@@ -34,7 +37,9 @@ class Interpolation:
 
     def __call__(self, values: Array, axis: int) -> Array:
         values = values.swapaxes(0, axis)
-        solved, _ = lapack.dgbtrs(self._factors, self._degree, self._degree, values.reshape(len(values), -1), self._pivots)
+        solved, _ = lapack.dgbtrs(
+            self._factors, self._degree, self._degree, values.reshape(len(values), -1), self._pivots
+        )
         return solved.reshape(values.shape).swapaxes(0, axis)
 
 
@@ -168,7 +173,7 @@ def _continued(y: list[Value], form: _Form, *sheets: Sheet) -> list[Value]:
             beyond = (abs(far / near) > beyond).where(abs(far / near), beyond)
         cells.append((beyond > 0).where(beyond.then("minimum", FAR), 0))
     most = functools.reduce(lambda one, other: one.then("maximum", other), cells)
-    outside = functools.reduce(Value.__or__, [~y[axis].equals(x) for x, axis in zip(held, form.axes, strict=True)])
+    outside = functools.reduce(operator.or_, [~y[axis].equals(x) for x, axis in zip(held, form.axes, strict=True)])
     most = most.then("maximum", 1 / FAR)
     within = spline([edge + inward * own / most for edge, inward, own in zip(held, inwards, cells, strict=True)])
     z = [((x - centre[axis]) * inverse_scale[axis]).clip(-FAR, FAR) for axis, x in enumerate(y)]
@@ -185,7 +190,7 @@ def _warped(x: Value, middle: Value, bend: Value) -> Value:
 
 def _spline(point: list[Value], degree: int, coefficients: Sheet, rulers: Sequence[Sheet]) -> list[Value]:
     """Along the first axis the coefficients are of powers, which are quicker but take more room than B-splines."""
-    corner, bases = coefficients.start, []
+    corner, bases = coefficients.start, list[list[Value]]()
     strides = [math.prod(coefficients.shape[axis + 1 :]) for axis in range(len(point))]
     for x, ruler, stride in zip(point, rulers, strides, strict=True):
         bins = ruler.shape[1]
@@ -199,6 +204,8 @@ def _spline(point: list[Value], degree: int, coefficients: Sheet, rulers: Sequen
         if axis == len(point):
             return corner.lookup(beyond)
         terms = [(weight, summed(axis + 1, beyond + at * strides[axis])) for at, weight in enumerate(bases[axis])]
-        return functools.reduce(lambda total, term: term[0].then("multiply_add", term[1], total), terms[1:], terms[0][0] * terms[0][1])
+        return functools.reduce(
+            lambda total, term: term[0].then("multiply_add", term[1], total), terms[1:], terms[0][0] * terms[0][1]
+        )
 
     return [summed(0, output) for output in range(coefficients.shape[-1])]

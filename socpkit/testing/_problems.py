@@ -51,7 +51,7 @@ class DerivativeCheck(Reported):
 
     def _report(self) -> Report:
         if not self.errors:
-            return Report(["The problem supplies no derivatives: all are found numerically."], (), ())
+            return Report(["The problem supplies no derivatives: all are found for it."], (), ())
         rows = [(name, f"{error:.1e}", "wrong" if name in self.wrong else "ok") for name, error in self.errors.items()]
         verdict = f"Correct or remove {', '.join(self.wrong)}." if self.wrong else "All agree with differences."
         return Report([], ("derivative", "relative error", "verdict"), rows, [verdict])
@@ -82,7 +82,7 @@ def check_problem(problem: Any, *, initial: Any = None) -> None:
             sample, rule, runs = _trial_runs(model, clock, guess)
         with clause(owner, "determinism", "Let each method depend on its arguments and the problem's settings alone."):
             require(np.array_equal(sample.paths(rule).totals, runs[0].totals), "two runs on the same noise differ")
-        with clause(owner, "derivatives", "Correct it, or remove it to have the derivative found numerically."):
+        with clause(owner, "derivatives", "Correct it, or remove it to have the derivative found for you."):
             verdict = _verdict(sample, runs)
             require(verdict, ", ".join(f"{name} is off by {verdict.errors[name]:.1e}" for name in verdict.wrong))
         for paths in runs:

@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import socpkit
 from socpkit._core import memory
 
+pytestmark = pytest.mark.usefixtures("each_engine")
+
 linux = pytest.mark.skipif(sys.platform != "linux", reason="reads the limits that Linux has")
 
 

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 
 import attrs
 import joblib
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 
 import socpkit
+from socpkit._kernels.kernel import Kernel
 from socpkit.problems import WangLiu3
 
 STEPS = 5
@@ -45,17 +47,27 @@ def watched(tmp_path):
     return Watched(), lambda: any(path.name != str(os.getpid()) for path in tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("engine", ["compiled", "numpy"])
 @pytest.mark.parametrize("noise", ["matched", "plain", "given"])
-def test_two_workers_solve_to_the_same_bits(watched, noise):
+def test_two_processes_solve_to_the_same_bits(watched, noise, engine):
     problem, ran_elsewhere = watched
     if noise == "given":
         noise = np.random.default_rng(0).normal(0, STEPS**-0.5, (STEPS, PATHS, 1))
-    one = socpkit.solve(problem, steps=STEPS, paths=PATHS, noise=noise)
+    one = socpkit.solve(problem, steps=STEPS, paths=PATHS, noise=noise, engine=engine)
     assert not ran_elsewhere()
-    two = socpkit.solve(problem, steps=STEPS, paths=PATHS, noise=noise, n_jobs=2)
+    with joblib.parallel_config(backend="loky"):
+        two = socpkit.solve(problem, steps=STEPS, paths=PATHS, noise=noise, n_jobs=2, engine=engine)
     assert ran_elsewhere()
     assert one.converged
     assert bits(two, "control", "multiplier", "iterations") == bits(one, "control", "multiplier", "iterations")
+
+
+def test_compiled_passes_are_shared_among_threads_to_the_same_bits(watched, monkeypatch):
+    (problem, ran_elsewhere), threads, call = watched, set(), Kernel.__call__
+    monkeypatch.setattr(Kernel, "__call__", lambda *given: threads.add(threading.get_ident()) or call(*given))
+    one, three = (socpkit.solve(problem, steps=STEPS, paths=PATHS, n_jobs=jobs) for jobs in (1, 3))
+    assert len(threads) > 1 and not ran_elsewhere()
+    assert bits(three, "control", "multiplier", "iterations") == bits(one, "control", "multiplier", "iterations")
 
 
 @pytest.mark.parametrize("noise", ["antithetic", "sobol"])
@@ -73,7 +85,8 @@ def test_two_workers_evaluate_a_fitted_policy_to_the_same_bits():
     assert bits(two, "cost_error", "constraint_error") == bits(one, "cost_error", "constraint_error")
 
 
-def test_an_error_on_a_worker_reaches_the_caller():
+@pytest.mark.parametrize("engine", ["compiled", "numpy"])
+def test_an_error_on_a_worker_reaches_the_caller(engine):
     @attrs.frozen
     class Faulty(WangLiu3):
         home: int = os.getpid()
@@ -81,8 +94,8 @@ def test_an_error_on_a_worker_reaches_the_caller():
         def drift(self, t, y, u):
             return y + u if os.getpid() == self.home else None
 
-    with pytest.raises(socpkit.ProblemError, match="drift returned None"):
-        socpkit.solve(Faulty(), steps=STEPS, paths=PATHS, n_jobs=2)
+    with joblib.parallel_config(backend="loky"), pytest.raises(socpkit.ProblemError, match="drift returned None"):
+        socpkit.solve(Faulty(), steps=STEPS, paths=PATHS, n_jobs=2, engine=engine)
 
 
 ON_THREADS = """
@@ -91,14 +104,15 @@ import json
 import socpkit
 import threadpoolctl
 from socpkit.problems import WangLiu1
+from sklearn import cluster, linear_model, pipeline
 
 # Large enough that BLAS and KMeans would share out their sums.
 schedule = socpkit.solve(WangLiu1(), steps=20, paths=3000, seed=7)
 answers = {"quasi_newton": schedule.control.tolist()}
 answers["evaluate"] = socpkit.evaluate(WangLiu1(), schedule, paths=8000, seed=7, noise="sobol").cost
-for name in ("voronoi", "polynomial"):
+for name in ("voronoi", "polynomial", pipeline.make_pipeline(cluster.KMeans(8), linear_model.Ridge())):
     policy = socpkit.solve("regulator", regressor=name, steps=3, paths=3000, callback=lambda s: s.iterations > 2)
-    answers[name] = [policy.cost, policy.policy(0.5, [-1.0, -2.0]).tolist()]
+    answers[str(name)] = [policy.cost, policy.policy(0.5, [-1.0, -2.0]).tolist()]
 threads = max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
 print(json.dumps({"answers": answers, "threads": threads}))
 """

@@ -12,6 +12,8 @@ import socpkit
 from socpkit.solvers import QuasiNewton
 from socpkit.testing import check_derivatives
 
+pytestmark = pytest.mark.usefixtures("each_engine")
+
 STEPS, PATHS = 3, 8
 seeds, dimensions = st.integers(0, 2**16), st.integers(1, 3)
 

@@ -15,6 +15,8 @@ import socpkit
 from socpkit._engines.base.schemes import SCHEMES
 from socpkit.problems._checked import Model
 
+pytestmark = pytest.mark.usefixtures("each_engine")
+
 ORDERS = pytest.mark.parametrize(("scheme", "order"), [("platen", 2), ("euler", 1)])
 A, START = np.array([[-0.5, 1.0], [-0.3, 0.2]]), np.array([1.0, 0.5])
 # Column j of the diffusion is COLUMNS[j] @ y.

@@ -8,6 +8,8 @@ import socpkit
 from socpkit import problems
 from socpkit._cli import main
 
+pytestmark = pytest.mark.usefixtures("each_engine")
+
 FIELDS = [
     pytest.param(cls, field, id=f"{cls.__name__}.{field.name}")
     for cls in map(vars(problems).get, problems.__all__)

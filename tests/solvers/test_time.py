@@ -7,6 +7,8 @@ from scipy import integrate, interpolate
 
 import socpkit
 
+pytestmark = pytest.mark.usefixtures("each_engine")
+
 METHODS = [{}, {"solver": "gradient_projection"}, {"feedback": True}]
 
 

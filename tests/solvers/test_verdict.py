@@ -13,6 +13,8 @@ import socpkit
 from socpkit.solvers import GradientProjection, PolicyIteration
 from socpkit.testing import check_derivatives
 
+pytestmark = pytest.mark.usefixtures("each_engine")
+
 
 def retirement(aversion=3.0, fortune=1.0, spent=lambda u: u, **members):
     """Spend a fortune over 30 years. Gives the problem, and its cost by Euler's equation."""

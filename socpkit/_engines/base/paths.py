@@ -13,7 +13,8 @@ class Paths:
     """Paths under one control.
 
     `states` is `(steps + 1, paths, n)`, `controls` `(steps, paths, m)` and `increments` `(steps, paths, d)`. `totals`
-    `(paths, 1 + k)` holds each path's cost and constraints, and is not finite where the model failed.
+    `(paths, 1 + k)` holds each path's cost and constraints, and is not finite where the model failed. The increments,
+    and a schedule's controls, cannot be written to.
     """
 
     states: Array

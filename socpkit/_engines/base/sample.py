@@ -117,7 +117,7 @@ class Sample(abc.ABC):
 
     @abc.abstractmethod
     def pull(self, index: int, x: Array, weights: Mapping[str, Array]) -> Array:
-        """The gradients `(r, n + m, rows)` of the drift, diffusion, running and terminal outputs, as weighted by name."""
+        """The gradients `(r, n + m, rows)` of the drift, diffusion, running and terminal outputs, weighted by name."""
 
     @abc.abstractmethod
     def review(self, rule: Rule, final: bool) -> Review:

@@ -2,9 +2,9 @@
 
 The compiled engine runs the same steps on arrays of a graph's values, with `dt` one too, and differentiates that.
 
-A step takes the two times at which it reads the methods and the point x = (y, u), and gives the next state and a function `back(pull, p, out)`. That adds the product of
-the adjoints p `(r, n, paths)` with the derivative of the state's *increment* to `out` `(r, n + m, paths)`. It gets the
-model's own derivatives from `pull`.
+A step takes the two times at which it reads the methods and the point x = (y, u), and gives the next state and, for
+the NumPy engine, a function `back(pull, p, out)`. That adds the product of the adjoints p `(r, n, paths)` with the
+derivative of the state's *increment* to `out` `(r, n + m, paths)`. It gets the model's own derivatives from `pull`.
 """
 
 import functools
@@ -42,7 +42,7 @@ class _Scheme:
         return points > 1 and not (self.supports == 2 and not self.needs_signs and self.model.d <= 2)
 
     def frozen(self, span: Span, middle: float, x: Array) -> tuple[Array, Array, tuple[float, Array]]:
-        """For a step whose σ is held still: the end by Euler, the mean end, and the time and point that σ is read at."""
+        """For a step whose σ is held still: the end by Euler, the mean end, and where σ is read."""
         model, dt, n, predicted = self.model, self.dt, self.model.n, x.copy()
         predicted[:n] += dt * model.drift(span[0], x)
         if self.order == 1:

@@ -36,6 +36,10 @@ def _huber(delta: Value, r: Value) -> Value:
     return (delta < 0).where(math.inf, (abs(r) <= delta).where(r * r / 2, delta * (abs(r) - delta / 2)))
 
 
+def _pseudo_huber(delta: Value, r: Value) -> Value:
+    return (delta < 0).where(math.inf, r * r / (1 + (1 + (r / delta) ** 2) ** 0.5))
+
+
 def _relative_entropy(x: Value, y: Value) -> Value:
     return ((x < 0) | (y < 0)).where(math.inf, _times_log(x, (x / y).then("log")))
 
@@ -81,7 +85,7 @@ RULES: dict[Any, Callable[..., Value]] = {
     special.rel_entr: _relative_entropy,
     special.kl_div: lambda x, y: _relative_entropy(x, y) - x + y,
     special.huber: _huber,
-    special.pseudo_huber: lambda delta, r: r * r / (1 + (1 + (r / delta) ** 2) ** 0.5),
+    special.pseudo_huber: _pseudo_huber,
     special.boxcox: lambda x, power: power.equals(0).where(
         x.then("log"), (power * x.then("log")).then("expm1") / power
     ),

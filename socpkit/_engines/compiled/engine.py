@@ -16,7 +16,7 @@ from socpkit._engines.base.paths import FAN_PATHS, Paths, quantiles, viewed
 from socpkit._engines.base.pilot import Pilot, pilot
 from socpkit._engines.base.sample import GLIMPSE, Draw, Pass, Quadrature, Review, Sample, Sampling
 from socpkit._engines.compiled.refusal import Refusal
-from socpkit._engines.compiled.routines import Routines
+from socpkit._engines.compiled.routines import Routine, Routines
 from socpkit._engines.compiled.traces import Traces
 from socpkit._engines.numpy import audit
 from socpkit._engines.numpy.differences import Domain, add_through_policy
@@ -28,6 +28,7 @@ from socpkit._kernels.primitives import Shape
 from socpkit.problems._checked import Model
 
 _HAIR = 1e-12  # of a control's size: enough to move a state off a kink, and too little to change a smooth slope
+_DECIMALS = 6  # of a number that is round: a computed one hardly ever has so few
 _SETS = 2  # of weights, that one pass takes back: a second adds a third to its time, and more would be slow to compile
 _BATCH_FLOATS = 2**18  # for the points of a quadrature that are taken at once
 _TAPE, _SLOPES = Scratch(), Scratch()
@@ -61,31 +62,36 @@ class CompiledSample(Sample):
     engine = "compiled"
 
     _points: Array  # (n + m, any): where the methods were traced
-    _built: list[tuple[Traces, Routines]]  # shared with the samples on other noise; empty in a worker at first
+    _built: Routines | None  # shared with the samples on other noise; None in a worker at first
     _doubted: bool = attrs.field(init=False, default=False)  # a review found that the traces are not the model
 
     @classmethod
     def of(cls, traces: Traces, sampling: Sampling, scale: Array) -> "CompiledSample":
         reads, zero = traces.reads("diffusion")
         noiseless = zero and sampling.stream is Stream.SOLVE  # a simulation gives as many paths as it was asked for
-        sample = cls(traces.model, sampling, scale, reads, noiseless, traces.points, [])
-        sample._built.append((traces, Routines(traces, sample.scheme)))
-        sample._routines.step()  # which finds out whether it is too large
+        sample = cls(traces.model, sampling, scale, reads, noiseless, traces.points, None)
+        sample._built = Routines(traces, sample.scheme)
+        sample._built.step()  # which finds out whether it is too large
         return sample
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_built": []}  # a worker traces the model, and compiles for its own processor
+        return super().__getstate__() | {"_built": None}  # a worker traces, and compiles for its own processor
 
     @property
     def traces(self) -> Traces:
-        if not self._built:
-            traces = Traces.of(self.model, self.clock, self._points)
-            self._built.append((traces, Routines(traces, self.scheme)))
-        return self._built[0][0]
+        return self._routines.traces
 
     @property
     def _routines(self) -> Routines:
-        return self.traces and self._built[0][1]  # type: ignore[return-value]
+        if self._built is None:
+            for method in self.model.methods.values():
+                method(self.readings[0], self._points)  # for its own errors
+            try:
+                (traces := Traces.of(self.model, self.clock, self._points)).check_start(self._points, 0)
+            except Refusal as refusal:
+                raise OptionError(f'The model cannot be compiled on a worker: {refusal}\nUse engine="numpy".') from None
+            self._built = Routines(traces, self.scheme)
+        return self._built
 
     def frees_interpreter(self, rule: Rule) -> bool:
         return isinstance(rule, Schedule)
@@ -184,7 +190,7 @@ class CompiledSample(Sample):
             kernel(table[0], (y, u, weights), (slopes,))
         return slopes[:, : len(y)]
 
-    def _slopes(self, routine: Any, index: int, x: Array, rest: Sequence[Array], count: int) -> Array:
+    def _slopes(self, routine: Routine, index: int, x: Array, rest: Sequence[Array], count: int) -> Array:
         """`(count, n + m, rows)`, from a kernel that takes x and then the rest."""
 
         def slopes(u: Array) -> Array:
@@ -195,13 +201,16 @@ class CompiledSample(Sample):
         return self._off_kinks(slopes, x[self.model.n :])
 
     def _off_kinks(self, slopes: Callable[[Array], Array], u: Array) -> Array:
-        """The slopes at controls `(..., m, rows)`. Those at zero or on a bound are moved by a hair to either side.
+        """The slopes at controls `(..., m, rows)`. Those at round numbers or on bounds move by a hair either way.
 
-        Solvers put controls exactly there, and models their kinks. At such a point the chain rule alone may give the
+        Guesses put controls exactly there, and models their kinks. At such a point the chain rule alone may give the
         slope of neither side, or that from beyond the bound.
         """
         lower, upper = (end[self.model.n :] for end in self.model.box)
-        if self.traces.shape <= Shape.SMOOTH or not (marked := (u == 0) | (u == lower) | (u == upper)).any():
+        if (
+            self.traces.shape <= Shape.SMOOTH
+            or not (marked := (u == u.round(_DECIMALS)) | (u == lower) | (u == upper)).any()
+        ):
             return slopes(u)
         hair = _HAIR * marked * np.maximum(np.abs(u), self.control_scale[:, None])
         up, down = (np.where(u == end, -side, side) for end, side in ((upper, hair), (lower, -hair)))

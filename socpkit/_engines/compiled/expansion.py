@@ -34,7 +34,7 @@ def whole_power(array: Array, power: int) -> Array:
 
 
 def interpolated(array: Array, table: Array) -> Array:
-    return np.interp(array, *np.split(table, 2))
+    return np.interp(array, table[: len(table) // 2], table[len(table) // 2 :])
 
 
 @functools.lru_cache(maxsize=256)

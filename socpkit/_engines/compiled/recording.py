@@ -1,4 +1,4 @@
-"""Run one of the user's methods on traced arrays, at some times, and find the one function that it is at all of them."""
+"""Run one of the user's methods on traced arrays, at some times, and find one function that serves for them all."""
 
 import contextlib
 import functools
@@ -14,7 +14,7 @@ from scipy import special
 
 from socpkit._core.types import Array
 from socpkit._engines.compiled.expansion import expanded
-from socpkit._engines.compiled.refusal import Line, Refusal, failing_line, is_users
+from socpkit._engines.compiled.refusal import Line, Refusal, failing_line
 from socpkit._engines.compiled.tape import MOST_NODES, TOO_LARGE, Program, Tape
 from socpkit._engines.compiled.traced import Traced, blank, lifted, record, tape_of
 from socpkit._engines.compiled.vocabulary import UNDISPATCHED
@@ -22,10 +22,11 @@ from socpkit._kernels.graph import Function, Graph
 from socpkit.problems._method import Method
 
 _MAKERS = (np.zeros, np.empty, np.ones, np.full, np.tile)  # of arrays that a method may go on to fill
+_LIBRARIES = ("numpy.", "scipy.", f"{__package__}.")  # whose own arrays are left alone
 _STANDING_IN = threading.RLock()
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, slots=False)
 class Recording:
     """A method may take several forms over time, by an `if` on t. Each has its own stretch of the table.
 
@@ -64,7 +65,7 @@ class Recording:
             row[0], row[starts[form] : starts[form + 1]] = form, numbers
         return table
 
-    @property
+    @functools.cached_property
     def line(self) -> Line | None:
         code = getattr(inspect.unwrap(self.method.function), "__code__", None)
         return code and (code.co_filename, code.co_firstlineno)
@@ -90,7 +91,7 @@ class Recording:
 
     def _taped(self, t: float) -> Tape:
         method, rows = self.method, self._points.shape[1]
-        tape = Tape(rows)
+        tape = Tape(rows, self.line and self.line[0])
         y, u = (Traced(tape, np.array(part.T)) for part in np.split(self._points, [method.state_dim]))
         try:
             with _stand_ins(tape, method.function) if self._stands_in else contextlib.nullcontext():
@@ -100,7 +101,7 @@ class Recording:
             record(np.reshape, value, (len(value), -1))
         except Exception as error:
             reason = f"raises {type(error).__name__} when it is traced ({error}). Write it in plain NumPy."
-            tape.refusal = tape.refusal or Refusal(reason, failing_line(error))
+            tape.refusal = tape.refusal or Refusal(reason, failing_line(error, tape.file))
         finally:
             tape.open = False
         return tape
@@ -125,7 +126,7 @@ def _stand_ins(tape: Tape, function: Any) -> Iterator[None]:
 
     For other threads, and for calls that do not concern the paths, the stand-ins only pass the call on.
     """
-    originals = {id(each): each for each in (*UNDISPATCHED, *_MAKERS)}
+    originals = {id(each): each for each in (*UNDISPATCHED, *_MAKERS, np.c_)}
     spaces = vars(np), vars(special), getattr(inspect.unwrap(function), "__globals__", {})
     with _STANDING_IN:
         places = [
@@ -133,11 +134,21 @@ def _stand_ins(tape: Tape, function: Any) -> Iterator[None]:
         ]
         try:
             for space, name, original in places:
-                space[name] = _stand_in(tape, original)
+                space[name] = _stand_in(tape, original) if callable(original) else _Columns(original)
             yield
         finally:
             for space, name, original in places:
                 space[name] = original
+
+
+@attrs.frozen
+class _Columns:
+    """Stands in for `np.c_`."""
+
+    _original: Any
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.column_stack(key if type(key) is tuple else [key]) if tape_of(key) else self._original[key]
 
 
 def _stand_in(tape: Tape, original: Any) -> Callable[..., Any]:
@@ -149,7 +160,8 @@ def _stand_in(tape: Tape, original: Any) -> Callable[..., Any]:
         if tape_of((arguments, tuple(options.values()))):
             return UNDISPATCHED.get(original, original)(*arguments, **options)
         made = original(*arguments, **options)
-        if not (original in _MAKERS and tape.rows in made.shape and is_users(sys._getframe(1).f_code.co_filename)):
+        caller = sys._getframe(1).f_globals.get("__name__", "")
+        if original not in _MAKERS or tape.rows not in made.shape or f"{caller}.".startswith(_LIBRARIES):
             return made
         return record(blank, made.shape, made.dtype, tape=tape) if original in _MAKERS[:2] else lifted(tape, made)
 

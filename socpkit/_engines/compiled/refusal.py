@@ -1,17 +1,12 @@
 """Why a model cannot be compiled, and at which line."""
 
 import linecache
-import os
 import sys
 import traceback
+from types import FrameType
 from typing import TypeAlias
 
-import numpy as np
-import scipy
-
 Line: TypeAlias = tuple[str, int]  # a file, and a line in it
-
-_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (__file__, np.__file__, scipy.__file__))
 
 
 class Refusal(Exception):
@@ -28,18 +23,14 @@ class Refusal(Exception):
         return f"{self.reason} See {self.line[0]}, line {self.line[1]}" + (f": {source}" if source else ".")
 
 
-def is_users(file: str) -> bool:
-    return not file.startswith(_LIBRARIES)
-
-
-def running_line() -> Line:
-    """The innermost line that is the user's."""
-    frame = sys._getframe(1)
-    while frame.f_back and not is_users(frame.f_code.co_filename):
+def running_line(file: str | None) -> Line | None:
+    """The innermost line of that file that is being run."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame and frame.f_code.co_filename != file:
         frame = frame.f_back
-    return frame.f_code.co_filename, frame.f_lineno
+    return frame and (frame.f_code.co_filename, frame.f_lineno)
 
 
-def failing_line(error: BaseException) -> Line | None:
+def failing_line(error: BaseException, file: str | None) -> Line | None:
     lines = [(frame.f_code.co_filename, number) for frame, number in traceback.walk_tb(error.__traceback__)]
-    return next((line for line in reversed(lines) if is_users(line[0])), None)
+    return next((line for line in reversed(lines) if line[0] == file), None)

@@ -33,7 +33,8 @@ class _Sketch:
 
     def __init__(self, traces: Traces) -> None:
         self.graph, self._traces = Graph(), traces
-        self.dt, self._size = self.graph.leaf("number", 0), 1
+        self.dt: Any = self.graph.leaf("number", 0)
+        self._size = 1
         self.starts: dict[tuple[str, int], int] = {}  # where in the table each method's numbers lie, for a moment
         methods: Any = {name: functools.partial(self._called, name) for name in traces.by_name}
         self.model = attrs.evolve(traces.model, methods=methods)
@@ -70,13 +71,13 @@ class _Sketch:
 
 class Routines:
     def __init__(self, traces: Traces, scheme: Euler | Platen) -> None:
-        self._traces, self._scheme, model = traces, scheme, traces.model
+        self.traces, self._scheme, model = traces, scheme, traces.model
         methods = tuple(
             (name, trace.function, trace.steady, model.methods[name].reads_time)
             for name, trace in traces.by_name.items()
         )
         noise = model.settings.noise_dim, scheme.noise_reads.tobytes(), scheme.noiseless
-        self._kept, self._ready = _kernels_of((type(scheme), model.n, methods, noise)), dict[Any, Routine]()
+        self._kept, self._ready = _kernels_of((scheme.order, model.n, methods, noise)), dict[Any, Routine]()
 
     def step(self, frozen: bool = False) -> Routine:
         """From (y, u, ΔW, any coin flips, totals) to the next y, and the totals plus the running terms at both ends."""
@@ -103,7 +104,7 @@ class Routines:
 
     def terminal(self) -> Routine:
         """From (y, u) to the terminal outputs."""
-        size = self._traces.model.n + self._traces.model.m
+        size = self.traces.model.n + self.traces.model.m
         return self._routine(("terminal",), lambda sketch: sketch.term("terminal", sketch.inputs(size)).flat)
 
     def pull(self, *terms: str) -> Routine:
@@ -133,7 +134,7 @@ class Routines:
     def _routine(self, key: tuple[Any, ...], outputs: Callable[[_Sketch], Iterable[Value]]) -> Routine:
         if key not in self._ready:
             if key not in self._kept:
-                sketch = _Sketch(self._traces)
+                sketch = _Sketch(self.traces)
                 function = sketch.graph.function(outputs(sketch))
                 # What runs once in a pass would never repay its compiling.
                 self._kept[key] = Kernel(function, native="terminal" not in key), list(sketch.starts)
@@ -142,10 +143,10 @@ class Routines:
         return self._ready[key]
 
     def _table(self, layout: list[tuple[str, int]]) -> Array:
-        clock, parts = self._traces.clock, [np.array([[self._traces.clock.dt]])]
+        clock, parts = self.traces.clock, [np.array([[self.traces.clock.dt]])]
         for name, moment in layout:
-            tables = self._traces.by_name[name].tables
-            timed = self._traces.model.methods[name].reads_time
+            tables = self.traces.by_name[name].tables
+            timed = self.traces.model.methods[name].reads_time
             parts.append(np.vstack([tables[moment], tables[STOP][-1:]]) if timed else tables[moment])
         rows = max(map(len, parts))
         table = np.hstack([part if len(part) == rows else part.repeat(rows, axis=0) for part in parts])

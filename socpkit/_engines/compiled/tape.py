@@ -24,18 +24,18 @@ _PLAIN = (bool, int, str, type, np.integer, np.bool_, np.dtype, range, type(None
 
 
 class Tape:
-    """`rows` is the number of paths that the method is shown."""
+    """`rows` is the number of paths that the method is shown, and `file` is where it is written."""
 
-    def __init__(self, rows: int) -> None:
-        self.rows, self.open, self.results = rows, True, 0
+    def __init__(self, rows: int, file: str | None) -> None:
+        self.rows, self.file, self.open, self.results = rows, file, True, 0
         self.steps: list[tuple[Any, ...]] = []
-        self.lines: list[Line] = []
+        self.lines: list[Line | None] = []
         self.numbers: list[float] = []
         self.refusal: Refusal | None = None
 
     def refuse(self, reason: str) -> Refusal:
         """It is remembered, since the method may catch the exception and carry on another way."""
-        self.refusal = self.refusal or Refusal(reason, running_line())
+        self.refusal = self.refusal or Refusal(reason, running_line(self.file))
         return self.refusal
 
     def encoded(self, value: Any, number: bool = False, sparse: bool = False) -> tuple[Any, ...]:

@@ -22,8 +22,8 @@ _METHODS = (
 _BRANCHES = "branches on the values of the states or the controls. Use np.where, np.maximum or a mask in place of `if`."
 _LEAVES = (
     "turns the states or the controls into plain numbers, for an index, for compiled code, or to store them in an "
-    "array made elsewhere. Use np.interp for a table, np.zeros((len(y), ...)) for an array to fill, and NumPy's own "
-    "functions for the rest."
+    "array made elsewhere. Use np.interp for a table, np.zeros((len(y), ...)) for an array to fill, A @ y.T for "
+    "A.dot(y.T), and NumPy's own functions for the rest."
 )
 
 
@@ -182,7 +182,7 @@ def _mask_axis(key: Any, ndim: int) -> int:
     """The first axis that the one mask in a key acts on."""
     parts = key if type(key) is tuple else (key,)
     widths = [
-        part.ndim if getattr(part, "dtype", None) == bool else int(part is not None and part is not ...)
+        part.ndim if getattr(part, "dtype", None) == np.bool_ else int(part is not None and part is not ...)
         for part in parts
     ]
     widths = [ndim - sum(widths) if part is ... else width for part, width in zip(parts, widths, strict=True)]
@@ -252,11 +252,11 @@ def record(
         return result
     sparse, many = function is np.multiply, type(result) in (tuple, list)
     encoded = tuple([_encoded(tape, each, at in numbers, sparse) for at, each in enumerate(arguments)])
-    parts = result if many else () if result is None else (np.asarray(result),)
+    parts = list(result) if many else [] if result is None else [np.asarray(result)]
     if any(part.dtype.char not in "d?lq" for part in parts):
         raise tape.refuse(f"computes in {parts[0].dtype}. Use float64.")
     keywords = tuple([(name, _encoded(tape, each)) for name, each in options.items()])
     tape.steps.append((function, encoded, keywords, bool(parts) and parts[0].dtype.char == "?"))
-    tape.lines.append(running_line())
+    tape.lines.append(running_line(tape.file))
     traced = [Traced(tape, part, picked or _is_picked(arguments)) for part in parts]
     return type(result)(traced) if many else traced[0] if traced else None

@@ -50,9 +50,8 @@ class Traces:
     def of(cls, model: Model, clock: Clock, points: Array) -> "Traces":
         rows = next(count for count in itertools.count(_ROWS) if count not in (model.n, model.m, model.d, model.k))
         shown = points[:, np.arange(rows) % points.shape[1]]
-        return cls(model, clock, points, {name: Recording(each, shown) for name, each in model.methods.items()}, {}).on(
-            clock
-        )
+        recordings = {name: Recording(method, shown) for name, method in model.methods.items()}
+        return cls(model, clock, points, recordings, {}).on(clock)
 
     def on(self, clock: Clock) -> "Traces":
         by_name = {}
@@ -88,7 +87,7 @@ class Traces:
         """At points `(n + m, steps, rows)`."""
         for name, (function, tables) in self.by_name.items():
             method, rows = self.model.methods[name], x.shape[2]
-            if batch == 0 and moment == START and not method.reads_time:
+            if len(steps) > 1 and moment == START and not method.reads_time:
                 continue  # the other ends of the steps say as much
             if method.reads_time:
                 times, groups = _moments(self.model, self.clock)[moment], x.swapaxes(0, 1)
@@ -108,7 +107,8 @@ class Traces:
 
 
 def _moments(model: Model, clock: Clock) -> tuple[list[float], ...]:
-    starts, stops = model.within(clock.times[:-1], clock.dt)  # type: ignore[arg-type]
+    first, _ = model.within(0.0, clock.dt)
+    starts, stops = clock.times[:-1] + first, clock.times[:-1] + clock.dt - first
     return tuple(np.array([starts, stops, starts + clock.dt / 2]).tolist())
 
 
@@ -118,10 +118,12 @@ def _agrees(function: Function, table: Array, x: Array, theirs: Array) -> bool:
 
     ours = values(table, x)
     gap = np.where((ours == theirs) | (np.isnan(ours) & np.isnan(theirs)), 0, np.abs(ours - theirs))
-    allowed = _AGREED * np.abs(ours)
-    rng = generator(0, Stream.PROBE) if (unsure := ~((gap == 0) | (gap <= allowed) & (gap < np.inf))).any() else None
+    unsure = (gap != 0) & ~(gap < _AGREED * np.abs(ours))
+    if not unsure.any():
+        return True
     # Where large terms cancel, rounding is large too. Nudging the inputs shows by how much.
-    for _ in range(_NUDGES if rng else 0):
+    rng = generator(0, Stream.PROBE)
+    for _ in range(_NUDGES):
         nudged = values(*(part * (1 + _AGREED * rng.uniform(-1, 1, part.shape)) for part in (table, x)))
         unsure &= ~(gap <= np.abs(nudged - ours)) & (np.isfinite(nudged) == np.isfinite(ours))
     return not unsure.any()

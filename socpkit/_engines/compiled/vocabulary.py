@@ -97,7 +97,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 def _power(x: Any, power: Any) -> Any:
     """Only a power of integer type is part of the form, so that a sweep over floats compiles once."""
-    if type(power) is not Traced and isinstance(power, int | np.integer) and abs(power) <= _MOST_MULTIPLIED:
+    if isinstance(power, int | np.integer) and abs(int(power)) <= _MOST_MULTIPLIED:
         return record(expansion.whole_power, x, int(power))
     return np.float_power(x, power)
 
@@ -111,7 +111,7 @@ def _divide(x: Any, divisor: Any) -> Any:
 
 def _on_truths(logical: np.ufunc) -> Callable[..., Any]:
     def apply(*arguments: Any) -> Any:
-        if any(np.result_type(shadows(argument)) != bool for argument in arguments):
+        if any(np.result_type(shadows(argument)) != np.bool_ for argument in arguments):
             unknown(_tape(*arguments), "a bitwise operation on integers")
         return logical(*arguments)
 
@@ -231,10 +231,9 @@ def _polyval(p: Any, x: Any) -> Any:
 
 def _filled(value: float | None) -> Callable[..., Any]:
     def like(a: Any, *arguments: Any, shape: Any = None, **options: Any) -> Any:
-        fill = options.pop("fill_value", None) if value is None and not arguments else value
-        if fill is None:
-            fill, *arguments = arguments  # type: ignore[assignment]
-        dtype = (arguments[0] if arguments else options.pop("dtype", None)) or a.dtype
+        names = ("fill_value", "dtype") if value is None else ("dtype",)
+        options |= dict(zip(names, arguments, strict=False))
+        fill, dtype = options.get("fill_value", value), options.get("dtype") or a.dtype
         result = record(blank, _shape(a) if shape is None else shape, np.dtype(dtype), tape=a.tape, picked=a.picked)
         if value != 0:
             result[...] = fill if tape_of(fill) else np.asarray(fill, dtype)
@@ -257,6 +256,10 @@ def log_sum_exp(a: Any, axis: Any = None, b: Any = 1.0, keepdims: bool = False) 
 
 def _softmax(x: Any, axis: Any = None) -> Any:
     return (powers := _shifted(x, axis)[0]) / np.sum(powers, axis, keepdims=True)
+
+
+def _on_lists(function: Any) -> Callable[..., Any]:
+    return lambda a, *arguments, **options: function(_array(a), *arguments, **options)
 
 
 def _at_least(dimensions: int) -> Callable[..., Any]:
@@ -334,6 +337,7 @@ UNDISPATCHED: dict[Any, Callable[..., Any]] = {
         lambda a, dtype=None: (array := _array(a)).astype(dtype or array.dtype, False),
     ),
     np.full: lambda shape, fill_value, dtype=None: np.full_like(fill_value, fill_value, dtype, shape=shape),
+    **{each: _on_lists(each) for each in (np.sum, np.prod, np.mean, np.max, np.min, np.transpose, np.diag)},
     special.logsumexp: log_sum_exp,
     special.softmax: _softmax,
     special.log_softmax: lambda x, axis=None: x - log_sum_exp(x, axis, keepdims=True),

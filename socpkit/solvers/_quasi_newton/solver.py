@@ -4,7 +4,6 @@ import contextlib
 from typing import Any
 
 import attrs
-import numpy as np
 
 from socpkit._core.arguments import is_count, is_positive
 from socpkit._core.errors import SolveError

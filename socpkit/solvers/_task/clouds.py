@@ -35,11 +35,13 @@ class Clouds:
         cloud = _longer_tails(y + width * draws)
         if signed.any():
             shares = np.minimum(width / np.abs(self._means[index, :, None]), 0.25)[signed]
-            cloud[signed] = np.copysign(np.exp(_longer_tails(np.log(np.abs(y[signed])) + shares * draws[signed])), y[signed])
+            cloud[signed] = np.copysign(
+                np.exp(_longer_tails(np.log(np.abs(y[signed])) + shares * draws[signed])), y[signed]
+            )
         x, t = model.point(cloud.T, self._paths.controls[index, :1]), self._sample.readings[index]
         sigma = model.diffusion(t, x)
         defined = model.defined(t, x) & np.isfinite(sigma.reshape(-1, sigma.shape[-1]).sum(axis=0))
-        return np.where(defined, cloud, y).T, self._paths.increments[index].T.take(self._rows, axis=1).T
+        return np.where(defined, cloud, y).T, self._paths.increments[index].T.take(self._rows, axis=1, mode="wrap").T
 
 
 def _longer_tails(cloud: Array) -> Array:

@@ -51,7 +51,9 @@ def minimise(
     def newton(rows: Array, here: Array, slope: Array) -> Array:
         assert hessian is not None
         free = ~(((here <= lower) & (slope > 0)) | ((here >= upper) & (slope < 0)))
-        return _newton_step(_take(hessian, rows), slope / stretch.take(rows), free, np.maximum(np.abs(here), least_radius))
+        return _newton_step(
+            _take(hessian, rows), slope / stretch.take(rows), free, np.maximum(np.abs(here), least_radius)
+        )
 
     here, found = u.take(rows, axis=1), slopes.take(rows, axis=1)  # at the rows that are still going
     step = newton(rows, here, found[-m:])
