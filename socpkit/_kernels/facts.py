@@ -46,7 +46,7 @@ def _sign(name: str, signs: list[int], alike: bool) -> int:
 
 def reads(function: Function, table: Array) -> list[int | None]:
     """For each output, a bit for each input that it depends on; or `None` if it is zero."""
-    used, found = table.any(axis=0).tolist(), list[int | None]()
+    used, found = (table != 0).sum(axis=0).tolist(), list[int | None]()
     for node in function.nodes:
         name, own = node[0], [found[operand] for operand in operands(node)]
         if name == "input":

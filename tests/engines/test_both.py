@@ -18,26 +18,7 @@ NEAR_ZERO = "negative exp expm1 log1p tanh expit sin cos tan sinh cosh arcsin ar
 # Each takes two arrays between -1 and 1, and stays inside its domain.
 SMOOTH = {
     **{name: getattr(np, name) for name in ("add", "subtract", "multiply")},
-    **{
-        name: lambda a, b, name=name: PRIMITIVES[name].compute(0.4 * (a + b))
-        for name in [
-            "negative",
-            "exp",
-            "expm1",
-            "log1p",
-            "tanh",
-            "expit",
-            "sin",
-            "cos",
-            "tan",
-            "sinh",
-            "cosh",
-            "arcsin",
-            "arccos",
-            "arctan",
-        ]
-        + ["arcsinh", "arctanh", "erf", "erfc"]
-    },
+    **{name: lambda a, b, name=name: PRIMITIVES[name].compute(0.4 * (a + b)) for name in NEAR_ZERO.split()},
     **{
         name: lambda a, b, name=name: PRIMITIVES[name].compute(2.5 + a * b)
         for name in ("sqrt", "cbrt", "log", "arccosh", "gamma", "gammaln")
