@@ -9,7 +9,7 @@ import joblib
 
 from socpkit._core.memory import total_memory
 
-_LIBRARIES = ("socpkit", "numpy", "scipy", "scikit-learn", "joblib", "casadi", "jax", "pystopt")
+_LIBRARIES = ("socpkit", "numpy", "scipy", "llvmlite", "scikit-learn", "joblib", "casadi", "jax", "pystopt")
 
 
 def describe() -> str:

@@ -2,8 +2,8 @@
 with SLSQP. All take the same time step on the same noise, and start from a control of zero.
 
 The first solve includes building and compiling, but not imports. Peak memory is the whole process's, after that
-solve. The pests have 20 states, 4 controls and a binding constraint. Their errors are measured against JAX's solution
-on five times the steps and on other noise.
+solve. The pests have 20 states and 4 controls; the reactors have 12 and 3, exponentials and a mixing matrix. Each has
+a binding constraint. Their errors are measured against JAX's solution on five times the steps and on other noise.
 """
 
 from collections.abc import Iterator

@@ -9,6 +9,7 @@ import socpkit
 from benchmarks._errors import control_error, cost_error, multiplier_error
 from benchmarks._markdown import Target, at_least, at_most, table, targets
 from benchmarks._measure import in_fresh_process
+from benchmarks._mixing import Reactors
 from benchmarks._pests import Pests
 from benchmarks.peers._cases import restated
 from benchmarks.peers._trial import Trial, trial
@@ -17,11 +18,13 @@ from socpkit.problems import WangLiu1, WangLiu3
 _FINER = 5  # odd, so that the midpoints of the steps are midpoints of the finer steps too
 _PATIENCE = 0.3
 _SAME_CONTROL = 1e-4
+_PROBLEMS = {"example 3": WangLiu3(), "example 1": WangLiu1(), "pests": Pests(), "reactors": Reactors()}
+_LEADS = {"example 3": (3, 0.5), "example 1": (1, 0.5), "pests": (3, 2), "reactors": (3, 2)}  # first, and repeated
 
 
 def compare(steps: int, paths: int, rounds: int) -> Iterator[str]:
     rows, goals = [], []
-    for name, problem in {"example 3": WangLiu3(), "example 1": WangLiu1(), "pests": Pests()}.items():
+    for name, problem in _PROBLEMS.items():
         exact = problem.exact_solution() or _finer_solution(problem, _FINER * steps, paths)
         results = _contest(problem, steps, paths, rounds)
         for contender, (*figures, answer) in results.items():
@@ -31,7 +34,7 @@ def compare(steps: int, paths: int, rounds: int) -> Iterator[str]:
                 cost_error(answer.cost, exact),
             )
             rows.append((name, contender, *figures, answer.iterations, *errors))
-        goals += _goals(name, results.pop("socpkit"), list(results.values()), headline=isinstance(problem, WangLiu3))
+        goals += _goals(name, results.pop("socpkit"), results)
     yield f"{steps} steps and {paths:,} paths; medians of {rounds} fresh processes."
     costs = "first (s)", "repeat (s)", "peak memory (MiB)", "iterations"
     yield table(("problem", "contender", *costs, "control error", "multiplier error", "cost error"), rows)
@@ -64,10 +67,9 @@ def _finer_solution(problem: socpkit.Problem, steps: int, paths: int) -> socpkit
     )
 
 
-def _goals(name: str, ours: Trial, peers: list[Trial], headline: bool) -> Iterator[Target]:
-    gap = max(float(np.abs(peer.answer.control - ours.answer.control).max()) for peer in peers)
+def _goals(name: str, ours: Trial, peers: dict[str, Trial]) -> Iterator[Target]:
+    gap = max(float(np.abs(peer.answer.control - ours.answer.control).max()) for peer in peers.values())
     yield at_most(f"{name}: largest gap between a peer's control and ours", gap, _SAME_CONTROL)
-    first, repeat = min(peer.first for peer in peers), min(peer.repeat for peer in peers)
-    yield at_least(f"{name}: the fastest peer's first solve / ours", first / ours.first, 3 if headline else 1)
-    if headline:
-        yield at_most(f"{name}: our first solve / the fastest peer's repeat", ours.first / repeat, 5)
+    first = min(peer.first for peer in peers.values())
+    yield at_least(f"{name}: the fastest peer's first solve / ours", first / ours.first, _LEADS[name][0])
+    yield at_least(f"{name}: JAX's repeat / ours", peers["JAX"].repeat / ours.repeat, _LEADS[name][1])
