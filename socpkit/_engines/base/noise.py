@@ -1,17 +1,20 @@
 """Brownian increments, made block by block from a seed so that any worker can make any block."""
 
 import functools
+import math
 from collections import deque
 from typing import Any
 
 import attrs
 import numpy as np
-from scipy import linalg, special
+from scipy import special
+from scipy.linalg import blas, lapack
 
 from socpkit._core.arguments import choice
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
+from socpkit._kernels.normals import normals
 
 KINDS = ("matched", "antithetic", "plain", "sobol")
 
@@ -21,7 +24,7 @@ _LARGEST_BLOCK = 8192
 _SMALLEST_BLOCK = 128
 _BLOCK_FLOATS = 2**21
 _INDEPENDENT_BLOCKS = 32
-_KEPT_BLOCKS = 3  # a solve draws for all its paths, for a rehearsal and for the verdict
+_KEPT_BLOCKS = 4  # a solve draws for all its paths, for a rehearsal, and twice for the verdict
 _ODD_VARIANCE = 1.5  # times the step, or that far below: more than rounding, clipping or resampled data explain
 _NO_CHANCE = 1e-6
 
@@ -121,9 +124,7 @@ def question_variance(increments: Array, dt: float) -> None:
 
 
 def _drawn(kind: str, key: tuple[int, Stream, int], shape: tuple[int, int, int], dt: float) -> Array:
-    increments = _DRAW[kind](generator(*key), *shape)
-    increments *= np.sqrt(dt)
-    return increments
+    return _DRAW[kind](generator(*key), *shape, np.sqrt(dt))
 
 
 @functools.lru_cache(maxsize=_KEPT_BLOCKS)
@@ -134,63 +135,64 @@ def _kept(*recipe: Any) -> Array:
     return increments
 
 
-def _mirrored(half: Array, odd: Array) -> Array:
+def _mirrored(half: Array, odd: Array, size: float) -> Array:
     pairs = half.shape[2]
     whole = np.empty((*half.shape[:2], 2 * pairs + odd.shape[2]))
-    whole[..., :pairs], whole[..., 2 * pairs :] = half, odd
-    np.negative(half, out=whole[..., pairs : 2 * pairs])
+    np.multiply(half, size, out=whole[..., :pairs])
+    np.multiply(half, -size, out=whole[..., pairs : 2 * pairs])
+    whole[..., 2 * pairs :] = size * odd
     return whole
 
 
-def _plain(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:
-    return rng.standard_normal((steps, dim, paths))
+def _plain(rng: np.random.Generator, steps: int, dim: int, paths: int, size: float) -> Array:
+    return size * normals(rng, (steps, dim, paths))
 
 
-def _antithetic(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:
-    return _mirrored(_plain(rng, steps, dim, paths // 2), _plain(rng, steps, dim, paths % 2))
+def _antithetic(rng: np.random.Generator, steps: int, dim: int, paths: int, size: float) -> Array:
+    return _mirrored(normals(rng, (steps, dim, paths // 2)), normals(rng, (steps, dim, paths % 2)), size)
 
 
-def _matched(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:
+def _matched(rng: np.random.Generator, steps: int, dim: int, paths: int, size: float) -> Array:
     """Antithetic, with an exact sample covariance: in full if the paths allow, else among like time scales."""
     pairs = paths // 2
     if pairs < 2:
-        return _antithetic(rng, steps, dim, paths)
-    half = rng.standard_normal((steps * dim, pairs))
+        return _antithetic(rng, steps, dim, paths, size)
+    half = normals(rng, (steps * dim, pairs))
     together = min(_MOST_MATCHED, 3 * pairs // 4)
     for start in range(0, len(half), together):
         rows = half[start : start + together]
-        factor = np.linalg.cholesky(rows @ rows.T * (2 / paths))
-        rows[:] = linalg.solve_triangular(factor, np.eye(len(rows)), lower=True, check_finite=False) @ rows
+        factor, _ = lapack.dpotrf(blas.dsyrk(2 / paths, rows.T, trans=1), overwrite_a=True)
+        rows.T[:] = blas.dtrmm(1, lapack.dtrtri(factor, overwrite_c=True)[0], rows.T, side=1, overwrite_b=True)
     half = half.reshape(steps, dim, pairs)
     if steps * dim > together:
         half = _bridge(half)
     # An odd path out has no partner, so only zeros keep the mean exact.
-    return _mirrored(half, np.zeros((steps, dim, paths % 2)))
+    return _mirrored(half, np.zeros((steps, dim, paths % 2)), size)
 
 
-def _sobol(rng: np.random.Generator, steps: int, dim: int, paths: int) -> Array:
+def _sobol(rng: np.random.Generator, steps: int, dim: int, paths: int, size: float) -> Array:
     from scipy.stats import qmc  # slow to import, and few runs need it
 
     leading = min(steps * dim, _MOST_SOBOL)
     points = qmc.Sobol(leading, bits=30, rng=rng).random_base2((paths - 1).bit_length())[:paths]
-    normals = special.ndtri(points.T + 2.0**-31)  # the shift keeps points off zero
-    rest = rng.standard_normal((steps * dim - leading, paths))
-    return _bridge(np.concatenate([normals, rest]).reshape(steps, dim, paths))
+    even = special.ndtri(points.T + 2.0**-31)  # the shift keeps points off zero
+    rest = normals(rng, (steps * dim - leading, paths))
+    return size * _bridge(np.concatenate([even, rest]).reshape(steps, dim, paths))
 
 
-def _bridge(normals: Array) -> Array:
+def _bridge(scales: Array) -> Array:
     """Unit-variance increments from normals that are ordered from the coarsest time scale to the finest."""
-    steps = len(normals)
-    walk = np.zeros((steps + 1, *normals.shape[1:]))
-    walk[steps] = np.sqrt(steps) * normals[0]
-    gaps = deque([(0, steps)])
-    for normal in normals[1:]:
+    steps, sums = len(scales), np.empty(scales.shape)  # the increment over each gap is kept at its left end
+    sums[0], gaps = math.sqrt(steps) * scales[0], deque([(0, steps)])
+    for normal in scales[1:]:
         left, right = gaps.popleft()
         middle = (left + right) // 2
         share = (middle - left) / (right - left)
-        walk[middle] = (1 - share) * walk[left] + share * walk[right] + np.sqrt(share * (right - middle)) * normal
+        first = share * sums[left] + math.sqrt(share * (right - middle)) * normal
+        np.subtract(sums[left], first, out=sums[middle])
+        sums[left] = first
         gaps.extend(gap for gap in ((left, middle), (middle, right)) if gap[1] - gap[0] > 1)
-    return np.diff(walk, axis=0)
+    return sums
 
 
 _DRAW = {"plain": _plain, "antithetic": _antithetic, "matched": _matched, "sobol": _sobol}
