@@ -10,6 +10,7 @@ from typing import Any
 _LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # its product with any exponent is exact
 _LOG_2_LOW = 1.9082149292705877e-10  # what that leaves of log 2
 _BIAS = 1023
+_WHOLE = 1.5 * 2.0**52
 _SHIFT = 54  # binary places that bring the least and the greatest floats well within the normal range
 
 
@@ -26,21 +27,24 @@ def _polynomial(x: Any, coefficients: Sequence[float]) -> Any:
 
 
 def _two_to(whole: Any) -> Any:
-    return (whole + (2.0**52 + _BIAS)).then("low_bits_as_exponent")
+    return (whole + (_WHOLE + _BIAS)).then("low_bits_as_exponent")
 
 
 def _reduced(x: Any, least: float) -> tuple[Any, Any, Any]:
     """exp(x) = (1 + rest) · first · second. Two powers of two reach results that one cannot."""
-    x = (x < least).where(least, (x > 710).where(710, x))
-    whole = (x * (1 / math.log(2))).then("rint")
-    r, half = x - whole * _LOG_2_HIGH - whole * _LOG_2_LOW, (whole * 0.5).then("rint")
+    x = (x < least).where(least, x)
+    x = (x > 710).where(710, x)
+    # A sum this large holds a whole number in its lowest bits.
+    whole = x.then("multiply_add", 1 / math.log(2), _WHOLE) - _WHOLE
+    half = x.then("multiply_add", 0.5 / math.log(2), _WHOLE + _BIAS)
+    r = whole.then("multiply_add", -_LOG_2_LOW, whole.then("multiply_add", -_LOG_2_HIGH, x))
     rest = (r * r).then("multiply_add", _polynomial(r, [1 / math.factorial(order) for order in range(2, 14)]), r)
-    return rest, _two_to(half), _two_to(whole - half)
+    return rest, half.then("low_bits_as_exponent"), _two_to(whole - (half - (_WHOLE + _BIAS)))
 
 
 def exp(x: Any) -> Any:
     rest, first, second = _reduced(x, -746)
-    return (1 + rest) * first * second
+    return rest.then("multiply_add", first, first) * second
 
 
 def expm1(x: Any) -> Any:

@@ -6,17 +6,18 @@ Pointers are written with their types, which old versions of LLVM need and new o
 import functools
 import re
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 from socpkit._kernels.graph import Function, Graph, operands
 from socpkit._kernels.primitives import PRIMITIVES
+from socpkit._kernels.stages import Stage
 
 C_FUNCTIONS = tuple(each.code for each in PRIMITIVES.values() if isinstance(each.code, str) and " " not in each.code)
 
 _ELEMENTS = {"V": "double", "I": "i64", "J": "i32", "B": "i1"}
 _INTRINSICS = {"sqrt": 1, "fabs": 1, "floor": 1, "rint": 1, "fmuladd": 3}
-_KERNEL = """define void @kernel(V* noalias %tile, i64 %rows, double* noalias %table, i64 %size) nounwind {{
-start:
+_ARGUMENTS = "(V* noalias %tile, i64 %rows, double* noalias %table, i64 %size)"
+_LOOP = """start:
 {0}
 br label %loop
 loop:
@@ -29,9 +30,7 @@ last:
 %done = mul i64 %next, {2}
 %more = icmp slt i64 %done, %rows
 br i1 %more, label %loop, label %end
-end:
-ret void
-}}"""
+end:"""
 
 
 @functools.cache
@@ -48,12 +47,29 @@ def _templates(code: str, lanes: int) -> list[str]:
     return re.sub(r"%(t\d)", r"%v{\1}", typed(code, lanes)).split("\n")
 
 
-def module(function: Function, tile: int, lanes: int) -> str:
-    """The inputs, and after them the outputs, each fill `tile` floats of the memory that the kernel is given.
+def module(function: Function, stages: Sequence[Stage], tile: int, lanes: int) -> str:
+    """Each entry fills `tile` floats of the memory that the kernel is given."""
+    parts, waiting, arguments = list[str](), list[str](), typed(_ARGUMENTS, lanes)
+    for position, stage in enumerate(stages):
+        text, calls = _loop(function, stage, tile, lanes, _dear_and_shared(function) if len(stages) == 1 else [])
+        name, following = (f"stage{at}" if at else "kernel" for at in (position, position + 1))
+        onward = f"call void @{following}{arguments}" * (position + 1 < len(stages))
+        parts.append(f"define void @{name}{arguments} nounwind {{\n{text}\n{onward}\nret void\n}}")
+        waiting += sorted(calls - {*waiting})
+    for name in waiting:
+        text, calls = _helper(name, lanes)
+        parts.append(text)
+        waiting += sorted(calls - {*waiting})
+    parts += (typed(f"declare V @llvm.{name}.vNf64({', '.join('V' * n)})", lanes) for name, n in _INTRINSICS.items())
+    return "\n".join(parts)
+
+
+def _loop(function: Function, stage: Stage, tile: int, lanes: int, before: list[int]) -> tuple[str, set[str]]:
+    """Its text, and the primitives that it calls. Some nodes are worked out `before` it starts.
 
     An output that is `seldom` its first branch gets its second, unless some lane needs the first worked out.
     """
-    body = _Body(function, lanes, lambda entry: body.add("load V, V* {0}, align 32", slot(entry)))
+    body = _Body(function, lanes, lambda entry: body.add("load V, V* {0}, align 32", slot(entry)), stage.reads)
 
     def slot(entry: int) -> str:
         return body.add("getelementptr V, V* %row, i64 {0}", entry * tile // lanes)
@@ -61,24 +77,17 @@ def module(function: Function, tile: int, lanes: int) -> str:
     def store(entry: int, node: int) -> None:
         body.lines.append(typed("store V {0}, V* {1}, align 32", lanes).format(body.number(node), slot(entry)))
 
-    for index in _dear_and_shared(function):
+    for index in before:
         body.number(index)
-    shared, hoisted = "\n".join(body.lines), len(body.lines)
-    outputs = dict(enumerate(function.outputs, function.inputs))
-    rare = {entry: function.nodes[output] for entry, output in outputs.items() if function.nodes[output][0] == "seldom"}
-    for entry, output in outputs.items():
+    shared, hoisted, nodes = "\n".join(body.lines), len(body.lines), function.nodes
+    rare = {entry: nodes[output] for entry, output in stage.writes.items() if nodes[output][0] == "seldom"}
+    for entry, output in stage.writes.items():
         store(entry, rare[entry][3] if entry in rare else output)
     if rare:
         body.leave_unless({node[1] for node in rare.values()})
     for entry in rare:
-        store(entry, outputs[entry])
-    parts, waiting = [], sorted(body.calls)
-    for name in waiting:
-        text, calls = _helper(name, lanes)
-        parts.append(text)
-        waiting += sorted(calls - {*waiting})
-    parts += (typed(f"declare V @llvm.{name}.vNf64({', '.join('V' * n)})", lanes) for name, n in _INTRINSICS.items())
-    return "\n".join([*parts, typed(_KERNEL, lanes).format(shared, "\n".join(body.lines[hoisted:]), lanes)])
+        store(entry, stage.writes[entry])
+    return typed(_LOOP, lanes).format(shared, "\n".join(body.lines[hoisted:]), lanes), body.calls
 
 
 def _dear_and_shared(function: Function) -> list[int]:
@@ -96,10 +105,10 @@ def _helper(name: str, lanes: int) -> tuple[str, set[str]]:
     primitive, graph = PRIMITIVES[name], Graph()
     count = getattr(primitive.compute, "nin", 1)
     if callable(primitive.code):
-        body = _Body(graph.function([primitive.code(*graph.inputs(count))]), lanes, "%x{}".format)
+        body = _Body(graph.function([primitive.code(*graph.inputs(count))]), lanes, "%x{}".format, {})
         result, declared = body.number(body.function.outputs[0]), ""
     else:
-        body, result = _Body(graph.function([]), lanes, str), "undef"
+        body, result = _Body(graph.function([]), lanes, str, {}), "undef"
         declared = f"declare double @{primitive.code}({', '.join(['double'] * count)})"
         for lane in range(lanes):
             scalars = (f"double {body.add('extractelement V %x{0}, i32 {1}', at, lane)}" for at in range(count))
@@ -110,19 +119,20 @@ def _helper(name: str, lanes: int) -> tuple[str, set[str]]:
 
 
 class _Body:
-    """Writes each node when it is first asked for."""
+    """Writes each node when it is first asked for. The inputs, and the nodes that are `held`, it reads by entry."""
 
-    def __init__(self, function: Function, lanes: int, read: Callable[[int], str]) -> None:
-        self.function, self._lanes, self._read = function, lanes, read
+    def __init__(self, function: Function, lanes: int, read: Callable[[int], str], held: Mapping[int, int]) -> None:
+        self.function, self._lanes, self._read, self._held = function, lanes, read, held
         self.lines: list[str] = []
         self.calls: set[str] = set()
         self._names: dict[int, str] = {}
         self._truths: set[int] = set()
         self._places: dict[int, list[str]] = {}
-        self._reach: dict[int, int] = {}
-        for node in function.nodes:
-            if node[0] == "lookup":
-                self._reach[node[1]] = max(node[2], self._reach.get(node[1], 0))
+
+    @functools.cached_property
+    def _reach(self) -> dict[int, int]:
+        """How far beyond each place the look-ups go."""
+        return dict(sorted(node[1:] for node in self.function.nodes if node[0] == "lookup"))
 
     def add(self, code: str, *arguments: object) -> str:
         """Write instructions, and give the name of the last one's result."""
@@ -135,7 +145,10 @@ class _Body:
     def number(self, index: int) -> str:
         waiting, nodes = [index], self.function.nodes
         while index not in self._names:
-            if missing := [operand for operand in operands(nodes[waiting[-1]]) if operand not in self._names]:
+            if waiting[-1] in self._held:
+                self._names[waiting[-1]] = self._read(self._held[waiting[-1]])
+                waiting.pop()
+            elif missing := [operand for operand in operands(nodes[waiting[-1]]) if operand not in self._names]:
                 waiting.append(missing[0])
             else:
                 ready = waiting.pop()

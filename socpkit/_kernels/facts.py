@@ -28,7 +28,7 @@ def shape(function: Function, table: Array) -> Shape:
             number = least[node[1]] if name == "number" else float.fromhex(node[1])
             signs.append((number >= 0) + (number > 0))
             continue
-        signs.append(_sign(name, [signs[operand] for operand in own], len({*own}) == 1))
+        signs.append(_sign(name, [signs[operand] for operand in own], len({*own[:2]}) == 1))
         if varies[-1] and name in PRIMITIVES:
             crux = own[_SMOOTH_IF_POSITIVE[name]] if name in _SMOOTH_IF_POSITIVE else None
             smooth = crux is not None and (signs[crux] == _POSITIVE or not varies[crux])
@@ -37,6 +37,8 @@ def shape(function: Function, table: Array) -> Shape:
 
 
 def _sign(name: str, signs: list[int], alike: bool) -> int:
+    if name == "multiply_add":
+        return _sign("add", [_sign("multiply", signs[:2], alike), signs[2]], False)
     if name == "add":
         return max(signs) if min(signs) else _ANY
     if name in ("multiply", "divide", "sqrt"):
@@ -53,6 +55,8 @@ def reads(function: Function, table: Array) -> list[int | None]:
             found.append(1 << node[1])
         elif name in ("number", "literal"):
             found.append(0 if (used[node[1]] if name == "number" else float.fromhex(node[1])) else None)
+        elif name == "multiply_add" and None in own[:2]:
+            found.append(own[2])
         elif name in _ZERO_IF and _ZERO_IF[name]([part is None for part in own]):
             found.append(None)
         else:

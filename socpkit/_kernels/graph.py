@@ -20,6 +20,7 @@ from socpkit._kernels.primitives import PRIMITIVES
 Node: TypeAlias = tuple[Any, ...]
 
 ZERO, ONE, MINUS_ONE = range(3)  # the first nodes of every graph
+_RUN = 8  # terms that are added one after another
 
 
 def operands(node: Node) -> Node:
@@ -59,6 +60,10 @@ class Graph:
                 return second if name == "add" else ZERO
             if name == "multiply" and first <= MINUS_ONE:
                 return second if first == ONE else self.apply("negative", second)
+            if name == "add" and self.nodes[second][0] == "negative":
+                return self.apply("subtract", first, self.nodes[second][1])
+        elif name == "multiply_add" and min(of) <= MINUS_ONE and (min(of[:2]) <= MINUS_ONE or of[2] == ZERO):
+            return self.apply("add", self.apply("multiply", *of[:2]), of[2])
         elif name == "subtract" and ZERO in of:
             return of[0] if of[1] == ZERO else self.apply("negative", of[1])
         elif name == "negative" and of[0] <= MINUS_ONE:
@@ -66,6 +71,16 @@ class Graph:
         elif name == "where" and (of[0] <= MINUS_ONE or of[1] == of[2]):
             return of[2] if of[0] == ZERO else of[1]
         return self.add((name, *of))
+
+    def inner(self, pairs: Sequence[tuple[int, int]]) -> int:
+        """The node for a sum of products, each rounded with its sum. Short runs need not wait for one another."""
+        total = ZERO
+        for start in range(0, len(pairs), _RUN):
+            run = ZERO
+            for pair in pairs[start : start + _RUN]:
+                run = self.apply("multiply_add", *pair, run)
+            total = self.apply("add", total, run)
+        return total
 
     def function(self, outputs: Iterable["Value | float"]) -> "Function":
         """Only what the outputs need, with each node close before its first use, so that few wait in registers."""

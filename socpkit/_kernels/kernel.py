@@ -1,5 +1,6 @@
 """A function, run over many rows: as machine code, or node by node in NumPy."""
 
+import functools
 import math
 import struct
 import threading
@@ -11,6 +12,7 @@ from socpkit._core.types import Array
 from socpkit._kernels import emit, machine
 from socpkit._kernels.graph import Function
 from socpkit._kernels.primitives import PRIMITIVES
+from socpkit._kernels.stages import Stage, stages
 
 _WORTH_OPTIMISING = 10**6  # rows, by which time quick code has lost about as long as optimising takes
 _SLOW_TO_OPTIMISE = 10_000  # nodes, at which that takes twice as long for each
@@ -104,7 +106,7 @@ class Kernel:
         self._rows_left -= rows * (steps or 1)
         optimised, table = self._rows_left < 0, table if table.strides[-1] == 8 else np.ascontiguousarray(table)
         code = self._codes.get(optimised) or self._compiled(optimised)
-        header = code.address, _TILE.address(self._tile * sum(sizes)), self._tile, rows, steps or 1
+        header = code.address, _TILE.address(self._tile * self._plan[1]), self._tile, rows, steps or 1
         numbers = id(table) + machine.DATA_POINTER, table.strides[0] if table.ndim > 1 else 0, table.shape[-1]
         call = struct.pack(f"{10 + len(fields)}q", *header, *numbers, len(inputs), len(entries), *fields)
         machine.driver(optimised)(call)
@@ -115,12 +117,17 @@ class Kernel:
         self(table, inputs, (result,))
         return result
 
+    @functools.cached_property
+    def _plan(self) -> tuple[list[Stage], int]:
+        """The stages, and the entries of their tile."""
+        found = stages(self.function)
+        return found, 1 + max(entry for stage in found for entry in stage.writes)
+
     def _compiled(self, optimised: bool) -> machine.Code:
         with self._lock:
             if optimised not in self._codes:
-                self._codes[optimised] = machine.compiled(
-                    emit.module(self.function, self._tile, machine.lanes()), optimised
-                )
+                text = emit.module(self.function, self._plan[0], self._tile, machine.lanes())
+                self._codes[optimised] = machine.compiled(text, optimised)
         return self._codes[optimised]
 
 

@@ -70,6 +70,9 @@ PRIMITIVES: dict[str, Primitive] = {
     "add": Primitive(np.add, "fadd V {0}, {1}", _POLYNOMIAL, lambda z, a, b: (1, 1)),
     "subtract": Primitive(np.subtract, "fsub V {0}, {1}", _POLYNOMIAL, lambda z, a, b: (1, -1)),
     "multiply": Primitive(np.multiply, "fmul V {0}, {1}", _POLYNOMIAL, lambda z, a, b: (b, a)),
+    "multiply_add": Primitive(
+        lambda a, b, c: a * b + c, _intrinsic("fmuladd", 3), _POLYNOMIAL, lambda z, a, b, c: (b, a, 1)
+    ),
     "negative": Primitive(np.negative, "fneg V {0}", _POLYNOMIAL, lambda z, x: (-1,)),
     "divide": Primitive(np.divide, "fdiv V {0}, {1}", _BROKEN, lambda z, a, b: (1 / b, -z * (1 / b))),
     "sqrt": Primitive(np.sqrt, _intrinsic("sqrt"), _KINKED, lambda z, x: (z.equals(0).where(0, 0.5 / z),)),
@@ -116,7 +119,6 @@ PRIMITIVES: dict[str, Primitive] = {
     "logical_not": _test(np.logical_not, "xor B {0}, all(i1 1)", 1),
     # These serve our own formulas, and are never differentiated.
     "seldom": Primitive(np.where, "select B {0}, V {1}, V {2}", _BROKEN, conditions=1),  # see `emit.module`
-    "multiply_add": Primitive(lambda a, b, c: a * b + c, _intrinsic("fmuladd", 3), _POLYNOMIAL),
     "low_bits_as_exponent": Primitive(
         lambda x: (np.asarray(x).view(np.int64) << 52).view(float),
         "bitcast V {0} to I\nshl I %t0, all(i64 52)\nbitcast I %t1 to V",

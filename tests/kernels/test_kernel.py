@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from socpkit._kernels.formula import Formula
-from socpkit._kernels.graph import Graph
+from socpkit._kernels.graph import Graph, Value
 from socpkit._kernels.kernel import Kernel
+from socpkit._kernels.stages import stages
 
 each_way = pytest.mark.parametrize("native", [True, False], ids=["compiled", "interpreted"])
 
@@ -75,3 +76,18 @@ def test_a_branch_that_is_seldom_taken_is_taken_in_just_the_rows_that_ask():
     y = np.random.default_rng(0).normal(size=(1001, 1))
     expected = np.hstack([np.where(y > 1.5, np.exp(y), -y), y + 1])
     assert Formula(write, 1, None, np.array([1.5]))(y) == pytest.approx(expected, rel=1e-15)
+
+
+def test_a_long_function_runs_in_stages_and_gives_what_numpy_does():
+    def mixed(values, where, rng):
+        """Each value reads three earlier ones, near or far. Truths and outputs fall in every stage."""
+        for _ in range(2000):
+            a, b, c = (values[-1 - back % len(values)] for back in rng.zipf(1.3, 3))
+            values.append(where(a < b, a * 0.25, c) + values[-1] * 0.5)
+        return values[::97]
+
+    graph, x = Graph(), np.random.default_rng(0).normal(size=(5, 203))
+    function = graph.function(mixed(graph.inputs(5), Value.where, np.random.default_rng(1)))
+    assert len(stages(function)) > 1
+    expected = mixed(list(x), np.where, np.random.default_rng(1))
+    np.testing.assert_array_equal(Kernel(function).map(np.zeros(1), x), expected)

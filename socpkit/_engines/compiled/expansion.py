@@ -29,6 +29,10 @@ def reduced(array: Array, ufunc: str, axis: Any, keepdims: bool) -> Array:
     return getattr(np, ufunc).reduce(array, axis, keepdims=keepdims)
 
 
+def contracted(left: Array, right: Array, axis: Any) -> Array:
+    return np.add.reduce(left * right, axis)
+
+
 def whole_power(array: Array, power: int) -> Array:
     return array**power
 
@@ -75,6 +79,9 @@ class _Replay:
             result = self._each(lambda x: x ** arguments[1], arguments[0])
         elif function is reduced:
             result = self._reduced(*arguments)
+        elif function is contracted:
+            left, right = (_terms(each, arguments[2])[0] for each in np.broadcast_arrays(*arguments[:2]))
+            result = self._each(_sum_of_products, *left, *right) if len(left) else np.zeros(left.shape[1:], np.int64)
         elif function is blank:
             result = np.zeros(arguments[0], dtype=np.int64)
         elif function is converted:
@@ -122,10 +129,21 @@ class _Replay:
         return x if x.index <= 1 or (name in PRIMITIVES and PRIMITIVES[name].truth) else x.then("not_equal", 0)
 
     def _reduced(self, codes: Array, name: str, axis: Any, keepdims: bool) -> Array:
-        axes = normalize_axis_tuple(range(codes.ndim) if axis is None else axis, codes.ndim)
-        rest, rule = np.moveaxis(codes, axes, range(len(axes))), elementwise.RULES[getattr(np, name)]
-        parts = rest.reshape(math.prod(rest.shape[: len(axes)]), *rest.shape[len(axes) :])
+        (parts, axes), rule = _terms(codes, axis), elementwise.RULES[getattr(np, name)]
         if not len(parts):
             parts = np.full((1, *parts.shape[1:]), getattr(np, name).identity * _PATHS)  # nodes 0 and 1 are 0 and 1
         total = self._each(lambda *values: functools.reduce(rule, values), *parts)
         return np.expand_dims(total, axes) if keepdims else total
+
+
+def _terms(codes: Array, axis: Any) -> tuple[Array, tuple[int, ...]]:
+    """With the axes of a reduction made into one, which comes first; and those axes."""
+    axes = normalize_axis_tuple(range(codes.ndim) if axis is None else axis, codes.ndim)
+    rest = np.moveaxis(codes, axes, range(len(axes)))
+    return rest.reshape(math.prod(rest.shape[: len(axes)]), *rest.shape[len(axes) :]), axes
+
+
+def _sum_of_products(*factors: Value) -> Value:
+    """Only here do products go unrounded, as in BLAS. Elsewhere that could carry 1 - 0.1 * y across zero."""
+    graph, nodes = factors[0].graph, [factor.index for factor in factors]
+    return Value(graph, graph.inner([*zip(nodes[: len(nodes) // 2], nodes[len(nodes) // 2 :], strict=True)]))

@@ -243,14 +243,20 @@ def _encoded(tape: Tape, value: Any, number: bool = False, sparse: bool = False)
 
 
 def record(
-    function: Any, *arguments: Any, numbers: Any = (), picked: bool = False, tape: Tape | None = None, **options: Any
+    function: Any,
+    *arguments: Any,
+    numbers: Any = (),
+    sparse: bool = False,
+    picked: bool = False,
+    tape: Tape | None = None,
+    **options: Any,
 ) -> Any:
     """Call a function on the shadows, and write that down. The arguments at the positions `numbers` are values."""
     tape = tape or tape_of(arguments)
     result = function(*shadows(arguments), **options)
     if tape is None:
         return result
-    sparse, many = function is np.multiply, type(result) in (tuple, list)
+    sparse, many = sparse or function is np.multiply, type(result) in (tuple, list)
     encoded = tuple([_encoded(tape, each, at in numbers, sparse) for at, each in enumerate(arguments)])
     parts = list(result) if many else [] if result is None else [np.asarray(result)]
     if any(part.dtype.char not in "d?lq" for part in parts):

@@ -148,12 +148,17 @@ def _product(a: Any, b: Any) -> Any:
     return a * b
 
 
+def _contracted(a: Any, b: Any, axis: Any) -> Any:
+    _tape(a, b).require_room(_shape(a), _shape(b))
+    return record(expansion.contracted, a, b, axis, numbers=(0, 1), sparse=True)
+
+
 def _matmul(a: Any, b: Any) -> Any:
     a, b = _array(a), _array(b)
     np.matmul(shadows(a), shadows(b))  # for its errors, where broadcasting would hide them
     if b.ndim == 1:
-        return _product(a, b[None] if a.ndim > 1 else b).sum(axis=-1)
-    return _product(a[..., None], b if a.ndim == 1 else b[..., None, :, :]).sum(axis=-2)
+        return _contracted(a, b[None] if a.ndim > 1 else b, -1)
+    return _contracted(a[..., None], b if a.ndim == 1 else b[..., None, :, :], -2)
 
 
 def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
@@ -191,7 +196,8 @@ def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
         own = record(np.einsum, f"{name}->{''.join(letter for letter in order if letter in name)}", array)
         aligned.append(own[tuple(slice(None) if letter in name else None for letter in order)])
     aligned.sort(key=lambda array: type(array) is not Traced)
-    return functools.reduce(_product, aligned).sum(axis=tuple(range(len(wanted), len(order))))
+    summed, (*others, last) = tuple(range(len(wanted), len(order))), aligned
+    return _contracted(functools.reduce(_product, others), last, summed) if others else last.sum(axis=summed)
 
 
 def _cross(a: Any, b: Any, *, axis: int = -1) -> Any:
