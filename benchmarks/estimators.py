@@ -14,15 +14,15 @@ from benchmarks._markdown import at_least, table, targets
 from benchmarks._measure import race
 from socpkit import create
 from socpkit._core.types import Array
+from socpkit.regressors import Regression
 
 _CELLS = {1: 32, 2: 16, 4: 5}  # along each axis, by dimension
 _DEGREE = {1: 7, 2: 5, 4: 3}
 _REACH = 3.0
 
 
-def _ours(name: str, options: dict[str, int], states: Array, values: Array) -> Array:
-    plain = {"warp": False} if name == "polynomial" else {}
-    return create("regressors", name, **options, **plain).fit(states, values[:, None])(states)[:, 0]
+def _ours(estimator: Regression, states: Array, values: Array) -> Array:
+    return estimator.fit(states, values[:, None])(states)[:, 0]
 
 
 def _stopt_hypercube(states: Array, values: Array, cells: int) -> Array:
@@ -57,8 +57,9 @@ def run(quick: bool) -> Iterator[str]:
             states = rng.standard_normal((points, dim))
             truth = np.sin(states.sum(axis=1) / np.sqrt(dim))
             values = truth + 0.3 * rng.standard_normal(points)
+            options = {option: size} | ({"warp": False} if name == "polynomial" else {})
             contenders = {
-                "socpkit": functools.partial(_ours, name, {option: size}, states, values),
+                "socpkit": functools.partial(_ours, create("regressors", name, **options), states, values),
                 "StOpt": functools.partial(stopt, states, values, size),
             }
             ours, theirs = race(contenders, rounds).values()

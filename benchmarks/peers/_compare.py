@@ -16,7 +16,7 @@ from benchmarks.peers._trial import Trial, trial
 from socpkit.problems import WangLiu1, WangLiu3
 
 _FINER = 5  # odd, so that the midpoints of the steps are midpoints of the finer steps too
-_PATIENCE = 0.3
+_PATIENCE = 2.0  # seconds of repeats: enough that the one in which a kernel is optimised is not the median
 _SAME_CONTROL = 1e-4
 _PROBLEMS = {"example 3": WangLiu3(), "example 1": WangLiu1(), "pests": Pests(), "reactors": Reactors()}
 _LEADS = {"example 3": (3, 0.5), "example 1": (1, 0.5), "pests": (3, 2), "reactors": (3, 2)}  # first, and repeated

@@ -42,7 +42,7 @@ def solve_adjoints(task: Task, control: Any, paths: Paths, earlier: Adjoints | N
     outputs = np.eye(blocks * (n + m)).reshape(-1, blocks, n + m)
     to_p, to_gradient = (part.reshape(len(outputs), -1) for part in np.split(outputs, [n], axis=2))
     result = Adjoints((n, task.term("diffusion", 0, paths.states[0, :1], paths.controls[0, :1]).size))
-    each = np.eye(blocks)[:, None]
+    each, shares = np.eye(blocks)[:, None], np.full(len(paths.totals), 1 / len(paths.totals))
     fitted: StateFunction = functools.partial(_final, task, control, each)
     carried = fitted
     for index in reversed(range(steps)):
@@ -57,7 +57,7 @@ def solve_adjoints(task: Task, control: Any, paths: Paths, earlier: Adjoints | N
         result.p.insert(0, fitted)
         result.q.insert(0, q)
         gradient = combine((estimate if task.feedback else carry, to_gradient))
-        result.gradients.insert(0, gradient if task.feedback else gradient(paths.states[index]).mean(axis=0))
+        result.gradients.insert(0, gradient if task.feedback else shares @ gradient(paths.states[index]))
     return result
 
 
