@@ -1,4 +1,4 @@
-"""A long function, cut into stages. Each runs over a whole tile before the next, so that its code stays in the cache."""
+"""A long function, cut into stages. Each runs over a whole tile before the next, while its code is in the cache."""
 
 import itertools
 from typing import NamedTuple

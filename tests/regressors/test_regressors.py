@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from oracles import orders, problem
+from scipy import interpolate
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import BayesianRidge, LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -197,3 +198,15 @@ def test_far_from_the_sample_a_fit_goes_on_in_a_straight_line(estimator):
     step = estimator.prepare(*cloud(500, 1), DT)
     values = step.approximate(step.nodes**2 + step.nodes**3)(np.array([[100.0], [200.0], [300.0]]))
     assert values[2] - values[1] == pytest.approx(values[1] - values[0])
+
+
+@pytest.mark.parametrize(("interpolation", "degree"), [("linear", 1), ("cubic", 3)])
+@pytest.mark.parametrize("seed", range(4))
+def test_between_its_nodes_a_grid_is_scipys_spline(interpolation, degree, seed):
+    rng = np.random.default_rng(seed)
+    unit, states = 10 ** rng.uniform(-6, 6), np.abs(cloud(500, 1, seed)[0])
+    states = unit * (3 + np.vstack([states, -states]))  # with no skew, so that the axis is not warped
+    step = Grid(nodes=int(rng.integers(5, 80)), interpolation=interpolation).prepare(states, 0 * states, DT)
+    values = rng.normal(size=(len(step.nodes), 2))
+    expected = interpolate.make_interp_spline(step.nodes[:, 0], values, degree)(states[:, 0])
+    assert step.approximate(values)(states) == pytest.approx(expected, abs=1e-9)
