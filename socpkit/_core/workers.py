@@ -38,13 +38,15 @@ def spread(
     size = -(-len(items) // (2 * joblib.effective_n_jobs(n_jobs))) if batched else 1
     # Dask scatters the arguments of a call, and loses them with a worker. What the callable holds is sent again.
     calls = (functools.partial(_run_all, work, items[start : start + size]) for start in range(0, len(items), size))
-    if joblib.parallel.get_active_backend()[0].supports_return_generator:
-        batches = joblib.Parallel(
-            n_jobs, batch_size=1, max_nbytes=None, return_as="generator", prefer="threads" if threads else None
-        )(joblib.delayed(call)() for call in calls)
-    else:  # the multiprocessing back end, whose plain pickle cannot send a lambda, or a class from a script
-        sealed = (joblib.delayed(_run_sealed)(cloudpickle.dumps(call)) for call in calls)
-        batches = map(cloudpickle.loads, joblib.Parallel(n_jobs, batch_size=1)(sealed))
+    prefer = "threads" if threads else None
+    backend, _ = joblib.parallel.get_active_backend(prefer)
+    order = "generator" if backend.supports_return_generator else "list"
+    parallel = joblib.Parallel(n_jobs, batch_size=1, max_nbytes=None, return_as=order, prefer=prefer)
+    if getattr(backend, "uses_threads", False):
+        batches = parallel(joblib.delayed(call)() for call in calls)
+    else:  # the back ends' own pickles cannot all send a lambda, a class from a script, or a method of another name
+        sealed = (functools.partial(_run_sealed, cloudpickle.dumps(call)) for call in calls)
+        batches = map(cloudpickle.loads, parallel(joblib.delayed(call)() for call in sealed))
     for results in batches:
         yield from results
 

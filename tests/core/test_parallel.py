@@ -263,3 +263,20 @@ def test_every_back_end_of_joblib_gives_the_same_bits(backend):
 
     with joblib.parallel_config(backend=backend):
         assert costs(2) == costs(1)
+
+
+def test_a_method_that_has_another_name_reaches_the_workers():
+    class Aliased(socpkit.Problem):
+        horizon, initial_state = 1.0, 1.0
+
+        def _nothing(self, t, y, u):
+            return 0 * y
+
+        def _square(self, y):
+            return y**2
+
+        drift = diffusion = _nothing
+        terminal_cost = _square
+        del _square
+
+    assert socpkit.evaluate(Aliased(), lambda t, y: y, steps=2, paths=20_000, n_jobs=2).cost == 1
