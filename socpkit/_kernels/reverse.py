@@ -7,9 +7,15 @@ from socpkit._kernels.graph import ONE, ZERO, Graph, Value, operands
 from socpkit._kernels.primitives import PRIMITIVES, Shape
 
 
-def pulled_back(graph: Graph, weighted: Iterable[tuple[Value, Value]], inputs: Sequence[Value]) -> list[Value]:
-    """The derivatives in the `inputs` of the sum of the products of the pairs (output, weight)."""
-    terms, tame = defaultdict[int, list[tuple[int, int]]](list), _Tame(graph)  # of each node's adjoint
+def pulled_back(
+    graph: Graph, weighted: Iterable[tuple[Value, Value]], inputs: Sequence[Value], unit: Value | None = None
+) -> list[Value]:
+    """The derivatives in the `inputs` of the sum of the products of the pairs (output, weight).
+
+    A `unit` promises that the table is finite, and so is all that is worked out from that number alone.
+    That saves guards.
+    """
+    terms, tame = defaultdict[int, list[tuple[int, int]]](list), _Tame(graph, unit)  # of each node's adjoint
     for output, weight in weighted:
         terms[graph.index(output)].append((ONE, graph.index(weight)))
     moving = {value.index for value in inputs}
@@ -37,16 +43,19 @@ def _factors(graph: Graph, adjoint: int, slope: int, tame: "_Tame") -> tuple[int
 
 
 class _Tame:
-    """Whether a node is finite wherever the inputs, and what is worked out from the numbers alone, are."""
+    """Whether a node is finite wherever the inputs are."""
 
-    def __init__(self, graph: Graph) -> None:
-        self._nodes, self._varies, self._found = graph.nodes, list[bool](), list[bool]()
+    def __init__(self, graph: Graph, unit: Value | None) -> None:
+        self._nodes, self._found = graph.nodes, list[bool]()
+        self._of_unit = set() if unit is None else {unit.index}
 
     def __call__(self, index: int) -> bool:
-        varies, found = self._varies, self._found
-        for node in self._nodes[len(found) : index + 1]:
-            primitive, own = PRIMITIVES.get(node[0]), operands(node)
-            varies.append(node[0] == "input" or any(map(varies.__getitem__, own)))
-            keeps = primitive is None or primitive.shape is Shape.POLYNOMIAL
-            found.append(not varies[-1] or (keeps and all(map(found.__getitem__, own))))
+        nodes, found, of_unit = self._nodes, self._found, self._of_unit
+        for at, node in enumerate(nodes[len(found) : index + 1], len(found)):
+            own = operands(node)
+            if not of_unit.isdisjoint(own) and all(each in of_unit or nodes[each][0] == "literal" for each in own):
+                of_unit.add(at)
+            primitive = PRIMITIVES.get(node[0])
+            keeps = primitive.shape is Shape.POLYNOMIAL if primitive else bool(of_unit) or node[0] != "number"
+            found.append(at in of_unit or (keeps and all(map(found.__getitem__, own))))
         return found[index]

@@ -1,5 +1,6 @@
 """What cannot be compiled faithfully runs on the NumPy engine, and the user is told the line."""
 
+import importlib
 import json
 import math
 import subprocess
@@ -52,6 +53,8 @@ UNREAD = {
     "index": lambda x: x**2 + 0 * GRID[np.clip(x, 0, 1).astype(int)],
     "sort": lambda x: np.sort(np.hstack([x, x + 1]), axis=1)[:, 0] ** 2,
     "complex": lambda x: np.abs(x + 1j) ** 2,
+    "count of rare truths": lambda x: x**2 + np.add.accumulate(np.hstack([x > 90, x > 91]), axis=1)[:, 1:],
+    "reciprocal of a rare integer": lambda x: x**2 + np.reciprocal(1 + (x > 90)),
     "method of a matrix": lambda x: np.eye(1).dot(x.T).T ** 2,
     **{body.__name__: body for body in (by_a_loop, by_an_if, by_a_caught_error, by_a_store)},
 }
@@ -78,6 +81,24 @@ def test_asking_for_the_compiled_engine_gives_the_line(function):
     lines = "|".join(str(line) for *_, line in function.__code__.co_lines())
     with pytest.raises(socpkit.OptionError, match=rf"(?s)running_cost .*test_choice\.py, line ({lines}): .*engine="):
         socpkit.solve(costing(function), engine="compiled", **SIZES)
+
+
+def test_a_module_of_helpers_is_read_and_gives_its_own_line(tmp_path, monkeypatch):
+    source = """from numpy import sinc, zeros
+def square(x):
+    out = zeros(x.shape)
+    out[:, 0] = x[:, 0] ** 2
+    return out
+def ripple(x):
+    return sinc(x)
+"""
+    (tmp_path / "some_helpers.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    helpers = importlib.import_module("some_helpers")
+    assert socpkit.solve(costing(helpers.square), engine="compiled", **SIZES).control == pytest.approx(0.5)
+    with pytest.raises(socpkit.OptionError, match=r"calls sinc.*some_helpers\.py, line 7"):
+        socpkit.solve(costing(helpers.ripple), engine="compiled", **SIZES)
+    assert "not compiled" in str(socpkit.solve(costing(helpers.ripple), **SIZES))
 
 
 def test_a_setting_that_a_callback_changes_is_noticed():

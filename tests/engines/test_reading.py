@@ -77,6 +77,12 @@ def with_out_and_where(y, u):
     return out
 
 
+def filled_along_a_diagonal(y, u):
+    out = np.zeros((len(y), 3, 3))
+    np.einsum("pii->pi", out)[...] = y
+    return out.sum(axis=2)
+
+
 def unpacked(y, u):
     (a, b, c), (p, q) = y.T, u.T
     return np.array([a * p, b - c, q + 0 * a]).T
@@ -137,6 +143,11 @@ np.polynomial.Chebyshev([1, 2, 3, 4], domain=[-2, 3])(y) + np.polynomial.Legendr
 special.logsumexp(y, axis=1)[:, None] * scipy.special.softmax(y, axis=1) + special.log_softmax(y, axis=1)
 special.softplus(y)
 np.asarray(y, dtype=float) * np.atleast_2d(y) + np.array(y) + np.full_like(y, 2) + y.astype(float)
+((y > 0) @ (A != 0)) * y + np.dot(y > 0, A > 0) * y**2 + np.einsum("pi,ij->pj", y < 0, A != 0)
+(np.vecdot(y > 0, y < 1) + 2.0 * np.inner(y > 0, V != 0) + 4.0 * np.einsum("pi->p", y > 0)) * u[:, 0]
+np.reciprocal(2 + y**2) + np.sum(y > 0, axis=1, dtype=float, keepdims=True)
+np.where(y > 9, y / np.float64(0), special.boxcox(2 + y, 0))
+np.where(y > 9, y * np.inf, y**2)
 y if isinstance(y, np.ndarray) and y.ndim == 2 and not np.isscalar(y) else 0 * y
 """
 BODIES = [
@@ -149,6 +160,7 @@ BODIES = [
     masked_by_row,
     writes_to_its_arguments,
     with_out_and_where,
+    filled_along_a_diagonal,
     unpacked,
     a_stack_of_lists,
 ]

@@ -50,7 +50,6 @@ RULES: dict[Any, Callable[..., Value]] = {
     np.conjugate: lambda x: x,
     np.fabs: abs,
     np.square: lambda x: x * x,
-    np.reciprocal: lambda x: 1 / x,
     np.float_power: _primitive("power"),
     np.exp2: lambda x: (x * math.log(2)).then("exp"),
     np.log2: lambda x: x.then("log") / math.log(2),

@@ -5,6 +5,7 @@ import functools
 import inspect
 import sys
 import threading
+import types
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -39,7 +40,7 @@ class Recording:
     _functions: list[Function] = attrs.field(factory=list)
     _examples: list[list[float]] = attrs.field(factory=list)  # each form's numbers at some time
     _found: dict[float, tuple[int, list[float]]] = attrs.field(factory=dict)
-    _stands_in: bool = False
+    _refused_in: set[str | None] = attrs.field(factory=set)  # the files whose imported names get stand-ins
 
     def read(self, times: Sequence[float]) -> None:
         for t in times if self.method.reads_time else [0.0]:
@@ -72,8 +73,9 @@ class Recording:
 
     def _form_at(self, t: float) -> tuple[int, list[float]]:
         tape = self._taped(t)
-        if tape.refusal and not self._stands_in:  # most models need no stand-ins, and never meet them
-            self._stands_in = True
+        # Most models need no stand-ins, and never meet them.
+        while tape.refusal and (file := tape.refusal.line and tape.refusal.line[0]) not in self._refused_in:
+            self._refused_in.add(file)
             tape = self._taped(t)
         if tape.refusal:
             raise tape.refusal
@@ -89,12 +91,20 @@ class Recording:
             self._examples.append(tape.numbers)
         return form, tape.numbers
 
+    def _spaces(self) -> list[dict[str, Any]]:
+        """The globals of the method, and of the helpers that it has been refused in."""
+        spaces = [getattr(inspect.unwrap(self.method.function), "__globals__", {})]
+        if files := self._refused_in - {None, self.line and self.line[0]}:
+            modules = [vars(each) for each in list(sys.modules.values()) if type(each) is types.ModuleType]
+            spaces += [space for space in modules if space.get("__file__") in files]
+        return spaces
+
     def _taped(self, t: float) -> Tape:
         method, rows = self.method, self._points.shape[1]
         tape = Tape(rows, self.line and self.line[0])
         y, u = (Traced(tape, np.array(part.T)) for part in np.split(self._points, [method.state_dim]))
         try:
-            with _stand_ins(tape, method.function) if self._stands_in else contextlib.nullcontext():
+            with _stand_ins(tape, self._spaces()) if self._refused_in else contextlib.nullcontext():
                 value = lifted(tape, method.function(y) if method.terminal else method.function(t, y, u))
             per_path = method.conformed(value.shadow, rows).shape[-1] == rows
             value = value if per_path else np.broadcast_to(value, (rows, *method.shape))
@@ -121,13 +131,13 @@ def _either(forms: tuple[Function, ...], sizes: tuple[int, ...]) -> Function:
 
 
 @contextlib.contextmanager
-def _stand_ins(tape: Tape, function: Any) -> Iterator[None]:
+def _stand_ins(tape: Tape, own: list[dict[str, Any]]) -> Iterator[None]:
     """NumPy has no hook for `np.array` or `np.zeros`, so their names are rebound while the method runs.
 
     For other threads, and for calls that do not concern the paths, the stand-ins only pass the call on.
     """
     originals = {id(each): each for each in (*UNDISPATCHED, *_MAKERS, np.c_)}
-    spaces = vars(np), vars(special), getattr(inspect.unwrap(function), "__globals__", {})
+    spaces = vars(np), vars(special), *own
     with _STANDING_IN:
         places = [
             (space, name, each) for space in spaces for name, each in list(space.items()) if id(each) in originals

@@ -1,12 +1,17 @@
 """Why a model cannot be compiled, and at which line."""
 
+import functools
 import linecache
+import os
 import sys
 import traceback
+from pathlib import Path
 from types import FrameType
 from typing import TypeAlias
 
 Line: TypeAlias = tuple[str, int]  # a file, and a line in it
+
+_LIBRARIES = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[2], Path(os.__file__).parent))
 
 
 class Refusal(Exception):
@@ -24,13 +29,20 @@ class Refusal(Exception):
 
 
 def running_line(file: str | None) -> Line | None:
-    """The innermost line of that file that is being run."""
+    """The innermost line of the user's that is being run. The method is in that file."""
     frame: FrameType | None = sys._getframe(1)
-    while frame and frame.f_code.co_filename != file:
+    while frame and not _is_users(frame.f_code.co_filename, file):
         frame = frame.f_back
     return frame and (frame.f_code.co_filename, frame.f_lineno)
 
 
 def failing_line(error: BaseException, file: str | None) -> Line | None:
     lines = [(frame.f_code.co_filename, number) for frame, number in traceback.walk_tb(error.__traceback__)]
-    return next((line for line in reversed(lines) if line[0] == file), None)
+    return next((line for line in reversed(lines) if _is_users(line[0], file)), None)
+
+
+@functools.lru_cache(maxsize=256)
+def _is_users(name: str, file: str | None) -> bool:
+    """The method's own file, and any other that is not installed, such as a module of helpers."""
+    installed = name.startswith(_LIBRARIES) or not {"site-packages", "dist-packages"}.isdisjoint(Path(name).parts)
+    return name == file or (Path(name).is_absolute() and not installed)

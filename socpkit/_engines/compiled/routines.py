@@ -64,7 +64,8 @@ class _Sketch:
 
     def gradients(self, outputs: Array, weights: Iterable[Value], x: Array) -> list[Value]:
         """They are NaN where the model is undefined, though the slope of log y is finite below zero too."""
-        slopes = pulled_back(self.graph, zip(outputs.flat, weights, strict=True), x[:, 0].tolist())
+        unit = self.dt if self._traces.finite else None
+        slopes = pulled_back(self.graph, zip(outputs.flat, weights, strict=True), x[:, 0].tolist(), unit)
         total = outputs.sum()
         return [slope + (total - total) for slope in slopes]
 
@@ -77,7 +78,10 @@ class Routines:
             for name, trace in traces.by_name.items()
         )
         noise = model.settings.noise_dim, scheme.noise_reads.tobytes(), scheme.noiseless
-        self._kept, self._ready = _kernels_of((scheme.order, model.n, methods, noise)), dict[Any, Routine]()
+        self._kept, self._ready = (
+            _kernels_of((scheme.order, model.n, methods, noise, traces.finite)),
+            dict[Any, Routine](),
+        )
 
     def step(self, frozen: bool = False) -> Routine:
         """From (y, u, ΔW, any coin flips, totals) to the next y, and the totals plus the running terms at both ends."""

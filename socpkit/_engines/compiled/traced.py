@@ -20,10 +20,11 @@ _METHODS = (
     "trace var"
 )
 _BRANCHES = "branches on the values of the states or the controls. Use np.where, np.maximum or a mask in place of `if`."
+_CURE = 'Write it with the functions under "What is read", in docs/engines.md.'
 _LEAVES = (
     "turns the states or the controls into plain numbers, for an index, for compiled code, or to store them in an "
     "array made elsewhere. Use np.interp for a table, np.zeros((len(y), ...)) for an array to fill, A @ y.T for "
-    "A.dot(y.T), and NumPy's own functions for the rest."
+    "A.dot(y.T), np.max([a, b], axis=0) for np.maximum.reduce([a, b]), and NumPy's own functions for the rest."
 )
 
 
@@ -58,7 +59,7 @@ class Traced(NDArrayOperatorsMixin):
             or (out is None and where is not True)
         ):
             raise tape.refuse(f"gives {ufunc.__name__} an option that is not read. Leave it out.")
-        result = REWRITES.get(ufunc, ufunc)(*inputs)
+        result = _rewritten(tape, ufunc, inputs, {}) if ufunc in REWRITES else ufunc(*inputs)
         if out is not None:
             out[...] = result if where is True else np.where(where, result, out)
         return result if out is None else out
@@ -195,17 +196,40 @@ def _spread_mask(mask: Array, shape: tuple[int, ...], axis: int, key: Any) -> Ar
 
 
 def _rewritten(tape: Tape, function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    name = getattr(function, "__name__", None) or f"{arguments[0].__name__}.{function}"
+    """`function` may be the name of a ufunc's method, with the ufunc as the first argument."""
+    real, given = (getattr(arguments[0], function), arguments[1:]) if type(function) is str else (function, arguments)
+    name = f"{arguments[0].__name__}.{function}" if type(function) is str else function.__name__
     if function not in REWRITES:
         unknown(tape, name)
     try:
-        return REWRITES[function](*arguments, **options)
+        return _like_numpy(REWRITES[function](*arguments, **options), real, given, options)
     except TypeError:
-        raise tape.refuse(f"gives {name} an option that is not read. Leave it out.") from None
+        named = f", with {' and '.join(f'{option}=' for option in options)}," * bool(options)
+        raise tape.refuse(f"calls {name}{named} in a form that is not read. {_CURE}") from None
+
+
+def _like_numpy(result: Any, real: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """The result of a rewrite, if it has the type and the shape of NumPy's own, and is a view just where that is.
+
+    A check of values sees only some paths: it cannot tell a sum of truths from an `or`, if two seldom hold at once.
+    """
+    if type(result) is not Traced:
+        return result
+    theirs = np.asarray(real(*shadows(arguments), **{name: shadows(each) for name, each in options.items()}))
+    views = [
+        np.may_share_memory(each.shadow, result.shadow) == np.may_share_memory(each.shadow, theirs)
+        for each in arguments
+        if type(each) is Traced
+    ]
+    if result.shadow.shape != theirs.shape or not all(views):
+        raise TypeError
+    if result.dtype != theirs.dtype and theirs.dtype != bool and (result.dtype.kind, theirs.dtype) != ("i", float):
+        raise TypeError
+    return result.astype(theirs.dtype, copy=False)
 
 
 def unknown(tape: Tape, name: str) -> NoReturn:
-    raise tape.refuse(f"calls {name}, which is not read. Write it with the functions that the manual lists.")
+    raise tape.refuse(f"calls {name}, which is not read. {_CURE}")
 
 
 def tape_of(value: Any) -> Tape | None:

@@ -65,6 +65,11 @@ class Traces:
     def shape(self) -> Shape:
         return max(facts.shape(function, np.vstack(tables)) for function, tables in self.by_name.values())
 
+    @functools.cached_property
+    def finite(self) -> bool:
+        """Whether all the model's numbers are."""
+        return all(np.isfinite(table).all() for _, tables in self.by_name.values() for table in tables)
+
     def reads(self, name: str) -> tuple[Array, bool]:
         """Which output depends on which input, `(outputs, n + m)`; and whether all are zero at all times."""
         function, tables = self.by_name[name]

@@ -197,7 +197,9 @@ def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
         aligned.append(own[tuple(slice(None) if letter in name else None for letter in order)])
     aligned.sort(key=lambda array: type(array) is not Traced)
     summed, (*others, last) = tuple(range(len(wanted), len(order))), aligned
-    return _contracted(functools.reduce(_product, others), last, summed) if others else last.sum(axis=summed)
+    if others:
+        return _contracted(functools.reduce(_product, others), last, summed)
+    return last.sum(axis=summed) if summed else last
 
 
 def _cross(a: Any, b: Any, *, axis: int = -1) -> Any:
@@ -280,6 +282,7 @@ REWRITES.update(
         "outer": lambda ufunc, a, b: ufunc(_array(a)[(..., *[None] * np.ndim(b))], b),
         np.power: _power,
         np.divide: _divide,
+        np.reciprocal: lambda x: 1 / x,
         np.bitwise_and: _on_truths(np.logical_and),
         np.bitwise_or: _on_truths(np.logical_or),
         np.bitwise_xor: _on_truths(np.logical_xor),
