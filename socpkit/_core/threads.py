@@ -5,16 +5,24 @@ import functools
 import sys
 import threading
 from collections.abc import Iterator
+from importlib.machinery import EXTENSION_SUFFIXES
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 
+class _Pools(ThreadpoolController):
+    def _make_controller_from_path(self, filepath: str) -> None:
+        """No pool lives in an extension module, and resolving all their paths would take a tenth of a small solve."""
+        if not filepath.endswith(EXTENSION_SUFFIXES[0]):
+            super()._make_controller_from_path(filepath)
+
+
 @functools.lru_cache(maxsize=1)
 def _pools(modules_loaded: int) -> ThreadpoolController:
     # Finding the pools takes milliseconds, and only an import can add one.
-    return ThreadpoolController()
+    return _Pools()
 
 
 class _SharedLimit:
