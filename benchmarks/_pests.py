@@ -50,28 +50,3 @@ class Pests(socpkit.Problem):
 
     def terminal_constraint(self, y: Array) -> ArrayLike:
         return y.mean(axis=1)
-
-
-@attrs.frozen(kw_only=True)
-class PestsWithDerivatives(Pests):
-    def drift_dy(self, t: float, y: Array, u: Array, p: Array) -> ArrayLike:
-        neighbours = np.roll(p, 1, axis=1) + np.roll(p, -1, axis=1)
-        return p * (self.growth * (1 - 2 * y) - u @ self.reach) + self.spread * (neighbours - 2 * p)
-
-    def drift_du(self, t: float, y: Array, u: Array, p: Array) -> ArrayLike:
-        return -(p * y) @ self.reach.T
-
-    def diffusion_dy(self, t: float, y: Array, u: Array, p: Array) -> ArrayLike:
-        return self.volatility * p
-
-    def diffusion_du(self, t: float, y: Array, u: Array, p: Array) -> ArrayLike:
-        return 0.0
-
-    def running_cost_dy(self, t: float, y: Array, u: Array) -> ArrayLike:
-        return 2 * y / self.fields
-
-    def running_cost_du(self, t: float, y: Array, u: Array) -> ArrayLike:
-        return 2 * self.price * u
-
-    def terminal_constraint_dy(self, y: Array, p: Array) -> ArrayLike:
-        return np.broadcast_to(p / self.fields, y.shape)

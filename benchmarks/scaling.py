@@ -7,7 +7,7 @@ import socpkit
 from benchmarks._errors import cost_error
 from benchmarks._markdown import Target, at_most, table, targets
 from benchmarks._measure import Timed, race
-from benchmarks._pests import PestsWithDerivatives
+from benchmarks._pests import Pests
 
 _PROBLEMS = {"quasi_newton": "wang_liu_3", "gradient_projection": "wang_liu_3", "policy_iteration": "mean_variance"}
 
@@ -28,7 +28,7 @@ def run(quick: bool) -> Iterator[str]:
             rows.append((solver, name, *sizes[key], solution.iterations, seconds, cost_error(solution.cost, exact)))
         goals += [_growth(f"{solver}, {key}", results[key], results["base"]) for key in sizes if key != "base"]
 
-    problems = {f"pests, {n} states": PestsWithDerivatives(fields=n) for n in (fields, 10 * fields)}
+    problems = {f"pests, {n} states": Pests(fields=n) for n in (fields, 10 * fields)}
     solve = functools.partial(socpkit.solve, solver="quasi_newton", steps=steps // 2, paths=paths // 4)
     results = race({name: functools.partial(solve, problem) for name, problem in problems.items()}, rounds)
     for name, (seconds, solution) in results.items():
@@ -36,6 +36,6 @@ def run(quick: bool) -> Iterator[str]:
     base, larger = results.values()
     goals.append(_growth("quasi_newton, 10 × dimension", larger, base))
 
-    yield f"Medians of {rounds}. The pests have diagonal noise and supplied derivatives, and no known cost."
+    yield f"Medians of {rounds}. The pests have diagonal noise, and no known cost."
     yield table(("solver", "problem", "steps", "paths", "iterations", "time (s)", "cost error"), rows)
     yield targets(goals)

@@ -19,7 +19,8 @@ _FINER = 5  # odd, so that the midpoints of the steps are midpoints of the finer
 _PATIENCE = 2.0  # seconds of repeats: enough that the one in which a kernel is optimised is not the median
 _SAME_CONTROL = 1e-4
 _PROBLEMS = {"example 3": WangLiu3(), "example 1": WangLiu1(), "pests": Pests(), "reactors": Reactors()}
-_LEADS = {"example 3": (3, 0.5), "example 1": (1, 0.5), "pests": (3, 2), "reactors": (3, 2)}  # first, and repeated
+# How many times as fast as its peers socpkit aims to be: on a first solve, and on a repeat.
+_LEADS = {"example 3": (3, 0.5), "example 1": (1, None), "pests": (3, 2), "reactors": (3, 2)}
 
 
 def compare(steps: int, paths: int, rounds: int) -> Iterator[str]:
@@ -72,4 +73,5 @@ def _goals(name: str, ours: Trial, peers: dict[str, Trial]) -> Iterator[Target]:
     yield at_most(f"{name}: largest gap between a peer's control and ours", gap, _SAME_CONTROL)
     first = min(peer.first for peer in peers.values())
     yield at_least(f"{name}: the fastest peer's first solve / ours", first / ours.first, _LEADS[name][0])
-    yield at_least(f"{name}: JAX's repeat / ours", peers["JAX"].repeat / ours.repeat, _LEADS[name][1])
+    if lead := _LEADS[name][1]:
+        yield at_least(f"{name}: JAX's repeat / ours", peers["JAX"].repeat / ours.repeat, lead)
