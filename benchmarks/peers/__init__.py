@@ -12,4 +12,4 @@ from collections.abc import Iterator
 def run(quick: bool) -> Iterator[str]:
     from benchmarks.peers._compare import compare  # it loads socpkit, which would count towards the peers' memory
 
-    return compare(steps=6, paths=200, rounds=1) if quick else compare(steps=40, paths=2000, rounds=3)
+    return compare(steps=6, paths=200, rounds=1) if quick else compare(steps=40, paths=2000, rounds=5)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
-from scipy import interpolate
 
 from socpkit._controls.given import UserRule
 from socpkit._core.errors import ProblemError
@@ -56,6 +55,8 @@ class Gauge:
         if self.states is not None:
             return np.array([_between_steps(solution, t, y) for t, y in zip(self.times, self.states, strict=True)])
         # Linear interpolation would add an error as large as that of the second-order scheme.
+        from scipy import interpolate  # slow to import, and only studies need it
+
         spline = interpolate.make_interp_spline(nodes(solution), solution.control, k=min(3, solution.steps - 1))
         return solution._controls.clip(spline(self.times))[:, None]
 

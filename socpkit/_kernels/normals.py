@@ -38,11 +38,13 @@ define internal double @exponential(i64 (i64)* %bits, i64 %state) nounwind {{
 %drawn = fneg double %log
 ret double %drawn
 }}
-define void @kernel(i64 (i64)* %bits, i64 %state, <4 x double>* %table, i64* %out, i64 %count) nounwind {{
+define void @kernel(i64 (i64)* %bits, i64 %state, <4 x double>* %table, i64* %out,
+i64 %count, i64 %length, i64 %leap, i64 %mirror, double %scale) nounwind {{
 start:
 br label %draw
 draw:
 %at = phi i64 [0, %start], [%at, %wedge], [%next, %keep]
+%left = phi i64 [%length, %start], [%left, %wedge], [%left.next, %keep]
 %word = call i64 %bits(i64 %state)
 %layer = and i64 %word, {_LAYERS - 1}
 %high = lshr i64 %word, 9
@@ -83,49 +85,71 @@ keep:
 %signs = phi i64 [%word, %draw], [%word, %wedge], [%whole, %tail]
 %bit = lshr i64 %signs, 8
 %sign = shl i64 %bit, 63
-%unsigned = bitcast double %size to i64
+%scaled = fmul double %size, %scale
+%unsigned = bitcast double %scaled to i64
 %signed = or i64 %unsigned, %sign
 %out.at = getelementptr i64, i64* %out, i64 %at
+%mirror.at = getelementptr i64, i64* %out.at, i64 %mirror
+%opposite = xor i64 %signed, {-(2**63)}
+store i64 %opposite, i64* %mirror.at
 store i64 %signed, i64* %out.at
-%next = add i64 %at, 1
+%fewer = sub i64 %left, 1
+%ended = icmp eq i64 %fewer, 0
+%left.next = select i1 %ended, i64 %length, i64 %fewer
+%stride = select i1 %ended, i64 %leap, i64 1
+%next = add i64 %at, %stride
 %more = icmp slt i64 %next, %count
 br i1 %more, label %draw, label %end
 end:
 ret void
 }}"""
 
-Draw = Callable[[np.random.Generator, tuple[int, ...]], Array]
+Fill = Callable[[np.random.Generator, Array, int, float, bool], None]
 
 
 class _Normals:
-    """`rng.standard_normal(shape)`, for a generator that no other thread is using."""
-
     _drawn = 0
 
-    def __call__(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        self._drawn += (count := math.prod(shape))
-        draw = compiled_draw() if count and self._drawn > _WORTH_COMPILING else None
-        return draw(rng, shape) if draw else rng.standard_normal(shape)
+    def __call__(
+        self, rng: np.random.Generator, shape: tuple[int, ...], size: float = 1.0, paired: bool = False
+    ) -> Array:
+        """`size * rng.standard_normal(shape)`, for a generator that no other thread is using.
+
+        Where they are `paired`, the first half of the last axis is drawn, the second is its negative, and an odd
+        entry is drawn afterwards.
+        """
+        out, length = np.empty(shape), shape[-1] // 2 if paired else shape[-1]
+        self._drawn += (count := math.prod(shape[:-1]) * length)
+        fill = compiled_fill() if count and self._drawn > _WORTH_COMPILING else None
+        (fill or _fill)(rng, out, length, size, paired)
+        if paired:
+            out[..., 2 * length :] = size * rng.standard_normal((*shape[:-1], shape[-1] % 2))
+        return out
 
 
 normals = _Normals()
 
 
+def _fill(rng: np.random.Generator, out: Array, length: int, size: float, paired: bool) -> None:
+    np.multiply(rng.standard_normal((*out.shape[:-1], length)), size, out=out[..., :length])
+    if paired:
+        np.negative(out[..., :length], out=out[..., length : 2 * length])
+
+
 @functools.cache
-def compiled_draw() -> Draw | None:
+def compiled_fill() -> Fill | None:
     """`None` if it cannot run here, or if NumPy has changed its method."""
     if machine.obstacle():
         return None
     code, table = machine.compiled(_CODE, optimised=True), _table()
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 4, ctypes.c_double)
 
-    def draw(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        source, out = rng.bit_generator.ctypes, np.empty(shape)
-        function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)(code.address)
-        function(source.next_uint64, source.state, table.ctypes.data, out.ctypes.data, out.size)
-        return out
+    def fill(rng: np.random.Generator, out: Array, length: int, size: float, paired: bool) -> None:
+        source, layout = rng.bit_generator.ctypes, (out.size, length, out.shape[-1] - length + 1, paired * length)
+        signature(code.address)(source.next_uint64, source.state, table.ctypes.data, out.ctypes.data, *layout, size)
 
-    agrees = np.array_equal(draw(np.random.default_rng(0), (_CHECKED,)), np.random.default_rng(0).normal(size=_CHECKED))
-    return draw if agrees else None
+    fill(np.random.default_rng(0), ours := np.empty(_CHECKED), _CHECKED, 1.0, False)
+    return fill if np.array_equal(ours, np.random.default_rng(0).standard_normal(_CHECKED)) else None
 
 
 def _table() -> Array:

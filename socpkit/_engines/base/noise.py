@@ -135,21 +135,12 @@ def _kept(*recipe: Any) -> Array:
     return increments
 
 
-def _mirrored(half: Array, odd: Array, size: float) -> Array:
-    pairs = half.shape[2]
-    whole = np.empty((*half.shape[:2], 2 * pairs + odd.shape[2]))
-    np.multiply(half, size, out=whole[..., :pairs])
-    np.multiply(half, -size, out=whole[..., pairs : 2 * pairs])
-    whole[..., 2 * pairs :] = size * odd
-    return whole
-
-
 def _plain(rng: np.random.Generator, steps: int, dim: int, paths: int, size: float) -> Array:
-    return size * normals(rng, (steps, dim, paths))
+    return normals(rng, (steps, dim, paths), size)
 
 
 def _antithetic(rng: np.random.Generator, steps: int, dim: int, paths: int, size: float) -> Array:
-    return _mirrored(normals(rng, (steps, dim, paths // 2)), normals(rng, (steps, dim, paths % 2)), size)
+    return normals(rng, (steps, dim, paths), size, paired=True)
 
 
 def _matched(rng: np.random.Generator, steps: int, dim: int, paths: int, size: float) -> Array:
@@ -166,8 +157,11 @@ def _matched(rng: np.random.Generator, steps: int, dim: int, paths: int, size: f
     half = half.reshape(steps, dim, pairs)
     if steps * dim > together:
         half = _bridge(half)
-    # An odd path out has no partner, so only zeros keep the mean exact.
-    return _mirrored(half, np.zeros((steps, dim, paths % 2)), size)
+    whole = np.empty((steps, dim, paths))
+    np.multiply(half, size, out=whole[..., :pairs])
+    np.multiply(half, -size, out=whole[..., pairs : 2 * pairs])
+    whole[..., 2 * pairs :] = 0  # an odd path out has no partner, so only zeros keep the mean exact
+    return whole
 
 
 def _sobol(rng: np.random.Generator, steps: int, dim: int, paths: int, size: float) -> Array:
