@@ -8,13 +8,21 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import socpkit
-from benchmarks._families import FAMILIES, Units, restated
+from benchmarks._families import FAMILIES, Units, case, restated
 from benchmarks.honesty import attempt
 
 
 @pytest.mark.parametrize("seed", range(20))  # each family twice, and two policies
 def test_default_options_solve_a_random_problem_in_awkward_units(seed):
     assert attempt(seed).outcome == "solved"
+
+
+def test_a_bang_bang_policy_reaches_a_bound_that_lies_between_its_steps():
+    """Undamped sweeps repeat one policy, which misses the bound. Whether it is "taken" again is down to rounding."""
+    family, problem = case(349)
+    solution = socpkit.solve(problem)
+    assert family == "purchase" and solution.feedback and solution.converged
+    assert problem.error(solution) < 0.002
 
 
 def invariant(**strategies):

@@ -43,7 +43,7 @@ class Pace:
         self._idle = self._idle + 1 if idle else 0
         if taken and not idle:
             self.damping = max(self.damping / 5 if self.damping > _LEAST_DAMPING else 0.0, self._lightest)
-        elif feasible or not (taken or repricing):
+        elif feasible or not repricing:
             self._damp()
 
     def retreat(self) -> None:
