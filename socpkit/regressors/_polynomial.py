@@ -163,6 +163,14 @@ class _Design:
         self._cloud, self._edges = cloud, edges
         self._fits = [_BasisFit(basis, cloud.z, states) for basis in bases if len(basis.powers)]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release kept the states standardised, under a row of ones, and its fits are now relics."""
+        if "_cloud" not in state:
+            frame, bases = state["_frame"], [fit.state["basis"] for fit in state["_fits"]]
+            states = frame.centre + state["_linear"][1:].T / np.where(frame.inverse_scale > 0, frame.inverse_scale, 1)
+            state = vars(_Design(Cloud(states), bases, states, state["_edges"]))
+        vars(self).update(state)
+
     def __call__(self, targets: Array) -> Fitted:
         trend, rest = self._cloud.trend(targets)
         level, slopes = trend.coefficients[0], trend.coefficients[1:]

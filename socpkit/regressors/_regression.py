@@ -116,6 +116,10 @@ class _OnPaths(StepEstimator):
     design: Design | None  # None where all paths coincide
     detrend: bool
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release held the states themselves, and a plug-in's saved policy may hold one of its estimators."""
+        vars(self).update(state if "cloud" in state else state | {"cloud": Cloud(state["states"])})
+
     @property
     def nodes(self) -> Array:
         return self.cloud.states

@@ -20,7 +20,7 @@ def plugin(monkeypatch):
     return importlib.import_module("old_plugin")
 
 
-@pytest.mark.parametrize("kind", ["task", "solution", "fit", pytest.param("closure", marks=its_python)])
+@pytest.mark.parametrize("kind", ["task", "solution", "fit", "estimators", pytest.param("closure", marks=its_python)])
 def test_a_policy_of_the_first_release_gives_what_it_gave_and_is_saved_again(kind, plugin, tmp_path):
     expected = json.loads((FIXTURES / "pickled_0_1_0" / "expected.json").read_text())[kind]
     socpkit.load(FIXTURES / "pickled_0_1_0" / f"{kind}.npz", allow_pickle=True).save(tmp_path / "a", allow_pickle=True)
