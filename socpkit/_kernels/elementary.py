@@ -10,7 +10,7 @@ from typing import Any
 _LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # its product with any exponent is exact
 _LOG_2_LOW = 1.9082149292705877e-10  # what that leaves of log 2
 _BIAS = 1023
-_WHOLE = 1.5 * 2.0**52
+_WHOLE = 1.5 * 2.0**52  # a sum this large holds a whole number in its lowest bits
 _SHIFT = 54  # binary places that bring the least and the greatest floats well within the normal range
 
 
@@ -34,7 +34,6 @@ def _reduced(x: Any, least: float) -> tuple[Any, Any, Any]:
     """exp(x) = (1 + rest) · first · second. Two powers of two reach results that one cannot."""
     x = (x < least).where(least, x)
     x = (x > 710).where(710, x)
-    # A sum this large holds a whole number in its lowest bits.
     whole = x.then("multiply_add", 1 / math.log(2), _WHOLE) - _WHOLE
     half = x.then("multiply_add", 0.5 / math.log(2), _WHOLE + _BIAS)
     r = whole.then("multiply_add", -_LOG_2_LOW, whole.then("multiply_add", -_LOG_2_HIGH, x))

@@ -92,10 +92,7 @@ def _loop(function: Function, stage: Stage, tile: int, lanes: int, before: list[
 
 def _dear_and_shared(function: Function) -> list[int]:
     """The nodes that are worth working out before the loop: the same for all rows, and slower than a load."""
-    varies: list[bool] = []
-    for node in function.nodes:
-        varies.append(node[0] == "input" or any(map(varies.__getitem__, operands(node))))
-    primitives = (PRIMITIVES.get(node[0]) for node in function.nodes)
+    primitives, varies = (PRIMITIVES.get(node[0]) for node in function.nodes), function.varies
     return [index for index, primitive in enumerate(primitives) if primitive and primitive.shape and not varies[index]]
 
 

@@ -20,16 +20,15 @@ _ZERO_IF: dict[str, Callable[[list[bool]], bool]] = {
 
 def shape(function: Function, table: Array) -> Shape:
     """The worst that it may do as its inputs change. The root or the inverse of 1 + y² is known to be smooth."""
-    least, varies, signs, worst = table.min(axis=0).tolist(), list[bool](), list[int](), Shape.POLYNOMIAL
-    for node in function.nodes:
+    least, varies, signs, worst = table.min(axis=0).tolist(), function.varies, list[int](), Shape.POLYNOMIAL
+    for index, node in enumerate(function.nodes):
         name, own = node[0], operands(node)
-        varies.append(name == "input" or any(map(varies.__getitem__, own)))
         if name in ("number", "literal"):
             number = least[node[1]] if name == "number" else float.fromhex(node[1])
             signs.append((number >= 0) + (number > 0))
             continue
         signs.append(_sign(name, [signs[operand] for operand in own], len({*own[:2]}) == 1))
-        if varies[-1] and name in PRIMITIVES:
+        if varies[index] and name in PRIMITIVES:
             crux = own[_SMOOTH_IF_POSITIVE[name]] if name in _SMOOTH_IF_POSITIVE else None
             smooth = crux is not None and (signs[crux] == _POSITIVE or not varies[crux])
             worst = max(worst, Shape.SMOOTH if smooth else PRIMITIVES[name].shape)

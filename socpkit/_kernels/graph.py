@@ -9,6 +9,7 @@ A node is a name and its operands. Those of a primitive are earlier nodes. The o
     ("lookup", node, i)  the entry of the table that lies i beyond the place which that node gives
 """
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -170,6 +171,14 @@ class Function:
     nodes: tuple[Node, ...]
     outputs: tuple[int, ...]
     inputs: int
+
+    @functools.cached_property
+    def varies(self) -> list[bool]:
+        """For each node, whether it depends on the row."""
+        found: list[bool] = []
+        for node in self.nodes:
+            found.append(node[0] == "input" or any(map(found.__getitem__, operands(node))))
+        return found
 
     def inlined(
         self, graph: Graph, inputs: Sequence[Value], start: int, shared: Mapping[int, int] | None = None

@@ -118,7 +118,7 @@ PRIMITIVES: dict[str, Primitive] = {
     "logical_or": _test(np.logical_or, "or B {0}, {1}", 2),
     "logical_not": _test(np.logical_not, "xor B {0}, all(i1 1)", 1),
     # These serve our own formulas, and are never differentiated.
-    "seldom": Primitive(np.where, "select B {0}, V {1}, V {2}", _BROKEN, conditions=1),  # see `emit.module`
+    "seldom": Primitive(np.where, "select B {0}, V {1}, V {2}", _BROKEN, conditions=1),  # see `emit._loop`
     "low_bits_as_exponent": Primitive(
         lambda x: (np.asarray(x).view(np.int64) << 52).view(float),
         "bitcast V {0} to I\nshl I %t0, all(i64 52)\nbitcast I %t1 to V",

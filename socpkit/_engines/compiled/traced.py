@@ -49,7 +49,7 @@ class Traced(NDArrayOperatorsMixin):
         if (tape := tape_of((inputs, options.get("out", ())))) is None:
             return getattr(ufunc, method)(*shadows(inputs), **{name: shadows(each) for name, each in options.items()})
         if method == "__call__" and ufunc in RULES and ufunc not in REWRITES and not options:
-            return record(ufunc, *inputs, numbers=range(len(inputs)))
+            return record(ufunc, *inputs, numbers=range(len(inputs)), sparse=ufunc is np.multiply)
         if method != "__call__" or (ufunc not in RULES and ufunc not in REWRITES):
             return _rewritten(tape, method if method != "__call__" else ufunc, (ufunc, *inputs), options)
         (out,), where = options.pop("out", (None,)), options.pop("where", True)
@@ -280,7 +280,7 @@ def record(
     result = function(*shadows(arguments), **options)
     if tape is None:
         return result
-    sparse, many = sparse or function is np.multiply, type(result) in (tuple, list)
+    many = type(result) in (tuple, list)
     encoded = tuple([_encoded(tape, each, at in numbers, sparse) for at, each in enumerate(arguments)])
     parts = list(result) if many else [] if result is None else [np.asarray(result)]
     if any(part.dtype.char not in "d?lq" for part in parts):

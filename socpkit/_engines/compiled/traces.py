@@ -54,9 +54,9 @@ class Traces:
         return cls(model, clock, points, recordings, {}).on(clock)
 
     def on(self, clock: Clock) -> "Traces":
-        by_name = {}
+        by_name, all_moments = {}, _moments(self.model, clock)
         for name, recording in self.recordings.items():
-            moments = _moments(self.model, clock)[: 3 if name == "diffusion" else 2]
+            moments = all_moments[: 3 if name == "diffusion" else 2]
             recording.read([t for times in moments for t in times])
             by_name[name] = Trace(recording.function, [recording.table(times) for times in moments])
         return Traces(self.model, clock, self.points, self.recordings, by_name)

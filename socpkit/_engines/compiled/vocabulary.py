@@ -155,7 +155,6 @@ def _contracted(a: Any, b: Any, axis: Any) -> Any:
 
 def _matmul(a: Any, b: Any) -> Any:
     a, b = _array(a), _array(b)
-    np.matmul(shadows(a), shadows(b))  # for its errors, where broadcasting would hide them
     if b.ndim == 1:
         return _contracted(a, b[None] if a.ndim > 1 else b, -1)
     return _contracted(a[..., None], b if a.ndim == 1 else b[..., None, :, :], -2)
