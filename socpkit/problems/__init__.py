@@ -3,6 +3,7 @@
 from socpkit.problems._base import ExactSolution, Problem
 from socpkit.problems._library.applications import Battery, Epidemic, Production
 from socpkit.problems._library.policies import LogCost, MeanVariance, Merton, Regulator
+from socpkit.problems._library.portfolio import FactorPortfolio
 from socpkit.problems._library.schedules import DoubleIntegrator, GrowthTracking, Rayleigh
 from socpkit.problems._library.wang_liu import WangLiu1, WangLiu2, WangLiu3, WangLiu4
 
@@ -11,6 +12,7 @@ __all__ = [
     "DoubleIntegrator",
     "Epidemic",
     "ExactSolution",
+    "FactorPortfolio",
     "GrowthTracking",
     "LogCost",
     "MeanVariance",
