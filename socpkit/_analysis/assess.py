@@ -14,7 +14,7 @@ from socpkit._core.errors import OptionError
 from socpkit._core.registry import available, resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
-from socpkit._results.simulation import Evaluation, evaluate
+from socpkit._results.simulation import Evaluation, evaluate, lagrangian_fall
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
 from socpkit.problems._settings import Bounds
@@ -34,6 +34,7 @@ def assess(
     seeds: int | Iterable[int] = 4,
     fresh_paths: int | None = None,
     tolerance: float = 1e-3,
+    improve: bool = True,
     progress: bool | None = None,
     n_jobs: int = 1,
     **options: Any,
@@ -42,7 +43,8 @@ def assess(
 
     It solves again on other `seeds` (how many, or which), and with twice the steps on half of them. For that it
     rebuilds the solution's solver and estimator from their names: pass `solver` or `regressor` if they had options, or
-    are not registered. `tolerance` is the relative error that is good enough. `options` go to `solve`.
+    are not registered. `tolerance` is the relative error that is good enough. Unless `improve` is false, it also
+    tries to improve a policy by `policy_search`, to see how much that leaves. `options` go to `solve`.
     """
     check_options(options)
     problem, tolerance = resolve("problems", problem), positive_number("tolerance", tolerance)
@@ -57,17 +59,23 @@ def assess(
         options = _as_solved(solution, options)
     seeds = _read_seeds(seeds, whole_number("seed", options.get("seed", 0), least=0))
     refined = seeds[: (len(seeds) + 1) // 2]
+    improve = improve and model.settings.feedback
 
-    with runner("assess", (solution is None) + len(seeds) + len(refined), progress, n_jobs) as run_all:
+    with runner("assess", (solution is None) + len(seeds) + len(refined) + improve, progress, n_jobs) as run_all:
         first = [] if solution is not None else run_all([Run("to be assessed", problem, options)])
         solution = solution or first[0].required()
         fresh = _on_fresh_paths(problem, solution, fresh_paths, n_jobs, engine := options.get("engine", "auto"))
         # A schedule's optimum is the same from any nearby start. A policy's fit would keep some of its start's noise.
         options |= {"paths": solution.paths} | ({} if solution.feedback else {"initial": solution})
         plan = [(seed, solution.steps) for seed in seeds] + [(seed, 2 * solution.steps) for seed in refined]
-        outcomes = run_all(
-            [Run(f"with seed {seed} on {n} steps", problem, options | {"seed": seed, "steps": n}) for seed, n in plan]
-        )
+        runs = [
+            Run(f"with seed {seed} on {n} steps", problem, options | {"seed": seed, "steps": n}) for seed, n in plan
+        ]
+        search = {"solver": "policy_search", "initial": solution, "steps": solution.steps, "seed": max(seeds) + 1}
+        outcomes = run_all(runs + [Run("that improves it", problem, search | {"engine": engine})] * improve)
+    gain, gain_error, improved = _improvement(
+        problem, solution, outcomes.pop() if improve else None, fresh, n_jobs, engine
+    )
     coarse, fine = [solution, *_solved(outcomes[: len(seeds)])], _solved(outcomes[len(seeds) :])
     with reproducible():
         size, sampling, step, beyond_noise = _estimates(Gauge.of(problem, solution, engine), coarse, fine)
@@ -81,6 +89,9 @@ def assess(
         tolerance=tolerance,
         failures=tuple(warn_unconverged(outcomes)),
         solution=solution,
+        gain=gain,
+        gain_error=gain_error,
+        improved=improved,
         order=order_in_time(solution),
         sampling_share=_largest_share(sampling, size),
         step_share=_largest_share(beyond_noise, size),
@@ -138,6 +149,18 @@ def _on_fresh_paths(problem: Any, solution: Solution, paths: int | None, n_jobs:
     steps = solution.steps if solution.feedback else 2 * solution.steps
     paths = paths or max(_FRESH_PATHS, 2 * solution.paths)
     return evaluate(problem, solution, steps=steps, paths=paths, seed=solution.seed, n_jobs=n_jobs, engine=engine)
+
+
+def _improvement(
+    problem: Any, solution: Solution, search: Outcome | None, fresh: Evaluation, n_jobs: int, engine: str
+) -> tuple[float | None, float | None, Solution | None]:
+    """The gain, its error, and the policy if it is clearly better. A search that fails to gain proves nothing."""
+    if search is None or (found := search.solution) is None:
+        return None, None, None
+    gain, error = lagrangian_fall(problem, solution, found, fresh.paths, n_jobs, engine)
+    if gain > _STANDARD_ERRORS * error:
+        return gain, error, found
+    return (max(gain, 0.0), error, None) if found.converged and math.isfinite(gain) else (None, None, None)
 
 
 def _solved(outcomes: Sequence[Outcome]) -> list[Solution]:

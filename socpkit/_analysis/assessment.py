@@ -11,6 +11,7 @@ from socpkit._core.types import Array
 from socpkit._results.report import Cell, Report, Reported, counted
 from socpkit._results.simulation import Evaluation
 from socpkit._results.solution import Solution
+from socpkit._storage.tags import with_defaults
 from socpkit.problems._settings import Bounds
 
 
@@ -30,6 +31,7 @@ class Share(NamedTuple):
     quantity: str
 
 
+@with_defaults
 @attrs.frozen(eq=False, kw_only=True)
 class Assessment(Reported):
     """How far `solution` can be trusted.
@@ -37,6 +39,10 @@ class Assessment(Reported):
     `sampling_error` is the standard deviation of one solve over `seeds`. `step_error` is the distance to the limit of
     small steps. `fresh` is the control's cost and constraints on new paths, and `holds` `(k,)` says which constraints
     are met there. `failures` has a line for each solve that did not converge.
+
+    `gain` is what policy search saved on fresh paths, with the constraints at their prices, and `gain_error` is its
+    standard error. The policy leaves at least that much. Both are `None` if no search was made, or it failed.
+    `improved` is the search's solution, if that is clearly better.
     """
 
     sampling_error: Errors
@@ -47,6 +53,9 @@ class Assessment(Reported):
     tolerance: float
     failures: tuple[str, ...]
     solution: Solution = attrs.field(repr=False)
+    gain: float | None = None
+    gain_error: float | None = None
+    improved: Solution | None = attrs.field(default=None, repr=False)
     _order: int
     _sampling_share: Share
     _step_share: Share
@@ -81,6 +90,11 @@ class Assessment(Reported):
                 f"{self._bounds.names[at]!r} misses its bound by {excess:.2g} on fresh paths. "
                 f"Add {scarce}, or move the bound by that much."
             )
+        if self.improved and self.gain and self.gain > self.tolerance * abs(self.fresh.cost):
+            yield (
+                f"Improve the policy: it costs at least {self.gain:.2g} more than it need, which no steps or paths may "
+                f'cure. Use assessment.improved, or solve with solver="policy_search" and initial=solution.'
+            )
         kinds = [
             (self._step_share, "steps", "time-step", self.solution.steps, self._order),
             (self._sampling_share, "paths", "sampling", self.solution.paths, 0.5),
@@ -113,6 +127,8 @@ class Assessment(Reported):
                 f"  {name} {fresh.constraint[at]:.6g} +/- {fresh.constraint_error[at]:.2g}, against "
                 f"{self._bounds.text(at)}: {'holds, within its error' if self.holds[at] else 'broken'}"
             )
+        if self.gain is not None:
+            closing.append(f"  policy search saves {self.gain:.2g} +/- {self.gain_error:.2g}")
         return Report(opening, ("", "value", "sampling error", "time-step error"), rows, [*closing, "", *self.advice])
 
 

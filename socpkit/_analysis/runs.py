@@ -9,8 +9,8 @@ from socpkit._core.errors import InfeasibleError, OptionError, SolveError, warn
 from socpkit._core.progress import progress_bar
 from socpkit._core.workers import check_jobs, spread
 from socpkit._results.solution import Solution, Status
-from socpkit.solvers._driver.driver import drive
 from socpkit.solvers._driver.record import Request
+from socpkit.solvers._driver.relay import drive
 from socpkit.solvers._solve import read_request, solve
 
 

@@ -38,7 +38,8 @@ def run(arguments: Namespace, output: Output) -> int:
         options.setdefault("steps", options["initial"].steps)
 
     # Workers that the solver cannot use still serve the assessment.
-    serial = arguments.assess and not (solver or default_solver(problem.feedback, regressor)).uses_workers
+    named = solver or (regressor and default_solver(problem.feedback, regressor))
+    serial = arguments.assess and named and not named.uses_workers
     keeper, jobs = _Keeper(arguments.out, arguments.allow_pickle), 1 if serial else arguments.jobs
     try:
         try:
@@ -57,7 +58,7 @@ def run(arguments: Namespace, output: Output) -> int:
         return Exit.DONE if solution.converged else Exit.UNSOLVED
     start = options.get("initial")
     assessment = assess(problem, solution, solver=solver, regressor=regressor, initial=start, n_jobs=arguments.jobs)
-    found = {name: entry for name, entry in plain(assessment).items() if name != "solution"}
+    found = {name: entry for name, entry in plain(assessment).items() if name not in ("solution", "improved")}
     output.show(assessment, plain(solution) | {"assessment": found})
     return Exit.DONE if assessment.converged else Exit.UNSOLVED
 

@@ -12,6 +12,7 @@ class Stream(enum.IntEnum):
     FRESH = 1
     EXPLORE = 2
     PROBE = 3
+    DRAWN = 4  # for a solver that asks for more paths
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:

@@ -109,6 +109,18 @@ def evaluate(
     return Evaluation(float(mean[0]), float(error[0]), mean[1:], error[1:], names, sample.clock.steps, tally.paths)
 
 
+def lagrangian_fall(
+    problem: Any, old: Solution, new: Solution, paths: int, n_jobs: int, engine: str
+) -> tuple[float, float]:
+    """From one policy to another, on common fresh paths and at the new multipliers; and its standard error."""
+    with reproducible():
+        sample, rules = _fresh_sample(
+            problem, [old, new], None, paths, old.seed, "platen", "antithetic", engine, n_jobs, False
+        )
+        falls = np.r_[1.0, new.multiplier] @ np.subtract(*map(sample.totals, rules))
+        return float(falls.mean()), float(sample.noise.standard_error(falls))
+
+
 def _fresh_sample(
     problem: Any,
     policies: list[Any],

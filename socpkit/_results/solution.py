@@ -20,6 +20,8 @@ from socpkit._storage.table import write_csv
 from socpkit._storage.tags import saved
 from socpkit.problems._settings import Bounds
 
+MET = "The solver met its tolerance."
+
 
 class Status(enum.StrEnum):
     """Why a solve ended."""
@@ -214,7 +216,7 @@ class Solution(Reported):
             for at, name in enumerate(self.constraint_names)
         ]
         header = ("constraint", "value", "bound", "slack", "multiplier")
-        return Report(opening, header, rows, () if self.converged else [self.message])
+        return Report(opening, header, rows, () if self.message == MET else [self.message])
 
     def __repr__(self) -> str:
         return f"<Solution {self.status}: cost={self.cost:.6g}, multiplier={self.multiplier}>"

@@ -19,9 +19,14 @@ def saved(tag: str) -> Callable[[C], C]:
 
     def decorate(cls: C) -> C:
         CLASSES[tag] = cls
-        if restore := vars(cls).get("__setstate__"):  # old pickles lack the new fields too
-            usual = {field.name: field.default for field in attrs.fields(cls) if field.default is not attrs.NOTHING}
-            cls.__setstate__ = lambda self, state: restore(self, usual | state)  # type: ignore[attr-defined]
-        return cls
+        return with_defaults(cls)
 
     return decorate
+
+
+def with_defaults(cls: C) -> C:
+    """Let an attrs class be unpickled from before it gained its fields with defaults."""
+    if restore := vars(cls).get("__setstate__"):
+        usual = {field.name: field.default for field in attrs.fields(cls) if field.default is not attrs.NOTHING}
+        cls.__setstate__ = lambda self, state: restore(self, usual | state)  # type: ignore[attr-defined]
+    return cls

@@ -5,8 +5,10 @@ from socpkit.regressors._functions import combine
 from socpkit.regressors._grid import Grid
 from socpkit.regressors._hypercube import Hypercube
 from socpkit.regressors._local_linear import LocalLinear
+from socpkit.regressors._network import Network
 from socpkit.regressors._polynomial import Polynomial
 from socpkit.regressors._regression import Regression
+from socpkit.regressors._tapered import Tapered
 from socpkit.regressors._voronoi import Voronoi
 
 __all__ = [
@@ -14,9 +16,11 @@ __all__ = [
     "Grid",
     "Hypercube",
     "LocalLinear",
+    "Network",
     "Polynomial",
     "Regression",
     "StepEstimator",
+    "Tapered",
     "Voronoi",
     "combine",
 ]

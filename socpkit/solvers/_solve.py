@@ -4,6 +4,7 @@ import types
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 
 from socpkit._controls.given import steps_of
@@ -18,15 +19,17 @@ from socpkit._results.solution import Solution, Status
 from socpkit.problems._checked import Model
 from socpkit.regressors import ConditionalExpectation
 from socpkit.regressors._choice import as_estimator, default_estimator, estimator_name
-from socpkit.solvers._driver.driver import drive
 from socpkit.solvers._driver.record import Request
+from socpkit.solvers._driver.relay import drive
 from socpkit.solvers._gradient_projection.solver import GradientProjection
 from socpkit.solvers._policy_iteration.solver import PolicyIteration
+from socpkit.solvers._policy_search.solver import PolicySearch
 from socpkit.solvers._quasi_newton.solver import QuasiNewton
 from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._verdict.replay import COARSE
 
 _USUAL = {False: (50, 2000), True: (100, 4096)}  # steps and paths, for a schedule and for a policy
+_PATIENCE = 4  # sweeps: one more than policy iteration takes to confirm that it is at rest
 
 
 def solve(
@@ -71,7 +74,9 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
         feedback, initial, n_jobs = model.settings.feedback, given.initial, check_jobs(given.n_jobs)
         estimator = None if regressor is None else as_estimator(regressor)
         method = default_solver(feedback, estimator) if solver is None else resolve("solvers", solver)
-        _check_pairing(method, estimator, feedback, given.scheme, n_jobs)
+        drawn = isinstance(given.noise, str)
+        either = feedback and solver is None and regressor is None and drawn
+        _check_pairing(method, estimator, feedback, given.scheme, 1 if either else n_jobs, drawn)
         if given.callback is not None and not (callable(given.callback) and takes(given.callback, 1)):
             raise OptionError("callback must be a function of one argument, the current Solution.")
 
@@ -82,24 +87,36 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
         sampling = read_sampling(
             model, steps, given.paths, given.seed, scheme, given.noise, given.engine, n_jobs, _USUAL[feedback]
         )
-        if method.uses_regressor:
-            estimator = estimator or default_estimator(model.n, model.d, feedback and not method.needs_paths)
-            estimator.check_size(model.n, model.d, sampling.clock.steps, sampling.paths)
-        copies, left_open = 4 if method.uses_regressor else 0, steps is None and isinstance(sampling.source, str)
-        require_paths_fit(model, sampling, copies)
         known = isinstance(initial, Solution) and len(initial.multiplier) == model.k
-        return Request(
-            model=model,
-            sampling=sampling,
-            solver=method,
-            estimator=estimator,
-            names=(name_of("solvers", method), None if estimator is None else estimator_name(estimator)),
-            most_steps=most_steps(model, sampling.paths, copies) if left_open else None,
-            guess=None if initial is None else as_first_guess(initial, model, sampling.clock),
-            multiplier=initial.multiplier.copy() if known else np.zeros(model.k),
-            callback=given.callback,
-            progress=given.progress,
-        )
+
+        def request_for(method: Solver, estimator: ConditionalExpectation | None) -> Request:
+            if method.uses_regressor:
+                estimator = estimator or default_estimator(model.n, model.d, feedback and not method.needs_paths)
+                estimator.check_size(model.n, model.d, sampling.clock.steps, sampling.paths)
+            copies, left_open = 4 if method.uses_regressor else 0, steps is None and isinstance(sampling.source, str)
+            require_paths_fit(model, sampling, copies)
+            return Request(
+                model=model,
+                sampling=attrs.evolve(sampling, n_jobs=n_jobs if method.uses_workers else 1),
+                solver=method,
+                estimator=estimator,
+                names=(name_of("solvers", method), None if estimator is None else estimator_name(estimator)),
+                most_steps=most_steps(model, sampling.paths, copies) if left_open else None,
+                guess=None if initial is None else as_first_guess(initial, model, sampling.clock),
+                multiplier=initial.multiplier.copy() if known else np.zeros(model.k),
+                callback=given.callback,
+                progress=given.progress,
+            )
+
+        if not either:
+            return request_for(method, estimator)
+        search = request_for(PolicySearch(), None)
+        try:
+            return attrs.evolve(request_for(method, None), search=search, patience=_PATIENCE)
+        except OptionError:  # policy iteration would not fit in memory
+            if given.paths is None:
+                return search
+            raise
 
 
 def default_solver(feedback: bool, estimator: ConditionalExpectation | None) -> Solver:
@@ -108,7 +125,9 @@ def default_solver(feedback: bool, estimator: ConditionalExpectation | None) -> 
     return QuasiNewton() if estimator is None else GradientProjection()
 
 
-def _check_pairing(solver: Solver, estimator: Any, feedback: bool, scheme: str | None, n_jobs: int) -> None:
+def _check_pairing(
+    solver: Solver, estimator: Any, feedback: bool, scheme: str | None, n_jobs: int, drawn: bool
+) -> None:
     name = name_of("solvers", solver)
     suited = "policy_iteration" if feedback else "quasi_newton"
     mine = "" if type(solver).__module__.startswith("socpkit.") else " If you wrote the solver, declare {} = True."
@@ -117,7 +136,7 @@ def _check_pairing(solver: Solver, estimator: Any, feedback: bool, scheme: str |
         cure = f'Use solver="{suited}", or set feedback = {not feedback}.'
         raise OptionError(f"{name} does not find {kind}. {cure}{mine.format('finds_' + kind.split()[1])}")
     if estimator is not None and not solver.uses_regressor:
-        cure = 'Leave regressor out, or use solver="gradient_projection".'
+        cure = f'Leave regressor out, or use solver="{suited if feedback else "gradient_projection"}".'
         raise OptionError(f"{name} uses no regressor. {cure}{mine.format('uses_regressor')}")
     if estimator is not None and solver.needs_paths and not estimator.on_paths:
         raise OptionError(
@@ -126,5 +145,9 @@ def _check_pairing(solver: Solver, estimator: Any, feedback: bool, scheme: str |
         )
     if scheme is not None and choice("scheme", scheme, Solver.schemes) not in solver.schemes:
         raise OptionError(f'{name} has no {scheme} scheme. Leave scheme out, or use solver="{suited}".')
+    if solver.draws_paths and not drawn:
+        raise OptionError(
+            f'{name} draws its own paths, so it takes no increments. Leave noise out, or use solver="{suited}".'
+        )
     if n_jobs != 1 and not solver.uses_workers:
         raise OptionError(f"{name} runs on one worker. Leave n_jobs out, or give it to study, sweep or assess.")

@@ -133,3 +133,32 @@ def test_a_solver_that_cannot_be_rebuilt_is_asked_for():
     with pytest.raises(socpkit.OptionError, match="Pass it as solver="):
         assess(Brake, solution)
     assert assess(Brake, solution, solver=Mine).converged
+
+
+@pytest.fixture(scope="module")
+def affine():
+    options = {"regressor": socpkit.regressors.Polynomial(degree=1)}
+    return socpkit.solve("log_cost", steps=8, paths=512, **options), options | {"seeds": 1}
+
+
+def test_it_finds_what_a_coarse_estimator_leaves(affine):
+    """A fine grid stands for the best policy on these steps."""
+    solution, options = affine
+    assessment = socpkit.assess("log_cost", solution, **options)
+    left = socpkit.evaluate("log_cost", solution, baseline=socpkit.solve("log_cost", regressor="grid", steps=8)).cost
+    assert assessment.gain == pytest.approx(left, rel=0.2)
+    assert socpkit.evaluate("log_cost", assessment.improved, baseline=solution).cost < -0.8 * left
+    assert any(line.startswith("Improve the policy") for line in assessment.advice)
+
+
+def test_it_finds_no_gain_in_an_exact_policy():
+    assessment = socpkit.assess("mean_variance", steps=8, seeds=1)
+    assert assessment.gain < 1e-3 * assessment.fresh.cost + 3 * assessment.gain_error
+    assert not any(line.startswith("Improve the policy") for line in assessment.advice)
+
+
+def test_no_search_is_made_for_a_schedule_or_against_the_users_wish(affine):
+    solution, options = affine
+    unasked = socpkit.assess("log_cost", solution, improve=False, **options)
+    for each in (unasked, socpkit.assess("wang_liu_3", steps=4, paths=64, seeds=1)):
+        assert (each.gain, each.gain_error, each.improved) == (None, None, None)

@@ -329,3 +329,12 @@ def test_rounding_at_the_edge_of_the_grid_does_not_grow_over_many_steps():
     solution = solved(MeanVariance(), steps=150, paths=1024, initial=lambda t, y: 8 / 3 * (1.5 - y))
     assert solution.iterations <= 4
     assert solution.multiplier == pytest.approx([-1.592563], rel=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_polynomial_spends_shares_of_wealth_and_so_ruins_no_fresh_path(seed):
+    rng = np.random.default_rng(seed)
+    model = socpkit.problems.Merton(power=rng.uniform(0.3, 0.7), premium=rng.uniform(0.03, 0.06))
+    solution = socpkit.solve(model, regressor="polynomial", steps=16, paths=2048, seed=seed)
+    assert solution.converged
+    assert socpkit.evaluate(model, solution, baseline=model.exact_solution().policy).cost < 0.005

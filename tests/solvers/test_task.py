@@ -259,3 +259,16 @@ def test_nothing_but_the_task_touches_its_private_members():
             node for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))) if isinstance(node, ast.Attribute)
         )
         assert not [ast.unparse(node) for node in nodes if node.attr in private and ast.unparse(node.value) != "self"]
+
+
+def test_fresh_paths_are_fixed_by_the_seed_and_the_key_and_have_honest_errors():
+    model = problem(diffusion=lambda t, y, u: 1.0, terminal_cost=lambda y: y**2)
+    task, other = (task_of(model, steps=2, paths=8, noise="antithetic", seed=seed) for seed in (0, 1))
+    fresh, control = task.fresh(20_000, 7), np.zeros((2, 1))
+    totals = fresh.totals(control)
+    assert np.array_equal(totals, task.fresh(20_000, 7).simulate(control).totals)
+    for unlike in (task.fresh(20_000, 8), other.fresh(20_000, 7)):
+        assert abs(np.corrcoef(totals[:, 0], unlike.totals(control)[:, 0])[0, 1]) < 0.05
+    assert fresh.standard_error(totals) == pytest.approx([np.sqrt(2 / 10_000)], rel=0.05)  # of a χ², once a pair
+    with pytest.raises(socpkit.OptionError, match="draws_paths"):
+        task_of(model, steps=2, paths=4, noise=np.zeros((2, 4, 1))).fresh(8, 0)

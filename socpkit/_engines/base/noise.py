@@ -81,6 +81,14 @@ class Noise:
         size = (self.steps, self.dim, int(self.edges[block + 1] - self.edges[block]))
         return 2 * generator(self.seed, self.stream, block, 1).integers(2, size=size, dtype=np.int8) - 1
 
+    def standard_error(self, values: Array) -> Array:
+        """Of the means of `values` `(..., paths)`. It counts what mirroring gains, but not what matching does."""
+        if self.kind in ("matched", "antithetic") and self.paths > 1:
+            blocks = np.split(values, self.edges[1:-1], axis=-1)
+            halves = (np.split(own[..., : own.shape[-1] // 2 * 2], 2, axis=-1) for own in blocks)
+            values = np.concatenate([(first + second) / 2 for first, second in halves], axis=-1)
+        return values.std(axis=-1) / np.sqrt(max(values.shape[-1] - 1, 1))
+
     def group_sums(self, values: Array) -> tuple[Array, Array]:
         """Sum one block's `values` `(outputs, paths)` over its independent groups. Also gives the groups' sizes."""
         paths = values.shape[1]

@@ -6,14 +6,14 @@ Here paths run along the last axis, as in `Method`. A backward pass takes r sets
 import abc
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
-from socpkit._controls.rules import Schedule, Schedules
+from socpkit._controls.rules import Feedback, Schedule, Schedules, Tape, Taped
 from socpkit._core.errors import NumericalError
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Array, Rule, StateFunction
@@ -59,7 +59,7 @@ class Sampling:
 class Pass(NamedTuple):
     """What a backward pass over one block gives."""
 
-    sums: Array  # (1 + k,): of the totals
+    totals: Array  # (1 + k, paths)
     gradients: Array  # (r, steps, m, paths); for a schedule, summed into one path
     glimpse: Paths  # the first few
 
@@ -82,6 +82,7 @@ class Sample(abc.ABC):
     """An engine writes the abstract methods. The others work through the blocks of paths with those."""
 
     engine: ClassVar[str]
+    frees_interpreter: ClassVar[bool] = False  # whether its passes let other threads run
 
     model: Model
     sampling: Sampling
@@ -193,14 +194,15 @@ class Sample(abc.ABC):
         source = "matched" if isinstance(self.noise.source, str) else self.noise.source[:, :paths]
         return self.resampled(source=source, paths=paths, n_jobs=1)
 
-    def over_blocks(self, work: Callable[[int], T], *rules: Rule) -> Iterator[T]:
-        """The work runs those rules."""
-        threads = all(map(self.frees_interpreter, rules))
-        return spread(work, self.noise.blocks, self.sampling.n_jobs, batched=True, threads=threads)
+    def fresh(self, paths: int, key: int) -> "Sample":
+        """The same problem on other noise, which is independent for each key below 2³²."""
+        return self.resampled(paths=paths, seed=(self.sampling.seed << 32) + key, stream=Stream.DRAWN)
 
-    def frees_interpreter(self, rule: Rule) -> bool:
-        """Whether passes under this rule call none of the user's code, and let other threads run meanwhile."""
-        return False
+    def over_blocks(self, work: Callable[[int], T], *rules: Rule) -> Iterator[T]:
+        """The work runs those rules. Threads serve where neither they nor the engine call the user's code."""
+        ours = (isinstance(rule, Schedule) or (isinstance(rule, Feedback) and rule.is_network) for rule in rules)
+        threads = self.frees_interpreter and all(ours)
+        return spread(work, self.noise.blocks, self.sampling.n_jobs, batched=True, threads=threads)
 
     def drawn(self, block: int) -> Draw:
         """The increments and coin flips of all the steps."""
@@ -208,7 +210,9 @@ class Sample(abc.ABC):
             return self._drawn[block]
         noise = self.noise
         drawn = noise.increments(block), noise.signs(block) if self.scheme.needs_signs else None
-        if noise.stream is Stream.SOLVE and (block == 0 or noise.steps * noise.paths * noise.dim <= _CACHED_FLOATS):
+        if noise.stream in (Stream.SOLVE, Stream.DRAWN) and (
+            block == 0 or noise.steps * noise.paths * noise.dim <= _CACHED_FLOATS
+        ):
             self._drawn[block] = drawn
         return drawn
 
@@ -244,6 +248,10 @@ class Sample(abc.ABC):
         }
         return list(self._drawn.values()), whole
 
+    def totals(self, rule: Rule) -> Array:
+        """Each path's cost and constraints, `(1 + k, paths)`."""
+        return np.hstack(list(self.over_blocks(functools.partial(self.block_totals, rule), rule)))
+
     def means(self, rule: Rule) -> Array:
         """The cost and the constraints, `(1 + k,)`."""
         return (
@@ -266,11 +274,20 @@ class Sample(abc.ABC):
         """`means`, and their gradients: `(1 + k, steps, m)` for a schedule, else each path's, along a last axis."""
         passes = self.over_blocks(functools.partial(self.backward, rule, np.eye(1 + self.model.k)[..., None]), rule)
         if not isinstance(rule, Schedule):
-            sums, gradients, _ = zip(*passes, strict=True)
-            return np.sum(sums, axis=0) / self.noise.paths, np.concatenate(gradients, axis=-1)
-        total = self._known(rule) or functools.reduce(_added, passes)
+            totals, gradients, _ = zip(*passes, strict=True)
+            return np.hstack(totals).mean(axis=1), np.concatenate(gradients, axis=-1)
+        total = self._known(rule) or functools.reduce(_added, map(_summed, passes))
         self._last = rule.values.copy(), total
-        return total.sums / self.noise.paths, total.gradients[..., 0] / self.noise.paths
+        return total.totals[:, 0] / self.noise.paths, total.gradients[..., 0] / self.noise.paths
+
+    def taped(self, tape: Callable[[Array], Tape], weights: Array) -> tuple[Array, list[Array]]:
+        """The totals, and the means of what the tapes sum up in a backward pass under `weights` `(1 + k,)`."""
+        totals, sums = zip(*self.over_blocks(functools.partial(self._block_taped, tape, weights)), strict=True)
+        return np.hstack(totals), [np.sum(parts, axis=0) / self.noise.paths for parts in zip(*sums, strict=True)]
+
+    def _block_taped(self, tape: Callable[[Array], Tape], weights: Array, block: int) -> tuple[Array, Sequence[Array]]:
+        rule = Taped(self.clock, tape(self.drawn(block)[0].swapaxes(1, 2)), self.model.controls)
+        return self.backward(rule, weights[None, :, None], block).totals, rule.tape.sums()
 
     def _known(self, rule: Rule) -> Pass | None:
         """The last backward pass, if it was for this schedule: solvers and the verdict ask for the same one."""
@@ -301,5 +318,9 @@ class Sample(abc.ABC):
         return np.concatenate([self.side_by_side(rule_of, controls, block) for block in self.noise.blocks], axis=2)
 
 
+def _summed(block: Pass) -> Pass:
+    return block._replace(totals=block.totals.sum(axis=1, keepdims=True))
+
+
 def _added(first: Pass, second: Pass) -> Pass:
-    return Pass(first.sums + second.sums, first.gradients + second.gradients, first.glimpse)
+    return Pass(first.totals + second.totals, first.gradients + second.gradients, first.glimpse)

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
-from socpkit._controls.rules import Schedule, Schedules
+from socpkit._controls.rules import Schedule, Schedules, Taped
 from socpkit._core.errors import NumericalError, OptionError
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Array, Rule, StateFunction
@@ -60,6 +60,7 @@ def _give_way(sampling: Sampling, refusal: Refusal) -> None:
 @attrs.define(eq=False, getstate_setstate=False, slots=False)
 class CompiledSample(Sample):
     engine = "compiled"
+    frees_interpreter = True
 
     _points: Array  # (n + m, any): where the methods were traced
     _built: Routines | None  # shared with the samples on other noise; None in a worker at first
@@ -92,9 +93,6 @@ class CompiledSample(Sample):
                 raise OptionError(f'The model cannot be compiled on a worker: {refusal}\nUse engine="numpy".') from None
             self._built = Routines(traces, self.scheme)
         return self._built
-
-    def frees_interpreter(self, rule: Rule) -> bool:
-        return isinstance(rule, Schedule)
 
     # Whole paths
 
@@ -143,18 +141,18 @@ class CompiledSample(Sample):
         controls = self._planned(rule) if isinstance(rule, Schedule) else np.empty((steps, self.model.m, count))
         totals = self.forward(rule, draw, (states, controls.copy() if shared else controls))
         few = (states, np.broadcast_to(controls, (*controls.shape[:2], count)), draw[0], totals)
-        sums, glimpse = totals.sum(axis=1), viewed(*(part[..., :GLIMPSE].copy() for part in few))
-        if not np.isfinite(sums).all():
-            return Pass(sums, np.full((len(weights), *controls.shape), np.nan), glimpse)
+        glimpse = viewed(*(part[..., :GLIMPSE].copy() for part in few))
         if not shared:
-            return Pass(sums, self._back_under_policy(rule, states, controls, weights, draw), glimpse)
+            return Pass(totals, self._back_under_policy(rule, states, controls, weights, draw), glimpse)
+        if not np.isfinite(totals).all():
+            return Pass(totals, np.full((len(weights), *controls.shape), np.nan), glimpse)
 
         def gradients(u: Array) -> Array:
             if u is not controls:
                 self.forward(Schedules(self.clock, u), draw, (states, u.copy()))
             return self._back_under_schedule(states, u, weights, draw)
 
-        return Pass(sums, self._off_kinks(gradients, controls), glimpse)
+        return Pass(totals, self._off_kinks(gradients, controls), glimpse)
 
     def _back_under_schedule(self, states: Array, u: Array, weights: Array, draw: Draw) -> Array:
         sets = min(len(weights), _SETS)
@@ -176,10 +174,9 @@ class CompiledSample(Sample):
         p = self._final_slopes(states[-1], controls[-1], weights)
         for index in reversed(range(self.clock.steps)):
             x, rest = points[index], [*(part[index] for part in noise), p, weights]
-            slopes = self._slopes(self._routines.adjoint(), index, x, rest, len(weights))
+            slopes = self._slopes(self._routines.adjoint(), index, x, rest, len(weights), isinstance(policy, Taped))
             gradients[:, index], p = slopes[:, n:], slopes[:, :n]
-            if index:
-                add_through_policy(policy, self.times[index], x, domain, slopes, n)
+            add_through_policy(policy, self.times[index], x, domain, slopes, n)
         return gradients
 
     def _final_slopes(self, y: Array, u: Array, weights: Array) -> Array:
@@ -190,15 +187,17 @@ class CompiledSample(Sample):
             kernel(table[0], (y, u, weights), (slopes,))
         return slopes[:, : len(y)]
 
-    def _slopes(self, routine: Routine, index: int, x: Array, rest: Sequence[Array], count: int) -> Array:
-        """`(count, n + m, rows)`, from a kernel that takes x and then the rest."""
+    def _slopes(
+        self, routine: Routine, index: int, x: Array, rest: Sequence[Array], count: int, rough: bool = False
+    ) -> Array:
+        """`(count, n + m, rows)`, from a kernel that takes x and then the rest. `rough` ones may lie on a kink."""
 
         def slopes(u: Array) -> Array:
             result = np.empty((count, *x.shape))
             routine.kernel(routine.table[index], (x[: self.model.n], u, *rest), (result,))
             return result
 
-        return self._off_kinks(slopes, x[self.model.n :])
+        return slopes(x[self.model.n :]) if rough else self._off_kinks(slopes, x[self.model.n :])
 
     def _off_kinks(self, slopes: Callable[[Array], Array], u: Array) -> Array:
         """The slopes at controls `(..., m, rows)`. Those at round numbers or on bounds move by a hair either way.

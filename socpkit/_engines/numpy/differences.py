@@ -6,6 +6,7 @@ import math
 import attrs
 import numpy as np
 
+from socpkit._controls.rules import Taped
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.sparsity import colour
 from socpkit.problems._checked import Model
@@ -161,8 +162,11 @@ def jacobian(method: Method, domain: Domain, t: float, x: Array) -> Array:
 
 def add_through_policy(policy: Rule, t: float, x: Array, domain: Domain, adjoint: Array, n: int) -> None:
     """Add to the n states' part of `adjoint` `(r, n + m, paths)` what they do through the controls."""
+    if isinstance(policy, Taped):
+        adjoint[0, :n] += policy.tape.pull(policy.clock.step_at(t), adjoint[0, n:].T).T
+        return
     widths = domain.step(x)
-    for axis, unit in enumerate(np.eye(n)):
+    for axis, unit in enumerate(np.eye(n if t else 0)):  # nothing comes before the first step
         shift = widths[axis, :, None] * unit
         change = policy(t, x[:n].T + shift) - policy(t, x[:n].T - shift)
         adjoint[:, axis] += (adjoint[:, n:] * change.T).sum(axis=1) / (2 * widths[axis])

@@ -90,8 +90,8 @@ class NumpySample(Sample):
         x = np.array([tape[0].start[:, :GLIMPSE], *(taped.end[:, :GLIMPSE] for taped in tape)])
         glimpse = viewed(x[:, :n], x[1:, n:], increments[..., :GLIMPSE].copy(), totals[:, :GLIMPSE])
         gradients = np.full((len(weights), len(tape), self.model.m, 1 if shared else totals.shape[1]), np.nan)
-        result = Pass(totals.sum(axis=1), gradients, glimpse)
-        if not np.isfinite(result.sums).all():
+        result = Pass(totals, gradients, glimpse)
+        if shared and not np.isfinite(totals).all():
             return result
         adjoint = np.zeros((len(weights), *tape[-1].end.shape))  # of the state, over that of this step's control
         pull_running = self._puller("running", self.clock.dt / 2 * weights)
@@ -103,7 +103,7 @@ class NumpySample(Sample):
             back(self._pull, adjoint[:, :n].copy(), adjoint)
             pull_running(self.spans[index][0], start, adjoint)
             gradients[:, index] = adjoint[:, n:].sum(axis=2, keepdims=True) if shared else adjoint[:, n:]
-            if index and not shared:
+            if not shared:
                 add_through_policy(rule, self.times[index], start, self.terms["drift"].domain, adjoint, n)
         return result
 

@@ -9,15 +9,17 @@ from socpkit._controls.clock import Clock
 from socpkit._core.errors import InfeasibleError, OptionError, SolveError
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.sample import Sample
-from socpkit._results.solution import Status
+from socpkit._results.solution import Iteration, Status
 from socpkit.solvers._driver.record import MESSAGES, Record, Request
 from socpkit.solvers._driver.runaway import Runaway
 from socpkit.solvers._task.task import Iterate, Task
 from socpkit.solvers._verdict.finer import UNSTABLE, rate_in_steps
 
+_PROGRESS, _FALL = 0.7, 1e-3  # of the least residual so far, and of the cost
 _FIRST_REVIEW = 15  # iterations; a run that takes longer may be labouring under a false guess
 
 UNSTEADY = "The solver gave up on a simulation that is unstable."
+IDLE = "The solver had stopped making progress."
 
 
 @attrs.frozen(eq=False)
@@ -37,8 +39,8 @@ class Outcome(NamedTuple):
 class _Finished(BaseException):
     """Unwinds a solver, and the optimiser that it runs, from inside `report`."""
 
-    def __init__(self, status: Status) -> None:
-        self.status = status
+    def __init__(self, status: Status, message: str = "") -> None:
+        self.status, self.message = status, message or MESSAGES[status]
 
 
 class _Raised(BaseException):
@@ -48,7 +50,8 @@ class _Raised(BaseException):
 def attempt(request: Request, sample: Sample, start: Start, record: Record, runaway: Runaway) -> Outcome:
     latest: Iterate | None = None
     runaway.restart(sample, start.guess)
-    next_review = len(record.history) + (1 if sample.model.derivatives else _FIRST_REVIEW)
+    first = len(record.history)
+    next_review = first + (1 if sample.model.derivatives else _FIRST_REVIEW)
 
     def publish(iterate: Iterate) -> None:
         nonlocal latest, next_review
@@ -63,10 +66,12 @@ def attempt(request: Request, sample: Sample, start: Start, record: Record, runa
             raise _Finished(Status.RUNNING)
         if status := (Status.CONVERGED if iterate.converged else record.interruption):
             raise _Finished(status)
+        if request.patience and _idle(record.history[first:], request.patience):
+            raise _Finished(Status.STALLED, IDLE)
         if count >= next_review or (not checked and count.bit_count() == 1):  # nothing else guards such a solver
             next_review = max(2 * count, _FIRST_REVIEW)
             if checked and count > _FIRST_REVIEW and rate_in_steps(sample, iterate) > UNSTABLE:
-                raise _Finished(Status.STALLED)
+                raise _Finished(Status.STALLED, UNSTEADY)
             if sample.review(iterate.control, final=False).outgrown:
                 raise _Finished(Status.RUNNING)
 
@@ -76,8 +81,7 @@ def attempt(request: Request, sample: Sample, start: Start, record: Record, runa
             raise reason
     except _Finished as finished:
         remark = latest.remark if latest and finished.status is Status.CONVERGED else ""
-        message = UNSTEADY if finished.status is Status.STALLED else f"{MESSAGES[finished.status]} {remark}".strip()
-        return Outcome(finished.status, message, latest)
+        return Outcome(finished.status, f"{finished.message} {remark}".strip(), latest)
     except _Raised as raised:
         raise raised.args[0] from None
     except SolveError as error:
@@ -87,3 +91,17 @@ def attempt(request: Request, sample: Sample, start: Start, record: Record, runa
     if record.latest is None:
         raise OptionError(f"{type(request.solver).__name__}.run returned before it called task.report.")
     return Outcome(Status.STALLED, reason if isinstance(reason, str) else MESSAGES[Status.STALLED], latest)
+
+
+def _idle(history: list[Iteration], patience: int) -> bool:
+    """Whether the residual has stopped falling. A Lagrangian that still falls earns as much time again."""
+
+    def stagnant(count: int) -> bool:
+        residuals = [entry.residual for entry in history]
+        return len(history) > count and min(residuals[-count:]) > _PROGRESS * min(residuals[:-count])
+
+    if not stagnant(patience):
+        return False
+    old, new = history[-patience], history[-1]
+    fall = old.cost - new.cost + new.multiplier @ (old.constraint - new.constraint)
+    return fall <= _FALL * abs(new.cost) or stagnant(2 * patience)

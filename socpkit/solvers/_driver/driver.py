@@ -9,17 +9,17 @@ from socpkit._controls.clock import Clock
 from socpkit._controls.given import on_clock
 from socpkit._controls.rules import Schedule
 from socpkit._core.errors import NumericalError
-from socpkit._core.threads import reproducible
 from socpkit._engines import sample_to_solve
 from socpkit._engines.base.sample import Review, Sample
 from socpkit._results.solution import Solution, Status
-from socpkit.solvers._driver.attempt import UNSTEADY, Outcome, Start, attempt
+from socpkit.solvers._driver.attempt import IDLE, UNSTEADY, Outcome, Start, attempt
 from socpkit.solvers._driver.first_guess import fails_everywhere, first_guess, on_edge, policy_start
 from socpkit.solvers._driver.record import MESSAGES, Record, Request
 from socpkit.solvers._driver.runaway import Runaway
 from socpkit.solvers._quasi_newton.solver import QuasiNewton
 from socpkit.solvers._task.task import Iterate
 from socpkit.solvers._verdict.finer import Resolution
+from socpkit.solvers._verdict.fresh import ruin_on_fresh_paths
 from socpkit.solvers._verdict.nearby import look_nearby
 
 _ATTEMPTS = 16  # enough for each kind of fresh start to come up a few times
@@ -36,45 +36,27 @@ _ONLY_A_SCHEDULE = (
 )
 
 
-def drive(request: Request) -> Solution:
-    """Solve, from the request's guess or from one of our own. An infeasible or diverged end raises."""
-    record = Record(request)
-    with record.bar, reproducible():
-        driver = _Driver(request, record, Resolution(request.most_steps))
-        outcome = driver.run()
-    solution = record.latest and record.solution(outcome.status, outcome.message, driver.review.quantiles)
-    if outcome.error is not None:
-        outcome.error.solution, outcome.error.args = solution, (outcome.message,)
-        raise outcome.error
-    assert solution is not None
-    return solution
-
-
-class _Driver:
+class Driver:
     """Each question about an outcome gives a new `Start`, or the outcome as it stands after that question."""
 
-    def __init__(self, request: Request, record: Record, resolution: Resolution | None) -> None:
+    def __init__(self, request: Request, record: Record, resolution: Resolution | None, sample: Sample) -> None:
         self._request, self._model, self._record, self._resolution = request, request.model, record, resolution
         self._runaway, self.review = Runaway(), Review()
         self._guessed_on: set[int] = set()  # the step counts at which we have looked for a first guess
         self._fell_back = False
         self._lead: float | None = None  # the cost halfway to the better control that the last run was sent to
-        self._start: Start
-        self._sample: Sample
+        self._start, self.sample = Start(request.sampling.clock, request.start, request.multiplier), sample
 
     def run(self) -> Outcome:
-        request, clock = self._request, self._request.sampling.clock
-        rest = Schedule(clock, np.tile(self._model.rest, (clock.steps, 1)))
-        self._start = Start(clock, request.guess or rest, request.multiplier)
-        self._sample = sample_to_solve(self._model, request.sampling, self._start.guess)
-        if request.guess is None and on_edge(self._sample).any() and (inside := self._first_guess()):
+        request = self._request
+        if request.guess is None and on_edge(self.sample).any() and (inside := self._first_guess()):
             self._begin(inside)
         if self._request.solver.starts_from_schedule and self._for_policy:
             if isinstance(found := self._from_schedule(), Outcome):
                 return found
             self._begin(found)
         for _ in range(_ATTEMPTS):
-            outcome = attempt(request, self._sample, self._start, self._record, self._runaway)
+            outcome = attempt(request, self.sample, self._start, self._record, self._runaway)
             if isinstance(found := self._questioned(outcome), Outcome):
                 return found
             if self._record.interruption:
@@ -89,17 +71,23 @@ class _Driver:
     def _questioned(self, outcome: Outcome) -> Start | Outcome:
         if (answer := outcome.answer) is None:
             return self._other_start(outcome)
-        self.review = self._sample.review(answer.control, final=True)
-        if outcome.status in (Status.STOPPED, Status.MAX_ITERATIONS):
+        self.review = self.sample.review(answer.control, final=True)
+        if outcome.status in (Status.STOPPED, Status.MAX_ITERATIONS) or outcome.message == IDLE:
             return outcome
         found = self._against_review(outcome, answer)
-        verdict = self._against_nearby, self._against_scales, self._against_schedule, self._against_finer
+        verdict = (
+            self._against_nearby,
+            self._against_scales,
+            self._against_schedule,
+            self._against_fresh,
+            self._against_finer,
+        )
         for question in (self._against_scales,) if answer.check is None else verdict:
             found = question(found, answer) if isinstance(found, Outcome) else found
         return found
 
     def _begin(self, start: Start) -> None:
-        self._start, self._sample = start, self._sample.around(start.clock, start.guess)
+        self._start, self.sample = start, self.sample.around(start.clock, start.guess)
 
     def _onward(self, answer: Iterate) -> Start:
         return attrs.evolve(self._start, guess=answer.control, multiplier=answer.multiplier)
@@ -110,7 +98,7 @@ class _Driver:
 
     def _first_guess(self) -> Start | None:
         self._guessed_on.add(self._start.clock.steps)
-        guess = first_guess(self._sample)
+        guess = first_guess(self.sample)
         return None if guess is None else attrs.evolve(self._start, guess=guess)
 
     def _other_start(self, outcome: Outcome) -> Start | Outcome:
@@ -118,7 +106,7 @@ class _Driver:
         start, ours = self._start, self._record.latest is not None
         if outcome.status is not Status.DIVERGED:
             return outcome
-        blamed = ours or (isinstance(start.guess, Schedule) and fails_everywhere(self._sample, start.guess))
+        blamed = ours or (isinstance(start.guess, Schedule) and fails_everywhere(self.sample, start.guess))
         if blamed and start.clock.steps not in self._guessed_on and (found := self._first_guess()):
             return found
         steps = self._resolution and self._resolution.after_failure(start.clock.steps)
@@ -149,19 +137,20 @@ class _Driver:
             """Whether it fails on the other paths. That is asked ever more rarely, as it takes a pass over them."""
             assert latest.control is not None
             due = latest.iterations.bit_count() == 1
-            return due and not np.isfinite(self._sample.means(Schedule(start.clock, latest.control))).all()
+            return due and not np.isfinite(self.sample.means(Schedule(start.clock, latest.control))).all()
 
         # With no noise it is the answer itself, and one path makes it cheap.
         request = attrs.evolve(
             self._request,
-            sampling=self._sample.thinned(paths).sampling,
-            solver=QuasiNewton(_ROUGH.tolerance) if self._sample.noiseless else _ROUGH,
+            sampling=self.sample.thinned(paths).sampling,
+            solver=QuasiNewton(_ROUGH.tolerance) if self.sample.noiseless else _ROUGH,
             guess=start.guess if isinstance(start.guess, Schedule) else None,
             multiplier=start.multiplier,
             callback=ruinous,
             progress=False,
+            patience=None,
         )
-        driver = _Driver(request, Record(request), None)
+        driver = Driver(request, Record(request), None, sample_to_solve(self._model, request.sampling, request.start))
         outcome = driver.run()
         return outcome, driver._runaway.unbounded
 
@@ -170,11 +159,11 @@ class _Driver:
         if not isinstance(start.guess, Schedule) or (best := self._schedule.answer) is None:
             return start
         if self._runaway.unbounded:
-            self._record.add(self._sample, best)
+            self._record.add(self.sample, best)
             return self._schedule
         if self._schedule.error is not None:
             return start
-        guess = policy_start(self._sample, start.guess, best, ours=bool(self._guessed_on))
+        guess = policy_start(self.sample, start.guess, best, ours=bool(self._guessed_on))
         return attrs.evolve(start, guess=guess, multiplier=best.multiplier)
 
     def _against_schedule(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
@@ -197,7 +186,7 @@ class _Driver:
         assert answer.check is not None
         # A solver that walks back from a better control has an error of its own, from its step or its estimator.
         returned, self._lead = self._lead is not None and answer.values[0] > self._lead, None
-        nearby = look_nearby(self._sample, answer, _OWN_ERROR if returned else answer.check)
+        nearby = look_nearby(self.sample, answer, _OWN_ERROR if returned else answer.check)
         if nearby.cost == -np.inf:
             self._runaway.unbounded = True
             return Outcome(Status.DIVERGED, _BOTTOMLESS, answer, NumericalError())
@@ -208,10 +197,19 @@ class _Driver:
             return outcome
         return _stalled(outcome, _BEATEN if nearby.feasible else _UNMET)
 
+    def _against_fresh(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        if (
+            outcome.status is Status.CONVERGED
+            and self._for_policy
+            and (ruin := ruin_on_fresh_paths(self.sample, answer, self._start.guess))
+        ):
+            return _stalled(outcome, ruin)
+        return outcome
+
     def _against_finer(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
         if self._resolution is None or self._runaway.unbounded:
             return outcome
-        steps, caveat = self._resolution.review(self._sample, answer, outcome.status)
+        steps, caveat = self._resolution.review(self.sample, answer, outcome.status)
         if steps:
             self._lead = None
             return self._refined(self._start if outcome.status is Status.DIVERGED else self._onward(answer), steps)

@@ -6,10 +6,11 @@ from typing import Any
 import attrs
 import numpy as np
 
+from socpkit._controls.rules import Schedule
 from socpkit._core.progress import progress_bar
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.sample import Sample, Sampling
-from socpkit._results.solution import Fan, Iteration, Solution, Status
+from socpkit._results.solution import MET, Fan, Iteration, Solution, Status
 from socpkit.problems._checked import Model
 from socpkit.regressors import ConditionalExpectation
 from socpkit.solvers._task.solver import Solver
@@ -17,7 +18,7 @@ from socpkit.solvers._task.task import Iterate
 
 _MAX_ITERATIONS = 1000
 MESSAGES = {
-    Status.CONVERGED: "The solver met its tolerance.",
+    Status.CONVERGED: MET,
     Status.MAX_ITERATIONS: "The solver ran out of iterations. Raise max_iterations, or resume with initial=solution.",
     Status.STALLED: "The solver could make no more progress. Try another initial control, or a looser tolerance.",
     Status.STOPPED: "The callback stopped the solve. Resume with initial=solution.",
@@ -39,17 +40,31 @@ class Request:
     multiplier: Array
     callback: Callable[[Solution], Any] | None
     progress: bool | None
+    search: "Request | None" = None  # for a policy with no solver named: the same, by policy search
+    patience: int | None = None  # iterations with no progress, after which another solver should have a turn
+
+    @property
+    def start(self) -> Rule:
+        clock = self.sampling.clock
+        return self.guess or Schedule(clock, np.tile(self.model.rest, (clock.steps, 1)))
 
 
 class Record:
     def __init__(self, request: Request) -> None:
-        self._request, self._callback = request, request.callback
-        self._limit = getattr(request.solver, "max_iterations", _MAX_ITERATIONS)
-        self.bar = progress_bar(request.progress, request.names[0])
+        self.bar, self._callback = progress_bar(request.progress, request.names[0]), request.callback
         self.history: list[Iteration] = []
         self.latest: Iterate | None = None
-        self.interruption: Status | None = None  # why no more iterations may follow
         self._sample: Sample
+        self.hand_to(request)
+
+    def hand_to(self, request: Request) -> None:
+        """The history goes on, and the new solver has its own limit."""
+        self._request, self._limit = (
+            request,
+            len(self.history) + getattr(request.solver, "max_iterations", _MAX_ITERATIONS),
+        )
+        self.interruption: Status | None = None  # why no more iterations may follow
+        self.bar.set_description_str(request.names[0], refresh=False)
 
     def add(self, sample: Sample, iterate: Iterate) -> None:
         self._sample, self.latest = sample, iterate

@@ -9,6 +9,7 @@ from scipy import spatial
 from socpkit._core.ranks import quantile
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import StepEstimator, combine
+from socpkit.solvers._policy_iteration.shares import Shares
 from socpkit.solvers._shared.worth import rms
 from socpkit.solvers._task.hamiltonian import Hamiltonian, Minimum
 from socpkit.solvers._task.task import Paths, Task
@@ -30,6 +31,7 @@ class Family:
     """Policies and costates for a multiplier, and then for a nudge of each of its entries, as blocks of outputs."""
 
     task: Task
+    shares: Shares
     multiplier: Array
     nudges: Array
     estimators: list[StepEstimator]
@@ -42,11 +44,12 @@ class Family:
         """The policy for a nearby multiplier, by linear interpolation."""
         shares = (multiplier - self.multiplier) / self.nudges
         blend = np.kron(np.r_[1 - shares.sum(), shares][:, None], np.eye(len(self.task.sizes[1])))
-        return [combine((function, blend)) for function in self.policies]
+        return [self.shares.policy(index, combine((own, blend))) for index, own in enumerate(self.policies)]
 
 
 def sweep(
     task: Task,
+    shares: Shares,
     old: Policy,
     paths: Paths,
     visited: Paths,
@@ -81,7 +84,9 @@ def sweep(
             hamiltonian = task.hamiltonian(
                 index, y, later, variant, quadrature=estimator.quadrature, damping=(anchor, damping)
             )
-            minimum = hamiltonian.minimise(minima[0] if minima else policies[-1](y)[:, :m] if policies else anchor)
+            minimum = hamiltonian.minimise(
+                minima[0] if minima else shares.controls(index, y, policies[-1](y)[:, :m]) if policies else anchor
+            )
             _rein_in(task, hamiltonian, minimum, anchor)
             if not minima:
                 regret += _regret(hamiltonian, minimum, anchor)
@@ -90,10 +95,10 @@ def sweep(
             minima.append(minimum)
         donors = _donors(task, y, minima)
         estimators.append(estimator)
-        policies.append(_fit_policies(task, estimator, y, minima, donors))
+        policies.append(_fit_policies(task, shares, index, estimator, y, minima, donors))
         costates.append(estimator.approximate(_picked([minimum.costate for minimum in minima], donors)))
         stake += _mean(_loss(minima[0], np.zeros(m).clip(*bounds)))
-    return Family(task, multiplier, nudges, estimators[::-1], policies[::-1], costates[::-1], regret, stake)
+    return Family(task, shares, multiplier, nudges, estimators[::-1], policies[::-1], costates[::-1], regret, stake)
 
 
 def _mean(values: Array) -> float:
@@ -156,7 +161,7 @@ def _donors(task: Task, y: Array, minima: list[Minimum]) -> Array:
 
 
 def _fit_policies(
-    task: Task, estimator: StepEstimator, y: Array, minima: list[Minimum], donors: Array
+    task: Task, shares: Shares, index: int, estimator: StepEstimator, y: Array, minima: list[Minimum], donors: Array
 ) -> StateFunction:
     """Fit the best controls. Those on a bound are first carried past it, to where the Hamiltonian pushes them.
 
@@ -165,15 +170,17 @@ def _fit_policies(
     (lower, upper), best = task.control_bounds, minima[0]
     pushes = np.array([-one.slope * ((one.controls <= lower) | (one.controls >= upper)) for one in minima])
     if not pushes[:, donors].any():
-        return estimator.approximate(_picked([one.controls for one in minima], donors))
+        return estimator.approximate(_picked(shares.of(index, y, [one.controls for one in minima]), donors))
     linear = rms(pushes[:, donors], axis=(0, 1)) / np.where(np.isfinite(upper - lower), upper - lower, task.sizes[1])
 
     def fit(overshoot: float) -> StateFunction:
         curvature = np.fmax(np.einsum("rii->ri", best.hessian), linear / overshoot)
         carried = np.where(curvature > 0, pushes / curvature, 0)
-        return estimator.approximate(_picked(carried + [one.controls for one in minima], donors))
+        return estimator.approximate(_picked(shares.of(index, y, carried + [one.controls for one in minima]), donors))
 
     def loss(function: StateFunction) -> float:
-        return _mean(_loss(best, function(y[_OWN])[:, : len(lower)].clip(lower, upper)))
+        return _mean(
+            _loss(best, shares.controls(index, y[_OWN], function(y[_OWN])[:, : len(lower)]).clip(lower, upper))
+        )
 
     return min(map(fit, _OVERSHOOTS), key=loss)

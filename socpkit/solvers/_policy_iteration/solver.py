@@ -11,6 +11,7 @@ from socpkit.solvers._policy_iteration.bellman import Family, Unbounded, sweep
 from socpkit.solvers._policy_iteration.judge import Judge
 from socpkit.solvers._policy_iteration.pace import IDLE_SWEEPS, Pace
 from socpkit.solvers._policy_iteration.prices import Prices
+from socpkit.solvers._policy_iteration.shares import Shares
 from socpkit.solvers._policy_iteration.trials import Trial, calibrate, measured
 from socpkit.solvers._shared.metric import Metric, Point
 from socpkit.solvers._shared.worth import excess, rms
@@ -57,6 +58,7 @@ class _Search:
         self._task, self._tolerance, self._judge, self.pace = task, tolerance, Judge(task), Pace(tolerance)
         self._prices = Prices(task, self._judge.scale / self._judge.levels)
         self._visited = self._judge.best.paths
+        self._shares = Shares.around(task, self._visited)
         self._family: Family | None = None
         self._violations: list[float] = []
         self._proven = _proven(task, self._judge.best, 10 * tolerance)
@@ -67,7 +69,9 @@ class _Search:
         size = np.maximum(rms(best.paths.controls, axis=(0, 1)), task.sizes[1])
         damping = self.pace.damping * self._judge.scale / (task.times[-1] * size**2)
         visited, nudges, self._visited = self._visited, prices.nudges(best.values), best.paths
-        return sweep(task, best.policy, best.paths, visited, prices.multiplier, nudges, damping, self._family)
+        return sweep(
+            task, self._shares, best.policy, best.paths, visited, prices.multiplier, nudges, damping, self._family
+        )
 
     def advance(self, family: Family) -> None:
         """Simulate the sweep's policies, keep one if it is better, and set the next sweep's multipliers and damping."""

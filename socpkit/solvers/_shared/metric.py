@@ -9,8 +9,9 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit.solvers._shared.curvature import joint_softness, own_curvature
 from socpkit.solvers._shared.projection import descend, misses
+from socpkit.solvers._shared.traits import sets_noise
 from socpkit.solvers._shared.worth import excess, levels, rms, worth
-from socpkit.solvers._task.task import GLIMPSE, Paths, Task
+from socpkit.solvers._task.task import GLIMPSE, Task
 
 _ROUNDING = 2e-9  # of a difference quotient, as a share of the control; it grows as a cost's offset to the power 2/3
 _LEAST_SIZE = 1e-3  # of its scale, for a control that tends to zero
@@ -19,7 +20,6 @@ _NOISY = 3.0  # the same, for a control that sets the noise
 _STEEPEST = 30  # the highest power of a singularity
 _SMALL = 1e-4  # a share at which even a stiff penalty shows only its slope
 _IMMOVABLE = 1e-9
-_ASIDE = 0.01  # of a size: near enough to a path that the model is defined there
 
 
 class Point(NamedTuple):
@@ -75,7 +75,7 @@ class Metric:
             joint_softness(task, few, weights, size),
         )
         typical = levels(task, few, point.values)[1:]
-        return cls(task, dt, size, curvature, growth, softness, force, least, typical, _sets_noise(task, few))
+        return cls(task, dt, size, curvature, growth, softness, force, least, typical, sets_noise(task, few))
 
     def curvature(self, trust: float = 1.0) -> Array:
         """`(steps, m)`. Where the true one is small, enough that a Newton step moves `trust` typical sizes."""
@@ -151,17 +151,3 @@ class Metric:
             "complementarity": float(np.abs(gaps / scale).max(initial=0)),
         }
         return Optimality(multiplier if consistent else 0 * multiplier, residuals, consistent)
-
-
-def _sets_noise(task: Task, paths: Paths) -> Array:
-    """`(m,)`: the controls whose move changes the diffusion, a little off the first path."""
-    (state_size, size), upper, steps = task.sizes, task.control_bounds[1], len(paths.controls)
-    found = np.zeros(len(size), dtype=bool)
-    for step in {steps // 3, steps - 1}:
-        u = paths.controls[step, 0]
-        moved = u + np.vstack([0 * size, np.diag(np.where(u < upper, _ASIDE, -_ASIDE) * size)])
-        sigma = task.term(
-            "diffusion", step, np.tile(paths.states[step, 0] + _ASIDE * state_size, (len(moved), 1)), moved
-        )
-        found |= (np.abs(sigma[1:] - sigma[0]) > _IMMOVABLE * np.abs(sigma[0])).reshape(len(size), -1).any(axis=1)
-    return found

@@ -22,6 +22,7 @@ class Solver(abc.ABC):
     needs_paths: ClassVar[bool] = False  # its estimator must have the paths as its nodes, as a grid does not
     uses_workers: ClassVar[bool] = True
     starts_from_schedule: ClassVar[bool] = False  # for feedback, `task.initial` is then the best schedule
+    draws_paths: ClassVar[bool] = False  # it calls `task.fresh`, so it cannot work on given increments
     schemes: ClassVar[tuple[str, ...]] = ("platen", "euler")  # the first is its default
 
     @abc.abstractmethod

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from socpkit._controls.rules import Adjoint, Control, Feedback, Schedule
+from socpkit._controls.rules import Tape as Tape
 from socpkit._core.arguments import choice, positive_number, whole_number
 from socpkit._core.errors import InfeasibleError, NumericalError, OptionError
 from socpkit._core.types import Array, Rule, StateFunction
@@ -111,6 +112,16 @@ class Task:
         """The same task on at most so many paths, for rough work. It takes no reports."""
         return attrs.evolve(self, sample=self._sample.thinned(whole_number("paths", paths)), publish=None)
 
+    def fresh(self, paths: int, key: int) -> "Task":
+        """The same task on so many new paths, which the seed and a whole number, `key`, fix.
+
+        Each key gives independent paths. It takes no reports.
+        """
+        if self._sample.noise.kind == "given":
+            raise OptionError("Given increments allow no fresh paths. Leave noise out, and declare draws_paths = True.")
+        sample = self._sample.fresh(whole_number("paths", paths), whole_number("key", key, least=0))
+        return attrs.evolve(self, sample=sample, publish=None)
+
     # Whole paths
 
     def values(self, control: Any) -> Array:
@@ -121,6 +132,27 @@ class Task:
         if isinstance(control, np.ndarray) and control.ndim == 3:
             return self._sample.schedules(np.array([self._read.schedule(one).values for one in control])).mean(axis=2).T
         return self._sample.means(self._read.control(control))
+
+    def totals(self, control: Any) -> Array:
+        """Each path's cost and constraints, `(paths, 1 + k)`. Unlike `simulate`, it holds one block at a time."""
+        return self._sample.totals(self._read.control(control)).T
+
+    def standard_error(self, values: Array) -> Array:
+        """That of the mean of `values` `(paths, ...)`, which has a row for each path. It errs on the high side."""
+        if len(values) != self.path_count:
+            raise OptionError(f"standard_error needs a row for each of the {self.path_count} paths, not {len(values)}.")
+        return self._sample.noise.standard_error(np.transpose(values)).T
+
+    def backward(self, tape: Callable[[Array], Tape], multiplier: ArrayLike) -> tuple[Array, list[Array]]:
+        """Take the Lagrangian back through a policy that has a backward pass of its own.
+
+        `tape(increments)` makes a `Tape` for a block of paths, from their noise `(steps, rows, d)`. Several may be in
+        use at once, on threads or workers. This gives `totals`, and the tapes' `sums` over the number of paths.
+        """
+        if not self.feedback:
+            raise OptionError("The problem is open loop, so it takes no tape. Use task.gradients.")
+        totals, means = self._sample.taped(tape, self._read.weights(multiplier))
+        return totals.T, means
 
     def gradients(self, control: Any) -> tuple[Array, Array]:
         """`values`, and their derivatives: for a schedule, `(1 + k, steps, m)` in its entries.

@@ -39,14 +39,6 @@ def look_nearby(sample: Sample, answer: Iterate, share: float) -> Nearby:
     return next(filter(None, map(search.confirmed, search.hopeful())), Nearby(search.feasible))
 
 
-def standard_error(sample: Sample, values: Array) -> Array:
-    """Of means over the last axis, which holds the paths of one block."""
-    pairs = values.shape[-1] // 2
-    if sample.noise.kind in ("matched", "antithetic") and pairs and len(sample.noise.blocks) == 1:
-        values = (values[..., :pairs] + values[..., pairs : 2 * pairs]) / 2
-    return values.std(axis=-1) / np.sqrt(max(values.shape[-1] - 1, 1))
-
-
 def _rising(gains: Array, slack: float) -> Array:
     """Whether no gain so far fell short of an earlier one."""
     return np.logical_and.accumulate(gains >= np.maximum.accumulate(np.maximum(gains, 0)) - slack)
@@ -60,7 +52,7 @@ class _Search:
         self._least_gain = np.abs(self._weights) @ yardstick
         self._leeway = yardstick[1:] + _NEGLIGIBLE * (np.abs(values) + np.abs(near.slopes[1:]).sum(axis=1))
         # A policy is meant for other paths too, so what the sample cannot resolve is neither a gain nor a miss.
-        self._totals = self._sample.paths(answer.control).totals.T if isinstance(answer.control, Feedback) else None
+        self._totals = self._sample.totals(answer.control) if isinstance(answer.control, Feedback) else None
         if self._totals is not None:
             self._leeway += self._totals[1:].std(axis=1) / np.sqrt(self._totals.shape[1]) / 2
         self.feasible = self._meets(answer.values)
@@ -118,7 +110,7 @@ class _Search:
         promise = self._promise(values)
         unpriced = np.abs(self._bounds.excess(values[:, 1:])) * (self._answer.multiplier == 0)
         mendable = (unpriced <= self._leeway + np.abs(xs) @ np.abs(near.slopes[1:].T) / 2).all(axis=1)
-        sure = promise - 2 * standard_error(near.few, np.tensordot(self._weights, changes, axes=1))
+        sure = promise - 2 * near.few.noise.standard_error(np.tensordot(self._weights, changes, axes=1))
         bottomless = (values[:, 0] == -np.inf) & np.isfinite(values[:, 1:]).all(axis=1)
         sure[bottomless] = np.inf
         left = ~np.isnan(sure) & mendable & (promise > self._least_gain) & (bottomless | (near.relative(xs) > _STILL))
@@ -158,5 +150,6 @@ class _Search:
         """Its cost and constraints, and the standard error of its gain."""
         if self._totals is None:
             return self._sample.means(control), 0.0
-        changes = self._sample.paths(control).totals.T - self._totals
-        return self._answer.values + changes.mean(axis=1), float(standard_error(self._sample, self._weights @ changes))
+        changes = self._sample.totals(control) - self._totals
+        doubt = self._sample.noise.standard_error(self._weights @ changes)
+        return self._answer.values + changes.mean(axis=1), float(doubt)

@@ -14,7 +14,6 @@ from socpkit._engines.base.sample import Draw, Sample, tiled
 from socpkit._engines.steps import Data
 from socpkit.solvers._shared.worth import worth
 from socpkit.solvers._task.task import Iterate, Task
-from socpkit.solvers._verdict.nearby import standard_error
 
 _PATHS = 64  # the two runs share their noise, so a few paths show the gap
 _YARDSTICK_PATHS = 16
@@ -70,7 +69,7 @@ class Replay(NamedTuple):
         bounds, values = self.sample.model.constraints, self.answer.values
         weights, changes = np.r_[1.0, self.answer.multiplier], np.where(sound, self.changes, 0)
         changes = np.vstack([weights @ changes, changes[1:]])
-        mean, doubt = changes.mean(axis=1), _STANDARD_ERRORS * standard_error(self.sample, changes)
+        mean, doubt = changes.mean(axis=1), _STANDARD_ERRORS * self.sample.noise.standard_error(changes)
         sure = np.sign(mean) * np.maximum(np.abs(mean) - doubt, 0)
         excess = np.abs(bounds.excess(values[1:] + sure[1:]) - bounds.excess(values[1:])) * (weights[1:] == 0)
         return np.nan_to_num(np.r_[abs(sure[0]), excess] / self.yardstick(share), posinf=np.inf)

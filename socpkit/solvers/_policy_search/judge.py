@@ -1,0 +1,92 @@
+"""Evidence from paths that no policy was trained on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkit._core.memory import require_memory
+from socpkit._core.types import Array, StateFunction
+from socpkit.solvers._policy_search.layout import SINGLE, Layout
+from socpkit.solvers._policy_search.trainer import Progress
+from socpkit.solvers._shared.projection import misses
+from socpkit.solvers._shared.worth import excess, levels, stake, worth
+from socpkit.solvers._task.task import Paths, Task
+
+_FEWEST_PATHS = 2048
+_KEPT = 100  # times the judge's totals: those of every trial, and of the final paths
+_GLIMPSE = 32
+_STANDARD_ERRORS = 3
+_MENDABLE = 0.02  # of the scale: a miss worth more would also leave its multiplier off by about that share
+_LEAST_SAVING = 1e-3  # of what is at stake, for where doing nothing is best
+
+
+class Trial(NamedTuple):
+    policy: list[StateFunction]
+    totals: Array  # (paths, 1 + k), on the judge's paths
+    progress: Progress | None = None  # None for a policy that is not our network
+    work: int = 0  # the paths that it was trained on
+
+    @property
+    def values(self) -> Array:
+        return self.totals.mean(axis=0)
+
+    @property
+    def sound(self) -> bool:
+        return bool(np.isfinite(self.totals).all())
+
+
+class Judge:
+    """`scale` is what a gain is measured against, and `levels` `(k,)` are the typical sizes of the constraints."""
+
+    scale: float
+    levels: Array
+
+    def __init__(self, task: Task, tolerance: float, key: int) -> None:
+        floats = _KEPT * task.path_count * (1 + len(task.initial_multiplier))
+        require_memory(floats, f"Judging policies on {task.path_count:,} paths", "Lower paths.")
+        self.task, self._tolerance = task.fresh(max(task.path_count, _FEWEST_PATHS), key), tolerance
+        self._start: Array | None = None  # the first control's values
+        try:
+            self._idle = self.task.values(np.zeros((len(task.times) - 1, len(task.sizes[1]))))
+        except Exception:  # a model may refuse a control of zero
+            self._idle = np.full(1 + len(task.initial_multiplier), np.nan)
+
+    def tried(self, layout: Layout, progress: Progress, work: int = 0) -> Trial:
+        policy = layout.policy(progress.parameters, SINGLE)
+        return Trial(policy, self.task.totals(policy), progress, work)
+
+    def gain(self, old: Trial, new: Trial, multiplier: Array) -> tuple[float, float]:
+        """The fall in the Lagrangian and the `charge`, and its standard error. A lost path outweighs any cost."""
+        if not (old.sound and new.sound):
+            return np.inf if new.sound else -np.inf, 0.0
+        falls = (old.totals - new.totals) @ np.r_[1.0, multiplier]
+        mended = self.charge(old, multiplier) - self.charge(new, multiplier)
+        return float(falls.mean()) + mended, float(self.task.standard_error(falls))
+
+    def charge(self, trial: Trial, multiplier: Array) -> float:
+        """The price of missing the constraints, beyond what sampling explains and a last correction can mend."""
+        gaps = np.abs(misses(trial.values[1:], multiplier, *self.task.constraint_bounds))
+        beyond = np.maximum(gaps - _STANDARD_ERRORS * self.task.standard_error(trial.totals[:, 1:]), 0)
+        return max(float(np.abs(multiplier) @ beyond) - _MENDABLE * self.scale, 0.0)
+
+    def broken(self, trial: Trial) -> Array:
+        return np.abs(excess(self.task, trial.values)) > 0
+
+    def glimpse(self, trial: Trial) -> Paths:
+        return self.task.simulate(trial.policy, first=_GLIMPSE)
+
+    def rescale(self, paths: Paths, multiplier: Array, values: Array | None = None) -> None:
+        """The scale is what the policy saves over doing nothing, but no more than the size of the cost itself."""
+        weights, few = np.r_[1.0, multiplier], paths.first(_GLIMPSE)
+        typical = levels(self.task, few, paths.values if values is None else values)
+        staked, saving = stake(self.task, few, multiplier) or typical[0], np.nan
+        if values is not None:
+            saving = weights @ (self._idle - values)
+        size = np.abs(few.totals[:, 0]).mean() + np.abs(multiplier) @ few.totals[:, 1:].std(axis=0)
+        scale = np.clip(saving, _LEAST_SAVING * staked, max(size, staked)) if np.isfinite(saving) else staked
+        # A cost that tends to zero has no size. There, a little of what feedback has saved stands in, but no more than
+        # a slight error in the control would add.
+        self._start = paths.values if self._start is None else self._start
+        saved = 0.0 if values is None else self._tolerance * weights @ (self._start - values)
+        slight = min(saved, np.abs(weights) @ worth(self.task, few, self._tolerance**0.5, states=False))
+        self.scale, self.levels = float(np.fmax(scale, slight)), typical[1:]

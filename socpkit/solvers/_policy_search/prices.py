@@ -1,0 +1,50 @@
+"""The multipliers during training: an augmented Lagrangian whose penalty follows the scatter of the batches."""
+
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit.solvers._shared.projection import misses
+
+# These two are shares of a multiplier's size, which a miss adds to it for the next step.
+_SWAY = 0.03  # for a miss that is mere scatter. More would drown the rest of the gradient
+_PUSH = 0.6  # at most, for one that lasts
+_FOLLOW = 0.35  # the share of that which stays
+_MISS_MEMORY, _SIZE_MEMORY = 0.85, 0.98
+_OUTLIER = 5  # times the scatter: a batch with a wild path must not loosen the penalty for long
+_LEAST_SCATTER = 1e-4  # of a constraint's level, for where there is no noise
+_PROHIBITIVE = 1e4  # a multiplier this many times its natural size says that its constraint is out of reach
+
+
+class Prices:
+    """`weights` `(k,)` are those of the constraints in the next step, and their running mean is the multiplier."""
+
+    def __init__(self, bounds: tuple[Array, Array], multiplier: Array, levels: Array, stake: float) -> None:
+        self._bounds, self._levels, self.natural = bounds, levels, stake / levels
+        self._prohibitive = _PROHIBITIVE * np.maximum(self.natural, np.abs(multiplier))
+        self.restart(multiplier)
+
+    def restart(self, multiplier: Array) -> None:
+        self.weights, self._centre = multiplier.copy(), multiplier.copy()
+        self._size = np.where(multiplier != 0, np.abs(multiplier), self.natural)
+        self._last: Array | None = None
+        self._variance = np.zeros(len(multiplier))
+
+    @property
+    def prohibitive(self) -> bool:
+        return bool((np.abs(self._centre) > self._prohibitive).any())
+
+    def note(self, values: Array, pace: float) -> None:
+        """Of one batch, `(k,)`. They act on the next, since within one they would be tied to its gradient's noise.
+
+        `pace` is the policy's own, as a share of its first. A multiplier that ran ahead of it would swing for ever.
+        """
+        change, self._last = values - (values if self._last is None else self._last), values
+        usual = np.where(self._variance > 0, _OUTLIER**2 * self._variance, np.inf)
+        self._variance += (1 - _MISS_MEMORY) * (np.minimum(change**2 / 2, usual) - self._variance)
+        scatter = np.maximum(np.sqrt(self._variance), _LEAST_SCATTER * self._levels)
+        penalty = self._size / np.maximum(scatter / _SWAY, np.abs(misses(values, self._centre, *self._bounds)) / _PUSH)
+        shifted = values + self._centre / penalty
+        self.weights = penalty * (shifted - shifted.clip(*self._bounds))
+        self._centre = np.where(self.weights == 0, 0, self._centre + _FOLLOW * pace * (self.weights - self._centre))
+        priced = np.maximum(np.abs(self._centre), _SIZE_MEMORY * self._size)
+        self._size = np.where(self._centre == 0, self._size, priced)

@@ -1,0 +1,53 @@
+"""The network that a search starts from: one that does as the task's initial control does."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit.solvers._policy_search.baseline import Baseline
+from socpkit.solvers._policy_search.judge import Judge, Trial
+from socpkit.solvers._policy_search.layout import Layout
+from socpkit.solvers._policy_search.prices import Prices
+from socpkit.solvers._policy_search.trainer import Progress, Trainer
+from socpkit.solvers._shared.traits import sets_noise
+from socpkit.solvers._task.task import Paths, Task
+
+_PATHS = 512
+_NARROWEST, _WIDEST = 24, 128  # a wider layer costs more than twice the states' own work, and gains nothing
+
+
+class Start(NamedTuple):
+    layout: Layout
+    trainer: Trainer
+    network: Trial
+
+
+def begin(
+    task: Task, judge: Judge, widths: tuple[int, ...] | None, control: Any, multiplier: Array, keys: Iterator[int]
+) -> Start:
+    """From a schedule or a policy. `keys` name paths that have not been used."""
+    paths, n = _sound_paths(task, control), len(task.sizes[0])
+    layout = Layout.around(task, paths, (min(max(2 * n, _NARROWEST), _WIDEST),) * 2 if widths is None else widths)
+    blank = Progress(layout.first_parameters(), multiplier, 1.0 * (multiplier != 0))
+    judge.rescale(paths, multiplier)
+    if blind := isinstance(control, np.ndarray):
+        smooth = layout.smoothed()
+        if judge.gain(judge.tried(layout, blank), judge.tried(smooth, blank), multiplier)[0] > 0:
+            layout = smooth
+    baseline = Baseline.of(task.times[1], n, paths.increments.shape[2]) if sets_noise(task, paths).any() else None
+    prices = Prices(task.constraint_bounds, multiplier, judge.levels, judge.scale)
+    trainer = Trainer(task, layout, blank, prices, judge.scale, baseline, keys)
+    if not blind:
+        trainer.imitate(paths)
+    return Start(layout, trainer, judge.tried(layout, trainer.progress))
+
+
+def _sound_paths(task: Task, control: Any) -> Paths:
+    """A start may ruin some paths, since the network may not."""
+    paths = task.thinned(_PATHS).simulate(control)
+    sound = np.isfinite(paths.totals).all(axis=1)
+    if sound.mean() < 0.5:
+        raise task.failure(control)
+    return Paths(paths.states[:, sound], paths.controls[:, sound], paths.increments[:, sound], paths.totals[sound])
