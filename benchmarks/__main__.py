@@ -19,6 +19,7 @@ SECTIONS = (
     "workers",
     "noise",
     "feedback",
+    "search",
     "choosing",
     "startup",
 )

@@ -1,4 +1,4 @@
-"""`policy_iteration` at its default settings, against known answers. Costs are taken on fresh paths.
+"""Policies on default settings, against known answers. Costs are taken on fresh paths.
 
 The share of the gap is (cost of no control - our cost) / (cost of no control - optimum), on common noise.
 """
@@ -17,9 +17,15 @@ from socpkit.problems import LogCost, MeanVariance, Merton, Regulator, WangLiu4
 _COST_OF_NO_CONTROL = {2: 0.647738, 10: 2.259349, 100: 4.600226}  # by quadrature
 
 
+class _PlainLogCost(LogCost):
+    """With no supplied derivatives."""
+
+    drift_du = running_cost_du = terminal_cost_dy = None  # type: ignore[assignment]
+
+
 def _solved(problem: socpkit.Problem, steps: int, rows: list[Any], name: str) -> socpkit.Solution:
     seconds, solution = timed(lambda: socpkit.solve(problem, steps=steps))
-    rows.append((name, steps, solution.regressor, solution.status, solution.iterations, seconds))
+    rows.append((name, steps, solution.regressor or solution.solver, solution.status, solution.iterations, seconds))
     return solution
 
 
@@ -45,7 +51,7 @@ def _against_answer(
 
 
 def _log_cost(dim: int, steps: int, paths: int) -> tuple[list[Any], float, float]:
-    problem, rows = LogCost(dim=dim), []
+    problem, rows = _PlainLogCost(dim=dim), []
     solution = _solved(problem, steps, rows, f"log-cost, n = {dim}")
     saved = -socpkit.evaluate(problem, solution, paths=paths, baseline=lambda t, y: 0.0).cost
     return rows, 100 * saved / (_COST_OF_NO_CONTROL[dim] - problem.exact_solution().cost), peak_mib()
@@ -66,10 +72,10 @@ def run(quick: bool) -> Iterator[str]:
     for name, (problem, percent) in cases.items():
         fresh = paths // 8 if isinstance(problem, RandomRegulator) else paths
         goals += _against_answer(name, problem, _solved(problem, steps, rows, name), fresh, percent)
-    for dim, count, wanted in [(2, steps, 95), (10, steps, 90), (100, 20, 50)][: 1 if quick else 3]:
+    for dim, count, wanted in [(2, steps, 95), (10, steps, 90), (100, steps, 95)][: 1 if quick else 3]:
         row, share, peak = in_fresh_process(_log_cost, dim, count, paths // (2 if dim == 2 else 8))
         rows += row
         goals.append(at_least(f"log-cost, n = {dim}: share of the gap closed (%)", share, wanted))
-    goals.append(at_most(f"log-cost, n = {dim}: peak memory (MiB)", peak, 4096))
-    yield table(("problem", "steps", "estimator", "status", "iterations", "time (s)"), rows)
+    goals.append(at_most(f"log-cost, n = {dim}: peak memory (MiB)", peak, 2048))
+    yield table(("problem", "steps", "method", "status", "iterations", "time (s)"), rows)
     yield targets(goals)
