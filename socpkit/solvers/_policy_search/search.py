@@ -14,6 +14,7 @@ from socpkit.solvers._task.task import Task
 
 _STEPS = 20  # in an iteration
 _FEWEST_ITERATIONS = 4  # since the last setback, before a small gain means that little is left
+_FEWEST_PRICED = 6  # the same with a multiplier, whose early values may agree by chance
 _CAUTION, _MOST_SETBACKS = 1 / 3, 7  # the rate's fall at each setback; after so many, the rate is not to blame
 _DOUBT = 6  # tolerances: a larger standard error comes from a few wild paths, and excuses nothing
 _MOST_LAYOUTS = 5  # each may shrink the inputs' units by decades
@@ -99,7 +100,8 @@ class Search:
         priced = (change <= _PRICE_CHANGE * np.abs(multiplier)) | (change * self._judge.levels <= self._least)
         settled = max(sure, self._lead(last, self._best)[0]) <= self._least
         near = not self._judge.charge(last, multiplier)
-        return len(self._trials) > _FEWEST_ITERATIONS and settled and priced.all() and near
+        enough = len(self._trials) > (_FEWEST_PRICED if multiplier.any() else _FEWEST_ITERATIONS)
+        return enough and settled and priced.all() and near
 
     def finish(self) -> str | None:
         """Report convergence, if many new paths bear it out. Or give the reason why more work would not help."""

@@ -17,6 +17,7 @@ from socpkit.solvers._task.task import Paths, Tape, Task
 
 _RATE, _WIDTH = 0.07, 32  # for layers of that many inputs; wider ones take smaller steps
 _SWELL = 0.6  # of the hidden layers' rate, for the factor that multiplies the whole output
+_IN_NOISE = 0.5  # of the rate, where a control enters the noise: its gradients are rough, and worst in the tails
 _WARM_UP = 5
 _HALF_LIFE = 33  # steps, after which the rate's square has halved
 _RECENCY = 6  # the running mean covers about one part in so many of the steps
@@ -51,7 +52,7 @@ class Trainer:
         self._keys = keys
         lower, upper = task.control_bounds
         self._bounds = (lower[:, None], upper[:, None]) if np.isfinite([lower, upper]).any() else None
-        self._scale, self._boldness = stake / len(layout.offsets), 1.0
+        self._scale, self._boldness = stake / len(layout.offsets), _IN_NOISE if baseline else 1.0
         self._batch = max(task.path_count / 16, _FEWEST_PATHS)
         self._most_batch, self._drawn, self.work = 4 * self._batch, 0, 0
         self._start_size = rms(layout.offsets) / layout.unit
