@@ -39,7 +39,9 @@ class _Scheme:
 
     def freezes(self, points: int) -> bool:
         """Whether a mean over so many increments takes the `frozen` step, which is cheaper and as good."""
-        return points > 1 and not (self.supports == 2 and not self.needs_signs and self.model.d <= 2)
+        return points > 1 and not (
+            self.order == 2 and self.supports <= 2 and not self.needs_signs and self.model.d <= 2
+        )
 
     def frozen(self, span: Span, middle: float, x: Array) -> tuple[Array, Array, tuple[float, Array]]:
         """For a step whose σ is held still: the end by Euler, the mean end, and where σ is read."""
