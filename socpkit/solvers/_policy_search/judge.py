@@ -9,12 +9,13 @@ from socpkit._core.types import Array, StateFunction
 from socpkit.solvers._policy_search.layout import SINGLE, Layout
 from socpkit.solvers._policy_search.trainer import Progress
 from socpkit.solvers._shared.projection import misses
-from socpkit.solvers._shared.worth import excess, levels, stake, worth
+from socpkit.solvers._shared.worth import excess, levels, stake
 from socpkit.solvers._task.task import Paths, Task
 
 _FEWEST_PATHS = 2048
 _KEPT = 100  # times the judge's totals: those of every trial, and of the final paths
 _GLIMPSE = 32
+_OF_SIZE = 0.1, 4.0  # the least and the most of the cost's size that may count as its scale
 _STANDARD_ERRORS = 3
 _MENDABLE = 0.02  # of the scale: a miss worth more would also leave its multiplier off by about that share
 _LEAST_SAVING = 1e-3  # of what is at stake, for where doing nothing is best
@@ -40,12 +41,12 @@ class Judge:
 
     scale: float
     levels: Array
+    blind: Array  # (1 + k,): the values of a control that ignores the noise, as far as the model lets it
 
-    def __init__(self, task: Task, tolerance: float, key: int) -> None:
+    def __init__(self, task: Task, key: int) -> None:
         floats = _KEPT * task.path_count * (1 + len(task.initial_multiplier))
         require_memory(floats, f"Judging policies on {task.path_count:,} paths", "Lower paths.")
-        self.task, self._tolerance = task.fresh(max(task.path_count, _FEWEST_PATHS), key), tolerance
-        self._start: Array | None = None  # the first control's values
+        self.task = task.fresh(max(task.path_count, _FEWEST_PATHS), key)
         try:
             self._idle = self.task.values(np.zeros((len(task.times) - 1, len(task.sizes[1]))))
         except Exception:  # a model may refuse a control of zero
@@ -76,17 +77,18 @@ class Judge:
         return self.task.simulate(trial.policy, first=_GLIMPSE)
 
     def rescale(self, paths: Paths, multiplier: Array, values: Array | None = None) -> None:
-        """The scale is what the policy saves over doing nothing, but no more than the size of the cost itself."""
+        """The scale is what the policy saves over doing nothing, but no more than about the size of the cost itself."""
         weights, few = np.r_[1.0, multiplier], paths.first(_GLIMPSE)
         typical = levels(self.task, few, paths.values if values is None else values)
-        staked, saving = stake(self.task, few, multiplier) or typical[0], np.nan
-        if values is not None:
-            saving = weights @ (self._idle - values)
-        size = np.abs(few.totals[:, 0]).mean() + np.abs(multiplier) @ few.totals[:, 1:].std(axis=0)
-        scale = np.clip(saving, _LEAST_SAVING * staked, max(size, staked)) if np.isfinite(saving) else staked
-        # A cost that tends to zero has no size. There, a little of what feedback has saved stands in, but no more than
-        # a slight error in the control would add.
-        self._start = paths.values if self._start is None else self._start
-        saved = 0.0 if values is None else self._tolerance * weights @ (self._start - values)
-        slight = min(saved, np.abs(weights) @ worth(self.task, few, self._tolerance**0.5, states=False))
-        self.scale, self.levels = float(np.fmax(scale, slight)), typical[1:]
+        self.scale, self.levels = stake(self.task, few, multiplier) or float(typical[0]), typical[1:]
+        if values is None:
+            return
+        size = max(np.abs(few.totals[:, 0]).mean() + np.abs(multiplier) @ few.totals[:, 1:].std(axis=0), self.scale)
+        # A hedge leaves little of the cost, and most of a factory's is out of any policy's reach. What feedback has
+        # saved tells the two apart.
+        by_feedback = np.nan_to_num(weights @ (self.blind - values), nan=size)
+        size *= np.clip(np.sqrt(max(by_feedback, 0) / size), *_OF_SIZE)
+        saving = weights @ (self._idle - values)
+        self.scale = float(
+            np.clip(saving, _LEAST_SAVING * self.scale, size) if np.isfinite(saving) else min(size, self.scale)
+        )

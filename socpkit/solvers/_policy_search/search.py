@@ -26,7 +26,7 @@ _GUARD = "Bound the control, or guard the model where it ends, as in np.maximum(
 class Search:
     def __init__(self, task: Task, widths: tuple[int, ...] | None, tolerance: float) -> None:
         self._task, self._widths, self._tolerance, self._keys = task, widths, tolerance, itertools.count()
-        self._judge, self._multiplier = Judge(task, tolerance, next(self._keys)), task.initial_multiplier
+        self._judge, self._multiplier = Judge(task, next(self._keys)), task.initial_multiplier
         self._gain, self._setbacks, self._layouts, self._faulted = 1.0, 0, 0, False
         self._given: Trial | None = None  # a policy to beat, which is not the network
         self._begin(task.initial)

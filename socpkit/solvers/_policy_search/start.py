@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from socpkit._core.memory import require_memory
 from socpkit._core.types import Array
 from socpkit.solvers._policy_search.baseline import Baseline
 from socpkit.solvers._policy_search.judge import Judge, Trial
@@ -15,6 +16,7 @@ from socpkit.solvers._shared.traits import sets_noise
 from socpkit.solvers._task.task import Paths, Task
 
 _PATHS = 512
+_COPIES = 20  # of the weights, in the optimiser and the trials, besides one for each step
 _NARROWEST, _WIDEST = 24, 128  # a wider layer costs more than twice the states' own work, and gains nothing
 
 
@@ -29,13 +31,17 @@ def begin(
 ) -> Start:
     """From a schedule or a policy. `keys` name paths that have not been used."""
     paths, n = _sound_paths(task, control), len(task.sizes[0])
-    layout = Layout.around(task, paths, (min(max(2 * n, _NARROWEST), _WIDEST),) * 2 if widths is None else widths)
+    widths = widths or (min(max(2 * n, _NARROWEST), _WIDEST),) * 2
+    floats = (len(task.times) + _COPIES) * len(widths) * max(widths) ** 2
+    require_memory(floats, f"A network of widths {widths}", "Use a narrower network.")
+    layout = Layout.around(task, paths, widths)
     blank = Progress(layout.first_parameters(), multiplier, 1.0 * (multiplier != 0))
     judge.rescale(paths, multiplier)
+    mean = judge.tried(layout, blank)
+    judge.blind = mean.values
     if blind := isinstance(control, np.ndarray):
         smooth = layout.smoothed()
-        if judge.gain(judge.tried(layout, blank), judge.tried(smooth, blank), multiplier)[0] > 0:
-            layout = smooth
+        layout = smooth if judge.gain(mean, judge.tried(smooth, blank), multiplier)[0] > 0 else layout
     baseline = Baseline.of(task.times[1], n, paths.increments.shape[2]) if sets_noise(task, paths).any() else None
     prices = Prices(task.constraint_bounds, multiplier, judge.levels, judge.scale)
     trainer = Trainer(task, layout, blank, prices, judge.scale, baseline, keys)

@@ -8,8 +8,7 @@ from socpkit.solvers._policy_search.baseline import Baseline
 from socpkit.solvers._policy_search.layout import SINGLE, Layout
 from socpkit.solvers._task.task import Tape
 
-_PULL = 0.1  # of the usual slope: what draws a clipped control back, at one unit out. More would blur a switch
-_LEAK = 0.05  # the share of its slope that a clipped control still feels, so that none is stuck beyond a bound
+_LEAK = 0.1  # the share of its slope that a clipped control may feel
 _FAR = 1e6  # slopes are held here, so that an exploding path overflows nothing
 
 
@@ -66,11 +65,12 @@ class NetworkTape(Tape):
             self._variate.subtract(index, felt)
         inside: Array | bool = True
         if self._bounds:
-            excess = ((u - u.clip(*self._bounds)) / self._unit / (gate if taper else 1)).astype(SINGLE)
-            through = felt * (inside := excess == 0)
-            # Beyond a bound, the slope carries the control a little further out, where its noise no longer matters.
-            pushed = felt + _PULL * np.abs(felt).mean(axis=1, keepdims=True) * _tamed(excess)
-            felt = np.where(inside, felt, _LEAK * pushed)
+            side = (u > self._bounds[1]).astype(SINGLE) - (u < self._bounds[0])
+            through = felt * (inside := side == 0)
+            # Clipping hides the slope, so a control could stay beyond a bound for good. It feels some, while the paths
+            # that are there would gain by coming back. At the optimum they would not, so this brings no bias.
+            regretted = np.vecdot(felt, side)[:, None] > 0
+            felt = through + SINGLE(_LEAK) * regretted * (felt - through)
         np.dot(felt * self._swells[index], self._features[index].T, out=self._slopes[-1][index])
         swelling = self._moves[index] * (1 - np.abs(self._swells[index] - 1)) ** 2
         np.dot(felt * swelling, self._bounded[index].T, out=self._slopes[-2][index])
