@@ -41,7 +41,7 @@ class Assessment(Reported):
     are met there. `failures` has a line for each solve that did not converge.
 
     `gain` is what policy search saved on fresh paths, with the constraints at their prices, and `gain_error` is its
-    standard error. The policy leaves at least that much. Both are `None` if no search was made, or it failed.
+    standard error. The policy leaves at least about that much. Both are `None` if no search was made, or it failed.
     `improved` is the search's solution, if that is clearly better.
     """
 
@@ -92,8 +92,8 @@ class Assessment(Reported):
             )
         if self.improved and self.gain and self.gain > self.tolerance * abs(self.fresh.cost):
             yield (
-                f"Improve the policy: it costs at least {self.gain:.2g} more than it need, which no steps or paths may "
-                f'cure. Use assessment.improved, or solve with solver="policy_search" and initial=solution.'
+                f"Improve the policy: a search from it saved about {self.gain:.2g}. Use assessment.improved, or solve "
+                f'with solver="policy_search", initial=solution and the same steps.'
             )
         kinds = [
             (self._step_share, "steps", "time-step", self.solution.steps, self._order),

@@ -13,7 +13,7 @@ from socpkit._engines.base.sample import ENGINES
 from socpkit.problems import Problem
 from socpkit.problems._fields import with_fields
 from socpkit.regressors._choice import as_estimator
-from socpkit.solvers import Solver
+from socpkit.solvers import PolicySearch, Solver
 from socpkit.solvers._solve import default_solver
 
 
@@ -64,7 +64,9 @@ def read_method(arguments: Namespace, problem: Problem) -> tuple[Any, Any]:
     if arguments.solver:
         solver = resolve("solvers", _configured(find("solvers", arguments.solver), arguments.solver_option))
     elif arguments.solver_option:
-        solver = _configured(type(default_solver(problem.feedback, regressor)), arguments.solver_option)
+        sized = problem.feedback and regressor is None and "network" in dict(arguments.solver_option)
+        usual = PolicySearch if sized else type(default_solver(problem.feedback, regressor))
+        solver = _configured(usual, arguments.solver_option)
     return solver, regressor
 
 

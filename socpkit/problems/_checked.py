@@ -1,7 +1,8 @@
 """The checked wrapper through which everything else sees a problem."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -141,9 +142,19 @@ class Model:
         """p ΔWᵀ, shaped like the diffusion, for adjoints `(r, n, paths)`."""
         return adjoint * increments if self.diagonal else adjoint[:, :, None] * increments
 
+    def fenced(self, states: Array) -> "Model":
+        """This model, with no terminal cost where one of those states `(n,)` is not positive."""
+        method, least = self.methods["terminal_cost"], np.where(states, 0, -np.inf)
+        function = functools.partial(_above, least, method.function)
+        return attrs.evolve(self, methods=self.methods | {"terminal_cost": attrs.evolve(method, function=function)})
+
     def strict(self) -> "Model":
         """This model, raising a `NumericalError` at the first non-finite value."""
         return attrs.evolve(self, methods={name: attrs.evolve(own, strict=True) for name, own in self.methods.items()})
+
+
+def _above(least: Array, function: Callable[[Array], Any], y: Array) -> Any:
+    return function(np.where(y > least, y, np.nan))
 
 
 def _supplied_derivatives(problem: Problem, methods: dict[str, Method], settings: Settings) -> dict[str, Method]:

@@ -108,6 +108,51 @@ def test_what_is_spent_runs_out_with_wealth_so_no_path_is_ruined(seed, income):
     assert excess_cost(model, solution, model.best, paths=2**16) < 0.01
 
 
+@pytest.mark.parametrize("aversion", [3, 4])
+def test_a_whole_power_of_wealth_is_no_way_past_its_pole(aversion):
+    model = Saver(aversion, 0.0)
+    model.aversion = aversion
+    solution = socpkit.solve(model, steps=12)
+    assert solution.converged
+    assert abs(excess_cost(model, solution, model.best)) < 0.03  # held steps make the continuous rule a little worse
+
+
+class Store(socpkit.Problem):
+    """Make goods at a capped rate for a random demand, within a budget for storage. Production is often on a bound."""
+
+    feedback, horizon, initial_state = True, 4.0, (10.0, 100.0)
+    control_lower, control_upper, constraint_upper = 0.0, 130.0, 30.0
+
+    def drift(self, t, y, u):
+        return np.column_stack([u[:, 0] - y[:, 1], 100 + 30 * np.sin(np.pi * t / 2) - y[:, 1]])
+
+    def diffusion(self, t, y, u):
+        return [5.0, 20.0]
+
+    def running_cost(self, t, y, u):
+        return 2 * u[:, 0] + 0.002 * u[:, 0] ** 2 + 20 * np.logaddexp(0, -y[:, 0] / 2)
+
+    def terminal_cost(self, y):
+        return 10 * np.logaddexp(0, -y[:, 0] / 2)
+
+    def constraint(self, t, y, u):
+        return 2 * np.logaddexp(0, y[:, 0] / 2)
+
+
+def test_both_solvers_price_a_budget_at_the_slope_of_the_cost_where_the_control_is_often_clipped():
+    less, middle, more = socpkit.sweep(
+        Store(), "constraint_upper", [29, 30, 31], "policy_iteration", steps=20
+    ).solutions
+    for solution in (middle, search(Store(), steps=20)):
+        assert solution.multiplier[0] == pytest.approx((less.cost - more.cost) / 2, rel=0.04)
+
+
+def test_a_control_that_is_clipped_on_every_path_comes_back():
+    members = {"diffusion": lambda t, y, u: 1.0, "running_cost": lambda t, y, u: (u - 0.5 - 0.1 * np.tanh(y)) ** 2}
+    solution = search(problem(feedback=True, control_lower=0.0, **members), steps=4, initial=lambda t, y: -(y**2))
+    assert solution.cost < 1e-3
+
+
 @pytest.mark.parametrize(("n", "on_energy"), [(2, True), (3, False), (4, True)])
 def test_random_constrained_regulators_with_control_in_the_noise(n, on_energy):
     model = RandomRegulator(n, seed=30 + n, on_energy=on_energy)
@@ -343,6 +388,7 @@ def test_a_bad_network_is_refused(network):
 @pytest.mark.parametrize(
     ("name", "options", "words"),
     [
+        ("regulator", {"solver": PolicySearch(network=10**6), "steps": 2}, "memory.*narrower network"),
         ("regulator", {"noise": np.zeros((2, 8, 2))}, "draws its own paths.*policy_iteration"),
         ("regulator", {"regressor": "grid"}, "uses no regressor.*policy_iteration"),
         ("wang_liu_3", {}, "does not find open-loop"),

@@ -331,7 +331,7 @@ class Modest(Newton):
         super().run(task)
 
 
-@pytest.mark.parametrize("solver", [Newton, Modest()])
+@pytest.mark.parametrize("solver", [Newton, Modest(), pytest.param("policy_search", marks=pytest.mark.slow)])
 def test_honest_solvers_pass(solver):
     assert check_solver(solver) is None
 

@@ -6,11 +6,12 @@ import attrs
 
 from socpkit._core.threads import reproducible
 from socpkit._engines import sample_to_solve
-from socpkit._engines.base.sample import Sample
+from socpkit._engines.base.sample import GLIMPSE, Sample
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers._driver.attempt import IDLE, Outcome
 from socpkit.solvers._driver.driver import Driver
 from socpkit.solvers._driver.record import Record, Request
+from socpkit.solvers._shared.edges import open_poles
 from socpkit.solvers._shared.traits import is_linear_quadratic, sets_noise
 from socpkit.solvers._task.task import Task
 from socpkit.solvers._verdict.finer import Resolution
@@ -42,7 +43,7 @@ class _Leg(NamedTuple):
 def drive(request: Request) -> Solution:
     """Solve, from the request's guess or from one of our own. An infeasible or diverged end raises."""
     with reproducible():
-        sample = sample_to_solve(request.model, request.sampling, request.start)
+        request, sample = _sampled(request)
         first, *others = _in_order(request, sample)
         with (record := Record(first)).bar:
             leg = _run(first, sample, record)
@@ -54,6 +55,21 @@ def drive(request: Request) -> Solution:
         raise leg.outcome.error
     assert leg.solution is not None
     return leg.solution
+
+
+def _sampled(request: Request) -> tuple[Request, Sample]:
+    """A whole power of wealth has values beyond its pole, which a policy must not take for a way out of ruin."""
+    sample = sample_to_solve(request.model, request.sampling, request.start)
+    if (
+        request.model.settings.feedback
+        and (poles := open_poles(Task(sample), sample.paths(request.start, GLIMPSE))).any()
+    ):
+        model = request.model.fenced(poles)
+        request = attrs.evolve(
+            request, model=model, search=request.search and attrs.evolve(request.search, model=model)
+        )
+        return request, sample_to_solve(model, request.sampling, request.start)
+    return request, sample
 
 
 def _in_order(request: Request, sample: Sample) -> list[Request]:
@@ -83,8 +99,8 @@ def _handed_over(old: _Leg, request: Request, record: Record) -> _Leg:
     sampling = attrs.evolve(request.sampling, clock=old.sample.clock)
     request = attrs.evolve(request, sampling=sampling, guess=answer.control, multiplier=answer.multiplier)
     record.hand_to(request)
-    new, names = _run(request, old.sample.around(sampling.clock, answer.control), record), (old.request, request)
-    first, second = (each.names[0] for each in names)
+    new = _run(request, old.sample.around(sampling.clock, answer.control), record)
+    first, second = old.request.names[0], request.names[0]
     stands = new.outcome.status is Status.DIVERGED or new.outcome.answer is None
     if old.outcome.status is Status.CONVERGED and not stands:
         assert new.outcome.answer is not None

@@ -137,7 +137,9 @@ class _Search:
         else:
             fault = "the sweeps are unstable, so the policy may not be the best"
         free = not np.isfinite(self._task.control_bounds).all()
-        cures = "bounds on the control, " * free + "another regressor, or another initial control"
+        cures = (
+            "bounds on the control, " * free + 'another regressor, another initial control, or solver="policy_search"'
+        )
         return f"No sweep lowers the Lagrangian, but {fault}. Try {cures}."
 
 

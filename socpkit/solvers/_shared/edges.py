@@ -48,6 +48,18 @@ def gates(task: Task, paths: Paths) -> Gates:
     return found
 
 
+def open_poles(task: Task, paths: Paths) -> Array:
+    """`(n,)`: the states that can run out, where the terminal cost is infinite at zero, and yet has values below."""
+    found, start = np.zeros(paths.states.shape[2], dtype=bool), paths.states[0, 0]
+    for state in set(gates(task, paths).states.tolist()) - {-1}:
+        y = np.tile(start, (2, 1))
+        y[:, state] *= 0, -1
+        with contextlib.suppress(Exception):
+            at_zero, below = task.term("terminal", len(paths.controls), y, rest(task))[:, 0]
+            found[state] = at_zero == np.inf and np.isfinite(below)
+    return found
+
+
 def _ends_at_zero(task: Task, paths: Paths, state: int, term: str) -> bool:
     """Whether the term has a pole there, if only a guarded one, or is undefined below."""
     y = np.tile(paths.states[0, 0], (len(_TOWARDS_ZERO), 1))
