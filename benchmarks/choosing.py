@@ -1,4 +1,4 @@
-"""Each estimator under `policy_iteration`, and each solver on one problem. Costs are taken on common fresh paths.
+"""Each estimator under `policy_iteration`, `policy_search`, and each solver on one problem. Costs are taken on common fresh paths.
 
 The regulator's policy is affine, and the log-cost's (in two dimensions) and Merton's costate are curved.
 """
@@ -18,9 +18,10 @@ from benchmarks._measure import timed
 
 
 def _outcome(name: str, regressor: Any, steps: int, paths: int) -> str:
+    solver = "policy_search" if regressor is None else "policy_iteration"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", socpkit.ConvergenceWarning)
-        seconds, solution = timed(lambda: socpkit.solve(name, regressor=regressor, steps=steps))
+        seconds, solution = timed(lambda: socpkit.solve(name, solver, regressor, steps=steps))
     try:
         cost = f"{socpkit.evaluate(name, solution, paths=paths, noise='sobol').cost:.4f}"
     except socpkit.NumericalError:
@@ -35,6 +36,7 @@ def run(quick: bool) -> Iterator[str]:
     rows = [("exact", *(f"{socpkit.create('problems', name).exact_solution().cost:.4f}" for name in names))]
     for regressor in regressors:
         rows.append((str(regressor), *(_outcome(name, regressor, count, paths) for name, count in names.items())))
+    rows.append(("policy_search", *(_outcome(name, None, count, paths) for name, count in names.items())))
     yield table(("estimator", *(f"{name}, {count} steps" for name, count in names.items())), rows)
 
     exact, rows = socpkit.create("problems", "wang_liu_3").exact_solution(), []

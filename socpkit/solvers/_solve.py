@@ -29,7 +29,7 @@ from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._verdict.replay import COARSE
 
 _USUAL = {False: (50, 2000), True: (100, 4096)}  # steps and paths, for a schedule and for a policy
-_PATIENCE = 4  # sweeps: one more than policy iteration takes to confirm that it is at rest
+_PATIENCE = 6  # sweeps: from a poor start, policy iteration may need so many to find its damping
 
 
 def solve(

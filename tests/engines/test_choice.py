@@ -141,7 +141,7 @@ def test_an_unknown_engine_is_refused():
         ("wang_liu_3", "alpha", [0.1, 0.2, 0.3]),
         ("wang_liu_3", "constraint_upper", [1, 1.2, 2]),
         ("wang_liu_2", "horizon", [0.5, 1, 2]),
-        ("merton", "power", [0.3, 0.5, -1]),
+        ("merton", "power", [0.3, 0.5, -0.5]),
     ],
 )
 def test_a_sweep_compiles_nothing_that_its_first_solve_did_not(monkeypatch, name, field, values):

@@ -57,7 +57,7 @@ def test_sweeps_that_get_nowhere_hand_over_and_say_so():
     solvers = []
     solution = socpkit.solve("regulator", steps=10, callback=lambda now: solvers.append(now.solver))
     assert (solution.solver, solution.regressor, solution.status) == ("policy_search", None, "converged")
-    assert solvers.count("policy_iteration") == 5
+    assert solvers.count("policy_iteration") == 7
     assert solution.iterations == len(solvers)
     assert "policy_search took over from policy_iteration, which made no more progress" in str(solution)
     assert solution.cost < 12  # the best schedule costs 24.9
@@ -68,6 +68,11 @@ def test_sweeps_that_get_nowhere_hand_over_and_say_so():
 def test_a_solver_or_an_estimator_that_was_named_is_kept(named):
     with pytest.warns(socpkit.ConvergenceWarning):
         assert socpkit.solve("regulator", steps=2, paths=64, **named).solver == "policy_iteration"
+
+
+def test_a_slow_start_is_not_taken_for_failure():
+    """On so few steps, the first six sweeps of Merton's problem only find their damping."""
+    assert socpkit.solve("merton", steps=10).solver == "policy_iteration"
 
 
 def test_a_search_that_cannot_finish_hands_over_too(monkeypatch):

@@ -16,6 +16,7 @@ from socpkit.solvers._task.task import Iterate, Task
 from socpkit.solvers._verdict.finer import UNSTABLE, rate_in_steps
 
 _PROGRESS, _FALL = 0.7, 1e-3  # of the least residual so far, and of the cost
+_GRACE = 4
 _FIRST_REVIEW = 15  # iterations; a run that takes longer may be labouring under a false guess
 
 UNSTEADY = "The solver gave up on a simulation that is unstable."
@@ -94,7 +95,7 @@ def attempt(request: Request, sample: Sample, start: Start, record: Record, runa
 
 
 def _idle(history: list[Iteration], patience: int) -> bool:
-    """Whether the residual has stopped falling. A Lagrangian that still falls earns as much time again."""
+    """Whether the residual has stopped falling. A Lagrangian that still falls earns a few more iterations."""
 
     def stagnant(count: int) -> bool:
         residuals = [entry.residual for entry in history]
@@ -104,4 +105,4 @@ def _idle(history: list[Iteration], patience: int) -> bool:
         return False
     old, new = history[-patience], history[-1]
     fall = old.cost - new.cost + new.multiplier @ (old.constraint - new.constraint)
-    return fall <= _FALL * abs(new.cost) or stagnant(2 * patience)
+    return fall <= _FALL * abs(new.cost) or stagnant(patience + _GRACE)
