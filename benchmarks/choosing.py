@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from sklearn.linear_model import Ridge
-from sklearn.neighbors import KNeighborsRegressor
 
 import socpkit
 from benchmarks._errors import control_error
@@ -32,7 +31,7 @@ def _outcome(name: str, regressor: Any, steps: int, paths: int) -> str:
 def run(quick: bool) -> Iterator[str]:
     steps, paths = (3, 2**8) if quick else (100, 2**14)
     names = {"regulator": steps, "log_cost": steps // 2, "merton": steps // 2}
-    regressors = [*socpkit.available("regressors"), Ridge(), KNeighborsRegressor(30)]
+    regressors = [*socpkit.available("regressors"), Ridge()]
     rows = [("exact", *(f"{socpkit.create('problems', name).exact_solution().cost:.4f}" for name in names))]
     for regressor in regressors:
         rows.append((str(regressor), *(_outcome(name, regressor, count, paths) for name, count in names.items())))

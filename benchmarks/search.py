@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 import socpkit
 from benchmarks._markdown import at_least, at_most, holds, table, targets
 from benchmarks._measure import in_fresh_process, timed
-from benchmarks._policies import PROBLEMS, Known, gap_closer
+from benchmarks._policies import PROBLEMS, Known, lagrangian
+
+_PATHS = 2**15
 
 
 class _Result(NamedTuple):
     seconds: float
-    share: float
+    cost: float
     solver: str = ""
     converged: bool = True
     multiplier_error: float = 0.0
@@ -33,7 +35,7 @@ def _ours(name: str, seed: int, quick: bool) -> _Result:
     problem = _made(name, quick)
     seconds, solution = timed(lambda: socpkit.solve(problem, steps=problem.steps, seed=seed))
     error = abs(solution.multiplier[0] / problem.multiplier - 1) if problem.multiplier else 0.0
-    return _Result(seconds, 100 * gap_closer(problem)(solution), solution.solver, solution.converged, 100 * error)
+    return _Result(seconds, lagrangian(problem, solution, _PATHS), solution.solver, solution.converged, 100 * error)
 
 
 def _peers(name: str, quick: bool) -> _Result:
@@ -41,7 +43,7 @@ def _peers(name: str, quick: bool) -> _Result:
 
     problem = _made(name, quick)
     seconds, policy = timed(lambda: search(problem, 10 if quick else 1600 if name == "20 wells" else 400, seed=0))
-    return _Result(seconds, 100 * gap_closer(problem)(policy))
+    return _Result(seconds, lagrangian(problem, policy, _PATHS))
 
 
 def run(quick: bool) -> Iterator[str]:
@@ -50,11 +52,14 @@ def run(quick: bool) -> Iterator[str]:
     for name in list(PROBLEMS)[: 2 if quick else None]:
         peer = in_fresh_process(_peers, name, quick)
         ours = [in_fresh_process(_ours, name, seed, quick) for seed in range(1 if quick else 3)]
-        seconds, shares, solvers, converged, errors = zip(*ours, strict=True)
+        seconds, costs, solvers, converged, errors = zip(*ours, strict=True)
+        problem = _made(name, quick)
+        idle, best = (lagrangian(problem, policy, _PATHS) for policy in (lambda t, y: 0.0, problem.best))
+        peers, *shares = (100 * (idle - cost) / (idle - best) for cost in (peer.cost, *costs))
         ratios = statistics.median(seconds) / peer.seconds, max(seconds) / peer.seconds
         solver = ", ".join(sorted(set(solvers)))
         rows.append(
-            (name, solver, f"{min(shares):.1f}", statistics.median(seconds), f"{peer.share:.1f}", peer.seconds, *ratios)
+            (name, solver, f"{min(shares):.1f}", statistics.median(seconds), f"{peers:.1f}", peer.seconds, *ratios)
         )
         goals += [
             holds(f"{name}: every seed converged", all(converged)),

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array, StateFunction
-from socpkit.regressors import Tapered
+from socpkit.regressors import Regression, Tapered
 from socpkit.solvers._shared.edges import Gates, gates, rest
 from socpkit.solvers._task.task import Paths, Task
 
@@ -19,9 +19,9 @@ class Shares:
 
     @classmethod
     def around(cls, task: Task, paths: Paths) -> "Shares":
-        """A grid needs none of this: it has nodes all the way down, and no sampling error."""
-        assert task.regressor is not None
-        found = gates(task, paths) if task.regressor.on_paths else None
+        """A grid has nodes all the way down. And a trend that is taken out first suits amounts better than shares."""
+        shares_suit = isinstance(task.regressor, Regression) and not task.regressor.detrend
+        found = gates(task, paths) if shares_suit else None
         if found is None or (found.states < 0).all():
             return cls(None, rest(task))
         return cls(found, np.where(found.states < 0, 0, rest(task)))
