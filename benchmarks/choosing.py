@@ -1,4 +1,4 @@
-"""Each estimator under `policy_iteration`, `policy_search`, and each solver on one problem. Costs are taken on common fresh paths.
+"""Each estimator under `policy_iteration`, and each solver. Costs are taken on common fresh paths.
 
 The regulator's policy is affine, and the log-cost's (in two dimensions) and Merton's costate are curved.
 """

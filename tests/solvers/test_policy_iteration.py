@@ -100,7 +100,7 @@ def test_merton_stays_solvent_on_fresh_paths():
     [(2, 0.647738 - 0.399817, 0.9), pytest.param(10, 2.259349 - 2.157022, 0.85, marks=pytest.mark.slow)],
 )
 def test_log_cost_closes_most_of_the_gap(dim, gap, share):
-    solution = solved(LogCost(dim=dim), paths=2048)
+    solution = solved(LogCost(dim=dim), solver="policy_iteration", paths=2048)
     saved = socpkit.evaluate(LogCost(dim=dim), solution, paths=2**14, noise="sobol", baseline=lambda t, y: 0.0)
     assert share < -saved.cost / gap < 1.03
     assert solution.regressor == ("grid" if dim == 2 else "polynomial")

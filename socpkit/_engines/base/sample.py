@@ -272,13 +272,18 @@ class Sample(abc.ABC):
 
     def gradients(self, rule: Rule) -> tuple[Array, Array]:
         """`means`, and their gradients: `(1 + k, steps, m)` for a schedule, else each path's, along a last axis."""
-        passes = self.over_blocks(functools.partial(self.backward, rule, np.eye(1 + self.model.k)[..., None]), rule)
+        passes = self.over_blocks(functools.partial(self._block_gradients, rule), rule)
         if not isinstance(rule, Schedule):
             totals, gradients, _ = zip(*passes, strict=True)
-            return np.hstack(totals).mean(axis=1), np.concatenate(gradients, axis=-1)
-        total = self._known(rule) or functools.reduce(_added, map(_summed, passes))
+            return np.hstack(totals).sum(axis=1) / self.noise.paths, np.concatenate(gradients, axis=-1)
+        total = self._known(rule) or functools.reduce(_added, passes)
         self._last = rule.values.copy(), total
         return total.totals[:, 0] / self.noise.paths, total.gradients[..., 0] / self.noise.paths
+
+    def _block_gradients(self, rule: Rule, block: int) -> Pass:
+        """With the totals summed, so that a worker sends little back."""
+        found = self.backward(rule, np.eye(1 + self.model.k)[..., None], block)
+        return found._replace(totals=found.totals.sum(axis=1, keepdims=True))
 
     def taped(self, tape: Callable[[Array], Tape], weights: Array) -> tuple[Array, list[Array]]:
         """The totals, and the means of what the tapes sum up in a backward pass under `weights` `(1 + k,)`."""
@@ -316,10 +321,6 @@ class Sample(abc.ABC):
             return Schedules(self.clock, np.repeat(some.transpose(1, 2, 0), paths, axis=2))
 
         return np.concatenate([self.side_by_side(rule_of, controls, block) for block in self.noise.blocks], axis=2)
-
-
-def _summed(block: Pass) -> Pass:
-    return block._replace(totals=block.totals.sum(axis=1, keepdims=True))
 
 
 def _added(first: Pass, second: Pass) -> Pass:
