@@ -117,8 +117,7 @@ def lagrangian_fall(
         sample, rules = _fresh_sample(
             problem, [old, new], None, paths, old.seed, "platen", "antithetic", engine, n_jobs, False
         )
-        falls = np.r_[1.0, new.multiplier] @ np.subtract(*map(sample.totals, rules))
-        return float(falls.mean()), float(sample.noise.standard_error(falls))
+        return sample.fall(rules[0], rules[1], new.multiplier)
 
 
 def _fresh_sample(

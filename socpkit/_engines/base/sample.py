@@ -252,6 +252,11 @@ class Sample(abc.ABC):
         """Each path's cost and constraints, `(1 + k, paths)`."""
         return np.hstack(list(self.over_blocks(functools.partial(self.block_totals, rule), rule)))
 
+    def fall(self, old: Rule, new: Rule, multiplier: Array) -> tuple[float, float]:
+        """How much lower the Lagrangian is under the new rule, and the standard error of that."""
+        falls = np.r_[1.0, multiplier] @ (self.totals(old) - self.totals(new))
+        return float(falls.mean()), float(self.noise.standard_error(falls))
+
     def means(self, rule: Rule) -> Array:
         """The cost and the constraints, `(1 + k,)`."""
         return (

@@ -10,6 +10,7 @@ from socpkit._core.ranks import quantile
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import StepEstimator, combine
 from socpkit.solvers._policy_iteration.shares import Shares
+from socpkit.solvers._shared.edges import rest
 from socpkit.solvers._shared.worth import rms
 from socpkit.solvers._task.hamiltonian import Hamiltonian, Minimum
 from socpkit.solvers._task.task import Paths, Task
@@ -97,7 +98,7 @@ def sweep(
         estimators.append(estimator)
         policies.append(_fit_policies(task, shares, index, estimator, y, minima, donors))
         costates.append(estimator.approximate(_picked([minimum.costate for minimum in minima], donors)))
-        stake += _mean(_loss(minima[0], np.zeros(m).clip(*bounds)))
+        stake += _mean(_loss(minima[0], rest(task)))
     return Family(task, shares, multiplier, nudges, estimators[::-1], policies[::-1], costates[::-1], regret, stake)
 
 
