@@ -85,7 +85,9 @@ def _in_order(request: Request, sample: Sample) -> list[Request]:
 
 
 def _run(request: Request, sample: Sample, record: Record) -> _Leg:
-    driver = Driver(request, record, Resolution(request.most_steps), sample.resampled(n_jobs=request.sampling.n_jobs))
+    if sample.sampling.n_jobs != request.sampling.n_jobs:  # a new sample would draw its noise again
+        sample = sample.resampled(n_jobs=request.sampling.n_jobs)
+    driver = Driver(request, record, Resolution(request.most_steps), sample)
     outcome = driver.run()
     solution = record.latest and record.solution(outcome.status, outcome.message, driver.review.quantiles)
     return _Leg(request, outcome, solution, driver.sample)

@@ -95,10 +95,11 @@ class Search:
         assert last.progress is not None
         gain, error = self._lead(half, last)
         sure = abs(gain) - min(error, _DOUBT * self._least)  # the final paths decide on the rest
-        self._gain = max(abs(gain), self._lead(last, self._best)[0]) / self._judge.scale
+        behind = self._lead(last, self._best)[0]
+        self._gain = max(abs(gain), behind) / self._judge.scale
         change = np.abs(last.progress.multiplier - half.progress.multiplier) * (multiplier != 0)
         priced = (change <= _PRICE_CHANGE * np.abs(multiplier)) | (change * self._judge.levels <= self._least)
-        settled = max(sure, self._lead(last, self._best)[0]) <= self._least
+        settled = max(sure, behind) <= self._least
         near = not self._judge.charge(last, multiplier)
         enough = len(self._trials) > (_FEWEST_PRICED if multiplier.any() else _FEWEST_ITERATIONS)
         return enough and settled and priced.all() and near

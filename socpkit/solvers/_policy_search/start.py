@@ -37,17 +37,19 @@ def begin(
     layout = Layout.around(task, paths, widths)
     blank = Progress(layout.first_parameters(), multiplier, 1.0 * (multiplier != 0))
     judge.rescale(paths, multiplier)
-    mean = judge.tried(layout, blank)
-    judge.blind = mean.values
+    network = judge.tried(layout, blank)
+    judge.blind = network.values
     if blind := isinstance(control, np.ndarray):
-        smooth = layout.smoothed()
-        layout = smooth if judge.gain(mean, judge.tried(smooth, blank), multiplier)[0] > 0 else layout
+        smoothed = judge.tried(smooth := layout.smoothed(), blank)
+        if judge.gain(network, smoothed, multiplier)[0] > 0:
+            layout, network = smooth, smoothed
     baseline = Baseline.of(task.times[1], n, paths.increments.shape[2]) if sets_noise(task, paths).any() else None
     prices = Prices(task.constraint_bounds, multiplier, judge.levels, judge.scale)
     trainer = Trainer(task, layout, blank, prices, judge.scale, baseline, keys)
     if not blind:
         trainer.imitate(paths)
-    return Start(layout, trainer, judge.tried(layout, trainer.progress))
+        network = judge.tried(layout, trainer.progress)
+    return Start(layout, trainer, network)
 
 
 def _sound_paths(task: Task, control: Any) -> Paths:
