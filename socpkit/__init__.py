@@ -20,6 +20,7 @@ from socpkit._core.version import __version__ as __version__
 from socpkit._results.simulation import Evaluation, Simulation, evaluate, simulate
 from socpkit._results.solution import Iteration, Solution, Status, load
 from socpkit.problems import ExactSolution, Problem
+from socpkit.problems._tables.table import Table
 from socpkit.regressors import ConditionalExpectation, Regression
 from socpkit.solvers import Solver
 from socpkit.solvers._solve import solve
@@ -46,6 +47,7 @@ __all__ = [
     "StorageError",
     "Study",
     "Sweep",
+    "Table",
     "assess",
     "available",
     "create",

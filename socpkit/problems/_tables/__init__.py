@@ -1,0 +1,1 @@
+"""Data over time, and the files and dates that it comes in."""
