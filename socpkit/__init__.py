@@ -19,8 +19,7 @@ from socpkit._core.registry import available, create, register
 from socpkit._core.version import __version__ as __version__
 from socpkit._results.simulation import Evaluation, Simulation, evaluate, simulate
 from socpkit._results.solution import Iteration, Solution, Status, load
-from socpkit.problems import ExactSolution, Problem
-from socpkit.problems._tables.table import Table
+from socpkit.problems import ExactSolution, Jumps, Problem, Samples, Table
 from socpkit.regressors import ConditionalExpectation, Regression
 from socpkit.solvers import Solver
 from socpkit.solvers._solve import solve
@@ -33,12 +32,14 @@ __all__ = [
     "ExactSolution",
     "InfeasibleError",
     "Iteration",
+    "Jumps",
     "NumericalError",
     "OptionError",
     "Problem",
     "ProblemError",
     "RegistryError",
     "Regression",
+    "Samples",
     "Simulation",
     "SocpError",
     "Solution",

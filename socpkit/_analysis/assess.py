@@ -67,18 +67,20 @@ def assess(
         fresh = _on_fresh_paths(problem, solution, fresh_paths, n_jobs, engine := options.get("engine", "auto"))
         # A schedule's optimum is the same from any nearby start. A policy's fit would keep some of its start's noise.
         options |= {"paths": solution.paths} | ({} if solution.feedback else {"initial": solution})
-        plan = [(seed, solution.steps) for seed in seeds] + [(seed, 2 * solution.steps) for seed in refined]
+        options |= {"steps": None, "scheme": solution.scheme}
+        plan = [(seed, solution.times) for seed in seeds] + [(seed, _halved(solution)) for seed in refined]
         runs = [
-            Run(f"with seed {seed} on {n} steps", problem, options | {"seed": seed, "steps": n}) for seed, n in plan
+            Run(f"with seed {seed} on {len(times) - 1} steps", problem, options | {"seed": seed, "times": times})
+            for seed, times in plan
         ]
-        search = {"solver": "policy_search", "initial": solution, "steps": solution.steps, "seed": max(seeds) + 1}
+        search = {"solver": "policy_search", "initial": solution, "times": solution.times, "seed": max(seeds) + 1}
         outcomes = run_all(runs + [Run("that improves it", problem, search | {"engine": engine})] * improve)
     gain, gain_error, improved = _improvement(
         problem, solution, outcomes.pop() if improve else None, fresh, n_jobs, engine
     )
     coarse, fine = [solution, *_solved(outcomes[: len(seeds)])], _solved(outcomes[len(seeds) :])
     with reproducible():
-        size, sampling, step, beyond_noise = _estimates(Gauge.of(problem, solution, engine), coarse, fine)
+        size, sampling, step, beyond_noise = _estimates(Gauge.of(problem, model, solution, engine), coarse, fine)
     warn_unconverged(first)
     return Assessment(
         sampling_error=Errors(float(sampling.cost[0]), *sampling[1:]),
@@ -123,6 +125,8 @@ def _as_solved(solution: Solution, options: dict[str, Any]) -> dict[str, Any]:
     for name in _INHERITED:
         if options.get(name) not in (None, found[name]):
             raise OptionError(f"The solution has {name} = {found[name]!r}, and is assessed as it is. Leave {name} out.")
+    if options.get("times") is not None:
+        raise OptionError("The solution has its own times, and is assessed as it is. Leave times out.")
     for name in ("solver", "regressor"):
         found[name] = getattr(solution, name) if options[name] is None else options[name]
         if options[name] is None and found[name] not in (None, *available(f"{name}s")):
@@ -144,11 +148,15 @@ def _read_seeds(seeds: Any, own: int) -> tuple[int, ...]:
     return others
 
 
+def _halved(solution: Solution) -> Array:
+    return solution._rule.clock.split(2).times
+
+
 def _on_fresh_paths(problem: Any, solution: Solution, paths: int | None, n_jobs: int, engine: str) -> Evaluation:
     """By the second-order scheme, to come near the real system. Halving the steps would change a held policy."""
-    steps = solution.steps if solution.feedback else 2 * solution.steps
+    times = solution.times if solution.feedback else _halved(solution)
     paths = paths or max(_FRESH_PATHS, 2 * solution.paths)
-    return evaluate(problem, solution, steps=steps, paths=paths, seed=solution.seed, n_jobs=n_jobs, engine=engine)
+    return evaluate(problem, solution, times=times, paths=paths, seed=solution.seed, n_jobs=n_jobs, engine=engine)
 
 
 def _improvement(

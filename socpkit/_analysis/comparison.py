@@ -11,6 +11,8 @@ from socpkit._core.types import Array
 from socpkit._results.simulation import simulate
 from socpkit._results.solution import Solution
 from socpkit.problems import ExactSolution
+from socpkit.problems._checked import Model
+from socpkit.problems._edges import SHORTEST
 
 _PATHS = 1000
 
@@ -38,15 +40,18 @@ class Gauge:
 
     times: Array
     states: Array | None
-    dt: float
+    lengths: Array  # of that solution's steps
+    edges: Array  # just before those of the tables that its grid holds, across which a control is not smooth
 
     @classmethod
-    def of(cls, problem: Any, solution: Solution, engine: str) -> "Gauge":
+    def of(cls, problem: Any, model: Model, solution: Solution, engine: str) -> "Gauge":
         states = None
         if solution.feedback:
             run = simulate(problem, solution, paths=_PATHS, seed=solution.seed, scheme=solution.scheme, engine=engine)
             states = run.states[:-1]
-        return cls(nodes(solution), states, solution.times[-1] / solution.steps)
+        times, hair = solution.times, SHORTEST * solution.times[-1] / 4
+        held = model.edges[times[times.searchsorted(model.edges - hair)] < model.edges + hair]
+        return cls(nodes(solution), states, np.diff(times), held - hair)
 
     def read(self, solution: Solution) -> Readings:
         return Readings(np.array([solution.cost]), solution.multiplier, self._control(solution))
@@ -57,8 +62,16 @@ class Gauge:
         # Linear interpolation would add an error as large as that of the second-order scheme.
         from scipy import interpolate  # slow to import, and only studies need it
 
-        spline = interpolate.make_interp_spline(nodes(solution), solution.control, k=min(3, solution.steps - 1))
-        return solution._controls.clip(spline(self.times))[:, None]
+        known, found = nodes(solution), np.empty((len(self.times), len(solution.control_names)))
+        assert solution.control is not None
+        if np.array_equal(known, self.times):
+            return solution.control[:, None]
+        theirs, ours = ([0, *times.searchsorted(self.edges), len(times)] for times in (known, self.times))
+        for given, wanted in zip(map(slice, theirs, theirs[1:]), map(slice, ours, ours[1:]), strict=True):
+            degree = min(3, given.stop - given.start - 1)
+            spline = interpolate.make_interp_spline(known[given], solution.control[given], k=degree)
+            found[wanted] = spline(self.times[wanted])
+        return solution._controls.clip(found)[:, None]
 
     def read_exact(self, exact: ExactSolution, like: Solution) -> dict[str, Array]:
         """Those of the `Readings` that are known."""
@@ -77,13 +90,13 @@ class Gauge:
 
     def sizes(self, reading: Array) -> Array:
         """The size of each component. For a control that is sqrt(Δt Σ u²), with the mean over the states inside."""
-        return np.abs(reading) if reading.ndim == 1 else np.sqrt(self.dt * (reading**2).mean(axis=1).sum(axis=0))
+        return np.abs(reading) if reading.ndim == 1 else np.sqrt(self.lengths @ (reading**2).mean(axis=1))
 
 
 def _between_steps(solution: Solution, t: float, y: Array) -> Array:
     times = solution.times
     step = solution._rule.clock.step_at(t)
-    control, share = solution.policy(times[step], y), (t - times[step]) / times[1]
+    control, share = solution.policy(times[step], y), (t - times[step]) / (times[step + 1] - times[step])
     return control if share < 1e-6 else (1 - share) * control + share * solution.policy(times[step + 1], y)
 
 

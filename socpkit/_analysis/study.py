@@ -1,5 +1,6 @@
 """How the errors of a method fall as its time step does."""
 
+import itertools
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from socpkit._analysis.comparison import Gauge, Readings, order_in_time
 from socpkit._analysis.runs import Run, check_options, runner, warn_unconverged
+from socpkit._controls.clock import Clock
 from socpkit._core.arguments import whole_number
 from socpkit._core.errors import OptionError, ProblemError
 from socpkit._core.registry import resolve
@@ -18,6 +20,7 @@ from socpkit._results.report import Cell, Report, Reported, counted
 from socpkit._results.solution import Solution
 from socpkit.problems import ExactSolution
 from socpkit.problems._checked import Model
+from socpkit.solvers._solve import read_request
 
 _MOST_LISTED = 10
 
@@ -155,9 +158,16 @@ def study(
     problem, counts = resolve("problems", problem), _read_counts(steps)
     with reproducible():
         model, exact = Model.of(problem), _exact_solution(problem)
-    finer = [] if _knows_all(exact, model) else [2 * counts[-1], 4 * counts[-1]]
     options |= {"solver": solver, "regressor": regressor, "paths": paths, "seed": seed}
-    runs = [Run(f"on {counted(count, 'step')}", problem, {**options, "steps": count}) for count in counts + finer]
+    coarsest = read_request(problem, **options | {"steps": counts[0]}).sampling
+    if coarsest.scheme == "exponential":  # so that all the levels have one scheme
+        options["scheme"] = coarsest.scheme
+    clocks = _levels(coarsest.clock, counts, splitting=len(model.edges) > 0 or options.get("times") is not None)
+    finer = [] if _knows_all(exact, model) else [clocks[-1].split(2), clocks[-1].split(4)]
+    counts = [clock.steps for clock in clocks]
+    runs = [
+        Run(f"on {counted(each.steps, 'step')}", problem, options | {"times": each.times}) for each in clocks + finer
+    ]
     with runner("study", len(runs), progress, n_jobs) as run_all:
         outcomes = run_all(runs)
     solutions = [outcome.required() for outcome in outcomes]
@@ -165,7 +175,7 @@ def study(
     levels = solutions[-2 if model.settings.feedback else -3 :] if finer else []
     studied, last = solutions[: len(counts)], solutions[-1]
     with reproducible():
-        gauges = ((Gauge.of(problem, solution, options.get("engine", "auto")), solution) for solution in studied)
+        gauges = ((Gauge.of(problem, model, solution, options.get("engine", "auto")), solution) for solution in studied)
         errors, known = zip(*(_errors(*pair, exact, levels) for pair in gauges), strict=True)
 
     def convergence(quantity: str, names: tuple[str, ...]) -> Convergence:
@@ -189,6 +199,14 @@ def _read_counts(steps: Any) -> list[int]:
     if len(counts) < 2:
         raise OptionError(f"An order needs at least two different step counts, such as 10, 20 and 40, not {steps!r}.")
     return counts
+
+
+def _levels(coarsest: Clock, counts: list[int], splitting: bool) -> list[Clock]:
+    """A grid that holds edges is refined by splitting its steps, in the ratios of the counts as nearly as may be."""
+    if not splitting:
+        return [Clock(coarsest.horizon, count) for count in counts]
+    parts = itertools.accumulate((round(count / counts[0]) for count in counts), lambda last, own: max(own, last + 1))
+    return [*map(coarsest.split, parts)]
 
 
 def _exact_solution(problem: Any) -> ExactSolution:

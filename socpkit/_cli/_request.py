@@ -5,15 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 from socpkit._cli._components import find
-from socpkit._cli._values import assignment, count, field_assignment
+from socpkit._cli._values import assignment, count, field_assignment, value
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import instantiate, resolve
 from socpkit._engines.base.noise import KINDS
 from socpkit._engines.base.sample import ENGINES
+from socpkit._engines.base.schemes import SCHEMES
 from socpkit.problems import Problem
 from socpkit.problems._fields import with_fields
 from socpkit.regressors._choice import as_estimator
-from socpkit.solvers import PolicySearch, Solver
+from socpkit.solvers import PolicySearch
 from socpkit.solvers._solve import default_solver
 
 
@@ -32,8 +33,9 @@ def add_method(parser: ArgumentParser) -> None:
 def add_sampling(parser: ArgumentParser, steps: bool = True) -> None:
     if steps:
         parser.add_argument("--steps", type=count, metavar="N", help="time steps")
+    parser.add_argument("--times", type=value, metavar="LIST", help="ends of the steps, as in [0,6,18,24]")
     parser.add_argument("--paths", type=count, metavar="N", help="simulated paths")
-    parser.add_argument("--scheme", metavar="NAME", help=" or ".join(Solver.schemes))
+    parser.add_argument("--scheme", metavar="NAME", help=", ".join(SCHEMES))
     parser.add_argument("--noise", metavar="NAME", help=", ".join(KINDS))
     add_seed_and_jobs(parser)
 
@@ -72,7 +74,9 @@ def read_method(arguments: Namespace, problem: Problem) -> tuple[Any, Any]:
 
 def read_sampling(arguments: Namespace) -> dict[str, Any]:
     """Only what was given, so that each function keeps its own defaults."""
-    given = {name: getattr(arguments, name) for name in ("steps", "paths", "seed", "scheme", "noise", "engine")}
+    given = {
+        name: getattr(arguments, name) for name in ("steps", "times", "paths", "seed", "scheme", "noise", "engine")
+    }
     return {name: value for name, value in given.items() if value is not None}
 
 

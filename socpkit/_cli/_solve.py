@@ -35,7 +35,8 @@ def run(arguments: Namespace, output: Output) -> int:
     _files.check_plot(arguments.plot)
     if arguments.initial:
         options["initial"] = _files.read_solution(arguments.initial, arguments.allow_pickle)
-        options.setdefault("steps", options["initial"].steps)
+        if not options.keys() & {"steps", "times"}:
+            options["times"] = options["initial"].times / options["initial"].times[-1] * problem.horizon
 
     # Workers that the solver cannot use still serve the assessment.
     named = solver or (regressor and default_solver(problem.feedback, regressor))

@@ -13,6 +13,7 @@ from socpkit._core.errors import OptionError
 from socpkit._core.types import Array, Rule
 from socpkit.problems._checked import Model
 from socpkit.problems._settings import Bounds
+from socpkit.regressors._veiled import Veiled
 
 
 @attrs.frozen(eq=False)
@@ -51,7 +52,7 @@ def read_guess(initial: Any, model: Model, clock: Clock) -> Rule:
             raise OptionError("initial must be a function of t alone, or of (t, y) where the problem has feedback.")
         return UserRule(initial, model.controls).probed(model)
     if callable(initial):
-        values = _numbers("initial(t)", [initial(t) for t in clock.times[:-1] + clock.dt / 2]).reshape(clock.steps, -1)
+        values = _numbers("initial(t)", [initial(t) for t in clock.middles]).reshape(clock.steps, -1)
         return _schedule(values, model, clock)
     values = _numbers("initial", 0.0 if initial is None else initial)
     return _schedule(values[:, None] if model.m == 1 and values.ndim == 1 else values, model, clock)
@@ -60,11 +61,21 @@ def read_guess(initial: Any, model: Model, clock: Clock) -> Rule:
 def on_clock(rule: Rule, model: Model, clock: Clock) -> Rule:
     """The rule for other steps, and within this model's bounds."""
     if isinstance(rule, Schedule):
-        return _schedule(_resampled(rule.values, clock.steps), model, clock)
+        return _schedule(_resampled(rule, clock), model, clock)
     if isinstance(rule, Feedback):
-        held = (np.arange(clock.steps) + 0.5) * rule.clock.steps // clock.steps
-        return Feedback(clock, tuple(rule.functions[int(step)] for step in held), model.controls)
+        held = map(rule.clock.step_at, (clock.middles * (rule.clock.horizon / clock.horizon)).tolist())
+        return Feedback(clock, tuple(rule.functions[step] for step in held), model.controls)
     return UserRule(rule, model.controls)
+
+
+def veiled(rule: Rule, model: Model) -> Rule:
+    """The rule, shown the usual start in place of the states that a policy may not read."""
+    visible, usual = model.settings.visible, model.settings.initial_state
+    if visible is None or isinstance(rule, Schedule):
+        return rule
+    if isinstance(rule, Feedback):
+        return attrs.evolve(rule, functions=tuple(Veiled(function, visible, usual) for function in rule.functions))
+    return UserRule(lambda t, y: rule(t, np.where(visible, y, usual)), model.controls)
 
 
 def _schedule(values: Array, model: Model, clock: Clock) -> Schedule:
@@ -76,9 +87,9 @@ def _schedule(values: Array, model: Model, clock: Clock) -> Schedule:
     return Schedule(clock, model.controls.clip(np.broadcast_to(values, shape)))
 
 
-def _resampled(values: Array, steps: int) -> Array:
-    old, new = ((np.arange(count) + 0.5) / count for count in (len(values), steps))
-    return np.column_stack([np.interp(new, old, column) for column in values.T])
+def _resampled(schedule: Schedule, clock: Clock) -> Array:
+    old, new = (each.middles / each.horizon for each in (schedule.clock, clock))
+    return np.column_stack([np.interp(new, old, column) for column in schedule.values.T])
 
 
 def _numbers(what: str, value: Any) -> Array:

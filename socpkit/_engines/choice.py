@@ -4,20 +4,19 @@ import attrs
 
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Rule
-from socpkit._engines.base.pilot import pilot
 from socpkit._engines.base.sample import Sample, Sampling
 from socpkit._engines.compiled.engine import compiled_sample
 from socpkit._engines.numpy import engine as numpy_engine
+from socpkit._engines.numpy.pilot import pilot
 from socpkit.problems._checked import Model
 
 
 def sample_to_solve(model: Model, sampling: Sampling, guess: Rule) -> Sample:
-    found = pilot(model, sampling.clock, guess)
-    return compiled_sample(model, sampling, found) or numpy_engine.sample_to_solve(model, sampling, found)
+    found = pilot(model, sampling, guess)
+    return compiled_sample(model, found) or numpy_engine.sample_to_solve(model, found)
 
 
 def sample_to_simulate(model: Model, sampling: Sampling, rules: list[Rule]) -> Sample:
     """For forward passes alone, under these rules, on noise that no solve has seen."""
-    found, sampling = pilot(model, sampling.clock, rules[0]), attrs.evolve(sampling, stream=Stream.FRESH)
-    compiled = compiled_sample(model, sampling, found, rules)
-    return compiled or numpy_engine.sample_to_simulate(model, sampling, found, rules)
+    found = pilot(model, attrs.evolve(sampling, stream=Stream.FRESH), rules[0])
+    return compiled_sample(model, found, rules) or numpy_engine.sample_to_simulate(model, found, rules)

@@ -1,51 +1,123 @@
 """The sizes of a sample, from a caller's arguments and the memory that there is."""
 
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from socpkit._controls.clock import Clock
 from socpkit._core.arguments import choice, whole_number
+from socpkit._core.errors import OptionError
 from socpkit._core.memory import require_memory, total_memory
+from socpkit._core.types import Rule
 from socpkit._engines.base.noise import question_variance, read_source
 from socpkit._engines.base.sample import ENGINES, Sampling
 from socpkit._engines.base.schemes import SCHEMES
-from socpkit._engines.steps import MOST_STEPS, steps_to_resolve
+from socpkit._engines.numpy.rates import modes_along
+from socpkit._engines.steps import (
+    MOST_STEPS,
+    between_edges,
+    explicit_steps,
+    graded,
+    resolving_clock,
+    starting_modes,
+    stiffness,
+)
 from socpkit.problems._checked import Model
+from socpkit.problems._edges import SHORTEST
+
+_MOST_PER_ROW = 4  # steps that we may choose for each row of a long table
 
 
-def read_sampling(
-    model: Model,
-    steps: Any,
-    paths: Any,
-    seed: Any,
-    scheme: Any,
-    noise: Any,
-    engine: Any,
-    n_jobs: int,
-    usual: tuple[int, int],
-) -> Sampling:
-    """`usual` holds the least steps, and the paths, for where those were left out."""
-    steps = None if steps is None else whole_number("steps", steps)
-    paths = None if paths is None else whole_number("paths", paths)
-    source = read_source(noise, steps, paths, model.d)
+class Usual(NamedTuple):
+    """What stands for the arguments that were left out."""
+
+    steps: int  # at least
+    paths: int
+    schemes: tuple[str, ...] = tuple(SCHEMES)  # the first, unless the model is stiff and the exponential one is there
+    uneven: bool = True  # whether we may choose uneven steps
+    rows: int | None = None  # of a first guess that has one for each step
+    rule: Rule | None = None  # along whose path the model may be stiff, if it is not so at the start
+
+
+def read_sampling(model: Model, given: Any, usual: Usual) -> Sampling:
+    """`given` has the caller's arguments as attributes."""
+    steps = None if given.steps is None else whole_number("steps", given.steps)
+    paths = None if given.paths is None else whole_number("paths", given.paths)
+    coarsest = between_edges(model) if given.times is None else _read_times(given.times, model.settings.horizon)
+    clock = coarsest.at_least(steps) if steps else None if given.times is None else coarsest
+    source, rows = read_source(given.noise, clock.steps if clock else usual.rows, paths, model.d), usual.rows
     if not isinstance(source, str):
-        steps, paths = source.shape[:2]
-        question_variance(source, model.settings.horizon / steps)
-    clock = Clock(model.settings.horizon, steps or steps_to_resolve(model, usual[0]))
-    seed = whole_number("seed", seed, least=0)
-    scheme, engine = choice("scheme", scheme, SCHEMES), choice("engine", engine, ENGINES)
-    return Sampling(clock, scheme, source, paths or usual[1], seed, n_jobs, engine=engine)
+        rows, paths = source.shape[:2]
+    clock, scheme = _clock_and_scheme(
+        model, clock or (_with_rows(coarsest, rows) if rows else None), given.scheme, usual
+    )
+    if not isinstance(source, str):
+        question_variance(source, clock.lengths)
+    seed, engine = whole_number("seed", given.seed, least=0), choice("engine", given.engine, ENGINES)
+    return Sampling(clock, scheme, source, paths or usual.paths, seed, given.n_jobs, engine=engine)
+
+
+def _clock_and_scheme(model: Model, clock: Clock | None, scheme: Any, usual: Usual) -> tuple[Clock, str]:
+    """Where the steps are ours to choose, explicit ones are kept for as long as a modest number will do."""
+    may_stiffen = scheme is None and "exponential" in usual.schemes
+    scheme = usual.schemes[0] if scheme is None else choice("scheme", scheme, SCHEMES)
+    if clock and not may_stiffen:
+        return clock, scheme
+    modes = starting_modes(model)
+    met = np.r_[modes, modes_along(model, usual.rule)] if may_stiffen and usual.rule else modes
+    if clock is None:
+        many = may_stiffen and explicit_steps(modes, model.settings.horizon) > MOST_STEPS
+        exponential = scheme == "exponential" or (
+            many and stiffness(modes, between_edges(model).at_least(usual.steps)) > 1
+        )
+        clock = resolving_clock(model, usual.steps, modes, exponential)
+        if exponential:
+            return graded(clock, modes) if usual.uneven else clock, "exponential"
+    return clock, "exponential" if may_stiffen and stiffness(met, clock) > 1 else scheme
+
+
+def _read_times(given: Any, horizon: float) -> Clock:
+    try:
+        times = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        times = np.zeros(0)
+    if times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all():
+        raise OptionError(f"times must list the ends of the steps, as in [0, {horizon / 4:g}, {horizon:g}].")
+    if np.abs(times[[0, -1]] - [0, horizon]).max() > SHORTEST * horizon:
+        raise OptionError(
+            f"times runs from {times[0]:g} to {times[-1]:g}, but must start at 0 and end at the horizon, {horizon:g}."
+        )
+    times[[0, -1]] = 0, horizon
+    if len(close := np.flatnonzero(np.diff(times) < SHORTEST * horizon)):
+        raise OptionError(
+            f"times must rise by at least {SHORTEST:g} of the horizon at each step, but goes from "
+            f"{times[close[0]]:.10g} to {times[close[0] + 1]:.10g}. Sort them, and drop any repeats."
+        )
+    return Clock.of(times)
+
+
+def _with_rows(coarsest: Clock, rows: int) -> Clock:
+    """The grid for an array that has a row for each step."""
+    if (clock := coarsest.exactly(rows)) is None:
+        raise OptionError(
+            f"An array with a row for each of {rows:,} steps does not fit a grid that holds the tables' edges, such as "
+            f"one of {coarsest.at_least(rows).steps:,} steps. Say when its rows begin and end, with times=."
+        )
+    return clock
 
 
 def require_paths_fit(model: Model, sampling: Sampling, copies: int) -> None:
     """Refuse a run that cannot hold `copies` of all its paths. With none, it holds one small block at a time."""
     steps, paths = sampling.clock.steps, sampling.paths
     sizes = f"{steps:,} steps x {paths:,} paths x {model.n:,} state(s)"
-    require_memory(steps * _floats_per_step(model, paths, copies) + paths / 16, sizes, "Lower paths or steps.")
+    cure = "Lower paths or steps." + " For fewer steps than a table has rows, pass times=." * bool(len(model.edges))
+    require_memory(steps * _floats_per_step(model, paths, copies) + paths / 16, sizes, cure)
 
 
 def most_steps(model: Model, paths: int, copies: int) -> int:
     """As many as we would choose, if they fit in half of the memory."""
-    return max(1, min(MOST_STEPS, total_memory() // (16 * _floats_per_step(model, paths, copies))))
+    wanted = max(MOST_STEPS, _MOST_PER_ROW * (1 + len(model.edges)))
+    return max(1, min(wanted, total_memory() // (16 * _floats_per_step(model, paths, copies))))
 
 
 def _floats_per_step(model: Model, paths: int, copies: int) -> int:

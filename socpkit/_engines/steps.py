@@ -1,4 +1,4 @@
-"""How many equal steps a model needs, as far as that can be told before it is solved."""
+"""The steps that a model needs, as far as that can be told before it is solved."""
 
 import functools
 import math
@@ -8,14 +8,18 @@ from fractions import Fraction
 import attrs
 import numpy as np
 
+from socpkit._controls.clock import Clock
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
-from socpkit._engines.numpy.rates import fastest_rate
+from socpkit._engines.numpy.rates import drift_slopes, rough_sizes
 from socpkit.problems._checked import INSET, Model
 from socpkit.problems._method import Method
 
 MOST_STEPS = 2000
 _STEPS_PER_RATE = 5  # in the time of the drift's fastest mode
+_STIFF = 1.5  # rate times step: Heun's step hardly damps such a mode, and from 2 on it blows up
+_LAYER = 0.25  # of the fastest mode's time: the shortest step at an end
+_FINEST = 1e-5  # of the horizon, which leaves room to split that step
 READINGS = 2 * MOST_STEPS  # so that whatever the finest grid can resolve is seen
 MISREAD = 0.02  # of the data's variation in time; the trapezoid rule's errors mostly cancel, and end far below that
 _JUMPS = 12  # located, which is enough to find the grid that they all lie on
@@ -24,22 +28,51 @@ _ON_TICK = 1e-11  # of the horizon: so near that a jump at an odd time hardly ev
 _MOST_ROWS = 10_000
 
 
-def steps_to_resolve(model: Model, least: int) -> int:
-    """At least `least` steps, and enough for the data and for the drift's fastest mode at the start."""
-    return Data.of(model, READINGS).steps(steps_for_drift(model, least))
+def between_edges(model: Model) -> Clock:
+    """The coarsest grid that holds the edges of the model's tables."""
+    return Clock.of(np.r_[0, model.edges, model.settings.horizon])
+
+
+def starting_modes(model: Model) -> Array:
+    """The drift's eigenvalues at the start."""
+    start, size = _start(model)
+    return np.linalg.eigvals(drift_slopes(model, model.within(0.0, 0.0)[:1], start, size[:, 0])[0])
+
+
+def stiffness(modes: Array, clock: Clock) -> float:
+    """The fastest rate at which a mode decays or turns, over that at which explicit steps fail."""
+    return float(np.abs(modes[modes.real < 0.1 * np.abs(modes)]).max(initial=0)) * clock.lengths.max() / _STIFF
+
+
+def explicit_steps(modes: Array, horizon: float) -> int:
+    """As many as follow the modes closely."""
+    return int(min(np.round(_STEPS_PER_RATE * np.abs(modes).max(initial=0) * horizon, -1), 1e18))
+
+
+def resolving_clock(model: Model, least: int, modes: Array, exponential: bool) -> Clock:
+    """At least `least` steps, and enough for the data and for those of the `modes` that the scheme must follow."""
+    followed = modes[modes.real >= -np.abs(modes.imag)] if exponential else modes
+    least = max(least, min(explicit_steps(followed, model.settings.horizon), MOST_STEPS))
+    coarsest = between_edges(model)
+    if max(least, coarsest.steps) >= MOST_STEPS:
+        return coarsest.at_least(least)
+    data = Data.of(model, READINGS)
+    if coarsest.steps == 1 and data.rows <= MOST_STEPS:  # the methods may look their data up by hand
+        coarsest = coarsest.split(data.rows)
+    return (clock := coarsest.at_least(least)).split(data.parts(clock))
+
+
+def graded(clock: Clock, modes: Array) -> Clock:
+    """With its first and last steps halved again and again, towards the ends, where fast modes settle."""
+    shortest = max(_LAYER / np.abs(modes).max(), _FINEST * clock.horizon) if modes.any() else np.inf
+    first, last = (dt / 2.0 ** np.arange(1, np.log2(max(dt / shortest, 1)) + 1) for dt in clock.lengths[[0, -1]])
+    return Clock.of(np.union1d(clock.times, np.r_[first, clock.horizon - last]))
 
 
 def _start(model: Model) -> tuple[Array, Array]:
     """The first point `(n + m, 1)`, and a rough size of each input."""
     start = np.concatenate([model.settings.initial_state, model.rest])[:, None]
-    return start, np.where(start == 0, 1, np.abs(start))
-
-
-def steps_for_drift(model: Model, least: int) -> int:
-    """At least `least` steps, and enough to keep them stable at the start."""
-    start, size = _start(model)
-    rate = fastest_rate(model, model.within(0.0, 0.0)[:1], start, size[:, 0])
-    return max(least, int(min(np.round(_STEPS_PER_RATE * rate * model.settings.horizon, -1), MOST_STEPS)))
+    return start, rough_sizes(start)[:, None]
 
 
 @attrs.frozen(eq=False)
@@ -69,25 +102,23 @@ class Data:
         rows = math.lcm(*(tick.denominator for jump, tick in ticks if abs(tick - jump) < _ON_TICK))
         return rows if rows <= _MOST_ROWS else 1
 
-    def misread(self, steps: int) -> float:
+    def misread(self, clock: Clock) -> float:
         """The mean gap between the data and straight lines between the ends of the steps."""
         if not self.values.size:
             return 0.0
-        used, step = np.unique((self.times * steps).astype(int), return_inverse=True)
-        first, last = self.read(used / steps + INSET), self.read((used + 1) / steps - INSET)
-        lines = first[step] + (self.times * steps - used[step])[:, None] * (last - first)[step]
+        ticks = clock.times / clock.horizon
+        used, step = np.unique(ticks.searchsorted(self.times) - 1, return_inverse=True)
+        first, last = self.read(ticks[used] + INSET), self.read(ticks[used + 1] - INSET)
+        shares = (self.times - ticks[used][step]) / np.diff(ticks)[used][step]
+        lines = first[step] + shares[:, None] * (last - first)[step]
         return float(np.abs(lines - self.values).mean(axis=0).max())
 
-    def steps(self, least: int) -> int:
-        """The fewest steps, from `least` up, that read the data well. They keep to the rows of a table."""
-        if least >= MOST_STEPS:
-            return least
-        unit = self.rows if self.rows <= MOST_STEPS else 1
-        steps = unit * math.ceil(least / unit)
-        most = max(MOST_STEPS // unit * unit, steps)
-        while steps < most and (misread := self.misread(steps)) > MISREAD:
-            steps = min(steps * max(2, int(math.sqrt(misread / MISREAD) / 2)), most)
-        return steps
+    def parts(self, clock: Clock) -> int:
+        """Into how many the steps must be split, to read the data well."""
+        parts, most = 1, MOST_STEPS // clock.steps
+        while parts < most and (misread := self.misread(clock.split(parts))) > MISREAD:
+            parts = min(parts * max(2, int(math.sqrt(misread / MISREAD) / 2)), most)
+        return parts
 
 
 def _reader(model: Model) -> Callable[[Array], Array]:

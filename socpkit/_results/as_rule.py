@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from socpkit._controls.clock import Clock
-from socpkit._controls.given import UserRule, on_clock, read_guess
+from socpkit._controls.given import UserRule, on_clock, read_guess, veiled
 from socpkit._controls.rules import Schedule
 from socpkit._core.arguments import takes
 from socpkit._core.errors import OptionError
@@ -32,6 +32,11 @@ def as_policy(policy: Any, model: Model) -> Rule:
 
 
 def as_first_guess(initial: Any, model: Model, clock: Clock) -> Rule:
+    """A solver may keep it as its answer, so it reads no hidden state."""
+    return veiled(_as_guess(initial, model, clock), model)
+
+
+def _as_guess(initial: Any, model: Model, clock: Clock) -> Rule:
     if isinstance(initial, Solution):
         _check_fit(initial, model, "initial")
         rule = initial._rule

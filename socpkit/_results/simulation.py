@@ -1,10 +1,12 @@
 """Run a given control on fresh noise: its paths, its cost, and its cost against another's."""
 
 import functools
+import types
 from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import resolve
@@ -13,11 +15,12 @@ from socpkit._core.types import Array, Rule
 from socpkit._core.workers import check_jobs
 from socpkit._engines import sample_to_simulate
 from socpkit._engines.base.sample import Sample
-from socpkit._engines.sizes import read_sampling, require_paths_fit
+from socpkit._engines.sizes import Usual, read_sampling, require_paths_fit
 from socpkit._results.as_rule import as_policy
 from socpkit._results.report import Report, Reported, counted
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
+from socpkit.problems._edges import SHORTEST
 
 _STEPS = 100
 _PATHS_TO_SIMULATE = 1000
@@ -59,17 +62,17 @@ def simulate(
     policy: Any,
     *,
     steps: int | None = None,
+    times: ArrayLike | None = None,
     paths: int | None = None,
     seed: int = 0,
-    scheme: str = "platen",
+    scheme: str | None = None,
     noise: Any = "antithetic",
     engine: str = "auto",
 ) -> Simulation:
     """Paths under a `Solution` or a function (t, y) → `(rows, m)`, which is read at each step's start and held."""
     with reproducible():
-        sample, (rule,) = _fresh_sample(
-            problem, [policy], steps, paths, seed, scheme, noise, engine, 1, keep_paths=True
-        )
+        given = {"steps": steps, "times": times, "paths": paths, "seed": seed, "scheme": scheme, "noise": noise}
+        sample, (rule,) = _fresh_sample(problem, [policy], keep_paths=True, engine=engine, n_jobs=1, **given)
         result = sample.paths(rule)
         if not np.isfinite(result.totals).all():
             raise sample.failure(rule)
@@ -81,9 +84,10 @@ def evaluate(
     policy: Any,
     *,
     steps: int | None = None,
+    times: ArrayLike | None = None,
     paths: int | None = None,
     seed: int = 0,
-    scheme: str = "platen",
+    scheme: str | None = None,
     noise: Any = "antithetic",
     n_jobs: int = 1,
     baseline: Any = None,
@@ -97,9 +101,8 @@ def evaluate(
         raise OptionError('Matching moments brings a bias that no standard error shows. Use noise="sobol" instead.')
     policies = [policy] if baseline is None else [policy, baseline]
     with reproducible():
-        sample, rules = _fresh_sample(
-            problem, policies, steps, paths, seed, scheme, noise, engine, n_jobs, keep_paths=False
-        )
+        given = {"steps": steps, "times": times, "paths": paths, "seed": seed, "scheme": scheme, "noise": noise}
+        sample, rules = _fresh_sample(problem, policies, engine=engine, n_jobs=n_jobs, **given)
         tally = functools.reduce(
             _Tally.merged, sample.over_blocks(functools.partial(_tally_block, sample, rules), *rules)
         )
@@ -114,34 +117,37 @@ def lagrangian_fall(
 ) -> tuple[float, float]:
     """From one policy to another, on common fresh paths and at the new multipliers; and its standard error."""
     with reproducible():
-        sample, rules = _fresh_sample(
-            problem, [old, new], None, paths, old.seed, "platen", "antithetic", engine, n_jobs, False
-        )
+        sample, rules = _fresh_sample(problem, [old, new], paths=paths, seed=old.seed, engine=engine, n_jobs=n_jobs)
         return sample.fall(rules[0], rules[1], new.multiplier)
 
 
 def _fresh_sample(
-    problem: Any,
-    policies: list[Any],
-    steps: Any,
-    paths: Any,
-    seed: Any,
-    scheme: str,
-    noise: Any,
-    engine: Any,
-    n_jobs: Any,
-    keep_paths: bool,
+    problem: Any, policies: list[Any], keep_paths: bool = False, **options: Any
 ) -> tuple[Sample, list[Rule]]:
-    model = Model.of(resolve("problems", problem))
-    rules = [as_policy(policy, model) for policy in policies]
-    if steps is None and isinstance(noise, str):
-        steps = max((policy.steps for policy in policies if isinstance(policy, Solution)), default=None)
-    default_paths = _PATHS_TO_SIMULATE if keep_paths else _PATHS_TO_EVALUATE
-    sampling = read_sampling(
-        model, steps, paths, seed, scheme, noise, engine, check_jobs(n_jobs), (_STEPS, default_paths)
+    """Paths that are kept are all equally likely. Others may favour rare jumps."""
+    model, given = (
+        Model.of(resolve("problems", problem)),
+        types.SimpleNamespace(**(evaluate.__kwdefaults__ or {}) | options),
     )
+    rules, given.n_jobs = [as_policy(policy, model) for policy in policies], check_jobs(given.n_jobs)
+    solutions = [policy for policy in policies if isinstance(policy, Solution)]
+    if solutions and given.steps is None and given.times is None:
+        times = _own_times(solutions)
+        given.times = times if isinstance(given.noise, str) or np.shape(given.noise)[:1] == (len(times) - 1,) else None
+    if given.scheme is None and any(solution.scheme == "exponential" for solution in solutions):
+        given.scheme = "exponential"
+    usual = Usual(_STEPS, _PATHS_TO_SIMULATE if keep_paths else _PATHS_TO_EVALUATE, rule=rules[0])
+    sampling = attrs.evolve(read_sampling(model, given, usual), favour=not keep_paths)
     require_paths_fit(model, sampling, copies=2 * keep_paths)
     return sample_to_simulate(model, sampling, rules), rules
+
+
+def _own_times(solutions: list[Solution]) -> Array:
+    """The finer of even grids; or else every time at which one of the controls changes."""
+    if all(solution._rule.clock.even for solution in solutions):
+        return max((solution.times for solution in solutions), key=len)
+    times = np.sort(np.concatenate([solution.times for solution in solutions]))
+    return times[np.diff(times, prepend=-np.inf) > SHORTEST * times[-1]]
 
 
 @attrs.frozen(eq=False)

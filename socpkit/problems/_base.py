@@ -64,12 +64,13 @@ class Problem(abc.ABC):
     """A stochastic optimal control problem.
 
         minimise    E[ ∫ running_cost(t, y, u) dt + terminal_cost(y_T) ]
-        subject to  dy = drift(t, y, u) dt + diffusion(t, y, u) dW,   y_0 = initial_state
+        subject to  dy = drift(t, y, u) dt + diffusion(t, y, u) dW + jump(t, y, u, size) dN,   y_0 ~ initial_state
                     constraint_lower ≤ E[ ∫ constraint(t, y, u) dt + terminal_constraint(y_T) ] ≤ constraint_upper
                     control_lower ≤ u ≤ control_upper
 
     Give `horizon` and `initial_state`, and any of `control_dim`, `noise_dim`, `feedback`, the four bounds,
-    `state_names`, `control_names` and `constraint_names`, as attributes, fields or properties.
+    `state_names`, `control_names` and `constraint_names`, as attributes, fields or properties. `initial_state` may be
+    random, and `policy_reads` may then list the states that a policy sees. `jumps` goes with a method `jump`.
 
     In every method `t` is a float, `y` is `(paths, n)` and `u` is `(paths, m)`. Write them in NumPy: they are
     compiled and differentiated for you. See the manual's pages on problems and on engines.

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -10,10 +10,15 @@ import numpy as np
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
 from socpkit.problems._base import DERIVATIVES, Problem, defines
+from socpkit.problems._edges import read_edges
+from socpkit.problems._jumps import Jumps
 from socpkit.problems._method import Method
-from socpkit.problems._probe import bind, probe
+from socpkit.problems._probe import bind, probe, probe_jump
 from socpkit.problems._settings import Bounds, Settings, read_settings
-from socpkit.problems._spelling import check_spelling
+from socpkit.problems._spelling import check_spelling, question_spelling
+from socpkit.problems._tables.table import tables_read
+
+Time = TypeVar("Time", float, Array)
 
 INSET = 1e-8  # of the horizon: above the rounding in a model's own arithmetic on t, and far below any step's error
 
@@ -60,13 +65,18 @@ class Model:
     constraints: Bounds
     methods: dict[str, Method]  # those that the problem defines, by name
     derivatives: dict[str, Method]  # those that it supplies, under names such as drift_dy
+    jump: Method | None = None
+    edges: Array = attrs.field(factory=lambda: np.zeros(0))  # the times inside the horizon at which its tables change
 
     @classmethod
     def of(cls, problem: Problem) -> "Model":
         check_spelling(problem)
+        question_spelling(problem, Jumps)
         settings = read_settings(problem)
-        methods, constraints = probe(problem, settings)
-        return cls(settings, constraints, methods, _supplied_derivatives(problem, methods, settings))
+        with tables_read() as called:
+            (methods, constraints), jump = probe(problem, settings), probe_jump(problem, settings)
+        edges = read_edges(problem, called.values(), settings.horizon)
+        return cls(settings, constraints, methods, _supplied_derivatives(problem, methods, settings), jump, edges)
 
     @functools.cached_property
     def n(self) -> int:
@@ -87,6 +97,10 @@ class Model:
     @functools.cached_property
     def diagonal(self) -> bool:
         return self.settings.noise_dim is None
+
+    @property
+    def all_methods(self) -> dict[str, Method]:
+        return self.methods | ({"jump": self.jump} if self.jump else {})
 
     @property
     def controls(self) -> Bounds:
@@ -129,14 +143,17 @@ class Model:
         """`(rows,)`: where the drift and the running terms are finite."""
         return np.isfinite(self.running(t, x).sum(axis=0) + self.drift(t, x).sum(axis=0))
 
-    def within(self, t: float, dt: float) -> tuple[float, float]:
+    def within(self, t: Time, dt: Time) -> tuple[Time, Time]:
         """The times at which the step from t reads the methods: just inside its ends, on its own side of any jump."""
         inset = INSET * self.settings.horizon
         return t + inset, t + dt - inset
 
-    def shock(self, diffusion: Array, increments: Array) -> Array:
-        """σ ΔW, `(n, paths)`."""
-        return diffusion * increments if self.diagonal else np.einsum("nd...,d...->n...", diffusion, increments)
+    def shock(self, diffusion: Array, increments: Array, through: Array | None = None) -> Array:
+        """σ ΔW, `(n, paths)`; or a matrix `(n, n)` times that."""
+        if not self.diagonal and diffusion.shape[-1] < increments.shape[-1]:  # all paths have the same
+            return (diffusion[..., 0] if through is None else through @ diffusion[..., 0]) @ increments
+        shock = diffusion * increments if self.diagonal else np.einsum("nd...,d...->n...", diffusion, increments)
+        return shock if through is None else through @ shock
 
     def pair(self, adjoint: Array, increments: Array) -> Array:
         """p ΔWᵀ, shaped like the diffusion, for adjoints `(r, n, paths)`."""
@@ -150,7 +167,8 @@ class Model:
 
     def strict(self) -> "Model":
         """This model, raising a `NumericalError` at the first non-finite value."""
-        return attrs.evolve(self, methods={name: attrs.evolve(own, strict=True) for name, own in self.methods.items()})
+        methods = {name: attrs.evolve(own, strict=True) for name, own in self.all_methods.items()}
+        return attrs.evolve(self, jump=methods.pop("jump", None), methods=methods)
 
 
 def _above(least: Array, function: Callable[[Array], Any], y: Array) -> Any:

@@ -17,6 +17,7 @@ from socpkit._core.registry import instantiate, lookup, resolve
 from socpkit.problems._base import SETTINGS, Problem, defines
 from socpkit.problems._derived import Pin, check_class_body, constructor_reads
 from socpkit.problems._kinds import conformed
+from socpkit.problems._spelling import LATER_SETTINGS
 
 _ABSENT: Any = inspect.Parameter.empty
 _DATA = (numbers.Number, str, list, tuple, np.ndarray, np.generic, types.NoneType)
@@ -51,7 +52,7 @@ def with_fields(given: Any, changes: Mapping[str, Any]) -> Problem:
     for name, value in others.items():
         if name not in pinned:
             problem = _overridden(problem, name, value)
-    forced = [name for name in others if name in SETTINGS and not name.endswith("_names")]
+    forced = [name for name in others if name in SETTINGS + LATER_SETTINGS and not name.endswith("_names")]
     if forced and defines(problem, "exact_solution"):  # it was worked out for the settings that the class gives
         _shadow(problem, "exact_solution", Problem.exact_solution)
     return problem
@@ -165,7 +166,7 @@ def _subclass(cls: type, members: Mapping[str, Any]) -> type:
 def _current(problem: Problem, name: str) -> Any:
     cls = type(problem)
     public = (held for held in dir(problem) if not held.startswith("_"))
-    known = {*SETTINGS, *(held for held in public if not inspect.isfunction(getattr(cls, held, None)))}
+    known = {*SETTINGS, *LATER_SETTINGS, *(held for held in public if not inspect.isfunction(getattr(cls, held, None)))}
     if name in known:
         return getattr(problem, name, None)
     if name in _parameters(cls):

@@ -16,6 +16,7 @@ import numpy as np
 
 from socpkit._core.errors import NumericalError, ProblemError
 from socpkit._core.types import Array
+from socpkit._storage.tags import with_defaults
 from socpkit.problems._settings import Settings
 
 _ONE_AT_A_TIME = ("truth value of an array", "converted to Python scalars", "to a Python scalar")
@@ -23,6 +24,7 @@ _EXPLODED = 1e20  # times the initial state
 _OTHERS = 10.0 ** np.arange(-12, 13, 2)[:, None]  # controls to try in place of one that fails
 
 
+@with_defaults
 @attrs.define(eq=False)
 class Method:
     name: str
@@ -32,10 +34,24 @@ class Method:
     terminal: bool
     copies: bool = False  # the function writes to its arguments, or reuses its result
     strict: bool = False  # look for non-finite values, which is too slow to do always
+    sizes: Array | None = None  # for the jump, whose points end in its sizes: examples of those, (sources, any)
 
     @functools.cached_property
     def state_dim(self) -> int:
         return len(self.settings.initial_state)
+
+    @functools.cached_property
+    def inputs(self) -> tuple[slice, ...]:
+        """Where its arguments lie in a point."""
+        n, end = self.state_dim, self.state_dim + len(self.settings.controls)
+        return (slice(n), slice(n, None)) if self.sizes is None else (slice(n), slice(n, end), slice(end, None))
+
+    def completed(self, x: Array) -> Array:
+        """Points `(n + m, ..., rows)`, with whatever else this method takes."""
+        if self.sizes is None:
+            return x
+        sizes = self.sizes.take(np.arange(x.shape[-1]), axis=1, mode="wrap")
+        return np.concatenate([x, [np.broadcast_to(row, x.shape[1:]) for row in sizes]])
 
     @functools.cached_property
     def reads_time(self) -> bool:
@@ -59,7 +75,7 @@ class Method:
         """Whatever the function returns. It cannot change our arrays."""
         rows = x.T
         rows.setflags(write=False)
-        arguments: tuple[Any, ...] = (rows[:, : self.state_dim], rows[:, self.state_dim :], *adjoint)
+        arguments: tuple[Any, ...] = (*[rows[:, part] for part in self.inputs], *adjoint)
         if self.copies:
             arguments = tuple(np.array(argument) for argument in arguments)
         try:
@@ -105,6 +121,8 @@ class Method:
             return f"Noise is diagonal unless noise_dim is set: for a matrix, set noise_dim = {shape[-1]}."
         if paths not in shape:
             return "Give one row for each path: y[:, 0] is the first state, and y[0] is the first path."
+        if self.sizes is not None:
+            return "Give the change in each state, with zeros for those that do not jump. size is (paths, sources)."
         if self.name.endswith("cost"):
             return "Add up the columns with .sum(axis=1)."
         if self.name.endswith("constraint"):
@@ -119,11 +137,13 @@ class Method:
 
     def _cause(self, t: float, point: Array, value: float) -> str:
         """Which input is at fault, found by trying the method with others in its place."""
-        state, control, settings = *np.split(point, [self.state_dim]), self.settings
+        state, control, settings = point[self.inputs[0]], point[self.inputs[1]], self.settings
         if np.isfinite(state).all() and not np.isfinite(control).all():
             return "The control is not finite: make the policy return finite values at every state."
         if not np.abs(state).max() < _EXPLODED * (1 + np.abs(settings.initial_state).max()):
             return "The state explodes: tame the drift, or use more steps."
+        if self.sizes is not None:
+            return "It must be defined for every size that its Jumps can give, at every state that a path can reach."
         others = settings.controls.clip(np.vstack([_OTHERS, -_OTHERS]) * np.ones(len(control)))
         others = np.vstack(
             [others, settings.controls.clip(control + _OTHERS), settings.controls.clip(control - _OTHERS)]
@@ -148,9 +168,11 @@ class Method:
 
     def place(self, t: float, point: Array) -> str:
         """A point `(n + m,)`, written out for an error message."""
-        state, control = (", ".join(f"{entry:.6g}" for entry in part) for part in np.split(point, [self.state_dim]))
+        parts = zip(("y", "u", "size"), self.inputs[: 1 if self.terminal else None], strict=False)
         t = t if t > 1e-7 * self.settings.horizon else 0  # the first step reads just inside its start
-        return f"t = {t:.6g}, y = [{state}]" + ("" if self.terminal else f", u = [{control}]")
+        return f"t = {t:.6g}" + "".join(
+            f", {name} = [{', '.join(f'{x:.6g}' for x in point[at])}]" for name, at in parts
+        )
 
 
 @functools.lru_cache(maxsize=256)

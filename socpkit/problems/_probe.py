@@ -10,6 +10,7 @@ from socpkit._core.arguments import takes
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
 from socpkit.problems._base import RUNNING_METHODS, TERMINAL_METHODS, Problem, defines
+from socpkit.problems._jumps import example_sizes
 from socpkit.problems._method import Method, as_numbers
 from socpkit.problems._settings import Bounds, Settings, read_bounds
 
@@ -33,6 +34,17 @@ def probe(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Boun
         _check_precision(method, _first_call(method, x), x)
         _check_paths_are_separate(method, settings.horizon / 3, x)
     return methods, constraints
+
+
+def probe_jump(problem: Problem, settings: Settings) -> Method | None:
+    if not settings.jumps:
+        return None
+    n, sizes = len(settings.initial_state), example_sizes(settings.jumps)
+    method = Method("jump", problem.jump, (n,), settings, terminal=False, sizes=sizes)
+    x = method.completed(_batch(settings, {n, len(settings.controls), len(sizes)}))
+    _check_precision(method, method.call(0.0, x), x)
+    _check_paths_are_separate(method, settings.horizon / 3, x)
+    return method
 
 
 def bind(problem: Problem, name: str, shape: tuple[int, ...], settings: Settings, adjoint: bool = False) -> Method:

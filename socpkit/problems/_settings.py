@@ -1,15 +1,19 @@
 """A problem's settings, read once, checked and put in one form."""
 
+import numbers
 from typing import Any
 
 import attrs
 import numpy as np
 
 from socpkit._core.arguments import positive_number, whole_number
-from socpkit._core.errors import ProblemError
+from socpkit._core.errors import ProblemError, warn
 from socpkit._core.types import Array
-from socpkit._storage.tags import saved
+from socpkit._storage.tags import saved, with_defaults
 from socpkit.problems._base import Problem
+from socpkit.problems._jumps import Jumps, read_jumps
+from socpkit.problems._laws import Law, is_random
+from socpkit.problems._spelling import is_read, optional
 
 
 @saved("bounds")
@@ -46,33 +50,69 @@ class Bounds:
         return f">= {lower:.6g}" if np.isinf(upper) else f"[{lower:.6g}, {upper:.6g}]"
 
 
+@with_defaults
 @attrs.frozen(eq=False)
 class Settings:
     horizon: float
-    initial_state: Array
+    initial_state: Array  # (n,): a central one, if it is random
     state_names: tuple[str, ...]
     noise_dim: int | None
     feedback: bool
     controls: Bounds
+    start: Law | None = None  # of a random initial state
+    jumps: tuple[Jumps, ...] = ()
+    visible: Array | None = None  # (n,): which states a policy reads, unless it reads them all
 
 
 def read_settings(problem: Problem) -> Settings:
     horizon = _numbers("horizon", _required(problem, "horizon", "1.0"))
     if horizon.size != 1:
         raise ProblemError(f"horizon must be one number, not {problem.horizon!r}.")
-    state = _numbers("initial_state", _required(problem, "initial_state", "[0.0, 1.0]"))
+    given = _required(problem, "initial_state", "[0.0, 1.0]")
+    start = Law.of("initial_state", given) if is_random(given) else None
+    state = start.examples[:, 0].copy() if start else _numbers("initial_state", given)
     if not np.isfinite(state).all():
         raise ProblemError(f"initial_state must be finite, not {state}.")
     if not isinstance(problem.feedback, bool | np.bool_):
         raise ProblemError(f"feedback must be True or False, not {problem.feedback!r}.")
+    names = _names(problem, "state", len(state))
     return Settings(
         horizon=positive_number("horizon", horizon.item(), ProblemError),
         initial_state=state,
-        state_names=_names(problem, "state", len(state)),
+        state_names=names,
         noise_dim=None if problem.noise_dim is None else _dimension(problem, "noise_dim"),
         feedback=bool(problem.feedback),
         controls=read_bounds(problem, "control", _dimension(problem, "control_dim")),
+        start=start,
+        jumps=read_jumps(problem),
+        visible=_visible(problem, names) if problem.feedback else None,
     )
+
+
+def _visible(problem: Problem, names: tuple[str, ...]) -> Array | None:
+    """From `policy_reads`, which is ours only where it lists states."""
+    given = optional(problem, "policy_reads")
+    listed = list(given) if isinstance(given, list | tuple | set | frozenset | range) else [given]
+    listed = given.ravel().tolist() if isinstance(given, np.ndarray) else listed
+    places = [_place(entry, names) for entry in listed]
+    if places and None not in places and not isinstance(given, numbers.Integral):  # a bare number may be a counter
+        visible = np.isin(np.arange(len(names)), places)  # type: ignore[arg-type]
+        return None if visible.all() else visible
+    meant = isinstance(given, list | tuple | set | range | np.ndarray | str | int)
+    if meant and not is_read(type(problem), "policy_reads"):
+        warn(
+            f"policy_reads = {given!r:.60} is ignored, so the policy sees every state. List states by their indices, "
+            f"from 0 to {len(names) - 1}, or by their names: {', '.join(names):.200}. For none, set feedback = False.",
+            UserWarning,
+        )
+    return None
+
+
+def _place(entry: Any, names: tuple[str, ...]) -> int | None:
+    if isinstance(entry, str):
+        return names.index(entry) if entry in names else None
+    whole = isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
+    return int(entry) % len(names) if whole and -len(names) <= entry < len(names) else None
 
 
 def read_bounds(problem: Problem, what: str, count: int) -> Bounds:
@@ -109,7 +149,8 @@ def _numbers(name: str, value: Any) -> Array:
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "iuf" or array.ndim > 1 or not array.size:
-        raise ProblemError(f"{name} must be a number or a flat list of numbers, not {value!r}.")
+        random = " For observed starts, use socpkit.Samples." * (name == "initial_state" and array.ndim == 2)
+        raise ProblemError(f"{name} must be a number or a flat list of numbers, not {value!r}.{random}")
     return np.array(array, dtype=float, ndmin=1)
 
 

@@ -3,11 +3,12 @@
 import difflib
 import dis
 import functools
+import inspect
 import types
 from collections.abc import Iterator
 from typing import Any
 
-from socpkit._core.errors import ProblemError
+from socpkit._core.errors import ProblemError, SocpError, warn
 from socpkit.problems._base import DEFAULTS, DERIVATIVES, RUNNING_METHODS, SETTINGS, TERMINAL_METHODS, Problem, defines
 
 _KNOWN = (*SETTINGS, *RUNNING_METHODS, *TERMINAL_METHODS, *DERIVATIVES, "exact_solution")
@@ -29,6 +30,8 @@ _SYNONYMS = {
         for name in (f"{noun}_{word}", f"{word}_{noun}")
     },
 }
+# A released program may use these names, or their like, for its own ends. So a near miss is only warned of.
+LATER_SETTINGS = ("jumps", "policy_reads")
 INITIALISERS = ("__init__", "__post_init__", "__attrs_post_init__")
 
 
@@ -36,12 +39,38 @@ def check_spelling(problem: Problem) -> None:
     """Refuse an attribute that nearly spells one of ours, unless the problem's own code reads it."""
     for name in dir(problem):
         meant = None if name.startswith("_") or name in _KNOWN else _meant_by(name)
-        if meant is None or (name in _SYNONYMS and _is_given(problem, meant)) or _is_read(type(problem), name):
+        if meant is None or (name in _SYNONYMS and _is_given(problem, meant)) or is_read(type(problem), name):
             continue
         raise ProblemError(
             f"{type(problem).__name__} has {name!r}, which nothing reads. Did you mean {meant!r}? "
             f"Rename it, or start its name with an underscore if it is your own."
         )
+
+
+def question_spelling(problem: Problem, ours: type) -> None:
+    """Warn of what looks meant for one of the `LATER_SETTINGS`: by its name, or by a value of the type `ours`."""
+    for name in dir(problem):
+        if name.startswith("_") or name in LATER_SETTINGS:
+            continue
+        stray = isinstance(inspect.getattr_static(problem, name, None), ours) and not optional(problem, "jumps")
+        if (stray or _is_like(name, "policy_reads")) and not is_read(type(problem), name):
+            meant = LATER_SETTINGS[not stray]
+            warn(f"{type(problem).__name__} has {name!r}, which nothing reads. Did you mean {meant!r}?", UserWarning)
+
+
+def optional(problem: Problem, name: str) -> Any:
+    """An attribute that may be the user's own, and need not work until their code has prepared it."""
+    try:
+        return getattr(problem, name, None)
+    except SocpError:
+        raise
+    except Exception:
+        return None
+
+
+@functools.cache
+def _is_like(name: str, meant: str) -> bool:
+    return bool(difflib.get_close_matches(name.lower(), [meant], cutoff=0.85))
 
 
 @functools.cache
@@ -54,7 +83,7 @@ def _is_given(problem: Problem, name: str) -> bool:
     return getattr(problem, name) is not DEFAULTS[name] if name in DEFAULTS else defines(problem, name)
 
 
-def _is_read(cls: type, attribute: str) -> bool:
+def is_read(cls: type, attribute: str) -> bool:
     """Whether code that the user wrote loads the attribute. Storing it does not count."""
     return any(
         attribute in attributes_read(member)

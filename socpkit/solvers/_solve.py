@@ -6,6 +6,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from socpkit._controls.given import steps_of
 from socpkit._core.arguments import choice, takes
@@ -13,7 +14,8 @@ from socpkit._core.errors import OptionError, warn
 from socpkit._core.registry import name_of, resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.workers import check_jobs
-from socpkit._engines.sizes import most_steps, read_sampling, require_paths_fit
+from socpkit._engines.base.schemes import SCHEMES
+from socpkit._engines.sizes import Usual, most_steps, read_sampling, require_paths_fit
 from socpkit._results.as_rule import as_first_guess
 from socpkit._results.solution import Solution, Status
 from socpkit.problems._checked import Model
@@ -25,10 +27,11 @@ from socpkit.solvers._gradient_projection.solver import GradientProjection
 from socpkit.solvers._policy_iteration.solver import PolicyIteration
 from socpkit.solvers._policy_search.solver import PolicySearch
 from socpkit.solvers._quasi_newton.solver import QuasiNewton
-from socpkit.solvers._task.solver import Solver
+from socpkit.solvers._task.solver import Solver, declared
 from socpkit.solvers._verdict.replay import COARSE
 
 _USUAL = {False: (50, 2000), True: (100, 4096)}  # steps and paths, for a schedule and for a policy
+_WITH_JUMPS = 4  # times the paths of a schedule: no mirror image cancels the noise that jumps bring
 _PATIENCE = 6  # sweeps: from a poor start, policy iteration may need so many to find its damping
 
 
@@ -38,6 +41,7 @@ def solve(
     regressor: Any = None,
     *,
     steps: int | None = None,
+    times: ArrayLike | None = None,
     paths: int | None = None,
     seed: int = 0,
     initial: Any = None,
@@ -53,11 +57,20 @@ def solve(
     `problem`, `solver` and `regressor` are each a registered name, a class or an instance; `regressor` may also be a
     scikit-learn regressor. `initial` is a number, an array `(m,)` or `(steps, m)`, a function of t, or a `Solution`.
     `callback` gets each iterate as a `Solution`, and may return `True` to stop. `progress=None` shows a bar for long
-    work on a terminal. `scheme` is `"platen"` or `"euler"`. `noise` is `"matched"`, `"antithetic"`, `"plain"`,
-    `"sobol"`, or Brownian increments `(steps, paths, d)`. `engine` is `"compiled"`, `"numpy"`, or `"auto"` for the
-    first of those that can run the model.
+    work on a terminal. `times` `(steps + 1,)` are ends of steps, in place of the edges of the problem's tables.
+    `scheme` is `"platen"`, `"euler"`, or `"exponential"` for a stiff drift. `noise` is `"matched"`, `"antithetic"`,
+    `"plain"`, `"sobol"`, or Brownian increments `(steps, paths, d)`. `engine` is `"compiled"`, `"numpy"`, or `"auto"`
+    for the first of those that can run the model.
     """
-    options = {"steps": steps, "paths": paths, "seed": seed, "initial": initial, "scheme": scheme, "noise": noise}
+    options = {
+        "steps": steps,
+        "times": times,
+        "paths": paths,
+        "seed": seed,
+        "initial": initial,
+        "scheme": scheme,
+        "noise": noise,
+    }
     running = {"callback": callback, "progress": progress, "n_jobs": n_jobs, "engine": engine}
     request = read_request(problem, solver, regressor, **options, **running)
     solution = drive(request)
@@ -71,29 +84,31 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
     given = types.SimpleNamespace(**(solve.__kwdefaults__ or {}) | options)
     with reproducible():
         model = Model.of(resolve("problems", problem))
-        feedback, initial, n_jobs = model.settings.feedback, given.initial, check_jobs(given.n_jobs)
+        given.n_jobs = n_jobs = check_jobs(given.n_jobs)
+        feedback, initial, drawn = model.settings.feedback, given.initial, isinstance(given.noise, str)
         estimator = None if regressor is None else as_estimator(regressor)
         method = default_solver(feedback, estimator) if solver is None else resolve("solvers", solver)
-        drawn = isinstance(given.noise, str)
         either = feedback and solver is None and regressor is None and drawn
+        if either and _untaken(method, model):
+            method, either = PolicySearch(), False
         _check_pairing(method, estimator, feedback, given.scheme, 1 if either else n_jobs, drawn)
         if given.callback is not None and not (callable(given.callback) and takes(given.callback, 1)):
             raise OptionError("callback must be a function of one argument, the current Solution.")
 
-        steps, scheme = (
-            steps_of(initial, model) if given.steps is None else given.steps,
-            given.scheme or method.schemes[0],
-        )
+        (steps, paths), schemes, rows = _USUAL[feedback], declared(method, "schemes"), steps_of(initial, model)
+        paths *= _WITH_JUMPS if model.jump and not feedback else 1
         sampling = read_sampling(
-            model, steps, given.paths, given.seed, scheme, given.noise, given.engine, n_jobs, _USUAL[feedback]
+            model, given, Usual(steps, paths, schemes, declared(method, "takes_uneven_steps"), rows)
         )
+        _check_taken(method, model, sampling.clock.even, named=solver is not None)
+        left_open = drawn and given.steps is None and given.times is None and rows is None
         known = isinstance(initial, Solution) and len(initial.multiplier) == model.k
 
         def request_for(method: Solver, estimator: ConditionalExpectation | None) -> Request:
             if method.uses_regressor:
                 estimator = estimator or default_estimator(model.n, model.d, feedback and not method.needs_paths)
                 estimator.check_size(model.n, model.d, sampling.clock.steps, sampling.paths)
-            copies, left_open = 4 if method.uses_regressor else 0, steps is None and isinstance(sampling.source, str)
+            copies = 4 if method.uses_regressor else 0
             require_paths_fit(model, sampling, copies)
             return Request(
                 model=model,
@@ -106,6 +121,7 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
                 multiplier=initial.multiplier.copy() if known else np.zeros(model.k),
                 callback=given.callback,
                 progress=given.progress,
+                may_stiffen=given.scheme is None and "exponential" in schemes,
             )
 
         if not either:
@@ -123,6 +139,28 @@ def default_solver(feedback: bool, estimator: ConditionalExpectation | None) -> 
     if feedback:
         return PolicyIteration()
     return QuasiNewton() if estimator is None else GradientProjection()
+
+
+def _untaken(solver: Solver, model: Model, even: bool = True) -> list[tuple[str, str]]:
+    """What the solve would bring and the solver does not take, each with the attribute that declares it."""
+    brought = [
+        ("jumps", "takes_jumps", model.jump is not None),
+        ("hidden states (policy_reads)", "takes_hidden_states", model.settings.visible is not None),
+        ("random initial_state", "takes_random_start", model.settings.start is not None),
+        ("uneven steps", "takes_uneven_steps", not even),
+    ]
+    return [(what, name) for what, name, present in brought if present and not declared(solver, name)]
+
+
+def _check_taken(solver: Solver, model: Model, even: bool, named: bool) -> None:
+    for what, attribute in _untaken(solver, model, even):
+        suited = "policy_search" if model.settings.feedback else "quasi_newton"
+        cure = f'Use solver="{suited}"' if named else "Leave regressor and any given increments out"
+        cure += ", or pass evenly spaced times=" * (attribute == "takes_uneven_steps")
+        mine = (
+            "" if type(solver).__module__.startswith("socpkit.") else f" If you wrote it, declare {attribute} = True."
+        )
+        raise OptionError(f"{name_of('solvers', solver)} takes no {what}. {cure}.{mine}")
 
 
 def _check_pairing(
@@ -143,7 +181,7 @@ def _check_pairing(
             f"{name} needs an estimator that regresses on the paths, and {estimator_name(estimator)} has nodes of its "
             f'own. Leave regressor out, or use regressor="polynomial".'
         )
-    if scheme is not None and choice("scheme", scheme, Solver.schemes) not in solver.schemes:
+    if scheme is not None and choice("scheme", scheme, SCHEMES) not in declared(solver, "schemes"):
         raise OptionError(f'{name} has no {scheme} scheme. Leave scheme out, or use solver="{suited}".')
     if solver.draws_paths and not drawn:
         raise OptionError(

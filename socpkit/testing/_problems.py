@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import attrs
@@ -17,7 +18,7 @@ from socpkit._core.types import Rule
 from socpkit._engines import sample_to_solve
 from socpkit._engines.base.paths import Paths
 from socpkit._engines.base.sample import DERIVATIVE_MISFIT, Sample, Sampling
-from socpkit._engines.steps import steps_for_drift, steps_to_resolve
+from socpkit._engines.sizes import Usual, read_sampling
 from socpkit._results.as_rule import as_first_guess
 from socpkit._results.report import Report, Reported
 from socpkit._results.simulation import evaluate
@@ -77,9 +78,9 @@ def check_problem(problem: Any, *, initial: Any = None) -> None:
     owner = type(problem).__name__
     with reproducible(), own_randomness(owner):
         model = Model.of(problem)
-        clock, guess = _first_guess(model, initial)
+        sampling, guess = _first_guess(model, initial)
         with clause(owner, "finite values", "Mend the model, or pass an `initial` control that it can simulate."):
-            sample, rule, runs = _trial_runs(model, clock, guess)
+            sample, rule, runs = _trial_runs(model, sampling, guess)
         with clause(owner, "determinism", "Let each method depend on its arguments and the problem's settings alone."):
             require(np.array_equal(sample.paths(rule).totals, runs[0].totals), "two runs on the same noise differ")
         with clause(owner, "derivatives", "Correct it, or remove it to have the derivative found for you."):
@@ -93,17 +94,24 @@ def check_problem(problem: Any, *, initial: Any = None) -> None:
                 _check_claims(exact, problem, model)
 
 
-def _first_guess(model: Model, initial: Any) -> tuple[Clock, Rule]:
-    clock = Clock(model.settings.horizon, steps_of(initial, model) or steps_for_drift(model, _STEPS))
-    return clock, as_first_guess(initial, model, clock)
+def _first_guess(model: Model, initial: Any) -> tuple[Sampling, Rule]:
+    sampling = _sampling(model, steps_of(initial, model))
+    return sampling, as_first_guess(initial, model, sampling.clock)
 
 
-def _trial_runs(model: Model, clock: Clock, guess: Rule) -> tuple[Sample, Rule, list[Paths]]:
+def _sampling(model: Model, rows: int | None = None) -> Sampling:
+    given = SimpleNamespace(
+        steps=None, times=None, paths=None, seed=0, scheme=None, noise="plain", engine="numpy", n_jobs=1
+    )
+    return read_sampling(model, given, Usual(_STEPS, _PATHS, ("euler", "exponential"), rows=rows))
+
+
+def _trial_runs(model: Model, sampling: Sampling, guess: Rule) -> tuple[Sample, Rule, list[Paths]]:
     """Finite paths under the first guess and under a control aside from it, with the control of the first of them.
 
     The guess alone would not do: it is mostly zero, where many a wrong derivative is right.
     """
-    sample = sample_to_solve(model, Sampling(clock, "euler", "plain", _PATHS, 0), guess)
+    sample, clock = sample_to_solve(model, sampling, guess), sampling.clock
     centre = np.array([guess(t, model.settings.initial_state[None])[0] for t in clock.times[:-1]])
     shift = sample.control_scale * generator(0, Stream.PROBE).uniform(0.1, 0.4, centre.shape)
     aside = Schedule(clock, model.controls.clip(centre + np.where(centre < model.controls.upper, shift, -shift)))
@@ -140,8 +148,10 @@ def _check_claims(exact: ExactSolution, problem: Problem, model: Model) -> None:
     policy = exact.policy or (control and (lambda t, y: np.ravel(control(t))))
     if policy is None:
         return
-    steps = steps_to_resolve(model, _STEPS)
-    coarse, fine = (evaluate(problem, policy, steps=count, paths=_PATHS_TO_EVALUATE) for count in (steps, 4 * steps))
+    clock = _sampling(model).clock
+    coarse, fine = (
+        evaluate(problem, policy, times=clock.split(parts).times, paths=_PATHS_TO_EVALUATE) for parts in (1, 4)
+    )
     rough, values = (np.r_[result.cost, result.constraint] for result in (coarse, fine))
     allowed = 5 * np.r_[fine.cost_error, fine.constraint_error] + np.abs(values - rough) + _SLACK * np.abs(values)
     allowed += 1e-6

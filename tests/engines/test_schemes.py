@@ -12,7 +12,7 @@ from oracles import orders, problem
 from scipy import linalg
 
 import socpkit
-from socpkit._engines.base.schemes import SCHEMES
+from socpkit._engines.base.schemes import SCHEMES, Span
 from socpkit.problems._checked import Model
 
 pytestmark = pytest.mark.usefixtures("each_engine")
@@ -59,9 +59,12 @@ def one_step(model, scheme, dt, t=0.0):
     picks = np.array(list(itertools.product(*[range(7)] * model.d, *[(-1, 1)] * model.d))).T
     mass = weights[picks[: model.d]].prod(axis=0)
     x = np.repeat(np.r_[model.settings.initial_state, 0.0][:, None], len(mass), axis=1)
-    step = SCHEMES[scheme](model, dt, np.ones((np.prod(model.diffusion.shape), model.n + model.m), dtype=bool))
+    step = SCHEMES[scheme](model, np.ones((np.prod(model.diffusion.shape), model.n + model.m), dtype=bool))
     after, _ = step.step(
-        model.within(t, dt), x, np.sqrt(dt) * nodes[picks[: model.d]], picks[model.d :] if step.needs_signs else None
+        Span(*model.within(t, dt), t + dt / 2, dt),
+        x,
+        np.sqrt(dt) * nodes[picks[: model.d]],
+        picks[model.d :] if step.needs_signs else None,
     )
     return after, mass / mass.sum()
 

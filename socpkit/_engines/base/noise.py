@@ -1,4 +1,4 @@
-"""Brownian increments, made block by block from a seed so that any worker can make any block."""
+"""Starts, Brownian increments and jumps, made block by block from a seed so that any worker can make any block."""
 
 import functools
 import math
@@ -10,11 +10,15 @@ import numpy as np
 from scipy import special
 from scipy.linalg import blas, lapack
 
+from socpkit._controls.clock import Clock
 from socpkit._core.arguments import choice
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
+from socpkit._engines.base.arrivals import draw_arrivals, uniforms
+from socpkit._engines.base.draw import Draw
 from socpkit._kernels.normals import normals
+from socpkit.problems._settings import Settings
 
 KINDS = ("matched", "antithetic", "plain", "sobol")
 
@@ -27,20 +31,29 @@ _INDEPENDENT_BLOCKS = 32
 _KEPT_BLOCKS = 4  # a solve draws for all its paths, for a rehearsal, and twice for the verdict
 _ODD_VARIANCE = 1.5  # times the step, or that far below: more than rounding, clipping or resampled data explain
 _NO_CHANCE = 1e-6
+_SIGNS, _START, _ARRIVALS = 1, 2, 3  # the keys of their generators within a block
 
 
 @attrs.frozen(eq=False)
 class Noise:
-    """A recipe for increments. `source` is one of `KINDS`, or the user's array `(steps, paths, d)`."""
+    """A recipe for draws. `source` is one of `KINDS`, or the user's array `(steps, paths, d)`."""
 
+    settings: Settings
     source: str | Array
-    steps: int
+    clock: Clock
     paths: int
     dim: int
-    dt: float
     seed: int
     stream: Stream
     width: int  # floats that one path holds at each step, which sets the size of a block
+    diffuses: bool
+    signs: bool  # whether the scheme needs coin flips shaped like the increments, which stand in for Lévy areas
+    inner: int  # or else, how many more sets of increments it needs
+    favour: bool  # whether paths may be weighted, so as to meet rare jumps more often
+
+    @property
+    def steps(self) -> int:
+        return self.clock.steps
 
     @property
     def kind(self) -> str:
@@ -66,20 +79,51 @@ class Noise:
     def blocks(self) -> range:
         return range(len(self.edges) - 1)
 
-    def increments(self, block: int) -> Array:
-        """`(steps, d, paths in the block)`."""
-        start, stop = map(int, self.edges[block : block + 2])
-        if not isinstance(self.source, str):
-            return np.ascontiguousarray(self.source[:, start:stop].transpose(0, 2, 1))
-        small = self.stream is Stream.SOLVE and self.steps * self.dim * self.paths <= _BLOCK_FLOATS
-        return (_kept if small else _drawn)(
-            self.source, (self.seed, self.stream, block), (self.steps, self.dim, stop - start), self.dt
-        )
+    def draw(self, block: int) -> Draw:
+        count, key = int(self.edges[block + 1] - self.edges[block]), (self.seed, self.stream, block)
+        start = self._start(generator(*key, _START), count) if self.settings.start else None
+        increments, extras = self._increments(block, count, start)
+        if self.signs:
+            extras = 2 * generator(*key, _SIGNS).integers(2, size=increments.shape, dtype=np.int8) - 1
+        draw = Draw(increments, extras, self.settings.initial_state[:, None] if start is None else start)
+        return self._with_jumps(draw, generator(*key, _ARRIVALS)) if self.settings.jumps else draw
 
-    def signs(self, block: int) -> Array:
-        """Coin flips shaped like the increments, which stand in for Lévy areas."""
-        size = (self.steps, self.dim, int(self.edges[block + 1] - self.edges[block]))
-        return 2 * generator(self.seed, self.stream, block, 1).integers(2, size=size, dtype=np.int8) - 1
+    def _with_jumps(self, draw: Draw, rng: np.random.Generator) -> Draw:
+        """Matched paths share them with their mirror images, or the increments would no longer cancel in a slope."""
+        copies = 2 if self.kind == "matched" and self.diffuses and draw.count % 2 == 0 else 1
+        count, evenly = draw.count // copies, self.blocks_are_groups
+        arrivals, weights = draw_arrivals(rng, self.settings.jumps, self.clock, count, evenly, self.favour)
+        if weights is not None:  # a mean of exactly 1 brings a slight bias, and makes the gradients exact
+            weights = np.tile(weights if self.stream is Stream.FRESH else weights / weights.mean(), copies)
+        return attrs.evolve(draw, arrivals=arrivals.tiled(copies, count), weights=weights)
+
+    def _start(self, rng: np.random.Generator, count: int) -> Array:
+        """`(n, paths)`, mirrored and spread evenly as the increments are."""
+        law, pairs = self.settings.start, count // 2
+        assert law is not None
+        if self.kind not in ("matched", "antithetic"):
+            return law(uniforms(rng, law.dim, count, evenly=self.kind == "sobol"), rng)
+        matched = self.kind == "matched" and law.dim and pairs
+        half = _stratified(rng, law.dim, pairs) if matched else rng.random((law.dim, pairs))
+        return law(np.hstack([half, 1 - half, rng.random((law.dim, count % 2))]), rng)
+
+    def _increments(self, block: int, count: int, start: Array | None) -> tuple[Array, Array | None]:
+        """`(steps, d, paths)`, and the inner ones."""
+        key, shape = (self.seed, self.stream, block), (self.steps, self.dim * (1 + self.inner), count)
+        roots = np.sqrt(self.clock.lengths)[:, None, None]
+        if not isinstance(self.source, str):
+            given = np.ascontiguousarray(self.source[:, self.edges[block] :][:, :count].transpose(0, 2, 1))
+            # All zeros ask for a run with no noise.
+            inner = _drawn("plain", key, shape, 1.0)[:, self.dim :] * roots * given.any() if self.inner else None
+            return given, inner
+        if start is not None and self.source == "matched":
+            whole = _matched(generator(*key), *shape, 1.0, start) * roots
+        elif self.clock.even:
+            small = self.stream is Stream.SOLVE and shape[0] * shape[1] * self.paths <= _BLOCK_FLOATS
+            whole = (_kept if small else _drawn)(self.source, key, shape, self.clock.horizon / self.steps)
+        else:
+            whole = _drawn(self.source, key, shape, 1.0) * roots
+        return whole[:, : self.dim], whole[:, self.dim :] if self.inner else None
 
     def standard_error(self, values: Array) -> Array:
         """Of the means of `values` `(..., paths)`. It counts what mirroring gains, but not what matching does."""
@@ -117,15 +161,15 @@ def read_source(noise: Any, steps: int | None, paths: int | None, dim: int) -> s
     return given
 
 
-def question_variance(increments: Array, dt: float) -> None:
+def question_variance(increments: Array, lengths: Array) -> None:
     """Warn where increments `(steps, paths, d)` are too large or too small to be chance. All zeros are deliberate."""
-    count = increments[..., 0].size
-    for motion, ratio in enumerate(np.mean(np.square(increments), axis=(0, 1)) / dt):
+    count, dt = increments[..., 0].size, lengths.mean()
+    for motion, ratio in enumerate(np.mean(np.square(increments).mean(axis=1) / lengths[:, None], axis=0)):
         tail = min(special.chdtr(count, count * ratio), special.chdtrc(count, count * ratio))
         if ratio and abs(np.log(ratio)) > np.log(_ODD_VARIANCE) and tail < _NO_CHANCE:
             warn(
                 f"The increments in noise[..., {motion}] have variance {ratio * dt:.3g}, but a Brownian motion's is "
-                f"the time step, {dt:.3g}. Pass standard normals times sqrt({dt:.3g}), shaped (steps, paths, d).",
+                f"the time step, {dt:.3g}. Pass standard normals times the root of each step, as (steps, paths, d).",
                 UserWarning,
             )
             return
@@ -151,17 +195,23 @@ def _antithetic(rng: np.random.Generator, steps: int, dim: int, paths: int, size
     return normals(rng, (steps, dim, paths), size, paired=True)
 
 
-def _matched(rng: np.random.Generator, steps: int, dim: int, paths: int, size: float) -> Array:
-    """Antithetic, with an exact sample covariance: in full if the paths allow, else among like time scales."""
+def _matched(
+    rng: np.random.Generator, steps: int, dim: int, paths: int, size: float, start: Array | None = None
+) -> Array:
+    """Antithetic, with an exact sample covariance: in full if the paths allow, else among like time scales.
+
+    That with a random `start` `(n, paths)` is exactly zero.
+    """
     pairs = paths // 2
     if pairs < 2:
         return _antithetic(rng, steps, dim, paths, size)
     half = normals(rng, (steps * dim, pairs))
     together = min(_MOST_MATCHED, 3 * pairs // 4)
-    for start in range(0, len(half), together):
-        rows = half[start : start + together]
-        factor, _ = lapack.dpotrf(blas.dsyrk(2 / paths, rows.T, trans=1), overwrite_a=True)
-        rows.T[:] = blas.dtrmm(1, lapack.dtrtri(factor, overwrite_c=True)[0], rows.T, side=1, overwrite_b=True)
+    if start is not None:
+        odd = start[:, :pairs] - start[:, pairs : 2 * pairs]
+        basis = np.linalg.qr(odd[odd.any(axis=1)][: pairs // 8].T)[0]  # an eighth leaves room to whiten the rest
+        half -= half @ basis @ basis.T
+    _whiten(half, together, paths)
     half = half.reshape(steps, dim, pairs)
     if steps * dim > together:
         half = _bridge(half)
@@ -170,6 +220,21 @@ def _matched(rng: np.random.Generator, steps: int, dim: int, paths: int, size: f
     np.multiply(half, -size, out=whole[..., pairs : 2 * pairs])
     whole[..., 2 * pairs :] = 0  # an odd path out has no partner, so only zeros keep the mean exact
     return whole
+
+
+def _whiten(half: Array, together: int, paths: int) -> None:
+    """In place, for so many rows at a time: with its mirror image, `half` has the identity as its covariance."""
+    for start in range(0, len(half), together):
+        rows = half[start : start + together]
+        factor, _ = lapack.dpotrf(blas.dsyrk(2 / paths, rows.T, trans=1), overwrite_a=True)
+        rows.T[:] = blas.dtrmm(1, lapack.dtrtri(factor, overwrite_c=True)[0], rows.T, side=1, overwrite_b=True)
+
+
+def _stratified(rng: np.random.Generator, dim: int, pairs: int) -> Array:
+    """Uniform numbers `(dim, pairs)` that, with their mirror images, are even in each row and all but uncorrelated."""
+    _whiten(half := normals(rng, (dim, pairs)), max(1, 3 * pairs // 4), 2 * pairs)
+    ranks = np.abs(half).argsort(axis=1).argsort(axis=1)
+    return (1 + np.sign(half) * (ranks + rng.random(half.shape)) / pairs) / 2
 
 
 def _sobol(rng: np.random.Generator, steps: int, dim: int, paths: int, size: float) -> Array:

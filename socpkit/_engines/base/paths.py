@@ -4,10 +4,12 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit._storage.tags import with_defaults
 
 FAN_PATHS = 1000
 
 
+@with_defaults
 @attrs.frozen(eq=False)
 class Paths:
     """Paths under one control.
@@ -15,12 +17,15 @@ class Paths:
     `states` is `(steps + 1, paths, n)`, `controls` `(steps, paths, m)` and `increments` `(steps, paths, d)`. `totals`
     `(paths, 1 + k)` holds each path's cost and constraints, and is not finite where the model failed. The increments,
     and a schedule's controls, cannot be written to.
+
+    Where rare jumps are favoured, `weights` `(paths,)` says how much each path counts. The totals allow for that.
     """
 
     states: Array
     controls: Array
     increments: Array
     totals: Array
+    weights: Array | None = None
 
     @property
     def values(self) -> Array:
@@ -34,16 +39,24 @@ class Paths:
 
     def first(self, count: int) -> "Paths":
         """The first few paths."""
-        return Paths(self.states[:, :count], self.controls[:, :count], self.increments[:, :count], self.totals[:count])
+        return self.picked(slice(count))
+
+    def picked(self, rows: Array | slice) -> "Paths":
+        """The paths that an index, a mask or a slice picks."""
+        weights = None if self.weights is None else self.weights[rows]
+        return Paths(self.states[:, rows], self.controls[:, rows], self.increments[:, rows], self.totals[rows], weights)
 
 
-def viewed(states: Array, controls: Array, increments: Array, totals: Array) -> Paths:
+def viewed(states: Array, controls: Array, increments: Array, totals: Array, weights: Array | None) -> Paths:
     """From an engine's arrays, whose last axis holds the paths. Nothing is copied."""
-    return Paths(states.swapaxes(1, 2), controls.swapaxes(1, 2), increments.swapaxes(1, 2), totals.T)
+    return Paths(states.swapaxes(1, 2), controls.swapaxes(1, 2), increments.swapaxes(1, 2), totals.T, weights)
 
 
 def quantiles(paths: Paths) -> tuple[Array, Array]:
     """At 5, 25, 50, 75 and 95%, of the states `(steps + 1, n, 5)` and the controls `(steps, m, 5)`."""
     few = paths.first(FAN_PATHS)
+    if few.weights is not None:  # picked evenly by their weights, the paths are as likely as each other
+        shares = few.weights.cumsum() / few.weights.sum()
+        few = few.picked(shares.searchsorted((np.arange(len(shares)) + 0.5) / len(shares)))
     ranks = (len(few.totals) * np.array([0.05, 0.25, 0.5, 0.75, 0.95])).astype(int)
     return np.sort(few.states.swapaxes(1, 2))[..., ranks], np.sort(few.controls.swapaxes(1, 2))[..., ranks]

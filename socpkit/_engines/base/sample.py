@@ -18,13 +18,15 @@ from socpkit._core.errors import NumericalError
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Array, Rule, StateFunction
 from socpkit._core.workers import spread
+from socpkit._engines.base.arrivals import Leaps
+from socpkit._engines.base.draw import Draw
+from socpkit._engines.base.flows import Linearisation
 from socpkit._engines.base.noise import Noise
 from socpkit._engines.base.paths import Paths, viewed
-from socpkit._engines.base.schemes import SCHEMES, Euler, Platen
+from socpkit._engines.base.schemes import SCHEMES, Scheme, Span
 from socpkit.problems._checked import Model
 
 T = TypeVar("T")
-Draw: TypeAlias = tuple[Array, Array | None]  # increments and coin flips, each (steps, d, paths)
 Quadrature: TypeAlias = tuple[Array, Array]  # increments (points, d, rows or 1), and their probabilities (points,)
 
 ENGINES = ("auto", "compiled", "numpy")
@@ -48,6 +50,8 @@ class Sampling:
     n_jobs: int = 1
     stream: Stream = Stream.SOLVE
     engine: str = "numpy"  # as asked for: one of ENGINES
+    favour: bool = True  # whether paths may be weighted, so as to meet rare jumps more often
+    linear: Linearisation | None = None  # for the exponential scheme, once a pilot has found it
 
     @property
     def rehearsal(self) -> "Sampling":
@@ -72,9 +76,10 @@ class Review(NamedTuple):
     outgrown: bool = False  # for that or another reason, a solve should go on with a fresh sample
 
 
-def tiled(draw: Draw, count: int) -> Draw:
-    """The same noise for so many runs side by side."""
-    return np.tile(draw[0], count), None if draw[1] is None else np.tile(draw[1], count)
+def moments(model: Model, clock: Clock) -> list[list[float]]:
+    """The times at which the steps read the methods: at their starts, at their stops and in their middles."""
+    starts, stops = model.within(clock.times[:-1], clock.lengths)
+    return np.array([starts, stops, starts + clock.lengths / 2]).tolist()
 
 
 @attrs.define(eq=False, getstate_setstate=False, slots=False)
@@ -88,13 +93,13 @@ class Sample(abc.ABC):
     sampling: Sampling
     scale: Array  # (n + m,): the typical size of each state and control
     noise_reads: Array  # (entries of the diffusion, n + m): which of them depends on which input
-    noiseless: bool
+    diffuses: bool
     _drawn: dict[int, Draw] = attrs.field(init=False, factory=dict)
     _last: tuple[Array, Pass] | None = attrs.field(init=False, default=None)
 
     @abc.abstractmethod
     def forward(self, rule: Rule, draw: Draw, keep: tuple[Array, Array] | None = None) -> Array:
-        """Each path's cost and constraints `(1 + k, paths)`. The states and controls are written into `keep`.
+        """Each path's cost and constraints `(1 + k, paths)`, weighed. The states and controls are written into `keep`.
 
         A schedule's controls may be given room for one path alone.
         """
@@ -121,12 +126,23 @@ class Sample(abc.ABC):
         """The gradients `(r, n + m, rows)` of the drift, diffusion, running and terminal outputs, weighted by name."""
 
     @abc.abstractmethod
+    def jump(self, half: int, x: Array) -> Array:
+        """The jump `(n, rows)` in a half of a step, at points `(n + m + sources, rows)`."""
+
+    @abc.abstractmethod
+    def jump_back(self, half: int, x: Array, weights: Array) -> Array:
+        """Its gradients `(r, n + m, rows)`, under `weights` `(r, n, rows)`."""
+
+    @abc.abstractmethod
     def review(self, rule: Rule, final: bool) -> Review:
         """Raises a `ProblemError` for a wrong supplied derivative, or for a jump, which derivatives cannot see."""
 
     @abc.abstractmethod
-    def around(self, clock: Clock, guess: Rule) -> "Sample":
-        """A fresh sample, suited to the paths of this guess, which keeps whatever the reviews have taught."""
+    def around(self, guess: Rule, **changes: Any) -> "Sample":
+        """A fresh sample, suited to the paths of this guess, which keeps whatever the reviews have taught.
+
+        The `changes` are to its sampling.
+        """
 
     @abc.abstractmethod
     def derivative_errors(self, paths: Paths) -> dict[str, float]:
@@ -155,34 +171,43 @@ class Sample(abc.ABC):
     def control_scale(self) -> Array:
         return self.scale[self.model.n :]
 
+    @property
+    def noiseless(self) -> bool:
+        """Whether all paths are the same."""
+        return not (self.diffuses or self.model.settings.start or self.model.jump)
+
     @functools.cached_property
-    def scheme(self) -> Euler | Platen:
-        return SCHEMES[self.sampling.scheme](self.model, self.clock.dt, self.noise_reads, self.noiseless)
+    def scheme(self) -> Scheme:
+        kernels = max(map(len, self.flows)) - 2 if self.flows and self.diffuses else 0
+        return SCHEMES[self.sampling.scheme](self.model, self.noise_reads, not self.diffuses, kernels)
+
+    @functools.cached_property
+    def flows(self) -> list[Array]:
+        return self.sampling.linear.flows(self.clock) if self.sampling.linear else []
 
     @functools.cached_property
     def noise(self) -> Noise:
-        model, how = self.model, self.sampling
+        model, how, scheme = self.model, self.sampling, self.scheme
         source, paths = ("plain", 1) if self.noiseless else (how.source, how.paths)
-        width = max(model.n, model.m, model.d) * max(1, self.scheme.supports // 2)
-        return Noise(source, self.clock.steps, paths, model.d, self.clock.dt, how.seed, how.stream, width)
+        width = max(model.n, model.m, model.d * (1 + scheme.inner)) * max(1, scheme.supports // 2)
+        width *= 1 + int(sum(each.rate for each in model.settings.jumps) * self.clock.horizon / self.clock.steps)
+        needs = self.diffuses, scheme.needs_signs, scheme.inner, how.favour
+        return Noise(model.settings, source, self.clock, paths, model.d, how.seed, how.stream, width, *needs)
 
     @functools.cached_property
     def times(self) -> list[float]:
         return self.clock.times.tolist()
 
     @functools.cached_property
-    def spans(self) -> list[tuple[float, float]]:
-        """For each step, the two times at which it reads the methods."""
-        return [self.model.within(t, self.clock.dt) for t in self.times[:-1]]
-
-    @functools.cached_property
-    def middles(self) -> list[float]:
-        return [start + self.clock.dt / 2 for start, _ in self.spans]
+    def spans(self) -> list[Span]:
+        return list(
+            map(Span, *moments(self.model, self.clock), self.clock.lengths.tolist(), *[self.flows] * bool(self.flows))
+        )
 
     @functools.cached_property
     def readings(self) -> list[float]:
         """The time at which the methods are read for each of `times`."""
-        return [*(start for start, _ in self.spans), self.spans[-1][1]]
+        return [*(span.start for span in self.spans), self.spans[-1].stop]
 
     def resampled(self, **changes: Any) -> "Sample":
         return attrs.evolve(self, sampling=attrs.evolve(self.sampling, **changes))
@@ -205,46 +230,55 @@ class Sample(abc.ABC):
         return spread(work, self.noise.blocks, self.sampling.n_jobs, batched=True, threads=threads)
 
     def drawn(self, block: int) -> Draw:
-        """The increments and coin flips of all the steps."""
         if block in self._drawn:
             return self._drawn[block]
         noise = self.noise
-        drawn = noise.increments(block), noise.signs(block) if self.scheme.needs_signs else None
+        drawn = noise.draw(block)
         if noise.stream in (Stream.SOLVE, Stream.DRAWN) and (
-            block == 0 or noise.steps * noise.paths * noise.dim <= _CACHED_FLOATS
+            block == 0 or noise.steps * noise.paths * noise.dim * (1 + noise.inner) <= _CACHED_FLOATS
         ):
             self._drawn[block] = drawn
         return drawn
+
+    def leaps(self, draw: Draw) -> Leaps:
+        return Leaps(self.model.n, draw.arrivals.rounds if draw.arrivals else {}, self.jump, self.jump_back)
+
+    @staticmethod
+    def glimpse(states: Array, controls: Array, draw: Draw, totals: Array) -> Paths:
+        """The first few paths of a pass, which must not keep all the others alive."""
+        parts = states, np.broadcast_to(controls, (*controls.shape[:2], states.shape[-1])), draw.increments, totals
+        few = [part[..., :GLIMPSE].copy() for part in parts]
+        return viewed(*few, None if draw.weights is None else draw.weights[:GLIMPSE])  # type: ignore[call-arg]
 
     def block_totals(self, rule: Rule, block: int) -> Array:
         return self.forward(rule, self.drawn(block))
 
     def block_paths(self, rule: Rule, block: int, first: int | None = None) -> Paths:
-        return self._simulated(rule, [self._first_of(block, first)])
-
-    def _first_of(self, block: int, count: int | None) -> Draw:
-        increments, signs = self.drawn(block)
-        return increments[..., :count], None if signs is None else signs[..., :count]
+        return self._simulated(rule, [self.drawn(block).first(first) if first else self.drawn(block)])
 
     def _simulated(self, rule: Rule, draws: list[Draw], increments: Array | None = None) -> Paths:
         """On those draws side by side, whose `increments` may be at hand in one piece."""
-        edges, steps, model = np.cumsum([0, *(dw.shape[-1] for dw, _ in draws)]).tolist(), self.clock.steps, self.model
+        edges, steps, model = np.cumsum([0, *(draw.count for draw in draws)]).tolist(), self.clock.steps, self.model
         shape, shared = (steps, model.m, edges[-1]), isinstance(rule, Schedule)
         states, totals = np.empty((steps + 1, model.n, edges[-1])), np.empty((1 + model.k, edges[-1]))
         controls = np.empty((steps, model.m, 1) if shared else shape)
         for draw, own in zip(draws, map(slice, edges, edges[1:]), strict=False):
             totals[:, own] = self.forward(rule, draw, (states[..., own], controls if shared else controls[..., own]))
         if increments is None:
-            increments = draws[0][0] if len(draws) == 1 else np.concatenate([dw for dw, _ in draws], axis=2)
-        return viewed(states, np.broadcast_to(controls, shape) if shared else controls, increments, totals)
+            increments = draws[0].increments if len(draws) == 1 else np.dstack([draw.increments for draw in draws])
+        weights = None
+        if any(draw.weights is not None for draw in draws):
+            weights = np.hstack([np.ones(draw.count) if draw.weights is None else draw.weights for draw in draws])
+        return viewed(states, np.broadcast_to(controls, shape) if shared else controls, increments, totals, weights)
 
     @functools.cached_property
     def _all_drawn(self) -> tuple[list[Draw], Array]:
         """Whoever holds all the paths has room for all their noise."""
         draws, edges = [self.drawn(block) for block in self.noise.blocks], self.noise.edges.tolist()
-        whole = np.concatenate([dw for dw, _ in draws], axis=2)
+        whole = np.dstack([draw.increments for draw in draws])
         self._drawn = {
-            block: (whole[..., edges[block] : edges[block + 1]], draw[1]) for block, draw in enumerate(draws)
+            block: attrs.evolve(draw, increments=whole[..., edges[block] : edges[block + 1]])
+            for block, draw in enumerate(draws)
         }
         return list(self._drawn.values()), whole
 
@@ -273,7 +307,9 @@ class Sample(abc.ABC):
         if first <= GLIMPSE and (known := self._known(rule)):
             return known.glimpse.first(first)
         starts = enumerate(self.noise.edges[:-1].tolist())
-        return self._simulated(rule, [self._first_of(block, first - start) for block, start in starts if start < first])
+        return self._simulated(
+            rule, [self.drawn(block).first(first - start) for block, start in starts if start < first]
+        )
 
     def gradients(self, rule: Rule) -> tuple[Array, Array]:
         """`means`, and their gradients: `(1 + k, steps, m)` for a schedule, else each path's, along a last axis."""
@@ -296,7 +332,7 @@ class Sample(abc.ABC):
         return np.hstack(totals), [np.sum(parts, axis=0) / self.noise.paths for parts in zip(*sums, strict=True)]
 
     def _block_taped(self, tape: Callable[[Array], Tape], weights: Array, block: int) -> tuple[Array, Sequence[Array]]:
-        rule = Taped(self.clock, tape(self.drawn(block)[0].swapaxes(1, 2)), self.model.controls)
+        rule = Taped(self.clock, tape(self.drawn(block).increments.swapaxes(1, 2)), self.model.controls)
         return self.backward(rule, weights[None, :, None], block).totals, rule.tape.sums()
 
     def _known(self, rule: Rule) -> Pass | None:
@@ -314,7 +350,7 @@ class Sample(abc.ABC):
         count, paths = len(options), int(np.diff(self.noise.edges)[block])
         if count == 1 or count * paths * self.noise.width * self.clock.steps <= _SIDE_BY_SIDE_FLOATS:
             with contextlib.suppress(Exception):
-                return self.forward(rule_of(options, paths), tiled(self.drawn(block), count)).reshape(-1, count, paths)
+                return self.forward(rule_of(options, paths), self.drawn(block).tiled(count)).reshape(-1, count, paths)
         if count == 1:
             return np.full((1 + self.model.k, 1, paths), np.nan)
         return np.hstack([self.side_by_side(rule_of, half, block) for half in np.array_split(options, 2)])

@@ -42,9 +42,9 @@ def interpolated(array: Array, table: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=256)
-def expanded(program: Program, rows: int, n: int, m: int) -> Function:
-    """The first two results are the states and the controls, and the last is the method's value `(rows, outputs)`."""
-    replay = _Replay(rows, n, m)
+def expanded(program: Program, rows: int, widths: tuple[int, ...]) -> Function:
+    """The first results are the arguments, of those `widths`, and the last is the method's value `(rows, outputs)`."""
+    replay = _Replay(rows, widths)
     for position, step in enumerate(program):
         try:
             replay.run(*step)
@@ -57,11 +57,11 @@ def expanded(program: Program, rows: int, n: int, m: int) -> Function:
 
 
 class _Replay:
-    def __init__(self, rows: int, n: int, m: int) -> None:
+    def __init__(self, rows: int, widths: tuple[int, ...]) -> None:
         self.graph, self._numbers = Graph(), 0
-        nodes = np.array([value.index for value in self.graph.inputs(n + m)])
+        nodes = np.array([value.index for value in self.graph.inputs(sum(widths))])
         codes = (nodes[:, None] * _PATHS + np.arange(1, rows + 1)).T
-        self.results: list[Array] = [np.array(codes[:, :n]), np.array(codes[:, n:])]
+        self.results: list[Array] = [np.array(part) for part in np.hsplit(codes, np.cumsum(widths)[:-1])]
 
     def run(self, function: Any, encoded: tuple[Any, ...], keywords: tuple[Any, ...], truth: bool) -> None:
         if function is interpolated:  # its table stays in one piece, and gets no nodes

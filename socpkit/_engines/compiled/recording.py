@@ -35,7 +35,7 @@ class Recording:
     """
 
     method: Method
-    _points: Array  # (n + m, rows), for the shadows
+    _points: Array  # (inputs, rows), for the shadows
     _forms: dict[Program, int] = attrs.field(factory=dict)
     _functions: list[Function] = attrs.field(factory=list)
     _examples: list[list[float]] = attrs.field(factory=list)  # each form's numbers at some time
@@ -79,10 +79,11 @@ class Recording:
             tape = self._taped(t)
         if tape.refusal:
             raise tape.refusal
-        program, n = tuple(tape.steps), self.method.state_dim
+        program = tuple(tape.steps)
         if (form := self._forms.get(program)) is None:
             try:
-                self._functions.append(expanded(program, tape.rows, n, len(self._points) - n))
+                widths = tuple(len(self._points[part]) for part in self.method.inputs)
+                self._functions.append(expanded(program, tape.rows, widths))
             except Refusal as refusal:
                 raise Refusal(refusal.reason, None if refusal.step is None else tape.lines[refusal.step]) from None
             if sum(len(function.nodes) for function in self._functions) > MOST_NODES:
@@ -102,10 +103,10 @@ class Recording:
     def _taped(self, t: float) -> Tape:
         method, rows = self.method, self._points.shape[1]
         tape = Tape(rows, self.line and self.line[0])
-        y, u = (Traced(tape, np.array(part.T)) for part in np.split(self._points, [method.state_dim]))
+        y, *others = [Traced(tape, np.array(self._points[part].T)) for part in method.inputs]
         try:
             with _stand_ins(tape, self._spaces()) if self._refused_in else contextlib.nullcontext():
-                value = lifted(tape, method.function(y) if method.terminal else method.function(t, y, u))
+                value = lifted(tape, method.function(y) if method.terminal else method.function(t, y, *others))
             per_path = method.conformed(value.shadow, rows).shape[-1] == rows
             value = value if per_path else np.broadcast_to(value, (rows, *method.shape))
             record(np.reshape, value, (len(value), -1))

@@ -4,6 +4,7 @@ They are kept by the model's form, and not its numbers, so a model that is solve
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit._engines.base.schemes import Euler, Platen
+from socpkit._engines.base.schemes import Scheme, Span
 from socpkit._engines.compiled.refusal import Refusal
 from socpkit._engines.compiled.tape import MOST_NODES, TOO_LARGE
 from socpkit._engines.compiled.traces import MIDDLE, START, STOP, Traces
@@ -31,10 +32,11 @@ class Routine(NamedTuple):
 class _Sketch:
     """A graph under construction, and a `model` whose methods write into it. They take a moment in place of t."""
 
-    def __init__(self, traces: Traces) -> None:
+    def __init__(self, traces: Traces, flow: tuple[int, ...]) -> None:
         self.graph, self._traces = Graph(), traces
         self.dt: Any = self.graph.leaf("number", 0)
-        self._size = 1
+        self._size = 1 + math.prod(flow)
+        self.flow = np.array([self.graph.leaf("number", at) for at in range(1, self._size)]).reshape(flow)
         self.starts: dict[tuple[str, int], int] = {}  # where in the table each method's numbers lie, for a moment
         methods: Any = {name: functools.partial(self._called, name) for name in traces.by_name}
         self.model = attrs.evolve(traces.model, methods=methods)
@@ -42,11 +44,14 @@ class _Sketch:
     def inputs(self, count: int) -> Array:
         return np.array(self.graph.inputs(count), dtype=object).reshape(count, 1)
 
+    def point(self, *terms: str) -> Array:
+        return self.inputs(self.model.n + self.model.m + ("jump" in terms) * len(self.model.settings.jumps))
+
     def zeros(self, count: int) -> Array:
         return np.full((count, 1), self.dt * 0, dtype=object)
 
     def _called(self, name: str, moment: int, x: Array) -> Array:
-        trace, method = self._traces.by_name[name], self._traces.model.methods[name]
+        trace, method = self._traces.by_name[name], self._traces.recordings[name].method
         if (key := (name, moment if method.reads_time else START)) not in self.starts:
             self.starts[key], self._size = self._size, self._size + trace.tables[0].shape[1]
         first = next(start for (owner, _), start in self.starts.items() if owner == name)
@@ -57,8 +62,8 @@ class _Sketch:
         return np.array(values, dtype=object).reshape(*method.shape, 1)
 
     def term(self, name: str, x: Array) -> Array:
-        if name in ("drift", "diffusion"):
-            return getattr(self.model, name)(START, x).reshape(-1, 1)
+        if name in self.model.methods:
+            return self.model.methods[name](START, x).reshape(-1, 1)
         getattr(self.model, name).add(START, x, totals := self.zeros(1 + self.model.k))
         return totals
 
@@ -71,29 +76,32 @@ class _Sketch:
 
 
 class Routines:
-    def __init__(self, traces: Traces, scheme: Euler | Platen) -> None:
-        self.traces, self._scheme, model = traces, scheme, traces.model
+    """With `flows`, one for each step, the kernels of a step hold those matrices in their tables."""
+
+    def __init__(self, traces: Traces, scheme: Scheme, flows: list[Array]) -> None:
+        self.traces, self._scheme, self._flows, model = traces, scheme, flows, traces.model
+        self._flow = (2 + scheme.kernels, model.n, model.n) if flows else (0,)
         methods = tuple(
-            (name, trace.function, trace.steady, model.methods[name].reads_time)
+            (name, trace.function, trace.steady, model.all_methods[name].reads_time)
             for name, trace in traces.by_name.items()
         )
         noise = model.settings.noise_dim, scheme.noise_reads.tobytes(), scheme.noiseless
         self._kept, self._ready = (
-            _kernels_of((scheme.order, model.n, methods, noise, traces.finite)),
+            _kernels_of((type(scheme).__name__, self._flow, model.n, methods, noise, traces.finite)),
             dict[Any, Routine](),
         )
 
     def step(self, frozen: bool = False) -> Routine:
-        """From (y, u, ΔW, any coin flips, totals) to the next y, and the totals plus the running terms at both ends."""
+        """From (y, u, ΔW, any extras, totals) to the next y, and the totals plus the step's running terms."""
 
         def outputs(sketch: _Sketch) -> Iterable[Value]:
             _, after, ends = self._stepped(sketch, frozen)
-            return [*after.flat, *(sketch.inputs(len(ends)) + ends).flat]
+            return [*after.flat, *(sketch.inputs(len(ends)) + ends * (sketch.dt / 2)).flat]
 
         return self._routine(("step", frozen), outputs)
 
     def adjoint(self, frozen: bool = False, sets: int = 1) -> Routine:
-        """From (y, u, ΔW, any coin flips) and the weights of the next y and of the totals, to the slopes in (y, u).
+        """From (y, u, ΔW, any extras) and the weights of the next y and of the totals, to the slopes in (y, u).
 
         Several `sets` of weights follow one another, as do their slopes. They share the work of the step itself.
         """
@@ -106,52 +114,65 @@ class Routines:
 
         return self._routine(("adjoint", frozen, sets), outputs)
 
-    def terminal(self) -> Routine:
-        """From (y, u) to the terminal outputs."""
-        size = self.traces.model.n + self.traces.model.m
-        return self._routine(("terminal",), lambda sketch: sketch.term("terminal", sketch.inputs(size)).flat)
+    def term(self, name: str, moment: int = START) -> Routine:
+        """From (y, u), and a jump's sizes, to the term's outputs."""
+        return self._routine(("term", name), lambda sketch: sketch.term(name, sketch.point(name)).flat, moment)
 
-    def pull(self, *terms: str) -> Routine:
-        """From (y, u) and the weights of each term in turn, to the slopes in (y, u)."""
+    def pull(self, *terms: str, moment: int = START) -> Routine:
+        """From (y, u), a jump's sizes, and the weights of each term in turn, to the slopes in (y, u)."""
 
         def outputs(sketch: _Sketch) -> Iterable[Value]:
-            x = sketch.inputs(sketch.model.n + sketch.model.m)
+            x = sketch.point(*terms)
             values = np.vstack([sketch.term(name, x) for name in terms])
-            return sketch.gradients(values, sketch.inputs(len(values)).flat, x)
+            return sketch.gradients(values, sketch.inputs(len(values)).flat, x[: sketch.model.n + sketch.model.m])
 
-        return self._routine(("pull", *terms), outputs)
+        return self._routine(("pull", *terms), outputs, moment)
 
     def _stepped(self, sketch: _Sketch, frozen: bool) -> tuple[Array, Array, Array]:
         model = sketch.model
-        scheme = attrs.evolve(self._scheme, model=model, dt=sketch.dt)
+        scheme, span = attrs.evolve(self._scheme, model=model), Span(START, STOP, MIDDLE, sketch.dt, sketch.flow)
         x, dw, ends = sketch.inputs(model.n + model.m), sketch.inputs(model.d), sketch.zeros(1 + model.k)
-        signs = sketch.inputs(model.d) if scheme.needs_signs else None
+        extras = sketch.inputs(scheme.extras) if scheme.extras else None
         if frozen:
-            _, mean, shaken = scheme.frozen((START, STOP), MIDDLE, x)
+            _, mean, shaken = scheme.frozen(span, x)
             after = mean[: model.n] + model.shock(model.diffusion(*shaken), dw)
         else:
-            after, _ = scheme.step((START, STOP), x, dw, signs)
+            after, _ = scheme.step(span, x, dw, extras)
         model.running.add(START, x, ends)
         model.running.add(STOP, np.vstack([after, x[model.n :]]), ends)
         return x, after, ends
 
-    def _routine(self, key: tuple[Any, ...], outputs: Callable[[_Sketch], Iterable[Value]]) -> Routine:
-        if key not in self._ready:
+    def _routine(
+        self, key: tuple[Any, ...], outputs: Callable[[_Sketch], Iterable[Value]], first: int = START
+    ) -> Routine:
+        """The kernel's start is read at the moment `first`, so that one kernel serves either end of a step."""
+        if (key, first) not in self._ready:
             if key not in self._kept:
-                sketch = _Sketch(self.traces)
+                sketch = _Sketch(self.traces, self._flow)
                 function = sketch.graph.function(outputs(sketch))
                 # What runs once in a pass would never repay its compiling.
                 self._kept[key] = Kernel(function, native="terminal" not in key), list(sketch.starts)
             kernel, layout = self._kept[key]
-            self._ready[key] = Routine(kernel, self._table(layout))
-        return self._ready[key]
+            self._ready[key, first] = Routine(kernel, self._table([(name, moment or first) for name, moment in layout]))
+        return self._ready[key, first]
+
+    @functools.cached_property
+    def _of_steps(self) -> Array:
+        """The numbers that open each row of a table: the step's length and its flow. One row, if all are the same."""
+        clock, size = self.traces.clock, math.prod(self._flow)
+        same = clock.even and all(flow is self._flows[0] for flow in self._flows)
+        rows = np.zeros((1 if same else clock.steps, 1 + size))
+        rows[:, 0] = clock.lengths[: len(rows)]
+        for row, flow in zip(rows, self._flows, strict=False):
+            row[1 : 1 + flow.size] = flow.ravel()[:size]
+        return rows if same else np.vstack([rows, rows[-1:]])
 
     def _table(self, layout: list[tuple[str, int]]) -> Array:
-        clock, parts = self.traces.clock, [np.array([[self.traces.clock.dt]])]
+        clock, parts = self.traces.clock, [self._of_steps]
         for name, moment in layout:
             tables = self.traces.by_name[name].tables
-            timed = self.traces.model.methods[name].reads_time
-            parts.append(np.vstack([tables[moment], tables[STOP][-1:]]) if timed else tables[moment])
+            timed = self.traces.recordings[name].method.reads_time
+            parts.append(np.vstack([tables[moment], tables[STOP][-1:]]) if timed else tables[START])
         rows = max(map(len, parts))
         table = np.hstack([part if len(part) == rows else part.repeat(rows, axis=0) for part in parts])
         return np.broadcast_to(table, (clock.steps + 1, table.shape[1]))

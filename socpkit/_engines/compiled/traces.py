@@ -12,6 +12,7 @@ from socpkit._controls.clock import Clock
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.sample import moments
 from socpkit._engines.compiled.recording import Recording
 from socpkit._engines.compiled.refusal import Refusal
 from socpkit._kernels import facts
@@ -48,17 +49,18 @@ class Traces:
 
     @classmethod
     def of(cls, model: Model, clock: Clock, points: Array) -> "Traces":
-        rows = next(count for count in itertools.count(_ROWS) if count not in (model.n, model.m, model.d, model.k))
+        sizes = model.n, model.m, model.d, model.k, len(model.settings.jumps)
+        rows = next(count for count in itertools.count(_ROWS) if count not in sizes)
         shown = points[:, np.arange(rows) % points.shape[1]]
-        recordings = {name: Recording(method, shown) for name, method in model.methods.items()}
+        recordings = {name: Recording(method, method.completed(shown)) for name, method in model.all_methods.items()}
         return cls(model, clock, points, recordings, {}).on(clock)
 
     def on(self, clock: Clock) -> "Traces":
-        by_name, all_moments = {}, _moments(self.model, clock)
+        by_name, all_moments = {}, moments(self.model, clock)
         for name, recording in self.recordings.items():
-            moments = all_moments[: 3 if name == "diffusion" else 2]
-            recording.read([t for times in moments for t in times])
-            by_name[name] = Trace(recording.function, [recording.table(times) for times in moments])
+            own = all_moments[: 3 if name == "diffusion" else 2]
+            recording.read([t for times in own for t in times])
+            by_name[name] = Trace(recording.function, [recording.table(times) for times in own])
         return Traces(self.model, clock, self.points, self.recordings, by_name)
 
     @functools.cached_property
@@ -88,14 +90,15 @@ class Traces:
         for moment, states in ((START, few.states[:-1]), (STOP, few.states[1:])):
             self._check(moment, range(steps), np.concatenate([states, few.controls], axis=2).transpose(2, 0, 1))
 
-    def _check(self, moment: int, steps: Sequence[int], x: Array, batch: int = 0) -> None:
+    def _check(self, moment: int, steps: Sequence[int], visited: Array, batch: int = 0) -> None:
         """At points `(n + m, steps, rows)`."""
         for name, (function, tables) in self.by_name.items():
-            method, rows = self.model.methods[name], x.shape[2]
+            method = self.recordings[name].method
+            x, rows = method.completed(visited), visited.shape[2]
             if len(steps) > 1 and moment == START and not method.reads_time:
                 continue  # the other ends of the steps say as much
             if method.reads_time:
-                times, groups = _moments(self.model, self.clock)[moment], x.swapaxes(0, 1)
+                times, groups = moments(self.model, self.clock)[moment], x.swapaxes(0, 1)
                 calls, table = zip([times[step] for step in steps], groups, strict=True), tables[moment][steps]
             else:
                 calls, table = zip([0.0], [x.reshape(len(x), -1)], strict=True), tables[moment]
@@ -109,12 +112,6 @@ class Traces:
                     f"arguments, and on settings that stay still during a solve.",
                     self.recordings[name].line,
                 )
-
-
-def _moments(model: Model, clock: Clock) -> tuple[list[float], ...]:
-    first, _ = model.within(0.0, clock.dt)
-    starts, stops = clock.times[:-1] + first, clock.times[:-1] + clock.dt - first
-    return tuple(np.array([starts, stops, starts + clock.dt / 2]).tolist())
 
 
 def _agrees(function: Function, table: Array, x: Array, theirs: Array) -> bool:

@@ -1,15 +1,19 @@
 """Check, on the paths of a finished solve, everything that its derivatives relied on."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 from socpkit._core.errors import ProblemError
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.paths import Paths, quantiles
-from socpkit._engines.base.pilot import state_sizes
 from socpkit._engines.base.sample import DERIVATIVE_MISFIT, Sample
+from socpkit._engines.numpy.differences import Domain, jacobian
+from socpkit._engines.numpy.pilot import state_sizes
 from socpkit._engines.numpy.term import Part, Term
 
 _SHORTCUT_MISFIT = 1e-5
@@ -64,7 +68,7 @@ def failed_shortcuts(sample: Sample, terms: dict[str, Term], paths: Paths) -> se
             due = step == sample.clock.steps or not term.method.terminal
             if due and (term.misfit(t, x, direction, weights[name]) > _SHORTCUT_MISFIT).any():
                 failed.add(name)
-        if sample.noiseless and model.diffusion(t, x).any():
+        if not sample.diffuses and model.diffusion(t, x).any():
             failed.add("diffusion")
     return failed
 
@@ -112,9 +116,10 @@ def derivative_misfits(sample: Sample, terms: dict[str, Term], paths: Paths) -> 
 def check_continuity(sample: Sample, terms: dict[str, Term], paths: Paths) -> None:
     """Look for a jump between visited points, in the inputs that the control can move."""
     model = sample.model
-    moved = _moved_by_control(model.n, terms)[:, None]
     visited = np.hstack([_point(paths, step)[:, :_SPOT_PATHS] for step in {0, len(paths.controls) // 2}])
-    for name, term in terms.items():
+    jumps = _jump_terms(sample, terms["drift"].domain, visited)
+    moved = _moved_by_control(model.n, [terms["drift"], terms["diffusion"], *jumps])[:, None]
+    for term in (*terms.values(), *jumps):
         rounding = 1e-9 * _sizes(term, paths) + _UNDERFLOW
         for step in _spot_steps(sample, term):
             x = _point(paths, step)
@@ -123,15 +128,30 @@ def check_continuity(sample: Sample, terms: dict[str, Term], paths: Paths) -> No
             start = np.tile(x, 4)
             jump = _find_jump(term, sample.readings[step], start, np.where(moved, others, start), rounding)
             if jump is not None:
+                place = term.method.place(sample.readings[step], jump)
                 raise ProblemError(
-                    f"{name} jumps at {term.method.place(sample.readings[step], jump)}, which derivatives cannot see. "
+                    f"{term.method.name} jumps at {place}, which derivatives cannot see. "
                     f"Smooth it: for an indicator such as y > a, use scipy.special.expit((y - a) / width)."
                 )
 
 
-def _moved_by_control(n: int, terms: dict[str, Term]) -> Array:
-    feeds = terms["drift"].dependence()
-    feeds = feeds | terms["diffusion"].dependence().reshape(n, -1, feeds.shape[1]).any(axis=1)
+def _jump_terms(sample: Sample, domain: Domain, visited: Array) -> list[Term]:
+    """The jump as a function of the states and the controls, for each example of its sizes."""
+    jump, terms = sample.model.jump, []
+    for size in () if jump is None or jump.sizes is None else np.unique(jump.sizes.T, axis=0):
+        assert jump is not None
+        method = attrs.evolve(jump, function=functools.partial(_sized, jump.function, size), sizes=None)
+        slopes = jacobian(method, domain, sample.readings[0], domain.clip(visited + 0.01 * domain.scale))
+        terms.append(Term(method, {}, domain, (slopes != 0).any(axis=2)))
+    return terms
+
+
+def _sized(jump: Callable[..., Any], size: Array, t: float, y: Array, u: Array) -> Any:
+    return jump(t, y, u, np.tile(size, (len(y), 1)))
+
+
+def _moved_by_control(n: int, dynamics: list[Term]) -> Array:
+    feeds = np.any([term.dependence().reshape(n, -1, len(term.domain.scale)).any(axis=1) for term in dynamics], axis=0)
     moved = np.arange(feeds.shape[1]) >= n
     while (reached := feeds[:, moved].any(axis=1) & ~moved[:n]).any():
         moved[:n] |= reached

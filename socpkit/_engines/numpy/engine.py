@@ -1,23 +1,20 @@
 """The NumPy engine: passes that call the user's methods, and the upkeep of the guesses that make them cheap."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
-from socpkit._controls.clock import Clock
-from socpkit._controls.rules import Schedule
 from socpkit._core.errors import NumericalError
-from socpkit._core.types import Array, Rule, StateFunction
-from socpkit._engines.base.paths import Paths, viewed
-from socpkit._engines.base.pilot import Pilot, pilot
-from socpkit._engines.base.sample import GLIMPSE, OUTPUTS, Draw, Pass, Quadrature, Review, Sample, Sampling
-from socpkit._engines.base.schemes import Back
+from socpkit._core.types import Array, Rule
+from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.sample import OUTPUTS, Review, Sample, Sampling
 from socpkit._engines.numpy import audit
-from socpkit._engines.numpy.differences import add_through_policy
-from socpkit._engines.numpy.expected import through_frozen_noise, through_scheme
+from socpkit._engines.numpy.differences import Domain, Stencil
+from socpkit._engines.numpy.pilot import Pilot, pilot
+from socpkit._engines.numpy.stepwise import Stepwise
 from socpkit._engines.numpy.survey import Survey, survey
 from socpkit._engines.numpy.term import Term
 from socpkit.problems._checked import Model
@@ -26,27 +23,22 @@ _LONGER = 5  # times the differences' steps: less would gain too few digits to r
 _RESCALED = 2  # decades by which the states' sizes must differ from their scales, for a run to be repeated
 
 
-def sample_to_solve(model: Model, sampling: Sampling, found: Pilot) -> Sample:
-    return NumpySample.of(model, sampling, survey(model, found), set())
+def sample_to_solve(model: Model, found: Pilot) -> Sample:
+    return NumpySample.of(model, found.sampling, survey(model, found), set())
 
 
-def sample_to_simulate(model: Model, sampling: Sampling, found: Pilot, rules: list[Rule]) -> Sample:
-    guessed = survey(model, found, derivatives=False)
-    if sampling.scheme == "platen" and not guessed.terms["diffusion"].dependence().all():
-        few = NumpySample.of(model, attrs.evolve(sampling.rehearsal, scheme="euler"), guessed, set())
+def sample_to_simulate(model: Model, found: Pilot, rules: list[Rule]) -> Sample:
+    guessed, sampling = survey(model, found, derivatives=False), found.sampling
+    if sampling.scheme != "euler" and not guessed.terms["diffusion"].dependence().all():
+        scheme = sampling.scheme if sampling.linear else "euler"
+        few = NumpySample.of(model, attrs.evolve(sampling.rehearsal, scheme=scheme), guessed, set())
         for rule in rules:
             guessed = guessed.distrusting(audit.failed_shortcuts(few, few.terms, few.paths(rule)))
     return NumpySample.of(model, sampling, guessed, set())
 
 
-class _Taped(NamedTuple):
-    start: Array
-    end: Array
-    back: Back
-
-
 @attrs.define(eq=False, getstate_setstate=False, slots=False)
-class NumpySample(Sample):
+class NumpySample(Stepwise):
     engine = "numpy"
 
     terms: dict[str, Term]
@@ -55,85 +47,24 @@ class NumpySample(Sample):
     @classmethod
     def of(cls, model: Model, sampling: Sampling, found: Survey, distrusted: set[str]) -> "NumpySample":
         terms, scale, noiseless = found.distrusting(distrusted)
-        return cls(model, sampling, scale, terms["diffusion"].dependence(), noiseless, terms, set(distrusted))
+        return cls(model, sampling, scale, terms["diffusion"].dependence(), not noiseless, terms, set(distrusted))
 
-    def forward(self, rule: Rule, draw: Draw, keep: tuple[Array, Array] | None = None) -> Array:
-        totals, n = np.zeros((1 + self.model.k, draw[0].shape[-1])), self.model.n
-        for index, (start, end, _) in enumerate(self._march(rule, draw, totals)):
-            if keep:
-                keep[0][index + 1], keep[1][index] = end[:n], end[n:, : keep[1].shape[-1]]
-                if not index:
-                    keep[0][0] = start[:n]
-        return totals
+    def jump(self, half: int, x: Array) -> Array:
+        return self.model.all_methods["jump"](self.spans[half // 2][half % 2], x)
 
-    def _march(self, rule: Rule, draw: Draw, totals: Array) -> Iterator[_Taped]:
-        """Each step in turn. The running terms go into `totals` by the trapezoid rule, with the control held."""
-        model, n, times = self.model, self.model.n, self.times
-        end = np.empty((n + model.m, totals.shape[1]))
-        end[:n] = model.settings.initial_state[:, None]
-        for index, dw in enumerate(draw[0]):
-            start = end.copy()
-            start[n:] = rule(times[index], start[:n].T).T
-            end = start.copy()
-            end[:n], back = self.scheme.step(self.spans[index], start, dw, None if draw[1] is None else draw[1][index])
-            model.running.add(self.spans[index][0], start, totals)
-            model.running.add(self.spans[index][1], end, totals)
-            yield _Taped(start, end, back)
-        totals *= self.clock.dt / 2
-        model.terminal.add(times[-1], end, totals)
-        totals[:, ~np.isfinite(end).all(axis=0)] = np.nan  # a lost path counts, even where no cost reads it
+    def jump_back(self, half: int, x: Array, weights: Array) -> Array:
+        slopes = np.zeros((len(weights), len(self.scale), x.shape[1]))
+        self._jump_stencil.pull(self.model.all_methods["jump"], self.spans[half // 2][half % 2], x, weights, slopes)
+        return slopes
 
-    def backward(self, rule: Rule, weights: Array, block: int) -> Pass:
-        (increments, signs), n, shared = self.drawn(block), self.model.n, isinstance(rule, Schedule)
-        totals = np.zeros((1 + self.model.k, increments.shape[-1]))
-        tape = list(self._march(rule, (increments, signs), totals))
-        x = np.array([tape[0].start[:, :GLIMPSE], *(taped.end[:, :GLIMPSE] for taped in tape)])
-        glimpse = viewed(x[:, :n], x[1:, n:], increments[..., :GLIMPSE].copy(), totals[:, :GLIMPSE])
-        gradients = np.full((len(weights), len(tape), self.model.m, 1 if shared else totals.shape[1]), np.nan)
-        result = Pass(totals, gradients, glimpse)
-        if shared and not np.isfinite(totals).all():
-            return result
-        adjoint = np.zeros((len(weights), *tape[-1].end.shape))  # of the state, over that of this step's control
-        pull_running = self._puller("running", self.clock.dt / 2 * weights)
-        self._pull("terminal", self.times[-1], tape[-1].end, weights, adjoint)
-        for index in reversed(range(len(tape))):
-            start, end, back = tape.pop()
-            adjoint[:, n:] = 0
-            pull_running(self.spans[index][1], end, adjoint)
-            back(self._pull, adjoint[:, :n].copy(), adjoint)
-            pull_running(self.spans[index][0], start, adjoint)
-            gradients[:, index] = adjoint[:, n:].sum(axis=2, keepdims=True) if shared else adjoint[:, n:]
-            if not shared:
-                add_through_policy(rule, self.times[index], start, self.terms["drift"].domain, adjoint, n)
-        return result
-
-    def step(self, index: int, x: Array, increments: Array) -> tuple[Array, Array]:
-        model, (start, stop), end = self.model, self.spans[index], x.copy()
-        end[: model.n], _ = self.scheme.step((start, stop), x, increments, self.scheme.no_signs(increments))
-        share = (model.running(start, x) + model.running(stop, end)) * self.clock.dt / 2
-        if index == self.clock.steps - 1:
-            model.terminal.add(stop, end, share)
-        return end[: model.n], share
-
-    def step_back(
-        self, index: int, x: Array, noise: Quadrature, costate: StateFunction | None, weights: Array
-    ) -> Array:
-        (start, stop), scheme, mix = self.spans[index], self.scheme, weights[None, :, None]
-        pull_running = self._puller("running", self.clock.dt / 2 * mix)
-
-        def slopes_at(end: Array) -> Array:
-            slopes = np.zeros((1, *end.shape))
-            pull_running(stop, end, slopes)
-            if index == self.clock.steps - 1:
-                self._pull("terminal", stop, end, mix, slopes)
-            if costate is not None:
-                slopes[0, : self.model.n] += costate(end[: self.model.n].T).T
-            return slopes
-
-        through = through_frozen_noise if scheme.freezes(len(noise[1])) else through_scheme
-        total = through(self, self._pull, index, x, noise, slopes_at)
-        pull_running(start, x, total)
-        return total[0]
+    @functools.cached_property
+    def _jump_stencil(self) -> Stencil:
+        """With no shortcuts, as few paths jump at once. It leaves the sizes alone."""
+        domain, sources = self._domain, len(self.model.settings.jumps)
+        columns = np.array([domain.scale, domain.lower, domain.upper, domain.fineness])
+        free = np.tile(np.reshape([1, -np.inf, np.inf, 1], (4, 1, 1)), (sources, 1))
+        pattern = np.tile(np.arange(len(self.scale) + sources) < len(self.scale), (self.model.n, 1))
+        return Stencil.of(pattern, attrs.evolve(Domain(*np.hstack([columns, free])), careful=True))
 
     def pull(self, index: int, x: Array, weights: Mapping[str, Array]) -> Array:
         slopes = np.zeros((max(map(len, weights.values())), *x.shape))
@@ -167,22 +98,26 @@ class NumpySample(Sample):
         if final or mistaken:
             self._distrusted |= failed
         if final:
-            return Review(first.quantiles, mistaken, bool(failed) or (first.misscaled and self._rescaled(rule)))
-        return Review(first.quantiles, mistaken, mistaken or self._drowned(rule))
+            return Review(
+                first.quantiles,
+                mistaken,
+                bool(failed) or (first.misscaled and self._rescaled(rule)) or self._stale(rule),
+            )
+        return Review(first.quantiles, mistaken, mistaken or self._drowned(rule) or self._stale(rule))
 
     def _rescaled(self, rule: Rule) -> bool:
         """Whether the differences were tuned for states of quite another size."""
-        ratio = pilot(self.model, self.clock, rule).scale / self.scale
+        ratio = pilot(self.model, self.sampling, rule).scale / self.scale
         return bool(np.abs(np.log10(ratio[: self.model.n])).max() >= _RESCALED)
 
     def _drowned(self, rule: Rule) -> bool:
         """Whether differences need far longer steps here than at the start, to stand out from a constant."""
-        fresh = survey(self.model, pilot(self.model, self.clock, rule)).terms
+        fresh = survey(self.model, pilot(self.model, self.sampling, rule)).terms
         return any((fresh[name].domain.fineness > _LONGER * self.terms[name].domain.fineness).any() for name in fresh)
 
-    def around(self, clock: Clock, guess: Rule) -> Sample:
-        found = survey(self.model, pilot(self.model, clock, guess, earlier=self.scale))
-        return self.of(self.model, attrs.evolve(self.sampling, clock=clock), found, self._distrusted)
+    def around(self, guess: Rule, **changes: Any) -> Sample:
+        found = pilot(self.model, attrs.evolve(self.sampling, **changes), guess, earlier=self.scale)
+        return self.of(self.model, found.sampling, survey(self.model, found), self._distrusted)
 
     def derivative_errors(self, paths: Paths) -> dict[str, float]:
         return audit.derivative_misfits(self, self.terms, paths)

@@ -22,7 +22,7 @@ def through_scheme(
     start = np.tile(x, len(increments))
     dw = np.broadcast_to(increments, (*increments.shape[:2], x.shape[1])).swapaxes(0, 1).reshape(-1, start.shape[1])
     end = start.copy()
-    end[:n], back = sample.scheme.step(sample.spans[index], start, dw, sample.scheme.no_signs(dw))
+    end[:n], back = sample.scheme.step(sample.spans[index], start, dw, sample.scheme.no_extras(dw))
     slopes = slopes_at(end)
     back(pull, slopes[:, :n].copy(), slopes)
     return probabilities @ slopes.reshape(1, len(x), len(increments), -1)
@@ -32,18 +32,18 @@ def through_frozen_noise(
     sample: Sample, pull: Pull, index: int, x: Array, noise: Quadrature, slopes_at: Callable[[Array], Array]
 ) -> Array:
     """Hold the diffusion at its value in mid-step, so that one call of the model serves all quadrature points."""
-    model, (t, stop), dt, n = sample.model, sample.spans[index], sample.clock.dt, sample.model.n
-    predicted, mean, shaken = sample.scheme.frozen((t, stop), sample.middles[index], x)
+    model, span, n = sample.model, sample.spans[index], sample.model.n
+    predicted, mean, shaken = sample.scheme.frozen(span, x)
     total, q = _expected(sample, mean, model.diffusion(*shaken), noise, slopes_at)
     p, noisy = total[:, :n].copy(), np.zeros(total.shape)
     pull("diffusion", *shaken, q, noisy)
     if sample.scheme.order > 1:
         later = np.zeros(total.shape)
-        pull("drift", stop, predicted, dt / 2 * p, later)
+        pull("drift", span.stop, predicted, span.dt / 2 * p, later)
         total += later
         p = (p + noisy[:, :n]) / 2 + later[:, :n]
     total += noisy
-    pull("drift", t, x, dt * p, total)
+    pull("drift", span.start, x, span.dt * p, total)
     return total
 
 

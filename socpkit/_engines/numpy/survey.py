@@ -5,8 +5,8 @@ from typing import NamedTuple
 import attrs
 
 from socpkit._core.types import Array
-from socpkit._engines.base.pilot import Pilot
 from socpkit._engines.numpy.differences import Domain
+from socpkit._engines.numpy.pilot import Pilot
 from socpkit._engines.numpy.term import Term
 from socpkit.problems._checked import Model
 
@@ -24,7 +24,7 @@ class Survey(NamedTuple):
 
 def survey(model: Model, found: Pilot, derivatives: bool = True) -> Survey:
     """The model's terms, with their shortcuts guessed. Simulation alone needs no `derivatives`."""
-    (scale, samples), domain = found, Domain.of(model, found.scale)
+    (scale, samples, _), domain = found, Domain.of(model, found.scale)
     terms = {name: Term.of(model, name, domain) for name in model.methods}
     if not derivatives:
         terms["diffusion"] = attrs.evolve(terms["diffusion"], pattern=terms["diffusion"].studied(samples).pattern)

@@ -28,6 +28,7 @@ class Start:
     clock: Clock
     guess: Rule
     multiplier: Array
+    scheme: str
 
 
 class Outcome(NamedTuple):

@@ -5,11 +5,10 @@ import functools
 import attrs
 import numpy as np
 
-from socpkit._controls.clock import Clock
 from socpkit._controls.given import on_clock
 from socpkit._controls.rules import Schedule
 from socpkit._core.errors import NumericalError
-from socpkit._engines import sample_to_solve
+from socpkit._engines import modes_along, sample_to_solve
 from socpkit._engines.base.sample import Review, Sample
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers._driver.attempt import IDLE, UNSTEADY, Outcome, Start, attempt
@@ -45,7 +44,10 @@ class Driver:
         self._guessed_on: set[int] = set()  # the step counts at which we have looked for a first guess
         self._fell_back = False
         self._lead: float | None = None  # the cost halfway to the better control that the last run was sent to
-        self._start, self.sample = Start(request.sampling.clock, request.start, request.multiplier), sample
+        self._start, self.sample = (
+            Start(sample.clock, request.start, request.multiplier, sample.sampling.scheme),
+            sample,
+        )
 
     def run(self) -> Outcome:
         request = self._request
@@ -87,14 +89,21 @@ class Driver:
         return found
 
     def _begin(self, start: Start) -> None:
-        self._start, self.sample = start, self.sample.around(start.clock, start.guess)
+        self._start, self.sample = start, self.sample.around(start.guess, clock=start.clock, scheme=start.scheme)
 
     def _onward(self, answer: Iterate) -> Start:
         return attrs.evolve(self._start, guess=answer.control, multiplier=answer.multiplier)
 
-    def _refined(self, start: Start, steps: int) -> Start:
-        clock = Clock(start.clock.horizon, steps)
+    def _refined(self, start: Start, parts: int) -> Start:
+        clock = start.clock.split(parts)
         return attrs.evolve(start, clock=clock, guess=on_clock(start.guess, self._model, clock))
+
+    def _stiffened(self, start: Start) -> Start | None:
+        """With the exponential scheme, if the model turns stiff on the way, and more steps are not to be had."""
+        if self._resolution is None or not self._request.may_stiffen or start.scheme == "exponential":
+            return None
+        followed = self._resolution.can_follow(modes_along(self._model, start.guess), start.clock)
+        return None if followed else attrs.evolve(start, scheme="exponential")
 
     def _first_guess(self) -> Start | None:
         self._guessed_on.add(self._start.clock.steps)
@@ -106,11 +115,13 @@ class Driver:
         start, ours = self._start, self._record.latest is not None
         if outcome.status is not Status.DIVERGED:
             return outcome
+        if found := self._stiffened(start):
+            return found
         blamed = ours or (isinstance(start.guess, Schedule) and fails_everywhere(self.sample, start.guess))
         if blamed and start.clock.steps not in self._guessed_on and (found := self._first_guess()):
             return found
-        steps = self._resolution and self._resolution.after_failure(start.clock.steps)
-        return self._refined(start, steps) if steps else outcome
+        parts = self._resolution and self._resolution.after_failure(start.clock.steps)
+        return self._refined(start, parts) if parts else outcome
 
     def _against_review(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
         """Whether what the engine assumed holds on the paths that the run ended with."""
@@ -178,7 +189,7 @@ class Driver:
         if self._fell_back:
             return _stalled(outcome, _ONLY_A_SCHEDULE)
         self._fell_back = True
-        return self._refined(self._onward(best), self._start.clock.steps)
+        return self._refined(self._onward(best), 1)
 
     def _against_nearby(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
         if outcome.status not in (Status.CONVERGED, Status.STALLED) or outcome.message == UNSTEADY:
@@ -209,10 +220,12 @@ class Driver:
     def _against_finer(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
         if self._resolution is None or self._runaway.unbounded:
             return outcome
-        steps, caveat = self._resolution.review(self.sample, answer, outcome.status)
-        if steps:
+        parts, caveat = self._resolution.review(self.sample, answer, outcome.status)
+        start = self._start if outcome.status is Status.DIVERGED else self._onward(answer)
+        stiffened = self._stiffened(start) if parts or caveat or outcome.status is not Status.CONVERGED else None
+        if stiffened or parts:
             self._lead = None
-            return self._refined(self._start if outcome.status is Status.DIVERGED else self._onward(answer), steps)
+            return stiffened or self._refined(start, parts or 1)
         if caveat and outcome.status is Status.CONVERGED and self._request.most_steps:
             return _stalled(outcome, caveat.strip())
         return outcome._replace(message=outcome.message + caveat)

@@ -40,6 +40,7 @@ class Request:
     multiplier: Array
     callback: Callable[[Solution], Any] | None
     progress: bool | None
+    may_stiffen: bool  # whether the exponential scheme may take over
     search: "Request | None" = None  # for a policy with no solver named: the same, by policy search
     patience: int | None = None  # iterations with no progress, after which another solver should have a turn
 
@@ -91,7 +92,7 @@ class Record:
             residuals=dict(iterate.residuals),
             solver=request.names[0],
             regressor=request.names[1],
-            scheme=request.sampling.scheme,
+            scheme=self._sample.sampling.scheme,
             noise=request.sampling.source if isinstance(request.sampling.source, str) else "given",
             engine=self._sample.engine,
             paths=self._sample.noise.paths,

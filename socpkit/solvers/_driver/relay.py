@@ -98,10 +98,10 @@ def _handed_over(old: _Leg, request: Request, record: Record) -> _Leg:
     answer = old.outcome.answer
     assert answer is not None
     assert old.solution is not None
-    sampling = attrs.evolve(request.sampling, clock=old.sample.clock)
+    sampling = attrs.evolve(old.sample.sampling, n_jobs=request.sampling.n_jobs)
     request = attrs.evolve(request, sampling=sampling, guess=answer.control, multiplier=answer.multiplier)
     record.hand_to(request)
-    new = _run(request, old.sample.around(sampling.clock, answer.control), record)
+    new = _run(request, old.sample.around(answer.control), record)
     first, second = old.request.names[0], request.names[0]
     stands = new.outcome.status is Status.DIVERGED or new.outcome.answer is None
     if old.outcome.status is Status.CONVERGED and not stands:

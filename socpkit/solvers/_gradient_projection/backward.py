@@ -12,7 +12,7 @@ import numpy as np
 
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import StepEstimator, combine
-from socpkit.solvers._shared.euler import mean_and_diffusion, shock
+from socpkit.solvers._shared.euler import like_next, mean_and_diffusion, shock
 from socpkit.solvers._task.task import Paths, Task
 
 
@@ -38,7 +38,7 @@ class Adjoints:
 
 def solve_adjoints(task: Task, control: Any, paths: Paths, earlier: Adjoints | None) -> Adjoints:
     assert task.regressor is not None
-    (steps, _, m), n, blocks, dt = paths.controls.shape, paths.states.shape[2], paths.totals.shape[1], task.times[1]
+    (steps, _, m), n, blocks = paths.controls.shape, paths.states.shape[2], paths.totals.shape[1]
     outputs = np.eye(blocks * (n + m)).reshape(-1, blocks, n + m)
     to_p, to_gradient = (part.reshape(len(outputs), -1) for part in np.split(outputs, [n], axis=2))
     result = Adjoints((n, task.term("diffusion", 0, paths.states[0, :1], paths.controls[0, :1]).size))
@@ -46,7 +46,8 @@ def solve_adjoints(task: Task, control: Any, paths: Paths, earlier: Adjoints | N
     fitted: StateFunction = functools.partial(_final, task, control, each)
     carried = fitted
     for index in reversed(range(steps)):
-        previous = earlier.estimators[index] if earlier else next(iter(result.estimators), None)
+        dt, later = float(task.lengths[index]), next(iter(result.estimators), None)
+        previous = earlier.estimators[index] if earlier else later if like_next(task, index) else None
         estimator = task.regressor.prepare(paths.states[index], paths.increments[index], dt, previous)
         equation = _Step(task, control, each, index, dt, fitted, carried)
         q = estimator.expect(equation.loading)
@@ -73,7 +74,7 @@ def _outputs(blocks: Array) -> Array:
 
 def _final(task: Task, control: Any, each: Array, y: Array) -> Array:
     """p at the horizon. For a policy it holds the last half step's running terms, or the last control would be idle."""
-    running = task.feedback * task.times[1] / 2 * each
+    running = task.feedback * task.lengths[-1] / 2 * each
     return _outputs(task.term_gradients(-1, y, control_at(control, -1, y), terminal=each, running=running)[0])
 
 

@@ -69,7 +69,7 @@ class Descent:
 
     def inner(self, left: Array, right: Array) -> Array:
         """The inner product of L², over the last three axes."""
-        return (left * right).sum(axis=(-3, -2, -1)) * self.task.times[1] / self.controls.shape[1]
+        return (left * right).sum(axis=(-2, -1)) @ self.task.lengths / self.controls.shape[1]
 
     def move(self, rates: Array, expected: Array | float = 0.0) -> Move:
         """Step by `rates` `(m,)` times the gradient, and project.
@@ -93,7 +93,7 @@ class Descent:
 
     def _projected(self, rates: Array, shift: Array) -> Move:
         task, shape = self.task, self.controls.shape
-        weight = task.times[1] / shape[1]
+        weight = task.lengths[:, None, None] / shape[1]
         unit = np.sqrt(rates / weight)
         slopes = (self.gradients * (weight * unit)).reshape(len(self.values), -1)
         low, high = (((end - self.controls) / unit).ravel() for end in task.control_bounds)

@@ -47,6 +47,8 @@ class GradientProjection(Solver):
     finds_policies: ClassVar[bool] = True
     uses_regressor: ClassVar[bool] = True
     uses_workers: ClassVar[bool] = False
+    takes_uneven_steps: ClassVar[bool] = True
+    takes_random_start: ClassVar[bool] = True
     schemes: ClassVar[tuple[str, ...]] = ("euler",)
 
     def run(self, task: Task) -> str:

@@ -11,6 +11,7 @@ from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import StepEstimator, combine
 from socpkit.solvers._policy_iteration.shares import Shares
 from socpkit.solvers._shared.edges import rest
+from socpkit.solvers._shared.euler import like_next
 from socpkit.solvers._shared.worth import rms
 from socpkit.solvers._task.hamiltonian import Hamiltonian, Minimum
 from socpkit.solvers._task.task import Paths, Task
@@ -64,7 +65,7 @@ def sweep(
     `damping` `(m,)` adds a running cost of half that times the squared distance from the old policy.
     """
     assert task.regressor is not None
-    spread, dt, bounds, (n, m) = task.spread(visited), task.times[1], task.control_bounds, map(len, task.sizes)
+    spread, bounds, (n, m) = task.spread(visited), task.control_bounds, map(len, task.sizes)
     variants = np.vstack([multiplier, multiplier + np.diag(nudges)])
     blocks, own = (
         np.hsplit(np.eye(len(variants) * n), len(variants)),
@@ -75,7 +76,8 @@ def sweep(
     costates: list[StateFunction] = []
     regret = stake = 0.0
     for index in reversed(range(len(old))):
-        previous = earlier.estimators[index] if earlier else next(reversed(estimators), None)
+        dt = float(task.lengths[index])
+        previous = earlier.estimators[index] if earlier else estimators[-1] if like_next(task, index) else None
         estimator = task.regressor.prepare(*spread(index), dt, previous)
         y = np.hstack([estimator.nodes.T, paths.states[index, own].T]).T
         anchor = np.broadcast_to(old[index](y).clip(*bounds), (len(y), m))

@@ -38,6 +38,9 @@ class PolicyIteration(Solver):
     uses_regressor: ClassVar[bool] = True
     uses_workers: ClassVar[bool] = False
     starts_from_schedule: ClassVar[bool] = True
+    takes_uneven_steps: ClassVar[bool] = True
+    takes_random_start: ClassVar[bool] = True
+    schemes: ClassVar[tuple[str, ...]] = ("platen", "euler", "exponential")
 
     def run(self, task: Task) -> str:
         search = _Search(task, self.tolerance)

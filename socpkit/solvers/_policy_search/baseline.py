@@ -18,13 +18,13 @@ _RIDGE = 1e-3
 class Baseline:
     """At each step, the regression of the slopes on the increments times (z, 1). It is fitted to earlier batches."""
 
-    dt: float
+    lengths: Array  # of the steps
     inputs: int  # how many of (z, 1) it reads, from the end
     moments: tuple[Array, Array] | None = None  # of the inputs, and of the slopes with the terms
 
     @classmethod
-    def of(cls, dt: float, n: int, d: int) -> "Baseline":
-        return cls(dt, n + 1 if d * (n + 1) <= _MOST_TERMS else 1)
+    def of(cls, lengths: Array, n: int, d: int) -> "Baseline":
+        return cls(lengths, n + 1 if d * (n + 1) <= _MOST_TERMS else 1)
 
     def updated(self, moments: list[Array]) -> "Baseline":
         squares, products = self.moments or np.zeros(2)
@@ -37,7 +37,7 @@ class Baseline:
             squares, products = self.moments
             inverse = np.linalg.inv(squares + _RIDGE * squares[:, -1:, -1:] * np.eye(self.inputs)).astype(SINGLE)
             coefficients = (products.reshape(len(z), -1, self.inputs) @ inverse).reshape(products.shape)
-        normals = (increments.swapaxes(1, 2) / self.dt**0.5).astype(SINGLE)
+        normals = (increments.swapaxes(1, 2) / np.sqrt(self.lengths)[:, None, None]).astype(SINGLE)
         return Variate(normals, z[:, -self.inputs :], coefficients)
 
 

@@ -35,7 +35,7 @@ class Layout:
     widths: tuple[int, ...]  # of the hidden layers
     shapes: Array  # (steps, shapes)
     centres: Array  # (steps, n)
-    spread: Array  # (n,)
+    spread: Array  # (n,): infinite for a hidden state, whose input is then zero
     floors: Array  # (steps, n)
     offsets: Array  # (steps, m): the result where all parameters are zero
     unit: Array  # (m,)
@@ -60,12 +60,12 @@ class Layout:
             widths,
             _shapes(task, paths),
             inputs.mean(axis=1),
-            rms(clouds.std(axis=1)),
+            np.where(task.visible, rms(clouds.std(axis=1)), np.inf),
             gate.floors,
             offsets,
             task.sizes[1] / np.median(left, axis=0),
             tapers if (gate.states >= 0).any() or knee.any() else None,
-            inputs.std(axis=(0, 1)),
+            inputs.std(axis=(0, 1)) * task.visible,
         )
 
     def suits(self, paths: Paths) -> bool:
@@ -151,7 +151,7 @@ def _shapes(task: Task, paths: Paths) -> Array:
     steps, most = len(paths.controls), max(_TIMED_COLUMNS // (paths.states.shape[2] + 1), _FEWEST_SHAPES)
     count = min(most, _MOST_SHAPES, steps)
     # The quicker a shape, the smaller: it is then learnt later, and picks up less noise.
-    shapes = chebyshev.chebvander(np.linspace(-1, 1, steps), count - 1) / (1 + np.arange(count))
+    shapes = chebyshev.chebvander(2 * task.times[:-1] / (task.times[-2] or 1) - 1, count - 1) / (1 + np.arange(count))
     terms = over_time(task, paths)
     missed = terms - shapes @ np.linalg.lstsq(shapes, terms)[0]
     if (pulses := min(most - count, steps)) and (

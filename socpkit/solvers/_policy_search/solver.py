@@ -44,6 +44,11 @@ class PolicySearch(Solver):
     finds_policies: ClassVar[bool] = True
     starts_from_schedule: ClassVar[bool] = True
     draws_paths: ClassVar[bool] = True
+    takes_uneven_steps: ClassVar[bool] = True
+    takes_random_start: ClassVar[bool] = True
+    takes_jumps: ClassVar[bool] = True
+    takes_hidden_states: ClassVar[bool] = True
+    schemes: ClassVar[tuple[str, ...]] = ("platen", "euler", "exponential")
 
     def run(self, task: Task) -> str:
         search = Search(task, self.network, self.tolerance)

@@ -43,7 +43,7 @@ def begin(
         smoothed = judge.tried(smooth := layout.smoothed(), blank)
         if judge.gain(network, smoothed, multiplier)[0] > 0:
             layout, network = smooth, smoothed
-    baseline = Baseline.of(task.times[1], n, paths.increments.shape[2]) if sets_noise(task, paths).any() else None
+    baseline = Baseline.of(task.lengths, n, paths.increments.shape[2]) if sets_noise(task, paths).any() else None
     prices = Prices(task.constraint_bounds, multiplier, judge.levels, judge.scale)
     trainer = Trainer(task, layout, blank, prices, judge.scale, baseline, keys)
     if not blind:
@@ -58,4 +58,4 @@ def _sound_paths(task: Task, control: Any) -> Paths:
     sound = np.isfinite(paths.totals).all(axis=1)
     if sound.mean() < 0.5:
         raise task.failure(control)
-    return Paths(paths.states[:, sound], paths.controls[:, sound], paths.increments[:, sound], paths.totals[sound])
+    return paths.picked(np.flatnonzero(sound))

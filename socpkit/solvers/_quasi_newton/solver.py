@@ -1,7 +1,7 @@
 """Quasi-Newton methods on the sampled problem, with exact gradients from the pathwise adjoint."""
 
 import contextlib
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 
@@ -31,6 +31,11 @@ class QuasiNewton(Solver):
 
     tolerance: float = attrs.field(default=1e-6, validator=is_positive)
     max_iterations: int = attrs.field(default=2000, validator=is_count(optional=False))
+
+    takes_uneven_steps: ClassVar[bool] = True
+    takes_random_start: ClassVar[bool] = True
+    takes_jumps: ClassVar[bool] = True
+    schemes: ClassVar[tuple[str, ...]] = ("platen", "euler", "exponential")
 
     def run(self, task: Task) -> str:
         return _optimise(Search(task, *_rehearsed(task), self.tolerance, task.report))

@@ -37,7 +37,7 @@ class Gates(NamedTuple):
 def gates(task: Task, paths: Paths) -> Gates:
     (steps, _, m), start = paths.controls.shape, paths.states[0, 0]
     found = Gates(np.full(m, -1), np.full((steps, len(start)), -np.inf))
-    for state in np.flatnonzero(start > 0).tolist():
+    for state in np.flatnonzero((start > 0) & task.visible).tolist():
         with contextlib.suppress(Exception):  # a model may refuse such states, and then we know nothing
             ends = [name for name in ("terminal", "running", "drift") if _ends_at_zero(task, paths, state, name)]
             floor = _floor(task, paths, state) if ends else None

@@ -51,7 +51,7 @@ class Optimality(NamedTuple):
 @attrs.frozen(eq=False)
 class Metric:
     task: Task
-    dt: float
+    dt: Array  # (steps, 1)
     size: Array  # (m,): the typical size of each control
     own_curvature: Array  # (steps, m): of the running terms in the control alone; 0 where it enters linearly
     growth: Array  # (steps, m): the slope of that curvature's logarithm, which is steep next to a singularity
@@ -64,7 +64,7 @@ class Metric:
     @classmethod
     def at(cls, task: Task, point: Point, multiplier: Array) -> "Metric":
         """From this point alone: what was measured at a poor start would flatter every later one."""
-        few, (dt, horizon) = task.simulate(point.control, first=GLIMPSE), task.times[[1, -1]]
+        few, dt, horizon = task.simulate(point.control, first=GLIMPSE), task.lengths[:, None], task.times[-1]
         weights, own, scale = np.concatenate([[1.0], multiplier]), rms(point.control), task.sizes[1]
         size = np.where(own > 0, np.maximum(own, _LEAST_SIZE * scale), scale)
         force = np.tensordot(np.abs(weights), np.abs(point.gradients), axes=1) / dt
@@ -108,7 +108,7 @@ class Metric:
 
     def energy(self, curvature: Array) -> float:
         """The cost of moving every entry by its length."""
-        return float(self.dt * (curvature * self.lengths**2).sum())
+        return float((self.dt * curvature * self.lengths**2).sum())
 
     def reach(self, point: Point) -> Array:
         """How far a typical change of the control moves each constraint, `(k,)`: 0 if it cannot."""
@@ -142,7 +142,7 @@ class Metric:
         offset = abs(point.values[0]) / (self.task.times[-1] * curvature * self.lengths**2)
         step = np.maximum(np.abs(step) - np.minimum(_ROUNDING * offset ** (2 / 3), excused) * self.lengths, 0)
         # Next to a singularity the step is tiny beside the control, but not beside what is at stake there.
-        steep = np.sqrt(self.dt * (curvature * step**2).sum() / self.energy(curvature))
+        steep = np.sqrt((self.dt * curvature * step**2).sum() / self.energy(curvature))
         scale = self.constraint_scale(point)
         gaps = misses(point.values[1:], multiplier, *self.task.constraint_bounds) * (multiplier != 0)
         residuals = {

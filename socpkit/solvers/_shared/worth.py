@@ -46,8 +46,9 @@ def worth(
     moved = np.hstack([x, *(x + side * move for side in (share, -share) for move in moves)])
     y, u = moved[..., :n], moved[..., n:]
     try:
-        running = _change(task.term("running", np.arange(len(x)), y, u)) * task.times[-1]
-        terminal = _change(task.term("terminal", len(x) - 1, y[-1], u[-1])[None])
+        spans = np.r_[task.lengths, task.lengths[-1]]
+        running = task.times[-1] / spans.sum() * spans @ _change(task.term("running", np.arange(len(x)), y, u), paths)
+        terminal = _change(task.term("terminal", len(x) - 1, y[-1], u[-1])[None], paths)[0]
     except Exception:  # a model may refuse states beyond those that it visits
         return (share + _ROUNDING) * size
     return running + terminal + _ROUNDING * size
@@ -60,9 +61,10 @@ def stake(task: Task, paths: Paths, multiplier: Array) -> float:
     return less if less > 100 * _ROUNDING * size / _STAKE_SHARE else more
 
 
-def _change(values: Array) -> Array:
-    """The mean change `(1 + k,)` on the gentler side, since the other may hold a singularity or a bound."""
+def _change(values: Array, paths: Paths) -> Array:
+    """The mean change `(times, 1 + k)` on the gentler side, since the other may hold a singularity or a bound."""
     values = values.reshape(len(values), 5, -1, values.shape[-1])
     changes = np.abs(values[:, 1:] - values[:, :1]).reshape(len(values), 2, 2, *values.shape[2:])
     least = np.where(changes > 0, changes, np.inf).min(axis=1)
-    return np.where(least < np.inf, least, 0).sum(axis=1).mean(axis=(0, 1))
+    each = np.where(least < np.inf, least, 0).sum(axis=1)
+    return (each if paths.weights is None else each * paths.weights[:, None]).mean(axis=1)

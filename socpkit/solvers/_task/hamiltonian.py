@@ -18,8 +18,8 @@ def default_quadrature(sample: Sample, index: int, rows: int) -> Quadrature:
     Where the control cannot change the noise, a mirrored pair of random signs at each state does as well, because its
     error is small and the fit averages it away.
     """
-    d, dt = sample.model.d, sample.clock.dt
-    if sample.noiseless:
+    d, dt = sample.model.d, sample.spans[index].dt
+    if not sample.diffuses:
         return np.zeros((1, d, 1)), np.ones(1)
     if sample.noise_reads[:, sample.model.n :].any() or d <= (_MOST_EXACT if sample.noise_reads.any() else 2):
         half = np.sqrt(d * dt) * np.eye(d)[..., None]
@@ -79,5 +79,6 @@ class Hamiltonian:
         noise = increments if increments.shape[-1] == 1 else increments[..., rows], probabilities
         slopes = self._sample.step_back(self._index, x, noise, self._costate, self._weights)
         if self._damping is not None and np.count_nonzero(rate := self._damping[1]):
-            slopes[len(self._states) :] += (self._sample.clock.dt * rate * (controls.T - self._damping[0][rows])).T
+            dt = self._sample.spans[self._index].dt
+            slopes[len(self._states) :] += (dt * rate * (controls.T - self._damping[0][rows])).T
         return slopes

@@ -1,7 +1,7 @@
 """The interface of solvers."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from socpkit._core.registry import declare
 from socpkit.solvers._task.task import Task
@@ -23,6 +23,10 @@ class Solver(abc.ABC):
     uses_workers: ClassVar[bool] = True
     starts_from_schedule: ClassVar[bool] = False  # for feedback, `task.initial` is then the best schedule
     draws_paths: ClassVar[bool] = False  # it calls `task.fresh`, so it cannot work on given increments
+    takes_uneven_steps: ClassVar[bool] = False  # it reads `task.lengths`
+    takes_random_start: ClassVar[bool] = False
+    takes_jumps: ClassVar[bool] = False  # it works on whole paths, since a single step leaves the jumps out
+    takes_hidden_states: ClassVar[bool] = False  # its policies read only the states in `task.visible`
     schemes: ClassVar[tuple[str, ...]] = ("platen", "euler")  # the first is its default
 
     @abc.abstractmethod
@@ -31,3 +35,16 @@ class Solver(abc.ABC):
 
 
 declare("solvers", Solver)
+
+
+def declared(solver: Solver, name: str) -> Any:
+    """What a solver takes. One with a `run` of its own does not inherit that from a built-in, which takes ever more."""
+
+    def built_in(member: str) -> bool:
+        owner = next(cls for cls in type(solver).__mro__ if member in vars(cls))
+        return owner.__module__.startswith("socpkit.") and member not in getattr(solver, "__dict__", ())
+
+    value = getattr(solver, name)
+    if not built_in(name) or built_in("run"):
+        return value
+    return tuple(scheme for scheme in value if scheme in Solver.schemes) if name == "schemes" else getattr(Solver, name)

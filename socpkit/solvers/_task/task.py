@@ -65,9 +65,21 @@ class Task:
         """`(steps + 1,)`."""
         return self._sample.clock.times
 
+    @functools.cached_property
+    def lengths(self) -> Array:
+        """Of the steps, `(steps,)`. They differ only for a solver that `takes_uneven_steps`."""
+        (lengths := self._sample.clock.lengths).setflags(write=False)
+        return lengths
+
     @property
     def feedback(self) -> bool:
         return self._sample.model.settings.feedback
+
+    @property
+    def visible(self) -> Array:
+        """`(n,)`: which states a policy may read. All, except for a solver that `takes_hidden_states`."""
+        visible = self._sample.model.settings.visible
+        return np.ones(self._sample.model.n, dtype=bool) if visible is None else visible.copy()
 
     @property
     def path_count(self) -> int:
@@ -188,7 +200,7 @@ class Task:
     def step(self, index: int, y: Array, u: Array, increments: Array) -> tuple[Array, Array]:
         """One step from `times[index]`: the next states `(rows, n)`, and its share `(rows, 1 + k)` of `values`.
 
-        The last step's share includes the terminal cost and constraints.
+        The last step's share includes the terminal cost and constraints. No jump arrives in it.
         """
         after, share = self._sample.step(
             self._read.index(index), self._read.point(y, u), self._read.increments(increments, len(y))

@@ -4,11 +4,14 @@ import math
 
 import numpy as np
 
+from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Schedule
-from socpkit._engines import fastest_rate
+from socpkit._core.types import Array
+from socpkit._engines import drift_slopes
+from socpkit._engines.base.flows import excess_rate
 from socpkit._engines.base.paths import Paths
 from socpkit._engines.base.sample import Sample
-from socpkit._engines.steps import MISREAD, READINGS, Data
+from socpkit._engines.steps import MISREAD, READINGS, Data, explicit_steps, stiffness
 from socpkit._results.solution import Status
 from socpkit.solvers._task.task import Iterate
 from socpkit.solvers._verdict.replay import COARSE, Replay
@@ -23,13 +26,15 @@ _MOST_PARTS = 4  # into which steps are split at once: an answer on far too few 
 
 
 def rate_in_steps(sample: Sample, answer: Iterate, paths: Paths | None = None) -> float:
-    """The drift's fastest rate along a path of the answer, times the step."""
+    """The drift's fastest rate along a path of the answer, as far as the steps take it explicitly, times the step."""
     points = (paths or sample.thinned(2).paths(answer.control)).points
-    steps = np.unique(np.linspace(0, sample.clock.steps, 5).astype(int))
-    sizes = np.fmax(sample.scale, np.abs(points).max(axis=(0, 1)))
-    return sample.clock.dt * fastest_rate(
-        sample.model, [sample.readings[at] for at in steps], points[steps, 0].T, sizes
-    )
+    clock, linear = sample.clock, sample.sampling.linear
+    # The longest step is the least stable, and may be anywhere.
+    ticks = np.unique(np.r_[np.linspace(0, clock.steps, 5).astype(int), clock.lengths.argmax()])
+    sizes, steps = np.fmax(sample.scale, np.abs(points).max(axis=(0, 1))), np.minimum(ticks, clock.steps - 1)
+    slopes = drift_slopes(sample.model, [sample.readings[at] for at in ticks], points[ticks, 0].T, sizes)
+    exact = [linear.on(clock)[step] for step in steps] if linear else 0 * slopes
+    return max(map(excess_rate, exact, slopes, clock.lengths[steps]))
 
 
 def gross_gap(sample: Sample, answer: Iterate) -> str:
@@ -39,7 +44,7 @@ def gross_gap(sample: Sample, answer: Iterate) -> str:
     trace, rate = replay.caveat(_GROSS / 10, cure), rate_in_steps(sample, answer, replay.paths)
     if rate > (_SHAKY if trace else UNSTABLE):
         return _unstable(rate, cure)
-    if trace and replay.data.misread(sample.clock.steps) > _MISSED:
+    if trace and replay.data.misread(sample.clock) > _MISSED:
         return replay.caveat(_GROSS, cure) or _missed(replay.data, cure)
     return trace and replay.caveat(_GROSS, cure)
 
@@ -61,15 +66,19 @@ class Resolution:
         self._coarser: Iterate | None = None  # the converged answer on the steps before these
 
     def after_failure(self, steps: int) -> int | None:
-        """More steps, in case explicit ones were unstable."""
+        """Into how many parts to split the steps, in case explicit ones were unstable."""
         return self._split(steps, _MOST_PARTS)
+
+    def can_follow(self, modes: Array, clock: Clock) -> bool:
+        """Whether explicit steps are stable, or may be split until they are accurate."""
+        return stiffness(modes, clock) <= 1 or explicit_steps(modes, clock.horizon) <= (self._most or 0)
 
     def _split(self, steps: int, parts: int) -> int | None:
         parts = min(parts, (self._most or 0) // steps)  # whole parts keep the data's jumps at the ends of steps
-        return parts * steps if parts > 1 else None
+        return parts if parts > 1 else None
 
     def review(self, sample: Sample, answer: Iterate, status: Status) -> tuple[int | None, str]:
-        """The steps to solve on next, if any; or else what must be said of these."""
+        """Into how many parts to split the steps for another solve, if any; or else what must be said of these."""
         if self._most is None:
             return None, gross_gap(sample, answer)
         replay, order, steps = Replay.of(sample, answer), sample.scheme.order, sample.clock.steps
@@ -82,10 +91,13 @@ class Resolution:
         gap = max(replay.gaps(aim).max(), replay.gains.mean() / replay.yardstick(held)[0])
         rate = rate_in_steps(sample, answer, replay.paths)
         gap = math.inf if rate > UNSTABLE else 0.0 if settled else float(gap)
-        if gap > 1 and (finer := self._split(steps, math.ceil(min(gap ** (1 / order), _MOST_PARTS)))):
-            return finer, ""
+        if gap > 1 and (parts := self._split(steps, math.ceil(min(gap ** (1 / order), _MOST_PARTS)))):
+            return parts, ""
         cure = f"Set steps above {steps:,}, or shorten the horizon."
-        if 2 * steps > self._most and (data := Data.of(sample.model, READINGS)).misread(steps) > _TOLERABLE * MISREAD:
+        if (
+            2 * steps > self._most
+            and (data := Data.of(sample.model, READINGS)).misread(sample.clock) > _TOLERABLE * MISREAD
+        ):
             return None, _missed(data, cure)
         if rate > UNSTABLE:
             return None, _unstable(rate, cure)

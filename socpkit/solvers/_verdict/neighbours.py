@@ -130,6 +130,7 @@ class AroundSchedule(Neighbours):
         return self.few.schedules(self._values(xs))
 
     def downhill(self, slope: Array) -> Array:
+        slope = (slope.reshape(self._unit.shape) / self.sample.clock.lengths[:, None]).ravel()
         return np.array([-slope / np.abs(slope).max(), -np.sign(slope) * (self._own / self._unit).ravel()])
 
     def leaps(self) -> Iterator[Array]:

@@ -1,16 +1,17 @@
 """An answer run again on shorter steps, with the same noise."""
 
-import math
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Control, Schedule, Schedules
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
+from socpkit._engines.base.draw import Draw
 from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import Draw, Sample, tiled
+from socpkit._engines.base.sample import Sample
 from socpkit._engines.steps import Data
 from socpkit.solvers._shared.worth import worth
 from socpkit.solvers._task.task import Iterate, Task
@@ -41,19 +42,19 @@ class Replay(NamedTuple):
         few = sample.thinned(_PATHS)
         clock, paths = few.clock, few.block_paths(answer.control, 0)
         data = Data.of(few.model, _READINGS)
-        parts = 2 * math.ceil(data.steps(clock.steps) / clock.steps)
-        finer = Clock(clock.horizon, parts * clock.steps)
+        parts = 2 * data.parts(clock)
+        finer = clock.split(parts)
         fine = few.resampled(clock=finer)
         count = len(paths.totals)
         try:
             both = _held_and_free(answer.control, finer, parts, count)
-            totals = fine.forward(both, tiled(_bridged(fine, paths, parts), 2))
+            totals = fine.forward(both, _bridged(fine, few.drawn(0), parts).tiled(2))
         except Exception:  # a model may refuse a state between the grid's; the answer must not be lost for that
             totals = np.full((1 + few.model.k, 2 * count), np.nan)
         limit = 1 / (1 - float(parts) ** -few.scheme.order)
         gains = limit * np.r_[1.0, answer.multiplier] @ (totals[:, :count] - totals[:, count:])
         rates = few.model.running.along(few.readings, paths.points.transpose(2, 0, 1)).mean(axis=2)
-        variation = clock.horizon * np.abs(rates - np.median(rates, axis=1, keepdims=True)).mean(axis=1)
+        variation = np.trapezoid(np.abs(rates - np.median(rates, axis=1, keepdims=True)), clock.times)
         changes = limit * (totals[:, :count] - paths.totals.T)
         gains = np.nan_to_num(gains, posinf=0, neginf=0)
         return cls(few, answer, paths.first(_YARDSTICK_PATHS), data, variation, finer.steps, changes, gains)
@@ -115,19 +116,22 @@ def _held_and_free(control: Control, finer: Clock, parts: int, count: int) -> Ru
 def _sloped(schedule: Schedule, finer: Clock) -> Schedule:
     """The same mean over each step, with the lesser of the slopes to its neighbours, and none at a peak."""
     values, parts = schedule.values, finer.steps // schedule.clock.steps
-    rises = np.diff(values, axis=0, prepend=values[:1], append=values[-1:])
-    before, after = rises[:-1], rises[1:]
+    rises = np.pad(np.diff(values, axis=0) / np.diff(schedule.clock.middles)[:, None], ((1, 1), (0, 0)))
+    before, after = (each * schedule.clock.lengths[:, None] for each in (rises[:-1], rises[1:]))
     slopes = np.where(before * after > 0, np.where(np.abs(before) < np.abs(after), before, after), 0)
     offsets = ((np.arange(parts) + 0.5) / parts - 0.5)[:, None]
     return Schedule(finer, (values[:, None] + offsets * slopes[:, None]).reshape(finer.steps, -1))
 
 
-def _bridged(fine: Sample, paths: Paths, parts: int) -> Draw:
+def _bridged(fine: Sample, draw: Draw, parts: int) -> Draw:
     """Each increment in parts, by a Brownian bridge that mirrored paths share with opposite signs."""
-    rng, (steps, count, dim) = generator(fine.sampling.seed, Stream.PROBE), paths.increments.shape
-    half = math.sqrt(fine.clock.dt) * rng.standard_normal((steps, parts, dim, count // 2))
-    half -= half.mean(axis=1, keepdims=True)
-    bridge = np.concatenate([half, -half, np.zeros((steps, parts, dim, count % 2))], axis=3)
-    bridge += paths.increments.swapaxes(1, 2)[:, None] / parts
-    dw = bridge.reshape(-1, dim, count)
-    return dw, 2 * rng.integers(2, size=dw.shape, dtype=np.int8) - 1 if fine.scheme.needs_signs else None
+    rng, (steps, dim, count), scheme = generator(fine.sampling.seed, Stream.PROBE), draw.increments.shape, fine.scheme
+    half = rng.standard_normal((steps, parts, dim * (1 + scheme.inner), count // 2))
+    half[:, :, :dim] -= half[:, :, :dim].mean(axis=1, keepdims=True)
+    half *= np.sqrt(fine.clock.lengths).reshape(steps, parts, 1, 1)
+    bridge = np.concatenate([half, -half, np.zeros((*half.shape[:3], count % 2))], axis=3)
+    bridge[:, :, :dim] += draw.increments[:, None] / parts
+    dw, inner = np.split(bridge.reshape(steps * parts, -1, count), [dim], axis=1)
+    signs = 2 * rng.integers(2, size=dw.shape, dtype=np.int8) - 1 if scheme.needs_signs else None
+    arrivals = draw.arrivals and attrs.evolve(draw.arrivals, clock=fine.clock)
+    return attrs.evolve(draw, increments=dw, extras=inner if scheme.inner else signs, arrivals=arrivals)

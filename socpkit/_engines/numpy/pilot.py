@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
-from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Schedule
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
+from socpkit._engines.base.arrivals import draw_arrivals, uniforms
+from socpkit._engines.base.sample import Sampling
+from socpkit._engines.numpy.rates import linearise
 from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
 
@@ -20,12 +23,16 @@ _NO_BOUND = 10.0**_DECADES
 class Pilot(NamedTuple):
     scale: Array  # (n + m,)
     samples: list[tuple[float, Array]]  # a few times, each with points `(n + m, paths)` in general position
+    sampling: Sampling  # with its linearisation, if it needs one
 
 
-def pilot(model: Model, clock: Clock, rule: Rule, earlier: Array | float = 0.0) -> Pilot:
+def pilot(model: Model, sampling: Sampling, rule: Rule, earlier: Array | float = 0.0) -> Pilot:
     """A size that is mere rounding beside an `earlier` scale `(n + m,)` counts as zero."""
-    rng = generator(0, Stream.PROBE)
-    points = _euler_paths(model, clock, rule, rng)
+    rng, clock = generator(0, Stream.PROBE), sampling.clock
+    sampling = attrs.evolve(
+        sampling, linear=linearise(model, clock, rule) if sampling.scheme == "exponential" else None
+    )
+    points = _euler_paths(model, sampling, rule, rng)
     sizes = typical_sizes(points)
     sizes[: model.n] = state_sizes(points[:, : model.n])
     if isinstance(rule, Schedule):  # it cannot explode, so no part of it need be left out
@@ -33,10 +40,13 @@ def pilot(model: Model, clock: Clock, rule: Rule, earlier: Array | float = 0.0) 
     sizes[sizes < _UNUSED * earlier] = 0
     scale = _units(model, clock.horizon, points[len(points) // 2, :, :1], sizes)
     samples = [
-        (model.within(step * clock.dt, clock.dt)[0], _scatter(model, scale, points[min(step, len(points) - 1)], rng))
+        (
+            model.within(clock.times[step].item(), 0.0)[0],
+            _scatter(model, scale, points[min(step, len(points) - 1)], rng),
+        )
         for step in (clock.steps // 3, clock.steps - 1)
     ]
-    return Pilot(scale, samples)
+    return Pilot(scale, samples, sampling)
 
 
 def typical_sizes(points: Array) -> Array:
@@ -53,15 +63,23 @@ def state_sizes(states: Array) -> Array:
     return np.where((moves < 1e-4 * sizes) & (moves > 1e-11 * sizes), moves, sizes)
 
 
-def _euler_paths(model: Model, clock: Clock, rule: Rule, rng: np.random.Generator) -> Array:
+def _euler_paths(model: Model, sampling: Sampling, rule: Rule, rng: np.random.Generator) -> Array:
     """`(times, n + m, paths)`, for as long as they stay finite."""
-    y = np.repeat(model.settings.initial_state[:, None], _PILOT_PATHS, axis=1)
-    increments = np.sqrt(clock.dt) * rng.standard_normal((clock.steps, model.d, _PILOT_PATHS))
+    clock, flows = sampling.clock, sampling.linear and sampling.linear.flows(sampling.clock)
+    y, settings, rounds = np.repeat(model.settings.initial_state[:, None], _PILOT_PATHS, axis=1), model.settings, {}
+    if settings.start:
+        y = settings.start(uniforms(rng, settings.start.dim, _PILOT_PATHS, evenly=True), rng)
+    if settings.jumps:
+        rounds = draw_arrivals(rng, settings.jumps, clock, _PILOT_PATHS, evenly=True, favour=False)[0].rounds
+    increments = np.sqrt(clock.lengths)[:, None, None] * rng.standard_normal((clock.steps, model.d, _PILOT_PATHS))
     points = np.empty((clock.steps, model.n + model.m, _PILOT_PATHS))
-    for step, (t, x, dw) in enumerate(zip(clock.times.tolist(), points, increments, strict=False)):
+    for step, (t, dt, x, dw) in enumerate(zip(clock.times.tolist(), clock.lengths, points, increments, strict=False)):
         x[: model.n], x[model.n :] = y, rule(t, y.T).T
-        start, _ = model.within(t, clock.dt)
-        y = y + clock.dt * model.drift(start, x) + model.shock(model.diffusion(start, x), dw)
+        start, _ = model.within(t, 0.0)
+        push = dt * model.drift(start, x) + model.shock(model.diffusion(start, x), dw)
+        y = y + (flows[step][0] @ push if flows else push)
+        for paths, sizes in (*rounds.get(2 * step, ()), *rounds.get(2 * step + 1, ())):
+            y[:, paths] += model.all_methods["jump"](start, np.vstack([y[:, paths], x[model.n :, paths], sizes]))
         if not np.abs(y).max() < 1e100:
             return points[: max(1, step // 2)]
     return points

@@ -1,0 +1,131 @@
+"""When jumps arrive, on which paths and how large; and their place in a run's steps."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+from scipy import special
+
+from socpkit._controls.clock import Clock
+from socpkit._core.types import Array
+from socpkit.problems._jumps import Jumps
+
+_SEEN = 0.25  # the least share of the paths that meet a jump, if rare ones are favoured; the sources share it
+_GOLDEN = (5**0.5 - 1) / 2  # the step whose multiples fill a circle most evenly
+_TAIL = 12  # standard deviations of a count, and as many more arrivals: no path has more
+
+
+def uniforms(rng: np.random.Generator, dim: int, count: int, evenly: bool) -> Array:
+    """`(dim, count)`. If `evenly`, each row has one in each of `count` equal parts of (0, 1), in a random order."""
+    numbers = rng.random((dim, count))
+    return (rng.permuted(np.tile(np.arange(count), (dim, 1)), axis=1) + numbers) / count if evenly else numbers
+
+
+class Round(NamedTuple):
+    """Arrivals on different paths, which can be taken together."""
+
+    paths: Array
+    sizes: Array  # (sources, paths)
+
+
+@attrs.frozen(eq=False, slots=False)
+class Arrivals:
+    clock: Clock
+    times: Array  # (arrivals,)
+    paths: Array  # (arrivals,)
+    sizes: Array  # (sources, arrivals), with one source to a column
+
+    def first(self, count: int) -> "Arrivals":
+        """Those on the first few paths."""
+        kept = self.paths < count
+        return Arrivals(self.clock, self.times[kept], self.paths[kept], self.sizes[:, kept])
+
+    def tiled(self, runs: int, paths: int) -> "Arrivals":
+        places = (self.paths + paths * np.arange(runs)[:, None]).ravel()
+        return Arrivals(self.clock, np.tile(self.times, runs), places, np.tile(self.sizes, runs))
+
+    @functools.cached_property
+    def rounds(self) -> dict[int, list[Round]]:
+        """For each half of a step, in turn. Moving each arrival to the nearer end keeps the step's second order."""
+        halves = self.clock.split(2).times[1:-1].searchsorted(self.times)
+        order = np.lexsort((self.times, self.paths, halves))
+        halves, paths, places = halves[order], self.paths[order], np.arange(len(order))
+        again = (np.diff(halves, prepend=-1) == 0) & (np.diff(paths, prepend=-1) == 0)
+        turns = places - np.maximum.accumulate(np.where(again, 0, places))
+        keys = halves * (turns.max(initial=0) + 1) + turns
+        within = np.argsort(keys, kind="stable")
+        paths, sizes = paths[within], self.sizes[:, order[within]]
+        starts = np.flatnonzero(np.diff(keys[within], prepend=-1)).tolist()
+        found: dict[int, list[Round]] = {}
+        for half, start, stop in zip(halves[within][starts].tolist(), starts, [*starts[1:], None], strict=False):
+            found.setdefault(half, []).append(Round(paths[start:stop], sizes[:, start:stop]))
+        return found
+
+
+def draw_arrivals(
+    rng: np.random.Generator, sources: Sequence[Jumps], clock: Clock, paths: int, evenly: bool, favour: bool
+) -> tuple[Arrivals, Array | None]:
+    """With `favour`, some paths are made to meet each rare source. The weights `(paths,)` that undo that come too."""
+    means = np.array([source.rate * clock.horizon for source in sources])
+    tails = [special.pdtrc(np.arange(mean + _TAIL * (np.sqrt(mean) + 1)), mean) for mean in means]
+    chances = np.array([tail[0] for tail in tails])
+    shares = favour * (chances > 0) * np.maximum(_SEEN / len(sources) - chances, 0)
+    if evenly:
+        shares = (made := np.round(shares * paths).astype(int)) / paths
+        forced = rng.permutation(np.repeat(np.arange(len(sources) + 1), [*made, paths - made.sum()]))
+    else:
+        forced = shares.cumsum().searchsorted(rng.random(paths), "right")
+    levels = np.empty((len(sources), paths))
+    for source, chance in enumerate([*chances, 1.0]):
+        own = np.flatnonzero(forced == source)
+        levels[:, own] = uniforms(rng, len(sources), len(own), evenly)
+        levels[source : source + 1, own] *= chance
+    counts = np.array([(-tail).searchsorted(-level) for tail, level in zip(tails, levels, strict=True)])
+    weights = 1 / (1 - shares.sum() + shares / np.where(chances > 0, chances, 1) @ (counts > 0))
+    return _placed(rng, sources, clock, counts, evenly), weights if shares.any() else None
+
+
+def _placed(rng: np.random.Generator, sources: Sequence[Jumps], clock: Clock, counts: Array, evenly: bool) -> Arrivals:
+    ends = np.r_[0, counts.sum(axis=1).cumsum()].tolist()
+    times, sizes = np.empty(ends[-1]), np.zeros((len(sources), ends[-1]))
+    for row, (source, start, stop) in enumerate(zip(sources, ends, ends[1:], strict=False)):
+        if stop > start:
+            numbers = uniforms(rng, 1 + source._law.dim, stop - start, evenly)
+            if evenly:  # so that the sizes are even within each step too
+                numbers[1:] = (np.floor(numbers[0] * (stop - start)) * _GOLDEN + rng.random()) % 1
+            times[start:stop], sizes[row, start:stop] = clock.horizon * numbers[0], source._law(numbers[1:], rng)[0]
+    return Arrivals(clock, times, np.tile(np.arange(counts.shape[1]), len(sources)).repeat(counts.ravel()), sizes)
+
+
+@attrs.frozen(eq=False)
+class Leaps:
+    """Takes the jumps of one run, and then takes them back. Half 2 i is the start of step i, and the next its end.
+
+    The engine gives the jump at points `(n + m + sources, rows)`, and the slopes `(r, n + m, rows)` of that under
+    weights `(r, n, rows)`.
+    """
+
+    _n: int
+    _rounds: dict[int, list[Round]]
+    _effect: Callable[[int, Array], Array]
+    _slopes: Callable[[int, Array, Array], Array]
+    _taken: dict[int, list[Array]] = attrs.field(factory=dict)
+
+    def take(self, half: int, x: Array, u: Array) -> Array:
+        """x, which has the states as its first rows, after the jumps under controls `(m, paths or 1)`."""
+        if half not in self._rounds:
+            return x
+        n, x, self._taken[half] = self._n, x.copy(), []
+        for paths, sizes in self._rounds[half]:
+            point = np.concatenate([x[:n].take(paths, axis=1), u.take(paths, axis=1, mode="clip"), sizes])
+            x[:n, paths] = point[:n] + self._effect(half, point)
+            self._taken[half].append(point)
+        return x
+
+    def take_back(self, half: int, adjoint: Array) -> None:
+        """Add, in place, to `adjoint` `(r, n + m, paths)`."""
+        for (paths, _), point in zip(self._rounds.get(half, [])[::-1], self._taken.get(half, [])[::-1], strict=True):
+            own = adjoint.take(paths, axis=2)
+            adjoint[..., paths] = own + self._slopes(half, point, own[:, : self._n])

@@ -1,0 +1,48 @@
+"""All the chance that one block of paths meets."""
+
+import attrs
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit._engines.base.arrivals import Arrivals
+
+
+@attrs.frozen(eq=False)
+class Draw:
+    increments: Array  # (steps, d, paths)
+    extras: Array | None  # (steps, any, paths): whatever else the scheme needs within a step
+    start: Array  # (n, paths or 1)
+    arrivals: Arrivals | None = None
+    weights: Array | None = None  # (paths,), where rare jumps were favoured
+    runs: int = 1  # that share this noise, side by side
+
+    @property
+    def count(self) -> int:
+        return self.increments.shape[-1]
+
+    def first(self, count: int) -> "Draw":
+        parts = (self.increments, self.extras, self.start, self.weights)
+        increments, extras, start, weights = (None if part is None else part[..., :count] for part in parts)
+        return Draw(increments, extras, start, self.arrivals and self.arrivals.first(count), weights)  # type: ignore[arg-type]
+
+    def tiled(self, runs: int) -> "Draw":
+        """The same noise for so many runs side by side."""
+        parts = (self.increments, self.extras, np.broadcast_to(self.start, (len(self.start), self.count)), self.weights)
+        increments, extras, start, weights = (None if part is None else np.tile(part, runs) for part in parts)
+        arrivals = self.arrivals and self.arrivals.tiled(runs, self.count)
+        return Draw(increments, extras, start, arrivals, weights, runs)  # type: ignore[arg-type]
+
+    def favoured(self, weights: Array) -> Array:
+        """The weights `(r, 1 + k, paths or 1)` of a backward pass, for the totals as they are before `weighed`."""
+        return weights if self.weights is None else weights * self.weights
+
+    def weighed(self, totals: Array) -> Array:
+        """Totals `(1 + k, paths)` whose plain mean is the weighted one.
+
+        The weights act on each path's distance from the usual total, or a constant in the cost would become noise.
+        """
+        if self.weights is None:
+            return totals
+        runs = totals.reshape(len(totals), self.runs, -1)
+        usual = np.median(np.where(np.isfinite(runs), runs, 0), axis=2, keepdims=True)
+        return (usual + self.weights.reshape(self.runs, -1) * (runs - usual)).reshape(totals.shape)

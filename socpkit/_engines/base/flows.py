@@ -1,0 +1,88 @@
+"""The matrices with which a step integrates the linear part A of the drift exactly.
+
+For Z = A dt, a step's flow stacks φ₁(Z) = ∫ exp(Z r) dr, φ₂(Z) = ∫ exp(Z r) (1 - r) dr, and kernels ∫ exp(Z r) ψ(r) dr,
+all over [0, 1]. A fast mode forgets most of a step's increment, and feels the noise within the step. The orthonormal
+ψ, each with an increment of its own, are the shapes of that noise which the modes feel most.
+"""
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from socpkit._controls.clock import Clock
+from socpkit._core.types import Array
+
+_UNSEEN = 2e-3  # of the variance that a step gives a mode: as much as the kernels may leave out
+
+
+def excess_rate(linear: Array, jacobian: Array, dt: float) -> float:
+    """The rate of what a step takes explicitly, times its length. From 2 on it is unstable, whatever `linear` is."""
+    left = np.linalg.solve(np.eye(len(linear)) - dt / 2 * linear, dt * (jacobian - linear)) if linear.any() else None
+    return float(np.abs(np.linalg.eigvals(dt * jacobian if left is None else left)).max())
+
+
+@attrs.frozen(eq=False)
+class Linearisation:
+    """A for each step of a clock. Steps share one array for as long as it serves."""
+
+    clock: Clock
+    matrices: list[Array]
+    sizes: Array  # (n,): of the states, in whose units the exponentials are well scaled
+    _flows: dict[tuple[int, float], Array] = attrs.field(init=False, factory=dict)
+
+    def __reduce__(self) -> tuple[type, tuple[Clock, list[Array], Array]]:
+        return Linearisation, (self.clock, self.matrices, self.sizes)  # the flows are kept by ids, which do not travel
+
+    def on(self, clock: Clock) -> list[Array]:
+        same = clock.same_as(self.clock)
+        return self.matrices if same else [self.matrices[self.clock.step_at(t)] for t in clock.middles.tolist()]
+
+    def flows(self, clock: Clock) -> list[Array]:
+        """For each step, `(2 + kernels, n, n)`. Some steps may need more kernels than others."""
+        lengths = (np.round(clock.lengths / clock.horizon, 14) * clock.horizon).tolist()
+        for matrix, dt in zip(matrices := self.on(clock), lengths, strict=True):
+            if (id(matrix), dt) not in self._flows:
+                units = self.sizes[:, None] / self.sizes
+                self._flows[id(matrix), dt] = _flow(dt * matrix / units) * units
+        return [self._flows[id(matrix), dt] for matrix, dt in zip(matrices, lengths, strict=True)]
+
+
+def _flow(z: Array) -> Array:
+    first, second = _phis(z, 2)
+    exponents, phases, factor = _shapes(np.linalg.eigvals(z))
+    shifts = (exponent if exponent.imag else exponent.real for exponent in exponents[1:])
+    raw = [
+        (phase * _phis(z + shift * np.eye(len(z)), 1)[0]).real for shift, phase in zip(shifts, phases[1:], strict=True)
+    ]
+    return np.array([first, second, *np.tensordot(np.linalg.inv(factor), [first, *raw], axes=1)[1:]])
+
+
+def _phis(z: Array, count: int) -> list[Array]:
+    """φ₁ and so on, from the exponential of a larger matrix, which needs no inverse of z."""
+    n = len(z)
+    block = np.eye((count + 1) * n, k=n, dtype=z.dtype)
+    block[:n, :n] = z
+    return np.hsplit(linalg.expm(block)[:n, n:], count)
+
+
+def _shapes(modes: Array) -> tuple[Array, Array, Array]:
+    """A constant, and then the functions Re(phase exp(mode r)) that those before them miss most.
+
+    Gives their modes, their phases, and the Cholesky factor of their inner products.
+    """
+    modes = np.r_[0, modes[modes.imag >= 0], modes[modes.imag > 0]].astype(complex)
+    phases = np.where(np.arange(len(modes)) < len(modes) - (modes.imag > 0).sum() // 2, 1, -1j)
+    own, other = modes[:, None], phases[:, None]
+    gram = (other * phases * _mean(own + modes) + other * phases.conj() * _mean(own + modes.conj())).real / 2
+    chosen, columns, left, whole = [0], [gram[0]], gram.diagonal() - gram[0] ** 2, _mean(2 * modes.real)
+    while (left / whole).max() > _UNSEEN:
+        chosen.append(worst := int((left / whole).argmax()))
+        columns.append((gram[worst] - np.transpose(columns)[worst] @ columns) / np.sqrt(left[worst]))
+        left = left - columns[-1] ** 2
+    return modes[chosen], phases[chosen], np.tril(np.transpose(columns)[chosen])
+
+
+def _mean(exponent: Array) -> Array:
+    """Of exp(exponent r) over [0, 1]."""
+    tiny = np.abs(exponent) < 1e-150
+    return np.where(tiny, 1, np.expm1(exponent) / np.where(tiny, 1, exponent))
