@@ -1,0 +1,7 @@
+"""The panels of our pictures, each drawn from plain data. matplotlib is imported only to make a figure."""
+
+from socpkit._results.plots.layout import Layout, MissingExtraError
+from socpkit._results.plots.over_time import control, states
+from socpkit._results.plots.panels import constraints, convergence, history, trade_off
+
+__all__ = ["Layout", "MissingExtraError", "constraints", "control", "convergence", "history", "states", "trade_off"]
