@@ -1,0 +1,140 @@
+"""The cells of the chosen columns, without the empty rows, notes and totals around them."""
+
+import csv
+import functools
+import itertools
+import re
+from collections.abc import Iterator
+
+import attrs
+
+from socpkit._core.errors import ProblemError
+from socpkit.problems._tables.column import Column
+from socpkit.problems._tables.header import BLANKS, Layout, find_layout, looks_like_time, names_asked, reader
+from socpkit.problems._tables.numerals import decimal_marks, is_words, numeral
+from socpkit.problems._tables.options import Options
+from socpkit.problems._tables.text import Text, read_text
+
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|average|avg|mean|mittelwert|min|max)\b", re.I
+)
+
+
+@attrs.frozen(slots=False, eq=False)
+class Sheet:
+    text: Text
+    layout: Layout
+    time: Column
+    values: list[Column]
+
+    def usual_mark(self, column: Column) -> str | None:
+        """The decimal mark of a column that leaves it open, if the rest of the file settles it."""
+        marks = self._marks_read or self._marks_anywhere
+        if self.layout.delimiter == "," and not any("," in cell for cell in column.cells):
+            # Between commas 1.250 is plain, and only the table's own numbers can show otherwise.
+            marks = self._marks_read or marks | {"."}
+        return next(iter(marks)) if len(marks) == 1 else None
+
+    @functools.cached_property
+    def _marks_read(self) -> set[str]:
+        return decimal_marks(cell for column in (self.time, *self.values) for cell in column.cells)
+
+    @functools.cached_property
+    def _marks_anywhere(self) -> set[str]:
+        rows = _data_rows(self.text, self.layout)
+        return decimal_marks({cell.strip(BLANKS) for _, row in rows for cell in row if "." in cell or "," in cell})
+
+
+def read_sheet(path: str, options: Options) -> Sheet:
+    text = read_text(path, options.encoding, names_asked(options))
+    layout = find_layout(text, options)
+    cells: dict[int, list[str]] = {at: [] for at in (*layout.time, *layout.values)}
+    lines = []
+    for line, row in _data_rows(text, layout):
+        lines.append(line)
+        for at, column in cells.items():
+            column.append(row[at].strip(BLANKS))
+    places = layout.values
+    if options.values is None:  # a spreadsheet saves empty columns and remarks beside the table
+        places = [at for at in places if any([*layout.header[at : at + 1], *cells[at]]) and not is_words(cells[at])]
+    if not (lines and places):
+        raise ProblemError(f"{path} has no rows of numbers below its header. Save it again, with a row for each time.")
+    times, *more = (cells[at] for at in layout.time)
+    times = [" ".join(parts).strip() for parts in zip(times, *more, strict=True)] if more else times
+    time = Column(" and ".join(map(layout.name, layout.time)), times, path, lines)
+    return Sheet(text, layout, time, [Column(layout.name(at), cells[at], path, lines) for at in places])
+
+
+def _data_rows(text: Text, layout: Layout) -> Iterator[tuple[int, list[str]]]:
+    """Each with its line, and as wide as the header."""
+    notes: list[tuple[int, list[str]]] = []
+    started, time = False, layout.time[0]
+    for line, row in _rows(text, layout):
+        if row[time][:1].isdigit() or not _is_note(cells := [cell.strip(BLANKS) for cell in row], layout):
+            # Between rows of data, a note with digits may be a broken row, so it is left to be refused.
+            if notes:
+                yield from notes
+                notes.clear()
+            started = True
+            yield line, row
+        elif started and re.search(r"\d", "".join(cells)) and not _is_aside(cells, layout):
+            notes.append((line, row))
+
+
+def _is_aside(cells: list[str], layout: Layout) -> bool:
+    """A comment, a total, or the header again."""
+    is_comment = cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]*[!?]?|#+", cells[0])  # unlike #N/A
+    time = cells[layout.time[0]]
+    is_total = bool(_SUMMARY.match(time or cells[0]))
+    return is_comment or is_total or cells == layout.header
+
+
+def _is_note(cells: list[str], layout: Layout) -> bool:
+    if _is_aside(cells, layout):
+        return True
+    time, values = cells[layout.time[0]], (cells[at] for at in layout.values)
+    return not (time[:1].isdigit() or any(map(numeral, values)) or looks_like_time(time))
+
+
+def _rows(text: Text, layout: Layout) -> Iterator[tuple[int, list[str]]]:
+    rows, width = reader(text, layout.delimiter), layout.width
+    for _ in itertools.islice(rows, layout.skipped):
+        pass
+    line, first_width = rows.line_num + 1, 0
+    try:
+        for row in rows:
+            if rows.line_num > line and _swallows_rows(row, layout):
+                raise csv.Error
+            if len(row) > width:
+                first_width = first_width or len(row)
+                _check_surplus(row, first_width, layout, f"{text.name}, row {line}")
+            elif row:
+                first_width = first_width or width
+                row += [""] * (width - len(row))
+            if row:
+                yield line, row
+            line = rows.line_num + 1
+    except csv.Error:
+        raise ProblemError(
+            f'{text.name}, row {line}: a quote (") opens a cell and does not close it. Remove it.'
+        ) from None
+
+
+def _swallows_rows(row: list[str], layout: Layout) -> bool:
+    """Whether a cell of several lines holds what should have been rows."""
+    inner = (line.split(layout.delimiter) for cell in row for line in cell.split("\n")[1:])
+    time = layout.time[0]
+    return any(len(cells) >= layout.width and looks_like_time(cells[time].strip(BLANKS + '"')) for cells in inner)
+
+
+def _check_surplus(row: list[str], first_width: int, layout: Layout, place: str) -> None:
+    """Cells past the header may be a remark. They may also show that a comma split a number, and moved the rest."""
+    last = max(*layout.time, *layout.values)
+    surplus = any(cell.strip(BLANKS) for cell in row[layout.width :])
+    is_remark = last == layout.width - 1 and not row[last + 1].strip(BLANKS)[:1].isdigit()
+    is_split = len(row) > first_width and row[last + 1].strip(BLANKS).isdigit()
+    if ((surplus and not is_remark) or is_split) and not _is_note([cell.strip(BLANKS) for cell in row], layout):
+        raise ProblemError(
+            f"{place}, column {layout.name(last)}: the row has {len(row)} cells where the table has {layout.width}. "
+            f"Name every column, and put quotes around a cell that holds {layout.delimiter!r}, or pass delimiter=."
+        )

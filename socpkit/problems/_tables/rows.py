@@ -1,0 +1,79 @@
+"""Rows in order of time, with no time repeated and no value missing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit.problems._tables.column import Column
+from socpkit.problems._tables.options import Options
+
+
+def tidied(times: Array, values: Array, columns: Sequence[Column], options: Options) -> tuple[Array, Array]:
+    """`values` is `(rows, columns)`, with NaN in the gaps. `columns` are the times' and then the values'."""
+    for column, entries in zip(columns[1:], values.T, strict=True):
+        _check_values(entries, column, options)
+    order = np.argsort(times, kind="stable")
+    is_new = np.append(True, times[order][1:] > times[order][:-1])
+    _check_order(times, order, is_new, columns[0], options)
+    starts = np.flatnonzero(is_new)
+    merged = np.column_stack([_merged(entries, starts, options.repeats) for entries in values[order].T])
+    times = times[order][starts]
+    for column, entries in zip(columns[1:], merged.T, strict=True):
+        if np.isnan(entries[0]) and options.gaps == "fill":
+            cure = "Give it a value, remove the row, or pass a number for all gaps, as in gaps=0."
+            raise column.fault(int(order[0]), f"is a gap with no earlier value to fill it. {cure}")
+        _fill(times, entries, options)
+    return times, merged
+
+
+def _check_values(entries: Array, column: Column, options: Options) -> None:
+    if np.isinf(entries).any():
+        raise column.fault(int(np.isinf(entries).argmax()), "is not finite. Give a finite number.")
+    if options.gaps is None and (count := np.isnan(entries).sum()):
+        raise column.fault(
+            int(np.isnan(entries).argmax()),
+            f'is a gap{f", the first of {count:,}" if count > 1 else ""}. Give it a value, pass gaps="fill" to bridge '
+            f"it from the rows around, or pass a number for it, as in gaps=0.",
+        )
+
+
+def _check_order(times: Array, order: Array, is_new: Array, column: Column, options: Options) -> None:
+    if options.repeats is None and not is_new.all():
+        at = int(is_new.argmin())
+        raise column.fault(
+            int(order[at]),
+            f'repeats the time of {column.row(int(order[at - 1]))}. Remove one, or pass repeats="first", "last" or '
+            f'"mean". If the clocks went back there, name the time zone, as in zone="Europe/Berlin".',
+        )
+    steps = np.diff(times[np.sort(order[is_new])])
+    newest_first = (steps < 0).sum() > (steps > 0).sum()
+    if not options.sort and (astray := steps > 0 if newest_first else steps < 0).any():
+        before, at = np.sort(order[is_new])[astray.argmax() :][:2].tolist()
+        raise column.fault(
+            at, f"is out of order after {column.shown(before)} in {column.row(before)}. Correct it, or pass sort=True."
+        )
+
+
+def _merged(entries: Array, starts: Array, repeats: str | None) -> Array:
+    """One value for each time, from those of its rows that have one."""
+    if len(starts) == len(entries):
+        return entries
+    known = ~np.isnan(entries)
+    if repeats == "mean":
+        counts = np.add.reduceat(known, starts, dtype=float)
+        return np.add.reduceat(np.where(known, entries, 0), starts) / np.where(counts, counts, np.nan)
+    pick, nowhere = (np.minimum, len(entries)) if repeats == "first" else (np.maximum, -1)
+    return np.append(entries, np.nan)[pick.reduceat(np.where(known, np.arange(len(entries)), nowhere), starts)]
+
+
+def _fill(times: Array, entries: Array, options: Options) -> None:
+    """In place. "fill" gives what the table would be at that time without the row."""
+    if not (gaps := np.isnan(entries)).any():
+        return
+    if options.gaps != "fill":
+        entries[gaps] = options.gaps
+    elif options.kind == "linear":
+        entries[gaps] = np.interp(times[gaps], times[~gaps], entries[~gaps])
+    else:
+        entries[:] = entries[~gaps][np.cumsum(~gaps) - 1]

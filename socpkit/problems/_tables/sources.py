@@ -1,0 +1,76 @@
+"""The rows of a table, from a file or from arrays."""
+
+import datetime
+import math
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from socpkit._core.errors import OptionError, ProblemError
+from socpkit._core.types import Array
+from socpkit.problems._tables.cells import read_sheet
+from socpkit.problems._tables.column import Column
+from socpkit.problems._tables.numerals import read_numbers
+from socpkit.problems._tables.options import Options
+from socpkit.problems._tables.rows import tidied
+from socpkit.problems._tables.times import model_times
+
+
+class Rows(NamedTuple):
+    times: Array
+    values: Array
+    origin: datetime.datetime | None
+
+
+def from_file(path: Any, options: Options) -> Rows:
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"path must name a CSV file, not {path!r:.80}. For pandas, use Table.from_series.")
+    sheet = read_sheet(os.fsdecode(path), options)
+    times, origin = model_times(sheet.time, options, sheet.usual_mark)
+    values = np.column_stack([read_numbers(column, options, sheet.usual_mark) for column in sheet.values])
+    times, values = tidied(times, values, [sheet.time, *sheet.values], options)
+    is_single = values.shape[1] == 1 and not isinstance(options.values, tuple)
+    return Rows(times, values[:, 0] if is_single else values, origin)
+
+
+def from_arrays(times: Any, values: Any, options: Options) -> Rows:
+    cells, entries = _sequence("times", times), np.asarray(_sequence("values", values))
+    if np.ndim(cells[0]) or entries.ndim > 2 or len(cells) != len(entries) or not entries.size:
+        raise ProblemError(
+            f"A table needs times (rows,), and values (rows,) or (rows, columns), not {np.shape(cells)} and "
+            f"{entries.shape}. Give one time for each row of values."
+        )
+    grid = entries.reshape(len(entries), -1)
+    names = getattr(values, "columns", range(grid.shape[1]) if entries.ndim == 2 else ["values"])
+    columns = [Column("'times'", cells), *(Column(repr(name), each) for name, each in zip(names, grid.T, strict=True))]
+    found, origin = model_times(columns[0], options)
+    found, grid = tidied(found, np.column_stack([_floats(column) for column in columns[1:]]), columns, options)
+    return Rows(found, grid if entries.ndim == 2 else grid[:, 0], origin)
+
+
+def _sequence(name: str, given: Any) -> Any:
+    """Something that is indexed by position, and that keeps the time zone if pandas holds it."""
+    if isinstance(given, np.ma.MaskedArray):
+        given = np.where(np.ma.getmaskarray(given), np.array(None), given.data)
+    try:
+        is_dated = hasattr(getattr(given, "dtype", None), "tz") or hasattr(getattr(given, "dtype", None), "freq")
+        found = getattr(given, "array", given) if is_dated else np.asarray(given)
+    except ValueError:
+        raise ProblemError(f"A table's {name} have rows of unequal length. Give each row the same number.") from None
+    if not (found.ndim and len(found)):
+        raise ProblemError(f"A table's {name} must be a list or an array with at least one row, not {given!r:.80}.")
+    return found
+
+
+def _floats(column: Column) -> Array:
+    if column.cells.dtype.kind in "biuf":
+        return column.cells.astype(float)
+    floats = np.empty(len(column.cells))
+    for row, cell in enumerate(column.cells):
+        plain = str(cell) if isinstance(cell, np.generic) else cell  # NumPy would make a float even of a date
+        try:
+            floats[row] = math.nan if str(cell) in ("None", "<NA>", "") else float(plain)
+        except (TypeError, ValueError):
+            raise column.fault(row, 'is not a number. Correct it, or make it NaN and pass gaps="fill".') from None
+    return floats

@@ -1,0 +1,79 @@
+"""Dates and durations as whole microseconds, and the instants that they are in a time zone."""
+
+import datetime
+from typing import Any
+
+import attrs
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit.problems._tables.column import Column
+from socpkit.problems._tables.options import Options
+from socpkit.problems._tables.spellings import DAY, EPOCH
+
+MICROSECOND = datetime.timedelta(microseconds=1)
+
+
+@attrs.frozen(eq=False)
+class Stamps:
+    """`shown` `(rows,)` is what a clock on the wall shows: since 1970 for a "date", since midnight for a "clock"."""
+
+    form: str  # "date", "clock" or "duration"
+    shown: Array
+    offsets: Array | None = None  # from UTC, and NaN where a row gives none
+    zone: datetime.tzinfo | None = None
+
+
+def moment(shown: Any, offset: Any = None) -> datetime.datetime:
+    """The offset is fixed, since a time in an hour that its zone repeats never equals one in another zone."""
+    zone = None if offset is None else datetime.timezone(int(offset) * MICROSECOND)
+    return (EPOCH + int(shown) * MICROSECOND).replace(tzinfo=zone)
+
+
+def utc_offsets(stamps: Stamps, column: Column, options: Options) -> Array | None:
+    """`(rows,)`, or `None` if neither the rows nor the options place the dates on the globe."""
+    given = np.full(len(stamps.shown), np.nan) if stamps.offsets is None else stamps.offsets
+    local = np.isnan(given)
+    if options.zone is not None and local.any():
+        return np.where(local, _zone_offsets(stamps.shown, local, column, options), given).astype(np.int64)
+    if local.any() and not local.all():
+        cure = 'Add one, or name its time zone, as in zone="Europe/Berlin".'
+        raise column.fault(int(local.argmax()), f"has no offset from UTC, though other rows do. {cure}")
+    return None if local.all() else given.astype(np.int64)
+
+
+def _zone_offsets(shown: Array, local: Array, column: Column, options: Options) -> Array:
+    def offset(at: Any, fold: int) -> int:
+        return (moment(at).replace(tzinfo=options.zone, fold=fold).utcoffset() or 0 * MICROSECOND) // MICROSECOND
+
+    days, day_of = np.unique(shown // DAY * DAY, return_inverse=True)
+    starts, ends = (np.array([offset(day + fold * (DAY - 1), fold) for day in days]) for fold in (0, 1))
+    before, after = starts[day_of], ends[day_of]
+    for row in np.flatnonzero(before != after):  # only on the days when the clocks change
+        before[row], after[row] = offset(shown[row], 0), offset(shown[row], 1)
+    if (skipped := local & (before < after)).any():
+        raise column.fault(
+            int(skipped.argmax()),
+            f"never comes in {options.zone}, where the clocks skip it. Correct it, or leave out zone= if the rows "
+            f"ignore summer time.",
+        )
+    twice = local & (before > after)
+    for day in np.unique(day_of[twice]):
+        rows = np.flatnonzero(twice & (day_of == day))[:: 1 if shown[0] <= shown[-1] else -1]
+        second_pass = rows[_first_pass(shown, rows, column, options) :]
+        before[second_pass] = after[second_pass]
+    return before
+
+
+def _first_pass(shown: Array, rows: Array, column: Column, options: Options) -> int:
+    """How many of the rows in a repeated hour come before the clocks go back."""
+    turns = np.flatnonzero(np.diff(shown[rows]) <= 0)
+    if len(turns) == 1:
+        return int(turns[0]) + 1
+    if options.repeats is None:
+        raise column.fault(
+            int(rows[0]),
+            f"comes twice in {options.zone}, and the rows do not show which is meant. Add the offset from UTC, or pass "
+            f'repeats="first" or "last".',
+        )
+    return 0 if options.repeats == "last" else len(rows)
