@@ -13,9 +13,11 @@ import attrs
 
 from socpkit._core.errors import OptionError
 from socpkit.problems._kinds import Untyped
+from socpkit.problems._tables.table import Table
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None, "inf": math.inf, "nan": math.nan}
 _FILE_NAME = re.compile(r"[^][(),*]*\.[A-Za-z]\w*")
+_NUMBERS = re.compile(r"[-+\d.,\s]*")
 
 
 class _Words(ast.NodeTransformer):
@@ -46,7 +48,7 @@ def single_value(text: str) -> Any:
 
 @attrs.frozen
 class Typed(Untyped):
-    """What was typed for a field of a problem. For a field that holds text, it is that text."""
+    """What was typed for a field of a problem. For a field that holds text it is that text, and for a table a file."""
 
     text: str
 
@@ -60,6 +62,8 @@ class Typed(Untyped):
         try:
             return single_value(self.text)
         except argparse.ArgumentTypeError as error:
+            if isinstance(old, Table) and not _NUMBERS.fullmatch(self.text):
+                return self.text
             if (old is None or old is inspect.Parameter.empty) and _FILE_NAME.fullmatch(self.text):
                 return self.text
             raise OptionError(f"{name}: {error}.") from None

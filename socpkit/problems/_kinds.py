@@ -11,6 +11,8 @@ import numpy as np
 from socpkit._core.arguments import choice
 from socpkit._core.errors import OptionError
 from socpkit.problems._base import SETTINGS
+from socpkit.problems._tables import replacement
+from socpkit.problems._tables.table import Table
 
 
 class Untyped(abc.ABC):
@@ -23,6 +25,10 @@ class Untyped(abc.ABC):
 def conformed(name: str, old: Any, new: Any) -> Any:
     """`new` as the kind of thing that `old` is, or an `OptionError`. Any field may be set to `None`."""
     new = new.like(name, old) if isinstance(new, Untyped) else new
+    if isinstance(old, Table) and isinstance(new, str | PurePath):
+        return replacement.from_path(name, old, new)
+    if isinstance(old, Table) and isinstance(new, numbers.Real | list | tuple | np.ndarray):
+        return replacement.constant(name, old, new)
     if isinstance(new, str):
         return _from_text(name, old, new)
     if isinstance(new, list | tuple | np.ndarray):

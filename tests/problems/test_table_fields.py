@@ -1,0 +1,100 @@
+"""A field that holds a table can be set to a file or a constant."""
+
+import dataclasses
+import json
+from pathlib import Path
+
+import pytest
+
+import socpkit
+from socpkit import OptionError, ProblemError, Table
+from socpkit._cli import main
+from socpkit._cli._values import Typed
+from socpkit.problems._kinds import conformed
+
+FLAT = Table([0], [1])
+SMALL = ["--steps", "4", "--paths", "8", "--engine", "numpy", "--json"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Buyer(socpkit.Problem):
+    """The least cost is the integral of the price."""
+
+    price: Table = FLAT
+
+    horizon = 2.0
+    initial_state = 0.0
+
+    def drift(self, t, y, u):
+        return u
+
+    def diffusion(self, t, y, u):
+        return 0.1
+
+    def running_cost(self, t, y, u):
+        return (u - 1) ** 2 + self.price(t)
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("a.csv").write_text("hour,cost\n0,3\n")
+    Path("2 b.csv").write_text("hour;cost\n0;1,250\n")
+    Path("old.csv").write_text("load,price,day\n9,1,2026-04-13\n9,,2026-04-14\n")
+    Path("new.csv").write_text("DAY;Price;load\n13.05.2026;1,5;7\n14.05.2026;;7\n15.05.2026;3,5;7\n")
+
+
+def test_a_file_is_read_as_the_old_one_was():
+    old = Table.from_csv("old.csv", time="day", values="price", unit="h", kind="linear", gaps="fill")
+    expected = Table(["2026-05-13", "2026-05-14", "2026-05-15"], [1.5, 2.5, 3.5], "linear", unit="h")
+    for new in ("new.csv", Path("new.csv"), Typed("new.csv"), Typed("'new.csv'")):
+        assert conformed("price", old, new) == expected
+    assert conformed("price", conformed("price", old, 5), "new.csv") == expected
+
+
+def test_a_table_made_in_code_takes_a_file_of_its_own_shape():
+    assert conformed("price", Table([0], [[1]], "linear"), "a.csv") == Table([0], [[3]], "linear")
+    with pytest.raises(ProblemError, match=r"2 columns of values, but price has 1.*values="):
+        conformed("price", FLAT, "new.csv:unit=d:gaps=0")
+
+
+def test_options_follow_the_name_and_hold_for_that_file_alone():
+    typed = Typed("new.csv:time=0:values=load,price:unit=d:gaps=0:origin=2026-05-12T12:00:delimiter=;:sort=true")
+    table = conformed("price", Table([0], [[1, 2]]), typed)
+    assert (table.times.tolist(), table.values.tolist()) == ([0.5, 1.5, 2.5], [[7, 1.5], [7, 0], [7, 3.5]])
+    with pytest.raises(ProblemError, match="ambiguous"):
+        conformed("price", conformed("price", FLAT, "2 b.csv:decimal=,"), "2 b.csv")
+
+
+def test_numbers_give_a_constant_table():
+    assert conformed("price", FLAT, Typed("2.5")) == Table([0], [2.5])
+    assert conformed("price", Table([0], [[1, 2]]), 4) == Table([0], [[4, 4]])
+    assert conformed("price", Table([0], [[1, 2]]), Typed("[4,5]")) == Table([0], [[4, 5]])
+    assert conformed("price", FLAT, Typed("None")) is None
+
+
+@pytest.mark.parametrize(
+    ("typed", "words"),
+    [("0,5", "ambiguous"), ("[1,2]", "a table"), ("nan", "finite"), ("true", "a table"), ("a.csv:gap=0", "'gaps'")],
+)
+def test_other_values_are_refused(typed, words):
+    with pytest.raises(OptionError, match=words):
+        conformed("price", FLAT, Typed(typed))
+
+
+def test_a_sweep_goes_over_files():
+    result = socpkit.sweep(Buyer(), "price", ["a.csv", Path("a.csv"), 5], steps=4, paths=8, engine="numpy")
+    assert result.costs == pytest.approx([6, 6, 10])
+
+
+def test_the_command_line_points_a_table_at_a_file(capsys):
+    assert main(["solve", f"{__file__}:Buyer", "--set", "price=2 b.csv:decimal=,", *SMALL]) == 0
+    assert json.loads(capsys.readouterr().out)["cost"] == pytest.approx(2.5)
+    assert main(["sweep", f"{__file__}:Buyer", "price", "5,a.csv", *SMALL]) == 0
+    assert json.loads(capsys.readouterr().out)["costs"] == pytest.approx([10, 6])
+
+
+@pytest.mark.parametrize(("file", "words"), [("2 b.csv", "price=2 b.csv:decimal=."), ("gone.csv", "Cannot read")])
+def test_the_command_line_tells_the_cure(capsys, file, words):
+    assert main(["solve", f"{__file__}:Buyer", "--set", f"price={file}"]) == 2
+    assert words in capsys.readouterr().err
