@@ -18,6 +18,7 @@ from socpkit.problems._tables.text import Text, read_text
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|average|avg|mean|mittelwert|min|max)\b", re.I
 )
+_BROKEN_TIME = re.compile(r"\d(?!\d* [^\W\d]{4,} ?[^\W\d]*$)")  # unlike "24 rows exported"
 
 
 @attrs.frozen(slots=False, eq=False)
@@ -54,23 +55,30 @@ def read_sheet(path: str, options: Options) -> Sheet:
         lines.append(line)
         for at, column in cells.items():
             column.append(row[at].strip(BLANKS))
-    places = layout.values
-    if options.values is None:  # a spreadsheet saves empty columns and remarks beside the table
-        places = [at for at in places if any([*layout.header[at : at + 1], *cells[at]]) and not is_words(cells[at])]
+    places = layout.values if options.values is not None else _value_columns(layout, cells)
     if not (lines and places):
         raise ProblemError(f"{path} has no rows of numbers below its header. Save it again, with a row for each time.")
     times, *more = (cells[at] for at in layout.time)
     times = [" ".join(parts).strip() for parts in zip(times, *more, strict=True)] if more else times
     time = Column(" and ".join(map(layout.name, layout.time)), times, path, lines)
+    if options.time is None and layout.header[:1] == [""] and layout.width > 2 and times[:2] == ["0", "1"]:
+        raise time.fault(0, "may be just a row number, as pandas saves one. Name the times, or confirm it with time=0.")
     return Sheet(text, layout, time, [Column(layout.name(at), cells[at], path, lines) for at in places])
+
+
+def _value_columns(layout: Layout, cells: dict[int, list[str]]) -> list[int]:
+    """Where none are asked for. A spreadsheet saves empty columns, remarks and unnamed sums beside the table."""
+    named = [at for at in layout.values if any(layout.header[at : at + 1])]
+    return [at for at in named or [at for at in layout.values if any(cells[at])] if not is_words(cells[at])]
 
 
 def _data_rows(text: Text, layout: Layout) -> Iterator[tuple[int, list[str]]]:
     """Each with its line, and as wide as the header."""
     notes: list[tuple[int, list[str]]] = []
-    started, time = False, layout.time[0]
+    started, time, value = False, layout.time[0], layout.values[0]
     for line, row in _rows(text, layout):
-        if row[time][:1].isdigit() or not _is_note(cells := [cell.strip(BLANKS) for cell in row], layout):
+        is_plain = row[time][:1].isdigit() and row[value]  # nearly every row, and quick to see
+        if is_plain or not _is_note(cells := [cell.strip(BLANKS) for cell in row], layout):
             # Between rows of data, a note with digits may be a broken row, so it is left to be refused.
             if notes:
                 yield from notes
@@ -93,7 +101,7 @@ def _is_note(cells: list[str], layout: Layout) -> bool:
     if _is_aside(cells, layout):
         return True
     time, values = cells[layout.time[0]], (cells[at] for at in layout.values)
-    return not (time[:1].isdigit() or any(map(numeral, values)) or looks_like_time(time))
+    return not (any(map(numeral, values)) or looks_like_time(time) or _BROKEN_TIME.match(time))
 
 
 def _rows(text: Text, layout: Layout) -> Iterator[tuple[int, list[str]]]:

@@ -13,6 +13,7 @@ from socpkit.problems._tables.stamps import Stamps, moment
 
 _ORDERS = ("dmy", "mdy", "ymd")
 _DAYS = re.compile(r"(\d{1,5}) days?,? ?")  # as Python and pandas write a duration
+_SPAN = re.compile(r"(\d\d?:\d\d)-(\d\d?:\d\d)")
 _UNREADABLE = "is not a time. Write a number, a clock time such as 07:30, or a date such as 2026-04-13 07:30."
 
 
@@ -57,6 +58,9 @@ def _distinct(texts: list[str]) -> tuple[list[str], Array]:
 
 
 def _clock_times(clocks: list[str], clock_of: Array, column: Column, options: Options) -> tuple[Array, Array]:
+    spans = [_SPAN.fullmatch(clock) for clock in clocks]
+    if len({span[2] for span in spans if span}) > 2:  # a place has two offsets at most, so these are the ends of spans
+        clocks = [span[1] if span else clock for span, clock in zip(spans, clocks, strict=True)]
     elapsed, offsets = [], []
     for index, text in enumerate(clocks):
         if (clock := clock_time(text)) is None:

@@ -134,6 +134,8 @@ def _layout(text: Text, delimiter: str, skipped: int, header: list[str], width: 
     )
     time = time or [0]
     values = values or [at for at in range(width) if at not in time]
+    if not values:
+        raise ProblemError(f"{text.name} has no column beside the time. Add one of values, or check time=.")
     if set(time) & set(values):
         raise ProblemError(
             f"{text.name}: column {time[0]} cannot be both the time and a value. Name the time with time=."
