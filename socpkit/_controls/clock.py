@@ -54,6 +54,10 @@ class Clock:
         return np.full(self.steps, self.horizon / self.steps) if self.ticks is None else np.diff(self.ticks)
 
     @property
+    def longest(self) -> float:
+        return self.horizon / self.steps if self.even else float(self.lengths.max())
+
+    @property
     def middles(self) -> Array:
         return self.times[:-1] + self.lengths / 2
 

@@ -88,8 +88,21 @@ def _schedule(values: Array, model: Model, clock: Clock) -> Schedule:
 
 
 def _resampled(schedule: Schedule, clock: Clock) -> Array:
+    parts, left = divmod(clock.steps, schedule.clock.steps)
+    if not left and np.allclose(schedule.clock.split(parts).times, clock.times, rtol=1e-9, atol=0):
+        return sloped(schedule, clock)  # which does not smear a jump
     old, new = (each.middles / each.horizon for each in (schedule.clock, clock))
     return np.column_stack([np.interp(new, old, column) for column in schedule.values.T])
+
+
+def sloped(schedule: Schedule, finer: Clock) -> Array:
+    """On split steps: the same mean over each, with the lesser of the slopes to its neighbours, and none at a peak."""
+    values, parts = schedule.values, finer.steps // schedule.clock.steps
+    rises = np.pad(np.diff(values, axis=0) / np.diff(schedule.clock.middles)[:, None], ((1, 1), (0, 0)))
+    before, after = (each * schedule.clock.lengths[:, None] for each in (rises[:-1], rises[1:]))
+    slopes = np.where(before * after > 0, np.where(np.abs(before) < np.abs(after), before, after), 0)
+    offsets = ((np.arange(parts) + 0.5) / parts - 0.5)[:, None]
+    return (values[:, None] + offsets * slopes[:, None]).reshape(finer.steps, -1)
 
 
 def _numbers(what: str, value: Any) -> Array:

@@ -41,7 +41,7 @@ def starting_modes(model: Model) -> Array:
 
 def stiffness(modes: Array, clock: Clock) -> float:
     """The fastest rate at which a mode decays or turns, over that at which explicit steps fail."""
-    return float(np.abs(modes[modes.real < 0.1 * np.abs(modes)]).max(initial=0)) * clock.lengths.max() / _STIFF
+    return float(np.abs(modes[modes.real < 0.1 * np.abs(modes)]).max(initial=0)) * clock.longest / _STIFF
 
 
 def explicit_steps(modes: Array, horizon: float) -> int:

@@ -15,7 +15,7 @@ FIELDS = [
     for cls in map(vars(problems).get, problems.__all__)
     if issubclass(cls, socpkit.Problem) and attrs.has(cls)
     for field in attrs.fields(cls)
-    if field.name != "feedback"  # a setting, which every solve checks
+    if field.name not in ("feedback", "price")  # a setting, which every solve checks, and a table
 ]
 
 

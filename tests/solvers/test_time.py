@@ -152,7 +152,7 @@ def test_given_steps_are_kept_with_a_warning_where_they_change_the_story(model, 
 def test_unstable_steps_always_get_a_warning(rate):
     model = problem(initial_state=1.0, drift=lambda t, y, u: u - rate * y, running_cost=lambda t, y, u: u**2 + y**2)
     with pytest.warns(socpkit.ConvergenceWarning, match="fastest mode"):
-        assert socpkit.solve(model, steps=20).iterations < 100
+        assert socpkit.solve(model, steps=20, scheme="platen").iterations < 100
 
 
 def test_a_tank_that_runs_dry_is_not_taken_for_unstable():

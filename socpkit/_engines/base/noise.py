@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections import deque
 from typing import Any
 
 import attrs
@@ -167,9 +166,10 @@ def question_variance(increments: Array, lengths: Array) -> None:
     for motion, ratio in enumerate(np.mean(np.square(increments).mean(axis=1) / lengths[:, None], axis=0)):
         tail = min(special.chdtr(count, count * ratio), special.chdtrc(count, count * ratio))
         if ratio and abs(np.log(ratio)) > np.log(_ODD_VARIANCE) and tail < _NO_CHANCE:
+            step = "that step" if np.ptp(lengths) else f"{dt:.3g}"
             warn(
                 f"The increments in noise[..., {motion}] have variance {ratio * dt:.3g}, but a Brownian motion's is "
-                f"the time step, {dt:.3g}. Pass standard normals times the root of each step, as (steps, paths, d).",
+                f"the time step, {dt:.3g}. Pass standard normals times sqrt({step}), shaped (steps, paths, d).",
                 UserWarning,
             )
             return
@@ -250,15 +250,15 @@ def _sobol(rng: np.random.Generator, steps: int, dim: int, paths: int, size: flo
 def _bridge(scales: Array) -> Array:
     """Unit-variance increments from normals that are ordered from the coarsest time scale to the finest."""
     steps, sums = len(scales), np.empty(scales.shape)  # the increment over each gap is kept at its left end
-    sums[0], gaps = math.sqrt(steps) * scales[0], deque([(0, steps)])
-    for normal in scales[1:]:
-        left, right = gaps.popleft()
-        middle = (left + right) // 2
-        share = (middle - left) / (right - left)
-        first = share * sums[left] + math.sqrt(share * (right - middle)) * normal
-        np.subtract(sums[left], first, out=sums[middle])
-        sums[left] = first
-        gaps.extend(gap for gap in ((left, middle), (middle, right)) if gap[1] - gap[0] > 1)
+    sums[0], used, gaps = math.sqrt(steps) * scales[0], 1, np.array([[0, steps]])
+    while len(gaps := gaps[gaps[:, 1] - gaps[:, 0] > 1]):
+        left, right, middle = *gaps.T, gaps.sum(axis=1) // 2
+        share, whole = ((middle - left) / (right - left))[:, None, None], sums[left]
+        first = np.sqrt(share * (right - middle)[:, None, None]) * scales[used : used + len(gaps)]
+        first += share * whole
+        whole -= first
+        sums[left], sums[middle], used = first, whole, used + len(gaps)
+        gaps = np.column_stack([left, middle, middle, right]).reshape(-1, 2)
     return sums
 
 

@@ -34,7 +34,7 @@ OUTPUTS = {"running": ("running_cost", "constraint"), "terminal": ("terminal_cos
 DERIVATIVE_MISFIT = 1e-4  # the relative error above which a supplied derivative is wrong
 GLIMPSE = 4  # paths that stand for all, where only the rough size of things is wanted
 _REHEARSAL_PATHS = 128
-_CACHED_FLOATS = 2**24
+_CACHED_FLOATS = 2**26  # of noise that is kept between passes: a year of hours of three motions, on the usual paths
 _SIDE_BY_SIDE_FLOATS = 2**22  # so that trials take no more memory than a block does
 
 
@@ -234,9 +234,8 @@ class Sample(abc.ABC):
             return self._drawn[block]
         noise = self.noise
         drawn = noise.draw(block)
-        if noise.stream in (Stream.SOLVE, Stream.DRAWN) and (
-            block == 0 or noise.steps * noise.paths * noise.dim * (1 + noise.inner) <= _CACHED_FLOATS
-        ):
+        floats = noise.steps * noise.paths * noise.dim * (1 + noise.inner)
+        if noise.stream in (Stream.SOLVE, Stream.DRAWN) and (block == 0 or floats <= _CACHED_FLOATS):
             self._drawn[block] = drawn
         return drawn
 

@@ -49,16 +49,16 @@ class Scaled:
         self._refused, self._levels, self._size = np.empty(0), metric.levels, metric.size
         curvature = metric.curvature(_TRUST)
         weight, energy = curvature * metric.dt, metric.energy(curvature)
-        self._unit = np.sqrt(energy / weight)
+        self.unit = np.sqrt(energy / weight)
         self._growth = metric.steep_growth(start, curvature) * wary
         movable = metric.reach(start) > 0
         self.scales = np.concatenate([[energy], np.where(movable, self._steepness(start), metric.levels)])
         lower, upper = (
-            end - start.control for end in _within(self.task.control_bounds, start.control, _FAR * self._unit)
+            end - start.control for end in _within(self.task.control_bounds, start.control, _FAR * self.unit)
         )
         lower = np.where(self._growth < 0, np.maximum(lower, _TOWARDS / self._growth), lower)
         upper = np.where(self._growth > 0, np.minimum(upper, _TOWARDS / self._growth), upper)
-        self.box = optimize.Bounds((lower / self._unit).ravel(), (upper / self._unit).ravel())
+        self.box = optimize.Bounds((lower / self.unit).ravel(), (upper / self.unit).ravel())
         self.boxed = bool(np.isfinite([lower, upper]).any())
         centre = start.values[1:].clip(*self.task.constraint_bounds)
         self.lower, self.upper = (
@@ -73,16 +73,16 @@ class Scaled:
     def outgrown(self, point: Point) -> bool:
         """Whether the units no longer fit: an entry's curvature, a constraint's slope or a control's size is new."""
         move = point.control - self.start.control
-        bent = (np.abs(move * self._growth) > _STALE) & ((move / self._unit) ** 2 > _NEGLIGIBLE)
+        bent = (np.abs(move * self._growth) > _STALE) & ((move / self.unit) ** 2 > _NEGLIGIBLE)
         steeper, larger = self._steepness(point) > _STEEPER * self.scales[1:], rms(point.control) > _LARGER * self._size
         return bool(bent.any() or steeper.any() or larger.any())
 
     def _steepness(self, point: Point) -> Array:
         """The length of each constraint's gradient, `(k,)`."""
-        return np.sqrt(((point.gradients[1:] * self._unit) ** 2).sum(axis=(1, 2)))
+        return np.sqrt(((point.gradients[1:] * self.unit) ** 2).sum(axis=(1, 2)))
 
     def _trial(self, z: Array, point: Point) -> _Trial:
-        slopes = (point.gradients * self._unit).reshape(len(self.scales), -1) / self.scales[:, None]
+        slopes = (point.gradients * self.unit).reshape(len(self.scales), -1) / self.scales[:, None]
         return _Trial(z.copy(), point, (point.values - self.start.values) / self.scales, slopes)
 
     def at(self, z: Array) -> _Trial | None:
@@ -92,7 +92,7 @@ class Scaled:
                 return known
         if not np.isfinite(z).all():
             raise Restart
-        control = (self.start.control + z.reshape(self._unit.shape) * self._unit).clip(*self.task.control_bounds)
+        control = (self.start.control + z.reshape(self.unit.shape) * self.unit).clip(*self.task.control_bounds)
         if np.array_equal(control, self._refused):
             return None
         point = Point.at(self.task, control)

@@ -1,19 +1,27 @@
 """The iterate of a quasi-Newton solve, and what is known of it, across the runs of the optimisers."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._quasi_newton.optimisers import MOST_DENSE, Restart, Scaled
+from socpkit.solvers._quasi_newton.optimisers import Restart, Scaled
 from socpkit.solvers._shared.feasible import nearest_feasible
 from socpkit.solvers._shared.metric import Metric, Optimality, Point
 from socpkit.solvers._task.task import Task
 
-_PATIENCE = 60  # iterations that a run may go on without halving its residual
+PATIENCE = 60  # iterations that a run may go on without halving its residual
 _KINK_TOLERANCE = 1e-3
 _CHECK = 10  # tolerances: the error that the verdict allows
 _EXCUSED = 1e-3  # times the square of the iterations: 1% after three, and all that is estimated after thirty
+
+
+class Pace(NamedTuple):
+    """A run ends when so many `iterations` pass in which its residual does not `fall` to that share."""
+
+    iterations: int
+    fall: float = 0.5
 
 
 class Search:
@@ -33,12 +41,12 @@ class Search:
 
     @property
     def lost(self) -> bool:
-        return not self.optimality.consistent or self._moves >= _PATIENCE
+        return not self.optimality.consistent or self._moves >= PATIENCE
 
-    def next_run(self, wary: bool) -> Scaled:
+    def next_run(self, wary: bool, pace: Pace) -> Scaled:
         if self._moves:
             self._remeasure()
-        self._mark, self._waited = np.inf, 0
+        self._mark, self._waited, self._pace = np.inf, 0, pace
         self._run = Scaled(self._metric, self.point, self._accept, wary)
         return self._run
 
@@ -88,9 +96,9 @@ class Search:
     def _accept(self, point: Point) -> None:
         self._move_to(point)
         self._waited += 1
-        if self.optimality.residual < self._mark / 2:
+        if self.optimality.residual < self._mark * self._pace.fall:
             self._mark, self._waited = self.optimality.residual, 0
-        stagnant = self._waited > _PATIENCE + min(point.control.size, MOST_DENSE)
+        stagnant = self._waited > self._pace.iterations
         if stagnant or self._run.outgrown(point) or (self.lost and not self.feasible_once):
             raise Restart
 

@@ -1,6 +1,7 @@
 """Quasi-Newton methods on the sampled problem, with exact gradients from the pathwise adjoint."""
 
 import contextlib
+import itertools
 from typing import Any, ClassVar
 
 import attrs
@@ -9,13 +10,22 @@ from socpkit._core.arguments import is_count, is_positive
 from socpkit._core.errors import SolveError
 from socpkit._core.registry import register
 from socpkit._core.types import Array
-from socpkit.solvers._quasi_newton.optimisers import MOST_DENSE, Restart, augmented_lagrangian, sequential_quadratic
-from socpkit.solvers._quasi_newton.search import Search
+from socpkit.solvers._quasi_newton.optimisers import (
+    MOST_DENSE,
+    Restart,
+    augmented_lagrangian,
+    sequential_quadratic,
+)
+from socpkit.solvers._quasi_newton.search import PATIENCE, Pace, Search
+from socpkit.solvers._quasi_newton.stages import WIDEST
+from socpkit.solvers._quasi_newton.stagewise import stagewise
 from socpkit.solvers._shared.metric import Point
 from socpkit.solvers._shared.worth import rms
 from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._task.task import Task
 
+_BRISK = Pace(8, 0.03)  # for a first run of cheap iterations, which is all that a short horizon needs
+_STEADY = Pace(20)  # for dear ones
 _FEW_PATHS = 128
 _DEAR = 16_000  # paths times inputs, above which the paths cost more than the steps do
 _REHEARSAL_ITERATIONS, _REHEARSAL_TOLERANCE = 30, 1e-4
@@ -43,15 +53,21 @@ class QuasiNewton(Solver):
 
 def _optimise(search: Search) -> str:
     """Run an optimiser in fresh units, again and again. After a run that gains nothing, the other one has a turn."""
-    dense, failures = search.point.control.size <= MOST_DENSE, 0
-    while failures < 3:
+    size, (n, m), failures = search.point.control.size, map(len, search.task.sizes), 0
+    patient, staged = Pace(PATIENCE + min(size, MOST_DENSE)), size > MOST_DENSE and 2 * n + m <= WIDEST
+    for run in itertools.count():
+        if failures >= 3:
+            break
         if not search.feasible_once and (failures or search.lost):
             search.restore()
         before = search.point, search.least_residual
-        problem = search.next_run(wary=failures < 2)  # short runs forget their prices, and can cycle
+        pace = _BRISK if staged and not run else _STEADY if staged and run % 2 else patient
+        problem = search.next_run(failures < 2, pace)  # short runs forget their prices, and can cycle
         with contextlib.suppress(Restart):
-            if dense and failures != 1:
+            if size <= MOST_DENSE and failures != 1:
                 sequential_quadratic(problem)
+            elif pace is _STEADY:
+                stagewise(problem, search.optimality.multiplier)
             else:
                 augmented_lagrangian(problem, search.optimality.multiplier)
         failures = 0 if search.improved_on(*before) else failures + 1

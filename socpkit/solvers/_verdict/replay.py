@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
+from socpkit._controls.given import sloped
 from socpkit._controls.rules import Control, Schedule, Schedules
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
@@ -100,7 +101,7 @@ class Replay(NamedTuple):
 def _held_and_free(control: Control, finer: Clock, parts: int, count: int) -> Rule:
     """For `count` paths the control changes only every `parts` steps, and for as many more at every step."""
     if isinstance(control, Schedule):
-        both = np.stack([control.values.repeat(parts, axis=0), _sloped(control, finer).values], axis=2)
+        both = np.stack([control.values.repeat(parts, axis=0), sloped(control, finer)], axis=2)
         return Schedules(finer, both.repeat(count, axis=2))
     held: list[Array] = []
 
@@ -111,16 +112,6 @@ def _held_and_free(control: Control, finer: Clock, parts: int, count: int) -> Ru
         return np.vstack([*held, free[-count:]])
 
     return rule
-
-
-def _sloped(schedule: Schedule, finer: Clock) -> Schedule:
-    """The same mean over each step, with the lesser of the slopes to its neighbours, and none at a peak."""
-    values, parts = schedule.values, finer.steps // schedule.clock.steps
-    rises = np.pad(np.diff(values, axis=0) / np.diff(schedule.clock.middles)[:, None], ((1, 1), (0, 0)))
-    before, after = (each * schedule.clock.lengths[:, None] for each in (rises[:-1], rises[1:]))
-    slopes = np.where(before * after > 0, np.where(np.abs(before) < np.abs(after), before, after), 0)
-    offsets = ((np.arange(parts) + 0.5) / parts - 0.5)[:, None]
-    return Schedule(finer, (values[:, None] + offsets * slopes[:, None]).reshape(finer.steps, -1))
 
 
 def _bridged(fine: Sample, draw: Draw, parts: int) -> Draw:
