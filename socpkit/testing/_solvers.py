@@ -14,11 +14,13 @@ from socpkit._results.simulation import simulate
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers import Solver
 from socpkit.solvers._solve import solve
+from socpkit.solvers._task.solver import declared
 from socpkit.testing._clauses import Crash, clause, own_randomness, require, unchanged
-from socpkit.testing._steering import OutOfReach, Steering, SteeringWithin
+from socpkit.testing._steering import FromAnywhere, Jumping, OutOfReach, Shadowed, Steering, SteeringWithin
 
 _STEPS = 16
 _PATHS = 512
+_UNEVEN = np.r_[0:0.2:0.02, 0.2:1.01:0.05]
 _LIBRARIES = ("socpkit", "numpy", "scipy", "sklearn", "contextlib")  # whose lines are not the solver's own
 # Wide enough for a method of first order in time, and narrow enough to tell a policy from a schedule.
 _CONTROL_ERROR = 0.12
@@ -50,7 +52,8 @@ def check_solver(solver: Any) -> None:
     with warnings.catch_warnings(), own_randomness(name), unchanged(name, method):
         warnings.simplefilter("ignore", ConvergenceWarning)
         for feedback in kinds:
-            _check_kind(method, feedback, f"{name}, for a {'policy' if feedback else 'schedule'},")
+            _check_kind(method, feedback, owner := f"{name}, for a {'policy' if feedback else 'schedule'},")
+            _check_declared(method, feedback, owner)
 
 
 def _check_kind(method: Solver, feedback: bool, owner: str) -> None:
@@ -84,12 +87,30 @@ def _check_kind(method: Solver, feedback: bool, owner: str) -> None:
         require(not solution.converged, "it reported convergence on a constraint that cannot be met")
 
 
-def _solve(method: Solver, problem: Steering, limit: float = np.inf) -> Solution:
+def _check_declared(method: Solver, feedback: bool, owner: str) -> None:
+    """What it says that it takes besides."""
+    cases: dict[str, tuple[type[Steering], dict[str, Any], str]] = {
+        "uneven_steps": (Steering, {"times": _UNEVEN, "steps": None}, "Weigh each step by task.lengths"),
+        "random_start": (FromAnywhere, {}, "Do not take the first path's start for that of all"),
+        "jumps": (Jumping, {}, "Work on whole paths, as a single step has no jumps"),
+        "hidden_states": (Shadowed, {}, "Let a policy read only the states in task.visible"),
+    }
+    for what, (kind, options, cure) in cases.items():
+        if not declared(method, f"takes_{what}") or (kind is Shadowed and not feedback):
+            continue
+        with clause(owner, what.replace("_", " "), f"{cure}; or do not declare takes_{what}."):
+            solution = _solve(method, problem := kind(feedback=feedback), **options)
+            if kind is Shadowed:
+                first, second = solution.policy(0.5, [[1.0, 1.0], [1.0, 2.0]])
+                require(np.allclose(first, second, rtol=0, atol=1e-9), "its policy changes with a hidden state")
+            _require_optimal(problem, solution)
+
+
+def _solve(method: Solver, problem: Steering, limit: float = np.inf, **options: Any) -> Solution:
     """An exception out of `run` is a crash, unless the solver raised it itself, as a refusal or as a failed solve."""
     try:
-        return solve(
-            problem, method, steps=_STEPS, paths=_PATHS, progress=False, callback=lambda now: now.iterations >= limit
-        )
+        options = {"steps": _STEPS, "paths": _PATHS, "progress": False} | options
+        return solve(problem, method, callback=lambda now: now.iterations >= limit, **options)
     except Exception as error:
         frames = list(traceback.walk_tb(error.__traceback__))
         packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames]
@@ -105,7 +126,7 @@ def _solve(method: Solver, problem: Steering, limit: float = np.inf) -> Solution
 
 def _require_optimal(problem: Steering, solution: Solution) -> None:
     require(solution.converged, f"it ended as {solution.status} after {solution.iterations} iteration(s)")
-    states = simulate(problem, problem.best_policy, steps=_STEPS, paths=_PATHS).states
+    states = simulate(problem, problem.best_policy, times=solution.times, paths=_PATHS).states
     error = max(
         np.sqrt(np.mean((solution.policy(t, y) - problem.best_policy(t, y)) ** 2))
         for t, y in zip(solution.times[:-1], states, strict=False)

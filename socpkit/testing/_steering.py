@@ -1,13 +1,16 @@
 """The small problems that solvers are checked on, with their answers in closed form."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from socpkit._core.types import Array
-from socpkit.problems import Problem
+from socpkit.problems import Jumps, Problem, Samples
 
 _VOLATILITY = 0.5
+_JUMP_RATE = 4.0
 _IDLE_END = 2.5  # the mean final state under u = (t, 0), which costs nothing to run
 
 
@@ -24,6 +27,7 @@ class Steering(Problem):
     horizon = 1.0
     initial_state = 2.0
     control_dim = 2
+    _start_variance = 0.0
 
     @property
     def control_lower(self) -> ArrayLike:
@@ -61,6 +65,7 @@ class Steering(Problem):
     @property
     def best_cost(self) -> float:
         noise = _VOLATILITY**2 * (np.log1p(self._free) / self._free if self.feedback else 1)
+        noise += self._start_variance / (1 + self._free * self.feedback)
         return (self._free * self._push**2 + self.best_end**2 + noise) / 2
 
     def best_policy(self, t: float, y: Array) -> Array:
@@ -94,3 +99,42 @@ class OutOfReach(SteeringWithin):
     @property
     def control_lower(self) -> ArrayLike:
         return -0.5
+
+
+class FromAnywhere(Steering):
+    """From one of two starts."""
+
+    initial_state: Any = Samples([1.0, 3.0])
+    _start_variance = 1.0
+
+
+class Jumping(Steering):
+    """With jumps of the same variance in place of the diffusion, and a drift that makes up for their mean."""
+
+    jumps = Jumps(_JUMP_RATE, _VOLATILITY / _JUMP_RATE**0.5)
+
+    def drift(self, t: float, y: Array, u: Array) -> ArrayLike:
+        return u.sum(axis=1) - self.jumps.rate * self.jumps.size
+
+    def diffusion(self, t: float, y: Array, u: Array) -> ArrayLike:
+        return 0.0
+
+    def jump(self, t: float, y: Array, u: Array, size: Array) -> ArrayLike:
+        return size
+
+
+class Shadowed(Steering):
+    """With a hidden state that equals the other, so that a fit on both would use it."""
+
+    initial_state: Any = (2.0, 2.0)
+    noise_dim = 1
+    policy_reads = (0,)
+
+    def drift(self, t: float, y: Array, u: Array) -> ArrayLike:
+        return u @ np.ones((2, 2))
+
+    def diffusion(self, t: float, y: Array, u: Array) -> ArrayLike:
+        return np.full((2, 1), _VOLATILITY)
+
+    def terminal_cost(self, y: Array) -> ArrayLike:
+        return y[:, 1] ** 2 / 2
