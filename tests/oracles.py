@@ -263,7 +263,8 @@ def task_of(model, audited=False, **options):
         pass
 
     class Taker(socpkit.Solver):
-        finds_policies = True
+        finds_policies = takes_uneven_steps = takes_random_start = takes_jumps = takes_hidden_states = True
+        schemes = ("platen", "euler", "exponential")
 
         def run(self, task):
             raise Handed(task)
@@ -273,5 +274,5 @@ def task_of(model, audited=False, **options):
     except Handed as handed:
         task = handed.args[0]
     if audited and task._sample.review(task._guess, final=True).mistaken:
-        return attrs.evolve(task, sample=task._sample.around(task._sample.clock, task._guess))
+        return attrs.evolve(task, sample=task._sample.around(task._guess))
     return task

@@ -79,4 +79,5 @@ def test_every_package_that_we_import_is_declared():
     }
     text = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "socpkit").rglob("*.py"))
     imported = set(re.findall(r"^ *(?:from (?=\S+ import )|import )(\w+)", text, re.MULTILINE))
+    imported.add("tzdata")  # which zoneinfo loads, where the system has no time zones
     assert imported - sys.stdlib_module_names - {"socpkit"} == {name.replace("scikit-", "sk") for name in declared}

@@ -8,6 +8,7 @@ import numpy as np
 from socpkit._controls.given import UserRule
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
+from socpkit._engines.base.moments import holds
 from socpkit._results.simulation import simulate
 from socpkit._results.solution import Solution
 from socpkit.problems import ExactSolution
@@ -49,9 +50,9 @@ class Gauge:
         if solution.feedback:
             run = simulate(problem, solution, paths=_PATHS, seed=solution.seed, scheme=solution.scheme, engine=engine)
             states = run.states[:-1]
-        times, hair = solution.times, SHORTEST * solution.times[-1] / 4
-        held = model.edges[times[times.searchsorted(model.edges - hair)] < model.edges + hair]
-        return cls(nodes(solution), states, np.diff(times), held - hair)
+        clock = solution._rule.clock
+        held = model.edges[holds(clock, model.edges)] - SHORTEST * clock.horizon / 10
+        return cls(nodes(solution), states, clock.lengths, held)
 
     def read(self, solution: Solution) -> Readings:
         return Readings(np.array([solution.cost]), solution.multiplier, self._control(solution))

@@ -3,6 +3,7 @@
 import tempfile
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 import attrs
 
@@ -11,7 +12,9 @@ from socpkit._cli import _files, _request
 from socpkit._cli._output import Exit, Output, plain, tell
 from socpkit._cli._signals import exit_status
 from socpkit._core.errors import SolveError
+from socpkit._engines.base.moments import holds
 from socpkit._results.solution import Solution, Status
+from socpkit.problems._checked import Model
 from socpkit.solvers._solve import default_solver, solve
 
 
@@ -36,7 +39,7 @@ def run(arguments: Namespace, output: Output) -> int:
     if arguments.initial:
         options["initial"] = _files.read_solution(arguments.initial, arguments.allow_pickle)
         if not options.keys() & {"steps", "times"}:
-            options["times"] = options["initial"].times / options["initial"].times[-1] * problem.horizon
+            options |= _grid_of(options["initial"], Model.of(problem))
 
     # Workers that the solver cannot use still serve the assessment.
     named = solver or (regressor and default_solver(problem.feedback, regressor))
@@ -62,6 +65,13 @@ def run(arguments: Namespace, output: Output) -> int:
     found = {name: entry for name, entry in plain(assessment).items() if name not in ("solution", "improved")}
     output.show(assessment, plain(solution) | {"assessment": found})
     return Exit.DONE if assessment.converged else Exit.UNSOLVED
+
+
+def _grid_of(initial: Solution, model: Model) -> dict[str, Any]:
+    """Its very times, if they suit the problem; else as many steps."""
+    clock = initial._rule.clock
+    suits = clock.horizon == model.settings.horizon and holds(clock, model.edges).all()
+    return {"times": clock.times} if suits else {"steps": clock.steps}
 
 
 @attrs.define

@@ -25,6 +25,7 @@ from socpkit._engines.steps import (
 from socpkit.problems._checked import Model
 from socpkit.problems._edges import SHORTEST
 
+_HELD_PATHS, _PER_ARRIVAL = 8192, 10  # whose jumps may be kept at once, and the numbers that sort and place each
 _MOST_PER_ROW = 4  # steps that we may choose for each row of a long table
 
 
@@ -112,6 +113,10 @@ def require_paths_fit(model: Model, sampling: Sampling, copies: int) -> None:
     sizes = f"{steps:,} steps x {paths:,} paths x {model.n:,} state(s)"
     cure = "Lower paths or steps." + " For fewer steps than a table has rows, pass times=." * bool(len(model.edges))
     require_memory(steps * _floats_per_step(model, paths, copies) + paths / 16, sizes, cure)
+    arrivals = sum(source.rate for source in model.settings.jumps) * model.settings.horizon
+    floats = arrivals * min(paths, _HELD_PATHS) * (_PER_ARRIVAL + model.n + model.m + 2 * len(model.settings.jumps))
+    cure = "Lower paths, or replace such frequent jumps by a drift and a diffusion of the same mean and variance."
+    require_memory(floats, f"{arrivals:,.0f} jumps on each of {paths:,} paths", cure)
 
 
 def most_steps(model: Model, paths: int, copies: int) -> int:

@@ -202,12 +202,13 @@ class Solution(Reported):
         return self.solver + (f" with {self.regressor}" if self.regressor else "")
 
     def _report(self) -> Report:
+        remarks = ", by the exponential scheme" * (self.scheme == "exponential") + ", not compiled" * (
+            self.engine == "numpy"
+        )
         opening = [
             f"status  {self.status} after {counted(self.iterations, 'iteration')}",
             f"method  {self._method}: a {'feedback policy' if self.feedback else 'schedule'} on "
-            f"{counted(self.steps, 'step')} and {counted(self.paths, 'path')}"
-            + ", not compiled"
-            * (self.engine == "numpy"),
+            f"{counted(self.steps, 'step')} and {counted(self.paths, 'path')}{remarks}",
             f"cost    {self.cost:.7g}",
         ]
         slack = np.where(np.abs(self.slack) <= 1e-9 * np.abs(self.constraint), 0, self.slack)  # or it reads as broken

@@ -5,19 +5,22 @@ import copy
 import functools
 import inspect
 import numbers
+import re
 import types
 from collections.abc import Mapping
 from typing import Any
 
+import attrs
 import numpy as np
 
-from socpkit._core.arguments import suggestion
+from socpkit._core.arguments import suggestion, takes
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import instantiate, lookup, resolve
 from socpkit.problems._base import SETTINGS, Problem, defines
 from socpkit.problems._derived import Pin, check_class_body, constructor_reads
 from socpkit.problems._kinds import conformed
 from socpkit.problems._spelling import LATER_SETTINGS
+from socpkit.problems._tables.table import Table
 
 _ABSENT: Any = inspect.Parameter.empty
 _DATA = (numbers.Number, str, list, tuple, np.ndarray, np.generic, types.NoneType)
@@ -34,7 +37,7 @@ def with_fields(given: Any, changes: Mapping[str, Any]) -> Problem:
     check_class_body(cls, changes.keys())
     parameters = _parameters(cls)
     taken = {
-        name: conformed(name, parameters[name].default if is_class else stored(given, name), value)
+        name: conformed(name, _default(cls, parameters[name]) if is_class else stored(given, name), value)
         for name, value in changes.items()
         if name in parameters
     }
@@ -61,6 +64,17 @@ def with_fields(given: Any, changes: Mapping[str, Any]) -> Problem:
 def _parameters(cls: type) -> dict[str, inspect.Parameter]:
     listed = inspect.signature(cls).parameters.values()
     return {each.name: each for each in listed if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)}
+
+
+def _default(cls: type, parameter: inspect.Parameter) -> Any:
+    """For a field that is declared to hold a table, always a table, so that a file can take its place."""
+    if isinstance(parameter.default, Table) or not re.search(r"\bTable\b", str(parameter.annotation)):
+        return parameter.default
+    field = (attrs.fields_dict(cls) if attrs.has(cls) else getattr(cls, "__dataclass_fields__", {})).get(parameter.name)
+    factory = getattr(field, "default_factory", None) or getattr(getattr(field, "default", None), "factory", None)
+    made = factory() if callable(factory) and takes(factory, 0) else None
+    ours = parameter.annotation is Table or re.fullmatch(r"(socpkit\S*\.)?Table( \| None)?", str(parameter.annotation))
+    return made if isinstance(made, Table) else Table([0], [0]) if ours else parameter.default
 
 
 def stored(problem: Problem, parameter: str) -> Any:

@@ -252,7 +252,7 @@ def _bridge(scales: Array) -> Array:
     steps, sums = len(scales), np.empty(scales.shape)  # the increment over each gap is kept at its left end
     sums[0], used, gaps = math.sqrt(steps) * scales[0], 1, np.array([[0, steps]])
     while len(gaps := gaps[gaps[:, 1] - gaps[:, 0] > 1]):
-        left, right, middle = *gaps.T, gaps.sum(axis=1) // 2
+        left, right, middle = gaps[:, 0], gaps[:, 1], gaps.sum(axis=1) // 2
         share, whole = ((middle - left) / (right - left))[:, None, None], sums[left]
         first = np.sqrt(share * (right - middle)[:, None, None]) * scales[used : used + len(gaps)]
         first += share * whole

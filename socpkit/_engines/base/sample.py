@@ -21,6 +21,7 @@ from socpkit._core.workers import spread
 from socpkit._engines.base.arrivals import Leaps
 from socpkit._engines.base.draw import Draw
 from socpkit._engines.base.flows import Linearisation
+from socpkit._engines.base.moments import moments
 from socpkit._engines.base.noise import Noise
 from socpkit._engines.base.paths import Paths, viewed
 from socpkit._engines.base.schemes import SCHEMES, Scheme, Span
@@ -74,12 +75,6 @@ class Review(NamedTuple):
     quantiles: tuple[Array, Array] | None = None  # of the states and the controls, if those are finite
     mistaken: bool = False  # the derivatives were wrong, and a fresh sample will have them right
     outgrown: bool = False  # for that or another reason, a solve should go on with a fresh sample
-
-
-def moments(model: Model, clock: Clock) -> list[list[float]]:
-    """The times at which the steps read the methods: at their starts, at their stops and in their middles."""
-    starts, stops = model.within(clock.times[:-1], clock.lengths)
-    return np.array([starts, stops, starts + clock.lengths / 2]).tolist()
 
 
 @attrs.define(eq=False, getstate_setstate=False, slots=False)

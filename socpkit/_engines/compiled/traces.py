@@ -11,8 +11,8 @@ import numpy as np
 from socpkit._controls.clock import Clock
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
+from socpkit._engines.base.moments import moments
 from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import moments
 from socpkit._engines.compiled.recording import Recording
 from socpkit._engines.compiled.refusal import Refusal
 from socpkit._kernels import facts

@@ -9,7 +9,7 @@ import numpy as np
 from socpkit._controls.clock import Clock
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.flows import Linearisation, excess_rate
-from socpkit._engines.base.sample import moments
+from socpkit._engines.base.moments import moments
 from socpkit._engines.numpy.differences import Domain, jacobian
 from socpkit.problems._checked import Model
 

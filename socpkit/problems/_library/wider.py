@@ -124,7 +124,7 @@ class CrashPortfolio(Problem):
 
         def growth(share: float) -> float:
             smooth = power * (self.premium * share - self.aversion * (self.volatility * share) ** 2 / 2)
-            return smooth + self.crash_rate * (weights @ (1 - share * losses) ** power / 2 - 1)
+            return smooth + self.crash_rate * (float(weights @ (1 - share * losses) ** power) / 2 - 1)
 
         best = optimize.minimize_scalar(growth, bounds=(0, 1), method="bounded", options={"xatol": 1e-12})
         return ExactSolution(cost=np.exp(best.fun * self.horizon) / -power, control=lambda t: [best.x])

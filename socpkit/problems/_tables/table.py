@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array
+from socpkit.problems._tables.instant import Instant
 from socpkit.problems._tables.options import Options
 from socpkit.problems._tables.sources import Rows, from_arrays, from_file
 
@@ -124,12 +125,22 @@ class Table:
         if not isinstance(t, float | int):
             return self._at_each(t)
         keys, numbers = self._keys, self._numbers
+        if type(t) is Instant and (inside := self._inside(*t.step)).stop > inside.start:
+            return self._mean(np.r_[t.step[0], self.times[inside], t.step[1]])
         row = bisect.bisect_right(keys, t, 1) - 1
         if self._linear and row + 1 < len(keys) and t > keys[row]:
             share = (float(t) - keys[row]) / (keys[row + 1] - keys[row])
             return numbers[row] + share * (numbers[row + 1] - numbers[row])
         value = numbers[row]
         return value if type(value) is float else value.copy()
+
+    def _inside(self, start: float, stop: float) -> slice:
+        return slice(bisect.bisect_right(self._keys, start), bisect.bisect_left(self._keys, stop))
+
+    def _mean(self, ticks: Array) -> Any:
+        """Over times between which it is constant or linear."""
+        mean = np.diff(ticks) @ self._at_each((ticks[1:] + ticks[:-1]) / 2) / (ticks[-1] - ticks[0])
+        return mean if mean.ndim else float(mean)
 
     def _at_each(self, t: ArrayLike) -> Any:
         if (at := np.asarray(t)).dtype.kind not in "iuf":

@@ -107,8 +107,8 @@ def best_step(stages: Stages, damping: float, slopes: Array, lower: Array, upper
 
     def pulled(weights: Array, pulls: Array) -> tuple[Array, Array]:
         """With each bounded quantity q charged weight q² / 2 + pull q: those quantities, and the multipliers."""
-        free, *each = stages.solve(damping + weights[:size], np.vstack([-slopes[0] - pulls[:size], slopes[1:]]))
-        rows, each, held = slopes[1:], np.reshape(each, (-1, size)), np.maximum(weights[size:], 1e-100)
+        solved = stages.solve(damping + weights[:size], np.vstack([-slopes[0] - pulls[:size], slopes[1:]]))
+        rows, free, each, held = slopes[1:], solved[0], solved[1:], np.maximum(weights[size:], 1e-100)
         prices = np.linalg.solve(rows @ each.T + np.diag(1 / held), rows @ free + pulls[size:] / held)
         return np.r_[move := free - prices @ each, rows @ move], prices
 
@@ -125,6 +125,6 @@ def best_step(stages: Stages, damping: float, slopes: Array, lower: Array, upper
         fastest = (-changes[:, finite] / [slack[finite], price[finite]]).max()
         slack, price = [slack, price] + changes * (_TO_BOUNDARY / max(fastest, _TO_BOUNDARY))
     holds = finite & (price > slack) & (price >= price[::-1])
-    targets, weights = (signs * ends * holds).sum(axis=0), _PINNED * holds.any(axis=0)
-    values, prices = pulled(weights, -weights * targets)
-    return Step(np.where(weights > 0, targets, values).clip(lower, upper)[:size], prices)
+    targets, pins = (signs * ends * holds).sum(axis=0), np.where(holds.any(axis=0), _PINNED, 0.0)
+    values, prices = pulled(pins, -pins * targets)
+    return Step(np.where(pins > 0, targets, values).clip(lower, upper)[:size], prices)
