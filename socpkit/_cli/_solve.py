@@ -13,6 +13,7 @@ from socpkit._cli._output import Exit, Output, plain, tell
 from socpkit._cli._signals import exit_status
 from socpkit._core.errors import SolveError
 from socpkit._engines.base.moments import holds
+from socpkit._engines.steps import between_edges
 from socpkit._results.solution import Solution, Status
 from socpkit.problems._checked import Model
 from socpkit.solvers._solve import default_solver, solve
@@ -70,7 +71,7 @@ def run(arguments: Namespace, output: Output) -> int:
 def _grid_of(initial: Solution, model: Model) -> dict[str, Any]:
     """Its very times, if they suit the problem; else as many steps."""
     clock = initial._rule.clock
-    suits = clock.horizon == model.settings.horizon and holds(clock, model.edges).all()
+    suits = clock.horizon == model.settings.horizon and holds(clock, between_edges(model).times[1:-1]).all()
     return {"times": clock.times} if suits else {"steps": clock.steps}
 
 

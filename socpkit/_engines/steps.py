@@ -13,6 +13,7 @@ from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._engines.numpy.rates import drift_slopes, rough_sizes
 from socpkit.problems._checked import INSET, Model
+from socpkit.problems._edges import SHORTEST
 from socpkit.problems._method import Method
 
 MOST_STEPS = 2000
@@ -29,8 +30,10 @@ _MOST_ROWS = 10_000
 
 
 def between_edges(model: Model) -> Clock:
-    """The coarsest grid that holds the edges of the model's tables."""
-    return Clock.of(np.r_[0, model.edges, model.settings.horizon])
+    """The coarsest grid that holds the edges of the model's tables, but for those too close to leave room for a step."""
+    horizon, edges = model.settings.horizon, model.edges
+    apart = np.minimum(np.diff(edges, prepend=0), horizon - edges) > SHORTEST * horizon
+    return Clock.of(np.r_[0, edges[apart], horizon])
 
 
 def starting_modes(model: Model) -> Array:

@@ -26,8 +26,7 @@ def read_edges(problem: Problem, called: Iterable[Table], horizon: float) -> Arr
     tables = dict(names.values())
     _check_agreement(tables, horizon)
     times = np.unique(np.concatenate([[0.0], *(table.times for _, table in names.values())]))
-    inside = (times > SHORTEST * horizon) & (times < (1 - SHORTEST) * horizon)
-    return times[inside & (np.diff(times, prepend=-np.inf) > SHORTEST * horizon)]
+    return times[(times > 0) & (times < horizon)]
 
 
 def _tables_in(value: Any, label: str, depth: int) -> Iterator[tuple[str, Table]]:

@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from socpkit._controls.given import steps_of
-from socpkit._core.arguments import choice, takes
+from socpkit._core.arguments import takes
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.registry import name_of, resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.workers import check_jobs
-from socpkit._engines.base.schemes import SCHEMES
 from socpkit._engines.sizes import Usual, most_steps, read_sampling, require_paths_fit
 from socpkit._results.as_rule import as_first_guess
 from socpkit._results.solution import Solution, Status
@@ -24,6 +23,7 @@ from socpkit.regressors._choice import as_estimator, default_estimator, estimato
 from socpkit.solvers._driver.record import Request
 from socpkit.solvers._driver.relay import drive
 from socpkit.solvers._gradient_projection.solver import GradientProjection
+from socpkit.solvers._pairing import check_pairing, check_taken, untaken
 from socpkit.solvers._policy_iteration.solver import PolicyIteration
 from socpkit.solvers._policy_search.solver import PolicySearch
 from socpkit.solvers._quasi_newton.solver import QuasiNewton
@@ -89,9 +89,9 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
         estimator = None if regressor is None else as_estimator(regressor)
         method = default_solver(feedback, estimator) if solver is None else resolve("solvers", solver)
         either = feedback and solver is None and regressor is None and drawn
-        if either and _untaken(method, model):
+        if either and untaken(method, model):
             method, either = PolicySearch(), False
-        _check_pairing(method, estimator, feedback, given.scheme, 1 if either else n_jobs, drawn)
+        check_pairing(method, estimator, feedback, given.scheme, 1 if either else n_jobs, drawn)
         if given.callback is not None and not (callable(given.callback) and takes(given.callback, 1)):
             raise OptionError("callback must be a function of one argument, the current Solution.")
 
@@ -100,7 +100,7 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
         sampling = read_sampling(
             model, given, Usual(steps, paths, schemes, declared(method, "takes_uneven_steps"), rows)
         )
-        _check_taken(method, model, sampling.clock.even, named=solver is not None)
+        check_taken(method, model, sampling.clock.even, named=solver is not None)
         left_open = drawn and given.steps is None and given.times is None and rows is None
         known = isinstance(initial, Solution) and len(initial.multiplier) == model.k
 
@@ -139,53 +139,3 @@ def default_solver(feedback: bool, estimator: ConditionalExpectation | None) -> 
     if feedback:
         return PolicyIteration()
     return QuasiNewton() if estimator is None else GradientProjection()
-
-
-def _untaken(solver: Solver, model: Model, even: bool = True) -> list[tuple[str, str]]:
-    """What the solve would bring and the solver does not take, each with the attribute that declares it."""
-    brought = [
-        ("jumps", "takes_jumps", model.jump is not None),
-        ("hidden states (policy_reads)", "takes_hidden_states", model.settings.visible is not None),
-        ("random initial_state", "takes_random_start", model.settings.start is not None),
-        ("uneven steps", "takes_uneven_steps", not even),
-    ]
-    return [(what, name) for what, name, present in brought if present and not declared(solver, name)]
-
-
-def _check_taken(solver: Solver, model: Model, even: bool, named: bool) -> None:
-    for what, attribute in _untaken(solver, model, even):
-        suited = "policy_search" if model.settings.feedback else "quasi_newton"
-        cure = f'Use solver="{suited}"' if named else "Leave regressor and any given increments out"
-        cure += ", or pass evenly spaced times=" * (attribute == "takes_uneven_steps")
-        mine = (
-            "" if type(solver).__module__.startswith("socpkit.") else f" If you wrote it, declare {attribute} = True."
-        )
-        raise OptionError(f"{name_of('solvers', solver)} takes no {what}. {cure}.{mine}")
-
-
-def _check_pairing(
-    solver: Solver, estimator: Any, feedback: bool, scheme: str | None, n_jobs: int, drawn: bool
-) -> None:
-    name = name_of("solvers", solver)
-    suited = "policy_iteration" if feedback else "quasi_newton"
-    mine = "" if type(solver).__module__.startswith("socpkit.") else " If you wrote the solver, declare {} = True."
-    if not (solver.finds_policies if feedback else solver.finds_schedules):
-        kind = "feedback policies" if feedback else "open-loop schedules"
-        cure = f'Use solver="{suited}", or set feedback = {not feedback}.'
-        raise OptionError(f"{name} does not find {kind}. {cure}{mine.format('finds_' + kind.split()[1])}")
-    if estimator is not None and not solver.uses_regressor:
-        cure = f'Leave regressor out, or use solver="{suited if feedback else "gradient_projection"}".'
-        raise OptionError(f"{name} uses no regressor. {cure}{mine.format('uses_regressor')}")
-    if estimator is not None and solver.needs_paths and not estimator.on_paths:
-        raise OptionError(
-            f"{name} needs an estimator that regresses on the paths, and {estimator_name(estimator)} has nodes of its "
-            f'own. Leave regressor out, or use regressor="polynomial".'
-        )
-    if scheme is not None and choice("scheme", scheme, SCHEMES) not in declared(solver, "schemes"):
-        raise OptionError(f'{name} has no {scheme} scheme. Leave scheme out, or use solver="{suited}".')
-    if solver.draws_paths and not drawn:
-        raise OptionError(
-            f'{name} draws its own paths, so it takes no increments. Leave noise out, or use solver="{suited}".'
-        )
-    if n_jobs != 1 and not solver.uses_workers:
-        raise OptionError(f"{name} runs on one worker. Leave n_jobs out, or give it to study, sweep or assess.")

@@ -115,4 +115,7 @@ class _Step:
         dy, du = self.task.term_gradients(self.index, y, u, running=self.each, drift=later, diffusion=q)
         if not self.task.feedback:  # the paper's gradient takes this step's p, and not the next one's
             du += self.task.term_gradients(self.index, y, u, drift=self.dt * dy)[1]
+        if self.index and not like_next(self.task, self.index - 1):  # a state counts for half of each step beside it
+            extra = (self.task.lengths[self.index - 1] / self.dt - 1) / 2
+            dy += self.task.term_gradients(self.index, y, u, running=extra * self.each)[0]
         return _outputs(np.concatenate([later + self.dt * dy, du], axis=2))

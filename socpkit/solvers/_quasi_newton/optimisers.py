@@ -129,8 +129,8 @@ class Scaled:
         return trial
 
 
-def sequential_quadratic(problem: Scaled) -> None:
-    """SLSQP, which keeps a dense Hessian and so suits a few hundred variables."""
+def sequential_quadratic(problem: Scaled, multiplier: Array) -> None:
+    """SLSQP, which keeps a dense Hessian and so suits a few hundred variables. It finds its own multipliers."""
 
     def values(z: Array) -> Array:
         trial = problem.at(z)

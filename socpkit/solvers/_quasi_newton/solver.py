@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import attrs
@@ -13,6 +14,7 @@ from socpkit._core.types import Array
 from socpkit.solvers._quasi_newton.optimisers import (
     MOST_DENSE,
     Restart,
+    Scaled,
     augmented_lagrangian,
     sequential_quadratic,
 )
@@ -52,24 +54,15 @@ class QuasiNewton(Solver):
 
 
 def _optimise(search: Search) -> str:
-    """Run an optimiser in fresh units, again and again. After a run that gains nothing, the other one has a turn."""
-    size, (n, m), failures = search.point.control.size, map(len, search.task.sizes), 0
-    patient, staged = Pace(PATIENCE + min(size, MOST_DENSE)), size > MOST_DENSE and 2 * n + m <= WIDEST
-    for run in itertools.count():
-        if failures >= 3:
-            break
+    """Run an optimiser in fresh units, again and again, until three runs in a row gain nothing."""
+    runs, failures = itertools.count(), 0
+    while failures < 3:
         if not search.feasible_once and (failures or search.lost):
             search.restore()
-        before = search.point, search.least_residual
-        pace = _BRISK if staged and not run else _STEADY if staged and run % 2 else patient
+        before, (optimiser, pace) = (search.point, search.least_residual), _turn(search, next(runs), failures)
         problem = search.next_run(failures < 2, pace)  # short runs forget their prices, and can cycle
         with contextlib.suppress(Restart):
-            if size <= MOST_DENSE and failures != 1:
-                sequential_quadratic(problem)
-            elif pace is _STEADY:
-                stagewise(problem, search.optimality.multiplier)
-            else:
-                augmented_lagrangian(problem, search.optimality.multiplier)
+            optimiser(problem, search.optimality.multiplier)
         failures = 0 if search.improved_on(*before) else failures + 1
         if not problem.outgrown(search.point):
             search.finish_at_kink()
@@ -77,6 +70,17 @@ def _optimise(search: Search) -> str:
     if problem.overflow is not None:
         raise search.task.failure(problem.overflow)
     return search.obstacle()
+
+
+def _turn(search: Search, run: int, failures: int) -> tuple[Callable[[Scaled, Array], None], Pace]:
+    """A small problem's optimiser gives way after a run that gains nothing. Those of a long one alternate."""
+    size, (n, m) = search.point.control.size, map(len, search.task.sizes)
+    patient = Pace(PATIENCE + min(size, MOST_DENSE))
+    if size <= MOST_DENSE:
+        return augmented_lagrangian if failures == 1 else sequential_quadratic, patient
+    if 2 * n + m > WIDEST:
+        return augmented_lagrangian, patient
+    return (stagewise, _STEADY) if run % 2 else (augmented_lagrangian, patient if run else _BRISK)
 
 
 class _Rehearsed(Exception):
