@@ -14,6 +14,7 @@ SECTIONS = (
     "estimators",
     "accuracy",
     "honesty",
+    "wider",
     "scaling",
     "memory",
     "workers",

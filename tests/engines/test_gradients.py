@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import DERIVATIVES, problem, random_members, supplying
+from scipy import stats
 
 import socpkit
 from socpkit.solvers import QuasiNewton
@@ -30,6 +31,9 @@ def assert_gradients_match_differences(model, seed, **options):
     rng, found = np.random.default_rng(seed), {}
 
     class Inspector(socpkit.Solver):
+        takes_uneven_steps = takes_random_start = takes_jumps = True
+        schemes = QuasiNewton.schemes
+
         def run(self, task):
             control, direction = 0.5 * rng.normal(size=(2, *task.initial.shape))
             values, gradients = task.gradients(control)
@@ -54,6 +58,37 @@ def test_gradients_match_differences(scheme, noise, general, seed, n, m, d, k):
         noise = np.random.default_rng(seed).normal(size=(STEPS, PATHS, d if general else n)) / np.sqrt(4 * STEPS)
     model = supplying(random_members(seed, n, m, d if general else None, k))
     assert_gradients_match_differences(model, seed, scheme=scheme, noise=noise)
+
+
+@pytest.mark.parametrize("scheme", ["platen", "exponential"])
+@quick(8)
+@given(seed=seeds, n=dimensions, m=dimensions, d=st.none() | dimensions)
+def test_gradients_hold_with_jumps_a_random_start_and_uneven_steps(scheme, seed, n, m, d):
+    members = random_members(seed, n, m, d)
+    drift, shape = members["drift"], random_members(seed + 1, n, m)["drift"]
+    members |= {
+        "drift": lambda t, y, u: drift(t, y, u) - 30 * y * np.arange(n),
+        "initial_state": stats.norm(members["initial_state"], 0.1),
+        "jumps": [socpkit.Jumps(12, stats.norm(0, 0.1)), socpkit.Jumps(0.01, 0.2)],
+        "jump": lambda t, y, u, size: size.sum(axis=1, keepdims=True) * np.tanh(shape(t, y, u)),
+    }
+    assert_gradients_match_differences(supplying(members), seed, scheme=scheme, times=[0, 0.02, 0.25], paths=16)
+
+
+@pytest.mark.parametrize("d", [None, 2], ids=["diagonal", "general"])
+def test_gradients_hold_where_the_matrices_of_a_step_are_too_large_for_a_kernel(d):
+    def diffusion(t, y, u):
+        return 0.2 * np.cos(y + t * u) if d is None else 0.2 * np.sin(y[..., None] * [1, 2] + u[..., None])
+
+    model = problem(
+        initial_state=np.linspace(0, 1, 25),
+        noise_dim=d,
+        drift=lambda t, y, u: 100 * (np.roll(y, 1, axis=1) - y) - y**3 + t * u,
+        diffusion=diffusion,
+        running_cost=lambda t, y, u: (np.cos(y + t) * u).sum(axis=1),
+        terminal_cost=lambda y: (y**2).sum(axis=1),
+    )
+    assert_gradients_match_differences(model, 0)
 
 
 def test_gradients_add_up_over_blocks_of_paths():
