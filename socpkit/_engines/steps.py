@@ -30,7 +30,7 @@ _MOST_ROWS = 10_000
 
 
 def between_edges(model: Model) -> Clock:
-    """The coarsest grid that holds the edges of the model's tables, but for those too close to leave room for a step."""
+    """The coarsest grid that holds the edges of the tables, but for those too close to leave room for a step."""
     horizon, edges = model.settings.horizon, model.edges
     apart = np.minimum(np.diff(edges, prepend=0), horizon - edges) > SHORTEST * horizon
     return Clock.of(np.r_[0, edges[apart], horizon])

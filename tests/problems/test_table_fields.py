@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 import pytest
+from oracles import Steered
 
 import socpkit
 from socpkit import OptionError, ProblemError, Table
@@ -17,19 +18,12 @@ SMALL = ["--steps", "4", "--paths", "8", "--engine", "numpy", "--json"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Buyer(socpkit.Problem):
+class Buyer(Steered):
     """The least cost is the integral of the price."""
 
     price: Table = FLAT
 
     horizon = 2.0
-    initial_state = 0.0
-
-    def drift(self, t, y, u):
-        return u
-
-    def diffusion(self, t, y, u):
-        return 0.1
 
     def running_cost(self, t, y, u):
         return (u - 1) ** 2 + self.price(t)
