@@ -1,7 +1,6 @@
 """Quasi-Newton methods on the sampled problem, with exact gradients from the pathwise adjoint."""
 
 import contextlib
-import itertools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -55,16 +54,18 @@ class QuasiNewton(Solver):
 
 def _optimise(search: Search) -> str:
     """Run an optimiser in fresh units, again and again, until three runs in a row gain nothing."""
-    runs, failures = itertools.count(), 0
+    turn = failures = 0
     while failures < 3:
         if not search.feasible_once and (failures or search.lost):
             search.restore()
-        before, (optimiser, pace) = (search.point, search.least_residual), _turn(search, next(runs), failures)
+        before, (optimiser, pace) = (search.point, search.least_residual), _turn(search, turn, failures)
         problem = search.next_run(failures < 2, pace)  # short runs forget their prices, and can cycle
         with contextlib.suppress(Restart):
             optimiser(problem, search.optimality.multiplier)
         failures = 0 if search.improved_on(*before) else failures + 1
-        if not problem.outgrown(search.point):
+        outgrown = problem.outgrown(search.point)
+        turn += bool(failures) or not outgrown  # a run that only needs new units is not over
+        if not outgrown:
             search.finish_at_kink()
     search.settle()
     if problem.overflow is not None:
@@ -72,7 +73,7 @@ def _optimise(search: Search) -> str:
     return search.obstacle()
 
 
-def _turn(search: Search, run: int, failures: int) -> tuple[Callable[[Scaled, Array], None], Pace]:
+def _turn(search: Search, turn: int, failures: int) -> tuple[Callable[[Scaled, Array], None], Pace]:
     """A small problem's optimiser gives way after a run that gains nothing. Those of a long one alternate."""
     size, (n, m) = search.point.control.size, map(len, search.task.sizes)
     patient = Pace(PATIENCE + min(size, MOST_DENSE))
@@ -80,7 +81,7 @@ def _turn(search: Search, run: int, failures: int) -> tuple[Callable[[Scaled, Ar
         return augmented_lagrangian if failures == 1 else sequential_quadratic, patient
     if 2 * n + m > WIDEST:
         return augmented_lagrangian, patient
-    return (stagewise, _STEADY) if run % 2 else (augmented_lagrangian, patient if run else _BRISK)
+    return (stagewise, _STEADY) if turn % 2 else (augmented_lagrangian, patient if turn else _BRISK)
 
 
 class _Rehearsed(Exception):
