@@ -14,12 +14,14 @@ from socpkit._core.errors import OptionError
 from socpkit._core.registry import available, resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
+from socpkit._engines.steps import through
 from socpkit._results.simulation import Evaluation, evaluate, lagrangian_fall
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
 from socpkit.problems._settings import Bounds
 
 _FRESH_PATHS = 20_000
+_MOST_CUTS = 10_000  # a year of hours
 _STANDARD_ERRORS = 3
 _ZERO = 1e-8  # a solver leaves about this much of a true zero, and no steps or paths would remove it
 _INHERITED = ("steps", "paths", "seed", "scheme")
@@ -64,11 +66,12 @@ def assess(
     with runner("assess", (solution is None) + len(seeds) + len(refined) + improve, progress, n_jobs) as run_all:
         first = [] if solution is not None else run_all([Run("to be assessed", problem, options)])
         solution = solution or first[0].required()
-        fresh = _on_fresh_paths(problem, solution, fresh_paths, n_jobs, engine := options.get("engine", "auto"))
+        finer = _finer(solution, model)
+        fresh = _on_fresh_paths(problem, solution, finer, fresh_paths, n_jobs, engine := options.get("engine", "auto"))
         # A schedule's optimum is the same from any nearby start. A policy's fit would keep some of its start's noise.
         options |= {"paths": solution.paths} | ({} if solution.feedback else {"initial": solution})
         options |= {"steps": None, "scheme": solution.scheme}
-        plan = [(seed, solution.times) for seed in seeds] + [(seed, _halved(solution)) for seed in refined]
+        plan = [(seed, solution.times) for seed in seeds] + [(seed, finer) for seed in refined]
         runs = [
             Run(f"with seed {seed} on {len(times) - 1} steps", problem, options | {"seed": seed, "times": times})
             for seed, times in plan
@@ -94,6 +97,7 @@ def assess(
         gain=gain,
         gain_error=gain_error,
         improved=improved,
+        finer_steps=len(finer) - 1,
         order=order_in_time(solution),
         sampling_share=_largest_share(sampling, size),
         step_share=_largest_share(beyond_noise, size),
@@ -148,13 +152,18 @@ def _read_seeds(seeds: Any, own: int) -> tuple[int, ...]:
     return others
 
 
-def _halved(solution: Solution) -> Array:
-    return solution._rule.clock.split(2).times
+def _finer(solution: Solution, model: Model) -> Array:
+    """Its steps halved; and cut at the rows of tables that they span, or their means would pass for the data."""
+    halved = solution._rule.clock.split(2)
+    cut = through(np.r_[halved.times, model.edges], halved.horizon)
+    return cut.times if cut.steps <= 2 * halved.steps + _MOST_CUTS else halved.times
 
 
-def _on_fresh_paths(problem: Any, solution: Solution, paths: int | None, n_jobs: int, engine: str) -> Evaluation:
+def _on_fresh_paths(
+    problem: Any, solution: Solution, finer: Array, paths: int | None, n_jobs: int, engine: str
+) -> Evaluation:
     """By the second-order scheme, to come near the real system. Halving the steps would change a held policy."""
-    times = solution.times if solution.feedback else _halved(solution)
+    times = solution.times if solution.feedback else finer
     paths = paths or max(_FRESH_PATHS, 2 * solution.paths)
     return evaluate(problem, solution, times=times, paths=paths, seed=solution.seed, n_jobs=n_jobs, engine=engine)
 

@@ -56,6 +56,7 @@ class Assessment(Reported):
     gain: float | None = None
     gain_error: float | None = None
     improved: Solution | None = attrs.field(default=None, repr=False)
+    _finer_steps: int = attrs.field(repr=False)
     _order: int
     _sampling_share: Share
     _step_share: Share
@@ -112,7 +113,7 @@ class Assessment(Reported):
         solution, fresh, sampling, step = self.solution, self.fresh, self.sampling_error, self.step_error
         opening = [
             f"Assessment of a solve on {counted(solution.steps, 'step')} and {counted(solution.paths, 'path')}, from "
-            f"{counted(len(self.seeds), 'more seed')}, {2 * solution.steps:,} steps "
+            f"{counted(len(self.seeds), 'more seed')}, {self._finer_steps:,} steps "
             f"and {counted(fresh.paths, 'fresh path')}"
         ]
         rows = [_row("cost", solution.cost, sampling.cost, step.cost)]

@@ -132,7 +132,10 @@ class Study(Reported):
                 orders = zip(each.names, map(order_cell, each.component_order), strict=True)
                 closing.append(f"Orders by {name}: " + ", ".join(f"{part} {order or '-'}" for part, order in orders))
         if any((each.orders < 0.5).any() for each in quantities.values()):
-            closing.append("An error that stops falling has met sampling noise or the tolerance: use more paths.")
+            noise = (
+                "sampling noise or the tolerance: use more paths" if last.paths > 1 else "the tolerance, or rounding"
+            )
+            closing.append(f"An error that stops falling has met {noise}.")
         return Report(opening, header, list(zip(*columns, strict=True)), [*closing, *self.failures])
 
 

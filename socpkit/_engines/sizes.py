@@ -79,11 +79,13 @@ def _clock_and_scheme(model: Model, clock: Clock | None, scheme: Any, usual: Usu
 
 def _read_times(given: Any, horizon: float) -> Clock:
     try:
-        times = np.array(given, dtype=float)
+        times = np.array(given, dtype=float) if np.asarray(given).dtype.kind in "iuf" else np.zeros(0)
     except (TypeError, ValueError):
         times = np.zeros(0)
     if times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all():
-        raise OptionError(f"times must list the ends of the steps, as in [0, {horizon / 4:g}, {horizon:g}].")
+        raise OptionError(
+            f"times must list the ends of the steps in the model's time, as in [0, {horizon / 4:g}, {horizon:g}]."
+        )
     if np.abs(times[[0, -1]] - [0, horizon]).max() > SHORTEST * horizon:
         raise OptionError(
             f"times runs from {times[0]:g} to {times[-1]:g}, but must start at 0 and end at the horizon, {horizon:g}."

@@ -11,7 +11,8 @@ import numpy as np
 from socpkit._controls.clock import Clock
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
-from socpkit._engines.numpy.rates import drift_slopes, rough_sizes
+from socpkit._engines.base.moments import holds
+from socpkit._engines.numpy.rates import drift_slopes, rough_sizes, stiff_start
 from socpkit.problems._checked import INSET, Model
 from socpkit.problems._edges import SHORTEST
 from socpkit.problems._method import Method
@@ -29,17 +30,21 @@ _ON_TICK = 1e-11  # of the horizon: so near that a jump at an odd time hardly ev
 _MOST_ROWS = 10_000
 
 
+def through(times: Array, horizon: float) -> Clock:
+    """The coarsest grid that holds those times, but for any too close to another to leave room for a step."""
+    times = np.unique(times)
+    apart = np.minimum(np.diff(times, prepend=0), horizon - times) > SHORTEST * horizon
+    return Clock.of(np.r_[0, times[apart], horizon])
+
+
 def between_edges(model: Model) -> Clock:
-    """The coarsest grid that holds the edges of the tables, but for those too close to leave room for a step."""
-    horizon, edges = model.settings.horizon, model.edges
-    apart = np.minimum(np.diff(edges, prepend=0), horizon - edges) > SHORTEST * horizon
-    return Clock.of(np.r_[0, edges[apart], horizon])
+    return through(model.edges, model.settings.horizon)
 
 
 def starting_modes(model: Model) -> Array:
     """The drift's eigenvalues at the start."""
-    start, size = _start(model)
-    return np.linalg.eigvals(drift_slopes(model, model.within(0.0, 0.0)[:1], start, size[:, 0])[0])
+    start = stiff_start(model)
+    return np.linalg.eigvals(drift_slopes(model, model.within(0.0, 0.0)[:1], start, rough_sizes(start))[0])
 
 
 def stiffness(modes: Array, clock: Clock) -> float:
@@ -60,9 +65,11 @@ def resolving_clock(model: Model, least: int, modes: Array, exponential: bool) -
     if max(least, coarsest.steps) >= MOST_STEPS:
         return coarsest.at_least(least)
     data = Data.of(model, READINGS)
-    if coarsest.steps == 1 and data.rows <= MOST_STEPS:  # the methods may look their data up by hand
-        coarsest = coarsest.split(data.rows)
-    return (clock := coarsest.at_least(least)).split(data.parts(clock))
+    clock, rows = coarsest.at_least(least), Clock(coarsest.horizon, data.rows if data.rows <= MOST_STEPS else 1)
+    # The methods may look data up by hand, or repeat a table.
+    if holds(rows, model.edges).all() and (coarsest.steps == 1 or data.misread(clock) > MISREAD / 10):
+        clock = rows.at_least(least)
+    return clock.split(data.parts(clock))
 
 
 def graded(clock: Clock, modes: Array) -> Clock:
@@ -70,12 +77,6 @@ def graded(clock: Clock, modes: Array) -> Clock:
     shortest = max(_LAYER / np.abs(modes).max(), _FINEST * clock.horizon) if modes.any() else np.inf
     first, last = (dt / 2.0 ** np.arange(1, np.log2(max(dt / shortest, 1)) + 1) for dt in clock.lengths[[0, -1]])
     return Clock.of(np.union1d(clock.times, np.r_[first, clock.horizon - last]))
-
-
-def _start(model: Model) -> tuple[Array, Array]:
-    """The first point `(n + m, 1)`, and a rough size of each input."""
-    start = np.concatenate([model.settings.initial_state, model.rest])[:, None]
-    return start, rough_sizes(start)[:, None]
 
 
 @attrs.frozen(eq=False)
@@ -127,8 +128,8 @@ class Data:
 def _reader(model: Model) -> Callable[[Array], Array]:
     """From shares of the horizon to `(times, outputs)` at a few points near the start, for the methods that read t."""
     methods = [method for method in model.methods.values() if method.reads_time]
-    (start, size), (lower, upper) = _start(model), model.box
-    room = np.minimum(size, upper - lower) * np.where(start < upper, 1, -1)
+    start, (lower, upper) = np.r_[model.settings.initial_state, model.rest][:, None], model.box
+    room = np.minimum(rough_sizes(start)[:, None], upper - lower) * np.where(start < upper, 1, -1)
     x = start + room * generator(0, Stream.PROBE).uniform(0.01, 0.1, (len(start), 2))
 
     def read(shares: Array) -> Array:

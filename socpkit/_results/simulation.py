@@ -16,11 +16,11 @@ from socpkit._core.workers import check_jobs
 from socpkit._engines import sample_to_simulate
 from socpkit._engines.base.sample import Sample
 from socpkit._engines.sizes import Usual, read_sampling, require_paths_fit
+from socpkit._engines.steps import through
 from socpkit._results.as_rule import as_policy
 from socpkit._results.report import Report, Reported, counted
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
-from socpkit.problems._edges import SHORTEST
 
 _STEPS = 100
 _PATHS_TO_SIMULATE = 1000
@@ -131,8 +131,9 @@ def _fresh_sample(
     )
     rules, given.n_jobs = [as_policy(policy, model) for policy in policies], check_jobs(given.n_jobs)
     solutions = [policy for policy in policies if isinstance(policy, Solution)]
-    if solutions and given.steps is None and given.times is None:
-        times = _own_times(solutions)
+    even = all(solution._rule.clock.even for solution in solutions)
+    if solutions and given.times is None and (given.steps is None or not even):  # `steps` only splits uneven ones
+        times = _own_times(solutions, even)
         given.times = times if isinstance(given.noise, str) or np.shape(given.noise)[:1] == (len(times) - 1,) else None
     if given.scheme is None and any(solution.scheme == "exponential" for solution in solutions):
         given.scheme = "exponential"
@@ -142,12 +143,11 @@ def _fresh_sample(
     return sample_to_simulate(model, sampling, rules), rules
 
 
-def _own_times(solutions: list[Solution]) -> Array:
+def _own_times(solutions: list[Solution], even: bool) -> Array:
     """The finer of even grids; or else every time at which one of the controls changes."""
-    if all(solution._rule.clock.even for solution in solutions):
+    if even:
         return max((solution.times for solution in solutions), key=len)
-    times = np.sort(np.concatenate([solution.times for solution in solutions]))
-    return times[np.diff(times, prepend=-np.inf) > SHORTEST * times[-1]]
+    return through(np.concatenate([solution.times for solution in solutions]), solutions[0].times[-1]).times
 
 
 @attrs.frozen(eq=False)

@@ -54,12 +54,14 @@ def read_jumps(problem: Problem) -> tuple[Jumps, ...]:
     sources = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not any(isinstance(source, Jumps) for source in sources):
         if given is Jumps or (formed and sources and not is_read(type(problem), "jump")):
-            warn(f"{owner}.jump is ignored: nothing arrives. Set `jumps = socpkit.Jumps(rate)`.", UserWarning)
+            cause = "nothing arrives" if given is None else f"jumps is {given!r:.40}, which is no Jumps"
+            warn(f"{owner}.jump is ignored: {cause}. Set `jumps = socpkit.Jumps(rate)`.", UserWarning)
         return ()
     if not all(isinstance(source, Jumps) for source in sources):
         raise ProblemError(f"jumps must be a Jumps, or a list that holds nothing else, not {given!r:.80}.")
     if not formed:
-        raise ProblemError(f"{owner} has jumps, but does not say what one adds to the state. Define {_FORM}.")
+        fault = "its jump does not take these arguments" if method else "does not say what one adds to the state"
+        raise ProblemError(f"{owner} has jumps, but {fault}. Define {_FORM}.")
     return sources if any(source.rate for source in sources) else ()
 
 

@@ -87,7 +87,7 @@ class Law:
 def is_random(given: Any) -> bool:
     if isinstance(given, list | tuple):
         return any(map(is_random, given))
-    return isinstance(given, Samples) or any(hasattr(given, name) for name in ("ppf", "icdf", "rvs"))
+    return isinstance(given, Samples) or any(hasattr(given, name) for name in ("ppf", "icdf", "rvs", "logpdf"))
 
 
 def _part(given: Any) -> _Part:
@@ -98,7 +98,7 @@ def _part(given: Any) -> _Part:
     if type(given).__name__ == "multivariate_normal_frozen":
         values, vectors = np.linalg.eigh(given.cov)
         return _Part(len(values), functools.partial(_normal, given.mean, vectors * np.sqrt(values.clip(0))))
-    if hasattr(given, "rvs"):
+    if hasattr(given, "rvs") or hasattr(given, "logpdf"):
         return _Part(0, functools.partial(_drawn, given))
     if np.asarray(given).dtype.kind not in "iuf" or np.ndim(given) > 1:
         raise TypeError(f"{given!r:.60} is neither a number nor a distribution")
@@ -125,6 +125,8 @@ def _normal(mean: Array, root: Array, uniforms: Array, _: Any) -> Array:
 
 
 def _drawn(distribution: Any, uniforms: Array, rng: np.random.Generator) -> Any:
+    if not hasattr(distribution, "rvs"):  # a kernel density estimate
+        return distribution.resample(len(uniforms), seed=rng).T
     return distribution.rvs(size=len(uniforms), random_state=rng)
 
 

@@ -19,6 +19,8 @@ from socpkit._core.types import Array
 from socpkit._storage.tags import with_defaults
 from socpkit.problems._settings import Settings
 
+EXPLODES = "The state explodes: tame the drift, or use more steps."
+
 _ONE_AT_A_TIME = ("truth value of an array", "converted to Python scalars", "to a Python scalar")
 _EXPLODED = 1e20  # times the initial state
 _OTHERS = 10.0 ** np.arange(-12, 13, 2)[:, None]  # controls to try in place of one that fails
@@ -141,7 +143,7 @@ class Method:
         if np.isfinite(state).all() and not np.isfinite(control).all():
             return "The control is not finite: make the policy return finite values at every state."
         if not np.abs(state).max() < _EXPLODED * (1 + np.abs(settings.initial_state).max()):
-            return "The state explodes: tame the drift, or use more steps."
+            return EXPLODES
         if self.sizes is not None:
             return "It must be defined for every size that its Jumps can give, at every state that a path can reach."
         others = settings.controls.clip(np.vstack([_OTHERS, -_OTHERS]) * np.ones(len(control)))

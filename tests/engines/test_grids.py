@@ -182,3 +182,25 @@ def test_a_level_that_is_held_over_a_long_horizon_takes_few_iterations():
     solution = socpkit.solve(model, steps=1000)
     assert solution.control[:, 0] == pytest.approx(rises @ levels, abs=1e-5)
     assert solution.iterations < 25
+
+
+def test_more_steps_split_an_uneven_schedule_and_do_not_move_its_changes():
+    model = problem(terminal_cost=lambda y: y, running_cost=lambda t, y, u: u**2 / 2 - 9 * t * u)
+    solution = socpkit.solve(model, times=[0, 0.03, 0.37, 1])
+    assert socpkit.evaluate(model, solution, steps=7, paths=2).cost == pytest.approx(solution.cost)
+
+
+def test_an_assessment_sees_what_the_means_of_a_table_hide():
+    table = Table(np.arange(16) / 16, [1, -1] * 8)
+    model = problem(running_cost=lambda t, y, u: (u - table(t)) ** 2 + 2 * u**2)
+    with pytest.warns(socpkit.ConvergenceWarning, match="steps are too long"):
+        solution = socpkit.solve(model, times=[0, 0.5, 1])
+    assessment = socpkit.assess(model, solution, seeds=1, fresh_paths=4)
+    assert (solution.cost, assessment.fresh.cost) == pytest.approx((0, 1), abs=1e-6)
+    assert assessment.add_steps
+
+
+def test_steps_keep_to_a_table_that_a_method_repeats():
+    day = Table([0, 7, 22], [1, 3, 2])
+    solution = socpkit.solve(buying(lambda t: day(t % 24), horizon=168.0))
+    assert (solution.steps, solution.cost) == (168, pytest.approx(-7 * (7 + 15 * 9 + 2 * 4) / 2))

@@ -41,7 +41,9 @@ def test_arrivals_in_one_step_are_taken_in_turn():
     assert np.array_equal(doubled, 2**count)
 
 
-@pytest.mark.parametrize(("scheme", "order", "steps"), [("platen", 2, 8), ("euler", 1, 32)])
+@pytest.mark.parametrize(
+    ("scheme", "order", "steps"), [("platen", 2, 8), pytest.param("euler", 1, 32, marks=pytest.mark.slow)]
+)
 def test_jumps_keep_the_order_of_the_step(scheme, order, steps):
     assert orders(Swinging().errors(scheme, (steps, 2 * steps, 4 * steps), 2**17)) == pytest.approx(order, abs=0.2)
 
@@ -71,7 +73,7 @@ def test_paths_that_are_shown_meet_rare_jumps_no_more_often_than_they_come():
     assert not solution._fan.states.any()
 
 
-@pytest.mark.parametrize("noise", ["plain", "antithetic", "sobol"])
+@pytest.mark.parametrize("noise", ["plain", "antithetic", pytest.param("sobol", marks=pytest.mark.slow)])
 def test_standard_errors_are_honest_with_a_random_start_and_jumps(noise):
     sources = [Jumps(2, stats.norm(0.2, 0.5)), Jumps(1e-4, stats.expon(scale=100))]
     members = {"initial_state": stats.expon(), "diffusion": lambda t, y, u: 0.5, "terminal_cost": lambda y: y**2}

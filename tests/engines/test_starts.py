@@ -19,6 +19,7 @@ STARTS = {
     "a list": ([2, stats.expon(), stats.norm()], [2, 1, 0], np.diag([0, 1, 1])),
     "joint normal": (stats.multivariate_normal([1, 2], COVARIANCE), [1, 2], COVARIANCE),
     "joint, with no quantiles": (stats.dirichlet([1, 1]), [0.5, 0.5], np.array([[1, -1], [-1, 1]]) / 12),
+    "a density estimate": (stats.gaussian_kde(ROWS.T, 1e-3), ROWS.mean(axis=0), np.cov(ROWS.T, bias=True)),
     "samples": (Samples(ROWS), ROWS.mean(axis=0), np.cov(ROWS.T, bias=True)),
 }
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from oracles import orders, problem, task_of
-from scipy import integrate, optimize
+from scipy import integrate, optimize, stats
 
 import socpkit
 from benchmarks._wider import Stiff
@@ -92,8 +92,8 @@ def test_the_heat_equation(points, steps, paths, engine):
     assert (solution.cost, *solution.multiplier) == pytest.approx((exact.cost, *exact.multiplier), rel=0.01)
 
 
-@pytest.mark.usefixtures("each_engine")
-def test_a_nonlinear_actuator_agrees_with_its_slow_limit():
+@pytest.mark.parametrize("engine", ["compiled", pytest.param("numpy", marks=pytest.mark.slow)])
+def test_a_nonlinear_actuator_agrees_with_its_slow_limit(engine):
     """There v + v³ = u, and the best control makes the actuator many times as stiff as it is at rest."""
     model = problem(
         initial_state=[0.0, 0.0],
@@ -104,7 +104,7 @@ def test_a_nonlinear_actuator_agrees_with_its_slow_limit():
     def cost(v):
         return np.mean(((v.cumsum() - v / 2) / len(v) - 2) ** 2 + 0.01 * (v + v**3) ** 2)
 
-    solution = socpkit.solve(model)
+    solution = socpkit.solve(model, engine=engine)
     assert solution.converged
     assert solution.cost == pytest.approx(optimize.minimize(cost, np.ones(60), method="L-BFGS-B").fun, rel=0.005)
 
@@ -152,3 +152,70 @@ def test_it_is_of_second_order_on_a_nonlinear_drift():
         socpkit.evaluate(model, lambda t, y: 0.0, steps=n, paths=2, scheme="exponential").cost for n in (40, 80, 160)
     ]
     assert orders(np.array(costs) - np.cos(1)) == pytest.approx(2, abs=0.25)
+
+
+def kicked(rate, running_cost):
+    members = {"jumps": socpkit.Jumps(2.0), "jump": lambda t, y, u, size: 1 - u, "running_cost": running_cost}
+    return problem(drift=lambda t, y, u: -rate * y, control_lower=0, control_upper=1, **members)
+
+
+@pytest.mark.usefixtures("each_engine")
+@pytest.mark.parametrize("rate", [1e3, 1e6])
+def test_a_jump_in_a_fast_state_counts_for_as_long_as_it_lasts(rate):
+    """Each adds 1 - u to the integral of rate · y."""
+    solution = socpkit.solve(kicked(rate, lambda t, y, u: rate * y + 2 * u**2), paths=1000)
+    assert solution.converged
+    assert (solution.cost, np.median(solution.control)) == pytest.approx((1.5, 0.5), rel=0.01)
+
+
+def test_a_cost_that_runs_up_only_just_after_jumps_is_not_lost_in_silence():
+    with pytest.warns(socpkit.ConvergenceWarning, match="which fast states run up after jumps"):
+        socpkit.solve(kicked(1e6, lambda t, y, u: 2e6 * y**2 + u**2), steps=20, paths=200)
+
+
+def test_fast_noise_that_a_slow_state_reads_nonlinearly_is_refined_or_told():
+    """The square of the fast state has mean 1/2, and its noise averages out."""
+    model = problem(
+        initial_state=[0, 0],
+        drift=lambda t, y, u: np.column_stack([y[:, 1] ** 2 - 0.5 + u[:, 0], -1e6 * y[:, 1]]),
+        diffusion=lambda t, y, u: [0, 1e3],
+        running_cost=lambda t, y, u: u**2,
+        terminal_cost=lambda y: (y[:, 0] - 0.2) ** 2,
+    )
+    with pytest.warns(socpkit.ConvergenceWarning, match="reads a fast state's noise"):
+        solution = socpkit.solve(model, paths=200)
+    assert (solution.converged, solution.cost) == (False, pytest.approx(0.02, rel=0.06))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::socpkit.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_growth_that_long_steps_turn_negative_is_not_called_unbounded(seed):
+    model = problem(
+        initial_state=[1, 0],
+        drift=lambda t, y, u: np.column_stack([y[:, 0] * (50 * y[:, 1] + u[:, 0]), -1e4 * y[:, 1]]),
+        diffusion=lambda t, y, u: [0, 100],
+        running_cost=lambda t, y, u: u**2,
+        terminal_cost=lambda y: y[:, 0],
+    )
+    try:
+        message = socpkit.solve(model, seed=seed).message
+    except socpkit.NumericalError as error:
+        message = str(error)
+    assert "diverged" in message or "steps are too long" in message
+
+
+def test_an_uncertain_rate_is_stable_on_its_stiffest_paths():
+    model = problem(
+        initial_state=[1, 0, stats.lognorm(0.3, scale=1e4)],
+        drift=lambda t, y, u: np.column_stack([y[:, 1], y[:, 2] * (u[:, 0] - y[:, 1]), 0 * y[:, 2]]),
+        running_cost=lambda t, y, u: u[:, 0] ** 2 + y[:, 0] ** 2,
+    )
+    solution = socpkit.solve(model, steps=100, paths=500)
+    assert (solution.converged, solution.cost) == (True, pytest.approx(np.tanh(1), rel=0.02))
+
+
+def test_paths_far_stiffer_than_the_one_without_noise_are_named():
+    model = decaying(1e4, drift=lambda t, y, u: u - 1e4 * (y + y**3), diffusion=lambda t, y, u: 200.0)
+    with pytest.raises(socpkit.NumericalError, match="twice as stiff"):
+        socpkit.solve(model, steps=50, paths=200)

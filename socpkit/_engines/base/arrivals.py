@@ -111,6 +111,7 @@ class Leaps:
     _rounds: dict[int, list[Round]]
     _effect: Callable[[int, Array], Array]
     _slopes: Callable[[int, Array, Array], Array]
+    _landings: list[Array] | None  # for each step, a matrix through which its jumps pass
     _taken: dict[int, list[Array]] = attrs.field(factory=dict)
 
     def take(self, half: int, x: Array, u: Array) -> Array:
@@ -120,7 +121,8 @@ class Leaps:
         n, x, self._taken[half] = self._n, x.copy(), []
         for paths, sizes in self._rounds[half]:
             point = np.concatenate([x[:n].take(paths, axis=1), u.take(paths, axis=1, mode="clip"), sizes])
-            x[:n, paths] = point[:n] + self._effect(half, point)
+            effect = self._effect(half, point)
+            x[:n, paths] = point[:n] + (self._landings[half // 2] @ effect if self._landings else effect)
             self._taken[half].append(point)
         return x
 
@@ -128,4 +130,5 @@ class Leaps:
         """Add, in place, to `adjoint` `(r, n + m, paths)`."""
         for (paths, _), point in zip(self._rounds.get(half, [])[::-1], self._taken.get(half, [])[::-1], strict=True):
             own = adjoint.take(paths, axis=2)
-            adjoint[..., paths] = own + self._slopes(half, point, own[:, : self._n])
+            weights = self._landings[half // 2].T @ own[:, : self._n] if self._landings else own[:, : self._n]
+            adjoint[..., paths] = own + self._slopes(half, point, weights)

@@ -5,6 +5,9 @@ all over [0, 1]. A fast mode forgets most of a step's increment, and feels the n
 ψ, each with an increment of its own, are the shapes of that noise which the modes feel most.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import attrs
 import numpy as np
 from scipy import linalg
@@ -12,6 +15,7 @@ from scipy import linalg
 from socpkit._controls.clock import Clock
 from socpkit._core.types import Array
 
+_DEFECTIVE = 1e8  # the condition of the eigenvectors, from which half the digits would be lost
 _UNSEEN = 2e-3  # of the variance that a step gives a mode: as much as the kernels may leave out
 
 
@@ -28,10 +32,10 @@ class Linearisation:
     clock: Clock
     matrices: list[Array]
     sizes: Array  # (n,): of the states, in whose units the exponentials are well scaled
-    _flows: dict[tuple[int, float], Array] = attrs.field(init=False, factory=dict)
+    _kept: dict[tuple[Any, int, float], Array] = attrs.field(init=False, factory=dict)
 
     def __reduce__(self) -> tuple[type, tuple[Clock, list[Array], Array]]:
-        return Linearisation, (self.clock, self.matrices, self.sizes)  # the flows are kept by ids, which do not travel
+        return Linearisation, (self.clock, self.matrices, self.sizes)  # what is kept goes by ids, which do not travel
 
     def on(self, clock: Clock) -> list[Array]:
         same = clock.same_as(self.clock)
@@ -39,12 +43,19 @@ class Linearisation:
 
     def flows(self, clock: Clock) -> list[Array]:
         """For each step, `(2 + kernels, n, n)`. Some steps may need more kernels than others."""
+        return self._each_step(_flow, clock)
+
+    def landings(self, clock: Clock) -> list[Array]:
+        """For each step, the matrix `(n, n)` through which its jumps pass."""
+        return self._each_step(_landing, clock)
+
+    def _each_step(self, function: Callable[[Array], Array], clock: Clock) -> list[Array]:
         lengths = (np.round(clock.lengths / clock.horizon, 14) * clock.horizon).tolist()
         for matrix, dt in zip(matrices := self.on(clock), lengths, strict=True):
-            if (id(matrix), dt) not in self._flows:
+            if (function, id(matrix), dt) not in self._kept:
                 units = self.sizes[:, None] / self.sizes
-                self._flows[id(matrix), dt] = _flow(dt * matrix / units) * units
-        return [self._flows[id(matrix), dt] for matrix, dt in zip(matrices, lengths, strict=True)]
+                self._kept[function, id(matrix), dt] = function(dt * matrix / units) * units
+        return [self._kept[function, id(matrix), dt] for matrix, dt in zip(matrices, lengths, strict=True)]
 
 
 def _flow(z: Array) -> Array:
@@ -55,6 +66,19 @@ def _flow(z: Array) -> Array:
         (phase * _phis(z + shift * np.eye(len(z)), 1)[0]).real for shift, phase in zip(shifts, phases[1:], strict=True)
     ]
     return np.array([first, second, *np.tensordot(np.linalg.inv(factor), [first, *raw], axes=1)[1:]])
+
+
+def _landing(z: Array) -> Array:
+    """A jump in a mode that decays within the step is scaled down, so that the trapezoid rule gives its true integral.
+
+    Slow modes keep theirs, and so all that the fast ones would have passed on to them.
+    """
+    modes, vectors = np.linalg.eig(z)
+    half = np.maximum(-modes.real / 2, 1e-9)
+    if np.linalg.cond(vectors) > _DEFECTIVE:  # the same for modes that do not turn, with no need to tell them apart
+        first = _phis(z, 1)[0]
+        return 2 * np.linalg.solve(2 * np.eye(len(z)) + z @ first, first)
+    return (vectors * (np.tanh(half) / half) @ np.linalg.inv(vectors)).real
 
 
 def _phis(z: Array, count: int) -> list[Array]:

@@ -181,6 +181,10 @@ class Sample(abc.ABC):
         return self.sampling.linear.flows(self.clock) if self.sampling.linear else []
 
     @functools.cached_property
+    def landings(self) -> list[Array] | None:
+        return self.sampling.linear.landings(self.clock) if self.sampling.linear and self.model.jump else None
+
+    @functools.cached_property
     def noise(self) -> Noise:
         model, how, scheme = self.model, self.sampling, self.scheme
         source, paths = ("plain", 1) if self.noiseless else (how.source, how.paths)
@@ -235,7 +239,9 @@ class Sample(abc.ABC):
         return drawn
 
     def leaps(self, draw: Draw) -> Leaps:
-        return Leaps(self.model.n, draw.arrivals.rounds if draw.arrivals else {}, self.jump, self.jump_back)
+        return Leaps(
+            self.model.n, draw.arrivals.rounds if draw.arrivals else {}, self.jump, self.jump_back, self.landings
+        )
 
     @staticmethod
     def glimpse(states: Array, controls: Array, draw: Draw, totals: Array) -> Paths:

@@ -18,7 +18,12 @@ from socpkit._engines.numpy.stepwise import Stepwise
 from socpkit._engines.numpy.survey import Survey, survey
 from socpkit._engines.numpy.term import Term
 from socpkit.problems._checked import Model
+from socpkit.problems._method import EXPLODES
 
+_STIFFER = (
+    "The exponential scheme is unstable on paths where the drift is twice as stiff as on the path with no noise. "
+    "For those, replace the fast state by its equilibrium, or give steps shorter than its time."
+)
 _LONGER = 5  # times the differences' steps: less would gain too few digits to repay a restart
 _RESCALED = 2  # decades by which the states' sizes must differ from their scales, for a run to be repeated
 
@@ -129,5 +134,5 @@ class NumpySample(Stepwise):
         try:
             attrs.evolve(self.resampled(n_jobs=1), model=self.model.strict()).means(rule)
         except NumericalError as error:
-            return error
+            return NumericalError(f"{error} {_STIFFER}") if self.sampling.linear and EXPLODES in str(error) else error
         return NumericalError("The cost or its derivatives overflowed. Rescale the problem, or shorten the horizon.")

@@ -17,6 +17,7 @@ _NEWTON = 40  # iterations: from far off, each may only halve the distance
 _SETTLED = 0.02  # of the Jacobian: a change in an iteration, after which the next would add nothing
 _SERVES = 0.2  # the excess rate up to which a step keeps the matrix of the one before
 _EXPLOSIVE = 5.0  # growth rate times step: so steep a slope is that of a singularity, and does not last
+_STIFFER = 1.3  # times: among the few starts that are tried, that may mean twice among all
 _SCOUTING_STEPS = 8
 
 
@@ -40,6 +41,16 @@ def _jacobians(model: Model, domain: Domain, times: Sequence[float], x: Array) -
 def rough_sizes(x: Array) -> Array:
     """Of the inputs, from points `(n + m, any)`."""
     return np.where(x.any(axis=1), np.abs(x).max(axis=1), 1)
+
+
+def stiff_start(model: Model) -> Array:
+    """The first point `(n + m, 1)`: from the central start, unless the drift is much stiffer at another."""
+    start = model.settings.start
+    x = model.point(start.examples.T if start else model.settings.initial_state[None], model.rest[None])
+    if not start:
+        return x
+    damping = -np.einsum("rii->r", drift_slopes(model, [model.within(0.0, 0.0)[0]] * x.shape[1], x, rough_sizes(x)))
+    return x[:, [damping.argmax() if damping.max() > _STIFFER * abs(damping[0]) else 0]]
 
 
 def modes_along(model: Model, rule: Rule) -> Array:
@@ -71,7 +82,7 @@ def _implicit_path(model: Model, clock: Clock, rule: Rule) -> tuple[Array, list[
 
     That is from the stiffer of its ends, since too stiff a matrix only slows a step, and too soft a one may blow it up.
     """
-    n, points, slopes = model.n, [np.r_[model.settings.initial_state, model.rest][:, None]], list[Array]()
+    n, points, slopes = model.n, [stiff_start(model)], list[Array]()
     steps = zip(clock.times.tolist(), *moments(model, clock)[:2], clock.lengths.tolist(), strict=False)
     with contextlib.suppress(Exception):  # the path is our own, and may leave the model's domain
         for t, start, stop, dt in steps:

@@ -47,6 +47,9 @@ class Runaway:
         excess, earlier = (np.abs(model.constraints.excess(each.values[1:])) for each in (iterate, first))
         if cost > first.values[0] and (excess >= earlier).all() and not self._falls:
             raise NumericalError(f"The iteration diverged: {facts}.")
+        # Once the control is huge, what long steps do to fast states no longer shows beside it.
+        if sample.sampling.linear and not self._falls and (gap := gross_gap(sample, first)):
+            raise NumericalError(f"The iteration diverged: {facts}.{gap}")
         self._falls += cost < first.values[0] and self._feasible(sample, iterate, excess)
         if self._falls >= _TIMES or (self._falls and cost < _BOTTOMLESS):
             if gross_gap(sample, iterate):

@@ -14,7 +14,7 @@ from socpkit._engines.base.sample import Sample
 from socpkit._engines.steps import MISREAD, READINGS, Data, explicit_steps, stiffness
 from socpkit._results.solution import Status
 from socpkit.solvers._task.task import Iterate
-from socpkit.solvers._verdict.replay import COARSE, Replay
+from socpkit.solvers._verdict.replay import COARSE, Replay, falls_at
 
 # Errors are shares of the answer, as in `worth`.
 _AIM = {1: 5e-3, 2: 1e-3}  # for steps of our choosing, by the scheme's order
@@ -85,13 +85,14 @@ class Resolution:
         coarser, self._coarser = self._coarser, answer if status is Status.CONVERGED else None
         # Unstable dynamics magnify the replay's gap, though the best cost has settled.
         moved = abs(answer.values[0] - coarser.values[0]) if coarser and self._coarser else math.inf
-        settled = moved <= replay.yardstick(_AIM[order])[0]
+        unresolved = replay.unresolved(_TOLERABLE * _AIM[order])
+        settled = moved <= replay.yardstick(_AIM[order])[0] and unresolved <= 1
         aim = _AIM[order] * (1 if status in (Status.CONVERGED, Status.INFEASIBLE) else _TOLERABLE)
         held = aim if isinstance(answer.control, Schedule) else max(aim, _AIM[1])  # a held policy is of first order
         gap = max(replay.gaps(aim).max(), replay.gains.mean() / replay.yardstick(held)[0])
         rate = rate_in_steps(sample, answer, replay.paths)
-        gap = math.inf if rate > UNSTABLE else 0.0 if settled else float(gap)
-        if gap > 1 and (parts := self._split(steps, math.ceil(min(gap ** (1 / order), _MOST_PARTS)))):
+        gap = math.inf if rate > UNSTABLE else 0.0 if settled else float(max(gap, unresolved))
+        if gap > 1 and (parts := self._split(steps, math.ceil(min(gap ** (1 / falls_at(sample)), _MOST_PARTS)))):
             return parts, ""
         cure = f"Set steps above {steps:,}, or shorten the horizon."
         if (

@@ -16,8 +16,10 @@ from socpkit._engines.base.sample import Sample
 from socpkit._engines.steps import Data
 from socpkit.solvers._shared.worth import worth
 from socpkit.solvers._task.task import Iterate, Task
+from socpkit.solvers._verdict.within import false_spreads, lost_transients
 
 _PATHS = 64  # the two runs share their noise, so a few paths show the gap
+_MOST_WORTH = 5  # times a total: a share of the answer is worth no more than that share of this
 _YARDSTICK_PATHS = 16
 _READINGS = 500  # of the data between the grid's times; more would slow a small solve
 _STANDARD_ERRORS = 3
@@ -37,6 +39,8 @@ class Replay(NamedTuple):
     steps: int
     changes: Array  # (1 + k, paths): in the totals, in the limit of short steps
     gains: Array  # (paths,): what the Lagrangian falls by there, if the control may change within its steps
+    spreads: Array  # (n,): see `false_spreads`
+    transients: float  # see `lost_transients`
 
     @classmethod
     def of(cls, sample: Sample, answer: Iterate) -> "Replay":
@@ -52,13 +56,18 @@ class Replay(NamedTuple):
             totals = fine.forward(both, _bridged(fine, few.drawn(0), parts).tiled(2))
         except Exception:  # a model may refuse a state between the grid's; the answer must not be lost for that
             totals = np.full((1 + few.model.k, 2 * count), np.nan)
-        limit = 1 / (1 - float(parts) ** -few.scheme.order)
+        limit = 1 / (1 - float(parts) ** -falls_at(few))
         gains = limit * np.r_[1.0, answer.multiplier] @ (totals[:, :count] - totals[:, count:])
         rates = few.model.running.along(few.readings, paths.points.transpose(2, 0, 1)).mean(axis=2)
         variation = np.trapezoid(np.abs(rates - np.median(rates, axis=1, keepdims=True)), clock.times)
         changes = limit * (totals[:, :count] - paths.totals.T)
         gains = np.nan_to_num(gains, posinf=0, neginf=0)
-        return cls(few, answer, paths.first(_YARDSTICK_PATHS), data, variation, finer.steps, changes, gains)
+        within = false_spreads(few, paths), lost_transients(few, answer, paths)
+        return cls(few, answer, paths.first(_YARDSTICK_PATHS), data, variation, finer.steps, changes, gains, *within)
+
+    def unresolved(self, share: float) -> float:
+        """What fast states do within the steps and those miss, over an error of that share."""
+        return max(self.spreads.max() / share, self.transients and self.transients / self.yardstick(share)[0])
 
     def gaps(self, share: float) -> Array:
         """`(1 + k,)`: the change in the Lagrangian, and each excess that has no price, over their `yardstick`.
@@ -82,10 +91,14 @@ class Replay(NamedTuple):
         wider = max(share, _WIDE)
         own = worth(Task(self.sample), self.paths, wider, states=False) * share / wider
         each = worth(Task(self.sample), self.paths, share, controls=False) + own + share * self.variation
+        if self.sample.sampling.linear:  # a fast state may travel far, in no time and at no cost
+            each = np.minimum(each, share * (_MOST_WORTH * np.abs(self.paths.totals).mean(axis=0) + self.variation))
         return np.r_[np.abs(np.r_[1.0, self.answer.multiplier]) @ each, each[1:]]
 
     def caveat(self, share: float, cure: str) -> str:
         """What the shorter steps change, if that is worth more than an error of `share`."""
+        if self.unresolved(share) > 1:
+            return self._within(share, cure)
         gaps, names = self.gaps(share), ("the cost", *map(repr, self.sample.model.constraints.names))
         if gaps.max() <= 1:
             return ""
@@ -96,6 +109,18 @@ class Replay(NamedTuple):
         old = self.answer.values[worst]
         new = old + np.nanmean(self.changes[worst])
         return f" {COARSE}: on shorter ones, the same control takes {names[worst]} from {old:.4g} to {new:.4g}. {cure}"
+
+    def _within(self, share: float, cure: str) -> str:
+        at, names = int(self.spreads.argmax()), self.sample.model.settings.state_names
+        cause = f"they leave out about {self.transients:.2g} of the cost, which fast states run up after jumps"
+        if self.spreads[at] > share:
+            cause = f"{names[at]!r} reads a fast state's noise other than linearly, and they shake it too much"
+        return f" {COARSE}: {cause}. {cure} Or replace the fast state by its mean effect."
+
+
+def falls_at(sample: Sample) -> int:
+    """The order of its steps' errors. Where an exponential step errs much, that is mostly the first."""
+    return 1 if sample.sampling.linear else sample.scheme.order
 
 
 def _held_and_free(control: Control, finer: Clock, parts: int, count: int) -> Rule:
@@ -116,7 +141,11 @@ def _held_and_free(control: Control, finer: Clock, parts: int, count: int) -> Ru
 
 def _bridged(fine: Sample, draw: Draw, parts: int) -> Draw:
     """Each increment in parts, by a Brownian bridge that mirrored paths share with opposite signs."""
-    rng, (steps, dim, count), scheme = generator(fine.sampling.seed, Stream.PROBE), draw.increments.shape, fine.scheme
+    rng, (steps, dim, count), scheme = (
+        generator(fine.sampling.seed, Stream.PROBE),
+        draw.increments.shape,
+        fine.scheme,
+    )
     half = rng.standard_normal((steps, parts, dim * (1 + scheme.inner), count // 2))
     half[:, :, :dim] -= half[:, :, :dim].mean(axis=1, keepdims=True)
     half *= np.sqrt(fine.clock.lengths).reshape(steps, parts, 1, 1)

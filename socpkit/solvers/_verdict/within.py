@@ -1,0 +1,66 @@
+"""What fast states do within an exponential step. Halving it changes too little of that for a replay to show."""
+
+import contextlib
+
+import numpy as np
+
+from socpkit._core.seeds import Stream, generator
+from socpkit._core.types import Array
+from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.sample import Sample
+from socpkit.solvers._task.task import Iterate
+
+_TIMES = 8  # at which jumps are tried
+
+
+def lost_transients(sample: Sample, answer: Iterate, paths: Paths) -> float:
+    """What the Lagrangian's running terms gain, beyond their linear part, while fast states recover from jumps.
+
+    The steps leave that out. The control of zero is tried too: the answer may shun jumps that are charged wrongly.
+    """
+    model, landings, clock, lost = sample.model, sample.landings, sample.clock, [0.0]
+    if model.jump is None or model.jump.sizes is None or landings is None:
+        return 0.0
+    sizes, weights = model.jump.sizes, np.r_[1.0, answer.multiplier]
+    rates = np.resize([source.rate for source in model.settings.jumps], sizes.shape[1]) * len(sizes) / sizes.shape[1]
+    steps = [clock.step_at(t) for t in (np.arange(_TIMES) + 0.5) / _TIMES * clock.horizon]
+
+    def in_step(step: int, u: Array) -> float:
+        t, x = sample.readings[step], model.point(paths.states[step, :1].repeat(sizes.shape[1], axis=0), u)
+        jump = sample.jump(2 * step, np.vstack([x, sizes]))
+        fast = jump - (landed := landings[step] @ jump)
+        # What lands of a fast part is its time over half the step, and a square decays in half that time.
+        scale = sample.scale[: model.n, None]
+        left, whole = (np.linalg.norm(part / scale, axis=0) for part in (landings[step] @ fast, fast))
+        bases = (x + np.vstack([landed + share * fast, 0 * x[model.n :]]) for share in (0, 0.5, 1))
+        bend = 2 * np.tensordot([1, -2, 1], [weights @ model.running(t, each) for each in bases], axes=1)
+        return float(rates @ np.nan_to_num(np.abs(bend) * left / whole, posinf=0)) * sample.spans[step].dt / 4
+
+    for controls in (paths.controls[:, :1], np.broadcast_to(model.rest, (clock.steps, 1, model.m))):
+        with contextlib.suppress(Exception):  # the points are our own, and may lie outside the model's domain
+            lost.append(clock.horizon * float(np.mean([in_step(step, controls[step]) for step in steps])))
+    return max(lost)
+
+
+def false_spreads(sample: Sample, paths: Paths) -> Array:
+    """`(n,)`: the variance that each slow state gains in error, over the mean square of how far it travels.
+
+    A step holds the drift's remainder as if it lasted. Where that reads a fast state's noise, it changes at random from
+    one end of a step to the other, and the slow states are shaken by it as the real ones are not.
+    """
+    model, linear, clock = sample.model, sample.sampling.linear, sample.clock
+    if linear is None or sample.noiseless:
+        return np.zeros(model.n)
+    states, rng = paths.states.swapaxes(1, 2), generator(0, Stream.PROBE)
+    error, worst = np.zeros(states.shape[1:]), np.zeros(model.n)
+    steps = zip(
+        sample.spans, linear.on(clock), linear.landings(clock), paths.controls, states, states[1:], strict=False
+    )
+    for span, matrix, slow, u, before, after in steps:
+        change = model.drift(span.stop, np.vstack([after, u.T])) - model.drift(span.start, np.vstack([before, u.T]))
+        shake = span.dt * slow @ (span.flow[1] @ (change - matrix @ (after - before)))
+        # The shakes of neighbouring steps share an end. With signs of their own, they add up as the remainders do.
+        shake = (shake - shake.mean(axis=1, keepdims=True)) * rng.choice([-(2**0.5), 2**0.5], shake.shape[1])
+        error += span.dt * span.flow[0] @ (matrix @ error) + shake
+        worst = np.fmax(worst, np.square(error).mean(axis=1))
+    return np.nan_to_num(worst / np.square(states - states[:1]).mean(axis=2).max(axis=0), posinf=0)
