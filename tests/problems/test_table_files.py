@@ -48,6 +48,7 @@ def with_values(*cells):
         CLEAN + "Total,1420.25\n\nSource: our meter, read 13 April\n\x1a",
         "hour,price\n0,42.5\n# checked on the 13th\nhour,price\n6.5,-3\n17,1380.75\n",
         'hour,price,note\n0,42.5,"two\nlines, here"\n6.5,-3\n17,1380.75,5" pipe\n',
+        "hour,price\nh,EUR\n0,42.5\nDaytime\nHour,Price\nh,EUR\n6.5,-3\n17,1380.75\nSource,our meter\n",
         "hour,price\n0,42.5,night rate\n6.5,-3\n17,1380.75\n",
         "hour,price\n0,42.5,\n6.5,-3,\n17,1380.75,\n",
         "# hour price\n0.0e+00 4.25e+01\n6.5e+00   -3.0e+00\n1.7e+01 1.38075e+03\n",
@@ -70,6 +71,7 @@ def test_columns_go_by_name_or_number_and_a_list_gives_an_array(read):
     content = "load,day,hour,price\n5,2026-04-13,00:00,1\n6,2026-04-13,24:00,2\n"
     table = read(content, time=["day", "hour"], values=["price", 0], unit="h")
     assert (table.times.tolist(), table.values.tolist()) == ([0, 24], [[1, 5], [2, 6]])
+    assert read("day,sunrise,price\n2026-04-13,06:15,1\n", time="day", values="price", unit="h").origin.hour == 0
     assert read(CLEAN, values=["price"]).values.shape == (3, 1)
     assert read("0,1,2\n1,3,4\n").values.tolist() == [[1, 2], [3, 4]]
     assert read("hour,2025,2026\n0,1,2\n").values.tolist() == [[1, 2]]
@@ -139,6 +141,25 @@ def test_an_offset_places_a_date(read, end):
         (["00:00-07:00", "07:00 – 24:00"], {}, [0, 7]),
         ([f"2026-04-13 0{hour}:00-0{hour + 1}:00" for hour in range(3)], {}, [0, 1, 2]),
         (["2026-11-01 01:00-04:00", "2026-11-01 01:00-05:00", "2026-11-01 02:00-05:00"], {}, [0, 1, 2]),
+        (["7.00", "7.30", "8.00"], {"dates": "clock"}, [7, 7.5, 8]),
+        (["7.00", "7.30", "8.00"], {"dates": "numbers"}, [7, 7.3, 8]),
+        (["0.00", "0.25", "0.50"], {}, [0, 0.25, 0.5]),
+        (["0.00", "0.10", "1.50"], {}, [0, 0.1, 1.5]),
+        (["1.01", "1.02", "1.03"], {}, [1.01, 1.02, 1.03]),
+        (["46125", "46126"], {"dates": "numbers"}, [46125, 46126]),
+        (["04.2026", "05.2026"], {"dates": "months"}, [0, 720]),
+        (["Dec-25", "Jan-26", "Feb-26"], {"dates": "months"}, [0, 744, 1488]),
+        (["2026 Q1", "Q2 2026", "2026-Q3"], {}, [0, 2160, 4344]),
+        (["0-7", "7 – 22", "22-24"], {}, [0, 7, 22]),
+        (["6,5-24 h", "0-6,5 h"], {}, [0, 6.5]),
+        (["0-24"], {}, [0]),
+        (["23:00", "24:00", "25:00"], {}, [23, 24, 25]),
+        (["22:00", "07:00", "00:00"], {}, [0, 7, 22]),
+        (["07:00", "22:00", "00:00"], {"sort": True}, [0, 7, 22]),
+        (["00:00", "18:00", "00:00", "18:00"], {"repeats": "mean"}, [0, 18]),
+        (["2026-04-13 00:00-01:00", "2026-04-13 01:00-02:00"], {}, [0, 1]),
+        (["2026-04-13 0-7", "2026-04-13 7-24"], {}, [0, 7]),
+        (["2026-04-13T00:00-05:00"], {"origin": "2026-04-13 00:00-04:00"}, [1]),
         (["0 h", "7.5 h"], {}, [0, 7.5]),
         (["0 days 06:00:00", "1 days 00:00:00"], {}, [6, 24]),
         (["12/04/2026", "13/04/2026"], {}, [0, 24]),
@@ -178,6 +199,7 @@ def test_a_zone_unfolds_the_hour_that_comes_twice(read, way):
         (with_times(0, 1, 1, 2), {"repeats": "last"}, [0, 2, 3]),
         (with_times(0, 1, 1, 2), {"repeats": "mean"}, [0, 1.5, 3]),
         (with_times(0, 2, 1, 3), {"sort": True}, [0, 2, 1, 3]),
+        ("Tariff\n0,18\n7,32\n", {"delimiter": ","}, [18, 32]),
         ("0~1\n1~2\n", {"delimiter": "~"}, [1, 2]),
     ],
 )
@@ -203,7 +225,21 @@ def test_an_option_settles_a_fault(read, content, options, expected):
         (with_times("O", 1, 2), {}, "row 2, column 'time'"),
         (with_times(0, 1, "noon"), {}, "row 4, column 'time'"),
         (with_times("0 min", "5 min"), {}, "row 2.*unit="),
-        (with_times("22:00", "23:00", "00:00", "01:00"), {}, "row 4.*out of order"),
+        (with_times("22:00", "23:00", "00:00", "01:00"), {}, "row 4, column 'time'.*past midnight.*25:00"),
+        (with_times("01:00", "00:00", "23:00", "22:00"), {}, "row 3.*past midnight"),
+        (with_times("00:00", "12:00", "23:00", "00:00"), {}, "row 5.*past midnight"),
+        (with_times("00:00", "02:00", "01:00", "03:00"), {}, "row 4.*out of order"),
+        (with_times("7.00", "7.30", "8.00"), {}, "row 3, column 'time': '7.30'.*dates=.clock.*dates=.numbers"),
+        (with_times("00.00", "06.30", "22.00"), {}, 'row 3.*dates="clock"'),
+        (with_times("13.04", "14.04"), {}, 'row 2.*Add the year.*dates="numbers"'),
+        (with_times("04.2026", "05.2026"), {}, 'row 2.*dates="months".*dates="numbers"'),
+        (with_times("Jan-26", "Feb-26"), {}, "row 2, column 'time': 'Jan-26'.*dates=.months"),
+        (with_times("Winter", "Summer"), {}, "row 2, column 'time': 'Winter' is not a time"),
+        (with_times("0-6", "7-22"), {}, "row 3.*'7-22' does not start at 6"),
+        (with_times("0-7", "22"), {}, "row 3.*not a band"),
+        (with_times("13-04"), {}, "row 2.*add the year"),
+        (with_times("2026-04-13 00:00-01:00"), {}, "row 2.*span.*offset"),
+        ("price\n0,18\n1,32\n", {}, "row 2, column 'price': '0,18'.*decimal comma.*delimiter="),
         (with_times("07:00", "07:61"), {}, "row 3.*not a time"),
         (with_times("07:00", "2026-04-13"), {}, "row 3.*not a clock time"),
         (with_times("03/04/2026", "04/04/2026"), {}, "row 2, column 'time'.*dates=\"dmy\".*03 April.*04 March"),
@@ -226,6 +262,14 @@ def test_an_option_settles_a_fault(read, content, options, expected):
         ("hour,price,price\n0,1,2\n", NAMES, "2 columns named 'price'.*1 or 2"),
         (",hour,price\n0,0,1\n1,6,2\n", {"values": "price"}, "row 2, column 0.*time=0"),
         ("0,1\n", NAMES, "no header"),
+        *(
+            (f"{time},price\n0,1\n1,2\n\n{time},{name}\n2,100\n", {}, f"row 5, column 'price': '{name}'.*second table")
+            for time, name in [("hour", "load"), ("hour", "load in 2026"), ("min", "load")]
+        ),
+        *(
+            ("date,time,price\n2026-04-13,00:00,1\n", named, r"row 2, column 'time'.*time=\[.date., .time.\]")
+            for named in ({}, {"time": "date"}, {"values": "price"})
+        ),
         ("hour,price\n", NAMES, "no rows"),
         ("", {}, "is empty"),
         (b"PK\x03\x04", {}, "workbook"),

@@ -13,7 +13,8 @@ from socpkit.problems._tables.column import Column
 from socpkit.problems._tables.header import BLANKS, Layout, find_layout, looks_like_time, names_asked, reader
 from socpkit.problems._tables.numerals import decimal_marks, is_words, numeral
 from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.text import Text, read_text
+from socpkit.problems._tables.spellings import parts, readings
+from socpkit.problems._tables.text import Text, folded, read_text
 
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|average|avg|mean|mittelwert|min|max)\b", re.I
@@ -59,11 +60,24 @@ def read_sheet(path: str, options: Options) -> Sheet:
     if not (lines and places):
         raise ProblemError(f"{path} has no rows of numbers below its header. Save it again, with a row for each time.")
     times, *more = (cells[at] for at in layout.time)
-    times = [" ".join(parts).strip() for parts in zip(times, *more, strict=True)] if more else times
+    times = [" ".join(halves).strip() for halves in zip(times, *more, strict=True)] if more else times
     time = Column(" and ".join(map(layout.name, layout.time)), times, path, lines)
     if options.time is None and layout.header[:1] == [""] and layout.width > 2 and times[:2] == ["0", "1"]:
         raise time.fault(0, "may be just a row number, as pandas saves one. Name the times, or confirm it with time=0.")
+    if not more and (beside := layout.time[0] + 1) < layout.width and (options.time is None or beside in places):
+        _check_clock_beside(text, layout, beside)
     return Sheet(text, layout, time, [Column(layout.name(at), cells[at], path, lines) for at in places])
+
+
+def _check_clock_beside(text: Text, layout: Layout, at: int) -> None:
+    """A clock time beside a date is not joined to it unasked, since it may be a duration or the time of sunrise."""
+    line, row = next(_data_rows(text, layout))
+    day, cell = (each.strip(BLANKS) for each in row[at - 1 : at + 1])
+    (date, hour), (other, clock) = parts(day), parts(cell)
+    if readings(date) and clock and not (hour or other):
+        both = f"[{layout.name(at - 1)}, {layout.name(at)}]".replace("'", '"')
+        cure = f"Pass time={both} to join them, or name time= and values= to leave it out."
+        raise Column(layout.name(at), [cell], text.name, [line]).fault(0, f"is a clock time beside a date. {cure}")
 
 
 def _value_columns(layout: Layout, cells: dict[int, list[str]]) -> list[int]:
@@ -75,25 +89,41 @@ def _value_columns(layout: Layout, cells: dict[int, list[str]]) -> list[int]:
 def _data_rows(text: Text, layout: Layout) -> Iterator[tuple[int, list[str]]]:
     """Each with its line, and as wide as the header."""
     notes: list[tuple[int, list[str]]] = []
-    started, time, value = False, layout.time[0], layout.values[0]
+    # Each page of an export may repeat the header and its row of units.
+    above = set(map(_wording, list(itertools.islice(reader(text, layout.delimiter), layout.skipped))[-2:]))
+    started, heading, time, value = False, None, layout.time[0], layout.values[0]
     for line, row in _rows(text, layout):
         is_plain = row[time][:1].isdigit() and row[value]  # nearly every row, and quick to see
         if is_plain or not _is_note(cells := [cell.strip(BLANKS) for cell in row], layout):
+            if heading:
+                raise heading
             # Between rows of data, a note with digits may be a broken row, so it is left to be refused.
             if notes:
                 yield from notes
                 notes.clear()
             started = True
             yield line, row
-        elif started and re.search(r"\d", "".join(cells)) and not _is_aside(cells, layout):
+        elif not started:
+            above.add(_wording(cells))
+        elif _wording(cells) in above or _is_aside(cells, layout):
+            continue
+        elif is_words([cells[value]]) and not _BROKEN_TIME.match(cells[time]):
+            cure = "Keep one table in the file, or begin the row with # if the same table goes on below it."
+            column = Column(layout.name(value), [cells[value]], text.name, [line])
+            heading = heading or column.fault(0, f"seems to head a second table. {cure}")
+        elif re.search(r"\d", "".join(cells)):
             notes.append((line, row))
+
+
+def _wording(cells: list[str]) -> tuple[str, ...]:
+    return tuple(folded(cell) for cell in cells if cell.strip(BLANKS))
 
 
 def _is_aside(cells: list[str], layout: Layout) -> bool:
     """A comment, a total, or the header again."""
     is_comment = cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]*[!?]?|#+", cells[0])  # unlike #N/A
     time = cells[layout.time[0]]
-    is_total = bool(_SUMMARY.match(time or cells[0]))
+    is_total = bool(_SUMMARY.match(time or cells[0])) and not is_words([cells[layout.values[0]]])  # unlike min,load
     return is_comment or is_total or cells == layout.header
 
 

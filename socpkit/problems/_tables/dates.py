@@ -13,7 +13,7 @@ from socpkit.problems._tables.stamps import Stamps, moment
 
 _ORDERS = ("dmy", "mdy", "ymd")
 _DAYS = re.compile(r"(\d{1,5}) days?,? ?")  # as Python and pandas write a duration
-_SPAN = re.compile(r"(\d\d?:\d\d)-(\d\d?:\d\d)")
+_SPAN = re.compile(r"(\d\d?(:\d\d)?)-(\d\d?(?(2):\d\d))")  # 07:00-08:00 or 7-8
 _UNREADABLE = "is not a time. Write a number, a clock time such as 07:30, or a date such as 2026-04-13 07:30."
 
 
@@ -57,12 +57,23 @@ def _distinct(texts: list[str]) -> tuple[list[str], Array]:
     return list(places), np.array([places[text] for text in texts])
 
 
+def _span_starts(clocks: list[str], column: Column) -> list[str]:
+    """After a date, 00:00-01:00 is a span or has an offset from UTC. A place has two offsets at most."""
+    spans = {clock: (span[1], span[3]) for clock in clocks if (span := _SPAN.fullmatch(clock))}
+    starts, ends = ({edges[side].zfill(5) for edges in spans.values()} for side in (0, 1))
+    may_be_spans = len(spans) == len(clocks) and not re.search(r"\dT\d", column.cells[0])  # ISO 8601 has no such span
+    is_joined = len(starts) == len(ends) == len(clocks) == 2 and starts & ends
+    if len(ends) > 2 or (may_be_spans and (is_joined or ":" not in clocks[0])):
+        return [spans[clock][0] if clock in spans else clock for clock in clocks]
+    if may_be_spans and column.lines and len(column.cells) <= 2 and min(starts) < min(ends):
+        cure = "Put spaces around the dash if it is a span, or a T before the clock time if it ends in an offset."
+        raise column.fault(0, f"is ambiguous. {cure}")
+    return clocks
+
+
 def _clock_times(clocks: list[str], clock_of: Array, column: Column, options: Options) -> tuple[Array, Array]:
-    spans = [_SPAN.fullmatch(clock) for clock in clocks]
-    if len({span[2] for span in spans if span}) > 2:  # a place has two offsets at most, so these are the ends of spans
-        clocks = [span[1] if span else clock for span, clock in zip(spans, clocks, strict=True)]
     elapsed, offsets = [], []
-    for index, text in enumerate(clocks):
+    for index, text in enumerate(_span_starts(clocks, column)):
         if (clock := clock_time(text)) is None:
             raise column.fault(int(np.argmax(clock_of == index)), _UNREADABLE)
         if clock[2] and options.zone is None:

@@ -10,9 +10,10 @@ import attrs
 
 from socpkit._core.arguments import suggestion
 from socpkit._core.errors import ProblemError
+from socpkit.problems._tables.column import Column
 from socpkit.problems._tables.numerals import numeral
 from socpkit.problems._tables.options import Options, unit_named
-from socpkit.problems._tables.spellings import parts, readings
+from socpkit.problems._tables.spellings import BAND, SHORT_MONTH, parts, readings
 from socpkit.problems._tables.text import Text, folded
 
 _DELIMITERS = "\t;|, "  # those that may also stand inside a number or a date come last
@@ -50,7 +51,9 @@ def names_asked(options: Options) -> list[str]:
 def looks_like_time(cell: str) -> bool:
     """Also if it is mistyped, so that such a row is refused and not passed over as a title."""
     if found := numeral(cell):
-        return not found.label or bool(unit_named(found.label) or parts(cell)[1])
+        return not found.label or bool(unit_named(found.label) or parts(cell)[1] or readings(cell))
+    if BAND.fullmatch(cell) or SHORT_MONTH.fullmatch(cell):
+        return True
     date, clock = parts(cell)
     return bool(re.fullmatch(r"\d+[-/.]\d+[-/.]\d+|\d+ days?,? ?", date) or readings(date) or (clock and not date))
 
@@ -68,11 +71,17 @@ def find_layout(text: Text, options: Options) -> Layout:
         delimiter = min(data, key=lambda mark: (-len(data[mark]), data[mark][:1]))  # the most rows, or the earliest
         if data[delimiter]:
             skipped, header = _above_data(rows := heads[delimiter], data[delimiter][0], column)
+            if not (header or options.delimiter) and delimiter == ",":
+                _check_two_columns(text, rows, skipped)
             return _layout(text, delimiter, skipped, header, len(header or rows[data[delimiter][0]]), options)
     for delimiter, rows in heads.items():  # a header with some of the names, so that the error tells which it lacks
         for at, row in enumerate(rows):
             if names & set(map(folded, row)):
                 return _layout(text, delimiter, at + 1, row, len(row), options)
+    for delimiter, rows in heads.items():  # numbers below a header, so that the error tells which cell is no time
+        for at, (above, row) in enumerate(itertools.pairwise(rows), 1):
+            if delimiter != " " and _width(above) > max(time, 1) and _has_number(row, time):
+                return _layout(text, delimiter, at, above, len(above), options)
     shown = next((" ".join(row) for rows in heads.values() for row in rows if any(row)), None)
     if shown is None:
         raise ProblemError(f"{text.name} is empty. Save it again, with a row for each time.")
@@ -80,6 +89,15 @@ def find_layout(text: Text, options: Options) -> Layout:
         f"{text.name} begins {shown!r:.60}, and no row has a time and then a number. Check that it holds data, or "
         f'name its columns with time= and values=, and its form, as in delimiter=";" or encoding="cp1250".'
     )
+
+
+def _check_two_columns(text: Text, rows: list[list[str]], first: int) -> None:
+    """One name above rows such as 0,18 is a title, or else the header of a single column with decimal commas."""
+    is_named = first and len(rows[first - 1]) == 1 and rows[first - 1][0][:1].isalpha()
+    if is_named and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row)) for row in rows[first:] if row):
+        cure = 'Add a column of times if so, or pass delimiter="," if it is a time and a value.'
+        column = Column(repr(rows[first - 1][0]), [",".join(rows[first])], text.name, [first + 1])
+        raise column.fault(0, f"may be one number with a decimal comma. {cure}")
 
 
 def _head(text: Text, delimiter: str) -> Iterator[list[str]]:

@@ -67,7 +67,7 @@ class Options:
     unit: str | None = attrs.field(default=None, converter=_unit)
     origin: Any = None
     zone: datetime.tzinfo | None = attrs.field(default=None, converter=_zone)
-    dates: str | None = _optionally("dmy", "mdy", "ymd", "excel", "unix")
+    dates: str | None = _optionally("dmy", "mdy", "ymd", "excel", "unix", "clock", "months", "numbers")
     gaps: str | float | None = None
     repeats: str | None = _optionally("first", "last", "mean")
     sort: bool = False

@@ -62,8 +62,8 @@ def _typed(option: str, text: str) -> Any:
 
 def _advice(name: str, path: str, message: str) -> str:
     """How to type the option that a message names."""
-    named = re.search(rf'\b({"|".join(attrs.fields_dict(Options))})=("[^"]*"|\w*)', message)
+    named = re.search(rf'\b({"|".join(attrs.fields_dict(Options))})=("[^"]*"|\[.*?\]|\w*)', message)
     if named is None:
         return ""
-    value = named[2].strip('"') or "..."
+    value = named[2].strip("[]").replace('"', "").replace(", ", ",") or "..."
     return f" Options go after the file's name, as in {name}={path}:{named[1]}={value}"

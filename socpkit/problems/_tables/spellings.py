@@ -38,6 +38,11 @@ _FILLERS = {"st", "nd", "rd", "th", "er", "of", "de", "at", "um", "t", "年", "�
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
 _ZONE_HOURS |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 
+BAND = re.compile(r"(\d{1,3}(?:[.,]\d+)?) ?[-–] ?(\d{1,3}(?:[.,]\d+)?)( ?h)?")  # 7-22; four digits would be a year
+SHORT_MONTH = re.compile(
+    rf"(?:{'|'.join(_MONTH_OF)}|mär|märz|f[eé]vr?|août|déc)\.?[-/ ']+\d\d", re.IGNORECASE
+)  # Jan-26
+_QUARTER = re.compile(r"(?<![a-z])q([1-4])(?!\d)")
 _DATE_FIRST = re.compile(r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?!\d)|\d{8})\.?(?:[T_, ]+(?:- |at )?|(?=[-+Z\d]|$))(.*)")
 _CLOCK_START = re.compile(r"(?<![\d:])\d{1,3}(?::\d|h\d\d| ?[ap]\.?m\b)", re.IGNORECASE)
 _YEAR_LAST = re.compile(r"(.*) (\d{4})")
@@ -97,6 +102,7 @@ def readings(text: str) -> dict[str, int]:
 def _fields(text: str) -> dict[str, tuple[str, ...]]:
     """The year, month and day in each order. A date that shows its own order is the same in all."""
     bare = "".join(char for char in unicodedata.normalize("NFKD", text.lower()) if not unicodedata.combining(char))
+    bare = _QUARTER.sub(lambda match: f" {_MONTHS[3 * int(match[1]) - 3][:3]} ", bare)  # its first month
     tokens = [token for token in re.findall(r"[0-9]+|[^\W\d_]+|[^-\w\s/.,]", bare) if token not in _FILLERS]
     if len(tokens) == 4 and tokens[0].isalpha():  # the day of the week
         del tokens[0]

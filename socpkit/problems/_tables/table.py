@@ -28,8 +28,8 @@ class Table:
     date of t = 0, by default the earliest row's.
 
     What is ambiguous or faulty is refused, unless an option settles it: `zone` names the time zone of dates without an
-    offset, `dates` is "dmy", "mdy", "ymd", "excel" or "unix", `gaps` is "fill" or a number, `repeats` is "first",
-    "last" or "mean", and `sort` allows rows in any order.
+    offset, `dates` is "dmy", "mdy", "ymd", "excel", "unix", "clock", "months" or "numbers", `gaps` is "fill" or a
+    number, `repeats` is "first", "last" or "mean", and `sort` allows rows in any order.
     """
 
     __slots__ = ("__weakref__", "_keys", "_linear", "_numbers", "_options", "_rows", "_unit")

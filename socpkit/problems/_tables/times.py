@@ -14,9 +14,10 @@ from socpkit._core.errors import OptionError, ProblemError
 from socpkit._core.types import Array
 from socpkit.problems._tables.column import Column
 from socpkit.problems._tables.dates import read_dates
+from socpkit.problems._tables.lookalikes import band_starts, read_lookalikes
 from socpkit.problems._tables.numerals import UsualMark, numeral, read_numbers, shapes
 from socpkit.problems._tables.options import SECONDS, Options, unit_named
-from socpkit.problems._tables.spellings import DAY, EPOCH, SECOND, parts
+from socpkit.problems._tables.spellings import DAY, EPOCH, SECOND, parts, readings
 from socpkit.problems._tables.stamps import MICROSECOND, Stamps, moment, utc_offsets
 
 _NO_TIME = "is not a time. Give the row its time, or remove the row."
@@ -41,9 +42,24 @@ def model_times(
     if found.form == "date":
         elapsed, origin = _since_origin(found, column, options)
         return elapsed / (SECONDS[options.unit] * SECOND), origin
+    if found.form == "clock" and not options.sort:
+        _check_one_day(found.shown, column, options)
     start = None if options.origin is None else _origin(options)
     lag = _since_midnight(start) if start and found.form == "clock" else 0
     return (found.shown - lag) / (SECONDS[options.unit] * SECOND), start
+
+
+def _check_one_day(shown: Array, column: Column, options: Options) -> None:
+    """A leap of half a day or more against the run of the rows is midnight, and sorting would reorder the night."""
+    rows = np.sort(np.unique(shown, return_index=True)[1]) if options.repeats else np.arange(len(shown))
+    steps = np.diff(shown[rows])
+    rows, steps = (rows[::-1], -steps[::-1]) if (steps < 0).sum() > (steps > 0).sum() else (rows, steps)
+    if (leaps := steps <= -DAY // 2).any():
+        raise column.fault(
+            int(rows[leaps.argmax() + 1]),
+            "seems to be past midnight. Add the dates, or count the hours on, as in 24:00 and 25:00. Only if all the "
+            "rows belong to the same day, pass sort=True.",
+        )
 
 
 def _since_origin(stamps: Stamps, column: Column, options: Options) -> tuple[Array, datetime.datetime]:
@@ -103,12 +119,16 @@ def _microseconds(array: Array, column: Column) -> Array:
 
 
 def _from_text(column: Column, options: Options, usual_mark: UsualMark) -> Array | Stamps:
-    cells = column.cells
-    if "" in cells:
+    if "" in column.cells:
         raise column.fault_in("", _NO_TIME)
+    column = band_starts(column)
+    if stamps := read_lookalikes(column, options):
+        return stamps
+    cells = column.cells
     first = numeral(cells[0])
-    is_clock = first and first.label and parts(cells[0])[1]  # 7am, 7h30
-    if first is None or is_clock or (options.unit and all(map(_DIGITS_OF_A_DATE.fullmatch, cells))):
+    is_spelled = first and first.label and (parts(cells[0])[1] or readings(cells[0]))  # 7am, 7h30, 2026 Q1
+    may_be_dates = options.unit and options.dates != "numbers"
+    if first is None or is_spelled or (may_be_dates and all(map(_DIGITS_OF_A_DATE.fullmatch, cells))):
         return read_dates(column, options)
     if first.label and not ((unit := unit_named(first.label)) and options.unit in (None, unit)):
         raise column.fault(0, "is not a number in the model's unit of time. Write plain numbers, or change unit=.")
@@ -126,7 +146,7 @@ def _from_numbers(times: Array, column: Column, options: Options) -> Array | Sta
     if options.dates == "unix":
         return Stamps("date", _whole(times), np.zeros(len(times)))
     for name, (low, high) in _LIKE_DATES.items():
-        if options.unit and low <= times.min() and times.max() <= high:
+        if options.unit and options.dates != "numbers" and low <= times.min() and times.max() <= high:
             raise column.fault(0, f'may be a date. Pass dates="{name}" if so, and leave out unit= if it is model time.')
     return times
 

@@ -1,0 +1,65 @@
+"""Times that only their whole column tells from plain numbers or other dates: 7.30, 04.2026, Jan-26 and 7-22."""
+
+import itertools
+import re
+
+import attrs
+import numpy as np
+
+from socpkit.problems._tables.column import Column
+from socpkit.problems._tables.dates import read_dates
+from socpkit.problems._tables.options import Options
+from socpkit.problems._tables.spellings import BAND, SHORT_MONTH
+from socpkit.problems._tables.stamps import Stamps
+
+_CLOCK = re.compile(r"(\d\d?)\.([0-5]\d)(?: ?(?:h|Uhr))?")
+_MONTH = re.compile(r"(0?[1-9]|1[0-2])\.(19|20)\d\d|(19|20)\d\d\.(0[1-9]|1[0-2])")
+_DAY = re.compile(r"(0?[1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])")
+_PADDED = re.compile(r"0\d\.(?!00)")  # nobody writes a decimal as 07.30, and 07.00 is the same either way
+_MINUTES_A_DAY = 1440
+_OR_NUMBERS = 'or pass dates="numbers" if it is a decimal.'
+
+
+def read_lookalikes(column: Column, options: Options) -> Stamps | None:
+    """`None` if the column is none of them."""
+    cells = column.cells
+    if options.dates == "numbers":
+        return None
+    if options.dates == "clock" and _CLOCK.fullmatch(cells[0]):
+        return read_dates(attrs.evolve(column, cells=[cell.replace(".", ":") for cell in cells]), options)
+    if (is_short := bool(SHORT_MONTH.fullmatch(cells[0]))) or all(map(_MONTH.fullmatch, cells)):
+        if options.dates != "months":
+            other = "or add the year if it is a day." if is_short else _OR_NUMBERS
+            raise column.fault(0, f'is ambiguous. Pass dates="months" if it is a month and its year, {other}')
+        firsts = [f"1 {cell}" if SHORT_MONTH.fullmatch(cell) else cell for cell in cells]
+        return read_dates(attrs.evolve(column, cells=firsts), attrs.evolve(options, dates="dmy"))
+    # Decimals whose fractions all lie from .01 to .12 are usual only within one whole number.
+    if all(map(_DAY.fullmatch, cells)) and (_PADDED.match(cells[0]) or len({int(float(cell)) for cell in cells}) > 1):
+        raise column.fault(0, f"is ambiguous. Add the year if it is a day and a month, {_OR_NUMBERS}")
+    if all(map(_CLOCK.fullmatch, cells)):
+        hours, minutes = np.array([_CLOCK.findall(cell)[0] for cell in cells], dtype=int).T
+        as_clock, as_number = set(np.diff(60 * hours + minutes) % _MINUTES_A_DAY), set(np.diff(100 * hours + minutes))
+        if minutes.any() and (len(as_clock) == 1 < len(as_number) or any(map(_PADDED.match, cells))):
+            cure = f'Pass dates="clock" if it is hours and minutes, {_OR_NUMBERS}'
+            raise column.fault(int((minutes > 0).argmax()), f"is ambiguous. {cure}")
+    return None
+
+
+def band_starts(column: Column) -> Column:
+    """Bands such as 0-7 and 7-22 must join up, which dates such as 13-04 do not. Other columns stay as they are."""
+    if not BAND.fullmatch(column.cells[0]):
+        return column
+    starts, bands = [], set()
+    for at, cell in enumerate(column.cells):
+        if not (match := BAND.fullmatch(cell)):
+            raise column.fault(at, f"is not a band, as {column.shown(0)} is. Write all the times alike.")
+        starts.append(match[1] + (match[3] or ""))
+        start, end = (float(edge.replace(",", ".")) for edge in match.group(1, 2))
+        bands.add((start, end, cell))
+    if len(bands) == 1:  # with no other to join, it must begin at 0
+        bands.add((-np.inf, 0.0, column.cells[0]))
+    for (_, end, _), (start, _, cell) in itertools.pairwise(sorted(bands)):
+        if start != end:
+            cure = "Make the bands join up, give only their starts, or add the year if these are dates."
+            raise column.fault_in(cell, f"does not start at {end:g}, where the time before it ends. {cure}")
+    return attrs.evolve(column, cells=starts)
