@@ -65,6 +65,25 @@ def test_a_rare_large_jump_is_insured_against(rate):
     assert fresh.cost_error < 0.003
 
 
+def test_rare_losses_that_compound_are_not_missed():
+    """The mean is exp(rate × size), of which single jumps give only 1 + rate × size."""
+    model = jumping(Jumps(1e-4, 5000), lambda t, y, u, size: size * y, initial_state=1.0, terminal_cost=lambda y: y)
+    assert socpkit.solve(model, steps=2).cost == pytest.approx(np.exp(0.5), rel=0.005)
+
+
+def test_a_policy_learns_what_to_do_after_a_rare_jump():
+    """From then on it should track 1, at a weight that makes that as dear as all the rest."""
+    model = jumping(
+        Jumps(1e-4),
+        lambda t, y, u, size: 1 - y,
+        feedback=True,
+        running_cost=lambda t, y, u: (1 + 1e4 * y) * (u - y) ** 2 + u**2,
+    )
+    solution = socpkit.solve(model, steps=10)
+    before, after = solution.policy(0.75, [0, 1])[:, 0]
+    assert (before, after) == pytest.approx((0.05 / 2.05, 1), abs=0.03)
+
+
 def test_paths_that_are_shown_meet_rare_jumps_no_more_often_than_they_come():
     model = jumping(Jumps(1e-3), lambda t, y, u, size: size, terminal_cost=lambda y: y)
     assert socpkit.simulate(model, idle, steps=2, paths=10_000).states[-1].sum() == pytest.approx(10, abs=10)

@@ -12,7 +12,9 @@ from socpkit._controls.clock import Clock
 from socpkit._core.types import Array
 from socpkit.problems._jumps import Jumps
 
-_SEEN = 0.25  # the least share of the paths that meet a jump, if rare ones are favoured; the sources share it
+# The least shares of the paths that meet one, two and three jumps of a favoured source, since losses may compound.
+_SEEN = np.array([0.25, 0.06, 0.02])
+_UNDERFLOW = 1e-200
 _GOLDEN = (5**0.5 - 1) / 2  # the step whose multiples fill a circle most evenly
 _TAIL = 12  # standard deviations of a count, and as many more arrivals: no path has more
 
@@ -70,33 +72,43 @@ def draw_arrivals(
     """With `favour`, some paths are made to meet each rare source. The weights `(paths,)` that undo that come too."""
     means = np.array([source.rate * clock.horizon for source in sources])
     tails = [special.pdtrc(np.arange(mean + _TAIL * (np.sqrt(mean) + 1)), mean) for mean in means]
-    chances = np.array([tail[0] for tail in tails])
-    shares = favour * (chances > 0) * np.maximum(_SEEN / len(sources) - chances, 0)
+    # Each part of the mixture is a source with a least count. The last part is the true law.
+    chances, least = np.array([tail[: len(_SEEN)] for tail in tails]), np.arange(1, len(_SEEN) + 1)
+    shares = (favour * (chances > _UNDERFLOW) * np.maximum(_SEEN / len(sources) - chances, 0)).ravel()
     if evenly:
         shares = (made := np.round(shares * paths).astype(int)) / paths
-        forced = rng.permutation(np.repeat(np.arange(len(sources) + 1), [*made, paths - made.sum()]))
+        parts = rng.permutation(np.repeat(np.arange(len(shares) + 1), [*made, paths - made.sum()]))
     else:
-        forced = shares.cumsum().searchsorted(rng.random(paths), "right")
+        parts = shares.cumsum().searchsorted(rng.random(paths), "right")
     levels = np.empty((len(sources), paths))
-    for source, chance in enumerate([*chances, 1.0]):
-        own = np.flatnonzero(forced == source)
+    for part in np.unique(parts).tolist():
+        own, (source, count) = np.flatnonzero(parts == part), divmod(part, len(_SEEN))
         levels[:, own] = uniforms(rng, len(sources), len(own), evenly)
-        levels[source : source + 1, own] *= chance
+        if source < len(sources):
+            levels[source, own] *= chances[source, count]
     counts = np.array([(-tail).searchsorted(-level) for tail, level in zip(tails, levels, strict=True)])
-    weights = 1 / (1 - shares.sum() + shares / np.where(chances > 0, chances, 1) @ (counts > 0))
-    return _placed(rng, sources, clock, counts, evenly), weights if shares.any() else None
+    reached = (counts[:, None] >= least[:, None]).reshape(-1, paths)
+    weights = 1 / (1 - shares.sum() + shares / np.maximum(chances.ravel(), _UNDERFLOW) @ reached)
+    return _placed(rng, sources, clock, counts, weights, evenly), weights if shares.any() else None
 
 
-def _placed(rng: np.random.Generator, sources: Sequence[Jumps], clock: Clock, counts: Array, evenly: bool) -> Arrivals:
-    ends = np.r_[0, counts.sum(axis=1).cumsum()].tolist()
-    times, sizes = np.empty(ends[-1]), np.zeros((len(sources), ends[-1]))
-    for row, (source, start, stop) in enumerate(zip(sources, ends, ends[1:], strict=False)):
-        if stop > start:
-            numbers = uniforms(rng, 1 + source._law.dim, stop - start, evenly)
+def _placed(
+    rng: np.random.Generator, sources: Sequence[Jumps], clock: Clock, counts: Array, weights: Array, evenly: bool
+) -> Arrivals:
+    """Arrivals that count alike are spread evenly among themselves, or the weights would bring the noise back."""
+    kinds, paths = (index.ravel().repeat(counts.ravel()) for index in np.indices(counts.shape))
+    times, sizes = np.empty(len(paths)), np.zeros((len(sources), len(paths)))
+    alike = np.unique(weights, return_inverse=True)[1][paths] * evenly
+    for row, source in enumerate(sources):
+        numbers = np.empty((2, len(own := np.flatnonzero(kinds == row))))
+        for group in np.unique(alike[own]):
+            count = len(places := np.flatnonzero(alike[own] == group))
+            numbers[:, places] = uniforms(rng, 2, count, evenly)
             if evenly:  # so that the sizes are even within each step too
-                numbers[1:] = (np.floor(numbers[0] * (stop - start)) * _GOLDEN + rng.random()) % 1
-            times[start:stop], sizes[row, start:stop] = clock.horizon * numbers[0], source._law(numbers[1:], rng)[0]
-    return Arrivals(clock, times, np.tile(np.arange(counts.shape[1]), len(sources)).repeat(counts.ravel()), sizes)
+                numbers[1, places] = (np.floor(numbers[0, places] * count) * _GOLDEN + rng.random()) % 1
+        if len(own):
+            times[own], sizes[row, own] = clock.horizon * numbers[0], source._law(numbers[1 : 1 + source._law.dim], rng)
+    return Arrivals(clock, times, paths, sizes)
 
 
 @attrs.frozen(eq=False)

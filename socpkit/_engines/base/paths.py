@@ -46,6 +46,14 @@ class Paths:
         weights = None if self.weights is None else self.weights[rows]
         return Paths(self.states[:, rows], self.controls[:, rows], self.increments[:, rows], self.totals[rows], weights)
 
+    def likely(self) -> "Paths":
+        """As many paths, picked evenly by their weights, so that their states are spread as the real ones are."""
+        if self.weights is None:
+            return self
+        shares = self.weights.cumsum() / self.weights.sum()
+        rows = shares.searchsorted((np.arange(len(shares)) + 0.5) / len(shares))
+        return attrs.evolve(self.picked(rows), weights=None)
+
 
 def viewed(states: Array, controls: Array, increments: Array, totals: Array, weights: Array | None) -> Paths:
     """From an engine's arrays, whose last axis holds the paths. Nothing is copied."""
@@ -54,9 +62,6 @@ def viewed(states: Array, controls: Array, increments: Array, totals: Array, wei
 
 def quantiles(paths: Paths) -> tuple[Array, Array]:
     """At 5, 25, 50, 75 and 95%, of the states `(steps + 1, n, 5)` and the controls `(steps, m, 5)`."""
-    few = paths.first(FAN_PATHS)
-    if few.weights is not None:  # picked evenly by their weights, the paths are as likely as each other
-        shares = few.weights.cumsum() / few.weights.sum()
-        few = few.picked(shares.searchsorted((np.arange(len(shares)) + 0.5) / len(shares)))
+    few = paths.first(FAN_PATHS).likely()
     ranks = (len(few.totals) * np.array([0.05, 0.25, 0.5, 0.75, 0.95])).astype(int)
     return np.sort(few.states.swapaxes(1, 2))[..., ranks], np.sort(few.controls.swapaxes(1, 2))[..., ranks]

@@ -45,6 +45,7 @@ class Layout:
     @classmethod
     def around(cls, task: Task, paths: Paths, widths: tuple[int, ...]) -> "Layout":
         """For a policy whose paths are like these, and which starts as their mean control."""
+        every, paths = paths.states[:-1], paths.likely()  # a rare jump would leave the usual paths no room
         steps, gate, edge = len(paths.controls), gates(task, paths), singular_edges(task, paths)
         origin = np.where(np.isnan(edge), np.where(gate.states < 0, 0, rest(task)), edge)
         left = np.array([np.abs(gate.left(index, paths.states[index])).mean(axis=0) for index in range(steps)])
@@ -56,11 +57,13 @@ class Layout:
         cloud, read = task.spread(paths), np.linspace(0, steps - 1, _READ_STEPS).astype(int)
         clouds = _stretched(np.array([cloud(index)[0] for index in read]), gate.floors[read])
         inputs = _stretched(paths.states[:-1], gate.floors)
+        spread, still = rms(clouds.std(axis=1)), ~np.ptp(paths.states, axis=1).any(axis=0)
+        spread = np.fmax(spread, still * _stretched(every, gate.floors).std(axis=1).max(axis=0))  # it may only jump
         return cls(
             widths,
             _shapes(task, paths),
             inputs.mean(axis=1),
-            np.where(task.visible, rms(clouds.std(axis=1)), np.inf),
+            np.where(task.visible, spread, np.inf),
             gate.floors,
             offsets,
             task.sizes[1] / np.median(left, axis=0),

@@ -67,7 +67,7 @@ class Search:
         if gain > 0:
             self._best = trial
             judge.rescale(paths := judge.glimpse(trial), self._multiplier, trial.values)
-            if self._layouts < _MOST_LAYOUTS and not self._layout.suits(paths):
+            if self._layouts < _MOST_LAYOUTS and not self._layout.suits(paths.likely()):
                 return self._begin(self._layout.policy(trainer.progress.parameters))
         if gain < -self._least and self._lead(self._trials[-1], trial)[0] < self._least:
             self._set_back()

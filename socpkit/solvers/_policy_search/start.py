@@ -47,7 +47,7 @@ def begin(
     prices = Prices(task.constraint_bounds, multiplier, judge.levels, judge.scale)
     trainer = Trainer(task, layout, blank, prices, judge.scale, baseline, keys)
     if not blind:
-        trainer.imitate(paths)
+        trainer.imitate(paths.likely())
         network = judge.tried(layout, trainer.progress)
     return Start(layout, trainer, network)
 
