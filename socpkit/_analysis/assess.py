@@ -19,6 +19,7 @@ from socpkit._results.simulation import Evaluation, evaluate, lagrangian_fall
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
 from socpkit.problems._settings import Bounds
+from socpkit.solvers._task.solver import declared
 
 _FRESH_PATHS = 20_000
 _MOST_CUTS = 10_000  # a year of hours
@@ -66,7 +67,7 @@ def assess(
     with runner("assess", (solution is None) + len(seeds) + len(refined) + improve, progress, n_jobs) as run_all:
         first = [] if solution is not None else run_all([Run("to be assessed", problem, options)])
         solution = solution or first[0].required()
-        finer = _finer(solution, model)
+        finer = _finer(solution, model, options["solver"])
         fresh = _on_fresh_paths(problem, solution, finer, fresh_paths, n_jobs, engine := options.get("engine", "auto"))
         # A schedule's optimum is the same from any nearby start. A policy's fit would keep some of its start's noise.
         options |= {"paths": solution.paths} | ({} if solution.feedback else {"initial": solution})
@@ -152,11 +153,12 @@ def _read_seeds(seeds: Any, own: int) -> tuple[int, ...]:
     return others
 
 
-def _finer(solution: Solution, model: Model) -> Array:
+def _finer(solution: Solution, model: Model, solver: Any) -> Array:
     """Its steps halved; and cut at the rows of tables that they span, or their means would pass for the data."""
     halved = solution._rule.clock.split(2)
     cut = through(np.r_[halved.times, model.edges], halved.horizon)
-    return cut.times if cut.steps <= 2 * halved.steps + _MOST_CUTS else halved.times
+    taken = cut.even or solver is None or declared(resolve("solvers", solver), "takes_uneven_steps")
+    return cut.times if taken and cut.steps <= 2 * halved.steps + _MOST_CUTS else halved.times
 
 
 def _on_fresh_paths(

@@ -48,6 +48,11 @@ def test_a_plug_in_keeps_even_explicit_steps_on_a_stiff_model_with_even_rows(sol
         socpkit.solve(model, solver, scheme="exponential")
 
 
+def test_a_plug_in_on_even_times_is_assessed_on_even_times():
+    model = problem(**BRINGS["takes_uneven_steps"])
+    assert socpkit.assess(model, solver=Earlier, times=[0, 0.5, 1], seeds=1, fresh_paths=4).fresh.steps == 4
+
+
 def test_a_subclass_that_only_configures_a_solver_takes_what_that_does():
     assert socpkit.solve("tariff", type("Same", (QuasiNewton,), {}), paths=8).converged
 
