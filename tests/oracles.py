@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+import pytest
 from scipy import linalg, optimize
 
 import socpkit
@@ -37,6 +38,12 @@ class Steered(socpkit.Problem):
 
     def running_cost(self, t, y, u):
         return (u**2).sum(axis=1) / 2
+
+
+def first_quick(count, cases):
+    """Cases of a test, of which all but the first few are left to the slow run."""
+    listed = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*case, marks=[pytest.mark.slow] * (at >= count)) for at, case in enumerate(listed)]
 
 
 def midpoints(solution):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import DERIVATIVES, problem, random_members, supplying
+from oracles import DERIVATIVES, first_quick, problem, random_members, supplying
 from scipy import stats
 
 import socpkit
@@ -95,7 +95,7 @@ def test_gradients_add_up_over_blocks_of_paths():
     assert_gradients_match_differences(supplying(random_members(1)), 1, paths=8301)
 
 
-@pytest.mark.parametrize("scheme", ["platen", "euler"])
+@pytest.mark.parametrize("scheme", first_quick(1, ["platen", "euler"]))
 @quick(20)
 @given(seed=seeds, n=dimensions, m=dimensions, d=st.none() | dimensions, names=st.sets(st.sampled_from(DERIVATIVES)))
 def test_any_subset_of_derivatives_may_be_supplied(scheme, seed, n, m, d, names):

@@ -5,7 +5,7 @@ import dataclasses
 import attrs
 import numpy as np
 import pytest
-from oracles import Steered, midpoints, orders, problem
+from oracles import Steered, first_quick, midpoints, orders, problem
 from scipy import integrate, sparse
 from scipy.sparse import linalg
 
@@ -32,7 +32,7 @@ def test_a_store_under_a_tariff(solver):
     assert np.isin(Tariff().price.times, solution.times).all()
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", first_quick(4, range(10)))
 def test_random_tariffs_in_awkward_units(seed):
     rng = np.random.default_rng(seed)
     horizon, unit, cost = 10 ** rng.uniform(-5, 5, 3)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from oracles import orders, problem
+from oracles import first_quick, orders, problem
 from scipy import optimize, stats
 
 import socpkit
@@ -105,7 +105,7 @@ def test_standard_errors_are_honest_with_a_random_start_and_jumps(noise):
     assert scores.std() == pytest.approx(1, abs=0.35)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", first_quick(3, range(8)))
 def test_random_schedules_in_awkward_units(seed):
     model = Shocked(np.random.default_rng(seed))
     solution = socpkit.solve(model)

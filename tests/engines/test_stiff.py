@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from oracles import orders, problem, task_of
+from oracles import first_quick, orders, problem, task_of
 from scipy import integrate, optimize, stats
 
 import socpkit
@@ -49,7 +49,7 @@ def test_a_fast_state_has_its_variance_and_passes_its_noise_on(rate, turn):
     assert (ends.T @ ends / 400 - exact) / np.outer(sizes, sizes) == pytest.approx(0, abs=0.01)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", first_quick(3, range(8)))
 def test_random_schedules_in_awkward_units(seed):
     model = Stiff(np.random.default_rng(seed))
     solution = socpkit.solve(model)

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from oracles import problem, task_of
+from oracles import first_quick, problem, task_of
 from scipy import stats
 
 import socpkit
@@ -80,7 +80,7 @@ def test_the_default_closes_the_gap_on_the_hard_problems(name):
     assert solution.multiplier == pytest.approx([model.multiplier] * len(solution.multiplier), rel=0.05)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", first_quick(1, range(3)))
 def test_random_markets_in_dollars(seed):
     model = known.RandomFactors(factors=2 + seed, seed=10 + seed, wealth=10.0 ** (7 - 4 * seed))
     model.steps = 16
@@ -100,7 +100,7 @@ def test_capped_shares_rest_on_their_bounds(seed):
     assert 0 <= shares.min() <= shares.max() <= 0.3
 
 
-@pytest.mark.parametrize(("seed", "income"), [(0, 0.0), (1, 0.2), (2, -0.02)])
+@pytest.mark.parametrize(("seed", "income"), first_quick(1, [(0, 0.0), (1, 0.2), (2, -0.02)]))
 def test_what_is_spent_runs_out_with_wealth_so_no_path_is_ruined(seed, income):
     model = Saver(seed, income)
     solution = search(model, steps=20, seed=seed)
@@ -153,7 +153,7 @@ def test_a_control_that_is_clipped_on_every_path_comes_back():
     assert solution.cost < 1e-3
 
 
-@pytest.mark.parametrize(("n", "on_energy"), [(2, True), (3, False), (4, True)])
+@pytest.mark.parametrize(("n", "on_energy"), first_quick(1, [(2, True), (3, False), (4, True)]))
 def test_random_constrained_regulators_with_control_in_the_noise(n, on_energy):
     model = RandomRegulator(n, seed=30 + n, on_energy=on_energy)
     exact, solution = model.exact_solution(), search(model, steps=30)
@@ -220,6 +220,7 @@ def test_gains_follow_a_table_of_prices():
     assert solution.cost == pytest.approx(held_regulator([0.0] * 24, prices, 0.5, 0.5), rel=0.015)
 
 
+@pytest.mark.slow
 def test_a_gain_that_varies_with_the_distance_in_many_dimensions():
     """The best control is minus the mean slope of the terminal cost, under the weights of Cole and Hopf's transform."""
     model, squares = LogCost(dim=8), np.linspace(0, 120, 61)

@@ -32,7 +32,7 @@ def breaks(clause):
 @pytest.mark.parametrize(
     ("kind", "name"),
     [
-        pytest.param(kind, name, marks=[pytest.mark.slow] if name == "gradient_projection" else [])
+        pytest.param(kind, name, marks=[pytest.mark.slow] if name in ("gradient_projection", "policy_search") else [])
         for kind in CHECKS
         for name in built_in(kind)
     ],
