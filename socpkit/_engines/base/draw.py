@@ -20,7 +20,9 @@ class Draw:
     def count(self) -> int:
         return self.increments.shape[-1]
 
-    def first(self, count: int) -> "Draw":
+    def first(self, count: int | None) -> "Draw":
+        if count is None or count >= self.count:  # a copy would sort its arrivals again
+            return self
         parts = (self.increments, self.extras, self.start, self.weights)
         increments, extras, start, weights = (None if part is None else part[..., :count] for part in parts)
         return Draw(increments, extras, start, self.arrivals and self.arrivals.first(count), weights)  # type: ignore[arg-type]

@@ -6,6 +6,7 @@ Here paths run along the last axis, as in `Method`. A backward pass takes r sets
 import abc
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
@@ -199,9 +200,8 @@ class Sample(abc.ABC):
 
     @functools.cached_property
     def spans(self) -> list[Span]:
-        return list(
-            map(Span, *moments(self.model, self.clock), self.clock.lengths.tolist(), *[self.flows] * bool(self.flows))
-        )
+        flows = self.flows or itertools.repeat(None)
+        return list(map(Span, *moments(self.model, self.clock), self.clock.lengths.tolist(), flows))
 
     @functools.cached_property
     def readings(self) -> list[float]:
@@ -254,7 +254,7 @@ class Sample(abc.ABC):
         return self.forward(rule, self.drawn(block))
 
     def block_paths(self, rule: Rule, block: int, first: int | None = None) -> Paths:
-        return self._simulated(rule, [self.drawn(block).first(first) if first else self.drawn(block)])
+        return self._simulated(rule, [self.drawn(block).first(first)])
 
     def _simulated(self, rule: Rule, draws: list[Draw], increments: Array | None = None) -> Paths:
         """On those draws side by side, whose `increments` may be at hand in one piece."""

@@ -92,13 +92,14 @@ class Traces:
 
     def _check(self, moment: int, steps: Sequence[int], visited: Array, batch: int = 0) -> None:
         """At points `(n + m, steps, rows)`."""
+        times = moments(self.model, self.clock)[moment]
         for name, (function, tables) in self.by_name.items():
             method = self.recordings[name].method
             x, rows = method.completed(visited), visited.shape[2]
             if len(steps) > 1 and moment == START and not method.reads_time:
                 continue  # the other ends of the steps say as much
             if method.reads_time:
-                times, groups = moments(self.model, self.clock)[moment], x.swapaxes(0, 1)
+                groups = x.swapaxes(0, 1)
                 calls, table = zip([times[step] for step in steps], groups, strict=True), tables[moment][steps]
             else:
                 calls, table = zip([0.0], [x.reshape(len(x), -1)], strict=True), tables[moment]

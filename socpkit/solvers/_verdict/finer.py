@@ -33,7 +33,7 @@ def rate_in_steps(sample: Sample, answer: Iterate, paths: Paths | None = None) -
     ticks = np.unique(np.r_[np.linspace(0, clock.steps, 5).astype(int), clock.lengths.argmax()])
     sizes, steps = np.fmax(sample.scale, np.abs(points).max(axis=(0, 1))), np.minimum(ticks, clock.steps - 1)
     slopes = drift_slopes(sample.model, [sample.readings[at] for at in ticks], points[ticks, 0].T, sizes)
-    exact = [linear.on(clock)[step] for step in steps] if linear else 0 * slopes
+    exact = map(linear.on(clock).__getitem__, steps) if linear else 0 * slopes
     return max(map(excess_rate, exact, slopes, clock.lengths[steps]))
 
 
