@@ -125,10 +125,8 @@ def _fresh_sample(
     problem: Any, policies: list[Any], keep_paths: bool = False, **options: Any
 ) -> tuple[Sample, list[Rule]]:
     """Paths that are kept are all equally likely. Others may favour rare jumps."""
-    model, given = (
-        Model.of(resolve("problems", problem)),
-        types.SimpleNamespace(**(evaluate.__kwdefaults__ or {}) | options),
-    )
+    model = Model.of(resolve("problems", problem))
+    given = types.SimpleNamespace(**(evaluate.__kwdefaults__ or {}) | options)
     rules, given.n_jobs = [as_policy(policy, model) for policy in policies], check_jobs(given.n_jobs)
     solutions = [policy for policy in policies if isinstance(policy, Solution)]
     even = all(solution._rule.clock.even for solution in solutions)

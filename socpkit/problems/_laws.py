@@ -13,7 +13,7 @@ from socpkit._core.errors import ProblemError
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 
-_TRIAL_DRAWS = 32
+_TRIAL_DRAWS = 32  # they reach about two standard deviations, and are cheap enough for every solve
 _EDGE = 2.0**-53  # keeps a uniform number off 0 and 1, where a quantile may be infinite
 
 

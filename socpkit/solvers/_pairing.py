@@ -27,16 +27,19 @@ def check_taken(solver: Solver, model: Model, even: bool, named: bool) -> None:
         suited = "policy_search" if model.settings.feedback else "quasi_newton"
         cure = f'Use solver="{suited}"' if named else "Leave regressor and any given increments out"
         cure += ", or pass evenly spaced times=" * (attribute == "takes_uneven_steps")
-        mine = (
-            "" if type(solver).__module__.startswith("socpkit.") else f" If you wrote it, declare {attribute} = True."
+        raise OptionError(
+            f"{name_of('solvers', solver)} takes no {what}. {cure}.{_to_author(solver).format(attribute)}"
         )
-        raise OptionError(f"{name_of('solvers', solver)} takes no {what}. {cure}.{mine}")
+
+
+def _to_author(solver: Solver) -> str:
+    return "" if type(solver).__module__.startswith("socpkit.") else " If you wrote the solver, declare {} = True."
 
 
 def check_pairing(solver: Solver, estimator: Any, feedback: bool, scheme: str | None, n_jobs: int, drawn: bool) -> None:
     name = name_of("solvers", solver)
     suited = "policy_iteration" if feedback else "quasi_newton"
-    mine = "" if type(solver).__module__.startswith("socpkit.") else " If you wrote the solver, declare {} = True."
+    mine = _to_author(solver)
     if not (solver.finds_policies if feedback else solver.finds_schedules):
         kind = "feedback policies" if feedback else "open-loop schedules"
         cure = f'Use solver="{suited}", or set feedback = {not feedback}.'

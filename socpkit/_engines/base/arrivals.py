@@ -14,7 +14,7 @@ from socpkit.problems._jumps import Jumps
 
 # The least shares of the paths that meet one, two and three jumps of a favoured source, since losses may compound.
 _SEEN = np.array([0.25, 0.06, 0.02])
-_UNDERFLOW = 1e-200
+_UNDERFLOW = 1e-200  # a chance below this is not favoured, as its weight would overflow
 _GOLDEN = (5**0.5 - 1) / 2  # the step whose multiples fill a circle most evenly
 _TAIL = 12  # standard deviations of a count, and as many more arrivals: no path has more
 

@@ -21,8 +21,8 @@ _UNSEEN = 2e-3  # of the variance that a step gives a mode: as much as the kerne
 
 def excess_rate(linear: Array, jacobian: Array, dt: float) -> float:
     """The rate of what a step takes explicitly, times its length. From 2 on it is unstable, whatever `linear` is."""
-    left = np.linalg.solve(np.eye(len(linear)) - dt / 2 * linear, dt * (jacobian - linear)) if linear.any() else None
-    return float(np.abs(np.linalg.eigvals(dt * jacobian if left is None else left)).max())
+    left = np.linalg.solve(np.eye(len(linear)) - dt / 2 * linear, dt * (jacobian - linear))
+    return float(np.abs(np.linalg.eigvals(left)).max())
 
 
 @attrs.frozen(eq=False)

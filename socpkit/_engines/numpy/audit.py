@@ -138,8 +138,9 @@ def check_continuity(sample: Sample, terms: dict[str, Term], paths: Paths) -> No
 def _jump_terms(sample: Sample, domain: Domain, visited: Array) -> list[Term]:
     """The jump as a function of the states and the controls, for each example of its sizes."""
     jump, terms = sample.model.jump, []
-    for size in () if jump is None or jump.sizes is None else np.unique(jump.sizes.T, axis=0):
-        assert jump is not None
+    if jump is None or jump.sizes is None:
+        return []
+    for size in np.unique(jump.sizes.T, axis=0):
         method = attrs.evolve(jump, function=functools.partial(_sized, jump.function, size), sizes=None)
         slopes = jacobian(method, domain, sample.readings[0], domain.clip(visited + 0.01 * domain.scale))
         terms.append(Term(method, {}, domain, (slopes != 0).any(axis=2)))

@@ -44,10 +44,8 @@ class Driver:
         self._guessed_on: set[int] = set()  # the step counts at which we have looked for a first guess
         self._fell_back = False
         self._lead: float | None = None  # the cost halfway to the better control that the last run was sent to
-        self._start, self.sample = (
-            Start(sample.clock, request.start, request.multiplier, sample.sampling.scheme),
-            sample,
-        )
+        self._start = Start(sample.clock, request.start, request.multiplier, sample.sampling.scheme)
+        self.sample = sample
 
     def run(self) -> Outcome:
         request = self._request
