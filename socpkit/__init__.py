@@ -1,6 +1,6 @@
 """Stochastic optimal control with constraints on expectations."""
 
-from socpkit import _former, problems, regressors, solvers
+from socpkit import _former, measures, problems, regressors, solvers
 from socpkit._analysis.assess import assess
 from socpkit._analysis.assessment import Assessment
 from socpkit._analysis.study import Study, study
@@ -19,6 +19,7 @@ from socpkit._core.registry import available, create, register
 from socpkit._core.version import __version__ as __version__
 from socpkit._results.simulation import Evaluation, Simulation, evaluate, simulate
 from socpkit._results.solution import Iteration, Solution, Status, load
+from socpkit.measures import Measure
 from socpkit.problems import ExactSolution, Jumps, Problem, Samples, Table
 from socpkit.regressors import ConditionalExpectation, Regression
 from socpkit.solvers import Solver
@@ -33,6 +34,7 @@ __all__ = [
     "InfeasibleError",
     "Iteration",
     "Jumps",
+    "Measure",
     "NumericalError",
     "OptionError",
     "Problem",
@@ -54,6 +56,7 @@ __all__ = [
     "create",
     "evaluate",
     "load",
+    "measures",
     "problems",
     "register",
     "regressors",

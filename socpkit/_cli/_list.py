@@ -1,4 +1,4 @@
-"""List the problems, estimators and solvers."""
+"""List the problems, estimators, solvers and measures."""
 
 from argparse import ArgumentParser, Namespace
 

@@ -1,4 +1,4 @@
-"""Problems, estimators and solvers by name: our own, registered ones, and those of installed packages."""
+"""Problems, estimators, solvers and measures by name: our own, registered ones, and those of installed packages."""
 
 import inspect
 import re
@@ -11,7 +11,7 @@ from socpkit._core.errors import OptionError, ProblemError, RegistryError, warn
 
 C = TypeVar("C", bound=type)
 
-KINDS = ("problems", "regressors", "solvers")
+KINDS = ("problems", "regressors", "solvers", "measures")
 
 _bases: dict[str, type] = {}
 _registered: dict[str, dict[str, type]] = {kind: {} for kind in KINDS}
@@ -23,7 +23,7 @@ def declare(kind: str, base: type) -> None:
 
 
 def register(name: str) -> Callable[[C], C]:
-    """Decorate a `Problem`, `ConditionalExpectation` or `Solver` subclass, to make it available under `name`."""
+    """Decorate a subclass of `Problem`, `ConditionalExpectation`, `Solver` or `Measure`, to give it a `name`."""
     if not isinstance(name, str) or not name:
         raise RegistryError('register needs a name: write @register("my_name") above the class.')
 
@@ -31,7 +31,7 @@ def register(name: str) -> Callable[[C], C]:
         kind = next((kind for kind, base in _bases.items() if isinstance(cls, type) and issubclass(cls, base)), None)
         if kind is None:
             raise RegistryError(
-                f"Only a subclass of Problem, ConditionalExpectation or Solver can be registered: {cls!r}."
+                f"Only a subclass of Problem, ConditionalExpectation, Solver or Measure can be registered: {cls!r}."
             )
         held = _registered[kind].get(name, cls)
         if _path(held) != _path(cls):  # the same class may come again, as when a notebook cell is run twice
@@ -43,7 +43,7 @@ def register(name: str) -> Callable[[C], C]:
 
 
 def available(kind: str) -> list[str]:
-    """The sorted names of the `"problems"`, `"regressors"` or `"solvers"`. No plug-in is imported."""
+    """The sorted names of the `"problems"`, `"regressors"`, `"solvers"` or `"measures"`. No plug-in is imported."""
     return sorted({*_registered[choice("kind", kind, KINDS)], *(entry.name for entry in _entry_points(kind))})
 
 
