@@ -11,7 +11,8 @@ from typing import Any
 from socpkit._controls.given import UserRule
 from socpkit._core.threads import reproducible
 from socpkit._engines import sample_to_solve
-from socpkit._engines.base.sample import Sample, Sampling
+from socpkit._engines.base.sample import Sample
+from socpkit._engines.base.sampling import Sampling
 from socpkit._storage.foreign import FORMER, Relic
 from socpkit._storage.tags import CLASSES
 from socpkit.problems._checked import Model

@@ -271,6 +271,7 @@ def task_of(model, audited=False, **options):
 
     class Taker(socpkit.Solver):
         finds_policies = takes_uneven_steps = takes_random_start = takes_jumps = takes_hidden_states = True
+        takes_path_constraints = takes_measures = True
         schemes = ("platen", "euler", "exponential")
 
         def run(self, task):

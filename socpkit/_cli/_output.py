@@ -20,6 +20,7 @@ _SOLUTION_KEYS = (
     *("status", "converged", "message", "iterations", "cost", "constraint", "multiplier", "slack", "residuals"),
     *("solver", "regressor", "scheme", "noise", "engine", "steps", "paths", "seed", "feedback"),
     *("state_names", "control_names", "constraint_names", "times", "control", "history"),
+    *("path_names", "path_constraint", "path_multiplier"),
 )
 # The library words its remedies as Python.
 _FLAGS = {

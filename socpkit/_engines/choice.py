@@ -4,7 +4,8 @@ import attrs
 
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Rule
-from socpkit._engines.base.sample import Sample, Sampling
+from socpkit._engines.base.sample import Sample
+from socpkit._engines.base.sampling import Sampling
 from socpkit._engines.compiled.engine import compiled_sample
 from socpkit._engines.numpy import engine as numpy_engine
 from socpkit._engines.numpy.pilot import pilot

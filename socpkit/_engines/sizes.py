@@ -6,11 +6,13 @@ import numpy as np
 
 from socpkit._controls.clock import Clock
 from socpkit._core.arguments import choice, whole_number
-from socpkit._core.errors import OptionError
+from socpkit._core.errors import OptionError, warn
 from socpkit._core.memory import require_memory, total_memory
 from socpkit._core.types import Rule
 from socpkit._engines.base.noise import question_variance, read_source
-from socpkit._engines.base.sample import ENGINES, Sampling
+from socpkit._engines.base.path_rows import PathRows
+from socpkit._engines.base.sample import FOR_TAILS
+from socpkit._engines.base.sampling import ENGINES, Sampling
 from socpkit._engines.base.schemes import SCHEMES
 from socpkit._engines.numpy.rates import modes_along
 from socpkit._engines.steps import (
@@ -26,6 +28,13 @@ from socpkit.problems._checked import Model
 from socpkit.problems._edges import SHORTEST
 
 _HELD_PATHS, _PER_ARRIVAL = 8192, 10  # whose jumps may be kept at once, and the numbers that sort and place each
+_FEWEST_IN_TAIL, _USUAL_IN_TAIL = (
+    50,
+    200,
+)  # paths: its measure is then good to a seventh of the tail's spread, or half that
+_MOST_FOR_TAIL = 500_000
+_FAIR_FLOATS = 2**25  # of outputs, for paths of our choosing
+_OUTPUT_COPIES = 5  # that a solve holds of all the paths' outputs
 _MOST_PER_ROW = 4  # steps that we may choose for each row of a long table
 
 
@@ -109,6 +118,32 @@ def _with_rows(coarsest: Clock, rows: int) -> Clock:
     return clock
 
 
+def paths_to_solve(model: Model, clock: Clock, usual: int) -> int:
+    """More for a tail, as far as the rows of a path constraint leave room."""
+    if model.tail == 1:
+        return usual
+    wanted = max(FOR_TAILS * usual, min(round(_USUAL_IN_TAIL / model.tail, -3), _MOST_FOR_TAIL))
+    return int(min(wanted, max(usual, round(_FAIR_FLOATS / _outputs(model, clock), -3))))
+
+
+def question_tail(model: Model, paths: int) -> None:
+    if (seen := model.tail * paths) < _FEWEST_IN_TAIL and model.tail < 1:
+        warn(
+            f"Too few paths for a tail: about {seen:.3g} of {paths:,} lie in the {100 * model.tail:.3g}% on which a "
+            f"measure rests, so the answer will be rough. Set paths to at least {_USUAL_IN_TAIL / model.tail:,.0f}."
+        )
+
+
+def _outputs(model: Model, clock: Clock) -> int:
+    return 1 + model.k + len(PathRows.of(model, clock))
+
+
+def require_outputs_fit(model: Model, sampling: Sampling) -> None:
+    if len(model.path):
+        what = f"A path constraint at {sampling.clock.steps + 1:,} times on {sampling.paths:,} paths"
+        require_memory(_OUTPUT_COPIES * _outputs(model, sampling.clock) * sampling.paths, what, "Lower paths or steps.")
+
+
 def require_paths_fit(model: Model, sampling: Sampling, copies: int) -> None:
     """Refuse a run that cannot hold `copies` of all its paths. With none, it holds one small block at a time."""
     steps, paths = sampling.clock.steps, sampling.paths
@@ -128,4 +163,8 @@ def most_steps(model: Model, paths: int, copies: int) -> int:
 
 
 def _floats_per_step(model: Model, paths: int, copies: int) -> int:
-    return (copies * paths + 8 * min(paths, 128)) * (model.n + model.m + model.d) + 300
+    return (
+        (copies * paths + 8 * min(paths, 128)) * (model.n + model.m + model.d)
+        + 300
+        + 2 * _OUTPUT_COPIES * paths * len(model.path)
+    )

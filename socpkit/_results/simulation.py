@@ -1,6 +1,5 @@
 """Run a given control on fresh noise: its paths, its cost, and its cost against another's."""
 
-import functools
 import types
 from typing import Any
 
@@ -15,16 +14,21 @@ from socpkit._core.types import Array, Rule
 from socpkit._core.workers import check_jobs
 from socpkit._engines import sample_to_simulate
 from socpkit._engines.base.sample import Sample
-from socpkit._engines.sizes import Usual, read_sampling, require_paths_fit
+from socpkit._engines.base.tally import Tally
+from socpkit._engines.sizes import Usual, question_tail, read_sampling, require_paths_fit
 from socpkit._engines.steps import through
 from socpkit._results.as_rule import as_policy
 from socpkit._results.report import Report, Reported, counted
+from socpkit._results.risk import worst_ticks
 from socpkit._results.solution import Solution
+from socpkit._storage.tags import with_defaults
 from socpkit.problems._checked import Model
+from socpkit.problems._settings import NO_BOUNDS, Bounds
 
 _STEPS = 100
 _PATHS_TO_SIMULATE = 1000
 _PATHS_TO_EVALUATE = 100_000
+_IN_TAIL, _MOST_PATHS = 500, 2_000_000  # for a rare one
 
 
 @attrs.frozen(eq=False)
@@ -36,9 +40,14 @@ class Simulation:
     controls: Array
 
 
+@with_defaults
 @attrs.frozen(eq=False)
 class Evaluation(Reported):
-    """A cost and constraints `(k,)` with their standard errors, which leave out the error of the time step."""
+    """A cost and constraints `(k,)` with their standard errors, which leave out the error of the time step.
+
+    Each is the problem's own measure, with no smoothing. `path_constraint` and its error are `(steps + 1, j)`: at
+    each of `times`, those of the worse side.
+    """
 
     cost: float
     cost_error: float
@@ -47,13 +56,31 @@ class Evaluation(Reported):
     constraint_names: tuple[str, ...]
     steps: int
     paths: int
+    times: Array = attrs.field(default=np.zeros(0), repr=False)
+    path_constraint: Array = attrs.field(default=np.zeros((0, 0)), repr=False)
+    path_constraint_error: Array = attrs.field(default=np.zeros((0, 0)), repr=False)
+    _path: Bounds = attrs.field(default=NO_BOUNDS, repr=False)
+
+    @property
+    def path_names(self) -> tuple[str, ...]:
+        return self._path.names
+
+    def _worst(self) -> list[tuple[str, float, float]]:
+        """Each path constraint at its worst time."""
+        ticks = worst_ticks(self._path, self.path_constraint) if self.path_names else []
+        values, errors = self.path_constraint, self.path_constraint_error
+        return [
+            (f"{self.path_names[at]}, at t = {self.times[tick]:.4g}", values[tick, at], errors[tick, at])
+            for at, tick in enumerate(ticks)
+        ]
 
     def _report(self) -> Report:
-        rows = zip(self.constraint_names, self.constraint, self.constraint_error, strict=True)
+        rows = [*zip(self.constraint_names, self.constraint, self.constraint_error, strict=True), *self._worst()]
         return Report(
             [f"On {counted(self.paths, 'fresh path')} of {counted(self.steps, 'step')}"],
             ("", "value", "standard error"),
             [(name, value, f"{error:.2g}") for name, value, error in (("cost", self.cost, self.cost_error), *rows)],
+            ["A path constraint is shown at its worst time."] * bool(self.path_names),
         )
 
 
@@ -103,13 +130,20 @@ def evaluate(
     with reproducible():
         given = {"steps": steps, "times": times, "paths": paths, "seed": seed, "scheme": scheme, "noise": noise}
         sample, rules = _fresh_sample(problem, policies, engine=engine, n_jobs=n_jobs, **given)
-        tally = functools.reduce(
-            _Tally.merged, sample.over_blocks(functools.partial(_tally_block, sample, rules), *rules)
-        )
+        question_tail(sample.model, sample.noise.paths)
+        tally = Tally.of(sample, rules)
         if not np.isfinite(tally.mean).all():
             raise sample.failure(next((rule for rule in rules if not np.isfinite(sample.means(rule)).all()), rules[0]))
-    mean, error, names = tally.mean, tally.standard_error, sample.model.constraints.names
-    return Evaluation(float(mean[0]), float(error[0]), mean[1:], error[1:], names, sample.clock.steps, tally.paths)
+    (mean, error), model, count = (tally.mean, tally.standard_error), sample.model, 1 + sample.model.k
+    worse = (
+        count + sample.path._worse(mean[count:], model.path.lower, model.path.upper)
+        if len(model.path)
+        else np.zeros((sample.clock.steps + 1, 0), int)
+    )
+    whole = float(mean[0]), float(error[0]), mean[1:count], error[1:count], model.constraints.names
+    return Evaluation(
+        *whole, sample.clock.steps, tally.paths, sample.clock.times, mean[worse], error[worse], model.path
+    )
 
 
 def lagrangian_fall(
@@ -118,7 +152,12 @@ def lagrangian_fall(
     """From one policy to another, on common fresh paths and at the new multipliers; and its standard error."""
     with reproducible():
         sample, rules = _fresh_sample(problem, [old, new], paths=paths, seed=old.seed, engine=engine, n_jobs=n_jobs)
-        return sample.fall(rules[0], rules[1], new.multiplier)
+        tally = Tally.of(
+            sample,
+            rules,
+            np.r_[1.0, new.multiplier, sample.path._spread(new.path_multiplier, new.times, sample.clock.times)],
+        )
+    return float(tally.mean[0]), float(tally.standard_error[0])
 
 
 def _fresh_sample(
@@ -135,7 +174,8 @@ def _fresh_sample(
         given.times = times if isinstance(given.noise, str) or np.shape(given.noise)[:1] == (len(times) - 1,) else None
     if given.scheme is None and any(solution.scheme == "exponential" for solution in solutions):
         given.scheme = "exponential"
-    usual = Usual(_STEPS, _PATHS_TO_SIMULATE if keep_paths else _PATHS_TO_EVALUATE, rule=rules[0])
+    many = max(_PATHS_TO_EVALUATE, min(round(_IN_TAIL / model.tail), _MOST_PATHS))
+    usual = Usual(_STEPS, _PATHS_TO_SIMULATE if keep_paths else many, rule=rules[0])
     sampling = attrs.evolve(read_sampling(model, given, usual), favour=not keep_paths)
     require_paths_fit(model, sampling, copies=2 * keep_paths)
     return sample_to_simulate(model, sampling, rules), rules
@@ -146,31 +186,3 @@ def _own_times(solutions: list[Solution], even: bool) -> Array:
     if even:
         return max((solution.times for solution in solutions), key=len)
     return through(np.concatenate([solution.times for solution in solutions]), solutions[0].times[-1]).times
-
-
-@attrs.frozen(eq=False)
-class _Tally:
-    """The mean over paths, and the scatter of the means of independent groups about it, weighted by their sizes."""
-
-    paths: int
-    groups: int
-    mean: Array
-    scatter: Array
-
-    def merged(self, other: "_Tally") -> "_Tally":
-        paths, shift = self.paths + other.paths, other.mean - self.mean
-        scatter = self.scatter + other.scatter + shift**2 * (self.paths * other.paths / paths)
-        return _Tally(paths, self.groups + other.groups, self.mean + shift * (other.paths / paths), scatter)
-
-    @property
-    def standard_error(self) -> Array:
-        if self.groups == 1:
-            return np.full_like(self.mean, np.inf)
-        return np.sqrt(self.scatter / (self.groups - 1) / self.paths)
-
-
-def _tally_block(sample: Sample, rules: list[Rule], block: int) -> _Tally:
-    totals = functools.reduce(np.subtract, (sample.block_totals(rule, block) for rule in rules))
-    sums, sizes = sample.noise.group_sums(totals)
-    mean = totals.mean(axis=1)
-    return _Tally(totals.shape[1], len(sizes), mean, ((sums / sizes - mean[:, None]) ** 2 * sizes).sum(axis=1))

@@ -14,10 +14,12 @@ from socpkit._controls.rules import Adjoint, Control, Schedule
 from socpkit._core.errors import OptionError, StorageError
 from socpkit._core.types import Array
 from socpkit._results import plots
-from socpkit._results.report import Report, Reported, counted
+from socpkit._results.report import Cell, Report, Reported, counted
+from socpkit._results.risk import AlongPath, Tail, written_slack
 from socpkit._storage import archive
 from socpkit._storage.table import write_csv
 from socpkit._storage.tags import saved
+from socpkit.problems._risk import MEAN
 from socpkit.problems._settings import Bounds
 
 MET = "The solver met its tolerance."
@@ -68,7 +70,8 @@ class Solution(Reported):
     """A control, its cost and its multipliers, on the paths of the solve. `solve` and `load` make one.
 
     `constraint` and `multiplier` are `(k,)`. A multiplier is positive at an upper bound, negative at a lower one and
-    zero where slack: it is minus the slope of the optimal cost in the bound.
+    zero where slack: it is minus the slope of the optimal cost in the bound. The cost and the constraints are the
+    problem's measures of them.
     """
 
     cost: float
@@ -91,6 +94,9 @@ class Solution(Reported):
     _rule: Control
     _adjoint: Adjoint | None = None
     _fan: Fan | None = None
+    _path: AlongPath | None = None
+    _measures: tuple[str, ...] = ()  # of the cost, the constraints and the path constraints, unless all are means
+    _tails: tuple[Tail, ...] = ()
 
     _layout: ClassVar = plots.Layout((10, 6.8), (2, 2))
 
@@ -100,6 +106,8 @@ class Solution(Reported):
         return (
             self.constraint.shape == self.multiplier.shape == (len(self._constraints),)
             and (self.control is None or self.control.shape == (steps, m))
+            and (self._path is None or len(self._path.values) == steps + 1)
+            and len(self._measures) in (0, 1 + len(self._constraints) + len(self.path_names))
             and (fan is None or (fan.states.shape[:2], fan.controls.shape[:2]) == ((steps + 1, n), (steps, m)))
         )
 
@@ -145,7 +153,24 @@ class Solution(Reported):
     @property
     def slack(self) -> Array:
         """The distance `(k,)` from each constraint to its nearer bound: negative where the bound is broken."""
-        return np.minimum(self._constraints.upper - self.constraint, self.constraint - self._constraints.lower)
+        return self._constraints.slack(self.constraint)
+
+    @property
+    def path_names(self) -> tuple[str, ...]:
+        return self._path.bounds.names if self._path else ()
+
+    @property
+    def path_constraint(self) -> Array:
+        """`(steps + 1, j)`: at each of `times`, the worse of its values for the steps on either side."""
+        return _frozen_array(self._path.values if self._path else np.zeros((self.steps + 1, 0)))
+
+    @property
+    def path_multiplier(self) -> Array:
+        """`(steps + 1, j)`: the multiplier's mass at each of `times`, signed like `multiplier`.
+
+        A column's sum is minus the slope of the optimal cost in its bound.
+        """
+        return _frozen_array(self._path.multiplier if self._path else np.zeros((self.steps + 1, 0)))
 
     def policy(self, t: float, y: ArrayLike) -> Array:
         """The control `(rows, m)` at a time in [0, T], for states `(rows, n)` or one state `(n,)`."""
@@ -211,13 +236,20 @@ class Solution(Reported):
             f"{counted(self.steps, 'step')} and {counted(self.paths, 'path')}{remarks}",
             f"cost    {self.cost:.7g}",
         ]
-        slack = np.where(np.abs(self.slack) <= 1e-9 * np.abs(self.constraint), 0, self.slack)  # or it reads as broken
-        rows = [
-            (name, self.constraint[at], self._constraints.text(at), f"{slack[at]:.3g}", self.multiplier[at])
-            for at, name in enumerate(self.constraint_names)
+        rows: list[tuple[Cell, ...]] = [
+            (name, value, self._constraints.text(at), written_slack(self.slack[at], value), self.multiplier[at])
+            for at, (name, value) in enumerate(zip(self.constraint_names, self.constraint, strict=True))
         ]
-        header = ("constraint", "value", "bound", "slack", "multiplier")
-        return Report(opening, header, rows, () if self.message == MET else [self.message])
+        header, closing = ("constraint", "value", "bound", "slack", "multiplier"), list[str]()
+        if self._path:
+            rows += self._path.rows(self.times)
+            closing += [
+                *self._path.lines(self.times),
+                "Each is shown at its worst time, with its multiplier's whole mass.",
+            ]
+        named = zip(("cost", *self.constraint_names, *self.path_names), self._measures, strict=False)
+        opening += [f"risk    {name}: {measure}" for name, measure in named if measure != repr(MEAN)]
+        return Report(opening, header, rows, closing + [self.message] * (self.message != MET))
 
     def __repr__(self) -> str:
         return f"<Solution {self.status}: cost={self.cost:.6g}, multiplier={self.multiplier}>"

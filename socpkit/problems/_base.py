@@ -66,11 +66,14 @@ class Problem(abc.ABC):
         minimise    E[ ∫ running_cost(t, y, u) dt + terminal_cost(y_T) ]
         subject to  dy = drift(t, y, u) dt + diffusion(t, y, u) dW + jump(t, y, u, size) dN,   y_0 ~ initial_state
                     constraint_lower ≤ E[ ∫ constraint(t, y, u) dt + terminal_constraint(y_T) ] ≤ constraint_upper
+                    path_lower ≤ E[ path_constraint(t, y, u) ] ≤ path_upper,   at every t
                     control_lower ≤ u ≤ control_upper
 
     Give `horizon` and `initial_state`, and any of `control_dim`, `noise_dim`, `feedback`, the four bounds,
     `state_names`, `control_names` and `constraint_names`, as attributes, fields or properties. `initial_state` may be
-    random, and `policy_reads` may then list the states that a policy sees. `jumps` goes with a method `jump`.
+    random, and `policy_reads` may then list the states that a policy sees. `jumps` goes with a method `jump`, and
+    `path_lower`, `path_upper` and `path_names` with a method `path_constraint`. `cost_measure`, `constraint_measure`
+    and `path_measure` each put a `Measure` in the place of E.
 
     In every method `t` is a float, `y` is `(paths, n)` and `u` is `(paths, m)`. Write them in NumPy: they are
     compiled and differentiated for you. See the manual's pages on problems and on engines.

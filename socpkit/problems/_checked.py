@@ -9,13 +9,16 @@ import numpy as np
 
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
+from socpkit.measures import Measure
 from socpkit.problems._base import DERIVATIVES, Problem, defines
 from socpkit.problems._edges import read_edges
 from socpkit.problems._jumps import Jumps
 from socpkit.problems._method import Method
-from socpkit.problems._probe import bind, probe, probe_jump
-from socpkit.problems._settings import Bounds, Settings, read_settings
-from socpkit.problems._spelling import check_spelling, question_spelling
+from socpkit.problems._path import steered_at_start
+from socpkit.problems._probe import bind, probe, probe_jump, probe_path
+from socpkit.problems._risk import as_quantiles, chance_factor, read_measures
+from socpkit.problems._settings import NO_BOUNDS, Bounds, Settings, read_settings
+from socpkit.problems._spelling import MEASURE_SETTINGS, check_spelling, question_spelling
 from socpkit.problems._tables.table import tables_read
 
 Time = TypeVar("Time", float, Array)
@@ -51,11 +54,8 @@ class Outputs:
         """Their values `(1 + k, times, points)` at points `(n + m, times, points)`."""
         total = np.zeros((self.count, *x.shape[1:]))
         for method, rows in ((self.cost, total[:1]), (self.constraint, total[1:])):
-            if method is not None and method.reads_time:
-                for index, t in enumerate(times):
-                    rows[:, index] = method(t, x[:, index])
-            elif method is not None:
-                rows.reshape(len(rows), -1)[:] = method(0.0, x.reshape(len(x), -1))
+            if method is not None:
+                rows[:] = method.along(times, x)
         return total
 
 
@@ -67,16 +67,58 @@ class Model:
     derivatives: dict[str, Method]  # those that it supplies, under names such as drift_dy
     jump: Method | None = None
     edges: Array = attrs.field(factory=lambda: np.zeros(0))  # the times inside the horizon at which its tables change
+    path: Bounds = NO_BOUNDS  # of the j columns of its path constraint
+    measures: tuple[Measure, ...] = ()  # of the cost, the k constraints and those j; or none, if all are means
+    stated: "Model | None" = None  # as the user posed it, if this is another form of that
 
     @classmethod
     def of(cls, problem: Problem) -> "Model":
         check_spelling(problem)
-        question_spelling(problem, Jumps)
+        question_spelling(problem, {Jumps: ("jumps",), Measure: MEASURE_SETTINGS})
         settings = read_settings(problem)
         with tables_read() as called:
             (methods, constraints), jump = probe(problem, settings), probe_jump(problem, settings)
+            path_method, path = probe_path(problem, settings)
         edges = read_edges(problem, called.values(), settings.horizon)
-        return cls(settings, constraints, methods, _supplied_derivatives(problem, methods, settings), jump, edges)
+        supplied, measures = (
+            _supplied_derivatives(problem, methods, settings),
+            read_measures(problem, len(constraints), len(path)),
+        )
+        return cls(settings, constraints, methods | path_method, supplied, jump, edges, path, measures)
+
+    def for_solvers(self) -> "Model":
+        """With bounds on quantiles in the place of those on chances."""
+        if not any(map(chance_factor, self.measures[1:])):
+            return self
+        cost, k = self.measures[:1], 1 + self.k
+        whole, path = as_quantiles(self.constraints, self.measures[1:k]), as_quantiles(self.path, self.measures[k:])
+        measures = cost + whole.measures + path.measures
+        return attrs.evolve(self, constraints=whole.bounds, path=path.bounds, measures=measures, stated=self)
+
+    @property
+    def restated(self) -> list[bool]:
+        """Which of the `measures` stand for chances."""
+        return [own is not stated for own, stated in zip(self.measures, (self.stated or self).measures, strict=True)]
+
+    @functools.cached_property
+    def shares(self) -> Array:
+        """For each of the `measures`, the share of the paths on which it rests."""
+        return np.array([measure._deciding_share() for measure in self.measures])
+
+    @property
+    def tail(self) -> float:
+        """The least of those, or 1."""
+        return float(self.shares.min(initial=1))
+
+    @functools.cached_property
+    def steered_at_start(self) -> Array:
+        """`(j,)`: the path constraints whose starting values the control can move."""
+        method = self.path_constraint
+        return (
+            steered_at_start(method, self.within(0.0, 0.0)[0])
+            if method.reads_control
+            else np.zeros(len(self.path), bool)
+        )
 
     @functools.cached_property
     def n(self) -> int:
@@ -113,6 +155,10 @@ class Model:
     @functools.cached_property
     def diffusion(self) -> Method:
         return self.methods["diffusion"]
+
+    @property
+    def path_constraint(self) -> Method:
+        return self.methods["path_constraint"]
 
     @functools.cached_property
     def running(self) -> Outputs:

@@ -11,6 +11,7 @@ import numpy as np
 from socpkit._core.arguments import choice
 from socpkit._core.errors import OptionError
 from socpkit.problems._base import SETTINGS
+from socpkit.problems._spelling import LATER_SETTINGS
 from socpkit.problems._tables import replacement
 from socpkit.problems._tables.table import Table
 
@@ -76,7 +77,7 @@ def _from_sequence(name: str, old: Any, new: Any) -> Any:
     if isinstance(old, np.ndarray) or _is_real(old):  # where `2 * old` scaled numbers, it must not repeat a list
         if array is not None:
             return array.astype(np.result_type(array, np.asarray(old))) if _as_array(old) is not None else array
-        if name in SETTINGS:  # a bound may hold None, and every setting is checked later
+        if name in SETTINGS + LATER_SETTINGS:  # a bound may hold None, and every setting is checked later
             return new
         if _as_array(old) is None:
             return np.array(new)

@@ -8,7 +8,7 @@ import dis
 import functools
 import inspect
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
@@ -57,10 +57,27 @@ class Method:
 
     @functools.cached_property
     def reads_time(self) -> bool:
-        """False only if its code never touches t."""
-        bound = inspect.ismethod(self.function)
+        return self._reads(0)
+
+    @functools.cached_property
+    def reads_control(self) -> bool:
+        return self._reads(2)
+
+    def _reads(self, argument: int) -> bool:
+        """False only if its code never touches it."""
+        position = argument + inspect.ismethod(self.function)
         function = self.function.__func__ if inspect.ismethod(self.function) else self.function
-        return not self.terminal and not (inspect.isfunction(function) and _ignores(function.__code__, int(bound)))
+        return not self.terminal and not (inspect.isfunction(function) and _ignores(function.__code__, position))
+
+    def along(self, times: Sequence[float], x: Array) -> Array:
+        """`(outputs, times, points)` at points `(n + m, times, points)`."""
+        found = np.empty((*self.shape, *x.shape[1:]))
+        if self.reads_time:
+            for index, t in enumerate(times):
+                found[:, index] = self(t, x[:, index])
+        else:
+            found.reshape(len(found), -1)[:] = self(0.0, x.reshape(len(x), -1))
+        return found
 
     def __call__(self, t: float, x: Array, *adjoint: Array) -> Array:
         """`(*shape, paths)`."""
@@ -127,6 +144,8 @@ class Method:
             return "Give the change in each state, with zeros for those that do not jump. size is (paths, sources)."
         if self.name.endswith("cost"):
             return "Add up the columns with .sum(axis=1)."
+        if self.name == "path_constraint":
+            return "Give one column for each quantity that is bounded."
         if self.name.endswith("constraint"):
             return "Give constraint and terminal_constraint the same columns, with zeros where one has no part."
         return "Check the length of initial_state, and control_dim, which is 1 unless it is set."

@@ -12,7 +12,8 @@ from socpkit._core.types import Array
 from socpkit.problems._base import RUNNING_METHODS, TERMINAL_METHODS, Problem, defines
 from socpkit.problems._jumps import example_sizes
 from socpkit.problems._method import Method, as_numbers
-from socpkit.problems._settings import Bounds, Settings, read_bounds
+from socpkit.problems._path import has_path_constraint
+from socpkit.problems._settings import NO_BOUNDS, Bounds, Settings, read_bounds
 
 
 def probe(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Bounds]:
@@ -34,6 +35,20 @@ def probe(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Boun
         _check_precision(method, _first_call(method, x), x)
         _check_paths_are_separate(method, settings.horizon / 3, x)
     return methods, constraints
+
+
+def probe_path(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Bounds]:
+    """The path constraint, if there is one, and its bounds."""
+    if not has_path_constraint(problem):
+        return {}, NO_BOUNDS
+    method, sizes = (
+        bind(problem, "path_constraint", (1,), settings),
+        {len(settings.initial_state), len(settings.controls)},
+    )
+    count = _columns([method], _batch(settings, {*sizes}))
+    _check_precision(method, _first_call(method, x := _batch(settings, {*sizes, count})), x)
+    _check_paths_are_separate(method, settings.horizon / 3, x)
+    return {method.name: method}, read_bounds(problem, "path", count)
 
 
 def probe_jump(problem: Problem, settings: Settings) -> Method | None:
@@ -78,7 +93,12 @@ def _read_constraints(problem: Problem, methods: dict[str, Method], x: Array) ->
             "Define constraint or terminal_constraint, or remove the bound."
         )
     if not given:
-        return Bounds((), np.empty(0), np.empty(0))
+        return NO_BOUNDS
+    return read_bounds(problem, "constraint", _columns(given, x))
+
+
+def _columns(given: list[Method], x: Array) -> int:
+    """Of methods that share them, whose shapes are set to that."""
     # Two batch sizes tell k columns from an outer product that happens to be k wide.
     count = 1
     for method in given:
@@ -89,7 +109,7 @@ def _read_constraints(problem: Problem, methods: dict[str, Method], x: Array) ->
     for method in given:
         method.shape = (count,)
         method(0.0, np.hstack([x, x]) if x.shape[1] == count else x)
-    return read_bounds(problem, "constraint", count)
+    return count
 
 
 def _first_call(method: Method, x: Array) -> Any:
@@ -143,5 +163,5 @@ def _check_paths_are_separate(method: Method, t: float, x: Array) -> None:
         raise ProblemError(
             f"{method.name} mixes paths: its value for one path changed with the other rows of the batch. "
             f"Sum with axis=1, index states as y[:, 0] and not y[0], and draw no random numbers. "
-            f"For a variance, constrain the mean and use the second moment."
+            f"For a variance or a quantile over the paths, use one of socpkit.measures."
         )

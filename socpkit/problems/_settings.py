@@ -40,6 +40,10 @@ class Bounds:
         """How far values lie above the upper bound (positive) or below the lower one (negative)."""
         return values - self.clip(values)
 
+    def slack(self, values: Array) -> Array:
+        """The distance to the nearer bound: negative where that is broken."""
+        return np.minimum(self.upper - values, values - self.lower)
+
     def text(self, at: int) -> str:
         """The bounds of one quantity, written out."""
         lower, upper = self.lower[at], self.upper[at]
@@ -48,6 +52,9 @@ class Bounds:
         if np.isinf(lower):
             return "free" if np.isinf(upper) else f"<= {upper:.6g}"
         return f">= {lower:.6g}" if np.isinf(upper) else f"[{lower:.6g}, {upper:.6g}]"
+
+
+NO_BOUNDS = Bounds((), np.empty(0), np.empty(0))
 
 
 @with_defaults
@@ -156,24 +163,31 @@ def _numbers(name: str, value: Any) -> Array:
 
 def _side(problem: Problem, what: str, side: str, count: int) -> Array:
     name, free = f"{what}_{side}", np.inf if side == "upper" else -np.inf
-    value = getattr(problem, name)
+    value = getattr(problem, name, None)
+    if what == "path" and callable(value):
+        raise ProblemError(
+            f"{name} must be a number, or one for each column. Subtract a limit that varies in time within "
+            f"path_constraint, as in `y - self.limit(t)`, and set {name} = 0."
+        )
     if isinstance(value, list | tuple):
         value = [free if entry is None else entry for entry in value]
     bound = _numbers(name, free if value is None else value)
     if np.isnan(bound).any():
         raise ProblemError(f"{name} holds NaN. To leave a side free, use None or {free}.")
     if len(bound) not in (1, count):
-        source = f"control_dim is {count}" if what == "control" else f"the constraint methods return {count} column(s)"
+        methods = "path_constraint returns" if what == "path" else "the constraint methods return"
+        source = f"control_dim is {count}" if what == "control" else f"{methods} {count} column(s)"
         raise ProblemError(f"{name} has {len(bound)} entries, but {source}. Make them agree.")
     return np.resize(bound, count)
 
 
 def _names(problem: Problem, what: str, count: int) -> tuple[str, ...]:
-    given = getattr(problem, f"{what}_names")
+    given = getattr(problem, f"{what}_names", None)
     if given is None:
-        stem = {"state": "y", "control": "u"}.get(what, what)
+        stem = {"state": "y", "control": "u", "path": "path_constraint"}.get(what, what)
         return (stem,) if count == 1 else tuple(f"{stem}[{index}]" for index in range(count))
     names = tuple(map(str, np.atleast_1d(np.asarray(given, dtype=object))))
     if len(names) != count:
-        raise ProblemError(f"{what}_names has {len(names)} name(s), but the problem has {count} {what}(s).")
+        noun = "path constraint" if what == "path" else what
+        raise ProblemError(f"{what}_names has {len(names)} name(s), but the problem has {count} {noun}(s).")
     return names

@@ -5,7 +5,7 @@ import dis
 import functools
 import inspect
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from socpkit._core.errors import ProblemError, SocpError, warn
@@ -31,14 +31,21 @@ _SYNONYMS = {
     },
 }
 # A released program may use these names, or their like, for its own ends. So a near miss is only warned of.
-LATER_SETTINGS = ("jumps", "policy_reads")
+MEASURE_SETTINGS = ("cost_measure", "constraint_measure", "path_measure")
+LATER_SETTINGS = ("jumps", "policy_reads", "path_lower", "path_upper", "path_names", *MEASURE_SETTINGS)
+_LATER_NAMES = (*LATER_SETTINGS[1:], "path_constraint")  # too many honest words are like "jumps"
+_LATER_SYNONYMS = {
+    **{f"path_constraint_{word}": f"path_{word}" for word in ("lower", "upper", "names", "measure")},
+    "state_constraint": "path_constraint",
+    "terminal_constraint_measure": "constraint_measure",
+}
 INITIALISERS = ("__init__", "__post_init__", "__attrs_post_init__")
 
 
 def check_spelling(problem: Problem) -> None:
     """Refuse an attribute that nearly spells one of ours, unless the problem's own code reads it."""
     for name in dir(problem):
-        meant = None if name.startswith("_") or name in _KNOWN else _meant_by(name)
+        meant = None if name.startswith("_") or name in (*_KNOWN, *_LATER_NAMES, *_LATER_SYNONYMS) else _meant_by(name)
         if meant is None or (name in _SYNONYMS and _is_given(problem, meant)) or is_read(type(problem), name):
             continue
         raise ProblemError(
@@ -47,15 +54,17 @@ def check_spelling(problem: Problem) -> None:
         )
 
 
-def question_spelling(problem: Problem, ours: type) -> None:
-    """Warn of what looks meant for one of the `LATER_SETTINGS`: by its name, or by a value of the type `ours`."""
+def question_spelling(problem: Problem, ours: Mapping[type, tuple[str, ...]]) -> None:
+    """Warn of what looks meant for a later name: by its own, or by a type of `ours` whose settings are all unset."""
+    unset = {kind: names for kind, names in ours.items() if all(optional(problem, name) is None for name in names)}
     for name in dir(problem):
-        if name.startswith("_") or name in LATER_SETTINGS:
+        if name.startswith("_") or name in (*LATER_SETTINGS, *_LATER_NAMES, *_KNOWN):
             continue
-        stray = isinstance(inspect.getattr_static(problem, name, None), ours) and not optional(problem, "jumps")
-        if (stray or _is_like(name, "policy_reads")) and not is_read(type(problem), name):
-            meant = LATER_SETTINGS[not stray]
-            warn(f"{type(problem).__name__} has {name!r}, which nothing reads. Did you mean {meant!r}?", UserWarning)
+        value = inspect.getattr_static(problem, name, None)
+        meant = _later_like(name) or next((names for kind, names in unset.items() if isinstance(value, kind)), ())
+        if meant and not is_read(type(problem), name):
+            guess = " or ".join(map(repr, meant))
+            warn(f"{type(problem).__name__} has {name!r}, which nothing reads. Did you mean {guess}?", UserWarning)
 
 
 def optional(problem: Problem, name: str) -> Any:
@@ -69,8 +78,9 @@ def optional(problem: Problem, name: str) -> Any:
 
 
 @functools.cache
-def _is_like(name: str, meant: str) -> bool:
-    return bool(difflib.get_close_matches(name.lower(), [meant], cutoff=0.85))
+def _later_like(name: str) -> tuple[str, ...]:
+    near = difflib.get_close_matches(name.lower(), _LATER_NAMES, n=1, cutoff=0.85)
+    return (_LATER_SYNONYMS[name],) if name in _LATER_SYNONYMS else tuple(near)
 
 
 @functools.cache

@@ -7,12 +7,13 @@ from socpkit.solvers._policy_search.solver import PolicySearch
 from socpkit.solvers._quasi_newton.solver import QuasiNewton
 from socpkit.solvers._task.hamiltonian import Hamiltonian, Minimum
 from socpkit.solvers._task.solver import Solver
-from socpkit.solvers._task.task import Tape, Task
+from socpkit.solvers._task.task import PathRows, Tape, Task
 
 __all__ = [
     "GradientProjection",
     "Hamiltonian",
     "Minimum",
+    "PathRows",
     "Paths",
     "PolicyIteration",
     "PolicySearch",

@@ -14,6 +14,8 @@ from socpkit.solvers._task.solver import Solver, declared
 def untaken(solver: Solver, model: Model, even: bool = True) -> list[tuple[str, str]]:
     """What the solve would bring and the solver does not take, each with the attribute that declares it."""
     brought = [
+        ("path_constraint", "takes_path_constraints", len(model.path) > 0),
+        ("measure other than the mean", "takes_measures", bool(model.measures)),
         ("jumps", "takes_jumps", model.jump is not None),
         ("hidden states (policy_reads)", "takes_hidden_states", model.settings.visible is not None),
         ("random initial_state", "takes_random_start", model.settings.start is not None),

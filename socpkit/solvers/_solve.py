@@ -8,13 +8,23 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from socpkit._controls.clock import Clock
 from socpkit._controls.given import steps_of
 from socpkit._core.arguments import takes
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.registry import name_of, resolve
 from socpkit._core.threads import reproducible
+from socpkit._core.types import Array
 from socpkit._core.workers import check_jobs
-from socpkit._engines.sizes import Usual, most_steps, read_sampling, require_paths_fit
+from socpkit._engines.base.path_rows import PathRows
+from socpkit._engines.sizes import (
+    Usual,
+    most_steps,
+    paths_to_solve,
+    read_sampling,
+    require_outputs_fit,
+    require_paths_fit,
+)
 from socpkit._results.as_rule import as_first_guess
 from socpkit._results.solution import Solution, Status
 from socpkit.problems._checked import Model
@@ -83,7 +93,7 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
     """Check the arguments of `solve`, and pick what they leave open."""
     given = types.SimpleNamespace(**(solve.__kwdefaults__ or {}) | options)
     with reproducible():
-        model = Model.of(resolve("problems", problem))
+        model = Model.of(resolve("problems", problem)).for_solvers()
         given.n_jobs = n_jobs = check_jobs(given.n_jobs)
         feedback, initial, drawn = model.settings.feedback, given.initial, isinstance(given.noise, str)
         estimator = None if regressor is None else as_estimator(regressor)
@@ -100,9 +110,11 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
         sampling = read_sampling(
             model, given, Usual(steps, paths, schemes, declared(method, "takes_uneven_steps"), rows)
         )
+        if drawn and given.paths is None:
+            sampling = attrs.evolve(sampling, paths=paths_to_solve(model, sampling.clock, paths))
+        require_outputs_fit(model, sampling)
         check_taken(method, model, sampling.clock.even, named=solver is not None)
         left_open = drawn and given.steps is None and given.times is None and rows is None
-        known = isinstance(initial, Solution) and len(initial.multiplier) == model.k
 
         def request_for(method: Solver, estimator: ConditionalExpectation | None) -> Request:
             if method.uses_regressor:
@@ -118,7 +130,7 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
                 names=(name_of("solvers", method), None if estimator is None else estimator_name(estimator)),
                 most_steps=most_steps(model, sampling.paths, copies) if left_open else None,
                 guess=None if initial is None else as_first_guess(initial, model, sampling.clock),
-                multiplier=initial.multiplier.copy() if known else np.zeros(model.k),
+                multiplier=_first_prices(initial, model, sampling.clock),
                 callback=given.callback,
                 progress=given.progress,
                 may_stiffen=given.scheme is None and "exponential" in schemes,
@@ -133,6 +145,14 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
             if given.paths is None:
                 return search
             raise
+
+
+def _first_prices(initial: Any, model: Model, clock: Clock) -> Array:
+    rows = PathRows.of(model, clock)
+    if not isinstance(initial, Solution):
+        return np.zeros(model.k + len(rows))
+    whole = initial.multiplier if len(initial.multiplier) == model.k else np.zeros(model.k)
+    return np.r_[whole, rows._spread(initial.path_multiplier, initial.times, clock.times)]
 
 
 def default_solver(feedback: bool, estimator: ConditionalExpectation | None) -> Solver:

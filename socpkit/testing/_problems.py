@@ -17,7 +17,8 @@ from socpkit._core.threads import reproducible
 from socpkit._core.types import Rule
 from socpkit._engines import sample_to_solve
 from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import DERIVATIVE_MISFIT, Sample, Sampling
+from socpkit._engines.base.sample import DERIVATIVE_MISFIT, Sample
+from socpkit._engines.base.sampling import Sampling
 from socpkit._engines.sizes import Usual, read_sampling
 from socpkit._results.as_rule import as_first_guess
 from socpkit._results.report import Report, Reported

@@ -35,11 +35,11 @@ class Draw:
         return Draw(increments, extras, start, arrivals, weights, runs)  # type: ignore[arg-type]
 
     def favoured(self, weights: Array) -> Array:
-        """The weights `(r, 1 + k, paths or 1)` of a backward pass, for the totals as they are before `weighed`."""
+        """The weights `(..., paths or 1)` of a backward pass, for the totals as they are before `weighed`."""
         return weights if self.weights is None else weights * self.weights
 
     def weighed(self, totals: Array) -> Array:
-        """Totals `(1 + k, paths)` whose plain mean is the weighted one.
+        """Totals `(outputs, paths)` whose plain mean is the weighted one.
 
         The weights act on each path's distance from the usual total, or a constant in the cost would become noise.
         """

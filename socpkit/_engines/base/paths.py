@@ -19,6 +19,8 @@ class Paths:
     and a schedule's controls, cannot be written to.
 
     Where rare jumps are favoured, `weights` `(paths,)` says how much each path counts. The totals allow for that.
+    Where the problem has measures, the totals are what those are taken of. `gains` `(1 + k + rows,)` then says how
+    far each measure can move, if its outcome moves by 1 on every path.
     """
 
     states: Array
@@ -26,6 +28,7 @@ class Paths:
     increments: Array
     totals: Array
     weights: Array | None = None
+    gains: Array | None = None
 
     @property
     def values(self) -> Array:
@@ -44,7 +47,8 @@ class Paths:
     def picked(self, rows: Array | slice) -> "Paths":
         """The paths that an index, a mask or a slice picks."""
         weights = None if self.weights is None else self.weights[rows]
-        return Paths(self.states[:, rows], self.controls[:, rows], self.increments[:, rows], self.totals[rows], weights)
+        parts = self.states[:, rows], self.controls[:, rows], self.increments[:, rows], self.totals[rows]
+        return Paths(*parts, weights, self.gains)
 
     def likely(self) -> "Paths":
         """As many paths, picked evenly by their weights, so that their states are spread as the real ones are."""

@@ -6,14 +6,12 @@ Here paths run along the last axis, as in `Method`. A backward pass takes r sets
 import abc
 import contextlib
 import functools
-import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
 
-from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Feedback, Schedule, Schedules, Tape, Taped
 from socpkit._core.errors import NumericalError
 from socpkit._core.seeds import Stream
@@ -21,51 +19,26 @@ from socpkit._core.types import Array, Rule, StateFunction
 from socpkit._core.workers import spread
 from socpkit._engines.base.arrivals import Leaps
 from socpkit._engines.base.draw import Draw
-from socpkit._engines.base.flows import Linearisation
-from socpkit._engines.base.moments import moments
-from socpkit._engines.base.noise import Noise
 from socpkit._engines.base.paths import Paths, viewed
-from socpkit._engines.base.schemes import SCHEMES, Scheme, Span
-from socpkit.problems._checked import Model
+from socpkit._engines.base.reading import Reading, Weights
+from socpkit._engines.base.setting import Setting
 
 T = TypeVar("T")
 Quadrature: TypeAlias = tuple[Array, Array]  # increments (points, d, rows or 1), and their probabilities (points,)
+Weigh: TypeAlias = Callable[[Array], Weights]
 
-ENGINES = ("auto", "compiled", "numpy")
 OUTPUTS = {"running": ("running_cost", "constraint"), "terminal": ("terminal_cost", "terminal_constraint")}
 DERIVATIVE_MISFIT = 1e-4  # the relative error above which a supplied derivative is wrong
 GLIMPSE = 4  # paths that stand for all, where only the rough size of things is wanted
-_REHEARSAL_PATHS = 128
-_CACHED_FLOATS = 2**26  # of noise that is kept between passes: a year of hours of three motions, on the usual paths
+FOR_TAILS = 10  # times the paths that would do for a mean
+_GAUGE_PATHS = 512
 _SIDE_BY_SIDE_FLOATS = 2**22  # so that trials take no more memory than a block does
-
-
-@attrs.frozen(eq=False)
-class Sampling:
-    """How a problem is to be sampled."""
-
-    clock: Clock
-    scheme: str
-    source: str | Array  # of the noise
-    paths: int
-    seed: int
-    n_jobs: int = 1
-    stream: Stream = Stream.SOLVE
-    engine: str = "numpy"  # as asked for: one of ENGINES
-    favour: bool = True  # whether paths may be weighted, so as to meet rare jumps more often
-    linear: Linearisation | None = None  # for the exponential scheme, once a pilot has found it
-
-    @property
-    def rehearsal(self) -> "Sampling":
-        """A few paths on noise of their own, on which an engine tries its assumptions."""
-        paths = min(self.paths, _REHEARSAL_PATHS)
-        return attrs.evolve(self, source="antithetic", paths=paths, seed=0, n_jobs=1, stream=Stream.PROBE)
 
 
 class Pass(NamedTuple):
     """What a backward pass over one block gives."""
 
-    totals: Array  # (1 + k, paths)
+    outputs: Array  # (1 + k + rows, paths)
     gradients: Array  # (r, steps, m, paths); for a schedule, summed into one path
     glimpse: Paths  # the first few
 
@@ -79,19 +52,14 @@ class Review(NamedTuple):
 
 
 @attrs.define(eq=False, getstate_setstate=False, slots=False)
-class Sample(abc.ABC):
+class Sample(Setting, abc.ABC):
     """An engine writes the abstract methods. The others work through the blocks of paths with those."""
 
     engine: ClassVar[str]
     frees_interpreter: ClassVar[bool] = False  # whether its passes let other threads run
 
-    model: Model
-    sampling: Sampling
-    scale: Array  # (n + m,): the typical size of each state and control
-    noise_reads: Array  # (entries of the diffusion, n + m): which of them depends on which input
-    diffuses: bool
-    _drawn: dict[int, Draw] = attrs.field(init=False, factory=dict)
     _last: tuple[Array, Pass] | None = attrs.field(init=False, default=None)
+    _read: dict[str, Any] = attrs.field(init=False, factory=dict)  # the last reading, which `charged` ones share
 
     @abc.abstractmethod
     def forward(self, rule: Rule, draw: Draw, keep: tuple[Array, Array] | None = None) -> Array:
@@ -101,8 +69,8 @@ class Sample(abc.ABC):
         """
 
     @abc.abstractmethod
-    def backward(self, rule: Rule, weights: Array, block: int) -> Pass:
-        """The gradients of the totals, under `weights` `(r, 1 + k, paths or 1)`, in each step's control."""
+    def backward(self, rule: Rule, weigh: Weigh, block: int) -> Pass:
+        """The gradients in each step's control, under the weights that `weigh` gives to the block's outputs."""
 
     @abc.abstractmethod
     def step(self, index: int, x: Array, increments: Array) -> tuple[Array, Array]:
@@ -122,12 +90,12 @@ class Sample(abc.ABC):
         """The gradients `(r, n + m, rows)` of the drift, diffusion, running and terminal outputs, weighted by name."""
 
     @abc.abstractmethod
-    def jump(self, half: int, x: Array) -> Array:
-        """The jump `(n, rows)` in a half of a step, at points `(n + m + sources, rows)`."""
+    def at_side(self, term: str, side: int, x: Array) -> Array:
+        """The jump or the path constraint, at a step's start or end, and at points that hold all its inputs."""
 
     @abc.abstractmethod
-    def jump_back(self, half: int, x: Array, weights: Array) -> Array:
-        """Its gradients `(r, n + m, rows)`, under `weights` `(r, n, rows)`."""
+    def at_side_back(self, term: str, side: int, x: Array, weights: Array) -> Array:
+        """Its gradients `(r, n + m, rows)`, under `weights` `(r, outputs, rows or 1)`."""
 
     @abc.abstractmethod
     def review(self, rule: Rule, final: bool) -> Review:
@@ -157,59 +125,26 @@ class Sample(abc.ABC):
         return {field.name: getattr(self, field.name) for field in attrs.fields(type(self))} | {
             "_drawn": {},
             "_last": None,
+            "_read": {},
         }
-
-    @property
-    def clock(self) -> Clock:
-        return self.sampling.clock
-
-    @property
-    def control_scale(self) -> Array:
-        return self.scale[self.model.n :]
-
-    @property
-    def noiseless(self) -> bool:
-        """Whether all paths are the same."""
-        return not (self.diffuses or self.model.settings.start or self.model.jump)
-
-    @functools.cached_property
-    def scheme(self) -> Scheme:
-        kernels = max(map(len, self.flows)) - 2 if self.flows and self.diffuses else 0
-        return SCHEMES[self.sampling.scheme](self.model, self.noise_reads, not self.diffuses, kernels)
-
-    @functools.cached_property
-    def flows(self) -> list[Array]:
-        return self.sampling.linear.flows(self.clock) if self.sampling.linear else []
-
-    @functools.cached_property
-    def landings(self) -> list[Array] | None:
-        return self.sampling.linear.landings(self.clock) if self.sampling.linear and self.model.jump else None
-
-    @functools.cached_property
-    def noise(self) -> Noise:
-        model, how, scheme = self.model, self.sampling, self.scheme
-        source, paths = ("plain", 1) if self.noiseless else (how.source, how.paths)
-        width = max(model.n, model.m, model.d * (1 + scheme.inner)) * max(1, scheme.supports // 2)
-        width *= 1 + int(sum(each.rate for each in model.settings.jumps) * self.clock.horizon / self.clock.steps)
-        needs = self.diffuses, scheme.needs_signs, scheme.inner, how.favour
-        return Noise(model.settings, source, self.clock, paths, model.d, how.seed, how.stream, width, *needs)
-
-    @functools.cached_property
-    def times(self) -> list[float]:
-        return self.clock.times.tolist()
-
-    @functools.cached_property
-    def spans(self) -> list[Span]:
-        flows = self.flows or itertools.repeat(None)
-        return list(map(Span, *moments(self.model, self.clock), self.clock.lengths.tolist(), flows))
-
-    @functools.cached_property
-    def readings(self) -> list[float]:
-        """The time at which the methods are read for each of `times`."""
-        return [*(span.start for span in self.spans), self.spans[-1].stop]
 
     def resampled(self, **changes: Any) -> "Sample":
         return attrs.evolve(self, sampling=attrs.evolve(self.sampling, **changes))
+
+    def charged(self, multiplier: Array, penalty: Array) -> "Sample":
+        """The same sample, whose cost holds the augmented Lagrangian of the path constraints."""
+        charge, twin = attrs.evolve(self.path, multiplier=multiplier, penalty=penalty), object.__new__(type(self))
+        vars(twin).update(vars(self), sampling=attrs.evolve(self.sampling, charge=charge), _last=None)
+        return twin
+
+    def anchored(self, rule: Rule, values: Array) -> "Sample":
+        """With its measures shifted, so that they have these `values` `(1 + k + rows,)` under the rule."""
+        shifts = np.nan_to_num(values - self.read(rule).values, posinf=0, neginf=0)
+        return self.resampled(offsets=shifts + (0 if self.sampling.offsets is None else self.sampling.offsets))
+
+    def enough(self, paths: int) -> int:
+        """The paths that serve this model's measures as so many would serve a mean."""
+        return paths * (FOR_TAILS if self.model.tail < 1 else 1)
 
     def thinned(self, paths: int) -> "Sample":
         """The same problem on at most so many paths."""
@@ -228,20 +163,26 @@ class Sample(abc.ABC):
         threads = self.frees_interpreter and all(ours)
         return spread(work, self.noise.blocks, self.sampling.n_jobs, batched=True, threads=threads)
 
-    def drawn(self, block: int) -> Draw:
-        if block in self._drawn:
-            return self._drawn[block]
-        noise = self.noise
-        drawn = noise.draw(block)
-        floats = noise.steps * noise.paths * noise.dim * (1 + noise.inner)
-        if noise.stream in (Stream.SOLVE, Stream.DRAWN) and (block == 0 or floats <= _CACHED_FLOATS):
-            self._drawn[block] = drawn
-        return drawn
-
     def leaps(self, draw: Draw) -> Leaps:
-        return Leaps(
-            self.model.n, draw.arrivals.rounds if draw.arrivals else {}, self.jump, self.jump_back, self.landings
-        )
+        jump, back = (functools.partial(way, "jump") for way in (self.at_side, self.at_side_back))
+        return Leaps(self.model.n, draw.arrivals.rounds if draw.arrivals else {}, jump, back, self.landings)
+
+    def with_path(self, totals: Array, draw: Draw, point: Callable[[int], Array]) -> Array:
+        """A block's outputs, from its totals and its `point` `(n + m, paths)` at any side."""
+        if not len(self.path):
+            return totals
+        outputs = np.empty((len(totals) + len(self.path), draw.count))
+        rows = outputs[len(totals) :]
+        for own, side in zip(self.path.by_side(rows), self.path.sides.tolist(), strict=True):
+            own[:] = self.at_side("path_constraint", side, point(side))
+        outputs[: len(totals)], rows[:] = totals, draw.weighed(rows)
+        outputs[0, ~np.isfinite(rows.sum(axis=0))] = np.nan  # a lost path counts
+        return outputs
+
+    def pull_path(self, side: int, x: Array, weights: Weights, draw: Draw, adjoint: Array) -> None:
+        """Add what the path constraints at a side bring to the `adjoint` `(r, n + m, paths)`."""
+        if side in weights.sides:
+            adjoint[:1] += self.at_side_back("path_constraint", side, x, draw.favoured(weights.sides[side][None]))
 
     @staticmethod
     def glimpse(states: Array, controls: Array, draw: Draw, totals: Array) -> Paths:
@@ -250,8 +191,16 @@ class Sample(abc.ABC):
         few = [part[..., :GLIMPSE].copy() for part in parts]
         return viewed(*few, None if draw.weights is None else draw.weights[:GLIMPSE])  # type: ignore[call-arg]
 
-    def block_totals(self, rule: Rule, block: int) -> Array:
-        return self.forward(rule, self.drawn(block))
+    def outputs(self, rule: Rule, draw: Draw) -> Array:
+        """`forward`, with the rows of the path constraints below the totals."""
+        if not len(self.path):
+            return self.forward(rule, draw)
+        steps, model = self.clock.steps, self.model
+        kept = np.empty((steps + 1, model.n, draw.count)), np.empty((steps, model.m, draw.count))
+        return self.with_path(self.forward(rule, draw, kept), draw, functools.partial(point_at, *kept))
+
+    def block_outputs(self, rule: Rule, block: int) -> Array:
+        return self.outputs(rule, self.drawn(block))
 
     def block_paths(self, rule: Rule, block: int, first: int | None = None) -> Paths:
         return self._simulated(rule, [self.drawn(block).first(first)])
@@ -271,34 +220,60 @@ class Sample(abc.ABC):
             weights = np.hstack([np.ones(draw.count) if draw.weights is None else draw.weights for draw in draws])
         return viewed(states, np.broadcast_to(controls, shape) if shared else controls, increments, totals, weights)
 
-    @functools.cached_property
-    def _all_drawn(self) -> tuple[list[Draw], Array]:
-        """Whoever holds all the paths has room for all their noise."""
-        draws, edges = [self.drawn(block) for block in self.noise.blocks], self.noise.edges.tolist()
-        whole = np.dstack([draw.increments for draw in draws])
-        self._drawn = {
-            block: attrs.evolve(draw, increments=whole[..., edges[block] : edges[block + 1]])
-            for block, draw in enumerate(draws)
-        }
-        return list(self._drawn.values()), whole
+    def reading(self, outputs: Array) -> Reading:
+        offsets = self.sampling.offsets
+        return Reading(outputs, self.measures, 0.0 if offsets is None else offsets[: len(outputs)])
+
+    def read(self, rule: Rule) -> Reading:
+        """Of all the paths together, since no block alone can tell a measure."""
+        if not self._has_read(rule):
+            self._read.clear()
+            found = self.reading(np.hstack(list(self.over_blocks(functools.partial(self.block_outputs, rule), rule))))
+            if not self.streams:
+                found.raw.setflags(write=False)
+                self._read.update(rule=rule, reading=found)
+            return found
+        return self._read["reading"]
+
+    def _has_read(self, rule: Rule) -> bool:
+        last = self._read.get("rule")
+        both = isinstance(rule, Schedule) and isinstance(last, Schedule)
+        return np.array_equal(rule.values, last.values) if both else rule is last  # type: ignore[attr-defined, union-attr]
+
+    @property
+    def streams(self) -> bool:
+        """Whether all its values are sums over the blocks."""
+        return not (self.model.measures or len(self.path))
+
+    def _folded(self, reading: Reading, shares: Array) -> Array:
+        """The first 1 + k of the reading's `shares` `(outputs, any)`, with any charge in the cost."""
+        count, charge = 1 + self.model.k, self.sampling.charge
+        if charge is None:
+            return shares[:count]
+        rows, found = reading.values[count:], shares[:count].copy()
+        found[0] += charge._charge(rows) + charge.prices(rows) @ (shares[count:] - rows[:, None])
+        return found
 
     def totals(self, rule: Rule) -> Array:
-        """Each path's cost and constraints, `(1 + k, paths)`."""
-        return np.hstack(list(self.over_blocks(functools.partial(self.block_totals, rule), rule)))
-
-    def fall(self, old: Rule, new: Rule, multiplier: Array) -> tuple[float, float]:
-        """How much lower the Lagrangian is under the new rule, and the standard error of that."""
-        falls = np.r_[1.0, multiplier] @ (self.totals(old) - self.totals(new))
-        return float(falls.mean()), float(self.noise.standard_error(falls))
+        """Each path's share in the cost and the constraints, `(1 + k, paths)`."""
+        return self._folded(reading := self.read(rule), reading.shares())
 
     def means(self, rule: Rule) -> Array:
         """The cost and the constraints, `(1 + k,)`."""
-        return (
-            np.sum(list(self.over_blocks(functools.partial(self._block_sums, rule), rule)), axis=0) / self.noise.paths
-        )
+        if not self.streams:
+            return self._folded(reading := self.read(rule), reading.values[:, None])[:, 0]
+        sums = self.over_blocks(functools.partial(self._block_sums, rule), rule)
+        return np.sum(list(sums), axis=0) / self.noise.paths
 
     def _block_sums(self, rule: Rule, block: int) -> Array:
-        return self.block_totals(rule, block).sum(axis=1)
+        return self.block_outputs(rule, block).sum(axis=1)
+
+    def gauged(self, paths: Paths, rule: Rule) -> Paths:
+        """With their `gains`, which it takes more than a few of them to tell."""
+        if not self.model.measures:
+            return paths
+        enough = self if isinstance(rule, Schedule) or self._has_read(rule) else self.thinned(self.enough(_GAUGE_PATHS))
+        return attrs.evolve(paths, gains=np.nan_to_num(enough.read(rule).gains, nan=1, posinf=1))
 
     def paths(self, rule: Rule, first: int | None = None) -> Paths:
         """All the paths, or the first few."""
@@ -313,27 +288,56 @@ class Sample(abc.ABC):
 
     def gradients(self, rule: Rule) -> tuple[Array, Array]:
         """`means`, and their gradients: `(1 + k, steps, m)` for a schedule, else each path's, along a last axis."""
-        passes = self.over_blocks(functools.partial(self._block_gradients, rule), rule)
+        count, charge = 1 + self.model.k, self.sampling.charge
+        prices = charge.prices(self.read(rule).values[count:]) if charge else np.zeros(len(self.path))
+        total = self._known(rule) or self.pulled(rule, np.eye(count), prices)
+        values = total.outputs[:, 0] / self.noise.paths if self.streams else self.means(rule)
         if not isinstance(rule, Schedule):
-            totals, gradients, _ = zip(*passes, strict=True)
-            return np.hstack(totals).sum(axis=1) / self.noise.paths, np.concatenate(gradients, axis=-1)
-        total = self._known(rule) or functools.reduce(_added, passes)
+            return values, total.gradients
         self._last = rule.values.copy(), total
-        return total.totals[:, 0] / self.noise.paths, total.gradients[..., 0] / self.noise.paths
+        return values, total.gradients[..., 0] / self.noise.paths
 
-    def _block_gradients(self, rule: Rule, block: int) -> Pass:
-        """With the totals summed, so that a worker sends little back."""
-        found = self.backward(rule, np.eye(1 + self.model.k)[..., None], block)
-        return found._replace(totals=found.totals.sum(axis=1, keepdims=True))
+    def pulled(self, rule: Rule, totals: Array, prices: Array) -> Pass:
+        """One backward pass, for sums with the factors `totals` `(r, 1 + k)`. The first has `prices` `(rows,)` too."""
+        weigh = self._weigher(self.read(rule) if self.model.measures else None, totals, prices)
+        passes = self.over_blocks(functools.partial(self._block_pulled, rule, weigh), rule)
+        if isinstance(rule, Schedule):
+            return functools.reduce(_added, passes)
+        outputs, gradients, glimpses = zip(*passes, strict=True)
+        return Pass(np.sum(outputs, axis=0), np.concatenate(gradients, axis=-1), glimpses[0])
 
-    def taped(self, tape: Callable[[Array], Tape], weights: Array) -> tuple[Array, list[Array]]:
-        """The totals, and the means of what the tapes sum up in a backward pass under `weights` `(1 + k,)`."""
-        totals, sums = zip(*self.over_blocks(functools.partial(self._block_taped, tape, weights)), strict=True)
-        return np.hstack(totals), [np.sum(parts, axis=0) / self.noise.paths for parts in zip(*sums, strict=True)]
+    def _block_pulled(self, rule: Rule, weigh: Callable[[int, Array], Weights], block: int) -> Pass:
+        """With the outputs summed, so that a worker sends little back."""
+        found = self.backward(rule, functools.partial(weigh, block), block)
+        return found._replace(outputs=found.outputs.sum(axis=1, keepdims=True))
 
-    def _block_taped(self, tape: Callable[[Array], Tape], weights: Array, block: int) -> tuple[Array, Sequence[Array]]:
-        rule = Taped(self.clock, tape(self.drawn(block).increments.swapaxes(1, 2)), self.model.controls)
-        return self.backward(rule, weights[None, :, None], block).totals, rule.tape.sums()
+    def _weigher(self, whole: Reading | None, totals: Array, prices: Array) -> Callable[[int, Array], Weights]:
+        """From a block and its outputs to its weights. With no reading of the `whole`, the block's own is taken."""
+        factors, edges = (totals, self.path.by_side(prices), self.path.sides), self.noise.edges
+        if whole is None:
+            return lambda _, outputs: self.reading(outputs).weights(*factors)
+        weights = whole.weights(*factors)
+        return lambda block, _: weights.within(slice(edges[block], edges[block + 1]))
+
+    def taped(self, tape: Callable[[Array], Tape], weights: Array) -> tuple[Reading, list[Array]]:
+        """The outputs, and the means of what the tapes sum up in a backward pass under `weights` `(1 + k + rows,)`."""
+        count, whole = 1 + self.model.k, None
+        if self.model.measures and len(self.noise.blocks) > 1:
+            outputs = self.over_blocks(lambda block: self.block_outputs(self._taped_rule(tape, block), block))
+            whole = self.reading(np.hstack(list(outputs)))
+        weigh = self._weigher(whole, weights[None, :count], weights[count:])
+        found, sums = zip(*self.over_blocks(functools.partial(self._block_taped, tape, weigh)), strict=True)
+        means = [np.sum(parts, axis=0) / self.noise.paths for parts in zip(*sums, strict=True)]
+        return whole or self.reading(np.hstack(found)), means
+
+    def _taped_rule(self, tape: Callable[[Array], Tape], block: int) -> Taped:
+        return Taped(self.clock, tape(self.drawn(block).increments.swapaxes(1, 2)), self.model.controls)
+
+    def _block_taped(
+        self, tape: Callable[[Array], Tape], weigh: Callable[[int, Array], Weights], block: int
+    ) -> tuple[Array, Sequence[Array]]:
+        rule = self._taped_rule(tape, block)
+        return self.backward(rule, functools.partial(weigh, block), block).outputs, rule.tape.sums()
 
     def _known(self, rule: Rule) -> Pass | None:
         """The last backward pass, if it was for this schedule: solvers and the verdict ask for the same one."""
@@ -341,28 +345,42 @@ class Sample(abc.ABC):
             return self._last[1]
         return None
 
-    def side_by_side(self, rule_of: Callable[[Array, int], Rule], options: Array, block: int = 0) -> Array:
-        """The totals `(1 + k, options, paths)` of many controls in one pass, on the paths of one block.
+    def side_by_side(self, rule_of: Callable[[Array, int], Rule], options: Array) -> Array:
+        """The `totals` `(1 + k, options, paths)` of many controls in one pass.
 
         `rule_of(options, paths)` is a rule that gives each option its own run of `paths` rows. An option that the
         model refuses with an exception gets NaN: these are our guesses, and may lie outside its domain.
         """
-        count, paths = len(options), int(np.diff(self.noise.edges)[block])
-        if count == 1 or count * paths * self.noise.width * self.clock.steps <= _SIDE_BY_SIDE_FLOATS:
+        count, height = len(options), 1 + self.model.k + len(self.path) * bool(self.sampling.charge)
+        paths, run = np.diff(self.noise.edges).tolist(), self.outputs if self.sampling.charge else self.forward
+        width = max(self.noise.width * self.clock.steps * max(paths), height * self.noise.paths)
+        if count == 1 or count * width <= _SIDE_BY_SIDE_FLOATS:
             with contextlib.suppress(Exception):
-                return self.forward(rule_of(options, paths), self.drawn(block).tiled(count)).reshape(-1, count, paths)
+                blocks = [run(rule_of(options, own), self.drawn(block).tiled(count)) for block, own in enumerate(paths)]
+                raw = np.concatenate([outputs.reshape(height, count, -1) for outputs in blocks], axis=2)
+                readings = map(self.reading, raw.swapaxes(0, 1))
+                return (
+                    raw if self.streams else np.stack([self._folded(each, each.shares()) for each in readings], axis=1)
+                )
         if count == 1:
-            return np.full((1 + self.model.k, 1, paths), np.nan)
-        return np.hstack([self.side_by_side(rule_of, half, block) for half in np.array_split(options, 2)])
+            return np.full((1 + self.model.k, 1, self.noise.paths), np.nan)
+        return np.hstack([self.side_by_side(rule_of, half) for half in np.array_split(options, 2)])
 
     def schedules(self, controls: Array) -> Array:
-        """`side_by_side` for schedules `(options, steps, m)`, on all the paths."""
+        """`side_by_side` for schedules `(options, steps, m)`."""
 
         def rule_of(some: Array, paths: int) -> Rule:
             return Schedules(self.clock, np.repeat(some.transpose(1, 2, 0), paths, axis=2))
 
-        return np.concatenate([self.side_by_side(rule_of, controls, block) for block in self.noise.blocks], axis=2)
+        return self.side_by_side(rule_of, controls)
+
+
+def point_at(states: Array, controls: Array, side: int) -> Array:
+    """`(n + m, paths)`, from the states `(steps + 1, n, paths)` and the controls `(steps, m, paths or 1)` of a run."""
+    x = np.empty((states.shape[1] + controls.shape[1], states.shape[2]))
+    x[: states.shape[1]], x[states.shape[1] :] = states[(side + 1) // 2], controls[side // 2]
+    return x
 
 
 def _added(first: Pass, second: Pass) -> Pass:
-    return Pass(first.totals + second.totals, first.gradients + second.gradients, first.glimpse)
+    return Pass(first.outputs + second.outputs, first.gradients + second.gradients, first.glimpse)

@@ -7,7 +7,8 @@ import numpy as np
 
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.sample import Sample, Sampling
+from socpkit._engines.base.sample import Sample
+from socpkit._engines.base.sampling import Sampling
 from socpkit._engines.compiled.fused import FusedSample
 from socpkit._engines.compiled.refusal import Refusal
 from socpkit._engines.compiled.sample import CompiledSample, give_way

@@ -1,5 +1,6 @@
-"""Passes whose whole step is one kernel. Under a schedule with no jumps, a whole pass is one call of it."""
+"""Passes whose whole step is one kernel. Under a schedule with nothing between the steps, a pass is one call."""
 
+import functools
 from collections.abc import Sequence
 
 import attrs
@@ -9,7 +10,8 @@ from socpkit._controls.rules import Schedule, Schedules, Taped
 from socpkit._core.types import Array, Rule, StateFunction
 from socpkit._engines.base.arrivals import Leaps
 from socpkit._engines.base.draw import Draw
-from socpkit._engines.base.sample import Pass, Quadrature
+from socpkit._engines.base.reading import Weights
+from socpkit._engines.base.sample import Pass, Quadrature, Weigh, point_at
 from socpkit._engines.compiled.routines import Routines
 from socpkit._engines.compiled.sample import CompiledSample
 from socpkit._engines.compiled.traces import Traces
@@ -76,24 +78,26 @@ class FusedSample(CompiledSample):
             kernel, table = self._routines.term("terminal")
             totals += kernel.map(table[0], y, u)
 
-    def backward(self, rule: Rule, weights: Array, block: int) -> Pass:
+    def backward(self, rule: Rule, weigh: Weigh, block: int) -> Pass:
         draw, n, steps, shared = self.drawn(block), self.model.n, self.clock.steps, isinstance(rule, Schedule)
         states = _TAPE.array((steps + 1, n, draw.count)) if shared else np.empty((steps + 1, n, draw.count))
         controls, leaps = np.empty((steps, self.model.m, 1 if shared else draw.count)), self.leaps(draw)
         keep = [states, controls, *([np.empty(states.shape)] if draw.arrivals else [])]
-        totals, weights = self._run(rule, draw, leaps, keep), draw.favoured(weights)
-        glimpse = self.glimpse(states, controls, draw, totals)
-        if draw.arrivals or not shared:
-            return Pass(totals, self._back_by_steps(rule, keep, weights, draw, leaps), glimpse)
-        if not np.isfinite(totals).all():
-            return Pass(totals, np.full((len(weights), *controls.shape), np.nan), glimpse)
+        totals = self._run(rule, draw, leaps, keep)
+        outputs = self.with_path(totals, draw, functools.partial(point_at, states, controls))
+        given, glimpse = weigh(outputs), self.glimpse(states, controls, draw, totals)
+        if draw.arrivals or given.sides or not shared:
+            return Pass(outputs, self._back_by_steps(rule, keep, given, draw, leaps), glimpse)
+        weights = draw.favoured(given.totals)
+        if not np.isfinite(outputs).all():
+            return Pass(outputs, np.full((len(weights), *controls.shape), np.nan), glimpse)
 
         def gradients(u: Array) -> Array:
             if u is not controls:
                 self.forward(Schedules(self.clock, u), draw, (states, u.copy()))
             return self._back_under_schedule(states, u, weights, draw)
 
-        return Pass(totals, self._off_kinks(gradients, controls), glimpse)
+        return Pass(outputs, self._off_kinks(gradients, controls), glimpse)
 
     def _back_under_schedule(self, states: Array, u: Array, weights: Array, draw: Draw) -> Array:
         sets = min(len(weights), _SETS)
@@ -109,9 +113,10 @@ class FusedSample(CompiledSample):
             sums[rows] = each.sum(axis=3, keepdims=True)
         return sums
 
-    def _back_by_steps(self, rule: Rule, kept: Sequence[Array], weights: Array, draw: Draw, leaps: Leaps) -> Array:
+    def _back_by_steps(self, rule: Rule, kept: Sequence[Array], given: Weights, draw: Draw, leaps: Leaps) -> Array:
         (states, controls, *jumped), n, shared = kept, self.model.n, isinstance(rule, Schedule)
         noise, rough = _as_inputs(draw.increments, draw.extras), isinstance(rule, Taped)
+        weights = draw.favoured(given.totals)
         gradients, later = (
             np.empty((len(weights), *controls.shape)),
             np.zeros((len(weights), len(self.scale), draw.count)),
@@ -119,13 +124,16 @@ class FusedSample(CompiledSample):
         later[:, :n], x = self._final_slopes(states[-1], controls[-1], weights), np.empty(later.shape[1:])
         for index in reversed(range(self.clock.steps)):
             x[:n], x[n:], later[:, n:] = (jumped[0] if jumped else states)[index], controls[index], 0
-            leaps.take_back(2 * index + 1, later)
+            if (end := 2 * index + 1) in given.sides:
+                self.pull_path(end, point_at(states, controls, end), given, draw, later)
+            leaps.take_back(end, later)
             rest = [*(part[index] for part in noise), later[:, :n], weights]
             slopes = self._slopes(self._routines.adjoint(), index, x, rest, len(weights), rough)
+            slopes[:, n:] += later[:, n:]
             if jumped:
-                slopes[:, n:] += later[:, n:]
                 leaps.take_back(2 * index, slopes)
                 x[:n] = states[index]
+            self.pull_path(2 * index, x, given, draw, slopes)
             gradients[:, index], later = slopes[:, n:].sum(axis=2, keepdims=True) if shared else slopes[:, n:], slopes
             if not shared:
                 add_through_policy(rule, self.times[index], x, self._domain, slopes, n)

@@ -10,7 +10,8 @@ import numpy as np
 from socpkit._core.errors import NumericalError, OptionError
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.paths import FAN_PATHS, Paths, quantiles
-from socpkit._engines.base.sample import Review, Sample, Sampling
+from socpkit._engines.base.sample import Review, Sample
+from socpkit._engines.base.sampling import Sampling
 from socpkit._engines.compiled.refusal import Refusal
 from socpkit._engines.compiled.routines import Routine, Routines
 from socpkit._engines.compiled.traces import START, STOP, Traces
@@ -95,13 +96,13 @@ class CompiledSample(Stepwise):
         second = first if np.array_equal(up, down) else slopes((u + down).clip(lower, upper))
         return np.where(np.isnan(first), second, np.where(np.isnan(second), first, (first + second) / 2))
 
-    def jump(self, half: int, x: Array) -> Array:
-        kernel, table = self._routines.term("jump", half % 2)
-        return kernel.map(table[half // 2], x)
+    def at_side(self, term: str, side: int, x: Array) -> Array:
+        kernel, table = self._routines.term(term, side % 2)
+        return kernel.map(table[side // 2], x)
 
-    def jump_back(self, half: int, x: Array, weights: Array) -> Array:
-        routine, size = self._routines.pull("jump", moment=half % 2), len(self.scale)
-        return self._slopes(routine, half // 2, x[:size], [x[size:], weights], len(weights))
+    def at_side_back(self, term: str, side: int, x: Array, weights: Array) -> Array:
+        routine, size = self._routines.pull(term, moment=side % 2), len(self.scale)
+        return self._slopes(routine, side // 2, x[:size], [x[size:], weights][len(x) == size :], len(weights))
 
     def _pull(self, term: str, t: float, x: Array, weights: Array, out: Array) -> None:
         if term != "terminal" or self.model.terminal.defined:

@@ -49,7 +49,7 @@ class Traces:
 
     @classmethod
     def of(cls, model: Model, clock: Clock, points: Array) -> "Traces":
-        sizes = model.n, model.m, model.d, model.k, len(model.settings.jumps)
+        sizes = model.n, model.m, model.d, model.k, len(model.settings.jumps), len(model.path)
         rows = next(count for count in itertools.count(_ROWS) if count not in sizes)
         shown = points[:, np.arange(rows) % points.shape[1]]
         recordings = {name: Recording(method, method.completed(shown)) for name, method in model.all_methods.items()}

@@ -131,7 +131,8 @@ def check_continuity(sample: Sample, terms: dict[str, Term], paths: Paths) -> No
                 place = term.method.place(sample.readings[step], jump)
                 raise ProblemError(
                     f"{term.method.name} jumps at {place}, which derivatives cannot see. "
-                    f"Smooth it: for an indicator such as y > a, use scipy.special.expit((y - a) / width)."
+                    f"Smooth it: for an indicator such as y > a, use scipy.special.expit((y - a) / width). "
+                    f"For the chance of that, return y - a, and measure it by socpkit.measures.Probability()."
                 )
 
 

@@ -10,13 +10,15 @@ import numpy as np
 from socpkit._core.errors import NumericalError
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import OUTPUTS, Review, Sample, Sampling
+from socpkit._engines.base.sample import OUTPUTS, Review, Sample
+from socpkit._engines.base.sampling import Sampling
 from socpkit._engines.numpy import audit
 from socpkit._engines.numpy.differences import Domain, Stencil
 from socpkit._engines.numpy.pilot import Pilot, pilot
 from socpkit._engines.numpy.stepwise import Stepwise
 from socpkit._engines.numpy.survey import Survey, survey
 from socpkit._engines.numpy.term import Term
+from socpkit.measures._base import weighed
 from socpkit.problems._checked import Model
 from socpkit.problems._method import EXPLODES
 
@@ -54,12 +56,15 @@ class NumpySample(Stepwise):
         terms, scale, noiseless = found.distrusting(distrusted)
         return cls(model, sampling, scale, terms["diffusion"].dependence(), not noiseless, terms, set(distrusted))
 
-    def jump(self, half: int, x: Array) -> Array:
-        return self.model.all_methods["jump"](self.spans[half // 2][half % 2], x)
+    def at_side(self, term: str, side: int, x: Array) -> Array:
+        return self.model.all_methods[term](self.spans[side // 2][side % 2], x)
 
-    def jump_back(self, half: int, x: Array, weights: Array) -> Array:
-        slopes = np.zeros((len(weights), len(self.scale), x.shape[1]))
-        self._jump_stencil.pull(self.model.all_methods["jump"], self.spans[half // 2][half % 2], x, weights, slopes)
+    def at_side_back(self, term: str, side: int, x: Array, weights: Array) -> Array:
+        slopes, t = np.zeros((len(weights), len(self.scale), x.shape[1])), self.spans[side // 2][side % 2]
+        if term in self.terms:
+            self.terms[term].pull(t, x, weights, slopes)
+        else:
+            self._jump_stencil.pull(self.model.all_methods[term], t, x, weights, slopes)
         return slopes
 
     @functools.cached_property
@@ -135,4 +140,12 @@ class NumpySample(Stepwise):
             attrs.evolve(self.resampled(n_jobs=1), model=self.model.strict()).means(rule)
         except NumericalError as error:
             return NumericalError(f"{error} {_STIFFER}") if self.sampling.linear and EXPLODES in str(error) else error
+        reading = self.read(rule)
+        for at, measure in reading.others.items():
+            values = reading.sound(at)
+            if not all(np.isfinite(part).all() for part in weighed(measure, values)):
+                return NumericalError(
+                    f"{measure!r} or its derivative is not finite, on values from {values.min():.6g} to "
+                    f"{values.max():.6g}. Let its weigh serve any finite values, and equal ones too."
+                )
         return NumericalError("The cost or its derivatives overflowed. Rescale the problem, or shorten the horizon.")

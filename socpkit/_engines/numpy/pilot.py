@@ -9,7 +9,7 @@ from socpkit._controls.rules import Schedule
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.arrivals import draw_arrivals, uniforms
-from socpkit._engines.base.sample import Sampling
+from socpkit._engines.base.sampling import Sampling
 from socpkit._engines.numpy.rates import linearise
 from socpkit.problems._checked import Model
 from socpkit.problems._method import Method

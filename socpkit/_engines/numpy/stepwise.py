@@ -13,7 +13,7 @@ from socpkit._core.types import Array, Rule, StateFunction
 from socpkit._engines.base.arrivals import Leaps
 from socpkit._engines.base.draw import Draw
 from socpkit._engines.base.flows import excess_rate
-from socpkit._engines.base.sample import GLIMPSE, Pass, Quadrature, Sample
+from socpkit._engines.base.sample import GLIMPSE, Pass, Quadrature, Sample, Weigh
 from socpkit._engines.base.schemes import Back
 from socpkit._engines.numpy.differences import Domain, add_through_policy
 from socpkit._engines.numpy.expected import through_frozen_noise, through_scheme
@@ -83,27 +83,31 @@ class Stepwise(Sample):
         model.terminal.add(times[-1], end, totals)
         totals[:, ~np.isfinite(end).all(axis=0)] = np.nan  # a lost path counts, even where no cost reads it
 
-    def backward(self, rule: Rule, weights: Array, block: int) -> Pass:
+    def backward(self, rule: Rule, weigh: Weigh, block: int) -> Pass:
         draw, n, shared = self.drawn(block), self.model.n, isinstance(rule, Schedule)
         totals, leaps = np.zeros((1 + self.model.k, draw.count)), self.leaps(draw)
         tape = list(self._march(rule, draw, leaps, totals))
-        totals, weights = draw.weighed(totals), draw.favoured(weights)
+        totals = draw.weighed(totals)
+        outputs = self.with_path(totals, draw, lambda side: tape[side // 2].end if side % 2 else tape[side // 2].start)
+        weights = draw.favoured((given := weigh(outputs)).totals)
         x = np.array([tape[0].start[:, :GLIMPSE], *(taped.end[:, :GLIMPSE] for taped in tape)])
         gradients = np.full((len(weights), len(tape), self.model.m, 1 if shared else draw.count), np.nan)
-        result = Pass(totals, gradients, self.glimpse(x[:, :n], x[1:, n:], draw, totals))
-        if shared and not np.isfinite(totals).all():
+        result = Pass(outputs, gradients, self.glimpse(x[:, :n], x[1:, n:], draw, totals))
+        if shared and not np.isfinite(outputs).all():
             return result
         adjoint = np.zeros((len(weights), *tape[-1].end.shape))  # of the state, over that of this step's control
         puller = functools.lru_cache(maxsize=1)(lambda dt: self._puller("running", dt / 2 * weights))
         self._pull("terminal", self.readings[-1], tape[-1].end, weights, adjoint)
         for index in reversed(range(len(tape))):
-            (start, first, last, _, back), span = tape.pop(), self.spans[index]
+            (start, first, last, end, back), span = tape.pop(), self.spans[index]
             adjoint[:, n:] = 0
+            self.pull_path(2 * index + 1, end, given, draw, adjoint)
             leaps.take_back(2 * index + 1, adjoint)
             puller(span.dt)(span.stop, last, adjoint)
             back(self._pull, adjoint[:, :n].copy(), adjoint)
             puller(span.dt)(span.start, first, adjoint)
             leaps.take_back(2 * index, adjoint)
+            self.pull_path(2 * index, start, given, draw, adjoint)
             gradients[:, index] = adjoint[:, n:].sum(axis=2, keepdims=True) if shared else adjoint[:, n:]
             if not shared:
                 add_through_policy(rule, self.times[index], start, self._domain, adjoint, n)

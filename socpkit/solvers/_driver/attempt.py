@@ -27,8 +27,9 @@ IDLE = "The solver had stopped making progress."
 class Start:
     clock: Clock
     guess: Rule
-    multiplier: Array
+    multiplier: Array  # (k + rows,)
     scheme: str
+    offsets: Array | None = None  # of the measures
 
 
 class Outcome(NamedTuple):
@@ -57,7 +58,7 @@ def attempt(request: Request, sample: Sample, start: Start, record: Record, runa
 
     def publish(iterate: Iterate) -> None:
         nonlocal latest, next_review
-        if not np.isfinite(iterate.values).all():
+        if not np.isfinite(iterate.all_values).all():
             raise sample.failure(iterate.control)
         try:
             record.add(sample, latest := iterate)

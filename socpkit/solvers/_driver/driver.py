@@ -9,10 +9,12 @@ from socpkit._controls.given import on_clock
 from socpkit._controls.rules import Schedule
 from socpkit._core.errors import NumericalError
 from socpkit._engines import modes_along, sample_to_solve
+from socpkit._engines.base.path_rows import prices_on
 from socpkit._engines.base.sample import Review, Sample
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers._driver.attempt import IDLE, UNSTEADY, Outcome, Start, attempt
 from socpkit.solvers._driver.first_guess import fails_everywhere, first_guess, on_edge, policy_start
+from socpkit.solvers._driver.preflight import audit_measures
 from socpkit.solvers._driver.record import MESSAGES, Record, Request
 from socpkit.solvers._driver.runaway import Runaway
 from socpkit.solvers._quasi_newton.solver import QuasiNewton
@@ -20,10 +22,12 @@ from socpkit.solvers._task.task import Iterate
 from socpkit.solvers._verdict.finer import Resolution
 from socpkit.solvers._verdict.fresh import ruin_on_fresh_paths
 from socpkit.solvers._verdict.nearby import look_nearby
+from socpkit.solvers._verdict.tails import Tails
 
 _ATTEMPTS = 16  # enough for each kind of fresh start to come up a few times
 _ROUGH = QuasiNewton(tolerance=1e-4, max_iterations=150)  # for the schedule that a policy starts from
 _LEAST_PATHS, _PATHS_PER_STEP = 64, 8  # with fewer, that schedule can hedge the very paths that it is fitted to
+_NEARLY = 1e-2
 _OWN_ERROR = 0.05  # the most that a solver's own error may be worth, as a share of the answer
 
 _BEATEN = "The solver keeps ending where a nearby control does better. Use more steps, or another solver."
@@ -41,6 +45,7 @@ class Driver:
     def __init__(self, request: Request, record: Record, resolution: Resolution | None, sample: Sample) -> None:
         self._request, self._model, self._record, self._resolution = request, request.model, record, resolution
         self._runaway, self.review = Runaway(), Review()
+        self._tails = Tails(request.solver.draws_paths)
         self._guessed_on: set[int] = set()  # the step counts at which we have looked for a first guess
         self._fell_back = False
         self._lead: float | None = None  # the cost halfway to the better control that the last run was sent to
@@ -72,6 +77,7 @@ class Driver:
         if (answer := outcome.answer) is None:
             return self._other_start(outcome)
         self.review = self.sample.review(answer.control, final=True)
+        audit_measures(self.sample, answer.control)
         if outcome.status in (Status.STOPPED, Status.MAX_ITERATIONS) or outcome.message == IDLE:
             return outcome
         found = self._against_review(outcome, answer)
@@ -81,20 +87,25 @@ class Driver:
             self._against_schedule,
             self._against_fresh,
             self._against_finer,
+            self._against_tails,
         )
         for question in (self._against_scales,) if answer.check is None else verdict:
             found = question(found, answer) if isinstance(found, Outcome) else found
         return found
 
     def _begin(self, start: Start) -> None:
-        self._start, self.sample = start, self.sample.around(start.guess, clock=start.clock, scheme=start.scheme)
+        self._start, self.sample = (
+            start,
+            self.sample.around(start.guess, clock=start.clock, scheme=start.scheme, offsets=start.offsets),
+        )
 
     def _onward(self, answer: Iterate) -> Start:
-        return attrs.evolve(self._start, guess=answer.control, multiplier=answer.multiplier)
+        return attrs.evolve(self._start, guess=answer.control, multiplier=answer.prices)
 
     def _refined(self, start: Start, parts: int) -> Start:
         clock = start.clock.split(parts)
-        return attrs.evolve(start, clock=clock, guess=on_clock(start.guess, self._model, clock))
+        prices = prices_on(clock, self._model, start.multiplier, start.clock)
+        return Start(clock, on_clock(start.guess, self._model, clock), prices, start.scheme)
 
     def _stiffened(self, start: Start) -> Start | None:
         """With the exponential scheme, if the model turns stiff on the way, and more steps are not to be had."""
@@ -134,7 +145,9 @@ class Driver:
     @functools.cached_property
     def _schedule(self) -> Outcome:
         """The best schedule, roughly. It is a policy too, and cheap."""
-        outcome, unbounded = self._best_schedule(max(_LEAST_PATHS, _PATHS_PER_STEP * self._start.clock.steps))
+        outcome, unbounded = self._best_schedule(
+            self.sample.enough(max(_LEAST_PATHS, _PATHS_PER_STEP * self._start.clock.steps))
+        )
         if unbounded:  # a few paths may offer a sure gain that all of them do not
             outcome, self._runaway.unbounded = self._best_schedule(self._request.sampling.paths)
         return outcome
@@ -173,7 +186,8 @@ class Driver:
         if self._schedule.error is not None:
             return start
         guess = policy_start(self.sample, start.guess, best, ours=bool(self._guessed_on))
-        return attrs.evolve(start, guess=guess, multiplier=best.multiplier)
+        priced = not len(best.path_values) or best.residuals["feasibility"] <= _NEARLY  # or its prices are a penalty's
+        return attrs.evolve(start, guess=guess, multiplier=best.prices * priced)
 
     def _against_schedule(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
         """A policy is not infeasible where a schedule is feasible."""
@@ -227,6 +241,15 @@ class Driver:
         if caveat and outcome.status is Status.CONVERGED and self._request.most_steps:
             return _stalled(outcome, caveat.strip())
         return outcome._replace(message=outcome.message + caveat)
+
+    def _against_tails(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        if outcome.status is not Status.CONVERGED or self._resolution is None or self.sample.streams:
+            return outcome
+        offsets, fault = self._tails.review(self.sample, answer)
+        if offsets is not None:
+            self._lead = None
+            return attrs.evolve(self._onward(answer), offsets=offsets)
+        return _stalled(outcome, fault) if fault else outcome
 
 
 def _stalled(outcome: Outcome, message: str) -> Outcome:

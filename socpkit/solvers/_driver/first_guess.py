@@ -31,7 +31,7 @@ def on_edge(sample: Sample) -> Array:
 
 def first_guess(sample: Sample) -> Schedule | None:
     """Zero for the controls that it leaves inside their bounds, if the model allows. `None` if it allows nothing."""
-    bounds, few = sample.model.controls, sample.thinned(_PATHS)
+    bounds, few = sample.model.controls, sample.thinned(sample.enough(_PATHS))
     rest, held = sample.model.rest, on_edge(sample)
     for moving in (held, np.ones(len(bounds), dtype=bool))[not held.any() : 2 - held.all()]:
         if (best := _best_rung(few, rest, moving)) is None:
@@ -56,8 +56,8 @@ def policy_start(sample: Sample, guess: Schedule, best: Iterate, ours: bool) -> 
     model = sample.model
 
     def merit(schedule: Schedule) -> float:
-        values = sample.means(schedule)
-        total = values[0] + 2 * np.abs(best.multiplier) @ np.abs(model.constraints.excess(values[1:]))
+        values = sample.read(schedule).values
+        total = values[0] + 2 * np.abs(best.prices) @ np.abs(values[1:] - values[1:].clip(*sample.bounds))
         return float(total) if np.isfinite(total) else np.inf
 
     if ours and merit(best.control) == np.inf:

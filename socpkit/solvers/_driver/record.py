@@ -9,10 +9,12 @@ import numpy as np
 from socpkit._controls.rules import Schedule
 from socpkit._core.progress import progress_bar
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.sample import Sample, Sampling
+from socpkit._engines.base.sample import Sample
+from socpkit._engines.base.sampling import Sampling
 from socpkit._results.solution import MET, Fan, Iteration, Solution, Status
 from socpkit.problems._checked import Model
 from socpkit.regressors import ConditionalExpectation
+from socpkit.solvers._driver.restate import along_path, as_stated, tails
 from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._task.task import Iterate
 
@@ -37,7 +39,7 @@ class Request:
     names: tuple[str, str | None]  # of those two
     most_steps: int | None  # up to which the steps may be split; None where the user chose them
     guess: Rule | None
-    multiplier: Array
+    multiplier: Array  # (k + rows,)
     callback: Callable[[Solution], Any] | None
     progress: bool | None
     may_stiffen: bool  # whether the exponential scheme may take over
@@ -70,7 +72,8 @@ class Record:
     def add(self, sample: Sample, iterate: Iterate) -> None:
         self._sample, self.latest = sample, iterate
         cost, residual = float(iterate.values[0]), max(iterate.residuals.values())
-        self.history.append(Iteration(len(self.history) + 1, cost, iterate.values[1:], iterate.multiplier, residual))
+        stated = as_stated(sample, iterate, path=False)
+        self.history.append(Iteration(len(self.history) + 1, cost, stated.values[1:], stated.multiplier, residual))
         self.bar.set_postfix_str(f"cost {cost:.6g}, residual {residual:.1e}", refresh=False)
         self.bar.update()
         answer = self._callback and self._callback(self.solution(Status.RUNNING, MESSAGES[Status.RUNNING]))
@@ -80,8 +83,9 @@ class Record:
             self.interruption = Status.MAX_ITERATIONS
 
     def solution(self, status: Status, message: str, quantiles: tuple[Array, Array] | None = None) -> Solution:
-        request, iterate, model = self._request, self.latest, self._sample.model
-        assert iterate is not None
+        assert self.latest is not None
+        request, sample, iterate = self._request, self._sample, as_stated(self._sample, self.latest)
+        model, along = sample.model.stated or sample.model, along_path(sample, self.latest, iterate)
         return Solution(
             cost=float(iterate.values[0]),
             constraint=iterate.values[1:],
@@ -103,4 +107,7 @@ class Record:
             rule=iterate.control,
             adjoint=iterate.adjoint,
             fan=Fan(*quantiles) if quantiles else None,
+            path=along,
+            measures=tuple(map(repr, model.measures)),
+            tails=tails(sample, iterate, along) if quantiles else (),
         )

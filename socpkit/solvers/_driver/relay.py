@@ -10,7 +10,9 @@ from socpkit._engines.base.sample import GLIMPSE, Sample
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers._driver.attempt import IDLE, Outcome
 from socpkit.solvers._driver.driver import Driver
+from socpkit.solvers._driver.preflight import preflight
 from socpkit.solvers._driver.record import Record, Request
+from socpkit.solvers._driver.restate import as_posed
 from socpkit.solvers._shared.edges import open_poles
 from socpkit.solvers._shared.traits import is_linear_quadratic, sets_noise
 from socpkit.solvers._task.task import Task
@@ -44,6 +46,8 @@ def drive(request: Request) -> Solution:
     """Solve, from the request's guess or from one of our own. An infeasible or diverged end raises."""
     with reproducible():
         request, sample = _sampled(request)
+        preflight(sample, request.start)
+        request = attrs.evolve(request, multiplier=as_posed(sample, request.start, request.multiplier))
         first, *others = _in_order(request, sample)
         with (record := Record(first)).bar:
             leg = _run(first, sample, record)
@@ -99,7 +103,7 @@ def _handed_over(old: _Leg, request: Request, record: Record) -> _Leg:
     assert answer is not None
     assert old.solution is not None
     sampling = attrs.evolve(old.sample.sampling, n_jobs=request.sampling.n_jobs)
-    request = attrs.evolve(request, sampling=sampling, guess=answer.control, multiplier=answer.multiplier)
+    request = attrs.evolve(request, sampling=sampling, guess=answer.control, multiplier=answer.prices)
     record.hand_to(request)
     new = _run(request, old.sample.around(answer.control), record)
     first, second = old.request.names[0], request.names[0]

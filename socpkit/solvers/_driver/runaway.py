@@ -6,7 +6,7 @@ from socpkit._controls.rules import Schedule
 from socpkit._core.errors import NumericalError
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.sample import Sample
-from socpkit.solvers._shared.worth import worth
+from socpkit.solvers._shared.worth import worths
 from socpkit.solvers._task.task import Iterate, Task
 from socpkit.solvers._verdict.finer import gross_gap
 
@@ -21,6 +21,13 @@ def _sizes(sample: Sample, rule: Rule) -> Array:
     start = sample.model.settings.initial_state[None]
     values = rule.values if isinstance(rule, Schedule) else [rule(t, start)[0] for t in sample.times[:-1]]
     return np.abs(values).max(axis=0)
+
+
+def _excess(sample: Sample, iterate: Iterate) -> Array:
+    """Of the k constraints, and the most of each path constraint, whose rows may be those of another grid."""
+    model = sample.model
+    rows = iterate.path_values.reshape(-1, len(model.path))[1:] if len(model.path) else np.zeros((1, 0))
+    return np.abs(np.r_[model.constraints.excess(iterate.values[1:]), np.abs(model.path.excess(rows)).max(axis=0)])
 
 
 class Runaway:
@@ -44,7 +51,7 @@ class Runaway:
             return False
         self._first, at = iterate, int(grown.argmax())
         facts = f"the cost is {cost:.3g}, and {model.controls.names[at]!r} has grown to {sizes[at]:.3g}"
-        excess, earlier = (np.abs(model.constraints.excess(each.values[1:])) for each in (iterate, first))
+        excess, earlier = (_excess(sample, each) for each in (iterate, first))
         if cost > first.values[0] and (excess >= earlier).all() and not self._falls:
             raise NumericalError(f"The iteration diverged: {facts}.")
         # Once the control is huge, what long steps do to fast states no longer shows beside it.
@@ -68,5 +75,7 @@ class Runaway:
     @staticmethod
     def _feasible(sample: Sample, iterate: Iterate, excess: Array) -> bool:
         return not excess.any() or bool(
-            (excess <= worth(Task(sample), sample.thinned(4).paths(iterate.control), _NEARLY)[1:]).all()
+            (
+                excess <= worths(Task(sample), sample.thinned(4).paths(iterate.control), _NEARLY)[1 : 1 + len(excess)]
+            ).all()
         )

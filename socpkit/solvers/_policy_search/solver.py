@@ -48,6 +48,8 @@ class PolicySearch(Solver):
     takes_random_start: ClassVar[bool] = True
     takes_jumps: ClassVar[bool] = True
     takes_hidden_states: ClassVar[bool] = True
+    takes_path_constraints: ClassVar[bool] = True
+    takes_measures: ClassVar[bool] = True
     schemes: ClassVar[tuple[str, ...]] = ("platen", "euler", "exponential")
 
     def run(self, task: Task) -> str:

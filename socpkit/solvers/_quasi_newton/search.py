@@ -12,7 +12,11 @@ from socpkit.solvers._shared.metric import Metric, Optimality, Point
 from socpkit.solvers._task.task import Task
 
 PATIENCE = 60  # iterations that a run may go on without halving its residual
-_KINK_TOLERANCE = 1e-3
+KINK_TOLERANCE = 1e-3
+NEARLY = "That is, as nearly as kinks and rounding allow."
+_SAMPLED = "That is, to well within the sampling error."
+_OF_SAMPLING, _ROUGHEST = 0.3, 0.03  # a residual that will do for a measure: a share of its paths' error, and at most
+_ROUGH_PATIENCE = 6
 _CHECK = 10  # tolerances: the error that the verdict allows
 _EXCUSED = 1e-3  # times the square of the iterations: 1% after three, and all that is estimated after thirty
 
@@ -66,15 +70,15 @@ class Search:
         self.least_residual = min(self.least_residual, self.optimality.residual)
         self._publish(self.optimality, self._tolerance)
 
-    def _publish(self, optimality: Optimality, tolerance: float) -> None:
+    def _publish(self, optimality: Optimality, tolerance: float, remark: str = NEARLY) -> None:
         self._report(
             self.point.control,
             optimality.multiplier,
             residual=optimality.residuals,
             converged=optimality.residual <= tolerance,
             values=self.point.values,
-            check=_CHECK * self._tolerance,
-            remark="That is, as nearly as kinks and rounding allow." * (optimality.residual > self._tolerance),
+            check=max(_CHECK * self._tolerance, KINK_TOLERANCE * (remark == _SAMPLED)),
+            remark=remark * (optimality.residual > self._tolerance),
         )
 
     def settle(self) -> None:
@@ -83,11 +87,11 @@ class Search:
             self._publish(self.optimality, self._tolerance)
 
     def obstacle(self) -> str:
-        if self.optimality.residuals["feasibility"] > _KINK_TOLERANCE:
+        if self.optimality.residuals["feasibility"] > KINK_TOLERANCE:
             cause = "A constraint is not met, and may be out of reach. Start from an initial control that meets it."
         elif self._kinked:
             cause = "The model has a kink here. Smooth it, as with np.logaddexp(0, x / width) * width for max(x, 0)."
-        elif self.optimality.residual <= _KINK_TOLERANCE:
+        elif self.optimality.residual <= KINK_TOLERANCE:
             cause = "Rounding may allow no better. Loosen the tolerance to that."
         else:
             cause = "The problem is ill-conditioned, as it is if the dynamics are unstable over a long horizon."
@@ -98,7 +102,9 @@ class Search:
         self._waited += 1
         if self.optimality.residual < self._mark * self._pace.fall:
             self._mark, self._waited = self.optimality.residual, 0
-        stagnant = self._waited > self._pace.iterations
+        stagnant = self._waited > (
+            _ROUGH_PATIENCE if self.task.tail < 1 and self._within_noise else self._pace.iterations
+        )
         if stagnant or self._run.outgrown(point) or (self.lost and not self.feasible_once):
             raise Restart
 
@@ -118,22 +124,42 @@ class Search:
             raise self.task.infeasible(point.values, self._metric.constraint_scale(point))
         self.feasible_once = True
 
+    @property
+    def _within_noise(self) -> bool:
+        floor = min(_OF_SAMPLING / np.sqrt(self.task.path_count * self.task.tail), _ROUGHEST)
+        misses = (self.optimality.residuals[name] for name in ("feasibility", "complementarity"))
+        return (
+            self.task.measured
+            and self.task.path_count > 1
+            and self.optimality.residual <= floor
+            and max(misses) <= floor**2
+        )
+
+    def finish_within_noise(self) -> None:
+        """A measure of sorted values has a slight kink where two paths change places, so its slope never vanishes."""
+        if self._within_noise:
+            self._remeasure()
+        if self._within_noise:
+            self._publish(self.optimality, np.inf, _SAMPLED)
+
     def finish_at_kink(self) -> None:
         """At a kink the gradient jumps, and it is enough that zero lies between its values on either side."""
         point, lengths, weights = self.point, self._metric.lengths, np.concatenate([[1.0], self.optimality.multiplier])
+        task, path = self.task, self.task.path
+        if path.penalty is not None:  # which is so stiff that it would pass for one
+            task = task.charged(path.prices(task.all_values(point.control)[len(weights) :]), 1e-15 * path.penalty)
         near, far = (
-            [self.task.gradients(point.control + side * lengths)[1] for side in (width, -width)]
-            for width in (1e-4, 1e-3)
+            [task.gradients(point.control + side * lengths)[1] for side in (width, -width)] for width in (1e-4, 1e-3)
         )
         # The smooth part of the change is proportional to the width, and so cancels here.
         jump = np.abs(np.tensordot(weights, 10 * (near[0] - near[1]) - (far[0] - far[1]), axes=1)) / 9
         gradients = (near[0] + near[1]) / 2
         move = jump / self._metric.dt / self._metric.curvature() / self._metric.size
         sharp = jump > np.abs(np.tensordot(weights, near[0] - near[1], axes=1)) / 10
-        self._kinked = bool(np.isfinite(move).all() and (move * sharp).max() > _KINK_TOLERANCE)
+        self._kinked = bool(np.isfinite(move).all() and (move * sharp).max() > KINK_TOLERANCE)
         if not self._kinked:
             return
         gradients[0] -= np.clip(np.tensordot(weights, gradients, axes=1), -jump / 2, jump / 2)
         optimality = self._metric.optimality(point._replace(gradients=gradients))
-        if optimality.residual <= _KINK_TOLERANCE and optimality.residuals["feasibility"] <= 10 * self._tolerance:
-            self._publish(optimality, _KINK_TOLERANCE)
+        if optimality.residual <= KINK_TOLERANCE and optimality.residuals["feasibility"] <= 10 * self._tolerance:
+            self._publish(optimality, KINK_TOLERANCE)

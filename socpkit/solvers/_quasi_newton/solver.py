@@ -10,6 +10,7 @@ from socpkit._core.arguments import is_count, is_positive
 from socpkit._core.errors import SolveError
 from socpkit._core.registry import register
 from socpkit._core.types import Array
+from socpkit.solvers._quasi_newton.charges import with_charges
 from socpkit.solvers._quasi_newton.optimisers import (
     MOST_DENSE,
     Restart,
@@ -18,7 +19,7 @@ from socpkit.solvers._quasi_newton.optimisers import (
     sequential_quadratic,
 )
 from socpkit.solvers._quasi_newton.search import PATIENCE, Pace, Search
-from socpkit.solvers._quasi_newton.stages import WIDEST
+from socpkit.solvers._quasi_newton.stages import WIDEST, WIDEST_WITH_ROWS
 from socpkit.solvers._quasi_newton.stagewise import stagewise
 from socpkit.solvers._shared.metric import Point
 from socpkit.solvers._shared.worth import rms
@@ -46,9 +47,13 @@ class QuasiNewton(Solver):
     takes_uneven_steps: ClassVar[bool] = True
     takes_random_start: ClassVar[bool] = True
     takes_jumps: ClassVar[bool] = True
+    takes_path_constraints: ClassVar[bool] = True
+    takes_measures: ClassVar[bool] = True
     schemes: ClassVar[tuple[str, ...]] = ("platen", "euler", "exponential")
 
     def run(self, task: Task) -> str:
+        if len(task.path):
+            return with_charges(task, self.tolerance, _optimise)
         return _optimise(Search(task, *_rehearsed(task), self.tolerance, task.report))
 
 
@@ -66,6 +71,7 @@ def _optimise(search: Search) -> str:
         outgrown = problem.outgrown(search.point)
         turn += bool(failures) or not outgrown  # a run that only needs new units is not over
         if not outgrown:
+            search.finish_within_noise()
             search.finish_at_kink()
     search.settle()
     if problem.overflow is not None:
@@ -77,6 +83,12 @@ def _turn(search: Search, turn: int, failures: int) -> tuple[Callable[[Scaled, A
     """A small problem's optimiser gives way after a run that gains nothing. Those of a long one alternate."""
     size, (n, m) = search.point.control.size, map(len, search.task.sizes)
     patient = Pace(PATIENCE + min(size, MOST_DENSE))
+    if (j := search.task.path.columns) and 2 * (n + j) + m <= WIDEST_WITH_ROWS:
+        return (
+            (sequential_quadratic if size <= MOST_DENSE else augmented_lagrangian, patient)
+            if turn % 2
+            else (stagewise, _STEADY)
+        )
     if size <= MOST_DENSE:
         return augmented_lagrangian if failures == 1 else sequential_quadratic, patient
     if 2 * n + m > WIDEST:
@@ -91,7 +103,8 @@ class _Rehearsed(Exception):
 def _rehearsed(task: Task) -> tuple[Array, Array]:
     """The schedule and the multiplier to start from. Where paths are dear, they are the solution on a few of them."""
     start, answers = (task.initial, task.initial_multiplier), []
-    if task.path_count < 8 * _FEW_PATHS or task.path_count * sum(map(len, task.sizes)) < _DEAR:
+    few = round(_FEW_PATHS / task.tail)
+    if task.path_count < 8 * few or task.path_count * sum(map(len, task.sizes)) < _DEAR:
         return start
 
     def note(control: Array, multiplier: Array, *, converged: bool, **_: Any) -> None:
@@ -100,7 +113,7 @@ def _rehearsed(task: Task) -> tuple[Array, Array]:
             raise _Rehearsed
 
     with contextlib.suppress(_Rehearsed, SolveError):
-        _optimise(Search(task.thinned(_FEW_PATHS), *start, _REHEARSAL_TOLERANCE, note))
+        _optimise(Search(task.thinned(few), *start, _REHEARSAL_TOLERANCE, note))
     if not answers or (answer := answers[-1]) is None:
         return start
     # A guess that is already close may come from all the paths, and so be the better of the two.

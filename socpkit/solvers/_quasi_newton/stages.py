@@ -1,24 +1,22 @@
-"""A Hessian with the structure of the time steps, and quadratic programmes in it whose work is linear in them.
+"""A Hessian with the structure of the time steps.
 
 Over a long horizon each control moves all the later states, and the condition grows as the square of the steps. A
 quasi-Newton method would need thousands of iterations to learn that. Here it is read off the steps themselves.
 """
-
-from typing import NamedTuple
 
 import attrs
 import numpy as np
 from scipy import linalg
 
 from socpkit._core.types import Array
+from socpkit.solvers._quasi_newton.rows import Sides, corrected
+from socpkit.solvers._shared.worth import gains
 from socpkit.solvers._task.task import Task
 
 WIDEST = 24  # 2 n + m: the work for each step grows as the cube of this
+WIDEST_WITH_ROWS = 100  # whose penalty leaves the other optimisers far slower still
 _ROWS = 1024  # in a call for one step: fewer would take as long, and miss the walls that few paths touch
 _NUDGE = 1e-4  # of an input's size
-_ITERATIONS, _GAP = 60, 1e-10  # of the interior-point method: far enough to tell which bounds hold
-_TO_BOUNDARY = 0.99
-_PINNED = 1e14  # the weight that holds an entry on its bound
 
 
 @attrs.frozen(eq=False)
@@ -26,13 +24,28 @@ class Stages:
     """The optimality conditions of the linear-quadratic model, as a band matrix in (y, u, p) of each step in turn."""
 
     _band: Array
-    _controls: Array  # their places
+    _controls: Array  # (steps, m): their places
+    _rows: Array  # (steps, 2 j, n + m): the slopes of the path constraints at both ends of each step, in (y, u)
+    _present: Array  # the places among those of the task's rows
+    row_units: Array  # (rows,): in which each row weighs about as a variable does
 
     @classmethod
-    def at(cls, task: Task, control: Array, multiplier: Array, unit: Array, scale: float) -> "Stages":
-        """For the Lagrangian over `scale`, with the controls in the `unit` `(steps, m)`."""
-        (hessians, jacobians), (steps, m), sizes = _expansions(task, control, multiplier), unit.shape, task.sizes[0]
+    def at(cls, task: Task, control: Array, multiplier: Array, prices: Array, unit: Array, scale: float) -> "Stages":
+        """For the Lagrangian over `scale`, with the controls in the `unit` `(steps, m)`, and the rows at `prices`."""
+        hessians, jacobians, rows = _expansions(task, control, multiplier, prices)
+        path, (steps, m), sizes, row_units = task.path, unit.shape, task.sizes[0], np.zeros(0)
+        present = path.by_side(np.arange(len(path))) + (path.sides - np.arange(len(path.sides)))[:, None] * path.columns
+        if path.penalty is not None:
+            rows, jacobians, gradients = corrected(task, control, prices, rows, jacobians)
+            reach = np.sqrt(np.square(gradients * unit).sum(axis=(1, 2)))
+            reach = np.where(reach > 0, reach, np.sqrt(scale / path.by_side(path.penalty).sum(axis=0)))
+            for axis in (1, 2):
+                hessians = np.insert(hessians, [len(sizes)] * len(reach), 0, axis=axis)
+            sizes, row_units = np.r_[sizes, reach], np.resize(reach, len(path)) / np.sqrt(path.shares)
         units, n = np.hstack([np.tile(sizes, (steps, 1)), unit]), len(sizes)
+        rows = np.nan_to_num(rows.reshape(steps, -1, n + m) * units[:, None], posinf=0, neginf=0)
+        rows.reshape(-1, n + m)[present.ravel()] /= row_units[:, None]
+        rows[0, :, :n] = 0
         hessians = np.nan_to_num(hessians * units[:, None] * units[..., None] / scale, posinf=0, neginf=0)
         blocks, width = np.zeros((steps, 2 * n + m, 2 * n + m)), 2 * n + m
         blocks[:, : n + m, : n + m] = _convex(hessians)
@@ -41,34 +54,55 @@ class Stages:
         for step, fixed in ((0, np.arange(n)), (-1, np.arange(n + m, width))):  # the first states, the last costates
             blocks[step, fixed], blocks[step, :, fixed] = 0, 0
             blocks[step, fixed, fixed] = 1
-        band, (rows, columns) = np.zeros((2 * width - 1, steps, width)), np.indices((width, width))
-        band[width - 1 + rows - columns, :, columns] = blocks.transpose(1, 2, 0)
+        band, (down, across) = np.zeros((2 * width - 1, steps, width)), np.indices((width, width))
+        band[width - 1 + down - across, :, across] = blocks.transpose(1, 2, 0)
         band[width - 1 - n, 1:, :n] = band[width - 1 + n, :-1, n + m :] = -1
-        return cls(band.reshape(len(band), -1), (width * np.arange(steps)[:, None] + np.arange(n, n + m)).ravel())
+        controls = width * np.arange(steps)[:, None] + np.arange(n, n + m)
+        return cls(band.reshape(len(band), -1), controls, rows, present.ravel(), row_units)
 
-    def solve(self, diagonal: Array, vectors: Array) -> Array:
-        """The inverse of the Hessian plus a `diagonal`, times each of the `vectors` `(any, variables)`."""
-        band, reach = self._band.copy(), len(self._band) // 2
-        band[reach, self._controls] += diagonal
-        given = np.zeros((band.shape[1], len(vectors)))
-        given[self._controls] = vectors.T
-        return linalg.solve_banded((reach, reach), band, given, True, True, check_finite=False)[self._controls].T
+    def solve(self, weights: Array, forces: Array) -> Array:
+        """How the variables and then the rows move under each of the `forces` `(any, variables + rows)` on them.
+
+        Each is also held back by a spring, whose stiffness is among the `weights`.
+        """
+        band, reach, size = self._band.copy(), len(self._band) // 2, self._controls.size
+        (steps, _, inputs), controls = self._rows.shape, self._controls.ravel()
+        band[reach, controls] += weights[:size]
+        given = np.zeros((band.shape[1], len(forces)))
+        given[controls] = forces[:, :size].T
+        if len(self._present):
+            on_rows, across = np.zeros((*self._rows.shape[:2], 1 + len(forces))), self._rows.swapaxes(1, 2)
+            on_rows.reshape(-1, 1 + len(forces))[self._present] = np.vstack([weights, forces]).T[size:]
+            rows, columns = np.indices((inputs, inputs))
+            springs = across @ (on_rows[..., :1] * self._rows)
+            band.reshape(len(band), steps, -1)[reach + rows - columns, :, columns] += springs.transpose(1, 2, 0)
+            given.reshape(steps, -1, len(forces))[:, :inputs] += across @ on_rows[..., 1:]
+        solved = linalg.solve_banded((reach, reach), band, given, True, True, check_finite=False)
+        moved = self._rows @ solved.reshape(steps, -1, len(forces))[:, :inputs]
+        return np.vstack([solved[controls], moved.reshape(-1, len(forces))[self._present]]).T
 
 
-def _expansions(task: Task, control: Array, multiplier: Array) -> tuple[Array, Array]:
-    """Each step's mean Hessian of the Hamiltonian `(steps, n + m, n + m)`, and Jacobian `(steps, n, n + m)`."""
+def _expansions(task: Task, control: Array, multiplier: Array, prices: Array) -> tuple[Array, Array, Array]:
+    """Each step's mean Hessian of the Hamiltonian `(steps, n + m, n + m)`, and Jacobian `(steps, n, n + m)`.
+
+    Then the slopes `(steps, 2, j, n + m)` of the path constraints at its start and its end.
+    """
     sizes, n = np.concatenate(task.sizes), len(task.sizes[0])
     paths = task.simulate(control, first=_ROWS // (1 + len(sizes) + n))
-    count, size = len(paths.totals), len(sizes)
+    count, size, factors = len(paths.totals), len(sizes), gains(task, paths)
+    of_cost = factors[0] or 1.0
+    multiplier = multiplier * factors[1 : 1 + len(multiplier)] / of_cost
     inward = np.hstack(
         [np.ones((len(control), n)), np.where(control + _NUDGE * sizes[n:] < task.control_bounds[1], 1, -1)]
     )
     nudges, costate = _NUDGE * sizes * inward, np.zeros((n, 1, count))
+    sides = Sides.at(task, paths, prices / of_cost, nudges)
     # Variants of the paths: as they are, with each input nudged, and with each costate turned. Rows run last.
     moves, turns = np.eye(size, 1 + size + n, 1)[..., None], np.eye(n, 1 + size + n, 1 + size)[..., None]
     means, scales = np.empty((len(control), size, 1 + size + n)), np.empty(len(control))
     x = np.empty((size, 1 + size + n, count))
     for index in reversed(range(len(control))):
+        costate = costate + sides.kicks[index, 1, :, None]
         x[:n], x[n:] = paths.states[index].T[:, None], control[index, :, None, None]
         x += moves * nudges[index, :, None, None]
         scales[index], points = np.abs(costate).max() or 1.0, x.reshape(size, -1).T
@@ -77,10 +111,12 @@ def _expansions(task: Task, control: Array, multiplier: Array) -> tuple[Array, A
             index, points[:, :n], points[:, n:], increments.T, later.reshape(n, -1).T, multiplier
         )
         slopes = np.concatenate([dy.T, du.T]).reshape(x.shape)
-        costate, means[index] = slopes[:n, :1], slopes.sum(axis=2) / count
+        costate, means[index] = slopes[:n, :1] + sides.kicks[index, 0, :, None], slopes.sum(axis=2) / count
     changes = (means[..., 1:] - means[..., :1]).swapaxes(1, 2)
     hessians, jacobians = changes[:, :size] / nudges[..., None], changes[:, size:] / scales[:, None, None]
-    return (hessians + hessians.swapaxes(1, 2)) / 2, jacobians
+    rows, bends = sides.from_starts(jacobians)
+    hessians = of_cost * (hessians + bends)
+    return (hessians + hessians.swapaxes(1, 2)) / 2, jacobians, rows
 
 
 def _convex(hessians: Array) -> Array:
@@ -88,43 +124,3 @@ def _convex(hessians: Array) -> Array:
     roots = np.sqrt(np.abs(np.einsum("sii->si", hessians)) + 1e-8 * np.abs(hessians).max(axis=2) + 1e-150)
     values, vectors = np.linalg.eigh(hessians / (units := roots[:, None] * roots[..., None]))
     return units * (vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2))
-
-
-class Step(NamedTuple):
-    move: Array
-    multiplier: Array  # (k,)
-
-
-def best_step(stages: Stages, damping: float, slopes: Array, lower: Array, upper: Array) -> Step:
-    """Minimise the model of the cost, whose slope is the first of `slopes` `(1 + k, variables)`.
-
-    `lower` and `upper` bound the variables, and then the changes in the constraints. An interior-point method finds
-    which bounds hold, and a last solve puts the step exactly on those.
-    """
-    size, signs = slopes.shape[1], np.array([[-1.0], [1.0]])
-    finite = np.isfinite([lower, upper])
-    ends = np.where(finite, signs * [lower, upper], 0)
-
-    def pulled(weights: Array, pulls: Array) -> tuple[Array, Array]:
-        """With each bounded quantity q charged weight q² / 2 + pull q: those quantities, and the multipliers."""
-        solved = stages.solve(damping + weights[:size], np.vstack([-slopes[0] - pulls[:size], slopes[1:]]))
-        rows, free, each, held = slopes[1:], solved[0], solved[1:], np.maximum(weights[size:], 1e-100)
-        prices = np.linalg.solve(rows @ each.T + np.diag(1 / held), rows @ free + pulls[size:] / held)
-        return np.r_[move := free - prices @ each, rows @ move], prices
-
-    room = max(np.abs(slopes[0]).max(), np.maximum(lower, -upper).max(), 1e-100)
-    slack, price = np.maximum(ends, room), room * finite
-    for _ in range(_ITERATIONS * finite.any()):
-        gap = (slack * price)[finite].mean()
-        if not gap > _GAP * room**2 / size:
-            break
-        weights, aim = price / slack, (0.1 * gap / slack + price) * finite
-        values = pulled(weights.sum(axis=0), (signs * (aim - weights * ends)).sum(axis=0))[0]
-        new_slack = np.where(finite, ends - signs * values, slack)
-        changes = np.array([new_slack - slack, aim - weights * new_slack - price])
-        fastest = (-changes[:, finite] / [slack[finite], price[finite]]).max()
-        slack, price = [slack, price] + changes * (_TO_BOUNDARY / max(fastest, _TO_BOUNDARY))
-    holds = finite & (price > slack) & (price >= price[::-1])
-    targets, pins = (signs * ends * holds).sum(axis=0), np.where(holds.any(axis=0), _PINNED, 0.0)
-    values, prices = pulled(pins, -pins * targets)
-    return Step(np.where(pins > 0, targets, values).clip(lower, upper)[:size], prices)

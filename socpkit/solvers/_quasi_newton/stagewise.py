@@ -6,7 +6,9 @@ import numpy as np
 
 from socpkit._core.types import Array
 from socpkit.solvers._quasi_newton.optimisers import Scaled
-from socpkit.solvers._quasi_newton.stages import Stages, best_step
+from socpkit.solvers._quasi_newton.programme import Soft, best_step
+from socpkit.solvers._quasi_newton.stages import Stages
+from socpkit.solvers._task.task import PathRows
 
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-6, 1e-3, 1e6  # of the curvature that the units suppose
 _SHARES = 0.25 ** np.arange(4)  # of a step, that are tried before it is given up
@@ -18,14 +20,24 @@ def stagewise(problem: Scaled, multiplier: Array) -> None:
     """A Hessian costs several gradients. So near the end one is kept, and Anderson's mixing makes up for its errors."""
     damping, energy, recent = _FIRST_DAMPING, problem.scales[0], deque[tuple[Array, Array]](maxlen=_MEMORY)
     stages, read_at = None, problem.current.z
+    task, path = problem.task, problem.task.path
     while damping < _MOST_DAMPING:
         now = problem.current
+        rows = task.all_values(now.point.control)[len(now.values) :] if len(path) else np.zeros(0)
+        charges = path.prices(rows) if len(path) else rows
         if stages is None:
-            stages, read_at = Stages.at(problem.task, now.point.control, multiplier, problem.unit, energy), now.z
+            stages, read_at = Stages.at(task, now.point.control, multiplier, charges, problem.unit, energy), now.z
         lower, upper = np.r_[problem.box.lb, problem.lower], np.r_[problem.box.ub, problem.upper]
         here = np.r_[now.z, now.values[1:]]
         try:
-            move, prices = best_step(stages, damping, now.slopes, lower - here, upper - here)
+            move, prices = best_step(
+                stages,
+                damping,
+                now.slopes,
+                lower - here,
+                upper - here,
+                _soft(path, rows, charges, stages.row_units, energy),
+            )
         except np.linalg.LinAlgError:
             return
         recent.append((now.z, move))
@@ -45,6 +57,12 @@ def stagewise(problem: Scaled, multiplier: Array) -> None:
                 max(damping / 10, _LEAST_DAMPING) if share == 1 else 3 * max(damping, _FIRST_DAMPING) / share,
             )
             recent.clear()
+
+
+def _soft(path: PathRows, rows: Array, prices: Array, units: Array, energy: float) -> Soft:
+    penalty = np.ones(0) if path.penalty is None else path.penalty
+    lower, upper = ((end - rows - path.multiplier / penalty) / units for end in (path.lower, path.upper))
+    return Soft(penalty * units**2 / energy, prices * units / energy, lower, upper)
 
 
 def _merit(problem: Scaled, values: Array, prices: Array) -> float:

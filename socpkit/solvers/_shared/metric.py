@@ -10,7 +10,7 @@ from socpkit._core.types import Array
 from socpkit.solvers._shared.curvature import joint_softness, own_curvature
 from socpkit.solvers._shared.projection import descend, misses
 from socpkit.solvers._shared.traits import sets_noise
-from socpkit.solvers._shared.worth import excess, levels, rms, worth
+from socpkit.solvers._shared.worth import excess, gains, levels, rms, worth
 from socpkit.solvers._task.task import GLIMPSE, Task
 
 _ROUNDING = 2e-9  # of a difference quotient, as a share of the control; it grows as a cost's offset to the power 2/3
@@ -70,6 +70,7 @@ class Metric:
         force = np.tensordot(np.abs(weights), np.abs(point.gradients), axes=1) / dt
         stake = np.abs(weights) @ worth(task, few, _SMALL, controls=False) / _SMALL
         least = _FLAT * stake * size / (horizon * np.maximum(size, scale) ** 2)
+        weights = weights * gains(task, few)[: len(weights)]
         (curvature, growth), softness = (
             own_curvature(task, few, weights, size),
             joint_softness(task, few, weights, size),

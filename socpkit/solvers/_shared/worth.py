@@ -26,18 +26,44 @@ def levels(task: Task, paths: Paths, values: Array) -> Array:
     y, u = (np.vstack([part, part + 0.1 * size]) for part, size in zip(visited, task.sizes, strict=True))
     total = np.abs(values) + np.abs(np.r_[0, values[1:].clip(*task.constraint_bounds)])
     for name, weight in (("running", task.times[-1]), ("terminal", 1.0)):
-        total = total + weight * np.nan_to_num(np.abs(task.term(name, middle, y, u)), posinf=0).mean(axis=0)
+        swing = np.nan_to_num(np.abs(task.term(name, middle, y, u)), posinf=0).mean(axis=0)
+        total = total + weight * swing * gains(task, paths)[: len(values)]
     return np.where(total > 0, total, 1.0)
 
 
-def worth(
+def gains(task: Task, paths: Paths) -> Array:
+    """`(1 + k + rows,)`: what turns the units of the model's terms into those of their measures."""
+    return np.ones(paths.totals.shape[1] + len(task.path)) if paths.gains is None else paths.gains
+
+
+def path_levels(task: Task, paths: Paths, values: Array) -> Array:
+    """`(rows,)`: how far each path constraint swings, as the states travel or over its rows' `values`."""
+    path = task.path
+    if not len(path):
+        return np.zeros(0)
+    swing = worths(task, paths.first(_STAKE_PATHS), _STAKE_SHARE)[-path.columns :] / _STAKE_SHARE
+    misses = np.abs(path.by_side(values - values.clip(path.lower, path.upper))).max(axis=0)
+    sizes, swing = np.abs(path.by_side(values)).max(axis=0), np.maximum(swing, misses)
+    return np.resize(np.where(swing > 1e-6 * sizes, swing, np.where(sizes > 0, sizes, 1)), len(path))
+
+
+def worth(task: Task, paths: Paths, share: float, **parts: bool) -> Array:
+    """`worths` `(1 + k,)`, with the path constraints in the cost, at their prices."""
+    found, count = worths(task, paths, share, **parts), paths.totals.shape[1]
+    found[0] += np.abs(task.path.multiplier) @ found[count:]
+    return found[:count]
+
+
+def worths(
     task: Task, paths: Paths, share: float, states: bool = True, controls: bool = True, lag: bool = False
 ) -> Array:
-    """`(1 + k,)`: what it is worth that the controls, and the distances that the states travel, are off by `share`.
+    """`(1 + k + rows,)`: what it is worth that the controls, and the distances that states travel, are off by `share`.
 
     It is read off the paths alone, so no guessed scale, no choice of units and no constant in the cost affects it.
-    With `lag` the controls are also off by one step in time, as those of a first-order method may be.
+    With `lag` the controls are also off by one step in time, as those of a first-order method may be. The rows of a
+    path constraint all get the most that it is worth at any time.
     """
+    path, factors = task.path, gains(task, paths)
     x, n, size = paths.points, paths.states.shape[2], np.abs(paths.totals).mean(axis=0)
     moves = np.zeros((2, *x.shape))
     moves[0, ..., :n] = states * np.maximum.accumulate(np.abs(paths.states - paths.states[:1]))
@@ -49,14 +75,23 @@ def worth(
         spans = np.r_[task.lengths, task.lengths[-1]]
         running = task.times[-1] / spans.sum() * spans @ _change(task.term("running", np.arange(len(x)), y, u), paths)
         terminal = _change(task.term("terminal", len(x) - 1, y[-1], u[-1])[None], paths)[0]
+        rows = (
+            _change(task.term("path_constraint", path.ticks, y[path.ticks], u[path.ticks]), paths)
+            if len(path)
+            else np.zeros((1, 0))
+        )
     except Exception:  # a model may refuse states beyond those that it visits
-        return (share + _ROUNDING) * size
-    return running + terminal + _ROUNDING * size
+        return np.r_[(share + _ROUNDING) * size, np.zeros(len(path))] * factors
+    rows = (rows * factors[len(size) :].reshape(rows.shape)).max(axis=0)
+    return np.concatenate([(running + terminal + _ROUNDING * size) * factors[: len(size)], np.resize(rows, len(path))])
 
 
 def stake(task: Task, paths: Paths, multiplier: Array) -> float:
     """The size of the cost; or what the control can change of the Lagrangian, if a constant makes up the rest."""
-    size, each = float(np.abs(paths.totals[:, 0]).mean()), worth(task, paths.first(_STAKE_PATHS), _STAKE_SHARE)
+    size, each = (
+        float(np.abs(paths.totals[:, 0]).mean() * gains(task, paths)[0]),
+        worth(task, paths.first(_STAKE_PATHS), _STAKE_SHARE),
+    )
     less, more = sorted([size, float(np.abs(np.r_[1.0, multiplier]) @ each) / _STAKE_SHARE])
     return less if less > 100 * _ROUNDING * size / _STAKE_SHARE else more
 

@@ -74,8 +74,8 @@ class Reader:
             raise OptionError(f"increments must be (rows, d) = {(rows, d)}, not {np.shape(increments)}.")
         return np.broadcast_to(increments, (rows, d)).T
 
-    def weights(self, multiplier: ArrayLike) -> Array:
-        if np.shape(multiplier) != (k := self.model.k,):
+    def weights(self, multiplier: ArrayLike, rows: int = 0) -> Array:
+        if np.shape(multiplier) != (k := self.model.k + rows,):
             raise OptionError(
                 f"multiplier must have shape {(k,)}, one for each constraint, not {np.shape(multiplier)}."
             )

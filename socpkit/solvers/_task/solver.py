@@ -27,6 +27,8 @@ class Solver(abc.ABC):
     takes_random_start: ClassVar[bool] = False
     takes_jumps: ClassVar[bool] = False  # it works on whole paths, since a single step leaves the jumps out
     takes_hidden_states: ClassVar[bool] = False  # its policies read only the states in `task.visible`
+    takes_path_constraints: ClassVar[bool] = False  # it meets the rows of `task.path`, and reports their multipliers
+    takes_measures: ClassVar[bool] = False  # it works on whole paths, since a measure is no sum over the steps
     schemes: ClassVar[tuple[str, ...]] = ("platen", "euler")  # the first is its default
 
     @abc.abstractmethod

@@ -13,6 +13,7 @@ from socpkit._controls.rules import Tape as Tape
 from socpkit._core.arguments import choice, positive_number, whole_number
 from socpkit._core.errors import InfeasibleError, NumericalError, OptionError
 from socpkit._core.types import Array, Rule, StateFunction
+from socpkit._engines.base.path_rows import PathRows as PathRows
 from socpkit._engines.base.paths import Paths
 from socpkit._engines.base.sample import GLIMPSE as GLIMPSE
 from socpkit._engines.base.sample import Sample
@@ -20,8 +21,7 @@ from socpkit.regressors import ConditionalExpectation, combine
 from socpkit.solvers._task.clouds import Clouds
 from socpkit.solvers._task.hamiltonian import Hamiltonian, default_quadrature
 from socpkit.solvers._task.reader import TERMS, Reader
-
-_NARROW = 0.02  # of a constraint's size: a miss that the time step could explain
+from socpkit.solvers._task.refusal import infeasible
 
 
 class Iterate(NamedTuple):
@@ -33,6 +33,23 @@ class Iterate(NamedTuple):
     adjoint: Adjoint | None = None
     remark: str = ""  # qualifies the message of convergence
     check: float | None = None  # the relative error that the verdict allows; None lets the solver's word stand
+    path_values: Array = np.zeros(0)  # (rows,)
+    path_multiplier: Array = np.zeros(0)
+
+    @property
+    def all_values(self) -> Array:
+        return np.concatenate([self.values, self.path_values])
+
+    @property
+    def prices(self) -> Array:
+        """All the multipliers, `(k + rows,)`."""
+        return np.concatenate([self.multiplier, self.path_multiplier])
+
+    def holding(self, values: Array, prices: Array) -> "Iterate":
+        k = len(self.multiplier)
+        return self._replace(
+            values=values[: 1 + k], multiplier=prices[:k], path_values=values[1 + k :], path_multiplier=prices[k:]
+        )
 
 
 @attrs.frozen(eq=False)
@@ -46,7 +63,7 @@ class Task:
 
     _sample: Sample
     _guess: Rule = lambda t, y: np.zeros((1, 1))
-    _multiplier: Array | float = 0.0
+    _multiplier: Array | float = 0.0  # (k + rows,)
     _publish: Callable[[Iterate], None] | None = None
     regressor: ConditionalExpectation | None = None
 
@@ -118,7 +135,37 @@ class Task:
     @property
     def initial_multiplier(self) -> Array:
         """`(k,)`: zero, or that of the solution that the first guess comes from."""
-        return np.zeros(self._sample.model.k) + self._multiplier
+        return self._prices[: self._sample.model.k]
+
+    @property
+    def _prices(self) -> Array:
+        return np.zeros(self._sample.model.k + len(self._sample.path)) + self._multiplier
+
+    @property
+    def path(self) -> PathRows:
+        """The rows of the path constraints, with their first multipliers. None, unless it `takes_path_constraints`."""
+        rows = self._sample.path
+        return rows if rows.penalty is not None else attrs.evolve(rows, multiplier=self._prices[self._sample.model.k :])
+
+    @property
+    def tail(self) -> float:
+        """The least share of the paths on which a measure rests: 1, unless the solver `takes_measures`."""
+        return self._sample.model.tail
+
+    @property
+    def measured(self) -> bool:
+        """Whether any value is another measure than the mean."""
+        return bool(self._sample.model.measures)
+
+    def charged(self, multiplier: ArrayLike, penalty: ArrayLike) -> "Task":
+        """The same task, whose cost holds the augmented Lagrangian of the path constraints. It takes no reports.
+
+        `multiplier` and the positive `penalty` are `(rows,)`. The charge adds no backward pass to `gradients`.
+        """
+        multiplier, penalty = np.array(multiplier, dtype=float), np.array(penalty, dtype=float)
+        if not (multiplier.shape == penalty.shape == (rows := len(self._sample.path),) and (penalty > 0).all()):
+            raise OptionError(f"charged needs a multiplier and a positive penalty for each of the {rows} rows.")
+        return attrs.evolve(self, sample=self._sample.charged(multiplier, penalty), publish=None)
 
     def thinned(self, paths: int) -> "Task":
         """The same task on at most so many paths, for rough work. It takes no reports."""
@@ -146,8 +193,19 @@ class Task:
         return self._sample.means(self._read.control(control))
 
     def totals(self, control: Any) -> Array:
-        """Each path's cost and constraints, `(paths, 1 + k)`. Unlike `simulate`, it holds one block at a time."""
-        return self._sample.totals(self._read.control(control)).T
+        """Each path's cost and constraints, `(paths, 1 + k)`. Unlike `simulate`, it holds one block at a time.
+
+        For a measure they are each path's share in it: their mean is the measure, and their scatter gives its error.
+        """
+        return np.require(self._sample.totals(self._read.control(control)).T, requirements="W")
+
+    def outputs(self, control: Any, *, exact: bool = False) -> Array:
+        """`totals` and then the rows, `(paths, 1 + k + rows)`, with no charge. If `exact`, no measure is smoothed."""
+        return np.require(self._sample.read(self._read.control(control)).shares(exact).T, requirements="W")
+
+    def all_values(self, control: Any) -> Array:
+        """`values` and then those of the rows, `(1 + k + rows,)`, with no charge."""
+        return self._sample.read(self._read.control(control)).values.copy()
 
     def standard_error(self, values: Array) -> Array:
         """That of the mean of `values` `(paths, ...)`, which has a row for each path. It errs on the high side."""
@@ -159,12 +217,21 @@ class Task:
         """Take the Lagrangian back through a policy that has a backward pass of its own.
 
         `tape(increments)` makes a `Tape` for a block of paths, from their noise `(steps, rows, d)`. Several may be in
-        use at once, on threads or workers. This gives `totals`, and the tapes' `sums` over the number of paths.
+        use at once, on threads or workers. This gives `outputs`, and the tapes' `sums` over the number of paths.
+        `multiplier` is `(k + rows,)`.
         """
         if not self.feedback:
             raise OptionError("The problem is open loop, so it takes no tape. Use task.gradients.")
-        totals, means = self._sample.taped(tape, self._read.weights(multiplier))
-        return totals.T, means
+        reading, means = self._sample.taped(tape, self._read.weights(multiplier, len(self._sample.path)))
+        return reading.shares().T, means
+
+    def gradient(self, control: Any, weights: ArrayLike) -> Array:
+        """That of `all_values` times `weights` `(1 + k + rows,)`, for a schedule: `(steps, m)`, in one pass back."""
+        count, weights = 1 + self._sample.model.k, np.asarray(weights, dtype=float)
+        if weights.shape != (wanted := (count + len(self._sample.path),)):
+            raise OptionError(f"weights must have shape (1 + k + rows,) = {wanted}, not {weights.shape}.")
+        found = self._sample.pulled(self._read.schedule(control), weights[None, :count], weights[count:])
+        return found.gradients[0, ..., 0] / self.path_count
 
     def gradients(self, control: Any) -> tuple[Array, Array]:
         """`values`, and their derivatives: for a schedule, `(1 + k, steps, m)` in its entries.
@@ -177,7 +244,8 @@ class Task:
 
     def simulate(self, control: Any, first: int | None = None) -> Paths:
         """The `Paths` under a control: all, or only the `first` few."""
-        paths = self._sample.paths(self._read.control(control), first and whole_number("first", first))
+        rule = self._read.control(control)
+        paths = self._sample.gauged(self._sample.paths(rule, first and whole_number("first", first)), rule)
         paths.increments.setflags(write=False)  # they are the sample's own
         return paths
 
@@ -249,15 +317,15 @@ class Task:
     def term(self, name: str, index: int | Array, y: Array, u: Array) -> Array:
         """The model's `"drift"` or `"diffusion"`, or its `"running"` or `"terminal"` outputs `(rows, 1 + k)`.
 
-        They are read at `times[index]`. The running outputs also take many indices, with a leading axis on y and u.
+        Or its `"path_constraint"` `(rows, j)`. They are read at `times[index]`. That and the running outputs also take
+        many indices, with a leading axis on y and u.
         """
         model, readings = self._sample.model, self._sample.readings
-        if name == "running" and np.ndim(index):
+        term = getattr(model, choice("term", name, TERMS + ("path_constraint",) * bool(len(model.path))))
+        if name in ("running", "path_constraint") and np.ndim(index):
             x = self._read.point(y.reshape(-1, y.shape[2]), u.reshape(-1, u.shape[2])).reshape(-1, *y.shape[:2])
-            return model.running.along([readings[at] for at in np.asarray(index)], x).transpose(1, 2, 0)
-        value = getattr(model, choice("term", name, TERMS))(
-            readings[self._read.index(index, 1)], self._read.point(y, u)
-        )
+            return term.along([readings[at] for at in np.asarray(index)], x).transpose(1, 2, 0)
+        value = term(readings[self._read.index(index, 1)], self._read.point(y, u))
         value = value.T if value.ndim == 2 else value.transpose(2, 0, 1)
         return value if len(value) == len(y) else np.repeat(value, len(y), axis=0)
 
@@ -270,6 +338,16 @@ class Task:
         weights = {name: self._read.term_weights(name, weight, count, len(y)) for name, weight in weights.items()}
         slopes = self._sample.pull(index, x, weights) if count else np.zeros((0, *x.shape))
         return slopes[:, : np.shape(y)[1]].swapaxes(1, 2), slopes[:, np.shape(y)[1] :].swapaxes(1, 2)
+
+    def path_gradients(self, side: int, y: Array, u: Array) -> tuple[Array, Array]:
+        """The path constraint's derivatives in y `(j, rows, n)` and in u `(j, rows, m)`, at one of `path.sides`."""
+        model = self._sample.model
+        if not (len(model.path) and isinstance(side, int | np.integer) and 0 <= side < 2 * len(self.lengths)):
+            raise OptionError(f"path_gradients needs one of task.path.sides, not {side!r}.")
+        slopes = self._sample.at_side_back(
+            "path_constraint", side, self._read.point(y, u), np.eye(len(model.path))[..., None]
+        )
+        return slopes[:, : model.n].swapaxes(1, 2), slopes[:, model.n :].swapaxes(1, 2)
 
     # The outcome
 
@@ -287,16 +365,19 @@ class Task:
     ) -> None:
         """Hand over an iterate, with its `multiplier` `(k,)`. Pass `values` if they are at hand, to save a simulation.
 
+        Both go on with the rows of any path constraints.
         `residual` is a number, or several by name. `adjoint` is the pair (p, q), each with a function for each step.
         `remark` qualifies the message of convergence. With `check`, such as 1e-3, the answer must pass the verdict to
         that relative error. If it fails, `run` is called again with a better `initial` or with more steps.
 
         When the solve should end, this raises an exception that the solver must let through.
         """
-        rule, model = self._read.control(control), self._sample.model
-        totals = self._sample.means(rule) if values is None else np.array(values, dtype=float)
-        if np.shape(multiplier) != (model.k,) or totals.shape != (1 + model.k,):
-            raise OptionError(f"report needs a multiplier of shape {(model.k,)} and values of shape {(1 + model.k,)}.")
+        rule, sample, (k, count) = self._read.control(control), self._sample, (self._sample.model.k, len(self._prices))
+        if values is None:
+            values = sample.means(rule) if sample.streams else sample.read(rule).values
+        totals = np.array(values, dtype=float)
+        if np.shape(multiplier) != (count,) or totals.shape != (1 + count,):
+            raise OptionError(f"report needs a multiplier of shape {(count,)} and values of shape {(1 + count,)}.")
         if self._publish is None:
             raise OptionError("This task takes no reports. Report on the one that run was given.")
         named = residual if isinstance(residual, Mapping) else {"residual": residual}
@@ -305,27 +386,22 @@ class Task:
         residuals = {str(name): float(np.ravel(value)[0]) for name, value in named.items()}
         prices, check = np.array(multiplier, dtype=float), None if check is None else positive_number("check", check)
         adjoints = None if adjoint is None else self._read.adjoint(adjoint)
-        self._publish(Iterate(rule, totals, prices, residuals, bool(converged), adjoints, remark, check))
+        self._publish(
+            Iterate(rule, totals, prices[:k], residuals, bool(converged), adjoints, remark, check).holding(
+                totals, prices
+            )
+        )
 
     def failure(self, control: Any) -> NumericalError:
         """The error to raise where a control's values are not finite. It names the method, the time and the state."""
         return self._sample.failure(self._read.control(control))
 
     def infeasible(self, values: ArrayLike, sizes: Array | None = None) -> InfeasibleError:
-        """The error to raise where these `values` `(1 + k,)` come nearest to the constraints, of typical `sizes`."""
-        bounds, controls = self._sample.model.constraints, self._sample.model.controls
+        """The error to raise where these `values` `(1 + k,)` come nearest to the constraints, of typical `sizes`.
+
+        Both may go on with the rows.
+        """
         reached = np.asarray(values, dtype=float)[1:]
-        if not len(bounds) or reached.shape != (len(bounds),):
+        if not reached.size or reached.shape not in ((self._sample.model.k,), self._prices.shape):
             raise OptionError("infeasible needs the values (1 + k,) of a problem with constraints, the cost first.")
-        misses = np.abs(bounds.excess(reached))
-        shares = misses / (np.abs(reached) + np.abs(bounds.clip(reached)) + 1e-300 if sizes is None else sizes)
-        lines = [
-            f"{bounds.names[at]!r} must be {bounds.text(at)}, "
-            f"and misses that by {misses[at]:.3g}: the nearest value reached is {reached[at]:.6g}"
-            for at in np.flatnonzero(shares >= 1e-3 * shares.max()).tolist()
-        ]
-        boxed = np.isfinite([controls.lower, controls.upper]).any()
-        cure = "Loosen the bounds on the constraints" + " or on the controls" * bool(boxed)
-        narrow = " The miss is narrow, and may be the time step's error: use more steps." * bool(shares.max() < _NARROW)
-        local = " If a control far from here does meet them, pass it as initial."
-        return InfeasibleError(f"The constraints cannot be met: {'; '.join(lines)}. {cure}.{narrow or local}")
+        return infeasible(self._sample, reached, sizes)

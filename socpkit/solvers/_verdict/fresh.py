@@ -30,5 +30,6 @@ def ruin_on_fresh_paths(sample: Sample, answer: Iterate, start: Rule) -> str:
 
 def gains_on_fresh_paths(sample: Sample, old: Iterate, new: Iterate) -> bool:
     """Whether the Lagrangian falls by more than chance explains."""
-    fall, error = sample.fresh(2 * _PATHS, _KEY).fall(old.control, new.control, new.multiplier)
-    return not fall <= _STANDARD_ERRORS * error
+    fresh = sample.fresh(2 * _PATHS, _KEY)
+    falls = np.r_[1.0, new.multiplier] @ (fresh.totals(old.control) - fresh.totals(new.control))
+    return not falls.mean() <= _STANDARD_ERRORS * fresh.noise.standard_error(falls)

@@ -8,9 +8,9 @@ from scipy import linalg
 
 from socpkit._controls.rules import Control, Feedback, Schedule
 from socpkit._core.types import Array
-from socpkit._engines.base.sample import Sample
+from socpkit._engines.base.sample import GLIMPSE, Sample
 from socpkit.solvers._shared.projection import misses, project
-from socpkit.solvers._shared.worth import worth
+from socpkit.solvers._shared.worth import path_levels, stake, worth
 from socpkit.solvers._task.task import Iterate, Task
 from socpkit.solvers._verdict.neighbours import AroundPolicy, AroundSchedule, Neighbours
 
@@ -20,6 +20,7 @@ _CORRECTIONS = 6  # that may bring a trial back onto the constraints
 _STANDARD_ERRORS = 3
 _STILL = 1e-15  # of a control's scale: a move that only rounding calls for
 _NEAR = 1.5  # of that scale
+_FIRMNESS = 10  # a tenth of its swing beyond its bound doubles a path constraint's price
 _NEGLIGIBLE = 1e-7  # of a constraint's value, and of how far the control moves it
 
 
@@ -31,12 +32,34 @@ class Nearby(NamedTuple):
 
 def look_nearby(sample: Sample, answer: Iterate, share: float) -> Nearby:
     """A gain counts if it is worth more than an error of that share in the answer."""
+    if len(sample.path):
+        if (charged := _charged(sample, answer, share)) is None:
+            return Nearby(False)
+        sample, answer = charged, answer._replace(values=charged.means(answer.control))
     if isinstance(answer.control, Schedule):
         search = _Search(AroundSchedule(sample, answer.control), answer, share)
     else:
         assert isinstance(answer.control, Feedback)
         search = _Search(AroundPolicy(sample, answer.control), answer, share)
     return next(filter(None, map(search.confirmed, search.hopeful())), Nearby(search.feasible))
+
+
+def _charged(sample: Sample, answer: Iterate, share: float) -> Sample | None:
+    """With the path constraints in the cost, so that a control that meets them pays nothing. `None` if broken."""
+    path, rule, rows, count = sample.path, answer.control, answer.path_values, len(answer.values)
+    paths, task = sample.gauged(sample.paths(rule, GLIMPSE), rule), Task(sample, multiplier=answer.prices)
+    leeway = np.zeros(len(path))
+    if isinstance(rule, Feedback):  # its values may come from other paths
+        sample = sample.anchored(rule, answer.all_values)
+        leeway = sample.noise.standard_error(sample.read(rule).shares()[count:])
+    levels = path_levels(task, paths, rows)
+    if (np.abs(rows - rows.clip(path.lower, path.upper)) > leeway + share * levels + _NEGLIGIBLE * np.abs(rows)).any():
+        return None
+    prices = np.abs(answer.path_multiplier)
+    usual = (
+        np.resize(path.by_side(prices).sum(axis=0), len(path)) + (stake(task, paths, answer.multiplier) or 1) / levels
+    )
+    return sample.charged(answer.path_multiplier, _FIRMNESS * (prices + usual * path.shares) / levels)
 
 
 def _rising(gains: Array, slack: float) -> Array:

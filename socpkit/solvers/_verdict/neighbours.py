@@ -30,8 +30,11 @@ _MOST_APART = 4  # controls that leap one at a time
 class Neighbours(abc.ABC):
     screen_paths: int  # enough to rank trials, which all the paths then confirm
 
-    def __init__(self, sample: Sample, glimpse: Paths) -> None:
-        self.sample, self.glimpse, self.few = sample, glimpse, sample.thinned(self.screen_paths)
+    def __init__(self, sample: Sample, control: Control, glimpse: Paths) -> None:
+        self.sample, self.glimpse = sample, sample.gauged(glimpse, control)
+        self.few = sample.thinned(sample.enough(self.screen_paths))
+        if sample.sampling.charge:  # or the few paths would break bounds that the answer meets
+            self.few = self.few.anchored(control, sample.read(control).values)
         own, scale = rms(glimpse.controls, axis=(0, 1)), sample.control_scale
         self._sized = own > _ZERO * scale
         self._size = np.exp2(np.round(np.log2(np.where(self._sized, own, scale))))  # so that dividing by it is exact
@@ -100,7 +103,7 @@ class AroundSchedule(Neighbours):
 
     def __init__(self, sample: Sample, schedule: Schedule) -> None:
         self._point = Point(schedule.values, *sample.gradients(schedule))
-        super().__init__(sample, sample.paths(schedule, first=GLIMPSE))
+        super().__init__(sample, schedule, sample.paths(schedule, first=GLIMPSE))
         self._own = np.abs(schedule.values) + _LEAST_ENTRY * self._size
         self._unit = np.broadcast_to(self._size, self._own.shape)
 
@@ -159,7 +162,7 @@ class AroundPolicy(Neighbours):
 
     def __init__(self, sample: Sample, policy: Feedback) -> None:
         self._policy = policy
-        super().__init__(sample, sample.thinned(AroundSchedule.screen_paths).paths(policy))
+        super().__init__(sample, policy, sample.thinned(AroundSchedule.screen_paths).paths(policy))
         self._ways = self._shapes(2 * sample.model.m) * np.r_[self._size, np.ones(sample.model.m)]
 
     @property

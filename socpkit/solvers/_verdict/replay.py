@@ -1,5 +1,6 @@
 """An answer run again on shorter steps, with the same noise."""
 
+import functools
 from typing import NamedTuple
 
 import attrs
@@ -12,11 +13,11 @@ from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.draw import Draw
 from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import Sample
+from socpkit._engines.base.sample import Sample, point_at
 from socpkit._engines.steps import Data
 from socpkit.solvers._shared.worth import worth
 from socpkit.solvers._task.task import Iterate, Task
-from socpkit.solvers._verdict.within import false_spreads, lost_transients
+from socpkit.solvers._verdict.within import false_spreads, lost_transients, overshoots
 
 _PATHS = 64  # the two runs share their noise, so a few paths show the gap
 _MOST_WORTH = 5  # times a total: a share of the answer is worth no more than that share of this
@@ -41,11 +42,13 @@ class Replay(NamedTuple):
     gains: Array  # (paths,): what the Lagrangian falls by there, if the control may change within its steps
     spreads: Array  # (n,): see `false_spreads`
     transients: float  # see `lost_transients`
+    overshoots: Array  # (j,): see `overshoots`
 
     @classmethod
     def of(cls, sample: Sample, answer: Iterate) -> "Replay":
-        few = sample.thinned(_PATHS)
-        clock, paths = few.clock, few.block_paths(answer.control, 0)
+        few = sample.thinned(sample.enough(_PATHS))
+        few = few if few.sampling.offsets is None else few.resampled(offsets=None)
+        clock, paths = few.clock, few.gauged(few.block_paths(answer.control, 0), answer.control)
         data = Data.of(few.model, _READINGS)
         parts = 2 * data.parts(clock)
         finer = clock.split(parts)
@@ -53,21 +56,37 @@ class Replay(NamedTuple):
         count = len(paths.totals)
         try:
             both = _held_and_free(answer.control, finer, parts, count)
-            totals = fine.forward(both, _bridged(fine, few.drawn(0), parts).tiled(2))
+            outputs = fine.outputs(both, _bridged(fine, few.drawn(0), parts).tiled(2))
         except Exception:  # a model may refuse a state between the grid's; the answer must not be lost for that
-            totals = np.full((1 + few.model.k, 2 * count), np.nan)
+            outputs = np.full((1 + few.model.k + len(fine.path), 2 * count), np.nan)
         limit = 1 / (1 - float(parts) ** -falls_at(few))
-        gains = limit * np.r_[1.0, answer.multiplier] @ (totals[:, :count] - totals[:, count:])
+        point = functools.partial(point_at, paths.states.swapaxes(1, 2), paths.controls.swapaxes(1, 2))
+        coarse = few.reading(few.with_path(paths.totals.T, few.drawn(0), point)).shares()
+        held, free = (fine.reading(half).shares() for half in np.hsplit(outputs, 2))
+        before, after, freed = (
+            _priced(coarse, answer),
+            *(_priced(each[_same_rows(few, fine, parts)], answer) for each in (held, free)),
+        )
+        gains = limit * np.r_[1.0, answer.multiplier] @ (after - freed)
         rates = few.model.running.along(few.readings, paths.points.transpose(2, 0, 1)).mean(axis=2)
         variation = np.trapezoid(np.abs(rates - np.median(rates, axis=1, keepdims=True)), clock.times)
-        changes = limit * (totals[:, :count] - paths.totals.T)
+        variation *= 1 if paths.gains is None else paths.gains[: len(variation)]
+        changes = limit * (after - before)
         gains = np.nan_to_num(gains, posinf=0, neginf=0)
-        within = false_spreads(few, paths), lost_transients(few, answer, paths)
+        within = (
+            false_spreads(few, paths),
+            lost_transients(few, answer, paths),
+            overshoots(few, fine, answer, paths, coarse, held),
+        )
         return cls(few, answer, paths.first(_YARDSTICK_PATHS), data, variation, finer.steps, changes, gains, *within)
 
     def unresolved(self, share: float) -> float:
-        """What fast states do within the steps and those miss, over an error of that share."""
-        return max(self.spreads.max() / share, self.transients and self.transients / self.yardstick(share)[0])
+        """What happens within the steps and those miss, over an error of that share."""
+        return max(
+            self.spreads.max() / share,
+            self.overshoots.max(initial=0) / share,
+            self.transients and self.transients / self.yardstick(share)[0],
+        )
 
     def gaps(self, share: float) -> Array:
         """`(1 + k,)`: the change in the Lagrangian, and each excess that has no price, over their `yardstick`.
@@ -89,8 +108,9 @@ class Replay(NamedTuple):
         """`(1 + k,)`: for the Lagrangian, and for each constraint."""
         # At the bottom of the control's own cost a small error is worth nothing, so a larger one is shared out.
         wider = max(share, _WIDE)
-        own = worth(Task(self.sample), self.paths, wider, states=False) * share / wider
-        each = worth(Task(self.sample), self.paths, share, controls=False) + own + share * self.variation
+        task = Task(self.sample, multiplier=self.answer.prices)
+        own = worth(task, self.paths, wider, states=False) * share / wider
+        each = worth(task, self.paths, share, controls=False) + own + share * self.variation
         if self.sample.sampling.linear:  # a fast state may travel far, in no time and at no cost
             each = np.minimum(each, share * (_MOST_WORTH * np.abs(self.paths.totals).mean(axis=0) + self.variation))
         return np.r_[np.abs(np.r_[1.0, self.answer.multiplier]) @ each, each[1:]]
@@ -111,11 +131,30 @@ class Replay(NamedTuple):
         return f" {COARSE}: on shorter ones, the same control takes {names[worst]} from {old:.4g} to {new:.4g}. {cure}"
 
     def _within(self, share: float, cure: str) -> str:
+        if self.overshoots.max(initial=0) > share:
+            name, most = self.sample.model.path.names[self.overshoots.argmax()], self.overshoots.max()
+            return f" {COARSE}: on shorter ones, {name!r} passes its bound, by {most:.1%} of its swing. {cure}"
         at, names = int(self.spreads.argmax()), self.sample.model.settings.state_names
         cause = f"they leave out about {self.transients:.2g} of the cost, which fast states run up after jumps"
         if self.spreads[at] > share:
             cause = f"{names[at]!r} reads a fast state's noise other than linearly, and they shake it too much"
         return f" {COARSE}: {cause}. {cure} Or replace the fast state by its mean effect."
+
+
+def _same_rows(few: Sample, fine: Sample, parts: int) -> Array:
+    """The places, among the outputs on split steps, of those on whole ones."""
+    count, sides = 1 + few.model.k, few.path.sides
+    rows = fine.path.by_side(np.arange(len(fine.path)))[
+        fine.path.sides.searchsorted(2 * parts * few.path.ticks - sides % 2)
+    ]
+    return np.r_[:count, count + rows.ravel()]
+
+
+def _priced(shares: Array, answer: Iterate) -> Array:
+    """`(1 + k, paths)`, with the path constraints in the cost."""
+    found = shares[: len(answer.values)].copy()
+    found[0] += answer.path_multiplier @ shares[len(found) :]
+    return found
 
 
 def falls_at(sample: Sample) -> int:

@@ -1,4 +1,4 @@
-"""What fast states do within an exponential step. Halving it changes too little of that for a replay to show."""
+"""What happens within a step, and leaves no trace in a replay's totals: fast states, and bounds that are passed."""
 
 import contextlib
 
@@ -8,9 +8,37 @@ from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._engines.base.paths import Paths
 from socpkit._engines.base.sample import Sample
-from socpkit.solvers._task.task import Iterate
+from socpkit.solvers._shared.worth import path_levels
+from socpkit.solvers._task.task import Iterate, Task
 
+_STANDARD_ERRORS = 5  # of which hundreds of rows show none by chance
 _TIMES = 8  # at which jumps are tried
+
+
+def overshoots(few: Sample, fine: Sample, answer: Iterate, paths: Paths, coarse: Array, split: Array) -> Array:
+    """`(j,)`: how much farther the path constraints lie beyond their bounds on split steps, over their swings.
+
+    `coarse` and `split` are the shares `(outputs, paths)` on the same noise, under the `few` and the `fine` sample.
+    """
+    path, finer, count, parts = few.path, fine.path, len(answer.values), fine.clock.steps // few.clock.steps
+    if not len(path):
+        return np.zeros(0)
+    steps = finer.sides // 2 // parts
+    ends, along = path.sides.searchsorted(2 * steps + 1), finer.ticks / parts - steps
+
+    def between(rows: Array) -> Array:
+        """On straight lines between the ends of the whole steps."""
+        rows = path.by_side(rows).T
+        return (rows[..., ends - 1] + along * (rows[..., ends] - rows[..., ends - 1])).T.reshape(
+            len(finer), *rows.shape[:-2]
+        )
+
+    changes, expected = split[count:] - between(coarse[count:]), between(answer.path_values)
+    mean, doubt = changes.mean(axis=1), _STANDARD_ERRORS * np.nan_to_num(few.noise.standard_error(changes))
+    found = expected + np.sign(mean) * np.maximum(np.abs(mean) - doubt, 0)
+    before, after = (np.abs(each - each.clip(finer.lower, finer.upper)) for each in (expected, found))
+    swings = path_levels(Task(few), paths, answer.path_values)[: path.columns]
+    return np.nan_to_num(finer.by_side(after - before), posinf=0).max(axis=0) / swings
 
 
 def lost_transients(sample: Sample, answer: Iterate, paths: Paths) -> float:
@@ -27,7 +55,7 @@ def lost_transients(sample: Sample, answer: Iterate, paths: Paths) -> float:
 
     def in_step(step: int, u: Array) -> float:
         t, x = sample.readings[step], model.point(paths.states[step, :1].repeat(sizes.shape[1], axis=0), u)
-        jump = sample.jump(2 * step, np.vstack([x, sizes]))
+        jump = sample.at_side("jump", 2 * step, np.vstack([x, sizes]))
         fast = jump - (landed := landings[step] @ jump)
         # What lands of a fast part is its time over half the step, and a square decays in half that time.
         scale = sample.scale[: model.n, None]

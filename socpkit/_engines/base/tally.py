@@ -1,0 +1,71 @@
+"""Measures with their standard errors, from paths that are too many to hold at once."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+
+import attrs
+import numpy as np
+
+from socpkit._core.types import Array, Rule
+from socpkit._engines.base.sample import Sample
+
+_SECTION_FLOATS = 2**24  # of outputs that are measured together. Beyond that, the sections' measures are averaged
+
+
+@attrs.frozen(eq=False)
+class Tally:
+    """The mean over paths, and the scatter of the means of independent groups about it, weighted by their sizes."""
+
+    paths: int
+    groups: int
+    mean: Array
+    scatter: Array
+
+    @classmethod
+    def of(cls, sample: Sample, rules: Sequence[Rule], mix: Array | None = None) -> "Tally":
+        """Of the true measures `(1 + k + rows,)` under a rule; or of their differences from those under a second.
+
+        With a `mix` of the same length, it is of that weighted sum alone.
+        """
+        if sample.model.measures:
+            return functools.reduce(cls.merged, _by_sections(sample, rules, mix))
+        return functools.reduce(
+            cls.merged, sample.over_blocks(functools.partial(_of_means, sample, rules, mix), *rules)
+        )
+
+    def merged(self, other: "Tally") -> "Tally":
+        paths, shift = self.paths + other.paths, other.mean - self.mean
+        scatter = self.scatter + other.scatter + shift**2 * (self.paths * other.paths / paths)
+        return Tally(paths, self.groups + other.groups, self.mean + shift * (other.paths / paths), scatter)
+
+    @property
+    def standard_error(self) -> Array:
+        if self.groups == 1:
+            return np.full_like(self.mean, np.inf)
+        return np.sqrt(self.scatter / (self.groups - 1) / self.paths)
+
+
+def _of_block(sample: Sample, shares: Array, mix: Array | None) -> Tally:
+    shares = shares if mix is None else mix[None] @ shares
+    (sums, sizes), mean = sample.noise.group_sums(shares), shares.mean(axis=1)
+    return Tally(shares.shape[1], len(sizes), mean, ((sums / sizes - mean[:, None]) ** 2 * sizes).sum(axis=1))
+
+
+def _outputs(sample: Sample, rules: Sequence[Rule], block: int) -> list[Array]:
+    draw = sample.drawn(block)
+    return [sample.outputs(rule, draw) for rule in rules]
+
+
+def _of_means(sample: Sample, rules: Sequence[Rule], mix: Array | None, block: int) -> Tally:
+    return _of_block(sample, functools.reduce(np.subtract, _outputs(sample, rules, block)), mix)
+
+
+def _by_sections(sample: Sample, rules: Sequence[Rule], mix: Array | None) -> Iterator[Tally]:
+    noise, blocks = sample.noise, sample.over_blocks(functools.partial(_outputs, sample, rules), *rules)
+    sections = min(-(-noise.paths * len(sample.measures) // _SECTION_FLOATS), len(noise.blocks))
+    for sizes in np.array_split(np.diff(noise.edges), sections):
+        by_rule = zip(*itertools.islice(blocks, len(sizes)), strict=True)
+        shares = functools.reduce(np.subtract, (sample.reading(np.hstack(own)).shares(exact=True) for own in by_rule))
+        yield from (_of_block(sample, own, mix) for own in np.hsplit(shares, sizes.cumsum()[:-1]))
+    next(blocks, None)  # so that the workers are let go

@@ -1,0 +1,74 @@
+"""What can be said of a problem's measures and path constraints before any solving."""
+
+import numpy as np
+
+from socpkit._core.errors import InfeasibleError, ProblemError, warn
+from socpkit._core.types import Rule
+from socpkit._engines.base.sample import Sample
+from socpkit._engines.sizes import question_tail
+from socpkit.measures._audit import MISFIT, misfit
+from socpkit.measures._base import is_ours, terms
+from socpkit.problems._risk import chance_factor
+
+_STANDARD_ERRORS = 3
+_ROUNDING = 1e-7  # of a value or its swing: the first step reads the methods a hair after t = 0
+_AUDITED = 3  # times at which a path constraint's measure is audited
+_CLIPPED = 0.2  # the share of the paths at exactly zero, from which that is no accident
+
+
+def preflight(sample: Sample, guess: Rule) -> None:
+    if sample.streams:
+        return
+    if not sample.noiseless:
+        question_tail(sample.model, sample.noise.paths)
+    audit_measures(sample, guess)
+    _question_clipping(sample, guess)
+    _check_start(sample, guess)
+
+
+def audit_measures(sample: Sample, rule: Rule) -> None:
+    """Raise where the derivative of a measure from outside is wrong, on the outcomes of this rule."""
+    if all(is_ours(part) for measure in sample.model.measures for _, part in terms(measure)):
+        return
+    reading, count, path = sample.read(rule), 1 + sample.model.k, sample.path
+    rows = path.by_side(np.arange(len(path)))[:: -max(len(path.sides) // _AUDITED, 1)]
+    for at in reading.others.keys() & {*range(count), *(count + rows).ravel().tolist()}:
+        for _, part in terms(reading.others[at]):
+            if not is_ours(part) and (error := misfit(part, reading.sound(at))) > MISFIT:
+                raise ProblemError(
+                    f"The derivative from {type(part).__name__}.weigh disagrees with differences of its value, by "
+                    f"{error:.1e} of its size. Give the slope in each path's value, which for a mean is 1 / paths, "
+                    f"and smooth a measure that moves in steps. socpkit.testing.check_measure tests that."
+                )
+
+
+def _question_clipping(sample: Sample, rule: Rule) -> None:
+    stated, reading = sample.model.stated or sample.model, sample.read(rule)
+    names = sample.for_outputs(["cost", *stated.constraints.names, *stated.path.names])
+    for at, measure in enumerate(sample.for_outputs(stated.measures) if reading.others else ()):
+        values = reading.sound(at)
+        if chance_factor(measure) and values.min() == 0 and _CLIPPED < (values == 0).mean() < 1:
+            return warn(
+                f"{names[at]!r} is exactly zero on many paths and never below, so no slope shows how near they are. "
+                f"The answer will be too cautious. Let it be negative where all is well, as y - limit is.",
+                UserWarning,
+            )
+
+
+def _check_start(sample: Sample, rule: Rule) -> None:
+    """The values at t = 0 that no control moves."""
+    model, stated = sample.model, sample.model.stated or sample.model
+    if not len(model.path):
+        return
+    reading, first = sample.read(rule), slice(1 + model.k, 1 + model.k + len(model.path))
+    start = reading.only(first)
+    values, swing = start.values, np.ptp(sample.path.by_side(reading.values[first.start :]), axis=0)
+    errors = 0 if sample.noise.paths == 1 else sample.noise.standard_error(start.shares())
+    leeway = _STANDARD_ERRORS * errors + _ROUNDING * np.fmax(np.abs(values), np.minimum(swing, np.abs(values) + 1))
+    for at in np.flatnonzero((np.abs(model.path.excess(values)) > leeway) & ~model.steered_at_start).tolist():
+        value = stated.measures[first][at](start.sound(at)) if stated.measures else values[at]
+        raise InfeasibleError(
+            f"The constraints cannot be met: {stated.path.names[at]!r} must be {stated.path.text(at)} at every time, "
+            f"but starts at {value:.6g}, which no control can change. Start within the bound, or let the limit close "
+            f"in over time, as in `y - self.limit(t)`."
+        )

@@ -1,0 +1,75 @@
+"""From the form in which solvers meet a problem to that in which it was posed: quantiles become chances again."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from socpkit._core.types import Array, Rule
+from socpkit._engines.base.sample import Sample
+from socpkit._results.risk import AlongPath, Tail, worst_ticks
+from socpkit.measures._probability import smooth_chance
+from socpkit.measures._ranks import steepness
+from socpkit.problems._risk import chance_factor
+from socpkit.solvers._task.task import Iterate
+
+_UNPRICED = 1e-5  # of a multiplier's whole mass: what a solver's tolerance may leave where there is none
+
+
+def _chances(sample: Sample, rule: Rule, count: int) -> Iterator[tuple[int, float, Array, float]]:
+    """Of each restated one among the first outputs: its place, factor and outcomes, and the slope of its quantile."""
+    if sample.model.stated is None:
+        return
+    for at, stated in enumerate(sample.for_outputs(sample.model.stated.measures)[:count]):
+        posed: Any = sample.measures[at]
+        if posed is not stated:
+            outcomes, factor = sample.read(rule).sound(at), chance_factor(stated)
+            yield at, factor, outcomes, steepness(np.sort(outcomes), posed.level) / factor
+
+
+def as_stated(sample: Sample, iterate: Iterate, path: bool = True) -> Iterate:
+    """A chance's multiplier is its quantile's, times the slope of that quantile in its level."""
+    values, prices, count = iterate.all_values, iterate.prices, len(iterate.values)
+    for at, factor, outcomes, rate in _chances(sample, iterate.control, len(values) if path else count):
+        # The iterate's value may come from more paths than these, which then lend only their shape.
+        shift = values[at] - sample.measures[at].weigh(outcomes)[0] if np.ptp(outcomes) else 0
+        values[at], prices[at - 1] = factor * smooth_chance(outcomes + shift)[0], prices[at - 1] * rate
+    return iterate.holding(values, prices)
+
+
+def as_posed(sample: Sample, rule: Rule, prices: Array) -> Array:
+    """The other way, for the multipliers `(k + rows,)` of a first guess."""
+    prices = prices.copy()
+    for at, _, _, rate in _chances(sample, rule, 1 + len(prices) if prices.any() else 0):
+        prices[at - 1] = prices[at - 1] / rate if abs(rate) > 0 else 0
+    return prices * np.isfinite(np.where(prices > 0, *sample.bounds[::-1])) if len(sample.path) else prices
+
+
+def along_path(sample: Sample, posed: Iterate, stated: Iterate) -> AlongPath | None:
+    if not len(path := sample.path):
+        return None
+    model = sample.model
+    worse, masses = (
+        path._worse(posed.path_values, model.path.lower, model.path.upper),
+        path._masses(np.abs(posed.path_multiplier)),
+    )
+    binds = masses > _UNPRICED * masses.sum(axis=0)
+    return AlongPath(
+        (model.stated or model).path, stated.path_values[worse], path._masses(stated.path_multiplier), binds
+    )
+
+
+def tails(sample: Sample, stated: Iterate, along: AlongPath | None) -> tuple[Tail, ...]:
+    """Those of the path constraints are taken at their worst times."""
+    model, path, values = sample.model.stated or sample.model, sample.path, stated.all_values
+    if model.tail == 1 or sample.noiseless or not (reading := sample.read(stated.control)).others:
+        return ()
+    names, places = ["cost", *model.constraints.names], [*range(1 + model.k)]
+    for column, tick in enumerate(worst_ticks(along.bounds, along.values, along.multiplier) if along else ()):
+        names.append(f"{model.path.names[column]}, at t = {sample.times[tick]:.4g}")
+        places.append(1 + model.k + path._worse(stated.path_values, model.path.lower, model.path.upper)[tick, column])
+    return tuple(
+        Tail.of(name, repr(measure), float(values[at]), measure._tail_start(reading.sound(at)), reading.sound(at))
+        for name, at, measure, share in zip(names, places, model.measures, model.shares, strict=True)
+        if share < 1
+    )

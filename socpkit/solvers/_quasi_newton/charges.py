@@ -1,0 +1,154 @@
+"""Path constraints by the method of multipliers: each round solves the problem whose cost is charged for them.
+
+The charge is a function of the rows' values, so its gradient is one backward pass, however many rows there are.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from socpkit._core.seeds import Stream, generator
+from socpkit._core.types import Array
+from socpkit.solvers._quasi_newton.rows import column_gradients
+from socpkit.solvers._quasi_newton.search import KINK_TOLERANCE, NEARLY, Search
+from socpkit.solvers._shared.metric import Metric, Point
+from socpkit.solvers._shared.worth import path_levels
+from socpkit.solvers._task.task import GLIMPSE, Task
+
+_FIRST, _GROWTH, _MOST = 100.0, 10.0, 1e9  # the penalty, over the cost's own curvature
+_QUICK = 0.03  # a gap that falls to this share in a round needs no higher penalty
+_INEXACT, _LOOSEST = 0.3, 1e-3  # a round's residual: at most this share of its gap, and at most this
+_STAGNANT, _HOPELESS = 0.9, 4  # a gap that keeps this share, for so many rises of the penalty, will never close
+_NEAR = 1e-4  # of a constraint's swing: a gap that will do, once no round can be solved more exactly
+_LINGER = 20  # iterations that are spent on more than that
+_SETBACKS = 3
+_NUDGE = 0.03  # of a control's size, to leave a saddle
+
+
+class _Enough(Exception):
+    """Ends a round."""
+
+
+class _Reached(NamedTuple):
+    control: Array
+    multiplier: Array  # (k,)
+    prices: Array  # (rows,)
+    values: Array  # (1 + k + rows,)
+    gap: float  # the most by which a row misses what its price asks of it, as a share of its swing
+    residuals: Mapping[str, float]  # of the charged problem
+
+
+def with_charges(task: Task, tolerance: float, optimise: Callable[[Search], str]) -> str:
+    rounds, firmness, most, stagnant, setbacks, nudged = _Rounds(task, tolerance), _FIRST, _MOST, 0, 0, False
+    while True:
+        before, obstacle = rounds.last, rounds.solve(firmness, optimise)
+        now = rounds.last
+        stagnant = stagnant + 1 if now.gap > max(_STAGNANT * before.gap, _NEAR) else 0
+        if stagnant >= _HOPELESS and rounds.broken:
+            if nudged:
+                raise rounds.infeasible()
+            rounds.nudge()
+            firmness, stagnant, nudged = _FIRST, 0, True
+        elif obstacle and not stagnant:  # the penalty has made the problem too stiff
+            rounds.accept_nearly()
+            if (setbacks := setbacks + 1) >= _SETBACKS:
+                return obstacle
+            firmness = most = max(firmness / _GROWTH**2, 1.0)
+        elif firmness >= most and now.gap > _STAGNANT * before.gap:
+            rounds.accept_nearly()
+            if stagnant >= _HOPELESS:
+                return obstacle or "The multipliers of the path constraint do not settle. Try another initial control."
+        elif now.gap > _QUICK * before.gap or stagnant:
+            firmness = min(firmness * _GROWTH, _MOST if stagnant else most)
+
+
+class _Rounds:
+    def __init__(self, task: Task, tolerance: float) -> None:
+        self._task, self._tolerance, self._lingered = task, tolerance, 0
+        control = task.initial
+        self.last = _Reached(
+            control, task.initial_multiplier, task.path.multiplier, task.all_values(control), np.inf, {}
+        )
+        if not np.isfinite(self.last.values).all():
+            raise task.failure(control)
+        self._first_row, self._unit = len(self.last.values) - len(task.path), np.zeros(0)
+
+    def solve(self, firmness: float, optimise: Callable[[Search], str]) -> str:
+        """One round. Gives what kept it from its aim, if anything did."""
+        start = self.last
+        self._levels = self._levels_at(start)
+        if not len(self._unit) or firmness <= _FIRST * _GROWTH:  # the start may have been far off
+            self._unit = self._natural_penalty(start)
+        self._charged = self._task.charged(start.prices, firmness * self._unit)
+        try:
+            return optimise(Search(self._charged, start.control, start.multiplier, self._tolerance, self._note))
+        except _Enough:
+            return ""
+
+    def _levels_at(self, point: _Reached) -> Array:
+        return path_levels(self._task, self._task.simulate(point.control, GLIMPSE), point.values[self._first_row :])
+
+    def _natural_penalty(self, start: _Reached) -> Array:
+        """`(rows,)`: that which curves the cost as much as it curves itself."""
+        task, path = self._task, self._task.path
+        metric = Metric.at(task, Point.at(task, start.control), start.multiplier)
+        energy, weight = metric.energy(curvature := metric.curvature()), curvature * metric.dt
+        reach = np.sqrt((column_gradients(task, start.control, path.shares) ** 2 * energy / weight).sum(axis=(1, 2)))
+        reach = np.resize(reach, len(path))
+        return energy * path.shares / np.where(reach > 1e-3 * self._levels, reach, self._levels) ** 2
+
+    def _note(
+        self, control: Array, multiplier: Array, *, residual: Mapping[str, float], converged: bool, **told: Any
+    ) -> None:
+        values, path = self._charged.all_values(control), self._charged.path
+        rows = values[self._first_row :]
+        gaps = np.abs(path.gaps(rows))
+        self.last = _Reached(
+            control, multiplier, path.prices(rows), values, float((gaps / self._levels).max()), residual
+        )
+        if converged:  # swings that were measured far from here could flatter the gap
+            self.last = self.last._replace(gap=float((gaps / self._levels_at(self.last)).max()))
+        met = self.last.gap <= (max(self._tolerance, _NEAR) if told["remark"] else self._tolerance)
+        self._report(converged and met, told["check"], told["remark"])
+        self._lingered += self._near
+        if self._lingered > _LINGER:
+            self.accept_nearly()
+        if converged or max(residual.values()) <= min(_INEXACT * self.last.gap, _LOOSEST):
+            raise _Enough
+
+    def _report(self, converged: bool, check: float, remark: str) -> None:
+        last = self.last
+        residuals = {**last.residuals, "feasibility": max(last.residuals["feasibility"], last.gap)}
+        self._task.report(
+            last.control,
+            np.concatenate([last.multiplier, last.prices]),
+            residual=residuals,
+            converged=converged,
+            values=last.values,
+            check=max(check, last.gap) if converged else check,
+            remark=remark,
+        )
+
+    @property
+    def _near(self) -> bool:
+        return self.last.gap <= _NEAR and max(self.last.residuals.values()) <= KINK_TOLERANCE
+
+    def accept_nearly(self) -> None:
+        if self._near:
+            self._report(True, _NEAR, NEARLY)
+
+    @property
+    def broken(self) -> bool:
+        rows, path = self.last.values[self._first_row :], self._task.path
+        return bool((np.abs(rows - rows.clip(path.lower, path.upper)) > _NEAR * self._levels).any())
+
+    def nudge(self) -> None:
+        move = _NUDGE * self._task.sizes[1] * generator(0, Stream.PROBE).uniform(-0.5, 1.5, self.last.control.shape)
+        control = (self.last.control + move).clip(*self._task.control_bounds)
+        if np.isfinite(values := self._task.all_values(control)).all():
+            self.last = self.last._replace(control=control, values=values)
+        self.last = self.last._replace(multiplier=0 * self.last.multiplier, prices=0 * self.last.prices, gap=np.inf)
+
+    def infeasible(self) -> Exception:
+        return self._task.infeasible(self.last.values, np.r_[np.full(self._first_row - 1, np.inf), self._levels])
