@@ -150,15 +150,14 @@ def _stretched(states: Array, floors: Array) -> Array:
 
 
 def _shapes(task: Task, paths: Paths) -> Array:
-    """Chebyshev's polynomials in time; and short pulses too, if the model's data change faster than those."""
+    """Chebyshev's polynomials in time; and short pulses too, for path constraints and for data that change faster."""
     steps, most = len(paths.controls), max(_TIMED_COLUMNS // (paths.states.shape[2] + 1), _FEWEST_SHAPES)
     count = min(most, _MOST_SHAPES, steps)
     # The quicker a shape, the smaller: it is then learnt later, and picks up less noise.
     shapes = chebyshev.chebvander(2 * task.times[:-1] / (task.times[-2] or 1) - 1, count - 1) / (1 + np.arange(count))
     terms = over_time(task, paths)
     missed = terms - shapes @ np.linalg.lstsq(shapes, terms)[0]
-    if (pulses := min(most - count, steps)) and (
-        rms(missed) > _ROUGH * terms.std(axis=0) + _ROUNDING * rms(terms)
-    ).any():
+    rough = len(task.path) or (rms(missed) > _ROUGH * terms.std(axis=0) + _ROUNDING * rms(terms)).any()
+    if (pulses := min(most - count, steps)) and rough:
         shapes = np.hstack([shapes, np.eye(pulses)[np.arange(steps) * pulses // steps]])
     return shapes.astype(SINGLE)

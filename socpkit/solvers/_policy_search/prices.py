@@ -3,7 +3,7 @@
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._shared.projection import misses
+from socpkit.solvers._policy_search.limits import Limits
 
 # These two are shares of a multiplier's size, which a miss adds to it for the next step.
 _SWAY = 0.03  # for a miss that is mere scatter. More would drown the rest of the gradient
@@ -16,25 +16,31 @@ _PROHIBITIVE = 1e4  # a multiplier this many times its natural size says that it
 
 
 class Prices:
-    """`weights` `(k,)` are those of the constraints in the next step, and their running mean is the multiplier."""
+    """`weights` `(k + rows,)` are the constraints' in the next step, and their running mean is the multiplier."""
 
-    def __init__(self, bounds: tuple[Array, Array], multiplier: Array, levels: Array, stake: float) -> None:
-        self._bounds, self._levels, self.natural = bounds, levels, stake / levels
-        self._prohibitive = _PROHIBITIVE * np.maximum(self.natural, np.abs(multiplier))
+    def __init__(self, limits: Limits, multiplier: Array, levels: Array, stake: float) -> None:
+        self._limits, self._levels, self.natural = limits, levels, stake / levels
+        self._prohibitive = _PROHIBITIVE * np.maximum(self.natural, limits.by_column(np.abs(multiplier)))
         self.restart(multiplier)
 
     def restart(self, multiplier: Array) -> None:
         self.weights, self._centre = multiplier.copy(), multiplier.copy()
-        self._size = np.where(multiplier != 0, np.abs(multiplier), self.natural)
+        self._size = np.where(self._due > 0, self._due, self.natural * self._limits.shares)
         self._last: Array | None = None
         self._variance = np.zeros(len(multiplier))
+
+    @property
+    def _due(self) -> Array:
+        """The size of each multiplier. A row has at least its share of its column's, since it may bind next."""
+        own = np.abs(self._centre)
+        return np.maximum(own, self._limits.shares * self._limits.by_column(own))
 
     @property
     def prohibitive(self) -> bool:
         return bool((np.abs(self._centre) > self._prohibitive).any())
 
     def note(self, values: Array, pace: float) -> None:
-        """Of one batch, `(k,)`. They act on the next, since within one they would be tied to its gradient's noise.
+        """Of one batch. They act on the next, since within one they would be tied to its gradient's noise.
 
         `pace` is the policy's own, as a share of its first. A multiplier that ran ahead of it would swing for ever.
         """
@@ -42,9 +48,8 @@ class Prices:
         usual = np.where(self._variance > 0, _OUTLIER**2 * self._variance, np.inf)
         self._variance += (1 - _MISS_MEMORY) * (np.minimum(change**2 / 2, usual) - self._variance)
         scatter = np.maximum(np.sqrt(self._variance), _LEAST_SCATTER * self._levels)
-        penalty = self._size / np.maximum(scatter / _SWAY, np.abs(misses(values, self._centre, *self._bounds)) / _PUSH)
+        penalty = self._size / np.maximum(scatter / _SWAY, np.abs(self._limits.misses(values, self._centre)) / _PUSH)
         shifted = values + self._centre / penalty
-        self.weights = penalty * (shifted - shifted.clip(*self._bounds))
+        self.weights = penalty * self._limits.excess(shifted)
         self._centre = np.where(self.weights == 0, 0, self._centre + _FOLLOW * pace * (self.weights - self._centre))
-        priced = np.maximum(np.abs(self._centre), _SIZE_MEMORY * self._size)
-        self._size = np.where(self._centre == 0, self._size, priced)
+        self._size = np.where((due := self._due) > 0, np.maximum(due, _SIZE_MEMORY * self._size), self._size)

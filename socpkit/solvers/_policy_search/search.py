@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._policy_search.finish import Measured, corrected, final_paths, measured
+from socpkit.solvers._policy_search.finish import Final, Measured, corrected
 from socpkit.solvers._policy_search.judge import Judge, Trial
 from socpkit.solvers._policy_search.start import begin
-from socpkit.solvers._shared.projection import misses
 from socpkit.solvers._task.task import Task
 
 _STEPS = 20  # in an iteration
@@ -19,6 +18,7 @@ _CAUTION, _MOST_SETBACKS = 1 / 3, 7  # the rate's fall at each setback; after so
 _DOUBT = 6  # tolerances: a larger standard error comes from a few wild paths, and excuses nothing
 _MOST_LAYOUTS = 5  # each may shrink the inputs' units by decades
 _PRICE_CHANGE = 0.02  # since half the work, which leaves a multiplier's error near 1%
+_UNUSED = 2  # tolerances that the slack of priced rows may be worth
 _BEHIND = 4  # tolerances by which the network may fall short of the initial policy, and still vouch for it
 _GUARD = "Bound the control, or guard the model where it ends, as in np.maximum(y, 0.01)."
 
@@ -26,7 +26,8 @@ _GUARD = "Bound the control, or guard the model where it ends, as in np.maximum(
 class Search:
     def __init__(self, task: Task, widths: tuple[int, ...] | None, tolerance: float) -> None:
         self._task, self._widths, self._tolerance, self._keys = task, widths, tolerance, itertools.count()
-        self._judge, self._multiplier = Judge(task, next(self._keys)), task.initial_multiplier
+        self._judge = Judge(task, next(self._keys))
+        self._limits, self._multiplier = self._judge.limits, np.r_[task.initial_multiplier, task.path.multiplier]
         self._gain, self._setbacks, self._layouts, self._faulted = 1.0, 0, 0, False
         self._given: Trial | None = None  # a policy to beat, which is not the network
         self._begin(task.initial)
@@ -38,7 +39,7 @@ class Search:
         )
         self._trials = [self._best]  # since the last setback
         if not isinstance(control, np.ndarray):
-            given = Trial(control, judge.task.totals(control))
+            given = judge.trial(control)
             if self._lead(self._given or given, given)[0] >= 0:
                 self._given = given
 
@@ -97,8 +98,9 @@ class Search:
         sure = abs(gain) - min(error, _DOUBT * self._least)  # the final paths decide on the rest
         behind = self._lead(last, self._best)[0]
         self._gain = max(abs(gain), behind) / self._judge.scale
-        change = np.abs(last.progress.multiplier - half.progress.multiplier) * (multiplier != 0)
-        priced = (change <= _PRICE_CHANGE * np.abs(multiplier)) | (change * self._judge.levels <= self._least)
+        mass = self._limits.by_column(np.abs(multiplier))
+        change = np.abs(self._limits.by_column(np.abs(last.progress.multiplier) - np.abs(half.progress.multiplier)))
+        priced = (change <= _PRICE_CHANGE * mass) | (change * self._judge.levels <= self._least) | (mass == 0)
         settled = max(sure, behind) <= self._least
         near = not self._judge.charge(last, multiplier)
         enough = len(self._trials) > (_FEWEST_PRICED if multiplier.any() else _FEWEST_ITERATIONS)
@@ -107,11 +109,11 @@ class Search:
     def finish(self) -> str | None:
         """Report convergence, if many new paths bear it out. Or give the reason why more work would not help."""
         gain, error = self._lead(self._half, self._best)
-        priced = np.abs(self._multiplier) * self._judge.task.standard_error(self._best.totals[:, 1:])
-        final = final_paths(self._task, self._judge, max([3 * error, *priced]) / self._least, next(self._keys))
-        network = measured(final, self._best)
+        priced = self._limits.by_column(np.abs(self._multiplier) * self._best.errors[1:])
+        final = Final(self._task, self._judge, max([3 * error, *priced]) / self._least, self._keys)
+        network = final.measured(self._best)
         if abs(gain) + error > self._least:  # the judge's own paths cannot tell
-            gain = np.r_[1.0, self._multiplier] @ (measured(final, self._half).values - network.values)
+            gain = np.r_[1.0, self._multiplier] @ (final.measured(self._half).values - network.values)
             self._gain = max(gain, 0) / self._judge.scale
         if gain > self._least or (found := self._on_constraints(network)) is None:
             return None
@@ -131,15 +133,17 @@ class Search:
             return network
         levers = self._trainer.levers(network.trial.progress)
         found = corrected(self._judge, self._layout, network, levers, self._multiplier)
-        return found if found and self._lead(found.trial, network.trial)[0] <= self._least else None
+        if found is None or self._lead(found.trial, network.trial)[0] > self._least:
+            return None
+        return found if np.abs(self._multiplier) @ np.abs(self._misses(found.values)) <= _UNUSED * self._least else None
 
-    def _against_given(self, final: Task, network: Measured) -> tuple[Measured, str]:
+    def _against_given(self, final: Final, network: Measured) -> tuple[Measured, str]:
         """The initial policy, if it is better and meets the constraints; and a fault, if the network is far behind."""
         if self._given is None or (lead := self._lead(network.trial, self._given)[0]) <= 0:
             return network, ""
-        given, judge = measured(final, self._given), self._judge
-        allowed = judge.task.standard_error(self._given.totals)[1:] / 2 + self._tolerance**2 * judge.levels
-        if given.lost or (np.abs(self._misses(given.values)) > allowed).any():
+        given, judge = final.measured(self._given), self._judge
+        allowed = self._given.errors[1:] / 2 + self._tolerance**2 * judge.levels
+        if given.lost or (np.abs(self._breaches(given.values)) > allowed).any():
             return network, ""
         fault = "The initial policy is kept, since the network does not match it. Use a larger network."
         return given, fault * (lead > _BEHIND * self._least)
@@ -152,11 +156,15 @@ class Search:
             raise self._task.infeasible(last.values, self._judge.levels)
 
     def _misses(self, values: Array) -> Array:
-        return misses(values[1:], self._multiplier, *self._task.constraint_bounds)
+        return self._limits.misses(values[1:], self._multiplier)
+
+    def _breaches(self, values: Array) -> Array:
+        """A policy cannot put every priced row on its bound, so those count only where they are beyond it."""
+        return self._limits.misses(values[1:], self._multiplier * self._limits.whole)
 
     def _publish(self, trial: Trial, values: Array, converged: bool) -> None:
         policy = trial.policy if trial.progress is None else self._layout.policy(trial.progress.parameters)
-        feasibility = (np.abs(self._misses(values)) / self._judge.levels).max(initial=0)
+        feasibility = (np.abs(self._breaches(values)) / self._judge.levels).max(initial=0)
         residuals = {"improvement": self._gain, "feasibility": feasibility}
         self._task.report(
             policy, self._multiplier, residual=residuals, converged=converged, values=values, check=self._tolerance

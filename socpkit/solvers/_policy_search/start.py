@@ -36,7 +36,8 @@ def begin(
     require_memory(floats, f"A network of widths {widths}", "Use a narrower network.")
     layout = Layout.around(task, paths, widths)
     blank = Progress(layout.first_parameters(), multiplier, 1.0 * (multiplier != 0))
-    judge.rescale(paths, multiplier)
+    values = task.thinned(_PATHS).all_values(control)
+    judge.resize(paths, multiplier, np.where(np.isfinite(values), values, np.pad(paths.values, (0, len(task.path)))))
     network = judge.tried(layout, blank)
     judge.blind = network.values
     if blind := isinstance(control, np.ndarray):
@@ -44,7 +45,7 @@ def begin(
         if judge.gain(network, smoothed, multiplier)[0] > 0:
             layout, network = smooth, smoothed
     baseline = Baseline.of(task.lengths, n, paths.increments.shape[2]) if sets_noise(task, paths).any() else None
-    prices = Prices(task.constraint_bounds, multiplier, judge.levels, judge.scale)
+    prices = Prices(judge.limits, multiplier, judge.levels, judge.scale)
     trainer = Trainer(task, layout, blank, prices, judge.scale, baseline, keys)
     if not blind:
         trainer.imitate(paths.likely())

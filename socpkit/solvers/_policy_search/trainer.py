@@ -33,8 +33,8 @@ class Progress(NamedTuple):
     """The running mean of the steps."""
 
     parameters: list[Array]
-    multiplier: Array  # (k,)
-    binding: Array  # (k,): the share of the steps in which each constraint had a price
+    multiplier: Array  # (k + rows,)
+    binding: Array  # the share of the steps in which each constraint had a price
 
 
 class Trainer:
@@ -99,15 +99,16 @@ class Trainer:
             np.average(np.not_equal(later, 0), axis=0, weights=paths),
         )
 
-    def levers(self, progress: Progress) -> list[list[Array]]:
-        """For each constraint, the change in the parameters that training would make at a higher price for it."""
+    def levers(self, progress: Progress) -> Callable[[Array], list[Array]]:
+        """From a rise in the prices to the change in the parameters that training would then make."""
         batch, tape = self._fresh(self._most_batch), self._tape(progress.parameters, None)
-        nudges = np.diag(np.maximum(np.abs(progress.multiplier), self.prices.natural))
-        base, *nudged = (batch.backward(tape, progress.multiplier + nudge)[1] for nudge in (0, *nudges))
-        return [
-            [rate * optimiser.scaled(new - old) for rate, optimiser, new, old in zip(*parts, base, strict=False)]
-            for parts in ((self._rates(), self._optimisers, each) for each in nudged)
-        ]
+        base = batch.backward(tape, progress.multiplier)[1]
+
+        def lever(rise: Array) -> list[Array]:
+            parts = self._rates(), self._optimisers, batch.backward(tape, progress.multiplier + rise)[1], base
+            return [rate * optimiser.scaled(new - old) for rate, optimiser, new, old in zip(*parts, strict=False)]
+
+        return lever
 
     def _fresh(self, paths: float) -> Task:
         self._drawn += 1
