@@ -25,6 +25,14 @@ def _pools(modules_loaded: int) -> ThreadpoolController:
     return _Pools()
 
 
+def _set_threads(library: Any, count: int) -> None:
+    """Newer threadpoolctl heeds only the thread that set OpenBLAS's limit first. Our own lock does that work."""
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    library.set_num_threads(count)
+    release(force=True)
+
+
 class _SharedLimit:
     """A BLAS has one limit for the whole process. So the first thread in notes it, and the last one out restores it."""
 
@@ -38,15 +46,14 @@ class _SharedLimit:
             self._holders += 1
             for library in libraries:
                 self._originals.setdefault(library.filepath, (library, library.num_threads))
-                library.set_num_threads(1)
+                _set_threads(library, 1)
         try:
             yield
         finally:
             with self._lock:
                 self._holders -= 1
                 while self._originals and not self._holders:
-                    library, threads = self._originals.popitem()[1]
-                    library.set_num_threads(threads)
+                    _set_threads(*self._originals.popitem()[1])
 
 
 _BLAS = _SharedLimit()

@@ -97,6 +97,20 @@ def test_solves_that_overlap_keep_one_thread_each_and_restore_the_callers_limit(
         assert (seen, limits()) == ([{1}], before)
 
 
+def test_a_solve_in_another_thread_than_the_last_keeps_one_thread():
+    seen = set()
+
+    def note(_):
+        seen.update(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+
+    with threadpool_limits(2, "blas"):
+        socpkit.solve("wang_liu_3", steps=4, paths=16)
+        other = threading.Thread(target=lambda: socpkit.solve("wang_liu_3", steps=4, paths=16, callback=note))
+        other.start()
+        other.join(30)
+    assert seen == {1}
+
+
 class Adapter:
     def write(self, text):
         return len(text)
