@@ -74,18 +74,22 @@ class Reading:
         gains[[*self._weighed]] = [np.abs(slopes).sum() for _, slopes in self._weighed.values()]
         return gains
 
-    def shares(self, exact: bool = False) -> Array:
+    def shares(self, exact: bool = False, among: Array | None = None) -> Array:
         """`(outputs, paths)`: numbers whose mean is the measure, and whose scatter gives its standard error.
 
-        For a mean they are the outputs themselves. If `exact`, the measure is not smoothed.
+        For a mean they are the outputs themselves. If `exact`, the measure is not smoothed. `among` picks some.
         """
-        found = self.raw + np.reshape(self._offsets, (-1, 1)) if self.others or np.any(self._offsets) else self.raw
-        for at, measure in self.others.items():
-            influence = measure._path_influence(values := self.sound(at))
-            value = float(measure(values.copy())) if exact else self._weighed[at][0]
-            found[at, self._sound] = influence + (
-                value - influence.mean() + np.broadcast_to(self._offsets, len(found))[at]
-            )
+        offsets = np.zeros(len(self.raw)) + self._offsets
+        if among is None and not (self.others or offsets.any()):
+            return self.raw
+        among = np.arange(len(self.raw)) if among is None else among
+        found = self.raw[among]
+        for own, at in zip(found, among.tolist(), strict=True):
+            if (measure := self.others.get(at)) is not None:
+                influence = measure._path_influence(values := self.sound(at))
+                value = float(measure(values.copy())) if exact else self._weighed[at][0]
+                own[self._sound] = influence + (value - influence.mean())
+            own += offsets[at]
         return found
 
     def weights(self, totals: Array, prices: Array, sides: Array) -> Weights:

@@ -245,23 +245,27 @@ class Sample(Setting, abc.ABC):
         """Whether all its values are sums over the blocks."""
         return not (self.model.measures or len(self.path))
 
-    def _folded(self, reading: Reading, shares: Array) -> Array:
-        """The first 1 + k of the reading's `shares` `(outputs, any)`, with any charge in the cost."""
+    def _totals_of(self, reading: Reading) -> Array:
+        """`(1 + k, paths)`, with any charge in the cost."""
         count, charge = 1 + self.model.k, self.sampling.charge
         if charge is None:
-            return shares[:count]
-        rows, found = reading.values[count:], shares[:count].copy()
-        found[0] += charge._charge(rows) + charge.prices(rows) @ (shares[count:] - rows[:, None])
-        return found
+            return reading.shares(among=np.arange(count) if len(self.path) else None)
+        rows = reading.values[count:]
+        priced = np.flatnonzero(prices := charge.prices(rows))
+        shares = reading.shares(among=np.r_[np.arange(count), count + priced])
+        shares[0] += charge._charge(rows) + prices[priced] @ (shares[count:] - rows[priced, None])
+        return shares[:count].copy()
 
     def totals(self, rule: Rule) -> Array:
         """Each path's share in the cost and the constraints, `(1 + k, paths)`."""
-        return self._folded(reading := self.read(rule), reading.shares())
+        return self._totals_of(self.read(rule))
 
     def means(self, rule: Rule) -> Array:
         """The cost and the constraints, `(1 + k,)`."""
         if not self.streams:
-            return self._folded(reading := self.read(rule), reading.values[:, None])[:, 0]
+            (found, rows), charge = np.split(self.read(rule).values.copy(), [1 + self.model.k]), self.sampling.charge
+            found[0] += 0 if charge is None else charge._charge(rows)
+            return found
         sums = self.over_blocks(functools.partial(self._block_sums, rule), rule)
         return np.sum(list(sums), axis=0) / self.noise.paths
 
@@ -359,9 +363,7 @@ class Sample(Setting, abc.ABC):
                 blocks = [run(rule_of(options, own), self.drawn(block).tiled(count)) for block, own in enumerate(paths)]
                 raw = np.concatenate([outputs.reshape(height, count, -1) for outputs in blocks], axis=2)
                 readings = map(self.reading, raw.swapaxes(0, 1))
-                return (
-                    raw if self.streams else np.stack([self._folded(each, each.shares()) for each in readings], axis=1)
-                )
+                return raw if self.streams else np.stack([*map(self._totals_of, readings)], axis=1)
         if count == 1:
             return np.full((1 + self.model.k, 1, self.noise.paths), np.nan)
         return np.hstack([self.side_by_side(rule_of, half) for half in np.array_split(options, 2)])

@@ -66,12 +66,8 @@ class Setting:
         source, paths = ("plain", 1) if self.noiseless else (how.source, how.paths)
         width = max(model.n, model.m, model.d * (1 + scheme.inner)) * max(1, scheme.supports // 2)
         width *= 1 + int(sum(each.rate for each in model.settings.jumps) * self.clock.horizon / self.clock.steps)
-        needs = (
-            self.diffuses,
-            scheme.needs_signs,
-            scheme.inner,
-            how.favour and not model.measures,
-        )  # which take no weighted paths
+        favour = how.favour and not model.measures  # which take no weighted paths
+        needs = self.diffuses, scheme.needs_signs, scheme.inner, favour
         return Noise(model.settings, source, self.clock, paths, model.d, how.seed, how.stream, width, *needs)
 
     @functools.cached_property

@@ -206,6 +206,8 @@ class Driver:
     def _against_nearby(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
         if outcome.status not in (Status.CONVERGED, Status.STALLED) or outcome.message == UNSTEADY:
             return outcome
+        if outcome.status is Status.CONVERGED and self._start.offsets is not None:
+            return outcome  # it has passed this, and has since moved by only its sampling error
         assert answer.check is not None
         # A solver that walks back from a better control has an error of its own, from its step or its estimator.
         returned, self._lead = self._lead is not None and answer.values[0] > self._lead, None

@@ -20,7 +20,7 @@ from socpkit.solvers._task.task import Iterate, Task
 _TO_SHIFT, _TO_CHECK = 16, 2  # times the solve's paths
 _KEY = 2**32 - 2
 _ROUNDS = 3  # of shifts on one grid; the second is already far smaller than the error
-_FALSE_ALARM = 1e-4  # the chance that sampling alone breaks any of the constraints by as much as is allowed
+_FALSE_ALARM = 1e-4  # the chance that sampling alone moves any of the values by as much as is allowed
 _LEEWAY, _MARGIN = 1e-3, 1e-4  # errors in the answer: one that is let pass, and one that a sure outcome is kept from
 
 
@@ -34,45 +34,65 @@ class Tails:
         self._shifts, self._rounds = not draws_paths, 0
 
     def review(self, sample: Sample, answer: Iterate) -> Finding:
-        model, self._rounds = sample.model, 0 if sample.sampling.offsets is None else self._rounds + 1
-        tails = np.array(sample.for_outputs(model.shares < 1) or [False] * len(answer.all_values))
-        if not (tails.any() or (len(sample.path) and not self._shifts)):
+        self._rounds = 0 if sample.sampling.offsets is None else self._rounds + 1
+        tails = np.array(sample.for_outputs(sample.model.shares < 1) or [False] * len(answer.all_values))
+        asked = tails | ((np.arange(len(tails)) > sample.model.k) & (not self._shifts))
+        if not asked.any():
             return Finding()
-        fresh, errors = self._measured(sample, answer)
-        if not np.isfinite(fresh).all():
-            return Finding()  # which another question, or `evaluate`, will trace to its cause
         worth = worths(Task(sample), sample.gauged(sample.paths(answer.control, GLIMPSE), answer.control), _LEEWAY)
-        # A chance with no spread is 0 or 1, so rounding must not leave it on the wrong side.
-        sure = (
-            np.array(sample.for_outputs(model.restated) or tails) & (errors <= _MARGIN * worth)
-            if self._shifts
-            else False
-        )
-        sides = np.r_[0, 1.0 * np.isinf(sample.bounds[0]) - np.isinf(sample.bounds[1])]
-        aims, allowed = fresh + sure * sides * worth * _MARGIN / _LEEWAY, np.maximum(errors, _MARGIN * worth)
-        matters = np.r_[True, (answer.prices != 0) | (aims[1:] != aims[1:].clip(*sample.bounds))]
-        off = tails & matters & (np.abs(aims - answer.all_values) > allowed)
-        if self._shifts and self._rounds < _ROUNDS and (off.any() or not (self._rounds or sample.noiseless)):
-            return Finding(sample.anchored(answer.control, np.where(tails, aims, answer.all_values)).sampling.offsets)
-        misses = np.abs(fresh[1:] - fresh[1:].clip(*sample.bounds))
-        beyond = misses + special.ndtri(_FALSE_ALARM / len(fresh)) * 2**0.5 * errors[1:] - worth[1:]
-        beyond[~tails[1:] & (self._shifts | (np.arange(len(beyond)) < model.k))] = 0
-        if not (beyond > 0).any():
-            return Finding()
-        (name, bounds), at = (
-            describe(sample, worst := int(np.argmax(beyond / (worth[1:] + errors[1:] + 1e-300)))),
-            1 + worst,
-        )
-        return Finding(
-            fault=f"The solver met its constraints on its own paths, but on many new ones {name} is {fresh[at]:.4g} "
-            f"+/- {errors[at]:.2g}, and must be {bounds}. Use more paths."
-        )
+        sigmas = -special.ndtri(_FALSE_ALARM / len(tails))
+        if self._rounds or not self._shifts or sample.noiseless:
+            fresh = _Fresh.of(sample, answer, _TO_CHECK, worth)
+            if not self._shifts or self._rounds >= _ROUNDS or not (tails & fresh.differs(answer, sigmas)).any():
+                return Finding(fault=fresh.fault(asked, sigmas))
+        if not np.isfinite(aims := _Fresh.of(sample, answer, _TO_SHIFT, worth).aims).all():
+            return Finding()  # which another question, or `evaluate`, will trace to its cause
+        return Finding(sample.anchored(answer.control, np.where(tails, aims, answer.all_values)).sampling.offsets)
 
-    def _measured(self, sample: Sample, answer: Iterate) -> tuple[Array, Array]:
+
+class _Fresh(NamedTuple):
+    """The true measures of an answer on other paths. The arrays are `(1 + k + rows,)`."""
+
+    sample: Sample
+    values: Array
+    errors: Array
+    worth: Array  # of the leeway
+
+    @classmethod
+    def of(cls, sample: Sample, answer: Iterate, times: int, worth: Array) -> "_Fresh":
         if sample.noiseless or sample.noise.kind == "given":  # there are no other paths to be had
             shares = sample.resampled(offsets=None).read(answer.control).shares(exact=True)
-            return shares.mean(axis=1), sample.noise.standard_error(shares)
-        paths = sample.noise.paths * (_TO_SHIFT if self._shifts else _TO_CHECK)
-        seed = (sample.sampling.seed << 32) + _KEY
-        tally = Tally.of(sample.resampled(paths=paths, seed=seed, stream=Stream.FRESH, offsets=None), [answer.control])
-        return tally.mean, tally.standard_error
+            return cls(sample, shares.mean(axis=1), np.nan_to_num(sample.noise.standard_error(shares), posinf=0), worth)
+        seed = (sample.sampling.seed << 32) + _KEY - times
+        other = sample.resampled(paths=times * sample.noise.paths, seed=seed, stream=Stream.FRESH, offsets=None)
+        tally = Tally.of(other, [answer.control])
+        return cls(sample, tally.mean, tally.standard_error, worth)
+
+    @property
+    def _margin(self) -> Array:
+        return self.worth * _MARGIN / _LEEWAY
+
+    @property
+    def aims(self) -> Array:
+        """What the solver should see. A chance with no spread is 0 or 1, so rounding must not decide its side."""
+        sample, (lower, upper) = self.sample, self.sample.bounds
+        sure = np.array(sample.for_outputs(sample.model.restated), dtype=bool) & (self.errors <= _MARGIN * self.worth)
+        return self.values + sure * np.r_[0, 1.0 * np.isinf(lower) - np.isinf(upper)] * self._margin
+
+    def differs(self, answer: Iterate, sigmas: float) -> Array:
+        """Where it matters, and chance does not explain it."""
+        aims = self.aims
+        matters = np.r_[True, (answer.prices != 0) | (aims[1:] != aims[1:].clip(*self.sample.bounds))]
+        return matters & (np.abs(aims - answer.all_values) > np.maximum(sigmas * self.errors, self._margin / 2))
+
+    def fault(self, asked: Array, sigmas: float) -> str:
+        """The solver's own paths have about as large an error as these."""
+        misses = np.abs(self.values - np.r_[0, self.values[1:].clip(*self.sample.bounds)])
+        shares = np.nan_to_num(asked * misses / (sigmas * 2**0.5 * self.errors + self.worth))[1:]
+        if not (shares > 1).any():
+            return ""
+        (name, bounds), at = describe(self.sample, int(shares.argmax())), 1 + shares.argmax()
+        return (
+            f"The solver met its constraints on its own paths, but on many new ones {name} is {self.values[at]:.4g} "
+            f"+/- {self.errors[at]:.2g}, and must be {bounds}. Use more paths."
+        )
