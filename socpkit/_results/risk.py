@@ -1,5 +1,7 @@
 """What a solution keeps of its path constraints and its tails, and how it words them."""
 
+import re
+
 import attrs
 import numpy as np
 
@@ -26,6 +28,16 @@ class AlongPath:
     def _consistent(self) -> bool:
         shape = (len(self.values), len(self.bounds))
         return self.values.shape == self.multiplier.shape == self.binds.shape == shape
+
+    def worst(self) -> Array:
+        """`(j,)`: each at its worst time."""
+        return self.values[worst_ticks(self.bounds, self.values), range(len(self.bounds))]
+
+    def by_tightness(self) -> list[int]:
+        """Those that bind, and then the others by their least slack against how far they move."""
+        slack = self.bounds.slack(self.worst())
+        with np.errstate(all="ignore"):
+            return np.lexsort([slack / np.ptp(self.values, axis=0), ~self.binds.any(axis=0)]).tolist()
 
     def rows(self, times: Array) -> list[tuple[Cell, ...]]:
         """For a report's table: each at its worst time, with the whole mass of its multiplier."""
@@ -88,3 +100,12 @@ class Tail:
     @property
     def _consistent(self) -> bool:
         return self.shares.ndim == 1 and self.edges.shape == (len(self.shares) + 1,)
+
+    @property
+    def is_lower(self) -> bool:
+        """Whether it lies below its threshold, as only that of a low quantile does."""
+        first = re.search(r"\b(CVaR|Probability|Quantile)\(", self.measure)
+        if self.threshold is None or not first or first[1] != "Quantile":
+            return False
+        below, above = self.edges[1:] <= self.threshold, self.edges[:-1] >= self.threshold
+        return bool(self.shares @ below < self.shares @ above)

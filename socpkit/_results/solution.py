@@ -3,8 +3,8 @@
 import enum
 import os
 import types
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
@@ -97,8 +97,6 @@ class Solution(Reported):
     _path: AlongPath | None = None
     _measures: tuple[str, ...] = ()  # of the cost, the constraints and the path constraints, unless all are means
     _tails: tuple[Tail, ...] = ()
-
-    _layout: ClassVar = plots.Layout((10, 6.8), (2, 2))
 
     @property
     def _consistent(self) -> bool:
@@ -213,14 +211,36 @@ class Solution(Reported):
         write_csv(["t_start", "t_end", *self.control_names], rows, path)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw the control, the states, the constraints and the convergence on four matplotlib axes; return them."""
-        axes, (first, second, third, fourth) = self._layout.panels(axes)
+        """Draw the control, the states, the constraints and the convergence on four matplotlib axes; return them.
+
+        Any further axes show each path constraint with its multiplier, and then each tail, up to six of a kind. New
+        axes are `(rows, 2)`, with room for those. An odd last panel spans its row, and stands in both places.
+        """
+        axes, (first, second, third, fourth, *further) = self._layout.panels(axes)
         fan, rows = self._fan, [(entry.iteration, entry.cost, entry.residual) for entry in self.history]
         plots.control(first, self.times, self._controls, self.control, fan.controls if fan else None)
         plots.states(second, self.times, self.state_names, fan.states if fan else None)
-        plots.constraints(third, self._constraints, self.constraint, self.slack, self.multiplier)
+        plots.constraints(third, *self._all_constraints())
         plots.history(fourth, np.reshape(rows, (-1, 3)), self.status, self.cost)
+        for ax, draw in zip(further, self._extra_panels(), strict=False):
+            draw(ax)
         return axes
+
+    @property
+    def _layout(self) -> plots.Layout:
+        width = 11.5 if self._path else 10  # a multiplier's scale needs room
+        return plots.Layout((width, 6.8), (2, 2), len(self._extra_panels()))
+
+    def _extra_panels(self) -> list[Callable[[Any], None]]:
+        return plots.extra_panels(self.times, self._path, self._measures[1 + len(self.constraint) :], self._tails)
+
+    def _all_constraints(self) -> tuple[Bounds, Array, Array, Array]:
+        """Bounds, values, slack and multipliers, with each path constraint's worst value and whole mass."""
+        if not self._path:
+            return self._constraints, self.constraint, self.slack, self.multiplier
+        whole, path, values = self._constraints, self._path.bounds, np.r_[self.constraint, self._path.worst()]
+        bounds = Bounds(whole.names + path.names, np.r_[whole.lower, path.lower], np.r_[whole.upper, path.upper])
+        return bounds, values, bounds.slack(values), np.r_[self.multiplier, self.path_multiplier.sum(axis=0)]
 
     @property
     def _method(self) -> str:

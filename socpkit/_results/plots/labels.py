@@ -9,9 +9,9 @@ LITERAL = {"parse_math": False, "usetex": False}  # or a name with dollar signs 
 _LONGEST_NAME = 32
 
 
-def shortened(name: str) -> str:
+def shortened(name: str, longest: int = _LONGEST_NAME) -> str:
     name = " ".join(name.split())
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
+    return name if len(name) <= longest else f"{name[: longest - 3]}..."
 
 
 def label_panel(ax: Any, title: str, xlabel: str, lines: list[Any], names: Sequence[str], legend: bool = True) -> None:

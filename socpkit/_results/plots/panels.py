@@ -33,7 +33,7 @@ def constraints(ax: Any, bounds: Bounds, values: Array, slack: Array, multiplier
         ax.vlines([low, high], row - 0.22, row + 0.22, color=GREY)
         ax.plot(place, row, "o", color="C3" if slack[at] < -1e-4 * scale[at] else "C0", zorder=3)
         text = f"at {value:.4g}, multiplier {multiplier[at] + 0:.4g}"
-        side = "right" if high - place > place - low else "left"
+        side = "right" if place > 1 or high - place > place - low else "left"
         offset = (7 if side == "left" else -7, 0)
         ax.annotate(text, (place, row), offset, textcoords="offset points", ha=side, va="center", fontsize="small")
     ax.set_yticks(range(len(shown)), [shortened(bounds.names[at]) for at in shown], **LITERAL)
