@@ -16,7 +16,16 @@ from socpkit.solvers import Solver
 from socpkit.solvers._solve import solve
 from socpkit.solvers._task.solver import declared
 from socpkit.testing._clauses import Crash, clause, own_randomness, require, unchanged
-from socpkit.testing._steering import FromAnywhere, Jumping, OutOfReach, Shadowed, Steering, SteeringWithin
+from socpkit.testing._steering import (
+    Averse,
+    FromAnywhere,
+    Jumping,
+    OutOfReach,
+    Shadowed,
+    Steering,
+    SteeringWithin,
+    UnderCeiling,
+)
 
 _STEPS = 16
 _PATHS = 512
@@ -94,6 +103,8 @@ def _check_declared(method: Solver, feedback: bool, owner: str) -> None:
         "random_start": (FromAnywhere, {}, "Do not take the first path's start for that of all"),
         "jumps": (Jumping, {}, "Work on whole paths, as a single step has no jumps"),
         "hidden_states": (Shadowed, {}, "Let a policy read only the states in task.visible"),
+        "path_constraints": (UnderCeiling, {}, "Meet the rows of task.path, and report their signed multipliers"),
+        "measures": (Averse, {}, "Use task.values and task.gradients, as a measure is no mean of the paths' totals"),
     }
     for what, (kind, options, cure) in cases.items():
         if not declared(method, f"takes_{what}") or (kind is Shadowed and not feedback):
@@ -120,7 +131,7 @@ def _solve(method: Solver, problem: Steering, limit: float = np.inf, **options: 
         (frame, line), kind = own[-1], "policy" if problem.feedback else "schedule"
         raise Crash(
             f"{type(method).__name__} crashed in {Path(frame.f_code.co_filename).name}, line {line}, on a {kind} with "
-            f"{int(isinstance(problem, SteeringWithin))} constraint(s): {type(error).__name__}: {error}"
+            f"{int(isinstance(problem, SteeringWithin | Averse))} constraint(s): {type(error).__name__}: {error}"
         ) from error
 
 
@@ -133,8 +144,16 @@ def _require_optimal(problem: Steering, solution: Solution) -> None:
     )
     require(error <= _CONTROL_ERROR, f"its control is off by {error:.2g}, where the true one is of size 1")
     claims = [("cost", solution.cost, problem.best_cost)]
-    if isinstance(problem, SteeringWithin):
-        claims.append(("constraint", solution.constraint[0], problem.best_end))
+    if isinstance(problem, SteeringWithin | Averse):
+        level = problem.constraint_upper if isinstance(problem, Averse) else problem.best_end
+        claims.append(("constraint", solution.constraint[0], level))
         claims.append(("multiplier", solution.multiplier[0], problem.best_multiplier))
-    for what, found, true in claims:
-        require(abs(found - true) <= _VALUE_ERROR * max(1, abs(true)), f"its {what} is {found:.3g}, not {true:.3g}")
+    if isinstance(problem, UnderCeiling):
+        claims.append(("least value of the path constraint", solution.path_constraint[:, 1].min(), 0.0))
+        found, true = solution.path_multiplier, problem.best_masses(solution.times)
+        tick, at = np.unravel_index(np.abs(found - true).argmax(), true.shape)
+        claims.append(
+            (f"path multiplier at t = {solution.times[tick]:g}", float(found[tick, at]), float(true[tick, at]))
+        )
+    for what, claim, truth in claims:
+        require(abs(claim - truth) <= _VALUE_ERROR * max(1, abs(truth)), f"its {what} is {claim:.3g}, not {truth:.3g}")
