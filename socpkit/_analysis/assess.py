@@ -8,6 +8,7 @@ import numpy as np
 
 from socpkit._analysis.assessment import Assessment, Errors, Share
 from socpkit._analysis.comparison import Gauge, Readings, order_in_time
+from socpkit._analysis.holding import STANDARD_ERRORS, holds, path_breaches
 from socpkit._analysis.runs import Outcome, Run, check_options, runner, warn_unconverged
 from socpkit._core.arguments import positive_number, whole_number
 from socpkit._core.errors import OptionError
@@ -17,13 +18,15 @@ from socpkit._core.types import Array
 from socpkit._engines.steps import through
 from socpkit._results.simulation import Evaluation, evaluate, lagrangian_fall
 from socpkit._results.solution import Solution
+from socpkit.measures._base import is_ours, terms
 from socpkit.problems._checked import Model
-from socpkit.problems._settings import Bounds
+from socpkit.problems._risk import MEAN
+from socpkit.problems._settings import NO_BOUNDS
 from socpkit.solvers._task.solver import declared
 
 _FRESH_PATHS = 20_000
+_IN_TAIL, _MOST_FRESH = 1000, 2_000_000  # for a rare one: a chance is then known to 3% of itself
 _MOST_CUTS = 10_000  # a year of hours
-_STANDARD_ERRORS = 3
 _ZERO = 1e-8  # a solver leaves about this much of a true zero, and no steps or paths would remove it
 _INHERITED = ("steps", "paths", "seed", "scheme")
 
@@ -68,6 +71,7 @@ def assess(
         first = [] if solution is not None else run_all([Run("to be assessed", problem, options)])
         solution = solution or first[0].required()
         finer = _finer(solution, model, options["solver"])
+        fresh_paths = fresh_paths or _enough_paths(solution, model)
         fresh = _on_fresh_paths(problem, solution, finer, fresh_paths, n_jobs, engine := options.get("engine", "auto"))
         # A schedule's optimum is the same from any nearby start. A policy's fit would keep some of its start's noise.
         options |= {"paths": solution.paths} | ({} if solution.feedback else {"initial": solution})
@@ -86,11 +90,13 @@ def assess(
     with reproducible():
         size, sampling, step, beyond_noise = _estimates(Gauge.of(problem, model, solution, engine), coarse, fine)
     warn_unconverged(first)
+    breaches = path_breaches(fresh, solution, model, tolerance)
     return Assessment(
         sampling_error=Errors(float(sampling.cost[0]), *sampling[1:]),
         step_error=Errors(float(step.cost[0]), *step[1:]),
         fresh=fresh,
-        holds=_holds(fresh, model.constraints, tolerance),
+        holds=holds(fresh, model, tolerance),
+        path_holds=np.logical_not(breaches.any(axis=0)),
         seeds=seeds,
         tolerance=tolerance,
         failures=tuple(warn_unconverged(outcomes)),
@@ -104,6 +110,7 @@ def assess(
         step_share=_largest_share(beyond_noise, size),
         control_size=size.control,
         bounds=model.constraints,
+        breaches=breaches,
     )
 
 
@@ -115,11 +122,34 @@ def _check_fit(solution: Any, model: Model) -> None:
             f"The solution has {len(solution.multiplier)} constraint(s) and feedback = {solution.feedback}, but the "
             f"problem has {model.k} and {model.settings.feedback}. Pass the problem that it solves."
         )
-    ours, theirs = (model.constraints, model.controls), (solution._constraints, solution._controls)
-    for kind, given, solved in zip(("constraint", "control"), ours, theirs, strict=True):
+    if len(solution.path_names) != len(model.path):
+        raise OptionError(
+            f"The solution has {len(solution.path_names)} path constraint(s), but the problem has {len(model.path)}. "
+            f"Pass the problem that it solves."
+        )
+    _check_measures(solution, model)
+    ours = model.constraints, model.controls, model.path
+    theirs = solution._constraints, solution._controls, solution._path.bounds if solution._path else NO_BOUNDS
+    for kind, given, solved in zip(("constraint", "control", "path"), ours, theirs, strict=True):
         if len(given) == len(solved) and not np.array_equal([given.lower, given.upper], [solved.lower, solved.upper]):
             raise OptionError(
                 f"The solution was found under other {kind} bounds than the problem has. Pass the problem that it "
+                f"solves, or leave the solution out."
+            )
+
+
+def _check_measures(solution: Solution, model: Model) -> None:
+    """A solution keeps only their text, in which the options of a measure from outside may hold addresses."""
+    names = "cost", *model.constraints.names, *model.path.names
+    means = [MEAN] * len(names)
+    for name, given, solved in zip(names, model.measures or means, solution._measures or map(repr, means), strict=True):
+        ours, other_kind = (
+            all(is_ours(part) for _, part in terms(given)),
+            repr(given).split("(")[0] != solved.split("(")[0],
+        )
+        if repr(given) != solved and (ours or other_kind):
+            raise OptionError(
+                f"The solution measures {name!r} by {solved}, but the problem by {given!r}. Pass the problem that it "
                 f"solves, or leave the solution out."
             )
 
@@ -161,12 +191,14 @@ def _finer(solution: Solution, model: Model, solver: Any) -> Array:
     return cut.times if taken and cut.steps <= 2 * halved.steps + _MOST_CUTS else halved.times
 
 
-def _on_fresh_paths(
-    problem: Any, solution: Solution, finer: Array, paths: int | None, n_jobs: int, engine: str
-) -> Evaluation:
+def _enough_paths(solution: Solution, model: Model) -> int:
+    """The tail of a chance is as rare as its bound, which only the solvers' form of the model tells."""
+    return max(_FRESH_PATHS, 2 * solution.paths, min(round(_IN_TAIL / model.for_solvers().tail), _MOST_FRESH))
+
+
+def _on_fresh_paths(problem: Any, solution: Solution, finer: Array, paths: int, n_jobs: int, engine: str) -> Evaluation:
     """By the second-order scheme, to come near the real system. Halving the steps would change a held policy."""
     times = solution.times if solution.feedback else finer
-    paths = paths or max(_FRESH_PATHS, 2 * solution.paths)
     return evaluate(problem, solution, times=times, paths=paths, seed=solution.seed, n_jobs=n_jobs, engine=engine)
 
 
@@ -177,7 +209,7 @@ def _improvement(
     if search is None or (found := search.solution) is None:
         return None, None, None
     gain, error = lagrangian_fall(problem, solution, found, fresh.paths, n_jobs, engine)
-    if gain > _STANDARD_ERRORS * error:
+    if gain > STANDARD_ERRORS * error:
         return gain, error, found
     return (max(gain, 0.0), error, None) if found.converged and math.isfinite(gain) else (None, None, None)
 
@@ -198,7 +230,9 @@ def _estimates(gauge: Gauge, coarse: list[Solution], fine: list[Solution]) -> li
         noise = richardson * sampling * np.sqrt(1 / len(same) + 1 / len(halved))
         size = np.maximum(gauge.sizes(same[0]), sampling)
         columns.append((size, sampling, step, np.sqrt(np.maximum(step**2 - (2 * noise) ** 2, 0))))
-    return [Readings(*row) for row in zip(*columns, strict=True)]
+    sizes, *errors = (Readings(*row) for row in zip(*columns, strict=True))
+    gross = np.abs(coarse[0].path_multiplier).sum(axis=0)  # the masses at two bounds may cancel
+    return [sizes._replace(path_multiplier=np.maximum(sizes.path_multiplier, gross)), *errors]
 
 
 def _largest_share(errors: Readings, sizes: Readings) -> Share:
@@ -208,10 +242,4 @@ def _largest_share(errors: Readings, sizes: Readings) -> Share:
 def _share(quantity: str, errors: Array, sizes: Array) -> Share:
     error = math.hypot(*errors)
     size = max(math.hypot(*sizes), error)
-    return Share(error / size if size > _ZERO else 0.0, quantity)
-
-
-def _holds(fresh: Evaluation, bounds: Bounds, tolerance: float) -> Array:
-    bound = np.abs(bounds.clip(fresh.constraint))
-    allowed = _STANDARD_ERRORS * fresh.constraint_error + tolerance * np.where(bound > 0, bound, 1)
-    return np.abs(bounds.excess(fresh.constraint)) <= allowed
+    return Share(error / size if size > _ZERO else 0.0, quantity.replace("_", " "))

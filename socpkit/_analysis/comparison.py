@@ -33,6 +33,7 @@ class Readings(NamedTuple):
     cost: Array  # (1,)
     multiplier: Array  # (k,)
     control: Array  # (steps, rows, m)
+    path_multiplier: Array  # (j,): whole masses, since those at single times depend on the grid
 
 
 @attrs.frozen(eq=False)
@@ -55,7 +56,8 @@ class Gauge:
         return cls(nodes(solution), states, clock.lengths, held)
 
     def read(self, solution: Solution) -> Readings:
-        return Readings(np.array([solution.cost]), solution.multiplier, self._control(solution))
+        masses = solution.path_multiplier.sum(axis=0)
+        return Readings(np.array([solution.cost]), solution.multiplier, self._control(solution), masses)
 
     def _control(self, solution: Solution) -> Array:
         if self.states is not None:

@@ -18,6 +18,7 @@ from socpkit._core.types import Array
 from socpkit._results import plots
 from socpkit._results.report import Cell, Report, Reported, counted
 from socpkit._results.solution import Solution
+from socpkit._storage.tags import with_defaults
 from socpkit.problems import ExactSolution
 from socpkit.problems._checked import Model
 from socpkit.solvers._solve import read_request
@@ -76,18 +77,21 @@ def order_cell(order: float) -> Cell:
     return None if np.isnan(order) else f"{order:.2f}"
 
 
+@with_defaults
 @attrs.frozen(eq=False, kw_only=True)
 class Study(Reported):
     """The `Convergence` of the control, the cost and the multiplier over `steps` `(s,)`, and the s `solutions`.
 
-    `multiplier` is `None` with no constraints. `reference_steps` are the solves that were extrapolated, if any.
-    `failures` has a line for each solve that did not converge.
+    `multiplier` is `None` with no constraints. `path_multiplier` is that of each path constraint's whole mass, or
+    `None`. `reference_steps` are the solves that were extrapolated, if any. `failures` has a line for each solve that
+    did not converge.
     """
 
     steps: Array
     control: Convergence
     cost: Convergence
     multiplier: Convergence | None
+    path_multiplier: Convergence | None = None
     reference_steps: tuple[int, ...]
     failures: tuple[str, ...]
     solutions: tuple[Solution, ...] = attrs.field(repr=False)
@@ -110,6 +114,7 @@ class Study(Reported):
 
     def _quantities(self) -> dict[str, Convergence]:
         named = {"control": self.control, "cost": self.cost, "multiplier": self.multiplier}
+        named["path multiplier"] = self.path_multiplier
         return {name: each for name, each in named.items() if each is not None}
 
     def _report(self) -> Report:
@@ -190,6 +195,7 @@ def study(
         control=convergence("control", last.control_names),
         cost=convergence("cost", ("cost",)),
         multiplier=convergence("multiplier", last.constraint_names) if model.k else None,
+        path_multiplier=convergence("path_multiplier", last.path_names) if len(model.path) else None,
         reference_steps=tuple(level.steps for level in levels),
         failures=tuple(warn_unconverged(outcomes)),
         solutions=tuple(studied),
@@ -221,7 +227,7 @@ def _exact_solution(problem: Any) -> ExactSolution:
 
 def _knows_all(exact: ExactSolution, model: Model) -> bool:
     control = exact.control is not None or (exact.policy is not None and model.settings.feedback)
-    return control and exact.cost is not None and (exact.multiplier is not None or not model.k)
+    return control and exact.cost is not None and (exact.multiplier is not None or not model.k) and not len(model.path)
 
 
 def _errors(
@@ -229,7 +235,8 @@ def _errors(
 ) -> tuple[Readings, set[str]]:
     """The errors of each component, and the quantities for which they are exact."""
     known = gauge.read_exact(exact, solution)
-    reference = (_extrapolated(gauge, levels)._asdict() if levels else {"multiplier": np.zeros(0)}) | known
+    absent = dict.fromkeys(("multiplier", "path_multiplier"), np.zeros(0))
+    reference = (_extrapolated(gauge, levels)._asdict() if levels else absent) | known
     found = gauge.read(solution)._asdict()
     return Readings(**{name: gauge.sizes(found[name] - reference[name]) for name in found}), set(known)
 

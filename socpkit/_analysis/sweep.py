@@ -1,6 +1,6 @@
 """The trade-off curve of cost and multipliers along one field of a problem."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import attrs
@@ -13,6 +13,7 @@ from socpkit._core.types import Array
 from socpkit._results import plots
 from socpkit._results.report import Report, Reported, counted, value_text
 from socpkit._results.solution import Solution, Status
+from socpkit._storage.tags import with_defaults
 from socpkit.problems._checked import Model
 from socpkit.problems._fields import with_fields
 from socpkit.solvers._verdict.replay import COARSE
@@ -20,10 +21,12 @@ from socpkit.solvers._verdict.replay import COARSE
 _MOST_LISTED = 3
 
 
+@with_defaults
 @attrs.frozen(eq=False, kw_only=True)
 class Sweep(Reported):
     """For each of the v `values` of `field`: `costs` `(v,)`, `constraints` and `multipliers` `(v, k)`, and more.
 
+    `path_constraints` and `path_multipliers` `(v, j)` hold each path constraint's worst value and its whole mass.
     Where the status is infeasible or diverged, the numbers are NaN, the solution is `None` and the message says why.
     """
 
@@ -33,6 +36,9 @@ class Sweep(Reported):
     constraints: Array
     multipliers: Array
     constraint_names: tuple[str, ...]
+    path_constraints: Array = attrs.field(default=np.zeros((0, 0)))
+    path_multipliers: Array = attrs.field(default=np.zeros((0, 0)))
+    path_names: tuple[str, ...] = ()
     statuses: tuple[Status, ...]
     messages: tuple[str, ...]
     solutions: tuple[Solution | None, ...] = attrs.field(repr=False)
@@ -47,14 +53,25 @@ class Sweep(Reported):
     def plot(self, axes: Any = None) -> Any:
         """Draw the cost and the multipliers against the values, on two matplotlib axes; return them."""
         axes, panels = self._layout.panels(axes)
-        table = np.column_stack([self.costs, self.multipliers])
-        plots.trade_off(panels, self.field, self.values, table, self.constraint_names, self.statuses)
+        names, pairs = self._columns()
+        table = np.column_stack([self.costs, pairs[..., 1]])
+        plots.trade_off(panels, self.field, self.values, table, names, self.statuses)
         return axes
 
+    def _columns(self) -> tuple[tuple[str, ...], Array]:
+        """Of both kinds of constraint: the names, and the values beside the multipliers, `(v, k + j, 2)`."""
+        pairs = np.dstack([self.constraints, self.multipliers])
+        if self.path_names:
+            pairs = np.hstack([pairs, np.dstack([self.path_constraints, self.path_multipliers])])
+        return self.constraint_names + self.path_names, pairs
+
     def _report(self) -> Report:
-        names = self.constraint_names[:_MOST_LISTED]
+        (every, pairs), k = self._columns(), len(self.constraint_names)
+        # Path constraints have a list of their own, or a sweep of their bound might not show them.
+        listed = [*range(k)[:_MOST_LISTED], *range(k, len(every))[:_MOST_LISTED]]
+        names = [every[at] for at in listed]
         header = [self.field, "status", "cost", *(cell for name in names for cell in (name, "multiplier"))]
-        pairs = np.dstack([self.constraints, self.multipliers])[:, : len(names)].reshape(len(self.values), -1)
+        pairs = pairs[:, listed].reshape(len(self.values), -1)
         rows = [
             (value_text(value), str(status), cost, *pair)
             for value, status, cost, pair in zip(self.values, self.statuses, self.costs, pairs, strict=True)
@@ -62,7 +79,9 @@ class Sweep(Reported):
         closing = [
             f"At {value_text(self.values[at])}: {self.messages[at]}" for at in np.flatnonzero(~self.converged).tolist()
         ]
-        if hidden := len(self.constraint_names) - len(names):
+        if self.path_names:
+            closing.append("A path constraint is shown at its worst time, with its multiplier's whole mass.")
+        if hidden := len(every) - len(names):
             closing.append(f"Not shown: {counted(hidden, 'more constraint')}.")
         return Report([f"Sweep of {self.field} over {counted(len(rows), 'value')}"], header, rows, closing)
 
@@ -113,13 +132,17 @@ def sweep(
             warn(f"The solve {outcome.label} is in doubt. {outcome.message}")
     solutions = tuple(outcome.solution for outcome in outcomes)
     names = max((model.constraints.names for model in models), key=len)
+    path_names = max((model.path.names for model in models), key=len)
     return Sweep(
         field=field,
         values=values,
-        costs=_table(solutions, "cost", 1)[:, 0],
-        constraints=_table(solutions, "constraint", len(names)),
-        multipliers=_table(solutions, "multiplier", len(names)),
+        costs=_table(solutions, lambda each: each.cost, 1)[:, 0],
+        constraints=_table(solutions, lambda each: each.constraint, len(names)),
+        multipliers=_table(solutions, lambda each: each.multiplier, len(names)),
         constraint_names=names,
+        path_constraints=_table(solutions, lambda each: each._path.worst() if each._path else (), len(path_names)),
+        path_multipliers=_table(solutions, lambda each: each.path_multiplier.sum(axis=0), len(path_names)),
+        path_names=path_names,
         statuses=tuple(outcome.status for outcome in outcomes),
         messages=tuple(outcome.message for outcome in outcomes),
         solutions=solutions,
@@ -139,10 +162,10 @@ def _shape(model: Model) -> tuple[int, int, bool]:
     return model.n, model.m, model.settings.feedback
 
 
-def _table(solutions: Sequence[Solution | None], name: str, width: int) -> Array:
+def _table(solutions: Sequence[Solution | None], read: Callable[[Solution], Any], width: int) -> Array:
     table = np.full((len(solutions), width), np.nan)
     for row, solution in zip(table, solutions, strict=True):
         if solution is not None:
-            entries = np.atleast_1d(getattr(solution, name))
+            entries = np.atleast_1d(read(solution))
             row[: len(entries)] = entries
     return table
