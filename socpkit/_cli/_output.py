@@ -15,6 +15,7 @@ import numpy as np
 
 from socpkit._core.errors import StorageError
 from socpkit._results.solution import Solution
+from socpkit.measures import Measure
 
 _SOLUTION_KEYS = (
     *("status", "converged", "message", "iterations", "cost", "constraint", "multiplier", "slack", "residuals"),
@@ -29,6 +30,7 @@ _FLAGS = {
     r"\ballow_pickle=True\b": "--allow-pickle",
     r"\bn_jobs\b": "--jobs",
     r"Raise max_iterations\b": "Raise --solver-option max_iterations=N",
+    r"(\w+_measure)( is at fault\..*)Pass an instance, as in (\w+)\(\.\.\.\)": r'\1\2Write --set "\1=\3(...)"',
     r"Pass an instance, as in \w+\(\.\.\.\)": "Give it with --set, --solver-option or --regressor-option",
     r"a file that solution\.save wrote": "an .npz file that --out wrote",
 }
@@ -55,6 +57,8 @@ def plain(value: Any) -> Any:
     """A result as strict JSON can hold it: under the names of its public attributes, with `None` for NaN and ±inf."""
     if isinstance(value, Solution):
         return {key: plain(getattr(value, key)) for key in _SOLUTION_KEYS}
+    if isinstance(value, Measure):
+        return repr(value)
     if attrs.has(cls := type(value)):
         derived = [name for name, member in vars(cls).items() if isinstance(member, property)]
         names = [*attrs.fields_dict(cls), *derived]

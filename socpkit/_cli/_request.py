@@ -20,7 +20,7 @@ from socpkit.solvers._solve import default_solver
 
 def add_problem(parser: ArgumentParser) -> None:
     parser.add_argument("problem", metavar="PROBLEM", help="a name from `socpkit list`, or model.py:Class")
-    _add_assignments(parser, "--set", "change a field or a bound of the problem", field_assignment)
+    _add_assignments(parser, "--set", "change a field, a bound or a measure of the problem", field_assignment)
 
 
 def add_method(parser: ArgumentParser) -> None:

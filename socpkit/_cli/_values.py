@@ -11,8 +11,11 @@ from typing import Any
 
 import attrs
 
+from socpkit._cli._measures import names_a_measure, read_measure
 from socpkit._core.errors import OptionError
 from socpkit.problems._kinds import Untyped
+from socpkit.problems._risk import is_measure
+from socpkit.problems._spelling import MEASURE_SETTINGS
 from socpkit.problems._tables.table import Table
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None, "inf": math.inf, "nan": math.nan}
@@ -53,6 +56,8 @@ class Typed(Untyped):
     text: str
 
     def like(self, name: str, old: Any) -> Any:
+        if _wants_measure(name, old, self.text):
+            return read_measure(name, self.text)
         if isinstance(old, str | PurePath):
             with contextlib.suppress(argparse.ArgumentTypeError):
                 found = value(self.text)
@@ -67,6 +72,13 @@ class Typed(Untyped):
             if (old is None or old is inspect.Parameter.empty) and _FILE_NAME.fullmatch(self.text):
                 return self.text
             raise OptionError(f"{name}: {error}.") from None
+
+
+def _wants_measure(name: str, old: Any, text: str) -> bool:
+    """A field with the name of a measure's setting may be a program's own, so there a lone word stays a word."""
+    if any(map(is_measure, old if isinstance(old, list | tuple) else [old])):
+        return True
+    return name in MEASURE_SETTINGS and not text.strip("'\" ").isidentifier() and names_a_measure(text)
 
 
 def assignment(text: str) -> tuple[str, Any]:

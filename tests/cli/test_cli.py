@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from scipy import stats
 from tqdm import std as tqdm_module
 
 import socpkit
@@ -51,6 +52,16 @@ class Faulty(Brake):
 
 class Misshapen(Brake):
     def drift(self, t, y, u): return y[:, 0] + u
+
+class Floored(Brake):
+    "The mean may not fall below 0.5, at a cost of 1/8 - 1/2 and with the multiplier -1/2."
+    constraint_upper, path_lower, path_names = 9.0, 0.5, ["level"]
+
+    def terminal_cost(self, y): return y - 1
+    def path_constraint(self, t, y, u): return y
+
+class Wary(Floored):
+    path_lower, path_measure = 0.0, socpkit.measures.Quantile(0.1)
 
 class Needy(Brake):
     def __init__(self, size): super().__init__(size)
@@ -114,6 +125,63 @@ def process(line, **environment):
     command = [sys.executable, "-m", "socpkit", *line.split()]
     done = subprocess.run(command, capture_output=True, encoding="utf-8", env=os.environ | environment)
     return Result(done.returncode, done.stdout, done.stderr)
+
+
+def test_list_names_the_measures(document):
+    assert {"mean", "variance", "cvar", "quantile", "probability", "entropic"} <= document("list")["measures"].keys()
+
+
+def test_a_path_constraint_reaches_every_output(run, document):
+    found = document(f"solve others.py:Floored {SMALL} --assess --out s.npz")
+    assert found["path_names"] == ["level"] and found["assessment"]["path_holds"] == [True]
+    assert np.ravel(found["path_multiplier"]) == pytest.approx([0, 0, 0, 0, -0.5], abs=1e-4)
+    assert found["assessment"]["step_error"]["path_multiplier"] == pytest.approx([0], abs=1e-4)
+    fresh = document("evaluate others.py:Floored s.npz --paths 40")
+    assert np.ravel(fresh["path_constraint"]) == pytest.approx(np.linspace(1, 0.5, 5), abs=1e-4)
+    assert "level binds at t = 1." in run(f"solve others.py:Floored {SMALL} --out s.csv --plot s.svg").out
+    assert np.loadtxt("s.csv", delimiter=",", skiprows=1)[:, 2] == pytest.approx(-0.5, abs=1e-4)
+    assert "level &gt;= 0.5" in Path("s.svg").read_text(encoding="utf-8")
+    swept = document(f"sweep others.py:Floored path_lower 0.25,0.75,2 {SMALL}")
+    assert swept["path_multipliers"] == [pytest.approx([-0.25], abs=1e-4), pytest.approx([-0.75], abs=1e-4), [None]]
+
+
+@pytest.mark.parametrize(
+    ("text", "written"),
+    [
+        ("variance", "Variance()"),
+        ("cvar(0.5)", "CVaR(tail=0.5)"),
+        ("[Entropic(aversion=-2)]", "Entropic(aversion=-2)"),
+        ("mean-(2*variance)/4", "Mean() - 0.5 * Variance()"),
+    ],
+)
+def test_a_measure_is_set_with_its_options(text, written, run):
+    result = run(f"solve others.py:Floored --steps 1 --paths 1000 --set constraint_measure={text}")
+    assert f"risk    arrêt: {written}\n" in result.out
+
+
+def test_measures_are_swept(document):
+    """The floor binds at the end, where the state has the deviation 0.3."""
+    found = document("sweep others.py:Wary path_measure quantile(0.1),quantile(0.2),none --steps 1 --paths 4000")
+    assert found["values"] == ["Quantile(level=0.1)", "Quantile(level=0.2)", None]
+    assert np.ravel(found["path_multipliers"]) == pytest.approx(0.3 * stats.norm.ppf([0.1, 0.2, 0.5]), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("problem", "text", "cause"),
+    [
+        ("Floored", "cvar", r'tail.*Write --set "path_measure=CVaR\(...\)"'),
+        ("Wary", "cvar", r"tail.*as in \"cvar\(tail=0.1\)"),
+        ("Floored", "cvar(5)", "tail must be a share"),
+        ("Floored", "cvar(level=0.1)", "no option 'level'"),
+        ("Wary", "cvr(0.1)", "Did you mean 'cvar'"),
+        ("Wary", "0.1", "cannot read '0.1' as a measure"),
+        ("Wary", "mean*mean", "as a measure"),
+        ("Wary", "cvar(1/0", "as a measure"),
+    ],
+)
+def test_a_mistyped_measure_is_named(problem, text, cause, run):
+    result = run(f"solve others.py:{problem} --set path_measure={text}")
+    assert result.status == 2 and re.search(cause, result.err), result.err
 
 
 def test_list_names_every_component(run, document):
