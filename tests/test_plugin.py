@@ -9,17 +9,28 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import optimize, stats
 
 import socpkit
-from socpkit.testing import check_problem, check_regressor, check_solver
+from socpkit.testing import check_measure, check_problem, check_regressor, check_solver
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "plugin"
-NAMES = {"problems": "thermostat", "regressors": "bumps", "solvers": "adjoint_descent"}
+NAMES = {"problems": "thermostat", "regressors": "bumps", "solvers": "adjoint_descent", "measures": "expectile"}
+HEDGE = """
+import socpkit
+
+class Hedge(socpkit.Problem):
+    horizon, initial_state = 1.0, 0.0
+
+    def drift(self, t, y, u): return u**2 / 2
+    def diffusion(self, t, y, u): return 2 - u
+    def terminal_cost(self, y): return y
+"""
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir", "--disable-pip-version-check"]
 
 
 def python(site, *arguments):
-    environment = {**os.environ, "PYTHONPATH": str(site)}
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(site), str(EXAMPLE.parents[1])])}
     result = subprocess.run(
         [sys.executable, *arguments], cwd=site.parent, env=environment, capture_output=True, text=True
     )
@@ -35,7 +46,7 @@ def site(tmp_path_factory):
     return folder / "site"
 
 
-def test_the_command_line_lists_all_three(site):
+def test_the_command_line_lists_all_four(site):
     listed = python(site, "-m", "socpkit", "list")
     for name in NAMES.values():
         assert "socpkit-example" in next(line for line in listed.splitlines() if name in line.split())
@@ -49,8 +60,34 @@ def test_the_command_line_solves_with_all_three(site):
     assert result["cost"] == pytest.approx(2 * np.tanh(1) + np.log(np.cosh(1)) / 8, rel=0.01)
 
 
+def test_the_command_line_solves_under_the_measure(site):
+    """In one step the outcome is normal, and its expectile is its mean plus so many deviations."""
+    Path(site.parent, "hedge.py").write_text(HEDGE)
+    command = "-m socpkit solve hedge.py --set cost_measure=expectile(level=0.8) --steps 1 --paths 4000 --json"
+    result = json.loads(python(site, *command.split()))
+    deviations = optimize.brentq(lambda e: 0.6 * (stats.norm.pdf(e) - e * stats.norm.sf(e)) - 0.2 * e, 0, 3)
+    assert result["control"][0][0] == pytest.approx(deviations, abs=0.02)
+
+
+def test_the_measure_is_scipys_expectile(site, monkeypatch):
+    monkeypatch.syspath_prepend(site)
+    values = np.random.default_rng(0).lognormal(size=500)
+    for level in (0.01, 0.5, 0.9):
+        assert socpkit.create("measures", "expectile", level=level)(values) == pytest.approx(
+            stats.expectile(values, level)
+        )
+    with pytest.raises(socpkit.OptionError, match="between 0 and 1"):
+        socpkit.create("measures", "expectile", level=90)
+
+
 @pytest.mark.parametrize(
-    ("kind", "check"), [("problems", check_problem), ("regressors", check_regressor), ("solvers", check_solver)]
+    ("kind", "check"),
+    [
+        ("problems", check_problem),
+        ("regressors", check_regressor),
+        ("solvers", check_solver),
+        ("measures", check_measure),
+    ],
 )
 def test_each_component_keeps_its_contract(kind, check, site, monkeypatch):
     monkeypatch.syspath_prepend(site)

@@ -1,1 +1,1 @@
-"""A problem, an estimator and a solver that plug into socpkit."""
+"""A problem, an estimator, a solver and a measure that plug into socpkit."""
