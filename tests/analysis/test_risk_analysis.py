@@ -67,6 +67,7 @@ def test_the_step_error_of_a_whole_mass_is_the_true_one():
     assert found.step_error.path_multiplier == pytest.approx([error], rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_sampling_error_of_a_whole_mass_is_the_true_one():
     found = socpkit.assess(Capped, steps=1, paths=100, noise="plain", seeds=15, fresh_paths=100, engine="numpy")
     low, high = 0.03 * np.sqrt(np.array(stats.chi2.interval(0.999, 15)) / 15)
@@ -195,6 +196,7 @@ def test_a_sweep_of_a_path_bound_gives_its_price_from_warm_starts():
     assert prices.lines[0].get_ydata()[1:] == pytest.approx([0.75, 0.5, 0], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_a_chance_meets_each_bound_at_its_price():
     chances = np.array([0.02, 0.1, 0.3])
     members = {"path_constraint": lambda self, t, y, u: y - 1.8, "path_measure": Probability()}

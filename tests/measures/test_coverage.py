@@ -106,7 +106,8 @@ def test_a_measure_is_that_of_all_the_blocks_together(name):
     assert [*found.path_constraint[1:, 0], found.cost] == pytest.approx([*expected, expected[-1]], rel=1e-9)
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "sum")) for name in CASES])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
 def test_workers_give_the_same_numbers(name):
     alone, together = (evaluated(name, 2, paths=30_000, n_jobs=jobs) for jobs in (1, 2))
     for quantity in ("cost", "constraint", "path_constraint"):

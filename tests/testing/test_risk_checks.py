@@ -195,7 +195,7 @@ WRONG = measure(lambda x: (x.mean(), 2 * even(x)))
     "changes",
     [
         {},
-        {"path_measure": Quantile(0.01), "path_lower": -0.198},
+        pytest.param({"path_measure": Quantile(0.01), "path_lower": -0.198}, marks=pytest.mark.slow),
         {"cost_measure": measure(worst), "exact_solution": lambda self: None},
     ],
 )
