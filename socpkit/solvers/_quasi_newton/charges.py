@@ -19,6 +19,7 @@ from socpkit.solvers._task.task import GLIMPSE, Task
 _FIRST, _GROWTH, _MOST = 100.0, 10.0, 1e9  # the penalty, over the cost's own curvature
 _QUICK = 0.03  # a gap that falls to this share in a round needs no higher penalty
 _INEXACT, _LOOSEST = 0.3, 1e-3  # a round's residual: at most this share of its gap, and at most this
+_LOOK_BACK, _IDLE = 3, 1e-3  # a round also ends when so many iterations gain only this share of what its gaps cost
 _STAGNANT, _HOPELESS = 0.9, 4  # a gap that keeps this share, for so many rises of the penalty, will never close
 _NEAR = 1e-4  # of a constraint's swing: a gap that will do, once no round can be solved more exactly
 _LINGER = 20  # iterations that are spent on more than that
@@ -77,7 +78,7 @@ class _Rounds:
     def solve(self, firmness: float, optimise: Callable[[Search], str]) -> str:
         """One round. Gives what kept it from its aim, if anything did."""
         start = self.last
-        self._levels = self._levels_at(start)
+        self._levels, self._costs = self._levels_at(start), list[float]()
         if not len(self._unit) or firmness <= _FIRST * _GROWTH:  # the start may have been far off
             self._unit = self._natural_penalty(start)
         self._charged = self._task.charged(start.prices, firmness * self._unit)
@@ -114,7 +115,15 @@ class _Rounds:
         self._lingered += self._near
         if self._lingered > _LINGER:
             self.accept_nearly()
-        if converged or max(residual.values()) <= min(_INEXACT * self.last.gap, _LOOSEST):
+        self._costs.append(told["values"][0])
+        idle = (
+            len(self._costs) > _LOOK_BACK and np.ptp(self._costs[-_LOOK_BACK - 1 :]) <= _IDLE * path.penalty @ gaps**2
+        )
+        if (
+            converged
+            or (idle and self.last.gap > _NEAR)
+            or max(residual.values()) <= min(_INEXACT * self.last.gap, _LOOSEST)
+        ):
             raise _Enough
 
     def _report(self, converged: bool, check: float, remark: str) -> None:

@@ -53,7 +53,8 @@ def best_step(stages: Stages, damping: float, slopes: Array, lower: Array, upper
         return np.concatenate([move, rows @ move[:size]]), prices
 
     room = max(np.abs(slopes[0]).max(), np.maximum(lower, -upper).max(), 1e-100)
-    slack, price = np.maximum(ends, room), room * finite
+    slack = np.maximum(ends, room)
+    price = room**2 / slack * finite  # so that a bound which is far off does not hold up the others
     least = _GAP * room**2 / size / soft.penalty.max(initial=1)  # a stiff row that is misjudged pulls hard
     for _ in range(_ITERATIONS * finite.any()):
         gap = (slack * price)[finite].mean()
