@@ -1,13 +1,13 @@
 """What a solution keeps of its path constraints and its tails, and how it words them."""
 
-import re
-
 import attrs
 import numpy as np
 
 from socpkit._core.types import Array
 from socpkit._results.report import Cell
 from socpkit._storage.tags import saved
+from socpkit.measures import Measure, Quantile
+from socpkit.measures._base import terms
 from socpkit.problems._settings import Bounds
 
 _MOST_SPANS = 4  # that a report lists
@@ -44,7 +44,7 @@ class AlongPath:
         found: list[tuple[Cell, ...]] = []
         for at, tick in enumerate(worst_ticks(self.bounds, self.values, self.multiplier)):
             name, value = f"{self.bounds.names[at]}, at t = {times[tick]:.4g}", self.values[tick, at]
-            slack = written_slack(self.bounds.slack(self.values[tick])[at], value)
+            slack = written_slack(self.bounds.slack(self.values[tick])[at], value, np.ptp(self.values[:, at]))
             found.append((name, value, self.bounds.text(at), slack, self.multiplier[:, at].sum()))
         return found
 
@@ -52,8 +52,9 @@ class AlongPath:
         return [f"{name} {_where(times, binds)}." for name, binds in zip(self.bounds.names, self.binds.T, strict=True)]
 
 
-def written_slack(slack: float, value: float) -> str:
-    return f"{0 if abs(slack) <= 1e-9 * abs(value) else slack:.3g}"  # or rounding reads as a breach
+def written_slack(slack: float, value: float, swing: float = 0.0) -> str:
+    """Zero for rounding, and for what a solver's tolerance leaves of a path constraint, lest they read as a breach."""
+    return f"{0 if abs(slack) <= 1e-9 * abs(value) + 1e-5 * swing else slack:.3g}"
 
 
 def worst_ticks(bounds: Bounds, values: Array, multiplier: Array | None = None) -> list[int]:
@@ -89,23 +90,17 @@ class Tail:
     threshold: float | None  # at which the tail begins
     edges: Array  # (bins + 1,)
     shares: Array  # (bins,)
+    is_lower: bool  # whether it lies below its threshold
 
     @classmethod
-    def of(cls, name: str, measure: str, value: float, threshold: float | None, outcomes: Array) -> "Tail":
+    def of(cls, name: str, measure: Measure, value: float, outcomes: Array) -> "Tail":
         low, high = np.quantile(outcomes, [_UNSEEN, 1 - _UNSEEN])
         pad = 0.0 if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 1.0
         counts, edges = np.histogram(outcomes, _BINS, (low - pad, high + pad))
-        return cls(name, measure, value, threshold, edges, counts / len(outcomes))
+        first = next((part for _, part in terms(measure) if part._tail_start(outcomes) is not None), measure)
+        is_lower = isinstance(first, Quantile) and first.level < 0.5
+        return cls(name, repr(measure), value, first._tail_start(outcomes), edges, counts / len(outcomes), is_lower)
 
     @property
     def _consistent(self) -> bool:
         return self.shares.ndim == 1 and self.edges.shape == (len(self.shares) + 1,)
-
-    @property
-    def is_lower(self) -> bool:
-        """Whether it lies below its threshold, as only that of a low quantile does."""
-        first = re.search(r"\b(CVaR|Probability|Quantile)\(", self.measure)
-        if self.threshold is None or not first or first[1] != "Quantile":
-            return False
-        below, above = self.edges[1:] <= self.threshold, self.edges[:-1] >= self.threshold
-        return bool(self.shares @ below < self.shares @ above)

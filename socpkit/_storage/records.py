@@ -51,9 +51,9 @@ class Packer:
         if type(value) not in self._tags:
             self.foreign.append(value)
             return {"tag": "foreign", "index": len(self.foreign) - 1}
-        fields = {
-            field.alias: self.pack(getattr(value, field.name)) for field in attrs.fields(type(value)) if field.init
-        }
+        held = ((field, getattr(value, field.name)) for field in attrs.fields(type(value)) if field.init)
+        # An optional part that is not there is left out, so that a release from before it can open the file.
+        fields = {field.alias: self.pack(part) for field, part in held if not (part is field.default and not part)}
         return {"tag": self._tags[type(value)], "fields": fields}
 
     def _array(self, array: Array) -> dict[str, Any]:

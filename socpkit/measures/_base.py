@@ -98,9 +98,9 @@ class Sum(Measure):
     parts: tuple[tuple[float, Measure], ...]
 
     def weigh(self, values: Array) -> tuple[float, Array]:
-        total, slopes = 0.0, np.zeros(len(values))
+        total, slopes = 0.0, np.zeros(len(values := as_values(values)))
         for factor, measure in self.parts:
-            value, own = weighed(measure, as_values(values))
+            value, own = weighed(measure, values)
             total, slopes = total + factor * value, slopes + factor * own
         return total, slopes
 
@@ -112,9 +112,6 @@ class Sum(Measure):
 
     def _deciding_share(self) -> float:
         return min((measure._deciding_share() for factor, measure in self.parts if factor), default=1.0)
-
-    def _tail_start(self, values: Array) -> float | None:
-        return next((start for _, measure in self.parts if (start := measure._tail_start(values)) is not None), None)
 
     def __repr__(self) -> str:
         written = (f"{factor:g} * " * (factor != 1) + repr(measure) for factor, measure in self.parts)

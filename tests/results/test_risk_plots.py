@@ -11,7 +11,7 @@ from scipy import stats
 
 import socpkit
 from socpkit._results.risk import AlongPath, Tail
-from socpkit.measures import CVaR
+from socpkit.measures import CVaR, Entropic, Probability, Quantile
 from socpkit.problems._settings import Bounds
 
 SCORES = stats.norm.ppf((np.arange(10_000) + 0.5) / 10_000)
@@ -86,11 +86,11 @@ def test_an_odd_panel_fills_its_row_and_takes_a_second_solution(solution):
 
 
 def test_each_tail_is_shaded_on_its_own_side_or_not_at_all(solution):
-    low, tails = stats.norm.ppf(0.2), {"Quantile(level=0.2)": (0.2, 2), "CVaR(tail=0.8)": (0.8, 1)}
-    made = [Tail.of("x", name, 0, low, SCORES) for name in tails]
+    low, tails = stats.norm.ppf(0.2), {Quantile(0.2): (0.2, 2), CVaR(0.8): (0.8, 1)}
+    made = [Tail.of("x", measure, 0, SCORES) for measure in tails]
     made += [
-        Tail.of("x", "Entropic(aversion=1)", 0.5, None, SCORES),
-        Tail.of("x", "Probability()", 0, 0, 0 * SCORES - 1),
+        Tail.of("x", Entropic(1), 0.5, SCORES),
+        Tail.of("x", Probability(), 0, 0 * SCORES - 1),
     ]
     *first, last = attrs.evolve(solution, path=None, measures=(), tails=tuple(made)).plot().ravel()[4:7]
     for ax, (share, end) in zip(first, tails.values(), strict=True):
@@ -103,7 +103,7 @@ def test_of_many_columns_the_tightest_are_shown_with_their_tails(solution):
     names, room = [f"c{at}" for at in range(30)], np.arange(30.0)[::-1]
     values, binds = solution.times[:, None] - room, np.outer(solution.times == 1, room == 0)
     path = AlongPath(Bounds(tuple(names), np.full(30, -1e6), np.ones(30)), values, 1.0 * binds, binds)
-    tails = [Tail.of(name, "CVaR(tail=0.1)", 0, 1, SCORES) for name in ["cost", *(f"{c}, at t = 1" for c in names)]]
+    tails = [Tail.of(name, CVaR(0.1), 0, SCORES) for name in ["cost", *(f"{c}, at t = 1" for c in names)]]
     axes = attrs.evolve(solution, path=path, measures=(), tails=tuple(tails)).plot().ravel()
     titles = [ax.get_title("left") for ax in axes[4:10]]
     assert titles[0].startswith("6 of 30 path constraints")
