@@ -1,4 +1,4 @@
-"""Stochastic optimal control with constraints on expectations."""
+"""Stochastic optimal control with constraints on expectations and on risk."""
 
 from socpkit import _former, measures, problems, regressors, solvers
 from socpkit._analysis.assess import assess

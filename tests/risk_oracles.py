@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from oracles import problem, quadratic_programme
-from scipy import optimize
+from scipy import optimize, special
 from scipy.stats import norm
 
 import socpkit
@@ -110,3 +110,64 @@ def battery(seed, hours):
     sums = np.tril(np.ones((hours, hours)))
     best = optimize.linprog(prices, np.vstack([sums, -sums]), np.repeat([capacity - 1, 1], hours), bounds=(-1, 1))
     return model, money * energy * best.fun, capacity * energy
+
+
+_SCORES = np.linspace(-9, 9, 20_001)
+_CHANCES = norm.pdf(_SCORES) / norm.pdf(_SCORES).sum()
+
+
+def _saddle(dual, thresholds, prices):
+    """The least over the threshold of the most over the price; and that price."""
+
+    def best(threshold):
+        return optimize.minimize_scalar(lambda price: -dual(price, threshold), bounds=prices, options={"xatol": 1e-8})
+
+    found = best(optimize.minimize_scalar(lambda z: -best(z).fun, bounds=thresholds, options={"xatol": 1e-6}).x)
+    return -found.fun, found.x
+
+
+def capped_policy(seed, kind="cvar"):
+    """Steer a noisy state to a target, with a bound on the tail of where it ends: the problem, cost and multiplier.
+
+    With the cost u²/2, Hopf and Cole's transform gives the least of E g(y) as -σ² log E exp(-g(σW) / σ²). A CVaR is
+    the least over z of z + E (y - z)⁺ / tail, by Rockafellar and Uryasev.
+    """
+    rng = np.random.default_rng(seed)
+    sigma, pull, tail, limit = rng.uniform([0.3, 1, 0.05, 0.6], [0.5, 2, 0.15, 0.9])
+    state, control, money = 10 ** rng.uniform(-3, 3, 3)
+    model = problem(
+        feedback=True,
+        drift=lambda t, y, u: state / control * u,
+        diffusion=lambda t, y, u: state * sigma,
+        running_cost=lambda t, y, u: money * (u[:, 0] / control) ** 2 / 2,
+        terminal_cost=lambda y: money * pull * (y[:, 0] / state - 1.5) ** 2 / 2,
+        terminal_constraint=lambda y: y - limit * state,
+        constraint_measure=CVaR(tail) if kind == "cvar" else Probability(),
+        constraint_upper=0.0 if kind == "cvar" else tail,
+    )
+    y = sigma * _SCORES
+
+    def dual(price, z):
+        charge = z - limit + np.maximum(y - z, 0) / tail if kind == "cvar" else (y > limit) - tail
+        return -(sigma**2) * special.logsumexp(-(pull * (y - 1.5) ** 2 / 2 + price * charge) / sigma**2, b=_CHANCES)
+
+    cost, price = _saddle(dual, (limit - 1, limit), (0, 20))
+    return model, money * cost, money * price / (state if kind == "cvar" else 1)
+
+
+def insured_growth(rate=0.03, premium=0.15, volatility=0.2, tail=0.05, floor=0.8):
+    """The best mean log wealth whose worst outcomes keep `floor` on average, as a cost; and the multiplier.
+
+    The market is complete, so this chooses the final wealth for each state price, within the budget.
+    """
+    sharpe = premium / volatility
+    deflator = np.exp(-rate - sharpe**2 / 2 - sharpe * _SCORES)
+
+    def dual(price, z):
+        def wealth(shadow):
+            return np.clip(z, 1 / (shadow * deflator), 1 / np.maximum(shadow * deflator - price / tail, 1e-300))
+
+        final = wealth(optimize.brentq(lambda shadow: _CHANCES @ (deflator * wealth(shadow)) - 1, 0.1, 1e3))
+        return _CHANCES @ (price / tail * np.maximum(z - final, 0) - np.log(final)) + price * (floor - z)
+
+    return _saddle(dual, (floor, 1.0), (0, 5))

@@ -193,7 +193,7 @@ def _finer(solution: Solution, model: Model, solver: Any) -> Array:
 
 def _enough_paths(solution: Solution, model: Model) -> int:
     """The tail of a chance is as rare as its bound, which only the solvers' form of the model tells."""
-    return max(_FRESH_PATHS, 2 * solution.paths, min(round(_IN_TAIL / model.for_solvers().tail), _MOST_FRESH))
+    return max(_FRESH_PATHS, 2 * solution.paths, min(round(_IN_TAIL / model.tail), _MOST_FRESH))
 
 
 def _on_fresh_paths(problem: Any, solution: Solution, finer: Array, paths: int, n_jobs: int, engine: str) -> Evaluation:

@@ -28,10 +28,7 @@ from socpkit.problems._checked import Model
 from socpkit.problems._edges import SHORTEST
 
 _HELD_PATHS, _PER_ARRIVAL = 8192, 10  # whose jumps may be kept at once, and the numbers that sort and place each
-_FEWEST_IN_TAIL, _USUAL_IN_TAIL = (
-    50,
-    200,
-)  # paths: its measure is then good to a seventh of the tail's spread, or half that
+_FEWEST_IN_TAIL, _USUAL_IN_TAIL = 50, 200  # paths: a measure is then good to a seventh of its spread, or half that
 _MOST_FOR_TAIL = 500_000
 _FAIR_FLOATS = 2**25  # of outputs, for paths of our choosing
 _OUTPUT_COPIES = 5  # that a solve holds of all the paths' outputs
@@ -135,7 +132,7 @@ def question_tail(model: Model, paths: int) -> None:
 
 
 def _outputs(model: Model, clock: Clock) -> int:
-    return 1 + model.k + len(PathRows.of(model, clock))
+    return 1 + model.k + len(PathRows._of(model, clock))
 
 
 def require_outputs_fit(model: Model, sampling: Sampling) -> None:

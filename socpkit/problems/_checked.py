@@ -16,7 +16,7 @@ from socpkit.problems._jumps import Jumps
 from socpkit.problems._method import Method
 from socpkit.problems._path import steered_at_start
 from socpkit.problems._probe import bind, probe, probe_jump, probe_path
-from socpkit.problems._risk import as_quantiles, chance_factor, read_measures
+from socpkit.problems._risk import as_quantiles, chance_factor, deciding_share, read_measures
 from socpkit.problems._settings import NO_BOUNDS, Bounds, Settings, read_settings
 from socpkit.problems._spelling import MEASURE_SETTINGS, check_spelling, question_spelling
 from socpkit.problems._tables.table import tables_read
@@ -80,10 +80,8 @@ class Model:
             (methods, constraints), jump = probe(problem, settings), probe_jump(problem, settings)
             path_method, path = probe_path(problem, settings)
         edges = read_edges(problem, called.values(), settings.horizon)
-        supplied, measures = (
-            _supplied_derivatives(problem, methods, settings),
-            read_measures(problem, len(constraints), len(path)),
-        )
+        supplied = _supplied_derivatives(problem, methods, settings)
+        measures = read_measures(problem, len(constraints), len(path))
         return cls(settings, constraints, methods | path_method, supplied, jump, edges, path, measures)
 
     def for_solvers(self) -> "Model":
@@ -103,7 +101,11 @@ class Model:
     @functools.cached_property
     def shares(self) -> Array:
         """For each of the `measures`, the share of the paths on which it rests."""
-        return np.array([measure._deciding_share() for measure in self.measures])
+        ends = [
+            (-np.inf, np.inf),
+            *(end for each in (self.constraints, self.path) for end in zip(each.lower, each.upper, strict=True)),
+        ]
+        return np.array([*map(deciding_share, self.measures, ends)])
 
     @property
     def tail(self) -> float:
@@ -113,12 +115,9 @@ class Model:
     @functools.cached_property
     def steered_at_start(self) -> Array:
         """`(j,)`: the path constraints whose starting values the control can move."""
-        method = self.path_constraint
-        return (
-            steered_at_start(method, self.within(0.0, 0.0)[0])
-            if method.reads_control
-            else np.zeros(len(self.path), bool)
-        )
+        if not self.path_constraint.reads_control:
+            return np.zeros(len(self.path), bool)
+        return steered_at_start(self.path_constraint, self.within(0.0, 0.0)[0])
 
     @functools.cached_property
     def n(self) -> int:

@@ -82,6 +82,13 @@ def chance_factor(measure: Measure) -> float:
     return factor if type(first) is Probability and not others else 0.0
 
 
+def deciding_share(measure: Measure, ends: tuple[float, float]) -> float:
+    """Of the paths, on which a measure between those bounds rests. A chance's bounds say how rare it is."""
+    chances = [end / factor for end in ends] if (factor := chance_factor(measure)) else []
+    shares = [Quantile(chance)._deciding_share() for chance in chances if 0 < chance < 1]
+    return min(shares) if shares else measure._deciding_share()
+
+
 def as_quantiles(bounds: Bounds, measures: tuple[Measure, ...]) -> Restated:
     """P(X > 0) ≤ p says that the 1 - p quantile of X is at most 0. That is nearly linear, and never flat."""
     names, ends, found = list(bounds.names), np.column_stack([bounds.lower, bounds.upper]), list(measures)

@@ -148,7 +148,7 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
 
 
 def _first_prices(initial: Any, model: Model, clock: Clock) -> Array:
-    rows = PathRows.of(model, clock)
+    rows = PathRows._of(model, clock)
     if not isinstance(initial, Solution):
         return np.zeros(model.k + len(rows))
     whole = initial.multiplier if len(initial.multiplier) == model.k else np.zeros(model.k)

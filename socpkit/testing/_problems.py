@@ -182,7 +182,7 @@ def _check_claims(exact: ExactSolution, problem: Problem, model: Model) -> None:
     if policy is None:
         return
     clock = _sampling(model).clock
-    paths = max(_PATHS_TO_EVALUATE, min(round(_IN_TAIL / model.for_solvers().tail), _MOST_PATHS))
+    paths = max(_PATHS_TO_EVALUATE, min(round(_IN_TAIL / model.tail), _MOST_PATHS))
     coarse, fine = (evaluate(problem, policy, times=clock.split(parts).times, paths=paths) for parts in (1, 4))
     rough, values = (np.r_[result.cost, result.constraint] for result in (coarse, fine))
     allowed = 5 * np.r_[fine.cost_error, fine.constraint_error] + np.abs(values - rough) + _SLACK * np.abs(values)

@@ -25,7 +25,7 @@ class PathRows:
     penalty: Array | None = None  # where the rows are charged to the cost
 
     @classmethod
-    def of(cls, model: Model, clock: Clock) -> "PathRows":
+    def _of(cls, model: Model, clock: Clock) -> "PathRows":
         if (method := model.methods.get("path_constraint")) is None:
             return cls(np.zeros(0, dtype=int), *np.zeros((4, 0)))
         sides, j = np.arange(2 * clock.steps), len(model.path)
@@ -94,5 +94,5 @@ def prices_on(clock: Clock, model: Model, prices: Array, old: Clock) -> Array:
     """Multipliers `(k + rows,)` for another grid."""
     if clock is old or not len(model.path):
         return prices
-    masses = PathRows.of(model, old)._masses(prices[model.k :])
-    return np.r_[prices[: model.k], PathRows.of(model, clock)._spread(masses, old.times, clock.times)]
+    masses = PathRows._of(model, old)._masses(prices[model.k :])
+    return np.r_[prices[: model.k], PathRows._of(model, clock)._spread(masses, old.times, clock.times)]

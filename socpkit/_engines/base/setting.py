@@ -86,7 +86,7 @@ class Setting:
 
     @functools.cached_property
     def _rows(self) -> PathRows:
-        return PathRows.of(self.model, self.clock)
+        return PathRows._of(self.model, self.clock)
 
     @property
     def path(self) -> PathRows:

@@ -13,6 +13,7 @@ from socpkit.solvers._policy_search.limits import Limits
 from socpkit.solvers._task.task import Task
 
 _FEWEST, _MOST = 4, 16  # times the judge's paths. The fewest must show a rare ruin
+_FEWEST_FOR_TAIL = 8  # whose error is then well below that of `evaluate`
 _HELD_FLOATS = 2**23  # of outputs at once
 _PROBE = 0.01  # the largest change of a parameter, by which a lever's effect is measured
 _CORRECTIONS = 8
@@ -33,7 +34,7 @@ class Final:
     """Enough new paths to bring down an error on the judge's, which is `doubt` times what is wanted."""
 
     def __init__(self, task: Task, judge: Judge, doubt: float, keys: Iterator[int]) -> None:
-        times = int(np.clip(np.ceil(doubt**2), _FEWEST, _MOST))
+        times = int(np.clip(np.ceil(doubt**2), _FEWEST if task.tail == 1 else _FEWEST_FOR_TAIL, _MOST))
         parts = min(-(-times * judge.task.path_count * (1 + len(judge.limits)) // _HELD_FLOATS), times)
         self._task, self._keys = task, [next(keys) for _ in range(parts)]
         self._each = times * judge.task.path_count // parts

@@ -143,7 +143,7 @@ class Task:
 
     @property
     def path(self) -> PathRows:
-        """The rows of the path constraints, with their first multipliers. None, unless it `takes_path_constraints`."""
+        """The rows of the path constraints, with their first multipliers. Empty, unless it `takes_path_constraints`."""
         rows = self._sample.path
         return rows if rows.penalty is not None else attrs.evolve(rows, multiplier=self._prices[self._sample.model.k :])
 
@@ -365,7 +365,7 @@ class Task:
     ) -> None:
         """Hand over an iterate, with its `multiplier` `(k,)`. Pass `values` if they are at hand, to save a simulation.
 
-        Both go on with the rows of any path constraints.
+        With path constraints they are `(k + rows,)` and `(1 + k + rows,)`.
         `residual` is a number, or several by name. `adjoint` is the pair (p, q), each with a function for each step.
         `remark` qualifies the message of convergence. With `check`, such as 1e-3, the answer must pass the verdict to
         that relative error. If it fails, `run` is called again with a better `initial` or with more steps.
@@ -399,7 +399,7 @@ class Task:
     def infeasible(self, values: ArrayLike, sizes: Array | None = None) -> InfeasibleError:
         """The error to raise where these `values` `(1 + k,)` come nearest to the constraints, of typical `sizes`.
 
-        Both may go on with the rows.
+        With path constraints, they may be `(1 + k + rows,)` and `(k + rows,)`.
         """
         reached = np.asarray(values, dtype=float)[1:]
         if not reached.size or reached.shape not in ((self._sample.model.k,), self._prices.shape):
