@@ -11,12 +11,12 @@ import socpkit
 import socpkit.testing
 
 PAGE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
-MODULES = (socpkit, socpkit.problems, socpkit.regressors, socpkit.solvers, socpkit.testing)
+MODULES = (socpkit, socpkit.measures, socpkit.problems, socpkit.regressors, socpkit.solvers, socpkit.testing)
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 CLASSES = {name: member for name, member in PUBLIC.items() if inspect.isclass(member)}
 SPANS = re.findall(r"`([^`\n]+)`", PAGE)
 WORDS = set(re.findall(r"\w+", " ".join(SPANS)))
-COMPONENTS = (socpkit.Problem, socpkit.ConditionalExpectation, socpkit.Solver)
+COMPONENTS = (socpkit.Problem, socpkit.Measure, socpkit.ConditionalExpectation, socpkit.Solver)
 
 
 def is_called_by_users(member):
