@@ -36,6 +36,10 @@ class Measure(abc.ABC):
         """The measure of `values` `(paths,)`, as `evaluate` reports it. Override this only if `weigh` smooths."""
         return weighed(self, as_values(values))[0]
 
+    def _smoothed(self) -> "Measure":
+        """The form that a solver follows: any bias in it is well below the sampling error."""
+        return self
+
     def _path_influence(self, values: Array) -> Array:
         """What each path's presence does to the measure, times their number, plus any constant.
 
@@ -106,6 +110,9 @@ class Sum(Measure):
 
     def __call__(self, values: ArrayLike) -> float:
         return sum(factor * float(measure(as_values(values))) for factor, measure in self.parts)
+
+    def _smoothed(self) -> Measure:
+        return Sum(tuple((factor, measure._smoothed()) for factor, measure in self.parts))
 
     def _path_influence(self, values: Array) -> Array:
         return np.sum([factor * measure._path_influence(values) for factor, measure in self.parts], axis=0)

@@ -32,6 +32,18 @@ class Window(NamedTuple):
         half = half_width(count, level)
         return cls.between(count, level - half, level + half, lambda x: x * x * (3 - 2 * x))
 
+    @classmethod
+    def ramped(cls, count: int, tail: float) -> "Window":
+        """The largest `tail` share, with weights that rise evenly across the window of its quantile."""
+        half = half_width(count, tail)
+        ramp = 2 * half / (tail + half)
+        return cls.between(
+            count,
+            1 - tail - half,
+            1,
+            lambda x: (np.minimum(x, ramp) ** 2 / (2 * ramp) + np.maximum(x - ramp, 0)) / (1 - ramp / 2),
+        )
+
     def of(self, ordered: Array) -> float:
         own = ordered[self.first : self.first + len(self.sums) - 1]
         return float(own[0] + np.diff(self.sums) @ (own - own[0]))

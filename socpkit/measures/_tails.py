@@ -32,6 +32,9 @@ class CVaR(Measure):
     def weigh(self, values: Array) -> tuple[float, Array]:
         return Window.between(len(values := as_values(values)), 1 - self.tail, 1).weigh(values)
 
+    def _smoothed(self) -> Measure:
+        return _RampedCVaR(self) if self.tail < 1 else self
+
     def _path_influence(self, values: Array) -> Array:
         return np.maximum(values - self._tail_start(values), 0) / self.tail
 
@@ -41,6 +44,22 @@ class CVaR(Measure):
     def _tail_start(self, values: Array) -> float:
         rank = min(int((1 - self.tail) * len(values)), len(values) - 1)
         return float(np.partition(values, rank)[rank])
+
+
+@attrs.frozen
+class _RampedCVaR(Measure):
+    """Paths enter the tail by degrees. Else the slope jumps as each one does, and a solver crawls from kink to kink."""
+
+    exact: CVaR
+
+    def weigh(self, values: Array) -> tuple[float, Array]:
+        return Window.ramped(len(values), self.exact.tail).weigh(values)
+
+    def __call__(self, values: ArrayLike) -> float:
+        return self.exact(values)
+
+    def _path_influence(self, values: Array) -> Array:
+        return self.exact._path_influence(values)
 
 
 @final

@@ -105,7 +105,7 @@ class Setting:
 
     @functools.cached_property
     def measures(self) -> list[Measure]:
-        return self.for_outputs(self.model.measures)
+        return self.for_outputs([measure._smoothed() for measure in self.model.measures])
 
     def drawn(self, block: int) -> Draw:
         if block in self._drawn:

@@ -20,11 +20,11 @@ def _chances(sample: Sample, rule: Rule, count: int) -> Iterator[tuple[int, floa
     """Of each restated one among the first outputs: its place, factor and outcomes, and the slope of its quantile."""
     if sample.model.stated is None:
         return
-    for at, stated in enumerate(sample.for_outputs(sample.model.stated.measures)[:count]):
+    stated = sample.for_outputs(sample.model.stated.measures)
+    for at in np.flatnonzero(sample.for_outputs(sample.model.restated)[:count]).tolist():
         posed: Any = sample.measures[at]
-        if posed is not stated:
-            outcomes, factor = sample.read(rule).sound(at), chance_factor(stated)
-            yield at, factor, outcomes, steepness(np.sort(outcomes), posed.level) / factor
+        outcomes, factor = sample.read(rule).sound(at), chance_factor(stated[at])
+        yield at, factor, outcomes, steepness(np.sort(outcomes), posed.level) / factor
 
 
 def as_stated(sample: Sample, iterate: Iterate, path: bool = True) -> Iterate:

@@ -89,6 +89,9 @@ class Search:
     def obstacle(self) -> str:
         if self.optimality.residuals["feasibility"] > KINK_TOLERANCE:
             cause = "A constraint is not met, and may be out of reach. Start from an initial control that meets it."
+        elif self.task.tail < 1:
+            cause = "Too few paths may lie in a measure's tail for its slope to be steady. Use more paths."
+            cause += " Smooth any kink in the model, too." * self._kinked
         elif self._kinked:
             cause = "The model has a kink here. Smooth it, as with np.logaddexp(0, x / width) * width for max(x, 0)."
         elif self.optimality.residual <= KINK_TOLERANCE:
