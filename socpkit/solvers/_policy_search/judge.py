@@ -18,6 +18,7 @@ _GLIMPSE = 32
 _OF_SIZE = 0.1, 4.0  # the least and the most of the cost's size that may count as its scale
 _STANDARD_ERRORS = 3
 _MENDABLE = 0.02  # of the scale: a miss worth more would also leave its multiplier off by about that share
+_OF_GROSS = 0.2  # of the saving in the cost alone: where gain and risk grow alike, the risk's price takes it all
 _LEAST_SAVING = 1e-3  # of what is at stake, for where doing nothing is best
 
 
@@ -97,7 +98,7 @@ class Judge:
         # saved tells the two apart.
         by_feedback = np.nan_to_num(weights @ (self.blind - values), nan=size)
         size *= np.clip(np.sqrt(max(by_feedback, 0) / size), *_OF_SIZE)
-        saving = weights @ (self._idle - values)
+        saving = np.maximum(weights @ (self._idle - values), _OF_GROSS * (self._idle[0] - values[0]))
         self.scale = float(
             np.clip(saving, _LEAST_SAVING * self.scale, size) if np.isfinite(saving) else min(size, self.scale)
         )

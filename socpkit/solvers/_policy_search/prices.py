@@ -12,20 +12,19 @@ _FOLLOW = 0.35  # the share of that which stays
 _MISS_MEMORY, _SIZE_MEMORY = 0.85, 0.98
 _OUTLIER = 5  # times the scatter: a batch with a wild path must not loosen the penalty for long
 _LEAST_SCATTER = 1e-4  # of a constraint's level, for where there is no noise
-_PROHIBITIVE = 1e4  # a multiplier this many times its natural size says that its constraint is out of reach
 
 
 class Prices:
     """`weights` `(k + rows,)` are the constraints' in the next step, and their running mean is the multiplier."""
 
     def __init__(self, limits: Limits, multiplier: Array, levels: Array, stake: float) -> None:
-        self._limits, self._levels, self.natural = limits, levels, stake / levels
-        self._prohibitive = _PROHIBITIVE * np.maximum(self.natural, limits.by_column(np.abs(multiplier)))
+        self._limits, self._levels, self._natural = limits, levels, stake / levels
+        self._usual = np.maximum(self._natural, limits.by_column(np.abs(multiplier)))
         self.restart(multiplier)
 
     def restart(self, multiplier: Array) -> None:
         self.weights, self._centre = multiplier.copy(), multiplier.copy()
-        self._size = np.where(self._due > 0, self._due, self.natural * self._limits.shares)
+        self._size = np.where(self._due > 0, self._due, self._natural * self._limits.shares)
         self._last: Array | None = None
         self._variance = np.zeros(len(multiplier))
 
@@ -36,8 +35,9 @@ class Prices:
         return np.maximum(own, self._limits.shares * self._limits.by_column(own))
 
     @property
-    def prohibitive(self) -> bool:
-        return bool((np.abs(self._centre) > self._prohibitive).any())
+    def inflation(self) -> float:
+        """The most by which a multiplier exceeds its natural size, or its first."""
+        return float((np.abs(self._centre) / self._usual).max(initial=0))
 
     def note(self, values: Array, pace: float) -> None:
         """Of one batch. They act on the next, since within one they would be tied to its gradient's noise.

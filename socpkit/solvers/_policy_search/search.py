@@ -20,6 +20,8 @@ _MOST_LAYOUTS = 5  # each may shrink the inputs' units by decades
 _PRICE_CHANGE = 0.02  # since half the work, which leaves a multiplier's error near 1%
 _UNUSED = 2  # tolerances that the slack of priced rows may be worth
 _BEHIND = 4  # tolerances by which the network may fall short of the initial policy, and still vouch for it
+# Times its natural size, at which a multiplier says that its constraint is out of reach: less, once nothing helps.
+_PROHIBITIVE = {False: 1e4, True: 1e2}
 _GUARD = "Bound the control, or guard the model where it ends, as in np.maximum(y, 0.01)."
 
 
@@ -152,7 +154,10 @@ class Search:
         best = self._given if self._given and self._lead(self._best, self._given)[0] > 0 else self._best
         if best.sound:
             self._publish(best, best.values, converged=False)
-        if self._trainer.prices.prohibitive and self._judge.broken(last := self._trials[-1]).any():
+        if (
+            self._trainer.prices.inflation > _PROHIBITIVE[self.stuck]
+            and self._judge.broken(last := self._trials[-1]).any()
+        ):
             raise self._task.infeasible(last.values, self._judge.levels)
 
     def _misses(self, values: Array) -> Array:
