@@ -70,5 +70,5 @@ def _check_start(sample: Sample, rule: Rule) -> None:
         raise InfeasibleError(
             f"The constraints cannot be met: {stated.path.names[at]!r} must be {stated.path.text(at)} at every time, "
             f"but starts at {value:.6g}, which no control can change. Start within the bound, or let the limit close "
-            f"in over time, as in `y - self.limit(t)`."
+            f"in over time, as in `y - self.limit(t)` for a linear Table."
         )

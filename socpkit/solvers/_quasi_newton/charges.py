@@ -13,10 +13,12 @@ from socpkit._core.types import Array
 from socpkit.solvers._quasi_newton.rows import column_gradients
 from socpkit.solvers._quasi_newton.search import KINK_TOLERANCE, NEARLY, Search
 from socpkit.solvers._shared.metric import Metric, Point
+from socpkit.solvers._shared.projection import misses
 from socpkit.solvers._shared.worth import path_levels
 from socpkit.solvers._task.task import GLIMPSE, Task
 
 _FIRST, _GROWTH, _MOST = 100.0, 10.0, 1e9  # the penalty, over the cost's own curvature
+_WARMEST = 1e-3  # the gap of a start, below which its first penalty rises no more
 _QUICK = 0.03  # a gap that falls to this share in a round needs no higher penalty
 _INEXACT, _LOOSEST = 0.3, 1e-3  # a round's residual: at most this share of its gap, and at most this
 _LOOK_BACK, _IDLE = 3, 1e-3  # a round also ends when so many iterations gain only this share of what its gaps cost
@@ -41,7 +43,8 @@ class _Reached(NamedTuple):
 
 
 def with_charges(task: Task, tolerance: float, optimise: Callable[[Search], str]) -> str:
-    rounds, firmness, most, stagnant, setbacks, nudged = _Rounds(task, tolerance), _FIRST, _MOST, 0, 0, False
+    rounds, most, stagnant, setbacks, nudged = _Rounds(task, tolerance), _MOST, 0, 0, False
+    firmness = rounds.first_firmness()
     while True:
         before, obstacle = rounds.last, rounds.solve(firmness, optimise)
         now = rounds.last
@@ -75,13 +78,22 @@ class _Rounds:
             raise task.failure(control)
         self._first_row, self._unit = len(self.last.values) - len(task.path), np.zeros(0)
 
+    def first_firmness(self) -> float:
+        """A start that brings its prices, and nearly meets what they ask, skips the gentle rounds."""
+        start, path = self.last, self._task.path
+        if not start.prices.any():
+            return _FIRST
+        gaps = misses(start.values[self._first_row :], start.prices, path.lower, path.upper) / self._levels_at(start)
+        return _FIRST / float(np.clip(np.abs(gaps).max(), _WARMEST, 1))
+
     def solve(self, firmness: float, optimise: Callable[[Search], str]) -> str:
         """One round. Gives what kept it from its aim, if anything did."""
         start = self.last
         self._levels, self._costs = self._levels_at(start), list[float]()
         if not len(self._unit) or firmness <= _FIRST * _GROWTH:  # the start may have been far off
             self._unit = self._natural_penalty(start)
-        self._charged = self._task.charged(start.prices, firmness * self._unit)
+        self._penalty = firmness * self._unit
+        self._charged = self._task.charged(start.prices, self._penalty)
         try:
             return optimise(Search(self._charged, start.control, start.multiplier, self._tolerance, self._note))
         except _Enough:
@@ -117,7 +129,7 @@ class _Rounds:
             self.accept_nearly()
         self._costs.append(told["values"][0])
         idle = (
-            len(self._costs) > _LOOK_BACK and np.ptp(self._costs[-_LOOK_BACK - 1 :]) <= _IDLE * path.penalty @ gaps**2
+            len(self._costs) > _LOOK_BACK and np.ptp(self._costs[-_LOOK_BACK - 1 :]) <= _IDLE * self._penalty @ gaps**2
         )
         if (
             converged

@@ -45,7 +45,7 @@ def gross_gap(sample: Sample, answer: Iterate) -> str:
     if rate > (_SHAKY if trace else UNSTABLE):
         return _unstable(rate, cure)
     if trace and replay.data.misread(sample.clock) > _MISSED:
-        return replay.caveat(_GROSS, cure) or _missed(replay.data, cure)
+        return replay.caveat(_GROSS, cure) or _missed(replay.data, sample.clock, cure)
     return trace and replay.caveat(_GROSS, cure)
 
 
@@ -53,9 +53,11 @@ def _unstable(rate: float, cure: str) -> str:
     return f" {COARSE}: each is {rate:.2g} times the time in which the drift's fastest mode acts. {cure}"
 
 
-def _missed(data: Data, cure: str) -> str:
+def _missed(data: Data, clock: Clock, cure: str) -> str:
     rows = f" The data jump at multiples of 1/{data.rows} of the horizon, so a multiple of {data.rows} suits them."
-    return f" {COARSE}: the data change much within them. {cure}" + rows * (data.rows > 1)
+    return f" {COARSE}: the data change much within them. {cure}" + rows * (
+        data.rows > 1 and clock.steps % data.rows > 0
+    )
 
 
 class Resolution:
@@ -99,7 +101,7 @@ class Resolution:
             2 * steps > self._most
             and (data := Data.of(sample.model, READINGS)).misread(sample.clock) > _TOLERABLE * MISREAD
         ):
-            return None, _missed(data, cure)
+            return None, _missed(data, sample.clock, cure)
         if rate > UNSTABLE:
             return None, _unstable(rate, cure)
         return None, "" if settled else replay.caveat(_TOLERABLE * _AIM[order], cure)
