@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from oracles import problem, quadratic_programme
-from scipy import optimize, special
+from scipy import ndimage, optimize
 from scipy.stats import norm
 
 import socpkit
@@ -32,10 +32,16 @@ GAUSSIAN = {
 }
 
 
+def tracking(**members):
+    """dy = u dt + 0.5 dW from 0, towards 2."""
+    usual = {"diffusion": lambda t, y, u: 0.5, "running_cost": lambda t, y, u: ((y - 2) ** 2 + u**2)[:, 0] / 2}
+    return problem(**usual | members)
+
+
 class Known(NamedTuple):
     problem: socpkit.Problem
     cost: float
-    saving: float  # over the control of zero, or what the limit costs, whichever is larger
+    saving: float  # over the control of zero
     masses: np.ndarray  # (steps + 1,)
     unit: float  # of the path constraint
 
@@ -120,17 +126,17 @@ def _saddle(dual, thresholds, prices):
     """The least over the threshold of the most over the price; and that price."""
 
     def best(threshold):
-        return optimize.minimize_scalar(lambda price: -dual(price, threshold), bounds=prices, options={"xatol": 1e-8})
+        return optimize.minimize_scalar(lambda price: -dual(price, threshold), bounds=prices, options={"xatol": 1e-5})
 
-    found = best(optimize.minimize_scalar(lambda z: -best(z).fun, bounds=thresholds, options={"xatol": 1e-6}).x)
+    found = best(optimize.minimize_scalar(lambda z: -best(z).fun, bounds=thresholds, options={"xatol": 1e-4}).x)
     return -found.fun, found.x
 
 
-def capped_policy(seed, kind="cvar"):
-    """Steer a noisy state to a target, with a bound on the tail of where it ends: the problem, cost and multiplier.
+def capped_policy(seed, steps):
+    """Steer a noisy state to a target, with a bound on the CVaR of where it ends: the problem, cost and multiplier.
 
-    With the cost u²/2, Hopf and Cole's transform gives the least of E g(y) as -σ² log E exp(-g(σW) / σ²). A CVaR is
-    the least over z of z + E (y - z)⁺ / tail, by Rockafellar and Uryasev.
+    A CVaR is the least over z of z + E (y - z)⁺ / tail, by Rockafellar and Uryasev. For each z and price, the cost to
+    go is taken back through the steps on a grid of states.
     """
     rng = np.random.default_rng(seed)
     sigma, pull, tail, limit = rng.uniform([0.3, 1, 0.05, 0.6], [0.5, 2, 0.15, 0.9])
@@ -142,17 +148,21 @@ def capped_policy(seed, kind="cvar"):
         running_cost=lambda t, y, u: money * (u[:, 0] / control) ** 2 / 2,
         terminal_cost=lambda y: money * pull * (y[:, 0] / state - 1.5) ** 2 / 2,
         terminal_constraint=lambda y: y - limit * state,
-        constraint_measure=CVaR(tail) if kind == "cvar" else Probability(),
-        constraint_upper=0.0 if kind == "cvar" else tail,
+        constraint_measure=CVaR(tail),
+        constraint_upper=0.0,
     )
-    y = sigma * _SCORES
+    (y, gap), dt = np.linspace(-3, 4, 701, retstep=True), 1 / steps
 
     def dual(price, z):
-        charge = z - limit + np.maximum(y - z, 0) / tail if kind == "cvar" else (y > limit) - tail
-        return -(sigma**2) * special.logsumexp(-(pull * (y - 1.5) ** 2 / 2 + price * charge) / sigma**2, b=_CHANCES)
+        value = pull * (y - 1.5) ** 2 / 2 + price * (z - limit + np.maximum(y - z, 0) / tail)
+        for _ in range(steps):
+            mean = ndimage.gaussian_filter1d(value, sigma * np.sqrt(dt) / gap, mode="nearest")
+            u = -np.gradient(mean, gap)  # the best control, of the state from which it aims at y
+            value = np.interp(y, (y - dt * u)[100:-100], (mean + dt * u**2 / 2)[100:-100])
+        return np.interp(0, y, value)
 
-    cost, price = _saddle(dual, (limit - 1, limit), (0, 20))
-    return model, money * cost, money * price / (state if kind == "cvar" else 1)
+    cost, price = _saddle(dual, (limit - 0.5, limit), (0, 5))
+    return model, money * cost, money * price / state
 
 
 def insured_growth(rate=0.03, premium=0.15, volatility=0.2, tail=0.05, floor=0.8):
