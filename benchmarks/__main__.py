@@ -15,6 +15,7 @@ SECTIONS = (
     "accuracy",
     "honesty",
     "wider",
+    "risk",
     "scaling",
     "memory",
     "workers",

@@ -1,13 +1,18 @@
 """Problems with path constraints and measures of risk, whose answers are known."""
 
+from collections.abc import Callable
+
 import attrs
 import numpy as np
+import scipy.optimize
 import scipy.stats
 
 import socpkit
 from socpkit import ExactSolution
 from socpkit._core.types import Array
 from socpkit.measures import CVaR, Mean, Probability, Variance
+
+PRICES = (1 + 0.8 * np.sin((np.arange(24) - 9) / 12 * np.pi)).round(3)
 
 
 @attrs.frozen
@@ -37,10 +42,10 @@ class BrysonDenham(socpkit.Problem):
 
     @property
     def mass(self) -> float:
-        return 2 / (9 * self.path_upper**2)
+        return 4 / (9 * self.path_upper**2)
 
     def exact_solution(self) -> ExactSolution:
-        return ExactSolution(cost=4 / (9 * self.path_upper), multiplier=[-self.mass, 2 / (3 * self.path_upper)])
+        return ExactSolution(cost=4 / (9 * self.path_upper), multiplier=[-self.mass / 2, 2 / (3 * self.path_upper)])
 
 
 class Tracking(socpkit.Problem):
@@ -63,6 +68,7 @@ class Ceiling(Tracking):
     """A policy whose mean stays below 1. The multiplier has density 1 on `BINDS`."""
 
     BINDS = 1.316958, 3.069734
+    mass = BINDS[1] - BINDS[0]
     horizon = 4.0
     feedback = True
     path_upper = 1.0
@@ -78,9 +84,8 @@ class Ceiling(Tracking):
 
 
 class Chance(Tracking):
-    """P(y(1) > 1) ≤ 0.05. `OF_QUANTILE` is the multiplier where that is posed as a quantile."""
+    """P(y(1) > 1) ≤ 0.05. Posed as a quantile, its multiplier is 0.691074."""
 
-    OF_QUANTILE = 0.691074
     constraint_upper = 0.05
     constraint_measure = Probability()
 
@@ -89,7 +94,7 @@ class Chance(Tracking):
 
     def exact_solution(self) -> ExactSolution:
         density = scipy.stats.norm.pdf(scipy.stats.norm.ppf(0.95)) / 0.5
-        return ExactSolution(cost=1.767551, multiplier=[self.OF_QUANTILE / density])
+        return ExactSolution(cost=1.767551, multiplier=[0.691074 / density])
 
 
 class TailLoss(socpkit.Problem):
@@ -114,6 +119,64 @@ class TailLoss(socpkit.Problem):
 
     def exact_solution(self) -> ExactSolution:
         return ExactSolution(cost=-0.149892, multiplier=[0.482829], control=lambda t: 0.909596)
+
+
+def saddle(
+    dual: Callable[[float, float], float], thresholds: tuple[float, float], prices: tuple[float, float]
+) -> tuple[float, float]:
+    """The least over the threshold of the most over the price of `dual(price, threshold)`; and that price."""
+
+    def best(threshold: float) -> scipy.optimize.OptimizeResult:
+        return scipy.optimize.minimize_scalar(lambda price: -dual(price, threshold), bounds=prices)
+
+    found = best(scipy.optimize.minimize_scalar(lambda z: -best(z).fun, bounds=thresholds, options={"xatol": 1e-4}).x)
+    return -found.fun, found.x
+
+
+class Insured(TailLoss):
+    """As a policy. The market is complete, so the answer is a final wealth for each state price, within the budget."""
+
+    feedback = True
+
+    def exact_solution(self) -> ExactSolution:
+        scores, sharpe, tail = np.linspace(-9, 9, 20_001), 0.15 / 0.2, 0.05
+        chances = scipy.stats.norm.pdf(scores) * (scores[1] - scores[0])
+        deflator = np.exp(-0.03 - sharpe**2 / 2 - sharpe * scores)
+
+        def dual(price: float, z: float) -> float:
+            def wealth(shadow: float) -> Array:
+                return np.clip(z, 1 / (shadow * deflator), 1 / np.maximum(shadow * deflator - price / tail, 1e-300))
+
+            final = wealth(scipy.optimize.brentq(lambda shadow: chances @ (deflator * wealth(shadow)) - 1, 0.1, 1e3))
+            return chances @ (price / tail * np.maximum(z - final, 0) - np.log(final)) + price * (0.8 - z)
+
+        cost, price = saddle(dual, (0.8, 1.0), (0, 5))
+        return ExactSolution(cost=cost, multiplier=[price])
+
+
+@attrs.frozen
+class Reservoir(socpkit.Problem):
+    """It sells its outflow at a price, and overflows above 8."""
+
+    price: socpkit.Table
+    feedback: bool = False
+
+    horizon = 24.0
+    initial_state = scipy.stats.uniform(4, 2)
+    path_upper, path_measure = 0.05, Probability()
+    cost_measure = CVaR(tail=0.1)
+
+    def drift(self, t: float, y: Array, u: Array) -> Array:
+        return 1 - u
+
+    def diffusion(self, t: float, y: Array, u: Array) -> float:
+        return 0.3
+
+    def running_cost(self, t: float, y: Array, u: Array) -> Array:
+        return u**2 / 2 - self.price(t) * u
+
+    def path_constraint(self, t: float, y: Array, u: Array) -> Array:
+        return y - 8
 
 
 class MeanAndVariance(socpkit.Problem):

@@ -8,6 +8,7 @@ from scipy import ndimage, optimize
 from scipy.stats import norm
 
 import socpkit
+from benchmarks._risk import saddle
 from socpkit.measures import CVaR, Entropic, Mean, Probability, Quantile, Variance
 
 
@@ -118,20 +119,6 @@ def battery(seed, hours):
     return model, money * energy * best.fun, capacity * energy
 
 
-_SCORES = np.linspace(-9, 9, 20_001)
-_CHANCES = norm.pdf(_SCORES) / norm.pdf(_SCORES).sum()
-
-
-def _saddle(dual, thresholds, prices):
-    """The least over the threshold of the most over the price; and that price."""
-
-    def best(threshold):
-        return optimize.minimize_scalar(lambda price: -dual(price, threshold), bounds=prices, options={"xatol": 1e-5})
-
-    found = best(optimize.minimize_scalar(lambda z: -best(z).fun, bounds=thresholds, options={"xatol": 1e-4}).x)
-    return -found.fun, found.x
-
-
 def capped_policy(seed, steps):
     """Steer a noisy state to a target, with a bound on the CVaR of where it ends: the problem, cost and multiplier.
 
@@ -161,23 +148,5 @@ def capped_policy(seed, steps):
             value = np.interp(y, (y - dt * u)[100:-100], (mean + dt * u**2 / 2)[100:-100])
         return np.interp(0, y, value)
 
-    cost, price = _saddle(dual, (limit - 0.5, limit), (0, 5))
+    cost, price = saddle(dual, (limit - 0.5, limit), (0, 5))
     return model, money * cost, money * price / state
-
-
-def insured_growth(rate=0.03, premium=0.15, volatility=0.2, tail=0.05, floor=0.8):
-    """The best mean log wealth whose worst outcomes keep `floor` on average, as a cost; and the multiplier.
-
-    The market is complete, so this chooses the final wealth for each state price, within the budget.
-    """
-    sharpe = premium / volatility
-    deflator = np.exp(-rate - sharpe**2 / 2 - sharpe * _SCORES)
-
-    def dual(price, z):
-        def wealth(shadow):
-            return np.clip(z, 1 / (shadow * deflator), 1 / np.maximum(shadow * deflator - price / tail, 1e-300))
-
-        final = wealth(optimize.brentq(lambda shadow: _CHANCES @ (deflator * wealth(shadow)) - 1, 0.1, 1e3))
-        return _CHANCES @ (price / tail * np.maximum(z - final, 0) - np.log(final)) + price * (floor - z)
-
-    return _saddle(dual, (floor, 1.0), (0, 5))

@@ -85,7 +85,8 @@ class Quantile(Measure):
         low, high = at_levels(ordered, self.level + np.array([-half, half]))
         if low == high:
             return np.zeros(len(values))
-        return steepness(ordered, self.level) / (high - low) * (values.clip(low, high) - low)
+        kept = 1 - half / 3 / (self.level * (1 - self.level))  # of the step's variance, by the ramp
+        return steepness(ordered, self.level) / np.sqrt(kept) / (high - low) * (values.clip(low, high) - low)
 
     def _deciding_share(self) -> float:
         return min(self.level, 1 - self.level, 0.25)  # even a median rests on the few paths near it

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from oracles import first_quick, problem, random_members, task_of
-from risk_oracles import GAUSSIAN, MeanAndShortfall, capped_policy, insured_growth, tracking
+from risk_oracles import GAUSSIAN, MeanAndShortfall, capped_policy, tracking
 from scipy import stats
 
 import socpkit
-from benchmarks._risk import Chance, MeanAndVariance, TailLoss
+from benchmarks._risk import PRICES, Chance, Insured, MeanAndVariance, Reservoir, TailLoss
 from socpkit.measures import CVaR, Entropic, Mean, Probability, Quantile, Variance
 
 SEEDS = range(3)
@@ -35,12 +35,11 @@ def test_the_variance_problem_has_the_answer_that_is_best_from_the_start(seed):
 
 @pytest.mark.parametrize("seed", ALL_SLOW)
 def test_a_portfolio_under_a_cvar_bound_agrees_with_the_martingale_method(seed):
-    model, (cost, price) = type("Insured", (TailLoss,), {"feedback": True})(), insured_growth()
-    solution = socpkit.solve(model, seed=seed)
+    solution, exact = socpkit.solve(model := Insured(), seed=seed), model.exact_solution()
     fresh = socpkit.evaluate(model, solution, seed=seed)
     assert solution.converged
-    assert solution.cost == pytest.approx(cost, rel=0.03)
-    assert solution.multiplier[0] == pytest.approx(price, rel=0.1)
+    assert solution.cost == pytest.approx(exact.cost, rel=0.03)
+    assert solution.multiplier == pytest.approx(exact.multiplier, rel=0.1)
     assert fresh.constraint[0] <= -0.8 + 3.5 * fresh.constraint_error[0]
 
 
@@ -54,28 +53,11 @@ def test_a_policy_under_a_cvar_bound_agrees_with_a_dynamic_programme(seed):
     assert solution.multiplier[0] == pytest.approx(price, rel=0.1)
 
 
-def reservoir(folder, feedback):
-    prices = 1 + 0.8 * np.sin((np.arange(24) - 9) / 12 * np.pi)
-    (file := folder / "tariff.csv").write_text("hour,price\n" + "".join(f"{h},{p:.3f}\n" for h, p in enumerate(prices)))
-    price = socpkit.Table.from_csv(file, time="hour", values="price")
-    return problem(
-        horizon=24.0,
-        initial_state=stats.uniform(4, 2),
-        feedback=feedback,
-        tables=[price],
-        path_upper=0.05,
-        path_measure=Probability(),
-        cost_measure=CVaR(tail=0.1),
-        drift=lambda t, y, u: 1 - u,
-        diffusion=lambda t, y, u: 0.3,
-        running_cost=lambda t, y, u: u**2 / 2 - price(t) * u,
-        path_constraint=lambda t, y, u: y - 8,
-    )
-
-
 @pytest.mark.parametrize(("feedback", "seed"), first_quick(0, [(way, seed) for seed in SEEDS for way in (False, True)]))
 def test_the_reservoirs_chance_of_overflow_holds_at_every_time_on_fresh_paths(feedback, seed, tmp_path):
-    solution = socpkit.solve(model := reservoir(tmp_path, feedback), seed=seed)
+    (file := tmp_path / "tariff.csv").write_text("hour,price\n" + "".join(f"{h},{p}\n" for h, p in enumerate(PRICES)))
+    model = Reservoir(socpkit.Table.from_csv(file, time="hour", values="price"), feedback)
+    solution = socpkit.solve(model, seed=seed)
     chances = (socpkit.simulate(model, solution, paths=50_000, seed=seed).states > 8).mean(axis=1)
     assert solution.converged
     assert chances.max() == pytest.approx(0.05, abs=3.5 * np.sqrt(0.05 * 0.95 / 50_000))
