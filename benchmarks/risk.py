@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.stats import norm
+from scipy.stats import chi2, norm
 
 import socpkit
 from benchmarks._markdown import at_least, at_most, table, targets
@@ -35,7 +35,7 @@ _KNOWN = {
 
 
 class _Outcome(Tracking):
-    """Its cost is normal, with mean -0.5 and deviation 0.5."""
+    """Its cost is χ² - 1, with one degree of freedom. The mean of a linear one would have no sampling error."""
 
     def __init__(self, measure: socpkit.Measure) -> None:
         self.cost_measure = measure
@@ -44,16 +44,16 @@ class _Outcome(Tracking):
         return 0 * y[:, 0]
 
     def terminal_cost(self, y: Array) -> Array:
-        return y[:, 0] - 0.5
+        return 4 * y[:, 0] ** 2 - 1
 
 
 _OF_OUTCOME = {
-    Mean(): -0.5,
-    Variance(): 0.25,
-    CVaR(0.05): -0.5 + 0.5 * norm.pdf(norm.ppf(0.95)) / 0.05,
-    Quantile(0.95): -0.5 + 0.5 * norm.ppf(0.95),
-    Probability(): norm.sf(1),
-    Entropic(2.0): -0.25,
+    Mean(): 0.0,
+    Variance(): 2.0,
+    CVaR(0.05): chi2.sf(chi2.ppf(0.95, 1), 3) / 0.05 - 1,
+    Quantile(0.95): chi2.ppf(0.95, 1) - 1,
+    Probability(): chi2.sf(1, 1),
+    Entropic(0.1): -5 * np.log(0.8) - 1,
 }
 
 
