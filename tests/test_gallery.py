@@ -186,11 +186,12 @@ class TestHeating:
     def night(cls):
         return heating.run(hours=3)
 
-    def test_a_warm_start_reaches_the_cold_starts_plan(self, night):
+    def test_a_warm_start_reaches_the_cold_starts_plan_sooner(self, night):
         houses, plans, _ = night
         cold = heating.replan(houses[-1])
         assert plans[-1].cost == pytest.approx(cold.cost, rel=1e-5)
         assert plans[-1].control == pytest.approx(cold.control, abs=0.01)
+        assert plans[-1].iterations < cold.iterations
 
     def test_a_solve_starts_from_the_last_plan_an_hour_on(self, night, monkeypatch):
         houses, (last, *_), _ = night

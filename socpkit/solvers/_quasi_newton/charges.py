@@ -79,12 +79,14 @@ class _Rounds:
         self._first_row, self._unit = len(self.last.values) - len(task.path), np.zeros(0)
 
     def first_firmness(self) -> float:
-        """A start that brings its prices, and nearly meets what they ask, skips the gentle rounds."""
+        """A start that was fitted to bounds like these, as it lies close to them, skips the gentle rounds."""
         start, path = self.last, self._task.path
-        if not start.prices.any():
+        if not (start.prices.any() or np.ptp(start.control, axis=0).any()):
             return _FIRST
-        gaps = misses(start.values[self._first_row :], start.prices, path.lower, path.upper) / self._levels_at(start)
-        return _FIRST / float(np.clip(np.abs(gaps).max(), _WARMEST, 1))
+        rows, levels = start.values[self._first_row :], self._levels_at(start)
+        nearest = (np.maximum(rows - path.upper, path.lower - rows) / levels).max()
+        gap = max(abs(nearest), np.abs(misses(rows, start.prices, path.lower, path.upper) / levels).max())
+        return _FIRST / float(np.clip(gap, _WARMEST, 1))
 
     def solve(self, firmness: float, optimise: Callable[[Search], str]) -> str:
         """One round. Gives what kept it from its aim, if anything did."""
