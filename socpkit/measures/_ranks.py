@@ -10,6 +10,7 @@ from socpkit._core.types import Array
 
 _WINDOW = 1.2  # over the fourth root of the paths in the tail: the bias is then a seventh of the sampling error
 _SLOPE_WINDOW = 1.6  # in normal scores, over the fifth root of those paths, which balances bias and noise
+_NARROWER, _DISAGREEMENT = np.array([1, 0.6, 0.36]), 3  # windows that are tried, and the standard errors that count
 
 
 class Window(NamedTuple):
@@ -74,8 +75,17 @@ def at_levels(ordered: Array, levels: Array) -> Array:
 
 
 def steepness(ordered: Array, level: float) -> float:
-    """The slope of the quantile in its level. Against normal scores most laws are nearly straight."""
-    score = special.ndtri(level)
-    reach = min(_SLOPE_WINDOW * (len(ordered) * level * (1 - level)) ** -0.2, 1.0)
-    low, high = at_levels(ordered, special.ndtr(score + np.array([-reach, reach])))
-    return float((high - low) / (2 * reach) * np.sqrt(2 * np.pi) * np.exp(score**2 / 2))
+    """The slope of the quantile in its level. Against normal scores most laws are nearly straight.
+
+    A policy may heap paths up at its threshold. So the window narrows while a narrower one says otherwise.
+    """
+    score, variance = special.ndtri(level), level * (1 - level)
+    density = np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
+    reaches = min(_SLOPE_WINDOW * (len(ordered) * variance) ** -0.2, 1.0) * _NARROWER
+    lows, highs = special.ndtr(score - reaches), special.ndtr(score + reaches)
+    slopes = (at_levels(ordered, highs) - at_levels(ordered, lows)) / (2 * reaches * density)
+    doubts = _DISAGREEMENT / np.sqrt(len(ordered) * (highs - lows))
+    agreed = (np.abs(slopes[:, None] - slopes) <= doubts * np.maximum(slopes[:, None], slopes)) | (
+        reaches > reaches[:, None]
+    )
+    return float(slopes[agreed.all(axis=1).argmax()])

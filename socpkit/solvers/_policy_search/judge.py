@@ -67,7 +67,8 @@ class Judge:
             return np.inf if new.sound else -np.inf, 0.0
         falls = (old.totals - new.totals) @ np.r_[1.0, multiplier @ self.limits.bands]
         mended = self.charge(old, multiplier) - self.charge(new, multiplier)
-        return (old.values - new.values) @ np.r_[1.0, multiplier] + mended, float(self.task.standard_error(falls))
+        fall = float((old.values - new.values) @ np.r_[1.0, multiplier])
+        return fall + mended, float(self.task.standard_error(falls))
 
     def charge(self, trial: Trial, multiplier: Array) -> float:
         """The price of missing the constraints, beyond what sampling explains and a last correction can mend."""

@@ -18,6 +18,7 @@ _CAUTION, _MOST_SETBACKS = 1 / 3, 7  # the rate's fall at each setback; after so
 _DOUBT = 6  # tolerances: a larger standard error comes from a few wild paths, and excuses nothing
 _MOST_LAYOUTS = 5  # each may shrink the inputs' units by decades
 _PRICE_CHANGE = 0.02  # since half the work, which leaves a multiplier's error near 1%
+_LONG = 8  # standard errors
 _UNUSED = 2  # tolerances that the slack of priced rows may be worth
 _BEHIND = 4  # tolerances by which the network may fall short of the initial policy, and still vouch for it
 # Times its natural size, at which a multiplier says that its constraint is out of reach: less, once nothing helps.
@@ -117,7 +118,7 @@ class Search:
         if abs(gain) + error > self._least:  # the judge's own paths cannot tell
             gain = np.r_[1.0, self._multiplier] @ (final.measured(self._half).values - network.values)
             self._gain = max(gain, 0) / self._judge.scale
-        if gain > self._least or (found := self._on_constraints(network)) is None:
+        if gain > self._least or (found := self._on_constraints(final, network)) is None:
             return None
         found, fault = self._against_given(final, found)
         if found.lost:
@@ -128,13 +129,17 @@ class Search:
         self._publish(found.trial, found.values, converged=not fault)
         return fault
 
-    def _on_constraints(self, network: Measured) -> Measured | None:
+    def _on_constraints(self, final: Final, network: Measured) -> Measured | None:
         """`None` if it takes more than a slight correction."""
         assert network.trial.progress is not None
         if not len(self._multiplier):
             return network
         levers = self._trainer.levers(network.trial.progress)
         found = corrected(self._judge, self._layout, network, levers, self._multiplier)
+        moves = np.abs((found or network).values - network.values)[1:] * (self._multiplier != 0)
+        # A smoothed tail shows a long move only roughly, where the policy heaps paths up at its threshold.
+        if found and self._task.tail < 1 and (moves > _LONG * network.errors[1:]).any():
+            found = corrected(self._judge, self._layout, final.measured(found.trial), levers, self._multiplier)
         if found is None or self._lead(found.trial, network.trial)[0] > self._least:
             return None
         return found if np.abs(self._multiplier) @ np.abs(self._misses(found.values)) <= _UNUSED * self._least else None

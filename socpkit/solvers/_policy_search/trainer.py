@@ -26,7 +26,7 @@ _FIRST_REACH = 0.03  # of a control's guessed size
 _SHRINK, _FADING = 0.95, 200  # that guess may be far too large, so it fades at each of so many steps
 _OF_OTHERS = 0.5  # of the others' reach, for a control that rests
 _LESSONS, _LESSON_PATHS = 80, 128
-_FEWEST_IN_TAIL = 64  # of a batch: the tail of fewer looks milder than it is
+_FEWEST_IN_TAIL, _MOST_FOR_TAIL = 64, 2048  # of a batch: the tail of fewer looks milder than it is
 _FEWEST_PATHS, _GROWTH = 128, 1.007  # in a batch, and its growth at each step
 
 
@@ -54,7 +54,7 @@ class Trainer:
         lower, upper = task.control_bounds
         self._bounds = (lower[:, None], upper[:, None]) if np.isfinite([lower, upper]).any() else None
         self._scale, self._boldness = stake / len(layout.offsets), _IN_NOISE if baseline else 1.0
-        self._batch = max(task.path_count / 16, _FEWEST_PATHS, min(_FEWEST_IN_TAIL / task.tail, task.path_count))
+        self._batch = max(task.path_count / 16, _FEWEST_PATHS, min(_FEWEST_IN_TAIL / task.tail, _MOST_FOR_TAIL))
         self._most_batch, self._drawn, self.work = 4 * self._batch, 0, 0
         self._start_size = rms(layout.offsets) / layout.unit
         self._columns = _WIDTH + np.sum(layout.shapes[0] != 0) * (1 + len(layout.spread))

@@ -217,13 +217,13 @@ class Task:
         """Take the Lagrangian back through a policy that has a backward pass of its own.
 
         `tape(increments)` makes a `Tape` for a block of paths, from their noise `(steps, rows, d)`. Several may be in
-        use at once, on threads or workers. This gives `outputs`, and the tapes' `sums` over the number of paths.
-        `multiplier` is `(k + rows,)`.
+        use at once, on threads or workers. This gives the exact `outputs`, and the tapes' `sums` over the number of
+        paths. `multiplier` is `(k + rows,)`.
         """
         if not self.feedback:
             raise OptionError("The problem is open loop, so it takes no tape. Use task.gradients.")
         reading, means = self._sample.taped(tape, self._read.weights(multiplier, len(self._sample.path)))
-        return reading.shares().T, means
+        return reading.shares(exact=True).T, means
 
     def gradient(self, control: Any, weights: ArrayLike) -> Array:
         """That of `all_values` times `weights` `(1 + k + rows,)`, for a schedule: `(steps, m)`, in one pass back."""
