@@ -16,7 +16,8 @@ KINK_TOLERANCE = 1e-3
 NEARLY = "That is, as nearly as kinks and rounding allow."
 _SAMPLED = "That is, to well within the sampling error."
 _OF_SAMPLING, _ROUGHEST = 0.3, 0.03  # a residual that will do for a measure: a share of its paths' error, and at most
-_ROUGH_PATIENCE = 6
+_ROUGH_PATIENCE = 6  # iterations within that residual, under a tail
+_SLIGHT = 0.02  # of the Lagrangian's standard error: under a tail, a run that gains less has gained nothing
 _CHECK = 10  # tolerances: the error that the verdict allows
 _EXCUSED = 1e-3  # times the square of the iterations: 1% after three, and all that is estimated after thirty
 
@@ -89,9 +90,11 @@ class Search:
     def obstacle(self) -> str:
         if self.optimality.residuals["feasibility"] > KINK_TOLERANCE:
             cause = "A constraint is not met, and may be out of reach. Start from an initial control that meets it."
-        elif self.task.tail < 1:
-            cause = "Too few paths may lie in a measure's tail for its slope to be steady. Use more paths."
-            cause += " Smooth any kink in the model, too." * self._kinked
+        elif self._rough:
+            cause = (
+                "The slope of a measure's tail is rough. Use more paths or fewer steps. If outcomes tie, as with jumps "
+                "of one size, add a little noise; and smooth any kink in the model."
+            )
         elif self._kinked:
             cause = "The model has a kink here. Smooth it, as with np.logaddexp(0, x / width) * width for max(x, 0)."
         elif self.optimality.residual <= KINK_TOLERANCE:
@@ -105,9 +108,7 @@ class Search:
         self._waited += 1
         if self.optimality.residual < self._mark * self._pace.fall:
             self._mark, self._waited = self.optimality.residual, 0
-        stagnant = self._waited > (
-            _ROUGH_PATIENCE if self.task.tail < 1 and self._within_noise else self._pace.iterations
-        )
+        stagnant = self._waited > (_ROUGH_PATIENCE if self._rough and self._within_noise else self._pace.iterations)
         if stagnant or self._run.outgrown(point) or (self.lost and not self.feasible_once):
             raise Restart
 
@@ -117,7 +118,10 @@ class Search:
         weights = np.concatenate([[1.0], self.optimality.multiplier])
         energy = self._metric.energy(self._metric.curvature())
         gain, rounding = weights @ (point.values - self.point.values), 1e-14 * np.abs(weights) @ np.abs(point.values)
-        return self.least_residual < least_residual / 2 or gain > 1e-9 * energy + rounding
+        slight = (
+            _SLIGHT * self.task.standard_error(self.task.totals(self.point.control) @ weights) if self._rough else 0
+        )
+        return self.least_residual < least_residual / 2 or gain > 1e-9 * energy + rounding + slight
 
     def restore(self) -> None:
         """Move to a schedule that meets the constraints, or show that there is none near."""
@@ -128,15 +132,15 @@ class Search:
         self.feasible_once = True
 
     @property
+    def _rough(self) -> bool:
+        return self.task.tail < 1 and self.task.path_count > 1
+
+    @property
     def _within_noise(self) -> bool:
         floor = min(_OF_SAMPLING / np.sqrt(self.task.path_count * self.task.tail), _ROUGHEST)
         misses = (self.optimality.residuals[name] for name in ("feasibility", "complementarity"))
-        return (
-            self.task.measured
-            and self.task.path_count > 1
-            and self.optimality.residual <= floor
-            and max(misses) <= floor**2
-        )
+        sampled = self.task.measured and self.task.path_count > 1
+        return sampled and self.optimality.residual <= floor and max(misses) <= floor**2
 
     def finish_within_noise(self) -> None:
         """A measure of sorted values has a slight kink where two paths change places, so its slope never vanishes."""
