@@ -28,8 +28,9 @@ from socpkit.problems._checked import Model
 from socpkit.problems._edges import SHORTEST
 
 _HELD_PATHS, _PER_ARRIVAL = 8192, 10  # whose jumps may be kept at once, and the numbers that sort and place each
-_FEWEST_IN_TAIL, _USUAL_IN_TAIL = 50, 200  # paths: a measure is then good to a seventh of its spread, or half that
+FEWEST_IN_TAIL, _USUAL_IN_TAIL = 50, 200  # paths: a measure is then good to a seventh of its spread, or half that
 _MOST_FOR_TAIL = 500_000
+_RARE = 0.1  # the chance of a jump, below which too few paths could miss it
 _FAIR_FLOATS = 2**25  # of outputs, for paths of our choosing
 _OUTPUT_COPIES = 5  # that a solve holds of all the paths' outputs
 _MOST_PER_ROW = 4  # steps that we may choose for each row of a long table
@@ -116,19 +117,39 @@ def _with_rows(coarsest: Clock, rows: int) -> Clock:
 
 
 def paths_to_solve(model: Model, clock: Clock, usual: int) -> int:
-    """More for a tail, as far as the rows of a path constraint leave room."""
-    if model.tail == 1:
-        return usual
-    wanted = max(FOR_TAILS * usual, min(round(_USUAL_IN_TAIL / model.tail, -3), _MOST_FOR_TAIL))
+    """More for a tail, and for a rare jump that they can show, as far as the rows of a path constraint leave room."""
+    shown = model.rarest_jump * _MOST_FOR_TAIL >= FEWEST_IN_TAIL
+    share = min(model.tail, model.rarest_jump if shown else 1)
+    wanted = max(usual * (FOR_TAILS if model.tail < 1 else 1), min(round(_USUAL_IN_TAIL / share, -3), _MOST_FOR_TAIL))
     return int(min(wanted, max(usual, round(_FAIR_FLOATS / _outputs(model, clock), -3))))
 
 
 def question_tail(model: Model, paths: int) -> None:
-    if (seen := model.tail * paths) < _FEWEST_IN_TAIL and model.tail < 1:
+    if (seen := model.tail * paths) < FEWEST_IN_TAIL and model.tail < 1:
         warn(
             f"Too few paths for a tail: about {seen:.3g} of {paths:,} lie in the {100 * model.tail:.3g}% on which a "
             f"measure rests, so the answer will be rough. Set paths to at least {_USUAL_IN_TAIL / model.tail:,.0f}."
         )
+    elif unseen := unseen_jumps(model, paths, FEWEST_IN_TAIL):
+        warn(unseen)
+
+
+def unseen_jumps(model: Model, paths: int, fewest: float) -> str:
+    if (seen := model.rarest_jump * paths) >= fewest or model.rarest_jump > _RARE:
+        return ""
+    enough = round(_USUAL_IN_TAIL / model.rarest_jump, -3)
+    return (
+        f"Too few paths for a rare jump: about {seen:.2g} of {paths:,} meet it, as a problem with measures does not "
+        f"oversample jumps. Set paths to at least {enough:,.0f}, or use the mean alone."
+    )
+
+
+def too_averse(effective: float, paths: int, fewest: float) -> str:
+    return (effective < fewest) * (
+        f"An entropic measure rests on the worst {max(effective, 1):.0f} or so of {paths:,} paths, so it comes out too "
+        f"low, by more than its error shows. Keep aversion times the outcome's deviation below 2, or use "
+        f"Mean() + aversion / 2 * Variance(), which is the same for a normal outcome."
+    )
 
 
 def _outputs(model: Model, clock: Clock) -> int:

@@ -49,7 +49,12 @@ class AlongPath:
         return found
 
     def lines(self, times: Array) -> list[str]:
-        return [f"{name} {_where(times, binds)}." for name, binds in zip(self.bounds.names, self.binds.T, strict=True)]
+        free = np.greater(self.binds.any(axis=0), self.multiplier.any(axis=0))
+        sure = ": there its outcome is zero on every path, so more of a chance would buy nothing"
+        return [
+            f"{name} {_where(times, self.binds[:, at])}{sure * bool(free[at])}."
+            for at, name in enumerate(self.bounds.names)
+        ]
 
 
 def written_slack(slack: float, value: float, swing: float = 0.0) -> str:

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socpkit._core.errors import OptionError
+from socpkit._core.errors import OptionError, warn
 from socpkit._core.registry import resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array, Rule
@@ -15,7 +15,7 @@ from socpkit._core.workers import check_jobs
 from socpkit._engines import sample_to_simulate
 from socpkit._engines.base.sample import Sample
 from socpkit._engines.base.tally import Tally
-from socpkit._engines.sizes import Usual, question_tail, read_sampling, require_paths_fit
+from socpkit._engines.sizes import FEWEST_IN_TAIL, Usual, question_tail, read_sampling, require_paths_fit, too_averse
 from socpkit._engines.steps import through
 from socpkit._results.as_rule import as_policy
 from socpkit._results.report import Report, Reported, counted
@@ -134,12 +134,12 @@ def evaluate(
         tally = Tally.of(sample, rules)
         if not np.isfinite(tally.mean).all():
             raise sample.failure(next((rule for rule in rules if not np.isfinite(sample.means(rule)).all()), rules[0]))
+        if caveat := too_averse(tally.effective_paths, tally.paths, FEWEST_IN_TAIL):
+            warn(caveat)
     (mean, error), model, count = (tally.mean, tally.standard_error), sample.model, 1 + sample.model.k
-    worse = (
-        count + sample.path._worse(mean[count:], model.path.lower, model.path.upper)
-        if len(model.path)
-        else np.zeros((sample.clock.steps + 1, 0), int)
-    )
+    worse = np.zeros((sample.clock.steps + 1, 0), int)
+    if len(model.path):
+        worse = count + sample.path._worse(mean[count:], model.path.lower, model.path.upper)
     whole = float(mean[0]), float(error[0]), mean[1:count], error[1:count], model.constraints.names
     return Evaluation(
         *whole, sample.clock.steps, tally.paths, sample.clock.times, mean[worse], error[worse], model.path

@@ -61,6 +61,10 @@ class Measure(abc.ABC):
         share = slopes.mean() ** 2 / np.square(slopes).mean() if slopes.any() else 1.0
         return max(float(share), UNKNOWN_TAIL / 10) if share < _BROAD else 1.0
 
+    def _effective_paths(self, values: Array) -> float:
+        """How many of the paths it rests on, if only their values can tell that."""
+        return math.inf
+
     def _tail_start(self, values: Array) -> float | None:
         """The value at which its tail begins, if it has such a one."""
         return None
@@ -119,6 +123,9 @@ class Sum(Measure):
 
     def _deciding_share(self) -> float:
         return min((measure._deciding_share() for factor, measure in self.parts if factor), default=1.0)
+
+    def _effective_paths(self, values: Array) -> float:
+        return min((measure._effective_paths(values) for factor, measure in self.parts if factor), default=math.inf)
 
     def __repr__(self) -> str:
         written = (f"{factor:g} * " * (factor != 1) + repr(measure) for factor, measure in self.parts)

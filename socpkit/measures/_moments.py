@@ -66,3 +66,7 @@ class Entropic(Measure):
 
     def _deciding_share(self) -> float:
         return UNKNOWN_TAIL
+
+    def _effective_paths(self, values: Array) -> float:
+        weights = self.weigh(values)[1]
+        return float(1 / (weights @ weights)) if np.ptp(values) else math.inf

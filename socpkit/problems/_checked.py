@@ -112,6 +112,14 @@ class Model:
         """The least of those, or 1."""
         return float(self.shares.min(initial=1))
 
+    @property
+    def rarest_jump(self) -> float:
+        """The least chance that a path meets a source of jumps, where measures keep those from being favoured; or 1."""
+        counts = [
+            source.rate * self.settings.horizon for source in self.settings.jumps if source.rate and self.measures
+        ]
+        return float(-np.expm1(-min(counts, default=np.inf)))
+
     @functools.cached_property
     def steered_at_start(self) -> Array:
         """`(j,)`: the path constraints whose starting values the control can move."""

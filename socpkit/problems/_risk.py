@@ -16,7 +16,7 @@ from socpkit.problems._spelling import is_read, optional
 MEAN = Mean()
 _NEEDS = {
     "constraint_measure": "constraint or terminal_constraint",
-    "path_measure": "path_constraint, with path_lower or path_upper",
+    "path_measure": "`def path_constraint(self, t, y, u)`, with path_lower or path_upper",
 }
 
 
@@ -43,8 +43,9 @@ def _read(problem: Problem, name: str, count: int) -> list[Measure]:
     known = available("measures") if any(isinstance(entry, str) for entry in listed) else []
     if not any(is_measure(entry) or (isinstance(entry, str) and entry in known) for entry in listed):
         if not is_read(type(problem), name) and any(entry is not None for entry in listed):
-            advice = suggestion(given, known) if known else "Give one, such as socpkit.measures.CVaR(tail=0.05)."
-            warn(f"{owner}.{name} = {given!r:.60} is ignored, as it is no Measure. {advice}", UserWarning)
+            advice = "Give one, such as socpkit.measures.CVaR(tail=0.05)."
+            advice += f" {suggestion(given, known)}" if known and "(" not in str(given) else ""
+            warn(f"{owner}.{name} = {given!r:.60} is no Measure, so the mean is used. {advice}", UserWarning)
         return [MEAN] * count
     measures = [MEAN if entry is None else _resolved(name, entry) for entry in listed]
     if all(map(is_mean, measures)):

@@ -18,7 +18,7 @@ def evaluated(model):
     [
         ({"path_constraint": lambda t, y, u: y}, "it has no bound"),
         ({"path_upper": 1.0}, "it bounds nothing"),
-        ({"cost_measure": "euros"}, "is no Measure"),
+        ({"cost_measure": "euros"}, "is no Measure, so the mean"),
         ({"cost_measure": "varianse"}, "variance"),
     ],
 )

@@ -170,6 +170,7 @@ def test_a_chance_with_no_noise_is_kept_on_the_safe_side():
     solution = socpkit.solve(model := tracking(diffusion=lambda t, y, u: 0.0, **members), steps=10)
     assert 0.399 < socpkit.simulate(model, solution).states.max() <= 0.4
     assert not solution.path_constraint.any()
+    assert "more of a chance would buy nothing" in str(solution)
 
 
 @pytest.mark.parametrize("feedback", [False, True])

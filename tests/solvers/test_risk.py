@@ -178,3 +178,69 @@ def test_workers_give_the_same_bits_though_none_sees_all_paths(feedback):
     solver, paths = (socpkit.solvers.PolicySearch(max_iterations=1), 200_000) if feedback else (None, 20_000)
     one, two = (socpkit.solve(model, solver, steps=3, paths=paths, n_jobs=jobs) for jobs in (1, 2))
     assert (one.cost, one.path_multiplier.tolist()) == (two.cost, two.path_multiplier.tolist())
+
+
+def catastrophe(rate):
+    """A share of a cover whose mean loss is half as much again as its premium, so that none is best."""
+    return problem(
+        control_lower=0.0,
+        control_upper=1.0,
+        jumps=socpkit.Jumps(rate, 1.5 / rate),
+        jump=lambda t, y, u, size: -u * size,
+        running_cost=None,
+        terminal_cost=lambda y: -y[:, 0],
+        cost_measure=Mean() + 1e-9 * Variance(),
+    )
+
+
+def test_a_rare_jump_under_a_measure_gets_the_paths_to_show_it():
+    solution = socpkit.solve(catastrophe(2e-3), steps=2, initial=0.5)
+    assert solution.converged
+    assert solution.paths * 2e-3 >= 200
+    assert solution.control == pytest.approx(0, abs=1e-6)
+
+
+def test_a_jump_too_rare_for_any_paths_is_warned_of_and_never_converges():
+    with pytest.warns(socpkit.ConvergenceWarning, match="rare jump") as warned:
+        solution = socpkit.solve(catastrophe(1e-6), steps=2)
+    assert (solution.status, len(warned)) == ("stalled", 2)
+
+
+def test_an_aversion_that_rests_on_a_few_paths_is_not_trusted():
+    model = tracking(running_cost=lambda t, y, u: u**2, terminal_cost=lambda y: y[:, 0], cost_measure=Entropic(12.0))
+    with pytest.warns(socpkit.ConvergenceWarning, match="entropic measure rests on the worst"):
+        solution = socpkit.solve(model, steps=2)
+    assert solution.status == "stalled"
+    with pytest.raises(socpkit.ConvergenceWarning, match="comes out too low"):
+        socpkit.evaluate(model, solution)
+
+
+def test_a_measure_that_fails_on_equal_outcomes_is_named():
+    class Deviation(socpkit.Measure):
+        def weigh(self, values):
+            return values.std(), (values - values.mean()) / values.std() / len(values)
+
+    with pytest.raises(socpkit.ProblemError, match=r"Deviation\.weigh is not finite when all outcomes are equal"):
+        socpkit.solve(tracking(path_constraint=lambda t, y, u: y, path_upper=1.0, path_measure=Deviation()), steps=3)
+
+
+def test_a_tail_given_as_a_confidence_level_is_warned_of():
+    with pytest.raises(UserWarning, match=r"write CVaR\(tail=0\.05\)"):
+        socpkit.solve(tracking(cost_measure=CVaR(0.95)), steps=2)
+
+
+def test_a_chance_out_of_reach_is_named_with_its_own_bound():
+    members = {"terminal_constraint": lambda y: y, "constraint_upper": 0.05, "constraint_measure": Probability()}
+    with pytest.raises(socpkit.InfeasibleError, match=r"for its chance to be <= 0\.05"):
+        socpkit.solve(tracking(**members, control_lower=0.0), steps=2)
+
+
+@pytest.mark.parametrize("seed", first_quick(1, SEEDS))
+def test_a_policy_search_ends_soon_where_the_price_of_risk_takes_all_the_gain(seed):
+    """Gain and CVaR both grow in proportion to the bet, so the Lagrangian saves nothing over no bet at all."""
+    members = {"terminal_constraint": lambda y: -y, "constraint_upper": 1.0, "constraint_measure": CVaR(0.05)}
+    bet = {"diffusion": lambda t, y, u: 3 * u, "running_cost": None, "terminal_cost": lambda y: -y[:, 0]}
+    solution = socpkit.solve(problem(**members, **bet, feedback=True), steps=1, paths=4000, seed=seed)
+    assert solution.converged
+    assert solution.iterations <= 15
+    assert solution.cost == pytest.approx(-1 / (3 * stats.norm.pdf(stats.norm.ppf(0.95)) / 0.05 - 1), rel=0.03)

@@ -74,6 +74,11 @@ class Reading:
         gains[[*self._weighed]] = [np.abs(slopes).sum() for _, slopes in self._weighed.values()]
         return gains
 
+    @property
+    def effective_paths(self) -> float:
+        """The fewest on which a measure rests, of those for which only the outputs can tell."""
+        return min((measure._effective_paths(self.sound(at)) for at, measure in self.others.items()), default=np.inf)
+
     def shares(self, exact: bool = False, among: Array | None = None) -> Array:
         """`(outputs, paths)`: numbers whose mean is the measure, and whose scatter gives its standard error.
 

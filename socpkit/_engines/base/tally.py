@@ -21,6 +21,7 @@ class Tally:
     groups: int
     mean: Array
     scatter: Array
+    effective_paths: float = np.inf  # see `Reading`
 
     @classmethod
     def of(cls, sample: Sample, rules: Sequence[Rule], mix: Array | None = None) -> "Tally":
@@ -37,7 +38,8 @@ class Tally:
     def merged(self, other: "Tally") -> "Tally":
         paths, shift = self.paths + other.paths, other.mean - self.mean
         scatter = self.scatter + other.scatter + shift**2 * (self.paths * other.paths / paths)
-        return Tally(paths, self.groups + other.groups, self.mean + shift * (other.paths / paths), scatter)
+        mean, effective = self.mean + shift * (other.paths / paths), self.effective_paths + other.effective_paths
+        return Tally(paths, self.groups + other.groups, mean, scatter, effective)
 
     @property
     def standard_error(self) -> Array:
@@ -66,6 +68,10 @@ def _by_sections(sample: Sample, rules: Sequence[Rule], mix: Array | None) -> It
     sections = min(-(-noise.paths * len(sample.measures) // _SECTION_FLOATS), len(noise.blocks))
     for sizes in np.array_split(np.diff(noise.edges), sections):
         by_rule = zip(*itertools.islice(blocks, len(sizes)), strict=True)
-        shares = functools.reduce(np.subtract, (sample.reading(np.hstack(own)).shares(exact=True) for own in by_rule))
-        yield from (_of_block(sample, own, mix) for own in np.hsplit(shares, sizes.cumsum()[:-1]))
+        readings = [sample.reading(np.hstack(own)) for own in by_rule]
+        shares = functools.reduce(np.subtract, (reading.shares(exact=True) for reading in readings))
+        each = min(reading.effective_paths for reading in readings) / len(sizes)
+        del readings  # or two sections would be held at once
+        for own in np.hsplit(shares, sizes.cumsum()[:-1]):
+            yield attrs.evolve(_of_block(sample, own, mix), effective_paths=each)
     next(blocks, None)  # so that the workers are let go

@@ -6,13 +6,15 @@ from socpkit._core.errors import InfeasibleError, ProblemError, warn
 from socpkit._core.types import Rule
 from socpkit._engines.base.sample import Sample
 from socpkit._engines.sizes import question_tail
+from socpkit.measures import CVaR
 from socpkit.measures._audit import MISFIT, misfit
-from socpkit.measures._base import is_ours, terms
+from socpkit.measures._base import is_ours, terms, weighed
 from socpkit.problems._risk import chance_factor
 
 _STANDARD_ERRORS = 3
 _ROUNDING = 1e-7  # of a value or its swing: the first step reads the methods a hair after t = 0
 _AUDITED = 3  # times at which a path constraint's measure is audited
+_CONFIDENCE = 0.95  # a tail as wide as this was surely meant as a level
 _CLIPPED = 0.2  # the share of the paths at exactly zero, from which that is no accident
 
 
@@ -21,6 +23,8 @@ def preflight(sample: Sample, guess: Rule) -> None:
         return
     if not sample.noiseless:
         question_tail(sample.model, sample.noise.paths)
+    _question_levels(sample)
+    _check_ties(sample, guess)
     audit_measures(sample, guess)
     _question_clipping(sample, guess)
     _check_start(sample, guess)
@@ -39,6 +43,32 @@ def audit_measures(sample: Sample, rule: Rule) -> None:
                     f"The derivative from {type(part).__name__}.weigh disagrees with differences of its value, by "
                     f"{error:.1e} of its size. Give the slope in each path's value, which for a mean is 1 / paths, "
                     f"and smooth a measure that moves in steps. socpkit.testing.check_measure tests that."
+                )
+
+
+def _question_levels(sample: Sample) -> None:
+    for _, part in (term for measure in sample.model.measures for term in terms(measure)):
+        if isinstance(part, CVaR) and _CONFIDENCE <= part.tail < 1:
+            return warn(
+                f"{part!r} is nearly the mean: tail is the share of the worst paths, not a confidence level. "
+                f"For the worst {100 * (1 - part.tail):.3g}%, write CVaR(tail={1 - part.tail:.3g}).",
+                UserWarning,
+            )
+
+
+def _check_ties(sample: Sample, rule: Rule) -> None:
+    """Equal outcomes are common, as at t = 0, and a spread's slope is then 0 / 0."""
+    outside = [part for measure in sample.model.measures for _, part in terms(measure) if not is_ours(part)]
+    for at, measure in sample.read(rule).others.items() if outside else ():
+        if np.ptp(values := sample.read(rule).sound(at)):
+            continue
+        parted = values + (abs(values[0]) or 1) * np.linspace(0, 1e-3, len(values))
+        for _, part in terms(measure):
+            tied, apart = (np.isfinite(np.append(*weighed(part, each))).all() for each in (values, parted))
+            if not tied and (apart or len(values) == 1):
+                raise ProblemError(
+                    f"{type(part).__name__}.weigh is not finite when all outcomes are equal, as they are here. Guard "
+                    f"its division, as in `slopes / spread if spread > 0 else slopes`."
                 )
 
 

@@ -12,9 +12,11 @@ _NARROW = 0.02  # of a constraint's size: a miss that the time step could explai
 def describe(sample: Sample, at: int) -> tuple[str, str]:
     """The name and the bounds of one of the k + rows constraints."""
     model, (side, column) = sample.model, divmod(at - sample.model.k, max(len(sample.model.path), 1))
-    if at < model.k:
-        return repr(model.constraints.names[at]), model.constraints.text(at)
-    return f"{model.path.names[column]!r} at t = {sample.times[sample.path.ticks[side]]:.4g}", model.path.text(column)
+    kind, place = ("constraints", at) if at < model.k else ("path", column)
+    posed, stated = getattr(model, kind), getattr(model.stated or model, kind)
+    when = "" if at < model.k else f" at t = {sample.times[sample.path.ticks[side]]:.4g}"
+    why = f", for its chance to be {stated.text(place)}" * (posed.names[place] != stated.names[place])
+    return repr(posed.names[place]) + when, posed.text(place) + why
 
 
 def infeasible(sample: Sample, reached: Array, sizes: Array | None) -> InfeasibleError:

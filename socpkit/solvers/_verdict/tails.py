@@ -13,6 +13,7 @@ from socpkit._core.seeds import Stream
 from socpkit._core.types import Array
 from socpkit._engines.base.sample import GLIMPSE, Sample
 from socpkit._engines.base.tally import Tally
+from socpkit._engines.sizes import too_averse, unseen_jumps
 from socpkit.solvers._shared.worth import worths
 from socpkit.solvers._task.refusal import describe
 from socpkit.solvers._task.task import Iterate, Task
@@ -20,6 +21,7 @@ from socpkit.solvers._task.task import Iterate, Task
 _TO_SHIFT, _TO_CHECK = 16, 2  # times the solve's paths
 _KEY = 2**32 - 2
 _ROUNDS = 3  # of shifts on one grid; the second is already far smaller than the error
+_BLIND = 20  # paths: an answer that rests on fewer has been fitted to those alone
 _FALSE_ALARM = 1e-4  # the chance that sampling alone moves any of the values by as much as is allowed
 _LEEWAY, _MARGIN = 1e-3, 1e-4  # errors in the answer: one that is let pass, and one that a sure outcome is kept from
 
@@ -37,17 +39,18 @@ class Tails:
         self._rounds = 0 if sample.sampling.offsets is None else self._rounds + 1
         tails = np.array(sample.for_outputs(sample.model.shares < 1) or [False] * len(answer.all_values))
         asked = tails | ((np.arange(len(tails)) > sample.model.k) & (not self._shifts))
-        if not asked.any():
-            return Finding()
+        if (unseen := unseen_jumps(sample.model, sample.noise.paths, _BLIND)) or not asked.any():
+            return Finding(fault=unseen)
         worth = worths(Task(sample), sample.gauged(sample.paths(answer.control, GLIMPSE), answer.control), _LEEWAY)
         sigmas = -special.ndtri(_FALSE_ALARM / len(tails))
         if self._rounds or not self._shifts or sample.noiseless:
             fresh = _Fresh.of(sample, answer, _TO_CHECK, worth)
             if not self._shifts or self._rounds >= _ROUNDS or not (tails & fresh.differs(answer, sigmas)).any():
-                return Finding(fault=fresh.fault(asked, sigmas))
-        if not np.isfinite(aims := _Fresh.of(sample, answer, _TO_SHIFT, worth).aims).all():
-            return Finding()  # which another question, or `evaluate`, will trace to its cause
-        return Finding(sample.anchored(answer.control, np.where(tails, aims, answer.all_values)).sampling.offsets)
+                return Finding(fault=fresh.caveat or fresh.fault(asked, sigmas))
+        fresh = _Fresh.of(sample, answer, _TO_SHIFT, worth)
+        if fresh.caveat or not np.isfinite(fresh.values).all():  # a lost path is for `evaluate` to trace to its cause
+            return Finding(fault=fresh.caveat)
+        return Finding(sample.anchored(answer.control, np.where(tails, fresh.aims, answer.all_values)).sampling.offsets)
 
 
 class _Fresh(NamedTuple):
@@ -57,6 +60,7 @@ class _Fresh(NamedTuple):
     values: Array
     errors: Array
     worth: Array  # of the leeway
+    caveat: str = ""  # why the solve's paths cannot tell them
 
     @classmethod
     def of(cls, sample: Sample, answer: Iterate, times: int, worth: Array) -> "_Fresh":
@@ -66,7 +70,8 @@ class _Fresh(NamedTuple):
         seed = (sample.sampling.seed << 32) + _KEY - times
         other = sample.resampled(paths=times * sample.noise.paths, seed=seed, stream=Stream.FRESH, offsets=None)
         tally = Tally.of(other, [answer.control])
-        return cls(sample, tally.mean, tally.standard_error, worth)
+        caveat = too_averse(tally.effective_paths / times, sample.noise.paths, _BLIND)
+        return cls(sample, tally.mean, tally.standard_error, worth, caveat)
 
     @property
     def _margin(self) -> Array:
