@@ -18,7 +18,7 @@ from socpkit._core.types import Array
 from socpkit._engines.steps import through
 from socpkit._results.simulation import Evaluation, evaluate, lagrangian_fall
 from socpkit._results.solution import Solution
-from socpkit.measures._base import is_ours, terms
+from socpkit.measures._base import outside_parts
 from socpkit.problems._checked import Model
 from socpkit.problems._risk import MEAN
 from socpkit.problems._settings import NO_BOUNDS
@@ -71,7 +71,7 @@ def assess(
         first = [] if solution is not None else run_all([Run("to be assessed", problem, options)])
         solution = solution or first[0].required()
         finer = _finer(solution, model, options["solver"])
-        fresh_paths = fresh_paths or _enough_paths(solution, model)
+        fresh_paths = fresh_paths or max(_FRESH_PATHS, 2 * solution.paths, model.paths_for_tail(_IN_TAIL, _MOST_FRESH))
         fresh = _on_fresh_paths(problem, solution, finer, fresh_paths, n_jobs, engine := options.get("engine", "auto"))
         # A schedule's optimum is the same from any nearby start. A policy's fit would keep some of its start's noise.
         options |= {"paths": solution.paths} | ({} if solution.feedback else {"initial": solution})
@@ -143,11 +143,8 @@ def _check_measures(solution: Solution, model: Model) -> None:
     names = "cost", *model.constraints.names, *model.path.names
     means = [MEAN] * len(names)
     for name, given, solved in zip(names, model.measures or means, solution._measures or map(repr, means), strict=True):
-        ours, other_kind = (
-            all(is_ours(part) for _, part in terms(given)),
-            repr(given).split("(")[0] != solved.split("(")[0],
-        )
-        if repr(given) != solved and (ours or other_kind):
+        other_kind = repr(given).split("(")[0] != solved.split("(")[0]
+        if repr(given) != solved and (other_kind or not outside_parts(given)):
             raise OptionError(
                 f"The solution measures {name!r} by {solved}, but the problem by {given!r}. Pass the problem that it "
                 f"solves, or leave the solution out."
@@ -189,11 +186,6 @@ def _finer(solution: Solution, model: Model, solver: Any) -> Array:
     cut = through(np.r_[halved.times, model.edges], halved.horizon)
     taken = cut.even or solver is None or declared(resolve("solvers", solver), "takes_uneven_steps")
     return cut.times if taken and cut.steps <= 2 * halved.steps + _MOST_CUTS else halved.times
-
-
-def _enough_paths(solution: Solution, model: Model) -> int:
-    """The tail of a chance is as rare as its bound, which only the solvers' form of the model tells."""
-    return max(_FRESH_PATHS, 2 * solution.paths, min(round(_IN_TAIL / model.tail), _MOST_FRESH))
 
 
 def _on_fresh_paths(problem: Any, solution: Solution, finer: Array, paths: int, n_jobs: int, engine: str) -> Evaluation:

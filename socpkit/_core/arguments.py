@@ -14,9 +14,14 @@ from socpkit._core.errors import OptionError, SocpError
 Validator: TypeAlias = Callable[[Any, Any, Any], None]
 
 
+def is_real(value: Any) -> bool:
+    """A number, and no truth value."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def whole_number(name: str, value: Any, least: int = 1, error: type[SocpError] = OptionError) -> int:
     """`value` as an int. A float such as 1e5 passes if it is whole."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value).is_integer():
+    if not is_real(value) or not float(value).is_integer():
         raise error(f"{name} must be a whole number, not {value!r}.")
     number = int(math.floor(value))  # noqa: RUF046
     if number < least:
@@ -25,7 +30,7 @@ def whole_number(name: str, value: Any, least: int = 1, error: type[SocpError] =
 
 
 def positive_number(name: str, value: Any, error: type[SocpError] = OptionError) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+    if not is_real(value) or not 0 < float(value) < math.inf:
         raise error(f"{name} must be a positive finite number, not {value!r}.")
     return float(value)
 

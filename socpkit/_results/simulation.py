@@ -174,7 +174,7 @@ def _fresh_sample(
         given.times = times if isinstance(given.noise, str) or np.shape(given.noise)[:1] == (len(times) - 1,) else None
     if given.scheme is None and any(solution.scheme == "exponential" for solution in solutions):
         given.scheme = "exponential"
-    many = max(_PATHS_TO_EVALUATE, min(round(_IN_TAIL / model.tail), _MOST_PATHS))
+    many = max(_PATHS_TO_EVALUATE, model.paths_for_tail(_IN_TAIL, _MOST_PATHS))
     usual = Usual(_STEPS, _PATHS_TO_SIMULATE if keep_paths else many, rule=rules[0])
     sampling = attrs.evolve(read_sampling(model, given, usual), favour=not keep_paths)
     require_paths_fit(model, sampling, copies=2 * keep_paths)

@@ -136,8 +136,17 @@ def terms(measure: Measure) -> tuple[tuple[float, Measure], ...]:
     return measure.parts if isinstance(measure, Sum) else ((1.0, measure),)
 
 
-def is_ours(measure: Measure) -> bool:
+def _is_ours(measure: Measure) -> bool:
     return type(measure).__module__.startswith("socpkit.")
+
+
+def outside_parts(measure: Measure) -> list[Measure]:
+    """Its terms that a user or a plug-in wrote."""
+    return [part for _, part in terms(measure) if not _is_ours(part)]
+
+
+def weighs_finite(measure: Measure, values: Array) -> bool:
+    return all(np.isfinite(part).all() for part in weighed(measure, values))
 
 
 def as_values(values: ArrayLike) -> Array:
@@ -149,7 +158,7 @@ def as_values(values: ArrayLike) -> Array:
 
 def weighed(measure: Measure, values: Array) -> tuple[float, Array]:
     """`weigh`, with the form of its result checked. One from outside gets a copy, since it may sort in place."""
-    ours = is_ours(measure)
+    ours = _is_ours(measure)
     result: Any = measure.weigh(values if ours else values.copy())
     try:
         value, slopes = result

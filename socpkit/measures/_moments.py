@@ -1,12 +1,12 @@
 """Measures that heed every path."""
 
 import math
-import numbers
 from typing import Any, final
 
 import attrs
 import numpy as np
 
+from socpkit._core.arguments import is_real
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import register
 from socpkit._core.types import Array
@@ -42,7 +42,7 @@ class Variance(Measure):
 
 
 def _is_aversion(_: Any, __: Any, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < abs(float(value)) < math.inf:
+    if not is_real(value) or not 0 < abs(float(value)) < math.inf:
         raise OptionError(f"aversion must be a finite number other than 0, not {value!r}. For none, use Mean().")
 
 

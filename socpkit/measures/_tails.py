@@ -1,12 +1,12 @@
 """Measures of one end of the distribution."""
 
-import numbers
 from typing import Any, final
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from socpkit._core.arguments import is_real
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import register
 from socpkit._core.types import Array
@@ -15,8 +15,7 @@ from socpkit.measures._ranks import Window, at_levels, half_width, steepness
 
 
 def _is_share(_: Any, field: Any, value: Any) -> None:
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and (0 < value < 1 or (value == 1 and field.name == "tail"))):
+    if not (is_real(value) and (0 < value < 1 or (value == 1 and field.name == "tail"))):
         example = "0.05 for the worst 5%" if field.name == "tail" else "0.95 for the value that 5% of the paths exceed"
         raise OptionError(f"{field.name} must be a share between 0 and 1, such as {example}, not {value!r}.")
 

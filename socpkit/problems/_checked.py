@@ -112,6 +112,10 @@ class Model:
         """The least of those, or 1."""
         return float(self.shares.min(initial=1))
 
+    def paths_for_tail(self, in_tail: int, most: int) -> int:
+        """As many as put `in_tail` of them in the rarest tail, up to the `most`."""
+        return min(round(in_tail / self.tail), most)
+
     @property
     def rarest_jump(self) -> float:
         """The least chance that a path meets a source of jumps, where measures keep those from being favoured; or 1."""

@@ -18,7 +18,7 @@ from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit.measures import Measure
 from socpkit.measures._audit import MISFIT, misfit
-from socpkit.measures._base import Sum, is_ours, terms, weighed
+from socpkit.measures._base import Sum, outside_parts, weighed
 from socpkit.problems import Problem
 from socpkit.solvers._solve import solve
 from socpkit.testing._clauses import Breach, clause, own_randomness, require, unchanged
@@ -39,7 +39,7 @@ def check_measure(measure: Any) -> None:
     unless it refuses those or gives NaN. The parts of a sum are checked one by one, and then together.
     """
     whole = resolve("measures", measure)
-    parts = [part for _, part in terms(whole) if isinstance(whole, Sum) and not is_ours(part)]
+    parts = outside_parts(whole) if isinstance(whole, Sum) else []
     for each in (*parts, whole):
         name = repr(each) if isinstance(each, Sum) else type(each).__name__
         with reproducible(), own_randomness(name), unchanged(name, each):

@@ -25,7 +25,7 @@ from socpkit._results.as_rule import as_first_guess
 from socpkit._results.report import Report, Reported
 from socpkit._results.simulation import Evaluation, evaluate
 from socpkit.measures._audit import MISFIT, misfit
-from socpkit.measures._base import is_ours, terms
+from socpkit.measures._base import outside_parts
 from socpkit.problems import ExactSolution, Problem
 from socpkit.problems._checked import Model
 from socpkit.testing._clauses import clause, own_randomness, require
@@ -150,7 +150,7 @@ def _measure_errors(reading: Reading) -> dict[str, float]:
     """The worst for each kind of measure from outside, over all that it measures."""
     errors: dict[str, float] = {}
     for at, measure in reading.others.items():
-        for part in (part for _, part in terms(measure) if not is_ours(part)):
+        for part in outside_parts(measure):
             name = type(part).__name__ + _WEIGH
             errors[name] = max(errors.get(name, 0.0), misfit(part, reading.sound(at)))
     return errors
@@ -182,7 +182,7 @@ def _check_claims(exact: ExactSolution, problem: Problem, model: Model) -> None:
     if policy is None:
         return
     clock = _sampling(model).clock
-    paths = max(_PATHS_TO_EVALUATE, min(round(_IN_TAIL / model.tail), _MOST_PATHS))
+    paths = max(_PATHS_TO_EVALUATE, model.paths_for_tail(_IN_TAIL, _MOST_PATHS))
     coarse, fine = (evaluate(problem, policy, times=clock.split(parts).times, paths=paths) for parts in (1, 4))
     rough, values = (np.r_[result.cost, result.constraint] for result in (coarse, fine))
     allowed = 5 * np.r_[fine.cost_error, fine.constraint_error] + np.abs(values - rough) + _SLACK * np.abs(values)

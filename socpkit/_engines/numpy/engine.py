@@ -18,7 +18,7 @@ from socpkit._engines.numpy.pilot import Pilot, pilot
 from socpkit._engines.numpy.stepwise import Stepwise
 from socpkit._engines.numpy.survey import Survey, survey
 from socpkit._engines.numpy.term import Term
-from socpkit.measures._base import weighed
+from socpkit.measures._base import weighs_finite
 from socpkit.problems._checked import Model
 from socpkit.problems._method import EXPLODES
 
@@ -143,7 +143,7 @@ class NumpySample(Stepwise):
         reading = self.read(rule)
         for at, measure in reading.others.items():
             values = reading.sound(at)
-            if not all(np.isfinite(part).all() for part in weighed(measure, values)):
+            if not weighs_finite(measure, values):
                 return NumericalError(
                     f"{measure!r} or its derivative is not finite, on values from {values.min():.6g} to "
                     f"{values.max():.6g}. Let its weigh serve any finite values, and equal ones too."

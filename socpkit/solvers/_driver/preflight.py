@@ -8,7 +8,7 @@ from socpkit._engines.base.sample import Sample
 from socpkit._engines.sizes import question_tail
 from socpkit.measures import CVaR
 from socpkit.measures._audit import MISFIT, misfit
-from socpkit.measures._base import is_ours, terms, weighed
+from socpkit.measures._base import outside_parts, terms, weighs_finite
 from socpkit.problems._risk import chance_factor
 
 _STANDARD_ERRORS = 3
@@ -32,13 +32,13 @@ def preflight(sample: Sample, guess: Rule) -> None:
 
 def audit_measures(sample: Sample, rule: Rule) -> None:
     """Raise where the derivative of a measure from outside is wrong, on the outcomes of this rule."""
-    if all(is_ours(part) for measure in sample.model.measures for _, part in terms(measure)):
+    if not any(map(outside_parts, sample.model.measures)):
         return
     reading, count, path = sample.read(rule), 1 + sample.model.k, sample.path
     rows = path.by_side(np.arange(len(path)))[:: -max(len(path.sides) // _AUDITED, 1)]
     for at in reading.others.keys() & {*range(count), *(count + rows).ravel().tolist()}:
-        for _, part in terms(reading.others[at]):
-            if not is_ours(part) and (error := misfit(part, reading.sound(at))) > MISFIT:
+        for part in outside_parts(reading.others[at]):
+            if (error := misfit(part, reading.sound(at))) > MISFIT:
                 raise ProblemError(
                     f"The derivative from {type(part).__name__}.weigh disagrees with differences of its value, by "
                     f"{error:.1e} of its size. Give the slope in each path's value, which for a mean is 1 / paths, "
@@ -58,13 +58,13 @@ def _question_levels(sample: Sample) -> None:
 
 def _check_ties(sample: Sample, rule: Rule) -> None:
     """Equal outcomes are common, as at t = 0, and a spread's slope is then 0 / 0."""
-    outside = [part for measure in sample.model.measures for _, part in terms(measure) if not is_ours(part)]
-    for at, measure in sample.read(rule).others.items() if outside else ():
-        if np.ptp(values := sample.read(rule).sound(at)):
+    reading = sample.read(rule)
+    for at, measure in reading.others.items():
+        if np.ptp(values := reading.sound(at)):
             continue
         parted = values + (abs(values[0]) or 1) * np.linspace(0, 1e-3, len(values))
-        for _, part in terms(measure):
-            tied, apart = (np.isfinite(np.append(*weighed(part, each))).all() for each in (values, parted))
+        for part in outside_parts(measure):
+            tied, apart = (weighs_finite(part, each) for each in (values, parted))
             if not tied and (apart or len(values) == 1):
                 raise ProblemError(
                     f"{type(part).__name__}.weigh is not finite when all outcomes are equal, as they are here. Guard "

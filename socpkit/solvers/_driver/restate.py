@@ -65,9 +65,11 @@ def tails(sample: Sample, stated: Iterate, along: AlongPath | None) -> tuple[Tai
     if model.tail == 1 or sample.noiseless or not (reading := sample.read(stated.control)).others:
         return ()
     names, places = ["cost", *model.constraints.names], [*range(1 + model.k)]
-    for column, tick in enumerate(worst_ticks(along.bounds, along.values, along.multiplier) if along else ()):
-        names.append(f"{model.path.names[column]}, at t = {sample.times[tick]:.4g}")
-        places.append(1 + model.k + path._worse(stated.path_values, model.path.lower, model.path.upper)[tick, column])
+    if along:
+        worse = path._worse(stated.path_values, model.path.lower, model.path.upper)
+        for column, tick in enumerate(worst_ticks(along.bounds, along.values, along.multiplier)):
+            names.append(f"{model.path.names[column]}, at t = {sample.times[tick]:.4g}")
+            places.append(1 + model.k + worse[tick, column])
     return tuple(
         Tail.of(name, measure, float(values[at]), reading.sound(at))
         for name, at, measure, share in zip(names, places, model.measures, model.shares, strict=True)
