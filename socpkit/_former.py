@@ -37,9 +37,8 @@ class _Sample(Relic):
             )
         )
         model = Model(old["settings"], old["constraints"], methods, supplied)
-        sampling = Sampling(
-            self.state["clock"], self.state["scheme"].name, noise["source"], noise["paths"], noise["seed"]
-        )
+        clock, scheme = self.state["clock"], self.state["scheme"].name
+        sampling = Sampling(clock, scheme, noise["source"], noise["paths"], noise["seed"], trapezoids=scheme == "euler")
         with reproducible():
             return sample_to_solve(model, sampling, lambda t, y: model.rest[None])
 

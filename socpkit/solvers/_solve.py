@@ -110,6 +110,7 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
         sampling = read_sampling(
             model, given, Usual(steps, paths, schemes, declared(method, "takes_uneven_steps"), rows)
         )
+        sampling = attrs.evolve(sampling, trapezoids=method._trapezoids and sampling.scheme == "euler")
         if drawn and given.paths is None:
             sampling = attrs.evolve(sampling, paths=paths_to_solve(model, sampling.clock, paths))
         require_outputs_fit(model, sampling)

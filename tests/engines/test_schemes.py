@@ -93,7 +93,7 @@ def test_nonlinear_coefficients_that_vary_in_time(scheme, order):
         after, mass = one_step(model, scheme, dt, t=0.5)
         return np.cos(np.arcsinh(after[0])) @ mass - np.cos(0.7) * np.exp(-((1.5 + dt) ** 3 - 1.5**3) / 6)
 
-    assert orders([error(dt) for dt in (0.004, 0.002, 0.001)]) == pytest.approx(order + 1, abs=0.1)
+    assert orders([error(dt) for dt in (2.5e-4, 1.25e-4, 6.25e-5)]) == pytest.approx(order + 1, abs=0.1)
 
 
 @ORDERS

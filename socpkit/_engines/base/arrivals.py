@@ -124,23 +124,33 @@ class Leaps:
     _effect: Callable[[int, Array], Array]
     _slopes: Callable[[int, Array, Array], Array]
     _landings: list[Array] | None  # for each step, a matrix through which its jumps pass
+    _balances: list[Array]  # for each step, `Span.balance`; or none
     _taken: dict[int, list[Array]] = attrs.field(factory=dict)
 
-    def take(self, half: int, x: Array, u: Array) -> Array:
-        """x, which has the states as its first rows, after the jumps under controls `(m, paths or 1)`."""
+    def take(self, half: int, x: Array, u: Array, totals: Array) -> Array:
+        """x, which has the states as its first rows, after the jumps under controls `(m, paths or 1)`.
+
+        The part of a jump that does not land has flowed away within the step, and the `totals` count that flow.
+        """
         if half not in self._rounds:
             return x
         n, x, self._taken[half] = self._n, x.copy(), []
         for paths, sizes in self._rounds[half]:
             point = np.concatenate([x[:n].take(paths, axis=1), u.take(paths, axis=1, mode="clip"), sizes])
             effect = self._effect(half, point)
-            x[:n, paths] = point[:n] + (self._landings[half // 2] @ effect if self._landings else effect)
+            landed = self._landings[half // 2] @ effect if self._landings else effect
+            x[:n, paths] = point[:n] + landed
+            if self._balances:
+                totals[:, paths] += self._balances[half // 2] @ (landed - effect)
             self._taken[half].append(point)
         return x
 
-    def take_back(self, half: int, adjoint: Array) -> None:
-        """Add, in place, to `adjoint` `(r, n + m, paths)`."""
+    def take_back(self, half: int, adjoint: Array, weights: Array) -> None:
+        """Add, in place, to `adjoint` `(r, n + m, paths)`. The `weights` `(r, 1 + k, paths or 1)` are the totals'."""
         for (paths, _), point in zip(self._rounds.get(half, [])[::-1], self._taken.get(half, [])[::-1], strict=True):
             own = adjoint.take(paths, axis=2)
-            weights = self._landings[half // 2].T @ own[:, : self._n] if self._landings else own[:, : self._n]
-            adjoint[..., paths] = own + self._slopes(half, point, weights)
+            of_effect = own[:, : self._n]
+            if self._landings:
+                of_flow = self._balances[half // 2].T @ weights.take(paths, axis=2, mode="clip") if self._balances else 0
+                of_effect = self._landings[half // 2].T @ (of_effect + of_flow) - of_flow
+            adjoint[..., paths] = own + self._slopes(half, point, of_effect)

@@ -32,14 +32,21 @@ class Linearisation:
     clock: Clock
     matrices: list[Array]
     sizes: Array  # (n,): of the states, in whose units the exponentials are well scaled
+    balances: list[Array] = attrs.field(factory=list)  # for each step, `Span.balance`; or none, if all are zero
     _kept: dict[tuple[Any, int, float], Array] = attrs.field(init=False, factory=dict)
 
-    def __reduce__(self) -> tuple[type, tuple[Clock, list[Array], Array]]:
-        return Linearisation, (self.clock, self.matrices, self.sizes)  # what is kept goes by ids, which do not travel
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        # What is kept goes by ids, which do not travel.
+        return Linearisation, (self.clock, self.matrices, self.sizes, self.balances)
 
     def on(self, clock: Clock) -> list[Array]:
-        same = clock.same_as(self.clock)
-        return self.matrices if same else [self.matrices[self.clock.step_at(t)] for t in clock.middles.tolist()]
+        return self._for_steps(self.matrices, clock)
+
+    def balances_on(self, clock: Clock) -> list[Array]:
+        return self.balances and self._for_steps(self.balances, clock)
+
+    def _for_steps(self, own: list[Array], clock: Clock) -> list[Array]:
+        return own if clock.same_as(self.clock) else [own[self.clock.step_at(t)] for t in clock.middles.tolist()]
 
     def flows(self, clock: Clock) -> list[Array]:
         """For each step, `(2 + kernels, n, n)`. Some steps may need more kernels than others."""

@@ -165,7 +165,8 @@ class Sample(Setting, abc.ABC):
 
     def leaps(self, draw: Draw) -> Leaps:
         jump, back = (functools.partial(way, "jump") for way in (self.at_side, self.at_side_back))
-        return Leaps(self.model.n, draw.arrivals.rounds if draw.arrivals else {}, jump, back, self.landings)
+        rounds = draw.arrivals.rounds if draw.arrivals else {}
+        return Leaps(self.model.n, rounds, jump, back, self.landings, self.balances)
 
     def with_path(self, totals: Array, draw: Draw, point: Callable[[int], Array]) -> Array:
         """A block's outputs, from its totals and its `point` `(n + m, paths)` at any side."""

@@ -7,11 +7,13 @@ from socpkit._core.seeds import Stream
 from socpkit._core.types import Array
 from socpkit._engines.base.flows import Linearisation
 from socpkit._engines.base.path_rows import PathRows
+from socpkit._storage.tags import with_defaults
 
 ENGINES = ("auto", "compiled", "numpy")
 _REHEARSAL_PATHS = 128
 
 
+@with_defaults
 @attrs.frozen(eq=False)
 class Sampling:
     clock: Clock
@@ -26,6 +28,7 @@ class Sampling:
     linear: Linearisation | None = None  # for the exponential scheme, once a pilot has found it
     offsets: Array | None = None  # (1 + k + rows,): added to the measures, to make them what more paths have shown
     charge: PathRows | None = None  # the terms on which the path constraints are part of the cost, if they are
+    trapezoids: bool = False  # whether Euler steps sum the running terms by the trapezoid rule, as the paper's do
 
     @property
     def rehearsal(self) -> "Sampling":

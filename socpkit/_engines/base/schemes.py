@@ -2,9 +2,13 @@
 
 The compiled engine runs the same steps on arrays of a graph's values, with `dt` one too, and differentiates that.
 
-A step takes its `Span` and the point x = (y, u), and gives the next state and, for
-the NumPy engine, a function `back(pull, p, out)`. That adds the product of the adjoints p `(r, n, paths)` with the
-derivative of the state's *increment* to `out` `(r, n + m, paths)`. It gets the model's own derivatives from `pull`.
+A step takes its `Span` and the point x = (y, u), adds its running terms to `totals` `(1 + k, paths)`, and gives the
+next state. It reads the running terms at the points and with the weights at which it reads the drift. So a flow that
+fills a store is exactly the flow that is paid for, and an optimiser cannot profit from a difference between the two.
+
+For the NumPy engine a step also gives a function `back(pull, p, weights, out)`. Under the adjoints p `(r, n, paths)` of
+the state's *increment* and the `weights` `(r, 1 + k, paths or 1)` of the totals, that adds the step's slopes to `out`
+`(r, n + m, paths)`. It gets the model's own derivatives from `pull`.
 """
 
 import functools
@@ -19,7 +23,7 @@ from socpkit._engines.base.sparsity import colour
 from socpkit.problems._checked import Model
 
 Pull: TypeAlias = Callable[[str, float, Array, Array, Array], None]
-Back: TypeAlias = Callable[[Pull, Array, Array], None]
+Back: TypeAlias = Callable[[Pull, Array, Array, Array], None]
 
 
 class Span(NamedTuple):
@@ -30,6 +34,7 @@ class Span(NamedTuple):
     middle: float
     dt: float
     flow: Any = None  # for the exponential scheme: `(2 + kernels, n, n)`
+    balance: Any = None  # for the same scheme: `(1 + k, n)`, the multiples of the drift that the running terms hold
 
 
 @attrs.frozen(eq=False)
@@ -41,6 +46,8 @@ class _Scheme:
 
     order = supports = inner = 0
     needs_signs = False
+    stages = 2  # the points at which a step reads the running terms, with equal weights: its start, and then its end
+    conserves_flows = True  # whether the running terms are integrated exactly as the drift is
 
     @property
     def extras(self) -> int:
@@ -57,6 +64,16 @@ class _Scheme:
             self.order == 2 and self.supports <= 2 and not self.needs_signs and self.model.d <= 2
         )
 
+    def add_running(self, span: Span, x: Array, end: Array, totals: Array | None) -> None:
+        """Add the step's running terms, which are read at its start x and at a point for its `end`."""
+        if totals is None or not self.model.running.defined:
+            return
+        rates = np.zeros(totals.shape, totals.dtype)
+        self.model.running.add(span.start, x, rates)
+        if self.stages == 2:
+            self.model.running.add(span.stop, end, rates)
+        totals += rates * (span.dt / self.stages)
+
     def frozen(self, span: Span, x: Array) -> tuple[Array, Array, tuple[float, Array]]:
         """For a step whose σ is held still: the end by Euler, the mean end, and where σ is read."""
         model, dt, n, predicted = self.model, span.dt, self.model.n, x.copy()
@@ -72,20 +89,39 @@ class _Scheme:
 class Euler(_Scheme):
     """Weak order 1."""
 
-    order = 1
+    order = stages = 1
 
-    def step(self, span: Span, x: Array, dw: Array, extras: Array | None = None) -> tuple[Array, Back]:
-        model, dt, start = self.model, span.dt, span.start
-        after = x[: model.n] + dt * model.drift(start, x)
+    def step(
+        self, span: Span, x: Array, dw: Array, extras: Array | None = None, totals: Array | None = None
+    ) -> tuple[Array, Back]:
+        model, n, dt, start = self.model, self.model.n, span.dt, span.start
+        end = x.copy()
+        end[:n] += dt * model.drift(start, x)
         if not self.noiseless:
-            after += model.shock(model.diffusion(start, x), dw)
+            end[:n] += model.shock(model.diffusion(start, x), dw)
+        self.add_running(span, x, end, totals)
 
-        def back(pull: Pull, p: Array, out: Array) -> None:
+        def back(pull: Pull, p: Array, weights: Array, out: Array) -> None:
+            of_rates = dt / self.stages * weights
+            if self.stages == 2:
+                later = np.zeros(out.shape)
+                pull("running", span.stop, end, of_rates, later)
+                out += later
+                p = p + later[:, :n]
+            pull("running", start, x, of_rates, out)
             pull("drift", start, x, dt * p, out)
             if not self.noiseless:
                 pull("diffusion", start, x, model.pair(p, dw), out)
 
-        return after, back
+        return end[:n], back
+
+
+@attrs.frozen(eq=False)
+class EulerWithTrapezoids(Euler):
+    """The paper's step: Euler's for the state, but the trapezoid rule for the running terms."""
+
+    stages = 2
+    conserves_flows = False
 
 
 @attrs.frozen(eq=False)
@@ -93,7 +129,8 @@ class Platen(_Scheme):
     """Weak order 2 with no derivatives: Heun's step for the drift, and differences of σ along its own columns.
 
     With ȳ = y + b dt, the noise is ½ σ(y) ΔW plus a weighted sum of σ at supporting points ȳ ± σ_g √dt, one pair
-    for each group g of Brownian motions, and at ȳ itself.
+    for each group g of Brownian motions, and at ȳ itself. The second stage is ȳ plus all of that noise, so it stays
+    as far within the model's domain as the next state does.
     """
 
     order = 2
@@ -129,36 +166,52 @@ class Platen(_Scheme):
         groups = len(self._groups[0])
         return 2 if groups == 1 else 2 * groups + 1  # with one group, ȳ has weight zero
 
-    def step(self, span: Span, x: Array, dw: Array, extras: Array | None = None) -> tuple[Array, Back]:
+    def step(
+        self, span: Span, x: Array, dw: Array, extras: Array | None = None, totals: Array | None = None
+    ) -> tuple[Array, Back]:
         model, n, dt, start, stop = self.model, self.model.n, span.dt, span.start, span.stop
-        y, slope = x[:n], model.drift(start, x)
+        slope = model.drift(start, x)
         predicted = x.copy()
         predicted[:n] += dt * slope
         if not self.noiseless:
             sigma = model.diffusion(start, x)
-            points, weights = self._supporting_points(predicted, sigma, dt), self._weights(dw, extras, dt)
-            shock = model.shock(sigma, dw)
-            predicted[:n] += shock
-        after = (predicted[:n] + y + dt * model.drift(stop, predicted)) / 2
-        if not self.noiseless:
-            for point, weight in zip(points, weights, strict=True):
-                after += model.shock(model.diffusion(stop, point), weight)
+            supports = [*zip(self._supporting_points(predicted, sigma, dt), self._weights(dw, extras, dt), strict=True)]
+            predicted[:n] += self._noise(span, sigma, dw, supports)
+        after = predicted[:n] + dt / 2 * (model.drift(stop, predicted) - slope)
+        self.add_running(span, x, predicted, totals)
 
-        def back(pull: Pull, p: Array, out: Array) -> None:
-            half, later = p / 2, np.zeros(out.shape)
-            pull("drift", stop, predicted, dt * half, later)
+        def back(pull: Pull, p: Array, weights: Array, out: Array) -> None:
+            later = np.zeros(out.shape)
+            pull("running", stop, predicted, dt / 2 * weights, later)
+            pull("drift", stop, predicted, dt / 2 * p, later)
             if not self.noiseless:
-                q = model.pair(half + later[:, :n], dw)  # the adjoint of σ(y)
-                pulled = np.zeros((len(points), *out.shape))
-                for point, weight, total in zip(points, weights, pulled, strict=True):
-                    pull("diffusion", stop, point, model.pair(p, weight), total)
-                    later += total
-                self._add_spreads(pulled[:, :, :n], q, dt)
+                of_noise = p + later[:, :n]
+                of_supports = self._pull_supports(pull, span, supports, of_noise, out.shape)
+                later += of_supports.sum(axis=0)
+                q = model.pair(of_noise / 2, dw)  # the adjoint of σ(y)
+                self._add_spreads(of_supports[:, :, :n], q, dt)
                 pull("diffusion", start, x, q, out)
             out += later
-            pull("drift", start, x, dt * (half + later[:, :n]), out)
+            pull("drift", start, x, dt * (p / 2 + later[:, :n]), out)
+            pull("running", start, x, dt / 2 * weights, out)
 
         return after, back
+
+    def _noise(self, span: Span, sigma: Array, dw: Array, supports: list[tuple[Array, Array]]) -> Array:
+        """All the noise of a step, from σ at its start and the supporting points with their weights."""
+        noise = self.model.shock(sigma, dw) / 2
+        for point, weight in supports:
+            noise = noise + self.model.shock(self.model.diffusion(span.stop, point), weight)
+        return noise
+
+    def _pull_supports(
+        self, pull: Pull, span: Span, supports: list[tuple[Array, Array]], of_noise: Array, shape: tuple[int, ...]
+    ) -> Array:
+        """The adjoints `(supports, *shape)` of the supporting points."""
+        adjoints = np.zeros((len(supports), *shape))
+        for (point, weight), adjoint in zip(supports, adjoints, strict=True):
+            pull("diffusion", span.stop, point, self.model.pair(of_noise, weight), adjoint)
+        return adjoints
 
     def _supporting_points(self, centre: Array, sigma: Array, dt: float) -> list[Array]:
         n, root = self.model.n, dt**0.5
@@ -200,9 +253,13 @@ class Exponential(Platen):
     """Platen's step, with the linear part of the drift integrated exactly, as Cox and Matthews did for Heun's.
 
     The supporting points are pulled back through φ₁, so that they leave a fast state where it is.
+
+    The drift's integral then differs from the trapezoid rule on the two stages. Running terms that hold a multiple of
+    the drift get the same multiple of that difference.
     """
 
     needs_signs = False  # a set of inner increments does as well
+    conserves_flows = False  # only those that `Span.balance` holds
 
     @property
     def inner(self) -> int:  # type: ignore[override]
@@ -211,48 +268,71 @@ class Exponential(Platen):
     def freezes(self, points: int) -> bool:
         return False
 
-    def step(self, span: Span, x: Array, dw: Array, extras: Array | None = None) -> tuple[Array, Back]:
-        model, n, dt, start, stop, (first, second, *kernels) = self.model, self.model.n, span.dt, *span[:2], span.flow
-        y, slope, moves = x[:n], model.drift(start, x), len(self._groups[0]) > 0
-        if self.noiseless:
-            kick, correction = first @ (dt * slope), np.zeros((1, 1))
-        else:
-            sigma, inner = model.diffusion(start, x), [] if extras is None else np.split(extras, self.inner)
-            shock, points = model.shock(sigma, dw), [x]
-            kick = first @ (dt * slope + shock)
+    def step(
+        self, span: Span, x: Array, dw: Array, extras: Array | None = None, totals: Array | None = None
+    ) -> tuple[Array, Back]:
+        model, n, dt, start, stop = self.model, self.model.n, span.dt, span.start, span.stop
+        first, second, *kernels = span.flow
+        slope = model.drift(start, x)
+        noise, inner_noise = np.zeros((1, 1)), np.zeros((1, 1))
+        if not self.noiseless:
+            sigma = model.diffusion(start, x)
+            inner = [] if extras is None else np.split(extras, self.inner)
+            signs = inner[-1] / dt**0.5 if self._has_areas else None
+            supports = [*zip(self._damped_supports(span, x, slope, sigma), self._weights(dw, signs, dt), strict=True)]
+            noise = self._noise(span, sigma, dw, supports)
             for kernel, increments in zip(kernels, inner, strict=False):
-                kick = kick + model.shock(sigma, increments, through=kernel)
-            if moves:
-                (offsets := x.copy())[:n] = first @ (dt * slope)
-                for point in (points := self._supporting_points(offsets, sigma, dt)):
-                    point[:n] = y + first @ point[:n]
-            weights = self._weights(dw, inner[-1] / dt**0.5 if self._has_areas else None, dt)
-            pairs = [*zip(points, weights, strict=True)]
-            correction = sum((model.shock(model.diffusion(stop, at), weight) for at, weight in pairs), shock / -2)
+                inner_noise = inner_noise + model.shock(sigma, increments, through=kernel)
+        kick = first @ (dt * slope + noise) + inner_noise
         predicted = x.copy()
         predicted[:n] += kick
         change = dt * (model.drift(stop, predicted) - slope)
-        after = predicted[:n] + kick + first @ (correction - kick) + second @ change
+        increment = 2 * kick - first @ kick + second @ change
+        self.add_running(span, x, predicted, totals)
+        if totals is not None and span.balance is not None:
+            totals += span.balance @ (increment - noise - dt * slope - change / 2)
 
-        def back(pull: Pull, p: Array, out: Array) -> None:
-            later, of_change, of_correction = np.zeros(out.shape), dt * second.T @ p, first.T @ p
-            pull("drift", stop, predicted, of_change, later)
+        def back(pull: Pull, p: Array, weights: Array, out: Array) -> None:
+            of_difference = np.zeros((1, 1)) if span.balance is None else span.balance.T @ weights
+            of_increment = p + of_difference
+            of_change = second.T @ of_increment - of_difference / 2
+            later = np.zeros(out.shape)
+            pull("running", stop, predicted, dt / 2 * weights, later)
+            pull("drift", stop, predicted, dt * of_change, later)
             out += later
-            of_push = first.T @ (of_kick := 2 * p - of_correction + later[:, :n])
+            of_kick = 2 * of_increment - first.T @ of_increment + later[:, :n]
+            of_noise = first.T @ of_kick - of_difference
+            of_slope = dt * (of_noise - of_change)
             if not self.noiseless and self.noise_reads.any():
-                q, pulled = model.pair(of_push - of_correction / 2, dw), np.zeros((len(pairs), *out.shape))
+                q = model.pair(of_noise / 2, dw)
                 for kernel, increments in zip(kernels, inner, strict=False):
                     q += model.pair(kernel.T @ of_kick, increments)
-                for (point, weight), total in zip(pairs, pulled, strict=True):
-                    pull("diffusion", stop, point, model.pair(of_correction, weight), total)
-                    out += total
-                if moves:
-                    self._add_spreads(of_offsets := first.T @ pulled[:, :, :n], q, dt)
-                    of_push += first.T @ of_offsets.sum(axis=0)
+                of_supports = self._pull_supports(pull, span, supports, of_noise, out.shape)
+                out += of_supports.sum(axis=0)
+                if self._noise_reads_state:
+                    of_offsets = first.T @ of_supports[:, :, :n]
+                    self._add_spreads(of_offsets, q, dt)
+                    of_slope += dt * first.T @ of_offsets.sum(axis=0)
                 pull("diffusion", start, x, q, out)
-            pull("drift", start, x, dt * of_push - of_change, out)
+            pull("drift", start, x, of_slope, out)
+            pull("running", start, x, dt / 2 * weights, out)
 
-        return after, back
+        return x[:n] + increment, back
+
+    @property
+    def _noise_reads_state(self) -> bool:
+        return len(self._groups[0]) > 0
+
+    def _damped_supports(self, span: Span, x: Array, slope: Array, sigma: Array) -> list[Array]:
+        if not self._noise_reads_state:
+            return [x]
+        n, first = self.model.n, span.flow[0]
+        offsets = x.copy()
+        offsets[:n] = first @ (span.dt * slope)
+        points = self._supporting_points(offsets, sigma, span.dt)
+        for point in points:
+            point[:n] = x[:n] + first @ point[:n]
+        return points
 
 
 Scheme: TypeAlias = Euler | Platen

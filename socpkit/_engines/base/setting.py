@@ -16,7 +16,7 @@ from socpkit._engines.base.moments import moments
 from socpkit._engines.base.noise import Noise
 from socpkit._engines.base.path_rows import PathRows
 from socpkit._engines.base.sampling import Sampling
-from socpkit._engines.base.schemes import SCHEMES, Scheme, Span
+from socpkit._engines.base.schemes import SCHEMES, EulerWithTrapezoids, Scheme, Span
 from socpkit.measures import Measure
 from socpkit.problems._checked import Model
 
@@ -50,11 +50,16 @@ class Setting:
     @functools.cached_property
     def scheme(self) -> Scheme:
         kernels = max(map(len, self.flows)) - 2 if self.flows and self.diffuses else 0
-        return SCHEMES[self.sampling.scheme](self.model, self.noise_reads, not self.diffuses, kernels)
+        kind = EulerWithTrapezoids if self.sampling.trapezoids else SCHEMES[self.sampling.scheme]
+        return kind(self.model, self.noise_reads, not self.diffuses, kernels)
 
     @functools.cached_property
     def flows(self) -> list[Array]:
         return self.sampling.linear.flows(self.clock) if self.sampling.linear else []
+
+    @functools.cached_property
+    def balances(self) -> list[Array]:
+        return self.sampling.linear.balances_on(self.clock) if self.sampling.linear else []
 
     @functools.cached_property
     def landings(self) -> list[Array] | None:
@@ -77,7 +82,8 @@ class Setting:
     @functools.cached_property
     def spans(self) -> list[Span]:
         flows = self.flows or itertools.repeat(None)
-        return list(map(Span, *moments(self.model, self.clock), self.clock.lengths.tolist(), flows))
+        balances = self.balances or itertools.repeat(None)
+        return list(map(Span, *moments(self.model, self.clock), self.clock.lengths.tolist(), flows, balances))
 
     @functools.cached_property
     def readings(self) -> list[float]:

@@ -28,7 +28,7 @@ class FusedSample(CompiledSample):
     frees_interpreter = True
 
     def build(self, traces: Traces) -> None:
-        self._built = Routines(traces, self.scheme, self.flows)
+        self._built = Routines(traces, self.scheme, self.flows, self.balances)
         self._built.step()  # which finds out whether it is too large
 
     # Whole paths
@@ -51,9 +51,9 @@ class FusedSample(CompiledSample):
         else:
             for index, t in enumerate(self.times[:-1]):
                 last = self._controls(rule, t, y) if plan is None else plan[index]
-                first, y = leaps.take(2 * index, y, last), np.empty(y.shape)
+                first, y = leaps.take(2 * index, y, last, totals), np.empty(y.shape)
                 kernel(table[index], (first, last, *(part[index] for part in noise), totals), (y, totals))
-                y = leaps.take(2 * index + 1, y, last)
+                y = leaps.take(2 * index + 1, y, last, totals)
                 if keep:
                     after[index], keep[1][index] = y, last
                     for room in keep[2:]:
@@ -126,12 +126,12 @@ class FusedSample(CompiledSample):
             x[:n], x[n:], later[:, n:] = (jumped[0] if jumped else states)[index], controls[index], 0
             if (end := 2 * index + 1) in given.sides:
                 self.pull_path(end, point_at(states, controls, end), given, draw, later)
-            leaps.take_back(end, later)
+            leaps.take_back(end, later, weights)
             rest = [*(part[index] for part in noise), later[:, :n], weights]
             slopes = self._slopes(self._routines.adjoint(), index, x, rest, len(weights), rough)
             slopes[:, n:] += later[:, n:]
             if jumped:
-                leaps.take_back(2 * index, slopes)
+                leaps.take_back(2 * index, slopes, weights)
                 x[:n] = states[index]
             self.pull_path(2 * index, x, given, draw, slopes)
             gradients[:, index], later = slopes[:, n:].sum(axis=2, keepdims=True) if shared else slopes[:, n:], slopes

@@ -32,14 +32,21 @@ class Routine(NamedTuple):
 class _Sketch:
     """A graph under construction, and a `model` whose methods write into it. They take a moment in place of t."""
 
-    def __init__(self, traces: Traces, flow: tuple[int, ...]) -> None:
+    def __init__(self, traces: Traces, flow: tuple[int, ...], balance: tuple[int, ...]) -> None:
         self.graph, self._traces = Graph(), traces
         self.dt: Any = self.graph.leaf("number", 0)
-        self._size = 1 + math.prod(flow)
-        self.flow = np.array([self.graph.leaf("number", at) for at in range(1, self._size)]).reshape(flow)
+        self._size = 1
+        self.flow, self.balance = self._numbers(flow), self._numbers(balance)
         self.starts: dict[tuple[str, int], int] = {}  # where in the table each method's numbers lie, for a moment
         methods: Any = {name: functools.partial(self._called, name) for name in traces.by_name}
         self.model = attrs.evolve(traces.model, methods=methods)
+
+    def _numbers(self, shape: tuple[int, ...]) -> Array | None:
+        """The next entries of the table, as an array. `None` if it would be empty."""
+        start = self._size
+        self._size += math.prod(shape)
+        leaves = [self.graph.leaf("number", at) for at in range(start, self._size)]
+        return np.array(leaves).reshape(shape) if leaves else None
 
     def inputs(self, count: int) -> Array:
         return np.array(self.graph.inputs(count), dtype=object).reshape(count, 1)
@@ -76,18 +83,20 @@ class _Sketch:
 
 
 class Routines:
-    """With `flows`, one for each step, the kernels of a step hold those matrices in their tables."""
+    """With `flows` and `balances`, one for each step, the kernels of a step hold those matrices in their tables."""
 
-    def __init__(self, traces: Traces, scheme: Scheme, flows: list[Array]) -> None:
+    def __init__(self, traces: Traces, scheme: Scheme, flows: list[Array], balances: list[Array]) -> None:
         self.traces, self._scheme, self._flows, model = traces, scheme, flows, traces.model
         self._flow = (2 + scheme.kernels, model.n, model.n) if flows else (0,)
+        self._balances = balances
+        self._balance = balances[0].shape if balances else (0,)
         methods = tuple(
             (name, trace.function, trace.steady, model.all_methods[name].reads_time)
             for name, trace in traces.by_name.items()
         )
         noise = model.settings.noise_dim, scheme.noise_reads.tobytes(), scheme.noiseless
         self._kept, self._ready = (
-            _kernels_of((type(scheme).__name__, self._flow, model.n, methods, noise, traces.finite)),
+            _kernels_of((type(scheme).__name__, self._flow, self._balance, model.n, methods, noise, traces.finite)),
             dict[Any, Routine](),
         )
 
@@ -95,8 +104,8 @@ class Routines:
         """From (y, u, ΔW, any extras, totals) to the next y, and the totals plus the step's running terms."""
 
         def outputs(sketch: _Sketch) -> Iterable[Value]:
-            _, after, ends = self._stepped(sketch, frozen)
-            return [*after.flat, *(sketch.inputs(len(ends)) + ends * (sketch.dt / 2)).flat]
+            _, after, running = self._stepped(sketch, frozen)
+            return [*after.flat, *(sketch.inputs(len(running)) + running).flat]
 
         return self._routine(("step", frozen), outputs)
 
@@ -107,10 +116,10 @@ class Routines:
         """
 
         def outputs(sketch: _Sketch) -> Iterable[Value]:
-            x, after, ends = self._stepped(sketch, frozen)
+            x, after, running = self._stepped(sketch, frozen)
+            results = np.vstack([after, running])
             for _ in range(sets):
-                weights = [*sketch.inputs(len(after)).flat, *(sketch.inputs(len(ends)) * (sketch.dt / 2)).flat]
-                yield from sketch.gradients(np.vstack([after, ends]), weights, x)
+                yield from sketch.gradients(results, sketch.inputs(len(results)).flat, x)
 
         return self._routine(("adjoint", frozen, sets), outputs)
 
@@ -130,17 +139,16 @@ class Routines:
 
     def _stepped(self, sketch: _Sketch, frozen: bool) -> tuple[Array, Array, Array]:
         model = sketch.model
-        scheme, span = attrs.evolve(self._scheme, model=model), Span(START, STOP, MIDDLE, sketch.dt, sketch.flow)
-        x, dw, ends = sketch.inputs(model.n + model.m), sketch.inputs(model.d), sketch.zeros(1 + model.k)
+        scheme = attrs.evolve(self._scheme, model=model)
+        span = Span(START, STOP, MIDDLE, sketch.dt, sketch.flow, sketch.balance)
+        x, dw, running = sketch.inputs(model.n + model.m), sketch.inputs(model.d), sketch.zeros(1 + model.k)
         extras = sketch.inputs(scheme.extras) if scheme.extras else None
-        if frozen:
-            _, mean, shaken = scheme.frozen(span, x)
-            after = mean[: model.n] + model.shock(model.diffusion(*shaken), dw)
-        else:
-            after, _ = scheme.step(span, x, dw, extras)
-        model.running.add(START, x, ends)
-        model.running.add(STOP, np.vstack([after, x[model.n :]]), ends)
-        return x, after, ends
+        if not frozen:
+            return x, scheme.step(span, x, dw, extras, running)[0], running
+        predicted, mean, shaken = scheme.frozen(span, x)
+        shock = model.shock(model.diffusion(*shaken), dw)
+        scheme.add_running(span, x, np.vstack([predicted[: model.n] + shock, x[model.n :]]), running)
+        return x, mean[: model.n] + shock, running
 
     def _routine(
         self, key: tuple[Any, ...], outputs: Callable[[_Sketch], Iterable[Value]], first: int = START
@@ -148,7 +156,7 @@ class Routines:
         """The kernel's start is read at the moment `first`, so that one kernel serves either end of a step."""
         if (key, first) not in self._ready:
             if key not in self._kept:
-                sketch = _Sketch(self.traces, self._flow)
+                sketch = _Sketch(self.traces, self._flow, self._balance)
                 function = sketch.graph.function(outputs(sketch))
                 # What runs once in a pass would never repay its compiling.
                 self._kept[key] = Kernel(function, native="terminal" not in key), list(sketch.starts)
@@ -158,13 +166,16 @@ class Routines:
 
     @functools.cached_property
     def _of_steps(self) -> Array:
-        """The numbers that open each row of a table: the step's length and its flow. One row, if all are the same."""
+        """What opens each row of a table: the step's length, flow and balance. One row, if all are the same."""
         clock, size = self.traces.clock, math.prod(self._flow)
-        same = clock.even and all(flow is self._flows[0] for flow in self._flows)
-        rows = np.zeros((1 if same else clock.steps, 1 + size))
+        same = clock.even and all(each is own[0] for own in (self._flows, self._balances) for each in own)
+        rows = np.zeros((1 if same else clock.steps, 1 + size + math.prod(self._balance)))
         rows[:, 0] = clock.lengths[: len(rows)]
         for row, flow in zip(rows, self._flows, strict=False):
-            row[1 : 1 + flow.size] = flow.ravel()[:size]
+            used = flow.ravel()[:size]  # with no noise, the kernels are left out
+            row[1 : 1 + len(used)] = used
+        for row, balance in zip(rows, self._balances, strict=False):
+            row[1 + size :] = balance.ravel()
         return rows if same else np.vstack([rows, rows[-1:]])
 
     def _table(self, layout: list[tuple[str, int]]) -> Array:

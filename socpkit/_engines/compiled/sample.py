@@ -10,7 +10,7 @@ import numpy as np
 from socpkit._core.errors import NumericalError, OptionError
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.paths import FAN_PATHS, Paths, quantiles
-from socpkit._engines.base.sample import Review, Sample
+from socpkit._engines.base.sample import OUTPUTS, Review, Sample
 from socpkit._engines.base.sampling import Sampling
 from socpkit._engines.compiled.refusal import Refusal
 from socpkit._engines.compiled.routines import Routine, Routines
@@ -43,7 +43,7 @@ class CompiledSample(Stepwise):
     _doubted: bool = attrs.field(init=False, default=False)  # a review found that the traces are not the model
 
     def build(self, traces: Traces) -> None:
-        self._built = Routines(traces, self.scheme, [])
+        self._built = Routines(traces, self.scheme, [], [])
         self._built.pull("drift")  # which finds out whether it is too large
 
     def __getstate__(self) -> dict[str, Any]:
@@ -105,7 +105,7 @@ class CompiledSample(Stepwise):
         return self._slopes(routine, side // 2, x[:size], [x[size:], weights][len(x) == size :], len(weights))
 
     def _pull(self, term: str, t: float, x: Array, weights: Array, out: Array) -> None:
-        if term != "terminal" or self.model.terminal.defined:
+        if term not in OUTPUTS or getattr(self.model, term).defined:
             (moment, index), flat = self._moments[t], weights.reshape(len(weights), -1, weights.shape[-1])
             out += self._slopes(self._routines.pull(term, moment=moment), index, x, [flat], len(flat))
 

@@ -1,7 +1,7 @@
 """The NumPy engine: passes that call the user's methods, and the upkeep of the guesses that make them cheap."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -83,23 +83,14 @@ class NumpySample(Stepwise):
         return slopes
 
     def _pull(self, term: str, t: float, x: Array, weights: Array, out: Array) -> None:
-        if term in OUTPUTS:
-            self._puller(term, weights)(t, x, out)
-        else:
+        if term not in OUTPUTS:
             self.terms[term].pull(t, x, weights, out)
-
-    def _puller(self, outputs: str, weights: Array) -> Callable[[float, Array, Array], None]:
-        """`pull` for the cost and the constraints, each of which skips the rows that give it no weight."""
-        parts = []
-        for name, own in zip(OUTPUTS[outputs], (weights[:, :1], weights[:, 1:]), strict=True):
+            return
+        # The cost and the constraints each skip the rows that give them no weight.
+        for name, own in zip(OUTPUTS[term], (weights[:, :1], weights[:, 1:]), strict=True):
             if name in self.terms and len(rows := np.flatnonzero(own.any(axis=(1, 2)))):
-                parts.append((self.terms[name], used := slice(rows[0], rows[-1] + 1), own[used]))
-
-        def pull(t: float, x: Array, out: Array) -> None:
-            for term, used, own in parts:
-                term.pull(t, x, own, out[used])
-
-        return pull
+                used = slice(rows[0], rows[-1] + 1)
+                self.terms[name].pull(t, x, own[used], out[used])
 
     def review(self, rule: Rule, final: bool) -> Review:
         first, *others = self.over_blocks(functools.partial(audit.audit_block, self, self.terms, rule), rule)

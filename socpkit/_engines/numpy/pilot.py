@@ -10,6 +10,7 @@ from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.arrivals import draw_arrivals, uniforms
 from socpkit._engines.base.sampling import Sampling
+from socpkit._engines.numpy.balances import find_balances, pairs_needed
 from socpkit._engines.numpy.rates import linearise
 from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
@@ -46,7 +47,20 @@ def pilot(model: Model, sampling: Sampling, rule: Rule, earlier: Array | float =
         )
         for step in (clock.steps // 3, clock.steps - 1)
     ]
+    if sampling.linear and model.running.defined:
+        balances = find_balances(model, clock, *_pairs(model, scale, points, rng), scale[: model.n])
+        sampling = attrs.evolve(sampling, linear=attrs.evolve(sampling.linear, balances=balances))
     return Pilot(scale, samples, sampling)
+
+
+def _pairs(model: Model, scale: Array, points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Points `(n + m, pairs)` from all along the paths, and others beside them that differ in their states alone."""
+    count = pairs_needed(model)
+    steps = np.linspace(0, len(points) - 1, count).round().astype(int)
+    first = points[steps, :, np.arange(count) % points.shape[2]].T
+    second = _scatter(model, scale, first, rng)
+    first[model.n :] = second[model.n :]
+    return first, second
 
 
 def typical_sizes(points: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import attrs
@@ -23,11 +23,9 @@ _STALE = 0.6  # the excess rate at which a linearisation is made anew: a fast mo
 
 
 class _Taped(NamedTuple):
-    """A step's points. Jumps lie between the first two, and between the last two."""
+    """A step's points before its first jumps and after its last ones, and its adjoint."""
 
     start: Array
-    first: Array
-    last: Array
     end: Array
     back: Back
 
@@ -37,10 +35,6 @@ class Stepwise(Sample):
     @abc.abstractmethod
     def _pull(self, term: str, t: float, x: Array, weights: Array, out: Array) -> None:
         """Add a term's gradients, under `weights` `(r, *shape, rows or 1)`, to `out` `(r, n + m, rows)`."""
-
-    def _puller(self, outputs: str, weights: Array) -> Callable[[float, Array, Array], None]:
-        """`_pull` under weights that serve many times."""
-        return lambda t, x, out: self._pull(outputs, t, x, weights, out)
 
     @functools.cached_property
     def _domain(self) -> Domain:
@@ -58,7 +52,7 @@ class Stepwise(Sample):
 
     def forward(self, rule: Rule, draw: Draw, keep: tuple[Array, Array] | None = None) -> Array:
         totals, n = np.zeros((1 + self.model.k, draw.count)), self.model.n
-        for index, (start, _, _, end, _) in enumerate(self._march(rule, draw, self.leaps(draw), totals)):
+        for index, (start, end, _) in enumerate(self._march(rule, draw, self.leaps(draw), totals)):
             if keep:
                 keep[0][index + 1], keep[1][index] = end[:n], end[n:, : keep[1].shape[-1]]
                 if not index:
@@ -66,20 +60,18 @@ class Stepwise(Sample):
         return draw.weighed(totals)
 
     def _march(self, rule: Rule, draw: Draw, leaps: Leaps, totals: Array) -> Iterator[_Taped]:
-        """Each step in turn. The running terms go into `totals` by the trapezoid rule, with the control held."""
+        """Each step in turn. The running terms go into `totals`, with the control held."""
         model, n, times, extras = self.model, self.model.n, self.times, draw.extras
         end = np.empty((n + model.m, draw.count))
         end[:n] = draw.start
         for index, (span, dw) in enumerate(zip(self.spans, draw.increments, strict=True)):
             start = end.copy()
             start[n:] = rule(times[index], start[:n].T).T
-            first = leaps.take(2 * index, start, start[n:])
+            first = leaps.take(2 * index, start, start[n:], totals)
             last = first.copy()
-            last[:n], back = self.scheme.step(span, first, dw, None if extras is None else extras[index])
-            model.running.add(span.stop, last, ends := model.running(span.start, first))
-            ends *= span.dt / 2
-            totals += ends
-            yield _Taped(start, first, last, end := leaps.take(2 * index + 1, last, last[n:]), back)
+            last[:n], back = self.scheme.step(span, first, dw, None if extras is None else extras[index], totals)
+            end = leaps.take(2 * index + 1, last, last[n:], totals)
+            yield _Taped(start, end, back)
         model.terminal.add(times[-1], end, totals)
         totals[:, ~np.isfinite(end).all(axis=0)] = np.nan  # a lost path counts, even where no cost reads it
 
@@ -96,17 +88,14 @@ class Stepwise(Sample):
         if shared and not np.isfinite(outputs).all():
             return result
         adjoint = np.zeros((len(weights), *tape[-1].end.shape))  # of the state, over that of this step's control
-        puller = functools.lru_cache(maxsize=1)(lambda dt: self._puller("running", dt / 2 * weights))
         self._pull("terminal", self.readings[-1], tape[-1].end, weights, adjoint)
         for index in reversed(range(len(tape))):
-            (start, first, last, end, back), span = tape.pop(), self.spans[index]
+            start, end, back = tape.pop()
             adjoint[:, n:] = 0
             self.pull_path(2 * index + 1, end, given, draw, adjoint)
-            leaps.take_back(2 * index + 1, adjoint)
-            puller(span.dt)(span.stop, last, adjoint)
-            back(self._pull, adjoint[:, :n].copy(), adjoint)
-            puller(span.dt)(span.start, first, adjoint)
-            leaps.take_back(2 * index, adjoint)
+            leaps.take_back(2 * index + 1, adjoint, weights)
+            back(self._pull, adjoint[:, :n].copy(), weights, adjoint)
+            leaps.take_back(2 * index, adjoint, weights)
             self.pull_path(2 * index, start, given, draw, adjoint)
             gradients[:, index] = adjoint[:, n:].sum(axis=2, keepdims=True) if shared else adjoint[:, n:]
             if not shared:
@@ -115,8 +104,8 @@ class Stepwise(Sample):
 
     def step(self, index: int, x: Array, increments: Array) -> tuple[Array, Array]:
         model, span, end = self.model, self.spans[index], x.copy()
-        end[: model.n], _ = self.scheme.step(span, x, increments, self.scheme.no_extras(increments))
-        share = (model.running(span.start, x) + model.running(span.stop, end)) * span.dt / 2
+        share = np.zeros((1 + model.k, x.shape[1]))
+        end[: model.n], _ = self.scheme.step(span, x, increments, self.scheme.no_extras(increments), share)
         if index == self.clock.steps - 1:
             model.terminal.add(span.stop, end, share)
         return end[: model.n], share
@@ -125,11 +114,9 @@ class Stepwise(Sample):
         self, index: int, x: Array, noise: Quadrature, costate: StateFunction | None, weights: Array
     ) -> Array:
         span, scheme, mix = self.spans[index], self.scheme, weights[None, :, None]
-        pull_running = self._puller("running", span.dt / 2 * mix)
 
         def slopes_at(end: Array) -> Array:
             slopes = np.zeros((1, *end.shape))
-            pull_running(span.stop, end, slopes)
             if index == self.clock.steps - 1:
                 self._pull("terminal", span.stop, end, mix, slopes)
             if costate is not None:
@@ -137,6 +124,4 @@ class Stepwise(Sample):
             return slopes
 
         through = through_frozen_noise if scheme.freezes(len(noise[1])) else through_scheme
-        total = through(self, self._pull, index, x, noise, slopes_at)
-        pull_running(span.start, x, total)
-        return total[0]
+        return through(self, self._pull, index, x, noise, slopes_at, mix)[0]

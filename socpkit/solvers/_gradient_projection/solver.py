@@ -50,6 +50,7 @@ class GradientProjection(Solver):
     takes_uneven_steps: ClassVar[bool] = True
     takes_random_start: ClassVar[bool] = True
     schemes: ClassVar[tuple[str, ...]] = ("euler",)
+    _trapezoids: ClassVar[bool] = True  # the paper's rule, for which its adjoint equations are written
 
     def run(self, task: Task) -> str:
         paths = task.simulate(task.initial)

@@ -30,6 +30,7 @@ class Solver(abc.ABC):
     takes_path_constraints: ClassVar[bool] = False  # it meets the rows of `task.path`, and reports their multipliers
     takes_measures: ClassVar[bool] = False  # it works on whole paths, since a measure is no sum over the steps
     schemes: ClassVar[tuple[str, ...]] = ("platen", "euler")  # the first is its default
+    _trapezoids: ClassVar[bool] = False  # its Euler steps sum the running terms by the trapezoid rule
 
     @abc.abstractmethod
     def run(self, task: Task) -> str | None:
