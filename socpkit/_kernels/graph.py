@@ -124,6 +124,11 @@ class Value:
     def where(self, if_so: "Value | float", otherwise: "Value | float") -> "Value":
         return self.then("where", if_so, otherwise)
 
+    def truth(self) -> "Value":
+        """1 where it is not zero, and else 0."""
+        primitive = PRIMITIVES.get(self.graph.nodes[self.index][0])
+        return self if self.index <= ONE or (primitive and primitive.truth) else self.then("not_equal", 0)
+
     def lookup(self, beyond: int = 0) -> "Value":
         return Value(self.graph, self.graph.add(("lookup", self.index, beyond)))
 

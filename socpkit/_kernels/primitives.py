@@ -109,7 +109,9 @@ PRIMITIVES: dict[str, Primitive] = {
     "fmod": Primitive(np.fmod, "fmod", _BROKEN, lambda z, a, b: (1, ((z - a) / b).then("rint"))),
     "floor": Primitive(np.floor, _intrinsic("floor"), _BROKEN),
     "rint": Primitive(np.rint, _intrinsic("rint"), _BROKEN),
-    "where": Primitive(np.where, "select B {0}, V {1}, V {2}", _BROKEN, lambda z, c, a, b: (0, c, ~c), conditions=1),
+    "where": Primitive(
+        np.where, "select B {0}, V {1}, V {2}", _BROKEN, lambda z, c, a, b: (0, c.truth(), ~c), conditions=1
+    ),
     "less": _test(np.less, "fcmp olt V {0}, {1}"),
     "less_equal": _test(np.less_equal, "fcmp ole V {0}, {1}"),
     "equal": _test(np.equal, "fcmp oeq V {0}, {1}"),

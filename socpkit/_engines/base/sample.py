@@ -35,6 +35,10 @@ _GAUGE_PATHS = 512
 _SIDE_BY_SIDE_FLOATS = 2**22  # so that trials take no more memory than a block does
 
 
+class EngineMismatch(NumericalError):
+    """A run failed on the compiled engine, and would not on NumPy's. Whoever made the sample should change engines."""
+
+
 class Pass(NamedTuple):
     """What a backward pass over one block gives."""
 
@@ -119,6 +123,10 @@ class Sample(Setting, abc.ABC):
     @abc.abstractmethod
     def failure(self, rule: Rule) -> NumericalError:
         """Replay a run that gave non-finite values, to name the method, the time and the state at fault."""
+
+    def fails_alone(self, rule: Rule) -> bool:
+        """Whether a run is not finite here, though it is with the user's own methods."""
+        return False
 
     def __getstate__(self) -> dict[str, Any]:
         """Only the fields travel. Workers make their own noise."""

@@ -25,7 +25,8 @@ def _remainder(a: Value, b: Value) -> Value:
 
 
 def _log_add_exp(a: Value, b: Any) -> Value:
-    return a.then("maximum", b) + (-abs(a - b)).then("exp").then("log1p")
+    gap = a.equals(b).where(0, abs(a - b))  # equal infinities have no difference
+    return a.then("maximum", b) + (-gap).then("exp").then("log1p")
 
 
 def _times_log(x: Value, logarithm: Value) -> Value:
@@ -98,4 +99,10 @@ def interpolated(x: Value, start: Value, count: int) -> Value:
         ahead = piece + pieces // 2
         piece, pieces = (x >= ahead.lookup()).where(ahead, piece), pieces - pieces // 2
     left, right, low, high = (piece.lookup(beyond) for beyond in (0, 1, count, count + 1))
-    return (x >= right).where(high, (x < left).where(low, (high - low) / (right - left) * (x - left) + low))
+    slope = (high - low) / (right - left)
+    # As in NumPy, a piece that reaches an infinite point or value is measured from its other end, or else is flat.
+    from_left = slope * (x - left) + low
+    from_right = slope * (x - right) + high
+    flat = low.equals(high).where(low, from_right)
+    inside = from_left.equals(from_left).where(from_left, from_right.equals(from_right).where(from_right, flat))
+    return (x >= right).where(high, (x < left).where(low, inside))

@@ -21,7 +21,10 @@ _MOST_FUSED = 1200  # entries of the matrices of a step: with more, BLAS multipl
 
 
 def compiled_sample(model: Model, found: Pilot, rules: Sequence[Rule] = ()) -> Sample | None:
-    """`None` where the NumPy engine is to run. The traces are checked near the pilot's paths, and on the rules'."""
+    """`None` where the NumPy engine is to run. The traces are checked near the pilot's paths, and on the rules'.
+
+    A sample for those `rules` only runs forward, so its derivatives go unchecked.
+    """
     if (sampling := found.sampling).engine == "numpy":
         return None
     try:
@@ -29,9 +32,9 @@ def compiled_sample(model: Model, found: Pilot, rules: Sequence[Rule] = ()) -> S
             raise Refusal(f"{obstacle}. Install llvmlite again.")
         points = np.hstack([x for _, x in found.samples])
         sample = _sample(Traces.of(model, sampling.clock, points), sampling, found.scale)
-        sample.traces.check_start(points, int(sample.noise.edges[1]))
+        sample.traces.check_start(points, int(sample.noise.edges[1]), slopes=not rules)
         for rule in rules:
-            sample.traces.check_paths(attrs.evolve(sample, sampling=sampling.rehearsal).paths(rule))
+            sample.traces.check_paths(attrs.evolve(sample, sampling=sampling.rehearsal).paths(rule), slopes=False)
     except Refusal as refusal:
         give_way(sampling, refusal)
         return None

@@ -19,7 +19,6 @@ from socpkit._engines.compiled.refusal import Refusal
 from socpkit._engines.compiled.tape import MOST_NODES, TOO_LARGE, Program
 from socpkit._engines.compiled.traced import blank, converted
 from socpkit._kernels.graph import Function, Graph, Value
-from socpkit._kernels.primitives import PRIMITIVES
 
 _PATHS = 64  # a code is its node times this, plus its path, which counts from 1
 _MIXES = "combines different paths. Give sum, max and their kin an axis that is not the paths'."
@@ -89,7 +88,7 @@ class _Replay:
         else:
             result, truth = function(*arguments, **{name: self._decoded(*value) for name, value in keywords}), False
         if function is not operator.setitem:
-            result = self._each(self._truth, result) if truth else result
+            result = self._each(Value.truth, result) if truth else result
             self.results += result if type(result) in (tuple, list) else [np.asarray(result)]
 
     def _decoded(self, kind: Any, *content: Any) -> Any:
@@ -123,10 +122,6 @@ class _Replay:
         for key in found:
             found[key] = rule(*[Value(graph, node) for node in key]).index * _PATHS
         return (np.array([found[key] for key in keys], dtype=np.int64) + path).reshape(codes.shape[1:])
-
-    def _truth(self, x: Value) -> Value:
-        name = self.graph.nodes[x.index][0]
-        return x if x.index <= 1 or (name in PRIMITIVES and PRIMITIVES[name].truth) else x.then("not_equal", 0)
 
     def _reduced(self, codes: Array, name: str, axis: Any, keepdims: bool) -> Array:
         (parts, axes), rule = _terms(codes, axis), elementwise.RULES[getattr(np, name)]

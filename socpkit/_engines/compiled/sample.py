@@ -7,10 +7,12 @@ from typing import Any
 import attrs
 import numpy as np
 
+from socpkit._controls.rules import Schedule
 from socpkit._core.errors import NumericalError, OptionError
+from socpkit._core.seeds import Stream
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.paths import FAN_PATHS, Paths, quantiles
-from socpkit._engines.base.sample import OUTPUTS, Review, Sample
+from socpkit._engines.base.sample import OUTPUTS, EngineMismatch, Review, Sample
 from socpkit._engines.base.sampling import Sampling
 from socpkit._engines.compiled.refusal import Refusal
 from socpkit._engines.compiled.routines import Routine, Routines
@@ -24,6 +26,7 @@ from socpkit._kernels.primitives import Shape
 
 _HAIR = 1e-12  # of a control's size: enough to move a state off a kink, and too little to change a smooth slope
 _DECIMALS = 6  # of a number that is round: a computed one hardly ever has so few
+_NOT_FINITE = "On some paths the traced model is not finite, though its own methods are."
 
 
 def give_way(sampling: Sampling, refusal: Refusal) -> None:
@@ -59,7 +62,8 @@ class CompiledSample(Stepwise):
             for method in self.model.all_methods.values():
                 method(self.readings[0], method.completed(self._points))  # for its own errors
             try:
-                (traces := Traces.of(self.model, self.clock, self._points)).check_start(self._points, 0)
+                traces = Traces.of(self.model, self.clock, self._points)
+                traces.check_start(self._points, 0, slopes=False)
             except Refusal as refusal:
                 raise OptionError(f'The model cannot be compiled on a worker: {refusal}\nUse engine="numpy".') from None
             self.build(traces)
@@ -132,7 +136,7 @@ class CompiledSample(Stepwise):
         if not np.isfinite(paths.totals).all():
             return Review()
         try:
-            self.traces.check_paths(paths)
+            self.traces.check_paths(paths, slopes=True)
         except Refusal as refusal:
             give_way(self.sampling, refusal)
             self._doubted = True
@@ -152,7 +156,8 @@ class CompiledSample(Stepwise):
     def _on(self, sampling: Sampling, scale: Array) -> Sample | None:
         """On another grid, if the model can be traced at its times too."""
         try:
-            return None if self._doubted else self._make(self.traces.on(sampling.clock), sampling, scale)
+            given_up = self._doubted or sampling.engine == "numpy"
+            return None if given_up else self._make(self.traces.on(sampling.clock), sampling, scale)
         except Refusal as refusal:
             give_way(sampling, refusal)
             return None
@@ -164,4 +169,19 @@ class CompiledSample(Stepwise):
         self._direct.check_continuity(paths)
 
     def failure(self, rule: Rule) -> NumericalError:
-        return self._direct.failure(rule)
+        return EngineMismatch(_NOT_FINITE) if self.fails_alone(rule) else self._direct.failure(rule)
+
+    def fails_alone(self, rule: Rule) -> bool:
+        ours, theirs = self.resampled(n_jobs=1), self._direct.resampled(n_jobs=1)
+        if not _finite(ours.means(rule)):
+            alone = _finite(theirs.means(rule))
+        else:
+            solving = self.sampling.stream is not Stream.FRESH and isinstance(rule, Schedule)
+            alone = solving and not _finite(ours.gradients(rule)[1]) and _finite(theirs.gradients(rule)[1])
+        if alone:
+            give_way(self.sampling, Refusal(_NOT_FINITE))
+        return alone
+
+
+def _finite(values: Array) -> bool:
+    return bool(np.isfinite(values).all())

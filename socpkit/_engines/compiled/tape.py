@@ -32,6 +32,7 @@ class Tape:
         self.lines: list[Line | None] = []
         self.numbers: list[float] = []
         self.refusal: Refusal | None = None
+        self.maybe_shared: list[Array] = []  # shadows of which some real arrays are views, and others copies
 
     def refuse(self, reason: str) -> Refusal:
         """It is remembered, since the method may catch the exception and carry on another way."""

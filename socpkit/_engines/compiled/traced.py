@@ -21,6 +21,10 @@ _METHODS = (
 )
 _BRANCHES = "branches on the values of the states or the controls. Use np.where, np.maximum or a mask in place of `if`."
 _CURE = 'Write it with the functions under "What is read", in docs/engines.md.'
+_MAYBE_VIEW = (
+    "writes to an array that has been flattened, or to the flat one. Whether the other sees that depends on their "
+    "layout in memory. Fill the array in one shape, and reshape it afterwards."
+)
 _LEAVES = (
     "turns the states or the controls into plain numbers, for an index, for compiled code, or to store them in an "
     "array made elsewhere. Use np.interp for a table, np.zeros((len(y), ...)) for an array to fill, A @ y.T for "
@@ -76,6 +80,8 @@ class Traced(NDArrayOperatorsMixin):
         if not self.tape.open:
             self.shadow[key] = value
             return
+        if any(np.may_share_memory(self.shadow, other) for other in self.tape.maybe_shared):
+            raise self.tape.refuse(_MAYBE_VIEW)
         whole, masks = self._key(key), [part for part in (key if type(key) is tuple else (key,)) if tape_of(part)]
         if self.dtype != float and np.result_type(np.asarray(shadows(value)), self.dtype) != self.dtype:
             raise self.tape.refuse("stores floats in an array of integers or truths. Make that an array of floats.")

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,24 +10,23 @@ import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
-from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._engines.base.moments import moments
 from socpkit._engines.base.paths import Paths
+from socpkit._engines.compiled.agreement import slopes_agree, values_agree
 from socpkit._engines.compiled.recording import Recording
 from socpkit._engines.compiled.refusal import Refusal
 from socpkit._kernels import facts
 from socpkit._kernels.graph import Function
-from socpkit._kernels.kernel import evaluated
 from socpkit._kernels.primitives import Shape
 from socpkit.problems._checked import Model
+from socpkit.problems._method import Method
 
 START, STOP, MIDDLE = range(3)  # the moments of a step at which it reads the methods
 
 _ROWS = 19  # that a method is shown: few, and a number that data seldom have
 _CHECKED_POINTS = 1024
-_AGREED = 1e-10  # the relative gap that is put down to rounding
-_NUDGES = 4
+_SLOPE_POINTS = 32  # times, and points at each, at which derivatives are compared
 
 
 class Trace(NamedTuple):
@@ -79,18 +79,19 @@ class Traces:
         pattern = [[(bits or 0) >> at & 1 for at in range(function.inputs)] for bits in found]
         return np.array(pattern, dtype=bool), all(bits is None for bits in found)
 
-    def check_start(self, points: Array, batch: int) -> None:
+    def check_start(self, points: Array, batch: int, slopes: bool) -> None:
         """At points `(n + m, any)` in general position, in a `batch` as large as the other engine would use."""
-        self._check(START, [self.clock.steps // 2], points[:, None], batch)
+        self._check(START, [self.clock.steps // 2], points[:, None], slopes, batch)
 
-    def check_paths(self, paths: Paths) -> None:
-        """At both ends of every step, on a few paths."""
+    def check_paths(self, paths: Paths, slopes: bool) -> None:
+        """At both ends of every step, on a few paths. With `slopes`, some derivatives are compared too."""
         steps = self.clock.steps
         few = paths.first(max(2, _CHECKED_POINTS // steps))
         for moment, states in ((START, few.states[:-1]), (STOP, few.states[1:])):
-            self._check(moment, range(steps), np.concatenate([states, few.controls], axis=2).transpose(2, 0, 1))
+            visited = np.concatenate([states, few.controls], axis=2).transpose(2, 0, 1)
+            self._check(moment, range(steps), visited, slopes and moment == STOP)
 
-    def _check(self, moment: int, steps: Sequence[int], visited: Array, batch: int = 0) -> None:
+    def _check(self, moment: int, steps: Sequence[int], visited: Array, slopes: bool, batch: int = 0) -> None:
         """At points `(n + m, steps, rows)`."""
         times = moments(self.model, self.clock)[moment]
         for name, (function, tables) in self.by_name.items():
@@ -99,34 +100,43 @@ class Traces:
             if len(steps) > 1 and moment == START and not method.reads_time:
                 continue  # the other ends of the steps say as much
             if method.reads_time:
-                groups = x.swapaxes(0, 1)
-                calls, table = zip([times[step] for step in steps], groups, strict=True), tables[moment][steps]
+                own_times, table = [times[step] for step in steps], tables[moment][steps]
             else:
-                calls, table = zip([0.0], [x.reshape(len(x), -1)], strict=True), tables[moment]
-            theirs = np.empty((len(function.outputs), len(table), x[0].size // len(table)))
-            for at, (t, points) in enumerate(calls):
-                padded = points[:, np.arange(batch) % rows] if batch > rows else points
-                theirs[:, at] = method(t, padded).reshape(len(theirs), -1)[:, : theirs.shape[2]]
-            if not _agrees(function, table.T[..., None], x.reshape(len(x), len(table), -1), theirs):
+                own_times, table = [0.0], tables[moment]
+            x, numbers = x.reshape(len(x), len(table), -1), table.T[..., None]
+            if not values_agree(function, numbers, x, _called(method, own_times, x, batch if batch > rows else 0)):
                 raise Refusal(
                     f"{name} gives other values when it is called than when it is traced. Let it depend only on its "
                     f"arguments, and on settings that stay still during a solve.",
                     self.recordings[name].line,
                 )
+            if not slopes:
+                continue
+            some_times, some_rows = (slice(None, None, -(-count // _SLOPE_POINTS)) for count in x.shape[1:])
+            few, call = x[:, some_times, some_rows], functools.partial(_called, method, own_times[some_times])
+            if not slopes_agree(function, numbers[:, some_times], few, call, self._reach(few)):
+                raise Refusal(
+                    f"{name} has other slopes when it is called than when it is traced. Let it depend only on its "
+                    f"arguments, and keep infinities out of its arithmetic.",
+                    self.recordings[name].line,
+                )
+
+    def _reach(self, x: Array) -> Array:
+        """How far and which way each input may move from points `(inputs, times, rows)`. A jump's sizes stay still."""
+        count = len(self.points)
+        lower, upper = (end[..., None] for end in self.model.box)
+        inputs, reach = x[:count], np.zeros(x.shape)
+        size = np.abs(inputs) + np.abs(self.points).mean(axis=1)[:, None, None]
+        upward = np.where(np.isinf(lower) & np.isinf(upper), inputs >= 0, upper - inputs >= inputs - lower)
+        reach[:count] = np.where(upward, np.minimum(size, upper - inputs), -np.minimum(size, inputs - lower))
+        return reach
 
 
-def _agrees(function: Function, table: Array, x: Array, theirs: Array) -> bool:
-    def values(table: Array, x: Array) -> Array:
-        return np.array(np.broadcast_arrays(theirs[0], *evaluated(function, table, x))[1:])
-
-    ours = values(table, x)
-    gap = np.where((ours == theirs) | (np.isnan(ours) & np.isnan(theirs)), 0, np.abs(ours - theirs))
-    unsure = (gap != 0) & ~(gap < _AGREED * np.abs(ours))
-    if not unsure.any():
-        return True
-    # Where large terms cancel, rounding is large too. Nudging the inputs shows by how much.
-    rng = generator(0, Stream.PROBE)
-    for _ in range(_NUDGES):
-        nudged = values(*(part * (1 + _AGREED * rng.uniform(-1, 1, part.shape)) for part in (table, x)))
-        unsure &= ~(gap <= np.abs(nudged - ours)) & (np.isfinite(nudged) == np.isfinite(ours))
-    return not unsure.any()
+def _called(method: Method, times: Sequence[float], x: Array, batch: int = 0) -> Array:
+    """`(outputs, times, rows)` at points `(inputs, times, rows)`, which are repeated to fill any `batch`."""
+    rows = x.shape[2]
+    values = np.empty((math.prod(method.shape), len(times), rows))
+    for at, t in enumerate(times):
+        points = x[:, at, np.arange(batch) % rows] if batch else x[:, at]
+        values[:, at] = method(t, points).reshape(len(values), -1)[:, :rows]
+    return values

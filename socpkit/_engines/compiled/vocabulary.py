@@ -14,6 +14,7 @@ from socpkit._engines.compiled.elementwise import RULES
 from socpkit._engines.compiled.traced import REWRITES, Traced, blank, lifted, record, shadows, tape_of, unknown
 
 _MOST_MULTIPLIED = 16  # the highest whole power that is written as products
+_REORDERABLE = (np.add, np.multiply, np.maximum, np.minimum, np.logical_and, np.logical_or)
 
 # These only move entries about. Their first argument holds the values, and any other says where they go.
 _MOVES = (
@@ -40,9 +41,21 @@ def _moving(function: Any) -> Callable[..., Any]:
     def move(values: Any, *places: Any, **options: Any) -> Any:
         if tape_of((places, tuple(options.values()))) or options.keys() & {"out", "dtype"}:
             raise TypeError
-        return record(function, values, *places, numbers=(0,), **options)
+        result = record(function, values, *places, numbers=(0,), **options)
+        if function in (np.reshape, np.ravel) and type(values) is Traced:
+            _note_layout(values, result, (*places, *options.values()))
+        return result
 
     return move
+
+
+def _note_layout(array: Traced, reshaped: Traced, arguments: tuple[Any, ...]) -> None:
+    """Whether merged axes give a view or a copy depends on the array's layout in memory, which we cannot foresee."""
+    if any(isinstance(order, str) and order.upper() in ("A", "K") for order in arguments):
+        raise TypeError
+    only_splits = {*np.cumprod(array.shadow.shape).tolist()} <= {1, *np.cumprod(reshaped.shadow.shape).tolist()}
+    if not only_splits:
+        array.tape.maybe_shared += [array.shadow, reshaped.shadow]
 
 
 def _reduce(
@@ -50,8 +63,12 @@ def _reduce(
 ) -> Any:
     if ufunc not in RULES or dtype not in (None, float, np.float64):
         unknown(x.tape, f"{ufunc.__name__}.reduce")
+    starts_from_initial = initial is not None and ufunc not in _REORDERABLE
+    if starts_from_initial:
+        shape = [1 if at == axis % x.ndim else length for at, length in enumerate(_shape(x))]
+        x = np.concatenate([np.broadcast_to(initial, shape), x], axis)
     result = record(expansion.reduced, x, ufunc.__name__, axis, bool(keepdims))
-    return result if initial is None else ufunc(result, initial)
+    return result if initial is None or starts_from_initial else ufunc(initial, result)
 
 
 def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
@@ -250,8 +267,9 @@ def _filled(value: float | None) -> Callable[..., Any]:
 
 
 def _shifted(a: Any, axis: Any) -> tuple[Any, Any]:
-    """The exponentials of the entries less their largest, and that largest."""
+    """The exponentials of the entries less their largest, if that is finite; and that shift."""
     largest = np.max(a := _array(a), axis, keepdims=True)
+    largest = np.where(np.isfinite(largest), largest, 0)  # or infinity less itself would be NaN
     return np.exp(a - largest), largest
 
 
@@ -337,7 +355,7 @@ REWRITES.update(
     }
 )
 
-# NumPy does not hand these to our arrays, so `recording` stands in for them while a method runs.
+# NumPy does not hand these to our arrays, so `stand_ins` puts them in a copy of the method.
 UNDISPATCHED: dict[Any, Callable[..., Any]] = {
     np.array: lambda object, dtype=None, copy=True: (a := _array(object)).astype(dtype or a.dtype, bool(copy)),
     **dict.fromkeys(

@@ -30,6 +30,7 @@ class Start:
     multiplier: Array  # (k + rows,)
     scheme: str
     offsets: Array | None = None  # of the measures
+    engine: str | None = None  # if it is to change
 
 
 class Outcome(NamedTuple):

@@ -10,7 +10,7 @@ from socpkit._controls.rules import Schedule
 from socpkit._core.errors import NumericalError
 from socpkit._engines import modes_along, sample_to_solve
 from socpkit._engines.base.path_rows import prices_on
-from socpkit._engines.base.sample import Review, Sample
+from socpkit._engines.base.sample import EngineMismatch, Review, Sample
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers._driver.attempt import IDLE, UNSTEADY, Outcome, Start, attempt
 from socpkit.solvers._driver.first_guess import fails_everywhere, first_guess, on_edge, policy_start
@@ -20,7 +20,7 @@ from socpkit.solvers._driver.runaway import Runaway
 from socpkit.solvers._quasi_newton.solver import QuasiNewton
 from socpkit.solvers._task.task import Iterate
 from socpkit.solvers._verdict.finer import Resolution
-from socpkit.solvers._verdict.fresh import ruin_on_fresh_paths
+from socpkit.solvers._verdict.fresh import fresh_paths, lost_paths, ruin
 from socpkit.solvers._verdict.nearby import look_nearby
 from socpkit.solvers._verdict.tails import Tails
 
@@ -74,6 +74,8 @@ class Driver:
         return self._model.settings.feedback and self._request.solver.finds_policies
 
     def _questioned(self, outcome: Outcome) -> Start | Outcome:
+        if isinstance(outcome.error, EngineMismatch):
+            return attrs.evolve(self._start, engine="numpy")
         if (answer := outcome.answer) is None:
             return self._other_start(outcome)
         self.review = self.sample.review(answer.control, final=True)
@@ -94,9 +96,10 @@ class Driver:
         return found
 
     def _begin(self, start: Start) -> None:
-        self._start, self.sample = (
-            start,
-            self.sample.around(start.guess, clock=start.clock, scheme=start.scheme, offsets=start.offsets),
+        engine = start.engine or self.sample.sampling.engine
+        self._start = start
+        self.sample = self.sample.around(
+            start.guess, clock=start.clock, scheme=start.scheme, offsets=start.offsets, engine=engine
         )
 
     def _onward(self, answer: Iterate) -> Start:
@@ -223,13 +226,16 @@ class Driver:
         return _stalled(outcome, _BEATEN if nearby.feasible else _UNMET)
 
     def _against_fresh(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
-        if (
-            outcome.status is Status.CONVERGED
-            and self._for_policy
-            and (ruin := ruin_on_fresh_paths(self.sample, answer, self._start.guess))
-        ):
-            return _stalled(outcome, ruin)
-        return outcome
+        if outcome.status not in (Status.CONVERGED, Status.STALLED) or not self._for_policy:
+            return outcome
+        if (fresh := fresh_paths(self.sample)) is None or not (lost := lost_paths(fresh, answer.control)):
+            return outcome
+        if fresh.fails_alone(answer.control):
+            return attrs.evolve(self._onward(answer), engine="numpy")
+        # The noise is to blame, if the start loses as many.
+        if outcome.status is Status.STALLED or lost_paths(fresh, self._start.guess) >= lost:
+            return outcome
+        return _stalled(outcome, ruin(fresh, lost))
 
     def _against_finer(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
         if self._resolution is None or self._runaway.unbounded:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from socpkit._core.types import Array, Rule
+from socpkit._core.types import Rule
 from socpkit._engines.base.sample import Sample
 from socpkit.solvers._task.task import Iterate
 
@@ -11,17 +11,18 @@ _KEY = 2**32 - 1  # which no solver comes to by counting
 _STANDARD_ERRORS = 3
 
 
-def _lost(totals: Array) -> int:
-    return int((~np.isfinite(totals).all(axis=0)).sum())
-
-
-def ruin_on_fresh_paths(sample: Sample, answer: Iterate, start: Rule) -> str:
-    """A sentence on the paths that it loses, unless the noise is to blame, as it is if the start loses them too."""
+def fresh_paths(sample: Sample) -> Sample | None:
+    """The same problem on other noise, if there is any to be had."""
     if sample.noiseless or sample.noise.kind == "given":
-        return ""
-    fresh = sample.fresh(min(max(8 * sample.noise.paths, _FEWEST_PATHS), _PATHS), _KEY)
-    if not (lost := _lost(fresh.totals(answer.control))) or _lost(fresh.totals(start)) >= lost:
-        return ""
+        return None
+    return sample.fresh(min(max(8 * sample.noise.paths, _FEWEST_PATHS), _PATHS), _KEY)
+
+
+def lost_paths(sample: Sample, rule: Rule) -> int:
+    return int((~np.isfinite(sample.totals(rule)).all(axis=0)).sum())
+
+
+def ruin(fresh: Sample, lost: int) -> str:
     return (
         f"The policy serves its own paths, but makes the model fail on {lost:,} of {fresh.noise.paths:,} new ones. "
         f"Bound the control, guard the model where it ends, or use another solver or regressor."
