@@ -9,7 +9,7 @@ from socpkit._core.arguments import choice, whole_number
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.memory import require_memory, total_memory
 from socpkit._core.types import Rule
-from socpkit._engines.base.noise import question_variance, read_source
+from socpkit._engines.base.noise import SMALLEST_BLOCK, question_variance, read_source
 from socpkit._engines.base.path_rows import PathRows
 from socpkit._engines.base.sample import FOR_TAILS
 from socpkit._engines.base.sampling import ENGINES, Sampling
@@ -30,9 +30,11 @@ from socpkit.problems._edges import SHORTEST
 _HELD_PATHS, _PER_ARRIVAL = 8192, 10  # whose jumps may be kept at once, and the numbers that sort and place each
 FEWEST_IN_TAIL, _USUAL_IN_TAIL = 50, 200  # paths: a measure is then good to a seventh of its spread, or half that
 _MOST_FOR_TAIL = 500_000
+_JUMPS_PER_STEP = 20  # with fewer, a schedule bets on the steps in which none happened to arrive
 _RARE = 0.1  # the chance of a jump, below which too few paths could miss it
 _FAIR_FLOATS = 2**25  # of outputs, for paths of our choosing
 _OUTPUT_COPIES = 5  # that a solve holds of all the paths' outputs
+_BOOKKEEPING = 300  # floats for each step, whatever the paths
 _MOST_PER_ROW = 4  # steps that we may choose for each row of a long table
 
 
@@ -51,6 +53,8 @@ def read_sampling(model: Model, given: Any, usual: Usual) -> Sampling:
     """`given` has the caller's arguments as attributes."""
     steps = None if given.steps is None else whole_number("steps", given.steps)
     paths = None if given.paths is None else whole_number("paths", given.paths)
+    if steps:  # before the grid itself is made
+        require_memory(_BOOKKEEPING * steps, f"{steps:,} steps", "Lower steps.")
     coarsest = between_edges(model) if given.times is None else _read_times(given.times, model.settings.horizon)
     clock = coarsest.at_least(steps) if steps else None if given.times is None else coarsest
     source, rows = read_source(given.noise, clock.steps if clock else usual.rows, paths, model.d), usual.rows
@@ -118,9 +122,10 @@ def _with_rows(coarsest: Clock, rows: int) -> Clock:
 
 def paths_to_solve(model: Model, clock: Clock, usual: int) -> int:
     """More for a tail, and for a rare jump that they can show, as far as the rows of a path constraint leave room."""
-    shown = model.rarest_jump * _MOST_FOR_TAIL >= FEWEST_IN_TAIL
-    share = min(model.tail, model.rarest_jump if shown else 1)
-    wanted = max(usual * (FOR_TAILS if model.tail < 1 else 1), min(round(_USUAL_IN_TAIL / share, -3), _MOST_FOR_TAIL))
+    needed = _USUAL_IN_TAIL / model.tail
+    if model.rarest_jump < 1 and model.rarest_jump * _MOST_FOR_TAIL >= FEWEST_IN_TAIL:
+        needed = max(needed, max(_USUAL_IN_TAIL, _JUMPS_PER_STEP * clock.steps) / model.rarest_jump)
+    wanted = max(usual * (FOR_TAILS if model.tail < 1 else 1), min(round(needed, -3), _MOST_FOR_TAIL))
     return int(min(wanted, max(usual, round(_FAIR_FLOATS / _outputs(model, clock), -3))))
 
 
@@ -139,8 +144,8 @@ def unseen_jumps(model: Model, paths: int, fewest: float) -> str:
         return ""
     enough = round(_USUAL_IN_TAIL / model.rarest_jump, -3)
     return (
-        f"Too few paths for a rare jump: about {seen:.2g} of {paths:,} meet it, as a problem with measures does not "
-        f"oversample jumps. Set paths to at least {enough:,.0f}, or use the mean alone."
+        f"Too few paths for a rare jump: about {seen:.2g} of {paths:,} meet it. Set paths to at least "
+        f"{enough:,.0f}, or use only Mean, Variance, Entropic and CVaR, under which rare jumps are oversampled."
     )
 
 
@@ -177,12 +182,13 @@ def require_paths_fit(model: Model, sampling: Sampling, copies: int) -> None:
 def most_steps(model: Model, paths: int, copies: int) -> int:
     """As many as we would choose, if they fit in half of the memory."""
     wanted = max(MOST_STEPS, _MOST_PER_ROW * (1 + len(model.edges)))
-    return max(1, min(wanted, total_memory() // (16 * _floats_per_step(model, paths, copies))))
+    rows = 2 * len(model.path)  # of each step
+    floats = _floats_per_step(model, paths, copies) + _OUTPUT_COPIES * paths * rows
+    return max(1, min(wanted, total_memory() // (16 * floats)))
 
 
 def _floats_per_step(model: Model, paths: int, copies: int) -> int:
-    return (
-        (copies * paths + 8 * min(paths, 128)) * (model.n + model.m + model.d)
-        + 300
-        + 2 * _OUTPUT_COPIES * paths * len(model.path)
-    )
+    """Only a solve holds the rows of a path constraint for all the paths, which `require_outputs_fit` counts."""
+    block = min(paths, SMALLEST_BLOCK)
+    rows = 2 * len(model.path)
+    return (copies * paths + 8 * block) * (model.n + model.m + model.d) + _OUTPUT_COPIES * block * rows + _BOOKKEEPING

@@ -10,6 +10,7 @@ import numpy as np
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
 from socpkit.measures import Measure
+from socpkit.measures._weighted import takes_weights
 from socpkit.problems._base import DERIVATIVES, Problem, defines
 from socpkit.problems._edges import read_edges
 from socpkit.problems._jumps import Jumps
@@ -116,12 +117,16 @@ class Model:
         """As many as put `in_tail` of them in the rarest tail, up to the `most`."""
         return min(round(in_tail / self.tail), most)
 
+    @functools.cached_property
+    def takes_weights(self) -> bool:
+        """Whether its paths may be unequally likely, so that rare jumps can be oversampled."""
+        return all(map(takes_weights, self.measures))
+
     @property
     def rarest_jump(self) -> float:
         """The least chance that a path meets a source of jumps, where measures keep those from being favoured; or 1."""
-        counts = [
-            source.rate * self.settings.horizon for source in self.settings.jumps if source.rate and self.measures
-        ]
+        sources = () if self.takes_weights else self.settings.jumps
+        counts = [source.rate * self.settings.horizon for source in sources if source.rate]
         return float(-np.expm1(-min(counts, default=np.inf)))
 
     @functools.cached_property

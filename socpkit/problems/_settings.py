@@ -6,14 +6,17 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._core.arguments import positive_number, whole_number
+from socpkit._core.arguments import positive_number, takes, whole_number
 from socpkit._core.errors import ProblemError, warn
+from socpkit._core.memory import require_memory
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved, with_defaults
 from socpkit.problems._base import Problem
 from socpkit.problems._jumps import Jumps, read_jumps
 from socpkit.problems._laws import Law, is_random
 from socpkit.problems._spelling import is_read, optional
+
+_FLOATS_PER_DIMENSION = 1000  # fewer than even one step on a few paths takes
 
 
 @saved("bounds")
@@ -145,11 +148,13 @@ def _required(problem: Problem, name: str, example: str) -> Any:
 
 def _dimension(problem: Problem, name: str) -> int:
     value = getattr(problem, name)
-    return whole_number(name, np.asarray(value).item() if np.size(value) == 1 else value, error=ProblemError)
+    count = whole_number(name, np.asarray(value).item() if np.size(value) == 1 else value, error=ProblemError)
+    require_memory(_FLOATS_PER_DIMENSION * count, f"{name} = {count:,}", f"Lower {name}.")
+    return count
 
 
 def _numbers(name: str, value: Any) -> Array:
-    if callable(value):
+    if callable(value) and takes(value, 0):
         raise ProblemError(f"{name} is a method, but must be a value. Put @property above it.")
     try:
         array = np.asarray(value)
@@ -168,6 +173,12 @@ def _side(problem: Problem, what: str, side: str, count: int) -> Array:
         raise ProblemError(
             f"{name} must be a number, or one for each column. Subtract a limit that varies in time within "
             f"path_constraint, as in `y - self.limit(t)`, and set {name} = 0."
+        )
+    entries = value if isinstance(value, list | tuple) else [value]
+    if what == "control" and any(callable(entry) and not takes(entry, 0) for entry in entries):
+        raise ProblemError(
+            f"{name} must be a number, or one for each control. For a limit that varies, such as a Table, return "
+            f"`u - self.limit(t)` from path_constraint, and set path_{side} = 0. Or let u be the share of that limit."
         )
     if isinstance(value, list | tuple):
         value = [free if entry is None else entry for entry in value]

@@ -1,5 +1,7 @@
 """All the chance that one block of paths meets."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -14,7 +16,6 @@ class Draw:
     start: Array  # (n, paths or 1)
     arrivals: Arrivals | None = None
     weights: Array | None = None  # (paths,), where rare jumps were favoured
-    runs: int = 1  # that share this noise, side by side
 
     @property
     def count(self) -> int:
@@ -32,19 +33,30 @@ class Draw:
         parts = (self.increments, self.extras, np.broadcast_to(self.start, (len(self.start), self.count)), self.weights)
         increments, extras, start, weights = (None if part is None else np.tile(part, runs) for part in parts)
         arrivals = self.arrivals and self.arrivals.tiled(runs, self.count)
-        return Draw(increments, extras, start, arrivals, weights, runs)  # type: ignore[arg-type]
+        return Draw(increments, extras, start, arrivals, weights)  # type: ignore[arg-type]
 
     def favoured(self, weights: Array) -> Array:
-        """The weights `(..., paths or 1)` of a backward pass, for the totals as they are before `weighed`."""
+        """The weights `(..., paths or 1)` of a backward pass, times the paths' own."""
         return weights if self.weights is None else weights * self.weights
 
     def weighed(self, totals: Array) -> Array:
-        """Totals `(outputs, paths)` whose plain mean is the weighted one.
+        return totals if self.weights is None else weighted_outputs(totals, self.weights)
 
-        The weights act on each path's distance from the usual total, or a constant in the cost would become noise.
-        """
-        if self.weights is None:
-            return totals
-        runs = totals.reshape(len(totals), self.runs, -1)
-        usual = np.median(np.where(np.isfinite(runs), runs, 0), axis=2, keepdims=True)
-        return (usual + self.weights.reshape(self.runs, -1) * (runs - usual)).reshape(totals.shape)
+    @property
+    def path_weights(self) -> Array:
+        return np.ones(self.count) if self.weights is None else self.weights
+
+
+def weighted_outputs(outputs: Array, weights: Array) -> Array:
+    """Outputs `(..., paths)` whose plain mean is the weighted one.
+
+    The weights act on each path's distance from the usual output, or a constant in the cost would become noise.
+    """
+    usual = np.median(np.where(np.isfinite(outputs), outputs, 0), axis=-1, keepdims=True)
+    return usual + weights * (outputs - usual)
+
+
+def joined_weights(blocks: Sequence[Array]) -> Array | None:
+    """Those of all the paths, from the `path_weights` of each block. `None` if all are equally likely."""
+    weights = np.concatenate(blocks)
+    return None if (weights == 1).all() else weights

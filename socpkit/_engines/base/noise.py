@@ -24,7 +24,7 @@ KINDS = ("matched", "antithetic", "plain", "sobol")
 _MOST_MATCHED = 256  # coordinates whitened together; the work grows as the square of this
 _MOST_SOBOL = 1024  # later bridge coordinates carry too little variance to gain from Sobol points
 _LARGEST_BLOCK = 8192
-_SMALLEST_BLOCK = 128
+SMALLEST_BLOCK = 128
 _BLOCK_FLOATS = 2**21
 _INDEPENDENT_BLOCKS = 32
 _KEPT_BLOCKS = 4  # a solve draws for all its paths, for a rehearsal, and twice for the verdict
@@ -66,7 +66,7 @@ class Noise:
     @functools.cached_property
     def edges(self) -> Array:
         """The first path of each block, and the number of paths. Workers play no part in them."""
-        size = np.clip(_BLOCK_FLOATS // (self.steps * self.width), _SMALLEST_BLOCK, _LARGEST_BLOCK)
+        size = np.clip(_BLOCK_FLOATS // (self.steps * self.width), SMALLEST_BLOCK, _LARGEST_BLOCK)
         blocks = -(-self.paths // size)
         if self.blocks_are_groups and self.stream is Stream.FRESH:
             blocks = max(blocks, min(_INDEPENDENT_BLOCKS, self.paths // 2))

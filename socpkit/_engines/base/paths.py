@@ -19,8 +19,8 @@ class Paths:
     and a schedule's controls, cannot be written to.
 
     Where rare jumps are favoured, `weights` `(paths,)` says how much each path counts. The totals allow for that.
-    Where the problem has measures, the totals are what those are taken of. `gains` `(1 + k + rows,)` then says how
-    far each measure can move, if its outcome moves by 1 on every path.
+    Otherwise, where the problem has measures, the totals are what those are taken of. `gains` `(1 + k + rows,)` says
+    how far each measure can move, if its outcome moves by 1 on every path.
     """
 
     states: Array
@@ -54,9 +54,13 @@ class Paths:
         """As many paths, picked evenly by their weights, so that their states are spread as the real ones are."""
         if self.weights is None:
             return self
-        shares = self.weights.cumsum() / self.weights.sum()
-        rows = shares.searchsorted((np.arange(len(shares)) + 0.5) / len(shares))
-        return attrs.evolve(self.picked(rows), weights=None)
+        return attrs.evolve(self.picked(picked_evenly(self.weights)), weights=None)
+
+
+def picked_evenly(weights: Array) -> Array:
+    """As many indices as there are weights, each as often as its weight asks: systematic resampling."""
+    shares = weights.cumsum() / weights.sum()
+    return shares.searchsorted((np.arange(len(shares)) + 0.5) / len(shares))
 
 
 def viewed(states: Array, controls: Array, increments: Array, totals: Array, weights: Array | None) -> Paths:

@@ -8,8 +8,11 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit._engines.base.draw import weighted_outputs
+from socpkit._engines.base.paths import picked_evenly
 from socpkit.measures import Measure
 from socpkit.measures._base import weighed
+from socpkit.measures._weighted import weighted
 from socpkit.problems._risk import is_mean
 
 
@@ -36,6 +39,7 @@ class Reading:
     raw: Array  # (outputs, paths)
     _measures: Sequence[Measure]  # for each output; or none, if all are means
     _offsets: Array | float = 0.0
+    _path_weights: Array | None = None  # (paths,), where rare jumps were favoured
 
     @functools.cached_property
     def _sound(self) -> Array | slice:
@@ -46,14 +50,37 @@ class Reading:
     def others(self) -> dict[int, Measure]:
         """The measures that are no means, by their outputs. None, if all the paths are lost."""
         alive = len(self._measures) and np.isfinite(self.raw[:, self._sound][:, 0]).all()
-        return {at: each for at, each in enumerate(self._measures[: len(self.raw) * bool(alive)]) if not is_mean(each)}
+        found = {at: each for at, each in enumerate(self._measures[: len(self.raw) * bool(alive)]) if not is_mean(each)}
+        if self._path_weights is None:
+            return found
+        return {at: weighted(measure, self._path_weights[self._sound]) for at, measure in found.items()}
+
+    @functools.cached_property
+    def _of_means(self) -> Array:
+        """The outputs, in a form whose plain mean is their expectation."""
+        return self.raw if self._path_weights is None else weighted_outputs(self.raw, self._path_weights)
+
+    @functools.cached_property
+    def _sound_weights(self) -> Array | float:
+        """Those of the paths that are not lost, with a mean of 1."""
+        if self._path_weights is None:
+            return 1.0
+        return self._path_weights[self._sound] / self._path_weights[self._sound].mean()
 
     def only(self, outputs: slice) -> "Reading":
         """Without any offsets."""
-        return Reading(self.raw[outputs], self._measures[outputs])
+        return Reading(self.raw[outputs], self._measures[outputs], 0.0, self._path_weights)
 
     def sound(self, output: int) -> Array:
         return self.raw[output, self._sound]
+
+    def likely(self, output: int) -> Array:
+        """As many outcomes as `sound` gives, but all equally likely."""
+        values = self.sound(output)
+        if self._path_weights is None:
+            return values
+        order = values.argsort()
+        return values[order[picked_evenly(self._path_weights[self._sound][order])]]
 
     @functools.cached_property
     def _weighed(self) -> dict[int, tuple[float, Array]]:
@@ -62,7 +89,7 @@ class Reading:
     @functools.cached_property
     def values(self) -> Array:
         """`(outputs,)`."""
-        values = self.raw.mean(axis=1)
+        values = self._of_means.mean(axis=1)
         if isinstance(self._sound, slice):
             values[[*self._weighed]] = [value for value, _ in self._weighed.values()]
         return values + self._offsets
@@ -86,14 +113,15 @@ class Reading:
         """
         offsets = np.zeros(len(self.raw)) + self._offsets
         if among is None and not (self.others or offsets.any()):
-            return self.raw
+            return self._of_means
         among = np.arange(len(self.raw)) if among is None else among
-        found = self.raw[among]
+        found = self._of_means[among]
         for own, at in zip(found, among.tolist(), strict=True):
             if (measure := self.others.get(at)) is not None:
                 influence = measure._path_influence(values := self.sound(at))
                 value = float(measure(values.copy())) if exact else self._weighed[at][0]
-                own[self._sound] = influence + (value - influence.mean())
+                weights = self._sound_weights
+                own[self._sound] = weights * (influence - (weights * influence).mean()) + value
             own += offsets[at]
         return found
 
@@ -107,10 +135,14 @@ class Reading:
         )
 
     def _slopes(self, first: int, count: int) -> Array:
-        """`(count, paths or 1)`, times the number of paths, so that those of a mean are 1."""
+        """`(count, paths or 1)`, times the number of paths, so that those of a mean are 1.
+
+        They leave out the paths' own weights, which the backward pass applies to means and other measures alike.
+        """
         own = [at for at in range(first, first + count) if at in self.others]
         slopes = np.ones((count, self.raw.shape[1] if own else 1))
         for at in own:
             slopes[at - first] = 0
-            slopes[at - first, self._sound] = len(found := self._weighed[at][1]) * found
+            found = self._weighed[at][1]
+            slopes[at - first, self._sound] = len(found) * found / self._sound_weights
         return slopes

@@ -6,7 +6,7 @@ Here paths run along the last axis, as in `Method`. A backward pass takes r sets
 import abc
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import attrs
@@ -18,7 +18,7 @@ from socpkit._core.seeds import Stream
 from socpkit._core.types import Array, Rule, StateFunction
 from socpkit._core.workers import spread
 from socpkit._engines.base.arrivals import Leaps
-from socpkit._engines.base.draw import Draw
+from socpkit._engines.base.draw import Draw, joined_weights, weighted_outputs
 from socpkit._engines.base.paths import Paths, viewed
 from socpkit._engines.base.reading import Reading, Weights
 from socpkit._engines.base.setting import Setting
@@ -26,6 +26,7 @@ from socpkit._engines.base.setting import Setting
 T = TypeVar("T")
 Quadrature: TypeAlias = tuple[Array, Array]  # increments (points, d, rows or 1), and their probabilities (points,)
 Weigh: TypeAlias = Callable[[Array], Weights]
+BlockWeigh: TypeAlias = Callable[[int, Draw, Array], Weights]
 
 OUTPUTS = {"running": ("running_cost", "constraint"), "terminal": ("terminal_cost", "terminal_constraint")}
 DERIVATIVE_MISFIT = 1e-4  # the relative error above which a supplied derivative is wrong
@@ -67,13 +68,13 @@ class Sample(Setting, abc.ABC):
 
     @abc.abstractmethod
     def forward(self, rule: Rule, draw: Draw, keep: tuple[Array, Array] | None = None) -> Array:
-        """Each path's cost and constraints `(1 + k, paths)`, weighed. The states and controls are written into `keep`.
+        """Each path's cost and constraints `(1 + k, paths)`. The states and controls are written into `keep`.
 
         A schedule's controls may be given room for one path alone.
         """
 
     @abc.abstractmethod
-    def backward(self, rule: Rule, weigh: Weigh, block: int) -> Pass:
+    def backward(self, rule: Rule, weigh: Weigh, draw: Draw) -> Pass:
         """The gradients in each step's control, under the weights that `weigh` gives to the block's outputs."""
 
     @abc.abstractmethod
@@ -184,7 +185,7 @@ class Sample(Setting, abc.ABC):
         rows = outputs[len(totals) :]
         for own, side in zip(self.path.by_side(rows), self.path.sides.tolist(), strict=True):
             own[:] = self.at_side("path_constraint", side, point(side))
-        outputs[: len(totals)], rows[:] = totals, draw.weighed(rows)
+        outputs[: len(totals)] = totals
         outputs[0, ~np.isfinite(rows.sum(axis=0))] = np.nan  # a lost path counts
         return outputs
 
@@ -196,7 +197,8 @@ class Sample(Setting, abc.ABC):
     @staticmethod
     def glimpse(states: Array, controls: Array, draw: Draw, totals: Array) -> Paths:
         """The first few paths of a pass, which must not keep all the others alive."""
-        parts = states, np.broadcast_to(controls, (*controls.shape[:2], states.shape[-1])), draw.increments, totals
+        controls = np.broadcast_to(controls, (*controls.shape[:2], states.shape[-1]))
+        parts = states, controls, draw.increments, draw.weighed(totals)
         few = [part[..., :GLIMPSE].copy() for part in parts]
         return viewed(*few, None if draw.weights is None else draw.weights[:GLIMPSE])  # type: ignore[call-arg]
 
@@ -208,8 +210,10 @@ class Sample(Setting, abc.ABC):
         kept = np.empty((steps + 1, model.n, draw.count)), np.empty((steps, model.m, draw.count))
         return self.with_path(self.forward(rule, draw, kept), draw, functools.partial(point_at, *kept))
 
-    def block_outputs(self, rule: Rule, block: int) -> Array:
-        return self.outputs(rule, self.drawn(block))
+    def _block_outputs(self, rule: Rule, block: int) -> tuple[Array, Array]:
+        """With the weights of the block's paths."""
+        draw = self.drawn(block)
+        return self.outputs(rule, draw), draw.path_weights
 
     def block_paths(self, rule: Rule, block: int, first: int | None = None) -> Paths:
         return self._simulated(rule, [self.drawn(block).first(first)])
@@ -221,23 +225,27 @@ class Sample(Setting, abc.ABC):
         states, totals = np.empty((steps + 1, model.n, edges[-1])), np.empty((1 + model.k, edges[-1]))
         controls = np.empty((steps, model.m, 1) if shared else shape)
         for draw, own in zip(draws, map(slice, edges, edges[1:]), strict=False):
-            totals[:, own] = self.forward(rule, draw, (states[..., own], controls if shared else controls[..., own]))
+            keep = states[..., own], controls if shared else controls[..., own]
+            totals[:, own] = draw.weighed(self.forward(rule, draw, keep))
         if increments is None:
             increments = draws[0].increments if len(draws) == 1 else np.dstack([draw.increments for draw in draws])
-        weights = None
-        if any(draw.weights is not None for draw in draws):
-            weights = np.hstack([np.ones(draw.count) if draw.weights is None else draw.weights for draw in draws])
+        weights = joined_weights([draw.path_weights for draw in draws])
         return viewed(states, np.broadcast_to(controls, shape) if shared else controls, increments, totals, weights)
 
-    def reading(self, outputs: Array) -> Reading:
+    def reading(self, outputs: Array, weights: Array | None) -> Reading:
         offsets = self.sampling.offsets
-        return Reading(outputs, self.measures, 0.0 if offsets is None else offsets[: len(outputs)])
+        return Reading(outputs, self.measures, 0.0 if offsets is None else offsets[: len(outputs)], weights)
+
+    def joined_reading(self, blocks: Iterable[tuple[Array, Array]]) -> Reading:
+        """From each block's outputs and the weights of its paths."""
+        outputs, weights = zip(*blocks, strict=True)
+        return self.reading(np.hstack(outputs), joined_weights(weights))
 
     def read(self, rule: Rule) -> Reading:
         """Of all the paths together, since no block alone can tell a measure."""
         if not self._has_read(rule):
             self._read.clear()
-            found = self.reading(np.hstack(list(self.over_blocks(functools.partial(self.block_outputs, rule), rule))))
+            found = self.joined_reading(self.over_blocks(functools.partial(self._block_outputs, rule), rule))
             if not self.streams:
                 found.raw.setflags(write=False)
                 self._read.update(rule=rule, reading=found)
@@ -279,7 +287,8 @@ class Sample(Setting, abc.ABC):
         return np.sum(list(sums), axis=0) / self.noise.paths
 
     def _block_sums(self, rule: Rule, block: int) -> Array:
-        return self.block_outputs(rule, block).sum(axis=1)
+        draw = self.drawn(block)
+        return draw.weighed(self.outputs(rule, draw)).sum(axis=1)
 
     def gauged(self, paths: Paths, rule: Rule) -> Paths:
         """With their `gains`, which it takes more than a few of them to tell."""
@@ -319,38 +328,43 @@ class Sample(Setting, abc.ABC):
         outputs, gradients, glimpses = zip(*passes, strict=True)
         return Pass(np.sum(outputs, axis=0), np.concatenate(gradients, axis=-1), glimpses[0])
 
-    def _block_pulled(self, rule: Rule, weigh: Callable[[int, Array], Weights], block: int) -> Pass:
+    def _block_pulled(self, rule: Rule, weigh: BlockWeigh, block: int) -> Pass:
         """With the outputs summed, so that a worker sends little back."""
-        found = self.backward(rule, functools.partial(weigh, block), block)
-        return found._replace(outputs=found.outputs.sum(axis=1, keepdims=True))
+        draw = self.drawn(block)
+        found = self.backward(rule, functools.partial(weigh, block, draw), draw)
+        return found._replace(outputs=draw.weighed(found.outputs).sum(axis=1, keepdims=True))
 
-    def _weigher(self, whole: Reading | None, totals: Array, prices: Array) -> Callable[[int, Array], Weights]:
-        """From a block and its outputs to its weights. With no reading of the `whole`, the block's own is taken."""
+    def _weigher(self, whole: Reading | None, totals: Array, prices: Array) -> BlockWeigh:
+        """From a block, its draw and its outputs to its weights. With no reading of the `whole`, its own is taken."""
         factors, edges = (totals, self.path.by_side(prices), self.path.sides), self.noise.edges
         if whole is None:
-            return lambda _, outputs: self.reading(outputs).weights(*factors)
+            return lambda _, draw, outputs: self.reading(outputs, draw.weights).weights(*factors)
         weights = whole.weights(*factors)
-        return lambda block, _: weights.within(slice(edges[block], edges[block + 1]))
+        return lambda block, *_: weights.within(slice(edges[block], edges[block + 1]))
 
     def taped(self, tape: Callable[[Array], Tape], weights: Array) -> tuple[Reading, list[Array]]:
         """The outputs, and the means of what the tapes sum up in a backward pass under `weights` `(1 + k + rows,)`."""
         count, whole = 1 + self.model.k, None
         if self.model.measures and len(self.noise.blocks) > 1:
-            outputs = self.over_blocks(lambda block: self.block_outputs(self._taped_rule(tape, block), block))
-            whole = self.reading(np.hstack(list(outputs)))
+            whole = self.joined_reading(self.over_blocks(functools.partial(self._block_taped_outputs, tape)))
         weigh = self._weigher(whole, weights[None, :count], weights[count:])
         found, sums = zip(*self.over_blocks(functools.partial(self._block_taped, tape, weigh)), strict=True)
         means = [np.sum(parts, axis=0) / self.noise.paths for parts in zip(*sums, strict=True)]
-        return whole or self.reading(np.hstack(found)), means
+        return whole or self.joined_reading(found), means
 
-    def _taped_rule(self, tape: Callable[[Array], Tape], block: int) -> Taped:
-        return Taped(self.clock, tape(self.drawn(block).increments.swapaxes(1, 2)), self.model.controls)
+    def _taped_rule(self, tape: Callable[[Array], Tape], draw: Draw) -> Taped:
+        return Taped(self.clock, tape(draw.increments.swapaxes(1, 2)), self.model.controls)
+
+    def _block_taped_outputs(self, tape: Callable[[Array], Tape], block: int) -> tuple[Array, Array]:
+        return self._block_outputs(self._taped_rule(tape, self.drawn(block)), block)
 
     def _block_taped(
-        self, tape: Callable[[Array], Tape], weigh: Callable[[int, Array], Weights], block: int
-    ) -> tuple[Array, Sequence[Array]]:
-        rule = self._taped_rule(tape, block)
-        return self.backward(rule, functools.partial(weigh, block), block).outputs, rule.tape.sums()
+        self, tape: Callable[[Array], Tape], weigh: BlockWeigh, block: int
+    ) -> tuple[tuple[Array, Array], Sequence[Array]]:
+        draw = self.drawn(block)
+        rule = self._taped_rule(tape, draw)
+        outputs = self.backward(rule, functools.partial(weigh, block, draw), draw).outputs
+        return (outputs, draw.path_weights), rule.tape.sums()
 
     def _known(self, rule: Rule) -> Pass | None:
         """The last backward pass, if it was for this schedule: solvers and the verdict ask for the same one."""
@@ -369,13 +383,22 @@ class Sample(Setting, abc.ABC):
         width = max(self.noise.width * self.clock.steps * max(paths), height * self.noise.paths)
         if count == 1 or count * width <= _SIDE_BY_SIDE_FLOATS:
             with contextlib.suppress(Exception):
-                blocks = [run(rule_of(options, own), self.drawn(block).tiled(count)) for block, own in enumerate(paths)]
-                raw = np.concatenate([outputs.reshape(height, count, -1) for outputs in blocks], axis=2)
-                readings = map(self.reading, raw.swapaxes(0, 1))
-                return raw if self.streams else np.stack([*map(self._totals_of, readings)], axis=1)
+                blocks, weights = [], []
+                for block, own in enumerate(paths):
+                    draw = self.drawn(block)
+                    outputs = run(rule_of(options, own), draw.tiled(count))
+                    blocks.append(outputs.reshape(height, count, -1))
+                    weights.append(draw.path_weights)
+                return self._totals_of_each(np.concatenate(blocks, axis=2), joined_weights(weights))
         if count == 1:
             return np.full((1 + self.model.k, 1, self.noise.paths), np.nan)
         return np.hstack([self.side_by_side(rule_of, half) for half in np.array_split(options, 2)])
+
+    def _totals_of_each(self, outputs: Array, weights: Array | None) -> Array:
+        """From the outputs `(any, options, paths)` of several controls."""
+        if self.streams:
+            return outputs if weights is None else weighted_outputs(outputs, weights)
+        return np.stack([self._totals_of(self.reading(own, weights)) for own in outputs.swapaxes(0, 1)], axis=1)
 
     def schedules(self, controls: Array) -> Array:
         """`side_by_side` for schedules `(options, steps, m)`."""

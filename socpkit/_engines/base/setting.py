@@ -71,7 +71,7 @@ class Setting:
         source, paths = ("plain", 1) if self.noiseless else (how.source, how.paths)
         width = max(model.n, model.m, model.d * (1 + scheme.inner)) * max(1, scheme.supports // 2)
         width *= 1 + int(sum(each.rate for each in model.settings.jumps) * self.clock.horizon / self.clock.steps)
-        favour = how.favour and not model.measures  # which take no weighted paths
+        favour = how.favour and model.takes_weights
         needs = self.diffuses, scheme.needs_signs, scheme.inner, favour
         return Noise(model.settings, source, self.clock, paths, model.d, how.seed, how.stream, width, *needs)
 

@@ -54,13 +54,16 @@ def _of_block(sample: Sample, shares: Array, mix: Array | None) -> Tally:
     return Tally(shares.shape[1], len(sizes), mean, ((sums / sizes - mean[:, None]) ** 2 * sizes).sum(axis=1))
 
 
-def _outputs(sample: Sample, rules: Sequence[Rule], block: int) -> list[Array]:
+def _outputs(sample: Sample, rules: Sequence[Rule], block: int) -> list[tuple[Array, Array]]:
+    """Under each rule, with the weights of the paths."""
     draw = sample.drawn(block)
-    return [sample.outputs(rule, draw) for rule in rules]
+    return [(sample.outputs(rule, draw), draw.path_weights) for rule in rules]
 
 
 def _of_means(sample: Sample, rules: Sequence[Rule], mix: Array | None, block: int) -> Tally:
-    return _of_block(sample, functools.reduce(np.subtract, _outputs(sample, rules, block)), mix)
+    draw = sample.drawn(block)
+    outputs = (draw.weighed(sample.outputs(rule, draw)) for rule in rules)
+    return _of_block(sample, functools.reduce(np.subtract, outputs), mix)
 
 
 def _by_sections(sample: Sample, rules: Sequence[Rule], mix: Array | None) -> Iterator[Tally]:
@@ -68,7 +71,7 @@ def _by_sections(sample: Sample, rules: Sequence[Rule], mix: Array | None) -> It
     sections = min(-(-noise.paths * len(sample.measures) // _SECTION_FLOATS), len(noise.blocks))
     for sizes in np.array_split(np.diff(noise.edges), sections):
         by_rule = zip(*itertools.islice(blocks, len(sizes)), strict=True)
-        readings = [sample.reading(np.hstack(own)) for own in by_rule]
+        readings = [sample.joined_reading(own) for own in by_rule]
         shares = functools.reduce(np.subtract, (reading.shares(exact=True) for reading in readings))
         each = min(reading.effective_paths for reading in readings) / len(sizes)
         del readings  # or two sections would be held at once

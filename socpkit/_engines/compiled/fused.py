@@ -60,7 +60,7 @@ class FusedSample(CompiledSample):
                         room[index] = first
         self._add_terminal(y, last, totals)
         totals[:, ~np.isfinite(y).all(axis=0) | ~np.isfinite(last).all(axis=0)] = np.nan  # a lost path counts
-        return draw.weighed(totals)
+        return totals
 
     def _planned(self, rule: Rule) -> Array | None:
         """`(steps, m, paths or 1)`, unless the rule reads the states."""
@@ -78,8 +78,8 @@ class FusedSample(CompiledSample):
             kernel, table = self._routines.term("terminal")
             totals += kernel.map(table[0], y, u)
 
-    def backward(self, rule: Rule, weigh: Weigh, block: int) -> Pass:
-        draw, n, steps, shared = self.drawn(block), self.model.n, self.clock.steps, isinstance(rule, Schedule)
+    def backward(self, rule: Rule, weigh: Weigh, draw: Draw) -> Pass:
+        n, steps, shared = self.model.n, self.clock.steps, isinstance(rule, Schedule)
         states = _TAPE.array((steps + 1, n, draw.count)) if shared else np.empty((steps + 1, n, draw.count))
         controls, leaps = np.empty((steps, self.model.m, 1 if shared else draw.count)), self.leaps(draw)
         keep = [states, controls, *([np.empty(states.shape)] if draw.arrivals else [])]

@@ -57,7 +57,7 @@ class Stepwise(Sample):
                 keep[0][index + 1], keep[1][index] = end[:n], end[n:, : keep[1].shape[-1]]
                 if not index:
                     keep[0][0] = start[:n]
-        return draw.weighed(totals)
+        return totals
 
     def _march(self, rule: Rule, draw: Draw, leaps: Leaps, totals: Array) -> Iterator[_Taped]:
         """Each step in turn. The running terms go into `totals`, with the control held."""
@@ -75,11 +75,10 @@ class Stepwise(Sample):
         model.terminal.add(times[-1], end, totals)
         totals[:, ~np.isfinite(end).all(axis=0)] = np.nan  # a lost path counts, even where no cost reads it
 
-    def backward(self, rule: Rule, weigh: Weigh, block: int) -> Pass:
-        draw, n, shared = self.drawn(block), self.model.n, isinstance(rule, Schedule)
+    def backward(self, rule: Rule, weigh: Weigh, draw: Draw) -> Pass:
+        n, shared = self.model.n, isinstance(rule, Schedule)
         totals, leaps = np.zeros((1 + self.model.k, draw.count)), self.leaps(draw)
         tape = list(self._march(rule, draw, leaps, totals))
-        totals = draw.weighed(totals)
         outputs = self.with_path(totals, draw, lambda side: tape[side // 2].end if side % 2 else tape[side // 2].start)
         weights = draw.favoured((given := weigh(outputs)).totals)
         x = np.array([tape[0].start[:, :GLIMPSE], *(taped.end[:, :GLIMPSE] for taped in tape)])

@@ -71,7 +71,7 @@ def tails(sample: Sample, stated: Iterate, along: AlongPath | None) -> tuple[Tai
             names.append(f"{model.path.names[column]}, at t = {sample.times[tick]:.4g}")
             places.append(1 + model.k + worse[tick, column])
     return tuple(
-        Tail.of(name, measure, float(values[at]), reading.sound(at))
+        Tail.of(name, measure, float(values[at]), reading.likely(at))
         for name, at, measure, share in zip(names, places, model.measures, model.shares, strict=True)
         if share < 1
     )

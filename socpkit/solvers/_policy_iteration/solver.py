@@ -140,9 +140,8 @@ class _Search:
         else:
             fault = "the sweeps are unstable, so the policy may not be the best"
         free = not np.isfinite(self._task.control_bounds).all()
-        cures = (
-            "bounds on the control, " * free + 'another regressor, another initial control, or solver="policy_search"'
-        )
+        other = 'solver="policy_search"' if self._task.can_draw else "more paths"
+        cures = "bounds on the control, " * free + f"another regressor, another initial control, or {other}"
         return f"No sweep lowers the Lagrangian, but {fault}. Try {cures}."
 
 

@@ -104,6 +104,11 @@ class Task:
         return self._sample.noise.paths
 
     @property
+    def can_draw(self) -> bool:
+        """Whether `fresh` paths are to be had, as they are unless the user gave the increments."""
+        return self._sample.noise.kind != "given"
+
+    @property
     def control_bounds(self) -> tuple[Array, Array]:
         """Lower and upper, each `(m,)`, and infinite where free."""
         return self._sample.model.controls.lower.copy(), self._sample.model.controls.upper.copy()
@@ -176,7 +181,7 @@ class Task:
 
         Each key gives independent paths. It takes no reports.
         """
-        if self._sample.noise.kind == "given":
+        if not self.can_draw:
             raise OptionError("Given increments allow no fresh paths. Leave noise out, and declare draws_paths = True.")
         sample = self._sample.fresh(whole_number("paths", paths), whole_number("key", key, least=0))
         return attrs.evolve(self, sample=sample, publish=None)

@@ -1,6 +1,5 @@
 """An answer run again on shorter steps, with the same noise."""
 
-import functools
 from typing import NamedTuple
 
 import attrs
@@ -13,7 +12,7 @@ from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.draw import Draw
 from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import Sample, point_at
+from socpkit._engines.base.sample import Sample
 from socpkit._engines.steps import Data
 from socpkit.solvers._shared.worth import worth
 from socpkit.solvers._task.task import Iterate, Task
@@ -60,15 +59,16 @@ class Replay(NamedTuple):
         except Exception:  # a model may refuse a state between the grid's; the answer must not be lost for that
             outputs = np.full((1 + few.model.k + len(fine.path), 2 * count), np.nan)
         limit = 1 / (1 - float(parts) ** -falls_at(few))
-        point = functools.partial(point_at, paths.states.swapaxes(1, 2), paths.controls.swapaxes(1, 2))
-        coarse = few.reading(few.with_path(paths.totals.T, few.drawn(0), point)).shares()
-        held, free = (fine.reading(half).shares() for half in np.hsplit(outputs, 2))
+        draw = few.drawn(0)
+        coarse = few.reading(few.outputs(answer.control, draw), draw.weights).shares()
+        held, free = (fine.reading(half, draw.weights).shares() for half in np.hsplit(outputs, 2))
         before, after, freed = (
             _priced(coarse, answer),
             *(_priced(each[_same_rows(few, fine, parts)], answer) for each in (held, free)),
         )
         gains = limit * np.r_[1.0, answer.multiplier] @ (after - freed)
-        rates = few.model.running.along(few.readings, paths.points.transpose(2, 0, 1)).mean(axis=2)
+        rates = few.model.running.along(few.readings, paths.points.transpose(2, 0, 1))
+        rates = np.average(rates, axis=2, weights=paths.weights)
         variation = np.trapezoid(np.abs(rates - np.median(rates, axis=1, keepdims=True)), clock.times)
         variation *= 1 if paths.gains is None else paths.gains[: len(variation)]
         changes = limit * (after - before)

@@ -1,7 +1,8 @@
 """The verdict's question for tails and path constraints: do they hold on many more paths than the solve had?
 
 A control that is fitted to a few paths in a tail flatters them. So a solver on fixed paths is run again, with its
-measures shifted to what the many paths show. One that draws its own has seen to that, and is only checked.
+measures shifted to what the many paths show. One that draws its own has seen to that, and is only checked. Under any
+measure, a control that looks far better on its own paths than on new ones is refused.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from socpkit._core.types import Array
 from socpkit._engines.base.sample import GLIMPSE, Sample
 from socpkit._engines.base.tally import Tally
 from socpkit._engines.sizes import too_averse, unseen_jumps
-from socpkit.solvers._shared.worth import worths
+from socpkit.solvers._shared.worth import stake, worths
 from socpkit.solvers._task.refusal import describe
 from socpkit.solvers._task.task import Iterate, Task
 
@@ -23,6 +24,9 @@ _KEY = 2**32 - 2
 _ROUNDS = 3  # of shifts on one grid; the second is already far smaller than the error
 _BLIND = 20  # paths: an answer that rests on fewer has been fitted to those alone
 _FALSE_ALARM = 1e-4  # the chance that sampling alone moves any of the values by as much as is allowed
+_OVERFITTED = 0.1  # of what is at stake; the control then loses about half of that to the best one
+_STAKE_PATHS = 32
+_STANDARD_ERRORS = 3
 _LEEWAY, _MARGIN = 1e-3, 1e-4  # errors in the answer: one that is let pass, and one that a sure outcome is kept from
 
 
@@ -39,7 +43,8 @@ class Tails:
         self._rounds = 0 if sample.sampling.offsets is None else self._rounds + 1
         tails = np.array(sample.for_outputs(sample.model.shares < 1) or [False] * len(answer.all_values))
         asked = tails | ((np.arange(len(tails)) > sample.model.k) & (not self._shifts))
-        if (unseen := unseen_jumps(sample.model, sample.noise.paths, _BLIND)) or not asked.any():
+        fitted = self._shifts and bool(sample.model.measures) and not sample.noiseless
+        if (unseen := unseen_jumps(sample.model, sample.noise.paths, _BLIND)) or not (asked.any() or fitted):
             return Finding(fault=unseen)
         worth = worths(Task(sample), sample.gauged(sample.paths(answer.control, GLIMPSE), answer.control), _LEEWAY)
         sigmas = -special.ndtri(_FALSE_ALARM / len(tails))
@@ -50,6 +55,8 @@ class Tails:
         fresh = _Fresh.of(sample, answer, _TO_SHIFT, worth)
         if fresh.caveat or not np.isfinite(fresh.values).all():  # a lost path is for `evaluate` to trace to its cause
             return Finding(fault=fresh.caveat)
+        if (fault := fresh.overfitting(answer)) or not tails.any():
+            return Finding(fault=fault)
         return Finding(sample.anchored(answer.control, np.where(tails, fresh.aims, answer.all_values)).sampling.offsets)
 
 
@@ -89,6 +96,24 @@ class _Fresh(NamedTuple):
         aims = self.aims
         matters = np.r_[True, (answer.prices != 0) | (aims[1:] != aims[1:].clip(*self.sample.bounds))]
         return matters & (np.abs(aims - answer.all_values) > np.maximum(sigmas * self.errors, self._margin / 2))
+
+    def overfitting(self, answer: Iterate) -> str:
+        """A sentence, if the answer is much worse here than on its own paths. No shift of the values would mend it."""
+        sample, weights = self.sample, np.r_[1.0, answer.prices]
+        own = sample.resampled(offsets=None).read(answer.control).shares(exact=True)
+        changes = weights * (self.values - own.mean(axis=1))
+        error = np.hypot(np.abs(weights) @ self.errors, sample.noise.standard_error(weights @ own))
+        paths = sample.gauged(sample.paths(answer.control, _STAKE_PATHS), answer.control)
+        size = stake(Task(sample, multiplier=answer.prices), paths, answer.multiplier)
+        if not changes.sum() > _OVERFITTED * size + _STANDARD_ERRORS * error:
+            return ""
+        at = int(changes.argmax())
+        name = describe(sample, at - 1)[0] if at else "the cost"
+        return (
+            f"The control is fitted to the accidents of its {sample.noise.paths:,} paths: on those {name} is "
+            f"{own[at].mean():.4g}, but on many new ones it is {self.values[at]:.4g} +/- {self.errors[at]:.2g}. "
+            f"Use more paths or fewer steps."
+        )
 
     def fault(self, asked: Array, sigmas: float) -> str:
         """The solver's own paths have about as large an error as these."""
