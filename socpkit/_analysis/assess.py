@@ -16,7 +16,7 @@ from socpkit._core.registry import available, resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._engines.steps import through
-from socpkit._results.simulation import Evaluation, evaluate, lagrangian_fall
+from socpkit._results.simulation import Evaluation, accurate_scheme, evaluate, lagrangian_fall
 from socpkit._results.solution import Solution
 from socpkit.measures._base import outside_parts
 from socpkit.problems._checked import Model
@@ -191,7 +191,8 @@ def _finer(solution: Solution, model: Model, solver: Any) -> Array:
 def _on_fresh_paths(problem: Any, solution: Solution, finer: Array, paths: int, n_jobs: int, engine: str) -> Evaluation:
     """By the second-order scheme, to come near the real system. Halving the steps would change a held policy."""
     times = solution.times if solution.feedback else finer
-    return evaluate(problem, solution, times=times, paths=paths, seed=solution.seed, n_jobs=n_jobs, engine=engine)
+    scheme, seed = accurate_scheme(solution), solution.seed
+    return evaluate(problem, solution, times=times, paths=paths, seed=seed, scheme=scheme, n_jobs=n_jobs, engine=engine)
 
 
 def _improvement(

@@ -9,6 +9,7 @@ from socpkit._core.arguments import choice, whole_number
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.memory import require_memory, total_memory
 from socpkit._core.types import Rule
+from socpkit._engines.base.moments import holds
 from socpkit._engines.base.noise import SMALLEST_BLOCK, question_variance, read_source
 from socpkit._engines.base.path_rows import PathRows
 from socpkit._engines.base.sample import FOR_TAILS
@@ -56,6 +57,10 @@ def read_sampling(model: Model, given: Any, usual: Usual) -> Sampling:
     if steps:  # before the grid itself is made
         require_memory(_BOOKKEEPING * steps, f"{steps:,} steps", "Lower steps.")
     coarsest = between_edges(model) if given.times is None else _read_times(given.times, model.settings.horizon)
+    if len(missed := model.instants[~holds(coarsest, model.instants)]):
+        raise OptionError(
+            f"path_constraint has a value of its own at t = {missed[0]:g}, where no step ends. Add that to times."
+        )
     clock = coarsest.at_least(steps) if steps else None if given.times is None else coarsest
     source, rows = read_source(given.noise, clock.steps if clock else usual.rows, paths, model.d), usual.rows
     if not isinstance(source, str):

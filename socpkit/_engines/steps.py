@@ -17,6 +17,8 @@ from socpkit.problems._checked import INSET, Model
 from socpkit.problems._edges import SHORTEST
 from socpkit.problems._method import Method
 
+COARSE = "The time steps are too long"
+
 MOST_STEPS = 2000
 _STEPS_PER_RATE = 5  # in the time of the drift's fastest mode
 _STIFF = 1.5  # rate times step: Heun's step hardly damps such a mode, and from 2 on it blows up

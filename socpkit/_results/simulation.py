@@ -15,8 +15,10 @@ from socpkit._core.workers import check_jobs
 from socpkit._engines import sample_to_simulate
 from socpkit._engines.base.sample import Sample
 from socpkit._engines.base.tally import Tally
+from socpkit._engines.default_steps import refined
 from socpkit._engines.sizes import FEWEST_IN_TAIL, Usual, question_tail, read_sampling, require_paths_fit, too_averse
 from socpkit._engines.steps import through
+from socpkit._engines.trapezoids import trapezoid_error
 from socpkit._results.as_rule import as_policy
 from socpkit._results.report import Report, Reported, counted
 from socpkit._results.risk import worst_ticks
@@ -25,6 +27,7 @@ from socpkit._storage.tags import with_defaults
 from socpkit.problems._checked import Model
 from socpkit.problems._settings import NO_BOUNDS, Bounds
 
+_PAPERS_SOLVER = "gradient_projection"  # whose Euler steps sum the running terms by the trapezoid rule
 _STEPS = 100
 _PATHS_TO_SIMULATE = 1000
 _PATHS_TO_EVALUATE = 100_000
@@ -102,7 +105,8 @@ def simulate(
         sample, (rule,) = _fresh_sample(problem, [policy], keep_paths=True, engine=engine, n_jobs=1, **given)
         result = sample.paths(rule)
         if not np.isfinite(result.totals).all():
-            raise sample.failure(rule)
+            sample = _on_numpy(sample, [rule])
+            result = sample.paths(rule)
     return Simulation(sample.clock.times, result.states, np.require(result.controls, requirements="W"))
 
 
@@ -123,6 +127,7 @@ def evaluate(
     """The cost and constraints of a `Solution` or a function (t, y), on noise that no solve has seen.
 
     With a `baseline` policy, the result is the difference, policy minus baseline, on common noise.
+    A `Solution` brings its own steps and scheme, unless you give others.
     """
     if isinstance(noise, str) and noise == "matched":
         raise OptionError('Matching moments brings a bias that no standard error shows. Use noise="sobol" instead.')
@@ -133,7 +138,10 @@ def evaluate(
         question_tail(sample.model, sample.noise.paths)
         tally = Tally.of(sample, rules)
         if not np.isfinite(tally.mean).all():
-            raise sample.failure(next((rule for rule in rules if not np.isfinite(sample.means(rule)).all()), rules[0]))
+            sample = _on_numpy(sample, rules)
+            tally = Tally.of(sample, rules)
+        if isinstance(policy, Solution) and (caveat := trapezoid_error(sample, rules[0], _prices(policy, sample))):
+            warn(caveat)
         if caveat := too_averse(tally.effective_paths, tally.paths, FEWEST_IN_TAIL):
             warn(caveat)
     (mean, error), model, count = (tally.mean, tally.standard_error), sample.model, 1 + sample.model.k
@@ -146,12 +154,27 @@ def evaluate(
     )
 
 
+def _on_numpy(sample: Sample, rules: list[Rule]) -> Sample:
+    """For a run that was not finite: the same on the NumPy engine, if it is finite there. Otherwise this raises."""
+    failing = [rule for rule in rules if not np.isfinite(sample.means(rule)).all()]
+    for rule in failing or rules[:1]:
+        if not sample.fails_alone(rule):
+            raise sample.failure(rule)
+    return sample_to_simulate(sample.model, attrs.evolve(sample.sampling, engine="numpy"), rules)
+
+
+def _prices(solution: Solution, sample: Sample) -> Array:
+    """The solution's multipliers, unless it is run on a problem with other constraints."""
+    return solution.multiplier if len(solution.multiplier) == sample.model.k else np.zeros(sample.model.k)
+
+
 def lagrangian_fall(
     problem: Any, old: Solution, new: Solution, paths: int, n_jobs: int, engine: str
 ) -> tuple[float, float]:
     """From one policy to another, on common fresh paths and at the new multipliers; and its standard error."""
     with reproducible():
-        sample, rules = _fresh_sample(problem, [old, new], paths=paths, seed=old.seed, engine=engine, n_jobs=n_jobs)
+        options = {"paths": paths, "seed": old.seed, "scheme": accurate_scheme(old, new)}
+        sample, rules = _fresh_sample(problem, [old, new], keep_paths=False, engine=engine, n_jobs=n_jobs, **options)
         tally = Tally.of(
             sample,
             rules,
@@ -172,13 +195,30 @@ def _fresh_sample(
     if solutions and given.times is None and (given.steps is None or not even):  # `steps` only splits uneven ones
         times = _own_times(solutions, even)
         given.times = times if isinstance(given.noise, str) or np.shape(given.noise)[:1] == (len(times) - 1,) else None
-    if given.scheme is None and any(solution.scheme == "exponential" for solution in solutions):
-        given.scheme = "exponential"
+    own_scheme = bool(solutions) and given.scheme is None
+    if own_scheme:
+        given.scheme = _own_scheme(solutions, own_steps=given.steps is None and options.get("times") is None)
     many = max(_PATHS_TO_EVALUATE, model.paths_for_tail(_IN_TAIL, _MOST_PATHS))
     usual = Usual(_STEPS, _PATHS_TO_SIMULATE if keep_paths else many, rule=rules[0])
-    sampling = attrs.evolve(read_sampling(model, given, usual), favour=not keep_paths)
+    sampling = read_sampling(model, given, usual)
+    trapezoids = own_scheme and sampling.scheme == "euler" and solutions[0].solver == _PAPERS_SOLVER
+    sampling = attrs.evolve(sampling, favour=not keep_paths, trapezoids=trapezoids)
+    if given.steps is None and given.times is None and isinstance(given.noise, str):
+        for rule in rules:
+            sampling = refined(model, sampling, rule)
     require_paths_fit(model, sampling, copies=2 * keep_paths)
     return sample_to_simulate(model, sampling, rules), rules
+
+
+def accurate_scheme(*solutions: Solution) -> str:
+    """The second-order scheme that is stable on their steps."""
+    return "exponential" if any(solution.scheme == "exponential" for solution in solutions) else "platen"
+
+
+def _own_scheme(solutions: list[Solution], own_steps: bool) -> str | None:
+    """The first one's, unless another is stiff. Other steps than theirs may be too long for `platen`."""
+    scheme = "exponential" if accurate_scheme(*solutions) == "exponential" else solutions[0].scheme
+    return None if scheme == "platen" and not own_steps else scheme
 
 
 def _own_times(solutions: list[Solution], even: bool) -> Array:

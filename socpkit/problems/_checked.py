@@ -9,10 +9,12 @@ import numpy as np
 
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
+from socpkit._storage.tags import with_defaults
 from socpkit.measures import Measure
 from socpkit.measures._weighted import takes_weights
 from socpkit.problems._base import DERIVATIVES, Problem, defines
 from socpkit.problems._edges import read_edges
+from socpkit.problems._instants import reading_instants
 from socpkit.problems._jumps import Jumps
 from socpkit.problems._method import Method
 from socpkit.problems._path import steered_at_start
@@ -60,6 +62,7 @@ class Outputs:
         return total
 
 
+@with_defaults
 @attrs.frozen(eq=False)
 class Model:
     settings: Settings
@@ -67,10 +70,11 @@ class Model:
     methods: dict[str, Method]  # those that the problem defines, by name
     derivatives: dict[str, Method]  # those that it supplies, under names such as drift_dy
     jump: Method | None = None
-    edges: Array = attrs.field(factory=lambda: np.zeros(0))  # the times inside the horizon at which its tables change
+    edges: Array = attrs.field(factory=lambda: np.zeros(0))  # the times inside the horizon that its grid should hold
     path: Bounds = NO_BOUNDS  # of the j columns of its path constraint
     measures: tuple[Measure, ...] = ()  # of the cost, the k constraints and those j; or none, if all are means
     stated: "Model | None" = None  # as the user posed it, if this is another form of that
+    instants: Array = np.zeros(0)  # at which its path constraint has a value of its own; they are among the edges
 
     @classmethod
     def of(cls, problem: Problem) -> "Model":
@@ -79,11 +83,14 @@ class Model:
         settings = read_settings(problem)
         with tables_read() as called:
             (methods, constraints), jump = probe(problem, settings), probe_jump(problem, settings)
-            path_method, path = probe_path(problem, settings)
+            path_method, path, instants = probe_path(problem, settings)
         edges = read_edges(problem, called.values(), settings.horizon)
+        edges = np.union1d(edges, instants[(instants > 0) & (instants < settings.horizon)])
+        reach = 2 * INSET * settings.horizon
+        path_method = {name: reading_instants(method, instants, reach) for name, method in path_method.items()}
         supplied = _supplied_derivatives(problem, methods, settings)
         measures = read_measures(problem, len(constraints), len(path))
-        return cls(settings, constraints, methods | path_method, supplied, jump, edges, path, measures)
+        return cls(settings, constraints, methods | path_method, supplied, jump, edges, path, measures, instants=instants)
 
     def for_solvers(self) -> "Model":
         """With bounds on quantiles in the place of those on chances."""

@@ -10,6 +10,7 @@ from socpkit._core.arguments import takes
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
 from socpkit.problems._base import RUNNING_METHODS, TERMINAL_METHODS, Problem, defines
+from socpkit.problems._instants import find_instants
 from socpkit.problems._jumps import example_sizes
 from socpkit.problems._method import Method, as_numbers
 from socpkit.problems._path import has_path_constraint
@@ -37,10 +38,10 @@ def probe(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Boun
     return methods, constraints
 
 
-def probe_path(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Bounds]:
-    """The path constraint, if there is one, and its bounds."""
+def probe_path(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Bounds, Array]:
+    """The path constraint, if there is one; its bounds; and the instants at which it has a value of its own."""
     if not has_path_constraint(problem):
-        return {}, NO_BOUNDS
+        return {}, NO_BOUNDS, np.zeros(0)
     method, sizes = (
         bind(problem, "path_constraint", (1,), settings),
         {len(settings.initial_state), len(settings.controls)},
@@ -48,7 +49,7 @@ def probe_path(problem: Problem, settings: Settings) -> tuple[dict[str, Method],
     count = _columns([method], _batch(settings, {*sizes}))
     _check_precision(method, _first_call(method, x := _batch(settings, {*sizes, count})), x)
     _check_paths_are_separate(method, settings.horizon / 3, x)
-    return {method.name: method}, read_bounds(problem, "path", count)
+    return {method.name: method}, read_bounds(problem, "path", count), find_instants(method, x)
 
 
 def probe_jump(problem: Problem, settings: Settings) -> Method | None:

@@ -15,6 +15,7 @@ from socpkit._engines.base.sample import DERIVATIVE_MISFIT, Sample
 from socpkit._engines.numpy.differences import Domain, jacobian
 from socpkit._engines.numpy.pilot import state_sizes
 from socpkit._engines.numpy.term import Part, Term
+from socpkit.problems._method import Method
 
 _SHORTCUT_MISFIT = 1e-5
 _SPOT_PATHS = 32
@@ -22,6 +23,8 @@ _ZOOM = 16
 _CLOSER = 1e-4  # of a step
 _UNDERFLOW = 1e-300  # below this, even a smooth function moves in steps
 _FINEST = 1e-20  # of a step: next to a singularity at zero, a steep rise looks like a jump until then
+_SIZE_LEVELS = np.array([1e-4, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])  # of the sizes that are tried for thinning
+_OTHER_SIZE = 0.01  # the relative change of a size, which moves a step that depends on it
 
 
 class Findings(NamedTuple):
@@ -134,6 +137,38 @@ def check_continuity(sample: Sample, terms: dict[str, Term], paths: Paths) -> No
                     f"Smooth it: for an indicator such as y > a, use scipy.special.expit((y - a) / width). "
                     f"For the chance of that, return y - a, and measure it by socpkit.measures.Probability()."
                 )
+    if jumps:
+        _check_thinning(sample, terms["drift"].domain, visited[:, -1:], moved)
+
+
+def _check_thinning(sample: Sample, domain: Domain, x: Array, moved: Array) -> None:
+    """Look for a step in the jump whose place depends on the size, as where the control sets an arrival's chance.
+
+    The mean over sizes then has a slope that no path shows, so even a control that visits no such step is misled.
+    """
+    jump, t = sample.model.all_methods["jump"], sample.readings[sample.clock.steps // 2]
+    reach = domain.scale * np.eye(len(x))[:, np.flatnonzero(moved)]
+    ends = domain.clip(x - reach), domain.clip(x + reach)
+
+    def step_for(size: Array) -> Array | None:
+        term = Term(_with_size(jump, size), {}, domain)
+        rounding = 1e-9 * np.nan_to_num(np.abs(term.method(t, np.hstack(ends))), posinf=0).max(axis=1) + _UNDERFLOW
+        return _find_jump(term, t, *ends, rounding)
+
+    for source, law in enumerate(each._law for each in sample.model.settings.jumps):
+        sizes = np.unique(law(np.tile(_SIZE_LEVELS, (law.dim, 1)), generator(0, Stream.PROBE)))
+        for size in np.outer(sizes if len(sizes) > 1 else [], np.eye(len(sample.model.settings.jumps))[source]):
+            try:
+                place = step_for(size)
+                beside = None if place is None else step_for(size * (1 + _OTHER_SIZE))
+            except Exception:  # the points are our own, and may lie outside the model's domain
+                continue
+            if place is not None and beside is not None and (np.abs(beside - place) > 1e-9 * domain.scale[:, 0]).any():
+                raise ProblemError(
+                    f"jump is not continuous at {jump.place(t, np.r_[place, size])}, and derivatives cannot see "
+                    f"that. For an arrival that counts with a chance such as u, write "
+                    f"scipy.special.expit((u - size) / width) in place of size < u, with a width near 0.02."
+                )
 
 
 def _jump_terms(sample: Sample, domain: Domain, visited: Array) -> list[Term]:
@@ -142,10 +177,14 @@ def _jump_terms(sample: Sample, domain: Domain, visited: Array) -> list[Term]:
     if jump is None or jump.sizes is None:
         return []
     for size in np.unique(jump.sizes.T, axis=0):
-        method = attrs.evolve(jump, function=functools.partial(_sized, jump.function, size), sizes=None)
+        method = _with_size(jump, size)
         slopes = jacobian(method, domain, sample.readings[0], domain.clip(visited + 0.01 * domain.scale))
         terms.append(Term(method, {}, domain, (slopes != 0).any(axis=2)))
     return terms
+
+
+def _with_size(jump: Method, size: Array) -> Method:
+    return attrs.evolve(jump, function=functools.partial(_sized, jump.function, size), sizes=None)
 
 
 def _sized(jump: Callable[..., Any], size: Array, t: float, y: Array, u: Array) -> Any:

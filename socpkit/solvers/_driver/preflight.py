@@ -2,17 +2,20 @@
 
 import numpy as np
 
+from socpkit._controls.rules import Schedule
 from socpkit._core.errors import InfeasibleError, ProblemError, warn
-from socpkit._core.types import Rule
-from socpkit._engines.base.sample import Sample
+from socpkit._core.types import Array, Rule
+from socpkit._engines.base.sample import GLIMPSE, Sample
 from socpkit._engines.sizes import question_tail
 from socpkit.measures import CVaR
 from socpkit.measures._audit import MISFIT, misfit
 from socpkit.measures._base import outside_parts, terms, weighs_finite
 from socpkit.problems._risk import chance_factor
+from socpkit.solvers._shared.worth import path_levels
+from socpkit.solvers._task.task import Task
 
 _STANDARD_ERRORS = 3
-_ROUNDING = 1e-7  # of a value or its swing: the first step reads the methods a hair after t = 0
+_LEFT_BY_A_SOLVE = 1e-4  # of a constraint's size: the start may be the end of an earlier solve's path
 _AUDITED = 3  # times at which a path constraint's measure is audited
 _CONFIDENCE = 0.95  # a tail as wide as this was surely meant as a level
 _CLIPPED = 0.2  # the share of the paths at exactly zero, from which that is no accident
@@ -27,7 +30,7 @@ def preflight(sample: Sample, guess: Rule) -> None:
     _check_ties(sample, guess)
     audit_measures(sample, guess)
     _question_clipping(sample, guess)
-    _check_start(sample, guess)
+    check_start(sample, guess, solved=False)
 
 
 def audit_measures(sample: Sample, rule: Rule) -> None:
@@ -85,17 +88,41 @@ def _question_clipping(sample: Sample, rule: Rule) -> None:
             )
 
 
-def _check_start(sample: Sample, rule: Rule) -> None:
-    """The values at t = 0 that no control moves."""
+def _reach_of_controls(sample: Sample, values: Array) -> Array:
+    """`(j,)`: how far the path constraints move from their starting `values`, under controls on their bounds."""
+    controls, reach = sample.model.controls, np.zeros(len(values))
+    if not np.isfinite([controls.lower, controls.upper]).all():
+        return reach + np.inf
+    few = sample.thinned(GLIMPSE)
+    for extreme in (controls.lower, controls.upper):
+        try:
+            rows = few.read(Schedule(few.clock, np.tile(extreme, (few.clock.steps, 1)))).values[1 + few.model.k :]
+        except Exception:  # the control is our own, and the model may refuse it
+            return reach + np.inf
+        reach = np.maximum(reach, np.abs(few.path.by_side(rows) - values).max(axis=0))
+    return np.nan_to_num(reach, nan=np.inf)
+
+
+def check_start(sample: Sample, rule: Rule, solved: bool) -> None:
+    """Raise where a value at t = 0, which no control moves, breaks its bound by more than a solve may leave.
+
+    That is a share of the constraint's size. Beside a bound of zero the size may be known only once it is `solved`.
+    """
     model, stated = sample.model, sample.model.stated or sample.model
     if not len(model.path):
         return
     reading, first = sample.read(rule), slice(1 + model.k, 1 + model.k + len(model.path))
     start = reading.only(first)
-    values, swing = start.values, np.ptp(sample.path.by_side(reading.values[first.start :]), axis=0)
+    values, nearest = start.values, model.path.clip(start.values)
     errors = 0 if sample.noise.paths == 1 else sample.noise.standard_error(start.shares())
-    leeway = _STANDARD_ERRORS * errors + _ROUNDING * np.fmax(np.abs(values), np.minimum(swing, np.abs(values) + 1))
-    for at in np.flatnonzero((np.abs(model.path.excess(values)) > leeway) & ~model.steered_at_start).tolist():
+    misses = (np.abs(values - nearest) - _STANDARD_ERRORS * errors) * ~model.steered_at_start
+    if not (misses > 0).any():
+        return
+    paths = sample.gauged(sample.paths(rule, GLIMPSE), rule)
+    sizes = np.fmax(np.abs(nearest), path_levels(Task(sample), paths, reading.values[first.start :])[: len(values)])
+    if not solved:
+        sizes = np.fmax(sizes, np.where(nearest == 0, _reach_of_controls(sample, values), 0))
+    for at in np.flatnonzero(misses > _LEFT_BY_A_SOLVE * sizes).tolist():
         value = stated.measures[first][at](start.sound(at)) if stated.measures else values[at]
         raise InfeasibleError(
             f"The constraints cannot be met: {stated.path.names[at]!r} must be {stated.path.text(at)} at every time, "

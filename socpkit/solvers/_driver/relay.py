@@ -10,7 +10,7 @@ from socpkit._engines.base.sample import GLIMPSE, Sample
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers._driver.attempt import IDLE, Outcome
 from socpkit.solvers._driver.driver import Driver
-from socpkit.solvers._driver.preflight import preflight
+from socpkit.solvers._driver.preflight import check_start, preflight
 from socpkit.solvers._driver.record import Record, Request
 from socpkit.solvers._driver.restate import as_posed
 from socpkit.solvers._shared.edges import open_poles
@@ -54,6 +54,8 @@ def drive(request: Request) -> Solution:
             # A solver that was cut short may yet be the only one that can finish.
             for other in others + [attrs.evolve(first, patience=None)] * (leg.outcome.message == IDLE):
                 leg = _handed_over(leg, other, record) if leg.shortcoming else leg
+        if leg.outcome.answer is not None and leg.outcome.status is not Status.DIVERGED:
+            check_start(leg.sample, leg.outcome.answer.control, solved=True)
     if leg.outcome.error is not None:
         leg.outcome.error.solution, leg.outcome.error.args = leg.solution, (leg.outcome.message,)
         raise leg.outcome.error

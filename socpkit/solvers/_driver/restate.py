@@ -14,6 +14,7 @@ from socpkit.problems._risk import chance_factor
 from socpkit.solvers._task.task import Iterate
 
 _UNPRICED = 1e-5  # of a multiplier's whole mass: what a solver's tolerance may leave where there is none
+_ATOM = 3  # equal outcomes: two may be only a path and its mirror image
 
 
 def _chances(sample: Sample, rule: Rule, count: int) -> Iterator[tuple[int, float, Array, float]]:
@@ -32,9 +33,17 @@ def as_stated(sample: Sample, iterate: Iterate, path: bool = True) -> Iterate:
     values, prices, count = iterate.all_values, iterate.prices, len(iterate.values)
     for at, factor, outcomes, rate in _chances(sample, iterate.control, len(values) if path else count):
         # The iterate's value may come from more paths than these, which then lend only their shape.
-        shift = values[at] - sample.measures[at].weigh(outcomes)[0] if np.ptp(outcomes) else 0
-        values[at], prices[at - 1] = factor * smooth_chance(outcomes + shift)[0], prices[at - 1] * rate
+        shift = values[at] - sample.measures[at].weigh(outcomes)[0]
+        chance = (outcomes > 0).mean() if _is_atom(outcomes, -shift) else smooth_chance(outcomes + shift)[0]
+        values[at] = factor * chance
+        prices[at - 1] *= rate
     return iterate.holding(values, prices)
+
+
+def _is_atom(outcomes: Array, limit: float) -> bool:
+    """Whether many paths share the outcome that is nearest to the limit, as scenarios do. Those are counted, not smoothed."""
+    nearest = outcomes[np.abs(outcomes - limit).argmin()]
+    return bool((outcomes == nearest).sum() >= min(_ATOM, len(outcomes)))
 
 
 def as_posed(sample: Sample, rule: Rule, prices: Array) -> Array:

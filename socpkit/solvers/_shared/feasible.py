@@ -45,11 +45,23 @@ def _off_plateau(task: Task, control: Array, distance: Callable[[Array], float])
     return control
 
 
+def _between(task: Task, one: Point, other: Point) -> Point | None:
+    """Where two schedules break a constraint on opposite sides, one between them meets it, however narrow its band."""
+    sides = np.sign(excess(task, one.values))
+    if not len(crossed := np.flatnonzero(sides * excess(task, other.values) < 0)):
+        return None
+    at = crossed[0]
+    control = _first_along(task, one.control, other.control, lambda values: sides[at] * excess(task, values)[at] <= 0)
+    found = Point.at(task, control)
+    return found if found.finite else None
+
+
 def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
     """Minimise the constraints' violation alone. Gives the best schedule found, and whether they may be met."""
     task, scale, (lower, upper) = metric.task, metric.constraint_scale(point), metric.task.control_bounds
     nudges = _NUDGE * task.sizes[1] * generator(0, Stream.PROBE).uniform(0.5, 1.5, point.control.shape)
     best, walled = point, False
+    extremes: dict[bytes, Point] = {}  # a point for each way in which the bounds have been broken
 
     def distance(values: Array) -> float:
         return float(np.linalg.norm(excess(task, values) / scale))
@@ -64,6 +76,7 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
             walled = True  # the edge of the model's domain stops the search, and proves nothing
             return 4 * (violation(best) / norm) ** 2 + 1, np.zeros(z.size)
         best = min(best, trial, key=violation)
+        extremes[np.sign(excess(task, trial.values)).tobytes()] = trial
         if violation(trial) <= _FEASIBLE:
             return 0.0, np.zeros(z.size)
         over = excess(task, trial.values) / scale / norm
@@ -84,6 +97,9 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
         optimize.minimize(
             objective, (start / unit).ravel(), (unit, before), "L-BFGS-B", True, bounds=box, options=options
         )
+        for other in extremes.values():
+            if violation(best) > _FEASIBLE and (between := _between(task, best, other)) is not None:
+                best = min(best, between, key=violation)
         if stuck := attempt > 1 and violation(best) > 0.99 * before:
             break
     if violation(best) == 0 < violation(point):

@@ -13,7 +13,7 @@ from socpkit._core.types import Array, Rule
 from socpkit._engines.base.draw import Draw
 from socpkit._engines.base.paths import Paths
 from socpkit._engines.base.sample import Sample
-from socpkit._engines.steps import Data
+from socpkit._engines.steps import COARSE, Data
 from socpkit.solvers._shared.worth import worth
 from socpkit.solvers._task.task import Iterate, Task
 from socpkit.solvers._verdict.within import false_spreads, lost_transients, overshoots
@@ -24,8 +24,6 @@ _YARDSTICK_PATHS = 16
 _READINGS = 500  # of the data between the grid's times; more would slow a small solve
 _STANDARD_ERRORS = 3
 _WIDE = 0.1  # an error in the control that is large enough to be worth something
-
-COARSE = "The time steps are too long"
 
 
 class Replay(NamedTuple):

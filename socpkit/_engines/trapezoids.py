@@ -1,0 +1,45 @@
+"""What the paper's time step makes out of nothing, where the control acts on a running term through the state."""
+
+import numpy as np
+
+from socpkit._controls.rules import Schedule
+from socpkit._core.types import Array, Rule
+from socpkit._engines.base.sample import Sample
+from socpkit._engines.steps import COARSE
+
+_PATHS = 32
+_MATTERS = 0.01  # of what the control saves
+_ROUNDING = 1e-12
+
+
+def trapezoid_error(sample: Sample, rule: Rule, multiplier: Array) -> str:
+    """A sentence on the share of the control's saving that is due to the trapezoid rule, if that matters.
+
+    Euler's step reads a flow at its start, and the trapezoid rule reads it at both ends. For a term in the state
+    alone the differences cancel from step to step. So what counts is the part that a control of zero would not have.
+    """
+    if not sample.sampling.trapezoids:
+        return ""
+    few, model, weights = sample.thinned(_PATHS), sample.model, np.r_[1.0, multiplier]
+    paths, stops = few.paths(rule), [span.stop for span in few.spans]
+    idle = np.tile(model.rest, (few.clock.steps, 1))
+
+    def difference(controls: Array) -> float:
+        before, after = (
+            model.running.along(stops, np.concatenate([states, controls], axis=2).transpose(2, 0, 1))
+            for states in (paths.states[:-1], paths.states[1:])
+        )
+        return float(weights @ (after - before).mean(axis=2) @ few.clock.lengths / 2)
+
+    try:
+        error = difference(paths.controls) - difference(np.broadcast_to(idle[:, None], paths.controls.shape))
+        saving = weights @ (few.means(Schedule(few.clock, idle)) - paths.values)
+    except Exception:  # a model may refuse a control of zero
+        return ""
+    if not abs(error) > _MATTERS * abs(saving) + _ROUNDING * np.abs(weights * paths.values).sum():
+        return ""
+    return (
+        f"{COARSE}: the paper's method moves the state by Euler's rule but sums the running terms by the trapezoid "
+        f"rule. That difference is worth {abs(error):.3g}, where the control saves {abs(saving):.3g} in all. "
+        f"Use more steps, or another solver."
+    )
