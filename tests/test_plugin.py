@@ -57,7 +57,11 @@ def test_the_command_line_solves_with_all_three(site):
     result = json.loads(python(site, *command.split()))
     assert result["converged"]
 
-    assert result["cost"] == pytest.approx(2 * np.tanh(1) + np.log(np.cosh(1)) / 8, rel=0.01)
+    curvature, constant, dt = 0.0, 0.0, 1 / 20  # Riccati's recursion for Euler's steps
+    for _ in range(20):
+        constant += curvature * 0.5**2 * dt / 2
+        curvature = dt + curvature / (1 + dt * curvature)
+    assert result["cost"] == pytest.approx(2 * curvature + constant, rel=0.01)
 
 
 def test_the_command_line_solves_under_the_measure(site):

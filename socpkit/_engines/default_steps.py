@@ -9,24 +9,26 @@ from socpkit._core.types import Array, Rule
 from socpkit._engines.base.moments import moments
 from socpkit._engines.base.sampling import Sampling
 from socpkit._engines.base.schemes import SCHEMES, Span
-from socpkit._engines.numpy.rates import linearise
-from socpkit._engines.steps import COARSE
+from socpkit._engines.numpy.rates import linearise, modes_along
+from socpkit._engines.steps import COARSE, stiffness
 from socpkit.problems._checked import Model
 
-_AIM = {1: 0.1, 2: 0.01}  # of each state's range, by the scheme's order: the most by which halving may move a path
+_AIM = {1: 0.1, 2: 0.005}  # of each state's range, by the scheme's order: the most by which halving may move a path
 _MOST_STEPS = 16_000
 _FAR_OFF = 8  # aims: a path that moves by more is split in four
 _EXPLODED = 1e50  # times the start
 _ROUNDING = 1e-9
 
 
-def refined(model: Model, sampling: Sampling, rule: Rule) -> Sampling:
+def refined(model: Model, sampling: Sampling, rule: Rule, own_scheme: bool) -> Sampling:
     """With its steps split until halving them hardly moves the path with no noise. Warns if that cannot be had.
 
-    The first steps are chosen from the rates at the start, and a model may turn much faster later on.
+    The first steps are chosen from the rates at the start, and a model may turn much faster later on. Unless the
+    caller has their `own_scheme`, explicit steps take over once they are stable, since they are far cheaper.
     """
-    clock, aim = sampling.clock, _AIM[SCHEMES[sampling.scheme].order]
-    while (gap := _gap(model, sampling.scheme, clock, rule)) > aim:
+    clock, scheme = sampling.clock, sampling.scheme
+    aim = _AIM[SCHEMES[scheme].order]
+    while (gap := _gap(model, scheme, clock, rule)) > aim:
         if (parts := min(4 if gap > _FAR_OFF * aim else 2, _MOST_STEPS // clock.steps)) < 2:
             if gap == np.inf:  # the model itself explodes, which the run will show
                 return sampling
@@ -36,7 +38,9 @@ def refined(model: Model, sampling: Sampling, rule: Rule) -> Sampling:
             )
             break
         clock = clock.split(parts)
-    return attrs.evolve(sampling, clock=clock)
+        if scheme == "exponential" and not own_scheme and stiffness(modes_along(model, rule), clock) <= 1:
+            scheme = "platen"
+    return attrs.evolve(sampling, clock=clock, scheme=scheme)
 
 
 def _gap(model: Model, scheme: str, clock: Clock, rule: Rule) -> float:

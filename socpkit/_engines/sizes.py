@@ -57,7 +57,7 @@ def read_sampling(model: Model, given: Any, usual: Usual) -> Sampling:
     if steps:  # before the grid itself is made
         require_memory(_BOOKKEEPING * steps, f"{steps:,} steps", "Lower steps.")
     coarsest = between_edges(model) if given.times is None else _read_times(given.times, model.settings.horizon)
-    if len(missed := model.instants[~holds(coarsest, model.instants)]):
+    if missed := [t for t in model.instants if not holds(coarsest, np.array(t))]:
         raise OptionError(
             f"path_constraint has a value of its own at t = {missed[0]:g}, where no step ends. Add that to times."
         )
@@ -89,7 +89,7 @@ def _clock_and_scheme(model: Model, clock: Clock | None, scheme: Any, usual: Usu
         )
         clock = resolving_clock(model, usual.steps, modes, exponential)
         if exponential:
-            return graded(clock, modes) if usual.uneven else clock, "exponential"
+            return graded(clock, modes, model.edges) if usual.uneven else clock, "exponential"
     return clock, "exponential" if may_stiffen and stiffness(met, clock) > 1 else scheme
 
 

@@ -24,6 +24,7 @@ _STEPS_PER_RATE = 5  # in the time of the drift's fastest mode
 _STIFF = 1.5  # rate times step: Heun's step hardly damps such a mode, and from 2 on it blows up
 _LAYER = 0.25  # of the fastest mode's time: the shortest step at an end
 _FINEST = 1e-5  # of the horizon, which leaves room to split that step
+_MOST_GRADED = 200  # steps that may be added after the rows of tables
 READINGS = 2 * MOST_STEPS  # so that whatever the finest grid can resolve is seen
 MISREAD = 0.02  # of the data's variation in time; the trapezoid rule's errors mostly cancel, and end far below that
 _JUMPS = 12  # located, which is enough to find the grid that they all lie on
@@ -74,11 +75,18 @@ def resolving_clock(model: Model, least: int, modes: Array, exponential: bool) -
     return clock.split(data.parts(clock))
 
 
-def graded(clock: Clock, modes: Array) -> Clock:
-    """With its first and last steps halved again and again, towards the ends, where fast modes settle."""
+def graded(clock: Clock, modes: Array, edges: Array) -> Clock:
+    """With steps halved again and again where fast modes settle: at both ends, and after any few `edges`."""
     shortest = max(_LAYER / np.abs(modes).max(), _FINEST * clock.horizon) if modes.any() else np.inf
-    first, last = (dt / 2.0 ** np.arange(1, np.log2(max(dt / shortest, 1)) + 1) for dt in clock.lengths[[0, -1]])
-    return Clock.of(np.union1d(clock.times, np.r_[first, clock.horizon - last]))
+
+    def halves(dt: float) -> Array:
+        return dt / 2.0 ** np.arange(1, np.log2(max(dt / shortest, 1)) + 1)
+
+    times, lengths = clock.times, clock.lengths
+    ends = [halves(lengths[0]), clock.horizon - halves(lengths[-1])]
+    after_edges = [times[step] + halves(lengths[step]) for step in map(clock.step_at, edges[:_MOST_GRADED].tolist())]
+    few = len(edges) <= _MOST_GRADED and sum(map(len, after_edges)) <= _MOST_GRADED
+    return through(np.concatenate([times, *ends, *(after_edges if few else [])]), clock.horizon)
 
 
 @attrs.frozen(eq=False)

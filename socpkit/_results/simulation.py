@@ -205,7 +205,7 @@ def _fresh_sample(
     sampling = attrs.evolve(sampling, favour=not keep_paths, trapezoids=trapezoids)
     if given.steps is None and given.times is None and isinstance(given.noise, str):
         for rule in rules:
-            sampling = refined(model, sampling, rule)
+            sampling = refined(model, sampling, rule, own_scheme=given.scheme is not None)
     require_paths_fit(model, sampling, copies=2 * keep_paths)
     return sample_to_simulate(model, sampling, rules), rules
 

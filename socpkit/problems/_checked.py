@@ -74,7 +74,7 @@ class Model:
     path: Bounds = NO_BOUNDS  # of the j columns of its path constraint
     measures: tuple[Measure, ...] = ()  # of the cost, the k constraints and those j; or none, if all are means
     stated: "Model | None" = None  # as the user posed it, if this is another form of that
-    instants: Array = np.zeros(0)  # at which its path constraint has a value of its own; they are among the edges
+    instants: tuple[float, ...] = ()  # at which its path constraint has a value of its own; the edges hold them
 
     @classmethod
     def of(cls, problem: Problem) -> "Model":
@@ -90,7 +90,8 @@ class Model:
         path_method = {name: reading_instants(method, instants, reach) for name, method in path_method.items()}
         supplied = _supplied_derivatives(problem, methods, settings)
         measures = read_measures(problem, len(constraints), len(path))
-        return cls(settings, constraints, methods | path_method, supplied, jump, edges, path, measures, instants=instants)
+        methods |= path_method
+        return cls(settings, constraints, methods, supplied, jump, edges, path, measures, instants=tuple(instants))
 
     def for_solvers(self) -> "Model":
         """With bounds on quantiles in the place of those on chances."""

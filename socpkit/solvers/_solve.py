@@ -38,7 +38,7 @@ from socpkit.solvers._policy_iteration.solver import PolicyIteration
 from socpkit.solvers._policy_search.solver import PolicySearch
 from socpkit.solvers._quasi_newton.solver import QuasiNewton
 from socpkit.solvers._task.solver import Solver, declared
-from socpkit.solvers._verdict.replay import COARSE
+from socpkit.solvers._verdict.caveats import has_caveat
 
 _USUAL = {False: (50, 2000), True: (100, 4096)}  # steps and paths, for a schedule and for a policy
 _WITH_JUMPS = 4  # times the paths of a schedule: no mirror image cancels the noise that jumps bring
@@ -84,7 +84,7 @@ def solve(
     running = {"callback": callback, "progress": progress, "n_jobs": n_jobs, "engine": engine}
     request = read_request(problem, solver, regressor, **options, **running)
     solution = drive(request)
-    if solution.status in (Status.MAX_ITERATIONS, Status.STALLED) or COARSE in solution.message:
+    if solution.status in (Status.MAX_ITERATIONS, Status.STALLED) or has_caveat(solution.message):
         warn(solution.message)
     return solution
 

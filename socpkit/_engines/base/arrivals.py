@@ -151,6 +151,7 @@ class Leaps:
             own = adjoint.take(paths, axis=2)
             of_effect = own[:, : self._n]
             if self._landings:
-                of_flow = self._balances[half // 2].T @ weights.take(paths, axis=2, mode="clip") if self._balances else 0
+                own_weights = weights.take(paths, axis=2, mode="clip")
+                of_flow = self._balances[half // 2].T @ own_weights if self._balances else 0
                 of_effect = self._landings[half // 2].T @ (of_effect + of_flow) - of_flow
             adjoint[..., paths] = own + self._slopes(half, point, of_effect)

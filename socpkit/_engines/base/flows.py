@@ -17,6 +17,7 @@ from socpkit._core.types import Array
 
 _DEFECTIVE = 1e8  # the condition of the eigenvectors, from which half the digits would be lost
 _UNSEEN = 2e-3  # of the variance that a step gives a mode: as much as the kernels may leave out
+_FIRST_NODE, _NODES = 0.1, 4  # of the fastest mode's time; and the nodes in each doubling of the time after that
 
 
 def excess_rate(linear: Array, jacobian: Array, dt: float) -> float:
@@ -56,6 +57,17 @@ class Linearisation:
         """For each step, the matrix `(n, n)` through which its jumps pass."""
         return self._each_step(_landing, clock)
 
+    def landing(self, matrix: Array, dt: float) -> Array:
+        """That of a step of any length."""
+        units = self.sizes[:, None] / self.sizes
+        return _landing(dt * matrix / units) * units
+
+    def responses(self, matrix: Array, dt: float) -> tuple[Array, Array, Array]:
+        """`graded_responses` within a step: the times since its start, exp(A t), and the integral of that over time."""
+        units = self.sizes[:, None] / self.sizes
+        shares, decays, integrals = graded_responses(dt * matrix / units)
+        return dt * shares, decays * units, dt * integrals * units
+
     def _each_step(self, function: Callable[[Array], Array], clock: Clock) -> list[Array]:
         lengths = (np.round(clock.lengths / clock.horizon, 14) * clock.horizon).tolist()
         for matrix, dt in zip(matrices := self.on(clock), lengths, strict=True):
@@ -63,6 +75,20 @@ class Linearisation:
                 units = self.sizes[:, None] / self.sizes
                 self._kept[function, id(matrix), dt] = function(dt * matrix / units) * units
         return [self._kept[function, id(matrix), dt] for matrix, dt in zip(matrices, lengths, strict=True)]
+
+
+def graded_responses(z: Array) -> tuple[Array, Array, Array]:
+    """Shares r of a step, from 0 to 1 and graded towards 0; with exp(Z r), and ∫ exp(Z s) ds up to each."""
+    n, fastest = len(z), np.abs(np.linalg.eigvals(z)).max()
+    doublings = int(np.ceil(np.log2(max(fastest / _FIRST_NODE, 2))))
+    first = 2.0 ** (np.arange(1 - _NODES, 1) / _NODES - doublings)
+    block = np.block([[z, np.eye(n)], [np.zeros((n, 2 * n))]])
+    powers = [np.eye(2 * n)[None], linalg.expm(first[:, None, None] * block)]
+    for _ in range(doublings):
+        powers.append(powers[-1] @ powers[-1])
+    shares = np.r_[0, np.outer(2.0 ** np.arange(doublings + 1), first).ravel()]
+    stacked = np.concatenate([each[:, :n] for each in powers])
+    return shares, stacked[..., :n], stacked[..., n:]
 
 
 def _flow(z: Array) -> Array:

@@ -37,6 +37,13 @@ class Span(NamedTuple):
     balance: Any = None  # for the same scheme: `(1 + k, n)`, the multiples of the drift that the running terms hold
 
 
+class Frozen(NamedTuple):
+    predicted: Array
+    corrected: Array  # where the running terms are read
+    mean: Array  # of the next state
+    diffusion_at: tuple[float, Array]
+
+
 @attrs.frozen(eq=False)
 class _Scheme:
     model: Model
@@ -74,15 +81,18 @@ class _Scheme:
             self.model.running.add(span.stop, end, rates)
         totals += rates * (span.dt / self.stages)
 
-    def frozen(self, span: Span, x: Array) -> tuple[Array, Array, tuple[float, Array]]:
-        """For a step whose σ is held still: the end by Euler, the mean end, and where σ is read."""
-        model, dt, n, predicted = self.model, span.dt, self.model.n, x.copy()
-        predicted[:n] += dt * model.drift(span.start, x)
+    def frozen(self, span: Span, x: Array) -> Frozen:
+        """The points of a step whose σ is held still, before any noise is added to them."""
+        model, dt, n = self.model, span.dt, self.model.n
+        slope = model.drift(span.start, x)
+        predicted = x.copy()
+        predicted[:n] += dt * slope
         if self.order == 1:
-            return predicted, predicted, (span.start, x)
-        mean = x.copy()
-        mean[:n] = (x[:n] + predicted[:n] + dt * model.drift(span.stop, predicted)) / 2
-        return predicted, mean, (span.middle, (x + predicted) / 2)
+            return Frozen(predicted, predicted, predicted, (span.start, x))
+        corrected, mean = predicted.copy(), predicted.copy()
+        corrected[:n] += dt / 2 * (model.drift(span.stop, predicted) - slope)
+        mean[:n] += dt / 2 * (model.drift(span.stop, corrected) - slope)
+        return Frozen(predicted, corrected, mean, (span.middle, (x + predicted) / 2))
 
 
 @attrs.frozen(eq=False)
@@ -126,11 +136,13 @@ class EulerWithTrapezoids(Euler):
 
 @attrs.frozen(eq=False)
 class Platen(_Scheme):
-    """Weak order 2 with no derivatives: Heun's step for the drift, and differences of σ along its own columns.
+    """Weak order 2 with no derivatives: the trapezoid rule for the drift, and differences of σ along its own columns.
 
     With ȳ = y + b dt, the noise is ½ σ(y) ΔW plus a weighted sum of σ at supporting points ȳ ± σ_g √dt, one pair
-    for each group g of Brownian motions, and at ȳ itself. The second stage is ȳ plus all of that noise, so it stays
-    as far within the model's domain as the next state does.
+    for each group g of Brownian motions, and at ȳ itself.
+
+    The step's end is predicted as ȳ plus that noise, and corrected by Heun's rule. The trapezoid rule then reads both
+    the drift and the running terms at the corrected point. At the predicted one, they would be far less accurate.
     """
 
     order = 2
@@ -177,13 +189,17 @@ class Platen(_Scheme):
             sigma = model.diffusion(start, x)
             supports = [*zip(self._supporting_points(predicted, sigma, dt), self._weights(dw, extras, dt), strict=True)]
             predicted[:n] += self._noise(span, sigma, dw, supports)
-        after = predicted[:n] + dt / 2 * (model.drift(stop, predicted) - slope)
-        self.add_running(span, x, predicted, totals)
+        corrected = predicted.copy()
+        corrected[:n] += dt / 2 * (model.drift(stop, predicted) - slope)
+        after = predicted[:n] + dt / 2 * (model.drift(stop, corrected) - slope)
+        self.add_running(span, x, corrected, totals)
 
         def back(pull: Pull, p: Array, weights: Array, out: Array) -> None:
             later = np.zeros(out.shape)
-            pull("running", stop, predicted, dt / 2 * weights, later)
-            pull("drift", stop, predicted, dt / 2 * p, later)
+            pull("running", stop, corrected, dt / 2 * weights, later)
+            pull("drift", stop, corrected, dt / 2 * p, later)
+            of_corrected = later[:, :n].copy()
+            pull("drift", stop, predicted, dt / 2 * of_corrected, later)
             if not self.noiseless:
                 of_noise = p + later[:, :n]
                 of_supports = self._pull_supports(pull, span, supports, of_noise, out.shape)
@@ -192,7 +208,7 @@ class Platen(_Scheme):
                 self._add_spreads(of_supports[:, :, :n], q, dt)
                 pull("diffusion", start, x, q, out)
             out += later
-            pull("drift", start, x, dt * (p / 2 + later[:, :n]), out)
+            pull("drift", start, x, dt * ((p - of_corrected) / 2 + later[:, :n]), out)
             pull("running", start, x, dt / 2 * weights, out)
 
         return after, back
@@ -254,7 +270,7 @@ class Exponential(Platen):
 
     The supporting points are pulled back through φ₁, so that they leave a fast state where it is.
 
-    The drift's integral then differs from the trapezoid rule on the two stages. Running terms that hold a multiple of
+    The drift's integral then differs from the trapezoid rule on its two points. Running terms that hold a multiple of
     the drift get the same multiple of that difference.
     """
 
@@ -286,9 +302,17 @@ class Exponential(Platen):
         kick = first @ (dt * slope + noise) + inner_noise
         predicted = x.copy()
         predicted[:n] += kick
-        change = dt * (model.drift(stop, predicted) - slope)
-        increment = 2 * kick - first @ kick + second @ change
-        self.add_running(span, x, predicted, totals)
+
+        def increment_by(move: Array, change: Array) -> Array:
+            """From a guess of the increment, and the drift's change there. φ₂ takes what A does not explain of it."""
+            return kick + move - first @ move + second @ change
+
+        move = increment_by(kick, dt * (model.drift(stop, predicted) - slope))
+        corrected = x.copy()
+        corrected[:n] += move
+        change = dt * (model.drift(stop, corrected) - slope)
+        increment = increment_by(move, change)
+        self.add_running(span, x, corrected, totals)
         if totals is not None and span.balance is not None:
             totals += span.balance @ (increment - noise - dt * slope - change / 2)
 
@@ -296,13 +320,16 @@ class Exponential(Platen):
             of_difference = np.zeros((1, 1)) if span.balance is None else span.balance.T @ weights
             of_increment = p + of_difference
             of_change = second.T @ of_increment - of_difference / 2
-            later = np.zeros(out.shape)
-            pull("running", stop, predicted, dt / 2 * weights, later)
-            pull("drift", stop, predicted, dt * of_change, later)
-            out += later
-            of_kick = 2 * of_increment - first.T @ of_increment + later[:, :n]
+            last, later = np.zeros((2, *out.shape))
+            pull("running", stop, corrected, dt / 2 * weights, last)
+            pull("drift", stop, corrected, dt * of_change, last)
+            of_move = of_increment - first.T @ of_increment + last[:, :n]
+            of_first_change = second.T @ of_move
+            pull("drift", stop, predicted, dt * of_first_change, later)
+            out += last + later
+            of_kick = of_increment + 2 * of_move - first.T @ of_move + later[:, :n]
             of_noise = first.T @ of_kick - of_difference
-            of_slope = dt * (of_noise - of_change)
+            of_slope = dt * (of_noise - of_change - of_first_change)
             if not self.noiseless and self.noise_reads.any():
                 q = model.pair(of_noise / 2, dw)
                 for kernel, increments in zip(kernels, inner, strict=False):

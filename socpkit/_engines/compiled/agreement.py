@@ -1,6 +1,7 @@
 """Whether a graph has the values and the derivatives of the method that it was traced from.
 
-Points x are `(inputs, times, rows)`, the graph's `table` is `(numbers, times, 1)`, and values are `(outputs, times, rows)`.
+Points x are `(inputs, times, rows)`, the graph's `table` is `(numbers, times, 1)`, and values are
+`(outputs, times, rows)`.
 """
 
 import functools
@@ -36,9 +37,7 @@ def values_agree(function: Function, table: Array, x: Array, theirs: Array) -> b
     return not unsure.any()
 
 
-def slopes_agree(
-    function: Function, table: Array, x: Array, method: Callable[[Array], Array], reach: Array
-) -> bool:
+def slopes_agree(function: Function, table: Array, x: Array, method: Callable[[Array], Array], reach: Array) -> bool:
     """Compare the derivative of a random mix of the outputs, along a random direction, with the method's differences.
 
     `reach`, shaped like x, is how far and which way each input may move. A point counts only where the differences

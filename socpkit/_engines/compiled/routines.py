@@ -145,9 +145,9 @@ class Routines:
         extras = sketch.inputs(scheme.extras) if scheme.extras else None
         if not frozen:
             return x, scheme.step(span, x, dw, extras, running)[0], running
-        predicted, mean, shaken = scheme.frozen(span, x)
+        _, corrected, mean, shaken = scheme.frozen(span, x)
         shock = model.shock(model.diffusion(*shaken), dw)
-        scheme.add_running(span, x, np.vstack([predicted[: model.n] + shock, x[model.n :]]), running)
+        scheme.add_running(span, x, np.vstack([corrected[: model.n] + shock, x[model.n :]]), running)
         return x, mean[: model.n] + shock, running
 
     def _routine(

@@ -1,7 +1,7 @@
 """Two ways to carry slopes back over one step, averaged over its noise.
 
-`slopes_at` maps points `(n + m, rows)` at the step's end to the slopes `(1, n + m, rows)` there, of all that follows the
-step. `weights` `(1, 1 + k, 1)` are those of the step's own running terms.
+`slopes_at` maps points `(n + m, rows)` at the step's end to the slopes `(1, n + m, rows)` there, of all that follows
+the step. `weights` `(1, 1 + k, 1)` are those of the step's own running terms.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,7 @@ def through_frozen_noise(
 ) -> Array:
     """Hold the diffusion at its value in mid-step, so that one call of the model serves all quadrature points."""
     model, span, n = sample.model, sample.spans[index], sample.model.n
-    predicted, mean, shaken = sample.scheme.frozen(span, x)
+    predicted, corrected, mean, shaken = sample.scheme.frozen(span, x)
     sigma = model.diffusion(*shaken)
     of_rates = span.dt / sample.scheme.stages * weights
 
@@ -48,24 +48,24 @@ def through_frozen_noise(
 
     total, q = _expected(sample, mean, sigma, noise, slopes_at)
     p = total[:, :n].copy()
-    later = np.zeros(total.shape)  # the adjoint of the predicted point
+    later = np.zeros(total.shape)  # the adjoints of the corrected and the predicted point
     if sample.scheme.stages == 2:
-        later, running_q = _expected(sample, predicted, sigma, noise, running_slopes)
+        later, running_q = _expected(sample, corrected, sigma, noise, running_slopes)
         q += running_q
     noisy = np.zeros(total.shape)
     pull("diffusion", *shaken, q, noisy)
     if sample.scheme.order > 1:
-        pull("drift", span.stop, predicted, span.dt / 2 * p, later)
-        p = (p + noisy[:, :n]) / 2
+        pull("drift", span.stop, corrected, span.dt / 2 * p, later)
+        of_corrected = later[:, :n].copy()
+        pull("drift", span.stop, predicted, span.dt / 2 * of_corrected, later)
+        p = (p + noisy[:, :n] - of_corrected) / 2
     total += later + noisy
     pull("drift", span.start, x, span.dt * (p + later[:, :n]), total)
     pull("running", span.start, x, of_rates, total)
     return total
 
 
-def _expected(
-    sample: Sample, mean: Array, sigma: Array, noise: Quadrature, slopes_at: SlopesAt
-) -> tuple[Array, Array]:
+def _expected(sample: Sample, mean: Array, sigma: Array, noise: Quadrature, slopes_at: SlopesAt) -> tuple[Array, Array]:
     """The expected slopes at the step's end, and the expectation of their state part times ΔW."""
     model, n, size = sample.model, sample.model.n, max(1, _BATCH_FLOATS // mean.size)
     total, q = np.zeros((1, *mean.shape)), np.zeros((1, *model.diffusion.shape, mean.shape[1]))

@@ -21,6 +21,7 @@ from socpkit.solvers._quasi_newton.solver import QuasiNewton
 from socpkit.solvers._task.task import Iterate
 from socpkit.solvers._verdict.finer import Resolution
 from socpkit.solvers._verdict.fresh import fresh_paths, lost_paths, ruin
+from socpkit.solvers._verdict.heaping import rough_chance_price
 from socpkit.solvers._verdict.nearby import look_nearby
 from socpkit.solvers._verdict.tails import Tails
 
@@ -90,6 +91,7 @@ class Driver:
             self._against_fresh,
             self._against_finer,
             self._against_tails,
+            self._against_heaping,
         )
         for question in (self._against_scales,) if answer.check is None else verdict:
             found = question(found, answer) if isinstance(found, Outcome) else found
@@ -258,6 +260,11 @@ class Driver:
             self._lead = None
             return attrs.evolve(self._onward(answer), offsets=offsets)
         return _stalled(outcome, fault) if fault else outcome
+
+    def _against_heaping(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
+        if outcome.status is not Status.CONVERGED:
+            return outcome
+        return outcome._replace(message=outcome.message + rough_chance_price(self.sample, answer))
 
 
 def _stalled(outcome: Outcome, message: str) -> Outcome:

@@ -7,6 +7,7 @@ import attrs
 from socpkit._core.threads import reproducible
 from socpkit._engines import sample_to_solve
 from socpkit._engines.base.sample import GLIMPSE, Sample
+from socpkit._engines.steps import COARSE
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers._driver.attempt import IDLE, Outcome
 from socpkit.solvers._driver.driver import Driver
@@ -18,7 +19,6 @@ from socpkit.solvers._shared.traits import is_linear_quadratic, sets_noise
 from socpkit.solvers._task.task import Task
 from socpkit.solvers._verdict.finer import Resolution
 from socpkit.solvers._verdict.fresh import gains_on_fresh_paths
-from socpkit.solvers._verdict.replay import COARSE
 
 _FEW_STATES = 4  # up to which a polynomial is both quick and rich
 _REGRET = 2e-3  # of the cost: what policy iteration must expect to leave, for a search to have a chance

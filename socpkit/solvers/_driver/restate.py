@@ -41,7 +41,7 @@ def as_stated(sample: Sample, iterate: Iterate, path: bool = True) -> Iterate:
 
 
 def _is_atom(outcomes: Array, limit: float) -> bool:
-    """Whether many paths share the outcome that is nearest to the limit, as scenarios do. Those are counted, not smoothed."""
+    """Whether many paths share the outcome nearest to the limit, as scenarios do. Smoothing would then mislead."""
     nearest = outcomes[np.abs(outcomes - limit).argmin()]
     return bool((outcomes == nearest).sum() >= min(_ATOM, len(outcomes)))
 

@@ -11,10 +11,11 @@ from socpkit._engines import drift_slopes
 from socpkit._engines.base.flows import excess_rate
 from socpkit._engines.base.paths import Paths
 from socpkit._engines.base.sample import Sample
-from socpkit._engines.steps import MISREAD, READINGS, Data, explicit_steps, stiffness
+from socpkit._engines.steps import COARSE, MISREAD, READINGS, Data, explicit_steps, stiffness
+from socpkit._engines.trapezoids import trapezoid_error
 from socpkit._results.solution import Status
 from socpkit.solvers._task.task import Iterate
-from socpkit.solvers._verdict.replay import COARSE, Replay, falls_at
+from socpkit.solvers._verdict.replay import Replay, falls_at
 
 # Errors are shares of the answer, as in `worth`.
 _AIM = {1: 5e-3, 2: 1e-3}  # for steps of our choosing, by the scheme's order
@@ -46,7 +47,13 @@ def gross_gap(sample: Sample, answer: Iterate) -> str:
         return _unstable(rate, cure)
     if trace and replay.data.misread(sample.clock) > _MISSED:
         return replay.caveat(_GROSS, cure) or _missed(replay.data, sample.clock, cure)
-    return trace and replay.caveat(_GROSS, cure)
+    return (trace and replay.caveat(_GROSS, cure)) or _flow_error(sample, replay)
+
+
+def _flow_error(sample: Sample, replay: Replay) -> str:
+    """A sentence, if the scheme lets a flow in the drift differ from the same flow in the cost, and that matters."""
+    error = trapezoid_error(sample, replay.answer.control, replay.answer.multiplier)
+    return f" {error}" if error else replay.made_up
 
 
 def _unstable(rate: float, cure: str) -> str:
@@ -104,4 +111,5 @@ class Resolution:
             return None, _missed(data, sample.clock, cure)
         if rate > UNSTABLE:
             return None, _unstable(rate, cure)
-        return None, "" if settled else replay.caveat(_TOLERABLE * _AIM[order], cure)
+        caveat = "" if settled else replay.caveat(_TOLERABLE * _AIM[order], cure)
+        return None, caveat or _flow_error(sample, replay)

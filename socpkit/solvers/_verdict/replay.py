@@ -14,9 +14,10 @@ from socpkit._engines.base.draw import Draw
 from socpkit._engines.base.paths import Paths
 from socpkit._engines.base.sample import Sample
 from socpkit._engines.steps import COARSE, Data
-from socpkit.solvers._shared.worth import worth
+from socpkit.solvers._shared.worth import path_levels, worth
 from socpkit.solvers._task.task import Iterate, Task
-from socpkit.solvers._verdict.within import false_spreads, lost_transients, overshoots
+from socpkit.solvers._verdict.transients import Missed, missed_transients
+from socpkit.solvers._verdict.within import false_spreads, overshoots
 
 _PATHS = 64  # the two runs share their noise, so a few paths show the gap
 _MOST_WORTH = 5  # times a total: a share of the answer is worth no more than that share of this
@@ -24,6 +25,7 @@ _YARDSTICK_PATHS = 16
 _READINGS = 500  # of the data between the grid's times; more would slow a small solve
 _STANDARD_ERRORS = 3
 _WIDE = 0.1  # an error in the control that is large enough to be worth something
+_MOSTLY, _SLIGHT = 0.5, 1e-3  # of a saving; and an error in the answer that is too small to speak of
 
 
 class Replay(NamedTuple):
@@ -38,8 +40,9 @@ class Replay(NamedTuple):
     changes: Array  # (1 + k, paths): in the totals, in the limit of short steps
     gains: Array  # (paths,): what the Lagrangian falls by there, if the control may change within its steps
     spreads: Array  # (n,): see `false_spreads`
-    transients: float  # see `lost_transients`
+    transients: list[Missed]
     overshoots: Array  # (j,): see `overshoots`
+    false_saving: tuple[float, float]  # see `_false_saving`
 
     @classmethod
     def of(cls, sample: Sample, answer: Iterate) -> "Replay":
@@ -56,7 +59,7 @@ class Replay(NamedTuple):
             outputs = fine.outputs(both, _bridged(fine, few.drawn(0), parts).tiled(2))
         except Exception:  # a model may refuse a state between the grid's; the answer must not be lost for that
             outputs = np.full((1 + few.model.k + len(fine.path), 2 * count), np.nan)
-        limit = 1 / (1 - float(parts) ** -falls_at(few))
+        limit = _to_limit(few, parts)
         draw = few.drawn(0)
         coarse = few.reading(few.outputs(answer.control, draw), draw.weights).shares()
         held, free = (fine.reading(half, draw.weights).shares() for half in np.hsplit(outputs, 2))
@@ -73,8 +76,9 @@ class Replay(NamedTuple):
         gains = np.nan_to_num(gains, posinf=0, neginf=0)
         within = (
             false_spreads(few, paths),
-            lost_transients(few, answer, paths),
+            missed_transients(few, answer, paths),
             overshoots(few, fine, answer, paths, coarse, held),
+            (0.0, 0.0) if few.scheme.conserves_flows else _false_saving(few, fine, answer, before, changes),
         )
         return cls(few, answer, paths.first(_YARDSTICK_PATHS), data, variation, finer.steps, changes, gains, *within)
 
@@ -83,7 +87,29 @@ class Replay(NamedTuple):
         return max(
             self.spreads.max() / share,
             self.overshoots.max(initial=0) / share,
-            self.transients and self.transients / self.yardstick(share)[0],
+            *(self._worth(missed, share).max() for missed in self.transients),
+        )
+
+    def _worth(self, missed: Missed, share: float) -> Array:
+        """`(1 + k + j,)`, over an error of that share: to the Lagrangian, and to each bound that it would break."""
+        totals = np.zeros(len(missed.totals))
+        if missed.totals.any():
+            bounds, values, prices = self.sample.model.constraints, self.answer.values, self.answer.multiplier
+            excess = np.abs(bounds.excess(values[1:] + missed.totals[1:]) - bounds.excess(values[1:])) * (prices == 0)
+            errors = np.r_[abs(np.r_[1.0, prices] @ missed.totals), excess]
+            totals = np.nan_to_num(errors / self.yardstick(share), posinf=np.inf)
+        swings = path_levels(Task(self.sample), self.paths, self.answer.path_values)[: len(missed.beyond)]
+        return np.r_[totals, missed.beyond / swings / share]
+
+    @property
+    def made_up(self) -> str:
+        """A sentence, if most of what the control saves is the error of a scheme that does not conserve every flow."""
+        false, saving = self.false_saving
+        if not false > max(_MOSTLY * abs(saving), self.yardstick(_SLIGHT)[0]):
+            return ""
+        return (
+            f" {COARSE}: the control seems to save {saving:.3g} over none at all, but {false:.3g} of that vanishes on "
+            f'shorter ones. Use more steps, or the default solver with scheme="platen".'
         )
 
     def gaps(self, share: float) -> Array:
@@ -132,11 +158,40 @@ class Replay(NamedTuple):
         if self.overshoots.max(initial=0) > share:
             name, most = self.sample.model.path.names[self.overshoots.argmax()], self.overshoots.max()
             return f" {COARSE}: on shorter ones, {name!r} passes its bound, by {most:.1%} of its swing. {cure}"
-        at, names = int(self.spreads.argmax()), self.sample.model.settings.state_names
-        cause = f"they leave out about {self.transients:.2g} of the cost, which fast states run up after jumps"
-        if self.spreads[at] > share:
-            cause = f"{names[at]!r} reads a fast state's noise other than linearly, and they shake it too much"
-        return f" {COARSE}: {cause}. {cure} Or replace the fast state by its mean effect."
+        model, cure = self.sample.model, f"{cure} Or replace the fast state by its mean effect."
+        if self.spreads.max() > share:
+            name = model.settings.state_names[self.spreads.argmax()]
+            cause = f"{name!r} reads a fast state's noise other than linearly, and they shake it too much"
+            return f" {COARSE}: {cause}. {cure}"
+        missed = max(self.transients, key=lambda each: self._worth(each, share).max())
+        at = int(self._worth(missed, share).argmax())
+        name = ("the cost", *map(repr, model.constraints.names + model.path.names))[at]
+        size = np.r_[np.r_[1.0, self.answer.multiplier] @ missed.totals, missed.totals[1:], missed.beyond][at]
+        return f" {COARSE}: they miss how {missed.cause}, which changes {name} by about {abs(size):.2g}. {cure}"
+
+
+def _false_saving(few: Sample, fine: Sample, answer: Iterate, before: Array, changes: Array) -> tuple[float, float]:
+    """How much of what the answer saves over a control of zero surely vanishes on shorter steps; and that saving."""
+    parts, draw, weights = fine.clock.steps // few.clock.steps, few.drawn(0), np.r_[1.0, answer.multiplier]
+
+    def idle(sample: Sample, noise: Draw) -> Array:
+        rule = Schedule(sample.clock, np.tile(few.model.rest, (sample.clock.steps, 1)))
+        return sample.reading(sample.outputs(rule, noise), draw.weights).shares()
+
+    try:
+        coarse = _priced(idle(few, draw), answer)
+        split = _priced(idle(fine, _bridged(fine, draw, parts))[_same_rows(few, fine, parts)], answer)
+    except Exception:  # a model may refuse a control of zero
+        return 0.0, 0.0
+    # The answer is at fault only for as much as its own cost rises.
+    own, beyond_idle = weights @ changes, weights @ (changes - _to_limit(few, parts) * (split - coarse))
+    false = min(each.mean() - _STANDARD_ERRORS * few.noise.standard_error(each) for each in (own, beyond_idle))
+    return float(false), float((weights @ (coarse - before)).mean())
+
+
+def _to_limit(sample: Sample, parts: int) -> float:
+    """Richardson's factor, from the change on split steps to that in the limit of short ones."""
+    return 1 / (1 - float(parts) ** -falls_at(sample))
 
 
 def _same_rows(few: Sample, fine: Sample, parts: int) -> Array:

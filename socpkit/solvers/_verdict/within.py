@@ -1,7 +1,5 @@
 """What happens within a step, and leaves no trace in a replay's totals: fast states, and bounds that are passed."""
 
-import contextlib
-
 import numpy as np
 
 from socpkit._core.seeds import Stream, generator
@@ -12,7 +10,6 @@ from socpkit.solvers._shared.worth import path_levels
 from socpkit.solvers._task.task import Iterate, Task
 
 _STANDARD_ERRORS = 5  # of which hundreds of rows show none by chance
-_TIMES = 8  # at which jumps are tried
 
 
 def overshoots(few: Sample, fine: Sample, answer: Iterate, paths: Paths, coarse: Array, split: Array) -> Array:
@@ -39,35 +36,6 @@ def overshoots(few: Sample, fine: Sample, answer: Iterate, paths: Paths, coarse:
     before, after = (np.abs(each - each.clip(finer.lower, finer.upper)) for each in (expected, found))
     swings = path_levels(Task(few), paths, answer.path_values)[: path.columns]
     return np.nan_to_num(finer.by_side(after - before), posinf=0).max(axis=0) / swings
-
-
-def lost_transients(sample: Sample, answer: Iterate, paths: Paths) -> float:
-    """What the Lagrangian's running terms gain, beyond their linear part, while fast states recover from jumps.
-
-    The steps leave that out. The control of zero is tried too: the answer may shun jumps that are charged wrongly.
-    """
-    model, landings, clock, lost = sample.model, sample.landings, sample.clock, [0.0]
-    if model.jump is None or model.jump.sizes is None or landings is None:
-        return 0.0
-    sizes, weights = model.jump.sizes, np.r_[1.0, answer.multiplier]
-    rates = np.resize([source.rate for source in model.settings.jumps], sizes.shape[1]) * len(sizes) / sizes.shape[1]
-    steps = [clock.step_at(t) for t in (np.arange(_TIMES) + 0.5) / _TIMES * clock.horizon]
-
-    def in_step(step: int, u: Array) -> float:
-        t, x = sample.readings[step], model.point(paths.states[step, :1].repeat(sizes.shape[1], axis=0), u)
-        jump = sample.at_side("jump", 2 * step, np.vstack([x, sizes]))
-        fast = jump - (landed := landings[step] @ jump)
-        # What lands of a fast part is its time over half the step, and a square decays in half that time.
-        scale = sample.scale[: model.n, None]
-        left, whole = (np.linalg.norm(part / scale, axis=0) for part in (landings[step] @ fast, fast))
-        bases = (x + np.vstack([landed + share * fast, 0 * x[model.n :]]) for share in (0, 0.5, 1))
-        bend = 2 * np.tensordot([1, -2, 1], [weights @ model.running(t, each) for each in bases], axes=1)
-        return float(rates @ np.nan_to_num(np.abs(bend) * left / whole, posinf=0)) * sample.spans[step].dt / 4
-
-    for controls in (paths.controls[:, :1], np.broadcast_to(model.rest, (clock.steps, 1, model.m))):
-        with contextlib.suppress(Exception):  # the points are our own, and may lie outside the model's domain
-            lost.append(clock.horizon * float(np.mean([in_step(step, controls[step]) for step in steps])))
-    return max(lost)
 
 
 def false_spreads(sample: Sample, paths: Paths) -> Array:

@@ -1,0 +1,46 @@
+"""Whether the price of a chance can be trusted, where the control is a policy.
+
+The best policy under a bound on a chance rescues the paths that are cheap to rescue, and gives the others up. A search
+by gradients may instead steer nearly all paths to just inside the limit. That is a local optimum, and its multiplier
+can be many times too small. Both leave the outcomes far denser at the limit than they would be without feedback.
+"""
+
+import numpy as np
+
+from socpkit._controls.rules import Schedule
+from socpkit._engines.base.sample import Sample
+from socpkit.measures._ranks import steepness
+from socpkit.solvers._task.task import Iterate
+
+ROUGH_PRICE = "is only a rough guide"
+
+_HEAPED = 4  # times the density without feedback, beyond which multipliers were off by over a half in trials
+_PATHS = 8192
+
+
+def rough_chance_price(sample: Sample, answer: Iterate) -> str:
+    """A sentence on the priced chance whose paths are most heaped up at its limit, if that is by much."""
+    model, stated = sample.model, sample.model.stated
+    if stated is None or isinstance(answer.control, Schedule) or sample.noiseless:
+        return ""
+    priced = np.flatnonzero(np.array(sample.for_outputs(model.restated)) & (np.r_[0, answer.prices] != 0))
+    if not len(priced):
+        return ""
+    few = sample.thinned(_PATHS)
+    try:
+        blind = few.read(Schedule(few.clock, few.paths(answer.control).controls.mean(axis=1)))
+    except Exception:  # the schedule is our own, and the model may refuse it
+        return ""
+    steered = few.read(answer.control)
+    ratios = np.zeros(len(priced))
+    for place, at in enumerate(priced.tolist()):
+        level = sample.measures[at].level  # type: ignore[attr-defined]
+        without, with_feedback = (steepness(np.sort(each.sound(at)), level) for each in (blind, steered))
+        ratios[place] = np.nan_to_num(np.divide(without, with_feedback))
+    if ratios.max() <= _HEAPED:
+        return ""
+    name = sample.for_outputs(["cost", *stated.constraints.names, *stated.path.names])[priced[ratios.argmax()]]
+    return (
+        f" The policy heaps paths up at the limit of {name!r}, so its multiplier {ROUGH_PRICE}, and may be several "
+        f"times too small. A policy that gives up the worst paths may also cost less. Bound a CVaR for a sound price."
+    )
