@@ -60,6 +60,17 @@ def test_options_follow_the_name_and_hold_for_that_file_alone():
         conformed("price", conformed("price", FLAT, "2 b.csv:decimal=,"), "2 b.csv")
 
 
+def test_labels_periods_and_conditions_can_be_typed():
+    Path("c.csv").write_text("day,n,area,type,cost\n2026-04-13,1,N,a,1\n2026-04-13,1,S,a,2\n2026-04-13,2,S,a,3\n")
+    typed = "c.csv:time=day,n:unit=h:where=area=S,type=a,b"
+    assert conformed("price", FLAT, Typed(typed + ":periods=30min")).times.tolist() == [0, 0.5]
+    assert conformed("price", FLAT, Typed(typed + ":label=end")).values.tolist() == [2, 3]
+    with pytest.raises(ProblemError, match=r"price=c\.csv:where=area=N$"):
+        conformed("price", FLAT, Typed("c.csv:time=day,n:unit=h:periods=1h"))
+    old = Table.from_csv("c.csv", time=["day", "n"], unit="h", periods="1h", where={"area": "S"})
+    assert conformed("price", old, "c.csv") == old
+
+
 def test_numbers_give_a_constant_table():
     assert conformed("price", FLAT, Typed("2.5")) == Table([0], [2.5])
     assert conformed("price", Table([0], [[1, 2]]), 4) == Table([0], [[4, 4]])

@@ -249,7 +249,7 @@ def test_an_option_settles_a_fault(read, content, options, expected):
         (with_times("2026-02-28", "2026-02-30"), {}, "row 3.*not a time"),
         (with_times("2026-04-13 07:00 CST"), {}, "row 2.*zone="),
         (with_times(46125, 46126), {}, 'row 2.*dates="excel"'),
-        (with_times(1776038400000), {"dates": "unix"}, "row 2.*outside the calendar"),
+        (with_times(1776038400000), {"dates": "excel"}, "row 2.*outside the calendar"),
         (with_times("2026-10-25 02:00", "2026-10-25 02:00"), {}, "row 3.*zone="),
         (with_times("2026-10-25 02:00"), {"zone": "Europe/Berlin"}, "row 2.*comes twice.*repeats="),
         (with_times("2026-03-29 02:30"), {"zone": "Europe/Berlin"}, "row 2.*never comes"),

@@ -10,15 +10,27 @@ import attrs
 
 from socpkit._core.errors import ProblemError
 from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.header import BLANKS, Layout, find_layout, looks_like_time, names_asked, reader
+from socpkit.problems._tables.header import (
+    BLANKS,
+    Layout,
+    find_layout,
+    is_format_row,
+    looks_like_time,
+    names_asked,
+    reader,
+)
 from socpkit.problems._tables.numerals import decimal_marks, is_words, numeral
 from socpkit.problems._tables.options import Options
+from socpkit.problems._tables.selection import advice_on_repeat, matching_rows, value_columns
 from socpkit.problems._tables.spellings import parts, readings
 from socpkit.problems._tables.text import Text, folded, read_text
+from socpkit.problems._tables.transposed import check_not_transposed, upright
 
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|average|avg|mean|mittelwert|min|max)\b", re.I
 )
+_YEAR = re.compile(r"\d{4}")
+_MONTH = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])")
 _BROKEN_TIME = re.compile(r"\d(?!\d* [^\W\d]{4,} ?[^\W\d]*$)")  # unlike "24 rows exported"
 
 
@@ -26,8 +38,18 @@ _BROKEN_TIME = re.compile(r"\d(?!\d* [^\W\d]{4,} ?[^\W\d]*$)")  # unlike "24 row
 class Sheet:
     text: Text
     layout: Layout
-    time: Column
+    times: list[Column]
     values: list[Column]
+
+    def subset(self, rows: list[int]) -> "Sheet":
+        times, values = ([column.subset(rows) for column in columns] for columns in (self.times, self.values))
+        return attrs.evolve(self, times=times, values=values)
+
+    def repeat_advice(self, first: int, second: int) -> str:
+        """For two rows with the same time, the option that uses a column in which they differ."""
+        lines = [(self.times[0].lines or ())[at] for at in (first, second)]
+        one, other = (row for line, row in _data_rows(self.text, self.layout) if line in lines)
+        return advice_on_repeat(self.layout, one, other)
 
     def usual_mark(self, column: Column) -> str | None:
         """The decimal mark of a column that leaves it open, if the rest of the file settles it."""
@@ -39,7 +61,7 @@ class Sheet:
 
     @functools.cached_property
     def _marks_read(self) -> set[str]:
-        return decimal_marks(cell for column in (self.time, *self.values) for cell in column.cells)
+        return decimal_marks(cell for column in (*self.times, *self.values) for cell in column.cells)
 
     @functools.cached_property
     def _marks_anywhere(self) -> set[str]:
@@ -48,25 +70,28 @@ class Sheet:
 
 
 def read_sheet(path: str, options: Options) -> Sheet:
-    text = read_text(path, options.encoding, names_asked(options))
+    text = upright(read_text(path, options.encoding, names_asked(options)), options)
     layout = find_layout(text, options)
     cells: dict[int, list[str]] = {at: [] for at in (*layout.time, *layout.values)}
     lines = []
-    for line, row in _data_rows(text, layout):
+    for line, row in matching_rows(_data_rows(text, layout), layout, text.name):
         lines.append(line)
         for at, column in cells.items():
             column.append(row[at].strip(BLANKS))
-    places = layout.values if options.values is not None else _value_columns(layout, cells)
+    columns = {at: Column(layout.name(at), column, text.name, lines) for at, column in cells.items()}
+    places = layout.values if options.values is not None or not lines else value_columns(layout, columns, options)
     if not (lines and places):
         raise ProblemError(f"{path} has no rows of numbers below its header. Save it again, with a row for each time.")
-    times, *more = (cells[at] for at in layout.time)
-    times = [" ".join(halves).strip() for halves in zip(times, *more, strict=True)] if more else times
-    time = Column(" and ".join(map(layout.name, layout.time)), times, path, lines)
-    if options.time is None and layout.header[:1] == [""] and layout.width > 2 and times[:2] == ["0", "1"]:
-        raise time.fault(0, "may be just a row number, as pandas saves one. Name the times, or confirm it with time=0.")
-    if not more and (beside := layout.time[0] + 1) < layout.width and (options.time is None or beside in places):
+    times = [columns[at] for at in layout.time]
+    if options.time is None and layout.header[:1] == [""] and layout.width > 2 and times[0].cells[:2] == ["0", "1"]:
+        cure = "Name the times, or confirm it with time=0."
+        raise times[0].fault(0, f"may be just a row number, as pandas saves one. {cure}")
+    if options.time is None and options.values is None and not layout.header:
+        check_not_transposed([*times, *(columns[at] for at in places)])
+    beside = layout.time[0] + 1
+    if len(times) == 1 and beside < layout.width and (options.time is None or beside in layout.values):
         _check_clock_beside(text, layout, beside)
-    return Sheet(text, layout, time, [Column(layout.name(at), cells[at], path, lines) for at in places])
+    return Sheet(text, layout, times, [columns[at] for at in places])
 
 
 def _check_clock_beside(text: Text, layout: Layout, at: int) -> None:
@@ -75,15 +100,8 @@ def _check_clock_beside(text: Text, layout: Layout, at: int) -> None:
     day, cell = (each.strip(BLANKS) for each in row[at - 1 : at + 1])
     (date, hour), (other, clock) = parts(day), parts(cell)
     if readings(date) and clock and not (hour or other):
-        both = f"[{layout.name(at - 1)}, {layout.name(at)}]".replace("'", '"')
-        cure = f"Pass time={both} to join them, or name time= and values= to leave it out."
+        cure = f"Pass time={layout.typed([at - 1, at])} to join them, or name time= and values= to leave it out."
         raise Column(layout.name(at), [cell], text.name, [line]).fault(0, f"is a clock time beside a date. {cure}")
-
-
-def _value_columns(layout: Layout, cells: dict[int, list[str]]) -> list[int]:
-    """Where none are asked for. A spreadsheet saves empty columns, remarks and unnamed sums beside the table."""
-    named = [at for at in layout.values if any(layout.header[at : at + 1])]
-    return [at for at in named or [at for at in layout.values if any(cells[at])] if not is_words(cells[at])]
 
 
 def _data_rows(text: Text, layout: Layout) -> Iterator[tuple[int, list[str]]]:
@@ -92,9 +110,15 @@ def _data_rows(text: Text, layout: Layout) -> Iterator[tuple[int, list[str]]]:
     # Each page of an export may repeat the header and its row of units.
     above = set(map(_wording, list(itertools.islice(reader(text, layout.delimiter), layout.skipped))[-2:]))
     started, heading, time, value = False, None, layout.time[0], layout.values[0]
+    last_time = ""
+    is_new_page = False
     for line, row in _rows(text, layout):
+        if not started and is_format_row(row):
+            continue
         is_plain = row[time][:1].isdigit() and row[value]  # nearly every row, and quick to see
         if is_plain or not _is_note(cells := [cell.strip(BLANKS) for cell in row], layout):
+            if is_new_page and _YEAR.fullmatch(row[time].strip(BLANKS)) and _MONTH.fullmatch(last_time.strip(BLANKS)):
+                return  # yearly figures below monthly ones are totals
             if heading:
                 raise heading
             # Between rows of data, a note with digits may be a broken row, so it is left to be refused.
@@ -102,11 +126,13 @@ def _data_rows(text: Text, layout: Layout) -> Iterator[tuple[int, list[str]]]:
                 yield from notes
                 notes.clear()
             started = True
+            last_time = row[time]
+            is_new_page = False
             yield line, row
         elif not started:
             above.add(_wording(cells))
         elif _wording(cells) in above or _is_aside(cells, layout):
-            continue
+            is_new_page = is_new_page or cells == layout.header
         elif is_words([cells[value]]) and not _BROKEN_TIME.match(cells[time]):
             cure = "Keep one table in the file, or begin the row with # if the same table goes on below it."
             column = Column(layout.name(value), [cells[value]], text.name, [line])

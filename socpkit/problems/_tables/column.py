@@ -17,6 +17,10 @@ class Column:
     source: str = "Table"
     lines: Sequence[int] | None = None
 
+    def subset(self, rows: Sequence[int]) -> "Column":
+        lines = rows if self.lines is None else [self.lines[at] for at in rows]
+        return attrs.evolve(self, cells=[self.cells[at] for at in rows], lines=lines)
+
     def row(self, at: int) -> str:
         return f"row {at if self.lines is None else self.lines[at]}"
 

@@ -8,18 +8,23 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit.problems._tables.column import Column
 from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.spellings import DAY, clock_time, parts, readings
-from socpkit.problems._tables.stamps import Stamps, moment
+from socpkit.problems._tables.spellings import DAY, clock_time, parts, readings, span_start
+from socpkit.problems._tables.stamps import Stamps, moment, offsets_around
 
-_ORDERS = ("dmy", "mdy", "ymd")
+ORDERS = ("dmy", "mdy", "ymd")
 _DAYS = re.compile(r"(\d{1,5}) days?,? ?")  # as Python and pandas write a duration
 _SPAN = re.compile(r"(\d\d?(:\d\d)?)-(\d\d?(?(2):\d\d))")  # 07:00-08:00 or 7-8
+_FARTHEST_WEST = 12  # hours behind UTC, so a larger number after a dash is no offset
 _UNREADABLE = "is not a time. Write a number, a clock time such as 07:30, or a date such as 2026-04-13 07:30."
 
 
 def read_dates(column: Column, options: Options) -> Stamps:
     """Each distinct day and clock time is parsed once: a year of minutes has under two thousand of them."""
     (dates, date_of), (clocks, clock_of) = map(_distinct, _split(column.cells))
+    are_spans = _are_spans(clocks, column, options)
+    if are_spans:
+        clocks = [_SPAN.sub(r"\1", clock) if _SPAN.fullmatch(clock) else clock for clock in clocks]
+    are_starts = bool(are_spans or span_start(column.cells[0]))
     elapsed, offsets = _clock_times(clocks, clock_of, column, options)
     counts = [_DAYS.fullmatch(date or "0 days") for date in dates]
     if counts[0]:
@@ -27,10 +32,15 @@ def read_dates(column: Column, options: Options) -> Stamps:
             at = int(np.argmax(date_of == counts.index(None)))
             raise column.fault(at, f"is not a clock time, as {column.shown(0)} is. Write all the times alike.")
         days = np.array([int(count[1]) for count in counts if count])
-        return Stamps("duration" if any(dates) else "clock", days[date_of] * DAY + elapsed)
+        return Stamps("duration" if any(dates) else "clock", days[date_of] * DAY + elapsed, are_starts=are_starts)
     if (late := elapsed > DAY).any():
-        raise column.fault(int(late.argmax()), _UNREADABLE)
-    return Stamps("date", _midnights(dates, date_of, column, options)[date_of] + elapsed, offsets)
+        cure = 'Correct it, or if the last column of time= numbers periods, give their length, as in periods="30min".'
+        raise column.fault(int(late.argmax()), f"is not a time, as it is past the end of its day. {cure}")
+    shown = _midnights(dates, date_of, column, options)[date_of] + elapsed
+    if are_spans is None and not (options.zone and (offsets_around(shown, options.zone)[0] == offsets).all()):
+        cure = 'Pass label="start" if it is a span, or the zone= that has this offset if it ends in an offset from UTC.'
+        raise column.fault(0, f"is ambiguous. {cure}")
+    return Stamps("date", shown, offsets, clocks=elapsed, are_starts=are_starts)
 
 
 def _split(cells: list[str]) -> tuple[list[str], list[str]]:
@@ -57,23 +67,27 @@ def _distinct(texts: list[str]) -> tuple[list[str], Array]:
     return list(places), np.array([places[text] for text in texts])
 
 
-def _span_starts(clocks: list[str], column: Column) -> list[str]:
-    """After a date, 00:00-01:00 is a span or has an offset from UTC. A place has two offsets at most."""
-    spans = {clock: (span[1], span[3]) for clock in clocks if (span := _SPAN.fullmatch(clock))}
-    starts, ends = ({edges[side].zfill(5) for edges in spans.values()} for side in (0, 1))
-    may_be_spans = len(spans) == len(clocks) and not re.search(r"\dT\d", column.cells[0])  # ISO 8601 has no such span
-    is_joined = len(starts) == len(ends) == len(clocks) == 2 and starts & ends
-    if len(ends) > 2 or (may_be_spans and (is_joined or ":" not in clocks[0])):
-        return [spans[clock][0] if clock in spans else clock for clock in clocks]
-    if may_be_spans and column.lines and len(column.cells) <= 2 and min(starts) < min(ends):
-        cure = "Put spaces around the dash if it is a span, or a T before the clock time if it ends in an offset."
-        raise column.fault(0, f"is ambiguous. {cure}")
-    return clocks
+def _are_spans(clocks: list[str], column: Column, options: Options) -> bool | None:
+    """After a date, 00:00-01:00 is a span or has an offset from UTC. `None` if the column does not show which."""
+    spans = [span for clock in clocks if (span := _SPAN.fullmatch(clock))]
+    starts, ends = ({span[side].zfill(5) for span in spans} for side in (1, 3))
+    if len(ends) > 2:  # a place has two offsets at most
+        return True
+    if len(spans) < len(clocks) or re.search(r"\dT\d", column.cells[0]):  # ISO 8601 has no such span
+        return False
+    if ":" not in clocks[0] or int(max(ends)[:2]) > _FARTHEST_WEST:
+        return True
+    if not len(starts) == len(ends) == len(clocks):  # each span has an end of its own, while times share an offset
+        return False
+    if (len(clocks) == 2 and starts & ends) or options.label == "start":
+        return True
+    is_lone_and_backward = len(column.cells) == 1 and min(starts) >= min(ends)
+    return False if column.lines is None or is_lone_and_backward else None
 
 
 def _clock_times(clocks: list[str], clock_of: Array, column: Column, options: Options) -> tuple[Array, Array]:
     elapsed, offsets = [], []
-    for index, text in enumerate(_span_starts(clocks, column)):
+    for index, text in enumerate(clocks):
         if (clock := clock_time(text)) is None:
             raise column.fault(int(np.argmax(clock_of == index)), _UNREADABLE)
         if clock[2] and options.zone is None:
@@ -89,7 +103,7 @@ def _midnights(dates: list[str], date_of: Array, column: Column, options: Option
         return int(np.argmax(date_of == index))
 
     found = [readings(date) for date in dates]
-    orders, reason = ([options.dates], f'dates="{options.dates}"') if options.dates in _ORDERS else (list(_ORDERS), "")
+    orders, reason = ([options.dates], f'dates="{options.dates}"') if options.dates in ORDERS else (list(ORDERS), "")
     for index, each in enumerate(found):
         if not each:
             raise column.fault(first_row(index), _UNREADABLE)

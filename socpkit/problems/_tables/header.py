@@ -12,12 +12,14 @@ from socpkit._core.arguments import suggestion
 from socpkit._core.errors import ProblemError
 from socpkit.problems._tables.column import Column
 from socpkit.problems._tables.numerals import numeral
-from socpkit.problems._tables.options import Options, unit_named
+from socpkit.problems._tables.options import Options, listed, unit_named
 from socpkit.problems._tables.spellings import BAND, SHORT_MONTH, parts, readings
 from socpkit.problems._tables.text import Text, folded
 
 _DELIMITERS = "\t;|, "  # those that may also stand inside a number or a date come last
 _HEAD_ROWS = 500  # far more than any title or list of export details
+_COLUMN_FORMAT = re.compile(r"\d+[sdn]")  # a width, and a letter for text, a date or a number
+_FEWEST_PAIRS = 4  # fewer numbers than this may well begin at 0 and rise by chance
 BLANKS = " \t\n\xa0\u202f\u3000\u200b\ufeff\x1a\0"
 
 
@@ -31,21 +33,23 @@ class Layout:
     width: int
     time: list[int]
     values: list[int]
+    where: dict[int, tuple[str, ...]]
 
     def name(self, at: int) -> str:
         return repr(self.header[at]) if at < len(self.header) and self.header[at] else str(at)
+
+    def typed(self, places: list[int]) -> str:
+        """As a list for time= or values=."""
+        return "[" + ", ".join(map(self.name, places)).replace("'", '"') + "]"
 
 
 def reader(text: Text, delimiter: str) -> Any:
     return csv.reader(text.lines(), delimiter=delimiter, skipinitialspace=True)
 
 
-def listed(columns: Any) -> tuple[Any, ...]:
-    return columns if isinstance(columns, tuple) else () if columns is None else (columns,)
-
-
 def names_asked(options: Options) -> list[str]:
-    return [name for name in (*listed(options.time), *listed(options.values)) if isinstance(name, str)]
+    columns = (*listed(options.time), *listed(options.values), *dict(options.where))
+    return [name for name in columns if isinstance(name, str)]
 
 
 def looks_like_time(cell: str) -> bool:
@@ -58,22 +62,43 @@ def looks_like_time(cell: str) -> bool:
     return bool(re.fullmatch(r"\d+[-/.]\d+[-/.]\d+|\d+ days?,? ?", date) or readings(date) or (clock and not date))
 
 
+def is_spelled_time(cell: str) -> bool:
+    """A date, a clock time or a band, as opposed to a number."""
+    return looks_like_time(cell) and bool(not numeral(cell) or parts(cell)[1] or readings(cell))
+
+
+def is_format_row(row: list[str]) -> bool:
+    """As under the header of a USGS file: 5s, 15s, 20d, 14n."""
+    cells = [cell.strip(BLANKS) for cell in row if cell]
+    return all(map(_COLUMN_FORMAT.fullmatch, cells)) and len({cell[-1] for cell in cells}) > 1
+
+
+def first_rows(text: Text, options: Options) -> dict[str, list[list[str]]]:
+    """The top of the file, as each possible delimiter splits it."""
+    return {delimiter: list(_head(text, delimiter)) for delimiter in options.delimiter or _DELIMITERS}
+
+
 def find_layout(text: Text, options: Options) -> Layout:
-    heads = {delimiter: list(_head(text, delimiter)) for delimiter in options.delimiter or _DELIMITERS}
+    heads = first_rows(text, options)
     names = {folded(name) for name in names_asked(options)}
     for delimiter, rows in heads.items():
         if names and (at := _row_naming(rows, names)) is not None:
             return _layout(text, delimiter, at + 1, rows[at], len(rows[at]), options)
     time = next((at for at in listed(options.time) if isinstance(at, int)), 0)
+    numbered = [at for at in (*listed(options.time), *listed(options.values)) if isinstance(at, int)]
     # Where a name is absent the time may be anywhere, and the header is sought only to say what it does hold.
     for column in range(max(len(row) for rows in heads.values() for row in [[], *rows])) if names else [time]:
         data = {mark: [at for at, row in enumerate(rows) if _is_data(row, column)] for mark, rows in heads.items()}
         delimiter = min(data, key=lambda mark: (-len(data[mark]), data[mark][:1]))  # the most rows, or the earliest
         if data[delimiter]:
-            skipped, header = _above_data(rows := heads[delimiter], data[delimiter][0], column)
+            rows = heads[delimiter]
+            first = _first_data_row(rows, data[delimiter], column)
+            skipped, header = _above_data(rows, first, column)
+            if len(header) <= max(numbered, default=0) < len(rows[first]):  # too narrow to head those columns
+                header = []
             if not (header or options.delimiter) and delimiter == ",":
-                _check_two_columns(text, rows, skipped)
-            return _layout(text, delimiter, skipped, header, len(header or rows[data[delimiter][0]]), options)
+                _check_two_columns(text, rows, skipped, options)
+            return _layout(text, delimiter, skipped, header, len(header or rows[first]), options)
     for delimiter, rows in heads.items():  # a header with some of the names, so that the error tells which it lacks
         for at, row in enumerate(rows):
             if names & set(map(folded, row)):
@@ -91,20 +116,35 @@ def find_layout(text: Text, options: Options) -> Layout:
     )
 
 
-def _check_two_columns(text: Text, rows: list[list[str]], first: int) -> None:
-    """One name above rows such as 0,18 is a title, or else the header of a single column with decimal commas."""
+def _check_two_columns(text: Text, rows: list[list[str]], first: int, options: Options) -> None:
+    """With no header of two names, rows such as 0,18 may be a single column with decimal commas."""
+    pairs = [row for row in rows[first:] if any(row)]
+    if not all(len(row) <= 2 and (found := numeral(",".join(row))) and "," in found.marks for row in pairs):
+        return
     is_named = first and len(rows[first - 1]) == 1 and rows[first - 1][0][:1].isalpha()
-    if is_named and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row)) for row in rows[first:] if row):
+    wholes = [row[0] for row in pairs]
+    is_padded = any(re.match(r"0\d", row[-1]) for row in pairs)
+    rise_from_zero = wholes[0] == "0" and all(map(str.isdecimal, wholes)) and wholes == sorted(set(wholes), key=int)
+    are_times = rise_from_zero and len(pairs) >= _FEWEST_PAIRS and not is_padded
+    if is_named or not (are_times or options.time is not None or options.values is not None):
         cure = 'Add a column of times if so, or pass delimiter="," if it is a time and a value.'
-        column = Column(repr(rows[first - 1][0]), [",".join(rows[first])], text.name, [first + 1])
+        column = Column(repr(rows[first - 1][0]) if is_named else "0", [",".join(rows[first])], text.name, [first + 1])
         raise column.fault(0, f"may be one number with a decimal comma. {cure}")
+
+
+def _first_data_row(rows: list[list[str]], data: list[int], time: int) -> int:
+    """Above the header of dated rows, a row that begins with a number holds details, such as a station's."""
+    dated = next((at for at in data if is_spelled_time(rows[at][time])), data[0])
+    details = max((at for at in data if at < dated), default=dated)
+    has_header = any(_width(row) > 1 and not _has_number(row, time) for row in rows[details:dated])
+    return dated if has_header and len([at for at in data if at >= dated]) > data.index(dated) else data[0]
 
 
 def _head(text: Text, delimiter: str) -> Iterator[list[str]]:
     try:
         for row in itertools.islice(reader(text, delimiter), _HEAD_ROWS):
             is_comment = delimiter == " " and row[:1] == ["#"]  # as in "# hour price", where # is no column
-            yield [cell.strip(BLANKS) for cell in row[is_comment:]]
+            yield [] if is_format_row(row) else [cell.strip(BLANKS) for cell in row[is_comment:]]
     except csv.Error:  # with the wrong delimiter, a quote may never close
         return
 
@@ -151,14 +191,15 @@ def _layout(text: Text, delimiter: str, skipped: int, header: list[str], width: 
         [_place(text, header, width, each) for each in listed(asked)] for asked in (options.time, options.values)
     )
     time = time or [0]
-    values = values or [at for at in range(width) if at not in time]
+    where = {_place(text, header, width, column): wanted for column, wanted in options.where}
+    values = values or [at for at in range(width) if at not in time and at not in where]
     if not values:
         raise ProblemError(f"{text.name} has no column beside the time. Add one of values, or check time=.")
     if set(time) & set(values):
         raise ProblemError(
             f"{text.name}: column {time[0]} cannot be both the time and a value. Name the time with time=."
         )
-    return Layout(delimiter, skipped, header, width, time, values)
+    return Layout(delimiter, skipped, header, width, time, values, where)
 
 
 def _place(text: Text, header: list[str], width: int, column: str | int) -> int:

@@ -30,7 +30,7 @@ _WRITTEN_WITH = {
     ",": re.compile(rf"(?:{_IN_THREES % '.'})(?:,\d*)?"),
 }
 _AS_PYTHON = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
-_NO_VALUE = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "null", "none", "<na>"}
+NO_VALUE = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n/e", "n.a.", "#n/a", "#nv", "nan", "null", "none", "<na>"}
 _MULTIPLES = {"k", "M", "mn", "bn", "Mio", "Mio."}  # they change the number, unlike a unit
 _SHAPE = str.maketrans("23456789", "1" * 8)  # the marks depend only on where digits and zeros are
 _PLAIN = re.compile(r"[-+0-9.,eE\n]*")
@@ -71,7 +71,7 @@ def numeral(cell: str) -> Numeral | None:
 
 def is_words(cells: Iterable[str]) -> bool:
     """Whether a column holds remarks, and not one number."""
-    texts = {cell for cell in cells if cell.casefold() not in _NO_VALUE}
+    texts = {cell for cell in cells if cell.casefold() not in NO_VALUE}
     return not any(map(numeral, texts)) and any(text[0].isalpha() for text in texts)
 
 
@@ -92,7 +92,7 @@ def read_numbers(column: Column, options: Options, usual_mark: UsualMark) -> Arr
         return plain
     numerals: dict[str, Numeral] = {}
     for cell in dict.fromkeys(column.cells):
-        if cell.casefold() in _NO_VALUE or cell.casefold() in options.missing:
+        if cell.casefold() in NO_VALUE or cell.casefold() in options.missing:
             continue
         if (found := numeral(cell)) is None:
             raise _text_fault(column, cell)

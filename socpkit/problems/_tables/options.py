@@ -4,6 +4,7 @@ import datetime
 import math
 import numbers
 import re
+from collections.abc import Mapping
 from typing import Any, Self
 
 import attrs
@@ -38,19 +39,49 @@ def _zone(zone: Any) -> datetime.tzinfo | None:
 
 
 def _missing(marks: Any) -> tuple[str, ...]:
-    listed = marks if isinstance(marks, list | tuple | set) else [] if marks is None else [marks]
-    return tuple(str(mark).strip().casefold() for mark in listed)
+    return tuple(str(mark).strip().casefold() for mark in listed(_columns(marks)))
 
 
 def _columns(columns: Any) -> Any:
-    listed = np.iterable(columns) and not isinstance(columns, str)
-    return tuple(each.item() if isinstance(each, np.generic) else each for each in columns) if listed else columns
+    is_list = np.iterable(columns) and not isinstance(columns, str)
+    return tuple(each.item() if isinstance(each, np.generic) else each for each in columns) if is_list else columns
+
+
+def listed(columns: Any) -> tuple[Any, ...]:
+    return columns if isinstance(columns, tuple) else () if columns is None else (columns,)
+
+
+def _is_column(column: Any) -> bool:
+    return isinstance(column, str) or (type(column) is int and column >= 0)
 
 
 def _are_columns(_: Any, field: Any, value: Any) -> None:
-    listed = value if isinstance(value, tuple) else [value]
-    if value is not None and not (listed and all(isinstance(x, str) or (type(x) is int and x >= 0) for x in listed)):
+    if (isinstance(value, tuple) and not value) or not all(map(_is_column, listed(value))):
         raise OptionError(f"{field.name} must be a column's name, its number from 0, or a list of them, not {value!r}.")
+
+
+def _period(length: Any) -> datetime.timedelta | None:
+    if length is None:
+        return None
+    found = length
+    match = re.fullmatch(r"(\d{1,5}(?:\.\d+)?)? ?([A-Za-z]+)", length.strip()) if isinstance(length, str) else None
+    if match and (unit := unit_named(match[2])):
+        found = datetime.timedelta(seconds=float(match[1] or 1) * SECONDS[unit])
+    if not isinstance(found, datetime.timedelta) or found.total_seconds() <= 0 or datetime.timedelta(days=1) % found:
+        raise OptionError(f'periods must be a length that divides a day, such as "30min" or "1h", not {length!r}.')
+    return found
+
+
+def _conditions(where: Any) -> tuple[tuple[str | int, tuple[str, ...]], ...]:
+    """Pairs of a column and the texts that it may hold. Unlike a dict, they cannot change once a table keeps them."""
+    if where is None:
+        return ()
+    pairs = tuple(where.items()) if isinstance(where, Mapping) else where
+    if isinstance(pairs, tuple) and all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
+        conditions = tuple((column, tuple(map(str, listed(_columns(wanted))))) for column, wanted in pairs)
+        if all(_is_column(column) and wanted for column, wanted in conditions):
+            return conditions
+    raise OptionError(f'where must give a value for each of its columns, as in where={{"area": "DK2"}}, not {where!r}.')
 
 
 def _optionally(*known: str) -> Any:
@@ -75,6 +106,9 @@ class Options:
     missing: tuple[str, ...] = attrs.field(default=(), converter=_missing)
     delimiter: str | None = None
     encoding: str | None = None
+    label: str | None = _optionally("start", "end")
+    periods: datetime.timedelta | None = attrs.field(default=None, converter=_period)
+    where: tuple[tuple[str | int, tuple[str, ...]], ...] = attrs.field(default=(), converter=_conditions)
 
     @classmethod
     def of(cls, **options: Any) -> Self:

@@ -22,7 +22,9 @@ def from_path(name: str, old: Table, given: str | os.PathLike[str]) -> Table:
     path, *typed = _OPTION.split(given) if isinstance(given, str) else [os.fspath(given)]
     changes = {option: _typed(option, text) for option, text in zip(typed[::2], typed[1::2], strict=True)}
     try:
-        options = Options.of(**attrs.asdict(old._options, recurse=False) | changes)
+        # A table that an earlier version pickled lacks the newer options.
+        kept = [option for option in attrs.fields_dict(Options) if hasattr(old._options, option)]
+        options = Options.of(**{option: getattr(old._options, option) for option in kept} | changes)
         times, values, origin = from_file(path, options)
         shape = old.values.shape[1:]
         if values[0].size != old.values[0].size:
@@ -47,7 +49,22 @@ def constant(name: str, old: Table, value: Any) -> Table:
     raise OptionError(f"{name} is a table, so it cannot be {value!r:.80}. Give a CSV file{row_of} or a finite number.")
 
 
+def _conditions(text: str) -> dict[str | int, list[str]]:
+    """From area=DK2,type=spot. A part without a column, as in area=DK1,DK2, is one more value for the column before."""
+    conditions: dict[str | int, list[str]] = {}
+    column = None
+    for part in text.strip("\"'").split(","):
+        name, sign, value = part.partition("=")
+        column = _typed("time", name.strip()) if sign else column
+        if column is None:
+            raise OptionError(f"where must name a column and its value, not {text!r}. Write where=area=DK2.")
+        conditions.setdefault(column, []).append((value if sign else name).strip("\"' "))
+    return conditions
+
+
 def _typed(option: str, text: str) -> Any:
+    if option == "where" and text.lower() != "none":
+        return _conditions(text)
     if option in ("time", "values", "missing") and re.search(r",|^\[.*\]$", text):
         listed = text[1:-1] if text.startswith("[") and text.endswith("]") else text
         return [_typed(option, part.strip()) for part in listed.split(",")]
@@ -62,8 +79,8 @@ def _typed(option: str, text: str) -> Any:
 
 def _advice(name: str, path: str, message: str) -> str:
     """How to type the option that a message names."""
-    named = re.search(rf'\b({"|".join(attrs.fields_dict(Options))})=("[^"]*"|\[.*?\]|\w*)', message)
+    named = re.search(rf'\b({"|".join(attrs.fields_dict(Options))})=("[^"]*"|\[.*?\]|{{.*?}}|\w*)', message)
     if named is None:
         return ""
-    value = named[2].strip("[]").replace('"', "").replace(", ", ",") or "..."
+    value = named[2].strip("[]{}").replace(': "', "=").replace('"', "").replace(", ", ",") or "..."
     return f" Options go after the file's name, as in {name}={path}:{named[1]}={value}"

@@ -1,6 +1,7 @@
 """Rows in order of time, with no time repeated and no value missing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -8,23 +9,40 @@ from socpkit._core.types import Array
 from socpkit.problems._tables.column import Column
 from socpkit.problems._tables.options import Options
 
+# Given two rows with the same time, advice on another column that tells them apart.
+RepeatAdvice: TypeAlias = Callable[[int, int], str]
 
-def tidied(times: Array, values: Array, columns: Sequence[Column], options: Options) -> tuple[Array, Array]:
+
+def tidied(
+    times: Array, values: Array, columns: Sequence[Column], options: Options, advice: RepeatAdvice = lambda *_: ""
+) -> tuple[Array, Array]:
     """`values` is `(rows, columns)`, with NaN in the gaps. `columns` are the times' and then the values'."""
     for column, entries in zip(columns[1:], values.T, strict=True):
         _check_values(entries, column, options)
     order = np.argsort(times, kind="stable")
     is_new = np.append(True, times[order][1:] > times[order][:-1])
+    if options.repeats is None and not is_new.all():
+        at = int(is_new.argmin())
+        first, second = order[at - 1 : at + 1].tolist()
+        raise columns[0].fault(
+            second,
+            f'repeats the time of {columns[0].row(first)}. {advice(first, second)}Remove one, or pass repeats="first", '
+            f'"last" or "mean". If the clocks went back there, name the time zone, as in zone="Europe/Berlin".',
+        )
     _check_order(times, order, is_new, columns[0], options)
     starts = np.flatnonzero(is_new)
     merged = np.column_stack([_merged(entries, starts, options.repeats) for entries in values[order].T])
     times = times[order][starts]
+    first_row = 0
     for column, entries in zip(columns[1:], merged.T, strict=True):
         if np.isnan(entries[0]) and options.gaps == "fill":
-            cure = "Give it a value, remove the row, or pass a number for all gaps, as in gaps=0."
-            raise column.fault(int(order[0]), f"is a gap with no earlier value to fill it. {cure}")
+            first_known = int(np.isnan(entries).argmin())
+            if first_known == 0 or times[first_known] > 0:  # gaps that end by t = 0 need no value
+                cure = "Give it a value, start later with origin=, or pass a number for all gaps, as in gaps=0."
+                raise column.fault(int(order[0]), f"is a gap with no earlier value to fill it. {cure}")
+            first_row = max(first_row, first_known)
         _fill(times, entries, options)
-    return times, merged
+    return times[first_row:], merged[first_row:]
 
 
 def _check_values(entries: Array, column: Column, options: Options) -> None:
@@ -39,13 +57,6 @@ def _check_values(entries: Array, column: Column, options: Options) -> None:
 
 
 def _check_order(times: Array, order: Array, is_new: Array, column: Column, options: Options) -> None:
-    if options.repeats is None and not is_new.all():
-        at = int(is_new.argmin())
-        raise column.fault(
-            int(order[at]),
-            f'repeats the time of {column.row(int(order[at - 1]))}. Remove one, or pass repeats="first", "last" or '
-            f'"mean". If the clocks went back there, name the time zone, as in zone="Europe/Berlin".',
-        )
     steps = np.diff(times[np.sort(order[is_new])])
     newest_first = (steps < 0).sum() > (steps > 0).sum()
     if not options.sort and (astray := steps > 0 if newest_first else steps < 0).any():

@@ -9,12 +9,18 @@ import numpy as np
 
 from socpkit._core.errors import OptionError, ProblemError
 from socpkit._core.types import Array
-from socpkit.problems._tables.cells import read_sheet
+from socpkit.problems._tables.cells import Sheet, read_sheet
 from socpkit.problems._tables.column import Column
+from socpkit.problems._tables.ends import check_not_ends
+from socpkit.problems._tables.joining import joined, one_column
 from socpkit.problems._tables.numerals import read_numbers
 from socpkit.problems._tables.options import Options
+from socpkit.problems._tables.periods import check_not_numbered, period_starts
+from socpkit.problems._tables.reading import read_times
 from socpkit.problems._tables.rows import tidied
+from socpkit.problems._tables.stamps import Stamps, placeholder_rows
 from socpkit.problems._tables.times import model_times
+from socpkit.problems._tables.typical import in_one_year
 
 
 class Rows(NamedTuple):
@@ -27,11 +33,30 @@ def from_file(path: Any, options: Options) -> Rows:
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"path must name a CSV file, not {path!r:.80}. For pandas, use Table.from_series.")
     sheet = read_sheet(os.fsdecode(path), options)
-    times, origin = model_times(sheet.time, options, sheet.usual_mark)
+    time, stamps = _file_times(sheet, options)
     values = np.column_stack([read_numbers(column, options, sheet.usual_mark) for column in sheet.values])
-    times, values = tidied(times, values, [sheet.time, *sheet.values], options)
+    is_placeholder = placeholder_rows(stamps, np.isnan(values).all(axis=1), options)
+    if is_placeholder.any() and not is_placeholder.all():
+        kept = np.flatnonzero(~is_placeholder)
+        sheet = sheet.subset(kept.tolist())
+        time = time.subset(kept.tolist())
+        stamps = stamps.subset(kept)
+        values = values[kept]
+    times, origin = model_times(stamps, time, options)
+    times, values = tidied(times, values, [time, *sheet.values], options, sheet.repeat_advice)
     is_single = values.shape[1] == 1 and not isinstance(options.values, tuple)
     return Rows(times, values[:, 0] if is_single else values, origin)
+
+
+def _file_times(sheet: Sheet, options: Options) -> tuple[Column, Stamps]:
+    """The time columns as one, and what they say."""
+    if options.periods:
+        return joined(sheet.times), period_starts(sheet.times, options)
+    check_not_numbered(sheet.times, options)
+    time = one_column(sheet.times, options)
+    stamps = in_one_year(read_times(time, options, sheet.usual_mark), time, options)
+    check_not_ends(stamps, sheet.times[-1], options)
+    return time, stamps
 
 
 def from_arrays(times: Any, values: Any, options: Options) -> Rows:
@@ -44,7 +69,7 @@ def from_arrays(times: Any, values: Any, options: Options) -> Rows:
     grid = entries.reshape(len(entries), -1)
     names = getattr(values, "columns", range(grid.shape[1]) if entries.ndim == 2 else ["values"])
     columns = [Column("'times'", cells), *(Column(repr(name), each) for name, each in zip(names, grid.T, strict=True))]
-    found, origin = model_times(columns[0], options)
+    found, origin = model_times(read_times(columns[0], options), columns[0], options)
     found, grid = tidied(found, np.column_stack([_floats(column) for column in columns[1:]]), columns, options)
     return Rows(found, grid if entries.ndim == 2 else grid[:, 0], origin)
 

@@ -43,8 +43,10 @@ SHORT_MONTH = re.compile(
     rf"(?:{'|'.join(_MONTH_OF)}|mär|märz|f[eé]vr?|août|déc)\.?[-/ ']+\d\d", re.IGNORECASE
 )  # Jan-26
 _QUARTER = re.compile(r"(?<![a-z])q([1-4])(?!\d)")
-_DATE_FIRST = re.compile(r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?!\d)|\d{8})\.?(?:[T_, ]+(?:- |at )?|(?=[-+Z\d]|$))(.*)")
+_DATE_FIRST = re.compile(r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?!\d)|\d{8})\.?(?:[T_,: ]+(?:- |at )?|(?=[-+Z\d]|$))(.*)")
 _CLOCK_START = re.compile(r"(?<![\d:])\d{1,3}(?::\d|h\d\d| ?[ap]\.?m\b)", re.IGNORECASE)
+_ISO_SPAN = re.compile(r"(\d{4}-\d\d-\d\d[^/]*)/(?:\d{4}-\d\d-\d\d|\d\d:\d\d|P[T\d]).*")
+_CLOCK_SPAN = re.compile(r"(\d{1,3}(?::\d|h\d\d| ?[ap]\.?m\b)[^-]*)-.*", re.IGNORECASE)
 _YEAR_LAST = re.compile(r"(.*) (\d{4})")
 _CLOCK = re.compile(
     r"(?:(\d{3}(?=:)|\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d)([.,]\d+)?)?)?)? ?(?:([ap])\.? ?m\b\.?|h\b|uhr\b)?"
@@ -52,13 +54,23 @@ _CLOCK = re.compile(
 )
 
 
-def parts(cell: str) -> tuple[str, str]:
-    """The date and the clock time, either of which may be empty. A span such as 07:00 - 08:00 gives its start."""
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).replace("–", "-").replace("−", "-")
+def span_start(cell: str) -> str | None:
+    """The start of a span such as 07:00 - 08:00, 07:00-08:00 or ISO 8601's start/end. `None` for a single time."""
+    cell = _in_ascii(cell)
     start, dash, end = cell.partition(" - ")
     if dash and (":" in start) == (":" in end):
-        cell = start
+        return start
+    match = _ISO_SPAN.fullmatch(cell) or _CLOCK_SPAN.fullmatch(cell)
+    return match[1] if match else None
+
+
+def _in_ascii(cell: str) -> str:
+    return cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("–", "-").replace("−", "-")
+
+
+def parts(cell: str) -> tuple[str, str]:
+    """The date and the clock time, either of which may be empty. A span gives its start."""
+    cell = span_start(cell) or _in_ascii(cell)
     if match := _DATE_FIRST.fullmatch(cell):
         return match[1], match[2]
     if not (match := _CLOCK_START.search(cell)):
@@ -66,7 +78,7 @@ def parts(cell: str) -> tuple[str, str]:
     date, clock = cell[: match.start()], cell[match.start() :]
     if date and (match := _YEAR_LAST.fullmatch(clock)):  # Wed Mar 4 07:30:00 2026
         return date + match[2], match[1]
-    return date, clock if date else clock.partition("-")[0]
+    return date, clock
 
 
 def clock_time(text: str) -> tuple[int, int | None, str] | None:

@@ -12,22 +12,37 @@ from socpkit.problems._tables.options import Options
 from socpkit.problems._tables.spellings import DAY, EPOCH
 
 MICROSECOND = datetime.timedelta(microseconds=1)
+FIRST_DATE, LAST_DATE = ((datetime.datetime(year, 1, 1) - EPOCH) // MICROSECOND for year in (2, 9999))
 
 
 @attrs.frozen(eq=False)
 class Stamps:
-    """`shown` `(rows,)` is what a clock on the wall shows: since 1970 for a "date", since midnight for a "clock"."""
+    """`shown` `(rows,)` is what a clock on the wall shows: since 1970 for a "date", since midnight for a "clock".
 
-    form: str  # "date", "clock" or "duration"
+    For a "number" it is model time, and not microseconds.
+    """
+
+    form: str  # "date", "clock", "duration" or "number"
     shown: Array
     offsets: Array | None = None  # from UTC, and NaN where a row gives none
     zone: datetime.tzinfo | None = None
+    clocks: Array | None = None  # for dates in text, the time since the midnight of the date written: 24:00 is a day
+    are_starts: bool = False  # spans and numbered periods leave no doubt about which end a time marks
+
+    def subset(self, rows: Array) -> "Stamps":
+        offsets, clocks = (None if each is None else each[rows] for each in (self.offsets, self.clocks))
+        return attrs.evolve(self, shown=self.shown[rows], offsets=offsets, clocks=clocks)
 
 
 def moment(shown: Any, offset: Any = None) -> datetime.datetime:
     """The offset is fixed, since a time in an hour that its zone repeats never equals one in another zone."""
     zone = None if offset is None else datetime.timezone(int(offset) * MICROSECOND)
     return (EPOCH + int(shown) * MICROSECOND).replace(tzinfo=zone)
+
+
+def check_calendar(shown: Array, column: Column) -> None:
+    if (remote := (shown < FIRST_DATE) | (shown > LAST_DATE)).any():
+        raise column.fault(int(remote.argmax()), "is outside the calendar. Correct it, or check dates=.")
 
 
 def utc_offsets(stamps: Stamps, column: Column, options: Options) -> Array | None:
@@ -42,15 +57,33 @@ def utc_offsets(stamps: Stamps, column: Column, options: Options) -> Array | Non
     return None if local.all() else given.astype(np.int64)
 
 
-def _zone_offsets(shown: Array, local: Array, column: Column, options: Options) -> Array:
+def offsets_around(shown: Array, zone: datetime.tzinfo | None) -> tuple[Array, Array]:
+    """The offsets before and after a change of the clocks. They differ only for times that it skips or repeats."""
+
     def offset(at: Any, fold: int) -> int:
-        return (moment(at).replace(tzinfo=options.zone, fold=fold).utcoffset() or 0 * MICROSECOND) // MICROSECOND
+        return (moment(at).replace(tzinfo=zone, fold=fold).utcoffset() or 0 * MICROSECOND) // MICROSECOND
 
     days, day_of = np.unique(shown // DAY * DAY, return_inverse=True)
     starts, ends = (np.array([offset(day + fold * (DAY - 1), fold) for day in days]) for fold in (0, 1))
     before, after = starts[day_of], ends[day_of]
     for row in np.flatnonzero(before != after):  # only on the days when the clocks change
         before[row], after[row] = offset(shown[row], 0), offset(shown[row], 1)
+    return before, after
+
+
+def placeholder_rows(stamps: Stamps, is_empty: Array, options: Options) -> Array:
+    """Which rows have no values, and stand for a time that the clocks skip."""
+    is_local = stamps.form == "date" and stamps.offsets is not None and np.isnan(stamps.offsets).all()
+    if not (is_local and options.zone and is_empty.any()):
+        return np.zeros_like(is_empty)
+    is_skipped = np.less(*offsets_around(stamps.shown, options.zone))
+    if options.label == "end" and (is_skipped & ~is_empty).any():  # 02:00 ends a real hour, and 03:00 the skipped one
+        is_skipped = np.less(*offsets_around(stamps.shown - 1, options.zone))
+    return is_skipped & is_empty
+
+
+def _zone_offsets(shown: Array, local: Array, column: Column, options: Options) -> Array:
+    before, after = offsets_around(shown, options.zone)
     if (skipped := local & (before < after)).any():
         raise column.fault(
             int(skipped.argmax()),
@@ -58,6 +91,7 @@ def _zone_offsets(shown: Array, local: Array, column: Column, options: Options) 
             f"ignore summer time.",
         )
     twice = local & (before > after)
+    day_of = shown // DAY
     for day in np.unique(day_of[twice]):
         rows = np.flatnonzero(twice & (day_of == day))[:: 1 if shown[0] <= shown[-1] else -1]
         second_pass = rows[_first_pass(shown, rows, column, options) :]
