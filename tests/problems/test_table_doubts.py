@@ -40,9 +40,27 @@ def daily(clock):
     [
         *(
             (rows("03:00", "04:00", heading=name), {}, "row 2.*'03:00'", cure, times)
-            for name in ("Hour Ending", "HE", "IntervalEnd", "period_end", "INTERVALENDTIME_GMT", "Datum bis")
+            for name in (
+                "Hour Ending",
+                "HE",
+                "IntervalEnd",
+                "period_end",
+                "INTERVALENDTIME_GMT",
+                "Datum bis",
+                "valid_to_utc",
+            )
             for cure, times in [(END, [2, 3]), ({"label": "start"}, [3, 4])]
         ),
+        ("Hour Ending;price\nhh:mm;EUR\n01:00;1\n02:00;2\n", {}, "row 3.*'01:00'", END, [0, 1]),
+        (
+            rows("2026-04-13 01:00;EST", "2026-04-13 02:00;EST", heading="end;zone"),
+            {"time": [0, 1]},
+            "row 2",
+            END,
+            [0, 1],
+        ),
+        (rows("22.00", "6.00"), {"origin": "2026-04-13 22:00"}, "row 2.*'22.00'", {"dates": "clock"}, [0, 8]),
+        (numbered(0, 1), {}, "row 3", {"time": ["day", "n"]}, [0, 1]),
         (rows(7, 22, 24, heading="until"), {}, "row 2.*'7'", END, [0, 7, 22]),
         (rows(*DAY, heading="Stunde"), {"unit": None}, "row 25.*'24'", END, range(24)),
         (rows(*(f"{hour}:00" for hour in DAY)), {}, "row 25.*'24:00'", END, range(24)),
@@ -105,14 +123,22 @@ def test_a_doubt_is_refused_and_the_cure_that_it_names_works(read, content, opti
         ("from,to,price\n0,7,1\n7,22,2\n22,24,3\n", {}, [0, 7, 22], [1, 2, 3]),
         ("von;bis;Preis\n07:00;24:00;2\n00:00;07:00;1\n", {"sort": True}, [0, 7], [1, 2]),
         ("hour,next,load\n0,1,5\n1,2,6\n2,3,7\n", {}, [0, 1, 2], [[1, 5], [2, 6], [3, 7]]),
+        ("from,to,price\n-,-,$\n0,7,1\n7,24,2\n", {}, [0, 7], [1, 2]),
+        ("Y,M,D,price\n2026.0,4.0,13.0,1\n2026.0,4.0,14.0,2\n", {"time": [0, 1, 2]}, [0, 24], [1, 2]),
+        (numbered("HE01", "HE02"), {"time": [0, 1], "periods": "1h"}, [0, 1], [0, 1]),
+        ("t,depth,load\n0,1.50,1\n0,15,2\n", {"where": {"depth": 1.5}}, [0], [1]),
         ("hour,price,spare\n0,1,\n", {"gaps": 0}, [0], [[1, 0]]),
         ("time,00:00,07:00\nprice,1,2\nload,3,4\n", {"values": "load"}, [0, 7], [3, 4]),
         ("2026-04-13,2026-04-14,2026-04-15\n5,6,7\n", {}, [0, 24, 48], [5, 6, 7]),
         ("0,18\n7,32\n17,40\n22,18\n", {}, [0, 7, 17, 22], [18, 32, 40, 18]),
+        ("20260413,18\n20260414,32\n", {}, [0, 24], [18, 32]),
         (rows("0.00", "6.50", "22.25"), {}, [0, 6.5, 22.25], [0, 1, 2]),
         (rows(*DAY, heading="month"), {"unit": None}, DAY, range(24)),
         (rows(*DAY, heading="hour"), {"kind": "linear"}, DAY, range(24)),
-        *((rows(0, 7, heading=name), {}, [0, 7], [0, 1]) for name in ("Weekend", "calendar", "start-end")),
+        *(
+            (rows(0, 7, heading=name), {}, [0, 7], [0, 1])
+            for name in ("Weekend", "calendar", "TimeToExpiry", "start-end")
+        ),
         (rows("0-7", "7-24", heading="Hour ending"), END, [0, 7], [0, 1]),
         (rows("07:00", "22:00", "00:00"), END, [0, 7, 22], [0, 1, 2]),
         (rows("18:00", "06:00"), END | {"origin": "2026-04-13 06:00"}, [0, 12], [0, 1]),
@@ -137,6 +163,8 @@ def test_a_file_that_shows_its_meaning_is_read(read, content, options, times, va
         ("t,area,price\n0,N,1\n0,S,2\n", {"where": {"area": "W"}}, "no row has 'W'.*'N', 'S'"),
         ("t,area,price\n0,N,1\n", {"where": {"areas": "N"}}, "no column 'areas'"),
         ("t,area,price\n0,N,1\n1;N;2\n2,N,3\n", {"where": {"area": "N"}}, "row 3"),
+        ("from,to,price\n0,7,\n7,24,\n", {}, "row 2, column 'price'.*gap"),
+        ("area,t,price\nN,0,1\n", {}, "row 2, column 'area'.*time="),
         (numbered(0, 1), {"values": "price"}, r'row 3.*time=\["day", "n"\]'),
         (numbered(0, 1), {"time": [0, 1], "periods": "1h"}, "row 2.*'0' is not the number of a period"),
         (numbered(24, 25), {"time": [0, 1], "periods": "1h"}, "row 3.*'25' is past the last of the 24.*zone="),

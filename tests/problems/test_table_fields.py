@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import pickle
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ from socpkit import OptionError, ProblemError, Table
 from socpkit._cli import main
 from socpkit._cli._values import Typed
 from socpkit.problems._kinds import conformed
+from socpkit.problems._tables.options import Options
 
 FLAT = Table([0], [1])
 SMALL = ["--steps", "4", "--paths", "8", "--engine", "numpy", "--json"]
@@ -69,6 +71,13 @@ def test_labels_periods_and_conditions_can_be_typed():
         conformed("price", FLAT, Typed("c.csv:time=day,n:unit=h:periods=1h"))
     old = Table.from_csv("c.csv", time=["day", "n"], unit="h", periods="1h", where={"area": "S"})
     assert conformed("price", old, "c.csv") == old
+
+
+def test_a_table_pickled_without_the_newer_options_still_takes_a_file(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Options, "__getstate__", lambda _: {"time": "hour", "values": "cost", "kind": "step"})
+        saved = pickle.dumps(FLAT)
+    assert conformed("price", pickle.loads(saved), "a.csv") == Table([0], [3])
 
 
 def test_numbers_give_a_constant_table():

@@ -83,15 +83,22 @@ def read_sheet(path: str, options: Options) -> Sheet:
     if not (lines and places):
         raise ProblemError(f"{path} has no rows of numbers below its header. Save it again, with a row for each time.")
     times = [columns[at] for at in layout.time]
-    if options.time is None and layout.header[:1] == [""] and layout.width > 2 and times[0].cells[:2] == ["0", "1"]:
-        cure = "Name the times, or confirm it with time=0."
-        raise times[0].fault(0, f"may be just a row number, as pandas saves one. {cure}")
+    if options.time is None:
+        _check_first_column(times[0], layout)
     if options.time is None and options.values is None and not layout.header:
         check_not_transposed([*times, *(columns[at] for at in places)])
     beside = layout.time[0] + 1
     if len(times) == 1 and beside < layout.width and (options.time is None or beside in layout.values):
         _check_clock_beside(text, layout, beside)
     return Sheet(text, layout, times, [columns[at] for at in places])
+
+
+def _check_first_column(time: Column, layout: Layout) -> None:
+    """Where it is taken for the times only because none were named."""
+    if layout.header[:1] == [""] and layout.width > 2 and time.cells[:2] == ["0", "1"]:
+        raise time.fault(0, "may be just a row number, as pandas saves one. Name the times, or confirm it with time=0.")
+    if not looks_like_time(time.cells[0]) and is_words(time.cells):
+        raise time.fault(0, "is not a time. Put the times in the first column, or name their column with time=.")
 
 
 def _check_clock_beside(text: Text, layout: Layout, at: int) -> None:

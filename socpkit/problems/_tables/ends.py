@@ -18,14 +18,16 @@ _DIGITS = 9  # steps between decimals are equal but for rounding
 END_OR_START = 'Pass label="end" if each time marks the end of its row, or label="start" if it marks the start.'
 
 
-def check_not_ends(stamps: Stamps, column: Column, options: Options) -> None:
-    """`column` is the last of the time columns. Read as starts, ends would put every value one row late."""
+def check_not_ends(stamps: Stamps, columns: list[Column], options: Options) -> None:
+    """`columns` are the time columns. Read as starts, ends would put every value one row late."""
     if options.label or stamps.are_starts:
         return
+    column = columns[-1]
     # In Australia's market data, a settlement date with a clock time is the end of an interval.
     is_settlement = "SETTLEMENTDATE" in column.name and stamps.clocks is not None and stamps.clocks.any()
-    if names_an_end(column.name) or is_settlement:
-        raise column.fault(0, f"seems to be the end of its row, by the name of the column. {END_OR_START}")
+    named = [each for each in columns if names_an_end(each.name) or is_settlement]
+    if named:
+        raise named[-1].fault(0, f"seems to be the end of its row, by the name of the column. {END_OR_START}")
     if options.kind == "step" and (at := _row_closing_a_day(stamps, column, options)) is not None:
         raise column.fault(at, f"ends a day, and no row starts the first day. {END_OR_START}")
 

@@ -19,6 +19,7 @@ from socpkit.problems._tables.text import Text, folded
 _DELIMITERS = "\t;|, "  # those that may also stand inside a number or a date come last
 _HEAD_ROWS = 500  # far more than any title or list of export details
 _COLUMN_FORMAT = re.compile(r"\d+[sdn]")  # a width, and a letter for text, a date or a number
+_TIME_UNIT = re.compile(r"-?|h|hr|min|s|d|[(\[].*[)\]]|(yy|dd|mm|hh)\W*[ymdhs].*", re.IGNORECASE)  # or a format: hh:mm
 _FEWEST_PAIRS = 4  # fewer numbers than this may well begin at 0 and rise by chance
 BLANKS = " \t\n\xa0\u202f\u3000\u200b\ufeff\x1a\0"
 
@@ -70,7 +71,7 @@ def is_spelled_time(cell: str) -> bool:
 def is_format_row(row: list[str]) -> bool:
     """As under the header of a USGS file: 5s, 15s, 20d, 14n."""
     cells = [cell.strip(BLANKS) for cell in row if cell]
-    return all(map(_COLUMN_FORMAT.fullmatch, cells)) and len({cell[-1] for cell in cells}) > 1
+    return len(cells) > 2 and all(map(_COLUMN_FORMAT.fullmatch, cells)) and len({cell[-1] for cell in cells}) > 1
 
 
 def first_rows(text: Text, options: Options) -> dict[str, list[list[str]]]:
@@ -122,14 +123,23 @@ def _check_two_columns(text: Text, rows: list[list[str]], first: int, options: O
     if not all(len(row) <= 2 and (found := numeral(",".join(row))) and "," in found.marks for row in pairs):
         return
     is_named = first and len(rows[first - 1]) == 1 and rows[first - 1][0][:1].isalpha()
-    wholes = [row[0] for row in pairs]
-    is_padded = any(re.match(r"0\d", row[-1]) for row in pairs)
-    rise_from_zero = wholes[0] == "0" and all(map(str.isdecimal, wholes)) and wholes == sorted(set(wholes), key=int)
-    are_times = rise_from_zero and len(pairs) >= _FEWEST_PAIRS and not is_padded
-    if is_named or not (are_times or options.time is not None or options.values is not None):
+    is_confirmed = any(option is not None for option in (options.time, options.values, options.dates))
+    if is_named or not (is_confirmed or _begin_with_times(pairs)):
         cure = 'Add a column of times if so, or pass delimiter="," if it is a time and a value.'
         column = Column(repr(rows[first - 1][0]) if is_named else "0", [",".join(rows[first])], text.name, [first + 1])
         raise column.fault(0, f"may be one number with a decimal comma. {cure}")
+
+
+def _begin_with_times(pairs: list[list[str]]) -> bool:
+    """Whether the first cells are dates such as 20260413, or rise from 0 above second cells that are whole numbers."""
+    wholes = [row[0] for row in pairs]
+    if readings(wholes[0][: len("20260413")]):
+        return True
+    if len(pairs) < _FEWEST_PAIRS or not all(map(str.isdecimal, wholes)):
+        return False
+    times = sorted(set(wholes), key=int)
+    is_padded = any(re.match(r"0\d", row[-1]) for row in pairs)
+    return times[0] == "0" and wholes in (times, times[::-1]) and not is_padded
 
 
 def _first_data_row(rows: list[list[str]], data: list[int], time: int) -> int:
@@ -170,6 +180,9 @@ def _above_data(rows: list[list[str]], first: int, time: int) -> tuple[int, list
     full = [at for at in above if _width(rows[at]) >= _width(rows[first])]
     # Years may name columns, but numbers below a row of words are data whose time is mistyped.
     for at in [at for at in full if not _has_number(rows[at], time)][-1:] or full[:1] or above[-1:]:
+        is_second = at - 1 in full and _width(rows[at - 1]) == _width(rows[at]) and not _has_number(rows[at - 1], time)
+        if is_second and _TIME_UNIT.fullmatch("".join(rows[at][time : time + 1])):
+            return at + 1, rows[at - 1]
         return at + 1, rows[at]
     return next(at for at, row in enumerate(rows) if len(row) > 1 and _has_time(row, time)), []
 

@@ -11,13 +11,15 @@ _START = re.compile(
     rf"{_SUBJECTS}(?:start(?:s|ing)?|begin(?:n|ning)?){_SUBJECTS}"
     r"|hb|from|von|ab|anfang|van|d[eé]but|desde|inizio|in[ií]cio"
 )
+_TO_AS_A_LINK = re.compile(r" to (?!(?:utc|gmt|cet|local|date|time|hours?|h)\b)")  # "time to expiry" is no end
 _HOUR = re.compile(r"h|hrs?|hours?|stunden?|heures?|h?ora|horas|ore|uur")
 _MINUTE = re.compile(r"mm|mn|mi|min\w*")
 _PERIOD = re.compile(r"sp|(?:settlement|trading)?p[eé]riod[eo]?(?:id)?|interval")
 
 
 def _has(pattern: re.Pattern[str], name: str) -> bool:
-    return any(pattern.fullmatch(word.lower()) for word in _WORD.findall(name))
+    words = " ".join(_WORD.findall(name)).lower()
+    return any(map(pattern.fullmatch, _TO_AS_A_LINK.sub(" ", words).split()))
 
 
 def names_a_start(name: str) -> bool:

@@ -1,5 +1,7 @@
 """One column of times from several, such as a date and a clock time, or a year, a month, a day and an hour."""
 
+import re
+
 import attrs
 
 from socpkit.problems._tables.column import Column
@@ -13,6 +15,13 @@ def joined(columns: list[Column], mark: str = " ") -> Column:
         return columns[0]
     cells = [mark.join(row).strip() for row in zip(*(column.cells for column in columns), strict=True)]
     return attrs.evolve(columns[0], name=" and ".join(column.name for column in columns), cells=cells)
+
+
+def as_whole_numbers(column: Column) -> Column:
+    """Without the .0 that pandas adds to a year or an hour when it holds them as floats."""
+    if not re.fullmatch(r"\d+[.,]0", column.cells[0]):
+        return column
+    return attrs.evolve(column, cells=[re.sub(r"[.,]0$", "", cell) for cell in column.cells])
 
 
 def date_width(columns: list[Column]) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from socpkit.problems._tables.column import Column
 from socpkit.problems._tables.dates import read_dates
 from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.spellings import BAND, SHORT_MONTH
+from socpkit.problems._tables.spellings import BAND, HOUR, LONGEST_STEP_BACK, SHORT_MONTH
 from socpkit.problems._tables.stamps import Stamps
 
 _CLOCK = re.compile(r"(\d\d?)(?:[.,]([0-5]\d))?(?: ?(?:h|Uhr))?")
@@ -64,6 +64,8 @@ def _are_likely_clocks(cells: list[str], clocks: list[str]) -> bool:
     if _FOUR_DIGIT_CLOCK.fullmatch(cells[0]):
         return bool(hours.any())
     if any(map(_PADDED.match, cells)):
+        return True
+    if len(cells) == 2 and hours[0] < 24 and (hours[0] - hours[1]) * HOUR > LONGEST_STEP_BACK:  # as in 22.00 and 6.00
         return True
     steps_as_decimals = set(np.diff(100 * hours + minutes))
     if not minutes.any() or (len(steps_as_decimals) == 1 and len(cells) > 2):

@@ -114,6 +114,14 @@ class Options:
     def of(cls, **options: Any) -> Self:
         return cls(**{choice("option", name, attrs.fields_dict(cls)): value for name, value in options.items()})
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A table that an earlier version pickled lacks the newer options, which then take their defaults."""
+        for field in attrs.fields(Options):
+            object.__setattr__(self, field.name, state.get(field.name, field.default))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False)
+
     def __attrs_post_init__(self) -> None:
         gaps, delimiter = self.gaps, self.delimiter
         is_number = isinstance(gaps, numbers.Real) and not isinstance(gaps, bool) and math.isfinite(gaps)

@@ -16,7 +16,7 @@ from socpkit.problems._tables.spellings import DAY, HOUR
 from socpkit.problems._tables.stamps import MICROSECOND, Stamps, check_calendar, offsets_around
 from socpkit.problems._tables.typical import in_one_year
 
-_NUMBER = re.compile(r"(\d{1,5})(?:[.,]0+)?")
+_NUMBER = re.compile(r"(?:HE?|S?P)? ?(\d{1,5})(?:[.,]0+)?")  # also H1, HE01 and SP1
 _MOST_IN_A_DAY = {"1h": 25, "30min": 50, "15min": 100, "5min": 300}  # on the day when the clocks go back
 
 

@@ -22,9 +22,7 @@ def from_path(name: str, old: Table, given: str | os.PathLike[str]) -> Table:
     path, *typed = _OPTION.split(given) if isinstance(given, str) else [os.fspath(given)]
     changes = {option: _typed(option, text) for option, text in zip(typed[::2], typed[1::2], strict=True)}
     try:
-        # A table that an earlier version pickled lacks the newer options.
-        kept = [option for option in attrs.fields_dict(Options) if hasattr(old._options, option)]
-        options = Options.of(**{option: getattr(old._options, option) for option in kept} | changes)
+        options = Options.of(**attrs.asdict(old._options, recurse=False) | changes)
         times, values, origin = from_file(path, options)
         shape = old.values.shape[1:]
         if values[0].size != old.values[0].size:

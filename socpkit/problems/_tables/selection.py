@@ -1,6 +1,6 @@
 """Which rows and columns of a file make up the table."""
 
-import functools
+import re
 from collections.abc import Iterator
 
 from socpkit._core.errors import ProblemError
@@ -9,6 +9,7 @@ from socpkit.problems._tables.header import BLANKS, Layout, is_spelled_time, loo
 from socpkit.problems._tables.headings import names_a_start, names_an_end
 from socpkit.problems._tables.numerals import NO_VALUE, is_words, numeral
 from socpkit.problems._tables.options import Options
+from socpkit.problems._tables.text import folded
 
 _MOST_SHOWN = 10  # of the values that a column holds, in a message
 _FEWEST_JOINED = 3  # in fewer rows, a value may equal the next row's time by chance
@@ -37,30 +38,27 @@ def _rows_holding(
         raise ProblemError(f"{place}: no row has {' or '.join(map(repr, wanted))}. Give where= one of: {held}.")
 
 
-@functools.lru_cache(maxsize=1024)
 def _key(cell: str) -> str:
-    """Without case and spacing, and a whole number without zeros that a spreadsheet may add or drop."""
-    text = " ".join(cell.strip(BLANKS).casefold().split())
-    whole, _, fraction = text.replace(",", ".").partition(".")
-    is_whole = whole.isdecimal() and fraction in ("", "0", "00")
-    return str(int(whole)) if is_whole else text
+    """Without case and spacing, and a number without the zeros that a spreadsheet may add or drop."""
+    text = folded(cell.strip(BLANKS))
+    number = re.fullmatch(r"0*(\d+)(?:[.,](\d*?)0*)?", text)
+    return f"{number[1]}.{number[2] or ''}" if number else text
 
 
 def advice_on_repeat(layout: Layout, one: list[str], other: list[str]) -> str:
     """For two rows with the same time. They may belong to two series, or to two hours of a day."""
+    cells = [cell.strip(BLANKS) for cell in one]
     differing = [at for at in range(layout.width) if one[at] != other[at] and at not in layout.time]
-    unread = [at for at in differing if at not in layout.values]
-    beside = layout.time[-1] + 1
-    names = [at for at in differing if is_words([one[at].strip(BLANKS)]) and not looks_like_time(one[at])]
-    codes = [at for at in unread if one[at].strip(BLANKS).isdecimal()]
+    names = [at for at in differing if is_words([cells[at]]) and not looks_like_time(cells[at])]
+    codes = [at for at in differing if cells[at].isdecimal() and at != layout.values[-1]]
     if not (names or codes):
         return ""
     at = (names or codes)[0]
     advice = f"They differ in column {layout.name(at)}. "
-    if at == beside and at in codes:
-        advice += f"If that is part of the time, pass time={layout.typed([*layout.time, at])}. "
-    condition = f'{layout.typed([at])[1:-1]}: "{one[at].strip(BLANKS)}"'
-    return f"{advice}To keep one series, pass where={{{condition}}}. "
+    following = range(layout.time[-1] + 1, at + 1)
+    if following and all(cells[each].isdecimal() for each in following):
+        advice += f"If that is part of the time, pass time={layout.typed([*layout.time, *following])}. "
+    return f'{advice}To keep one series, pass where={{{layout.typed([at])[1:-1]}: "{cells[at]}"}}. '
 
 
 def value_columns(layout: Layout, columns: dict[int, Column], options: Options) -> list[int]:
@@ -69,8 +67,9 @@ def value_columns(layout: Layout, columns: dict[int, Column], options: Options) 
     filled = named or [at for at in layout.values if any(columns[at].cells)]
     places = [at for at in filled if _holds_values(columns[at], options)]
     beside = layout.time[-1] + 1
-    if beside in places and len(places) > 1 and _holds_ends(columns[beside - 1], columns[beside], layout, places):
+    if beside in places and _holds_ends(columns[beside - 1], columns[beside], layout, places):
         places.remove(beside)
+        filled.remove(beside)
     # If no column has a value, the first gap is the fault to report.
     return places or [at for at in filled if not is_words(columns[at].cells)]
 
@@ -89,11 +88,13 @@ def _holds_ends(time: Column, beside: Column, layout: Layout, places: list[int])
     starts, ends = time.cells, beside.cells
     is_joined = starts[1:] == ends[:-1] or starts[:-1] == ends[1:]
     is_named = names_an_end(beside.name)
-    if is_named and is_joined and (len(starts) > 1 or names_a_start(time.name)):
+    others = [at for at in places if at != layout.time[-1] + 1]
+    if is_named and is_joined and (names_a_start(time.name) or (others and len(starts) > 1)):
         return True
+    if not others:
+        return False
     is_in_doubt = is_joined and len(starts) >= _FEWEST_JOINED and not (layout.header and _count_by_one(starts))
     if is_in_doubt or (names_a_start(time.name) and (is_named or (is_joined and len(starts) > 1))):
-        others = [at for at in places if at != layout.time[-1] + 1]
         typed = layout.typed(others) if len(others) > 1 else layout.typed(others)[1:-1]
         cure = f"Pass values={typed} to leave it out, and each row holds until the next starts. Or list it in values=."
         raise beside.fault(0, f"may be the end of its row, and not a value. {cure}")

@@ -12,7 +12,7 @@ from socpkit._core.types import Array
 from socpkit.problems._tables.cells import Sheet, read_sheet
 from socpkit.problems._tables.column import Column
 from socpkit.problems._tables.ends import check_not_ends
-from socpkit.problems._tables.joining import joined, one_column
+from socpkit.problems._tables.joining import as_whole_numbers, joined, one_column
 from socpkit.problems._tables.numerals import read_numbers
 from socpkit.problems._tables.options import Options
 from socpkit.problems._tables.periods import check_not_numbered, period_starts
@@ -50,12 +50,13 @@ def from_file(path: Any, options: Options) -> Rows:
 
 def _file_times(sheet: Sheet, options: Options) -> tuple[Column, Stamps]:
     """The time columns as one, and what they say."""
+    columns = list(map(as_whole_numbers, sheet.times)) if len(sheet.times) > 1 else sheet.times
     if options.periods:
-        return joined(sheet.times), period_starts(sheet.times, options)
-    check_not_numbered(sheet.times, options)
-    time = one_column(sheet.times, options)
+        return joined(columns), period_starts(columns, options)
+    check_not_numbered(columns, options)
+    time = one_column(columns, options)
     stamps = in_one_year(read_times(time, options, sheet.usual_mark), time, options)
-    check_not_ends(stamps, sheet.times[-1], options)
+    check_not_ends(stamps, columns, options)
     return time, stamps
 
 

@@ -8,6 +8,7 @@ import unicodedata
 SECOND = 1_000_000  # times are counted in whole microseconds, so that equal instants stay equal
 HOUR, DAY = 3600 * SECOND, 86_400 * SECOND
 EPOCH = datetime.datetime(1970, 1, 1)
+LONGEST_STEP_BACK = 6 * HOUR  # a longer one, as from 18:00 to 07:00, is more likely a night than a row out of order
 _WIDEST_OFFSET = 14 * HOUR  # of any place on Earth
 _CENTURY_PIVOT = 69  # as in POSIX: 68 is 2068, and 69 is 1969
 

@@ -11,10 +11,8 @@ from socpkit.problems._tables.column import Column
 from socpkit.problems._tables.ends import end_offsets, first_dated_start, first_undated_start, starts_from_ends
 from socpkit.problems._tables.options import SECONDS, Options
 from socpkit.problems._tables.reading import read_origin, since_midnight
-from socpkit.problems._tables.spellings import DAY, HOUR, SECOND
+from socpkit.problems._tables.spellings import DAY, LONGEST_STEP_BACK, SECOND
 from socpkit.problems._tables.stamps import MICROSECOND, Stamps, check_calendar, moment, utc_offsets
-
-_LONGEST_STEP_BACK = 6 * HOUR  # a longer one, as from 18:00 to 07:00, is more likely a night than a row out of order
 
 
 def model_times(stamps: Stamps, column: Column, options: Options) -> tuple[Array, datetime.datetime | None]:
@@ -50,7 +48,7 @@ def _across_midnight(shown: Array, lag: int, column: Column, options: Options) -
     if (steps < 0).sum() > max((steps > 0).sum(), 1):  # one step back does not show that the newest row is first
         rows = rows[::-1]
         steps = -steps[::-1]
-    if not (leaps := steps <= -_LONGEST_STEP_BACK).any():
+    if not (leaps := steps < -LONGEST_STEP_BACK).any():
         return shown
     first = shown[rows[0]]
     counted_on = np.where(shown < first, shown + DAY, shown)
