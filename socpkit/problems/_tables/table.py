@@ -66,11 +66,47 @@ class Table:
         encoding: str | None = None,
         **options: Any,
     ) -> Self:
-        """Read a file. `options` are those of `Table`, such as `kind` and `unit`.
+        """Read a table from a CSV file.
 
-        Columns go by name, or by number from 0. `time` is by default the first, and may list a date's and a clock
-        time's. `values` is by default all the others: one gives a table of floats, and a list one of `(columns,)`.
-        `missing` lists more marks of a gap. `decimal`, `delimiter` and `encoding` are found from the file if left out.
+        Parameters
+        ----------
+        path : str or path
+            The file. It may have titles above its header, and notes below its rows.
+        time : str, int or list, optional
+            The column of times, by name or by number from 0. It is by default the first. A list joins columns, such
+            as a date and a clock time, or a year, a month, a day, an hour and a minute.
+        values : str, int or list, optional
+            One column gives a table of floats, and a list gives one of `(columns,)`. The default is all the other
+            columns of numbers, except one that holds the end of each row.
+        decimal, delimiter, encoding : str, optional
+            These are found from the file if they are left out.
+        missing : str, float or list, optional
+            More marks of a gap, such as -999.
+        **options
+            The options of `Table`, such as `kind` and `unit`, and the three below.
+
+        Returns
+        -------
+        Table
+            Its times are the starts of the rows.
+
+        Other Parameters
+        ----------------
+        label : {"start", "end"}, optional
+            The end of its row that each time marks. If it is left out, times are starts, and a file whose times seem
+            to be ends, as under "Hour Ending", is refused.
+        periods : str or timedelta, optional
+            A length such as "30min". The last time column then numbers the periods of each local day from 1. With
+            `zone`, a day on which the clocks change has fewer or more of them.
+        where : dict, optional
+            Only the rows that hold these values are kept, as in `{"area": "DK2"}`. A list allows any of its values.
+
+        Raises
+        ------
+        ProblemError
+            If the file is faulty or ambiguous. The message names the row, the cell and the option that settles it.
+        OptionError
+            If an option is unknown or has a bad value, or if dates come without a `unit`.
         """
         form: dict[str, Any] = {"decimal": decimal, "missing": missing, "delimiter": delimiter, "encoding": encoding}
         given = Options.of(time=time, values=values, **form, **options)
