@@ -86,7 +86,7 @@ def daily(clock):
             for cells in [("0.00", "6.30", "22.00"), ("0,00", "6,30", "22,00"), (0, "6.30", 22), ("0000", "0630", 2200)]
         ),
         (rows("0.00", "6.30"), {}, "row 3.*'6.30'", {"dates": "numbers"}, [0, 6.3]),
-        ("0,18\n1,32\n2,5\n", {}, "row 1.*'0,18'", {"delimiter": ","}, [0, 1, 2]),
+        ("0,18\n1,32\n2,05\n", {}, "row 1.*'0,18'", {"delimiter": ","}, [0, 1, 2]),
         ("11,5\n12,25\n13,0\n15,5\n", {}, "row 1.*'11,5'", {"delimiter": ","}, [11, 12, 13, 15]),
         ("0,7,22\n0.18,0.32,0.18\n", {}, "row 1.*'0'", {"time": 0}, [0, 0.18]),
         ("hour,0,7,22\nprice,0.18,0.32,0.18\n", {}, "row 1.*'hour'", {"time": "hour"}, [0, 7, 22]),
@@ -291,3 +291,8 @@ def test_random_misleading_files_are_read_rightly_or_refused_with_an_option(read
                 assert table.times.tolist() == hours, content
                 assert table.values.tolist() == prices, content
                 assert table.origin is None or table.origin.tzinfo is None, content
+
+
+def test_a_few_bare_pairs_that_rise_from_zero_are_read_with_a_warning(read):
+    with pytest.warns(UserWarning, match="decimal comma.*read as a time and a value"):
+        assert read("0,18\n7,32\n22,18\n").times.tolist() == [0, 7, 22]

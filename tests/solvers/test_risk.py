@@ -189,7 +189,7 @@ def catastrophe(rate):
         jump=lambda t, y, u, size: -u * size,
         running_cost=None,
         terminal_cost=lambda y: -y[:, 0],
-        cost_measure=Mean() + 1e-9 * Variance(),
+        cost_measure=Mean() + 1e-9 * MeanAndShortfall(),  # which takes no weighted paths
     )
 
 

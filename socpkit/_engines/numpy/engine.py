@@ -26,6 +26,7 @@ _STIFFER = (
     "The exponential scheme is unstable on paths where the drift is twice as stiff as on the path with no noise. "
     "For those, replace the fast state by its equilibrium, or give steps shorter than its time."
 )
+_BOTTOMLESS = -1e100  # a cost that no choice of units explains
 _LONGER = 5  # times the differences' steps: less would gain too few digits to repay a restart
 _RESCALED = 2  # decades by which the states' sizes must differ from their scales, for a run to be repeated
 
@@ -139,4 +140,9 @@ class NumpySample(Stepwise):
                     f"{measure!r} or its derivative is not finite, on values from {values.min():.6g} to "
                     f"{values.max():.6g}. Let its weigh serve any finite values, and equal ones too."
                 )
+        if reading.values[0] < _BOTTOMLESS:
+            return NumericalError(
+                f"The cost fell to {reading.values[0]:.3g}. Either the problem is unbounded, or under so large a "
+                f"control the time step's error passes for a gain. Bound the control, or start from a smaller one."
+            )
         return NumericalError("The cost or its derivatives overflowed. Rescale the problem, or shorten the horizon.")

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 
 from socpkit._core.arguments import suggestion
-from socpkit._core.errors import ProblemError
+from socpkit._core.errors import ProblemError, warn
 from socpkit.problems._tables.column import Column
 from socpkit.problems._tables.numerals import numeral
 from socpkit.problems._tables.options import Options, listed, unit_named
@@ -124,18 +124,25 @@ def _check_two_columns(text: Text, rows: list[list[str]], first: int, options: O
         return
     is_named = first and len(rows[first - 1]) == 1 and rows[first - 1][0][:1].isalpha()
     is_confirmed = any(option is not None for option in (options.time, options.values, options.dates))
+    cure = 'Add a column of times if so, or pass delimiter="," if it is a time and a value.'
+    column = Column(repr(rows[first - 1][0]) if is_named else "0", [",".join(rows[first])], text.name, [first + 1])
+    doubt = column.fault(0, f"may be one number with a decimal comma. {cure}")
     if is_named or not (is_confirmed or _begin_with_times(pairs)):
-        cure = 'Add a column of times if so, or pass delimiter="," if it is a time and a value.'
-        column = Column(repr(rows[first - 1][0]) if is_named else "0", [",".join(rows[first])], text.name, [first + 1])
-        raise column.fault(0, f"may be one number with a decimal comma. {cure}")
+        raise doubt
+    if not (is_confirmed or _is_dated(pairs)) and len(pairs) < _FEWEST_PAIRS:
+        warn(f"{doubt} It is read as a time and a value.", UserWarning)
+
+
+def _is_dated(pairs: list[list[str]]) -> bool:
+    return bool(readings(pairs[0][0][: len("20260413")]))
 
 
 def _begin_with_times(pairs: list[list[str]]) -> bool:
     """Whether the first cells are dates such as 20260413, or rise from 0 above second cells that are whole numbers."""
     wholes = [row[0] for row in pairs]
-    if readings(wholes[0][: len("20260413")]):
+    if _is_dated(pairs):
         return True
-    if len(pairs) < _FEWEST_PAIRS or not all(map(str.isdecimal, wholes)):
+    if len(pairs) < 2 or not all(map(str.isdecimal, wholes)):
         return False
     times = sorted(set(wholes), key=int)
     is_padded = any(re.match(r"0\d", row[-1]) for row in pairs)

@@ -10,7 +10,6 @@ from socpkit.solvers._task.task import Paths, Task
 _ROUNDING = 2e-15  # of a total: a few units in the last place, from its sum over the steps
 _STAKE_PATHS, _STAKE_SHARE = 32, 0.1  # a rough size needs few paths, and a share that stands out from rounding
 _EFFECT_STEPS = 4  # at which a control's effect is read
-_OF_EFFECT = 0.01  # of that effect: a stiff drift would overstate it, and rounding is still far below this
 
 
 def rms(values: Array, axis: int | tuple[int, ...] | None = 0) -> Array:
@@ -47,7 +46,7 @@ def path_levels(task: Task, paths: Paths, values: Array) -> Array:
         return np.zeros(0)
     swing = worths(task, paths.first(_STAKE_PATHS), _STAKE_SHARE)[-path.columns :] / _STAKE_SHARE
     misses = np.abs(path.by_side(values - values.clip(path.lower, path.upper))).max(axis=0)
-    swing = np.max([swing, misses, _OF_EFFECT * _effect_of_control(task, paths)], axis=0)
+    swing = np.max([swing, misses, _effect_of_control(task, paths)], axis=0)
     sizes = np.abs(path.by_side(values)).max(axis=0)
     return np.resize(np.where(swing > 1e-6 * sizes, swing, np.where(sizes > 0, sizes, 1)), len(path))
 
@@ -63,8 +62,7 @@ def _effect_of_control(task: Task, paths: Paths) -> Array:
     for tick in ticks:
         y = paths.states[tick, :1].repeat(2, axis=0)
         with contextlib.suppress(Exception):  # a model may refuse a control of zero
-            held, let_go = task.term("drift", tick, y, np.array([controls[tick], 0 * controls[tick]]))
-            y[1] += task.lengths[tick] * (let_go - held)
+            y, _ = task.step(tick, y, np.array([controls[tick], 0 * controls[tick]]), 0 * paths.increments[tick, :1])
             before, after = task.term("path_constraint", tick, y, controls[tick])
             largest = np.fmax(largest, np.nan_to_num(np.abs(after - before), posinf=0))
     return largest * task.path.by_side(gains(task, paths)[paths.totals.shape[1] :]).max(axis=0)

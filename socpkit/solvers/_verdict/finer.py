@@ -40,7 +40,8 @@ def rate_in_steps(sample: Sample, answer: Iterate, paths: Paths | None = None) -
 
 def gross_gap(sample: Sample, answer: Iterate) -> str:
     """A sentence on how shorter steps change the story, if they do."""
-    replay, cure = Replay.of(sample, answer), "Use more steps, or leave steps out."
+    replay = Replay.of(sample, answer)
+    cure = "Give increments for more steps." if sample.noise.kind == "given" else "Use more steps, or leave steps out."
     # Steps that are nearly unstable, or miss the data, hide better controls. A replay of this one shows only a trace.
     trace, rate = replay.caveat(_GROSS / 10, cure), rate_in_steps(sample, answer, replay.paths)
     if rate > (_SHAKY if trace else UNSTABLE):

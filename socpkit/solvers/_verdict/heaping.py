@@ -14,7 +14,7 @@ from socpkit.solvers._task.task import Iterate
 
 ROUGH_PRICE = "is only a rough guide"
 
-_HEAPED = 4  # times the density without feedback, beyond which multipliers were off by over a half in trials
+_HEAPED = 4  # times the density without feedback, from which the multiplier may be off by over a quarter
 _PATHS = 8192
 
 
