@@ -22,6 +22,10 @@ def declare(kind: str, base: type) -> None:
     _bases[kind] = base
 
 
+def base_of(kind: str) -> type:
+    return _bases[kind]
+
+
 def register(name: str) -> Callable[[C], C]:
     """Decorate a subclass of `Problem`, `ConditionalExpectation`, `Solver` or `Measure`, to give it a `name`."""
     if not isinstance(name, str) or not name:

@@ -1,15 +1,16 @@
 """Work that is shared out among joblib's workers."""
 
 import functools
+import itertools
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-import cloudpickle
 import joblib
 
-from socpkit._core.errors import OptionError
+from socpkit._core.errors import OptionError, warn
 from socpkit._core.threads import reproducible
+from socpkit._core.workers.shipment import Shipment, WorkerError
 
 T = TypeVar("T")
 
@@ -44,12 +45,33 @@ def spread(
     parallel = joblib.Parallel(n_jobs, batch_size=1, max_nbytes=None, return_as=order, prefer=prefer)
     if getattr(backend, "uses_threads", False):
         batches = parallel(joblib.delayed(call)() for call in calls)
-    else:  # the back ends' own pickles cannot all send a lambda, a class from a script, or a method of another name
-        sealed = (functools.partial(_run_sealed, cloudpickle.dumps(call)) for call in calls)
-        batches = map(cloudpickle.loads, parallel(joblib.delayed(call)() for call in sealed))
+    else:
+        batches = _in_processes(parallel, list(calls))
     for results in batches:
         yield from results
 
 
-def _run_sealed(call: bytes) -> bytes:
-    return cloudpickle.dumps(cloudpickle.loads(call)())
+def _in_processes(parallel: joblib.Parallel, calls: Sequence[Callable[[], T]]) -> Iterator[T]:
+    shipments = [Shipment(number, call) for number, call in enumerate(calls)]
+    first = shipments[0].task()
+    if shipments[0].obstacle is not None:  # the others are most likely no different, so no worker is started
+        _warn_of(shipments[0].obstacle)
+        yield from (call() for call in calls)
+        return
+    tasks = itertools.chain([first], (shipment.task() for shipment in shipments[1:]))
+    try:
+        replies = parallel(joblib.delayed(task)() for task in tasks)
+        for shipment, reply in zip(shipments, replies, strict=True):
+            yield shipment.result(reply)
+    except WorkerError as carrier:
+        raise shipments[carrier.shipment].exception(carrier) from None
+    for obstacle in {shipment.obstacle for shipment in shipments if shipment.obstacle is not None}:
+        _warn_of(obstacle)
+
+
+def _warn_of(obstacle: str) -> None:
+    warn(
+        f"The work runs in this process alone, since workers cannot be given an exact copy of it: {obstacle}. "
+        f"Let the model use only plain functions and data that pickle, with imports at the top; or leave n_jobs out.",
+        UserWarning,
+    )
