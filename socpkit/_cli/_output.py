@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.errors import StorageError
+from socpkit._core.text import escaped
 from socpkit._results.solution import Solution
 from socpkit.measures import Measure
 
@@ -120,7 +121,7 @@ def _write(text: str, stream: TextIO | None) -> Exception | None:
         return None
     encoding = getattr(stream, "encoding", None) or "utf-8"  # on Windows a pipe cannot take every name
     try:
-        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+        print(escaped(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
     except (OSError, ValueError) as fault:
         with contextlib.suppress(AttributeError, OSError, ValueError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -4,9 +4,14 @@ import inspect
 import warnings
 from typing import Any
 
+from socpkit._core.text import one_line
+
 
 class SocpError(Exception):
     """The base of every error that socpkit raises."""
+
+    def __str__(self) -> str:
+        return one_line(super().__str__())  # it may quote a name from a problem or from a file
 
 
 class ProblemError(SocpError):
@@ -48,4 +53,4 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "socpkit":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(one_line(message), category, stacklevel=level)

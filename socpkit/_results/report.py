@@ -9,12 +9,18 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
+from socpkit._core.text import one_line
+
 Cell: TypeAlias = str | float | None
+
+
+def _lines(lines: Sequence[str]) -> list[str]:
+    return [one_line(line) for line in lines]
 
 
 def _written(cell: Cell) -> str:
     if isinstance(cell, str):
-        return " ".join(cell.split())
+        return " ".join(one_line(cell).split())
     return "-" if cell is None or math.isnan(cell) else f"{cell + 0:.6g}"
 
 
@@ -22,10 +28,10 @@ def _written(cell: Cell) -> str:
 class Report:
     """Lines of text, a table, and more lines."""
 
-    opening: Sequence[str]
+    opening: Sequence[str] = attrs.field(converter=_lines)
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
-    closing: Sequence[str] = ()
+    closing: Sequence[str] = attrs.field(default=(), converter=_lines)
 
     def _table(self) -> list[list[str]]:
         return [[_written(cell) for cell in row] for row in (self.header, *self.rows)] if self.rows else []

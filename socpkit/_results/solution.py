@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from socpkit._controls.rules import Adjoint, Control, Schedule
 from socpkit._core.errors import OptionError, StorageError
+from socpkit._core.text import one_line
 from socpkit._core.types import Array
 from socpkit._results import plots
 from socpkit._results.report import Cell, Report, Reported, counted
@@ -78,7 +79,7 @@ class Solution(Reported):
     constraint: Array = attrs.field(converter=_frozen_array)
     multiplier: Array = attrs.field(converter=_frozen_array)
     status: Status = attrs.field(converter=Status)
-    message: str
+    message: str = attrs.field(converter=one_line)
     history: tuple[Iteration, ...]
     solver: str
     regressor: str | None

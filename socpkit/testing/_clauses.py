@@ -10,6 +10,7 @@ import joblib
 import numpy as np
 
 from socpkit._core.errors import ProblemError
+from socpkit._core.text import one_line
 
 
 class Breach(Exception):
@@ -32,12 +33,12 @@ def clause(owner: str, name: str, cure: str) -> Iterator[None]:
     try:
         yield
     except Breach as breach:
-        raise AssertionError(f"{opening}: {breach}. {cure}") from None
+        raise AssertionError(one_line(f"{opening}: {breach}. {cure}")) from None
     except (ProblemError, Crash):
         raise
     except Exception as error:
         raise AssertionError(
-            f"{opening}: it raised {type(error).__name__}: {str(error).rstrip('.')}. {cure}"
+            one_line(f"{opening}: it raised {type(error).__name__}: {str(error).rstrip('.')}. {cure}")
         ) from error
 
 

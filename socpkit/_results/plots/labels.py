@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from socpkit._core.text import one_line
+
 MOST_CURVES = 8  # a legend of more would cover them
 GREY = "0.4"
 LITERAL = {"parse_math": False, "usetex": False}  # or a name with dollar signs would be read as mathematics
@@ -10,7 +12,7 @@ _LONGEST_NAME = 32
 
 
 def shortened(name: str, longest: int = _LONGEST_NAME) -> str:
-    name = " ".join(name.split())
+    name = " ".join(one_line(name).split())
     return name if len(name) <= longest else f"{name[: longest - 3]}..."
 
 
