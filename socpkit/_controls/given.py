@@ -10,6 +10,7 @@ from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Feedback, Schedule
 from socpkit._core.arguments import takes
 from socpkit._core.errors import OptionError
+from socpkit._core.labels import array_by_name
 from socpkit._core.types import Array, Rule
 from socpkit.problems._checked import Model
 from socpkit.problems._settings import Bounds
@@ -25,7 +26,7 @@ class UserRule:
 
     def __call__(self, t: float, y: Array) -> Array:
         rows, m = len(y), len(self.bounds)
-        control = _numbers("The policy's value", self.function(t, y.copy(order="K")))
+        control = _controls("The policy's value", self.function(t, y.copy(order="K")), self.bounds)
         if control.shape == (rows,) and m == 1:
             control = control[:, None]
         if control.shape not in ((rows, m), (1, m), (m,), ()):
@@ -42,7 +43,10 @@ class UserRule:
 
 def steps_of(initial: Any, model: Model) -> int | None:
     """The steps that a first guess implies, if it has a row for each."""
-    return len(initial) if isinstance(initial, list | np.ndarray) and np.size(initial) > model.m else None
+    if not isinstance(initial, list | np.ndarray):
+        return None
+    values = array_by_name(initial, model.controls.names, "initial")
+    return len(values) if np.size(values) > model.m else None
 
 
 def read_guess(initial: Any, model: Model, clock: Clock) -> Rule:
@@ -52,9 +56,9 @@ def read_guess(initial: Any, model: Model, clock: Clock) -> Rule:
             raise OptionError("initial must be a function of t alone, or of (t, y) where the problem has feedback.")
         return UserRule(initial, model.controls).probed(model)
     if callable(initial):
-        values = _numbers("initial(t)", [initial(t) for t in clock.middles]).reshape(clock.steps, -1)
-        return _schedule(values, model, clock)
-    values = _numbers("initial", 0.0 if initial is None else initial)
+        values = _controls("initial(t)", [initial(t) for t in clock.middles], model.controls)
+        return _schedule(values.reshape(clock.steps, -1), model, clock)
+    values = _controls("initial", 0.0 if initial is None else initial, model.controls)
     return _schedule(values[:, None] if model.m == 1 and values.ndim == 1 else values, model, clock)
 
 
@@ -105,7 +109,8 @@ def sloped(schedule: Schedule, finer: Clock) -> Array:
     return (values[:, None] + offsets * slopes[:, None]).reshape(finer.steps, -1)
 
 
-def _numbers(what: str, value: Any) -> Array:
+def _controls(what: str, value: Any, bounds: Bounds) -> Array:
+    value = array_by_name(value, bounds.names, what)
     try:
         array = np.asarray(value)
     except ValueError:

@@ -4,7 +4,7 @@ import enum
 import os
 import types
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from socpkit._controls.rules import Adjoint, Control, Schedule
 from socpkit._core.errors import OptionError, StorageError
+from socpkit._core.labels import array_by_name
 from socpkit._core.text import one_line
 from socpkit._core.types import Array
 from socpkit._results import plots
@@ -22,6 +23,8 @@ from socpkit._storage.table import write_csv
 from socpkit._storage.tags import saved
 from socpkit.problems._risk import MEAN
 from socpkit.problems._settings import Bounds
+
+States: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 
 MET = "The solver met its tolerance."
 
@@ -171,14 +174,17 @@ class Solution(Reported):
         """
         return _frozen_array(self._path.multiplier if self._path else np.zeros((self.steps + 1, 0)))
 
-    def policy(self, t: float, y: ArrayLike) -> Array:
-        """The control `(rows, m)` at a time in [0, T], for states `(rows, n)` or one state `(n,)`."""
-        states = _read_states(y, len(self.state_names))
+    def policy(self, t: float, y: States) -> Array:
+        """The control `(rows, m)` at a time in [0, T], for states `(rows, n)` or one state `(n,)`.
+
+        The labels of a data frame, a series or a dict are matched to `state_names`.
+        """
+        states = _read_states(y, self.state_names)
         with np.errstate(all="ignore"):
             control = self._rule(self._rule.clock.check(t), states)
         return np.array(np.broadcast_to(control, (len(states), len(self._controls))), order="C")
 
-    def adjoint(self, t: float, y: ArrayLike) -> tuple[Array, Any]:
+    def adjoint(self, t: float, y: States) -> tuple[Array, Any]:
         """The Lagrangian's adjoint: p `(rows, n)`, and q shaped like the diffusion, for states `(rows, n)`.
 
         q is `None` where the solver reported p alone.
@@ -188,7 +194,7 @@ class Solution(Reported):
                 f'{self.solver} does not estimate the adjoint as a function. Solve with solver="gradient_projection".'
             )
         with np.errstate(all="ignore"):
-            return self._adjoint(self._rule.clock.check(t), _read_states(y, len(self.state_names)))
+            return self._adjoint(self._rule.clock.check(t), _read_states(y, self.state_names))
 
     def save(self, path: str | os.PathLike[str], *, allow_pickle: bool = False) -> None:
         """Write an `.npz` file for `socpkit.load`. Functions fitted by a foreign estimator need `allow_pickle`."""
@@ -297,9 +303,10 @@ def _whole(solution: Any, pickled: bool) -> Solution:
     return solution
 
 
-def _read_states(y: ArrayLike, n: int) -> Array:
+def _read_states(y: States, names: tuple[str, ...]) -> Array:
     """`(rows, n)` from that, from one state `(n,)`, or from `(rows,)` where n = 1."""
-    states = np.asarray(y, dtype=float)
+    n = len(names)
+    states = np.asarray(array_by_name(y, names, "y"), dtype=float)
     if states.ndim < 2 and (n == 1 or states.size == n):
         states = states.reshape(-1, n)
     if states.ndim != 2 or states.shape[1] != n:

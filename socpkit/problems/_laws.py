@@ -1,7 +1,7 @@
 """Distributions as users give them, turned into functions of uniform numbers so that they can be drawn evenly."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -10,16 +10,18 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from socpkit._core.errors import ProblemError
+from socpkit._core.labels import labels_of
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
+from socpkit._storage.tags import with_defaults
 
 _TRIAL_DRAWS = 32  # they reach about two standard deviations, and are cheap enough for every solve
 _EDGE = 2.0**-53  # keeps a uniform number off 0 and 1, where a quantile may be infinite
 
 
-def _as_rows(array: ArrayLike) -> Array:
+def _as_rows(array: Any) -> Array:
     try:
-        rows = np.array(array, dtype=float)
+        rows = np.array(np.column_stack(list(array.values())) if isinstance(array, Mapping) else array, dtype=float)
     except (TypeError, ValueError):
         rows = np.zeros(())
     if rows.ndim not in (1, 2) or not rows.size:
@@ -30,11 +32,27 @@ def _as_rows(array: ArrayLike) -> Array:
     return rows.reshape(len(rows), -1)
 
 
-@attrs.frozen(eq=False, repr=False)
-class Samples:
-    """Observed values `(rows, n)`, or `(rows,)` for one quantity. Each row is as likely as any other."""
+def _column_labels(given: Any) -> tuple[Any, ...]:
+    if isinstance(given, Mapping) or np.ndim(given) == 2:
+        return tuple(labels_of(given) or ())
+    name = getattr(given, "name", None)  # a series is one column
+    return () if name is None else (name,)
 
-    array: Array = attrs.field(converter=_as_rows)
+
+@with_defaults
+@attrs.frozen(eq=False, repr=False, init=False)
+class Samples:
+    """Observed values `(rows, n)`, or `(rows,)` for one quantity. Each row is as likely as any other.
+
+    As an `initial_state`, the columns of a data frame or of a dict are matched to the problem's `state_names`.
+    """
+
+    array: Array
+    _labels: tuple[Any, ...] = attrs.field(init=False, default=())
+
+    def __init__(self, array: ArrayLike | Mapping[str, ArrayLike]) -> None:
+        object.__setattr__(self, "array", _as_rows(array))
+        object.__setattr__(self, "_labels", _column_labels(array))
 
     def __repr__(self) -> str:
         return f"<Samples: {len(self.array):,} row(s) of {self.array.shape[1]}>"

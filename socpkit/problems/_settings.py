@@ -8,6 +8,7 @@ import numpy as np
 
 from socpkit._core.arguments import positive_number, takes, whole_number
 from socpkit._core.errors import ProblemError, warn
+from socpkit._core.labels import by_name
 from socpkit._core.memory import require_memory
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved, with_defaults
@@ -15,6 +16,7 @@ from socpkit.problems._base import Problem
 from socpkit.problems._jumps import Jumps, read_jumps
 from socpkit.problems._laws import Law, is_random
 from socpkit.problems._spelling import is_read, optional
+from socpkit.problems._starts import in_order_of
 
 _FLOATS_PER_DIMENSION = 1000  # fewer than even one step on a few paths takes
 
@@ -79,6 +81,8 @@ def read_settings(problem: Problem) -> Settings:
     if horizon.size != 1:
         raise ProblemError(f"horizon must be one number, not {problem.horizon!r}.")
     given = _required(problem, "initial_state", "[0.0, 1.0]")
+    if declared := _declared_names(problem, "state"):
+        given = in_order_of(declared, given)
     start = Law.of("initial_state", given) if is_random(given) else None
     state = start.examples[:, 0].copy() if start else _numbers("initial_state", given)
     if not np.isfinite(state).all():
@@ -180,6 +184,8 @@ def _side(problem: Problem, what: str, side: str, count: int) -> Array:
             f"{name} must be a number, or one for each control. For a limit that varies, such as a Table, return "
             f"`u - self.limit(t)` from path_constraint, and set path_{side} = 0. Or let u be the share of that limit."
         )
+    if declared := _declared_names(problem, what):
+        value = by_name(value, declared, name, ProblemError)
     if isinstance(value, list | tuple):
         value = [free if entry is None else entry for entry in value]
     bound = _numbers(name, free if value is None else value)
@@ -192,12 +198,16 @@ def _side(problem: Problem, what: str, side: str, count: int) -> Array:
     return np.resize(bound, count)
 
 
-def _names(problem: Problem, what: str, count: int) -> tuple[str, ...]:
+def _declared_names(problem: Problem, what: str) -> tuple[str, ...] | None:
     given = getattr(problem, f"{what}_names", None)
-    if given is None:
+    return None if given is None else tuple(map(str, np.atleast_1d(np.asarray(given, dtype=object))))
+
+
+def _names(problem: Problem, what: str, count: int) -> tuple[str, ...]:
+    names = _declared_names(problem, what)
+    if names is None:
         stem = {"state": "y", "control": "u", "path": "path_constraint"}.get(what, what)
         return (stem,) if count == 1 else tuple(f"{stem}[{index}]" for index in range(count))
-    names = tuple(map(str, np.atleast_1d(np.asarray(given, dtype=object))))
     if len(names) != count:
         noun = "path constraint" if what == "path" else what
         raise ProblemError(f"{what}_names has {len(names)} name(s), but the problem has {count} {noun}(s).")
