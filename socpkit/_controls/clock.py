@@ -39,7 +39,7 @@ class Clock:
 
     @property
     def _consistent(self) -> bool:
-        return self.ticks is None or (self.ticks.shape == (self.steps + 1,) and bool((self.lengths > 0).all()))
+        return self.ticks is None or self.ticks.shape == (self.steps + 1,)
 
     @property
     def even(self) -> bool:

@@ -58,10 +58,8 @@ def array_by_name(given: Any, names: Sequence[str], what: str) -> Any:
 
 def matched(labels: Sequence[Any], names: Sequence[str], what: str, error: type[SocpError]) -> list[int] | None:
     """The place of each name among the labels, which may hold others too. `None` if the labels are not names."""
-    if all(
-        is_real(label) and label == place for place, label in enumerate(labels)
-    ):  # pandas numbers what has no labels
-        return None
+    if all(is_real(label) and label == place for place, label in enumerate(labels)):
+        return None  # pandas numbers what has no labels
     texts = [str(label) for label in labels]
     if texts == list(names):
         return list(range(len(names)))

@@ -13,6 +13,8 @@ from socpkit._core.text import one_line
 
 Cell: TypeAlias = str | float | None
 
+_WIDEST_COLUMN = 200  # a longer cell juts out, or one long name would pad every row to its length
+
 
 def _lines(lines: Sequence[str]) -> list[str]:
     return [one_line(line) for line in lines]
@@ -38,7 +40,7 @@ class Report:
 
     def text(self) -> str:
         table = self._table()
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*table, strict=True)]
         lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in table]
         return "\n\n".join("\n".join(part) for part in (self.opening, lines, self.closing) if part)
 

@@ -27,7 +27,7 @@ class AlongPath:
     @property
     def _consistent(self) -> bool:
         shape = (len(self.values), len(self.bounds))
-        return self.values.shape == self.multiplier.shape == self.binds.shape == shape
+        return self.values.shape == self.multiplier.shape == self.binds.shape == shape and self.binds.dtype == bool
 
     def worst(self) -> Array:
         """`(j,)`: each at its worst time."""
@@ -42,9 +42,10 @@ class AlongPath:
     def rows(self, times: Array) -> list[tuple[Cell, ...]]:
         """For a report's table: each at its worst time, with the whole mass of its multiplier."""
         found: list[tuple[Cell, ...]] = []
+        slacks = self.bounds.slack(self.values)
         for at, tick in enumerate(worst_ticks(self.bounds, self.values, self.multiplier)):
             name, value = f"{self.bounds.names[at]}, at t = {times[tick]:.4g}", self.values[tick, at]
-            slack = written_slack(self.bounds.slack(self.values[tick])[at], value, np.ptp(self.values[:, at]))
+            slack = written_slack(slacks[tick, at], value, np.ptp(self.values[:, at]))
             found.append((name, value, self.bounds.text(at), slack, self.multiplier[:, at].sum()))
         return found
 
@@ -108,4 +109,4 @@ class Tail:
 
     @property
     def _consistent(self) -> bool:
-        return self.shares.ndim == 1 and self.edges.shape == (len(self.shares) + 1,)
+        return self.shares.ndim == 1 and self.shares.size > 0 and self.edges.shape == (len(self.shares) + 1,)

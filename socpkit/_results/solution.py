@@ -15,7 +15,7 @@ from socpkit._core.errors import OptionError, StorageError
 from socpkit._core.labels import array_by_name
 from socpkit._core.text import one_line
 from socpkit._core.types import Array
-from socpkit._results import plots
+from socpkit._results import plots, vetting
 from socpkit._results.report import Cell, Report, Reported, counted
 from socpkit._results.risk import AlongPath, Tail, written_slack
 from socpkit._storage import archive
@@ -107,7 +107,7 @@ class Solution(Reported):
         steps, n, m, fan = self.steps, len(self.state_names), len(self._controls), self._fan
         return (
             self.constraint.shape == self.multiplier.shape == (len(self._constraints),)
-            and (self.control is None or self.control.shape == (steps, m))
+            and (not isinstance(self._rule, Schedule) or self._rule.values.shape == (steps, m))
             and (self._path is None or len(self._path.values) == steps + 1)
             and len(self._measures) in (0, 1 + len(self._constraints) + len(self.path_names))
             and (fan is None or (fan.states.shape[:2], fan.controls.shape[:2]) == ((steps + 1, n), (steps, m)))
@@ -263,8 +263,9 @@ class Solution(Reported):
             f"{counted(self.steps, 'step')} and {counted(self.paths, 'path')}{remarks}",
             f"cost    {self.cost:.7g}",
         ]
+        slack = self.slack
         rows: list[tuple[Cell, ...]] = [
-            (name, value, self._constraints.text(at), written_slack(self.slack[at], value), self.multiplier[at])
+            (name, value, self._constraints.text(at), written_slack(slack[at], value), self.multiplier[at])
             for at, (name, value) in enumerate(zip(self.constraint_names, self.constraint, strict=True))
         ]
         header, closing = ("constraint", "value", "bound", "slack", "multiplier"), list[str]()
@@ -286,21 +287,10 @@ def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solutio
     """The `Solution` that `solution.save(path)` wrote. It needs neither the problem's class nor pickle.
 
     A file that was saved with `allow_pickle`, and needed it, needs it here too. Unpickling can run any code, so allow
-    it only for files that you trust. A file that is damaged, is not ours or is too new raises a `StorageError`.
+    it only for files that you trust. A file that is damaged, is not ours or is too new raises a `StorageError`, as
+    does one that asks for far more time or memory than its size can justify.
     """
-    return archive.read(path, allow_pickle, _whole)
-
-
-def _whole(solution: Any, pickled: bool) -> Solution:
-    """Checksums find damage. This finds a file that was put together wrongly, by trying each step of it."""
-    if not isinstance(solution, Solution):
-        raise ValueError("its last record is not a solution")
-    origin = np.zeros((1, len(solution.state_names)))
-    for t in () if pickled else solution.times[:-1]:  # foreign code need not be defined at the origin
-        solution.policy(t, origin)
-        if solution._adjoint:
-            solution.adjoint(t, origin)
-    return solution
+    return archive.read(path, allow_pickle, archive.Expected(Solution, vetting.check_sizes, vetting.check_values))
 
 
 def _read_states(y: States, names: tuple[str, ...]) -> Array:

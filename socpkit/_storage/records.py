@@ -1,15 +1,20 @@
 """Take our objects apart into JSON records and flat arrays, and put them together again."""
 
 import math
+import sys
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit._storage.kinds import is_of_kind
 from socpkit._storage.tags import CLASSES
+
+_MOST_AXES = 64  # NumPy's own limit
+_DTYPES = {dtype.name: dtype for dtype in map(np.dtype, "?bhiqBHIQefdg")}
 
 
 class Packer:
@@ -83,27 +88,70 @@ def pool_sizes(records: Sequence[Mapping[str, Any]]) -> Counter[str]:
     sizes: Counter[str] = Counter()
     for record in records:
         if record["tag"] == "array":
-            if record["start"] != sizes[record["pool"]] or min(record["shape"], default=0) < 0:
+            if record["start"] != sizes[record["pool"]] or not _is_shape(record["shape"]):
                 raise ValueError("the sizes of its arrays disagree with their places")
             sizes[record["pool"]] += math.prod(record["shape"])
     return sizes
 
 
-def unpack(records: Sequence[Mapping[str, Any]], pools: Mapping[str, Array], foreign: Sequence[Any]) -> Any:
-    """The object of the last record."""
+def _is_shape(shape: Any) -> bool:
+    return len(shape) <= _MOST_AXES and all(type(length) is int and 0 <= length <= sys.maxsize for length in shape)
+
+
+def outline(records: Sequence[Mapping[str, Any]]) -> list[Any]:
+    """The object of each record, with arrays that have their shapes but take no memory. It is only to be checked."""
+
+    def array(record: Mapping[str, Any]) -> Array:
+        return np.broadcast_to(np.zeros((), pool_dtype(record["pool"])), record["shape"])
+
+    return _built(records, array, _unconverted, ())
+
+
+def unpack(records: Sequence[Mapping[str, Any]], pools: Mapping[str, Array], foreign: Sequence[Any]) -> list[Any]:
+    """The object of each record."""
+
+    def array(record: Mapping[str, Any]) -> Array:
+        flat = pools[record["pool"]][record["start"] :][: math.prod(record["shape"])]
+        return flat.copy().reshape(record["shape"], order=record["order"])
+
+    return _built(records, array, lambda tag, fields: CLASSES[tag](**fields), foreign)
+
+
+def pool_dtype(pool: str) -> np.dtype[Any]:
+    if pool not in _DTYPES:
+        raise ValueError(f"{pool!r:.40} is no pool of numbers")
+    return _DTYPES[pool]
+
+
+def _built(
+    records: Sequence[Mapping[str, Any]],
+    array: Callable[[Mapping[str, Any]], Array],
+    instance: Callable[[str, dict[str, Any]], Any],
+    foreign: Sequence[Any],
+) -> list[Any]:
     built: list[Any] = []
     for record in records:
         if record["tag"] == "array":
-            flat = pools[record["pool"]][record["start"] :][: math.prod(record["shape"])]
-            built.append(flat.copy().reshape(record["shape"], order=record["order"]))
+            built.append(array(record))
         elif record["tag"] == "foreign":
             built.append(foreign[record["index"]])
         else:
             fields = {name: _value(packed, built) for name, packed in record["fields"].items()}
-            built.append(part := CLASSES[record["tag"]](**fields))
+            built.append(part := instance(record["tag"], fields))
             if not getattr(part, "_consistent", True):
                 raise ValueError(f"the sizes in a {record['tag']} disagree")
-    return built[-1]
+    return built
+
+
+def _unconverted(tag: str, fields: dict[str, Any]) -> Any:
+    """Made without its constructor, whose converters would fill the arrays."""
+    part: Any = object.__new__(CLASSES[tag])
+    for field in attrs.fields(CLASSES[tag]):
+        value = fields.get(field.alias, field.default)
+        if not is_of_kind(value, field.type):
+            raise ValueError(f"{tag}.{field.alias} is missing, or its kind or its sizes are wrong")
+        object.__setattr__(part, field.name, value)
+    return part
 
 
 def _value(packed: Any, built: list[Any]) -> Any:

@@ -15,6 +15,7 @@ def saved(tag: str) -> Callable[[C], C]:
 
     So a new field needs a default for older files to open, and no tag or field may be renamed. A class whose
     fields must agree in size says whether they do in a property `_consistent`, and a file where they do not is refused.
+    That property reads only shapes, since it runs before the arrays are read. Each field must be of its annotated kind.
     """
 
     def decorate(cls: C) -> C:

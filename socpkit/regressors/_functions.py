@@ -1,7 +1,6 @@
 """Building blocks of fitted functions. They hold plain arrays only, so that they can be saved without pickle."""
 
 import abc
-from typing import Any
 
 import attrs
 import numpy as np
@@ -128,14 +127,6 @@ class Affine(Fitted):
     def mixed(self, matrix: Array) -> "Affine":
         return Affine(self.frame, self.coefficients @ matrix)
 
-    def suits(self, other: Any, *states: Array) -> bool:
-        """Whether the other has as many outputs, and each state `(n,)` as many entries. NumPy would stretch a 1."""
-        try:
-            other.mixed(self.coefficients.T)
-        except ValueError:
-            return False
-        return all(state.shape == self.frame.centre.shape for state in states)
-
 
 @saved("trended")
 @attrs.frozen(eq=False)
@@ -146,10 +137,6 @@ class Trended(Fitted):
     remainder: Fitted
     lower: Array
     upper: Array
-
-    @property
-    def _consistent(self) -> bool:
-        return self.trend.suits(self.remainder, self.lower, self.upper)
 
     def __call__(self, states: Array) -> Array:
         values = self.trend(states)

@@ -1,6 +1,7 @@
 """Means over the cells of a regular lattice."""
 
 import functools
+import math
 from typing import Any
 
 import attrs
@@ -20,6 +21,7 @@ from socpkit.regressors._regression import BuiltInRegression
 
 _REACH = 3.0  # standard deviations either side of the mean; the outer cells take the tails
 _TABLE_SIZE = 2**20
+_SLOTS_PER_CELL = 256  # a table with more for each occupied cell would dwarf the fit, and is not kept
 
 
 @register("hypercube")
@@ -58,7 +60,7 @@ class Lattice:
     def _shape(self) -> tuple[int, ...] | None:
         """The shape of a table with a slot for every cell, if that is small."""
         n = len(self.frame.centre)
-        return (self.cells,) * n if self.cells**n <= _TABLE_SIZE and n < 32 else None
+        return (self.cells,) * n if n < 32 and self.cells**n <= _TABLE_SIZE else None
 
     @functools.cached_property
     def _places(self) -> Formula:
@@ -94,11 +96,17 @@ class Lattice:
         """A state in an empty cell takes the nearest occupied one."""
         if self._shape is None:
             return self._tree.query(self._places(states))[1]
-        cells = self._table.take(slots := self._slots(states), mode="wrap")
+        slots = self._slots(states)
+        if math.prod(self._shape) > _SLOTS_PER_CELL * self.count:
+            return self._nearest(slots)
+        cells = self._table.take(slots, mode="wrap")
         if len(lost := (cells < 0).nonzero()[0]):
-            positions = np.array(np.unravel_index(empty := slots[lost], self._shape)).T
-            cells[lost] = self._table[empty] = self._tree.query(positions)[1]
+            cells[lost] = self._table[slots[lost]] = self._nearest(slots[lost])
         return cells
+
+    def _nearest(self, slots: Array) -> Array:
+        assert self._shape is not None
+        return self._tree.query(np.array(np.unravel_index(slots, self._shape)).T)[1]
 
 
 def _places(y: list[Value], flat: bool, centre: Sheet, inverse_scale: Sheet, sizes: Sheet) -> list[Value]:

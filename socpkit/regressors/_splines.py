@@ -67,9 +67,8 @@ class Spline:
 
     @property
     def _consistent(self) -> bool:
-        nodes, ordered = [len(knots) - self.degree - 1 for knots in self.knots], map(np.diff, self.knots)
-        fits = list(self.coefficients.shape[:-1]) == nodes and len(self.axes) == len(nodes)
-        return fits and all((gaps >= 0).all() for gaps in ordered)
+        nodes = [len(knots) - self.degree - 1 for knots in self.knots]
+        return list(self.coefficients.shape[:-1]) == nodes and len(self.axes) == len(nodes)
 
     def mixed(self, matrix: Array) -> "Spline":
         return Spline(self.warp, self.axes, self.knots, self.degree, self.coefficients @ matrix)
@@ -87,10 +86,6 @@ class Continued(Fitted):
     remainder: Spline
     warp: Warp  # the spline's, or none, on each axis
     edges: Array  # (4, n): the box's lower side, the next node up, the last node but one, and the upper side
-
-    @property
-    def _consistent(self) -> bool:
-        return self.trend.suits(self.remainder, self.warp.bend, *self.edges)
 
     @functools.cached_property
     def _formula(self) -> Formula:
