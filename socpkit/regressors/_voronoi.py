@@ -8,61 +8,68 @@ import numpy as np
 
 from socpkit._core.arguments import is_count
 from socpkit._core.registry import register
-from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._kernels.formula import Formula, Sheet
 from socpkit._kernels.graph import Value
 from socpkit._storage.tags import saved
-from socpkit.regressors._cells import CellDesign, cell_sums, default_cells, steady_design
+from socpkit.regressors._cells import CellDesign, default_cells
 from socpkit.regressors._cloud import Cloud
 from socpkit.regressors._functions import Frame
+from socpkit.regressors._kmeans import kmeans_centres
 from socpkit.regressors._regression import BuiltInRegression
 
 _ROWS_AT_ONCE = 1024
-_FIRST_MOVES, _LATER_MOVES = 20, 2  # of the centres, by Lloyd's method: from scattered ones, and from earlier ones
+# Centres are reused until their distortion has grown by this factor. A lower one would refit for sampling noise.
+_MOST_DISTORTION = 1.25
+_ROUNDING = 1e-10  # all the distortion that is left where each distinct state has a centre of its own
 
 
 @register("voronoi")
 @attrs.frozen
 class Voronoi(BuiltInRegression):
-    """Means over cells that k-means fits to the standardised states.
+    """Means over cells that scikit-learn's `KMeans` fits to the standardised states.
 
-    `cells` is their number: by default, about √paths.
+    `cells` is their number: by default, about √paths. A solve reuses the standardised centres from one step and one
+    iteration to the next, and fits them again only where the distribution of the states has changed its shape.
     """
 
     cells: int | None = attrs.field(default=None, validator=is_count())
 
-    def _design(self, cloud: Cloud, previous: Any) -> CellDesign:
-        def fresh(frame: Frame) -> Centres:
-            count = min(self.cells or default_cells(len(cloud.states)), len(cloud.states))
-            return _cluster(frame, cloud.states, count, previous and previous.partition)
-
-        return steady_design(cloud, previous, Centres.occupied_by, fresh)
-
-
-def _cluster(frame: Frame, states: Array, count: int, earlier: "Centres | None") -> "Centres":
-    """A solve does this thousands of times, and scikit-learn's KMeans takes longer to start than this does to end."""
-    z = frame(states)
-    if earlier is None or not np.array_equal(earlier.frame.inverse_scale > 0, frame.inverse_scale > 0):
-        centres, moves = _scattered(z, count), _FIRST_MOVES
-    else:
-        # Standardised centres suit any cloud of the same shape. Sample points replace those that fell empty.
-        centres, moves = np.concatenate([earlier.centres, z.T[:count]])[:count], _LATER_MOVES
-    for _ in range(moves):
-        labels = Centres(frame, centres).locate(states)
-        sizes = np.bincount(labels, minlength=count)[:, None]
-        centres = np.divide(cell_sums(labels, count, z), sizes, out=centres.copy(), where=sizes > 0)
-    return Centres(frame, centres)
+    def _design(self, cloud: Cloud, previous: Any) -> "_Design":
+        states = cloud.states
+        frame = cloud.rough_frame
+        count = min(self.cells or default_cells(len(states)), len(states))
+        if isinstance(previous, _Design) and len(previous.clustering.centres) == count:
+            if previous.partition.frame.is_near(frame):
+                return _Design.of(previous.partition, states, previous.clustering)
+            if previous.clustering.suits(frame, states):
+                return _Design.of(Centres(frame, previous.clustering.centres), states, previous.clustering)
+        cells = Centres(frame, kmeans_centres(frame(states).T, count))
+        return _Design.of(cells, states, _Clustering(cells.centres, cells.distortion(states)))
 
 
-def _scattered(z: Array, count: int) -> Array:
-    """Arthur and Vassilvitskii's first centres: each is drawn in proportion to its squared distance from the others."""
-    chosen, squares = [0], np.full(z.shape[1], np.inf)
-    for share in generator(0, Stream.PROBE).random(count - 1):
-        np.minimum(squares, np.square(z - z[:, chosen[-1], None]).sum(axis=0), out=squares)
-        sums = squares.cumsum()
-        chosen.append(min(int(sums.searchsorted(share * sums[-1])), len(sums) - 1))
-    return z.T[chosen]
+@attrs.frozen(eq=False)
+class _Clustering:
+    """One fit of KMeans."""
+
+    centres: Array  # (count, n), standardised
+    distortion: float  # on the states that they were fitted to
+
+    def suits(self, frame: Frame, states: Array) -> bool:
+        return Centres(frame, self.centres).distortion(states) <= _MOST_DISTORTION * self.distortion + _ROUNDING
+
+
+@attrs.frozen(eq=False)
+class _Design(CellDesign):
+    """It keeps the whole clustering for the next design, since its partition leaves out the empty cells."""
+
+    partition: "Centres"
+    clustering: _Clustering
+
+    @classmethod
+    def of(cls, cells: "Centres", states: Array, clustering: _Clustering) -> "_Design":
+        design = cells.occupied_by(states)
+        return cls(**attrs.asdict(design, recurse=False), clustering=clustering)
 
 
 @saved("centres")
@@ -79,6 +86,11 @@ class Centres:
         labels = self.locate(states)
         counts = np.bincount(labels, minlength=self.count)
         return CellDesign(self if counts.all() else Centres(self.frame, self.centres[counts > 0]), labels, counts)
+
+    def distortion(self, states: Array) -> float:
+        """The mean distance from a standardised state to its centre. Its square would be swayed by single outliers."""
+        offsets = self.frame(states) - self.centres.T.take(self.locate(states), axis=1)
+        return float(np.linalg.norm(offsets, axis=0).mean())
 
     @functools.cached_property
     def _on_line(self) -> Formula:
