@@ -35,7 +35,7 @@ def check_sizes(parts: Sequence[Any], file_size: int) -> None:
 
     for part in parts:
         outputs[id(part)] = checked_outputs(part, n, outputs_of)
-        efforts[id(part)] = effort(part, lambda inner: efforts[id(inner)])
+        efforts[id(part)] = effort(part, outputs[id(part)], lambda inner: efforts[id(inner)])
     for function, allowed in _functions(solution):
         if outputs_of(function) not in allowed:
             raise ValueError("the sizes of a function's outputs disagree with the solution's")

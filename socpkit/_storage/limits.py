@@ -42,6 +42,6 @@ NAMES = Limit("names", 2**14, 1)
 OPERATIONS = Limit("operations in one function", 2**17, 4)
 NUMBERS = Limit("numbers in one function", 2**24, 16)
 # A call may hold so many numbers for each state that it is given.
-WIDTH = Limit("cells, terms or outputs in one function", 2**12, 1 / 8)
+WIDTH = Limit("centres, terms or outputs in one function", 2**12, 1 / 8)
 # Those of an adjoint, which has one for each pair of a state and a Brownian motion.
 OUTPUTS = Limit("outputs", 2**20, 1)

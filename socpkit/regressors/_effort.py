@@ -24,18 +24,18 @@ class Effort(NamedTuple):
 
     operations: int
     numbers: int  # in the arrays that are read
-    width: int  # the longest axis of any of them
+    width: int  # the most numbers that any part holds for each state that it is given
 
 
-def effort(part: Any, effort_of: Callable[[Any], Effort]) -> Effort:
-    """Of an array or of a saved object, given those of the parts inside it."""
+def effort(part: Any, outputs: int | None, effort_of: Callable[[Any], Effort]) -> Effort:
+    """Of an array or of a saved object, given the efforts of its parts. Only a function has `outputs`."""
     if isinstance(part, np.ndarray):
-        return Effort(1, part.size, max(part.shape, default=1))
+        return Effort(1, part.size, 1)
     inner = [effort_of(each) for each in _parts(part)]
     return Effort(
         operations=1 + _own_operations(part) + sum(each.operations for each in inner),
         numbers=sum(each.numbers for each in inner),
-        width=max((each.width for each in inner), default=1),
+        width=max(outputs or 1, _own_width(part), *(each.width for each in inner)),
     )
 
 
@@ -45,6 +45,17 @@ def _parts(whole: Any) -> Iterator[Any]:
         for item in value if isinstance(value, tuple) else (value,):
             if isinstance(item, np.ndarray) or attrs.has(type(item)):
                 yield item
+
+
+def _own_width(part: Any) -> int:
+    match part:
+        case Centres():
+            return part.count
+        case Basis():
+            return len(part.powers)
+        case Network():
+            return max(len(bias) for bias in part.biases)
+    return 1
 
 
 def _own_operations(part: Any) -> int:

@@ -26,7 +26,8 @@ def in_range(part: Any, n: int) -> bool:
             degree = min(terms + 1, _HIGHEST_DEGREE, (terms + _SPARE_ROWS) // n)
             return _within(part.powers, 0, degree + 1)
         case Lattice():
-            return part.occupied.dtype.kind == "i" and _within(part.occupied, 0, part.cells)
+            cells = part.occupied
+            return cells.dtype.kind == "i" and _within(cells, 0, part.cells) and _rise_strictly(cells)
         case Tapered():
             return _within(part.gates, -n, n)
     return True
@@ -34,6 +35,13 @@ def in_range(part: Any, n: int) -> bool:
 
 def _within(indices: Array, start: int, stop: int) -> bool:
     return start <= int(indices.min()) and int(indices.max()) < stop
+
+
+def _rise_strictly(rows: Array) -> bool:
+    """In lexicographic order, so that none repeats. A tree cannot split cells that coincide, and would scan them."""
+    steps = np.diff(rows, axis=0)
+    first_change = (steps != 0).argmax(axis=1)
+    return bool((steps[np.arange(len(steps)), first_change] > 0).all())
 
 
 def _are_even_enough(knots: Array, degree: int) -> bool:

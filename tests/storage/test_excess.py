@@ -158,7 +158,13 @@ def test_very_many_cells_that_are_all_alike_are_refused(path):
         if record["tag"] == "cell_means" and record["fields"]["partition"] is partition:
             record["fields"]["means"] = array(np.zeros((10**5, record["fields"]["means"]["values"].shape[1])))
     partition["fields"]["centres"] = array(np.zeros((10**5, partition["fields"]["centres"]["values"].shape[1])))
-    assert_refused(file.write(path), "too many cells")
+    assert_refused(file.write(path), "too many centres")
+
+
+def test_a_lattice_that_repeats_a_cell_is_refused(path):
+    file = Edited("policy_hypercube")
+    file.fields("lattice")["occupied"]["values"][:] = 0
+    assert_refused(file.write(path), "Lattice are out of range")
 
 
 def test_a_padded_header_is_refused(path):
@@ -230,6 +236,15 @@ def test_a_long_history_that_never_moves_opens(path):
     history = tuple(Iteration(at, 1.0, solution.constraint, solution.multiplier, 0.0) for at in range(3000))
     attrs.evolve(solution, history=history).save(path)
     assert socpkit.load(path).iterations == 3000
+
+
+def test_very_many_occupied_cells_whose_means_are_zero_open(path):
+    solution = socpkit.load(FIXTURES / "policy_hypercube.npz")
+    states = np.random.default_rng(0).normal(size=(20_000, len(solution.state_names)))
+    step = socpkit.regressors.Hypercube(10**5).prepare(states, 0 * states, 1.0)
+    functions = (step.approximate(np.zeros((len(states), 1))),) * solution.steps
+    attrs.evolve(solution, rule=attrs.evolve(solution._rule, functions=functions)).save(path)
+    assert not socpkit.load(path).policy(0.0, states).any()
 
 
 def test_a_policy_whose_steps_build_on_one_another_opens(path):
