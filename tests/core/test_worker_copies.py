@@ -37,6 +37,7 @@ MODEL = """
     import copied_helper
     from copied_helper import shifted
 
+    T = typing.TypeVar("T")
     TARGET = 2.0
     PRICES = {"effort": 1.0}
     LOCK = threading.Lock()
@@ -74,7 +75,7 @@ MODEL = """
         def target(self): return super().target() * self.gain
 
     @dataclasses.dataclass(frozen=True)
-    class Data(Base):
+    class Data(Base, typing.Generic[T]):
         pair: Pair = Pair()
 
         @functools.cached_property

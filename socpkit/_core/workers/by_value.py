@@ -11,7 +11,7 @@ import marshal
 import pickle
 import sys
 import types
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 import attrs
 import cloudpickle
@@ -67,6 +67,8 @@ class ByValuePickler(cloudpickle.Pickler):
             return marshal.loads, (marshal.dumps(obj),)
         if kind is functools.cached_property:  # it holds a lock before Python 3.12
             return functools.cached_property, (obj.func,), {"attrname": obj.attrname}
+        if kind is TypeVar and obj.__module__ in self._user_modules:  # it would be looked up in its module
+            return TypeVar, (obj.__name__,)
         if kind is types.FunctionType:
             return self._reduce_function(obj)
         if issubclass(kind, type):
