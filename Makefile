@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-all lint benchmarks
+.PHONY: run test test-slow test-all lint benchmarks
 
 run: .venv/base.stamp
 	$(BIN)/socpkit solve wang_liu_3
 
 test: .venv/dev.stamp
 	$(PYTEST) -m "not slow"
+
+test-slow: .venv/dev.stamp
+	$(PYTEST) -m slow
 
 test-all: .venv/dev.stamp
 	$(PYTEST)

@@ -9,6 +9,7 @@ from socpkit._engines.steps import COARSE
 
 _PATHS = 32
 _MATTERS = 0.01  # of what the control saves
+_LEFT = 0.1  # of the cost: where Euler's own rule leaves less than this, the cost is nearly all error
 _ROUNDING = 1e-12
 
 
@@ -16,7 +17,8 @@ def trapezoid_error(sample: Sample, rule: Rule, multiplier: Array) -> str:
     """A sentence on the share of the control's saving that is due to the trapezoid rule, if that matters.
 
     Euler's step reads a flow at its start, and the trapezoid rule reads it at both ends. For a term in the state
-    alone the differences cancel from step to step. So what counts is the part that a control of zero would not have.
+    alone the differences cancel from step to step. So what counts is the part that a control of zero would not have,
+    unless the whole difference makes up nearly all of the cost.
     """
     if not sample.sampling.trapezoids:
         return ""
@@ -24,22 +26,26 @@ def trapezoid_error(sample: Sample, rule: Rule, multiplier: Array) -> str:
     paths, stops = few.paths(rule), [span.stop for span in few.spans]
     idle = np.tile(model.rest, (few.clock.steps, 1))
 
-    def difference(controls: Array) -> float:
+    def differences(controls: Array) -> Array:
         before, after = (
             model.running.along(stops, np.concatenate([states, controls], axis=2).transpose(2, 0, 1))
             for states in (paths.states[:-1], paths.states[1:])
         )
-        return float(weights @ (after - before).mean(axis=2) @ few.clock.lengths / 2)
+        return (after - before).mean(axis=2) @ few.clock.lengths / 2
 
+    whole, cost = differences(paths.controls), paths.values[0]
     try:
-        error = difference(paths.controls) - difference(np.broadcast_to(idle[:, None], paths.controls.shape))
+        by_control = weights @ (whole - differences(np.broadcast_to(idle[:, None], paths.controls.shape)))
         saving = weights @ (few.means(Schedule(few.clock, idle)) - paths.values)
     except Exception:  # a model may refuse a control of zero
-        return ""
-    if not abs(error) > _MATTERS * abs(saving) + _ROUNDING * np.abs(weights * paths.values).sum():
+        by_control = saving = np.nan
+    if abs(by_control) > _MATTERS * abs(saving) + _ROUNDING * np.abs(weights * paths.values).sum():
+        size = f"{abs(by_control):.3g}, where the control saves {abs(saving):.3g} in all"
+    elif abs(cost - whole[0]) < _LEFT * abs(cost):
+        size = f"{whole[0]:.3g}, of a cost of {cost:.3g}"
+    else:
         return ""
     return (
         f"{COARSE}: the paper's method moves the state by Euler's rule but sums the running terms by the trapezoid "
-        f"rule. That difference is worth {abs(error):.3g}, where the control saves {abs(saving):.3g} in all. "
-        f"Use more steps, or another solver."
+        f"rule. That difference is worth {size}. Use more steps, or another solver."
     )

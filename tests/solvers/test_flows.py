@@ -6,7 +6,6 @@ from oracles import first_quick, problem
 from scipy import stats
 
 import socpkit
-from socpkit.solvers import GradientProjection
 
 SCHEMES = ["platen", "euler", "exponential"]
 
@@ -101,14 +100,27 @@ def test_an_exponential_step_conserves_a_flow_beside_a_penalty_on_the_level():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_papers_method_warns_of_a_profit_that_its_trapezoids_make(seed):
-    model, worth, _, hour = store(seed, wear=0.01)
-    plan = churning(hour)
+    energy, money, hour = 10 ** np.random.default_rng(seed).uniform(-3, 3, 3)
+    model = problem(
+        horizon=2 * hour,
+        control_lower=0.0,
+        control_upper=1.0,
+        drift=lambda t, y, u: u * (energy - y) / hour,
+        running_cost=lambda t, y, u: money / hour * (u * (energy - y) + energy * (u - 0.3) ** 2),
+        terminal_cost=lambda y: -money * y,
+    )
     with pytest.warns(socpkit.ConvergenceWarning, match="trapezoid rule"):
-        solution = socpkit.solve(model, GradientProjection(tolerance=0.01), steps=12, initial=lambda t: plan(t))
-    assert solution.cost < -0.01 * worth
+        solution = socpkit.solve(model, "gradient_projection", steps=2)
+    assert solution.cost < -0.01 * money * energy
     with pytest.warns(socpkit.ConvergenceWarning, match="trapezoid rule"):
         assert socpkit.evaluate(model, solution, paths=2).cost == pytest.approx(solution.cost)
     assert socpkit.evaluate(model, solution, paths=2, scheme="platen").cost > 0
+
+
+def test_the_papers_method_warns_of_a_cost_that_is_all_error():
+    model, *_ = store(0, wear=3.0)
+    with pytest.warns(socpkit.ConvergenceWarning, match="trapezoid rule.*of a cost of"):
+        socpkit.solve(model, "gradient_projection", steps=12)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -56,11 +56,6 @@ class ByValuePickler(cloudpickle.Pickler):
         self._user_modules = UserModules()
         self._empty_modules: dict[int, _EmptyModule] = {}
 
-    @property
-    def modules(self) -> list[Any]:
-        """Pickled by this pickler, they arrive as the modules that hold the copies."""
-        return list(self._empty_modules.values())
-
     def reducer_override(self, obj: Any) -> Any:
         kind = type(obj)
         if kind is types.CodeType:  # cloudpickle may drop the file's name, which tracebacks and tracing need

@@ -4,10 +4,8 @@ import contextlib
 import functools
 import io
 import pickle
-import sys
 import traceback
-import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, BinaryIO
 
 import cloudpickle
@@ -38,7 +36,7 @@ class Shipment:
         try:
             pickler.dump(self._call)
             # A pickler remembers what it has written, so this names the same objects and does not copy them again.
-            pickler.dump((pickler.copied, pickler.modules))
+            pickler.dump(pickler.copied)
         except Exception as error:  # the user's objects may raise anything when they are pickled
             self.obstacle = str(error)
             return functools.partial(str, self.obstacle)
@@ -86,12 +84,11 @@ def _run(number: int, pickled: bytes) -> bytes | str:
     unpickler = pickle.Unpickler(io.BytesIO(pickled))
     try:
         call = unpickler.load()
-        copies, modules = unpickler.load()
+        copies = unpickler.load()
     except Exception as error:
         return f"a worker failed to rebuild it, with {error!r}"
     try:
-        with _listed(modules):
-            result = call()
+        result = call()
     except Exception as error:
         raise _carrier(number, error, copies) from None
     try:
@@ -113,15 +110,3 @@ def _carrier(number: int, error: Exception, copies: list[Any]) -> WorkerError:
     with contextlib.suppress(Exception):
         carrier.pickled = _reply(error, copies)
     return carrier
-
-
-@contextlib.contextmanager
-def _listed(modules: list[types.ModuleType]) -> Iterator[None]:
-    """Tracing finds a helper's globals in `sys.modules`. The copies are there under names that hide no other module."""
-    aliases = {f"_socpkit_copy_{id(module)}": module for module in modules}
-    sys.modules.update(aliases)
-    try:
-        yield
-    finally:
-        for alias in aliases:
-            del sys.modules[alias]

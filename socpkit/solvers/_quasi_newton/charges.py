@@ -26,6 +26,7 @@ _STAGNANT, _HOPELESS = 0.9, 4  # a gap that keeps this share, for so many rises 
 _NEAR = 1e-4  # of a constraint's swing: a gap that will do, once no round can be solved more exactly
 _LINGER = 20  # iterations that are spent on more than that
 _SETBACKS = 3
+_LEAST_SHARE = 0.25  # of an even share: a row on a very short step may bind alone, and must be able to pull
 _NUDGE = 0.03  # of a control's size, to leave a saddle
 
 
@@ -111,7 +112,8 @@ class _Rounds:
         energy, weight = metric.energy(curvature := metric.curvature()), curvature * metric.dt
         reach = np.sqrt((column_gradients(task, start.control, path.shares) ** 2 * energy / weight).sum(axis=(1, 2)))
         reach = np.resize(reach, len(path))
-        return energy * path.shares / np.where(reach > 1e-3 * self._levels, reach, self._levels) ** 2
+        shares = np.maximum(path.shares, _LEAST_SHARE / len(path.sides))
+        return energy * shares / np.where(reach > 1e-3 * self._levels, reach, self._levels) ** 2
 
     def _note(
         self, control: Array, multiplier: Array, *, residual: Mapping[str, float], converged: bool, **told: Any

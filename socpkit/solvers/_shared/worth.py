@@ -1,7 +1,5 @@
 """Yardsticks of the cost and the constraints: their typical sizes, and what a small error in the answer is worth."""
 
-import contextlib
-
 import numpy as np
 
 from socpkit._core.types import Array
@@ -9,7 +7,7 @@ from socpkit.solvers._task.task import Paths, Task
 
 _ROUNDING = 2e-15  # of a total: a few units in the last place, from its sum over the steps
 _STAKE_PATHS, _STAKE_SHARE = 32, 0.1  # a rough size needs few paths, and a share that stands out from rounding
-_EFFECT_STEPS = 4  # at which a control's effect is read
+_STILL = 0.5  # of a control's effect in one step: a state that travels less in all is being held
 
 
 def rms(values: Array, axis: int | tuple[int, ...] | None = 0) -> Array:
@@ -46,26 +44,25 @@ def path_levels(task: Task, paths: Paths, values: Array) -> Array:
         return np.zeros(0)
     swing = worths(task, paths.first(_STAKE_PATHS), _STAKE_SHARE)[-path.columns :] / _STAKE_SHARE
     misses = np.abs(path.by_side(values - values.clip(path.lower, path.upper))).max(axis=0)
-    swing = np.max([swing, misses, _effect_of_control(task, paths)], axis=0)
-    sizes = np.abs(path.by_side(values)).max(axis=0)
+    sizes, swing = np.abs(path.by_side(values)).max(axis=0), np.maximum(swing, misses)
     return np.resize(np.where(swing > 1e-6 * sizes, swing, np.where(sizes > 0, sizes, 1)), len(path))
 
 
-def _effect_of_control(task: Task, paths: Paths) -> Array:
-    """`(j,)`: how far the path constraints would move in one step, if the control were let go.
+def _travel(task: Task, paths: Paths) -> Array:
+    """`(steps + 1, paths, n)`: how far the states have been from their start.
 
-    A control that holds a state on its bound leaves that state no travel by which to measure the constraint.
+    A state that the control holds still counts as moving as far as it would in one step, if it were let go.
     """
+    travel = np.maximum.accumulate(np.abs(paths.states - paths.states[:1]))
     controls = paths.controls[:, 0]
-    ticks = np.unique(np.linspace(0, len(controls) - 1, _EFFECT_STEPS).astype(int)).tolist()
-    largest = np.zeros(task.path.columns)
-    for tick in ticks:
-        y = paths.states[tick, :1].repeat(2, axis=0)
-        with contextlib.suppress(Exception):  # a model may refuse a control of zero
-            y, _ = task.step(tick, y, np.array([controls[tick], 0 * controls[tick]]), 0 * paths.increments[tick, :1])
-            before, after = task.term("path_constraint", tick, y, controls[tick])
-            largest = np.fmax(largest, np.nan_to_num(np.abs(after - before), posinf=0))
-    return largest * task.path.by_side(gains(task, paths)[paths.totals.shape[1] :]).max(axis=0)
+    step = int(np.nan_to_num(np.abs(controls) / task.sizes[1]).max(axis=1).argmax())
+    y, u = paths.states[step, :1].repeat(2, axis=0), np.array([controls[step], 0 * controls[step]])
+    try:
+        (held, let_go), _ = task.step(step, y, u, 0 * paths.increments[step, :1])
+    except Exception:  # a model may refuse a control of zero
+        return travel
+    effect = np.nan_to_num(np.abs(let_go - held), posinf=0)
+    return np.where(travel[-1].max(axis=0) < _STILL * effect, effect, travel)
 
 
 def worth(task: Task, paths: Paths, share: float, **parts: bool) -> Array:
@@ -87,7 +84,7 @@ def worths(
     path, factors = task.path, gains(task, paths)
     x, n, size = paths.points, paths.states.shape[2], np.abs(paths.totals).mean(axis=0)
     moves = np.zeros((2, *x.shape))
-    moves[0, ..., :n] = states * np.maximum.accumulate(np.abs(paths.states - paths.states[:1]))
+    moves[0, ..., :n] = _travel(task, paths) if states else 0
     moves[1, ..., n:] = controls * np.abs(x[..., n:])
     moves[1, :-1, :, n:] += lag * np.abs(np.diff(x[..., n:], axis=0)) / share
     moved = np.hstack([x, *(x + side * move for side in (share, -share) for move in moves)])

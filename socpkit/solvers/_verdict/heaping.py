@@ -2,7 +2,8 @@
 
 The best policy under a bound on a chance rescues the paths that are cheap to rescue, and gives the others up. A search
 by gradients may instead steer nearly all paths to just inside the limit. That is a local optimum, and its multiplier
-can be many times too small. Both leave the outcomes far denser at the limit than they would be without feedback.
+can be many times too small. Where it does give paths up, it leaves a gap beside a heap, and the density at the limit,
+on which the multiplier rests, is ill defined. Either way, that density is far from what it would be without feedback.
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ from socpkit.solvers._task.task import Iterate
 
 ROUGH_PRICE = "is only a rough guide"
 
-_HEAPED = 4  # times the density without feedback, from which the multiplier may be off by over a quarter
+_HEAPED = 4  # the ratio of the two densities, from which the multiplier may be off by over a quarter
 _PATHS = 8192
 
 
@@ -36,11 +37,11 @@ def rough_chance_price(sample: Sample, answer: Iterate) -> str:
     for place, at in enumerate(priced.tolist()):
         level = sample.measures[at].level  # type: ignore[attr-defined]
         without, with_feedback = (steepness(np.sort(each.sound(at)), level) for each in (blind, steered))
-        ratios[place] = np.nan_to_num(np.divide(without, with_feedback))
+        ratios[place] = np.nan_to_num(np.divide(max(without, with_feedback), min(without, with_feedback)))
     if ratios.max() <= _HEAPED:
         return ""
     name = sample.for_outputs(["cost", *stated.constraints.names, *stated.path.names])[priced[ratios.argmax()]]
     return (
         f" The policy heaps paths up at the limit of {name!r}, so its multiplier {ROUGH_PRICE}, and may be several "
-        f"times too small. A policy that gives up the worst paths may also cost less. Bound a CVaR for a sound price."
+        f"times off. A policy that gives up other paths may also cost less. Bound a CVaR for a sound price."
     )

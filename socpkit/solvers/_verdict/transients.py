@@ -83,11 +83,12 @@ class _WithinSteps:
 
     def after_changes(self) -> Iterator[Missed]:
         model, totals, beyond = self._model, np.zeros(self._count), np.zeros(len(self._model.path))
-        for step in self._kicked_steps():
+        kicks = self._kicks()
+        for step in self._kicked_steps(kicks):
             span = self._sample.spans[step]
             times, _, integrals = self._responses(step, span.dt)
             shares, u = times / span.dt, self._controls[step]
-            response = integrals @ self._kick(step, slice(None))
+            response = integrals @ kicks[step]
             line = self._states[step] + shares[:, None, None] * (self._states[step + 1] - self._states[step])
             true = line + response - shares[:, None, None] * response[-1]
             rates = (_on(model.running, span.start, true, u) - _on(model.running, span.start, line, u)).mean(axis=2)
@@ -99,21 +100,27 @@ class _WithinSteps:
                 beyond = np.fmax(beyond, self._farther(self._rows_within(step, shares), with_it - without))
         yield Missed("fast states swing after the data or the control change", totals, beyond)
 
-    def _kick(self, step: int, paths: slice) -> Array:
-        """`(n, paths)`: the sudden change of the drift at the start of a step."""
-        drift, spans, y = self._model.drift, self._sample.spans, self._states[step, :, paths]
-        now = drift(spans[step].start, np.vstack([y, self._controls[step, :, paths]]))
-        if not step:
-            return now
-        return now - drift(spans[step - 1].stop, np.vstack([y, self._controls[step - 1, :, paths]]))
+    def _kicks(self) -> Array:
+        """`(steps, n, paths)`: the drift's sudden change as each step starts, plus what is left of the earlier ones.
 
-    def _kicked_steps(self) -> list[int]:
-        """Those in which fast states move most, in order."""
-        sizes = np.zeros(self._sample.clock.steps)
-        for step, span in enumerate(self._sample.spans):
-            kick = span.dt * self._kick(step, slice(1))
-            bend = (span.flow[1] - span.flow[0] / 2) @ kick  # the mean distance from a straight line
-            sizes[step] = np.abs(bend[:, 0] / self._sample.scale[: self._model.n]).max()
+        With no noise that is the drift itself. The part that noise brings would only pull each path to the mean.
+        """
+        drift, kicks = self._model.drift, np.empty(self._states[:-1].shape)
+        before = left = np.zeros((1, 1))
+        for step, (span, matrix) in enumerate(zip(self._sample.spans, self._matrices, strict=True)):
+            u = self._controls[step]
+            kicks[step] = left + drift(span.start, np.vstack([self._states[step], u])) - before
+            left = kicks[step] + span.dt * matrix @ (span.flow[0] @ kicks[step])
+            before = drift(span.stop, np.vstack([self._states[step + 1], u]))
+        return kicks
+
+    def _kicked_steps(self, kicks: Array) -> list[int]:
+        """Those in which the states stray most from a straight line, in order."""
+        strays = [
+            span.dt * (span.flow[1] - span.flow[0] / 2) @ kick[:, 0]
+            for span, kick in zip(self._sample.spans, kicks, strict=True)
+        ]
+        sizes = np.abs(strays / self._sample.scale[: self._model.n]).max(axis=1)
         largest = np.argsort(-sizes, kind="stable")[:_MOST_EVENTS]
         return sorted(largest[sizes[largest] > _SLIGHT * sizes.max()].tolist())
 
