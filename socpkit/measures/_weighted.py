@@ -90,7 +90,7 @@ class _WeightedCVaR(_Weighted):
 
     def _path_influence(self, values: Array) -> Array:
         order = values.argsort()
-        rank = min(self.chances[order].cumsum().searchsorted(1 - self._tail), len(values) - 1)
+        rank = min(int(self.chances[order].cumsum().searchsorted(1 - self._tail)), len(values) - 1)
         return np.maximum(values - values[order[rank]], 0) / self._tail
 
 

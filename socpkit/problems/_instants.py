@@ -53,7 +53,7 @@ def _round_times(horizon: float) -> Array:
     power = 10.0 ** np.floor(np.log10(horizon))
     units = [unit * scale for unit in _UNITS for scale in (power, power / 10, 1)]
     found = [np.arange(horizon // unit + 2) * unit for unit in units if horizon / unit <= _MOST_MULTIPLES]
-    whole = np.arange(horizon) if horizon <= _MOST_WHOLE_TIMES else []
+    whole = np.arange(horizon if horizon <= _MOST_WHOLE_TIMES else 0)
     # As a user would type them: 0.3, and not three times 0.1.
     return np.array([float(f"{t:.12g}") for t in np.unique(np.concatenate([whole, *found])).tolist()])
 

@@ -40,7 +40,8 @@ class Missed(NamedTuple):
 def missed_transients(sample: Sample, answer: Iterate, paths: Paths) -> list[Missed]:
     if sample.sampling.linear is None:
         return []
-    steps, found = _WithinSteps(sample, answer, paths), []
+    steps = _WithinSteps(sample, answer, paths)
+    found: list[Missed] = []
     for estimates in (steps.after_changes, steps.after_jumps, steps.from_noise):
         with contextlib.suppress(Exception):  # the points are our own, and may lie outside the model's domain
             found.extend(estimates())
@@ -155,7 +156,7 @@ class _WithinSteps:
                 own = _effect(measure, outcomes.likely(at), lumps[at], lumps[at], clock.horizon * jumps.rates)
                 totals[at] += own / _JUMP_TIMES
             if with_rows and len(model.path):
-                first = count + self._sample.path.sides.searchsorted(2 * step + 1) * len(model.path)
+                first = count + int(self._sample.path.sides.searchsorted(2 * step + 1)) * len(model.path)
                 changes = jumps.effects(model.path_constraint, self._measures[count:], outcomes.likely, first)
                 beyond = np.fmax(beyond, self._farther(self._rows_within(step, np.ones(1)), changes))
         # The last steps may be short enough to follow a jump, but then hardly any path meets one in them.
