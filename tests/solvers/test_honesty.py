@@ -8,7 +8,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import socpkit
-from benchmarks._families import FAMILIES, Units, case, restated
+from benchmarks._families import FAMILIES, Units, allocation, case, restated
 from benchmarks.honesty import attempt
 
 
@@ -62,6 +62,11 @@ def test_units_change_no_answer(family, seed, powers):
 @pytest.mark.slow
 def test_a_constant_in_the_cost_changes_no_answer(family, seed, power, sign):
     assert_same_answer(family, seed, Units(constant=sign * 10**power))
+
+
+@pytest.mark.parametrize("constant", [309409091.6203866, -43689822.42680769, 35568731.201011196])
+def test_a_large_constant_does_not_hide_the_singularity_of_a_small_control(constant):
+    assert_same_answer(allocation, 2, Units(constant=constant))
 
 
 @invariant(power=st.sampled_from([6, 12, 20, 100]))

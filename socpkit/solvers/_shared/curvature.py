@@ -14,6 +14,8 @@ _WIDTHS = 0.1 ** np.arange(1, 18)
 _OFFSETS = np.array([-3, -2, -1, 1, 2, 3])
 _STEADY = 0.7  # the log of the ratio of the curvatures on either side, up to which a width is short enough
 _ROUNDING = 2e-15
+_CLEAR = 1e3  # times the rounding: a second difference that is good to three digits
+_LARGE_CONSTANT = 1e6  # times all that the controls change of the cost within the stencil
 
 
 class Curvature(NamedTuple):
@@ -57,7 +59,31 @@ def _either_side(task: Task, paths: Paths, steps: Array, weights: Array, width: 
         with contextlib.suppress(Exception):  # where the model refuses so wide a stencil, the next is narrower
             outputs = task.term("running", steps[part], y[part].repeat(len(alone), axis=1), moved)
             values[part] = (outputs @ weights).reshape(len(part), m, 2, 3)
-    return np.moveaxis(np.abs(values @ [1.0, -2.0, 1.0]), 2, 0), _ROUNDING * np.abs(values).max(axis=(2, 3)), width
+    bends = np.moveaxis(np.abs(values @ [1.0, -2.0, 1.0]), 2, 0)
+    sizes, changes = np.abs(values).max(axis=(2, 3)), np.ptp(values, axis=(2, 3)).max(axis=1, keepdims=True)
+    rounding = _ROUNDING * sizes
+    drowned = (bends.min(axis=0) < _CLEAR * rounding) & (sizes > _LARGE_CONSTANT * changes) & (changes > 0)
+    for at in np.flatnonzero(drowned.any(axis=1)).tolist():
+        moved = np.where(alone, stencil[at].reshape(-1, 1), u[at])
+        from_slopes, sound = _bends_from_slopes(task, int(steps[at]), y[at], moved, weights)
+        taken = drowned[at] & sound
+        bends[:, at, taken] = (width * from_slopes)[:, taken]
+        rounding[at, taken] = _ROUNDING * bends[:, at, taken].max(axis=0)
+    return bends, rounding, width
+
+
+def _bends_from_slopes(task: Task, step: int, y: Array, moved: Array, weights: Array) -> tuple[Array, Array]:
+    """The changes `(2, m)` of each control's slope over one width, on either side; and whether they are sound.
+
+    A large constant drowns differences of the cost, but not those of its exact slopes. Slopes that are themselves
+    differences may be mere noise, and then they do not rise or fall all the way.
+    """
+    m = moved.shape[1]
+    _, slopes = task.term_gradients(step, y.repeat(len(moved), axis=0), moved, running=weights[None, None])
+    own = np.einsum("mom->mo", slopes[0].reshape(m, len(_OFFSETS), m))
+    rises = np.diff(own, axis=1)
+    sound = (rises > 0).all(axis=1) | (rises < 0).all(axis=1)
+    return np.abs([own[:, 2] - own[:, 0], own[:, 5] - own[:, 3]]) / 2, sound
 
 
 def joint_softness(task: Task, paths: Paths, weights: Array, size: Array) -> float:
