@@ -41,6 +41,11 @@ class UserRule:
         return self
 
 
+def idle_schedule(model: Model, clock: Clock) -> Schedule:
+    """The control of zero, or the nearest to it within the bounds."""
+    return Schedule(clock, np.tile(model.rest, (clock.steps, 1)))
+
+
 def steps_of(initial: Any, model: Model) -> int | None:
     """The steps that a first guess implies, if it has a row for each."""
     if not isinstance(initial, list | np.ndarray):

@@ -20,11 +20,11 @@ _EXPLODED = 1e50  # times the start
 _ROUNDING = 1e-9
 
 
-def refined(model: Model, sampling: Sampling, rule: Rule, own_scheme: bool) -> Sampling:
+def refined(model: Model, sampling: Sampling, rule: Rule, keep_scheme: bool) -> Sampling:
     """With its steps split until halving them hardly moves the path with no noise. Warns if that cannot be had.
 
-    The first steps are chosen from the rates at the start, and a model may turn much faster later on. Unless the
-    caller has their `own_scheme`, explicit steps take over once they are stable, since they are far cheaper.
+    The first steps are chosen from the rates at the start, and a model may turn much faster later on. Without
+    `keep_scheme`, explicit steps take over once they are stable, since they are far cheaper.
     """
     clock, scheme = sampling.clock, sampling.scheme
     aim = _AIM[SCHEMES[scheme].order]
@@ -38,7 +38,7 @@ def refined(model: Model, sampling: Sampling, rule: Rule, own_scheme: bool) -> S
             )
             break
         clock = clock.split(parts)
-        if scheme == "exponential" and not own_scheme and stiffness(modes_along(model, rule), clock) <= 1:
+        if scheme == "exponential" and not keep_scheme and stiffness(modes_along(model, rule), clock) <= 1:
             scheme = "platen"
     return attrs.evolve(sampling, clock=clock, scheme=scheme)
 

@@ -59,7 +59,7 @@ def read_sampling(model: Model, given: Any, usual: Usual) -> Sampling:
     coarsest = between_edges(model) if given.times is None else _read_times(given.times, model.settings.horizon)
     if missed := [t for t in model.instants if not holds(coarsest, np.array(t))]:
         raise OptionError(
-            f"path_constraint has a value of its own at t = {missed[0]:g}, where no step ends. Add that to times."
+            f"path_constraint applies at the instant t = {missed[0]:g}, where no step ends. Add that to times."
         )
     clock = coarsest.at_least(steps) if steps else None if given.times is None else coarsest
     source, rows = read_source(given.noise, clock.steps if clock else usual.rows, paths, model.d), usual.rows

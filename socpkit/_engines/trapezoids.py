@@ -1,15 +1,15 @@
-"""What the paper's time step makes out of nothing, where the control acts on a running term through the state."""
+"""The bias of the paper's time step, which takes Euler's rule for the state and trapezoids for the running terms."""
 
 import numpy as np
 
-from socpkit._controls.rules import Schedule
+from socpkit._controls.given import idle_schedule
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.sample import Sample
 from socpkit._engines.steps import COARSE
 
 _PATHS = 32
-_MATTERS = 0.01  # of what the control saves
-_LEFT = 0.1  # of the cost: where Euler's own rule leaves less than this, the cost is nearly all error
+_MOST_BIAS = 0.01  # of what the control saves
+_LEAST_UNBIASED = 0.1  # of the cost: where Euler's own rule leaves less than this, the cost is nearly all error
 _ROUNDING = 1e-12
 
 
@@ -24,7 +24,7 @@ def trapezoid_error(sample: Sample, rule: Rule, multiplier: Array) -> str:
         return ""
     few, model, weights = sample.thinned(_PATHS), sample.model, np.r_[1.0, multiplier]
     paths, stops = few.paths(rule), [span.stop for span in few.spans]
-    idle = np.tile(model.rest, (few.clock.steps, 1))
+    idle = idle_schedule(model, few.clock)
 
     def differences(controls: Array) -> Array:
         before, after = (
@@ -35,13 +35,13 @@ def trapezoid_error(sample: Sample, rule: Rule, multiplier: Array) -> str:
 
     whole, cost = differences(paths.controls), paths.values[0]
     try:
-        by_control = weights @ (whole - differences(np.broadcast_to(idle[:, None], paths.controls.shape)))
-        saving = weights @ (few.means(Schedule(few.clock, idle)) - paths.values)
+        by_control = weights @ (whole - differences(np.broadcast_to(idle.values[:, None], paths.controls.shape)))
+        saving = weights @ (few.means(idle) - paths.values)
     except Exception:  # a model may refuse a control of zero
         by_control = saving = np.nan
-    if abs(by_control) > _MATTERS * abs(saving) + _ROUNDING * np.abs(weights * paths.values).sum():
+    if abs(by_control) > _MOST_BIAS * abs(saving) + _ROUNDING * np.abs(weights * paths.values).sum():
         size = f"{abs(by_control):.3g}, where the control saves {abs(saving):.3g} in all"
-    elif abs(cost - whole[0]) < _LEFT * abs(cost):
+    elif abs(cost - whole[0]) < _LEAST_UNBIASED * abs(cost):
         size = f"{whole[0]:.3g}, of a cost of {cost:.3g}"
     else:
         return ""

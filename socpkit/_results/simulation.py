@@ -195,17 +195,16 @@ def _fresh_sample(
     if solutions and given.times is None and (given.steps is None or not even):  # `steps` only splits uneven ones
         times = _own_times(solutions, even)
         given.times = times if isinstance(given.noise, str) or np.shape(given.noise)[:1] == (len(times) - 1,) else None
-    own_scheme = bool(solutions) and given.scheme is None
-    if own_scheme:
+    if solutions and given.scheme is None:
         given.scheme = _own_scheme(solutions, own_steps=given.steps is None and options.get("times") is None)
     many = max(_PATHS_TO_EVALUATE, model.paths_for_tail(_IN_TAIL, _MOST_PATHS))
     usual = Usual(_STEPS, _PATHS_TO_SIMULATE if keep_paths else many, rule=rules[0])
     sampling = read_sampling(model, given, usual)
-    trapezoids = own_scheme and sampling.scheme == "euler" and solutions[0].solver == _PAPERS_SOLVER
+    trapezoids = sampling.scheme == "euler" and any(first.solver == _PAPERS_SOLVER for first in solutions[:1])
     sampling = attrs.evolve(sampling, favour=not keep_paths, trapezoids=trapezoids)
     if given.steps is None and given.times is None and isinstance(given.noise, str):
         for rule in rules:
-            sampling = refined(model, sampling, rule, own_scheme=given.scheme is not None)
+            sampling = refined(model, sampling, rule, keep_scheme=given.scheme is not None)
     require_paths_fit(model, sampling, copies=2 * keep_paths)
     return sample_to_simulate(model, sampling, rules), rules
 

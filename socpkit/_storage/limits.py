@@ -37,11 +37,11 @@ STEPS = Limit("steps", 2**21, 1)
 # Numbered names take two bytes each when they are compressed.
 NAMES = Limit("names", 2**14, 1)
 
-# The others are for one call of the function of one step, in which a shared part counts each time that it is used.
+# The limits below are for one call of one step's function, in which a shared part counts each time that it is used.
 # An operation takes about ten microseconds, and each coefficient of a spline may take twenty to compile.
 OPERATIONS = Limit("operations in one function", 2**17, 4)
 NUMBERS = Limit("numbers in one function", 2**24, 16)
 # A call may hold so many numbers for each state that it is given.
 WIDTH = Limit("centres, terms or outputs in one function", 2**12, 1 / 8)
-# Those of an adjoint, which has one for each pair of a state and a Brownian motion.
+# The outputs of an adjoint's function, which has one for each pair of a state and a Brownian motion.
 OUTPUTS = Limit("outputs", 2**20, 1)

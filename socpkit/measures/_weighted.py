@@ -17,7 +17,7 @@ from socpkit.measures._tails import CVaR, _RampedCVaR
 @attrs.frozen(eq=False, repr=False)
 class _Weighted(Measure):
     plain: Measure
-    chances: Array  # (paths,), which add up to 1
+    probabilities: Array  # (paths,), which add up to 1
 
     def __repr__(self) -> str:
         return repr(self.plain)
@@ -25,7 +25,7 @@ class _Weighted(Measure):
 
 class _WeightedMean(_Weighted):
     def weigh(self, values: Array) -> tuple[float, Array]:
-        return float(self.chances @ values), self.chances
+        return float(self.probabilities @ values), self.probabilities
 
     def _path_influence(self, values: Array) -> Array:
         return values
@@ -34,11 +34,11 @@ class _WeightedMean(_Weighted):
 class _WeightedVariance(_Weighted):
     def weigh(self, values: Array) -> tuple[float, Array]:
         gaps = values - values[0]  # so that equal values give exactly zero
-        gaps -= self.chances @ gaps
-        return float(self.chances @ gaps**2), 2 * self.chances * gaps
+        gaps -= self.probabilities @ gaps
+        return float(self.probabilities @ gaps**2), 2 * self.probabilities * gaps
 
     def _path_influence(self, values: Array) -> Array:
-        return np.square(values - self.chances @ values)
+        return np.square(values - self.probabilities @ values)
 
 
 class _WeightedEntropic(_Weighted):
@@ -48,10 +48,10 @@ class _WeightedEntropic(_Weighted):
         aversion = self.plain.aversion
         worst = values.max() if aversion > 0 else values.min()
         exponents = aversion * (values - worst)
-        tilted = self.chances * np.exp(exponents)
+        tilted = self.probabilities * np.exp(exponents)
         total = tilted.sum()
         # Near 1, the total has lost the digits that a slight aversion needs.
-        logarithm = np.log1p(self.chances @ np.expm1(exponents)) if total > 0.5 else np.log(total)
+        logarithm = np.log1p(self.probabilities @ np.expm1(exponents)) if total > 0.5 else np.log(total)
         return float(worst + logarithm / aversion), tilted / total
 
     def _path_influence(self, values: Array) -> Array:
@@ -71,26 +71,29 @@ class _WeightedCVaR(_Weighted):
 
     def weigh(self, values: Array) -> tuple[float, Array]:
         if isinstance(self.plain, CVaR):
-            return self._between(values, np.array([1 - self._tail, 1]), np.array([0, 1]))
+            return self._spectral(values, np.array([1 - self._tail, 1]), np.array([0, 1]))
         window = Window.ramped(len(values), self._tail)
         levels = (window.first + np.arange(len(window.sums))) / len(values)
-        return self._between(values, levels, window.sums)
+        return self._spectral(values, levels, window.sums)
 
     def __call__(self, values: ArrayLike) -> float:
-        return _WeightedCVaR(CVaR(self._tail), self.chances).weigh(as_values(values))[0]
+        return _WeightedCVaR(CVaR(self._tail), self.probabilities).weigh(as_values(values))[0]
 
-    def _between(self, values: Array, levels: Array, sums: Array) -> tuple[float, Array]:
-        """The mean of the quantiles, whose weights add up to `sums` at those `levels`. Equal values share theirs."""
+    def _spectral(self, values: Array, levels: Array, sums: Array) -> tuple[float, Array]:
+        """∫ quantile(p) dG(p), where G is linear between the points (`levels`, `sums`).
+
+        Equal values share their weight in proportion to their probabilities.
+        """
         distinct, group = np.unique(values, return_inverse=True)
-        chances = np.bincount(group, self.chances)
+        probabilities = np.bincount(group, self.probabilities)
         # Counted from the top, where a rare loss's tiny chance is not lost in the rounding of a sum near 1.
-        above = np.r_[0, chances[::-1].cumsum()]
+        above = np.r_[0, probabilities[::-1].cumsum()]
         weights = np.diff(np.interp(above, 1 - levels[::-1], 1 - sums[::-1]))[::-1]
-        return float(weights @ distinct), (weights / chances)[group] * self.chances
+        return float(weights @ distinct), (weights / probabilities)[group] * self.probabilities
 
     def _path_influence(self, values: Array) -> Array:
         order = values.argsort()
-        rank = min(int(self.chances[order].cumsum().searchsorted(1 - self._tail)), len(values) - 1)
+        rank = min(int(self.probabilities[order].cumsum().searchsorted(1 - self._tail)), len(values) - 1)
         return np.maximum(values - values[order[rank]], 0) / self._tail
 
 
@@ -108,6 +111,6 @@ def takes_weights(measure: Measure) -> bool:
 
 
 def weighted(measure: Measure, weights: Array) -> Measure:
-    """The measure for paths with those relative `weights` `(paths,)`."""
-    chances = weights / weights.sum()
-    return Sum(tuple((factor, _FORMS[type(part)](part, chances)) for factor, part in terms(measure)))
+    """The measure for paths with those relative and positive `weights` `(paths,)`."""
+    probabilities = weights / weights.sum()
+    return Sum(tuple((factor, _FORMS[type(part)](part, probabilities)) for factor, part in terms(measure)))

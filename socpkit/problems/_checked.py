@@ -14,7 +14,7 @@ from socpkit.measures import Measure
 from socpkit.measures._weighted import takes_weights
 from socpkit.problems._base import DERIVATIVES, Problem, defines
 from socpkit.problems._edges import read_edges
-from socpkit.problems._instants import reading_instants
+from socpkit.problems._instants import snapped_to_instants
 from socpkit.problems._jumps import Jumps
 from socpkit.problems._method import Method
 from socpkit.problems._path import steered_at_start
@@ -74,7 +74,7 @@ class Model:
     path: Bounds = NO_BOUNDS  # of the j columns of its path constraint
     measures: tuple[Measure, ...] = ()  # of the cost, the k constraints and those j; or none, if all are means
     stated: "Model | None" = None  # as the user posed it, if this is another form of that
-    instants: tuple[float, ...] = ()  # at which its path constraint has a value of its own; the edges hold them
+    instants: tuple[float, ...] = ()  # single times at which its path constraint applies; the edges hold them
 
     @classmethod
     def of(cls, problem: Problem) -> "Model":
@@ -87,7 +87,7 @@ class Model:
         edges = read_edges(problem, called.values(), settings.horizon)
         edges = np.union1d(edges, instants[(instants > 0) & (instants < settings.horizon)])
         reach = 2 * INSET * settings.horizon
-        path_method = {name: reading_instants(method, instants, reach) for name, method in path_method.items()}
+        path_method = {name: snapped_to_instants(method, instants, reach) for name, method in path_method.items()}
         supplied = _supplied_derivatives(problem, methods, settings)
         measures = read_measures(problem, len(constraints), len(path))
         methods |= path_method

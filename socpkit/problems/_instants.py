@@ -18,35 +18,38 @@ from socpkit.problems._method import Method
 _UNITS = (1, 1 / 4, 1 / 10, 1 / 12, 1 / 100)  # times a power of ten: an instant is mostly a multiple of one of these
 _MOST_MULTIPLES = 250  # of one unit that are tried
 _MOST_WHOLE_TIMES = 10_000  # a year of hours
-_BESIDE = 1e-4  # of the horizon: outside the window of np.isclose, and within any step of our choosing
+_MOST_WATCHED = 200  # times at which the method's comparisons are noted
+# Of the horizon. The first is clear of a limit's own slope, and the second of the window that np.isclose allows.
+_GAPS = (1e-8, 1e-4)
 _SPIKE = 100  # times the method's change beside an instant: as much as it must change at the instant itself
 _ROUNDING = 1e-12
 
 
 def find_instants(method: Method, x: Array) -> Array:
-    """The times at which the method, at the points x, has a value of its own that it has on neither side."""
+    """The times at which the method's value, at the points x, differs from its limits on both sides."""
     if not method.reads_time:
         return np.zeros(0)
     horizon = method.settings.horizon
-    candidates = np.unique(np.r_[0, horizon, _round_times(horizon), _compared_times(method, x)])
+    round_times = _round_times(horizon)
+    candidates = np.unique(np.r_[0, horizon, round_times, _compared_times(method, round_times, x)])
     inside = candidates[(candidates >= 0) & (candidates <= horizon)]
-    return np.array([t for t in inside.tolist() if _is_instant(method, t, x)])
+    return np.array([t for t in inside.tolist() if any(_is_isolated(method, t, gap, x) for gap in _GAPS)])
 
 
-def reading_instants(method: Method, instants: Array, reach: float) -> Method:
-    """The method, read at an instant itself for any time up to `reach` after it, or that far before the horizon."""
+def snapped_to_instants(method: Method, instants: Array, tolerance: float) -> Method:
+    """The method, read at an instant itself for any time up to `tolerance` after it, or that far before the horizon."""
     if not len(instants):
         return method
-    function = functools.partial(_at_instants, instants, reach, method.settings.horizon, method.function)
+    function = functools.partial(_at_instants, instants, tolerance, method.settings.horizon, method.function)
     return attrs.evolve(method, function=function)
 
 
 def _at_instants(
-    instants: Array, reach: float, horizon: float, function: Callable[..., Any], t: float, y: Array, u: Array
+    instants: Array, tolerance: float, horizon: float, function: Callable[..., Any], t: float, y: Array, u: Array
 ) -> Any:
-    now = horizon if t >= horizon - reach else t
+    now = horizon if t >= horizon - tolerance else t
     latest = instants.searchsorted(now, "right") - 1
-    return function(instants[latest].item() if latest >= 0 and now - instants[latest] <= reach else t, y, u)
+    return function(instants[latest].item() if latest >= 0 and now - instants[latest] <= tolerance else t, y, u)
 
 
 def _round_times(horizon: float) -> Array:
@@ -58,12 +61,12 @@ def _round_times(horizon: float) -> Array:
     return np.array([float(f"{t:.12g}") for t in np.unique(np.concatenate([whole, *found])).tolist()])
 
 
-def _compared_times(method: Method, x: Array) -> list[float]:
-    """The numbers that the method tests t against for equality."""
+def _compared_times(method: Method, times: Array, x: Array) -> list[float]:
+    """The numbers that the method tests t against for equality, when it is called at some of those times."""
     found: list[float] = []
 
-    class Watched(float):
-        __hash__ = float.__hash__
+    class Watched(np.float64):  # as a subclass, it is asked first even in `deadlines[0] == t`
+        __hash__ = np.float64.__hash__
 
         def __eq__(self, other: Any) -> Any:
             with contextlib.suppress(TypeError, ValueError):
@@ -73,24 +76,25 @@ def _compared_times(method: Method, x: Array) -> list[float]:
         def __ne__(self, other: Any) -> Any:
             return np.logical_not(self == other)
 
-    for share in (0.01, 0.37, 0.99):
+    for t in times[:: 1 + len(times) // _MOST_WATCHED]:
         with contextlib.suppress(Exception):  # a solve will meet the same error, and report it
-            method(Watched(share * method.settings.horizon), x)
+            method(Watched(min(t, method.settings.horizon)), x)
     return found
 
 
-def _is_instant(method: Method, t: float, x: Array) -> bool:
+def _is_isolated(method: Method, t: float, gap: float, x: Array) -> bool:
+    """Whether the value at t stands out from those that share of the horizon away, on both sides."""
     horizon = method.settings.horizon
-    sides = [side * _BESIDE * horizon for side in (1, -1) if 0 <= t + 2 * side * _BESIDE * horizon <= horizon]
+    sides = [side * gap * horizon for side in (1, -1) if 0 <= t + 2 * side * gap * horizon <= horizon]
     try:
         value = method(t, x)
-        alone = np.isfinite(value)
+        isolated = np.isfinite(value)
         for side in sides:
             near = method(t + side, x)
-            alone = alone & (np.abs(value - near) > _ROUNDING * np.abs(near))
-            if not alone.any():
+            isolated = isolated & (np.abs(value - near) > _ROUNDING * np.abs(near))
+            if not isolated.any():
                 return False
-            alone = alone & (np.abs(value - near) > _SPIKE * np.abs(method(t + 2 * side, x) - near))
+            isolated = isolated & (np.abs(value - near) > _SPIKE * np.abs(method(t + 2 * side, x) - near))
     except Exception:  # data that are looked up by hand may end just short of the horizon
         return False
-    return bool(alone.any())
+    return bool(isolated.any())

@@ -39,7 +39,7 @@ def probe(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Boun
 
 
 def probe_path(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Bounds, Array]:
-    """The path constraint, if there is one; its bounds; and the instants at which it has a value of its own."""
+    """The path constraint, if there is one; its bounds; and any single instants at which it applies."""
     if not has_path_constraint(problem):
         return {}, NO_BOUNDS, np.zeros(0)
     method, sizes = (

@@ -8,6 +8,7 @@ import types
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from socpkit._core.code import with_nested
 from socpkit._core.errors import ProblemError, SocpError, warn
 from socpkit.problems._base import DEFAULTS, DERIVATIVES, RUNNING_METHODS, SETTINGS, TERMINAL_METHODS, Problem, defines
 
@@ -116,10 +117,7 @@ def attributes_read(member: Any) -> set[str]:
 
 def _code_of(member: Any) -> Iterator[types.CodeType]:
     if isinstance(member, types.CodeType):
-        yield member
-        for constant in member.co_consts:
-            if isinstance(constant, types.CodeType):
-                yield from _code_of(constant)
+        yield from with_nested(member)
         return
     for link in ("__code__", "fget", "func", "__wrapped__"):
         if (inner := getattr(member, link, None)) is not None:

@@ -293,6 +293,11 @@ def test_random_misleading_files_are_read_rightly_or_refused_with_an_option(read
                 assert table.origin is None or table.origin.tzinfo is None, content
 
 
+def test_a_thousand_does_not_pick_the_rows_that_hold_one(read):
+    with pytest.raises(ProblemError, match="no row has '1,000'"):
+        read("t;size;price\n0;1;5\n1;1;6\n", where={"size": "1,000"})
+
+
 def test_a_few_bare_pairs_that_rise_from_zero_are_read_with_a_warning(read):
     with pytest.warns(UserWarning, match="decimal comma.*read as a time and a value"):
         assert read("0,18\n7,32\n22,18\n").times.tolist() == [0, 7, 22]

@@ -42,6 +42,18 @@ def test_an_instant_may_be_any_number_in_any_units(seed):
     assert socpkit.evaluate(model, lambda t, y: 0.0, paths=2).path_constraint.min() == pytest.approx(-need)
 
 
+@pytest.mark.parametrize("is_due", [lambda t: np.array([102.345])[0] == t, lambda t: 90 < t < 200 and t == 102.345])
+def test_an_instant_is_found_beside_a_limit_that_varies_quickly(is_due):
+    model = problem(
+        horizon=8760.0,
+        running_cost=lambda t, y, u: u**2,
+        path_constraint=lambda t, y, u: y + 1 - np.cos(2 * np.pi * t / 24) - (6 if is_due(t) else 0),
+        path_lower=0.0,
+    )
+    need = 5 + np.cos(2 * np.pi * 102.345 / 24)
+    assert socpkit.solve(model, steps=20).cost == pytest.approx(need**2 / 102.345, rel=1e-4)
+
+
 def test_a_deadline_on_every_day_holds_on_each():
     model = problem(
         horizon=72.0,

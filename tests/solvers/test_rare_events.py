@@ -194,6 +194,22 @@ def test_a_policy_that_heaps_its_paths_at_the_limit_says_so():
         socpkit.solve(model, steps=4)
 
 
+@pytest.mark.slow
+def test_a_policy_that_only_stabilises_is_not_said_to_heap_its_paths():
+    model = problem(
+        horizon=3.0,
+        feedback=True,
+        drift=lambda t, y, u: y + u,
+        diffusion=lambda t, y, u: 0.3,
+        terminal_cost=lambda y: 2.5 * y**2,
+        terminal_constraint=lambda y: y,
+        constraint_measure=Probability(),
+        constraint_upper=0.4,
+    )
+    solution = socpkit.solve(model, steps=20)
+    assert solution.converged and solution.multiplier[0] > 0
+
+
 def thinned(chance, **members):
     return problem(
         control_lower=0.0,

@@ -7,6 +7,8 @@ import types
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from socpkit._core.code import with_nested
+
 _KEPT_FUNCTIONS = 1024  # a solve sends the same functions at every iteration
 _GLOBAL_READS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
 _ATTRIBUTE_READS = ("LOAD_ATTR", "LOAD_METHOD")
@@ -27,7 +29,7 @@ class Reads(NamedTuple):
 @functools.lru_cache(maxsize=_KEPT_FUNCTIONS)
 def reads_of(code: types.CodeType) -> Reads:
     reads = Reads({}, set(), set())
-    for part in _with_nested(code):
+    for part in with_nested(code):
         instructions = [each for each in dis.get_instructions(part) if each.opname != "EXTENDED_ARG"]
         _note_globals(instructions, reads.attributes)
         reads.imports.update(_imports(instructions))
@@ -36,13 +38,6 @@ def reads_of(code: types.CodeType) -> Reads:
             reads.dynamic.add("sys.modules")
     reads.dynamic.update(_DYNAMIC_BUILTINS.intersection(reads.attributes))
     return reads
-
-
-def _with_nested(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _with_nested(constant)
 
 
 def _note_globals(instructions: list[dis.Instruction], attributes: dict[str, set[str] | None]) -> None:

@@ -39,6 +39,7 @@ class Shipment:
             pickler.dump(pickler.copied)
         except Exception as error:  # the user's objects may raise anything when they are pickled
             self.obstacle = str(error)
+            # This task only echoes the reason, so that `result` makes the call in this process.
             return functools.partial(str, self.obstacle)
         self._originals = pickler.copied
         return functools.partial(_run, self._number, file.getvalue())

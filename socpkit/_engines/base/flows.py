@@ -59,21 +59,25 @@ class Linearisation:
 
     def landing(self, matrix: Array, dt: float) -> Array:
         """That of a step of any length."""
-        units = self.sizes[:, None] / self.sizes
-        return _landing(dt * matrix / units) * units
+        return self._in_units(_landing, matrix, dt)
 
     def responses(self, matrix: Array, dt: float) -> tuple[Array, Array, Array]:
         """`graded_responses` within a step: the times since its start, exp(A t), and the integral of that over time."""
-        units = self.sizes[:, None] / self.sizes
-        shares, decays, integrals = graded_responses(dt * matrix / units)
-        return dt * shares, decays * units, dt * integrals * units
+        shares, decays, integrals = graded_responses(dt * matrix / self._units)
+        return dt * shares, decays * self._units, dt * integrals * self._units
+
+    @property
+    def _units(self) -> Array:
+        return self.sizes[:, None] / self.sizes
+
+    def _in_units(self, function: Callable[[Array], Array], matrix: Array, dt: float) -> Array:
+        return function(dt * matrix / self._units) * self._units
 
     def _each_step(self, function: Callable[[Array], Array], clock: Clock) -> list[Array]:
         lengths = (np.round(clock.lengths / clock.horizon, 14) * clock.horizon).tolist()
         for matrix, dt in zip(matrices := self.on(clock), lengths, strict=True):
             if (function, id(matrix), dt) not in self._kept:
-                units = self.sizes[:, None] / self.sizes
-                self._kept[function, id(matrix), dt] = function(dt * matrix / units) * units
+                self._kept[function, id(matrix), dt] = self._in_units(function, matrix, dt)
         return [self._kept[function, id(matrix), dt] for matrix, dt in zip(matrices, lengths, strict=True)]
 
 

@@ -54,11 +54,11 @@ class Paths:
         """As many paths, picked evenly by their weights, so that their states are spread as the real ones are."""
         if self.weights is None:
             return self
-        return attrs.evolve(self.picked(picked_evenly(self.weights)), weights=None)
+        return attrs.evolve(self.picked(systematic_resample(self.weights)), weights=None)
 
 
-def picked_evenly(weights: Array) -> Array:
-    """As many indices as there are weights, each as often as its weight asks: systematic resampling."""
+def systematic_resample(weights: Array) -> Array:
+    """As many indices as there are weights, each as often as its weight asks."""
     shares = weights.cumsum() / weights.sum()
     return shares.searchsorted((np.arange(len(shares)) + 0.5) / len(shares))
 

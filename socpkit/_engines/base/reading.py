@@ -9,7 +9,7 @@ import numpy as np
 
 from socpkit._core.types import Array
 from socpkit._engines.base.draw import weighted_outputs
-from socpkit._engines.base.paths import picked_evenly
+from socpkit._engines.base.paths import systematic_resample
 from socpkit.measures import Measure
 from socpkit.measures._base import weighed
 from socpkit.measures._weighted import weighted
@@ -80,7 +80,7 @@ class Reading:
         if self._path_weights is None:
             return values
         order = values.argsort()
-        return values[order[picked_evenly(self._path_weights[self._sound][order])]]
+        return values[order[systematic_resample(self._path_weights[self._sound][order])]]
 
     @functools.cached_property
     def _weighed(self) -> dict[int, tuple[float, Array]]:

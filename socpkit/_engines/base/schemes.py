@@ -8,7 +8,8 @@ fills a store is exactly the flow that is paid for, and an optimiser cannot prof
 
 For the NumPy engine a step also gives a function `back(pull, p, weights, out)`. Under the adjoints p `(r, n, paths)` of
 the state's *increment* and the `weights` `(r, 1 + k, paths or 1)` of the totals, that adds the step's slopes to `out`
-`(r, n + m, paths)`. It gets the model's own derivatives from `pull`.
+`(r, n + m, paths)`. It gets the model's own derivatives from `pull`. There, `of_x` is the adjoint of x, and `later`
+gathers the adjoints of the points at the step's end.
 """
 
 import functools
@@ -33,7 +34,7 @@ class Span(NamedTuple):
     stop: float
     middle: float
     dt: float
-    flow: Any = None  # for the exponential scheme: `(2 + kernels, n, n)`
+    flow: Any = None  # for the exponential scheme, the φ matrices: `(2 + kernels, n, n)`
     balance: Any = None  # for the same scheme: `(1 + k, n)`, the multiples of the drift that the running terms hold
 
 
@@ -288,7 +289,7 @@ class Exponential(Platen):
         self, span: Span, x: Array, dw: Array, extras: Array | None = None, totals: Array | None = None
     ) -> tuple[Array, Back]:
         model, n, dt, start, stop = self.model, self.model.n, span.dt, span.start, span.stop
-        first, second, *kernels = span.flow
+        first, second, *kernels = span.flow  # φ₁, φ₂, and the kernels of the noise within the step
         slope = model.drift(start, x)
         noise, inner_noise = np.zeros((1, 1)), np.zeros((1, 1))
         if not self.noiseless:
@@ -314,6 +315,7 @@ class Exponential(Platen):
         increment = increment_by(move, change)
         self.add_running(span, x, corrected, totals)
         if totals is not None and span.balance is not None:
+            # For running terms C b + the rest, add C (∫ b dt - its value by the trapezoid rule).
             totals += span.balance @ (increment - noise - dt * slope - change / 2)
 
         def back(pull: Pull, p: Array, weights: Array, out: Array) -> None:

@@ -15,13 +15,15 @@ import os
 import sys
 import threading
 import types
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from socpkit._core.code import with_nested
+
 # The code of these packages is run as it is, but for the parts that pass the user's states to `np.asarray`.
-_LIBRARIES = frozenset({"numpy", "scipy", "pandas", "sklearn", "socpkit", *sys.stdlib_module_names})
+_UNCOPIED_PACKAGES = frozenset({"numpy", "scipy", "pandas", "sklearn", "socpkit", *sys.stdlib_module_names})
 _COPIED_PARTS = ("numpy.polynomial.", "socpkit.problems._library.")
 _HOLDERS = ("numpy", "scipy", "scipy.special")  # the modules through which the replaced objects are reached
 # A proxy would not pass for one of these.
@@ -105,7 +107,7 @@ class Substitution:
         copy = types.FunctionType(code, own_globals, function.__name__, None, cells)
         copy.__defaults__ = self(function.__defaults__)
         copy.__kwdefaults__ = self(function.__kwdefaults__)
-        for name in function.__globals__.keys() & set(_names(code)):
+        for name in function.__globals__.keys() & {name for part in with_nested(code) for name in part.co_names}:
             own_globals[name] = self(function.__globals__[name])
         for cell, original in zip(cells, function.__closure__ or (), strict=True):
             try:
@@ -184,7 +186,7 @@ def _original(value: Any) -> Any:
 
 def _is_copied(module: Any) -> bool:
     name = module if isinstance(module, str) else ""
-    return name.partition(".")[0] not in _LIBRARIES or f"{name}.".startswith(_COPIED_PARTS)
+    return name.partition(".")[0] not in _UNCOPIED_PACKAGES or f"{name}.".startswith(_COPIED_PARTS)
 
 
 def _needs_proxy(value: Any) -> bool:
@@ -193,11 +195,3 @@ def _needs_proxy(value: Any) -> bool:
         return value.__name__ in _HOLDERS or _is_copied(value.__name__)
     owner = value if issubclass(kind, type) else kind
     return kind is types.SimpleNamespace or (_is_copied(owner.__module__) and not issubclass(owner, _DATA))
-
-
-def _names(code: types.CodeType) -> Iterator[str]:
-    """All the names that it, or a function defined within it, may look up."""
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)

@@ -155,9 +155,13 @@ def _check_thinning(sample: Sample, domain: Domain, x: Array, moved: Array) -> N
         rounding = 1e-9 * np.nan_to_num(np.abs(term.method(t, np.hstack(ends))), posinf=0).max(axis=1) + _UNDERFLOW
         return _find_jump(term, t, *ends, rounding)
 
-    for source, law in enumerate(each._law for each in sample.model.settings.jumps):
-        sizes = np.unique(law(np.tile(_SIZE_LEVELS, (law.dim, 1)), generator(0, Stream.PROBE)))
-        for size in np.outer(sizes if len(sizes) > 1 else [], np.eye(len(sample.model.settings.jumps))[source]):
+    sources = sample.model.settings.jumps
+    for source, one_hot in zip(sources, np.eye(len(sources)), strict=True):
+        levels = np.tile(_SIZE_LEVELS, (source._law.dim, 1))
+        sizes = np.unique(source._law(levels, generator(0, Stream.PROBE)))
+        if len(sizes) < 2:
+            continue
+        for size in np.outer(sizes, one_hot):
             try:
                 place = step_for(size)
                 beside = None if place is None else step_for(size * (1 + _OTHER_SIZE))

@@ -2,7 +2,7 @@
 
 A running term holds a flow if it is a multiple of the drift plus a remainder, as in `price * net + wear * u**2` for a
 store whose drift is `net`. The multiples come from a regression on pairs of points that differ in their states alone,
-so a remainder in the time and the control drops out. A quadratic remainder in the states is regressed out.
+so a remainder in the time and the control drops out. A sum of quadratics in single states is regressed out.
 """
 
 import numpy as np

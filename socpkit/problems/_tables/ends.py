@@ -45,7 +45,8 @@ def _row_closing_a_day(stamps: Stamps, column: Column, options: Options) -> int 
         first = shown.min() % DAY
         is_closed = shown.max() % DAY == 0 and 0 < first < HOUR and shown.min() + first in shown
     else:
-        is_closed = shown.max() == DAY and 0 < 2 * shown.min() in shown
+        first = shown.min()
+        is_closed = shown.max() == DAY and first > 0 and 2 * first in shown
     return int(shown.argmax()) if is_closed else None
 
 

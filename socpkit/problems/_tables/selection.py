@@ -41,7 +41,7 @@ def _rows_holding(
 def _key(cell: str) -> str:
     """Without case and spacing, and a number without the zeros that a spreadsheet may add or drop."""
     text = folded(cell.strip(BLANKS))
-    number = re.fullmatch(r"0*(\d+)(?:[.,](\d*?)0*)?", text)
+    number = re.fullmatch(r"0*(\d+)(?:(?:\.|,(?!\d{3}$))(\d*?)0*)?", text)  # 1,000 may be a thousand
     return f"{number[1]}.{number[2] or ''}" if number else text
 
 

@@ -15,7 +15,7 @@ from socpkit.solvers._shared.worth import path_levels
 from socpkit.solvers._task.task import Task
 
 _STANDARD_ERRORS = 3
-_LEFT_BY_A_SOLVE = 1e-4  # of a constraint's size: the start may be the end of an earlier solve's path
+_START_TOLERANCE = 1e-4  # of a constraint's size: the start may be the end of an earlier solve's path
 _AUDITED = 3  # times at which a path constraint's measure is audited
 _CONFIDENCE = 0.95  # a tail as wide as this was surely meant as a level
 _CLIPPED = 0.2  # the share of the paths at exactly zero, from which that is no accident
@@ -106,7 +106,8 @@ def _reach_of_controls(sample: Sample, values: Array) -> Array:
 def check_start(sample: Sample, rule: Rule, solved: bool) -> None:
     """Raise where a value at t = 0, which no control moves, breaks its bound by more than a solve may leave.
 
-    That is a share of the constraint's size. Beside a bound of zero the size may be known only once it is `solved`.
+    The tolerance is relative to the constraint's scale. A bound of zero gives no scale, so before the solve we use the
+    range that the controls can reach. That may be infinite, so the check is made again once the problem is `solved`.
     """
     model, stated = sample.model, sample.model.stated or sample.model
     if not len(model.path):
@@ -122,7 +123,7 @@ def check_start(sample: Sample, rule: Rule, solved: bool) -> None:
     sizes = np.fmax(np.abs(nearest), path_levels(Task(sample), paths, reading.values[first.start :])[: len(values)])
     if not solved:
         sizes = np.fmax(sizes, np.where(nearest == 0, _reach_of_controls(sample, values), 0))
-    for at in np.flatnonzero(misses > _LEFT_BY_A_SOLVE * sizes).tolist():
+    for at in np.flatnonzero(misses > _START_TOLERANCE * sizes).tolist():
         value = stated.measures[first][at](start.sound(at)) if stated.measures else values[at]
         raise InfeasibleError(
             f"The constraints cannot be met: {stated.path.names[at]!r} must be {stated.path.text(at)} at every time, "

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._controls.rules import Schedule
+from socpkit._controls.given import idle_schedule
 from socpkit._core.progress import progress_bar
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.sample import Sample
@@ -48,8 +48,7 @@ class Request:
 
     @property
     def start(self) -> Rule:
-        clock = self.sampling.clock
-        return self.guess or Schedule(clock, np.tile(self.model.rest, (clock.steps, 1)))
+        return self.guess or idle_schedule(self.model, self.sampling.clock)
 
 
 class Record:

@@ -6,7 +6,7 @@ from socpkit._core.types import Array
 from socpkit.solvers._task.task import Paths, Task
 
 _ROUNDING = 2e-15  # of a total: a few units in the last place, from its sum over the steps
-_STAKE_PATHS, _STAKE_SHARE = 32, 0.1  # a rough size needs few paths, and a share that stands out from rounding
+STAKE_PATHS, _STAKE_SHARE = 32, 0.1  # a rough size needs few paths, and a share that stands out from rounding
 _STILL = 0.5  # of a control's effect in one step: a state that travels less in all is being held
 
 
@@ -42,7 +42,7 @@ def path_levels(task: Task, paths: Paths, values: Array) -> Array:
     path = task.path
     if not len(path):
         return np.zeros(0)
-    swing = worths(task, paths.first(_STAKE_PATHS), _STAKE_SHARE)[-path.columns :] / _STAKE_SHARE
+    swing = worths(task, paths.first(STAKE_PATHS), _STAKE_SHARE)[-path.columns :] / _STAKE_SHARE
     misses = np.abs(path.by_side(values - values.clip(path.lower, path.upper))).max(axis=0)
     sizes, swing = np.abs(path.by_side(values)).max(axis=0), np.maximum(swing, misses)
     return np.resize(np.where(swing > 1e-6 * sizes, swing, np.where(sizes > 0, sizes, 1)), len(path))
@@ -108,7 +108,7 @@ def stake(task: Task, paths: Paths, multiplier: Array) -> float:
     """The size of the cost; or what the control can change of the Lagrangian, if a constant makes up the rest."""
     size, each = (
         float(np.abs(paths.totals[:, 0]).mean() * gains(task, paths)[0]),
-        worth(task, paths.first(_STAKE_PATHS), _STAKE_SHARE),
+        worth(task, paths.first(STAKE_PATHS), _STAKE_SHARE),
     )
     less, more = sorted([size, float(np.abs(np.r_[1.0, multiplier]) @ each) / _STAKE_SHARE])
     return less if less > 100 * _ROUNDING * size / _STAKE_SHARE else more

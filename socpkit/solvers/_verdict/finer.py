@@ -48,13 +48,15 @@ def gross_gap(sample: Sample, answer: Iterate) -> str:
         return _unstable(rate, cure)
     if trace and replay.data.misread(sample.clock) > _MISSED:
         return replay.caveat(_GROSS, cure) or _missed(replay.data, sample.clock, cure)
-    return (trace and replay.caveat(_GROSS, cure)) or _flow_error(sample, replay)
+    if trace and (caveat := replay.caveat(_GROSS, cure)):
+        return caveat
+    return _flow_error(sample, replay)
 
 
 def _flow_error(sample: Sample, replay: Replay) -> str:
     """A sentence, if the scheme lets a flow in the drift differ from the same flow in the cost, and that matters."""
     error = trapezoid_error(sample, replay.answer.control, replay.answer.multiplier)
-    return f" {error}" if error else replay.made_up
+    return f" {error}" if error else replay.spurious_saving()
 
 
 def _unstable(rate: float, cure: str) -> str:

@@ -7,8 +7,10 @@ on which the multiplier rests, is ill defined. Either way, that density is far f
 """
 
 import numpy as np
+from scipy import special
 
 from socpkit._controls.rules import Schedule
+from socpkit._core.types import Array
 from socpkit._engines.base.sample import Sample
 from socpkit.measures._ranks import steepness
 from socpkit.solvers._task.task import Iterate
@@ -16,7 +18,20 @@ from socpkit.solvers._task.task import Iterate
 ROUGH_PRICE = "is only a rough guide"
 
 _HEAPED = 4  # the ratio of the two densities, from which the multiplier may be off by over a quarter
+_NO_BELL = 1.3  # the ratio to a normal law's density, which sampling alone does not reach
 _PATHS = 8192
+
+
+def _heaping(steered: Array, blind: Array, level: float) -> float:
+    """The ratio, either way up, of the densities at that quantile with feedback and without. 1 for a plain bell."""
+    slope, blind_slope = (steepness(np.sort(outcomes), level) for outcomes in (steered, blind))
+    bell_slope = steered.std() * np.sqrt(2 * np.pi) * np.exp(special.ndtri(level) ** 2 / 2)
+    # Feedback that merely stabilises narrows the outcomes, and leaves their shape.
+    return _ratio(slope, blind_slope) if _ratio(slope, bell_slope) > _NO_BELL else 1.0
+
+
+def _ratio(one: float, other: float) -> float:
+    return float(np.nan_to_num(np.divide(max(one, other), min(one, other))))
 
 
 def rough_chance_price(sample: Sample, answer: Iterate) -> str:
@@ -36,8 +51,7 @@ def rough_chance_price(sample: Sample, answer: Iterate) -> str:
     ratios = np.zeros(len(priced))
     for place, at in enumerate(priced.tolist()):
         level = sample.measures[at].level  # type: ignore[attr-defined]
-        without, with_feedback = (steepness(np.sort(each.sound(at)), level) for each in (blind, steered))
-        ratios[place] = np.nan_to_num(np.divide(max(without, with_feedback), min(without, with_feedback)))
+        ratios[place] = _heaping(steered.sound(at), blind.sound(at), level)
     if ratios.max() <= _HEAPED:
         return ""
     name = sample.for_outputs(["cost", *stated.constraints.names, *stated.path.names])[priced[ratios.argmax()]]

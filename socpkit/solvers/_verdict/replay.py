@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
-from socpkit._controls.given import sloped
+from socpkit._controls.given import idle_schedule, sloped
 from socpkit._controls.rules import Control, Schedule, Schedules
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
@@ -25,7 +25,15 @@ _YARDSTICK_PATHS = 16
 _READINGS = 500  # of the data between the grid's times; more would slow a small solve
 _STANDARD_ERRORS = 3
 _WIDE = 0.1  # an error in the control that is large enough to be worth something
-_MOSTLY, _SLIGHT = 0.5, 1e-3  # of a saving; and an error in the answer that is too small to speak of
+_MOSTLY = 0.5  # of a saving
+_SLIGHT = 1e-3  # an error in the answer that is too small to speak of
+
+
+class Saving(NamedTuple):
+    """What an answer saves over a control of zero."""
+
+    apparent: float
+    spurious: float  # the part that surely vanishes on shorter steps
 
 
 class Replay(NamedTuple):
@@ -42,7 +50,7 @@ class Replay(NamedTuple):
     spreads: Array  # (n,): see `false_spreads`
     transients: list[Missed]
     overshoots: Array  # (j,): see `overshoots`
-    false_saving: tuple[float, float]  # see `_false_saving`
+    saving: Saving | None  # under a scheme that may not conserve every flow
 
     @classmethod
     def of(cls, sample: Sample, answer: Iterate) -> "Replay":
@@ -74,16 +82,23 @@ class Replay(NamedTuple):
         variation *= 1 if paths.gains is None else paths.gains[: len(variation)]
         changes = limit * (after - before)
         gains = np.nan_to_num(gains, posinf=0, neginf=0)
-        within = (
-            false_spreads(few, paths),
-            missed_transients(few, answer, paths),
-            overshoots(few, fine, answer, paths, coarse, held),
-            (0.0, 0.0) if few.scheme.conserves_flows else _false_saving(few, fine, answer, before, changes),
+        return cls(
+            few,
+            answer,
+            paths.first(_YARDSTICK_PATHS),
+            data,
+            variation,
+            finer.steps,
+            changes,
+            gains,
+            spreads=false_spreads(few, paths),
+            transients=missed_transients(few, answer, paths),
+            overshoots=overshoots(few, fine, answer, paths, coarse, held),
+            saving=None if few.scheme.conserves_flows else _saving(few, fine, answer, before, changes),
         )
-        return cls(few, answer, paths.first(_YARDSTICK_PATHS), data, variation, finer.steps, changes, gains, *within)
 
     def unresolved(self, share: float) -> float:
-        """What happens within the steps and those miss, over an error of that share."""
+        """The worst that the steps miss within themselves, divided by what a relative error of `share` allows."""
         return max(
             self.spreads.max() / share,
             self.overshoots.max(initial=0) / share,
@@ -91,25 +106,27 @@ class Replay(NamedTuple):
         )
 
     def _worth(self, missed: Missed, share: float) -> Array:
-        """`(1 + k + j,)`, over an error of that share: to the Lagrangian, and to each bound that it would break."""
+        """`(1 + k + j,)`: `_relative` errors, and then those of the path constraints."""
         totals = np.zeros(len(missed.totals))
         if missed.totals.any():
-            bounds, values, prices = self.sample.model.constraints, self.answer.values, self.answer.multiplier
-            excess = np.abs(bounds.excess(values[1:] + missed.totals[1:]) - bounds.excess(values[1:])) * (prices == 0)
-            errors = np.r_[abs(np.r_[1.0, prices] @ missed.totals), excess]
-            totals = np.nan_to_num(errors / self.yardstick(share), posinf=np.inf)
+            totals = self._relative(np.r_[1.0, self.answer.multiplier] @ missed.totals, missed.totals[1:], share)
         swings = path_levels(Task(self.sample), self.paths, self.answer.path_values)[: len(missed.beyond)]
         return np.r_[totals, missed.beyond / swings / share]
 
-    @property
-    def made_up(self) -> str:
+    def _relative(self, in_lagrangian: float, in_constraints: Array, share: float) -> Array:
+        """`(1 + k,)`: the error in the Lagrangian and in each unpriced constraint's excess, over the `yardstick`."""
+        bounds, values = self.sample.model.constraints, self.answer.values[1:]
+        excess = np.abs(bounds.excess(values + in_constraints) - bounds.excess(values)) * (self.answer.multiplier == 0)
+        return np.nan_to_num(np.r_[abs(in_lagrangian), excess] / self.yardstick(share), posinf=np.inf)
+
+    def spurious_saving(self) -> str:
         """A sentence, if most of what the control saves is the error of a scheme that does not conserve every flow."""
-        false, saving = self.false_saving
-        if not false > max(_MOSTLY * abs(saving), self.yardstick(_SLIGHT)[0]):
+        saving = self.saving
+        if saving is None or not saving.spurious > max(_MOSTLY * abs(saving.apparent), self.yardstick(_SLIGHT)[0]):
             return ""
         return (
-            f" {COARSE}: the control seems to save {saving:.3g} over none at all, but {false:.3g} of that vanishes on "
-            f'shorter ones. Use more steps, or the default solver with scheme="platen".'
+            f" {COARSE}: the control seems to save {saving.apparent:.3g} over none at all, but {saving.spurious:.3g} "
+            f'of that vanishes on shorter ones. Use more steps, or the default solver with scheme="platen".'
         )
 
     def gaps(self, share: float) -> Array:
@@ -120,13 +137,11 @@ class Replay(NamedTuple):
         sound = np.isfinite(self.changes).all(axis=0)
         if sound.mean() <= 0.5:
             return np.r_[np.inf, np.zeros(len(self.changes) - 1)]
-        bounds, values = self.sample.model.constraints, self.answer.values
         weights, changes = np.r_[1.0, self.answer.multiplier], np.where(sound, self.changes, 0)
         changes = np.vstack([weights @ changes, changes[1:]])
         mean, doubt = changes.mean(axis=1), _STANDARD_ERRORS * self.sample.noise.standard_error(changes)
         sure = np.sign(mean) * np.maximum(np.abs(mean) - doubt, 0)
-        excess = np.abs(bounds.excess(values[1:] + sure[1:]) - bounds.excess(values[1:])) * (weights[1:] == 0)
-        return np.nan_to_num(np.r_[abs(sure[0]), excess] / self.yardstick(share), posinf=np.inf)
+        return self._relative(sure[0], sure[1:], share)
 
     def yardstick(self, share: float) -> Array:
         """`(1 + k,)`: for the Lagrangian, and for each constraint."""
@@ -170,23 +185,22 @@ class Replay(NamedTuple):
         return f" {COARSE}: they miss how {missed.cause}, which changes {name} by about {abs(size):.2g}. {cure}"
 
 
-def _false_saving(few: Sample, fine: Sample, answer: Iterate, before: Array, changes: Array) -> tuple[float, float]:
-    """How much of what the answer saves over a control of zero surely vanishes on shorter steps; and that saving."""
+def _saving(few: Sample, fine: Sample, answer: Iterate, before: Array, changes: Array) -> Saving | None:
     parts, draw, weights = fine.clock.steps // few.clock.steps, few.drawn(0), np.r_[1.0, answer.multiplier]
 
     def idle(sample: Sample, noise: Draw) -> Array:
-        rule = Schedule(sample.clock, np.tile(few.model.rest, (sample.clock.steps, 1)))
+        rule = idle_schedule(few.model, sample.clock)
         return sample.reading(sample.outputs(rule, noise), draw.weights).shares()
 
     try:
         coarse = _priced(idle(few, draw), answer)
         split = _priced(idle(fine, _bridged(fine, draw, parts))[_same_rows(few, fine, parts)], answer)
     except Exception:  # a model may refuse a control of zero
-        return 0.0, 0.0
+        return None
     # The answer is at fault only for as much as its own cost rises.
     own, beyond_idle = weights @ changes, weights @ (changes - _to_limit(few, parts) * (split - coarse))
-    false = min(each.mean() - _STANDARD_ERRORS * few.noise.standard_error(each) for each in (own, beyond_idle))
-    return float(false), float((weights @ (coarse - before)).mean())
+    spurious = min(each.mean() - _STANDARD_ERRORS * few.noise.standard_error(each) for each in (own, beyond_idle))
+    return Saving(float((weights @ (coarse - before)).mean()), float(spurious))
 
 
 def _to_limit(sample: Sample, parts: int) -> float:

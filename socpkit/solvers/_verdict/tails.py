@@ -15,7 +15,7 @@ from socpkit._core.types import Array
 from socpkit._engines.base.sample import GLIMPSE, Sample
 from socpkit._engines.base.tally import Tally
 from socpkit._engines.sizes import too_averse, unseen_jumps
-from socpkit.solvers._shared.worth import stake, worths
+from socpkit.solvers._shared.worth import STAKE_PATHS, stake, worths
 from socpkit.solvers._task.refusal import describe
 from socpkit.solvers._task.task import Iterate, Task
 
@@ -25,7 +25,6 @@ _ROUNDS = 3  # of shifts on one grid; the second is already far smaller than the
 _BLIND = 20  # paths: an answer that rests on fewer has been fitted to those alone
 _FALSE_ALARM = 1e-4  # the chance that sampling alone moves any of the values by as much as is allowed
 _OVERFITTED = 0.1  # of what is at stake; the control then loses about half of that to the best one
-_STAKE_PATHS = 32
 _STANDARD_ERRORS = 3
 _LEEWAY, _MARGIN = 1e-3, 1e-4  # errors in the answer: one that is let pass, and one that a sure outcome is kept from
 
@@ -43,8 +42,8 @@ class Tails:
         self._rounds = 0 if sample.sampling.offsets is None else self._rounds + 1
         tails = np.array(sample.for_outputs(sample.model.shares < 1) or [False] * len(answer.all_values))
         asked = tails | ((np.arange(len(tails)) > sample.model.k) & (not self._shifts))
-        fitted = self._shifts and bool(sample.model.measures) and not sample.noiseless
-        if (unseen := unseen_jumps(sample.model, sample.noise.paths, _BLIND)) or not (asked.any() or fitted):
+        may_overfit = self._shifts and bool(sample.model.measures) and not sample.noiseless
+        if (unseen := unseen_jumps(sample.model, sample.noise.paths, _BLIND)) or not (asked.any() or may_overfit):
             return Finding(fault=unseen)
         worth = worths(Task(sample), sample.gauged(sample.paths(answer.control, GLIMPSE), answer.control), _LEEWAY)
         sigmas = -special.ndtri(_FALSE_ALARM / len(tails))
@@ -103,7 +102,7 @@ class _Fresh(NamedTuple):
         own = sample.resampled(offsets=None).read(answer.control).shares(exact=True)
         changes = weights * (self.values - own.mean(axis=1))
         error = np.hypot(np.abs(weights) @ self.errors, sample.noise.standard_error(weights @ own))
-        paths = sample.gauged(sample.paths(answer.control, _STAKE_PATHS), answer.control)
+        paths = sample.gauged(sample.paths(answer.control, STAKE_PATHS), answer.control)
         size = stake(Task(sample, multiplier=answer.prices), paths, answer.multiplier)
         if not changes.sum() > _OVERFITTED * size + _STANDARD_ERRORS * error:
             return ""

@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit._engines.base.paths import Paths
+from socpkit._engines.base.paths import Paths, systematic_resample
 from socpkit._engines.base.sample import Sample
 from socpkit.measures import Measure
 from socpkit.measures._weighted import takes_weights, weighted
@@ -22,7 +22,8 @@ from socpkit.problems._risk import MEAN, is_mean
 from socpkit.solvers._task.task import Iterate
 
 _PATHS = 64
-_MOST_EVENTS, _SLIGHT = 256, 0.01  # the steps that are followed, and the share of the largest kick that is passed over
+_MOST_EVENTS = 256  # steps that are followed
+_SLIGHT = 0.01  # of the largest transient: a smaller one is passed over
 _JUMP_TIMES = 8
 _LINEAR = 1e-3  # the share of a transient over which a method is taken as linear
 _OTHER_CONTROL = 0.1  # of the control's size
@@ -83,43 +84,44 @@ class _WithinSteps:
     # A change of the data or the control
 
     def after_changes(self) -> Iterator[Missed]:
+        """A step's path is the chord between its ends, plus a transient. The steps miss what the transient adds."""
         model, totals, beyond = self._model, np.zeros(self._count), np.zeros(len(self._model.path))
-        kicks = self._kicks()
-        for step in self._kicked_steps(kicks):
-            span = self._sample.spans[step]
+        drifts = self._transient_drifts()
+        for step in self._most_curved_steps(drifts):
+            span, u = self._sample.spans[step], self._controls[step]
             times, _, integrals = self._responses(step, span.dt)
-            shares, u = times / span.dt, self._controls[step]
-            response = integrals @ kicks[step]
-            line = self._states[step] + shares[:, None, None] * (self._states[step + 1] - self._states[step])
-            true = line + response - shares[:, None, None] * response[-1]
-            rates = (_on(model.running, span.start, true, u) - _on(model.running, span.start, line, u)).mean(axis=2)
-            # Halved steps, and the limit that is drawn from them, already show this much.
-            seen = span.dt * rates[np.abs(shares - 0.5).argmin()]
-            totals += np.trapezoid(rates, times, axis=0) - seen
+            fractions = times / span.dt
+            response = integrals @ drifts[step]
+            chord = self._states[step] + fractions[:, None, None] * (self._states[step + 1] - self._states[step])
+            curved = chord + response - fractions[:, None, None] * response[-1]
+            rates = (_on(model.running, span.start, curved, u) - _on(model.running, span.start, chord, u)).mean(axis=2)
+            found_by_halving = span.dt * rates[np.abs(fractions - 0.5).argmin()]  # with Richardson's extrapolation
+            totals += np.trapezoid(rates, times, axis=0) - found_by_halving
             if len(model.path):
-                with_it, without = (self._measured(_on(model.path_constraint, span.start, y, u)) for y in (true, line))
-                beyond = np.fmax(beyond, self._farther(self._rows_within(step, shares), with_it - without))
+                on_curve = self._measured(_on(model.path_constraint, span.start, curved, u))
+                on_chord = self._measured(_on(model.path_constraint, span.start, chord, u))
+                beyond = np.fmax(beyond, self._farther(self._rows_within(step, fractions), on_curve - on_chord))
         yield Missed("fast states swing after the data or the control change", totals, beyond)
 
-    def _kicks(self) -> Array:
-        """`(steps, n, paths)`: the drift's sudden change as each step starts, plus what is left of the earlier ones.
+    def _transient_drifts(self) -> Array:
+        """`(steps, n, paths)`: r[i] = exp(A dt) r[i - 1] + the jump of the drift b at the start of step i.
 
-        With no noise that is the drift itself. The part that noise brings would only pull each path to the mean.
+        With no noise, r is b itself. With noise it leaves out the part of b that only undoes earlier noise.
         """
-        drift, kicks = self._model.drift, np.empty(self._states[:-1].shape)
-        before = left = np.zeros((1, 1))
+        drift, found = self._model.drift, np.empty(self._states[:-1].shape)
+        before = decayed = np.zeros((1, 1))
         for step, (span, matrix) in enumerate(zip(self._sample.spans, self._matrices, strict=True)):
             u = self._controls[step]
-            kicks[step] = left + drift(span.start, np.vstack([self._states[step], u])) - before
-            left = kicks[step] + span.dt * matrix @ (span.flow[0] @ kicks[step])
+            found[step] = decayed + drift(span.start, np.vstack([self._states[step], u])) - before
+            decayed = found[step] + span.dt * matrix @ (span.flow[0] @ found[step])  # exp(Z) = 1 + Z φ₁(Z)
             before = drift(span.stop, np.vstack([self._states[step + 1], u]))
-        return kicks
+        return found
 
-    def _kicked_steps(self, kicks: Array) -> list[int]:
+    def _most_curved_steps(self, drifts: Array) -> list[int]:
         """Those in which the states stray most from a straight line, in order."""
         strays = [
-            span.dt * (span.flow[1] - span.flow[0] / 2) @ kick[:, 0]
-            for span, kick in zip(self._sample.spans, kicks, strict=True)
+            span.dt * (span.flow[1] - span.flow[0] / 2) @ drift[:, 0]
+            for span, drift in zip(self._sample.spans, drifts, strict=True)
         ]
         sizes = np.abs(strays / self._sample.scale[: self._model.n]).max(axis=1)
         largest = np.argsort(-sizes, kind="stable")[:_MOST_EVENTS]
@@ -168,6 +170,7 @@ class _WithinSteps:
         sizes = self._model.all_methods["jump"].sizes
         assert sizes is not None
         sources, examples = sizes.shape
+        # Example i belongs to source i % sources, whose rate is shared among its examples.
         rates = np.resize([source.rate for source in self._model.settings.jumps], examples) * sources / examples
         y = self._states[step + 1, :, :1]
         jump = self._sample.at_side("jump", 2 * step, np.vstack([np.vstack([y, u]).repeat(examples, axis=1), sizes]))
@@ -194,7 +197,7 @@ class _WithinSteps:
         other = np.where(controls + move <= upper, controls + move, controls - move).clip(lower, upper)
         for scatter in (own, self._false_scatter(states, other)):
             outputs = zip(measures, totals - own, scatter, strict=True)
-            errors = [measure.weigh(true)[0] - measure.weigh(true + false)[0] for measure, true, false in outputs]
+            errors = [measure.weigh(real)[0] - measure.weigh(real + extra)[0] for measure, real, extra in outputs]
             yield Missed("fast noise averages out", np.array(errors), np.zeros(len(self._model.path)))
 
     def _false_scatter(self, states: Array, controls: Array) -> Array:
@@ -216,7 +219,7 @@ class _Jumps(NamedTuple):
     u: Array  # (m, 1)
     settled: Array  # (n, examples)
     transients: Array  # (times, n, examples)
-    lengths: Array  # (times,): of the spell that each time stands for
+    lengths: Array  # (times,): the weights of the trapezoid rule
     rates: Array  # (examples,)
 
     def changes(self, method: Callable[[float, Array], Array]) -> tuple[Array, Array]:
@@ -245,17 +248,23 @@ class _Jumps(NamedTuple):
 
 
 def _effect(measure: Measure, outcomes: Array, changes: Array, of_mean: Array, chances: Array) -> float:
-    """On a measure, of events that make those `changes` to an outcome. The mean has missed only the part `of_mean`."""
+    """The change in a measure of `outcomes`, if event i has the probability `chances[i]` and adds `changes[i]`.
+
+    A mean has missed only the part `of_mean`. Frequent events shift every path; rare ones form a mixture.
+    """
     if is_mean(measure):
         return float(chances @ of_mean)
     if chances.sum() > _RARE:
         return measure.weigh(outcomes + chances @ of_mean)[0] - measure.weigh(outcomes)[0]
-    if not takes_weights(measure):
-        return 0.0
-    mixture = np.r_[outcomes, np.median(outcomes) + changes]
     weights = np.r_[np.full(len(outcomes), (1 - chances.sum()) / len(outcomes)), chances]
-    with_events = weighted(measure, weights)
-    return with_events.weigh(mixture)[0] - with_events.weigh(np.r_[outcomes, np.median(outcomes) + 0 * changes])[0]
+
+    def measured(added: Array) -> float:
+        mixture = np.r_[outcomes, np.median(outcomes) + added]
+        if takes_weights(measure):
+            return weighted(measure, weights).weigh(mixture)[0]
+        return measure.weigh(mixture[systematic_resample(weights)])[0]
+
+    return measured(changes) - measured(0 * changes)
 
 
 def _on(method: Callable[[float, Array], Array], t: float, y: Array, u: Array) -> Array:
