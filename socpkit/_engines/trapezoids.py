@@ -8,7 +8,7 @@ from socpkit._engines.base.sample import Sample
 from socpkit._engines.steps import COARSE
 
 _PATHS = 32
-_MOST_BIAS = 0.01  # of what the control saves
+_MOST_BIAS = 0.1  # of what the control saves: a first-order method is off by a few percent on any problem
 _LEAST_UNBIASED = 0.1  # of the cost: where Euler's own rule leaves less than this, the cost is nearly all error
 _ROUNDING = 1e-12
 

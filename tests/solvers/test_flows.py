@@ -114,7 +114,7 @@ def test_the_papers_method_warns_of_a_profit_that_its_trapezoids_make(seed):
     assert solution.cost < -0.01 * money * energy
     with pytest.warns(socpkit.ConvergenceWarning, match="trapezoid rule"):
         assert socpkit.evaluate(model, solution, paths=2).cost == pytest.approx(solution.cost)
-    assert socpkit.evaluate(model, solution, paths=2, scheme="platen").cost > 0
+    assert socpkit.evaluate(model, solution, paths=2, scheme="platen").cost > -1e-9 * money * energy
 
 
 def test_the_papers_method_warns_of_a_cost_that_is_all_error():

@@ -182,7 +182,7 @@ class Replay(NamedTuple):
         at = int(self._worth(missed, share).argmax())
         name = ("the cost", *map(repr, model.constraints.names + model.path.names))[at]
         size = np.r_[np.r_[1.0, self.answer.multiplier] @ missed.totals, missed.totals[1:], missed.beyond][at]
-        return f" {COARSE}: they miss how {missed.cause}, which changes {name} by about {abs(size):.2g}. {cure}"
+        return f" {COARSE}: they misjudge {name} by about {abs(size):.2g}, {missed.cause}. {cure}"
 
 
 def _saving(few: Sample, fine: Sample, answer: Iterate, before: Array, changes: Array) -> Saving | None:

@@ -33,7 +33,7 @@ _RARE = 0.5  # the total chance of some events, above which they shift every pat
 class Missed(NamedTuple):
     """An estimate of what the steps leave out."""
 
-    cause: str
+    cause: str  # a clause that follows the size of the error
     totals: Array  # (1 + k,): the errors of the cost and the constraints
     beyond: Array  # (j,): how much farther the path constraints lie beyond their bounds
 
@@ -101,7 +101,7 @@ class _WithinSteps:
                 on_curve = self._measured(_on(model.path_constraint, span.start, curved, u))
                 on_chord = self._measured(_on(model.path_constraint, span.start, chord, u))
                 beyond = np.fmax(beyond, self._farther(self._rows_within(step, fractions), on_curve - on_chord))
-        yield Missed("fast states swing after the data or the control change", totals, beyond)
+        yield Missed("which fast states run up after the data or the control change", totals, beyond)
 
     def _transient_drifts(self) -> Array:
         """`(steps, n, paths)`: r[i] = exp(A dt) r[i - 1] + the jump of the drift b at the start of step i.
@@ -164,7 +164,7 @@ class _WithinSteps:
         # The last steps may be short enough to follow a jump, but then hardly any path meets one in them.
         last = self._jumps(clock.steps - 1, controls[-1], clock.longest)
         totals += last.effects(model.terminal, self._measures[:count], outcomes.likely, 0)
-        return Missed("fast states settle after jumps", totals, beyond)
+        return Missed("which fast states run up after jumps", totals, beyond)
 
     def _jumps(self, step: int, u: Array, dt: float) -> "_Jumps":
         sizes = self._model.all_methods["jump"].sizes
@@ -198,7 +198,9 @@ class _WithinSteps:
         for scatter in (own, self._false_scatter(states, other)):
             outputs = zip(measures, totals - own, scatter, strict=True)
             errors = [measure.weigh(real)[0] - measure.weigh(real + extra)[0] for measure, real, extra in outputs]
-            yield Missed("fast noise averages out", np.array(errors), np.zeros(len(self._model.path)))
+            yield Missed(
+                "which is due to fast noise that should average out", np.array(errors), np.zeros(len(self._model.path))
+            )
 
     def _false_scatter(self, states: Array, controls: Array) -> Array:
         """`(1 + k, paths)`: what the fast part of the states' noise adds to the running totals, less its mean."""
