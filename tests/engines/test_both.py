@@ -116,7 +116,9 @@ def test_a_random_rough_model_has_the_same_paths_and_cost(first, seed):
 @pytest.mark.parametrize("name", socpkit.available("problems"))
 def test_a_library_problem_is_compiled_and_has_the_same_answer(name):
     options = {"steps": 24 if name in ("battery", "epidemic", "production", "rayleigh") else 10, "paths": 512}
-    ours, theirs = (socpkit.solve(name, engine=engine, **options) for engine in ("auto", "numpy"))
+    # On so few steps the battery's own budget barely binds, and its multiplier is too near zero to compare.
+    model = socpkit.create("problems", name, **({"throughput_budget": 2.0} if name == "battery" else {}))
+    ours, theirs = (socpkit.solve(model, engine=engine, **options) for engine in ("auto", "numpy"))
     assert (ours.engine, theirs.engine, ours.status) == ("compiled", "numpy", theirs.status)
     assert ours.cost == pytest.approx(theirs.cost, rel=2e-3 if ours.feedback else 1e-6)
     assert ours.multiplier == pytest.approx(theirs.multiplier, rel=3e-2 if ours.feedback else 1e-4)

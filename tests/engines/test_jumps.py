@@ -42,10 +42,13 @@ def test_arrivals_in_one_step_are_taken_in_turn():
 
 
 @pytest.mark.parametrize(
-    ("scheme", "order", "steps"), [("platen", 2, 8), pytest.param("euler", 1, 32, marks=pytest.mark.slow)]
+    ("scheme", "order", "steps"), [("platen", 2, 16), pytest.param("euler", 1, 32, marks=pytest.mark.slow)]
 )
 def test_jumps_keep_the_order_of_the_step(scheme, order, steps):
-    assert orders(Swinging().errors(scheme, (steps, 2 * steps, 4 * steps), 2**17)) == pytest.approx(order, abs=0.2)
+    """The sampling error is the same on all the grids, so it drops out of the differences."""
+    errors = Swinging().errors(scheme, (steps, 2 * steps, 4 * steps, 8 * steps), 2**17)
+    assert orders(np.diff(errors)) == pytest.approx(order, abs=0.2)
+    assert abs(errors[-1]) < abs(errors[0]) / 4**order
 
 
 @pytest.mark.usefixtures("each_engine")
