@@ -187,10 +187,11 @@ def _fresh_sample(
     problem: Any, policies: list[Any], keep_paths: bool = False, **options: Any
 ) -> tuple[Sample, list[Rule]]:
     """Paths that are kept are all equally likely. Others may favour rare jumps."""
-    model = Model.of(resolve("problems", problem))
     given = types.SimpleNamespace(**(evaluate.__kwdefaults__ or {}) | options)
-    rules, given.n_jobs = [as_policy(policy, model) for policy in policies], check_jobs(given.n_jobs)
     solutions = [policy for policy in policies if isinstance(policy, Solution)]
+    grids = given.steps, given.times, *(solution.times for solution in solutions)
+    model = Model.of(resolve("problems", problem), grids)
+    rules, given.n_jobs = [as_policy(policy, model) for policy in policies], check_jobs(given.n_jobs)
     even = all(solution._rule.clock.even for solution in solutions)
     if solutions and given.times is None and (given.steps is None or not even):  # `steps` only splits uneven ones
         times = _own_times(solutions, even)

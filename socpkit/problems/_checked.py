@@ -1,7 +1,7 @@
 """The checked wrapper through which everything else sees a problem."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -77,13 +77,14 @@ class Model:
     instants: tuple[float, ...] = ()  # single times at which its path constraint applies; the edges hold them
 
     @classmethod
-    def of(cls, problem: Problem) -> "Model":
+    def of(cls, problem: Problem, grids: Iterable[Any] = ()) -> "Model":
+        """`grids` are the caller's `steps` and `times`, at whose ends a path constraint may apply alone."""
         check_spelling(problem)
         question_spelling(problem, {Jumps: ("jumps",), Measure: MEASURE_SETTINGS})
         settings = read_settings(problem)
         with tables_read() as called:
             (methods, constraints), jump = probe(problem, settings), probe_jump(problem, settings)
-            path_method, path, instants = probe_path(problem, settings)
+            path_method, path, instants = probe_path(problem, settings, grids)
         edges = read_edges(problem, called.values(), settings.horizon)
         edges = np.union1d(edges, instants[(instants > 0) & (instants < settings.horizon)])
         reach = 2 * INSET * settings.horizon

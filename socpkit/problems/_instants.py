@@ -6,7 +6,7 @@ see such a constraint. So the instants are found by trial, the grid holds them, 
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
@@ -15,7 +15,9 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit.problems._method import Method
 
-_UNITS = (1, 1 / 4, 1 / 10, 1 / 12, 1 / 100)  # times a power of ten: an instant is mostly a multiple of one of these
+# A round time is a multiple of a power of ten over one of these, or of a minute or an hour in seconds.
+_DIVISORS = (1, 4, 10, 12, 24, 96, 100)
+_CLOCK_UNITS = (15, 60, 900, 3600)
 _MOST_MULTIPLES = 250  # of one unit that are tried
 _MOST_WHOLE_TIMES = 10_000  # a year of hours
 _MOST_WATCHED = 200  # times at which the method's comparisons are noted
@@ -25,12 +27,12 @@ _SPIKE = 100  # times the method's change beside an instant: as much as it must 
 _ROUNDING = 1e-12
 
 
-def find_instants(method: Method, x: Array) -> Array:
+def find_instants(method: Method, x: Array, grids: Iterable[Any]) -> Array:
     """The times at which the method's value, at the points x, differs from its limits on both sides."""
     if not method.reads_time:
         return np.zeros(0)
     horizon = method.settings.horizon
-    round_times = _round_times(horizon)
+    round_times = np.union1d(_round_times(horizon), _grid_times(grids, horizon))
     candidates = np.unique(np.r_[0, horizon, round_times, _compared_times(method, round_times, x)])
     inside = candidates[(candidates >= 0) & (candidates <= horizon)]
     return np.array([t for t in inside.tolist() if any(_is_isolated(method, t, gap, x) for gap in _GAPS)])
@@ -53,12 +55,27 @@ def _at_instants(
 
 
 def _round_times(horizon: float) -> Array:
+    """Each is one division, so that it is the very number that a user types: 0.3, and not three times 0.1."""
     power = 10.0 ** np.floor(np.log10(horizon))
-    units = [unit * scale for unit in _UNITS for scale in (power, power / 10, 1)]
-    found = [np.arange(horizon // unit + 2) * unit for unit in units if horizon / unit <= _MOST_MULTIPLES]
-    whole = np.arange(horizon if horizon <= _MOST_WHOLE_TIMES else 0)
-    # As a user would type them: 0.3, and not three times 0.1.
-    return np.array([float(f"{t:.12g}") for t in np.unique(np.concatenate([whole, *found])).tolist()])
+    units = [(scale, divisor) for scale in (power, power / 10, 1) for divisor in _DIVISORS]
+    found = [np.arange(horizon if horizon <= _MOST_WHOLE_TIMES else 0)]
+    for scale, divisor in (*units, *((unit, 1) for unit in _CLOCK_UNITS)):
+        if (count := horizon * divisor / scale) <= _MOST_MULTIPLES:
+            multiples = np.arange(count + 1)
+            found.append(multiples * scale / divisor if scale >= 1 else multiples / round(divisor / scale))
+    return np.unique(np.concatenate(found))
+
+
+def _grid_times(grids: Iterable[Any], horizon: float) -> Array:
+    """The ends of the steps that a caller asked for, by a count or by times. Their faults are reported elsewhere."""
+    found = [np.zeros(0)]
+    for grid in grids:
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            if np.ndim(grid) == 1:
+                found.append(np.asarray(grid, dtype=float))
+            elif 0 < int(grid) <= _MOST_WHOLE_TIMES:
+                found.append(np.arange(int(grid)) * horizon / int(grid))
+    return np.concatenate(found)
 
 
 def _compared_times(method: Method, times: Array, x: Array) -> list[float]:

@@ -1,6 +1,7 @@
 """Try a problem's methods on a small batch, to find mistakes before any real work."""
 
 import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import attrs
@@ -38,7 +39,7 @@ def probe(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Boun
     return methods, constraints
 
 
-def probe_path(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Bounds, Array]:
+def probe_path(problem: Problem, settings: Settings, grids: Iterable[Any]) -> tuple[dict[str, Method], Bounds, Array]:
     """The path constraint, if there is one; its bounds; and any single instants at which it applies."""
     if not has_path_constraint(problem):
         return {}, NO_BOUNDS, np.zeros(0)
@@ -49,7 +50,7 @@ def probe_path(problem: Problem, settings: Settings) -> tuple[dict[str, Method],
     count = _columns([method], _batch(settings, {*sizes}))
     _check_precision(method, _first_call(method, x := _batch(settings, {*sizes, count})), x)
     _check_paths_are_separate(method, settings.horizon / 3, x)
-    return {method.name: method}, read_bounds(problem, "path", count), find_instants(method, x)
+    return {method.name: method}, read_bounds(problem, "path", count), find_instants(method, x, grids)
 
 
 def probe_jump(problem: Problem, settings: Settings) -> Method | None:

@@ -9,6 +9,7 @@ from socpkit._core.errors import OptionError, ProblemError, RegistryError, warn
 from socpkit._core.registry import available, resolve
 from socpkit.measures import Mean, Measure, Probability, Quantile
 from socpkit.measures._base import terms
+from socpkit.measures._chance_quantile import ChanceQuantile
 from socpkit.problems._base import Problem
 from socpkit.problems._settings import Bounds
 from socpkit.problems._spelling import is_read, optional
@@ -105,7 +106,7 @@ def as_quantiles(bounds: Bounds, measures: tuple[Measure, ...]) -> Restated:
             )
         held = {end for end in (low, high) if 0 < end < 1}
         if len(held) == 1:
-            found[at] = Quantile(level := 1 - held.pop())
+            found[at] = ChanceQuantile(level := 1 - held.pop(), leeway=(low > 0) - (high < 1))
             names[at], ends[at] = (
                 f"{level:g} quantile of {names[at]}",
                 np.where([low > 0, high < 1], 0, [-np.inf, np.inf]),

@@ -93,7 +93,7 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
     """Check the arguments of `solve`, and pick what they leave open."""
     given = types.SimpleNamespace(**(solve.__kwdefaults__ or {}) | options)
     with reproducible():
-        model = Model.of(resolve("problems", problem)).for_solvers()
+        model = Model.of(resolve("problems", problem), (given.steps, given.times)).for_solvers()
         given.n_jobs = n_jobs = check_jobs(given.n_jobs)
         feedback, initial, drawn = model.settings.feedback, given.initial, isinstance(given.noise, str)
         estimator = None if regressor is None else as_estimator(regressor)

@@ -49,6 +49,11 @@ class Linearisation:
     def _for_steps(self, own: list[Array], clock: Clock) -> list[Array]:
         return own if clock.same_as(self.clock) else [own[self.clock.step_at(t)] for t in clock.middles.tolist()]
 
+    @property
+    def fastest_rate(self) -> float:
+        distinct = {id(matrix): matrix for matrix in self.matrices}.values()
+        return float(np.abs(np.linalg.eigvals(np.array([*distinct]))).max()) or 1 / self.clock.longest
+
     def flows(self, clock: Clock) -> list[Array]:
         """For each step, `(2 + kernels, n, n)`. Some steps may need more kernels than others."""
         return self._each_step(_flow, clock)

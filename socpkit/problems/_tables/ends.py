@@ -50,6 +50,16 @@ def _row_closing_a_day(stamps: Stamps, column: Column, options: Options) -> int 
     return int(shown.argmax()) if is_closed else None
 
 
+def with_days_closed(stamps: Stamps) -> Stamps:
+    """An end at 00:00 that follows the late rows of its own date is the midnight that closes that date."""
+    shown = stamps.shown
+    steps = np.diff(shown)
+    if (steps > 0).sum() <= (steps < 0).sum():  # newest first, where 00:00 follows 01:00 of the same date anyway
+        return stamps
+    closes = (shown[1:] % DAY == 0) & (steps < -DAY // 2) & (steps > -DAY)
+    return attrs.evolve(stamps, shown=shown + DAY * np.r_[False, closes])
+
+
 def end_offsets(stamps: Stamps, column: Column, options: Options) -> Array | None:
     """As `utc_offsets`. An end at a change of the clocks is written by the new clock in some files, in others the old.
 

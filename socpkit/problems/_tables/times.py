@@ -8,7 +8,13 @@ import numpy as np
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array
 from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.ends import end_offsets, first_dated_start, first_undated_start, starts_from_ends
+from socpkit.problems._tables.ends import (
+    end_offsets,
+    first_dated_start,
+    first_undated_start,
+    starts_from_ends,
+    with_days_closed,
+)
 from socpkit.problems._tables.options import SECONDS, Options
 from socpkit.problems._tables.reading import read_origin, since_midnight
 from socpkit.problems._tables.spellings import DAY, LONGEST_STEP_BACK, SECOND
@@ -68,6 +74,7 @@ def _since_origin(
     stamps: Stamps, column: Column, options: Options, are_ends: bool
 ) -> tuple[Array, datetime.datetime | None]:
     check_calendar(stamps.shown, column)
+    stamps = with_days_closed(stamps) if are_ends else stamps
     offsets = (end_offsets if are_ends else utc_offsets)(stamps, column, options)
     instants = stamps.shown if offsets is None else stamps.shown - offsets
     origin = None

@@ -19,7 +19,10 @@ _PROGRESS, _FALL = 0.7, 1e-3  # of the least residual so far, and of the cost
 _GRACE = 4
 _FIRST_REVIEW = 15  # iterations; a run that takes longer may be labouring under a false guess
 
-UNSTEADY = "The solver gave up on a simulation that is unstable."
+UNSTEADY = (
+    "The solver gave up on a simulation that is unstable, so its cost means nothing. Use more steps; or, if the "
+    'control sets a rate, narrow its bounds or use scheme="platen".'
+)
 IDLE = "The solver had stopped making progress."
 
 

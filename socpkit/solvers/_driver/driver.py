@@ -5,7 +5,7 @@ import functools
 import attrs
 import numpy as np
 
-from socpkit._controls.given import on_clock
+from socpkit._controls.given import idle_schedule, on_clock
 from socpkit._controls.rules import Schedule
 from socpkit._core.errors import NumericalError
 from socpkit._engines import modes_along, sample_to_solve
@@ -116,7 +116,12 @@ class Driver:
         """With the exponential scheme, if the model turns stiff on the way, and more steps are not to be had."""
         if self._resolution is None or not self._request.may_stiffen or start.scheme == "exponential":
             return None
-        followed = self._resolution.can_follow(modes_along(self._model, start.guess), start.clock)
+        modes, idle = (
+            modes_along(self._model, rule) for rule in (start.guess, idle_schedule(self._model, start.clock))
+        )
+        # The exponential step rests on the stiffness of one control: a last resort where controls set that.
+        set_by_control = np.abs(idle).max(initial=0) < np.abs(modes).max(initial=0) / 2
+        followed = self._resolution.can_follow(modes, start.clock, closely=not set_by_control)
         return None if followed else attrs.evolve(start, scheme="exponential")
 
     def _first_guess(self) -> Start | None:

@@ -34,9 +34,12 @@ def as_stated(sample: Sample, iterate: Iterate, path: bool = True) -> Iterate:
     for at, factor, outcomes, rate in _chances(sample, iterate.control, len(values) if path else count):
         # The iterate's value may come from more paths than these, which then lend only their shape.
         shift = values[at] - sample.measures[at].weigh(outcomes)[0]
-        chance = (outcomes > 0).mean() if _is_atom(outcomes, -shift) else smooth_chance(outcomes + shift)[0]
-        values[at] = factor * chance
-        prices[at - 1] *= rate
+        if _is_atom(outcomes, -shift):  # the chance moves in steps, so it has no slope to price
+            values[at] = factor * (outcomes > 0).mean()
+            prices[at - 1] = 0
+        else:
+            values[at] = factor * smooth_chance(outcomes + shift)[0]
+            prices[at - 1] *= rate
     return iterate.holding(values, prices)
 
 

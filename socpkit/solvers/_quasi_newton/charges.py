@@ -14,7 +14,7 @@ from socpkit.solvers._quasi_newton.rows import column_gradients
 from socpkit.solvers._quasi_newton.search import KINK_TOLERANCE, NEARLY, Search
 from socpkit.solvers._shared.metric import Metric, Point
 from socpkit.solvers._shared.projection import misses
-from socpkit.solvers._shared.worth import path_levels
+from socpkit.solvers._shared.worth import path_levels, rms
 from socpkit.solvers._task.task import GLIMPSE, Task
 
 _FIRST, _GROWTH, _MOST = 100.0, 10.0, 1e9  # the penalty, over the cost's own curvature
@@ -26,6 +26,7 @@ _STAGNANT, _HOPELESS = 0.9, 4  # a gap that keeps this share, for so many rises 
 _NEAR = 1e-4  # of a constraint's swing: a gap that will do, once no round can be solved more exactly
 _LINGER = 20  # iterations that are spent on more than that
 _SETBACKS = 3
+_OUTGROWN = 3  # times a control's size at the start of a round
 _LEAST_SHARE = 0.25  # of an even share: a row on a very short step may bind alone, and must be able to pull
 _NUDGE = 0.03  # of a control's size, to leave a saddle
 
@@ -49,6 +50,9 @@ def with_charges(task: Task, tolerance: float, optimise: Callable[[Search], str]
     while True:
         before, obstacle = rounds.last, rounds.solve(firmness, optimise)
         now = rounds.last
+        if rounds.outgrew(before):  # its penalty was sized for a far smaller control, so the round shows nothing
+            rounds.forget_penalty()
+            continue
         stagnant = stagnant + 1 if now.gap > max(_STAGNANT * before.gap, _NEAR) else 0
         if stagnant >= _HOPELESS and rounds.broken:
             if nudged:
@@ -101,6 +105,18 @@ class _Rounds:
             return optimise(Search(self._charged, start.control, start.multiplier, self._tolerance, self._note))
         except _Enough:
             return ""
+
+    def outgrew(self, before: _Reached) -> bool:
+        """Whether the control has grown severalfold since then, on its way to bounds that are still far off."""
+        grown = (rms(self.last.control) > _OUTGROWN * rms(before.control)).any()
+        return bool(grown and self.last.gap > _STAGNANT and self._miss(self.last) < self._miss(before))
+
+    def forget_penalty(self) -> None:
+        self._unit = np.zeros(0)
+
+    def _miss(self, point: _Reached) -> float:
+        rows, path = point.values[self._first_row :], self._task.path
+        return float(np.abs((rows - rows.clip(path.lower, path.upper)) / self._levels).sum())
 
     def _levels_at(self, point: _Reached) -> Array:
         return path_levels(self._task, self._task.simulate(point.control, GLIMPSE), point.values[self._first_row :])

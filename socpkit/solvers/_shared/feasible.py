@@ -18,6 +18,7 @@ _ATTEMPTS = 12
 # Times a control's scale, which may be far too small. They lie closest where a narrow target is likeliest.
 _AFIELD = 10.0 ** np.r_[-3:-1:0.25, -1:4:0.02, 4:18.1:0.25]
 _AFIELD_PATHS = 8
+_CROSSINGS = 3  # far controls that overshoot a bound on those paths, and are then tried on all
 
 
 def sign_patterns(m: int) -> Array:
@@ -39,21 +40,24 @@ def _off_plateau(task: Task, control: Array, distance: Callable[[Array], float])
     scale, goal = task.sizes[1], distance(task.values(control)) / 2
     moves = (_AFIELD[:, None, None] * sign_patterns(len(scale)) * scale).reshape(-1, 1, len(scale))
     far = np.concatenate([control + moves, control / 2.0 ** np.arange(1, 60)[:, None, None]]).clip(*task.control_bounds)
-    for trial, values in zip(far, task.thinned(_AFIELD_PATHS).values(far), strict=True):
+    screened = task.thinned(_AFIELD_PATHS).values(far)
+    for trial, values in zip(far, screened, strict=True):
         if distance(values) < goal and distance(task.values(trial)) < goal:
             return _first_along(task, control, trial, lambda values: distance(values) < goal)
+    own = task.values(control)
+    for trial in far[(excess(task, own) * excess(task, screened) < 0).any(axis=1)][:_CROSSINGS]:
+        if (between := _between(task, control, own, trial, task.values(trial))) is not None:
+            return between
     return control
 
 
-def _between(task: Task, one: Point, other: Point) -> Point | None:
+def _between(task: Task, one: Array, its_values: Array, other: Array, other_values: Array) -> Array | None:
     """Where two schedules break a constraint on opposite sides, one between them meets it, however narrow its band."""
-    sides = np.sign(excess(task, one.values))
-    if not len(crossed := np.flatnonzero(sides * excess(task, other.values) < 0)):
+    sides = np.sign(excess(task, its_values))
+    if not len(crossed := np.flatnonzero(sides * excess(task, other_values) < 0)):
         return None
     at = crossed[0]
-    control = _first_along(task, one.control, other.control, lambda values: sides[at] * excess(task, values)[at] <= 0)
-    found = Point.at(task, control)
-    return found if found.finite else None
+    return _first_along(task, one, other, lambda values: sides[at] * excess(task, values)[at] <= 0)
 
 
 def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
@@ -98,8 +102,9 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
             objective, (start / unit).ravel(), (unit, before), "L-BFGS-B", True, bounds=box, options=options
         )
         for other in extremes.values():
-            if violation(best) > _FEASIBLE and (between := _between(task, best, other)) is not None:
-                best = min(best, between, key=violation)
+            between = _between(task, best.control, best.values, other.control, other.values)
+            if between is not None and (found := Point.at(task, between)).finite:
+                best = min(best, found, key=violation)
         if stuck := attempt > 1 and violation(best) > 0.99 * before:
             break
     if violation(best) == 0 < violation(point):

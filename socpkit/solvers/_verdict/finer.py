@@ -81,9 +81,10 @@ class Resolution:
         """Into how many parts to split the steps, in case explicit ones were unstable."""
         return self._split(steps, _MOST_PARTS)
 
-    def can_follow(self, modes: Array, clock: Clock) -> bool:
-        """Whether explicit steps are stable, or may be split until they are accurate."""
-        return stiffness(modes, clock) <= 1 or explicit_steps(modes, clock.horizon) <= (self._most or 0)
+    def can_follow(self, modes: Array, clock: Clock, closely: bool) -> bool:
+        """Whether explicit steps are stable, or may be split until they are stable or, if `closely`, accurate."""
+        needed = explicit_steps(modes, clock.horizon) if closely else 2 * stiffness(modes, clock) * clock.steps
+        return stiffness(modes, clock) <= 1 or needed <= (self._most or 0)
 
     def _split(self, steps: int, parts: int) -> int | None:
         parts = min(parts, (self._most or 0) // steps)  # whole parts keep the data's jumps at the ends of steps

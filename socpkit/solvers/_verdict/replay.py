@@ -26,6 +26,7 @@ _READINGS = 500  # of the data between the grid's times; more would slow a small
 _STANDARD_ERRORS = 3
 _WIDE = 0.1  # an error in the control that is large enough to be worth something
 _MOSTLY = 0.5  # of a saving
+_MUCH = 0.2  # of both the saving and the cost
 _SLIGHT = 1e-3  # an error in the answer that is too small to speak of
 
 
@@ -50,7 +51,7 @@ class Replay(NamedTuple):
     spreads: Array  # (n,): see `false_spreads`
     transients: list[Missed]
     overshoots: Array  # (j,): see `overshoots`
-    saving: Saving | None  # under a scheme that may not conserve every flow
+    saving: Saving | None  # where the shorter steps raise the cost much, or the scheme may not conserve every flow
 
     @classmethod
     def of(cls, sample: Sample, answer: Iterate) -> "Replay":
@@ -78,10 +79,15 @@ class Replay(NamedTuple):
         gains = limit * np.r_[1.0, answer.multiplier] @ (after - freed)
         rates = few.model.running.along(few.readings, paths.points.transpose(2, 0, 1))
         rates = np.average(rates, axis=2, weights=paths.weights)
-        variation = np.trapezoid(np.abs(rates - np.median(rates, axis=1, keepdims=True)), clock.times)
+        # A value counts for the shorter step beside it, or a spike after a long step would seem to last.
+        lengths = clock.lengths
+        spans = np.r_[lengths[0] / 2, np.minimum(lengths[:-1], lengths[1:]), lengths[-1] / 2]
+        variation = np.abs(rates - np.median(rates, axis=1, keepdims=True)) @ spans
         variation *= 1 if paths.gains is None else paths.gains[: len(variation)]
         changes = limit * (after - before)
         gains = np.nan_to_num(gains, posinf=0, neginf=0)
+        rises_much = changes[0].mean() > _MUCH * abs(answer.values[0])
+        saving = _saving(few, fine, answer, before, changes) if rises_much or not few.scheme.conserves_flows else None
         return cls(
             few,
             answer,
@@ -94,7 +100,7 @@ class Replay(NamedTuple):
             spreads=false_spreads(few, paths),
             transients=missed_transients(few, answer, paths),
             overshoots=overshoots(few, fine, answer, paths, coarse, held),
-            saving=None if few.scheme.conserves_flows else _saving(few, fine, answer, before, changes),
+            saving=saving,
         )
 
     def unresolved(self, share: float) -> float:
@@ -120,13 +126,18 @@ class Replay(NamedTuple):
         return np.nan_to_num(np.r_[abs(in_lagrangian), excess] / self.yardstick(share), posinf=np.inf)
 
     def spurious_saving(self) -> str:
-        """A sentence, if most of what the control saves is the error of a scheme that does not conserve every flow."""
-        saving = self.saving
-        if saving is None or not saving.spurious > max(_MOSTLY * abs(saving.apparent), self.yardstick(_SLIGHT)[0]):
+        """A sentence, if much of what the control saves is the error of the steps.
+
+        The `yardstick` grows with all that a trader buys and sells, and such an error may be small beside that.
+        """
+        if (saving := self.saving) is None:
+            return ""
+        least = min(_MOSTLY * abs(saving.apparent), _MUCH * max(abs(saving.apparent), abs(self.answer.values[0])))
+        if not saving.spurious > max(least, self.yardstick(_SLIGHT)[0]):
             return ""
         return (
             f" {COARSE}: the control seems to save {saving.apparent:.3g} over none at all, but {saving.spurious:.3g} "
-            f'of that vanishes on shorter ones. Use more steps, or the default solver with scheme="platen".'
+            f"of that vanishes on shorter ones. Use more steps."
         )
 
     def gaps(self, share: float) -> Array:
@@ -173,7 +184,12 @@ class Replay(NamedTuple):
         if self.overshoots.max(initial=0) > share:
             name, most = self.sample.model.path.names[self.overshoots.argmax()], self.overshoots.max()
             return f" {COARSE}: on shorter ones, {name!r} passes its bound, by {most:.1%} of its swing. {cure}"
-        model, cure = self.sample.model, f"{cure} Or replace the fast state by its mean effect."
+        model, linear = self.sample.model, self.sample.sampling.linear
+        assert linear is not None
+        cure = (
+            f"It takes steps of about {1 / linear.fastest_rate:.2g} to follow the fastest state. If that is out of "
+            f"reach, replace that state by its mean effect."
+        )
         if self.spreads.max() > share:
             name = model.settings.state_names[self.spreads.argmax()]
             cause = f"{name!r} reads a fast state's noise other than linearly, and they shake it too much"
