@@ -121,3 +121,23 @@ def test_a_bound_of_zero_may_bind_throughout(seed):
     solution = socpkit.solve(model, steps=[4, None][seed // 2 % 2])
     assert solution.converged
     assert solution.cost == pytest.approx(2 * money * leak * gaps.sum(), rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_lone_deadline_pulls_a_control_off_its_bound(seed):
+    horizon, need = 10 ** np.random.default_rng(seed).uniform(-3, 3, 2)
+    deadline = 0.29 * horizon
+    model = problem(
+        horizon=horizon,
+        control_lower=0.0,
+        running_cost=lambda t, y, u: u**2,
+        path_constraint=lambda t, y, u: np.where(t == deadline, y - need, need * (seed % 2)),
+        path_lower=0.0,
+    )
+    assert socpkit.solve(model).cost == pytest.approx(need**2 / deadline, rel=1e-4)
+
+
+@pytest.mark.parametrize("times", [None, [0, 25200, 86400]])
+def test_an_instant_in_hours_is_found_on_a_clock_in_seconds(times):
+    model = car(7.0, lambda t, deadline: t / 3600 == deadline, horizon=86400.0)
+    assert socpkit.solve(model, times=times).cost == pytest.approx(36 / 25200, rel=1e-4)

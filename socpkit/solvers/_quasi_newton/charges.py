@@ -26,6 +26,8 @@ _STAGNANT, _HOPELESS = 0.9, 4  # a gap that keeps this share, for so many rises 
 _NEAR = 1e-4  # of a constraint's swing: a gap that will do, once no round can be solved more exactly
 _LINGER = 20  # iterations that are spent on more than that
 _SETBACKS = 3
+_IN_REACH = 1e-3  # of a constraint's swing: what a typical change of the control must move it by, to set its scale
+_NO_REACH = 1e-12  # and below this, its slope is rounding
 _OUTGROWN = 3  # times a control's size at the start of a round
 _LEAST_SHARE = 0.25  # of an even share: a row on a very short step may bind alone, and must be able to pull
 _NUDGE = 0.03  # of a control's size, to leave a saddle
@@ -129,7 +131,16 @@ class _Rounds:
         reach = np.sqrt((column_gradients(task, start.control, path.shares) ** 2 * energy / weight).sum(axis=(1, 2)))
         reach = np.resize(reach, len(path))
         shares = np.maximum(path.shares, _LEAST_SHARE / len(path.sides))
-        return energy * shares / np.where(reach > 1e-3 * self._levels, reach, self._levels) ** 2
+        # Far from a broken bound, the penalty is that whose pull moves the control by its own size.
+        distant = self._breaks(start) & (reach > _NO_REACH * self._levels)
+        out_of_reach = np.where(distant, reach, self._levels) * self._levels
+        return energy * shares / np.where(reach > _IN_REACH * self._levels, reach**2, out_of_reach)
+
+    def _breaks(self, point: _Reached) -> Array:
+        """`(rows,)`: whether the row's constraint is broken at any time."""
+        rows, path = point.values[self._first_row :], self._task.path
+        outside = np.abs(rows - rows.clip(path.lower, path.upper)) > _NEAR * self._levels
+        return np.resize(path.by_side(outside).any(axis=0), len(path))
 
     def _note(
         self, control: Array, multiplier: Array, *, residual: Mapping[str, float], converged: bool, **told: Any
@@ -181,8 +192,7 @@ class _Rounds:
 
     @property
     def broken(self) -> bool:
-        rows, path = self.last.values[self._first_row :], self._task.path
-        return bool((np.abs(rows - rows.clip(path.lower, path.upper)) > _NEAR * self._levels).any())
+        return bool(self._breaks(self.last).any())
 
     def nudge(self) -> None:
         move = _NUDGE * self._task.sizes[1] * generator(0, Stream.PROBE).uniform(-0.5, 1.5, self.last.control.shape)

@@ -13,6 +13,7 @@ from socpkit.solvers._task.task import Task
 
 _NUDGE = 0.01
 _HALVINGS = 24
+_MOST_HALVINGS = 80  # a step from where a chance is flat may overshoot its band by many powers of ten
 _FEASIBLE = 1e-7
 _ATTEMPTS = 12
 # Times a control's scale, which may be far too small. They lie closest where a narrow target is likeliest.
@@ -57,7 +58,13 @@ def _between(task: Task, one: Array, its_values: Array, other: Array, other_valu
     if not len(crossed := np.flatnonzero(sides * excess(task, other_values) < 0)):
         return None
     at = crossed[0]
-    return _first_along(task, one, other, lambda values: sides[at] * excess(task, values)[at] <= 0)
+    for _ in range(_MOST_HALVINGS):
+        middle = (one + other) / 2
+        side = np.sign(excess(task, task.values(middle))[at])
+        if side == 0:
+            break
+        one, other = (middle, other) if side == sides[at] else (one, middle)
+    return middle
 
 
 def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
@@ -65,7 +72,8 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
     task, scale, (lower, upper) = metric.task, metric.constraint_scale(point), metric.task.control_bounds
     nudges = _NUDGE * task.sizes[1] * generator(0, Stream.PROBE).uniform(0.5, 1.5, point.control.shape)
     best, walled = point, False
-    extremes: dict[bytes, Point] = {}  # a point for each way in which the bounds have been broken
+    first = Point.at(task, task.initial)
+    extremes = {np.sign(excess(task, first.values)).tobytes(): first}  # a point for each way of breaking the bounds
 
     def distance(values: Array) -> float:
         return float(np.linalg.norm(excess(task, values) / scale))
