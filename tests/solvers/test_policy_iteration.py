@@ -331,7 +331,7 @@ def test_rounding_at_the_edge_of_the_grid_does_not_grow_over_many_steps():
     assert solution.multiplier == pytest.approx([-1.592563], rel=2e-3)
 
 
-@pytest.mark.parametrize("seed", first_quick(1, range(3)))
+@pytest.mark.parametrize("seed", first_quick(1, range(8)))
 def test_a_polynomial_spends_shares_of_wealth_and_so_ruins_no_fresh_path(seed):
     rng = np.random.default_rng(seed)
     model = socpkit.problems.Merton(power=rng.uniform(0.3, 0.7), premium=rng.uniform(0.03, 0.06))

@@ -18,6 +18,7 @@ from socpkit.solvers._shared.worth import excess, rms
 from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._task.task import Task
 
+_CAUTIOUS_DAMPING = 1.0  # a move by the size of the control then costs all that is at stake
 _NO_NOISE = "With no noise, the policy is the best along its own path. Off that path it may be poor."
 
 
@@ -43,28 +44,48 @@ class PolicyIteration(Solver):
     schemes: ClassVar[tuple[str, ...]] = ("platen", "euler", "exponential")
 
     def run(self, task: Task) -> str:
-        search = _Search(task, self.tolerance)
-        while not search.pace.stuck:
-            try:
-                family = search.sweep()
-            except Unbounded:
-                search.pace.retreat()
-            else:
-                search.advance(family)
-            search.break_cycle()
-            search.report()
-        return search.obstacle()
+        bold = _Search(task, self.tolerance)
+        bold.run_until_stuck()
+        if not bold.unstable:
+            return bold.obstacle()
+        # A long first step may gain, and yet spread the states beyond what the estimator can fit.
+        cautious = _Search(task, self.tolerance, _CAUTIOUS_DAMPING)
+        cautious.run_until_stuck()
+        if bold.beats(cautious):
+            bold.report()
+            return bold.obstacle()
+        return cautious.obstacle()
 
 
 class _Search:
-    def __init__(self, task: Task, tolerance: float) -> None:
-        self._task, self._tolerance, self._judge, self.pace = task, tolerance, Judge(task), Pace(tolerance)
+    def __init__(self, task: Task, tolerance: float, damping: float = 0.0) -> None:
+        self._task, self._tolerance = task, tolerance
+        self._judge, self.pace = Judge(task), Pace(tolerance, damping)
         self._prices = Prices(task, self._judge.scale / self._judge.levels)
         self._visited = self._judge.best.paths
         self._shares = Shares.around(task, self._visited)
         self._family: Family | None = None
         self._violations: list[float] = []
         self._proven = _proven(task, self._judge.best, 10 * tolerance)
+
+    def run_until_stuck(self) -> None:
+        while not self.pace.stuck:
+            try:
+                family = self.sweep()
+            except Unbounded:
+                self.pace.retreat()
+            else:
+                self.advance(family)
+            self.break_cycle()
+            self.report()
+
+    @property
+    def unstable(self) -> bool:
+        """Whether sweeps improved the policy at first, and now promise more than is at stake."""
+        return not self._judge.blind and self._judge.feasible and self.pace.regret >= 1
+
+    def beats(self, other: "_Search") -> bool:
+        return not other._judge.feasible or self._judge.best.values[0] < other._judge.best.values[0]
 
     def sweep(self) -> Family:
         """Dynamic programming, for the multipliers and for a nudge of each."""
