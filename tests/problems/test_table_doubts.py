@@ -301,3 +301,12 @@ def test_a_thousand_does_not_pick_the_rows_that_hold_one(read):
 def test_a_few_bare_pairs_that_rise_from_zero_are_read_with_a_warning(read):
     with pytest.warns(UserWarning, match="decimal comma.*read as a time and a value"):
         assert read("0,18\n7,32\n22,18\n").times.tolist() == [0, 7, 22]
+
+
+@pytest.mark.parametrize("sort", [False, True])
+def test_an_end_at_midnight_under_the_same_date_closes_that_date(tmp_path, sort):
+    rows = [f"13.04.2026;{(hour + 1) % 24:02d}:00;{hour},5" for hour in range(24)]
+    (file := tmp_path / "prices.csv").write_text("\n".join(["Datum;bis;Preis", *rows]))
+    table = Table.from_csv(file, time=["Datum", "bis"], unit="h", label="end", sort=sort)
+    assert (table.origin.day, table.origin.hour) == (13, 0)
+    assert [table(hour + 0.5) for hour in range(24)] == [hour + 0.5 for hour in range(24)]

@@ -146,3 +146,15 @@ def test_a_relaxation_oscillator_is_followed_through_its_turns(seed):
     )
     right = integrate.solve_ivp(slopes, (0, 2 * mu), [2, 0], method="LSODA", rtol=1e-9, atol=1e-11).y[0, -1]
     assert socpkit.evaluate(model, lambda t, y: 0.0, paths=2).cost == pytest.approx(right, abs=0.05)
+
+
+@pytest.mark.parametrize("lag", [1e-3, 1 / 3600, 1e-5])
+def test_the_lag_behind_a_step_in_a_set_point_is_paid_for(lag):
+    target = socpkit.Table([0, 7], [50.0, 80.0])
+    model = problem(
+        horizon=24.0,
+        initial_state=50.0,
+        drift=lambda t, y, u: (target(t) + u - y) / lag,
+        running_cost=lambda t, y, u: (y - target(t)) ** 2 + 1e6 * u**2,
+    )
+    assert_right_or_says_so(model, 30**2 * lag / 2)

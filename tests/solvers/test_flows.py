@@ -130,3 +130,30 @@ def test_a_solution_is_evaluated_and_simulated_by_its_own_scheme(scheme):
     assert socpkit.evaluate(model, solution, paths=2).cost == pytest.approx(solution.cost, rel=1e-6)
     final = socpkit.simulate(model, solution, paths=1).states[-1, 0, 0]
     assert (final - 1) ** 2 + np.mean(solution.control**2) / 2 == pytest.approx(solution.cost, rel=1e-6)
+
+
+def quick_trader(rate):
+    """A store that fills and empties within minutes. The best plan, which it also gives, is all or nothing."""
+    capacity, start, efficiency = 13500.0, 4000.0, 0.9
+    price = socpkit.Table(np.arange(6) * 4.0, [0.04, 0.02, 0.09, 0.03, 0.12, 0.06])
+    model = problem(
+        horizon=24.0,
+        initial_state=start,
+        control_dim=2,
+        control_lower=0.0,
+        control_upper=rate,
+        drift=lambda t, y, u: efficiency * u[:, :1] * (capacity - y) - u[:, 1:] * y,
+        running_cost=lambda t, y, u: price(t) * (u[:, :1] * (capacity - y) - efficiency * u[:, 1:] * y),
+    )
+    sales, purchases = start * 0.04 + capacity * (0.09 + 0.12), capacity * (0.02 + 0.03)
+    return model, purchases / efficiency - efficiency * sales
+
+
+def test_a_store_whose_control_makes_it_stiff_earns_what_it_can():
+    model, least = quick_trader(10.0)
+    assert socpkit.solve(model).cost == pytest.approx(least, rel=1e-3)
+
+
+def test_a_profit_that_only_long_steps_make_is_called_that():
+    with pytest.warns(socpkit.ConvergenceWarning, match="vanishes on shorter ones"):
+        socpkit.solve(quick_trader(2.0)[0], steps=24)

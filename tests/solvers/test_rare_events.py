@@ -240,3 +240,33 @@ def test_the_cure_for_thinned_arrivals_finds_the_best_effort():
 def test_arrivals_that_only_the_time_thins_are_taken():
     solution = socpkit.solve(thinned(lambda t, y, u, size: u * (size < 0.5)), steps=1)
     assert solution.control[0, 0] == pytest.approx(0.25, abs=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])
+def test_a_narrow_band_of_small_chances_is_met_after_a_step_that_overshoots_it(unit):
+    model = problem(
+        initial_state=5000 * unit,
+        drift=lambda t, y, u: -u,
+        diffusion=lambda t, y, u: 300 * unit,
+        running_cost=lambda t, y, u: u**2,
+        terminal_constraint=lambda y: y,
+        constraint_measure=Probability(),
+        constraint_lower=0.02,
+        constraint_upper=0.05,
+    )
+    needed = (5000 + 300 * stats.norm.isf(0.05)) * unit
+    assert socpkit.solve(model, steps=2).cost == pytest.approx(needed**2, rel=0.01)
+
+
+@pytest.mark.parametrize(("chance", "needed"), [(0.2, 700), (0.4, 400)])
+def test_a_chance_may_allow_a_whole_number_of_scenarios(chance, needed):
+    model = problem(
+        initial_state=socpkit.Samples([100.0, 200.0, 400.0, 700.0, 1100.0]),
+        control_lower=0.0,
+        drift=lambda t, y, u: -u,
+        running_cost=lambda t, y, u: u,
+        terminal_constraint=lambda y: y,
+        constraint_measure=Probability(),
+        constraint_upper=chance,
+    )
+    assert socpkit.solve(model, steps=2).cost == pytest.approx(needed, rel=1e-3)

@@ -17,17 +17,18 @@ from socpkit.solvers._task.task import Iterate
 
 ROUGH_PRICE = "is only a rough guide"
 
-_HEAPED = 4  # the ratio of the two densities, from which the multiplier may be off by over a quarter
+_HEAPED = 3  # the ratio of the two densities, from which the multiplier may be off by over a quarter
 _NO_BELL = 1.3  # the ratio to a normal law's density, which sampling alone does not reach
 _PATHS = 8192
 
 
-def _heaping(steered: Array, blind: Array, level: float) -> float:
-    """The ratio, either way up, of the densities at that quantile with feedback and without. 1 for a plain bell."""
+def _heaping(steered: Array, blind: Array, level: float, saves_cost: bool) -> float:
+    """The ratio, either way up, of the densities at that quantile with feedback and without."""
     slope, blind_slope = (steepness(np.sort(outcomes), level) for outcomes in (steered, blind))
     bell_slope = steered.std() * np.sqrt(2 * np.pi) * np.exp(special.ndtri(level) ** 2 / 2)
-    # Feedback that merely stabilises narrows the outcomes, and leaves their shape.
-    return _ratio(slope, blind_slope) if _ratio(slope, bell_slope) > _NO_BELL else 1.0
+    # Feedback that is there to save cost may narrow the outcomes too, but leaves their shape.
+    only_stabilises = saves_cost and _ratio(slope, bell_slope) <= _NO_BELL
+    return 1.0 if only_stabilises else _ratio(slope, blind_slope)
 
 
 def _ratio(one: float, other: float) -> float:
@@ -48,10 +49,11 @@ def rough_chance_price(sample: Sample, answer: Iterate) -> str:
     except Exception:  # the schedule is our own, and the model may refuse it
         return ""
     steered = few.read(answer.control)
+    saves_cost = bool(steered.values[0] < blind.values[0])
     ratios = np.zeros(len(priced))
     for place, at in enumerate(priced.tolist()):
         level = sample.measures[at].level  # type: ignore[attr-defined]
-        ratios[place] = _heaping(steered.sound(at), blind.sound(at), level)
+        ratios[place] = _heaping(steered.sound(at), blind.sound(at), level, saves_cost)
     if ratios.max() <= _HEAPED:
         return ""
     name = sample.for_outputs(["cost", *stated.constraints.names, *stated.path.names])[priced[ratios.argmax()]]
