@@ -100,10 +100,12 @@ def step(model: Model, dt: float, t: Any, y: Any, u: Any, dw: Any) -> tuple[Any,
     if callable(model.diffusion):
         sigma, root = model.diffusion(y), math.sqrt(dt)
         up, down = model.diffusion(centre + root * sigma), model.diffusion(centre - root * sigma)
-        shock = sigma * dw
-        noise = shock / 2 + (up + down) * (dw / 4) + (up - down) * ((dw * dw - dt) / (4 * root))
+        noise = sigma * dw / 2 + (up + down) * (dw / 4) + (up - down) * ((dw * dw - dt) / (4 * root))
     else:
-        noise = shock = model.diffusion * dw
-    after = y + dt / 2 * (slope + model.drift(centre + shock, u)) + noise
-    cost = dt / 2 * (model.running_cost(t, y, u) + model.running_cost(t + dt, after, u))
-    return after, cost, dt / 2 * (model.constraint(y) + model.constraint(after)) if model.integrated else 0 * cost
+        noise = model.diffusion * dw
+    predicted = centre + noise
+    corrected = predicted + dt / 2 * (model.drift(predicted, u) - slope)
+    after = predicted + dt / 2 * (model.drift(corrected, u) - slope)
+    cost = dt / 2 * (model.running_cost(t, y, u) + model.running_cost(t + dt, corrected, u))
+    constraint = dt / 2 * (model.constraint(y) + model.constraint(corrected)) if model.integrated else 0 * cost
+    return after, cost, constraint
