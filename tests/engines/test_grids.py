@@ -171,6 +171,7 @@ def test_a_long_tariff_takes_few_iterations(hours):
     assert solution.iterations < 25
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("each_engine")
 def test_a_level_that_is_held_over_a_long_horizon_takes_few_iterations():
     """Its condition is a million. The levels at the ends of the steps solve a tridiagonal system."""

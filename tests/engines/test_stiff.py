@@ -173,6 +173,7 @@ def test_a_cost_that_runs_up_only_just_after_jumps_is_not_lost_in_silence():
         socpkit.solve(kicked(1e6, lambda t, y, u: 2e6 * y**2 + u**2), steps=20, paths=200)
 
 
+@pytest.mark.slow
 def test_fast_noise_that_a_slow_state_reads_nonlinearly_is_refined_or_told():
     """The square of the fast state has mean 1/2, and its noise averages out."""
     model = problem(

@@ -130,7 +130,8 @@ def test_a_final_bound_on_a_fast_state_that_jumps(seed, steps, measured):
     assert_right_or_says_so(model, money / 4, rel=0.1, steps=steps)
 
 
-@pytest.mark.parametrize("seed", first_quick(1, range(3)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 def test_a_relaxation_oscillator_is_followed_through_its_turns(seed):
     rng = np.random.default_rng(seed)
     mu, (size, time) = rng.uniform(5, 20), 10 ** rng.uniform(-3, 3, 2)

@@ -149,6 +149,7 @@ def quick_trader(rate):
     return model, purchases / efficiency - efficiency * sales
 
 
+@pytest.mark.slow
 def test_a_store_whose_control_makes_it_stiff_earns_what_it_can():
     model, least = quick_trader(10.0)
     assert socpkit.solve(model).cost == pytest.approx(least, rel=1e-3)

@@ -136,6 +136,7 @@ def test_a_step_reads_its_own_side_of_a_limit_that_drops():
     assert "binds from t = 0.3 to 0.5" in str(solution)
 
 
+@pytest.mark.slow
 def test_default_steps_are_split_until_the_limit_holds_between_them():
     def swing(t):
         return np.sin(20 * t)

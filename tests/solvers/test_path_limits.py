@@ -102,7 +102,7 @@ def test_a_start_well_past_its_bound_is_infeasible_in_any_units(seed, bounded):
         socpkit.solve(trader(seed, -0.01, bounded)[0], steps=2)
 
 
-@pytest.mark.parametrize("seed", first_quick(4, range(12)))
+@pytest.mark.parametrize("seed", first_quick(2, range(12)))
 def test_a_bound_of_zero_may_bind_throughout(seed):
     """A room is held at its start, which takes just the heat that it loses."""
     rng = np.random.default_rng(seed)

@@ -186,6 +186,7 @@ def test_several_constraints_in_unlike_units(seed):
     assert (solution.slack >= -1e-4 * units).all()
 
 
+@pytest.mark.slow
 def test_a_cap_on_scatter_that_no_schedule_meets():
     """With the multiplier μ on y², the gain is μ / (1 + μ (1 - t)), and the final variance is 1 / (1 + μ)."""
     members = {"diffusion": lambda t, y, u: 1.0, "running_cost": lambda t, y, u: u**2}
@@ -196,6 +197,7 @@ def test_a_cap_on_scatter_that_no_schedule_meets():
     assert solution.cost == pytest.approx(np.log(2) - 0.5, rel=0.1)
 
 
+@pytest.mark.slow
 def test_unstable_dynamics_get_new_units_once_they_are_tamed():
     model = problem(
         feedback=True,

@@ -163,7 +163,8 @@ def price_of_chance(sigma, limit, chance, steps):
     return optimize.minimize_scalar(lambda price: -dual(price), bounds=(0, 30), options={"xatol": 1e-2}).x
 
 
-@pytest.mark.parametrize("seed", first_quick(1, range(4)))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 def test_a_policys_price_of_a_chance_is_near_the_truth_or_is_called_rough(seed):
     rng = np.random.default_rng(seed)
     limit, chance, steps = rng.uniform(-1.5, 0), rng.uniform(0.05, 0.15), 3 + 6 * seed
@@ -181,6 +182,7 @@ def test_a_policys_price_of_a_chance_is_near_the_truth_or_is_called_rough(seed):
     assert said or solution.multiplier[0] == pytest.approx(price_of_chance(0.5, limit, chance, steps), rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_policy_that_heaps_its_paths_at_the_limit_says_so():
     """Only the first step is noisy, and the others can take any path to just inside the limit."""
     model = problem(
