@@ -290,7 +290,9 @@ def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solutio
     it only for files that you trust. A file that is damaged, is not ours or is too new raises a `StorageError`, as
     does one that asks for far more time or memory than its size can justify.
     """
-    return archive.read(path, allow_pickle, archive.Expected(Solution, vetting.check_sizes, vetting.check_values))
+    return archive.read(
+        path, allow_pickle, archive.ExpectedContents(Solution, vetting.check_sizes, vetting.check_values)
+    )
 
 
 def _read_states(y: States, names: tuple[str, ...]) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Feedback
 from socpkit._storage import limits
-from socpkit.regressors._effort import Effort, effort
+from socpkit.regressors._effort import EvaluationCost, effort
 from socpkit.regressors._ranges import in_range
 from socpkit.regressors._shapes import checked_outputs
 
@@ -26,7 +26,7 @@ def check_sizes(parts: Sequence[Any], file_size: int) -> None:
     _check_counts(solution, file_size)
     _check_tables(solution, file_size)
     outputs: dict[int, int | None] = {}
-    efforts: dict[int, Effort] = {}
+    efforts: dict[int, EvaluationCost] = {}
 
     def outputs_of(function: Any) -> int:
         if (count := outputs[id(function)]) is None:
@@ -96,7 +96,7 @@ def _functions(solution: Any) -> Iterator[tuple[Any, tuple[int, ...]]]:
         yield from ((function, (1, n * (adjoint.noise_dim or 1))) for function in adjoint.q or ())
 
 
-def _check_effort(found: Effort, own_width: int, file_size: int) -> None:
+def _check_effort(found: EvaluationCost, own_width: int, file_size: int) -> None:
     """A function may be as wide as its states and its outputs, however well those compress."""
     limits.OPERATIONS.check(found.operations, file_size)
     limits.NUMBERS.check(found.numbers, file_size)

@@ -33,7 +33,7 @@ _UPGRADE = "Upgrade socpkit to open it."
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # zipfile inflates a block of any other without limit
 
 
-class Expected(NamedTuple, Generic[T]):
+class ExpectedContents(NamedTuple, Generic[T]):
     """What a file must hold. Each check is given all the parts, with the whole last, and raises to refuse them."""
 
     kind: type[T]
@@ -70,7 +70,7 @@ def _within_limits(members: Mapping[str, Array], file_size: int) -> bool:
     )
 
 
-def read(path: str | os.PathLike[str], allow_pickle: bool, expected: Expected[T]) -> T:
+def read(path: str | os.PathLike[str], allow_pickle: bool, expected: ExpectedContents[T]) -> T:
     """The object that `write` saved."""
     name = file_name(path)
     with _opened(name) as file, _damage_explained(name), zipfile.ZipFile(file) as archive:
@@ -90,7 +90,9 @@ def read(path: str | os.PathLike[str], allow_pickle: bool, expected: Expected[T]
         return _checked(archive, records, file_size, expected)
 
 
-def _checked(archive: zipfile.ZipFile, records: list[dict[str, Any]], file_size: int, expected: Expected[T]) -> T:
+def _checked(
+    archive: zipfile.ZipFile, records: list[dict[str, Any]], file_size: int, expected: ExpectedContents[T]
+) -> T:
     sizes = pool_sizes(records)
     limits.POOL_BYTES.check(sum(size * pool_dtype(pool).itemsize for pool, size in sizes.items()), file_size)
     check_references(records, file_size)
@@ -124,7 +126,7 @@ def _damage_explained(name: str) -> Iterator[None]:
         yield
     except StorageError:
         raise
-    except limits.Excess as excess:
+    except limits.LimitExceeded as excess:
         raise StorageError(
             f"{name} is corrupt: it has {excess}, which could exhaust time or memory. Copy it again, or save it anew."
         ) from None

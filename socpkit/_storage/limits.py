@@ -7,7 +7,7 @@ mostly constant.
 import attrs
 
 
-class Excess(Exception):
+class LimitExceeded(Exception):
     """A file asks for more than its size can justify."""
 
 
@@ -22,7 +22,7 @@ class Limit:
 
     def check(self, amount: int, file_size: int) -> None:
         if not self.allows(amount, file_size):
-            raise Excess(f"too many {self.what} for a file of {file_size:,} bytes")
+            raise LimitExceeded(f"too many {self.what} for a file of {file_size:,} bytes")
 
 
 # Records compress about twentyfold, and up to fiftyfold where they repeat.

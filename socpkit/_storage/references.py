@@ -21,7 +21,7 @@ def check_references(records: Sequence[Mapping[str, Any]], file_size: int) -> No
         depths.append(1 + max((depths[part] for part in parts), default=0))
         named_numbers += sum(math.prod(records[part]["shape"]) for part in parts if records[part]["tag"] == "array")
     if max(depths) > _DEEPEST_SHARE * sys.getrecursionlimit():
-        raise limits.Excess(f"records that are nested {max(depths):,} deep")
+        raise limits.LimitExceeded(f"records that are nested {max(depths):,} deep")
     limits.NAMED_NUMBERS.check(named_numbers, file_size)
 
 

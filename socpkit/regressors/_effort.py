@@ -19,7 +19,7 @@ _TO_COMPILE_KERNEL = 1000
 _TO_COMPILE_TERM = 20
 
 
-class Effort(NamedTuple):
+class EvaluationCost(NamedTuple):
     """A part that is shared counts each time that it is used."""
 
     operations: int
@@ -27,12 +27,12 @@ class Effort(NamedTuple):
     width: int  # the most numbers that any part holds for each state that it is given
 
 
-def effort(part: Any, outputs: int | None, effort_of: Callable[[Any], Effort]) -> Effort:
+def effort(part: Any, outputs: int | None, effort_of: Callable[[Any], EvaluationCost]) -> EvaluationCost:
     """Of an array or of a saved object, given the efforts of its parts. Only a function has `outputs`."""
     if isinstance(part, np.ndarray):
-        return Effort(1, part.size, 1)
+        return EvaluationCost(1, part.size, 1)
     inner = [effort_of(each) for each in _parts(part)]
-    return Effort(
+    return EvaluationCost(
         operations=1 + _own_operations(part) + sum(each.operations for each in inner),
         numbers=sum(each.numbers for each in inner),
         width=max(outputs or 1, _own_width(part), *(each.width for each in inner)),

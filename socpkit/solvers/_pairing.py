@@ -30,7 +30,7 @@ def untaken(solver: Solver, model: Model, even: bool = True) -> list[tuple[str, 
 
 
 @attrs.frozen
-class Pairing:
+class SolverRequirements:
     """A problem and the options of its solve, which a solver must suit."""
 
     model: Model

@@ -33,7 +33,7 @@ from socpkit.regressors._choice import as_estimator, default_estimator, estimato
 from socpkit.solvers._driver.record import Request
 from socpkit.solvers._driver.relay import drive
 from socpkit.solvers._gradient_projection.solver import GradientProjection
-from socpkit.solvers._pairing import Pairing, untaken
+from socpkit.solvers._pairing import SolverRequirements, untaken
 from socpkit.solvers._policy_iteration.solver import PolicyIteration
 from socpkit.solvers._policy_search.solver import PolicySearch
 from socpkit.solvers._quasi_newton.solver import QuasiNewton
@@ -101,7 +101,7 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **opti
         either = feedback and solver is None and regressor is None and drawn
         if either and untaken(method, model):
             method, either = PolicySearch(), False
-        pairing = Pairing(model, estimator, given.scheme, 1 if either else n_jobs, drawn)
+        pairing = SolverRequirements(model, estimator, given.scheme, 1 if either else n_jobs, drawn)
         pairing.check_options(method)
         if given.callback is not None and not (callable(given.callback) and takes(given.callback, 1)):
             raise OptionError("callback must be a function of one argument, the current Solution.")

@@ -10,7 +10,7 @@ import joblib
 
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.threads import reproducible
-from socpkit._core.workers.shipment import Shipment, WorkerError
+from socpkit._core.workers.shipment import PickledCall, WorkerError
 
 T = TypeVar("T")
 
@@ -52,7 +52,7 @@ def spread(
 
 
 def _in_processes(parallel: joblib.Parallel, calls: Sequence[Callable[[], T]]) -> Iterator[T]:
-    shipments = [Shipment(number, call) for number, call in enumerate(calls)]
+    shipments = [PickledCall(number, call) for number, call in enumerate(calls)]
     first = shipments[0].task()
     if shipments[0].obstacle is not None:  # the others are most likely no different, so no worker is started
         _warn_of(shipments[0].obstacle)

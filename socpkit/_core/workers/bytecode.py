@@ -18,7 +18,7 @@ _DYNAMIC_BUILTINS = frozenset({"globals", "eval", "exec"})
 _DYNAMIC_NAMES = frozenset({"__import__", "import_module", "environ", "getenv"})
 
 
-class Reads(NamedTuple):
+class GlobalReads(NamedTuple):
     """`attributes` has, for each global, those that are read from it; or `None` if it is also used in another way."""
 
     attributes: dict[str, set[str] | None]
@@ -27,8 +27,8 @@ class Reads(NamedTuple):
 
 
 @functools.lru_cache(maxsize=_KEPT_FUNCTIONS)
-def reads_of(code: types.CodeType) -> Reads:
-    reads = Reads({}, set(), set())
+def reads_of(code: types.CodeType) -> GlobalReads:
+    reads = GlobalReads({}, set(), set())
     for part in with_nested(code):
         instructions = [each for each in dis.get_instructions(part) if each.opname != "EXTENDED_ARG"]
         _note_globals(instructions, reads.attributes)

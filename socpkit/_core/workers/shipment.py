@@ -21,7 +21,7 @@ class WorkerError(SocpError):
     pickled: bytes | None
 
 
-class Shipment:
+class PickledCall:
     """A call that a worker makes on copies of the user's code. Where none can be made, `obstacle` says why."""
 
     def __init__(self, number: int, call: Callable[[], Any]) -> None:

@@ -116,11 +116,10 @@ class Driver:
         """With the exponential scheme, if the model turns stiff on the way, and more steps are not to be had."""
         if self._resolution is None or not self._request.may_stiffen or start.scheme == "exponential":
             return None
-        modes, idle = (
-            modes_along(self._model, rule) for rule in (start.guess, idle_schedule(self._model, start.clock))
-        )
-        # The exponential step rests on the stiffness of one control: a last resort where controls set that.
-        set_by_control = np.abs(idle).max(initial=0) < np.abs(modes).max(initial=0) / 2
+        modes = modes_along(self._model, start.guess)
+        idle_modes = modes_along(self._model, idle_schedule(self._model, start.clock))
+        # The exponential step is built for one control, so it is a last resort if the control sets the stiffness.
+        set_by_control = np.abs(idle_modes).max(initial=0) < np.abs(modes).max(initial=0) / 2
         followed = self._resolution.can_follow(modes, start.clock, closely=not set_by_control)
         return None if followed else attrs.evolve(start, scheme="exponential")
 

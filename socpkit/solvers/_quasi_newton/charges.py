@@ -111,14 +111,16 @@ class _Rounds:
     def outgrew(self, before: _Reached) -> bool:
         """Whether the control has grown severalfold since then, on its way to bounds that are still far off."""
         grown = (rms(self.last.control) > _OUTGROWN * rms(before.control)).any()
-        return bool(grown and self.last.gap > _STAGNANT and self._miss(self.last) < self._miss(before))
+        closer = self._violations(self.last).sum() < self._violations(before).sum()
+        return bool(grown and closer and self.last.gap > _STAGNANT)
 
     def forget_penalty(self) -> None:
         self._unit = np.zeros(0)
 
-    def _miss(self, point: _Reached) -> float:
+    def _violations(self, point: _Reached) -> Array:
+        """`(rows,)`: how far each row lies outside its bounds, as a share of its constraint's swing."""
         rows, path = point.values[self._first_row :], self._task.path
-        return float(np.abs((rows - rows.clip(path.lower, path.upper)) / self._levels).sum())
+        return np.abs(rows - rows.clip(path.lower, path.upper)) / self._levels
 
     def _levels_at(self, point: _Reached) -> Array:
         return path_levels(self._task, self._task.simulate(point.control, GLIMPSE), point.values[self._first_row :])
@@ -138,8 +140,8 @@ class _Rounds:
 
     def _breaks(self, point: _Reached) -> Array:
         """`(rows,)`: whether the row's constraint is broken at any time."""
-        rows, path = point.values[self._first_row :], self._task.path
-        outside = np.abs(rows - rows.clip(path.lower, path.upper)) > _NEAR * self._levels
+        path = self._task.path
+        outside = self._violations(point) > _NEAR
         return np.resize(path.by_side(outside).any(axis=0), len(path))
 
     def _note(

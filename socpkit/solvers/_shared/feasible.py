@@ -52,9 +52,9 @@ def _off_plateau(task: Task, control: Array, distance: Callable[[Array], float])
     return control
 
 
-def _between(task: Task, one: Array, its_values: Array, other: Array, other_values: Array) -> Array | None:
+def _between(task: Task, one: Array, one_values: Array, other: Array, other_values: Array) -> Array | None:
     """Where two schedules break a constraint on opposite sides, one between them meets it, however narrow its band."""
-    sides = np.sign(excess(task, its_values))
+    sides = np.sign(excess(task, one_values))
     if not len(crossed := np.flatnonzero(sides * excess(task, other_values) < 0)):
         return None
     at = crossed[0]

@@ -16,7 +16,7 @@ from socpkit._engines.base.sample import Sample
 from socpkit._engines.steps import COARSE, Data
 from socpkit.solvers._shared.worth import path_levels, worth
 from socpkit.solvers._task.task import Iterate, Task
-from socpkit.solvers._verdict.transients import Missed, missed_transients
+from socpkit.solvers._verdict.transients import TransientBias, missed_transients
 from socpkit.solvers._verdict.within import false_spreads, overshoots
 
 _PATHS = 64  # the two runs share their noise, so a few paths show the gap
@@ -49,7 +49,7 @@ class Replay(NamedTuple):
     changes: Array  # (1 + k, paths): in the totals, in the limit of short steps
     gains: Array  # (paths,): what the Lagrangian falls by there, if the control may change within its steps
     spreads: Array  # (n,): see `false_spreads`
-    transients: list[Missed]
+    transients: list[TransientBias]
     overshoots: Array  # (j,): see `overshoots`
     saving: Saving | None  # where the shorter steps raise the cost much, or the scheme may not conserve every flow
 
@@ -111,7 +111,7 @@ class Replay(NamedTuple):
             *(self._worth(missed, share).max() for missed in self.transients),
         )
 
-    def _worth(self, missed: Missed, share: float) -> Array:
+    def _worth(self, missed: TransientBias, share: float) -> Array:
         """`(1 + k + j,)`: `_relative` errors, and then those of the path constraints."""
         totals = np.zeros(len(missed.totals))
         if missed.totals.any():

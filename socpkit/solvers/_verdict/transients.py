@@ -30,7 +30,7 @@ _OTHER_CONTROL = 0.1  # of the control's size
 _RARE = 0.5  # the total chance of some events, above which they shift every path and do not only make a tail
 
 
-class Missed(NamedTuple):
+class TransientBias(NamedTuple):
     """An estimate of what the steps leave out."""
 
     cause: str  # a clause that follows the size of the error
@@ -38,15 +38,15 @@ class Missed(NamedTuple):
     beyond: Array  # (j,): how much farther the path constraints lie beyond their bounds
 
 
-def missed_transients(sample: Sample, answer: Iterate, paths: Paths) -> list[Missed]:
+def missed_transients(sample: Sample, answer: Iterate, paths: Paths) -> list[TransientBias]:
     if sample.sampling.linear is None:
         return []
     steps = _WithinSteps(sample, answer, paths)
-    found: list[Missed] = []
+    found: list[TransientBias] = []
     for estimates in (steps.after_changes, steps.after_jumps, steps.from_noise):
         with contextlib.suppress(Exception):  # the points are our own, and may lie outside the model's domain
             found.extend(estimates())
-    return [Missed(cause, np.nan_to_num(totals), np.nan_to_num(beyond)) for cause, totals, beyond in found]
+    return [TransientBias(cause, np.nan_to_num(totals), np.nan_to_num(beyond)) for cause, totals, beyond in found]
 
 
 class _WithinSteps:
@@ -83,7 +83,7 @@ class _WithinSteps:
 
     # A change of the data or the control
 
-    def after_changes(self) -> Iterator[Missed]:
+    def after_changes(self) -> Iterator[TransientBias]:
         """A step's path is the chord between its ends, plus a transient. The steps miss what the transient adds."""
         model, totals, beyond = self._model, np.zeros(self._count), np.zeros(len(self._model.path))
         drifts = self._transient_drifts()
@@ -101,7 +101,7 @@ class _WithinSteps:
                 on_curve = self._measured(_on(model.path_constraint, span.start, curved, u))
                 on_chord = self._measured(_on(model.path_constraint, span.start, chord, u))
                 beyond = np.fmax(beyond, self._farther(self._rows_within(step, fractions), on_curve - on_chord))
-        yield Missed("which fast states run up after the data or the control change", totals, beyond)
+        yield TransientBias("which fast states run up after the data or the control change", totals, beyond)
 
     def _transient_drifts(self) -> Array:
         """`(steps, n, paths)`: r[i] = exp(A dt) r[i - 1] + the jump of the drift b at the start of step i.
@@ -137,7 +137,7 @@ class _WithinSteps:
 
     # Jumps
 
-    def after_jumps(self) -> Iterator[Missed]:
+    def after_jumps(self) -> Iterator[TransientBias]:
         """A control of zero is tried too, since the answer may shun jumps that are charged wrongly."""
         if self._model.jump is None:
             return
@@ -145,7 +145,7 @@ class _WithinSteps:
         for controls in (answer, np.broadcast_to(self._model.rest[:, None], answer.shape)):
             yield self._after_jumps(controls, with_rows=controls is answer)
 
-    def _after_jumps(self, controls: Array, with_rows: bool) -> Missed:
+    def _after_jumps(self, controls: Array, with_rows: bool) -> TransientBias:
         model, clock, count = self._model, self._sample.clock, self._count
         outcomes = self._sample.read(self._answer.control)
         totals, beyond = np.zeros(count), np.zeros(len(model.path))
@@ -164,7 +164,7 @@ class _WithinSteps:
         # The last steps may be short enough to follow a jump, but then hardly any path meets one in them.
         last = self._jumps(clock.steps - 1, controls[-1], clock.longest)
         totals += last.effects(model.terminal, self._measures[:count], outcomes.likely, 0)
-        return Missed("which fast states run up after jumps", totals, beyond)
+        return TransientBias("which fast states run up after jumps", totals, beyond)
 
     def _jumps(self, step: int, u: Array, dt: float) -> "_Jumps":
         sizes = self._model.all_methods["jump"].sizes
@@ -182,7 +182,7 @@ class _WithinSteps:
 
     # Noise
 
-    def from_noise(self) -> Iterator[Missed]:
+    def from_noise(self) -> Iterator[TransientBias]:
         """The false scatter of the running totals. Another control is tried too, since the answer may shun it."""
         sample, measures = self._sample, self._measures[: self._count]
         if not sample.diffuses or all(map(is_mean, measures)):
@@ -198,7 +198,7 @@ class _WithinSteps:
         for scatter in (own, self._false_scatter(states, other)):
             outputs = zip(measures, totals - own, scatter, strict=True)
             errors = [measure.weigh(real)[0] - measure.weigh(real + extra)[0] for measure, real, extra in outputs]
-            yield Missed(
+            yield TransientBias(
                 "which is due to fast noise that should average out", np.array(errors), np.zeros(len(self._model.path))
             )
 
