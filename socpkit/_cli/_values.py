@@ -13,10 +13,10 @@ import attrs
 
 from socpkit._cli._measures import names_a_measure, read_measure
 from socpkit._core.errors import OptionError
+from socpkit._tables.table import Table
 from socpkit.problems._kinds import Untyped
 from socpkit.problems._risk import is_measure
 from socpkit.problems._spelling import MEASURE_SETTINGS
-from socpkit.problems._tables.table import Table
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None, "inf": math.inf, "nan": math.nan}
 _FILE_NAME = re.compile(r"[^][(),*]*\.[A-Za-z]\w*")

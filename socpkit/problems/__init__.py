@@ -1,5 +1,6 @@
 """`Problem`, and a library of ready-made problems."""
 
+from socpkit._tables.table import Table
 from socpkit.problems._base import ExactSolution, Problem
 from socpkit.problems._jumps import Jumps
 from socpkit.problems._laws import Samples
@@ -9,7 +10,6 @@ from socpkit.problems._library.portfolio import FactorPortfolio
 from socpkit.problems._library.schedules import DoubleIntegrator, GrowthTracking, Rayleigh
 from socpkit.problems._library.wang_liu import WangLiu1, WangLiu2, WangLiu3, WangLiu4
 from socpkit.problems._library.wider import CrashPortfolio, Heat, Tariff
-from socpkit.problems._tables.table import Table
 
 __all__ = [
     "Battery",

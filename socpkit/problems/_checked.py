@@ -10,6 +10,7 @@ import numpy as np
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
 from socpkit._storage.tags import with_defaults
+from socpkit._tables.table import tables_read
 from socpkit.measures import Measure
 from socpkit.measures._weighted import takes_weights
 from socpkit.problems._base import DERIVATIVES, Problem, defines
@@ -22,7 +23,6 @@ from socpkit.problems._probe import bind, probe, probe_jump, probe_path
 from socpkit.problems._risk import as_quantiles, chance_factor, deciding_share, read_measures
 from socpkit.problems._settings import NO_BOUNDS, Bounds, Settings, read_settings
 from socpkit.problems._spelling import MEASURE_SETTINGS, check_spelling, question_spelling
-from socpkit.problems._tables.table import tables_read
 
 Time = TypeVar("Time", float, Array)
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
+from socpkit._tables.table import Table
 from socpkit.problems._base import Problem
-from socpkit.problems._tables.table import Table
 
 SHORTEST = 1e-7  # of the horizon: a step must have room to read the methods just inside its ends
 _DEEPEST = 3  # lists and dicts within each other, which may also hold themselves

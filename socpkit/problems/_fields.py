@@ -16,11 +16,11 @@ import numpy as np
 from socpkit._core.arguments import suggestion, takes
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import instantiate, lookup, resolve
+from socpkit._tables.table import Table
 from socpkit.problems._base import SETTINGS, Problem, defines
 from socpkit.problems._derived import Pin, check_class_body, constructor_reads
 from socpkit.problems._kinds import conformed
 from socpkit.problems._spelling import LATER_SETTINGS
-from socpkit.problems._tables.table import Table
 
 _ABSENT: Any = inspect.Parameter.empty
 _DATA = (numbers.Number, str, list, tuple, np.ndarray, np.generic, types.NoneType)

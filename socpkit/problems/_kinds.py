@@ -10,10 +10,10 @@ import numpy as np
 
 from socpkit._core.arguments import choice
 from socpkit._core.errors import OptionError
+from socpkit._tables import replacement
+from socpkit._tables.table import Table
 from socpkit.problems._base import SETTINGS
 from socpkit.problems._spelling import LATER_SETTINGS
-from socpkit.problems._tables import replacement
-from socpkit.problems._tables.table import Table
 
 
 class Untyped(abc.ABC):

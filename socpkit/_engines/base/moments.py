@@ -4,9 +4,9 @@ import numpy as np
 
 from socpkit._controls.clock import Clock
 from socpkit._core.types import Array
+from socpkit._tables.instant import Instant
 from socpkit.problems._checked import Model
 from socpkit.problems._edges import SHORTEST
-from socpkit.problems._tables.instant import Instant
 
 
 def moments(model: Model, clock: Clock) -> list[list[float]]:

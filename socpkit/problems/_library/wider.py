@@ -11,10 +11,10 @@ from scipy import optimize
 from socpkit._core.errors import ProblemError
 from socpkit._core.registry import register
 from socpkit._core.types import Array
+from socpkit._tables.table import Table
 from socpkit.problems._base import ExactSolution, Problem
 from socpkit.problems._jumps import Jumps
 from socpkit.problems._library.fields import bound, checked, count, number, positive
-from socpkit.problems._tables.table import Table
 
 _PRICES = Table(np.sqrt([0, 31, 59, 131, 199, 293, 401, 499]), [1.0, 2.6, 4.1, 2.2, 1.4, 5.3, 3.2, 1.8])
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import attrs
 
 from socpkit._core.errors import ProblemError
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.header import (
+from socpkit._tables.column import Column
+from socpkit._tables.header import (
     BLANKS,
     Layout,
     find_layout,
@@ -19,12 +19,12 @@ from socpkit.problems._tables.header import (
     names_asked,
     reader,
 )
-from socpkit.problems._tables.numerals import decimal_marks, is_words, numeral
-from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.selection import advice_on_repeat, matching_rows, value_columns
-from socpkit.problems._tables.spellings import parts, readings
-from socpkit.problems._tables.text import Text, folded, read_text
-from socpkit.problems._tables.transposed import check_not_transposed, upright
+from socpkit._tables.numerals import decimal_marks, is_words, numeral
+from socpkit._tables.options import Options
+from socpkit._tables.selection import advice_on_repeat, matching_rows, value_columns
+from socpkit._tables.spellings import parts, readings
+from socpkit._tables.text import Text, folded, read_text
+from socpkit._tables.transposed import check_not_transposed, upright
 
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|average|avg|mean|mittelwert|min|max)\b", re.I

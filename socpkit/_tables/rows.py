@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.options import Options
+from socpkit._tables.column import Column
+from socpkit._tables.options import Options
 
 # Given two rows with the same time, advice on another column that tells them apart.
 RepeatAdvice: TypeAlias = Callable[[int, int], str]

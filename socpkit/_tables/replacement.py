@@ -9,9 +9,9 @@ import attrs
 import numpy as np
 
 from socpkit._core.errors import OptionError, ProblemError
-from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.sources import Rows, from_file
-from socpkit.problems._tables.table import Table
+from socpkit._tables.options import Options
+from socpkit._tables.sources import Rows, from_file
+from socpkit._tables.table import Table
 
 _OPTION = re.compile(r":([a-z_]+)=")
 _WORDS = {"none": None, "true": True, "false": False, "tab": "\t", "\\t": "\t"}

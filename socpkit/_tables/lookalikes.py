@@ -6,11 +6,11 @@ import re
 import attrs
 import numpy as np
 
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.dates import read_dates
-from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.spellings import BAND, HOUR, LONGEST_STEP_BACK, SHORT_MONTH
-from socpkit.problems._tables.stamps import Stamps
+from socpkit._tables.column import Column
+from socpkit._tables.dates import read_dates
+from socpkit._tables.options import Options
+from socpkit._tables.spellings import BAND, HOUR, LONGEST_STEP_BACK, SHORT_MONTH
+from socpkit._tables.stamps import Stamps
 
 _CLOCK = re.compile(r"(\d\d?)(?:[.,]([0-5]\d))?(?: ?(?:h|Uhr))?")
 _FOUR_DIGIT_CLOCK = re.compile(r"([0-2]\d)([0-5][05])")

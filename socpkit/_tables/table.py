@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array
-from socpkit.problems._tables.instant import Instant
-from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.sources import Rows, from_arrays, from_file
+from socpkit._tables.instant import Instant
+from socpkit._tables.options import Options
+from socpkit._tables.sources import Rows, from_arrays, from_file
 
 _READ: contextvars.ContextVar[dict[int, "Table"] | None] = contextvars.ContextVar("tables", default=None)
 

@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.reading import read_origin
-from socpkit.problems._tables.spellings import DAY
-from socpkit.problems._tables.stamps import Stamps, moment
+from socpkit._tables.column import Column
+from socpkit._tables.options import Options
+from socpkit._tables.reading import read_origin
+from socpkit._tables.spellings import DAY
+from socpkit._tables.stamps import Stamps, moment
 
 _COMMON_YEAR = 2001  # a typical year has no 29 February
 _CHANGE_OF_YEAR = 300 * DAY  # from the end of a month to the start of the next in another year is longer than this

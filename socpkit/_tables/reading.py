@@ -11,14 +11,14 @@ import numpy as np
 
 from socpkit._core.errors import OptionError, ProblemError
 from socpkit._core.types import Array
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.counts import read_counts
-from socpkit.problems._tables.dates import read_dates
-from socpkit.problems._tables.lookalikes import band_starts, read_lookalikes
-from socpkit.problems._tables.numerals import UsualMark, numeral, read_numbers, shapes
-from socpkit.problems._tables.options import Options, unit_named
-from socpkit.problems._tables.spellings import BAND, DAY, EPOCH, SECOND, parts, readings
-from socpkit.problems._tables.stamps import MICROSECOND, Stamps, moment, utc_offsets
+from socpkit._tables.column import Column
+from socpkit._tables.counts import read_counts
+from socpkit._tables.dates import read_dates
+from socpkit._tables.lookalikes import band_starts, read_lookalikes
+from socpkit._tables.numerals import UsualMark, numeral, read_numbers, shapes
+from socpkit._tables.options import Options, unit_named
+from socpkit._tables.spellings import BAND, DAY, EPOCH, SECOND, parts, readings
+from socpkit._tables.stamps import MICROSECOND, Stamps, moment, utc_offsets
 
 _NO_TIME = "is not a time. Give the row its time, or remove the row."
 

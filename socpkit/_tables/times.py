@@ -7,18 +7,18 @@ import numpy as np
 
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.ends import (
+from socpkit._tables.column import Column
+from socpkit._tables.ends import (
     end_offsets,
     first_dated_start,
     first_undated_start,
     starts_from_ends,
     with_days_closed,
 )
-from socpkit.problems._tables.options import SECONDS, Options
-from socpkit.problems._tables.reading import read_origin, since_midnight
-from socpkit.problems._tables.spellings import DAY, LONGEST_STEP_BACK, SECOND
-from socpkit.problems._tables.stamps import MICROSECOND, Stamps, check_calendar, moment, utc_offsets
+from socpkit._tables.options import SECONDS, Options
+from socpkit._tables.reading import read_origin, since_midnight
+from socpkit._tables.spellings import DAY, LONGEST_STEP_BACK, SECOND
+from socpkit._tables.stamps import MICROSECOND, Stamps, check_calendar, moment, utc_offsets
 
 
 def model_times(stamps: Stamps, column: Column, options: Options) -> tuple[Array, datetime.datetime | None]:

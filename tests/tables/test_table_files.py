@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from socpkit import ProblemError, Table
-from socpkit.problems._tables import text
+from socpkit._tables import text
 
 TARIFF = Table([0, 6.5, 17], [42.5, -3, 1380.75])
 NAMES = {"time": "hour", "values": "price"}

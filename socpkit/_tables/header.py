@@ -10,11 +10,11 @@ import attrs
 
 from socpkit._core.arguments import suggestion
 from socpkit._core.errors import ProblemError, warn
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.numerals import numeral
-from socpkit.problems._tables.options import Options, listed, unit_named
-from socpkit.problems._tables.spellings import BAND, SHORT_MONTH, parts, readings
-from socpkit.problems._tables.text import Text, folded
+from socpkit._tables.column import Column
+from socpkit._tables.numerals import numeral
+from socpkit._tables.options import Options, listed, unit_named
+from socpkit._tables.spellings import BAND, SHORT_MONTH, parts, readings
+from socpkit._tables.text import Text, folded
 
 _DELIMITERS = "\t;|, "  # those that may also stand inside a number or a date come last
 _HEAD_ROWS = 500  # far more than any title or list of export details

@@ -4,10 +4,10 @@ import re
 
 import attrs
 
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.dates import ORDERS
-from socpkit.problems._tables.headings import names_a_minute
-from socpkit.problems._tables.options import Options
+from socpkit._tables.column import Column
+from socpkit._tables.dates import ORDERS
+from socpkit._tables.headings import names_a_minute
+from socpkit._tables.options import Options
 
 
 def joined(columns: list[Column], mark: str = " ") -> Column:

@@ -6,10 +6,10 @@ import re
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.spellings import DAY, clock_time, parts, readings, span_start
-from socpkit.problems._tables.stamps import Stamps, moment, offsets_around
+from socpkit._tables.column import Column
+from socpkit._tables.options import Options
+from socpkit._tables.spellings import DAY, clock_time, parts, readings, span_start
+from socpkit._tables.stamps import Stamps, moment, offsets_around
 
 ORDERS = ("dmy", "mdy", "ymd")
 _DAYS = re.compile(r"(\d{1,5}) days?,? ?")  # as Python and pandas write a duration

@@ -12,8 +12,8 @@ import socpkit
 from socpkit import OptionError, ProblemError, Table
 from socpkit._cli import main
 from socpkit._cli._values import Typed
+from socpkit._tables.options import Options
 from socpkit.problems._kinds import conformed
-from socpkit.problems._tables.options import Options
 
 FLAT = Table([0], [1])
 SMALL = ["--steps", "4", "--paths", "8", "--engine", "numpy", "--json"]

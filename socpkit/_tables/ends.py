@@ -7,11 +7,11 @@ import numpy as np
 
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.headings import names_an_end, names_an_hour
-from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.spellings import DAY, HOUR
-from socpkit.problems._tables.stamps import Stamps, offsets_around, utc_offsets
+from socpkit._tables.column import Column
+from socpkit._tables.headings import names_an_end, names_an_hour
+from socpkit._tables.options import Options
+from socpkit._tables.spellings import DAY, HOUR
+from socpkit._tables.stamps import Stamps, offsets_around, utc_offsets
 
 _SHORTEST_MONTH = 28 * DAY  # from here on, one step does not give the length of the step before it
 _DIGITS = 9  # steps between decimals are equal but for rounding

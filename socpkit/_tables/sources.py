@@ -9,18 +9,18 @@ import numpy as np
 
 from socpkit._core.errors import OptionError, ProblemError
 from socpkit._core.types import Array
-from socpkit.problems._tables.cells import Sheet, read_sheet
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.ends import check_not_ends
-from socpkit.problems._tables.joining import as_whole_numbers, joined, one_column
-from socpkit.problems._tables.numerals import read_numbers
-from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.periods import check_not_numbered, period_starts
-from socpkit.problems._tables.reading import read_times
-from socpkit.problems._tables.rows import tidied
-from socpkit.problems._tables.stamps import Stamps, placeholder_rows
-from socpkit.problems._tables.times import model_times
-from socpkit.problems._tables.typical import in_one_year
+from socpkit._tables.cells import Sheet, read_sheet
+from socpkit._tables.column import Column
+from socpkit._tables.ends import check_not_ends
+from socpkit._tables.joining import as_whole_numbers, joined, one_column
+from socpkit._tables.numerals import read_numbers
+from socpkit._tables.options import Options
+from socpkit._tables.periods import check_not_numbered, period_starts
+from socpkit._tables.reading import read_times
+from socpkit._tables.rows import tidied
+from socpkit._tables.stamps import Stamps, placeholder_rows
+from socpkit._tables.times import model_times
+from socpkit._tables.typical import in_one_year
 
 
 class Rows(NamedTuple):

@@ -6,15 +6,15 @@ import re
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.ends import END_OR_START
-from socpkit.problems._tables.headings import names_a_period
-from socpkit.problems._tables.joining import date_width, one_column
-from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.reading import read_times
-from socpkit.problems._tables.spellings import DAY, HOUR
-from socpkit.problems._tables.stamps import MICROSECOND, Stamps, check_calendar, offsets_around
-from socpkit.problems._tables.typical import in_one_year
+from socpkit._tables.column import Column
+from socpkit._tables.ends import END_OR_START
+from socpkit._tables.headings import names_a_period
+from socpkit._tables.joining import date_width, one_column
+from socpkit._tables.options import Options
+from socpkit._tables.reading import read_times
+from socpkit._tables.spellings import DAY, HOUR
+from socpkit._tables.stamps import MICROSECOND, Stamps, check_calendar, offsets_around
+from socpkit._tables.typical import in_one_year
 
 _NUMBER = re.compile(r"(?:HE?|S?P)? ?(\d{1,5})(?:[.,]0+)?")  # also H1, HE01 and SP1
 _MOST_IN_A_DAY = {"1h": 25, "30min": 50, "15min": 100, "5min": 300}  # on the day when the clocks go back

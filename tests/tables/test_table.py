@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 from socpkit import OptionError, ProblemError, Table
-from socpkit.problems._tables.table import tables_read
+from socpkit._tables.table import tables_read
 
 BERLIN = ZoneInfo("Europe/Berlin")
 DAY = dt.datetime(2026, 4, 13)

@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterator
 
 from socpkit._core.errors import ProblemError
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.header import BLANKS, Layout, is_spelled_time, looks_like_time
-from socpkit.problems._tables.headings import names_a_start, names_an_end
-from socpkit.problems._tables.numerals import NO_VALUE, is_words, numeral
-from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.text import folded
+from socpkit._tables.column import Column
+from socpkit._tables.header import BLANKS, Layout, is_spelled_time, looks_like_time
+from socpkit._tables.headings import names_a_start, names_an_end
+from socpkit._tables.numerals import NO_VALUE, is_words, numeral
+from socpkit._tables.options import Options
+from socpkit._tables.text import folded
 
 _MOST_SHOWN = 10  # of the values that a column holds, in a message
 _FEWEST_JOINED = 3  # in fewer rows, a value may equal the next row's time by chance

@@ -11,8 +11,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.options import Options
+from socpkit._tables.column import Column
+from socpkit._tables.options import Options
 
 UsualMark: TypeAlias = Callable[[Column], str | None]
 

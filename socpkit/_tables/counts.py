@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.dates import ORDERS, read_dates
-from socpkit.problems._tables.options import SECONDS, Options
-from socpkit.problems._tables.spellings import SECOND, readings
-from socpkit.problems._tables.stamps import FIRST_DATE, LAST_DATE, Stamps
+from socpkit._tables.column import Column
+from socpkit._tables.dates import ORDERS, read_dates
+from socpkit._tables.options import SECONDS, Options
+from socpkit._tables.spellings import SECOND, readings
+from socpkit._tables.stamps import FIRST_DATE, LAST_DATE, Stamps
 
 _YEAR_FIRST = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d([0-2]\d([0-5]\d){0,2})?)?")  # up to the second
 _IN_PAIRS = re.compile(r"(\d\d?)(\d\d)((?:19|20)\d\d)|(\d\d)(\d\d)(\d\d)")  # 13042026 or 260413

@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.options import Options
-from socpkit.problems._tables.spellings import DAY, EPOCH
+from socpkit._tables.column import Column
+from socpkit._tables.options import Options
+from socpkit._tables.spellings import DAY, EPOCH
 
 MICROSECOND = datetime.timedelta(microseconds=1)
 FIRST_DATE, LAST_DATE = ((datetime.datetime(year, 1, 1) - EPOCH) // MICROSECOND for year in (2, 9999))

@@ -5,11 +5,11 @@ import io
 import itertools
 
 from socpkit._core.errors import ProblemError
-from socpkit.problems._tables.column import Column
-from socpkit.problems._tables.header import BLANKS, first_rows, is_spelled_time, looks_like_time, reader
-from socpkit.problems._tables.numerals import numeral
-from socpkit.problems._tables.options import Options, listed
-from socpkit.problems._tables.text import Text, folded
+from socpkit._tables.column import Column
+from socpkit._tables.header import BLANKS, first_rows, is_spelled_time, looks_like_time, reader
+from socpkit._tables.numerals import numeral
+from socpkit._tables.options import Options, listed
+from socpkit._tables.text import Text, folded
 
 
 def upright(text: Text, options: Options) -> Text:
