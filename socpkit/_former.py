@@ -55,3 +55,4 @@ def remember(public: Iterable[Any]) -> None:
     """Let old pickles find the public names and the saved classes, wherever those now live."""
     FORMER.update({member.__name__: member for member in (*CLASSES.values(), UserRule, *public)}, Sample=_Sample)
     FORMER.update({name: type(name, (Relic,), {"name": name.lower()}) for name in ("Euler", "Platen")})
+    FORMER["Veiled"] = CLASSES["veiled"]  # a saved class that has been renamed

@@ -14,7 +14,7 @@ from socpkit._core.labels import array_by_name
 from socpkit._core.types import Array, Rule
 from socpkit.problems._checked import Model
 from socpkit.problems._settings import Bounds
-from socpkit.regressors._veiled import Veiled
+from socpkit.regressors._masked import Veiled
 
 
 @attrs.frozen(eq=False)

@@ -12,9 +12,9 @@ import numpy as np
 from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Feedback
 from socpkit._storage import limits
-from socpkit.regressors._effort import EvaluationCost, effort
-from socpkit.regressors._ranges import in_range
-from socpkit.regressors._shapes import checked_outputs
+from socpkit.regressors._file_checks.cost import EvaluationCost, effort
+from socpkit.regressors._file_checks.ranges import in_range
+from socpkit.regressors._file_checks.shapes import checked_outputs
 
 _QUANTILES = 5  # in a fan
 

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import socpkit
+from socpkit._storage import foreign
+from socpkit._storage.tags import CLASSES
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 its_python = pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a closure holds the bytecode of Python 3.11")
@@ -34,3 +36,8 @@ def test_a_policy_that_holds_its_task_does_not_take_the_callback_along(plugin, t
     solution.save(tmp_path / "a", allow_pickle=True)
     loaded = socpkit.load(tmp_path / "a", allow_pickle=True)
     assert np.array_equal(loaded.policy(0.5, plugin.STATES), solution.policy(0.5, plugin.STATES))
+
+
+def test_a_renamed_saved_class_is_found_under_its_released_name():
+    only_the_class = b"csocpkit.regressors._veiled\nVeiled\n."  # pickle's opcodes GLOBAL and STOP
+    assert foreign.unpickled("old.npz", np.frombuffer(only_the_class, dtype=np.uint8)) is CLASSES["veiled"]

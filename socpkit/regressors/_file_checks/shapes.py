@@ -10,12 +10,12 @@ from socpkit.regressors._cells import CellMeans
 from socpkit.regressors._functions import Affine, Frame, Mixed, Sum, Trended
 from socpkit.regressors._hypercube import Lattice
 from socpkit.regressors._local_linear import CellPlanes, Slices
+from socpkit.regressors._masked import Veiled
 from socpkit.regressors._network import Network
 from socpkit.regressors._polynomial import Basis, Series
 from socpkit.regressors._regression import _Checked
 from socpkit.regressors._splines import Continued, Spline
 from socpkit.regressors._tapered import Tapered
-from socpkit.regressors._veiled import Veiled
 from socpkit.regressors._voronoi import Centres
 from socpkit.regressors._warp import Warp
 
