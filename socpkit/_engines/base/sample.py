@@ -30,7 +30,7 @@ BlockWeigh: TypeAlias = Callable[[int, Draw, Array], Weights]
 
 OUTPUTS = {"running": ("running_cost", "constraint"), "terminal": ("terminal_cost", "terminal_constraint")}
 DERIVATIVE_MISFIT = 1e-4  # the relative error above which a supplied derivative is wrong
-GLIMPSE = 4  # paths that stand for all, where only the rough size of things is wanted
+FEW_PATHS = 4  # paths that stand for all, where only the rough size of things is wanted
 FOR_TAILS = 10  # times the paths that would do for a mean
 _GAUGE_PATHS = 512
 _SIDE_BY_SIDE_FLOATS = 2**22  # so that trials take no more memory than a block does
@@ -199,8 +199,8 @@ class Sample(Setting, abc.ABC):
         """The first few paths of a pass, which must not keep all the others alive."""
         controls = np.broadcast_to(controls, (*controls.shape[:2], states.shape[-1]))
         parts = states, controls, draw.increments, draw.weighed(totals)
-        few = [part[..., :GLIMPSE].copy() for part in parts]
-        return viewed(*few, None if draw.weights is None else draw.weights[:GLIMPSE])  # type: ignore[call-arg]
+        few = [part[..., :FEW_PATHS].copy() for part in parts]
+        return viewed(*few, None if draw.weights is None else draw.weights[:FEW_PATHS])  # type: ignore[call-arg]
 
     def outputs(self, rule: Rule, draw: Draw) -> Array:
         """`forward`, with the rows of the path constraints below the totals."""
@@ -301,7 +301,7 @@ class Sample(Setting, abc.ABC):
         """All the paths, or the first few."""
         if first is None:
             return self._simulated(rule, *self._all_drawn)
-        if first <= GLIMPSE and (known := self._known(rule)):
+        if first <= FEW_PATHS and (known := self._known(rule)):
             return known.glimpse.first(first)
         starts = enumerate(self.noise.edges[:-1].tolist())
         return self._simulated(

@@ -13,7 +13,7 @@ from socpkit._core.types import Array, Rule, StateFunction
 from socpkit._engines.base.arrivals import Leaps
 from socpkit._engines.base.draw import Draw
 from socpkit._engines.base.flows import excess_rate
-from socpkit._engines.base.sample import GLIMPSE, Pass, Quadrature, Sample, Weigh
+from socpkit._engines.base.sample import FEW_PATHS, Pass, Quadrature, Sample, Weigh
 from socpkit._engines.base.schemes import Back
 from socpkit._engines.numpy.differences import Domain, add_through_policy
 from socpkit._engines.numpy.expected import through_frozen_noise, through_scheme
@@ -81,7 +81,7 @@ class Stepwise(Sample):
         tape = list(self._march(rule, draw, leaps, totals))
         outputs = self.with_path(totals, draw, lambda side: tape[side // 2].end if side % 2 else tape[side // 2].start)
         weights = draw.favoured((given := weigh(outputs)).totals)
-        x = np.array([tape[0].start[:, :GLIMPSE], *(taped.end[:, :GLIMPSE] for taped in tape)])
+        x = np.array([tape[0].start[:, :FEW_PATHS], *(taped.end[:, :FEW_PATHS] for taped in tape)])
         gradients = np.full((len(weights), len(tape), self.model.m, 1 if shared else draw.count), np.nan)
         result = Pass(outputs, gradients, self.glimpse(x[:, :n], x[1:, n:], draw, totals))
         if shared and not np.isfinite(outputs).all():

@@ -12,6 +12,7 @@ from socpkit._engines import modes_along, sample_to_solve
 from socpkit._engines.base.path_rows import prices_on
 from socpkit._engines.base.sample import EngineMismatch, Review, Sample
 from socpkit._results.solution import Solution, Status
+from socpkit.solvers._diagnostics.nearby import look_nearby
 from socpkit.solvers._driver.attempt import IDLE, UNSTEADY, Outcome, Start, attempt
 from socpkit.solvers._driver.first_guess import fails_everywhere, first_guess, on_edge, policy_start
 from socpkit.solvers._driver.preflight import audit_measures
@@ -22,7 +23,6 @@ from socpkit.solvers._task.task import Iterate
 from socpkit.solvers._verdict.finer import Resolution
 from socpkit.solvers._verdict.fresh import fresh_paths, lost_paths, ruin
 from socpkit.solvers._verdict.heaping import rough_chance_price
-from socpkit.solvers._verdict.nearby import look_nearby
 from socpkit.solvers._verdict.tails import Tails
 
 _ATTEMPTS = 16  # enough for each kind of fresh start to come up a few times
@@ -105,7 +105,7 @@ class Driver:
         )
 
     def _onward(self, answer: Iterate) -> Start:
-        return attrs.evolve(self._start, guess=answer.control, multiplier=answer.prices)
+        return attrs.evolve(self._start, guess=answer.control, multiplier=answer.all_multipliers)
 
     def _refined(self, start: Start, parts: int) -> Start:
         clock = start.clock.split(parts)
@@ -196,7 +196,7 @@ class Driver:
             return start
         guess = policy_start(self.sample, start.guess, best, ours=bool(self._guessed_on))
         priced = not len(best.path_values) or best.residuals["feasibility"] <= _NEARLY  # or its prices are a penalty's
-        return attrs.evolve(start, guess=guess, multiplier=best.prices * priced)
+        return attrs.evolve(start, guess=guess, multiplier=best.all_multipliers * priced)
 
     def _against_schedule(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
         """A policy is not infeasible where a schedule is feasible."""

@@ -57,7 +57,7 @@ def policy_start(sample: Sample, guess: Schedule, best: Iterate, ours: bool) -> 
 
     def merit(schedule: Schedule) -> float:
         values = sample.read(schedule).values
-        total = values[0] + 2 * np.abs(best.prices) @ np.abs(values[1:] - values[1:].clip(*sample.bounds))
+        total = values[0] + 2 * np.abs(best.all_multipliers) @ np.abs(values[1:] - values[1:].clip(*sample.bounds))
         return float(total) if np.isfinite(total) else np.inf
 
     if ours and merit(best.control) == np.inf:

@@ -5,14 +5,14 @@ import numpy as np
 from socpkit._controls.rules import Schedule
 from socpkit._core.errors import InfeasibleError, ProblemError, warn
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.sample import GLIMPSE, Sample
+from socpkit._engines.base.sample import FEW_PATHS, Sample
 from socpkit._engines.sizes import question_tail
 from socpkit.measures import CVaR
 from socpkit.measures._audit import MISFIT, misfit
 from socpkit.measures._base import outside_parts, terms, weighs_finite
 from socpkit.problems._risk import chance_factor
-from socpkit.solvers._shared.worth import path_levels
 from socpkit.solvers._task.task import Task
+from socpkit.solvers.toolkit import path_constraint_sizes
 
 _STANDARD_ERRORS = 3
 _START_TOLERANCE = 1e-4  # of a constraint's size: the start may be the end of an earlier solve's path
@@ -93,7 +93,7 @@ def _reach_of_controls(sample: Sample, values: Array) -> Array:
     controls, reach = sample.model.controls, np.zeros(len(values))
     if not np.isfinite([controls.lower, controls.upper]).all():
         return reach + np.inf
-    few = sample.thinned(GLIMPSE)
+    few = sample.thinned(FEW_PATHS)
     for extreme in (controls.lower, controls.upper):
         try:
             rows = few.read(Schedule(few.clock, np.tile(extreme, (few.clock.steps, 1)))).values[1 + few.model.k :]
@@ -119,8 +119,10 @@ def check_start(sample: Sample, rule: Rule, solved: bool) -> None:
     misses = (np.abs(values - nearest) - _STANDARD_ERRORS * errors) * ~model.steered_at_start
     if not (misses > 0).any():
         return
-    paths = sample.gauged(sample.paths(rule, GLIMPSE), rule)
-    sizes = np.fmax(np.abs(nearest), path_levels(Task(sample), paths, reading.values[first.start :])[: len(values)])
+    paths = sample.gauged(sample.paths(rule, FEW_PATHS), rule)
+    sizes = np.fmax(
+        np.abs(nearest), path_constraint_sizes(Task(sample), paths, reading.values[first.start :])[: len(values)]
+    )
     if not solved:
         sizes = np.fmax(sizes, np.where(nearest == 0, _reach_of_controls(sample, values), 0))
     for at in np.flatnonzero(misses > _START_TOLERANCE * sizes).tolist():

@@ -6,7 +6,7 @@ import attrs
 
 from socpkit._core.threads import reproducible
 from socpkit._engines import sample_to_solve
-from socpkit._engines.base.sample import GLIMPSE, Sample
+from socpkit._engines.base.sample import FEW_PATHS, Sample
 from socpkit._engines.steps import COARSE
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers._driver.attempt import IDLE, Outcome
@@ -14,11 +14,10 @@ from socpkit.solvers._driver.driver import Driver
 from socpkit.solvers._driver.preflight import check_start, preflight
 from socpkit.solvers._driver.record import Record, Request
 from socpkit.solvers._driver.restate import as_posed
-from socpkit.solvers._shared.edges import open_poles
-from socpkit.solvers._shared.traits import is_linear_quadratic, sets_noise
 from socpkit.solvers._task.task import Task
 from socpkit.solvers._verdict.finer import Resolution
 from socpkit.solvers._verdict.fresh import gains_on_fresh_paths
+from socpkit.solvers.toolkit import controls_in_diffusion, is_linear_quadratic, unguarded_poles
 
 _FEW_STATES = 4  # up to which a polynomial is both quick and rich
 _REGRET = 2e-3  # of the cost: what policy iteration must expect to leave, for a search to have a chance
@@ -68,7 +67,7 @@ def _sampled(request: Request) -> tuple[Request, Sample]:
     sample = sample_to_solve(request.model, request.sampling, request.start)
     if (
         request.model.settings.feedback
-        and (poles := open_poles(Task(sample), sample.paths(request.start, GLIMPSE))).any()
+        and (poles := unguarded_poles(Task(sample), sample.paths(request.start, FEW_PATHS))).any()
     ):
         model = request.model.fenced(poles)
         request = attrs.evolve(
@@ -85,7 +84,9 @@ def _in_order(request: Request, sample: Sample) -> list[Request]:
     assert request.estimator is not None
     task = Task(sample)
     paths = sample.paths(request.start, first=1)
-    small = not request.estimator.on_paths or (sample.model.n <= _FEW_STATES and not sets_noise(task, paths).any())
+    small = not request.estimator.on_paths or (
+        sample.model.n <= _FEW_STATES and not controls_in_diffusion(task, paths).any()
+    )
     suits = small or sample.noiseless or is_linear_quadratic(task, paths)
     return [request, request.search] if suits else [request.search, request]
 
@@ -105,7 +106,7 @@ def _handed_over(old: _Leg, request: Request, record: Record) -> _Leg:
     assert answer is not None
     assert old.solution is not None
     sampling = attrs.evolve(old.sample.sampling, n_jobs=request.sampling.n_jobs)
-    request = attrs.evolve(request, sampling=sampling, guess=answer.control, multiplier=answer.prices)
+    request = attrs.evolve(request, sampling=sampling, guess=answer.control, multiplier=answer.all_multipliers)
     record.hand_to(request)
     new = _run(request, old.sample.around(answer.control), record)
     first, second = old.request.names[0], request.names[0]

@@ -30,7 +30,7 @@ def _chances(sample: Sample, rule: Rule, count: int) -> Iterator[tuple[int, floa
 
 def as_stated(sample: Sample, iterate: Iterate, path: bool = True) -> Iterate:
     """A chance's multiplier is its quantile's, times the slope of that quantile in its level."""
-    values, prices, count = iterate.all_values, iterate.prices, len(iterate.values)
+    values, prices, count = iterate.all_values, iterate.all_multipliers, len(iterate.values)
     for at, factor, outcomes, rate in _chances(sample, iterate.control, len(values) if path else count):
         # The iterate's value may come from more paths than these, which then lend only their shape.
         shift = values[at] - sample.measures[at].weigh(outcomes)[0]

@@ -6,9 +6,9 @@ from socpkit._controls.rules import Schedule
 from socpkit._core.errors import NumericalError
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.sample import Sample
-from socpkit.solvers._shared.worth import worths
 from socpkit.solvers._task.task import Iterate, Task
 from socpkit.solvers._verdict.finer import gross_gap
+from socpkit.solvers.toolkit import output_tolerances
 
 _OUTGROWN = 1e6  # times its scale
 _TIMES = 3  # that a control must outgrow a fresh scale, with the cost falling, to show that nothing holds it
@@ -76,6 +76,9 @@ class Runaway:
     def _feasible(sample: Sample, iterate: Iterate, excess: Array) -> bool:
         return not excess.any() or bool(
             (
-                excess <= worths(Task(sample), sample.thinned(4).paths(iterate.control), _NEARLY)[1 : 1 + len(excess)]
+                excess
+                <= output_tolerances(Task(sample), sample.thinned(4).paths(iterate.control), _NEARLY)[
+                    1 : 1 + len(excess)
+                ]
             ).all()
         )

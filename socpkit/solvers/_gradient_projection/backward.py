@@ -12,8 +12,8 @@ import numpy as np
 
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import StepEstimator, combine
-from socpkit.solvers._shared.euler import like_next, mean_and_diffusion, shock
 from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers.toolkit import diffusion_increment, mean_and_diffusion, next_step_is_as_long
 
 
 def control_at(control: Any, index: int, y: Array) -> Array:
@@ -47,7 +47,7 @@ def solve_adjoints(task: Task, control: Any, paths: Paths, earlier: Adjoints | N
     carried = fitted
     for index in reversed(range(steps)):
         dt, later = float(task.lengths[index]), next(iter(result.estimators), None)
-        previous = earlier.estimators[index] if earlier else later if like_next(task, index) else None
+        previous = earlier.estimators[index] if earlier else later if next_step_is_as_long(task, index) else None
         estimator = task.regressor.prepare(paths.states[index], paths.increments[index], dt, previous)
         equation = _Step(task, control, each, index, dt, fitted, carried)
         q = estimator.expect(equation.loading)
@@ -101,7 +101,7 @@ class _Step:
     def loading(self, y: Array, dw: Array) -> Array:
         """For q = E[p ΔW] / Δt. The part of p that is even in ΔW would add only noise."""
         _, mean, sigma = self._advance(y)
-        noise = shock(sigma, dw, diagonal := sigma.ndim == 2)
+        noise = diffusion_increment(sigma, dw, diagonal := sigma.ndim == 2)
         both = self.fitted(np.concatenate([(mean + noise).T, (mean - noise).T], axis=1).T)
         odd = _blocks((both[: len(y)] - both[len(y) :]) * (0.5 / self.dt), y.shape[1])
         return _outputs(odd * dw if diagonal else odd[..., None] * dw[:, None])
@@ -111,11 +111,15 @@ class _Step:
         u, mean, sigma = self._advance(y)
         q, diagonal = _blocks(loading(y), *sigma.shape[1:]), sigma.ndim == 2
         # q ΔW has mean zero, and is most of the noise in the next p.
-        later = _blocks(self.carried(mean + shock(sigma, dw, diagonal)), y.shape[1]) - shock(q, dw, diagonal)
+        later = _blocks(
+            self.carried(mean + diffusion_increment(sigma, dw, diagonal)), y.shape[1]
+        ) - diffusion_increment(q, dw, diagonal)
         dy, du = self.task.term_gradients(self.index, y, u, running=self.each, drift=later, diffusion=q)
         if not self.task.feedback:  # the paper's gradient takes this step's p, and not the next one's
             du += self.task.term_gradients(self.index, y, u, drift=self.dt * dy)[1]
-        if self.index and not like_next(self.task, self.index - 1):  # a state counts for half of each step beside it
+        if self.index and not next_step_is_as_long(
+            self.task, self.index - 1
+        ):  # a state counts for half of each step beside it
             extra = (self.task.lengths[self.index - 1] / self.dt - 1) / 2
             dy += self.task.term_gradients(self.index, y, u, running=extra * self.each)[0]
         return _outputs(np.concatenate([later + self.dt * dy, du], axis=2))

@@ -8,9 +8,8 @@ import numpy as np
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import combine
 from socpkit.solvers._gradient_projection.backward import Adjoints, control_at
-from socpkit.solvers._shared.projection import descend, misses
-from socpkit.solvers._shared.worth import levels, stake
 from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers.toolkit import complementarity_gaps, constraint_sizes, cost_scale, projected_descent
 
 _ROWS = 1024  # paths that stand for a policy in the projection
 _CORRECTIONS = 8
@@ -54,7 +53,7 @@ class Descent:
         else:
             rows, slopes = slice(1), adjoints.gradients
         gradients = np.reshape(slopes, (steps, -1, len(values), m)).transpose(2, 0, 1, 3).copy()
-        typical, size = levels(task, paths, values)[1:], stake(task, paths, 0 * values[1:])
+        typical, size = constraint_sizes(task, paths, values)[1:], cost_scale(task, paths, 0 * values[1:])
         return cls(task, paths.controls[:, rows].copy(), gradients, values, typical, size, functions)
 
     def lagrangian_gradient(self, multiplier: Array) -> Array:
@@ -99,12 +98,12 @@ class Descent:
         low, high = (((end - self.controls) / unit).ravel() for end in task.control_bounds)
         movable = self.inner(np.abs(self.gradients[1:]), task.sizes[1]) > _IMMOVABLE * self.levels
         gaps = [end - self.values[1:] - shift for end in task.constraint_bounds]
-        point, multiplier, consistent = descend(slopes, (low, high), gaps, movable, self.levels)
+        point, multiplier, consistent = projected_descent(slopes, (low, high), gaps, movable, self.levels)
         change = point.reshape(shape) * unit
         control = self._control(rates, multiplier, change)
         paths = task.simulate(control)
         reached = paths.values[1:]
-        miss = np.abs(misses(reached, multiplier, *task.constraint_bounds) / self.levels).max(initial=0)
+        miss = np.abs(complementarity_gaps(reached, multiplier, *task.constraint_bounds) / self.levels).max(initial=0)
         return Move(
             control, paths, multiplier, change, consistent, miss, reached - self.values[1:] - slopes[1:] @ point
         )

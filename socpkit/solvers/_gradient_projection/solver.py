@@ -14,10 +14,9 @@ from socpkit.solvers._gradient_projection.backward import solve_adjoints
 from socpkit.solvers._gradient_projection.descent import Descent
 from socpkit.solvers._gradient_projection.stepper import Automatic, Given
 from socpkit.solvers._gradient_projection.stopping import Stopping
-from socpkit.solvers._shared.feasible import nearest_feasible
-from socpkit.solvers._shared.metric import Metric, Point
 from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers.toolkit import EvaluatedSchedule, ScheduleScaling, nearest_feasible
 
 _PATIENCE = 12  # iterations that may break the constraints in a row
 _OWN_ERROR = 0.3  # over the steps: how far the method's fixed point may lie from the sampled optimum
@@ -96,8 +95,8 @@ class GradientProjection(Solver):
 
 def _restored(task: Task, control: Array, check: float) -> Array:
     """A schedule that meets the constraints, for when their linear model leads nowhere."""
-    start, none = Point.at(task, control), 0 * task.initial_multiplier
-    metric = Metric.at(task, start, none)
+    start, none = EvaluatedSchedule.at(task, control), 0 * task.initial_multiplier
+    metric = ScheduleScaling.at(task, start, none)
     point, feasible = nearest_feasible(metric, start)
     if not feasible:
         residuals = metric.optimality(point).residuals

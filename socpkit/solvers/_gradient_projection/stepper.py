@@ -10,9 +10,8 @@ from socpkit._core.arguments import positive_number
 from socpkit._core.errors import NumericalError
 from socpkit._core.types import Array
 from socpkit.solvers._gradient_projection.descent import Descent, Move
-from socpkit.solvers._shared.curvature import own_curvature
-from socpkit.solvers._shared.worth import excess, rms
 from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers.toolkit import constraint_violation, control_curvature, rms
 
 MEMORY = 10  # iterates that a step's Lagrangian is compared with
 _BACKTRACKS = 20
@@ -89,7 +88,7 @@ class Automatic(Stepper):
             secant = max(secant, min(self._first_secants) / 2)
         last = self.size or 0.1 / float(rms(force * self.units, None) or descent.stake or 1.0)
         self.size = min(secant, 100 * last) if secant else 3 * last
-        violated = np.abs(excess(descent.task, descent.values) / descent.levels).max(initial=0) > 1e-3
+        violated = np.abs(constraint_violation(descent.task, descent.values) / descent.levels).max(initial=0) > 1e-3
         for _ in range(_BACKTRACKS):
             move = descent.move(self.size * self.units**2)
             weights = np.r_[1.0, move.multiplier]
@@ -106,7 +105,7 @@ class Automatic(Stepper):
 def _balanced_units(task: Task, paths: Paths) -> Array:
     """Units `(m,)` in which the controls that have a cost of their own all curve alike, so that one step suits them."""
     units = task.sizes[1]
-    own = np.median(own_curvature(task, paths, np.eye(len(paths.values))[0], units).value, axis=0) * units**2
+    own = np.median(control_curvature(task, paths, np.eye(len(paths.values))[0], units).value, axis=0) * units**2
     if (curved := own > 0).any():
         units[curved] *= np.minimum(np.sqrt(own.max() / own[curved]), 30)  # the states may add curvature
     return units

@@ -8,8 +8,7 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit.solvers._gradient_projection.descent import Descent, Move
 from socpkit.solvers._gradient_projection.stepper import MEMORY, Stepper
-from socpkit.solvers._shared.curvature import joint_softness, own_curvature
-from socpkit.solvers._shared.worth import rms
+from socpkit.solvers.toolkit import control_curvature, joint_curvature_ratio, rms
 
 _FEASIBLE = 1e-6
 _CHATTER = 0.01  # the farthest from stationary that noise may leave a schedule
@@ -46,7 +45,9 @@ class Stopping:
     def _own_curvature(self, descent: Descent, move: Move, size: Array) -> float:
         """Steps meet mostly the stiff directions. The control's own cost shows how flat the others may be."""
         where = descent.task, move.paths, np.r_[1.0, move.multiplier], size
-        own = np.median(own_curvature(*where).value, axis=0) * joint_softness(*where) * self._stepper.units**2
+        own = (
+            np.median(control_curvature(*where).value, axis=0) * joint_curvature_ratio(*where) * self._stepper.units**2
+        )
         return float(own[own > 0].min(initial=np.inf))
 
     def _chatters(self, move: Move, gradient: float, curvature: float) -> bool:

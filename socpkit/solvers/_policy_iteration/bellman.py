@@ -10,11 +10,9 @@ from socpkit._core.ranks import quantile
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import StepEstimator, combine
 from socpkit.solvers._policy_iteration.shares import Shares
-from socpkit.solvers._shared.edges import rest
-from socpkit.solvers._shared.euler import like_next
-from socpkit.solvers._shared.worth import rms
 from socpkit.solvers._task.hamiltonian import Hamiltonian, Minimum
 from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers.toolkit import control_nearest_zero, next_step_is_as_long, rms
 
 Policy: TypeAlias = list[StateFunction]
 
@@ -77,7 +75,9 @@ def sweep(
     regret = stake = 0.0
     for index in reversed(range(len(old))):
         dt = float(task.lengths[index])
-        previous = earlier.estimators[index] if earlier else estimators[-1] if like_next(task, index) else None
+        previous = (
+            earlier.estimators[index] if earlier else estimators[-1] if next_step_is_as_long(task, index) else None
+        )
         estimator = task.regressor.prepare(*spread(index), dt, previous)
         y = np.hstack([estimator.nodes.T, paths.states[index, own].T]).T
         anchor = np.broadcast_to(old[index](y).clip(*bounds), (len(y), m))
@@ -100,7 +100,7 @@ def sweep(
         estimators.append(estimator)
         policies.append(_fit_policies(task, shares, index, estimator, y, minima, donors))
         costates.append(estimator.approximate(_picked([minimum.costate for minimum in minima], donors)))
-        stake += _mean(_loss(minima[0], rest(task)))
+        stake += _mean(_loss(minima[0], control_nearest_zero(task)))
     return Family(task, shares, multiplier, nudges, estimators[::-1], policies[::-1], costates[::-1], regret, stake)
 
 

@@ -6,9 +6,8 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit.solvers._policy_iteration.bellman import Family
 from socpkit.solvers._policy_iteration.trials import Trial, measured
-from socpkit.solvers._shared.projection import misses
-from socpkit.solvers._shared.worth import levels, stake
 from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers.toolkit import complementarity_gaps, constraint_sizes, cost_scale
 
 _EXPLORATIONS = 3  # more would only trade one unseen region for another
 _STRAYS = 8  # sweeps that may pass with no better feasible policy; after them, only feasible ones are taken
@@ -22,14 +21,17 @@ class Judge:
         self._task, paths, multiplier = task, task.simulate(task.initial), task.initial_multiplier
         if not np.isfinite(paths.totals).all():
             raise task.failure(task.initial)
-        self.best, typical = measured(None, task.initial_policy, paths, multiplier), levels(task, paths, paths.values)
-        self.scale, self.levels = stake(task, paths, multiplier) or float(typical[0]), typical[1:]
+        self.best, typical = (
+            measured(None, task.initial_policy, paths, multiplier),
+            constraint_sizes(task, paths, paths.values),
+        )
+        self.scale, self.levels = cost_scale(task, paths, multiplier) or float(typical[0]), typical[1:]
         self.blind = isinstance(task.initial, np.ndarray)  # whether the best policy still ignores the state
         self._explorations = self._strayed = 0
         self._cheapest: Trial | None = None  # of the feasible ones
 
     def misses(self, trial: Trial) -> Array:
-        return np.abs(misses(trial.values[1:], trial.multiplier, *self._task.constraint_bounds))
+        return np.abs(complementarity_gaps(trial.values[1:], trial.multiplier, *self._task.constraint_bounds))
 
     @property
     def feasible(self) -> bool:
@@ -67,7 +69,7 @@ class Judge:
         staked = family.stake + (totals @ weights).std()
         size = np.abs(totals[:, 0]).mean() + np.abs(weights[1:]) @ totals[:, 1:].std(axis=0)
         self.scale = float(np.clip(size, 1e-4 * staked, staked)) or self.scale
-        self.levels = levels(self._task, self.best.paths, self.best.values)[1:]
+        self.levels = constraint_sizes(self._task, self.best.paths, self.best.values)[1:]
 
     def unexplored(self, failed: Trial) -> Paths | None:
         """A policy may fail just because it went where the sweep had not looked. Then these are the states to sweep."""

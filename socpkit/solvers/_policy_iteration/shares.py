@@ -8,23 +8,23 @@ import numpy as np
 
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import Regression, Tapered
-from socpkit.solvers._shared.edges import Gates, gates, rest
 from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers.toolkit import StateFloors, control_nearest_zero, state_floors
 
 
 @attrs.frozen(eq=False)
 class Shares:
-    _gates: Gates | None  # None where nothing runs out, and all is fitted as it is
+    _gates: StateFloors | None  # None where nothing runs out, and all is fitted as it is
     _origin: Array
 
     @classmethod
     def around(cls, task: Task, paths: Paths) -> "Shares":
         """A grid has nodes all the way down. And a trend that is taken out first suits amounts better than shares."""
         shares_suit = isinstance(task.regressor, Regression) and not task.regressor.detrend
-        found = gates(task, paths) if shares_suit else None
+        found = state_floors(task, paths) if shares_suit else None
         if found is None or (found.states < 0).all():
-            return cls(None, rest(task))
-        return cls(found, np.where(found.states < 0, 0, rest(task)))
+            return cls(None, control_nearest_zero(task))
+        return cls(found, np.where(found.states < 0, 0, control_nearest_zero(task)))
 
     def of(self, index: int, y: Array, controls: list[Array] | Array) -> list[Array] | Array:
         """What to fit, for blocks of controls `(rows, m)` at states y."""

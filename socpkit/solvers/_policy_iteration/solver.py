@@ -13,10 +13,9 @@ from socpkit.solvers._policy_iteration.pace import IDLE_SWEEPS, Pace
 from socpkit.solvers._policy_iteration.prices import Prices
 from socpkit.solvers._policy_iteration.shares import Shares
 from socpkit.solvers._policy_iteration.trials import Trial, calibrate, measured
-from socpkit.solvers._shared.metric import Metric, Point
-from socpkit.solvers._shared.worth import excess, rms
 from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._task.task import Task
+from socpkit.solvers.toolkit import EvaluatedSchedule, ScheduleScaling, constraint_violation, rms
 
 _CAUTIOUS_DAMPING = 1.0  # a move by the size of the control then costs all that is at stake
 _NO_NOISE = "With no noise, the policy is the best along its own path. Off that path it may be poor."
@@ -143,7 +142,7 @@ class _Search:
         self._task.report(
             policy, multiplier, residual=residuals, converged=converged, values=values, check=check, remark=remark
         )
-        self._violations.append(float(np.linalg.norm(excess(self._task, values) / judge.levels)))
+        self._violations.append(float(np.linalg.norm(constraint_violation(self._task, values) / judge.levels)))
         stagnant = len(self._violations) > 2 and self._violations[-1] > max(0.9 * self._violations[-3], 1e-6)
         if stagnant and self._prices.prohibitive:
             raise self._task.infeasible(values, judge.levels)
@@ -168,7 +167,7 @@ class _Search:
 
 def _proven(task: Task, start: Trial, tolerance: float) -> Trial | None:
     """With no noise a policy has one path, and exact gradients may show that the first one is already the best."""
-    if task.path_count > 1 or not (point := Point.at(task, start.paths.controls[:, 0])).finite:
+    if task.path_count > 1 or not (point := EvaluatedSchedule.at(task, start.paths.controls[:, 0])).finite:
         return None
-    optimality = Metric.at(task, point, start.multiplier).optimality(point)
+    optimality = ScheduleScaling.at(task, point, start.multiplier).optimality(point)
     return start._replace(multiplier=optimality.multiplier) if optimality.residual <= tolerance else None

@@ -7,9 +7,8 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit.solvers._policy_iteration.bellman import Family, Policy
 from socpkit.solvers._policy_iteration.prices import Prices
-from socpkit.solvers._shared.euler import mean_and_diffusion, shock
-from socpkit.solvers._shared.projection import misses, multiplier_step
 from socpkit.solvers._task.task import Paths
+from socpkit.solvers.toolkit import complementarity_gaps, diffusion_increment, mean_and_diffusion, multiplier_step
 
 _PATHS_PER_VARIATE = 30
 _MET = 1e-8
@@ -44,7 +43,7 @@ def _martingales(family: Family, paths: Paths) -> Array:
     for index, (y, u, dw) in enumerate(zip(paths.states, paths.controls, paths.increments, strict=False)):
         mean, sigma = mean_and_diffusion(family.task, index, y, u)
         costates = family.costates[min(index + 1, len(paths.controls) - 1)](mean).T.reshape(len(sums), -1, len(y))
-        sums += (costates * shock(sigma, dw, diagonal=sigma.ndim == 2).T).sum(axis=1)
+        sums += (costates * diffusion_increment(sigma, dw, diagonal=sigma.ndim == 2).T).sum(axis=1)
     return sums
 
 
@@ -60,7 +59,7 @@ def calibrate(family: Family, levels: Array, prices: Prices) -> tuple[Trial, Tri
         return measured(family, policy, family.task.simulate(policy), multiplier)
 
     def miss(trial: Trial) -> float:
-        gaps = misses(trial.values[1:], trial.multiplier, lower, upper) / levels
+        gaps = complementarity_gaps(trial.values[1:], trial.multiplier, lower, upper) / levels
         return float(np.linalg.norm(gaps)) if np.isfinite(trial.values).all() else np.inf
 
     def aim(trial: Trial) -> Array:

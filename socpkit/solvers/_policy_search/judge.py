@@ -9,8 +9,8 @@ from socpkit._core.types import Array, StateFunction
 from socpkit.solvers._policy_search.layout import SINGLE, Layout
 from socpkit.solvers._policy_search.limits import Limits
 from socpkit.solvers._policy_search.trainer import Progress
-from socpkit.solvers._shared.worth import gains, levels, path_levels, stake
 from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers.toolkit import constraint_sizes, cost_scale, measure_gains, path_constraint_sizes
 
 _FEWEST_PATHS = 2048
 _KEPT = 100  # times the judge's totals: those of every trial, and of the final paths
@@ -85,15 +85,15 @@ class Judge:
     def resize(self, paths: Paths, multiplier: Array, values: Array) -> None:
         """Take the scale to be all that is at stake."""
         few, k = paths.first(_GLIMPSE), self.limits.k
-        typical = levels(self.task, few, values[: 1 + k])
-        self.scale = stake(self.task, few, multiplier[:k]) or float(typical[0])
-        self.levels = np.r_[typical[1:], path_levels(self.task, few, values[1 + k :])]
+        typical = constraint_sizes(self.task, few, values[: 1 + k])
+        self.scale = cost_scale(self.task, few, multiplier[:k]) or float(typical[0])
+        self.levels = np.r_[typical[1:], path_constraint_sizes(self.task, few, values[1 + k :])]
 
     def rescale(self, paths: Paths, multiplier: Array, values: Array) -> None:
         """The scale is what the policy saves over doing nothing, but no more than about the size of the cost itself."""
         self.resize(paths, multiplier, values)
         weights, k = np.r_[1.0, multiplier], self.limits.k
-        totals = paths.first(_GLIMPSE).totals * gains(self.task, paths)[: 1 + k]
+        totals = paths.first(_GLIMPSE).totals * measure_gains(self.task, paths)[: 1 + k]
         size = max(np.abs(totals[:, 0]).mean() + np.abs(multiplier[:k]) @ totals[:, 1:].std(axis=0), self.scale)
         # A hedge leaves little of the cost, and most of a factory's is out of any policy's reach. What feedback has
         # saved tells the two apart.

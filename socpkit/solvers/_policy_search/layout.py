@@ -7,10 +7,8 @@ from numpy.polynomial import chebyshev
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import Network, Tapered
-from socpkit.solvers._shared.edges import gates, rest, singular_edges
-from socpkit.solvers._shared.traits import over_time
-from socpkit.solvers._shared.worth import rms
 from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers.toolkit import control_nearest_zero, rms, singular_bounds, state_floors, terms_over_time
 
 SINGLE = np.float32  # training is twice as fast in it, and its noise is far above the rounding
 
@@ -46,8 +44,8 @@ class Layout:
     def around(cls, task: Task, paths: Paths, widths: tuple[int, ...]) -> "Layout":
         """For a policy whose paths are like these, and which starts as their mean control."""
         every, paths = paths.states[:-1], paths.likely()  # a rare jump would leave the usual paths no room
-        steps, gate, edge = len(paths.controls), gates(task, paths), singular_edges(task, paths)
-        origin = np.where(np.isnan(edge), np.where(gate.states < 0, 0, rest(task)), edge)
+        steps, gate, edge = len(paths.controls), state_floors(task, paths), singular_bounds(task, paths)
+        origin = np.where(np.isnan(edge), np.where(gate.states < 0, 0, control_nearest_zero(task)), edge)
         left = np.array([np.abs(gate.left(index, paths.states[index])).mean(axis=0) for index in range(steps)])
         offsets = (paths.controls.mean(axis=1) - origin) / left
         knee = np.where(np.isnan(edge), 0, _KNEE * np.median(offsets, axis=0))
@@ -155,7 +153,7 @@ def _shapes(task: Task, paths: Paths) -> Array:
     count = min(most, _MOST_SHAPES, steps)
     # The quicker a shape, the smaller: it is then learnt later, and picks up less noise.
     shapes = chebyshev.chebvander(2 * task.times[:-1] / (task.times[-2] or 1) - 1, count - 1) / (1 + np.arange(count))
-    terms = over_time(task, paths)
+    terms = terms_over_time(task, paths)
     missed = terms - shapes @ np.linalg.lstsq(shapes, terms)[0]
     rough = len(task.path) or (rms(missed) > _ROUGH * terms.std(axis=0) + _ROUNDING * rms(terms)).any()
     if (pulses := min(most - count, steps)) and rough:

@@ -4,8 +4,8 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._shared.projection import misses
 from socpkit.solvers._task.task import Task
+from socpkit.solvers.toolkit import complementarity_gaps
 
 _BANDS = 12  # over time, for each column: a policy that is nearly right is mended by such smooth moves
 
@@ -46,7 +46,7 @@ class Limits:
         return values - values.clip(self.lower, self.upper)
 
     def misses(self, values: Array, multiplier: Array) -> Array:
-        return misses(values, multiplier, self.lower, self.upper)
+        return complementarity_gaps(values, multiplier, self.lower, self.upper)
 
     def by_column(self, values: Array) -> Array:
         """For each, the sum over its column."""

@@ -12,8 +12,8 @@ from socpkit.solvers._policy_search.judge import Judge, Trial
 from socpkit.solvers._policy_search.layout import Layout
 from socpkit.solvers._policy_search.prices import Prices
 from socpkit.solvers._policy_search.trainer import Progress, Trainer
-from socpkit.solvers._shared.traits import sets_noise
 from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers.toolkit import controls_in_diffusion
 
 _PATHS = 512
 _COPIES = 20  # of the weights, in the optimiser and the trials, besides one for each step
@@ -44,7 +44,9 @@ def begin(
         smoothed = judge.tried(smooth := layout.smoothed(), blank)
         if judge.gain(network, smoothed, multiplier)[0] > 0:
             layout, network = smooth, smoothed
-    baseline = Baseline.of(task.lengths, n, paths.increments.shape[2]) if sets_noise(task, paths).any() else None
+    baseline = (
+        Baseline.of(task.lengths, n, paths.increments.shape[2]) if controls_in_diffusion(task, paths).any() else None
+    )
     prices = Prices(judge.limits, multiplier, judge.levels, judge.scale)
     trainer = Trainer(task, layout, blank, prices, judge.scale, baseline, keys)
     if not blind:

@@ -12,8 +12,8 @@ from socpkit.solvers._policy_search.layout import Layout
 from socpkit.solvers._policy_search.prices import Prices
 from socpkit.solvers._policy_search.soap import Soap
 from socpkit.solvers._policy_search.tape import NetworkTape
-from socpkit.solvers._shared.worth import rms
 from socpkit.solvers._task.task import Paths, Tape, Task
+from socpkit.solvers.toolkit import rms
 
 _RATE, _WIDTH = 0.07, 32  # for layers of that many inputs; wider ones take smaller steps
 _SWELL = 0.6  # of the hidden layers' rate, for the factor that multiplies the whole output

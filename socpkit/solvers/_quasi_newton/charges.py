@@ -12,10 +12,8 @@ from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit.solvers._quasi_newton.rows import column_gradients
 from socpkit.solvers._quasi_newton.search import KINK_TOLERANCE, NEARLY, Search
-from socpkit.solvers._shared.metric import Metric, Point
-from socpkit.solvers._shared.projection import misses
-from socpkit.solvers._shared.worth import path_levels, rms
-from socpkit.solvers._task.task import GLIMPSE, Task
+from socpkit.solvers._task.task import FEW_PATHS, Task
+from socpkit.solvers.toolkit import EvaluatedSchedule, ScheduleScaling, complementarity_gaps, path_constraint_sizes, rms
 
 _FIRST, _GROWTH, _MOST = 100.0, 10.0, 1e9  # the penalty, over the cost's own curvature
 _WARMEST = 1e-3  # the gap of a start, below which its first penalty rises no more
@@ -92,7 +90,7 @@ class _Rounds:
             return _FIRST
         rows, levels = start.values[self._first_row :], self._levels_at(start)
         nearest = (np.maximum(rows - path.upper, path.lower - rows) / levels).max()
-        gap = max(abs(nearest), np.abs(misses(rows, start.prices, path.lower, path.upper) / levels).max())
+        gap = max(abs(nearest), np.abs(complementarity_gaps(rows, start.prices, path.lower, path.upper) / levels).max())
         return _FIRST / float(np.clip(gap, _WARMEST, 1))
 
     def solve(self, firmness: float, optimise: Callable[[Search], str]) -> str:
@@ -123,12 +121,14 @@ class _Rounds:
         return np.abs(rows - rows.clip(path.lower, path.upper)) / self._levels
 
     def _levels_at(self, point: _Reached) -> Array:
-        return path_levels(self._task, self._task.simulate(point.control, GLIMPSE), point.values[self._first_row :])
+        return path_constraint_sizes(
+            self._task, self._task.simulate(point.control, FEW_PATHS), point.values[self._first_row :]
+        )
 
     def _natural_penalty(self, start: _Reached) -> Array:
         """`(rows,)`: that which curves the cost as much as it curves itself."""
         task, path = self._task, self._task.path
-        metric = Metric.at(task, Point.at(task, start.control), start.multiplier)
+        metric = ScheduleScaling.at(task, EvaluatedSchedule.at(task, start.control), start.multiplier)
         energy, weight = metric.energy(curvature := metric.curvature()), curvature * metric.dt
         reach = np.sqrt((column_gradients(task, start.control, path.shares) ** 2 * energy / weight).sum(axis=(1, 2)))
         reach = np.resize(reach, len(path))

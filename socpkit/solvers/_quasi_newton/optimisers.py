@@ -7,8 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from socpkit._core.types import Array
-from socpkit.solvers._shared.metric import Metric, Point
-from socpkit.solvers._shared.worth import excess, rms
+from socpkit.solvers.toolkit import EvaluatedSchedule, ScheduleScaling, constraint_violation, rms
 
 MOST_DENSE = 300  # variables, up to which a dense Hessian pays
 _TRUST = 30.0  # an optimiser soon learns that a step was too long, but only slowly that it was too short
@@ -28,7 +27,7 @@ class Restart(Exception):
 
 class _Trial(NamedTuple):
     z: Array
-    point: Point
+    point: EvaluatedSchedule
     values: Array  # (1 + k,), measured from the start of the run
     slopes: Array  # (1 + k, variables)
 
@@ -42,7 +41,9 @@ def _within(bounds: tuple[Array, Array], centre: Array, reach: Array) -> tuple[A
 class Scaled:
     """The problem in variables z that start at 0, with a Hessian near the identity and constraints of unit slope."""
 
-    def __init__(self, metric: Metric, start: Point, accept: Callable[[Point], None], wary: bool) -> None:
+    def __init__(
+        self, metric: ScheduleScaling, start: EvaluatedSchedule, accept: Callable[[EvaluatedSchedule], None], wary: bool
+    ) -> None:
         """A `wary` run keeps to where the curvature that was measured holds."""
         self.task, self.start, self._accept = metric.task, start, accept
         self.overflow: Array | None = None  # the last schedule at which the model failed
@@ -70,18 +71,18 @@ class Scaled:
         self.upper[~movable] = np.maximum(self.upper[~movable], 1e-8)
         self.current = self._latest = self._trial(np.zeros(start.control.size), start)
 
-    def outgrown(self, point: Point) -> bool:
+    def outgrown(self, point: EvaluatedSchedule) -> bool:
         """Whether the units no longer fit: an entry's curvature, a constraint's slope or a control's size is new."""
         move = point.control - self.start.control
         bent = (np.abs(move * self._growth) > _STALE) & ((move / self.unit) ** 2 > _NEGLIGIBLE)
         steeper, larger = self._steepness(point) > _STEEPER * self.scales[1:], rms(point.control) > _LARGER * self._size
         return bool(bent.any() or steeper.any() or larger.any())
 
-    def _steepness(self, point: Point) -> Array:
+    def _steepness(self, point: EvaluatedSchedule) -> Array:
         """The length of each constraint's gradient, `(k,)`."""
         return np.sqrt(((point.gradients[1:] * self.unit) ** 2).sum(axis=(1, 2)))
 
-    def _trial(self, z: Array, point: Point) -> _Trial:
+    def _trial(self, z: Array, point: EvaluatedSchedule) -> _Trial:
         slopes = (point.gradients * self.unit).reshape(len(self.scales), -1) / self.scales[:, None]
         return _Trial(z.copy(), point, (point.values - self.start.values) / self.scales, slopes)
 
@@ -95,7 +96,7 @@ class Scaled:
         control = (self.start.control + z.reshape(self.unit.shape) * self.unit).clip(*self.task.control_bounds)
         if np.array_equal(control, self._refused):
             return None
-        point = Point.at(self.task, control)
+        point = EvaluatedSchedule.at(self.task, control)
         if not point.finite:
             self.overflow = self._refused = control
             return None
@@ -115,7 +116,9 @@ class Scaled:
         """Whether a constraint is broken by far more than its slope foretold. It may have no price yet to object."""
         last = self.current
         foretold = last.point.values + last.slopes @ (trial.z - last.z) * self.scales
-        now, expected, before = np.abs(excess(self.task, np.array([trial.point.values, foretold, last.point.values])))
+        now, expected, before = np.abs(
+            constraint_violation(self.task, np.array([trial.point.values, foretold, last.point.values]))
+        )
         return bool((now > np.maximum(expected, before) + _CLIFF * self._levels).any())
 
     def accept(self, z: Array) -> _Trial:

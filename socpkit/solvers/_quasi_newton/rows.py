@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._shared.worth import gains
 from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers.toolkit import measure_gains
 
 _UNPRICED = 0.01  # the weight of all the rows alike, beside that of their prices, in the gradient that is matched
 
@@ -36,7 +36,10 @@ class Sides(NamedTuple):
         found = cls(
             np.zeros((steps, 2, path.columns, size)), np.zeros((steps, 2, size, size)), np.zeros((steps, 2, n, count))
         )
-        factors, moves = path.by_side(gains(task, paths)[paths.totals.shape[1] :]), np.eye(1 + size, size, -1)[:, None]
+        factors, moves = (
+            path.by_side(measure_gains(task, paths)[paths.totals.shape[1] :]),
+            np.eye(1 + size, size, -1)[:, None],
+        )
         for side, factor, price in zip(path.sides.tolist(), factors, path.by_side(prices), strict=True):
             (step, end), priced = divmod(side, 2), price.any()
             x = np.concatenate([paths.states[step + end], paths.controls[step]], axis=1)

@@ -7,9 +7,8 @@ import numpy as np
 
 from socpkit._core.types import Array
 from socpkit.solvers._quasi_newton.optimisers import Restart, Scaled
-from socpkit.solvers._shared.feasible import nearest_feasible
-from socpkit.solvers._shared.metric import Metric, Optimality, Point
 from socpkit.solvers._task.task import Task
+from socpkit.solvers.toolkit import EvaluatedSchedule, Optimality, ScheduleScaling, nearest_feasible
 
 PATIENCE = 60  # iterations that a run may go on without halving its residual
 KINK_TOLERANCE = 1e-3
@@ -34,10 +33,10 @@ class Search:
         self, task: Task, start: Array, multiplier: Array, tolerance: float, report: Callable[..., None]
     ) -> None:
         self.task, self._tolerance, self._report = task, tolerance, report
-        self.point = Point.at(task, start)
+        self.point = EvaluatedSchedule.at(task, start)
         if not self.point.finite:
             raise task.failure(start)
-        self._metric = Metric.at(task, self.point, multiplier)
+        self._metric = ScheduleScaling.at(task, self.point, multiplier)
         self.optimality = self._metric.optimality(self.point)
         self.least_residual, self._mark, self._waited = np.inf, np.inf, 0
         self.feasible_once, self._moves, self._kinked = False, 0, False
@@ -56,14 +55,14 @@ class Search:
         return self._run
 
     def _remeasure(self) -> None:
-        self._metric = Metric.at(self.task, self.point, self.optimality.multiplier)
+        self._metric = ScheduleScaling.at(self.task, self.point, self.optimality.multiplier)
         self.optimality = self._optimality(self.point)
 
-    def _optimality(self, point: Point) -> Optimality:
+    def _optimality(self, point: EvaluatedSchedule) -> Optimality:
         """Rounding is often kinder than its estimate, so only a search that has gone on is excused much of it."""
         return self._metric.optimality(point, _EXCUSED * self._moves**2)
 
-    def _move_to(self, point: Point) -> None:
+    def _move_to(self, point: EvaluatedSchedule) -> None:
         self.point, self.optimality, self._moves = point, self._optimality(point), self._moves + 1
         if self.optimality.residual <= self._tolerance:
             self._remeasure()  # units taken far from here could flatter the residual
@@ -103,7 +102,7 @@ class Search:
             cause = "The problem is ill-conditioned, as it is if the dynamics are unstable over a long horizon."
         return f"No step lowers the cost, but the residual is still {self.optimality.residual:.1e}. {cause}"
 
-    def _accept(self, point: Point) -> None:
+    def _accept(self, point: EvaluatedSchedule) -> None:
         self._move_to(point)
         self._waited += 1
         if self.optimality.residual < self._mark * self._pace.fall:
@@ -112,7 +111,7 @@ class Search:
         if stagnant or self._run.outgrown(point) or (self.lost and not self.feasible_once):
             raise Restart
 
-    def improved_on(self, point: Point, least_residual: float) -> bool:
+    def improved_on(self, point: EvaluatedSchedule, least_residual: float) -> bool:
         if self.point is point:
             return False
         weights = np.concatenate([[1.0], self.optimality.multiplier])

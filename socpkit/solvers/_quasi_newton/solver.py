@@ -21,10 +21,9 @@ from socpkit.solvers._quasi_newton.optimisers import (
 from socpkit.solvers._quasi_newton.search import PATIENCE, Pace, Search
 from socpkit.solvers._quasi_newton.stages import WIDEST, WIDEST_WITH_ROWS
 from socpkit.solvers._quasi_newton.stagewise import stagewise
-from socpkit.solvers._shared.metric import Point
-from socpkit.solvers._shared.worth import rms
 from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._task.task import Task
+from socpkit.solvers.toolkit import EvaluatedSchedule, rms
 
 _BRISK = Pace(8, 0.03)  # for a first run of cheap iterations, which is all that a short horizon needs
 _STEADY = Pace(20)  # for dear ones
@@ -118,4 +117,4 @@ def _rehearsed(task: Task) -> tuple[Array, Array]:
         return start
     # A guess that is already close may come from all the paths, and so be the better of the two.
     close = (rms(answer[0] - start[0]) <= 0.05 * rms(answer[0])).all()
-    return start if close or not Point.at(task, answer[0]).finite else answer
+    return start if close or not EvaluatedSchedule.at(task, answer[0]).finite else answer

@@ -10,8 +10,8 @@ from scipy import linalg
 
 from socpkit._core.types import Array
 from socpkit.solvers._quasi_newton.rows import Sides, corrected
-from socpkit.solvers._shared.worth import gains
 from socpkit.solvers._task.task import Task
+from socpkit.solvers.toolkit import measure_gains
 
 WIDEST = 24  # 2 n + m: the work for each step grows as the cube of this
 WIDEST_WITH_ROWS = 100  # whose penalty leaves the other optimisers far slower still
@@ -89,7 +89,7 @@ def _expansions(task: Task, control: Array, multiplier: Array, prices: Array) ->
     """
     sizes, n = np.concatenate(task.sizes), len(task.sizes[0])
     paths = task.simulate(control, first=_ROWS // (1 + len(sizes) + n))
-    count, size, factors = len(paths.totals), len(sizes), gains(task, paths)
+    count, size, factors = len(paths.totals), len(sizes), measure_gains(task, paths)
     of_cost = factors[0] or 1.0
     multiplier = multiplier * factors[1 : 1 + len(multiplier)] / of_cost
     inward = np.hstack(

@@ -15,10 +15,11 @@ from socpkit._core.errors import InfeasibleError, NumericalError, OptionError
 from socpkit._core.types import Array, Rule, StateFunction
 from socpkit._engines.base.path_rows import PathRows as PathRows
 from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import GLIMPSE as GLIMPSE
+from socpkit._engines.base.sample import FEW_PATHS as FEW_PATHS
 from socpkit._engines.base.sample import Sample
 from socpkit.regressors import ConditionalExpectation, combine
 from socpkit.solvers._task.clouds import Clouds
+from socpkit.solvers._task.constraints import Constraints
 from socpkit.solvers._task.hamiltonian import Hamiltonian, default_quadrature
 from socpkit.solvers._task.reader import TERMS, Reader
 from socpkit.solvers._task.refusal import infeasible
@@ -41,7 +42,7 @@ class Iterate(NamedTuple):
         return np.concatenate([self.values, self.path_values])
 
     @property
-    def prices(self) -> Array:
+    def all_multipliers(self) -> Array:
         """All the multipliers, `(k + rows,)`."""
         return np.concatenate([self.multiplier, self.path_multiplier])
 
@@ -151,6 +152,17 @@ class Task:
         """The rows of the path constraints, with their first multipliers. Empty, unless it `takes_path_constraints`."""
         rows = self._sample.path
         return rows if rows.penalty is not None else attrs.evolve(rows, multiplier=self._prices[self._sample.model.k :])
+
+    @property
+    def constraints(self) -> Constraints:
+        """All the constraints as one vector: the k on totals, then the rows of the path constraints."""
+        k = self._sample.model.k
+        rows = self._sample.path
+        lower, upper = self._sample.bounds
+        shares = np.concatenate([np.ones(k), rows.shares])
+        row_columns = np.resize(np.arange(rows.columns), len(rows))
+        columns = np.concatenate([np.arange(k), k + row_columns])
+        return Constraints(k, lower, upper, self._prices, shares, columns)
 
     @property
     def tail(self) -> float:

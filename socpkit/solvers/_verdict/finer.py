@@ -14,8 +14,8 @@ from socpkit._engines.base.sample import Sample
 from socpkit._engines.steps import COARSE, MISREAD, READINGS, Data, explicit_steps, stiffness
 from socpkit._engines.trapezoids import trapezoid_error
 from socpkit._results.solution import Status
+from socpkit.solvers._diagnostics.replay import Replay, falls_at
 from socpkit.solvers._task.task import Iterate
-from socpkit.solvers._verdict.replay import Replay, falls_at
 
 # Errors are shares of the answer, as in `worth`.
 _AIM = {1: 5e-3, 2: 1e-3}  # for steps of our choosing, by the scheme's order

@@ -40,7 +40,7 @@ def rough_chance_price(sample: Sample, answer: Iterate) -> str:
     model, stated = sample.model, sample.model.stated
     if stated is None or isinstance(answer.control, Schedule) or sample.noiseless:
         return ""
-    priced = np.flatnonzero(np.array(sample.for_outputs(model.restated)) & (np.r_[0, answer.prices] != 0))
+    priced = np.flatnonzero(np.array(sample.for_outputs(model.restated)) & (np.r_[0, answer.all_multipliers] != 0))
     if not len(priced):
         return ""
     few = sample.thinned(_PATHS)

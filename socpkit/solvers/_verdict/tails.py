@@ -12,12 +12,12 @@ from scipy import special
 
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Array
-from socpkit._engines.base.sample import GLIMPSE, Sample
+from socpkit._engines.base.sample import FEW_PATHS, Sample
 from socpkit._engines.base.tally import Tally
 from socpkit._engines.sizes import too_averse, unseen_jumps
-from socpkit.solvers._shared.worth import STAKE_PATHS, stake, worths
 from socpkit.solvers._task.refusal import describe
 from socpkit.solvers._task.task import Iterate, Task
+from socpkit.solvers.toolkit import STAKE_PATHS, cost_scale, output_tolerances
 
 _TO_SHIFT, _TO_CHECK = 16, 2  # times the solve's paths
 _KEY = 2**32 - 2
@@ -45,7 +45,9 @@ class Tails:
         may_overfit = self._shifts and bool(sample.model.measures) and not sample.noiseless
         if (unseen := unseen_jumps(sample.model, sample.noise.paths, _BLIND)) or not (asked.any() or may_overfit):
             return Finding(fault=unseen)
-        worth = worths(Task(sample), sample.gauged(sample.paths(answer.control, GLIMPSE), answer.control), _LEEWAY)
+        worth = output_tolerances(
+            Task(sample), sample.gauged(sample.paths(answer.control, FEW_PATHS), answer.control), _LEEWAY
+        )
         sigmas = -special.ndtri(_FALSE_ALARM / len(tails))
         if self._rounds or not self._shifts or sample.noiseless:
             fresh = _Fresh.of(sample, answer, _TO_CHECK, worth)
@@ -93,17 +95,17 @@ class _Fresh(NamedTuple):
     def differs(self, answer: Iterate, sigmas: float) -> Array:
         """Where it matters, and chance does not explain it."""
         aims = self.aims
-        matters = np.r_[True, (answer.prices != 0) | (aims[1:] != aims[1:].clip(*self.sample.bounds))]
+        matters = np.r_[True, (answer.all_multipliers != 0) | (aims[1:] != aims[1:].clip(*self.sample.bounds))]
         return matters & (np.abs(aims - answer.all_values) > np.maximum(sigmas * self.errors, self._margin / 2))
 
     def overfitting(self, answer: Iterate) -> str:
         """A sentence, if the answer is much worse here than on its own paths. No shift of the values would mend it."""
-        sample, weights = self.sample, np.r_[1.0, answer.prices]
+        sample, weights = self.sample, np.r_[1.0, answer.all_multipliers]
         own = sample.resampled(offsets=None).read(answer.control).shares(exact=True)
         changes = weights * (self.values - own.mean(axis=1))
         error = np.hypot(np.abs(weights) @ self.errors, sample.noise.standard_error(weights @ own))
         paths = sample.gauged(sample.paths(answer.control, STAKE_PATHS), answer.control)
-        size = stake(Task(sample, multiplier=answer.prices), paths, answer.multiplier)
+        size = cost_scale(Task(sample, multiplier=answer.all_multipliers), paths, answer.multiplier)
         if not changes.sum() > _OVERFITTED * size + _STANDARD_ERRORS * error:
             return ""
         at = int(changes.argmax())

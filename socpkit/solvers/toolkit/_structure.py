@@ -11,7 +11,7 @@ _ROUNDING = 1e-9
 _LINES, _REACH = 8, 3.0  # along which a term's degree is read, and how far they run, in typical sizes
 
 
-def sets_noise(task: Task, paths: Paths) -> Array:
+def controls_in_diffusion(task: Task, paths: Paths) -> Array:
     """`(m,)`: which controls the diffusion depends on."""
     (state_size, size), upper, steps = task.sizes, task.control_bounds[1], len(paths.controls)
     found = np.zeros(len(size), dtype=bool)
@@ -25,7 +25,7 @@ def sets_noise(task: Task, paths: Paths) -> Array:
     return found
 
 
-def over_time(task: Task, paths: Paths) -> Array:
+def terms_over_time(task: Task, paths: Paths) -> Array:
     """`(steps, any)`: the finite entries of the terms, at one point that lies a little off a path."""
     middle, (states, controls) = len(paths.controls) // 2, task.sizes
     y, u = paths.states[middle, :1] + _ASIDE * states, paths.controls[middle, :1] + _ASIDE * controls

@@ -13,11 +13,11 @@ def mean_and_diffusion(task: Task, index: int, y: Array, u: Array) -> tuple[Arra
     return y + task.lengths[index] * task.term("drift", index, y, u), task.term("diffusion", index, y, u)
 
 
-def like_next(task: Task, index: int) -> bool:
+def next_step_is_as_long(task: Task, index: int) -> bool:
     """Whether the next step is as long. An estimator need not expect to start from one for another length."""
     return index + 1 < len(task.lengths) and math.isclose(task.lengths[index], task.lengths[index + 1])
 
 
-def shock(sigma: Array, dw: Array, diagonal: bool) -> Array:
+def diffusion_increment(sigma: Array, dw: Array, diagonal: bool) -> Array:
     """σ ΔW, `(..., rows, n)`."""
     return sigma * dw if diagonal else np.einsum("...rnd,rd->...rn", sigma, dw)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from socpkit._core.types import Array
+from socpkit.solvers._task.constraints import complementarity_gaps
 
 _DAMPING = 1e-10
 _ITERATIONS = 50
@@ -45,11 +46,6 @@ def _priced(response: Array, values: Array, multiplier: Array, sides: Array, bou
     return sides @ optimize.nnls(factor.T, target / size, maxiter=100 * len(bounds))[0] * size
 
 
-def misses(values: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
-    """How far each value is from the bound that its multiplier points to, or from its interval if that is zero."""
-    return values - np.where(multiplier > 0, upper, np.where(multiplier < 0, lower, values.clip(lower, upper)))
-
-
 class Projection(NamedTuple):
     point: Array
     multiplier: Array
@@ -76,7 +72,7 @@ def project(target: Array, box: tuple[Array, Array], rows: Array, lower: Array, 
 
     multiplier, x = np.zeros(len(rows)), target.clip(*box)
     for _ in range(_ITERATIONS):
-        miss = np.abs(misses(values := rows @ x, multiplier, lower, upper)).max(initial=0)
+        miss = np.abs(complementarity_gaps(values := rows @ x, multiplier, lower, upper)).max(initial=0)
         if miss <= 1e-11 * size or np.abs(multiplier).max() > 1e9 * size:
             break
         free = rows * (inside := (x > box[0]) & (x < box[1]))
@@ -92,7 +88,9 @@ def project(target: Array, box: tuple[Array, Array], rows: Array, lower: Array, 
     return Projection(x, multiplier / norms, possible and bool(miss <= 1e-5 * size))
 
 
-def descend(slopes: Array, box: tuple[Array, Array], gaps: list[Array], movable: Array, levels: Array) -> Projection:
+def projected_descent(
+    slopes: Array, box: tuple[Array, Array], gaps: list[Array], movable: Array, levels: Array
+) -> Projection:
     """The step against the cost's slope, `slopes[0]`, that keeps to the box and to the linearised constraints.
 
     `gaps` holds their distances to the lower and upper bounds. One that is not `movable` may miss by rounding.

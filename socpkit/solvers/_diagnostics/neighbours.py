@@ -10,11 +10,9 @@ from socpkit._controls.rules import Control, Feedback, Schedule
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
 from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import GLIMPSE, Sample
+from socpkit._engines.base.sample import FEW_PATHS, Sample
 from socpkit.regressors import combine
-from socpkit.solvers._shared.feasible import sign_patterns
-from socpkit.solvers._shared.metric import Point
-from socpkit.solvers._shared.worth import rms
+from socpkit.solvers.toolkit import EvaluatedSchedule, rms, sign_patterns
 
 _DIRECTIONS = 8  # in which curvature is measured; the trials that this takes grow as its square
 _SHAPES = 3  # in time, for each control: level, tilted and arched
@@ -102,8 +100,8 @@ class AroundSchedule(Neighbours):
     screen_paths = 32
 
     def __init__(self, sample: Sample, schedule: Schedule) -> None:
-        self._point = Point(schedule.values, *sample.gradients(schedule))
-        super().__init__(sample, schedule, sample.paths(schedule, first=GLIMPSE))
+        self._point = EvaluatedSchedule(schedule.values, *sample.gradients(schedule))
+        super().__init__(sample, schedule, sample.paths(schedule, first=FEW_PATHS))
         self._own = np.abs(schedule.values) + _LEAST_ENTRY * self._size
         self._unit = np.broadcast_to(self._size, self._own.shape)
 

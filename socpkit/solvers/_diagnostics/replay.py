@@ -14,10 +14,10 @@ from socpkit._engines.base.draw import Draw
 from socpkit._engines.base.paths import Paths
 from socpkit._engines.base.sample import Sample
 from socpkit._engines.steps import COARSE, Data
-from socpkit.solvers._shared.worth import path_levels, worth
+from socpkit.solvers._diagnostics.transients import TransientBias, missed_transients
+from socpkit.solvers._diagnostics.within import false_spreads, overshoots
 from socpkit.solvers._task.task import Iterate, Task
-from socpkit.solvers._verdict.transients import TransientBias, missed_transients
-from socpkit.solvers._verdict.within import false_spreads, overshoots
+from socpkit.solvers.toolkit import path_constraint_sizes, total_tolerances
 
 _PATHS = 64  # the two runs share their noise, so a few paths show the gap
 _MOST_WORTH = 5  # times a total: a share of the answer is worth no more than that share of this
@@ -116,7 +116,7 @@ class Replay(NamedTuple):
         totals = np.zeros(len(missed.totals))
         if missed.totals.any():
             totals = self._relative(np.r_[1.0, self.answer.multiplier] @ missed.totals, missed.totals[1:], share)
-        swings = path_levels(Task(self.sample), self.paths, self.answer.path_values)[: len(missed.beyond)]
+        swings = path_constraint_sizes(Task(self.sample), self.paths, self.answer.path_values)[: len(missed.beyond)]
         return np.r_[totals, missed.beyond / swings / share]
 
     def _relative(self, in_lagrangian: float, in_constraints: Array, share: float) -> Array:
@@ -158,9 +158,9 @@ class Replay(NamedTuple):
         """`(1 + k,)`: for the Lagrangian, and for each constraint."""
         # At the bottom of the control's own cost a small error is worth nothing, so a larger one is shared out.
         wider = max(share, _WIDE)
-        task = Task(self.sample, multiplier=self.answer.prices)
-        own = worth(task, self.paths, wider, states=False) * share / wider
-        each = worth(task, self.paths, share, controls=False) + own + share * self.variation
+        task = Task(self.sample, multiplier=self.answer.all_multipliers)
+        own = total_tolerances(task, self.paths, wider, states=False) * share / wider
+        each = total_tolerances(task, self.paths, share, controls=False) + own + share * self.variation
         if self.sample.sampling.linear:  # a fast state may travel far, in no time and at no cost
             each = np.minimum(each, share * (_MOST_WORTH * np.abs(self.paths.totals).mean(axis=0) + self.variation))
         return np.r_[np.abs(np.r_[1.0, self.answer.multiplier]) @ each, each[1:]]

@@ -7,9 +7,9 @@ from scipy import optimize
 
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
-from socpkit.solvers._shared.metric import Metric, Point
-from socpkit.solvers._shared.worth import excess, rms
 from socpkit.solvers._task.task import Task
+from socpkit.solvers.toolkit._scaling import EvaluatedSchedule, ScheduleScaling
+from socpkit.solvers.toolkit._sizes import constraint_violation, rms
 
 _NUDGE = 0.01
 _HALVINGS = 24
@@ -46,7 +46,9 @@ def _off_plateau(task: Task, control: Array, distance: Callable[[Array], float])
         if distance(values) < goal and distance(task.values(trial)) < goal:
             return _first_along(task, control, trial, lambda values: distance(values) < goal)
     own = task.values(control)
-    for trial in far[(excess(task, own) * excess(task, screened) < 0).any(axis=1)][:_CROSSINGS]:
+    for trial in far[(constraint_violation(task, own) * constraint_violation(task, screened) < 0).any(axis=1)][
+        :_CROSSINGS
+    ]:
         if (between := _between(task, control, own, trial, task.values(trial))) is not None:
             return between
     return control
@@ -54,44 +56,46 @@ def _off_plateau(task: Task, control: Array, distance: Callable[[Array], float])
 
 def _between(task: Task, one: Array, one_values: Array, other: Array, other_values: Array) -> Array | None:
     """Where two schedules break a constraint on opposite sides, one between them meets it, however narrow its band."""
-    sides = np.sign(excess(task, one_values))
-    if not len(crossed := np.flatnonzero(sides * excess(task, other_values) < 0)):
+    sides = np.sign(constraint_violation(task, one_values))
+    if not len(crossed := np.flatnonzero(sides * constraint_violation(task, other_values) < 0)):
         return None
     at = crossed[0]
     for _ in range(_MOST_HALVINGS):
         middle = (one + other) / 2
-        side = np.sign(excess(task, task.values(middle))[at])
+        side = np.sign(constraint_violation(task, task.values(middle))[at])
         if side == 0:
             break
         one, other = (middle, other) if side == sides[at] else (one, middle)
     return middle
 
 
-def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
+def nearest_feasible(metric: ScheduleScaling, point: EvaluatedSchedule) -> tuple[EvaluatedSchedule, bool]:
     """Minimise the constraints' violation alone. Gives the best schedule found, and whether they may be met."""
     task, scale, (lower, upper) = metric.task, metric.constraint_scale(point), metric.task.control_bounds
     nudges = _NUDGE * task.sizes[1] * generator(0, Stream.PROBE).uniform(0.5, 1.5, point.control.shape)
     best, walled = point, False
-    first = Point.at(task, task.initial)
-    extremes = {np.sign(excess(task, first.values)).tobytes(): first}  # a point for each way of breaking the bounds
+    first = EvaluatedSchedule.at(task, task.initial)
+    extremes = {
+        np.sign(constraint_violation(task, first.values)).tobytes(): first
+    }  # a point for each way of breaking the bounds
 
     def distance(values: Array) -> float:
-        return float(np.linalg.norm(excess(task, values) / scale))
+        return float(np.linalg.norm(constraint_violation(task, values) / scale))
 
-    def violation(candidate: Point) -> float:
+    def violation(candidate: EvaluatedSchedule) -> float:
         return distance(candidate.values)
 
     def objective(z: Array, unit: Array, norm: float) -> tuple[float, Array]:
         nonlocal best, walled
-        trial = Point.at(task, z.reshape(point.control.shape) * unit)
+        trial = EvaluatedSchedule.at(task, z.reshape(point.control.shape) * unit)
         if not trial.finite:
             walled = True  # the edge of the model's domain stops the search, and proves nothing
             return 4 * (violation(best) / norm) ** 2 + 1, np.zeros(z.size)
         best = min(best, trial, key=violation)
-        extremes[np.sign(excess(task, trial.values)).tobytes()] = trial
+        extremes[np.sign(constraint_violation(task, trial.values)).tobytes()] = trial
         if violation(trial) <= _FEASIBLE:
             return 0.0, np.zeros(z.size)
-        over = excess(task, trial.values) / scale / norm
+        over = constraint_violation(task, trial.values) / scale / norm
         slope = np.tensordot(over / scale / norm, trial.gradients[1:], axes=1) * unit
         return float(over @ over) / 2, slope.ravel()
 
@@ -111,11 +115,13 @@ def nearest_feasible(metric: Metric, point: Point) -> tuple[Point, bool]:
         )
         for other in extremes.values():
             between = _between(task, best.control, best.values, other.control, other.values)
-            if between is not None and (found := Point.at(task, between)).finite:
+            if between is not None and (found := EvaluatedSchedule.at(task, between)).finite:
                 best = min(best, found, key=violation)
         if stuck := attempt > 1 and violation(best) > 0.99 * before:
             break
     if violation(best) == 0 < violation(point):
         # Deep inside, the constraints may be flat, and an optimiser would not see them until it had left again.
-        best = Point.at(task, _first_along(task, point.control, best.control, lambda values: distance(values) == 0))
+        best = EvaluatedSchedule.at(
+            task, _first_along(task, point.control, best.control, lambda values: distance(values) == 0)
+        )
     return best, violation(best) <= 10 * _FEASIBLE or walled or not stuck

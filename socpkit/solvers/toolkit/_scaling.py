@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._shared.curvature import joint_softness, own_curvature
-from socpkit.solvers._shared.projection import descend, misses
-from socpkit.solvers._shared.traits import sets_noise
-from socpkit.solvers._shared.worth import excess, gains, levels, rms, worth
-from socpkit.solvers._task.task import GLIMPSE, Task
+from socpkit.solvers._task.task import FEW_PATHS, Task
+from socpkit.solvers.toolkit._curvature import control_curvature, joint_curvature_ratio
+from socpkit.solvers.toolkit._projection import complementarity_gaps, projected_descent
+from socpkit.solvers.toolkit._sizes import constraint_sizes, constraint_violation, measure_gains, rms, total_tolerances
+from socpkit.solvers.toolkit._structure import controls_in_diffusion
 
 _ROUNDING = 2e-9  # of a difference quotient, as a share of the control; it grows as a cost's offset to the power 2/3
 _LEAST_SIZE = 1e-3  # of its scale, for a control that tends to zero
@@ -22,7 +22,7 @@ _SMALL = 1e-4  # a share at which even a stiff penalty shows only its slope
 _IMMOVABLE = 1e-9
 
 
-class Point(NamedTuple):
+class EvaluatedSchedule(NamedTuple):
     """A schedule, with what the sampled problem says of it."""
 
     control: Array  # (steps, m)
@@ -30,7 +30,7 @@ class Point(NamedTuple):
     gradients: Array  # (1 + k, steps, m)
 
     @classmethod
-    def at(cls, task: Task, control: Array) -> "Point":
+    def at(cls, task: Task, control: Array) -> "EvaluatedSchedule":
         return cls(control.clip(*task.control_bounds), *task.gradients(control))
 
     @property
@@ -49,7 +49,7 @@ class Optimality(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class Metric:
+class ScheduleScaling:
     task: Task
     dt: Array  # (steps, 1)
     size: Array  # (m,): the typical size of each control
@@ -62,21 +62,21 @@ class Metric:
     noisy: Array  # (m,): which controls the diffusion depends on
 
     @classmethod
-    def at(cls, task: Task, point: Point, multiplier: Array) -> "Metric":
+    def at(cls, task: Task, point: EvaluatedSchedule, multiplier: Array) -> "ScheduleScaling":
         """From this point alone: what was measured at a poor start would flatter every later one."""
-        few, dt, horizon = task.simulate(point.control, first=GLIMPSE), task.lengths[:, None], task.times[-1]
+        few, dt, horizon = task.simulate(point.control, first=FEW_PATHS), task.lengths[:, None], task.times[-1]
         weights, own, scale = np.concatenate([[1.0], multiplier]), rms(point.control), task.sizes[1]
         size = np.where(own > 0, np.maximum(own, _LEAST_SIZE * scale), scale)
         force = np.tensordot(np.abs(weights), np.abs(point.gradients), axes=1) / dt
-        stake = np.abs(weights) @ worth(task, few, _SMALL, controls=False) / _SMALL
+        stake = np.abs(weights) @ total_tolerances(task, few, _SMALL, controls=False) / _SMALL
         least = _FLAT * stake * size / (horizon * np.maximum(size, scale) ** 2)
-        weights = weights * gains(task, few)[: len(weights)]
+        weights = weights * measure_gains(task, few)[: len(weights)]
         (curvature, growth), softness = (
-            own_curvature(task, few, weights, size),
-            joint_softness(task, few, weights, size),
+            control_curvature(task, few, weights, size),
+            joint_curvature_ratio(task, few, weights, size),
         )
-        typical = levels(task, few, point.values)[1:]
-        return cls(task, dt, size, curvature, growth, softness, force, least, typical, sets_noise(task, few))
+        typical = constraint_sizes(task, few, point.values)[1:]
+        return cls(task, dt, size, curvature, growth, softness, force, least, typical, controls_in_diffusion(task, few))
 
     def curvature(self, trust: float = 1.0) -> Array:
         """`(steps, m)`. Where the true one is small, enough that a Newton step moves `trust` typical sizes."""
@@ -95,7 +95,7 @@ class Metric:
         """`(steps, m)`: the typical size; or the distance over which the curvature holds, where that is less."""
         return np.minimum(self.size, 1 / np.abs(self.growth))
 
-    def steep_growth(self, point: Point, curvature: Array) -> Array:
+    def steep_growth(self, point: EvaluatedSchedule, curvature: Array) -> Array:
         """`growth` where it matters, else 0: where it sets the curvature in use, or points at zero or a bound."""
         (lower, upper), u = self.task.control_bounds, point.control
         ends = np.where(
@@ -111,16 +111,16 @@ class Metric:
         """The cost of moving every entry by its length."""
         return float((self.dt * curvature * self.lengths**2).sum())
 
-    def reach(self, point: Point) -> Array:
+    def reach(self, point: EvaluatedSchedule) -> Array:
         """How far a typical change of the control moves each constraint, `(k,)`: 0 if it cannot."""
         reach = (np.abs(point.gradients[1:]) * self.size).sum(axis=(1, 2))
         return np.where(reach > _IMMOVABLE * self.levels, reach, 0)
 
-    def constraint_scale(self, point: Point) -> Array:
+    def constraint_scale(self, point: EvaluatedSchedule) -> Array:
         reach = self.reach(point)
         return np.where(reach > 0, np.clip(reach, 1e-6 * self.levels, self.levels), self.levels)
 
-    def projected_step(self, point: Point, curvature: Array) -> tuple[Array, Array, bool]:
+    def projected_step(self, point: EvaluatedSchedule, curvature: Array) -> tuple[Array, Array, bool]:
         """Project u - gradient / curvature onto the box and the linearised constraints, in that metric.
 
         Gives the step `(steps, m)`, the multipliers `(k,)`, and whether those constraints can be met.
@@ -129,10 +129,10 @@ class Metric:
         slopes = (point.gradients / weight).reshape(len(point.values), -1)
         low, high = (((end - point.control) * weight).ravel() for end in self.task.control_bounds)
         gaps = [end - point.values[1:] for end in self.task.constraint_bounds]
-        result = descend(slopes, (low, high), gaps, self.reach(point) > 0, self.levels)
+        result = projected_descent(slopes, (low, high), gaps, self.reach(point) > 0, self.levels)
         return result.point.reshape(weight.shape) / weight, result.multiplier, result.consistent
 
-    def optimality(self, point: Point, excused: float = 0.01) -> Optimality:
+    def optimality(self, point: EvaluatedSchedule, excused: float = 0.01) -> Optimality:
         """The Karush-Kuhn-Tucker residuals. Stationarity is the projected Newton step, relative to the control.
 
         At most the share `excused` of an entry is put down to rounding.
@@ -145,10 +145,10 @@ class Metric:
         # Next to a singularity the step is tiny beside the control, but not beside what is at stake there.
         steep = np.sqrt((self.dt * curvature * step**2).sum() / self.energy(curvature))
         scale = self.constraint_scale(point)
-        gaps = misses(point.values[1:], multiplier, *self.task.constraint_bounds) * (multiplier != 0)
+        gaps = complementarity_gaps(point.values[1:], multiplier, *self.task.constraint_bounds) * (multiplier != 0)
         residuals = {
             "stationarity": float(max(rms(step / self.size).max(), steep)),
-            "feasibility": float(np.abs(excess(self.task, point.values) / scale).max(initial=0)),
+            "feasibility": float(np.abs(constraint_violation(self.task, point.values) / scale).max(initial=0)),
             "complementarity": float(np.abs(gaps / scale).max(initial=0)),
         }
         return Optimality(multiplier if consistent else 0 * multiplier, residuals, consistent)

@@ -15,12 +15,12 @@ def rms(values: Array, axis: int | tuple[int, ...] | None = 0) -> Array:
     return np.sqrt(sums * (sums.size / max(values.size, 1)))
 
 
-def excess(task: Task, values: Array) -> Array:
+def constraint_violation(task: Task, values: Array) -> Array:
     """How far the constraints in `values` `(..., 1 + k)` lie above their upper bounds, or below their lower ones."""
     return values[..., 1:] - values[..., 1:].clip(*task.constraint_bounds)
 
 
-def levels(task: Task, paths: Paths, values: Array) -> Array:
+def constraint_sizes(task: Task, paths: Paths, values: Array) -> Array:
     """Typical sizes `(1 + k,)` of the cost and the constraints: value, bound, and swing along the first path."""
     stride, middle = 1 + len(paths.controls) // 16, len(paths.controls) // 2
     visited = paths.states[:-1:stride, 0], paths.controls[::stride, 0]
@@ -28,21 +28,21 @@ def levels(task: Task, paths: Paths, values: Array) -> Array:
     total = np.abs(values) + np.abs(np.r_[0, values[1:].clip(*task.constraint_bounds)])
     for name, weight in (("running", task.times[-1]), ("terminal", 1.0)):
         swing = np.nan_to_num(np.abs(task.term(name, middle, y, u)), posinf=0).mean(axis=0)
-        total = total + weight * swing * gains(task, paths)[: len(values)]
+        total = total + weight * swing * measure_gains(task, paths)[: len(values)]
     return np.where(total > 0, total, 1.0)
 
 
-def gains(task: Task, paths: Paths) -> Array:
+def measure_gains(task: Task, paths: Paths) -> Array:
     """`(1 + k + rows,)`: what turns the units of the model's terms into those of their measures."""
     return np.ones(paths.totals.shape[1] + len(task.path)) if paths.gains is None else paths.gains
 
 
-def path_levels(task: Task, paths: Paths, values: Array) -> Array:
+def path_constraint_sizes(task: Task, paths: Paths, values: Array) -> Array:
     """`(rows,)`: how far each path constraint swings, as the states travel or over its rows' `values`."""
     path = task.path
     if not len(path):
         return np.zeros(0)
-    swing = worths(task, paths.first(STAKE_PATHS), _STAKE_SHARE)[-path.columns :] / _STAKE_SHARE
+    swing = output_tolerances(task, paths.first(STAKE_PATHS), _STAKE_SHARE)[-path.columns :] / _STAKE_SHARE
     misses = np.abs(path.by_side(values - values.clip(path.lower, path.upper))).max(axis=0)
     sizes, swing = np.abs(path.by_side(values)).max(axis=0), np.maximum(swing, misses)
     return np.resize(np.where(swing > 1e-6 * sizes, swing, np.where(sizes > 0, sizes, 1)), len(path))
@@ -65,14 +65,14 @@ def _travel(task: Task, paths: Paths) -> Array:
     return np.where(travel[-1].max(axis=0) < _STILL * effect, effect, travel)
 
 
-def worth(task: Task, paths: Paths, share: float, **parts: bool) -> Array:
+def total_tolerances(task: Task, paths: Paths, share: float, **parts: bool) -> Array:
     """`worths` `(1 + k,)`, with the path constraints in the cost, at their prices."""
-    found, count = worths(task, paths, share, **parts), paths.totals.shape[1]
+    found, count = output_tolerances(task, paths, share, **parts), paths.totals.shape[1]
     found[0] += np.abs(task.path.multiplier) @ found[count:]
     return found[:count]
 
 
-def worths(
+def output_tolerances(
     task: Task, paths: Paths, share: float, states: bool = True, controls: bool = True, lag: bool = False
 ) -> Array:
     """`(1 + k + rows,)`: what it is worth that the controls, and the distances that states travel, are off by `share`.
@@ -81,7 +81,7 @@ def worths(
     With `lag` the controls are also off by one step in time, as those of a first-order method may be. The rows of a
     path constraint all get the most that it is worth at any time.
     """
-    path, factors = task.path, gains(task, paths)
+    path, factors = task.path, measure_gains(task, paths)
     x, n, size = paths.points, paths.states.shape[2], np.abs(paths.totals).mean(axis=0)
     moves = np.zeros((2, *x.shape))
     moves[0, ..., :n] = _travel(task, paths) if states else 0
@@ -104,11 +104,11 @@ def worths(
     return np.concatenate([(running + terminal + _ROUNDING * size) * factors[: len(size)], np.resize(rows, len(path))])
 
 
-def stake(task: Task, paths: Paths, multiplier: Array) -> float:
+def cost_scale(task: Task, paths: Paths, multiplier: Array) -> float:
     """The size of the cost; or what the control can change of the Lagrangian, if a constant makes up the rest."""
     size, each = (
-        float(np.abs(paths.totals[:, 0]).mean() * gains(task, paths)[0]),
-        worth(task, paths.first(STAKE_PATHS), _STAKE_SHARE),
+        float(np.abs(paths.totals[:, 0]).mean() * measure_gains(task, paths)[0]),
+        total_tolerances(task, paths.first(STAKE_PATHS), _STAKE_SHARE),
     )
     less, more = sorted([size, float(np.abs(np.r_[1.0, multiplier]) @ each) / _STAKE_SHARE])
     return less if less > 100 * _ROUNDING * size / _STAKE_SHARE else more

@@ -30,7 +30,7 @@ def _stencil(task: Task, u: Array, width: Array) -> tuple[Array, Array]:
     return np.clip(u, lower + 3.5 * width, upper - 3.5 * width), width
 
 
-def own_curvature(task: Task, paths: Paths, weights: Array, size: Array) -> Curvature:
+def control_curvature(task: Task, paths: Paths, weights: Array, size: Array) -> Curvature:
     """From second differences on either side, of which the smaller is blind to a kink between them."""
     shape = paths.controls[:, 0].shape
     found, unsettled = Curvature(np.zeros(shape), np.zeros(shape)), np.ones(shape, dtype=bool)
@@ -86,7 +86,7 @@ def _bends_from_slopes(task: Task, step: int, y: Array, moved: Array, weights: A
     return np.abs([own[:, 2] - own[:, 0], own[:, 5] - own[:, 3]]) / 2, sound
 
 
-def joint_softness(task: Task, paths: Paths, weights: Array, size: Array) -> float:
+def joint_curvature_ratio(task: Task, paths: Paths, weights: Array, size: Array) -> float:
     """A stiff tie between controls hides a flat direction. This is its curvature, as a share of the controls' own."""
     m, step = len(size), len(paths.controls) // 2
     if not 1 < m <= _MOST_JOINT:

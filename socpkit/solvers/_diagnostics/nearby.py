@@ -8,11 +8,10 @@ from scipy import linalg
 
 from socpkit._controls.rules import Control, Feedback, Schedule
 from socpkit._core.types import Array
-from socpkit._engines.base.sample import GLIMPSE, Sample
-from socpkit.solvers._shared.projection import misses, project
-from socpkit.solvers._shared.worth import path_levels, stake, worth
+from socpkit._engines.base.sample import FEW_PATHS, Sample
+from socpkit.solvers._diagnostics.neighbours import AroundPolicy, AroundSchedule, Neighbours
 from socpkit.solvers._task.task import Iterate, Task
-from socpkit.solvers._verdict.neighbours import AroundPolicy, AroundSchedule, Neighbours
+from socpkit.solvers.toolkit import complementarity_gaps, cost_scale, path_constraint_sizes, project, total_tolerances
 
 _SHARES = np.array([0.001, 0.01, 0.1, 0.3, 1.0])  # of its own size, by which a trial moves the control
 _CONFIRMED = 3  # trials that get a pass over all the paths
@@ -47,17 +46,18 @@ def look_nearby(sample: Sample, answer: Iterate, share: float) -> Nearby:
 def _charged(sample: Sample, answer: Iterate, share: float) -> Sample | None:
     """With the path constraints in the cost, so that a control that meets them pays nothing. `None` if broken."""
     path, rule, rows, count = sample.path, answer.control, answer.path_values, len(answer.values)
-    paths, task = sample.gauged(sample.paths(rule, GLIMPSE), rule), Task(sample, multiplier=answer.prices)
+    paths, task = sample.gauged(sample.paths(rule, FEW_PATHS), rule), Task(sample, multiplier=answer.all_multipliers)
     leeway = np.zeros(len(path))
     if isinstance(rule, Feedback):  # its values may come from other paths
         sample = sample.anchored(rule, answer.all_values)
         leeway = sample.noise.standard_error(sample.read(rule).shares()[count:])
-    levels = path_levels(task, paths, rows)
+    levels = path_constraint_sizes(task, paths, rows)
     if (np.abs(rows - rows.clip(path.lower, path.upper)) > leeway + share * levels + _NEGLIGIBLE * np.abs(rows)).any():
         return None
     prices = np.abs(answer.path_multiplier)
     usual = (
-        np.resize(path.by_side(prices).sum(axis=0), len(path)) + (stake(task, paths, answer.multiplier) or 1) / levels
+        np.resize(path.by_side(prices).sum(axis=0), len(path))
+        + (cost_scale(task, paths, answer.multiplier) or 1) / levels
     )
     return sample.charged(answer.path_multiplier, _FIRMNESS * (prices + usual * path.shares) / levels)
 
@@ -71,7 +71,7 @@ class _Search:
     def __init__(self, near: Neighbours, answer: Iterate, share: float) -> None:
         self._near, self._answer, self._sample, self._bounds = near, answer, near.sample, near.sample.model.constraints
         self._weights, values = np.r_[1.0, answer.multiplier], answer.values[1:]
-        yardstick = worth(Task(self._sample), near.glimpse, share, lag=self._sample.scheme.order == 1)
+        yardstick = total_tolerances(Task(self._sample), near.glimpse, share, lag=self._sample.scheme.order == 1)
         self._least_gain = np.abs(self._weights) @ yardstick
         self._leeway = yardstick[1:] + _NEGLIGIBLE * (np.abs(values) + np.abs(near.slopes[1:]).sum(axis=1))
         # A policy is meant for other paths too, so what the sample cannot resolve is neither a gain nor a miss.
@@ -163,7 +163,7 @@ class _Search:
                 return None
             if self._meets(values) and self._gain(values) > wanted:
                 return Nearby(self.feasible, control, float(values[0]))
-            gaps = misses(values[1:], self._answer.multiplier, bounds.lower, bounds.upper)
+            gaps = complementarity_gaps(values[1:], self._answer.multiplier, bounds.lower, bounds.upper)
             slack = np.where(gaps == 0, np.inf, 0)
             box = near.box[0] - x, near.box[1] - x
             x = x + project(0 * x, box, near.slopes[1:], -gaps - slack, -gaps + slack).point

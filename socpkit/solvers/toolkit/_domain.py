@@ -16,7 +16,7 @@ _STEEPER = 1.5  # a smooth term has the same slope at both of those distances
 _ROUNDING = 1e-14
 
 
-class Gates(NamedTuple):
+class StateFloors(NamedTuple):
     """States that can run out for good, like wealth under power utility, and the controls that use them up.
 
     Unless those controls shrink along with what is left above the floor, some fresh path will be ruined.
@@ -34,9 +34,9 @@ class Gates(NamedTuple):
         return np.where(self.states < 0, 1.0, y[:, self.states] - self.at(index))
 
 
-def gates(task: Task, paths: Paths) -> Gates:
+def state_floors(task: Task, paths: Paths) -> StateFloors:
     (steps, _, m), start = paths.controls.shape, paths.states[0, 0]
-    found = Gates(np.full(m, -1), np.full((steps, len(start)), -np.inf))
+    found = StateFloors(np.full(m, -1), np.full((steps, len(start)), -np.inf))
     for state in np.flatnonzero((start > 0) & task.visible).tolist():
         with contextlib.suppress(Exception):  # a model may refuse such states, and then we know nothing
             ends = [name for name in ("terminal", "running", "drift") if _ends_at_zero(task, paths, state, name)]
@@ -48,14 +48,14 @@ def gates(task: Task, paths: Paths) -> Gates:
     return found
 
 
-def open_poles(task: Task, paths: Paths) -> Array:
+def unguarded_poles(task: Task, paths: Paths) -> Array:
     """`(n,)`: the states that can run out, where the terminal cost is infinite at zero, and yet has values below."""
     found, start = np.zeros(paths.states.shape[2], dtype=bool), paths.states[0, 0]
-    for state in set(gates(task, paths).states.tolist()) - {-1}:
+    for state in set(state_floors(task, paths).states.tolist()) - {-1}:
         y = np.tile(start, (2, 1))
         y[:, state] *= 0, -1
         with contextlib.suppress(Exception):
-            at_zero, below = task.term("terminal", len(paths.controls), y, rest(task))[:, 0]
+            at_zero, below = task.term("terminal", len(paths.controls), y, control_nearest_zero(task))[:, 0]
             found[state] = at_zero == np.inf and np.isfinite(below)
     return found
 
@@ -71,7 +71,7 @@ def _ends_at_zero(task: Task, paths: Paths, state: int, term: str) -> bool:
 
 def _floor(task: Task, paths: Paths, state: int) -> Array | None:
     """`(steps,)`: zero, but for an income or a fixed expense. `None` if it depends on the noise or the other states."""
-    idle, size, floor = rest(task), paths.states[0, 0, state], [0.0]
+    idle, size, floor = control_nearest_zero(task), paths.states[0, 0, state], [0.0]
     for index in reversed(range(len(paths.controls))):
         y, level = paths.states[index, :_WITNESSES].copy(), floor[-1]
         for _ in range(_CORRECTIONS):
@@ -89,22 +89,22 @@ def _floor(task: Task, paths: Paths, state: int) -> Array | None:
 def _spends(task: Task, start: Array, state: int, floor: float) -> Array:
     """`(m,)`: the controls that lower or shake the state even on its floor."""
     size, horizon = task.sizes[1], task.times[-1]
-    u = rest(task) + np.vstack([0 * size, np.diag(size), -np.diag(size)])
+    u = control_nearest_zero(task) + np.vstack([0 * size, np.diag(size), -np.diag(size)])
     y = np.tile(np.where(np.arange(len(start)) == state, floor, start), (len(u), 1))
     drift, shake = (task.term(name, 0, y, u)[:, state].reshape(len(u), -1) for name in ("drift", "diffusion"))
     harm = np.maximum((drift[0] - drift)[:, 0] * horizon, np.abs(shake).max(axis=1) * horizon**0.5)
     return (harm[1:] > _STILL * start[state]).reshape(2, -1).any(axis=0)
 
 
-def rest(task: Task) -> Array:
+def control_nearest_zero(task: Task) -> Array:
     return np.zeros(len(task.sizes[1])).clip(*task.control_bounds)
 
 
-def singular_edges(task: Task, paths: Paths) -> Array:
+def singular_bounds(task: Task, paths: Paths) -> Array:
     """`(m,)`: the bound, or zero, towards which a control grows ever dearer at an ever steeper rate. NaN for none."""
     middle, found = len(paths.controls) // 2, np.full(paths.controls.shape[2], np.nan)
     y, usual = paths.states[0, :1], np.median(np.nan_to_num(paths.controls[:, 0]), axis=0)
-    for edge in (rest(task), *task.control_bounds):
+    for edge in (control_nearest_zero(task), *task.control_bounds):
         for at in np.flatnonzero(np.isnan(found) & np.isfinite(edge) & (edge != usual)).tolist():
             u = np.tile(usual, (len(_NEAR_EDGE), 1))
             u[:, at] = edge[at] + _NEAR_EDGE * (usual - edge)[at]

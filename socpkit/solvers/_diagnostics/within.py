@@ -6,8 +6,8 @@ from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._engines.base.paths import Paths
 from socpkit._engines.base.sample import Sample
-from socpkit.solvers._shared.worth import path_levels
 from socpkit.solvers._task.task import Iterate, Task
+from socpkit.solvers.toolkit import path_constraint_sizes
 
 _STANDARD_ERRORS = 5  # of which hundreds of rows show none by chance
 
@@ -34,7 +34,7 @@ def overshoots(few: Sample, fine: Sample, answer: Iterate, paths: Paths, coarse:
     mean, doubt = changes.mean(axis=1), _STANDARD_ERRORS * np.nan_to_num(few.noise.standard_error(changes))
     found = expected + np.sign(mean) * np.maximum(np.abs(mean) - doubt, 0)
     before, after = (np.abs(each - each.clip(finer.lower, finer.upper)) for each in (expected, found))
-    swings = path_levels(Task(few), paths, answer.path_values)[: path.columns]
+    swings = path_constraint_sizes(Task(few), paths, answer.path_values)[: path.columns]
     return np.nan_to_num(finer.by_side(after - before), posinf=0).max(axis=0) / swings
 
 

@@ -1,0 +1,1 @@
+"""Measurements of an answer, on which the checks rest."""
