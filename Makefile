@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-slow test-all lint benchmarks
+.PHONY: run test test-slow test-all lint docs benchmarks
 
 run: .venv/base.stamp
 	$(BIN)/socpkit solve wang_liu_3
@@ -21,6 +21,11 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+# Sphinx reports a broken link only in a page that it reads, so each build starts from nothing.
+docs: .venv/docs.stamp
+	rm -rf build/docs docs/reference/generated
+	$(BIN)/python -m sphinx --fail-on-warning --quiet docs build/docs
 
 benchmarks: .venv/benchmarks.stamp
 	$(BIN)/python -m benchmarks

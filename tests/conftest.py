@@ -1,6 +1,11 @@
+import copy
+import sys
+from types import ModuleType
+
 import pytest
 
 import socpkit
+from socpkit._core import registry
 
 
 @pytest.fixture(scope="module", params=["auto", "numpy"])
@@ -10,3 +15,20 @@ def each_engine(request):
         for function in (socpkit.solve, socpkit.simulate, socpkit.evaluate):
             patch.setitem(function.__kwdefaults__, "engine", request.param)
         yield request.param
+
+
+@pytest.fixture
+def reader(tmp_path, monkeypatch):
+    """Give the globals of a reader of the manual, who works in an empty folder and may register classes."""
+    import matplotlib.pyplot as plt  # slow to import, and few tests need it
+
+    module = ModuleType("reader")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+    monkeypatch.setitem(sys.modules, "reader", module)  # dataclasses look their module up
+    monkeypatch.setattr(registry, "_registered", copy.deepcopy(registry._registered))
+    plt.switch_backend("agg")
+    yield vars(module)
+    plt.close("all")
+    for file in tmp_path.glob("*.py"):
+        sys.modules.pop(file.stem, None)
