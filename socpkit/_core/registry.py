@@ -1,4 +1,16 @@
-"""Problems, estimators, solvers and measures by name: our own, registered ones, and those of installed packages."""
+"""Find problems, estimators, solvers and measures by name.
+
+These four are the kinds of *component*, and each kind has its own names. A class gets a name in one of two ways:
+
+- The `register` decorator names it when its module is imported. The built-in components do this, as a user's would.
+- An installed package, called a plug-in, lists it as an entry point in a group such as `socpkit.solvers`. Such a name
+  is known without an import, and the plug-in is imported only when that name is asked for.
+
+A name that two different classes claim is an error, so that no package can silently replace another's component.
+
+The registry lies below the components and cannot import their base classes. Each base class is handed to it through
+`declare` instead. `register`, `available` and `create` are public. The rest of the package mostly calls `resolve`.
+"""
 
 import inspect
 import re
@@ -9,37 +21,68 @@ from typing import Any, TypeVar
 from socpkit._core.arguments import choice, suggestion
 from socpkit._core.errors import OptionError, ProblemError, RegistryError, warn
 
-C = TypeVar("C", bound=type)
+ComponentClass = TypeVar("ComponentClass", bound=type)
 
 KINDS = ("problems", "regressors", "solvers", "measures")
 
-_bases: dict[str, type] = {}
+# The base class of each kind, and for each kind the classes that `register` has named.
+_base_classes: dict[str, type] = {}
 _registered: dict[str, dict[str, type]] = {kind: {} for kind in KINDS}
 
 
-def declare(kind: str, base: type) -> None:
-    """Tell the registry which base class makes a kind. So it imports none of them."""
-    _bases[kind] = base
+def register(name: str) -> Callable[[ComponentClass], ComponentClass]:
+    """Return a class decorator that gives a problem, an estimator, a solver or a measure a name.
 
+    The name then works wherever a built-in name does, as in `solve` and `create`. It exists once the module that
+    defines the class has been imported. To name a class as soon as its package is installed, on the command line too,
+    list it as an entry point in the group `socpkit.problems`, `socpkit.regressors`, `socpkit.solvers` or
+    `socpkit.measures`.
 
-def base_of(kind: str) -> type:
-    return _bases[kind]
+    Parameters
+    ----------
+    name : str
+        The name. It must be unique among the components of its kind. A class that is defined again, with the same
+        module and class name, replaces itself, so a notebook cell can be run twice.
 
+    Returns
+    -------
+    callable
+        A decorator for a subclass of `Problem`, `ConditionalExpectation`, `Solver` or `Measure`. The base class decides
+        the kind. The decorator returns the class unchanged.
 
-def register(name: str) -> Callable[[C], C]:
-    """Decorate a subclass of `Problem`, `ConditionalExpectation`, `Solver` or `Measure`, to give it a `name`."""
+    Raises
+    ------
+    RegistryError
+        If `name` is not a string or is empty. The decorator raises it if the class has none of those bases, or if
+        another class has been registered under the name.
+
+    See Also
+    --------
+    available : List the names of a kind.
+    create : Build a component from its name.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import socpkit
+    >>> @socpkit.register("sample_mean")
+    ... class SampleMean(socpkit.Regression):
+    ...     def fit(self, states, targets):
+    ...         mean = targets.mean(axis=0)
+    ...         return lambda y: np.tile(mean, (len(y), 1))
+    >>> isinstance(socpkit.create("regressors", "sample_mean"), SampleMean)
+    True
+    """
     if not isinstance(name, str) or not name:
         raise RegistryError('register needs a name: write @register("my_name") above the class.')
 
-    def decorate(cls: C) -> C:
-        kind = next((kind for kind, base in _bases.items() if isinstance(cls, type) and issubclass(cls, base)), None)
-        if kind is None:
-            raise RegistryError(
-                f"Only a subclass of Problem, ConditionalExpectation, Solver or Measure can be registered: {cls!r}."
-            )
-        held = _registered[kind].get(name, cls)
-        if _path(held) != _path(cls):  # the same class may come again, as when a notebook cell is run twice
-            raise _clash(kind, name, _path(held), _path(cls))
+    def decorate(cls: ComponentClass) -> ComponentClass:
+        """Record `cls` under the name, unless a different class has it."""
+        kind = _kind_of(cls)
+        previous = _registered[kind].get(name)
+        # Names are compared, and not identities, because running a definition again makes a new class.
+        if previous is not None and _full_name(previous) != _full_name(cls):
+            raise _clash_error(kind, name, _full_name(previous), _full_name(cls))
         _registered[kind][name] = cls
         return cls
 
@@ -47,78 +90,127 @@ def register(name: str) -> Callable[[C], C]:
 
 
 def available(kind: str) -> list[str]:
-    """The sorted names of the `"problems"`, `"regressors"`, `"solvers"` or `"measures"`. No plug-in is imported."""
-    return sorted({*_registered[choice("kind", kind, KINDS)], *(entry.name for entry in _entry_points(kind))})
+    """List the names of all the components of one kind.
+
+    Parameters
+    ----------
+    kind : {"problems", "regressors", "solvers", "measures"}
+        The kind of component. Estimators of conditional expectations are "regressors".
+
+    Returns
+    -------
+    list of str
+        The sorted names of the built-in components, of those named by `register`, and of those that installed packages
+        list as entry points. No such package is imported.
+
+    Raises
+    ------
+    OptionError
+        If `kind` is none of the four.
+
+    Examples
+    --------
+    >>> import socpkit
+    >>> "quasi_newton" in socpkit.available("solvers")
+    True
+    """
+    choice("kind", kind, KINDS)
+    plug_in_names = {entry.name for entry in _entry_points(kind)}
+    return sorted(plug_in_names.union(_registered[kind]))
 
 
 def create(kind: str, name: str, /, **options: Any) -> Any:
-    """An instance of the component of that kind and name, built with `options`."""
+    """Build a component from its name.
+
+    Parameters
+    ----------
+    kind : {"problems", "regressors", "solvers", "measures"}
+        The kind of component.
+    name : str
+        One of the names that `available` lists. If it belongs to an installed package, that package is imported.
+    **options
+        Keyword arguments for the component's class.
+
+    Returns
+    -------
+    Problem, ConditionalExpectation, Solver or Measure
+        A new instance.
+
+    Raises
+    ------
+    RegistryError
+        If the name is unknown, is claimed twice, or belongs to a package that fails to load.
+    OptionError
+        If `kind` or an option is unknown, or if the class lacks a required argument or method.
+    ProblemError
+        If the class that lacks a required argument or method is a problem.
+
+    Examples
+    --------
+    >>> import socpkit
+    >>> problem = socpkit.create("problems", "tariff", target=10.0)
+    >>> type(problem).__name__, problem.target
+    ('Tariff', 10.0)
+    """
     return instantiate(lookup(kind, name), options)
 
 
-def lookup(kind: str, name: str) -> type:
-    own = _registered[choice("kind", kind, KINDS)].get(name)
-    entries = [entry for entry in _entry_points(kind) if entry.name == name]
-    if len(entries) > 1:
-        raise _clash(kind, name, _owner(entries[0]), _owner(entries[1]))
-    if not entries:
-        if own is None:
-            raise RegistryError(f"There is no {kind[:-1]} named {name!r}. {suggestion(name, available(kind))}")
-        return own
-    try:
-        loaded = entries[0].load()
-    except Exception as error:
-        if own is not None:
-            raise _clash(kind, name, _path(own), _owner(entries[0])) from error
-        raise RegistryError(
-            f"The {kind[:-1]} {name!r}, from {_owner(entries[0])}, failed to load: {error!r}. "
-            f"Repair or uninstall that package."
-        ) from error
-    if not (isinstance(loaded, type) and issubclass(loaded, _bases[kind])):
-        raise RegistryError(
-            f"The {kind[:-1]} {name!r}, from {_owner(entries[0])}, must subclass {_bases[kind].__name__}."
-        )
-    if own is not None and _path(own) != _path(loaded):
-        raise _clash(kind, name, _path(own), _owner(entries[0]))
-    return loaded
+def declare(kind: str, base: type) -> None:
+    """Record that the components of `kind` are the subclasses of `base`."""
+    _base_classes[kind] = base
 
 
-def describe(kind: str, name: str) -> str:
-    """One line on a component, without importing it."""
-    if name in _registered[kind]:
-        return (_registered[kind][name].__doc__ or "").strip().partition("\n")[0]
-    return "From " + " and ".join(_owner(entry) for entry in _entry_points(kind) if entry.name == name)
-
-
-def name_of(kind: str, component: object) -> str:
-    """The name that a component's class is registered under, or else the class's own."""
-    cls = type(component)
-    return next((name for name, held in _registered[kind].items() if held is cls), cls.__name__)
+def base_of(kind: str) -> type:
+    """Return the base class that was declared for `kind`."""
+    return _base_classes[kind]
 
 
 def resolve(kind: str, given: Any) -> Any:
-    """An instance, from a name, a class or an instance."""
-    base = _bases[kind]
+    """Return an instance of a component, from a user's argument that is a name, a class or already an instance."""
+    base = _base_classes[kind]
     if isinstance(given, str):
         return create(kind, given)
-    if isinstance(given, type) and issubclass(given, base):
+    if _is_subclass(given, base):
         return instantiate(given, {})
-    if not isinstance(given, base):
-        raise (ProblemError if kind == "problems" else OptionError)(
-            f"A {kind[:-1]} must be a registered name, a subclass of socpkit.{base.__name__}, or an instance of one, "
-            f"not {given!r}."
-        )
-    return given
+    if isinstance(given, base):
+        return given
+    error = ProblemError if kind == "problems" else OptionError
+    raise error(
+        f"A {_singular(kind)} must be a registered name, a subclass of socpkit.{base.__name__}, or an instance of one, "
+        f"not {given!r}."
+    )
+
+
+def lookup(kind: str, name: str) -> type:
+    """Return the class that has this name, and import its plug-in if it has one.
+
+    Entry points are searched even for a registered name, so that a clash is always noticed.
+    """
+    choice("kind", kind, KINDS)
+    registered = _registered[kind].get(name)
+    entries = [entry for entry in _entry_points(kind) if entry.name == name]
+    if len(entries) > 1:
+        raise _clash_error(kind, name, _describe_package(entries[0]), _describe_package(entries[1]))
+    if entries:
+        return _load_plug_in(kind, entries[0], registered)
+    if registered is None:
+        raise RegistryError(f"There is no {_singular(kind)} named {name!r}. {suggestion(name, available(kind))}")
+    return registered
 
 
 def instantiate(cls: type, options: dict[str, Any]) -> Any:
-    error = ProblemError if issubclass(cls, _bases["problems"]) else OptionError
-    if missing := sorted(getattr(cls, "__abstractmethods__", ())):
-        raise error(f"{cls.__name__} must define {' and '.join(missing)}. Check the spelling of its methods.")
+    """Return `cls(**options)`. What would be a `TypeError` of Python's is first turned into an error with a cure."""
+    error = ProblemError if issubclass(cls, _base_classes["problems"]) else OptionError
+    missing_methods = sorted(getattr(cls, "__abstractmethods__", ()))
+    if missing_methods:
+        raise error(f"{cls.__name__} must define {' and '.join(missing_methods)}. Check the spelling of its methods.")
+
     signature = inspect.signature(cls)
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values()):
-        for option in options.keys() - signature.parameters.keys():
-            raise OptionError(f"{cls.__name__} has no option {option!r}. {suggestion(option, signature.parameters)}")
+    parameters = signature.parameters
+    takes_any_keyword = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    for option in options:
+        if option not in parameters and not takes_any_keyword:
+            raise OptionError(f"{cls.__name__} has no option {option!r}. {suggestion(option, parameters)}")
     try:
         signature.bind(**options)
     except TypeError as cause:
@@ -126,32 +218,108 @@ def instantiate(cls: type, options: dict[str, Any]) -> Any:
     return cls(**options)
 
 
+def describe(kind: str, name: str) -> str:
+    """Return the first line of a registered class's docstring, or else the package that offers the name.
+
+    Nothing is imported.
+    """
+    if name in _registered[kind]:
+        docstring = _registered[kind][name].__doc__
+        return docstring.strip().partition("\n")[0] if docstring else ""
+    packages = [_describe_package(entry) for entry in _entry_points(kind) if entry.name == name]
+    return "From " + " and ".join(packages)
+
+
+def name_of(kind: str, component: object) -> str:
+    """Return the name under which the class of `component` is registered, or else the name of that class."""
+    for name, cls in _registered[kind].items():
+        if cls is type(component):
+            return name
+    return type(component).__name__
+
+
+def _kind_of(cls: Any) -> str:
+    """Return the kind whose base class `cls` derives from."""
+    for kind, base in _base_classes.items():
+        if _is_subclass(cls, base):
+            return kind
+    raise RegistryError(
+        f"Only a subclass of Problem, ConditionalExpectation, Solver or Measure can be registered: {cls!r}."
+    )
+
+
+def _load_plug_in(kind: str, entry: metadata.EntryPoint, registered: type | None) -> type:
+    """Import the class of an entry point. `registered` is the class that `register` gave the same name, if any."""
+    package = _describe_package(entry)
+    subject = f"The {_singular(kind)} {entry.name!r}, from {package},"
+    try:
+        loaded = entry.load()
+    except Exception as error:
+        # A plug-in that also decorates its class with a name that is taken fails on import, because of that clash.
+        if registered is not None:
+            raise _clash_error(kind, entry.name, _full_name(registered), package) from error
+        raise RegistryError(f"{subject} failed to load: {error!r}. Repair or uninstall that package.") from error
+
+    base = _base_classes[kind]
+    if not _is_subclass(loaded, base):
+        raise RegistryError(f"{subject} must subclass {base.__name__}.")
+    if registered is not None and _full_name(registered) != _full_name(loaded):
+        raise _clash_error(kind, entry.name, _full_name(registered), package)
+    return loaded
+
+
 def _entry_points(kind: str) -> list[metadata.EntryPoint]:
-    """Package by package, since `metadata.entry_points` fails for all where the file of any one is malformed."""
-    group, found = f"socpkit.{kind}", dict[str, list[metadata.EntryPoint]]()
+    """Return the entry points of all installed packages for one kind.
+
+    Packages are read one by one, because `metadata.entry_points` fails for all of them if any has a malformed file.
+    """
+    group = f"socpkit.{kind}"
+    entries_by_package: dict[str, list[metadata.EntryPoint]] = {}
     for package in metadata.distributions():
-        ours = False
+        if not _mentions_group(package, group):
+            continue
         try:
-            if ours := group in (package.read_text("entry_points.txt") or ""):
-                name = re.sub(
-                    r"[-_.]+", "-", package.name or ""
-                ).lower()  # of two copies, the first is the one imported
-                found.setdefault(name, list(package.entry_points.select(group=group)))
+            entries = list(package.entry_points.select(group=group))
+            # Of two copies of a package on the path, the first is the one that Python imports.
+            entries_by_package.setdefault(_normalised_name(package), entries)
         except (OSError, TypeError, ValueError) as error:
-            if ours:
-                warn(f"The entry points of {package.name} cannot be read ({error}). Reinstall it.", UserWarning)
-    return [entry for entries in found.values() for entry in entries]
+            warn(f"The entry points of {package.name} cannot be read ({error}). Reinstall it.", UserWarning)
+    return [entry for entries in entries_by_package.values() for entry in entries]
 
 
-def _path(cls: type) -> str:
+def _mentions_group(package: metadata.Distribution, group: str) -> bool:
+    """Return whether a package's file of entry points has `group` in it. The file is not parsed."""
+    try:
+        text = package.read_text("entry_points.txt")
+    except (OSError, TypeError, ValueError):
+        return False
+    return text is not None and group in text
+
+
+def _normalised_name(package: metadata.Distribution) -> str:
+    """Return a package's name in the form of PEP 503, in which My_Package and my-package are the same."""
+    return re.sub(r"[-_.]+", "-", package.name).lower() if package.name else ""
+
+
+def _is_subclass(candidate: Any, base: type) -> bool:
+    return isinstance(candidate, type) and issubclass(candidate, base)
+
+
+def _singular(kind: str) -> str:
+    return kind.removesuffix("s")
+
+
+def _full_name(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"
 
 
-def _owner(entry: metadata.EntryPoint) -> str:
-    return f"the package {entry.dist.name if entry.dist else entry.module} ({entry.value})"
+def _describe_package(entry: metadata.EntryPoint) -> str:
+    package_name = entry.dist.name if entry.dist else entry.module
+    return f"the package {package_name} ({entry.value})"
 
 
-def _clash(kind: str, name: str, first: str, second: str) -> RegistryError:
+def _clash_error(kind: str, name: str, first: str, second: str) -> RegistryError:
     return RegistryError(
-        f"The {kind[:-1]} name {name!r} is claimed by both {first} and {second}. Rename one, or pass the class itself."
+        f"The {_singular(kind)} name {name!r} is claimed by both {first} and {second}. "
+        f"Rename one, or pass the class itself."
     )

@@ -1,3 +1,6 @@
-"""The version of socpkit."""
+"""The version of socpkit.
+
+It has a module of its own so that low layers can read it without importing the top-level package.
+"""
 
 __version__ = "0.1.0"

@@ -37,9 +37,9 @@ def kernel_files(monkeypatch):
         return f"{files[str(path)]}\n"
 
     monkeypatch.setattr(Path, "read_text", read_text)
-    memory._least_limit.cache_clear()
+    memory._smallest_limit.cache_clear()
     yield files
-    memory._least_limit.cache_clear()
+    memory._smallest_limit.cache_clear()
 
 
 @linux

@@ -83,6 +83,6 @@ def test_absurd_dimensions_are_refused(name):
 
 
 def test_evaluate_needs_no_room_for_the_path_constraints_of_all_its_paths(monkeypatch):
-    monkeypatch.setattr(memory, "_least_limit", lambda: 2**27)
+    monkeypatch.setattr(memory, "_smallest_limit", lambda: 2**27)
     model = problem(diffusion=lambda t, y, u: 0.1, path_constraint=lambda t, y, u: y, path_upper=1.0)
     assert socpkit.evaluate(model, lambda t, y: 0.5, steps=100).cost == pytest.approx(0.125)
