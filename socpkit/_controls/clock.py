@@ -1,4 +1,11 @@
-"""The time grid."""
+"""The time grid.
+
+A `Clock` divides [0, T] into N steps with ends 0 = t_0 < t_1 < ... < t_N = T. Step i covers [t_i, t_{i+1}), and the
+last step also covers T. The engines simulate on this grid, and a schedule or a policy changes only at its times.
+
+Most grids are even, and are stored as T and N alone. An uneven one arises when a user gives `times`, or when the rows
+of a table must fall on the ends of steps.
+"""
 
 import bisect
 import functools
@@ -12,8 +19,10 @@ from socpkit._core.errors import OptionError
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved
 
-_ROUNDING = 1e-9
-_SAME_TIME = 1e-12  # of the horizon
+# The rounding error allowed in a ratio of times, so that 2.9999999999 steps and 3.0000000001 steps both count as 3.
+_TIME_RATIO_TOLERANCE = 1e-9
+# Two times are the same if they differ by at most this fraction of the horizon.
+_SAME_TIME_TOLERANCE = 1e-12
 
 
 @functools.lru_cache(maxsize=16)
@@ -24,7 +33,17 @@ def _even_times(horizon: float, steps: int) -> Array:
 @saved("clock")
 @attrs.frozen(eq=False)
 class Clock:
-    """Steps over [0, horizon]. They are equal, unless their ends are given as `ticks` `(steps + 1,)`."""
+    """A time grid on [0, horizon]. Saved files fix the names of the class and its fields.
+
+    Attributes
+    ----------
+    horizon : float
+        The final time T.
+    steps : int
+        The number of steps.
+    ticks : ndarray of shape (steps + 1,), or None
+        The ends of the steps of an uneven grid, and None for an even one. Read `times` to get them in either case.
+    """
 
     horizon: float
     steps: int
@@ -32,64 +51,87 @@ class Clock:
 
     @classmethod
     def of(cls, times: Array) -> "Clock":
-        even = cls(float(times[-1]), len(times) - 1)
-        return (
-            even if np.abs(even.times - times).max() <= _SAME_TIME * even.horizon else attrs.evolve(even, ticks=times)
-        )
+        """Return the grid whose steps end at `times` `(steps + 1,)`. It is even if they are, up to rounding."""
+        even_grid = cls(float(times[-1]), len(times) - 1)
+        if np.abs(even_grid.times - times).max() <= _SAME_TIME_TOLERANCE * even_grid.horizon:
+            return even_grid
+        return attrs.evolve(even_grid, ticks=times)
 
     @property
     def _consistent(self) -> bool:
+        """Whether the fields agree in size. Loading a file checks this."""
         return self.ticks is None or self.ticks.shape == (self.steps + 1,)
 
     @property
     def even(self) -> bool:
+        """Whether all steps have the same length."""
         return self.ticks is None
 
     @property
     def times(self) -> Array:
-        return (_even_times(self.horizon, self.steps) if self.ticks is None else self.ticks).copy()
+        """The ends of the steps `(steps + 1,)`, as a new array."""
+        if self.ticks is None:
+            return _even_times(self.horizon, self.steps).copy()
+        return self.ticks.copy()
 
     @property
     def lengths(self) -> Array:
-        return np.full(self.steps, self.horizon / self.steps) if self.ticks is None else np.diff(self.ticks)
+        """The lengths of the steps `(steps,)`."""
+        if self.ticks is None:
+            return np.full(self.steps, self.horizon / self.steps)
+        return np.diff(self.ticks)
 
     @property
     def longest(self) -> float:
-        return self.horizon / self.steps if self.even else float(self.lengths.max())
+        """The length of the longest step."""
+        if self.even:
+            return self.horizon / self.steps
+        return float(self.lengths.max())
 
     @property
     def middles(self) -> Array:
+        """The midpoints of the steps `(steps,)`."""
         return self.times[:-1] + self.lengths / 2
 
     def same_as(self, other: "Clock") -> bool:
+        """Return whether the two grids have exactly the same times."""
         return other is self or (other.steps == self.steps and np.array_equal(other.times, self.times))
 
     def split(self, parts: int | Array) -> "Clock":
-        """With each step in so many equal parts."""
+        """Return the grid with each step split into equal `parts`: one count for all steps, or counts `(steps,)`."""
         counts = np.broadcast_to(parts, self.steps)
         if self.even and (counts == counts[0]).all():
             return Clock(self.horizon, self.steps * int(counts[0]))
-        return Clock.of(np.interp(np.arange(counts.sum() + 1), np.r_[0, counts.cumsum()], self.times))
+
+        # The old times keep their values at these indices of the new grid, and the new ones lie evenly between them.
+        old_indices = np.concatenate([[0], counts.cumsum()])
+        new_indices = np.arange(counts.sum() + 1)
+        return Clock.of(np.interp(new_indices, old_indices, self.times))
 
     def at_least(self, steps: int) -> "Clock":
-        """Split so that no step is longer than that many equal ones would be."""
-        return self.split(np.ceil(self.lengths / self.horizon * steps * (1 - _ROUNDING)).astype(int))
+        """Return the grid split so that no step is longer than `horizon / steps`."""
+        parts = np.ceil(self.lengths / self.horizon * steps * (1 - _TIME_RATIO_TOLERANCE))
+        return self.split(parts.astype(int))
 
     def exactly(self, steps: int) -> "Clock | None":
-        """The one of those that has so many steps, if any has."""
-        found = self.at_least(
-            1 + bisect.bisect_left(range(1, steps), steps, key=lambda each: self.at_least(each).steps)
-        )
-        return found if found.steps == steps else None
+        """Return the refinement by `at_least` that has exactly so many steps, or None if there is none."""
+        # The size of at_least(count) never falls as the count rises, so bisection finds the first that is large enough.
+        count = 1 + bisect.bisect_left(range(1, steps), steps, key=lambda count: self.at_least(count).steps)
+        refined = self.at_least(count)
+        return refined if refined.steps == steps else None
 
     def step_at(self, t: float) -> int:
+        """Return the index of the step that covers t. A time within rounding of a step's start belongs to that step."""
         if self.ticks is None:
-            return min(int(t / self.horizon * self.steps + _ROUNDING), self.steps - 1)
-        return min(int(self.ticks.searchsorted(t + _SAME_TIME * self.horizon, "right")), self.steps) - 1
+            return min(int(t / self.horizon * self.steps + _TIME_RATIO_TOLERANCE), self.steps - 1)
+        steps_begun = int(self.ticks.searchsorted(t + _SAME_TIME_TOLERANCE * self.horizon, "right"))
+        return min(steps_begun, self.steps) - 1
 
     def check(self, t: Any) -> float:
+        """Return a time that a user gave as a float, or raise an `OptionError` unless it lies in [0, horizon]."""
         if isinstance(t, np.ndarray) and t.size == 1:
             t = t.item()
-        if not isinstance(t, numbers.Real) or not -_ROUNDING <= float(t) / self.horizon <= 1 + _ROUNDING:
+        tolerance = _TIME_RATIO_TOLERANCE
+        if not isinstance(t, numbers.Real) or not -tolerance <= float(t) / self.horizon <= 1 + tolerance:
             raise OptionError(f"t must be one number in [0, {self.horizon:g}], not {t!r}.")
         return max(float(t), 0.0)

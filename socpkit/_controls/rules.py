@@ -1,4 +1,12 @@
-"""Schedules and feedback policies as functions of (t, y)."""
+"""Schedules and feedback policies, as functions of the time and the state.
+
+The engines take every control as a *rule*: a function from a time t and states y `(rows, n)` to controls `(rows, m)`,
+or to one row `(1, m)` that holds for all the states. Here n counts the states and m the controls. The rules in this
+module change only from one step of a time grid to the next.
+
+A solver's answer is a `Schedule` or a `Feedback`, and a `Solution` saves it, with the `Adjoint` if there is one.
+`Schedules` and `Taped` exist only during a simulation.
+"""
 
 import abc
 from collections.abc import Sequence
@@ -14,18 +22,21 @@ from socpkit.regressors import Network, Tapered
 
 @attrs.frozen(eq=False)
 class Control(abc.ABC):
-    """A `Rule` that changes at the ticks of a clock."""
+    """A rule that can be the answer of a solve. It changes only between the steps of the time grid `clock`."""
 
     clock: Clock
 
     @abc.abstractmethod
-    def __call__(self, t: float, y: Array) -> Array: ...
+    def __call__(self, t: float, y: Array) -> Array:
+        """Return the controls `(rows, m)` or `(1, m)` at time t, for the states y `(rows, n)`."""
 
 
 @saved("schedule")
 @attrs.frozen(eq=False)
 class Schedule(Control):
-    values: Array  # (steps, m)
+    """An open-loop control. Row i of `values` `(steps, m)` holds during step i, whatever the state."""
+
+    values: Array
 
     def __call__(self, t: float, y: Array) -> Array:
         return self.values[self.clock.step_at(t), None]
@@ -33,10 +44,13 @@ class Schedule(Control):
 
 @attrs.frozen(eq=False)
 class Schedules:
-    """A rule that gives each path a schedule of its own."""
+    """A rule that gives each path a schedule of its own, from `values` `(steps, m, paths)`.
+
+    It lets one simulation try several schedules side by side, or replay the controls that a policy chose.
+    """
 
     clock: Clock
-    values: Array  # (steps, m, paths)
+    values: Array
 
     def __call__(self, t: float, y: Array) -> Array:
         return self.values[self.clock.step_at(t)].T
@@ -45,20 +59,36 @@ class Schedules:
 @saved("feedback")
 @attrs.frozen(eq=False)
 class Feedback(Control):
-    """One function of the state for each step. Clipping comes last, so a smooth function can switch sharply."""
+    """A feedback policy, with one function of the state for each step.
+
+    Attributes
+    ----------
+    functions : tuple of callable
+        For each step, a function from states `(rows, n)` to controls `(rows, m)`.
+    bounds : Bounds
+        The bounds of the controls. The functions' values are clipped to them last, so that a smooth function can
+        describe a policy that switches sharply between its bounds.
+    """
 
     functions: tuple[StateFunction, ...]
     bounds: Bounds
 
     @property
     def _consistent(self) -> bool:
+        """Whether the fields agree in size. Loading a file checks this."""
         return len(self.functions) == self.clock.steps
 
     @property
     def is_network(self) -> bool:
-        return all(isinstance(one.function if isinstance(one, Tapered) else one, Network) for one in self.functions)
+        """Whether the function of every step is a neural network, with or without a taper around it."""
+        for function in self.functions:
+            inner = function.function if isinstance(function, Tapered) else function
+            if not isinstance(inner, Network):
+                return False
+        return True
 
     def unclipped(self, t: float, y: Array) -> Array:
+        """Return the controls `(rows, m)` before they are clipped to their bounds."""
         return self.functions[self.clock.step_at(t)](y)
 
     def __call__(self, t: float, y: Array) -> Array:
@@ -66,24 +96,92 @@ class Feedback(Control):
 
 
 class Tape(abc.ABC):
-    """A policy with a backward pass of its own, for one run over one block of paths. It may keep what it computes."""
+    """A policy with parameters that can differentiate itself, for `Task.backward`.
+
+    `Task.backward` makes one tape for each block of paths. It calls `controls` for each step from the first to the
+    last, then `pull` for each step from the last to the first, and finally `sums`. A tape serves that one pass only,
+    so it may keep what it computes on the way forward for use on the way back.
+
+    Below, `rows` counts the paths of the block, n the states and m the controls.
+
+    Examples
+    --------
+    This tape is the linear policy u = gain * y, with the one parameter `gain`.
+
+    >>> import numpy as np
+    >>> from socpkit.solvers import Tape
+    >>> class Gain(Tape):
+    ...     def __init__(self, gain):
+    ...         self.gain = gain
+    ...         self.states = {}
+    ...         self.gradient = 0.0
+    ...
+    ...     def controls(self, index, y):
+    ...         self.states[index] = y.copy()
+    ...         return self.gain * y
+    ...
+    ...     def pull(self, index, slopes):
+    ...         self.gradient += (slopes * self.states[index]).sum()
+    ...         return self.gain * slopes
+    ...
+    ...     def sums(self):
+    ...         return [self.gradient]
+    >>> Gain(-2.0).controls(0, np.array([[1.5]])).tolist()
+    [[-3.0]]
+    """
 
     @abc.abstractmethod
     def controls(self, index: int, y: Array) -> Array:
-        """`(rows, m)` for the states `(rows, n)` at each step in turn. They are then clipped to their bounds."""
+        """Return the controls for one step of the forward pass.
+
+        Parameters
+        ----------
+        index : int
+            The step, counted from 0.
+        y : ndarray of shape (rows, n)
+            The states at the start of the step. Copy the array to keep it.
+
+        Returns
+        -------
+        ndarray of shape (rows, m)
+            The controls. They are clipped to their bounds afterwards.
+        """
 
     @abc.abstractmethod
     def pull(self, index: int, slopes: Array) -> Array:
-        """From the last step to the first: given slopes `(rows, m)` in the clipped controls, those in y `(rows, n)`."""
+        """Return the policy's vector-Jacobian product for one step of the backward pass.
+
+        This is also the place to add the step's share to the gradients in the parameters.
+
+        Parameters
+        ----------
+        index : int
+            The step, counted from 0.
+        slopes : ndarray of shape (rows, m)
+            The derivatives of the objective in the step's *clipped* controls. Treat them as zero wherever the value
+            that `controls` returned lay beyond its bounds.
+
+        Returns
+        -------
+        ndarray of shape (rows, n)
+            The derivatives of the objective in the step's states, through the policy alone: `slopes` times ∂u/∂y.
+        """
 
     @abc.abstractmethod
     def sums(self) -> Sequence[Array]:
-        """Arrays that are each a sum over the rows: the gradients in the policy's parameters, and whatever else."""
+        """Return what the pass has added up over the rows.
+
+        Returns
+        -------
+        sequence of ndarray
+            Arrays of any shapes, each a sum over the rows, such as the gradients in the policy's parameters.
+            `Task.backward` adds them over the blocks and returns their means over the paths.
+        """
 
 
 @attrs.frozen(eq=False)
 class Taped:
-    """A tape as a rule."""
+    """The forward pass of a `Tape` as a rule, with its controls clipped to `bounds`."""
 
     clock: Clock
     tape: Tape
@@ -96,7 +194,20 @@ class Taped:
 @saved("adjoint")
 @attrs.frozen(eq=False)
 class Adjoint:
-    """The functions p and q of the state, for each step. q is flat, and shaped like the diffusion on the way out."""
+    """The adjoint processes p and q of the stochastic maximum principle, as functions of the state.
+
+    Attributes
+    ----------
+    clock : Clock
+        The time grid.
+    p : tuple of callable
+        For each step, a function from states `(rows, n)` to the costate `(rows, n)`.
+    q : tuple of callable, or None
+        For each step, a function from states to the coefficient of dW in the costate's equation, flattened to one
+        row for each state. It is None if the solver does not estimate q.
+    noise_dim : int or None
+        The number d of Brownian motions, or None if the noise is diagonal.
+    """
 
     clock: Clock
     p: tuple[StateFunction, ...]
@@ -105,9 +216,18 @@ class Adjoint:
 
     @property
     def _consistent(self) -> bool:
-        return len(self.p) == len(self.q or self.p) == self.clock.steps
+        """Whether the fields agree in size. Loading a file checks this."""
+        if self.q and len(self.q) != self.clock.steps:
+            return False
+        return len(self.p) == self.clock.steps
 
     def __call__(self, t: float, y: Array) -> tuple[Array, Array | None]:
+        """Return p `(rows, n)`, and q shaped like the diffusion: `(rows, n)` or `(rows, n, d)`."""
         step = self.clock.step_at(t)
-        p, q = self.p[step](y), self.q[step](y) if self.q else None
-        return p, q if q is None or self.noise_dim is None else q.reshape(*y.shape, self.noise_dim)
+        p = self.p[step](y)
+        if not self.q:
+            return p, None
+        q = self.q[step](y)
+        if self.noise_dim is None:
+            return p, q
+        return p, q.reshape(*y.shape, self.noise_dim)
