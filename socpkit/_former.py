@@ -8,6 +8,7 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
+from socpkit import problems
 from socpkit._controls.given import UserRule
 from socpkit._core.threads import reproducible
 from socpkit._engines import sample_to_solve
@@ -17,6 +18,7 @@ from socpkit._storage.foreign import FORMER, Relic
 from socpkit._storage.tags import CLASSES
 from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
+from socpkit.problems._overrides import PinnedAttribute
 
 
 class _Sample(Relic):
@@ -56,3 +58,5 @@ def remember(public: Iterable[Any]) -> None:
     FORMER.update({member.__name__: member for member in (*CLASSES.values(), UserRule, *public)}, Sample=_Sample)
     FORMER.update({name: type(name, (Relic,), {"name": name.lower()}) for name in ("Euler", "Platen")})
     FORMER["Veiled"] = CLASSES["veiled"]  # a saved class that has been renamed
+    FORMER["Pin"] = PinnedAttribute
+    FORMER.update({name: getattr(problems, name) for name in problems.__all__})

@@ -1,132 +1,141 @@
-"""A problem like a given one but for some fields, however its class holds them."""
+"""Make a problem that is like a given one but for some fields, as a sweep or the option `--set` needs.
 
-import contextlib
-import copy
-import functools
+A *field* is a parameter of the problem's constructor, a setting such as `horizon`, or any other public attribute that
+is not a method. The danger in changing one is that something derived from its old value stays behind. So
+`with_fields` proceeds in four stages:
+
+1. It refuses a field from which the body of the class computed another, since that code cannot be run again.
+2. It passes the fields that the constructor takes to the constructor.
+3. If the constructor reads any of the other fields, it runs the constructor again with those held at their new values.
+4. It sets the remaining fields on a copy.
+
+Each new value is first converted to the type of the old one.
+"""
+
 import inspect
-import numbers
-import re
-import types
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
-import attrs
-import numpy as np
-
-from socpkit._core.arguments import suggestion, takes
+from socpkit._core.arguments import suggestion
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import instantiate, lookup, resolve
-from socpkit._tables.table import Table
 from socpkit.problems._base import SETTINGS, Problem, defines
-from socpkit.problems._derived import Pin, check_class_body, constructor_reads
+from socpkit.problems._constructor import (
+    copy_later_edits,
+    example_argument,
+    named_parameters,
+    recover_arguments,
+    stored,
+)
+from socpkit.problems._introspection import class_body_assignments, constructor_reads
 from socpkit.problems._kinds import conformed
+from socpkit.problems._overrides import (
+    PinnedAttribute,
+    override_member,
+    property_setter,
+    subclass_with,
+    with_attribute,
+)
 from socpkit.problems._spelling import LATER_SETTINGS
 
-_ABSENT: Any = inspect.Parameter.empty
-_DATA = (numbers.Number, str, list, tuple, np.ndarray, np.generic, types.NoneType)
+
+class _Construction(NamedTuple):
+    """A problem, the arguments of its constructor (None if unknown), and the names of the changes that it has had."""
+
+    problem: Problem
+    arguments: dict[str, Any] | None
+    applied: Collection[str]
 
 
 def with_fields(given: Any, changes: Mapping[str, Any]) -> Problem:
-    """A problem from a name, a class or an instance, which is left as it is.
+    """Return a problem with the `changes` made to its fields, or raise an `OptionError` if that cannot be done safely.
 
-    The constructor runs again, so that what it takes is validated and whatever it derives follows.
+    `given` is a registered name, a class or an instance. An instance is left as it is.
     """
-    given = lookup("problems", given) if isinstance(given, str) else given
+    if isinstance(given, str):
+        given = lookup("problems", given)
     is_class = isinstance(given, type) and issubclass(given, Problem)
     cls = given if is_class else type(resolve("problems", given))
-    check_class_body(cls, changes.keys())
-    parameters = _parameters(cls)
-    taken = {
-        name: conformed(name, _default(cls, parameters[name]) if is_class else stored(given, name), value)
+    _refuse_stale_class_attributes(cls, changes.keys())
+
+    construction = _construct_from_class(cls, changes) if is_class else _construct_from_instance(cls, given, changes)
+    attributes = {
+        name: conformed(name, _current_value(construction.problem, name), value)
         for name, value in changes.items()
-        if name in parameters
+        if name not in construction.applied
     }
-    if is_class:
-        problem, arguments = instantiate(cls, taken), taken
-    elif (held := _arguments(given, taken)) is None:
-        problem, arguments, taken = given, None, {}
-    else:
-        arguments = held | taken
-        problem = _with_edits(cls(**arguments), given, held) if taken else given
-    others = {
-        name: conformed(name, _current(problem, name), value) for name, value in changes.items() if name not in taken
-    }
-    problem, pinned = _derived_again(problem, arguments, others)
-    for name, value in others.items():
-        if name not in pinned:
-            problem = _overridden(problem, name, value)
-    forced = [name for name in others if name in SETTINGS + LATER_SETTINGS and not name.endswith("_names")]
-    if forced and defines(problem, "exact_solution"):  # it was worked out for the settings that the class gives
-        _shadow(problem, "exact_solution", Problem.exact_solution)
+
+    construction = _construct_with_attributes(construction.problem, construction.arguments, attributes)
+    problem = construction.problem
+    for name, value in attributes.items():
+        if name not in construction.applied:
+            problem = with_attribute(problem, name, value)
+
+    # An exact solution allows for the constructor's arguments, but not for settings that were forced on the problem.
+    forced_a_setting = any(name in SETTINGS + LATER_SETTINGS and not name.endswith("_names") for name in attributes)
+    if forced_a_setting and defines(problem, "exact_solution"):
+        override_member(problem, "exact_solution", Problem.exact_solution)
     return problem
 
 
-def _parameters(cls: type) -> dict[str, inspect.Parameter]:
-    listed = inspect.signature(cls).parameters.values()
-    return {each.name: each for each in listed if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)}
-
-
-def _default(cls: type, parameter: inspect.Parameter) -> Any:
-    """For a field that is declared to hold a table, always a table, so that a file can take its place."""
-    if isinstance(parameter.default, Table) or not re.search(r"\bTable\b", str(parameter.annotation)):
-        return parameter.default
-    field = (attrs.fields_dict(cls) if attrs.has(cls) else getattr(cls, "__dataclass_fields__", {})).get(parameter.name)
-    factory = getattr(field, "default_factory", None) or getattr(getattr(field, "default", None), "factory", None)
-    made = factory() if callable(factory) and takes(factory, 0) else None
-    ours = parameter.annotation is Table or re.fullmatch(r"(socpkit\S*\.)?Table( \| None)?", str(parameter.annotation))
-    return made if isinstance(made, Table) else Table([0], [0]) if ours else parameter.default
-
-
-def stored(problem: Problem, parameter: str) -> Any:
-    return getattr(problem, parameter, getattr(problem, f"_{parameter}", _ABSENT))
-
-
-def _same(first: Any, second: Any) -> bool:
-    try:
-        return first is second or np.array_equal(first, second) or bool(first == second)
-    except ValueError:  # arrays that differ
-        return False
-
-
-def _cached(problem: Problem, name: str) -> bool:
-    return isinstance(inspect.getattr_static(type(problem), name, None), functools.cached_property)
-
-
-def _arguments(problem: Problem, changes: Mapping[str, Any]) -> dict[str, Any] | None:
-    """What the constructor was given. `None` if the instance does not tell those that are not among the changes."""
-    cls = type(problem)
-    held = {name: stored(problem, name) for name in _parameters(cls)}
-    others = held.keys() - changes.keys()
-    if len(held) < len(inspect.signature(cls).parameters) or any(held[name] is _ABSENT for name in others):
-        return None
-    twin = cls(**held | {name: changes[name] for name in changes if held[name] is _ABSENT}) if others else problem
-    if not all(_same(stored(twin, name), held[name]) for name in others):
-        return None
-    for name in sorted(others):  # one that was left at None, for the constructor to work out, is left so again
-        if _parameters(cls)[name].default is None and held[name] is not None:
-            with contextlib.suppress(Exception):  # the constructor may insist on it
-                held[name] = None if _same(stored(cls(**held | {name: None}), name), held[name]) else held[name]
-    return held
-
-
-def _with_edits(fresh: Problem, problem: Problem, held: dict[str, Any]) -> Problem:
-    """`fresh`, given what was assigned to `problem` after its construction from the arguments `held`."""
-    twin = None if any(value is _ABSENT for value in held.values()) else type(problem)(**held)
-    for name, value in getattr(problem, "__dict__", {}).items():
-        if name.startswith("_") or name in held or _cached(problem, name):
+def _refuse_stale_class_attributes(cls: type, changed: Collection[str]) -> None:
+    """Raise an `OptionError` if the body of the class, or of a base, computed an attribute from a changed one."""
+    for base in cls.__mro__[:-1]:
+        changed_in_base = {name for name in changed if name in vars(base)}
+        if not changed_in_base:
             continue
-        edited = twin is not None and isinstance(value, _DATA) and not _same(value, getattr(twin, name, _ABSENT))
-        if edited or name not in vars(fresh):
-            vars(fresh)[name] = value
-    return fresh
+        for assignment in class_body_assignments(base):
+            causes = sorted(assignment.sources & changed_in_base)
+            stale = sorted(name for name in assignment.targets if name not in changed and _definer(cls, name) is base)
+            if causes and stale:
+                raise OptionError(
+                    f"{base.__name__} works out {stale[0]!r} from {causes[0]!r} once, in the body of the class, so it "
+                    f"would not follow a change. Make {stale[0]} a @property, or set it in __init__."
+                )
 
 
-def _derived_again(
-    problem: Problem, arguments: dict[str, Any] | None, changes: dict[str, Any]
-) -> tuple[Problem, set[str]]:
-    """If the constructor reads a changed attribute, the problem that it makes of the new values, and their names."""
+def _definer(cls: type, name: str) -> type | None:
+    """Return the class from which `cls` gets the attribute `name`."""
+    return next((base for base in cls.__mro__ if name in vars(base)), None)
+
+
+def _construct_from_class(cls: type, changes: Mapping[str, Any]) -> _Construction:
+    """Construct a problem from those of the changes that its constructor takes."""
+    parameters = named_parameters(cls)
+    arguments = {
+        name: conformed(name, example_argument(cls, parameters[name]), value)
+        for name, value in changes.items()
+        if name in parameters
+    }
+    return _Construction(instantiate(cls, arguments), arguments, applied=arguments.keys())
+
+
+def _construct_from_instance(cls: type, original: Problem, changes: Mapping[str, Any]) -> _Construction:
+    """Construct the problem again, with those of the changes that its constructor takes, if its arguments are known."""
+    parameters = named_parameters(cls)
+    new_arguments = {
+        name: conformed(name, stored(original, name), value) for name, value in changes.items() if name in parameters
+    }
+    old_arguments = recover_arguments(original, new_arguments)
+    if old_arguments is None or not new_arguments:
+        return _Construction(original, old_arguments, applied=())
+
+    arguments = old_arguments | new_arguments
+    rebuilt = cls(**arguments)
+    copy_later_edits(original, old_arguments, rebuilt)
+    return _Construction(rebuilt, arguments, applied=new_arguments.keys())
+
+
+def _construct_with_attributes(
+    problem: Problem, arguments: dict[str, Any] | None, attributes: Mapping[str, Any]
+) -> _Construction:
+    """Construct the problem again with the attributes held at their new values, if the constructor reads any of them.
+
+    A property with a setter is left out, since its setter is trusted to update whatever depends on it.
+    """
     cls = type(problem)
-    pins = {name: Pin(value) for name, value in changes.items() if _setter(cls, name) is None}
+    pins = {name: PinnedAttribute(value) for name, value in attributes.items() if property_setter(cls, name) is None}
+
     if arguments is None:
         for name in pins:
             if constructor_reads(cls, name):
@@ -135,57 +144,27 @@ def _derived_again(
                     f"run again. Store each one under its own name, as in `self.size = size`."
                 )
     elif pins and cls.__init__ is not object.__init__:
-        fresh = _subclass(cls, pins)(**arguments)
+        rebuilt = subclass_with(cls, pins)(**arguments)
         if any(pin.read for pin in pins.values()):
-            return _with_edits(fresh, problem, arguments), set(pins)
-    return problem, set()
+            copy_later_edits(problem, arguments, rebuilt)
+            return _Construction(rebuilt, arguments, applied=pins.keys())
+    return _Construction(problem, arguments, applied=())
 
 
-def _setter(cls: type, name: str) -> Any:
-    declared = inspect.getattr_static(cls, name, None)
-    return declared.fset if isinstance(declared, property) else None
-
-
-def _overridden(problem: Problem, name: str, value: Any) -> Problem:
+def _current_value(problem: Problem, name: str) -> Any:
+    """Return the value of a field, which is None for an unset setting. Raise an `OptionError` for any other name."""
     cls = type(problem)
-    declared = inspect.getattr_static(cls, name, None)
-    if setter := _setter(cls, name):
-        changed = copy.deepcopy(problem)  # a setter may write into a list or a dict that a shallow copy would share
-        setter(changed, value)
-    else:
-        changed = copy.copy(problem)
-        own = name in getattr(changed, "__dict__", ()) and not isinstance(
-            declared, property | functools.cached_property | Pin
-        )
-        if own or isinstance(declared, types.MemberDescriptorType):
-            object.__setattr__(changed, name, value)
-        else:
-            _shadow(changed, name, staticmethod(value))
-    for stale in [held for held in getattr(changed, "__dict__", ()) if _cached(changed, held)]:
-        del vars(changed)[stale]
-    return changed
-
-
-def _shadow(problem: Problem, name: str, member: Any) -> None:
-    """Move the problem to a subclass: nothing else overrides a property, or a class attribute of a slotted class."""
-    getattr(problem, "__dict__", {}).pop(name, None)
-    object.__setattr__(problem, "__class__", _subclass(type(problem), {name: member}))
-
-
-def _subclass(cls: type, members: Mapping[str, Any]) -> type:
-    body = {**members, "__slots__": (), "__module__": cls.__module__}
-    return types.new_class(cls.__name__, (cls,), {}, lambda namespace: namespace.update(body))
-
-
-def _current(problem: Problem, name: str) -> Any:
-    cls = type(problem)
-    public = (held for held in dir(problem) if not held.startswith("_"))
-    known = {*SETTINGS, *LATER_SETTINGS, *(held for held in public if not inspect.isfunction(getattr(cls, held, None)))}
-    if name in known:
+    fields = {*SETTINGS, *LATER_SETTINGS}
+    for attribute in dir(problem):
+        if not attribute.startswith("_") and not inspect.isfunction(getattr(cls, attribute, None)):
+            fields.add(attribute)
+    if name in fields:
         return getattr(problem, name, None)
-    if name in _parameters(cls):
+
+    parameters = named_parameters(cls)
+    if name in parameters:
         raise OptionError(
             f"{cls.__name__} does not keep its constructor's arguments, so {name!r} cannot be changed. "
             f"Store each one under its own name, as in `self.{name} = {name}`."
         )
-    raise OptionError(f"{cls.__name__} has no field {name!r}. {suggestion(name, sorted({*known, *_parameters(cls)}))}")
+    raise OptionError(f"{cls.__name__} has no field {name!r}. {suggestion(name, sorted({*fields, *parameters}))}")

@@ -1,7 +1,12 @@
 """Path constraints that apply at single instants, as `y - (6 if t == 7 else 0)` does.
 
-A step reads the methods just inside its ends, so that it stays on its own side of any jump in the data. It would never
-see such a constraint. So the instants are found by trial, the grid holds them, and the steps read the method there.
+A time step reads the problem's methods just inside its ends, so that it stays on its own side of any jump in the data.
+It would therefore never see a constraint that applies only at t = 7 exactly, and the solve would ignore it.
+
+`find_instants` finds such times by trial. Its candidates are the round numbers, the times of the grids that the user
+asked for, and any number that the method compares with t. A candidate is an *instant* if the method's value there
+stands out from its values just before and just after. The time grid is then made to hold the instants, and
+`snapped_to_instants` makes the step that starts at one read the method exactly there.
 """
 
 import contextlib
@@ -15,103 +20,168 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit.problems._method import Method
 
-# A round time is a multiple of a power of ten over one of these, or of a minute or an hour in seconds.
-_DIVISORS = (1, 4, 10, 12, 24, 96, 100)
-_CLOCK_UNITS = (15, 60, 900, 3600)
-_MOST_MULTIPLES = 250  # of one unit that are tried
-_MOST_WHOLE_TIMES = 10_000  # a year of hours
-_MOST_WATCHED = 200  # times at which the method's comparisons are noted
-# Of the horizon. The first is clear of a limit's own slope, and the second of the window that np.isclose allows.
-_GAPS = (1e-8, 1e-4)
-_SPIKE = 100  # times the method's change beside an instant: as much as it must change at the instant itself
-_ROUNDING = 1e-12
+
+@attrs.frozen
+class InstantSearchTuning:
+    """The constants of the search for instants.
+
+    Attributes
+    ----------
+    divisors : tuple of int
+        A round time is a multiple of a power of ten divided by one of these. They cover quarters, decimals, the months
+        of a year, and the hours and quarter hours of a day.
+    whole_units : tuple of int
+        Multiples of these are round times too. In seconds they are a minute and an hour, and a quarter of each.
+    max_multiples : int
+        A unit is skipped if the horizon holds more multiples of it than this, which keeps the search quick.
+    max_whole_times : int
+        Every whole number is tried if the horizon is at most this, and every time of an even grid if it has at most so
+        many steps. It is enough for a year of hours.
+    max_recorded_calls : int
+        The method is called at most about this often to record what it compares with t.
+    distances : tuple of float
+        A candidate is compared with the times this far away, as fractions of the horizon. The first is so short that a
+        smooth limit hardly changes over it. The second reaches outside the window that `np.isclose` accepts.
+    spike_ratio : float
+        The change at an instant must be this many times the change over the same distance beside it. Otherwise the
+        method is merely steep there.
+    rounding_tolerance : float
+        A smaller relative change than this is put down to rounding.
+    """
+
+    divisors: tuple[int, ...] = (1, 4, 10, 12, 24, 96, 100)
+    whole_units: tuple[int, ...] = (15, 60, 900, 3600)
+    max_multiples: int = 250
+    max_whole_times: int = 10_000
+    max_recorded_calls: int = 200
+    distances: tuple[float, ...] = (1e-8, 1e-4)
+    spike_ratio: float = 100
+    rounding_tolerance: float = 1e-12
+
+
+TUNING = InstantSearchTuning()
 
 
 def find_instants(method: Method, x: Array, grids: Iterable[Any]) -> Array:
-    """The times at which the method's value, at the points x, differs from its limits on both sides."""
+    """Return the sorted times at which the method's value differs from its limits on both sides.
+
+    The method is tried at the points x `(n + m, paths)`, which stack states over controls. `grids` holds the user's
+    options `steps` and `times`, unchecked.
+    """
     if not method.reads_time:
         return np.zeros(0)
+
     horizon = method.settings.horizon
-    round_times = np.union1d(_round_times(horizon), _grid_times(grids, horizon))
-    candidates = np.unique(np.r_[0, horizon, round_times, _compared_times(method, round_times, x)])
-    inside = candidates[(candidates >= 0) & (candidates <= horizon)]
-    return np.array([t for t in inside.tolist() if any(_is_isolated(method, t, gap, x) for gap in _GAPS)])
+    likely_times = np.union1d(_round_times(horizon), _grid_times(grids, horizon))
+    compared_times = _compared_times(method, likely_times, x)
+    candidates = np.unique(np.concatenate([[0, horizon], likely_times, compared_times]))
+    candidates = candidates[(candidates >= 0) & (candidates <= horizon)]
+
+    instants = []
+    for t in candidates.tolist():
+        if any(_stands_out(method, t, distance, x) for distance in TUNING.distances):
+            instants.append(t)
+    return np.array(instants)
 
 
 def snapped_to_instants(method: Method, instants: Array, tolerance: float) -> Method:
-    """The method, read at an instant itself for any time up to `tolerance` after it, or that far before the horizon."""
-    if not len(instants):
+    """Return the method changed so that a time up to `tolerance` after an instant is read as the instant itself.
+
+    No step starts at the horizon, so an instant there also takes the times up to `tolerance` before it.
+    """
+    if len(instants) == 0:
         return method
-    function = functools.partial(_at_instants, instants, tolerance, method.settings.horizon, method.function)
+    function = functools.partial(_call_snapped, instants, tolerance, method.settings.horizon, method.function)
     return attrs.evolve(method, function=function)
 
 
-def _at_instants(
+def _call_snapped(
     instants: Array, tolerance: float, horizon: float, function: Callable[..., Any], t: float, y: Array, u: Array
 ) -> Any:
-    now = horizon if t >= horizon - tolerance else t
-    latest = instants.searchsorted(now, "right") - 1
-    return function(instants[latest].item() if latest >= 0 and now - instants[latest] <= tolerance else t, y, u)
+    """Call the function at the instant that t stands for, or at t if there is none."""
+    reference_time = horizon if t >= horizon - tolerance else t
+    latest = instants.searchsorted(reference_time, "right") - 1
+    if latest >= 0 and reference_time - instants[latest] <= tolerance:
+        t = instants[latest].item()
+    return function(t, y, u)
 
 
 def _round_times(horizon: float) -> Array:
-    """Each is one division, so that it is the very number that a user types: 0.3, and not three times 0.1."""
-    power = 10.0 ** np.floor(np.log10(horizon))
-    units = [(scale, divisor) for scale in (power, power / 10, 1) for divisor in _DIVISORS]
-    found = [np.arange(horizon if horizon <= _MOST_WHOLE_TIMES else 0)]
-    for scale, divisor in (*units, *((unit, 1) for unit in _CLOCK_UNITS)):
-        if (count := horizon * divisor / scale) <= _MOST_MULTIPLES:
-            multiples = np.arange(count + 1)
-            found.append(multiples * scale / divisor if scale >= 1 else multiples / round(divisor / scale))
-    return np.unique(np.concatenate(found))
+    """Return the sorted round numbers from 0 to about the horizon.
+
+    Each comes from a single division, so that it is the very float that a user types: 0.3, and not three times 0.1.
+    """
+    power_of_ten = 10.0 ** np.floor(np.log10(horizon))
+    # Each unit of time is the fraction scale / divisor.
+    units = [(scale, divisor) for scale in (power_of_ten, power_of_ten / 10, 1) for divisor in TUNING.divisors]
+    units += [(scale, 1) for scale in TUNING.whole_units]
+
+    times = []
+    if horizon <= TUNING.max_whole_times:
+        times.append(np.arange(horizon))
+    for scale, divisor in units:
+        count = horizon * divisor / scale
+        if count > TUNING.max_multiples:
+            continue
+        multiples = np.arange(count + 1)
+        if scale >= 1:
+            times.append(multiples * scale / divisor)
+        else:  # A scale such as 0.1 is not exact, but its inverse is.
+            times.append(multiples / round(divisor / scale))
+    return np.unique(np.concatenate(times))
 
 
 def _grid_times(grids: Iterable[Any], horizon: float) -> Array:
-    """The ends of the steps that a caller asked for, by a count or by times. Their faults are reported elsewhere."""
-    found = [np.zeros(0)]
+    """Return the times of grids that are each a count of steps or a list of times. Faulty ones are reported later."""
+    times = [np.zeros(0)]
     for grid in grids:
         with contextlib.suppress(TypeError, ValueError, OverflowError):
             if np.ndim(grid) == 1:
-                found.append(np.asarray(grid, dtype=float))
-            elif 0 < int(grid) <= _MOST_WHOLE_TIMES:
-                found.append(np.arange(int(grid)) * horizon / int(grid))
-    return np.concatenate(found)
+                times.append(np.asarray(grid, dtype=float))
+            elif 0 < int(grid) <= TUNING.max_whole_times:
+                times.append(np.arange(int(grid)) * horizon / int(grid))
+    return np.concatenate(times)
 
 
 def _compared_times(method: Method, times: Array, x: Array) -> list[float]:
-    """The numbers that the method tests t against for equality, when it is called at some of those times."""
-    found: list[float] = []
+    """Return the numbers that the method tests for equality with t, when it is called at some of these times."""
+    compared: list[float] = []
 
-    class Watched(np.float64):  # as a subclass, it is asked first even in `deadlines[0] == t`
+    class RecordingTime(np.float64):
+        """A time that notes what it is compared with. As a subclass, it is asked first even in `deadline == t`."""
+
         __hash__ = np.float64.__hash__
 
         def __eq__(self, other: Any) -> Any:
             with contextlib.suppress(TypeError, ValueError):
-                found.extend(np.ravel(other).astype(float).tolist())
+                compared.extend(np.ravel(other).astype(float).tolist())
             return float(self) == other
 
         def __ne__(self, other: Any) -> Any:
             return np.logical_not(self == other)
 
-    for t in times[:: 1 + len(times) // _MOST_WATCHED]:
-        with contextlib.suppress(Exception):  # a solve will meet the same error, and report it
-            method(Watched(min(t, method.settings.horizon)), x)
-    return found
+    stride = 1 + len(times) // TUNING.max_recorded_calls
+    for t in times[::stride]:
+        with contextlib.suppress(Exception):  # A solve will meet the same error, and report it.
+            method(RecordingTime(min(t, method.settings.horizon)), x)
+    return compared
 
 
-def _is_isolated(method: Method, t: float, gap: float, x: Array) -> bool:
-    """Whether the value at t stands out from those that share of the horizon away, on both sides."""
+def _stands_out(method: Method, t: float, distance: float, x: Array) -> bool:
+    """Return whether some entry of the method's value at t differs from those `distance * horizon` to either side."""
     horizon = method.settings.horizon
-    sides = [side * gap * horizon for side in (1, -1) if 0 <= t + 2 * side * gap * horizon <= horizon]
+    offsets = [offset for offset in (distance * horizon, -distance * horizon) if 0 <= t + 2 * offset <= horizon]
     try:
         value = method(t, x)
-        isolated = np.isfinite(value)
-        for side in sides:
-            near = method(t + side, x)
-            isolated = isolated & (np.abs(value - near) > _ROUNDING * np.abs(near))
-            if not isolated.any():
+        is_spike = np.isfinite(value)
+        for offset in offsets:
+            neighbour = method(t + offset, x)
+            change = np.abs(value - neighbour)
+            is_spike = is_spike & (change > TUNING.rounding_tolerance * np.abs(neighbour))
+            if not is_spike.any():
                 return False
-            isolated = isolated & (np.abs(value - near) > _SPIKE * np.abs(method(t + 2 * side, x) - near))
-    except Exception:  # data that are looked up by hand may end just short of the horizon
+            change_beside = np.abs(method(t + 2 * offset, x) - neighbour)
+            is_spike = is_spike & (change > TUNING.spike_ratio * change_beside)
+    except Exception:  # Data that the user looks up by hand may end just short of the horizon.
         return False
-    return bool(isolated.any())
+    return bool(is_spike.any())

@@ -1,4 +1,13 @@
-"""Distributions as users give them, turned into functions of uniform numbers so that they can be drawn evenly."""
+"""The distributions of a random initial state and of the sizes of jumps.
+
+Users give a distribution as an object of scipy.stats, as `Samples`, as a number, or as a list of independent parts of
+those kinds. A `Law` turns any of them into one function of uniform random numbers, mostly by the inverse of the
+distribution function. The engines can then spread or mirror the uniform numbers to reduce the variance, and the draws
+are spread or mirrored with them. A distribution that has no such inverse is simply drawn from.
+
+A user's pickle of a problem or a policy may name `Law`, `_Part` and the five functions at the end of this module, so
+those keep their names.
+"""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -15,40 +24,48 @@ from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._storage.tags import with_defaults
 
-_TRIAL_DRAWS = 32  # they reach about two standard deviations, and are cheap enough for every solve
-_EDGE = 2.0**-53  # keeps a uniform number off 0 and 1, where a quantile may be infinite
-
-
-def _as_rows(array: Any) -> Array:
-    try:
-        rows = np.array(np.column_stack(list(array.values())) if isinstance(array, Mapping) else array, dtype=float)
-    except (TypeError, ValueError):
-        rows = np.zeros(())
-    if rows.ndim not in (1, 2) or not rows.size:
-        raise ProblemError(f"Samples needs an array of numbers (rows, n), not {array!r:.80}.")
-    if len(bad := np.argwhere(~np.isfinite(rows))):
-        raise ProblemError(f"Samples holds NaN or infinity, first in row {bad[0, 0]}. Remove those rows.")
-    rows.setflags(write=False)
-    return rows.reshape(len(rows), -1)
-
-
-def _column_labels(given: Any) -> tuple[Any, ...]:
-    if isinstance(given, Mapping) or np.ndim(given) == 2:
-        return tuple(labels_of(given) or ())
-    name = getattr(given, "name", None)  # a series is one column
-    return () if name is None else (name,)
+# So many evenly spread draws reach about two standard deviations, and are cheap enough to make for every solve.
+_EXAMPLE_DRAWS = 32
+# Uniform numbers are kept this far from 0 and 1, where a quantile may be infinite.
+_UNIFORM_MARGIN = 2.0**-53
 
 
 @with_defaults
 @attrs.frozen(eq=False, repr=False, init=False)
 class Samples:
-    """Observed values `(rows, n)`, or `(rows,)` for one quantity. Each row is as likely as any other.
+    """A distribution given by observed values, in which each row is as likely as any other.
 
-    As an `initial_state`, the columns of a data frame or of a dict are matched to the problem's `state_names`.
+    Use it as a problem's `initial_state`, as one part of that, or as the `size` of `Jumps`. A whole row is drawn at a
+    time, so the columns keep their dependence.
+
+    Parameters
+    ----------
+    array : array_like of shape (rows, n) or (rows,), DataFrame or dict
+        The observations, with one column for each quantity. They are copied. In an `initial_state`, the columns of a
+        data frame or the keys of a dict are matched to the problem's `state_names`, in any order.
+
+    Attributes
+    ----------
+    array : ndarray of shape (rows, n)
+        The observations, as read-only floats.
+
+    Raises
+    ------
+    ProblemError
+        If the values are not a non-empty table of finite numbers.
+
+    Examples
+    --------
+    >>> from socpkit import Samples
+    >>> starts = Samples({"level": [4.0, 5.5, 6.1], "inflow": [0.2, 0.1, 0.4]})
+    >>> starts
+    <Samples: 3 row(s) of 2>
+    >>> starts.array[0].tolist()
+    [4.0, 0.2]
     """
 
     array: Array
-    _labels: tuple[Any, ...] = attrs.field(init=False, default=())
+    _labels: tuple[Any, ...] = attrs.field(init=False, default=())  # The labels of the columns, if they had any.
 
     def __init__(self, array: ArrayLike | Mapping[str, ArrayLike]) -> None:
         object.__setattr__(self, "array", _as_rows(array))
@@ -58,95 +75,167 @@ class Samples:
         return f"<Samples: {len(self.array):,} row(s) of {self.array.shape[1]}>"
 
 
+def _as_rows(given: Any) -> Array:
+    """Return observations as a read-only copy `(rows, n)`, or raise a `ProblemError`."""
+    try:
+        table = np.column_stack(list(given.values())) if isinstance(given, Mapping) else given
+        rows = np.array(table, dtype=float)
+    except (TypeError, ValueError):
+        rows = None
+    if rows is None or rows.ndim not in (1, 2) or rows.size == 0:
+        raise ProblemError(f"Samples needs an array of numbers (rows, n), not {given!r:.80}.")
+
+    non_finite = np.argwhere(~np.isfinite(rows))
+    if len(non_finite):
+        raise ProblemError(f"Samples holds NaN or infinity, first in row {non_finite[0, 0]}. Remove those rows.")
+    rows.setflags(write=False)
+    return rows.reshape(len(rows), -1)
+
+
+def _column_labels(given: Any) -> tuple[Any, ...]:
+    """Return the labels of the columns of observations, which are none for a plain array."""
+    if isinstance(given, Mapping) or np.ndim(given) == 2:
+        labels = labels_of(given)
+        return () if labels is None else tuple(labels)
+    name = getattr(given, "name", None)  # A pandas Series is one column, and its index labels the rows.
+    return () if name is None else (name,)
+
+
 class _Part(NamedTuple):
-    dim: int  # the uniform numbers that it takes
-    values: Callable[[Array, np.random.Generator], Any]  # from those `(paths, dim)`, to `(paths, any)`
+    """One independent part of a `Law`.
+
+    Attributes
+    ----------
+    dim : int
+        How many uniform numbers one draw takes. It is 0 for a constant, and for a part that draws for itself.
+    values : callable
+        Maps uniform numbers `(paths, dim)` and a generator to the draws, `(paths,)` or `(paths, components)`.
+    """
+
+    dim: int
+    values: Callable[[Array, np.random.Generator], Any]
 
 
 @attrs.frozen(eq=False, slots=False)
 class Law:
-    """Independent parts, side by side."""
+    """The distribution of a random vector, as a function of uniform numbers. Its parts are independent."""
 
     _parts: Sequence[_Part]
 
     @classmethod
     def of(cls, name: str, given: Any) -> "Law":
-        """From a distribution, `Samples`, a number, or a list of those."""
+        """Return the law of a distribution, `Samples`, a number, or a list of those. Errors call it `name`."""
+        parts = given if isinstance(given, list | tuple) else [given]
         try:
-            law = cls([_part(each) for each in (given if isinstance(given, list | tuple) else [given])])
-            finite = np.isfinite(law.examples).all()
+            law = cls([_as_part(part) for part in parts])
+            is_finite = np.isfinite(law.examples).all()
         except (TypeError, ValueError) as error:
             raise ProblemError(
                 f"{name} cannot be drawn from: {error}. "
                 f"Give numbers, Samples, or distributions with their parameters, as in scipy.stats.gamma(2)."
             ) from error
-        if not finite:
+        if not is_finite:
             raise ProblemError(f"{name} gives NaN or infinity. Check its parameters: a scale must be positive.")
         return law
 
     @property
     def dim(self) -> int:
+        """The number of uniform numbers that one draw takes, which need not be its number of components."""
         return sum(part.dim for part in self._parts)
 
     def __call__(self, uniforms: Array, rng: np.random.Generator) -> Array:
-        """`(size, paths)` from `(dim, paths)`."""
-        shares = np.split(uniforms.clip(_EDGE, 1 - _EDGE), np.cumsum([part.dim for part in self._parts])[:-1])
-        found = (part.values(own.T, rng) for part, own in zip(self._parts, shares, strict=True))
-        return np.vstack([np.asarray(each, dtype=float).reshape(uniforms.shape[1], -1).T for each in found])
+        """Return draws `(components, paths)` for `uniforms` `(dim, paths)`. Parts that take none draw from `rng`."""
+        paths = uniforms.shape[1]
+        uniforms = uniforms.clip(_UNIFORM_MARGIN, 1 - _UNIFORM_MARGIN)
+        draws = []
+        start = 0
+        for part in self._parts:
+            values = part.values(uniforms[start : start + part.dim].T, rng)
+            draws.append(np.asarray(values, dtype=float).reshape(paths, -1).T)
+            start += part.dim
+        return np.vstack(draws)
 
     @functools.cached_property
     def examples(self) -> Array:
-        """`(size, any)`, spread evenly. The first is the median, as far as there is one."""
-        rng, even = generator(0, Stream.PROBE), (np.arange(_TRIAL_DRAWS) + 0.5) / _TRIAL_DRAWS
-        uniforms = rng.permuted(np.tile(even, (self.dim, 1)), axis=1)
-        return self(np.column_stack([np.full(self.dim, 0.5), uniforms]), rng)
+        """A few fixed draws `(components, examples)`, at which to try a model.
+
+        The first is the median, for each part that has an inverse distribution function. The others are a Latin
+        hypercube sample.
+        """
+        rng = generator(0, Stream.PROBE)
+        levels = (np.arange(_EXAMPLE_DRAWS) + 0.5) / _EXAMPLE_DRAWS
+        hypercube = rng.permuted(np.tile(levels, (self.dim, 1)), axis=1)
+        median = np.full(self.dim, 0.5)
+        return self(np.column_stack([median, hypercube]), rng)
 
 
 def is_random(given: Any) -> bool:
+    """Return whether a value is `Samples` or a distribution, or is a list that holds one."""
     if isinstance(given, list | tuple):
-        return any(map(is_random, given))
+        return any(is_random(part) for part in given)
     return isinstance(given, Samples) or any(hasattr(given, name) for name in ("ppf", "icdf", "rvs", "logpdf"))
 
 
-def _part(given: Any) -> _Part:
+def _as_part(given: Any) -> _Part:
+    """Choose how to draw one part. Distributions are known by their attributes, since scipy.stats is slow to import."""
     if isinstance(given, Samples):
-        return _Part(1, functools.partial(_picked, _in_order(given.array)))
-    if quantile := getattr(given, "ppf", None) or getattr(given, "icdf", None):
-        return _Part(np.size(quantile(0.5)), functools.partial(_quantiles, quantile))
+        return _Part(1, functools.partial(_picked, _sort_along_principal_axis(given.array)))
+
+    for name in ("ppf", "icdf"):  # These are the quantile functions of SciPy's older and newer distributions.
+        quantile = getattr(given, name, None)
+        if quantile:
+            return _Part(np.size(quantile(0.5)), functools.partial(_quantiles, quantile))
+
     if type(given).__name__ == "multivariate_normal_frozen":
-        values, vectors = np.linalg.eigh(given.cov)
-        return _Part(len(values), functools.partial(_normal, given.mean, vectors * np.sqrt(values.clip(0))))
+        variances, axes = np.linalg.eigh(given.cov)
+        covariance_root = axes * np.sqrt(variances.clip(0))
+        return _Part(len(variances), functools.partial(_normal, given.mean, covariance_root))
+
     if hasattr(given, "rvs") or hasattr(given, "logpdf"):
         return _Part(0, functools.partial(_drawn, given))
+
     if np.asarray(given).dtype.kind not in "iuf" or np.ndim(given) > 1:
         raise TypeError(f"{given!r:.60} is neither a number nor a distribution")
     return _Part(0, functools.partial(_fixed, np.array(given, dtype=float)))
 
 
-def _in_order(rows: Array) -> Array:
-    """Along their main axis, so that even or mirrored picks are so in the values too."""
-    spread = rows.std(axis=0)
-    centred = (rows - rows.mean(axis=0)) / np.where(spread > 0, spread, 1)
-    return rows[np.argsort(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1], kind="stable")]
+def _sort_along_principal_axis(rows: Array) -> Array:
+    """Sort observations `(rows, n)` by their first principal component.
+
+    Uniform numbers that are evenly spread or mirrored then pick rows whose values are so too.
+    """
+    deviations = rows.std(axis=0)
+    standardised = (rows - rows.mean(axis=0)) / np.where(deviations > 0, deviations, 1)
+    _, axes = np.linalg.eigh(standardised.T @ standardised)
+    return rows[np.argsort(standardised @ axes[:, -1], kind="stable")]
 
 
-def _picked(rows: Array, uniforms: Array, _: Any) -> Array:
-    return rows[np.minimum(uniforms[:, 0] * len(rows), len(rows) - 1).astype(int)]
+# Each function below becomes a `_Part.values` once its leading arguments are bound. Unlike closures, they pickle.
 
 
-def _quantiles(quantile: Callable[[Array], Any], uniforms: Array, _: Any) -> Any:
+def _picked(rows: Array, uniforms: Array, _rng: Any) -> Array:
+    """Pick one of the observed rows with each uniform number."""
+    indices = np.minimum(uniforms[:, 0] * len(rows), len(rows) - 1).astype(int)
+    return rows[indices]
+
+
+def _quantiles(quantile: Callable[[Array], Any], uniforms: Array, _rng: Any) -> Any:
+    """Draw by the inverse of the distribution function."""
     return quantile(uniforms)
 
 
-def _normal(mean: Array, root: Array, uniforms: Array, _: Any) -> Array:
-    return mean + special.ndtri(uniforms) @ root.T
+def _normal(mean: Array, covariance_root: Array, uniforms: Array, _rng: Any) -> Array:
+    """Draw from a multivariate normal distribution, through independent standard normal numbers."""
+    return mean + special.ndtri(uniforms) @ covariance_root.T
 
 
 def _drawn(distribution: Any, uniforms: Array, rng: np.random.Generator) -> Any:
-    if not hasattr(distribution, "rvs"):  # a kernel density estimate
-        return distribution.resample(len(uniforms), seed=rng).T
-    return distribution.rvs(size=len(uniforms), random_state=rng)
+    """Let the distribution draw for itself. The empty rows of `uniforms` only say how many draws to make."""
+    if hasattr(distribution, "rvs"):
+        return distribution.rvs(size=len(uniforms), random_state=rng)
+    return distribution.resample(len(uniforms), seed=rng).T  # It is a kernel density estimate.
 
 
-def _fixed(values: Array, uniforms: Array, _: Any) -> Array:
+def _fixed(values: Array, uniforms: Array, _rng: Any) -> Array:
+    """Repeat a constant for each path."""
     return np.tile(values, (len(uniforms), 1))

@@ -1,4 +1,9 @@
-"""A constraint at every time, as a problem declares it."""
+"""Recognise a problem's path constraint, and find out whether the control can move its starting value.
+
+A path constraint bounds some quantities at every time: path_lower ≤ E[path_constraint(t, y, u)] ≤ path_upper. The
+method returns j columns. These three names may also be a user's own, so they count as a path constraint only when the
+method and at least one bound are both there.
+"""
 
 import contextlib
 
@@ -8,44 +13,75 @@ from socpkit._core.arguments import takes
 from socpkit._core.errors import warn
 from socpkit._core.types import Array
 from socpkit.problems._base import Problem
-from socpkit.problems._method import Method
-from socpkit.problems._spelling import is_read, optional
+from socpkit.problems._introspection import is_read
+from socpkit.problems._method import TRIAL_MAGNITUDES, Method
+from socpkit.problems._spelling import optional
 
-_BOUNDS = ("path_lower", "path_upper")
-_TRIED = 10.0 ** np.arange(-12, 13, 2)  # the sizes of the controls that may move a starting value
+# A random initial state is represented by this many draws: its median and a few others.
+_TRIAL_STARTS = 4
 
 
 def has_path_constraint(problem: Problem) -> bool:
-    """The names are ours only as a method with its bound. Half of that is warned of, unless the problem reads it."""
-    cls, method = type(problem), optional(problem, "path_constraint")
-    formed = callable(method) and takes(method, 3)
-    bounds = [name for name in _BOUNDS if _is_bound(problem, name, formed)]
-    if formed and bounds:
+    """Return whether the problem has both the method `path_constraint` and a bound for it.
+
+    One without the other is ignored. That brings a warning, unless the problem's own code reads it.
+    """
+    cls = type(problem)
+    method = optional(problem, "path_constraint")
+    has_method = callable(method) and takes(method, 3)
+    bounds = [name for name in ("path_lower", "path_upper") if _is_bound(problem, name, has_method)]
+    if has_method and bounds:
         return True
-    if formed and not is_read(cls, "path_constraint"):
+
+    if has_method and not is_read(cls, "path_constraint"):
         warn(f"{cls.__name__}.path_constraint is ignored: it has no bound. Set path_lower or path_upper.", UserWarning)
-    elif unread := [name for name in bounds if not is_read(cls, name)]:
+    unread_bounds = [name for name in bounds if not is_read(cls, name)]
+    if unread_bounds:
         warn(
-            f"{cls.__name__}.{unread[0]} is ignored: it bounds nothing. Define `def path_constraint(self, t, y, u)`.",
+            f"{cls.__name__}.{unread_bounds[0]} is ignored: it bounds nothing. "
+            f"Define `def path_constraint(self, t, y, u)`.",
             UserWarning,
         )
     return False
 
 
-def _is_bound(problem: Problem, name: str, formed: bool) -> bool:
-    value = getattr(problem, name, None) if formed else optional(problem, name)
-    return value is not None and not ((callable(value) or isinstance(value, str)) and is_read(type(problem), name))
+def _is_bound(problem: Problem, name: str, has_method: bool) -> bool:
+    """Return whether the attribute is set, and is not a function or a file name that the problem uses for itself."""
+    # Beside the method it is surely meant as a bound, so an error in reading it must not be hidden.
+    value = getattr(problem, name, None) if has_method else optional(problem, name)
+    if callable(value) or isinstance(value, str):
+        return not is_read(type(problem), name)
+    return value is not None
 
 
 def steered_at_start(method: Method, t: float) -> Array:
-    """`(j,)`: the columns whose value at the start depends on the control."""
-    settings, moved = method.settings, np.zeros(method.shape, dtype=bool)
-    m, states = len(settings.controls), settings.start.examples if settings.start else settings.initial_state[:, None]
-    controls = settings.controls.clip(np.multiply.outer(np.r_[0, _TRIED, -_TRIED], np.sqrt(1 + np.arange(m))))
-    for state in states.T[:4]:
-        found = []
-        for control in controls:
-            with contextlib.suppress(Exception):  # the controls are our own, and the model may refuse them
-                found.append(method(t, np.r_[state, control][:, None].repeat(2, axis=1))[:, 0])
-        moved |= np.fmax.reduce(found) > np.fmin.reduce(found) if found else True
-    return moved
+    """Return a mask `(j,)` of the path constraint's columns that depend on the control at the initial state.
+
+    No control can mend any other column that breaks its bound at the start. The dependence is found by calling the
+    method at time t, under controls of both signs and of very different magnitudes.
+    """
+    settings = method.settings
+    starts = settings.initial_state[:, None] if settings.start is None else settings.start.examples
+
+    magnitudes = np.concatenate([[0], TRIAL_MAGNITUDES, -TRIAL_MAGNITUDES])
+    direction = np.sqrt(1 + np.arange(len(settings.controls)))  # Unequal entries, so that u[0] - u[1] moves too.
+    controls = settings.controls.clip(np.multiply.outer(magnitudes, direction))
+
+    depends_on_control = np.zeros(method.shape, dtype=bool)
+    for state in starts.T[:_TRIAL_STARTS]:
+        values = _values_under_controls(method, t, state, controls)
+        if not values:  # Nothing can be ruled out.
+            return np.ones(method.shape, dtype=bool)
+        depends_on_control |= np.fmax.reduce(values) > np.fmin.reduce(values)
+    return depends_on_control
+
+
+def _values_under_controls(method: Method, t: float, state: Array, controls: Array) -> list[Array]:
+    """Return the method's value `(j,)` at a state `(n,)`, for each of the controls `(rows, m)` that it accepts."""
+    values = []
+    for control in controls:
+        point = np.concatenate([state, control])
+        two_paths = point[:, None].repeat(2, axis=1)  # A method that squeezes its arrays would fail on one.
+        with contextlib.suppress(Exception):  # These controls are made up, and the model may refuse them.
+            values.append(method(t, two_paths)[:, 0])
+    return values

@@ -1,7 +1,14 @@
-"""Try a problem's methods on a small batch, to find mistakes before any real work."""
+"""Try a problem's methods on a small batch of points, to learn their shapes and to find mistakes early.
 
-import itertools
-from collections.abc import Iterable
+`Model.of` calls the three `probe` functions before any real work. They wrap each of the user's methods in a `Method`,
+count the columns of the constraints, and raise a `ProblemError` with a cure for the usual mistakes: a wrong shape, too
+few controls, single precision, or a value that mixes the paths.
+
+A batch x `(n + m, paths)` stacks n states over m controls. Its number of paths differs from every dimension of the
+problem, so that a result with its axes mixed up cannot have the right shape by accident.
+"""
+
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import attrs
@@ -18,112 +25,181 @@ from socpkit.problems._path import has_path_constraint
 from socpkit.problems._settings import NO_BOUNDS, Bounds, Settings, read_bounds
 
 
+@attrs.frozen
+class ProbeTuning:
+    """The constants of the trial calls.
+
+    Attributes
+    ----------
+    min_paths : int
+        The least number of paths in a batch. It is small, and yet unlikely to be the size of an array in the model.
+    state_spread : float
+        The states of a batch lie within this fraction of the initial state, and so most likely in the model's domain.
+    control_spread : float
+        The controls of a batch lie within this distance of the one nearest zero, or less if the bounds are closer.
+    max_extra_controls : int
+        A method that raises an error is tried with up to n plus this many more controls, in case it needs them.
+    mixing_rtol, mixing_atol : float
+        A path's value may change by this much when the other rows change, relative to itself and to the largest value.
+        Matrix products round differently in different rows.
+    """
+
+    min_paths: int = 7
+    state_spread: float = 0.01
+    control_spread: float = 0.1
+    max_extra_controls: int = 15
+    mixing_rtol: float = 1e-9
+    mixing_atol: float = 1e-12
+
+
+TUNING = ProbeTuning()
+
+
 def probe(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Bounds]:
-    """The methods that the problem defines, and the bounds of its constraints."""
-    n = len(settings.initial_state)
+    """Return the problem's drift, diffusion, costs and constraints by name, and the bounds of its constraints."""
     if not (defines(problem, "running_cost") or defines(problem, "terminal_cost")):
         raise ProblemError("The problem has no cost. Define running_cost, terminal_cost or both.")
+    n = len(settings.initial_state)
+    m = len(settings.controls)
+    d = settings.noise_dim
+
+    # The constraints start with one column, like the costs, until their columns have been counted.
+    shapes = {"drift": (n,), "diffusion": (n,) if d is None else (n, d)}
     methods = {
-        name: bind(problem, name, (1,), settings)
+        name: bind(problem, name, shapes.get(name, (1,)), settings)
         for name in RUNNING_METHODS + TERMINAL_METHODS
         if defines(problem, name)
     }
-    methods["drift"].shape = (n,)
-    methods["diffusion"].shape = (n,) if settings.noise_dim is None else (n, settings.noise_dim)
-    sizes = {n, len(settings.controls), settings.noise_dim}
-    constraints = _read_constraints(problem, methods, _batch(settings, sizes))
-    x = _batch(settings, {*sizes, len(constraints)})
+    constraints = _read_constraints(problem, methods, _make_batch(settings, avoid=(n, m, d)))
+
+    x = _make_batch(settings, avoid=(n, m, d, len(constraints)))
     for method in methods.values():
-        _check_precision(method, _first_call(method, x), x)
-        _check_paths_are_separate(method, settings.horizon / 3, x)
+        _check_precision(method, _call_with_advice(method, x), x)
+        _check_paths_are_separate(method, x)
     return methods, constraints
 
 
 def probe_path(problem: Problem, settings: Settings, grids: Iterable[Any]) -> tuple[dict[str, Method], Bounds, Array]:
-    """The path constraint, if there is one; its bounds; and any single instants at which it applies."""
+    """Return the path constraint by name, its bounds, and the single instants at which it applies.
+
+    All three are empty if there is no path constraint. `grids` holds the user's options `steps` and `times`.
+    """
     if not has_path_constraint(problem):
         return {}, NO_BOUNDS, np.zeros(0)
-    method, sizes = (
-        bind(problem, "path_constraint", (1,), settings),
-        {len(settings.initial_state), len(settings.controls)},
-    )
-    count = _columns([method], _batch(settings, {*sizes}))
-    _check_precision(method, _first_call(method, x := _batch(settings, {*sizes, count})), x)
-    _check_paths_are_separate(method, settings.horizon / 3, x)
-    return {method.name: method}, read_bounds(problem, "path", count), find_instants(method, x, grids)
+    n = len(settings.initial_state)
+    m = len(settings.controls)
+
+    method = bind(problem, "path_constraint", (1,), settings)
+    columns = _set_column_count([method], _make_batch(settings, avoid=(n, m)))
+
+    x = _make_batch(settings, avoid=(n, m, columns))
+    _check_precision(method, _call_with_advice(method, x), x)
+    _check_paths_are_separate(method, x)
+    return {method.name: method}, read_bounds(problem, "path", columns), find_instants(method, x, grids)
 
 
 def probe_jump(problem: Problem, settings: Settings) -> Method | None:
+    """Return the problem's method `jump`, or None if no jump can arrive."""
     if not settings.jumps:
         return None
-    n, sizes = len(settings.initial_state), example_sizes(settings.jumps)
-    method = Method("jump", problem.jump, (n,), settings, terminal=False, sizes=sizes)
-    x = method.completed(_batch(settings, {n, len(settings.controls), len(sizes)}))
+    n = len(settings.initial_state)
+    m = len(settings.controls)
+
+    method = Method("jump", problem.jump, (n,), settings, terminal=False, sizes=example_sizes(settings.jumps))
+    x = method.completed(_make_batch(settings, avoid=(n, m, len(settings.jumps))))
     _check_precision(method, method.call(0.0, x), x)
-    _check_paths_are_separate(method, settings.horizon / 3, x)
+    _check_paths_are_separate(method, x)
     return method
 
 
 def bind(problem: Problem, name: str, shape: tuple[int, ...], settings: Settings, adjoint: bool = False) -> Method:
+    """Wrap the problem's method `name`, whose value on one path has this shape, after checking its signature.
+
+    `adjoint` marks a supplied derivative that takes weights as its last argument.
+    """
     terminal = name.startswith("terminal")
-    arguments = (["y"] if terminal else ["t", "y", "u"]) + ["adjoint"] * adjoint
+    arguments = ["y"] if terminal else ["t", "y", "u"]
+    if adjoint:
+        arguments.append("adjoint")
     function = getattr(problem, name)
     if not takes(function, len(arguments)):
         raise ProblemError(f"{name} must be a method of the form `def {name}(self, {', '.join(arguments)})`.")
     return Method(name, function, shape, settings, terminal)
 
 
-def _batch(settings: Settings, sizes: set[int | None]) -> Array:
-    """Distinct points near the start, in a number that no dimension of the problem shares."""
-    rows = next(count for count in itertools.count(7) if count not in sizes)
-    start, controls = settings.initial_state, settings.controls
-    shifts = np.sin(np.arange(1, rows + 1) * np.arange(1, len(start) + len(controls) + 1)[:, None]) ** 2
-    states = start[:, None] + 0.01 * np.where(start == 0, 1, -start)[:, None] * shifts[: len(start)]
-    rest = controls.clip(np.zeros(len(controls)))
-    room = np.where(rest < controls.upper, np.minimum(controls.upper - rest, 1), -np.minimum(rest - controls.lower, 1))
-    return np.vstack([states, rest[:, None] + 0.1 * room[:, None] * shifts[len(start) :]])
+def _make_batch(settings: Settings, avoid: Collection[int | None]) -> Array:
+    """Return distinct points `(n + m, paths)` near the start, where `paths` is none of the numbers to `avoid`."""
+    paths = TUNING.min_paths
+    while paths in avoid:
+        paths += 1
+    start = settings.initial_state
+    bounds = settings.controls
+    n = len(start)
+    m = len(bounds)
+
+    # These fractions lie in (0, 1). They look random, but need no generator.
+    fractions = np.sin(np.arange(1, paths + 1) * np.arange(1, n + m + 1)[:, None]) ** 2
+
+    # Each state moves towards zero, or up from zero. So one that must lie in [0, 1] stays there.
+    state_direction = np.where(start == 0, 1, -start)
+    states = start[:, None] + TUNING.state_spread * state_direction[:, None] * fractions[:n]
+
+    # Each control moves up from the value nearest zero, or down if that is its upper bound.
+    idle = bounds.clip(np.zeros(m))
+    room_above = np.minimum(bounds.upper - idle, 1)
+    room_below = np.minimum(idle - bounds.lower, 1)
+    control_direction = np.where(idle < bounds.upper, room_above, -room_below)
+    controls = idle[:, None] + TUNING.control_spread * control_direction[:, None] * fractions[n:]
+    return np.vstack([states, controls])
 
 
 def _read_constraints(problem: Problem, methods: dict[str, Method], x: Array) -> Bounds:
-    given = [method for name, method in methods.items() if name.endswith("constraint")]
-    bounds = [bound for bound in (problem.constraint_lower, problem.constraint_upper) if bound is not None]
-    if given and not bounds:
-        raise ProblemError(f"{given[0].name} has no bound. Set constraint_lower, constraint_upper or both.")
-    if bounds and not given:
-        raise ProblemError(
-            "constraint_lower or constraint_upper is set, but there is no constraint. "
-            "Define constraint or terminal_constraint, or remove the bound."
-        )
-    if not given:
+    """Return the bounds of the constraints, and set the shapes of `constraint` and `terminal_constraint` to match."""
+    constraint_methods = [method for name, method in methods.items() if name.endswith("constraint")]
+    has_bound = problem.constraint_lower is not None or problem.constraint_upper is not None
+    if not constraint_methods:
+        if has_bound:
+            raise ProblemError(
+                "constraint_lower or constraint_upper is set, but there is no constraint. "
+                "Define constraint or terminal_constraint, or remove the bound."
+            )
         return NO_BOUNDS
-    return read_bounds(problem, "constraint", _columns(given, x))
+    if not has_bound:
+        name = constraint_methods[0].name
+        raise ProblemError(f"{name} has no bound. Set constraint_lower, constraint_upper or both.")
+    return read_bounds(problem, "constraint", _set_column_count(constraint_methods, x))
 
 
-def _columns(given: list[Method], x: Array) -> int:
-    """Of methods that share them, whose shapes are set to that."""
-    # Two batch sizes tell k columns from an outer product that happens to be k wide.
-    count = 1
-    for method in given:
-        shape, other = (as_numbers(method.name, _first_call(method, rows)).shape for rows in (x, np.hstack([x, x])))
-        if len(shape) == 2 and shape[1] == other[-1]:
-            count = shape[1]
+def _set_column_count(methods: list[Method], x: Array) -> int:
+    """Count the columns that these methods must share, give each method that shape, and return the count."""
+    doubled = np.hstack([x, x])
+    columns = 1
+    for method in methods:
+        shape = as_numbers(method.name, _call_with_advice(method, x)).shape
+        doubled_shape = as_numbers(method.name, _call_with_advice(method, doubled)).shape
+        # True columns stay the same on more paths. Those of an accidental outer product (paths, paths) do not.
+        if len(shape) == 2 and shape[1] == doubled_shape[-1]:
+            columns = shape[1]
             break
-    for method in given:
-        method.shape = (count,)
-        method(0.0, np.hstack([x, x]) if x.shape[1] == count else x)
-    return count
+
+    for method in methods:
+        method.shape = (columns,)
+        method(0.0, doubled if x.shape[1] == columns else x)  # This raises the error for a method that disagrees.
+    return columns
 
 
-def _first_call(method: Method, x: Array) -> Any:
-    """Call a method, and explain the exceptions that come from a misreading of our conventions."""
+def _call_with_advice(method: Method, x: Array) -> Any:
+    """Return the method's unchecked result at t = 0. Explain an exception that comes from a misread convention."""
     try:
         return method.call(0.0, x)
     except (TypeError, ValueError, IndexError) as error:
-        if (wanted := _working_control_dim(method, x)) is not None:
+        needed = _controls_needed(method, x)
+        if needed is not None:
             raise ProblemError(
-                f"{method.name} needs at least {wanted} controls, but control_dim is {len(x) - method.state_dim}. "
+                f"{method.name} needs at least {needed} controls, but control_dim is {len(x) - method.state_dim}. "
                 f"Set control_dim."
             ) from error
+        # These are the words of NumPy and of Python, which have no exception types for such mistakes.
         if "matmul" in str(error):
             error.add_note(f"{method.name} gets one state in each row of y: write A @ y as y @ A.T.")
         if "values to unpack" in str(error):
@@ -131,39 +207,63 @@ def _first_call(method: Method, x: Array) -> Any:
         raise
 
 
-def _working_control_dim(method: Method, x: Array) -> int | None:
-    for extra in range(1, 0 if method.terminal else method.state_dim + 16):
+def _controls_needed(method: Method, x: Array) -> int | None:
+    """Return the least number of controls with which a failing method works, or None if more controls do not help."""
+    if method.terminal:
+        return None
+    n = method.state_dim
+    for extra in range(1, n + TUNING.max_extra_controls + 1):
+        widened = np.vstack([x, np.repeat(x[-1:], extra, axis=0)])
         try:
-            result = method.call(0.0, np.vstack([x, np.repeat(x[-1:], extra, axis=0)]))
-        except Exception:  # the caller raises the first exception instead
+            result = method.call(0.0, widened)
+        except Exception:  # The caller raises the first exception instead.
             continue
         if x.shape[1] not in np.shape(result):
             raise ProblemError(
                 f"{method.name} reads one path only: y[:, 0] is the first state, and y[0] is the first path."
             )
-        return len(x) - method.state_dim + extra
+        return len(widened) - n
     return None
 
 
 def _check_precision(method: Method, result: Any, x: Array) -> None:
-    single = isinstance(result, np.ndarray) and result.dtype in (np.float32, np.float16)
-    if single and result.shape[:1] == x.shape[1:] and (result != result[0]).any():
+    """Raise a `ProblemError` for a result in less than double precision, unless it is the same on all paths."""
+    if not isinstance(result, np.ndarray) or result.dtype not in (np.float32, np.float16):
+        return
+    has_row_for_each_path = result.shape[:1] == x.shape[1:]
+    if has_row_for_each_path and (result != result[0]).any():
         raise ProblemError(f"{method.name} returns {result.dtype}, too coarse to differentiate. Compute in float64.")
 
 
-def _check_paths_are_separate(method: Method, t: float, x: Array) -> None:
-    """A path's value must not depend on the other paths, on its position, or on chance."""
-    copying = attrs.evolve(method, copies=True)
-    expected = np.broadcast_to(copying(t, x), (*method.shape, x.shape[1]))
-    order = np.r_[np.arange(x.shape[1] - 1, 0, -1), 1, 1, 2]
-    first = method(t, x)
-    kept = first.copy()
-    method(t, x[:, ::-1])
-    method.copies |= not np.array_equal(first, kept, equal_nan=True)
-    size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-    if not np.allclose(copying(t, x[:, order]), expected[..., order], rtol=1e-9, atol=1e-12 * size, equal_nan=True):
+def _check_paths_are_separate(method: Method, x: Array) -> None:
+    """Raise a `ProblemError` if a path's value depends on the other paths, on its position, or on chance.
+
+    Also switch on `method.copies` if the method reuses the array that it returns.
+    """
+    t = method.settings.horizon / 3  # At t = 0 or the horizon, a factor of t or of the time left might hide the fault.
+    paths = x.shape[1]
+    copying_method = attrs.evolve(method, copies=True)
+    expected = np.broadcast_to(copying_method(t, x), (*method.shape, paths))
+
+    if _reuses_its_result(method, t, x):
+        method.copies = True
+
+    # Reverse the paths, drop the first and repeat two others. That changes any sum, mean or position.
+    order = np.concatenate([np.arange(paths - 1, 0, -1), [1, 1, 2]])
+    actual = copying_method(t, x[:, order])
+    largest = np.abs(expected[np.isfinite(expected)]).max(initial=0)
+    atol = TUNING.mixing_atol * largest
+    if not np.allclose(actual, expected[..., order], rtol=TUNING.mixing_rtol, atol=atol, equal_nan=True):
         raise ProblemError(
             f"{method.name} mixes paths: its value for one path changed with the other rows of the batch. "
             f"Sum with axis=1, index states as y[:, 0] and not y[0], and draw no random numbers. "
             f"For a variance or a quantile over the paths, use one of socpkit.measures."
         )
+
+
+def _reuses_its_result(method: Method, t: float, x: Array) -> bool:
+    """Return whether a second call of the method overwrites the result of the first."""
+    result = method(t, x)
+    snapshot = result.copy()
+    method(t, x[:, ::-1])
+    return not np.array_equal(result, snapshot, equal_nan=True)

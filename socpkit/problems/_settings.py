@@ -1,7 +1,15 @@
-"""A problem's settings, read once, checked and put in one form."""
+"""Read a problem's settings once, check them, and put them in one form.
+
+Users give settings in many forms: numbers, lists, labelled rows, distributions or nothing at all. `read_settings`
+turns those that can be read without calling the model into a `Settings`, so that no other code has to look at the
+user's attributes. The bounds of the constraints come later, through `read_bounds`, because only a call of the model's
+methods tells how many constraints there are.
+
+Below, n counts the states. Every mistake raises a `ProblemError` that names the setting and the cure.
+"""
 
 import numbers
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import attrs
 import numpy as np
@@ -13,18 +21,36 @@ from socpkit._core.memory import require_memory
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved, with_defaults
 from socpkit.problems._base import Problem
+from socpkit.problems._initial_state import order_initial_state
+from socpkit.problems._introspection import is_read
 from socpkit.problems._jumps import Jumps, read_jumps
 from socpkit.problems._laws import Law, is_random
-from socpkit.problems._spelling import is_read, optional
-from socpkit.problems._starts import in_order_of
+from socpkit.problems._spelling import optional
 
-_FLOATS_PER_DIMENSION = 1000  # fewer than even one step on a few paths takes
+# The prefix that a group of settings shares, as in control_lower, control_upper and control_names.
+_Group: TypeAlias = Literal["state", "control", "constraint", "path"]
+
+_DEFAULT_NAMES = {"state": "y", "control": "u", "constraint": "constraint", "path": "path_constraint"}
+
+# Even one step on a few paths needs more floats than this for each control or Brownian motion. So a dimension for
+# which they would not fit in memory can be refused at once, before any array of that size is made.
+_FLOATS_PER_DIMENSION = 1000
 
 
 @saved("bounds")
 @attrs.frozen(eq=False)
 class Bounds:
-    """Named quantities, each between a lower and an upper bound that may be infinite."""
+    """The names and bounds of some quantities: the controls, the constraints or the path constraints.
+
+    The methods take values `(..., count)`, with the quantities along the last axis.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The name of each quantity.
+    lower, upper : ndarray of shape (count,)
+        The bounds, which are infinite on a free side.
+    """
 
     names: tuple[str, ...]
     lower: Array
@@ -32,31 +58,37 @@ class Bounds:
 
     @property
     def _consistent(self) -> bool:
+        """Whether the fields agree in size. Loading a file checks this."""
         return self.lower.shape == self.upper.shape == (len(self.names),)
 
     def __len__(self) -> int:
         return len(self.names)
 
     def clip(self, values: Array) -> Array:
-        """Clip along the last axis."""
+        """Return the nearest values within the bounds."""
         return np.asarray(values).clip(self.lower, self.upper)
 
     def excess(self, values: Array) -> Array:
-        """How far values lie above the upper bound (positive) or below the lower one (negative)."""
+        """Return how far the values lie above the upper bound (positive) or below the lower one (negative)."""
         return values - self.clip(values)
 
     def slack(self, values: Array) -> Array:
-        """The distance to the nearer bound: negative where that is broken."""
+        """Return the distance to the nearer bound, which is negative where that bound is broken."""
         return np.minimum(self.upper - values, values - self.lower)
 
     def text(self, at: int) -> str:
-        """The bounds of one quantity, written out."""
-        lower, upper = self.lower[at], self.upper[at]
+        """Write out the bounds of the quantity with index `at`, as in "<= 3" or "[0, 1]"."""
+        lower = self.lower[at]
+        upper = self.upper[at]
         if lower == upper:
             return f"= {upper:.6g}"
+        if np.isinf(lower) and np.isinf(upper):
+            return "free"
         if np.isinf(lower):
-            return "free" if np.isinf(upper) else f"<= {upper:.6g}"
-        return f">= {lower:.6g}" if np.isinf(upper) else f"[{lower:.6g}, {upper:.6g}]"
+            return f"<= {upper:.6g}"
+        if np.isinf(upper):
+            return f">= {lower:.6g}"
+        return f"[{lower:.6g}, {upper:.6g}]"
 
 
 NO_BOUNDS = Bounds((), np.empty(0), np.empty(0))
@@ -65,150 +97,236 @@ NO_BOUNDS = Bounds((), np.empty(0), np.empty(0))
 @with_defaults
 @attrs.frozen(eq=False)
 class Settings:
+    """The checked settings of a problem. Users' pickles may hold one, so its fields keep their names.
+
+    Attributes
+    ----------
+    horizon : float
+        The final time.
+    initial_state : ndarray of shape (n,)
+        The initial state. If that is random, this is a central value of it.
+    state_names : tuple of str
+        The names of the n states.
+    noise_dim : int or None
+        The number of Brownian motions, or None if each state has its own.
+    feedback : bool
+        Whether the control is a policy rather than a schedule.
+    controls : Bounds
+        The names and bounds of the controls.
+    start : Law or None
+        The distribution of the initial state, or None if that is fixed.
+    jumps : tuple of Jumps
+        The sources of jumps. It is empty if no jump can arrive.
+    visible : ndarray of bool of shape (n,), or None
+        Which states a policy may read, or None if none is hidden from it.
+    """
+
     horizon: float
-    initial_state: Array  # (n,): a central one, if it is random
+    initial_state: Array
     state_names: tuple[str, ...]
     noise_dim: int | None
     feedback: bool
     controls: Bounds
-    start: Law | None = None  # of a random initial state
+    start: Law | None = None
     jumps: tuple[Jumps, ...] = ()
-    visible: Array | None = None  # (n,): which states a policy reads, unless it reads them all
+    visible: Array | None = None
 
 
 def read_settings(problem: Problem) -> Settings:
-    horizon = _numbers("horizon", _required(problem, "horizon", "1.0"))
+    """Read and check the settings of a problem, without calling its methods."""
+    horizon = _as_vector("horizon", _read_required(problem, "horizon", example="1.0"))
     if horizon.size != 1:
         raise ProblemError(f"horizon must be one number, not {problem.horizon!r}.")
-    given = _required(problem, "initial_state", "[0.0, 1.0]")
-    if declared := _declared_names(problem, "state"):
-        given = in_order_of(declared, given)
-    start = Law.of("initial_state", given) if is_random(given) else None
-    state = start.examples[:, 0].copy() if start else _numbers("initial_state", given)
-    if not np.isfinite(state).all():
-        raise ProblemError(f"initial_state must be finite, not {state}.")
+    initial_state, initial_law = _read_initial_state(problem)
     if not isinstance(problem.feedback, bool | np.bool_):
         raise ProblemError(f"feedback must be True or False, not {problem.feedback!r}.")
-    names = _names(problem, "state", len(state))
+    state_names = _read_names(problem, "state", len(initial_state))
+
     return Settings(
         horizon=positive_number("horizon", horizon.item(), ProblemError),
-        initial_state=state,
-        state_names=names,
-        noise_dim=None if problem.noise_dim is None else _dimension(problem, "noise_dim"),
+        initial_state=initial_state,
+        state_names=state_names,
+        noise_dim=None if problem.noise_dim is None else _read_dimension(problem, "noise_dim"),
         feedback=bool(problem.feedback),
-        controls=read_bounds(problem, "control", _dimension(problem, "control_dim")),
-        start=start,
+        controls=read_bounds(problem, "control", _read_dimension(problem, "control_dim")),
+        start=initial_law,
         jumps=read_jumps(problem),
-        visible=_visible(problem, names) if problem.feedback else None,
+        visible=_read_visible_states(problem, state_names) if problem.feedback else None,
     )
 
 
-def _visible(problem: Problem, names: tuple[str, ...]) -> Array | None:
-    """From `policy_reads`, which is ours only where it lists states."""
-    given = optional(problem, "policy_reads")
-    listed = list(given) if isinstance(given, list | tuple | set | frozenset | range) else [given]
-    listed = given.ravel().tolist() if isinstance(given, np.ndarray) else listed
-    places = [_place(entry, names) for entry in listed]
-    if places and None not in places and not isinstance(given, numbers.Integral):  # a bare number may be a counter
-        visible = np.isin(np.arange(len(names)), places)  # type: ignore[arg-type]
-        return None if visible.all() else visible
-    meant = isinstance(given, list | tuple | set | range | np.ndarray | str | int)
-    if meant and not is_read(type(problem), "policy_reads"):
-        warn(
-            f"policy_reads = {given!r:.60} is ignored, so the policy sees every state. List states by their indices, "
-            f"from 0 to {len(names) - 1}, or by their names: {', '.join(names):.200}. For none, set feedback = False.",
-            UserWarning,
-        )
-    return None
-
-
-def _place(entry: Any, names: tuple[str, ...]) -> int | None:
-    if isinstance(entry, str):
-        return names.index(entry) if entry in names else None
-    whole = isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
-    return int(entry) % len(names) if whole and -len(names) <= entry < len(names) else None
-
-
-def read_bounds(problem: Problem, what: str, count: int) -> Bounds:
-    """The bounds and names of `count` controls or constraints."""
-    names = _names(problem, what, count)
-    lower, upper = _side(problem, what, "lower", count), _side(problem, what, "upper", count)
+def read_bounds(problem: Problem, group: _Group, count: int) -> Bounds:
+    """Read the names and bounds of the `count` controls, constraints or path constraints."""
+    names = _read_names(problem, group, count)
+    lower = _read_bound(problem, group, "lower", count)
+    upper = _read_bound(problem, group, "upper", count)
     for name, low, high in zip(names, lower, upper, strict=True):
         if low > high or low == np.inf or high == -np.inf:
             raise ProblemError(
-                f"The bounds of {name!r} are crossed: {what}_lower is {low:g} and {what}_upper is {high:g}. "
+                f"The bounds of {name!r} are crossed: {group}_lower is {low:g} and {group}_upper is {high:g}. "
                 f"The lower one must not exceed the upper one."
             )
     return Bounds(names, lower, upper)
 
 
-def _required(problem: Problem, name: str, example: str) -> Any:
-    # A property is read bare, so that an AttributeError inside it keeps its traceback.
+def _read_initial_state(problem: Problem) -> tuple[Array, Law | None]:
+    """Return the initial state `(n,)` and None; or, if it is random, a central value and its distribution."""
+    given = _read_required(problem, "initial_state", example="[0.0, 1.0]")
+    declared_names = _declared_names(problem, "state")
+    if declared_names:
+        given = order_initial_state(given, declared_names)
+
+    if is_random(given):
+        law = Law.of("initial_state", given)
+        return law.examples[:, 0].copy(), law
+
+    state = _as_vector("initial_state", given)
+    if not np.isfinite(state).all():
+        raise ProblemError(f"initial_state must be finite, not {state}.")
+    return state, None
+
+
+def _read_visible_states(problem: Problem, state_names: tuple[str, ...]) -> Array | None:
+    """Return the mask `(n,)` of the states that `policy_reads` lists, or None if the policy reads them all.
+
+    The attribute counts as the setting only if it lists states. Anything else may be the user's own.
+    """
+    given = optional(problem, "policy_reads")
+    indices = _listed_state_indices(given, state_names)
+    if indices:
+        visible = np.isin(np.arange(len(state_names)), indices)
+        return None if visible.all() else visible
+
+    resembles_setting = isinstance(given, list | tuple | set | range | np.ndarray | str | int)
+    if resembles_setting and not is_read(type(problem), "policy_reads"):
+        warn(
+            f"policy_reads = {given!r:.60} is ignored, so the policy sees every state. List states by their indices, "
+            f"from 0 to {len(state_names) - 1}, or by their names: {', '.join(state_names):.200}. "
+            f"For none, set feedback = False.",
+            UserWarning,
+        )
+    return None
+
+
+def _listed_state_indices(given: Any, state_names: tuple[str, ...]) -> list[int]:
+    """Return the indices of the states that `given` lists by name or by index. Return none if any entry is no state."""
+    if isinstance(given, np.ndarray):
+        entries = given.ravel().tolist()
+    elif isinstance(given, list | tuple | set | frozenset | range):
+        entries = list(given)
+    elif isinstance(given, str):
+        entries = [given]
+    else:  # Not even a bare index counts, since it may be the user's count of how often a policy is read.
+        return []
+
+    n = len(state_names)
+    indices = []
+    for entry in entries:
+        if isinstance(entry, str) and entry in state_names:
+            indices.append(state_names.index(entry))
+        elif isinstance(entry, numbers.Integral) and not isinstance(entry, bool) and -n <= int(entry) < n:
+            indices.append(int(entry) % n)
+        else:
+            return []
+    return indices
+
+
+def _read_required(problem: Problem, name: str, example: str) -> Any:
+    """Return a setting that has no default. The error for a missing one shows the `example`."""
+    # A property is read with no default, so that an AttributeError inside it reaches the user.
     value = getattr(problem, name) if hasattr(type(problem), name) else getattr(problem, name, None)
     if value is None:
         raise ProblemError(f"{type(problem).__name__} has no {name}. Give it one, as in `{name} = {example}`.")
     return value
 
 
-def _dimension(problem: Problem, name: str) -> int:
+def _read_dimension(problem: Problem, name: str) -> int:
+    """Return `control_dim` or `noise_dim` as a positive int."""
     value = getattr(problem, name)
-    count = whole_number(name, np.asarray(value).item() if np.size(value) == 1 else value, error=ProblemError)
-    require_memory(_FLOATS_PER_DIMENSION * count, f"{name} = {count:,}", f"Lower {name}.")
-    return count
+    if np.size(value) == 1:
+        value = np.asarray(value).item()
+    dimension = whole_number(name, value, error=ProblemError)
+    require_memory(_FLOATS_PER_DIMENSION * dimension, f"{name} = {dimension:,}", f"Lower {name}.")
+    return dimension
 
 
-def _numbers(name: str, value: Any) -> Array:
-    if callable(value) and takes(value, 0):
-        raise ProblemError(f"{name} is a method, but must be a value. Put @property above it.")
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        array = np.asarray(None)
-    if array.dtype.kind not in "iuf" or array.ndim > 1 or not array.size:
-        random = " For observed starts, use socpkit.Samples." * (name == "initial_state" and array.ndim == 2)
-        raise ProblemError(f"{name} must be a number or a flat list of numbers, not {value!r}.{random}")
-    return np.array(array, dtype=float, ndmin=1)
-
-
-def _side(problem: Problem, what: str, side: str, count: int) -> Array:
-    name, free = f"{what}_{side}", np.inf if side == "upper" else -np.inf
+def _read_bound(problem: Problem, group: _Group, side: str, count: int) -> Array:
+    """Return the "lower" or "upper" bounds `(count,)` of a group, with an infinity wherever that side is free."""
+    name = f"{group}_{side}"
+    free = np.inf if side == "upper" else -np.inf
     value = getattr(problem, name, None)
-    if what == "path" and callable(value):
+    _refuse_varying_bound(value, group, side)
+
+    declared_names = _declared_names(problem, group)
+    if declared_names:
+        value = by_name(value, declared_names, name, ProblemError)
+    if value is None:
+        value = free
+    elif isinstance(value, list | tuple):
+        value = [free if entry is None else entry for entry in value]
+
+    bound = _as_vector(name, value)
+    if np.isnan(bound).any():
+        raise ProblemError(f"{name} holds NaN. To leave a side free, use None or {free}.")
+    if len(bound) not in (1, count):
+        source_of_count = {
+            "control": f"control_dim is {count}",
+            "constraint": f"the constraint methods return {count} column(s)",
+            "path": f"path_constraint returns {count} column(s)",
+        }
+        raise ProblemError(f"{name} has {len(bound)} entries, but {source_of_count[group]}. Make them agree.")
+    return np.resize(bound, count)
+
+
+def _refuse_varying_bound(value: Any, group: _Group, side: str) -> None:
+    """Raise a `ProblemError` that says how to state a limit which varies, if the bound is a function or a table."""
+    name = f"{group}_{side}"
+    if group == "path" and callable(value):
         raise ProblemError(
             f"{name} must be a number, or one for each column. Subtract a limit that varies in time within "
             f"path_constraint, as in `y - self.limit(t)`, and set {name} = 0."
         )
+    # A method with no arguments only lacks its @property, and `_as_vector` says so.
     entries = value if isinstance(value, list | tuple) else [value]
-    if what == "control" and any(callable(entry) and not takes(entry, 0) for entry in entries):
+    if group == "control" and any(callable(entry) and not takes(entry, 0) for entry in entries):
         raise ProblemError(
             f"{name} must be a number, or one for each control. For a limit that varies, such as a Table, return "
             f"`u - self.limit(t)` from path_constraint, and set path_{side} = 0. Or let u be the share of that limit."
         )
-    if declared := _declared_names(problem, what):
-        value = by_name(value, declared, name, ProblemError)
-    if isinstance(value, list | tuple):
-        value = [free if entry is None else entry for entry in value]
-    bound = _numbers(name, free if value is None else value)
-    if np.isnan(bound).any():
-        raise ProblemError(f"{name} holds NaN. To leave a side free, use None or {free}.")
-    if len(bound) not in (1, count):
-        methods = "path_constraint returns" if what == "path" else "the constraint methods return"
-        source = f"control_dim is {count}" if what == "control" else f"{methods} {count} column(s)"
-        raise ProblemError(f"{name} has {len(bound)} entries, but {source}. Make them agree.")
-    return np.resize(bound, count)
 
 
-def _declared_names(problem: Problem, what: str) -> tuple[str, ...] | None:
-    given = getattr(problem, f"{what}_names", None)
-    return None if given is None else tuple(map(str, np.atleast_1d(np.asarray(given, dtype=object))))
+def _as_vector(name: str, value: Any) -> Array:
+    """Return the value of the setting `name`, a number or a flat list, as a new one-dimensional array of floats."""
+    if callable(value) and takes(value, 0):
+        raise ProblemError(f"{name} is a method, but must be a value. Put @property above it.")
+
+    message = f"{name} must be a number or a flat list of numbers, not {{!r}}."
+    try:
+        array = np.asarray(value)
+    except ValueError:  # The entries differ in length.
+        raise ProblemError(message.format(value)) from None
+    if array.dtype.kind not in "iuf" or array.ndim > 1 or array.size == 0:
+        if name == "initial_state" and array.ndim == 2:
+            message += " For observed starts, use socpkit.Samples."
+        raise ProblemError(message.format(value))
+    return np.array(array, dtype=float, ndmin=1)
 
 
-def _names(problem: Problem, what: str, count: int) -> tuple[str, ...]:
-    names = _declared_names(problem, what)
+def _declared_names(problem: Problem, group: _Group) -> tuple[str, ...] | None:
+    """Return the names that the problem gives to a group, or None. A single string is one name."""
+    given = getattr(problem, f"{group}_names", None)
+    if given is None:
+        return None
+    return tuple(str(name) for name in np.atleast_1d(np.asarray(given, dtype=object)))
+
+
+def _read_names(problem: Problem, group: _Group, count: int) -> tuple[str, ...]:
+    """Return the `count` names of a group: the declared ones, or else defaults such as "u" or "y[0]" and "y[1]"."""
+    names = _declared_names(problem, group)
     if names is None:
-        stem = {"state": "y", "control": "u", "path": "path_constraint"}.get(what, what)
+        stem = _DEFAULT_NAMES[group]
         return (stem,) if count == 1 else tuple(f"{stem}[{index}]" for index in range(count))
     if len(names) != count:
-        noun = "path constraint" if what == "path" else what
-        raise ProblemError(f"{what}_names has {len(names)} name(s), but the problem has {count} {noun}(s).")
+        noun = "path constraint" if group == "path" else group
+        raise ProblemError(f"{group}_names has {len(names)} name(s), but the problem has {count} {noun}(s).")
     return names

@@ -1,19 +1,46 @@
-"""Find attributes of a problem that look like misspelt settings or methods."""
+"""Find attributes of a problem that look like misspelt settings or methods.
+
+A problem is stated by naming attributes, so a typo such as `constraint_uper` would silently drop a bound. Before a
+problem is read, each of its public attributes is therefore compared with the names of the interface, both by
+similarity and through a table of likely synonyms. An attribute that the problem's own code reads is never reported.
+
+The names fall into two groups. A near miss of a name from the first release is an error: see `check_spelling`. The
+*later* names came after users had written programs, which may use them, or names like them, for their own ends. A near
+miss of one of those is only a warning: see `question_spelling`.
+"""
 
 import difflib
-import dis
 import functools
 import inspect
-import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from socpkit._core.code import with_nested
 from socpkit._core.errors import ProblemError, SocpError, warn
 from socpkit.problems._base import DEFAULTS, DERIVATIVES, RUNNING_METHODS, SETTINGS, TERMINAL_METHODS, Problem, defines
+from socpkit.problems._introspection import is_read
 
-_KNOWN = (*SETTINGS, *RUNNING_METHODS, *TERMINAL_METHODS, *DERIVATIVES, "exact_solution")
-_SYNONYMS = {
+# The least similarity, by difflib's ratio, of a near miss. It allows about one wrong letter in seven.
+_LEAST_SIMILARITY = 0.85
+
+
+def _synonyms_of_bounds() -> dict[str, str]:
+    """Map names such as `u_max`, `min_control` and `constraint_ub` to the bounds that they suggest."""
+    setting_of_noun = {"control": "control", "u": "control", "constraint": "constraint"}
+    words_of_side = {
+        "lower": ("min", "lb", "lower", "lower_bound"),
+        "upper": ("max", "ub", "bound", "bounds", "limit", "upper", "upper_bound"),
+    }
+    synonyms = {}
+    for noun, setting in setting_of_noun.items():
+        for side, words in words_of_side.items():
+            for word in words:
+                synonyms[f"{noun}_{word}"] = f"{setting}_{side}"
+                synonyms[f"{word}_{noun}"] = f"{setting}_{side}"
+    return synonyms
+
+
+_ORIGINAL_NAMES = (*SETTINGS, *RUNNING_METHODS, *TERMINAL_METHODS, *DERIVATIVES, "exact_solution")
+_ORIGINAL_SYNONYMS = {
     "cost": "running_cost",
     "stage_cost": "running_cost",
     "final_cost": "terminal_cost",
@@ -22,54 +49,71 @@ _SYNONYMS = {
     "terminal_constraint_lower": "constraint_lower",
     "terminal_constraint_upper": "constraint_upper",
     "closed_loop": "feedback",
-    **dict.fromkeys(("n_controls", "num_controls"), "control_dim"),
-    **{
-        name: f"{setting}_{side}"
-        for noun, setting in (("control", "control"), ("u", "control"), ("constraint", "constraint"))
-        for side, words in (("lower", ("min", "lb")), ("upper", ("max", "ub", "bound", "bounds", "limit")))
-        for word in (*words, side, f"{side}_bound")
-        for name in (f"{noun}_{word}", f"{word}_{noun}")
-    },
+    "n_controls": "control_dim",
+    "num_controls": "control_dim",
+    **_synonyms_of_bounds(),
 }
-# A released program may use these names, or their like, for its own ends. So a near miss is only warned of.
+
 MEASURE_SETTINGS = ("cost_measure", "constraint_measure", "path_measure")
 LATER_SETTINGS = ("jumps", "policy_reads", "path_lower", "path_upper", "path_names", *MEASURE_SETTINGS)
-_LATER_NAMES = (*LATER_SETTINGS[1:], "path_constraint")  # too many honest words are like "jumps"
+
+# These are the later names whose near misses are reported. Too many ordinary words are like "jumps" to include it.
+_LATER_NAMES = (*(name for name in LATER_SETTINGS if name != "jumps"), "path_constraint")
 _LATER_SYNONYMS = {
-    **{f"path_constraint_{word}": f"path_{word}" for word in ("lower", "upper", "names", "measure")},
+    "path_constraint_lower": "path_lower",
+    "path_constraint_upper": "path_upper",
+    "path_constraint_names": "path_names",
+    "path_constraint_measure": "path_measure",
     "state_constraint": "path_constraint",
     "terminal_constraint_measure": "constraint_measure",
 }
-INITIALISERS = ("__init__", "__post_init__", "__attrs_post_init__")
 
 
 def check_spelling(problem: Problem) -> None:
-    """Refuse an attribute that nearly spells one of ours, unless the problem's own code reads it."""
+    """Raise a `ProblemError` for an unread attribute that nearly spells a name of the first release."""
+    exempt = {*_ORIGINAL_NAMES, *_LATER_NAMES, *_LATER_SYNONYMS}
     for name in dir(problem):
-        meant = None if name.startswith("_") or name in (*_KNOWN, *_LATER_NAMES, *_LATER_SYNONYMS) else _meant_by(name)
-        if meant is None or (name in _SYNONYMS and _is_given(problem, meant)) or is_read(type(problem), name):
+        if name.startswith("_") or name in exempt:
             continue
-        raise ProblemError(
-            f"{type(problem).__name__} has {name!r}, which nothing reads. Did you mean {meant!r}? "
-            f"Rename it, or start its name with an underscore if it is your own."
-        )
+        intended = _original_name_like(name)
+        if intended is None:
+            continue
+        if name in _ORIGINAL_SYNONYMS and _is_given(problem, intended):  # As in `control_upper = u_max`.
+            continue
+        if not is_read(type(problem), name):
+            raise ProblemError(
+                f"{type(problem).__name__} has {name!r}, which nothing reads. Did you mean {intended!r}? "
+                f"Rename it, or start its name with an underscore if it is your own."
+            )
 
 
-def question_spelling(problem: Problem, ours: Mapping[type, tuple[str, ...]]) -> None:
-    """Warn of what looks meant for a later name: by its own, or by a type of `ours` whose settings are all unset."""
-    unset = {kind: names for kind, names in ours.items() if all(optional(problem, name) is None for name in names)}
+def question_spelling(problem: Problem, settings_by_type: Mapping[type, tuple[str, ...]]) -> None:
+    """Warn of each attribute that seems meant for a later setting, and that nothing reads.
+
+    Either its name gives it away, or its value does. `settings_by_type` maps a class, such as `Measure`, to the
+    settings that take one. An instance under another name is suspect if none of those settings is set.
+    """
+    unset_by_type = {
+        cls: settings
+        for cls, settings in settings_by_type.items()
+        if all(optional(problem, setting) is None for setting in settings)
+    }
+    exempt = {*_ORIGINAL_NAMES, *_LATER_NAMES, *LATER_SETTINGS}
     for name in dir(problem):
-        if name.startswith("_") or name in (*LATER_SETTINGS, *_LATER_NAMES, *_KNOWN):
+        if name.startswith("_") or name in exempt:
             continue
-        value = inspect.getattr_static(problem, name, None)
-        meant = _later_like(name) or next((names for kind, names in unset.items() if isinstance(value, kind)), ())
-        if meant and not is_read(type(problem), name):
-            guess = " or ".join(map(repr, meant))
-            warn(f"{type(problem).__name__} has {name!r}, which nothing reads. Did you mean {guess}?", UserWarning)
+        candidates = _later_settings_meant(problem, name, unset_by_type)
+        if candidates and not is_read(type(problem), name):
+            choices = " or ".join(map(repr, candidates))
+            warn(f"{type(problem).__name__} has {name!r}, which nothing reads. Did you mean {choices}?", UserWarning)
 
 
 def optional(problem: Problem, name: str) -> Any:
-    """An attribute that may be the user's own, and need not work until their code has prepared it."""
+    """Return the attribute that has one of the later names, or None if it is missing or fails.
+
+    It may be a property of the user's that has nothing to do with socpkit, and that works only once their code has
+    prepared it. An error of socpkit's own, as from a bad `Jumps`, shows that the setting was meant, and is raised.
+    """
     try:
         return getattr(problem, name, None)
     except SocpError:
@@ -78,47 +122,38 @@ def optional(problem: Problem, name: str) -> Any:
         return None
 
 
-@functools.cache
-def _later_like(name: str) -> tuple[str, ...]:
-    near = difflib.get_close_matches(name.lower(), _LATER_NAMES, n=1, cutoff=0.85)
-    return (_LATER_SYNONYMS[name],) if name in _LATER_SYNONYMS else tuple(near)
+def _later_settings_meant(problem: Problem, name: str, unset_by_type: Mapping[type, tuple[str, ...]]) -> Sequence[str]:
+    """Return the later settings for which an attribute may have been meant, going by its name and then by its type."""
+    similar_name = _later_name_like(name)
+    if similar_name is not None:
+        return (similar_name,)
+    value = inspect.getattr_static(problem, name, None)
+    for cls, settings in unset_by_type.items():
+        if isinstance(value, cls):
+            return settings
+    return ()
 
 
 @functools.cache
-def _meant_by(name: str) -> str | None:
-    near = difflib.get_close_matches(name.lower(), _KNOWN, n=1, cutoff=0.85)
-    return _SYNONYMS.get(name) or (near[0] if near else None)
+def _original_name_like(name: str) -> str | None:
+    return _name_like(name, _ORIGINAL_NAMES, _ORIGINAL_SYNONYMS)
+
+
+@functools.cache
+def _later_name_like(name: str) -> str | None:
+    return _name_like(name, _LATER_NAMES, _LATER_SYNONYMS)
+
+
+def _name_like(name: str, known: Sequence[str], synonyms: Mapping[str, str]) -> str | None:
+    """Return the known name of which `name` is a synonym or a near miss, or None."""
+    if name in synonyms:
+        return synonyms[name]
+    matches = difflib.get_close_matches(name.lower(), known, n=1, cutoff=_LEAST_SIMILARITY)
+    return matches[0] if matches else None
 
 
 def _is_given(problem: Problem, name: str) -> bool:
-    return getattr(problem, name) is not DEFAULTS[name] if name in DEFAULTS else defines(problem, name)
-
-
-def is_read(cls: type, attribute: str) -> bool:
-    """Whether code that the user wrote loads the attribute. Storing it does not count."""
-    return any(
-        attribute in attributes_read(member)
-        for base in cls.__mro__[:-1]
-        for name, member in vars(base).items()
-        if name in INITIALISERS or not name.endswith("__")
-    )
-
-
-def attributes_read(member: Any) -> set[str]:
-    """The attributes that a method or a property of the user's loads."""
-    return {
-        step.argval
-        for code in _code_of(member)
-        if not code.co_filename.startswith("<attrs generated")
-        for step in dis.get_instructions(code)
-        if step.opname in ("LOAD_ATTR", "LOAD_METHOD")
-    }
-
-
-def _code_of(member: Any) -> Iterator[types.CodeType]:
-    if isinstance(member, types.CodeType):
-        yield from with_nested(member)
-        return
-    for link in ("__code__", "fget", "func", "__wrapped__"):
-        if (inner := getattr(member, link, None)) is not None:
-            yield from _code_of(inner)
+    """Return whether the problem overrides the default of a setting or a method."""
+    if name in DEFAULTS:
+        return getattr(problem, name) is not DEFAULTS[name]
+    return defines(problem, name)

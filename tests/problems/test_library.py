@@ -7,6 +7,7 @@ import pytest
 import socpkit
 from socpkit import problems
 from socpkit._cli import main
+from socpkit._storage.foreign import unpickled
 
 pytestmark = pytest.mark.usefixtures("each_engine")
 
@@ -58,3 +59,9 @@ def test_the_command_line_tells_it_in_one_line(name, change, capsys):
     assert main(["solve", name, "--set", change]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert f"{change.partition('=')[0]} must be" in line
+
+
+@pytest.mark.parametrize("name", ["Tariff", "CrashPortfolio", "Heat"])
+def test_an_old_pickle_finds_a_problem_that_has_moved(name):
+    pickled = f"(csocpkit.problems._library.wider\n{name}\nl.".encode()
+    assert unpickled("old.npz", np.frombuffer(pickled, dtype=np.uint8)) == [getattr(problems, name)]

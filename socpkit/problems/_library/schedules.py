@@ -1,4 +1,8 @@
-"""Open-loop problems with known answers."""
+"""Small open-loop problems with known answers.
+
+Each tests one thing in a solver for schedules: a nonlinear drift, terminal equalities with a saturating control, or a
+control that multiplies the state.
+"""
 
 import attrs
 import numpy as np
@@ -13,7 +17,16 @@ from socpkit.problems._library.fields import bound, number
 @register("rayleigh")
 @attrs.frozen
 class Rayleigh(Problem):
-    """A nonlinear oscillator with no noise, brought to rest. The known cost is from the PROPT manual."""
+    """Bring a nonlinear oscillator with no noise to rest.
+
+    The states are the position x and the velocity v, and the control u is a schedule::
+
+        minimise    ∫ (x² + u²) dt
+        subject to  x' = v,                                 x(0) = -5
+                    v' = -x + (1.4 - 0.14 v²) v + 4 u,      v(0) = -5
+
+    The horizon is 2.5. The registered name is ``"rayleigh"``.
+    """
 
     horizon = 2.5
     initial_state = (-5.0, -5.0)
@@ -30,19 +43,36 @@ class Rayleigh(Problem):
         return y[:, 0] ** 2 + u[:, 0] ** 2
 
     def exact_solution(self) -> ExactSolution:
+        """Return the optimal cost alone, as the PROPT manual gives it."""
         return ExactSolution(cost=29.37608)
 
 
 @register("double_integrator")
 @attrs.frozen(kw_only=True)
 class DoubleIntegrator(Problem):
-    """Move a mass by one unit and stop it, with a force of at most `limit`. From CTProblems.jl."""
+    """Move a mass by one unit and stop it, with a limited force. The problem is from CTProblems.jl.
+
+    The states are the position x and the velocity v, and the schedule u is the force. There is no noise::
+
+        minimise    ∫ u² / 2 dt
+        subject to  x' = v,   x(0) = -1,   x(1) = 0
+                    v' = u,   v(0) = 0,    v(1) = 0
+                    |u| ≤ limit
+
+    The registered name is ``"double_integrator"``.
+
+    Parameters
+    ----------
+    limit : float, default 5.0
+        The largest force. The move is impossible below 4, and the limit does not bind above 6.
+    """
 
     limit: float = bound(5.0)
 
     horizon = 1.0
     initial_state = (-1.0, 0.0)
-    constraint_lower = constraint_upper = 0.0
+    constraint_lower = 0.0
+    constraint_upper = 0.0
     state_names = ("position", "velocity")
     control_names = ("force",)
     constraint_names = ("final position", "final velocity")
@@ -68,9 +98,10 @@ class DoubleIntegrator(Problem):
         return y
 
     def exact_solution(self) -> ExactSolution | None:
+        """Return the optimum, or None if the limit is 4 or less."""
         if self.limit <= 4:
             return None
-        # The force falls linearly for `ramp` on either side of the middle, and is at its limit outside that.
+        # The force falls linearly within the time `ramp` of t = 1/2, and is at its limit outside that.
         peak = min(self.limit, 6.0)
         ramp = np.sqrt(3 / 4 - 3 / peak)
         slope = peak / ramp
@@ -84,7 +115,22 @@ class DoubleIntegrator(Problem):
 @register("growth_tracking")
 @attrs.frozen(kw_only=True)
 class GrowthTracking(Problem):
-    """Choose the growth rate of a geometric Brownian motion, to follow a target."""
+    """Choose the growth rate of a geometric Brownian motion, so that it follows a target.
+
+    The control u is a schedule. The target z is chosen so that the answer has a closed form::
+
+        minimise    E[ ∫ ((y - z(t))² + u²) / 2 dt ]
+        subject to  dy = u y dt + volatility y dW,   y(0) = 1
+
+        z(t) = 1 + (exp(volatility² t) - (1 - t)²) / (1 - t + t² / 2)
+
+    The horizon is 1. The registered name is ``"growth_tracking"``.
+
+    Parameters
+    ----------
+    volatility : float, default 0.1
+        The relative noise in the state.
+    """
 
     volatility: float = number(0.1)
 
@@ -104,8 +150,12 @@ class GrowthTracking(Problem):
         return 1 + (np.exp(self.volatility**2 * t) - (1 - t) ** 2) / (1 - t + t**2 / 2)
 
     def exact_solution(self) -> ExactSolution:
-        points, weights = np.polynomial.legendre.leggauss(32)
-        t = (points + 1) / 2
+        """Return the optimum. The schedule is ``(1 - t) / (1 - t + t² / 2)``, whatever the volatility."""
+        nodes, weights = np.polynomial.legendre.leggauss(32)
+        t = (nodes + 1) / 2
         mean = 1 / (1 - t + t**2 / 2)
-        rate = (mean - self._target(t)) ** 2 + mean**2 * (np.expm1(self.volatility**2 * t) + (1 - t) ** 2)
-        return ExactSolution(cost=float(weights @ rate) / 4, control=lambda t: [(1 - t) / (1 - t + t**2 / 2)])
+        # The state's variance is mean² (exp(volatility² t) - 1), and the control is mean (1 - t).
+        variance_and_effort = mean**2 * (np.expm1(self.volatility**2 * t) + (1 - t) ** 2)
+        squares = (mean - self._target(t)) ** 2 + variance_and_effort
+        cost = float(weights @ squares) / 4  # The cost halves the squares, and the weights add up to 2.
+        return ExactSolution(cost=cost, control=lambda t: [(1 - t) / (1 - t + t**2 / 2)])
