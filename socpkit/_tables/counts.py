@@ -6,11 +6,12 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit._tables.cells.datetimes import parse_date
 from socpkit._tables.column import Column
-from socpkit._tables.dates import ORDERS, read_dates
-from socpkit._tables.options import SECONDS, Options
-from socpkit._tables.spellings import SECOND, readings
+from socpkit._tables.dates import read_dates
+from socpkit._tables.options import DATE_ORDERS, Options
 from socpkit._tables.stamps import FIRST_DATE, LAST_DATE, Stamps
+from socpkit._tables.units import SECOND, SECONDS_PER_UNIT
 
 _YEAR_FIRST = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d([0-2]\d([0-5]\d){0,2})?)?")  # up to the second
 _IN_PAIRS = re.compile(r"(\d\d?)(\d\d)((?:19|20)\d\d)|(\d\d)(\d\d)(\d\d)")  # 13042026 or 260413
@@ -28,13 +29,15 @@ def read_counts(times: Array, column: Column, options: Options) -> Stamps | None
     if stamps := _read_digits(times, column, options):
         return stamps
     if options.dates == "excel":  # to the second, since a fraction of a day is saved with few digits
-        return Stamps("date", _whole(np.round((times - _EXCEL_EPOCH) * SECONDS["d"])))
+        return Stamps("date", _whole(np.round((times - _EXCEL_EPOCH) * SECONDS_PER_UNIT["d"])))
     fraction = next((each for each in _UNIX_FRACTIONS if abs(np.median(times)) < _MOST_SECONDS * each), 1)
     if options.dates == "unix":
         return Stamps("date", _whole(times / fraction), np.zeros(len(times)))
     for name, (low, high) in _LIKE_DATES.items():
         if options.unit and low <= times.min() / fraction and times.max() / fraction <= high:
-            raise column.fault(0, f'may be a date. Pass dates="{name}" if so, and leave out unit= if it is model time.')
+            raise column.error_at(
+                0, f'may be a date. Pass dates="{name}" if so, and leave out unit= if it is model time.'
+            )
     return None
 
 
@@ -51,15 +54,17 @@ def _read_digits(times: Array, column: Column, options: Options) -> Stamps | Non
         if is_count:
             return None
         is_month = len(first) == len("202604")
-        if options.dates not in (("months",) if is_month else ORDERS):
+        if options.dates not in (("months",) if is_month else DATE_ORDERS):
             cure = f'Pass dates="{"months" if is_month else "ymd"}"{with_unit} if it is'
-            raise column.fault(0, f"may be {'a month' if is_month else 'a date and an hour'}. {cure}, {_OR_NUMBERS}")
+            raise column.error_at(0, f"may be {'a month' if is_month else 'a date and an hour'}. {cure}, {_OR_NUMBERS}")
         if is_month:
             digits = attrs.evolve(digits, cells=[f"{cell[:4]}-{cell[4:]}" for cell in digits.cells])
     elif options.unit is None:
-        raise column.fault(0, f'may be a date. If it is, pass a unit such as unit="d", {_OR_NUMBERS}')
+        raise column.error_at(0, f'may be a date. If it is, pass a unit such as unit="d", {_OR_NUMBERS}')
     if (is_unlike := np.char.str_len(digits.cells) != len(digits.cells[0])).any():
-        raise column.fault(int(is_unlike.argmax()), f"is not a date, as {column.shown(0)} is. Write all times alike.")
+        raise column.error_at(
+            int(is_unlike.argmax()), f"is not a date, as {column.quoted(0)} is. Write all times alike."
+        )
     return read_dates(digits, options)
 
 
@@ -71,13 +76,13 @@ def _read_pairs(times: Array, column: Column, options: Options, with_unit: str) 
     """Only `dates` can give the order of such digits."""
     dates = []
     for time in times:
-        match = _IN_PAIRS.fullmatch(f"{time:06.0f}" if options.dates in ORDERS else f"{time:.0f}")
+        match = _IN_PAIRS.fullmatch(f"{time:06.0f}" if options.dates in DATE_ORDERS else f"{time:.0f}")
         dates.append("/".join(filter(None, match.groups())) if match else "")
-        if not readings(dates[-1]) and (len(dates) == 1 or options.dates not in ORDERS):
+        if not parse_date(dates[-1]) and (len(dates) == 1 or options.dates not in DATE_ORDERS):
             return None
-    if options.dates not in ORDERS:
+    if options.dates not in DATE_ORDERS:
         cure = f'If it is, pass its order as dates="dmy", "mdy" or "ymd"{with_unit}, {_OR_NUMBERS}'
-        raise column.fault(0, f"may be a date. {cure}")
+        raise column.error_at(0, f"may be a date. {cure}")
     return read_dates(attrs.evolve(column, cells=dates), options)
 
 

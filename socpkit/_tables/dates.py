@@ -6,12 +6,12 @@ import re
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit._tables.cells.datetimes import parse_clock, parse_date, span_start, split_date_and_clock
 from socpkit._tables.column import Column
-from socpkit._tables.options import Options
-from socpkit._tables.spellings import DAY, clock_time, parts, readings, span_start
-from socpkit._tables.stamps import Stamps, moment, offsets_around
+from socpkit._tables.options import DATE_ORDERS, Options
+from socpkit._tables.stamps import Stamps, offsets_around
+from socpkit._tables.units import DAY, to_datetime
 
-ORDERS = ("dmy", "mdy", "ymd")
 _DAYS = re.compile(r"(\d{1,5}) days?,? ?")  # as Python and pandas write a duration
 _SPAN = re.compile(r"(\d\d?(:\d\d)?)-(\d\d?(?(2):\d\d))")  # 07:00-08:00 or 7-8
 _FARTHEST_WEST = 12  # hours behind UTC, so a larger number after a dash is no offset
@@ -30,16 +30,16 @@ def read_dates(column: Column, options: Options) -> Stamps:
     if counts[0]:
         if not all(counts):
             at = int(np.argmax(date_of == counts.index(None)))
-            raise column.fault(at, f"is not a clock time, as {column.shown(0)} is. Write all the times alike.")
+            raise column.error_at(at, f"is not a clock time, as {column.quoted(0)} is. Write all the times alike.")
         days = np.array([int(count[1]) for count in counts if count])
         return Stamps("duration" if any(dates) else "clock", days[date_of] * DAY + elapsed, are_starts=are_starts)
     if (late := elapsed > DAY).any():
         cure = 'Correct it, or if the last column of time= numbers periods, give their length, as in periods="30min".'
-        raise column.fault(int(late.argmax()), f"is not a time, as it is past the end of its day. {cure}")
+        raise column.error_at(int(late.argmax()), f"is not a time, as it is past the end of its day. {cure}")
     shown = _midnights(dates, date_of, column, options)[date_of] + elapsed
     if are_spans is None and not (options.zone and (offsets_around(shown, options.zone)[0] == offsets).all()):
         cure = 'Pass label="start" if it is a span, or the zone= that has this offset if it ends in an offset from UTC.'
-        raise column.fault(0, f"is ambiguous. {cure}")
+        raise column.error_at(0, f"is ambiguous. {cure}")
     return Stamps("date", shown, offsets, clocks=elapsed, are_starts=are_starts)
 
 
@@ -52,7 +52,7 @@ def _split(cells: list[str]) -> tuple[list[str], list[str]]:
     for cell in cells:
         date, clock = heads.get(cell[:cut]), tails.get(cell[cut:])
         if date is None or clock is None:
-            date, clock = parts(cell)
+            date, clock = split_date_and_clock(cell)
             if date and clock and cell.startswith(date) and cell.endswith(clock) and " - " not in cell:
                 cut = len(cell) - len(clock)
                 heads[cell[:cut]], tails[clock] = date, clock
@@ -88,11 +88,11 @@ def _are_spans(clocks: list[str], column: Column, options: Options) -> bool | No
 def _clock_times(clocks: list[str], clock_of: Array, column: Column, options: Options) -> tuple[Array, Array]:
     elapsed, offsets = [], []
     for index, text in enumerate(clocks):
-        if (clock := clock_time(text)) is None:
-            raise column.fault(int(np.argmax(clock_of == index)), _UNREADABLE)
+        if (clock := parse_clock(text)) is None:
+            raise column.error_at(int(np.argmax(clock_of == index)), _UNREADABLE)
         if clock[2] and options.zone is None:
             cure = 'Name the zone, as in zone="America/Chicago".'
-            raise column.fault(int(np.argmax(clock_of == index)), f"does not end in a known time zone. {cure}")
+            raise column.error_at(int(np.argmax(clock_of == index)), f"does not end in a known time zone. {cure}")
         elapsed.append(clock[0])
         offsets.append(math.nan if clock[1] is None else clock[1])
     return np.array(elapsed)[clock_of], np.array(offsets)[clock_of]
@@ -102,28 +102,33 @@ def _midnights(dates: list[str], date_of: Array, column: Column, options: Option
     def first_row(index: int) -> int:
         return int(np.argmax(date_of == index))
 
-    found = [readings(date) for date in dates]
-    orders, reason = ([options.dates], f'dates="{options.dates}"') if options.dates in ORDERS else (list(ORDERS), "")
+    found = [parse_date(date) for date in dates]
+    orders, reason = (
+        ([options.dates], f'dates="{options.dates}"') if options.dates in DATE_ORDERS else (list(DATE_ORDERS), "")
+    )
     for index, each in enumerate(found):
         if not each:
-            raise column.fault(first_row(index), _UNREADABLE)
+            raise column.error_at(first_row(index), _UNREADABLE)
         if not (left := [order for order in orders if order in each]):
             cure = f'Correct it, or write all the dates in one order and pass dates="{next(iter(each))}".'
-            raise column.fault(first_row(index), f"does not fit {reason}. {cure}")
+            raise column.error_at(first_row(index), f"does not fit {reason}. {cure}")
         if left != orders:
-            orders, reason = left, f"the order of {column.shown(first_row(index))} in {column.row(first_row(index))}"
+            orders, reason = (
+                left,
+                f"the order of {column.quoted(first_row(index))} in {column.row_label(first_row(index))}",
+            )
     if orders == ["ymd"] and options.dates != "ymd":  # 31/04/26 is more likely a slip than a day in 2031
         at = next(index for index, each in enumerate(found) if "dmy" not in each)
-        raise column.fault(first_row(at), 'is a date only if its year comes first. Correct it, or pass dates="ymd".')
+        raise column.error_at(first_row(at), 'is a date only if its year comes first. Correct it, or pass dates="ymd".')
     candidates = _plausible({order: np.array([each[order] for each in found]) for order in orders}, dates, options)
     (order, days), *rivals = candidates.items()
     for rival, others in rivals:
         if (differs := days != others).any():
             at = int(differs.argmax())
-            raise column.fault(
+            raise column.error_at(
                 first_row(at),
-                f'is ambiguous. Pass dates="{order}" to read {moment(days[at]):%d %B %Y}, '
-                f'or dates="{rival}" for {moment(others[at]):%d %B %Y}.',
+                f'is ambiguous. Pass dates="{order}" to read {to_datetime(days[at]):%d %B %Y}, '
+                f'or dates="{rival}" for {to_datetime(others[at]):%d %B %Y}.',
             )
     return days
 

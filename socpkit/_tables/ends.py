@@ -7,11 +7,11 @@ import numpy as np
 
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
+from socpkit._tables.cells.headings import names_an_end, names_an_hour
 from socpkit._tables.column import Column
-from socpkit._tables.headings import names_an_end, names_an_hour
 from socpkit._tables.options import Options
-from socpkit._tables.spellings import DAY, HOUR
 from socpkit._tables.stamps import Stamps, offsets_around, utc_offsets
+from socpkit._tables.units import DAY, HOUR
 
 _SHORTEST_MONTH = 28 * DAY  # from here on, one step does not give the length of the step before it
 _DIGITS = 9  # steps between decimals are equal but for rounding
@@ -27,9 +27,9 @@ def check_not_ends(stamps: Stamps, columns: list[Column], options: Options) -> N
     is_settlement = "SETTLEMENTDATE" in column.name and stamps.clocks is not None and stamps.clocks.any()
     named = [each for each in columns if names_an_end(each.name) or is_settlement]
     if named:
-        raise named[-1].fault(0, f"seems to be the end of its row, by the name of the column. {END_OR_START}")
+        raise named[-1].error_at(0, f"seems to be the end of its row, by the name of the column. {END_OR_START}")
     if options.kind == "step" and (at := _row_closing_a_day(stamps, column, options)) is not None:
-        raise column.fault(at, f"ends a day, and no row starts the first day. {END_OR_START}")
+        raise column.error_at(at, f"ends a day, and no row starts the first day. {END_OR_START}")
 
 
 def _row_closing_a_day(stamps: Stamps, column: Column, options: Options) -> int | None:
@@ -104,7 +104,7 @@ def first_dated_start(ends: Array, stamps: Stamps, origin: int | None, column: C
         return ends[row] - step - (at_start - at_end)
     if origin is None:
         cure = 'Pass the time when it starts, as in origin="2026-04-13 06:00".'
-        raise column.fault(row, f"ends the first row, and the steps between rows do not show its length. {cure}")
+        raise column.error_at(row, f"ends the first row, and the steps between rows do not show its length. {cure}")
     return origin if origin < ends[row] else ends[row] - (step or DAY)
 
 

@@ -10,18 +10,19 @@ import attrs
 
 from socpkit._core.arguments import suggestion
 from socpkit._core.errors import ProblemError, warn
+from socpkit._tables.cells.datetimes import parse_date
+from socpkit._tables.cells.headings import normalised_name
+from socpkit._tables.cells.kinds import BLANKS, looks_like_date_or_clock, looks_like_time
+from socpkit._tables.cells.numerals import parse_numeral
 from socpkit._tables.column import Column
-from socpkit._tables.numerals import numeral
-from socpkit._tables.options import Options, listed, unit_named
-from socpkit._tables.spellings import BAND, SHORT_MONTH, parts, readings
-from socpkit._tables.text import Text, folded
+from socpkit._tables.options import Options, as_tuple
+from socpkit._tables.text import Text
 
 _DELIMITERS = "\t;|, "  # those that may also stand inside a number or a date come last
 _HEAD_ROWS = 500  # far more than any title or list of export details
 _COLUMN_FORMAT = re.compile(r"\d+[sdn]")  # a width, and a letter for text, a date or a number
 _TIME_UNIT = re.compile(r"-?|h|hr|min|s|d|[(\[].*[)\]]|(yy|dd|mm|hh)\W*[ymdhs].*", re.IGNORECASE)  # or a format: hh:mm
 _FEWEST_PAIRS = 4  # fewer numbers than this may well begin at 0 and rise by chance
-BLANKS = " \t\n\xa0\u202f\u3000\u200b\ufeff\x1a\0"
 
 
 @attrs.frozen
@@ -48,26 +49,6 @@ def reader(text: Text, delimiter: str) -> Any:
     return csv.reader(text.lines(), delimiter=delimiter, skipinitialspace=True)
 
 
-def names_asked(options: Options) -> list[str]:
-    columns = (*listed(options.time), *listed(options.values), *dict(options.where))
-    return [name for name in columns if isinstance(name, str)]
-
-
-def looks_like_time(cell: str) -> bool:
-    """Also if it is mistyped, so that such a row is refused and not passed over as a title."""
-    if found := numeral(cell):
-        return not found.label or bool(unit_named(found.label) or parts(cell)[1] or readings(cell))
-    if BAND.fullmatch(cell) or SHORT_MONTH.fullmatch(cell):
-        return True
-    date, clock = parts(cell)
-    return bool(re.fullmatch(r"\d+[-/.]\d+[-/.]\d+|\d+ days?,? ?", date) or readings(date) or (clock and not date))
-
-
-def is_spelled_time(cell: str) -> bool:
-    """A date, a clock time or a band, as opposed to a number."""
-    return looks_like_time(cell) and bool(not numeral(cell) or parts(cell)[1] or readings(cell))
-
-
 def is_format_row(row: list[str]) -> bool:
     """As under the header of a USGS file: 5s, 15s, 20d, 14n."""
     cells = [cell.strip(BLANKS) for cell in row if cell]
@@ -81,12 +62,12 @@ def first_rows(text: Text, options: Options) -> dict[str, list[list[str]]]:
 
 def find_layout(text: Text, options: Options) -> Layout:
     heads = first_rows(text, options)
-    names = {folded(name) for name in names_asked(options)}
+    names = {normalised_name(name) for name in options.column_names()}
     for delimiter, rows in heads.items():
         if names and (at := _row_naming(rows, names)) is not None:
             return _layout(text, delimiter, at + 1, rows[at], len(rows[at]), options)
-    time = next((at for at in listed(options.time) if isinstance(at, int)), 0)
-    numbered = [at for at in (*listed(options.time), *listed(options.values)) if isinstance(at, int)]
+    time = next((at for at in as_tuple(options.time) if isinstance(at, int)), 0)
+    numbered = [at for at in (*as_tuple(options.time), *as_tuple(options.values)) if isinstance(at, int)]
     # Where a name is absent the time may be anywhere, and the header is sought only to say what it does hold.
     for column in range(max(len(row) for rows in heads.values() for row in [[], *rows])) if names else [time]:
         data = {mark: [at for at, row in enumerate(rows) if _is_data(row, column)] for mark, rows in heads.items()}
@@ -102,7 +83,7 @@ def find_layout(text: Text, options: Options) -> Layout:
             return _layout(text, delimiter, skipped, header, len(header or rows[first]), options)
     for delimiter, rows in heads.items():  # a header with some of the names, so that the error tells which it lacks
         for at, row in enumerate(rows):
-            if names & set(map(folded, row)):
+            if names & set(map(normalised_name, row)):
                 return _layout(text, delimiter, at + 1, row, len(row), options)
     for delimiter, rows in heads.items():  # numbers below a header, so that the error tells which cell is no time
         for at, (above, row) in enumerate(itertools.pairwise(rows), 1):
@@ -120,13 +101,15 @@ def find_layout(text: Text, options: Options) -> Layout:
 def _check_two_columns(text: Text, rows: list[list[str]], first: int, options: Options) -> None:
     """With no header of two names, rows such as 0,18 may be a single column with decimal commas."""
     pairs = [row for row in rows[first:] if any(row)]
-    if not all(len(row) <= 2 and (found := numeral(",".join(row))) and "," in found.marks for row in pairs):
+    if not all(
+        len(row) <= 2 and (found := parse_numeral(",".join(row))) and "," in found.decimal_marks for row in pairs
+    ):
         return
     is_named = first and len(rows[first - 1]) == 1 and rows[first - 1][0][:1].isalpha()
     is_confirmed = any(option is not None for option in (options.time, options.values, options.dates))
     cure = 'Add a column of times if so, or pass delimiter="," if it is a time and a value.'
     column = Column(repr(rows[first - 1][0]) if is_named else "0", [",".join(rows[first])], text.name, [first + 1])
-    doubt = column.fault(0, f"may be one number with a decimal comma. {cure}")
+    doubt = column.error_at(0, f"may be one number with a decimal comma. {cure}")
     if is_named or not (is_confirmed or _begin_with_times(pairs)):
         raise doubt
     if not (is_confirmed or _is_dated(pairs)) and len(pairs) < _FEWEST_PAIRS:
@@ -134,7 +117,7 @@ def _check_two_columns(text: Text, rows: list[list[str]], first: int, options: O
 
 
 def _is_dated(pairs: list[list[str]]) -> bool:
-    return bool(readings(pairs[0][0][: len("20260413")]))
+    return bool(parse_date(pairs[0][0][: len("20260413")]))
 
 
 def _begin_with_times(pairs: list[list[str]]) -> bool:
@@ -151,7 +134,7 @@ def _begin_with_times(pairs: list[list[str]]) -> bool:
 
 def _first_data_row(rows: list[list[str]], data: list[int], time: int) -> int:
     """Above the header of dated rows, a row that begins with a number holds details, such as a station's."""
-    dated = next((at for at in data if is_spelled_time(rows[at][time])), data[0])
+    dated = next((at for at in data if looks_like_date_or_clock(rows[at][time])), data[0])
     details = max((at for at in data if at < dated), default=dated)
     has_header = any(_width(row) > 1 and not _has_number(row, time) for row in rows[details:dated])
     return dated if has_header and len([at for at in data if at >= dated]) > data.index(dated) else data[0]
@@ -174,9 +157,9 @@ def _row_naming(rows: list[list[str]], names: set[str]) -> int | None:
     """The last one above the data, since the details of an export may mention the columns too."""
     found = None
     for at, row in enumerate(rows):
-        if _width(row) > 1 and names <= set(map(folded, row)):
+        if _width(row) > 1 and names <= set(map(normalised_name, row)):
             found = at
-        elif found is not None and sum(bool(numeral(cell) or looks_like_time(cell)) for cell in row) > 1:
+        elif found is not None and sum(bool(parse_numeral(cell) or looks_like_time(cell)) for cell in row) > 1:
             break
     return found
 
@@ -199,7 +182,7 @@ def _has_time(row: list[str], time: int) -> bool:
 
 
 def _has_number(row: list[str], time: int) -> bool:
-    return any(numeral(cell) for at, cell in enumerate(row) if at != time)
+    return any(parse_numeral(cell) for at, cell in enumerate(row) if at != time)
 
 
 def _is_data(row: list[str], time: int) -> bool:
@@ -208,7 +191,7 @@ def _is_data(row: list[str], time: int) -> bool:
 
 def _layout(text: Text, delimiter: str, skipped: int, header: list[str], width: int, options: Options) -> Layout:
     time, values = (
-        [_place(text, header, width, each) for each in listed(asked)] for asked in (options.time, options.values)
+        [_place(text, header, width, each) for each in as_tuple(asked)] for asked in (options.time, options.values)
     )
     time = time or [0]
     where = {_place(text, header, width, column): wanted for column, wanted in options.where}
@@ -228,7 +211,7 @@ def _place(text: Text, header: list[str], width: int, column: str | int) -> int:
             raise ProblemError(f"{text.name} has no column {column}. Give a name, or a number from 0 to {width - 1}.")
         return column
     places = [at for at, name in enumerate(header) if name == column]
-    places = places or [at for at, name in enumerate(header) if folded(name) == folded(column)]
+    places = places or [at for at, name in enumerate(header) if normalised_name(name) == normalised_name(column)]
     if len(places) > 1:
         raise ProblemError(
             f"{text.name} has {len(places)} columns named {column!r}. Rename one, or give time= or values= its "

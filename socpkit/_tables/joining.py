@@ -4,10 +4,9 @@ import re
 
 import attrs
 
+from socpkit._tables.cells.headings import names_a_minute
 from socpkit._tables.column import Column
-from socpkit._tables.dates import ORDERS
-from socpkit._tables.headings import names_a_minute
-from socpkit._tables.options import Options
+from socpkit._tables.options import DATE_ORDERS, Options
 
 
 def joined(columns: list[Column], mark: str = " ") -> Column:
@@ -49,9 +48,9 @@ def _is_field(column: Column) -> bool:
 
 def _date(columns: list[Column], options: Options) -> Column:
     years = [column for column in columns if len(column.cells[0]) == len("2026")]
-    if not years and options.dates not in ORDERS:
+    if not years and options.dates not in DATE_ORDERS:
         cure = 'Add the year to time=, or pass the order of the columns, as in dates="ymd".'
-        raise joined(columns).fault(0, f"has no year of four digits. {cure}")
+        raise joined(columns).error_at(0, f"has no year of four digits. {cure}")
     # In all the languages that are read, the word for a month begins with m, and those for a year and a day do not.
     months = [column for column in columns if column.name.lower().startswith("'m") and column not in years]
     if len(years) == len(months) == 1:
@@ -63,7 +62,7 @@ def _clock(columns: list[Column]) -> Column:
     minutes = columns[1]
     if not (names_a_minute(minutes.name) or minutes.name.isdecimal()):
         cure = "Name the column minute if it does. If it counts intervals within the hour, leave it out of time= and"
-        raise minutes.fault(0, f'may not count minutes. {cure} pass repeats="mean".')
+        raise minutes.error_at(0, f'may not count minutes. {cure} pass repeats="mean".')
     return joined(
         [attrs.evolve(column, cells=[cell and cell.zfill(2) for cell in column.cells]) for column in columns], ":"
     )

@@ -6,11 +6,13 @@ import re
 import attrs
 import numpy as np
 
+from socpkit._tables.cells.datetimes import BAND, MONTH_AND_TWO_DIGITS
 from socpkit._tables.column import Column
 from socpkit._tables.dates import read_dates
 from socpkit._tables.options import Options
-from socpkit._tables.spellings import BAND, HOUR, LONGEST_STEP_BACK, SHORT_MONTH
 from socpkit._tables.stamps import Stamps
+from socpkit._tables.tuning import TUNING
+from socpkit._tables.units import HOUR
 
 _CLOCK = re.compile(r"(\d\d?)(?:[.,]([0-5]\d))?(?: ?(?:h|Uhr))?")
 _FOUR_DIGIT_CLOCK = re.compile(r"([0-2]\d)([0-5][05])")
@@ -33,19 +35,19 @@ def read_lookalikes(column: Column, options: Options) -> Stamps | None:
     if options.dates == "clock" and (clocks or ("." in cells[0] and _CLOCK.fullmatch(cells[0]))):
         # If some cell is no clock time, reading them as clock times reports it.
         return read_dates(attrs.evolve(column, cells=clocks or [cell.replace(".", ":") for cell in cells]), options)
-    if (is_short := bool(SHORT_MONTH.fullmatch(cells[0]))) or all(map(_MONTH.fullmatch, cells)):
+    if (is_short := bool(MONTH_AND_TWO_DIGITS.fullmatch(cells[0]))) or all(map(_MONTH.fullmatch, cells)):
         if options.dates != "months":
             other = "or add the year if it is a day." if is_short else _OR_NUMBERS
-            raise column.fault(0, f'is ambiguous. Pass dates="months" if it is a month and its year, {other}')
-        firsts = [f"1 {cell}" if SHORT_MONTH.fullmatch(cell) else cell for cell in cells]
+            raise column.error_at(0, f'is ambiguous. Pass dates="months" if it is a month and its year, {other}')
+        firsts = [f"1 {cell}" if MONTH_AND_TWO_DIGITS.fullmatch(cell) else cell for cell in cells]
         return read_dates(attrs.evolve(column, cells=firsts), attrs.evolve(options, dates="dmy"))
     # Decimals whose fractions all lie from .01 to .12 are usual only within one whole number.
     if all(map(_DAY.fullmatch, cells)) and (_PADDED.match(cells[0]) or len({int(float(cell)) for cell in cells}) > 1):
-        raise column.fault(0, f"is ambiguous. Add the year if it is a day and a month, {_OR_NUMBERS}")
+        raise column.error_at(0, f"is ambiguous. Add the year if it is a day and a month, {_OR_NUMBERS}")
     if clocks and _are_likely_clocks(cells, clocks):
         at = next((at for at, clock in enumerate(clocks) if not clock.endswith(":00")), 0)
         unit = "" if options.unit else ' and unit="h"'
-        raise column.fault(at, f'is ambiguous. Pass dates="clock"{unit} if it is hours and minutes, {_OR_NUMBERS}')
+        raise column.error_at(at, f'is ambiguous. Pass dates="clock"{unit} if it is hours and minutes, {_OR_NUMBERS}')
     return None
 
 
@@ -65,7 +67,9 @@ def _are_likely_clocks(cells: list[str], clocks: list[str]) -> bool:
         return bool(hours.any())
     if any(map(_PADDED.match, cells)):
         return True
-    if len(cells) == 2 and hours[0] < 24 and (hours[0] - hours[1]) * HOUR > LONGEST_STEP_BACK:  # as in 22.00 and 6.00
+    if (
+        len(cells) == 2 and hours[0] < 24 and (hours[0] - hours[1]) * HOUR > TUNING.longest_step_back
+    ):  # as in 22.00 and 6.00
         return True
     steps_as_decimals = set(np.diff(100 * hours + minutes))
     if not minutes.any() or (len(steps_as_decimals) == 1 and len(cells) > 2):
@@ -81,7 +85,7 @@ def band_starts(column: Column) -> Column:
     starts, bands = [], set()
     for at, cell in enumerate(column.cells):
         if not (match := BAND.fullmatch(cell)):
-            raise column.fault(at, f"is not a band, as {column.shown(0)} is. Write all the times alike.")
+            raise column.error_at(at, f"is not a band, as {column.quoted(0)} is. Write all the times alike.")
         starts.append(match[1] + (match[3] or ""))
         start, end = (float(edge.replace(",", ".")) for edge in match.group(1, 2))
         bands.add((start, end, cell))
@@ -90,5 +94,5 @@ def band_starts(column: Column) -> Column:
     for (_, end, _), (start, _, cell) in itertools.pairwise(sorted(bands)):
         if start != end:
             cure = "Make the bands join up, give only their starts, or add the year if these are dates."
-            raise column.fault_in(cell, f"does not start at {end:g}, where the time before it ends. {cure}")
+            raise column.error_at_text(cell, f"does not start at {end:g}, where the time before it ends. {cure}")
     return attrs.evolve(column, cells=starts)

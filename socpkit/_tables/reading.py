@@ -11,14 +11,16 @@ import numpy as np
 
 from socpkit._core.errors import OptionError, ProblemError
 from socpkit._core.types import Array
+from socpkit._tables.cells.datetimes import BAND, parse_date, split_date_and_clock
+from socpkit._tables.cells.numerals import digit_patterns, parse_numeral
 from socpkit._tables.column import Column
 from socpkit._tables.counts import read_counts
 from socpkit._tables.dates import read_dates
+from socpkit._tables.floats import DecimalMarkFallback, read_numbers
 from socpkit._tables.lookalikes import band_starts, read_lookalikes
-from socpkit._tables.numerals import UsualMark, numeral, read_numbers, shapes
-from socpkit._tables.options import Options, unit_named
-from socpkit._tables.spellings import BAND, DAY, EPOCH, SECOND, parts, readings
-from socpkit._tables.stamps import MICROSECOND, Stamps, moment, utc_offsets
+from socpkit._tables.options import Options
+from socpkit._tables.stamps import Stamps, utc_offsets
+from socpkit._tables.units import DAY, EPOCH, MICROSECOND, since_midnight, to_datetime, unit_named
 
 _NO_TIME = "is not a time. Give the row its time, or remove the row."
 
@@ -29,7 +31,7 @@ def read_origin(options: Options) -> datetime.datetime:
         found = read_times(column, attrs.evolve(options, unit="s"))
         if found.form == "date":
             offsets = utc_offsets(found, column, options)
-            return moment(found.shown[0], None if offsets is None else offsets[0])
+            return to_datetime(found.shown[0], None if offsets is None else offsets[0])
     except (ProblemError, OverflowError):
         pass
     raise OptionError(
@@ -38,7 +40,7 @@ def read_origin(options: Options) -> datetime.datetime:
     )
 
 
-def read_times(column: Column, options: Options, usual_mark: UsualMark = lambda _: ".") -> Stamps:
+def read_times(column: Column, options: Options, usual_mark: DecimalMarkFallback = lambda _: ".") -> Stamps:
     cells = column.cells
     if hasattr(cells, "to_timestamp"):  # the periods of pandas
         cells = cells.to_timestamp()
@@ -57,32 +59,36 @@ def read_times(column: Column, options: Options, usual_mark: UsualMark = lambda 
 
 def _microseconds(array: Array, column: Column) -> Array:
     if np.isnat(array).any():
-        raise column.fault(int(np.isnat(array).argmax()), _NO_TIME)
+        raise column.error_at(int(np.isnat(array).argmax()), _NO_TIME)
     return array.astype(f"{array.dtype.kind}8[us]").astype(np.int64)
 
 
-def _from_text(column: Column, options: Options, usual_mark: UsualMark) -> Stamps:
+def _from_text(column: Column, options: Options, usual_mark: DecimalMarkFallback) -> Stamps:
     if "" in column.cells:
-        raise column.fault_in("", _NO_TIME)
+        raise column.error_at_text("", _NO_TIME)
     if BAND.fullmatch(column.cells[0]):
         return attrs.evolve(_from_text(band_starts(column), options, usual_mark), are_starts=True)
     if stamps := read_lookalikes(column, options):
         return stamps
     cells = column.cells
-    first = numeral(cells[0])
-    if first is None or (first.label and (parts(cells[0])[1] or readings(cells[0]))):  # 7am, 7h30, 2026 Q1
+    first = parse_numeral(cells[0])
+    if first is None or (
+        first.unit and (split_date_and_clock(cells[0])[1] or parse_date(cells[0]))
+    ):  # 7am, 7h30, 2026 Q1
         return read_dates(column, options)
-    if first.label and not ((unit := unit_named(first.label)) and options.unit in (None, unit)):
-        raise column.fault(0, "is not a number in the model's unit of time. Write plain numbers, or change unit=.")
-    if not all(map(numeral, shapes(cells))):  # a time cannot be missing, so the options for gaps are no cure here
-        cell = next(cell for cell in cells if numeral(cell) is None)
-        raise column.fault_in(cell, f"is not a number, as {column.shown(0)} is. Correct it, or remove the row.")
+    if first.unit and not ((unit := unit_named(first.unit)) and options.unit in (None, unit)):
+        raise column.error_at(0, "is not a number in the model's unit of time. Write plain numbers, or change unit=.")
+    if not all(
+        map(parse_numeral, digit_patterns(cells))
+    ):  # a time cannot be missing, so the options for gaps are no cure here
+        cell = next(cell for cell in cells if parse_numeral(cell) is None)
+        raise column.error_at_text(cell, f"is not a number, as {column.quoted(0)} is. Correct it, or remove the row.")
     return _from_numbers(read_numbers(column, attrs.evolve(options, missing=()), usual_mark), column, options)
 
 
 def _from_numbers(times: Array, column: Column, options: Options) -> Stamps:
     if not np.isfinite(times).all():
-        raise column.fault(int(np.isfinite(times).argmin()), _NO_TIME)
+        raise column.error_at(int(np.isfinite(times).argmin()), _NO_TIME)
     return read_counts(times, column, options) or Stamps("number", times)
 
 
@@ -90,8 +96,8 @@ def _from_objects(column: Column, options: Options) -> Stamps:
     forms, shown, offsets = zip(*map(_object_parts, column.cells), strict=True)
     for row, form in enumerate(forms):
         if form is None or form != forms[0]:
-            unlike = f"is not a {forms[0]}, as {column.shown(0)} is. Give all the times alike."
-            raise column.fault(row, _NO_TIME if form is None else unlike)
+            unlike = f"is not a {forms[0]}, as {column.quoted(0)} is. Give all the times alike."
+            raise column.error_at(row, _NO_TIME if form is None else unlike)
     if forms[0] == "number":
         return _from_numbers(np.array(shown), column, options)
     zone = getattr(column.cells[0], "tzinfo", None)
@@ -118,7 +124,3 @@ def _object_parts(cell: Any) -> tuple[str | None, Any, float]:
         return "duration", cell // MICROSECOND, math.nan
     is_number = isinstance(cell, numbers.Real | decimal.Decimal) and not isinstance(cell, bool)
     return ("number", float(cell), math.nan) if is_number else (None, 0, math.nan)
-
-
-def since_midnight(time: datetime.time | datetime.datetime) -> int:
-    return (time.hour * 3600 + time.minute * 60 + time.second) * SECOND + time.microsecond

@@ -22,7 +22,7 @@ def from_path(name: str, old: Table, given: str | os.PathLike[str]) -> Table:
     path, *typed = _OPTION.split(given) if isinstance(given, str) else [os.fspath(given)]
     changes = {option: _typed(option, text) for option, text in zip(typed[::2], typed[1::2], strict=True)}
     try:
-        options = Options.of(**attrs.asdict(old._options, recurse=False) | changes)
+        options = Options.from_keywords(**attrs.asdict(old._options, recurse=False) | changes)
         times, values, origin = from_file(path, options)
         shape = old.values.shape[1:]
         if values[0].size != old.values[0].size:

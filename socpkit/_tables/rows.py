@@ -24,9 +24,9 @@ def tidied(
     if options.repeats is None and not is_new.all():
         at = int(is_new.argmin())
         first, second = order[at - 1 : at + 1].tolist()
-        raise columns[0].fault(
+        raise columns[0].error_at(
             second,
-            f'repeats the time of {columns[0].row(first)}. {advice(first, second)}Remove one, or pass repeats="first", '
+            f'repeats the time of {columns[0].row_label(first)}. {advice(first, second)}Remove one, or pass repeats="first", '
             f'"last" or "mean". If the clocks went back there, name the time zone, as in zone="Europe/Berlin".',
         )
     _check_order(times, order, is_new, columns[0], options)
@@ -39,7 +39,7 @@ def tidied(
             first_known = int(np.isnan(entries).argmin())
             if first_known == 0 or times[first_known] > 0:  # gaps that end by t = 0 need no value
                 cure = "Give it a value, start later with origin=, or pass a number for all gaps, as in gaps=0."
-                raise column.fault(int(order[0]), f"is a gap with no earlier value to fill it. {cure}")
+                raise column.error_at(int(order[0]), f"is a gap with no earlier value to fill it. {cure}")
             first_row = max(first_row, first_known)
         _fill(times, entries, options)
     return times[first_row:], merged[first_row:]
@@ -47,9 +47,9 @@ def tidied(
 
 def _check_values(entries: Array, column: Column, options: Options) -> None:
     if np.isinf(entries).any():
-        raise column.fault(int(np.isinf(entries).argmax()), "is not finite. Give a finite number.")
+        raise column.error_at(int(np.isinf(entries).argmax()), "is not finite. Give a finite number.")
     if options.gaps is None and (count := np.isnan(entries).sum()):
-        raise column.fault(
+        raise column.error_at(
             int(np.isnan(entries).argmax()),
             f'is a gap{f", the first of {count:,}" if count > 1 else ""}. Give it a value, pass gaps="fill" to bridge '
             f"it from the rows around, or pass a number for it, as in gaps=0.",
@@ -61,8 +61,9 @@ def _check_order(times: Array, order: Array, is_new: Array, column: Column, opti
     newest_first = (steps < 0).sum() > (steps > 0).sum()
     if not options.sort and (astray := steps > 0 if newest_first else steps < 0).any():
         before, at = np.sort(order[is_new])[astray.argmax() :][:2].tolist()
-        raise column.fault(
-            at, f"is out of order after {column.shown(before)} in {column.row(before)}. Correct it, or pass sort=True."
+        raise column.error_at(
+            at,
+            f"is out of order after {column.quoted(before)} in {column.row_label(before)}. Correct it, or pass sort=True.",
         )
 
 

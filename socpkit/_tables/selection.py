@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterator
 
 from socpkit._core.errors import ProblemError
+from socpkit._tables.cells.headings import names_a_start, names_an_end, normalised_name
+from socpkit._tables.cells.kinds import BLANKS, looks_like_date_or_clock, looks_like_time
+from socpkit._tables.cells.numerals import GAP_MARKS, is_words, parse_numeral
 from socpkit._tables.column import Column
-from socpkit._tables.header import BLANKS, Layout, is_spelled_time, looks_like_time
-from socpkit._tables.headings import names_a_start, names_an_end
-from socpkit._tables.numerals import NO_VALUE, is_words, numeral
+from socpkit._tables.header import Layout
 from socpkit._tables.options import Options
-from socpkit._tables.text import folded
 
 _MOST_SHOWN = 10  # of the values that a column holds, in a message
 _FEWEST_JOINED = 3  # in fewer rows, a value may equal the next row's time by chance
@@ -40,7 +40,7 @@ def _rows_holding(
 
 def _key(cell: str) -> str:
     """Without case and spacing, and a number without the zeros that a spreadsheet may add or drop."""
-    text = folded(cell.strip(BLANKS))
+    text = normalised_name(cell.strip(BLANKS))
     number = re.fullmatch(r"0*(\d+)(?:(?:\.|,(?!\d{3}$))(\d*?)0*)?", text)  # 1,000 may be a thousand
     return f"{number[1]}.{number[2] or ''}" if number else text
 
@@ -75,12 +75,12 @@ def value_columns(layout: Layout, columns: dict[int, Column], options: Options) 
 
 
 def _holds_values(column: Column, options: Options) -> bool:
-    cells = (cell for cell in column.cells if cell.casefold() not in NO_VALUE)
+    cells = (cell for cell in column.cells if cell.casefold() not in GAP_MARKS)
     if (first := next(cells, None)) is None:
         return options.gaps not in (None, "fill")  # a number for the gaps gives it values
-    if is_spelled_time(first):
-        return not all(map(is_spelled_time, set(cells)))
-    return bool(numeral(first)) or not is_words(column.cells)
+    if looks_like_date_or_clock(first):
+        return not all(map(looks_like_date_or_clock, set(cells)))
+    return bool(parse_numeral(first)) or not is_words(column.cells)
 
 
 def _holds_ends(time: Column, beside: Column, layout: Layout, places: list[int]) -> bool:
@@ -97,7 +97,7 @@ def _holds_ends(time: Column, beside: Column, layout: Layout, places: list[int])
     if is_in_doubt or (names_a_start(time.name) and (is_named or (is_joined and len(starts) > 1))):
         typed = layout.typed(others) if len(others) > 1 else layout.typed(others)[1:-1]
         cure = f"Pass values={typed} to leave it out, and each row holds until the next starts. Or list it in values=."
-        raise beside.fault(0, f"may be the end of its row, and not a value. {cure}")
+        raise beside.error_at(0, f"may be the end of its row, and not a value. {cure}")
     return False
 
 

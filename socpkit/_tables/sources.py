@@ -1,7 +1,6 @@
 """The rows of a table, from a file or from arrays."""
 
 import datetime
-import math
 import os
 from typing import Any, NamedTuple
 
@@ -9,15 +8,15 @@ import numpy as np
 
 from socpkit._core.errors import OptionError, ProblemError
 from socpkit._core.types import Array
-from socpkit._tables.cells import Sheet, read_sheet
 from socpkit._tables.column import Column
 from socpkit._tables.ends import check_not_ends
+from socpkit._tables.floats import convert_to_floats, read_numbers
 from socpkit._tables.joining import as_whole_numbers, joined, one_column
-from socpkit._tables.numerals import read_numbers
 from socpkit._tables.options import Options
 from socpkit._tables.periods import check_not_numbered, period_starts
 from socpkit._tables.reading import read_times
 from socpkit._tables.rows import tidied
+from socpkit._tables.sheet import Sheet, read_sheet
 from socpkit._tables.stamps import Stamps, placeholder_rows
 from socpkit._tables.times import model_times
 from socpkit._tables.typical import in_one_year
@@ -71,7 +70,9 @@ def from_arrays(times: Any, values: Any, options: Options) -> Rows:
     names = getattr(values, "columns", range(grid.shape[1]) if entries.ndim == 2 else ["values"])
     columns = [Column("'times'", cells), *(Column(repr(name), each) for name, each in zip(names, grid.T, strict=True))]
     found, origin = model_times(read_times(columns[0], options), columns[0], options)
-    found, grid = tidied(found, np.column_stack([_floats(column) for column in columns[1:]]), columns, options)
+    found, grid = tidied(
+        found, np.column_stack([convert_to_floats(column) for column in columns[1:]]), columns, options
+    )
     return Rows(found, grid if entries.ndim == 2 else grid[:, 0], origin)
 
 
@@ -87,16 +88,3 @@ def _sequence(name: str, given: Any) -> Any:
     if not (found.ndim and len(found)):
         raise ProblemError(f"A table's {name} must be a list or an array with at least one row, not {given!r:.80}.")
     return found
-
-
-def _floats(column: Column) -> Array:
-    if column.cells.dtype.kind in "biuf":
-        return column.cells.astype(float)
-    floats = np.empty(len(column.cells))
-    for row, cell in enumerate(column.cells):
-        plain = str(cell) if isinstance(cell, np.generic) else cell  # NumPy would make a float even of a date
-        try:
-            floats[row] = math.nan if str(cell) in ("None", "<NA>", "") else float(plain)
-        except (TypeError, ValueError):
-            raise column.fault(row, 'is not a number. Correct it, or make it NaN and pass gaps="fill".') from None
-    return floats

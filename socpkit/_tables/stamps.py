@@ -9,9 +9,8 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit._tables.column import Column
 from socpkit._tables.options import Options
-from socpkit._tables.spellings import DAY, EPOCH
+from socpkit._tables.units import DAY, EPOCH, MICROSECOND, to_datetime
 
-MICROSECOND = datetime.timedelta(microseconds=1)
 FIRST_DATE, LAST_DATE = ((datetime.datetime(year, 1, 1) - EPOCH) // MICROSECOND for year in (2, 9999))
 
 
@@ -34,15 +33,9 @@ class Stamps:
         return attrs.evolve(self, shown=self.shown[rows], offsets=offsets, clocks=clocks)
 
 
-def moment(shown: Any, offset: Any = None) -> datetime.datetime:
-    """The offset is fixed, since a time in an hour that its zone repeats never equals one in another zone."""
-    zone = None if offset is None else datetime.timezone(int(offset) * MICROSECOND)
-    return (EPOCH + int(shown) * MICROSECOND).replace(tzinfo=zone)
-
-
 def check_calendar(shown: Array, column: Column) -> None:
     if (remote := (shown < FIRST_DATE) | (shown > LAST_DATE)).any():
-        raise column.fault(int(remote.argmax()), "is outside the calendar. Correct it, or check dates=.")
+        raise column.error_at(int(remote.argmax()), "is outside the calendar. Correct it, or check dates=.")
 
 
 def utc_offsets(stamps: Stamps, column: Column, options: Options) -> Array | None:
@@ -53,7 +46,7 @@ def utc_offsets(stamps: Stamps, column: Column, options: Options) -> Array | Non
         return np.where(local, _zone_offsets(stamps.shown, local, column, options), given).astype(np.int64)
     if local.any() and not local.all():
         cure = 'Add one, or name its time zone, as in zone="Europe/Berlin".'
-        raise column.fault(int(local.argmax()), f"has no offset from UTC, though other rows do. {cure}")
+        raise column.error_at(int(local.argmax()), f"has no offset from UTC, though other rows do. {cure}")
     return None if local.all() else given.astype(np.int64)
 
 
@@ -61,7 +54,7 @@ def offsets_around(shown: Array, zone: datetime.tzinfo | None) -> tuple[Array, A
     """The offsets before and after a change of the clocks. They differ only for times that it skips or repeats."""
 
     def offset(at: Any, fold: int) -> int:
-        return (moment(at).replace(tzinfo=zone, fold=fold).utcoffset() or 0 * MICROSECOND) // MICROSECOND
+        return (to_datetime(at).replace(tzinfo=zone, fold=fold).utcoffset() or 0 * MICROSECOND) // MICROSECOND
 
     days, day_of = np.unique(shown // DAY * DAY, return_inverse=True)
     starts, ends = (np.array([offset(day + fold * (DAY - 1), fold) for day in days]) for fold in (0, 1))
@@ -85,7 +78,7 @@ def placeholder_rows(stamps: Stamps, is_empty: Array, options: Options) -> Array
 def _zone_offsets(shown: Array, local: Array, column: Column, options: Options) -> Array:
     before, after = offsets_around(shown, options.zone)
     if (skipped := local & (before < after)).any():
-        raise column.fault(
+        raise column.error_at(
             int(skipped.argmax()),
             f"never comes in {options.zone}, where the clocks skip it. Correct it, or leave out zone= if the rows "
             f"ignore summer time.",
@@ -105,7 +98,7 @@ def _first_pass(shown: Array, rows: Array, column: Column, options: Options) -> 
     if len(turns) == 1:
         return int(turns[0]) + 1
     if options.repeats is None:
-        raise column.fault(
+        raise column.error_at(
             int(rows[0]),
             f"comes twice in {options.zone}, and the rows do not show which is meant. Add the offset from UTC, or pass "
             f'repeats="first" or "last".',

@@ -109,7 +109,7 @@ class Table:
             If an option is unknown or has a bad value, or if dates come without a `unit`.
         """
         form: dict[str, Any] = {"decimal": decimal, "missing": missing, "delimiter": delimiter, "encoding": encoding}
-        given = Options.of(time=time, values=values, **form, **options)
+        given = Options.from_keywords(time=time, values=values, **form, **options)
         return cls._of(from_file(path, given), given.kind, given.unit, given)
 
     @classmethod

@@ -3,12 +3,12 @@
 import codecs
 import io
 import os
-import unicodedata
 from collections.abc import Collection
 
 import attrs
 
 from socpkit._core.errors import ProblemError
+from socpkit._tables.cells.headings import normalised_name
 
 MOST_ROWS = 5_000_000  # nine years of minutes, which take about a gigabyte to read
 MOST_BYTES = 250_000_000  # room for a year of minutes in fifty columns
@@ -38,11 +38,6 @@ class Text:
     def lines(self) -> io.TextIOWrapper:
         """From the top. A byte that cannot be decoded is a fault only in a cell that is read, and is reported there."""
         return io.TextIOWrapper(io.BytesIO(self.data), self.encoding, errors="replace")
-
-
-def folded(name: str) -> str:
-    """A column's name without what people vary: case, spacing, and the # that NumPy puts before a header."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", "").split()).lstrip("#\ufeff")
 
 
 def read_text(path: str, encoding: str | None, names: Collection[str]) -> Text:
@@ -75,8 +70,8 @@ def _unmarked_encoding(data: bytes, names: Collection[str]) -> str:
     except UnicodeDecodeError:
         # Digits are alike in all code pages, so a wrong choice can hide a column but never change a number.
         for page in ("utf-8", *_CODE_PAGES) if not all(name.isascii() for name in names) else ():
-            text = folded(head.decode(page, "replace"))
-            if all(folded(name) in text for name in names):
+            text = normalised_name(head.decode(page, "replace"))
+            if all(normalised_name(name) in text for name in names):
                 return page
         return _CODE_PAGES[0]
     return "utf-8"

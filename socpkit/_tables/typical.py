@@ -9,8 +9,8 @@ from socpkit._core.types import Array
 from socpkit._tables.column import Column
 from socpkit._tables.options import Options
 from socpkit._tables.reading import read_origin
-from socpkit._tables.spellings import DAY
-from socpkit._tables.stamps import Stamps, moment
+from socpkit._tables.stamps import Stamps
+from socpkit._tables.units import DAY, to_datetime
 
 _COMMON_YEAR = 2001  # a typical year has no 29 February
 _CHANGE_OF_YEAR = 300 * DAY  # from the end of a month to the start of the next in another year is longer than this
@@ -29,7 +29,7 @@ def in_one_year(stamps: Stamps, column: Column, options: Options) -> Stamps:
     if not (np.isin(steps, (0, DAY)).all() and (begins_month & (steps == DAY))[changes_year].all()):
         _check_order(stamps.shown, steps, column, options)
         return stamps
-    year = moment(days[0]).year
+    year = to_datetime(days[0]).year
     if options.origin is not None:
         year = read_origin(options).year
     elif calendar.isleap(year) and np.diff(_moved(days, year)).max() > DAY:
@@ -49,4 +49,4 @@ def _check_order(shown: Array, steps: Array, column: Column, options: Options) -
     falls = np.diff(shown) < -_CHANGE_OF_YEAR
     if not options.sort and (steps >= 0).all() and falls.any() and (np.diff(shown) > 0).any():
         cure = "Give the rows of a typical year the same year, or pass sort=True if the years are meant."
-        raise column.fault(int(falls.argmax()) + 1, f"is out of order by its year alone. {cure}")
+        raise column.error_at(int(falls.argmax()) + 1, f"is out of order by its year alone. {cure}")

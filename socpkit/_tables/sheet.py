@@ -9,21 +9,15 @@ from collections.abc import Iterator
 import attrs
 
 from socpkit._core.errors import ProblemError
+from socpkit._tables.cells.datetimes import parse_date, split_date_and_clock
+from socpkit._tables.cells.headings import normalised_name
+from socpkit._tables.cells.kinds import BLANKS, looks_like_time
+from socpkit._tables.cells.numerals import is_words, parse_numeral, proven_decimal_marks
 from socpkit._tables.column import Column
-from socpkit._tables.header import (
-    BLANKS,
-    Layout,
-    find_layout,
-    is_format_row,
-    looks_like_time,
-    names_asked,
-    reader,
-)
-from socpkit._tables.numerals import decimal_marks, is_words, numeral
+from socpkit._tables.header import Layout, find_layout, is_format_row, reader
 from socpkit._tables.options import Options
 from socpkit._tables.selection import advice_on_repeat, matching_rows, value_columns
-from socpkit._tables.spellings import parts, readings
-from socpkit._tables.text import Text, folded, read_text
+from socpkit._tables.text import Text, read_text
 from socpkit._tables.transposed import check_not_transposed, upright
 
 _SUMMARY = re.compile(
@@ -61,16 +55,18 @@ class Sheet:
 
     @functools.cached_property
     def _marks_read(self) -> set[str]:
-        return decimal_marks(cell for column in (*self.times, *self.values) for cell in column.cells)
+        return proven_decimal_marks(cell for column in (*self.times, *self.values) for cell in column.cells)
 
     @functools.cached_property
     def _marks_anywhere(self) -> set[str]:
         rows = _data_rows(self.text, self.layout)
-        return decimal_marks({cell.strip(BLANKS) for _, row in rows for cell in row if "." in cell or "," in cell})
+        return proven_decimal_marks(
+            {cell.strip(BLANKS) for _, row in rows for cell in row if "." in cell or "," in cell}
+        )
 
 
 def read_sheet(path: str, options: Options) -> Sheet:
-    text = upright(read_text(path, options.encoding, names_asked(options)), options)
+    text = upright(read_text(path, options.encoding, options.column_names()), options)
     layout = find_layout(text, options)
     cells: dict[int, list[str]] = {at: [] for at in (*layout.time, *layout.values)}
     lines = []
@@ -96,19 +92,21 @@ def read_sheet(path: str, options: Options) -> Sheet:
 def _check_first_column(time: Column, layout: Layout) -> None:
     """Where it is taken for the times only because none were named."""
     if layout.header[:1] == [""] and layout.width > 2 and time.cells[:2] == ["0", "1"]:
-        raise time.fault(0, "may be just a row number, as pandas saves one. Name the times, or confirm it with time=0.")
+        raise time.error_at(
+            0, "may be just a row number, as pandas saves one. Name the times, or confirm it with time=0."
+        )
     if not looks_like_time(time.cells[0]) and is_words(time.cells):
-        raise time.fault(0, "is not a time. Put the times in the first column, or name their column with time=.")
+        raise time.error_at(0, "is not a time. Put the times in the first column, or name their column with time=.")
 
 
 def _check_clock_beside(text: Text, layout: Layout, at: int) -> None:
     """A clock time beside a date is not joined to it unasked, since it may be a duration or the time of sunrise."""
     line, row = next(_data_rows(text, layout))
     day, cell = (each.strip(BLANKS) for each in row[at - 1 : at + 1])
-    (date, hour), (other, clock) = parts(day), parts(cell)
-    if readings(date) and clock and not (hour or other):
+    (date, hour), (other, clock) = split_date_and_clock(day), split_date_and_clock(cell)
+    if parse_date(date) and clock and not (hour or other):
         cure = f"Pass time={layout.typed([at - 1, at])} to join them, or name time= and values= to leave it out."
-        raise Column(layout.name(at), [cell], text.name, [line]).fault(0, f"is a clock time beside a date. {cure}")
+        raise Column(layout.name(at), [cell], text.name, [line]).error_at(0, f"is a clock time beside a date. {cure}")
 
 
 def _data_rows(text: Text, layout: Layout) -> Iterator[tuple[int, list[str]]]:
@@ -143,13 +141,13 @@ def _data_rows(text: Text, layout: Layout) -> Iterator[tuple[int, list[str]]]:
         elif is_words([cells[value]]) and not _BROKEN_TIME.match(cells[time]):
             cure = "Keep one table in the file, or begin the row with # if the same table goes on below it."
             column = Column(layout.name(value), [cells[value]], text.name, [line])
-            heading = heading or column.fault(0, f"seems to head a second table. {cure}")
+            heading = heading or column.error_at(0, f"seems to head a second table. {cure}")
         elif re.search(r"\d", "".join(cells)):
             notes.append((line, row))
 
 
 def _wording(cells: list[str]) -> tuple[str, ...]:
-    return tuple(folded(cell) for cell in cells if cell.strip(BLANKS))
+    return tuple(normalised_name(cell) for cell in cells if cell.strip(BLANKS))
 
 
 def _is_aside(cells: list[str], layout: Layout) -> bool:
@@ -164,7 +162,7 @@ def _is_note(cells: list[str], layout: Layout) -> bool:
     if _is_aside(cells, layout):
         return True
     time, values = cells[layout.time[0]], (cells[at] for at in layout.values)
-    return not (any(map(numeral, values)) or looks_like_time(time) or _BROKEN_TIME.match(time))
+    return not (any(map(parse_numeral, values)) or looks_like_time(time) or _BROKEN_TIME.match(time))
 
 
 def _rows(text: Text, layout: Layout) -> Iterator[tuple[int, list[str]]]:
