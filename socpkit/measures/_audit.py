@@ -1,35 +1,78 @@
-"""Whether a measure's derivative is that of its value."""
+"""Compare a measure's derivative with finite differences of its value.
 
+A wrong derivative would lead a solver to a wrong answer that looks converged. So each measure that a user wrote is
+tested before a solve, and also by the checks of `socpkit.testing`. A gradient has an entry for every path, so it is
+tested along a few directions only.
+"""
+
+import attrs
 import numpy as np
 
 from socpkit._core.types import Array
 from socpkit.measures._base import Measure, weighed
 
-MISFIT = 1e-3  # the relative error above which a derivative is wrong
-_STEPS = 1e-4, 1e-6  # of the spread: the first stands out from rounding, and the second stays clear of kinks
-_STRIDE = 0.3  # of the spread, over which a measure that moves in steps shows it
-_WAVES = 0.0, 1.3, 37.0  # each direction is a function of the values, so that equal ones stay equal
-_ROUNDING = 1e-14
+# A derivative is wrong if its relative error exceeds this. It is loose, because a measure may have kinks.
+MISFIT = 1e-3
+
+
+@attrs.frozen
+class MeasureAuditTuning:
+    """The constants of the comparison. Steps and shifts are in standard deviations of the outcomes.
+
+    Attributes
+    ----------
+    steps : tuple of float
+        The steps of the differences, of which the better one counts. The first stands out from rounding, and the
+        second stays clear of kinks.
+    frequencies : tuple of float
+        Each direction is a cosine of the standardised outcomes, with one of these frequencies. Being a function of the
+        outcomes, it keeps equal ones equal, and so does not run into the kink that a tie makes.
+    shifts : tuple of float
+        A measure that claims no slope at all is wrong if each of these shifts changes it. A count of paths does that.
+    min_relative_spread : float
+        Outcomes whose standard deviation is below this fraction of their size count as equal, and are not tested.
+    rounding_error : float
+        The relative error that rounding may leave in the measure's value.
+    """
+
+    steps: tuple[float, ...] = (1e-4, 1e-6)
+    frequencies: tuple[float, ...] = (0.0, 1.3, 37.0)
+    shifts: tuple[float, ...] = (0.3, 0.3 / 2, 0.3 / 16)
+    min_relative_spread: float = 1e-9
+    rounding_error: float = 1e-14
+
+
+TUNING = MeasureAuditTuning()
 
 
 def misfit(measure: Measure, values: Array) -> float:
-    """The worst relative gap between the derivative and differences, along a few directions. 0 if values are equal."""
-    (value, slopes), spread, worst = weighed(measure, values), values.std(), 0.0
-    if not spread > 1e-9 * np.abs(values).max():
+    """Return the largest relative error of the derivative at the outcomes `(paths,)`, or 0 if all are equal."""
+    value, slopes = weighed(measure, values)
+    spread = values.std()
+    if not spread > TUNING.min_relative_spread * np.abs(values).max():
         return 0.0
 
-    def change(move: Array) -> float:
-        return (weighed(measure, values + move)[0] - weighed(measure, values - move)[0]) / 2
+    if not slopes.any():
+        moves = all(_central_difference(measure, values, shift * spread) != 0 for shift in TUNING.shifts)
+        return 1.0 if moves else 0.0
 
-    if not slopes.any():  # a count of paths has no slope, and yet does not stay still
-        halves = change(_STRIDE * spread + 0 * values), change(_STRIDE / 2 * spread + 0 * values)
-        return float(bool(halves[0] and halves[1] and change(_STRIDE / 16 * spread + 0 * values)))
-    rounding = _ROUNDING * (abs(value) + np.abs(slopes) @ np.abs(values))
-    for wave in _WAVES:
-        way, gaps = spread * np.cos(wave * ((values - values.mean()) / spread + 1)), []
-        for step in _STEPS:
-            found, claimed = change(step * way), step * slopes @ way
-            size = max(abs(found), step * np.abs(slopes) @ np.abs(way))
-            gaps.append(max(abs(found - claimed) - rounding, 0) / size)
-        worst = max(worst, float(np.fmin.reduce(gaps)))
+    rounding = TUNING.rounding_error * (abs(value) + np.abs(slopes) @ np.abs(values))
+    standardised = (values - values.mean()) / spread
+    worst = 0.0
+    for frequency in TUNING.frequencies:
+        direction = spread * np.cos(frequency * (standardised + 1))
+        errors = []
+        for step in TUNING.steps:
+            actual = _central_difference(measure, values, step * direction)
+            predicted = step * slopes @ direction
+            scale = max(abs(actual), step * np.abs(slopes) @ np.abs(direction))
+            errors.append(max(abs(actual - predicted) - rounding, 0) / scale)
+        worst = max(worst, float(np.fmin.reduce(errors)))
     return worst
+
+
+def _central_difference(measure: Measure, values: Array, move: Array | float) -> float:
+    """Return half the change in the measure from `values - move` to `values + move`."""
+    above, _ = weighed(measure, values + move)
+    below, _ = weighed(measure, values - move)
+    return (above - below) / 2

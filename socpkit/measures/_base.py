@@ -1,4 +1,12 @@
-"""The interface of measures, and their sums and multiples."""
+"""The interface of measures of risk, and their sums and multiples.
+
+A measure maps the outcomes x `(paths,)` to a number ρ(x). Its one required method, `weigh`, returns ρ and the gradient
+∂ρ/∂x. The engines run all the paths forward, call `weigh`, and use the gradient as each path's weight in the backward
+pass. They call it through `weighed`, which guards against a user's mistakes.
+
+The private methods of `Measure` tell the rest of socpkit how to smooth a measure, how to find its standard error, and
+how many paths it needs. Their defaults rest on `weigh` alone, and the built-in measures override them with formulas.
+"""
 
 import abc
 import math
@@ -13,89 +21,165 @@ from scipy import special
 from socpkit._core.errors import OptionError, ProblemError
 from socpkit._core.registry import declare
 from socpkit._core.types import Array
+from socpkit.measures._tuning import TUNING
 
-UNKNOWN_TAIL = 0.1  # the share that is assumed, where it depends on the values
-_TRIAL = 4 + special.ndtri((np.arange(1000) + 0.5) / 1000)  # positive, since a measure may take logarithms
-_BROAD = 0.3  # a measure that heeds more of the paths than this needs no more of them than a mean does
+# Evenly spread normal outcomes, on which to try a user's measure. They are positive, since it may take logarithms.
+_NORMAL_OUTCOMES = 4 + special.ndtri((np.arange(1000) + 0.5) / 1000)
+
+WEIGH_ADVICE = "It must return a pair: the measure, and its derivative in each value, shaped (paths,)."
 
 
 class Measure(abc.ABC):
-    """One number from the outcomes of all the paths. Write `weigh`. Measures add and scale: `Mean() + 2 * Variance()`.
+    """A measure of risk: one number from the outcomes of all the paths. Subclass it and write `weigh`.
 
-    It is a configuration: using it never changes it.
+    Calling a measure on an array gives its value. Measures can be added, subtracted, and multiplied or divided by
+    numbers, as in ``Mean() + 2 * Variance()``. A measure is a configuration, so using it must never change it.
+
+    See Also
+    --------
+    socpkit.testing.check_measure : Test a measure for common mistakes.
+
+    Notes
+    -----
+    A solve compares the derivative of your measure with finite differences, and raises a `ProblemError` if it is
+    wrong. If `weigh` smooths the measure, also override ``__call__(values)`` to return the true value, which
+    `socpkit.evaluate` and `socpkit.assess` then report.
+
+    Examples
+    --------
+    This measure is the root mean square of the excess over the mean.
+
+    >>> import numpy as np
+    >>> from socpkit.measures import Mean, Measure
+    >>> class Upside(Measure):
+    ...     def weigh(self, values):
+    ...         excess = np.maximum(values - values.mean(), 0)
+    ...         spread = np.sqrt(np.mean(excess**2))
+    ...         slopes = (excess - excess.mean()) / len(values)
+    ...         return spread, slopes / spread if spread > 0 else slopes
+    >>> careful = Mean() + 2 * Upside()
+    >>> careful
+    Mean() + 2 * Upside()
+    >>> careful([0.0, 0.0, 0.0, 4.0])
+    4.0
     """
 
     __slots__ = ()
-    __array_ufunc__ = None  # so that a NumPy number scales it as a float does
+    __array_ufunc__ = None  # This makes a NumPy number defer to `__rmul__`, as a float does.
 
     @abc.abstractmethod
     def weigh(self, values: Array) -> tuple[float, Array]:
-        """From finite `values` `(paths,)`: the measure, and its derivative `(paths,)` in each of them."""
+        """Return the measure of the outcomes, and its derivative in each of them.
+
+        It must also work on a single path, and when all outcomes are equal, as they are at a fixed start.
+
+        Parameters
+        ----------
+        values : ndarray of shape (paths,)
+            The outcome on each path. They are finite and equally likely.
+
+        Returns
+        -------
+        value : float
+            The measure. It may be smoothed, so that it has a useful derivative.
+        slopes : ndarray of shape (paths,)
+            The derivative of `value` in each outcome. For a mean, that is 1 / paths.
+        """
 
     def __call__(self, values: ArrayLike) -> float:
-        """The measure of `values` `(paths,)`, as `evaluate` reports it. Override this only if `weigh` smooths."""
-        return weighed(self, as_values(values))[0]
+        """Return the measure of the outcomes without smoothing. Override this only if `weigh` smooths.
+
+        Parameters
+        ----------
+        values : array_like of shape (paths,)
+            The outcome on each path.
+
+        Returns
+        -------
+        float
+            The measure, as `socpkit.evaluate` reports it.
+        """
+        value, _ = weighed(self, as_values(values))
+        return value
 
     def _smoothed(self) -> "Measure":
-        """The form that a solver follows: any bias in it is well below the sampling error."""
+        """Return the form of this measure that solvers optimise. Any bias in it is well below the sampling error."""
         return self
 
     def _path_influence(self, values: Array) -> Array:
-        """What each path's presence does to the measure, times their number, plus any constant.
+        """Return the influence function at each outcome `(paths,)`, up to a constant.
 
-        Its scatter gives the standard error. It is the integral of the derivative over the sorted values.
+        To first order, the measure's sampling error is that of the mean of these numbers. The influence function is
+        the integral of `paths * slope` over the outcomes, which this default takes by the trapezoidal rule.
         """
         order = values.argsort()
-        slopes, found = len(values) * weighed(self, values)[1][order], np.zeros(len(values))
-        found[order[1:]] = np.cumsum((slopes[1:] + slopes[:-1]) / 2 * np.diff(values[order]))
-        return found
+        _, slopes = weighed(self, values)
+        integrand = len(values) * slopes[order]
+        influence = np.zeros(len(values))
+        influence[order[1:]] = np.cumsum((integrand[1:] + integrand[:-1]) / 2 * np.diff(values[order]))
+        return influence
 
     def _deciding_share(self) -> float:
-        """Of the paths, if the measure rests on a tail of them; else 1."""
+        """Return the fraction of the paths on which the measure rests if that is a tail, and otherwise 1.
+
+        A solve takes more paths for a smaller fraction. This default finds the effective sample size of the slopes on
+        normal outcomes.
+        """
         try:
-            slopes = np.abs(weighed(self, _TRIAL)[1])
+            _, slopes = weighed(self, _NORMAL_OUTCOMES)
         except ProblemError:
             raise
-        except Exception:  # the values are our own, and it may refuse them
+        except Exception:  # These outcomes are made up, and the measure may refuse them.
             return 1.0
-        share = slopes.mean() ** 2 / np.square(slopes).mean() if slopes.any() else 1.0
-        return max(float(share), UNKNOWN_TAIL / 10) if share < _BROAD else 1.0
+        if not slopes.any():
+            return 1.0
+        share = np.abs(slopes).mean() ** 2 / np.square(slopes).mean()
+        return max(float(share), TUNING.min_estimated_share) if share < TUNING.broad_share else 1.0
 
     def _effective_paths(self, values: Array) -> float:
-        """How many of the paths it rests on, if only their values can tell that."""
+        """Return the number of paths on which the measure rests, if only the outcomes can tell; otherwise infinity."""
         return math.inf
 
     def _tail_start(self, values: Array) -> float | None:
-        """The value at which its tail begins, if it has such a one."""
+        """Return the outcome at which the measure's tail begins, for plots to mark, or None if it has no tail."""
         return None
 
     def __repr__(self) -> str:
-        options = (f"{name}={value!r}" for name, value in getattr(self, "__dict__", {}).items() if name[0] != "_")
+        attributes = getattr(self, "__dict__", {})
+        options = [f"{name}={value!r}" for name, value in attributes.items() if not name.startswith("_")]
         return f"{type(self).__name__}({', '.join(options)})"
 
     def __add__(self, other: Any) -> "Measure":
-        return Sum(terms(self) + terms(other)) if isinstance(other, Measure) else NotImplemented
+        if not isinstance(other, Measure):
+            return NotImplemented
+        return Sum(terms(self) + terms(other))
 
     def __radd__(self, other: Any) -> "Measure":
-        return self if isinstance(other, int) and other == 0 else NotImplemented  # as `sum` begins
+        if isinstance(other, int) and other == 0:  # The built-in `sum` starts from 0.
+            return self
+        return NotImplemented
 
     def __mul__(self, factor: Any) -> "Measure":
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         if not math.isfinite(factor):
             raise OptionError(f"A measure can be scaled only by a finite number, not {factor!r}.")
-        return Sum(tuple((float(factor) * own, measure) for own, measure in terms(self)))
+        return Sum(tuple((float(factor) * old_factor, measure) for old_factor, measure in terms(self)))
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> "Measure":
-        return self * (1 / divisor) if isinstance(divisor, numbers.Real) else NotImplemented
+        if not isinstance(divisor, numbers.Real):
+            return NotImplemented
+        return self * (1 / divisor)
 
     def __neg__(self) -> "Measure":
         return self * -1
 
     def __sub__(self, other: Any) -> "Measure":
-        return self + -other if isinstance(other, Measure) else NotImplemented
+        if not isinstance(other, Measure):
+            return NotImplemented
+        return self + -other
 
 
 declare("measures", Measure)
@@ -103,14 +187,20 @@ declare("measures", Measure)
 
 @attrs.frozen(repr=False)
 class Sum(Measure):
+    """A linear combination of measures. `parts` holds pairs of a factor and a measure that is itself no `Sum`."""
+
     parts: tuple[tuple[float, Measure], ...]
 
     def weigh(self, values: Array) -> tuple[float, Array]:
-        total, slopes = 0.0, np.zeros(len(values := as_values(values)))
+        """Return the combinations of the parts' values and of their slopes."""
+        values = as_values(values)
+        total = 0.0
+        total_slopes = np.zeros(len(values))
         for factor, measure in self.parts:
-            value, own = weighed(measure, values)
-            total, slopes = total + factor * value, slopes + factor * own
-        return total, slopes
+            value, slopes = weighed(measure, values)
+            total += factor * value
+            total_slopes += factor * slopes
+        return total, total_slopes
 
     def __call__(self, values: ArrayLike) -> float:
         return sum(factor * float(measure(as_values(values))) for factor, measure in self.parts)
@@ -122,54 +212,61 @@ class Sum(Measure):
         return np.sum([factor * measure._path_influence(values) for factor, measure in self.parts], axis=0)
 
     def _deciding_share(self) -> float:
-        return min((measure._deciding_share() for factor, measure in self.parts if factor), default=1.0)
+        shares = [measure._deciding_share() for factor, measure in self.parts if factor != 0]
+        return min(shares, default=1.0)
 
     def _effective_paths(self, values: Array) -> float:
-        return min((measure._effective_paths(values) for factor, measure in self.parts if factor), default=math.inf)
+        counts = [measure._effective_paths(values) for factor, measure in self.parts if factor != 0]
+        return min(counts, default=math.inf)
 
     def __repr__(self) -> str:
-        written = (f"{factor:g} * " * (factor != 1) + repr(measure) for factor, measure in self.parts)
-        return " + ".join(written).replace("+ -", "- ")
+        texts = [repr(measure) if factor == 1 else f"{factor:g} * {measure!r}" for factor, measure in self.parts]
+        return " + ".join(texts).replace("+ -", "- ")
 
 
 def terms(measure: Measure) -> tuple[tuple[float, Measure], ...]:
+    """Return any measure as the pairs of a factor and a measure that add up to it."""
     return measure.parts if isinstance(measure, Sum) else ((1.0, measure),)
 
 
-def _is_ours(measure: Measure) -> bool:
+def outside_parts(measure: Measure) -> list[Measure]:
+    """Return the terms of a measure that a user or a plug-in wrote."""
+    return [part for _, part in terms(measure) if not _is_built_in(part)]
+
+
+def _is_built_in(measure: Measure) -> bool:
     return type(measure).__module__.startswith("socpkit.")
 
 
-def outside_parts(measure: Measure) -> list[Measure]:
-    """Its terms that a user or a plug-in wrote."""
-    return [part for _, part in terms(measure) if not _is_ours(part)]
-
-
-def weighs_finite(measure: Measure, values: Array) -> bool:
-    return all(np.isfinite(part).all() for part in weighed(measure, values))
-
-
 def as_values(values: ArrayLike) -> Array:
+    """Return outcomes as an array of floats `(paths,)`, or raise an `OptionError`."""
     array = np.asarray(values, dtype=float)
-    if array.ndim != 1 or not array.size:
+    if array.ndim != 1 or array.size == 0:
         raise OptionError(f"A measure takes one value for each path, (paths,), not an array of shape {array.shape}.")
     return array
 
 
 def weighed(measure: Measure, values: Array) -> tuple[float, Array]:
-    """`weigh`, with the form of its result checked. One from outside gets a copy, since it may sort in place."""
-    ours = _is_ours(measure)
-    result: Any = measure.weigh(values if ours else values.copy())
+    """Return `measure.weigh(values)`, or raise a `ProblemError` if the result has the wrong form.
+
+    For a user's measure the arrays are copied both ways, since it may sort the values in place or reuse its result.
+    """
+    is_built_in = _is_built_in(measure)
+    result: Any = measure.weigh(values if is_built_in else values.copy())
     try:
         value, slopes = result
-        value, slopes = float(np.reshape(value, ())), np.array(slopes, dtype=float, copy=None if ours else True)
+        value = float(np.reshape(value, ()))
+        slopes = np.asarray(slopes, dtype=float) if is_built_in else np.array(slopes, dtype=float)
     except (TypeError, ValueError):
-        found = f"{result!r:.60}"
+        returned = f"{result!r:.60}"
     else:
         if slopes.shape == values.shape:
             return value, slopes
-        found = f"a derivative of shape {slopes.shape}"
-    raise ProblemError(
-        f"{type(measure).__name__}.weigh returned {found} for {len(values)} paths. It must return a pair: the measure, "
-        f"and its derivative in each value, shaped (paths,)."
-    )
+        returned = f"a derivative of shape {slopes.shape}"
+    raise ProblemError(f"{type(measure).__name__}.weigh returned {returned} for {len(values)} paths. {WEIGH_ADVICE}")
+
+
+def weighs_finite(measure: Measure, values: Array) -> bool:
+    """Return whether the measure and all its slopes are finite on these outcomes."""
+    value, slopes = weighed(measure, values)
+    return math.isfinite(value) and bool(np.isfinite(slopes).all())

@@ -1,6 +1,11 @@
-"""Measures of paths that are not equally likely, as they are not when rare jumps are oversampled.
+"""Measures of paths that are not equally likely.
 
-`Measure.weigh` takes no weights, so only these built-in measures and their sums have a weighted form.
+The engines draw rare jumps more often than they occur, and give each path a weight to make up for it. That is
+importance sampling. `Measure.weigh` takes no weights, so this module has a weighted form of the mean, the variance, the
+entropic risk and the CVaR. `weighted` makes the form for any sum of those. Under any other measure, the engines do not
+oversample.
+
+The influence functions here are not yet multiplied by the paths' weights. The caller does that.
 """
 
 import attrs
@@ -10,20 +15,24 @@ from numpy.typing import ArrayLike
 from socpkit._core.types import Array
 from socpkit.measures._base import Measure, Sum, as_values, terms
 from socpkit.measures._moments import Entropic, Mean, Variance
-from socpkit.measures._ranks import Window
+from socpkit.measures._ranks import RankWeights
 from socpkit.measures._tails import CVaR, _RampedCVaR
 
 
 @attrs.frozen(eq=False, repr=False)
-class _Weighted(Measure):
+class _WeightedMeasure(Measure):
+    """The measure `plain`, for paths with the `probabilities` `(paths,)`, which add up to 1."""
+
     plain: Measure
-    probabilities: Array  # (paths,), which add up to 1
+    probabilities: Array
 
     def __repr__(self) -> str:
         return repr(self.plain)
 
 
-class _WeightedMean(_Weighted):
+class _WeightedMean(_WeightedMeasure):
+    """The mean of weighted paths."""
+
     def weigh(self, values: Array) -> tuple[float, Array]:
         return float(self.probabilities @ values), self.probabilities
 
@@ -31,38 +40,48 @@ class _WeightedMean(_Weighted):
         return values
 
 
-class _WeightedVariance(_Weighted):
+class _WeightedVariance(_WeightedMeasure):
+    """The variance of weighted paths."""
+
     def weigh(self, values: Array) -> tuple[float, Array]:
-        gaps = values - values[0]  # so that equal values give exactly zero
-        gaps -= self.probabilities @ gaps
-        return float(self.probabilities @ gaps**2), 2 * self.probabilities * gaps
+        deviations = values - values[0]  # With this shift, equal outcomes give exactly zero.
+        deviations -= self.probabilities @ deviations
+        return float(self.probabilities @ deviations**2), 2 * self.probabilities * deviations
 
     def _path_influence(self, values: Array) -> Array:
         return np.square(values - self.probabilities @ values)
 
 
-class _WeightedEntropic(_Weighted):
+class _WeightedEntropic(_WeightedMeasure):
+    """The entropic risk of weighted paths."""
+
     plain: Entropic
 
     def weigh(self, values: Array) -> tuple[float, Array]:
+        """Return the risk and its slopes, which are the probabilities after exponential tilting."""
         aversion = self.plain.aversion
-        worst = values.max() if aversion > 0 else values.min()
-        exponents = aversion * (values - worst)
+        extreme = values.max() if aversion > 0 else values.min()  # Taking this out prevents overflow.
+        exponents = aversion * (values - extreme)
         tilted = self.probabilities * np.exp(exponents)
         total = tilted.sum()
-        # Near 1, the total has lost the digits that a slight aversion needs.
-        logarithm = np.log1p(self.probabilities @ np.expm1(exponents)) if total > 0.5 else np.log(total)
-        return float(worst + logarithm / aversion), tilted / total
+        # A total near 1 has lost the digits that a slight aversion needs. But log1p would lose those of one near 0.
+        log_total = np.log1p(self.probabilities @ np.expm1(exponents)) if total > 0.5 else np.log(total)
+        return float(extreme + log_total / aversion), tilted / total
 
     def _path_influence(self, values: Array) -> Array:
-        return np.expm1(self.plain.aversion * (values - self.weigh(values)[0])) / self.plain.aversion
+        value, _ = self.weigh(values)
+        return np.expm1(self.plain.aversion * (values - value)) / self.plain.aversion
 
     def _effective_paths(self, values: Array) -> float:
-        slopes = self.weigh(values)[1]
-        return float(1 / (slopes @ slopes)) if np.ptp(values) else np.inf
+        if np.ptp(values) == 0:
+            return np.inf
+        _, slopes = self.weigh(values)
+        return float(1 / (slopes @ slopes))  # This is Kish's effective sample size.
 
 
-class _WeightedCVaR(_Weighted):
+class _WeightedCVaR(_WeightedMeasure):
+    """The CVaR of weighted paths, in its exact or its smooth form."""
+
     plain: CVaR | _RampedCVaR
 
     @property
@@ -71,33 +90,41 @@ class _WeightedCVaR(_Weighted):
 
     def weigh(self, values: Array) -> tuple[float, Array]:
         if isinstance(self.plain, CVaR):
-            return self._spectral(values, np.array([1 - self._tail, 1]), np.array([0, 1]))
-        window = Window.ramped(len(values), self._tail)
-        levels = (window.first + np.arange(len(window.sums))) / len(values)
-        return self._spectral(values, levels, window.sums)
+            return self._spectral_risk(values, levels=np.array([1 - self._tail, 1]), cumulative=np.array([0, 1]))
+        weights = RankWeights.for_smooth_tail(len(values), self._tail)
+        levels = (weights.first + np.arange(len(weights.cumulative))) / len(values)
+        return self._spectral_risk(values, levels, weights.cumulative)
 
     def __call__(self, values: ArrayLike) -> float:
-        return _WeightedCVaR(CVaR(self._tail), self.probabilities).weigh(as_values(values))[0]
+        exact = _WeightedCVaR(CVaR(self._tail), self.probabilities)
+        value, _ = exact.weigh(as_values(values))
+        return value
 
-    def _spectral(self, values: Array, levels: Array, sums: Array) -> tuple[float, Array]:
-        """∫ quantile(p) dG(p), where G is linear between the points (`levels`, `sums`).
+    def _spectral_risk(self, values: Array, levels: Array, cumulative: Array) -> tuple[float, Array]:
+        """Return ∫ quantile(p) dG(p) and its slopes. G is linear between the points (`levels`, `cumulative`).
 
-        Equal values share their weight in proportion to their probabilities.
+        Equal outcomes share their weight in proportion to their probabilities.
         """
-        distinct, group = np.unique(values, return_inverse=True)
-        probabilities = np.bincount(group, self.probabilities)
-        # Counted from the top, where a rare loss's tiny chance is not lost in the rounding of a sum near 1.
-        above = np.r_[0, probabilities[::-1].cumsum()]
-        weights = np.diff(np.interp(above, 1 - levels[::-1], 1 - sums[::-1]))[::-1]
-        return float(weights @ distinct), (weights / probabilities)[group] * self.probabilities
+        distinct, group_of_path = np.unique(values, return_inverse=True)
+        group_probabilities = np.bincount(group_of_path, self.probabilities)
+
+        # Count from the top. From the bottom, a rare loss's tiny probability would vanish in a sum near 1.
+        probability_above = np.concatenate([[0], group_probabilities[::-1].cumsum()])
+        weight_above = np.interp(probability_above, 1 - levels[::-1], 1 - cumulative[::-1])
+        group_weights = np.diff(weight_above)[::-1]
+
+        slopes = (group_weights / group_probabilities)[group_of_path] * self.probabilities
+        return float(group_weights @ distinct), slopes
 
     def _path_influence(self, values: Array) -> Array:
         order = values.argsort()
-        rank = min(int(self.probabilities[order].cumsum().searchsorted(1 - self._tail)), len(values) - 1)
-        return np.maximum(values - values[order[rank]], 0) / self._tail
+        levels = self.probabilities[order].cumsum()
+        rank = min(int(levels.searchsorted(1 - self._tail)), len(values) - 1)
+        tail_start = values[order[rank]]
+        return np.maximum(values - tail_start, 0) / self._tail
 
 
-_FORMS: dict[type, type[_Weighted]] = {
+_WEIGHTED_FORMS: dict[type, type[_WeightedMeasure]] = {
     Mean: _WeightedMean,
     Variance: _WeightedVariance,
     Entropic: _WeightedEntropic,
@@ -107,10 +134,11 @@ _FORMS: dict[type, type[_Weighted]] = {
 
 
 def takes_weights(measure: Measure) -> bool:
-    return all(type(part) in _FORMS for _, part in terms(measure))
+    """Return whether every term of the measure has a weighted form."""
+    return all(type(part) in _WEIGHTED_FORMS for _, part in terms(measure))
 
 
 def weighted(measure: Measure, weights: Array) -> Measure:
-    """The measure for paths with those relative and positive `weights` `(paths,)`."""
+    """Return the measure for paths with the positive `weights` `(paths,)`, which need not add up to 1."""
     probabilities = weights / weights.sum()
-    return Sum(tuple((factor, _FORMS[type(part)](part, probabilities)) for factor, part in terms(measure)))
+    return Sum(tuple((factor, _WEIGHTED_FORMS[type(part)](part, probabilities)) for factor, part in terms(measure)))
