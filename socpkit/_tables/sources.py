@@ -10,13 +10,13 @@ from socpkit._core.errors import OptionError, ProblemError
 from socpkit._core.types import Array
 from socpkit._tables.column import Column
 from socpkit._tables.ends import check_not_ends
+from socpkit._tables.files.sheet import CsvSheet, read_sheet
 from socpkit._tables.floats import convert_to_floats, read_numbers
 from socpkit._tables.joining import as_whole_numbers, joined, one_column
 from socpkit._tables.options import Options
 from socpkit._tables.periods import check_not_numbered, period_starts
 from socpkit._tables.reading import read_times
 from socpkit._tables.rows import tidied
-from socpkit._tables.sheet import Sheet, read_sheet
 from socpkit._tables.stamps import Stamps, placeholder_rows
 from socpkit._tables.times import model_times
 from socpkit._tables.typical import in_one_year
@@ -33,7 +33,7 @@ def from_file(path: Any, options: Options) -> Rows:
         raise OptionError(f"path must name a CSV file, not {path!r:.80}. For pandas, use Table.from_series.")
     sheet = read_sheet(os.fsdecode(path), options)
     time, stamps = _file_times(sheet, options)
-    values = np.column_stack([read_numbers(column, options, sheet.usual_mark) for column in sheet.values])
+    values = np.column_stack([read_numbers(column, options, sheet.decimal_mark_for) for column in sheet.value_columns])
     is_placeholder = placeholder_rows(stamps, np.isnan(values).all(axis=1), options)
     if is_placeholder.any() and not is_placeholder.all():
         kept = np.flatnonzero(~is_placeholder)
@@ -42,19 +42,19 @@ def from_file(path: Any, options: Options) -> Rows:
         stamps = stamps.subset(kept)
         values = values[kept]
     times, origin = model_times(stamps, time, options)
-    times, values = tidied(times, values, [time, *sheet.values], options, sheet.repeat_advice)
+    times, values = tidied(times, values, [time, *sheet.value_columns], options, sheet.advice_on_repeat)
     is_single = values.shape[1] == 1 and not isinstance(options.values, tuple)
     return Rows(times, values[:, 0] if is_single else values, origin)
 
 
-def _file_times(sheet: Sheet, options: Options) -> tuple[Column, Stamps]:
+def _file_times(sheet: CsvSheet, options: Options) -> tuple[Column, Stamps]:
     """The time columns as one, and what they say."""
-    columns = list(map(as_whole_numbers, sheet.times)) if len(sheet.times) > 1 else sheet.times
+    columns = list(map(as_whole_numbers, sheet.time_columns)) if len(sheet.time_columns) > 1 else sheet.time_columns
     if options.periods:
         return joined(columns), period_starts(columns, options)
     check_not_numbered(columns, options)
     time = one_column(columns, options)
-    stamps = in_one_year(read_times(time, options, sheet.usual_mark), time, options)
+    stamps = in_one_year(read_times(time, options, sheet.decimal_mark_for), time, options)
     check_not_ends(stamps, columns, options)
     return time, stamps
 

@@ -6,10 +6,11 @@ import io
 import random
 from zoneinfo import ZoneInfo
 
+import attrs
 import pytest
 
 from socpkit import ProblemError, Table
-from socpkit._tables import text
+from socpkit._tables.files import decoding
 
 TARIFF = Table([0, 6.5, 17], [42.5, -3, 1380.75])
 NAMES = {"time": "hour", "values": "price"}
@@ -280,9 +281,9 @@ def test_a_doubt_or_a_fault_is_refused_with_its_place_and_cure(read, content, op
         read(content, unit="h", **options)
 
 
-@pytest.mark.parametrize("limit", ["MOST_ROWS", "MOST_BYTES"])
+@pytest.mark.parametrize("limit", ["max_rows", "max_bytes"])
 def test_a_file_past_the_limit_is_refused(read, monkeypatch, limit):
-    monkeypatch.setattr(text, limit, 3)
+    monkeypatch.setattr(decoding, "TUNING", attrs.evolve(decoding.TUNING, **{limit: 3}))
     with pytest.raises(ProblemError, match="past the limit"):
         read(CLEAN)
 
