@@ -10,7 +10,7 @@ import numpy as np
 
 from socpkit._core.errors import OptionError, ProblemError
 from socpkit._tables.options import Options
-from socpkit._tables.sources import Rows, from_file
+from socpkit._tables.pipeline import TableRows, rows_from_file
 from socpkit._tables.table import Table
 
 _OPTION = re.compile(r":([a-z_]+)=")
@@ -23,7 +23,7 @@ def from_path(name: str, old: Table, given: str | os.PathLike[str]) -> Table:
     changes = {option: _typed(option, text) for option, text in zip(typed[::2], typed[1::2], strict=True)}
     try:
         options = Options.from_keywords(**attrs.asdict(old._options, recurse=False) | changes)
-        times, values, origin = from_file(path, options)
+        times, values, origin = rows_from_file(path, options)
         shape = old.values.shape[1:]
         if values[0].size != old.values[0].size:
             raise ProblemError(
@@ -33,7 +33,7 @@ def from_path(name: str, old: Table, given: str | os.PathLike[str]) -> Table:
     except (ProblemError, OptionError) as error:
         raise type(error)(f"{error}{_advice(name, path, str(error))}") from None
     # What settled this file says nothing about the next one in a sweep.
-    return Table._of(Rows(times, values.reshape(-1, *shape), origin), options.kind, options.unit, old._options)
+    return Table._of(TableRows(times, values.reshape(-1, *shape), origin), options.kind, options.unit, old._options)
 
 
 def constant(name: str, old: Table, value: Any) -> Table:
@@ -42,7 +42,7 @@ def constant(name: str, old: Table, value: Any) -> Table:
     with contextlib.suppress(TypeError, ValueError):
         row = np.broadcast_to(np.asarray(value, dtype=float), shape)
         if np.isfinite(row).all() and not isinstance(value, bool):
-            return Table._of(Rows(np.zeros(1), row[None], None), old.kind, None, old._options)
+            return Table._of(TableRows(np.zeros(1), row[None], None), old.kind, None, old._options)
     row_of = f", a list of {shape[0]}" if shape else ""
     raise OptionError(f"{name} is a table, so it cannot be {value!r:.80}. Give a CSV file{row_of} or a finite number.")
 

@@ -15,7 +15,7 @@ from socpkit._core.errors import OptionError
 from socpkit._core.types import Array
 from socpkit._tables.instant import Instant
 from socpkit._tables.options import Options
-from socpkit._tables.sources import Rows, from_arrays, from_file
+from socpkit._tables.pipeline import TableRows, rows_from_arrays, rows_from_file
 
 _READ: contextvars.ContextVar[dict[int, "Table"] | None] = contextvars.ContextVar("tables", default=None)
 
@@ -51,7 +51,7 @@ class Table:
         options = Options(
             kind=kind, unit=unit, origin=origin, zone=zone, dates=dates, gaps=gaps, repeats=repeats, sort=sort
         )
-        self.__setstate__((*from_arrays(times, values, options), kind, options.unit, options))
+        self.__setstate__((*rows_from_arrays(times, values, options), kind, options.unit, options))
 
     @classmethod
     def from_csv(
@@ -110,7 +110,7 @@ class Table:
         """
         form: dict[str, Any] = {"decimal": decimal, "missing": missing, "delimiter": delimiter, "encoding": encoding}
         given = Options.from_keywords(time=time, values=values, **form, **options)
-        return cls._of(from_file(path, given), given.kind, given.unit, given)
+        return cls._of(rows_from_file(path, given), given.kind, given.unit, given)
 
     @classmethod
     def from_series(cls, series: Any, **options: Any) -> Self:
@@ -126,7 +126,7 @@ class Table:
         return cls(series.index, series, **options)
 
     @classmethod
-    def _of(cls, rows: Rows, kind: str, unit: str | None, options: Options) -> Self:
+    def _of(cls, rows: TableRows, kind: str, unit: str | None, options: Options) -> Self:
         table = cls.__new__(cls)
         table.__setstate__((*rows, kind, unit, options))
         return table
@@ -198,7 +198,7 @@ class Table:
         times, values, origin, kind, unit, options = state
         # An array over bytes cannot be made writeable again.
         times, values = (np.frombuffer(each.tobytes()).reshape(each.shape) for each in (times, values))
-        self._rows, self._linear = Rows(times, values, origin), kind == "linear"
+        self._rows, self._linear = TableRows(times, values, origin), kind == "linear"
         self._unit: str | None = unit
         self._options: Options = options
         # A memoryview gives Python floats, as a list would, without a second copy of the rows.
