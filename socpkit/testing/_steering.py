@@ -1,4 +1,19 @@
-"""The small problems that solvers are checked on, with their answers in closed form."""
+"""The small problems on which solvers are checked, with their answers in closed form.
+
+All are variants of one linear-quadratic problem, in which two controls push one state towards zero::
+
+    minimise    E[ ∫ ((u₁ - t)² + u₂²) / 2 dt + y(1)² / 2 ]
+    subject to  dy = (u₁ + u₂) dt + σ dW,   y(0) = 2
+
+The *idle* control (t, 0) costs nothing to run, and leads to a mean final state of 2.5. By the maximum principle the
+optimal control is (t - p, -p), where p is the costate. Let f be the number of controls that are free of their bounds,
+and λ the multiplier of any bound on E[y(1)]. The mean costate is constant, and
+
+    E[p] = E[y(1)] + λ,        E[y(1)] = 2.5 - f E[p].
+
+A schedule uses that mean. A policy adds (y - E[y]) / (1 + f (1 - t)), which is the solution of the Riccati equation.
+Each class gives its answer in members whose names start with `best_`.
+"""
 
 from typing import Any
 
@@ -11,18 +26,21 @@ from socpkit.measures import Mean, Variance
 from socpkit.problems import Jumps, Problem, Samples
 
 _VOLATILITY = 0.5
+_IDLE_FINAL_MEAN = 2.5
 _JUMP_RATE = 4.0
-_IDLE_END = 2.5  # the mean final state under u = (t, 0), which costs nothing to run
-_TOUCH, _MASS = 0.5, 0.7  # the time at which a path constraint binds, and the size of its multiplier
-_RISK, _RISK_PRICE = 2.0, 0.5  # the weight of a constraint's variance, and its multiplier before the cost is doubled
+
+# The path constraint binds at this time alone, with a multiplier of this size.
+_CONTACT_TIME = 0.5
+_CONTACT_MULTIPLIER = 0.7
+
+# The risk constraint gives the variance this weight. It would have this multiplier if the cost were not doubled.
+_VARIANCE_WEIGHT = 2.0
+_RISK_MULTIPLIER = 0.5
 
 
 @attrs.frozen(kw_only=True)
 class Steering(Problem):
-    """Two controls push one state towards zero. With `one_way`, the second cannot push down, and rests on its bound.
-
-    Each free control lies below its idle value by the adjoint p, whose mean is the final state's plus the multiplier.
-    """
+    """The plain problem. With `one_way` the second control cannot be negative, and so stays at its bound of 0."""
 
     feedback: bool
     one_way: bool = False
@@ -30,11 +48,12 @@ class Steering(Problem):
     horizon = 1.0
     initial_state = 2.0
     control_dim = 2
-    _start_variance = 0.0
+    _initial_variance = 0.0
 
     @property
     def control_lower(self) -> ArrayLike:
-        return -np.inf, 0.0 if self.one_way else -np.inf
+        second_bound = 0.0 if self.one_way else -np.inf
+        return -np.inf, second_bound
 
     def drift(self, t: float, y: Array, u: Array) -> ArrayLike:
         return u.sum(axis=1)
@@ -49,38 +68,49 @@ class Steering(Problem):
         return y**2 / 2
 
     @property
-    def _free(self) -> int:
+    def _free_controls(self) -> int:
+        """The number f."""
         return 1 if self.one_way else 2
 
     @property
-    def best_end(self) -> float:
-        """The mean final state."""
-        return _IDLE_END / (1 + self._free)
+    def best_final_mean(self) -> float:
+        """The optimal E[y(1)]."""
+        return _IDLE_FINAL_MEAN / (1 + self._free_controls)
 
     @property
-    def _push(self) -> float:
-        return (_IDLE_END - self.best_end) / self._free
+    def _mean_costate(self) -> float:
+        """The optimal E[p]."""
+        return (_IDLE_FINAL_MEAN - self.best_final_mean) / self._free_controls
 
     @property
     def best_multiplier(self) -> float:
-        return self._push - self.best_end
+        """The multiplier λ of the constraint, which is zero if there is none."""
+        return self._mean_costate - self.best_final_mean
 
     @property
     def best_cost(self) -> float:
-        noise = _VOLATILITY**2 * (np.log1p(self._free) / self._free if self.feedback else 1)
-        noise += self._start_variance / (1 + self._free * self.feedback)
-        return (self._free * self._push**2 + self.best_end**2 + noise) / 2
+        """The optimal cost: that of the mean path, plus that of the deviations from it, which feedback reduces."""
+        f = self._free_controls
+        if self.feedback:
+            deviations = _VOLATILITY**2 * (np.log1p(f) / f) + self._initial_variance / (1 + f)
+        else:
+            deviations = _VOLATILITY**2 + self._initial_variance
+        return (f * self._mean_costate**2 + self.best_final_mean**2 + deviations) / 2
 
     def best_policy(self, t: float, y: Array) -> Array:
-        p = np.full(len(y), self._push)
+        """Return the optimal controls `(rows, 2)` for the states `(rows, n)`."""
         if self.feedback:
-            p = (y[:, 0] + (1 - t**2) / 2 + self.best_multiplier) / (1 + self._free * (1 - t))
-        return np.column_stack([t - p, 0 * p if self.one_way else -p])
+            idle_final_state = y[:, 0] + (1 - t**2) / 2
+            p = (idle_final_state + self.best_multiplier) / (1 + self._free_controls * (1 - t))
+        else:
+            p = np.full(len(y), self._mean_costate)
+        second_control = np.zeros(len(y)) if self.one_way else -p
+        return np.column_stack([t - p, second_control])
 
 
 @attrs.frozen(kw_only=True)
-class SteeringWithin(Steering):
-    """The same, with bounds on the mean final state."""
+class ConstrainedSteering(Steering):
+    """The problem with bounds on the mean final state."""
 
     constraint_lower: float = -np.inf
     constraint_upper: float = np.inf
@@ -89,13 +119,18 @@ class SteeringWithin(Steering):
         return y
 
     @property
-    def best_end(self) -> float:
-        return min(max(super().best_end, self.constraint_lower), self.constraint_upper)
+    def best_final_mean(self) -> float:
+        return min(max(super().best_final_mean, self.constraint_lower), self.constraint_upper)
+
+    @property
+    def best_constraint(self) -> float:
+        """The value of the constraint at the optimum."""
+        return self.best_final_mean
 
 
 @attrs.frozen(kw_only=True)
-class OutOfReach(SteeringWithin):
-    """The controls can bring the mean final state down to 1, and it must reach 0."""
+class InfeasibleSteering(ConstrainedSteering):
+    """A problem with no answer. The controls can bring the mean final state down to 1, but it must reach 0."""
 
     constraint_upper: float = 0.0
 
@@ -104,15 +139,15 @@ class OutOfReach(SteeringWithin):
         return -0.5
 
 
-class FromAnywhere(Steering):
-    """From one of two starts."""
+class RandomStartSteering(Steering):
+    """The problem from one of two starts, whose mean is the usual one."""
 
     initial_state: Any = Samples([1.0, 3.0])
-    _start_variance = 1.0
+    _initial_variance = 1.0
 
 
-class Jumping(Steering):
-    """With jumps of the same variance in place of the diffusion, and a drift that makes up for their mean."""
+class JumpSteering(Steering):
+    """The problem with compensated jumps of the same variance in place of the diffusion. The answer is unchanged."""
 
     jumps = Jumps(_JUMP_RATE, _VOLATILITY / _JUMP_RATE**0.5)
 
@@ -126,8 +161,8 @@ class Jumping(Steering):
         return size
 
 
-class Shadowed(Steering):
-    """With a hidden state that equals the other, so that a fit on both would use it."""
+class HiddenStateSteering(Steering):
+    """The problem with a hidden copy of the state. A policy that was fitted on both states would use the copy."""
 
     initial_state: Any = (2.0, 2.0)
     noise_dim = 1
@@ -143,74 +178,100 @@ class Shadowed(Steering):
         return y[:, 1] ** 2 / 2
 
 
-class UnderCeiling(Steering):
-    """The mean state must stay under a V, whose tip it touches. The adjoint's mean falls there by the mass.
+class PathConstrainedSteering(Steering):
+    """The problem with the mean state under a V-shaped ceiling, which it touches at the tip alone.
 
-    A slack column comes first, and the V is a lower bound on the headroom, so rows and signs cannot be mixed unseen.
+    The mean costate drops there by the multiplier. The first column of the path constraint is slack, and the second
+    is a *lower* bound on the room below the ceiling. So a solver that mixes up columns or signs fails.
     """
 
     path_lower = (-np.inf, 0.0)
     path_upper = (5.0, np.inf)
 
     def path_constraint(self, t: float, y: Array, u: Array) -> ArrayLike:
-        return np.column_stack([y[:, 0], self._mean(_TOUCH) + 4 * abs(t - _TOUCH) - y[:, 0]])
+        ceiling = self._best_mean(_CONTACT_TIME) + 4 * abs(t - _CONTACT_TIME)
+        return np.column_stack([y[:, 0], ceiling - y[:, 0]])
 
     @property
-    def best_end(self) -> float:
-        return (_IDLE_END - 2 * _TOUCH * _MASS) / 3
+    def best_final_mean(self) -> float:
+        return (_IDLE_FINAL_MEAN - 2 * _CONTACT_TIME * _CONTACT_MULTIPLIER) / 3
 
-    def _mean(self, t: float) -> float:
-        return self.initial_state + t**2 / 2 - 2 * (self.best_end * t + _MASS * min(t, _TOUCH))
+    def _best_mean(self, t: float) -> float:
+        """Return the optimal E[y(t)]."""
+        costate_integral = self.best_final_mean * t + _CONTACT_MULTIPLIER * min(t, _CONTACT_TIME)
+        return self.initial_state + t**2 / 2 - 2 * costate_integral
 
-    def best_masses(self, times: Array) -> Array:
-        """`(times, 2)`."""
-        return np.outer(np.isclose(times, _TOUCH), [0, -_MASS])
+    def best_path_multiplier(self, times: Array) -> Array:
+        """Return the multipliers `(times, 2)` of the path constraint, on a grid that holds the time of contact."""
+        multiplier = np.zeros((len(times), 2))
+        multiplier[np.isclose(times, _CONTACT_TIME), 1] = -_CONTACT_MULTIPLIER
+        return multiplier
 
     @property
     def best_cost(self) -> float:
-        noise = _VOLATILITY**2 * (np.log(3) / 2 if self.feedback else 1)
-        return _TOUCH * (self.best_end + _MASS) ** 2 + (1.5 - _TOUCH) * self.best_end**2 + noise / 2
+        costate_after = self.best_final_mean
+        costate_before = costate_after + _CONTACT_MULTIPLIER
+        running = _CONTACT_TIME * costate_before**2 + (1 - _CONTACT_TIME) * costate_after**2
+        deviations = _VOLATILITY**2 * (np.log(3) / 2 if self.feedback else 1)
+        return running + (self.best_final_mean**2 + deviations) / 2
 
     def best_policy(self, t: float, y: Array) -> Array:
-        p = self.best_end + _MASS * (t < _TOUCH) + self.feedback * (y[:, 0] - self._mean(t)) / (3 - 2 * t)
+        p = np.full(len(y), self.best_final_mean)
+        if t < _CONTACT_TIME:
+            p += _CONTACT_MULTIPLIER
+        if self.feedback:
+            p += (y[:, 0] - self._best_mean(t)) / (3 - 2 * t)
         return np.column_stack([t - p, -p])
 
 
-class Averse(Steering):
-    """A bound on the final state's mean plus variance, which a policy meets in part by a higher gain.
+class RiskAverseSteering(Steering):
+    """The problem with a bound on the final state's mean plus variance, which a policy meets in part by a higher gain.
 
-    The cost's measure doubles it, and so the multiplier too.
+    The bound is chosen to give a known multiplier. The cost's measure doubles the cost, and so that multiplier too.
     """
 
     cost_measure = 2 * Mean()
-    constraint_measure = Mean() + _RISK * Variance()
-    _weight = 1 + 2 * _RISK * _RISK_PRICE  # of half the final variance, in the Lagrangian
+    constraint_measure = Mean() + _VARIANCE_WEIGHT * Variance()
+    # In the Lagrangian of the undoubled cost, half the final variance has this weight rather than 1.
+    _terminal_weight = 1 + 2 * _VARIANCE_WEIGHT * _RISK_MULTIPLIER
 
     def terminal_constraint(self, y: Array) -> ArrayLike:
         return y
 
     @property
     def constraint_upper(self) -> float:  # type: ignore[override]
-        return self.best_end + _RISK * self._variance
+        return self.best_constraint
 
     @property
-    def _variance(self) -> float:
-        return _VOLATILITY**2 / (1 + 2 * self._weight * self.feedback)
+    def best_constraint(self) -> float:
+        """The value of the constraint at the optimum."""
+        return self.best_final_mean + _VARIANCE_WEIGHT * self._best_final_variance
 
     @property
-    def best_end(self) -> float:
-        return (_IDLE_END - 2 * _RISK_PRICE) / 3
+    def _best_final_variance(self) -> float:
+        if self.feedback:
+            return _VOLATILITY**2 / (1 + 2 * self._terminal_weight)
+        return _VOLATILITY**2
+
+    @property
+    def best_final_mean(self) -> float:
+        return (_IDLE_FINAL_MEAN - 2 * _RISK_MULTIPLIER) / 3
 
     @property
     def best_multiplier(self) -> float:
-        return 2 * _RISK_PRICE
+        return 2 * _RISK_MULTIPLIER
 
     @property
     def best_cost(self) -> float:
-        noise = _VOLATILITY**2 * (np.log1p(2 * self._weight) / 2 if self.feedback else self._weight)
-        return 2 * self._push**2 + self.best_end**2 + noise - (self._weight - 1) * self._variance
+        """The optimal doubled cost. Its deviations' part is that of the Lagrangian, less the constraint's share."""
+        weight = self._terminal_weight
+        in_lagrangian = _VOLATILITY**2 * (np.log1p(2 * weight) / 2 if self.feedback else weight)
+        deviations = in_lagrangian - (weight - 1) * self._best_final_variance
+        return 2 * self._mean_costate**2 + self.best_final_mean**2 + deviations
 
     def best_policy(self, t: float, y: Array) -> Array:
-        mean = self.initial_state + t**2 / 2 - 2 * self._push * t
-        p = self._push + self.feedback * (y[:, 0] - mean) / (1 / self._weight + 2 * (1 - t))
+        p = np.full(len(y), self._mean_costate)
+        if self.feedback:
+            mean = self.initial_state + t**2 / 2 - 2 * self._mean_costate * t
+            p += (y[:, 0] - mean) / (1 / self._terminal_weight + 2 * (1 - t))
         return np.column_stack([t - p, -p])

@@ -14,7 +14,7 @@ from sklearn.tree import DecisionTreeRegressor
 import socpkit
 from socpkit.regressors import Hypercube, Polynomial
 from socpkit.testing import check_derivatives, check_problem, check_regressor, check_solver
-from socpkit.testing._steering import Steering, SteeringWithin
+from socpkit.testing._steering import ConstrainedSteering, Steering
 
 CHECKS = {"problems": check_problem, "regressors": check_regressor, "solvers": check_solver}
 
@@ -364,7 +364,7 @@ def test_a_broken_solver_is_caught(clause, solver):
     [
         Steering(feedback=False),
         Steering(feedback=True, one_way=True),
-        SteeringWithin(feedback=True, constraint_lower=2),
+        ConstrainedSteering(feedback=True, constraint_lower=2),
     ],
 )
 def test_the_answers_that_solvers_are_held_to_have_their_claimed_cost(problem):

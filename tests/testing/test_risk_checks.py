@@ -11,7 +11,7 @@ import socpkit
 from socpkit.measures import CVaR, Entropic, Mean, Probability, Quantile, Variance
 from socpkit.solvers import QuasiNewton
 from socpkit.testing import check_derivatives, check_measure, check_problem, check_solver
-from socpkit.testing._steering import Averse, UnderCeiling
+from socpkit.testing._steering import PathConstrainedSteering, RiskAverseSteering
 
 
 def breaks(clause, finding=""):
@@ -266,9 +266,11 @@ class Misplacing(socpkit.Solver):
     def run(self, task):
         if not len(task.path):
             QuasiNewton().run(task)
-        best, rows = UnderCeiling(feedback=False), task.path
+        best, rows = PathConstrainedSteering(feedback=False), task.path
         control = np.vstack([best.best_policy(t, np.zeros((1, 1))) for t in task.times[1:] - task.lengths / 2])
-        masses = self.move(best.best_masses(task.times))[rows.ticks] / np.bincount(rows.ticks)[rows.ticks, None]
+        masses = (
+            self.move(best.best_path_multiplier(task.times))[rows.ticks] / np.bincount(rows.ticks)[rows.ticks, None]
+        )
         task.report(control, masses.ravel(), residual=0, converged=True)
 
 
@@ -288,15 +290,15 @@ def test_a_path_multiplier_must_have_its_sign_and_its_place(move):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("feedback", [False, True])
-@pytest.mark.parametrize("kind", [UnderCeiling, Averse])
+@pytest.mark.parametrize("kind", [PathConstrainedSteering, RiskAverseSteering])
 def test_the_answers_that_solvers_are_held_to_are_stationary_at_their_claimed_values(kind, feedback):
     problem = kind(feedback=feedback)
 
     def run(policy):
         found = socpkit.evaluate(problem, policy, steps=100, paths=2048, noise="sobol", engine="numpy")
-        if kind is Averse:
+        if kind is RiskAverseSteering:
             return found.cost, found.constraint[0] - problem.constraint_upper, problem.best_multiplier
-        return found.cost, found.path_constraint[50, 1], problem.best_masses(found.times)[50, 1]
+        return found.cost, found.path_constraint[50, 1], problem.best_path_multiplier(found.times)[50, 1]
 
     cost, excess, price = run(problem.best_policy)
     assert (cost, excess) == pytest.approx((problem.best_cost, 0), abs=0.02)
