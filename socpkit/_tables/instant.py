@@ -1,13 +1,16 @@
-"""A time that knows the step that it stands for."""
+"""A time that knows which step of the grid it stands for.
+
+The steps of the grid normally end at every row of a problem's tables. If the user asks for a coarser grid, one step
+spans several rows, and a table's value at any one time would misrepresent it. For such a step the engines pass the
+user's methods an `Instant` as their `t`. It is a float to everything but a `Table`, which returns its mean over the
+step.
+"""
 
 from typing import Any, Self
 
 
 class Instant(float):
-    """A table with rows inside the `step`, a pair of times, gives its mean over that, and not its value at an end.
-
-    All arithmetic on it gives plain floats.
-    """
+    """A float with the `step` (start, stop) around it. Arithmetic on it gives plain floats, which have no step."""
 
     step: tuple[float, float]
 
@@ -20,7 +23,7 @@ class Instant(float):
         return float(self), self.step
 
     def __eq__(self, other: object) -> bool:
-        """What is kept by time must not pass from one grid to another."""
+        """Compare the step too, so that a value that is cached by time is never reused on another grid."""
         return isinstance(other, Instant) and float(self) == float(other) and self.step == other.step
 
     def __hash__(self) -> int:

@@ -1,4 +1,13 @@
-"""A function of time, from rows of data."""
+"""`Table`, a function of time that is made from rows of data.
+
+This module holds the finished rows and evaluates them. Reading and checking them is the work of `pipeline`. A user's
+methods call a table at every step of every iteration, so a call with one time avoids NumPy, and uses `bisect` on Python
+floats.
+
+Two things tie tables to the time grid. `tables_read` finds which tables a problem's methods call, so that steps can end
+at their rows. And where a step spans several rows all the same, a table that is called with an `Instant` returns its
+mean over that step.
+"""
 
 import bisect
 import contextlib
@@ -17,22 +26,91 @@ from socpkit._tables.instant import Instant
 from socpkit._tables.options import Options
 from socpkit._tables.pipeline import TableRows, rows_from_arrays, rows_from_file
 
-_READ: contextvars.ContextVar[dict[int, "Table"] | None] = contextvars.ContextVar("tables", default=None)
+# While `tables_read` is active in this thread, the tables that have been called, by their ids.
+_CALLED_TABLES: contextvars.ContextVar[dict[int, "Table"] | None] = contextvars.ContextVar("tables", default=None)
 
 
 class Table:
-    """A function of t, from `times` `(rows,)` and `values` `(rows,)` or `(rows, columns)`.
+    """A function of time, made from rows of data such as a tariff or a weather record.
 
-    In a "step" table row i holds from `times[i]` to the next; a "linear" one joins its rows by lines. The last row
-    holds onward. Dates, clock times and durations need the `unit` of the model's time, such as "h". `origin` is the
-    date of t = 0, by default the earliest row's.
+    Call it as `table(t)` in any method of a problem. The steps of the time grid then end at its rows. A table cannot be
+    changed, and two tables are equal if their rows, kind, unit and origin are.
 
-    What is ambiguous or faulty is refused, unless an option settles it: `zone` names the time zone of dates without an
-    offset, `dates` is "dmy", "mdy", "ymd", "excel", "unix", "clock", "months" or "numbers", `gaps` is "fill" or a
-    number, `repeats` is "first", "last" or "mean", and `sort` allows rows in any order.
+    Parameters
+    ----------
+    times : array_like of shape (rows,)
+        When each row starts. These are numbers in the model's time, or else dates, clock times or durations, as text
+        or as the types of Python, NumPy and pandas. They may be uneven, and may run from newest to oldest.
+    values : array_like of shape (rows,) or (rows, columns)
+        The value of each row. NaN, `None` and masked entries are gaps.
+    kind : {"step", "linear"}, default "step"
+        In a step table, row i holds from `times[i]` until the next row. A linear table joins its rows by straight
+        lines. In both, the last row holds onward.
+    unit : {"s", "min", "h", "d", "week", "year"}, optional
+        The unit of the model's time. Dates, clock times and durations need it. A year is 365.25 days. Words such as
+        "hours" are understood too.
+    origin : str or date, optional
+        The date of t = 0, which is by default that of the earliest row. Clock times count from its time of day, or
+        without it from midnight.
+    zone : str or tzinfo, optional
+        The time zone, such as "Europe/Berlin", of the dates that have no offset from UTC. With neither a zone nor
+        offsets, every day has 24 hours.
+    dates : {"dmy", "mdy", "ymd", "excel", "unix", "clock", "months", "numbers"}, optional
+        How to read times that are ambiguous.
+
+        - "dmy", "mdy" and "ymd" give the order of the day, month and year, as in 03/04/2026 or 13042026.
+        - "excel" reads a spreadsheet's count of days.
+        - "unix" reads seconds, milliseconds, microseconds or nanoseconds since 1970.
+        - "clock" reads text such as 7.30 or 0730 as hours and minutes.
+        - "months" reads 202604, 04.2026 or Jan-26 as a month and its year.
+        - "numbers" reads what looks like a date or a clock time as model time.
+    gaps : "fill" or float, optional
+        What to put in a gap. With "fill", it gets the value that the table would have if the row were absent. A column
+        may then begin with gaps only if it has a value by t = 0, and the table starts at that value.
+    repeats : {"first", "last", "mean"}, optional
+        Which value to keep for a time that comes more than once.
+    sort : bool, default False
+        Whether the rows may be in any order.
+
+    Raises
+    ------
+    ProblemError
+        If the data are faulty or ambiguous, and no option settles it. The message names the row, counted from 0, and
+        the option that would.
+    OptionError
+        If an option has a bad value, or if dates come without a `unit`.
+
+    See Also
+    --------
+    Table.from_csv : Read a table from a file.
+    Table.from_series : Make a table from pandas data.
+
+    Notes
+    -----
+    To be used in a problem, a table must start by t = 0, and all the problem's dated tables must have the same `origin`
+    and `unit`.
+
+    If the argument `times` of `solve` makes a step span several rows, `table(t)` gives their mean over that step. This
+    needs the method's own `t`, and not one that is computed from it, such as `t % 24`.
+
+    Examples
+    --------
+    >>> import socpkit
+    >>> tariff = socpkit.Table([0, 7, 22], [0.18, 0.32, 0.18])
+    >>> tariff(7.5)
+    0.32
+    >>> tariff([0, 12, 23]).tolist()
+    [0.18, 0.32, 0.18]
+
+    A table may have several columns, and may be given dates.
+
+    >>> dates = ["2026-04-13 00:00", "2026-04-13 12:00"]
+    >>> weather = socpkit.Table(dates, [[4, 0], [10, 600]], kind="linear", unit="h")
+    >>> weather(6.0).tolist()
+    [7.0, 300.0]
     """
 
-    __slots__ = ("__weakref__", "_keys", "_linear", "_numbers", "_options", "_rows", "_unit")
+    __slots__ = ("__weakref__", "_is_linear", "_options", "_rows", "_time_view", "_unit", "_value_view")
 
     def __init__(
         self,
@@ -51,7 +129,7 @@ class Table:
         options = Options(
             kind=kind, unit=unit, origin=origin, zone=zone, dates=dates, gaps=gaps, repeats=repeats, sort=sort
         )
-        self.__setstate__((*rows_from_arrays(times, values, options), kind, options.unit, options))
+        self._set_rows(rows_from_arrays(times, values, options), kind, options.unit, options)
 
     @classmethod
     def from_csv(
@@ -68,55 +146,99 @@ class Table:
     ) -> Self:
         """Read a table from a CSV file.
 
+        The file may have titles above its header, and comments, totals and notes among or below its rows. Its
+        encoding, delimiter, decimal mark and form of dates are found from its contents, where those leave no doubt.
+
         Parameters
         ----------
-        path : str or path
-            The file. It may have titles above its header, and notes below its rows.
-        time : str, int or list, optional
-            The column of times, by name or by number from 0. It is by default the first. A list joins columns, such
-            as a date and a clock time, or a year, a month, a day, an hour and a minute.
-        values : str, int or list, optional
-            One column gives a table of floats, and a list gives one of `(columns,)`. The default is all the other
-            columns of numbers, except one that holds the end of each row.
-        decimal, delimiter, encoding : str, optional
-            These are found from the file if they are left out.
-        missing : str, float or list, optional
-            More marks of a gap, such as -999.
+        path : str or path-like
+            The file. It holds one table, of at most 5,000,000 rows and 250 MB.
+        time : str, int or list of them, optional
+            The column of times, by name in any case and spacing, or by number from 0. It is by default the first. A
+            list joins columns, such as a date and a clock time, or a year, a month, a day, an hour and a minute.
+        values : str, int or list of them, optional
+            One column gives a table of floats, and a list gives one of arrays `(columns,)`. The default is all the
+            other named columns of numbers, except those in `where` and one that holds the end of each row.
+        decimal : {".", ","}, optional
+            The decimal mark, for numbers such as 1,250 that do not show it.
+        missing : str, float or list of them, optional
+            More marks of a gap, such as -999. An empty cell, NaN, n/a and the like are always gaps.
+        delimiter : str, optional
+            The character between cells. By default it is a comma, a semicolon, a tab, a bar or spaces.
+        encoding : str, optional
+            The name of a codec, such as "cp1250". A byte order mark in the file overrides it.
         **options
-            The options of `Table`, such as `kind` and `unit`, and the three below.
+            The options of `Table`, from `kind` to `sort`, and three more:
+
+            - `label` is "start" or "end", and says which end of its row each time marks. If it is left out, times are
+              starts, and a file whose times seem to be ends, as under "Hour Ending", is refused.
+            - `periods` is a length that divides a day, as text such as "30min" or as a timedelta. The last time column
+              then numbers the periods of each local day from 1. With `zone`, a day on which the clocks change has
+              fewer or more of them.
+            - `where` is a dict such as `{"area": "DK2"}`. Only the rows that hold these values are kept. A list of
+              values allows any of them.
 
         Returns
         -------
         Table
-            Its times are the starts of the rows.
-
-        Other Parameters
-        ----------------
-        label : {"start", "end"}, optional
-            The end of its row that each time marks. If it is left out, times are starts, and a file whose times seem
-            to be ends, as under "Hour Ending", is refused.
-        periods : str or timedelta, optional
-            A length such as "30min". The last time column then numbers the periods of each local day from 1. With
-            `zone`, a day on which the clocks change has fewer or more of them.
-        where : dict, optional
-            Only the rows that hold these values are kept, as in `{"area": "DK2"}`. A list allows any of its values.
+            Its `times` are the starts of the rows, whatever `label` is.
 
         Raises
         ------
         ProblemError
-            If the file is faulty or ambiguous. The message names the row, the cell and the option that settles it.
+            If the file cannot be read, or is faulty or ambiguous. The message names the line of the file, the cell and
+            the option that settles it.
         OptionError
             If an option is unknown or has a bad value, or if dates come without a `unit`.
+
+        Examples
+        --------
+        >>> import pathlib
+        >>> import tempfile
+        >>> import socpkit
+        >>> lines = ["Winter tariff", "Hour;Price", "0;0,18", "7;0,32", "22;0,18"]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "tariff.csv")
+        ...     with path.open("w") as file:
+        ...         for line in lines:
+        ...             print(line, file=file)
+        ...     tariff = socpkit.Table.from_csv(path, time="hour", values="price")
+        >>> tariff.times.tolist(), tariff.values.tolist()
+        ([0.0, 7.0, 22.0], [0.18, 0.32, 0.18])
         """
-        form: dict[str, Any] = {"decimal": decimal, "missing": missing, "delimiter": delimiter, "encoding": encoding}
-        given = Options.from_keywords(time=time, values=values, **form, **options)
-        return cls._of(rows_from_file(path, given), given.kind, given.unit, given)
+        checked = Options.from_keywords(
+            time=time,
+            values=values,
+            decimal=decimal,
+            missing=missing,
+            delimiter=delimiter,
+            encoding=encoding,
+            **options,
+        )
+        return cls._from_rows(rows_from_file(path, checked), checked.kind, checked.unit, checked)
 
     @classmethod
     def from_series(cls, series: Any, **options: Any) -> Self:
-        """From a pandas Series `(rows,)` or DataFrame `(rows, columns)`, whose index holds the times.
+        """Make a table from a pandas Series or DataFrame whose index holds the times.
 
-        `options` are those of `Table`, such as `kind` and `unit`.
+        Parameters
+        ----------
+        series : pandas.Series or pandas.DataFrame
+            The values, of shape `(rows,)` or `(rows, columns)`. A period in the index stands for its start.
+        **options
+            The options of `Table`, such as `kind` and `unit`.
+
+        Returns
+        -------
+        Table
+            The same table as `Table(series.index, series, **options)`.
+
+        Raises
+        ------
+        ProblemError
+            If the data are faulty or ambiguous.
+        OptionError
+            If `series` is not from pandas, if an option has a bad value, or if dates come without a `unit`.
         """
         if not (hasattr(series, "index") and hasattr(series, "to_numpy")):
             raise OptionError(
@@ -125,106 +247,155 @@ class Table:
             )
         return cls(series.index, series, **options)
 
-    @classmethod
-    def _of(cls, rows: TableRows, kind: str, unit: str | None, options: Options) -> Self:
-        table = cls.__new__(cls)
-        table.__setstate__((*rows, kind, unit, options))
-        return table
-
     @property
     def times(self) -> Array:
-        """`(rows,)` in model time, strictly increasing and read-only."""
+        """The start of each row in model time, as a read-only array `(rows,)` that strictly increases."""
         return self._rows.times
 
     @property
     def values(self) -> Array:
-        """`(rows,)` or `(rows, columns)`, read-only."""
+        """The value of each row, as a read-only array `(rows,)` or `(rows, columns)`."""
         return self._rows.values
 
     @property
     def kind(self) -> str:
-        return "linear" if self._linear else "step"
+        """How the table runs between its rows: "step" or "linear"."""
+        return "linear" if self._is_linear else "step"
 
     @property
     def origin(self) -> datetime.datetime | None:
-        """The date of t = 0, with its offset from UTC if that is known. `None` for a table without dates."""
+        """The date of t = 0, with its offset from UTC if that is known, or `None` if the table was given no date."""
         return self._rows.origin
 
     @property
     def unit(self) -> str | None:
+        """The unit of the model's time under its standard name, such as "h", or `None` if none was given."""
         return self._unit
 
     def __call__(self, t: ArrayLike) -> Any:
-        """A float or `(columns,)`. For an array of times, the same for each. Before the first row, that row holds."""
-        if (read := _READ.get()) is not None:
-            read[id(self)] = self
+        """Return the table's value at one time, or at each of an array of times.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Model time. Before the first row that row holds, and after the last row that one does.
+
+        Returns
+        -------
+        float or ndarray
+            For one time, a float, or an array `(columns,)` if the table has columns. For an array of times, the shape
+            of `t` comes in front of that.
+
+        Raises
+        ------
+        OptionError
+            If `t` is not a number, as when it is a date.
+        """
+        called_tables = _CALLED_TABLES.get()
+        if called_tables is not None:
+            called_tables[id(self)] = self
         if not isinstance(t, float | int):
-            return self._at_each(t)
-        keys, numbers = self._keys, self._numbers
-        if type(t) is Instant and (inside := self._inside(*t.step)).stop > inside.start:
-            return self._mean(np.r_[t.step[0], self.times[inside], t.step[1]])
-        row = bisect.bisect_right(keys, t, 1) - 1
-        if self._linear and row + 1 < len(keys) and t > keys[row]:
-            share = (float(t) - keys[row]) / (keys[row + 1] - keys[row])
-            return numbers[row] + share * (numbers[row + 1] - numbers[row])
-        value = numbers[row]
+            return self._evaluate_array(t)
+        if type(t) is Instant:
+            mean = self._mean_over_step(*t.step)
+            if mean is not None:
+                return mean
+
+        times = self._time_view
+        values = self._value_view
+        row = bisect.bisect_right(times, t, 1) - 1  # The search begins at 1, so that an early time gets row 0.
+        if self._is_linear and row + 1 < len(times) and t > times[row]:
+            fraction = (float(t) - times[row]) / (times[row + 1] - times[row])
+            return values[row] + fraction * (values[row + 1] - values[row])
+        value = values[row]
         return value if type(value) is float else value.copy()
 
-    def _inside(self, start: float, stop: float) -> slice:
-        return slice(bisect.bisect_right(self._keys, start), bisect.bisect_left(self._keys, stop))
+    def _evaluate_array(self, t: ArrayLike) -> Any:
+        """Return the values at times of any shape, with the table's columns along a last axis."""
+        query = np.asarray(t)
+        if query.dtype.kind not in "iuf":
+            raise OptionError(f"A table takes the model's time, a number, not {t!r:.80}. Give the time since t = 0.")
+        times = self.times
+        values = self.values
+        rows = np.searchsorted(times[1:], query, side="right")
+        result = values.take(rows, axis=0)
+        if self._is_linear:
+            next_rows = np.minimum(rows + 1, len(times) - 1)
+            lengths = np.where(next_rows > rows, times[next_rows] - times[rows], 1)  # The last row has no length.
+            fractions = np.asarray((query.clip(times[0], times[-1]) - times[rows]) / lengths)
+            if values.ndim == 2:
+                fractions = fractions[..., None]
+            result = result + fractions * (values[next_rows] - result)
+        return result if result.ndim else float(result)
 
-    def _mean(self, ticks: Array) -> Any:
-        """Over times between which it is constant or linear."""
-        mean = np.diff(ticks) @ self._at_each((ticks[1:] + ticks[:-1]) / 2) / (ticks[-1] - ticks[0])
+    def _mean_over_step(self, start: float, stop: float) -> Any:
+        """Return the mean from `start` to `stop`, or `None` if no row starts strictly between them."""
+        first_inside = bisect.bisect_right(self._time_view, start)
+        first_beyond = bisect.bisect_left(self._time_view, stop)
+        if first_beyond <= first_inside:
+            return None
+        # Between these edges the table is constant or linear, so the midpoint rule is exact.
+        edges = np.concatenate([[start], self.times[first_inside:first_beyond], [stop]])
+        midpoints = (edges[1:] + edges[:-1]) / 2
+        mean = np.diff(edges) @ self._evaluate_array(midpoints) / (edges[-1] - edges[0])
         return mean if mean.ndim else float(mean)
 
-    def _at_each(self, t: ArrayLike) -> Any:
-        if (at := np.asarray(t)).dtype.kind not in "iuf":
-            raise OptionError(f"A table takes the model's time, a number, not {t!r:.80}. Give the time since t = 0.")
-        times, values = self.times, self.values
-        rows = np.searchsorted(times[1:], at, side="right")
-        found = values.take(rows, axis=0)
-        if self._linear:
-            after = np.minimum(rows + 1, len(times) - 1)
-            spans = np.where(after > rows, times[after] - times[rows], 1)
-            shares = np.asarray((at.clip(times[0], times[-1]) - times[rows]) / spans)
-            found = found + (shares if values.ndim == 1 else shares[..., None]) * (values[after] - found)
-        return found if found.ndim else float(found)
+    @classmethod
+    def _from_rows(cls, rows: TableRows, kind: str, unit: str | None, options: Options) -> Self:
+        """Return a table of rows that have been checked already."""
+        table = cls.__new__(cls)
+        table._set_rows(rows, kind, unit, options)
+        return table
+
+    def _set_rows(self, rows: TableRows, kind: str, unit: str | None, options: Options) -> None:
+        """Fill a new table. `options` are kept only to read a file that replaces it, and may have another `kind`."""
+        times = _immutable_copy(rows.times)
+        values = _immutable_copy(rows.values)
+        self._rows = TableRows(times, values, rows.origin)
+        self._is_linear = kind == "linear"
+        self._unit = unit
+        self._options = options
+        # A memoryview gives Python floats, as a list would, without a second copy of the rows.
+        self._time_view: Any = times.data
+        self._value_view: Any = values.data if values.ndim == 1 else values
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return *self._rows, self.kind, self._unit, self._options
+        return self.times, self.values, self.origin, self.kind, self._unit, self._options
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         times, values, origin, kind, unit, options = state
-        # An array over bytes cannot be made writeable again.
-        times, values = (np.frombuffer(each.tobytes()).reshape(each.shape) for each in (times, values))
-        self._rows, self._linear = TableRows(times, values, origin), kind == "linear"
-        self._unit: str | None = unit
-        self._options: Options = options
-        # A memoryview gives Python floats, as a list would, without a second copy of the rows.
-        self._keys: Any = times.data
-        self._numbers: Any = values.data if values.ndim == 1 else values
+        self._set_rows(TableRows(times, values, origin), kind, unit, options)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Table):
             return NotImplemented
-        alike = (self.kind, self.unit, self.origin) == (other.kind, other.unit, other.origin)
-        return alike and np.array_equal(self.times, other.times) and np.array_equal(self.values, other.values)
+        if (self.kind, self.unit, self.origin) != (other.kind, other.unit, other.origin):
+            return False
+        return np.array_equal(self.times, other.times) and np.array_equal(self.values, other.values)
 
     def __hash__(self) -> int:
-        return hash((self.kind, self.values.shape, self._keys[0], self._keys[-1]))
+        return hash((self.kind, self.values.shape, self._time_view[0], self._time_view[-1]))
 
     def __repr__(self) -> str:
-        span = f"t from {self._keys[0]:g} to {self._keys[-1]:g}{f' {self.unit}' if self.unit else ''}"
-        return f"Table({self.kind}, values {self.values.shape}, {span}{f' since {self.origin}' if self.origin else ''})"
+        span = f"t from {self._time_view[0]:g} to {self._time_view[-1]:g}"
+        if self.unit is not None:
+            span += f" {self.unit}"
+        if self.origin is not None:
+            span += f" since {self.origin}"
+        return f"Table({self.kind}, values {self.values.shape}, {span})"
 
 
 @contextlib.contextmanager
 def tables_read() -> Iterator[dict[int, Table]]:
-    """Collects the tables that are called, by their ids."""
-    read: dict[int, Table] = {}
-    token = _READ.set(read)
+    """Yield a dict that collects, by their ids, the tables that are called within the block."""
+    called_tables: dict[int, Table] = {}
+    token = _CALLED_TABLES.set(called_tables)
     try:
-        yield read
+        yield called_tables
     finally:
-        _READ.reset(token)
+        _CALLED_TABLES.reset(token)
+
+
+def _immutable_copy(floats: Array) -> Array:
+    """Return a copy that lies in a `bytes` object. Unlike a read-only array, it cannot be made writeable again."""
+    return np.frombuffer(floats.tobytes()).reshape(floats.shape)
