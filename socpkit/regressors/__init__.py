@@ -1,4 +1,13 @@
-"""Estimators of conditional expectations."""
+"""Estimators of conditional expectations, and the functions of the state from which policies are built.
+
+A solver that works backward in time needs, at each step, the function y ↦ E[f(y, ΔW) | y] of the state y, where ΔW is
+the step's Brownian increment. `ConditionalExpectation` is the interface for estimating it. `Grid` does so by
+quadrature. `Polynomial`, `LocalLinear`, `Voronoi` and `Hypercube` regress on the simulated paths, and a subclass of
+`Regression` adds another such method. A size that is left at `None` is chosen from the paths and the dimension.
+
+`combine`, `Network` and `Tapered` are for those who write solvers. A policy that is built from them and from the fits
+of the built-in estimators can be saved without pickle.
+"""
 
 from socpkit.regressors._base import ConditionalExpectation, StepEstimator
 from socpkit.regressors._functions import combine

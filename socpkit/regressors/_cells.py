@@ -1,41 +1,50 @@
-"""Functions that are constant on cells, and the rule that keeps cells still between iterations."""
+"""Functions that are constant on each cell of a partition of the state space.
 
-from collections.abc import Callable
-from typing import Any, Protocol
+The least-squares fit by such a function is the mean of the targets in each cell. The hypercube and Voronoi estimators
+share that fit, and differ only in their partitions. A partition keeps only the cells that hold some path, and sends
+every other state to the nearest of those, so that a fit has a value everywhere.
+"""
+
+from typing import Protocol
 
 import attrs
 import numpy as np
 
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved
-from socpkit.regressors._cloud import Cloud
 from socpkit.regressors._functions import Fitted, Frame
 
 
 class Partition(Protocol):
-    @property
-    def frame(self) -> Frame: ...
+    """A division of the whole state space into numbered cells."""
 
     @property
-    def count(self) -> int: ...
+    def frame(self) -> Frame:
+        """The standardised coordinates in which the cells are laid out."""
+
+    @property
+    def count(self) -> int:
+        """The number of cells."""
 
     def locate(self, states: Array) -> Array:
-        """The cell `(rows,)` of each state."""
+        """Return the cell `(rows,)` of each of `states` `(rows, n)`."""
 
 
-def default_cells(paths: int) -> int:
-    """The square root balances the bias of wide cells against the noise of thin ones."""
+def default_cell_count(paths: int) -> int:
+    """Return about √paths, which balances the bias of wide cells against the noise of nearly empty ones."""
     return max(1, round(np.sqrt(paths)))
 
 
 def cell_sums(labels: Array, count: int, columns: Array) -> Array:
-    """Sums `(count, columns)` over each cell of `(columns, paths)`."""
-    return np.array([np.bincount(labels, column, count) for column in columns]).T
+    """Return the sums `(count, columns)` of `columns` `(columns, paths)` by cell. `labels` gives each path's cell."""
+    return np.array([np.bincount(labels, weights=column, minlength=count) for column in columns]).T
 
 
 @saved("cell_means")
 @attrs.frozen(eq=False)
 class CellMeans(Fitted):
+    """A function that is constant on each cell."""
+
     partition: Partition
     means: Array  # (cells, outputs)
 
@@ -44,31 +53,31 @@ class CellMeans(Fitted):
         return len(self.means) == self.partition.count
 
     def __call__(self, states: Array) -> Array:
+        # No index is out of range. Any mode but the default just spares `take` its check.
         return self.means.T.take(self.partition.locate(states), axis=1, mode="wrap").T
 
-    def mixed(self, matrix: Array) -> "CellMeans":
+    def times_matrix(self, matrix: Array) -> "CellMeans":
         return CellMeans(self.partition, self.means @ matrix)
 
 
 @attrs.frozen(eq=False)
 class CellDesign:
+    """The cell of each path of one step, from which the cell means of any targets follow.
+
+    The labels count the empty cells too, which `partition` leaves out. That saves renumbering every path.
+    """
+
     partition: Partition
-    labels: Array  # (paths,), numbered with the empty cells that the partition leaves out
-    counts: Array  # of each label
+    labels: Array  # (paths,)
+    counts: Array  # the number of paths that have each label
 
     def __call__(self, targets: Array) -> CellMeans:
-        used = self.counts.nonzero()[0]
+        """Return the function that gives the mean of `targets` `(paths, outputs)` in each cell."""
+        occupied = self.counts.nonzero()[0]
         sums = cell_sums(self.labels, len(self.counts), targets.T)
-        return CellMeans(self.partition, sums.take(used, axis=0) / self.counts.take(used)[:, None])
+        return CellMeans(self.partition, sums.take(occupied, axis=0) / self.counts.take(occupied)[:, None])
 
     def on_sample(self, function: CellMeans) -> Array:
-        return function.means[np.cumsum(self.counts > 0) - 1].take(self.labels, axis=0, mode="clip")
-
-
-def steady_design(
-    cloud: Cloud, previous: Any, occupied: Callable[[Any, Array], CellDesign], fresh: Callable[[Frame], Any]
-) -> CellDesign:
-    """Keep the previous cells while the states stay near them, and lay out `fresh` ones otherwise."""
-    frame = cloud.rough_frame
-    keep = previous is not None and previous.partition.frame.is_near(frame)
-    return occupied(previous.partition if keep else fresh(frame), cloud.states)
+        """Return the values `(paths, outputs)` of one of this design's fits on its own paths."""
+        cell_of_label = np.cumsum(self.counts > 0) - 1
+        return function.means[cell_of_label].take(self.labels, axis=0, mode="clip")

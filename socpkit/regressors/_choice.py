@@ -1,4 +1,8 @@
-"""Turn the `regressor` argument into an estimator."""
+"""Turn the `regressor` argument of a solve into an estimator.
+
+The argument may be a registered name, a class or an instance, and the last two may come from scikit-learn. If the
+solver needs an estimator and the user gave none, `default_estimator` picks one.
+"""
 
 from typing import Any
 
@@ -8,19 +12,30 @@ from socpkit.regressors._grid import Grid
 from socpkit.regressors._polynomial import Polynomial
 from socpkit.regressors._sklearn import ScikitLearn
 
+# A grid's cost is exponential in both of these, so it is the default only up to here.
+_MAX_GRID_STATES = 2
+_MAX_GRID_BROWNIAN_MOTIONS = 4
+
 
 def as_estimator(given: Any) -> ConditionalExpectation:
-    """From a name, a class or an instance, of ours or of scikit-learn's."""
-    cls = given if isinstance(given, type) else type(given)
-    if hasattr(cls, "fit") and hasattr(cls, "predict") and not issubclass(cls, ConditionalExpectation):
-        return ScikitLearn(given() if given is cls else given)
+    """Return the estimator for a name, a class or an instance. A scikit-learn model is wrapped."""
+    is_class = isinstance(given, type)
+    cls = given if is_class else type(given)
+    has_sklearn_interface = hasattr(cls, "fit") and hasattr(cls, "predict")
+    if has_sklearn_interface and not issubclass(cls, ConditionalExpectation):
+        return ScikitLearn(given() if is_class else given)
     return resolve("regressors", given)
 
 
 def estimator_name(estimator: ConditionalExpectation) -> str:
-    return repr(estimator) if isinstance(estimator, ScikitLearn) else name_of("regressors", estimator)
+    """Return the name by which a solution and its messages refer to the estimator."""
+    if isinstance(estimator, ScikitLearn):
+        return repr(estimator)
+    return name_of("regressors", estimator)
 
 
 def default_estimator(state_dim: int, noise_dim: int, grid_suits: bool) -> ConditionalExpectation:
-    """A grid, where one suits and is small: it has no sampling error. Else a polynomial that the paths size."""
-    return Grid() if grid_suits and state_dim <= 2 and noise_dim <= 4 else Polynomial()
+    """Return a grid if the caller can use one and it is small, since it has no sampling error, or else a polynomial."""
+    if grid_suits and state_dim <= _MAX_GRID_STATES and noise_dim <= _MAX_GRID_BROWNIAN_MOTIONS:
+        return Grid()
+    return Polynomial()

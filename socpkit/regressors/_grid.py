@@ -14,7 +14,13 @@ from socpkit._core.memory import require_memory
 from socpkit._core.ranks import quantile
 from socpkit._core.registry import register
 from socpkit._core.types import Array, StateFunction
-from socpkit.regressors._base import ConditionalExpectation, Integrand, StepEstimator, apart, at_nodes
+from socpkit.regressors._base import (
+    ConditionalExpectation,
+    Integrand,
+    StepEstimator,
+    check_node_values,
+    exceeds_rounding,
+)
 from socpkit.regressors._cloud import Cloud
 from socpkit.regressors._functions import Affine, Frame
 from socpkit.regressors._splines import Continued, Interpolation, Spline
@@ -64,7 +70,7 @@ class Grid(ConditionalExpectation):
         if isinstance(previous, _OnGrid) and previous.suits(states):
             same = np.array_equal(previous.increments, np.sqrt(dt) * points)  # and so is all that it has worked out
             return previous if same else attrs.evolve(previous, increments=np.sqrt(dt) * points)
-        warp = Warp.of(states, eager=True)
+        warp = Warp.for_sample(states, prefer_logarithm=True)
         axes = tuple(_axis(column, nodes) for column in warp(states).T)
         return _OnGrid(warp, axes, _DEGREES[self.interpolation], np.sqrt(dt) * points, weights)
 
@@ -72,7 +78,7 @@ class Grid(ConditionalExpectation):
 def _axis(states: Array, count: int) -> Array:
     """Nodes that span the paths and no more, since the model may be undefined beyond; closer where paths are dense."""
     low, high = states.min(), states.max()
-    if not apart(low, high):
+    if not exceeds_rounding(low, high):
         return np.array([low])
     crowded = quantile(states[:: 1 + len(states) // 4096], shares := np.arange(count) / (count - 1))
     nodes = _CROWDING * crowded + (1 - _CROWDING) * (low + shares * (high - low))
@@ -122,7 +128,7 @@ class _OnGrid(StepEstimator):
     @functools.cached_property
     def _trend(self) -> tuple[Frame, Array, Array]:
         """Least squares for an affine function. The widest cells weigh most, since they can least mend its errors."""
-        frame, stretch = Cloud(self.nodes).frame, self.warp.stretch(self.nodes)
+        frame, stretch = Cloud(self.nodes).frame, self.warp.volume_ratio(self.nodes)
         weights = np.maximum(stretch / stretch.max(), 1e-4)
         design = np.vstack([np.ones(len(weights)), frame(self.nodes)]).T
         return frame, design, _pseudo_inverse(design * weights[:, None]) * weights
@@ -140,7 +146,8 @@ class _OnGrid(StepEstimator):
 
     def approximate(self, values: Array) -> StateFunction:
         (frame, design, solver), (varying, degree, lines) = self._trend, self._lines
-        trend = Affine(frame, solver @ at_nodes(values, self.nodes))
+        check_node_values(values, self.nodes)
+        trend = Affine(frame, solver @ values)
         if not lines:
             return trend
         coefficients = (values - design @ trend.coefficients).reshape(*[len(self.axes[at]) for at in varying], -1)

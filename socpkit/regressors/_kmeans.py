@@ -1,4 +1,9 @@
-"""The centres that scikit-learn's KMeans places among standardised states."""
+"""A repeatable and quiet call of scikit-learn's `KMeans`, which places the centres of the Voronoi estimator.
+
+`KMeans` warns when there are fewer distinct points than centres. That is harmless here, since empty cells are dropped,
+so the warning is silenced. The warning filters belong to the whole process, so a lock guards them: two threads that
+changed them at once would restore them wrongly.
+"""
 
 import os
 import threading
@@ -9,16 +14,16 @@ import numpy as np
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 
-_ITERATIONS = 20  # of Lloyd's method: later ones move the centres too little to change a fit
+# Later iterations of Lloyd's method move the centres too little to change a fit.
+_MAX_LLOYD_ITERATIONS = 20
 
-# The warning filters belong to the whole process, so two threads that changed them at once would restore them wrongly.
-_filters_lock = threading.Lock()
+_warning_filters_lock = threading.Lock()
 
 
 def _renew_lock() -> None:
-    """A forked process lacks the thread that would release it."""
-    global _filters_lock
-    _filters_lock = threading.Lock()
+    """Give a forked process a new lock, since it lacks the thread that would release a held one."""
+    global _warning_filters_lock
+    _warning_filters_lock = threading.Lock()
 
 
 if hasattr(os, "register_at_fork"):
@@ -26,14 +31,14 @@ if hasattr(os, "register_at_fork"):
 
 
 def kmeans_centres(points: Array, count: int) -> Array:
-    """`(count, n)` for points `(rows, n)`. Where few of the points differ, some centres coincide."""
-    # Imported here, since scikit-learn takes longer to import than socpkit does.
+    """Return the centres `(count, n)` of `points` `(rows, n)`. If few of the points differ, some centres coincide."""
+    # These are imported here, since scikit-learn takes longer to import than socpkit does.
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
 
-    kmeans = KMeans(count, n_init=1, max_iter=_ITERATIONS, random_state=0)
+    kmeans = KMeans(count, n_init=1, max_iter=_MAX_LLOYD_ITERATIONS, random_state=0)
     # The caller's limit on threads does not cover the OpenMP library that the import may just have loaded.
-    with reproducible(), _filters_lock, warnings.catch_warnings():
+    with reproducible(), _warning_filters_lock, warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         kmeans.fit(points)
     return np.asarray(kmeans.cluster_centers_)

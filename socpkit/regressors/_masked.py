@@ -1,4 +1,8 @@
-"""A function that is kept from seeing some of the states."""
+"""A function of the state that is not allowed to see some of the states.
+
+When a problem has hidden states, a policy must not depend on them. Wrapping each step's function in this class makes
+sure of that, whatever the solver has fitted.
+"""
 
 import attrs
 import numpy as np
@@ -10,11 +14,14 @@ from socpkit._storage.tags import saved
 @saved("veiled")
 @attrs.frozen(eq=False)
 class Veiled:
-    """It sees `usual` `(n,)` in place of the states that are not `visible` `(n,)`."""
+    """A masked function: it calls `function` with fixed values in place of the hidden states.
+
+    The class and its fields keep the names by which saved files know them.
+    """
 
     function: StateFunction
-    visible: Array
-    usual: Array
+    visible: Array  # (n,): whether the function may see each state
+    usual: Array  # (n,): the values that stand in for the others
 
     @property
     def _consistent(self) -> bool:

@@ -1,4 +1,8 @@
-"""A small neural network of the state, in plain arrays, so that it can be saved without pickle."""
+"""A small neural network of the state, held in plain arrays so that it can be saved without pickle.
+
+The policy search trains one network for each time step, and returns them as the policy. This module only evaluates a
+network. The trainer has its own forward pass, and shares the static methods here so that the two agree.
+"""
 
 import attrs
 import numpy as np
@@ -6,20 +10,74 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved
 
-_FAR = 1e9  # inputs are held here, so that an exploding path overflows nothing in single precision
-_LEAST = 1e-300  # stands for a state that is not positive, under a logarithm
-_BATCH_FLOATS = 2**14  # in one layer, so that it stays in the cache
+
+@attrs.frozen
+class NetworkEvaluationTuning:
+    """The constants by which a network is evaluated.
+
+    Attributes
+    ----------
+    max_input : float
+        Inputs are clipped to this size, so that an exploding path overflows nothing in single precision.
+    min_log_argument : float
+        Under a logarithm, this stands for a state that is not above its floor.
+    batch_floats : int
+        Rows are taken in batches, so that one layer holds about this many numbers and stays in the cache.
+    min_batch_rows : int
+        A batch has at least this many rows, or the overhead of NumPy's calls would dominate.
+    """
+
+    max_input: float = 1e9
+    min_log_argument: float = 1e-300
+    batch_floats: int = 2**14
+    min_batch_rows: int = 256
+
+
+TUNING = NetworkEvaluationTuning()
 
 
 @saved("network")
 @attrs.frozen(eq=False, kw_only=True)
 class Network:
-    """A function from states `(rows, n)` to `(rows, m)`, which grows no faster than an affine one.
+    r"""A neural network from states `(rows, n)` to `(rows, m)`, which grows no faster than an affine function.
 
-       Its inputs are z = (y - `centre`) / `spread`, with log(y - `floors`) for y where that is finite. Each is `(n,)`.
-    A hidden layer is s(weight @ x + bias), for s(a) = a / (1 + |a|). With x the last one and `remoteness`,
-    the result is `offset` + `unit` (`last` @ x + `bypass` @ z + `level`) (1 + s(`swell` @ x)). That product makes a
-    gain that varies with the state, which sums of layers learn only slowly. It computes in the precision of `bypass`.
+    The inputs are :math:`z = (y - \text{centre}) / \text{spread}`, with :math:`\log(y - \text{floors})` in place of
+    :math:`y` where the floor is finite. Each hidden layer maps :math:`x` to :math:`s(W x + b)`, with the softsign
+    :math:`s(a) = a / (1 + |a|)`. Let :math:`h` be the last hidden layer, with `remoteness` as one more unit. The result
+    is
+
+    .. math::
+
+        \text{offset} + \text{unit} \cdot (\text{last}\, h + \text{bypass}\, z + \text{level})
+        \cdot (1 + s(\text{swell}\, h)).
+
+    The last factor is a multiplicative gate. It makes a feedback gain that varies with the state, which sums of layers
+    learn only slowly. The layers are computed in the precision of `bypass`.
+
+    Parameters
+    ----------
+    centre : ndarray, shape (n,)
+        What is subtracted from each input.
+    spread : ndarray, shape (n,)
+        What each input is then divided by.
+    floors : ndarray, shape (n,)
+        The floor of each state that enters by its logarithm, and ``-inf`` for the others.
+    weights : tuple of ndarray
+        The matrix W of each hidden layer, shaped `(its width, the width before)`.
+    biases : tuple of ndarray
+        The vector b of each hidden layer, shaped `(its width,)`.
+    last : ndarray, shape (m, width + 1)
+        The weights of the output layer, where `width` is that of the last hidden layer.
+    bypass : ndarray, shape (m, n)
+        The weights of a linear skip connection from the inputs to the outputs.
+    level : ndarray, shape (m,)
+        The bias of the output layer.
+    swell : ndarray, shape (m, width + 1)
+        The weights of the multiplicative gate.
+    offset : ndarray, shape (m,)
+        What is added to each output at the end.
+    unit : ndarray, shape (m,)
+        The scale of each output.
     """
 
     centre: Array
@@ -36,6 +94,7 @@ class Network:
 
     @property
     def _consistent(self) -> bool:
+        """Whether the shapes of the arrays agree. The loader asks this."""
         m, n = self.bypass.shape
         return (
             self.centre.shape == self.spread.shape == self.floors.shape == (n,)
@@ -45,41 +104,82 @@ class Network:
         )
 
     def __call__(self, states: Array) -> Array:
-        z, values = (
-            self.inputs(states, self.centre, self.spread, self.floors).astype(self.bypass.dtype),
-            np.empty((len(self.bypass), len(states))),
-        )
-        size = max(256, _BATCH_FLOATS // max(self.last.shape[1], 1))
-        for start in range(0, len(states), size):
-            x = own = z[:, start : start + size]
-            for weight, bias in zip(self.weights, self.biases, strict=True):
-                x = weight @ x
-                x += bias[:, None]
-                self.activate(x)
-            x = np.vstack([x, self.remoteness(own)])
-            self.activate(swell := self.swell @ x)
-            values[:, start : start + size] = (self.last @ x + self.bypass @ own + self.level[:, None]) * (1 + swell)
+        """Return the outputs `(rows, m)` at `states` `(rows, n)`."""
+        z = self.inputs(states, self.centre, self.spread, self.floors).astype(self.bypass.dtype)
+        values = np.empty((len(self.bypass), len(states)))
+        batch_rows = max(TUNING.min_batch_rows, TUNING.batch_floats // max(self.last.shape[1], 1))
+        for start in range(0, len(states), batch_rows):
+            batch = slice(start, start + batch_rows)
+            values[:, batch] = self._unscaled_outputs(z[:, batch])
         values *= self.unit[:, None]
         values += self.offset[:, None]
         return values.T
 
+    def _unscaled_outputs(self, z: Array) -> Array:
+        """Return the outputs `(m, rows)` for the inputs `(n, rows)`, before `unit` and `offset` are applied."""
+        hidden = z
+        for weight, bias in zip(self.weights, self.biases, strict=True):
+            hidden = weight @ hidden
+            hidden += bias[:, None]
+            self.activate(hidden)
+        hidden = np.vstack([hidden, self.remoteness(z)])
+        gate = self.swell @ hidden
+        self.activate(gate)
+        return (self.last @ hidden + self.bypass @ z + self.level[:, None]) * (1 + gate)
+
     @staticmethod
     def inputs(states: Array, centre: Array, spread: Array, floors: Array) -> Array:
-        """z, `(n, rows)`."""
+        """Return the standardised inputs z. They are finite, whatever the states are.
+
+        Parameters
+        ----------
+        states : ndarray, shape (rows, n)
+            The states y.
+        centre, spread, floors : ndarray, shape (n,)
+            As for the class.
+
+        Returns
+        -------
+        ndarray, shape (n, rows)
+            The inputs, clipped to ±1e9, with zero for NaN.
+        """
         z = np.subtract(states.T, centre[:, None], order="C")
         for axis in np.flatnonzero(floors > -np.inf):
-            z[axis] = np.log(np.maximum(states[:, axis] - floors[axis], _LEAST)) - centre[axis]
+            above_floor = np.maximum(states[:, axis] - floors[axis], TUNING.min_log_argument)
+            z[axis] = np.log(above_floor) - centre[axis]
         z /= spread[:, None]
-        return z if np.vdot(z, z) < _FAR**2 else np.nan_to_num(z).clip(-_FAR, _FAR)
+        # One dot product rules out both NaN and huge inputs, and is far cheaper than clipping.
+        if np.vdot(z, z) < TUNING.max_input**2:
+            return z
+        return np.nan_to_num(z).clip(-TUNING.max_input, TUNING.max_input)
 
     @staticmethod
     def remoteness(z: Array) -> Array:
-        """`(rows,)`: (r - 1) / (r + 1), for the mean square r of the inputs."""
-        return 1 - 2 * len(z) / (np.einsum("nr,nr->r", z, z) + len(z))
+        """Return a bounded measure of the distance from the centre: (r - 1) / (r + 1), for the mean square r of z.
+
+        Parameters
+        ----------
+        z : ndarray, shape (n, rows)
+            The standardised inputs.
+
+        Returns
+        -------
+        ndarray, shape (rows,)
+            Values from -1, at the centre, towards 1.
+        """
+        n = len(z)
+        sum_of_squares = np.einsum("nr,nr->r", z, z)
+        return 1 - 2 * n / (sum_of_squares + n)
 
     @staticmethod
     def activate(a: Array) -> None:
-        """In place. It is as smooth as training needs, at a fifth of the cost of tanh."""
-        size = np.abs(a)
-        size += 1
-        a /= size
+        """Apply the softsign a / (1 + abs(a)) in place. It is smooth enough to train, at a fifth of the cost of tanh.
+
+        Parameters
+        ----------
+        a : ndarray
+            The values to overwrite, of any shape.
+        """
+        denominator = np.abs(a)
+        denominator += 1
+        a /= denominator

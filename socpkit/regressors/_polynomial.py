@@ -71,7 +71,7 @@ class Polynomial(BuiltInRegression):
         states = np.asfortranarray(cloud.states)
         axes = tuple(np.flatnonzero(cloud.frame.inverse_scale).tolist())
         degree, interactions = self._shape(len(axes), len(states))
-        warp = Warp.of(states) if self.warp and degree > 1 else Warp.none(states.shape[1])
+        warp = Warp.for_sample(states) if self.warp and degree > 1 else Warp.identity(states.shape[1])
         ends = warp(np.stack(cloud.ends))
         edges = warp.inverse(ends + _MARGIN * np.array([[-1], [1]]) * (ends[1] - ends[0]))
         inner = Cloud(warp(states)).frame if warp.bend.any() else cloud.frame
@@ -152,7 +152,7 @@ class Series(Fitted):
             values[:, rows] = self.coefficients.T @ terms
         return values.T
 
-    def mixed(self, matrix: Array) -> "Series":
+    def times_matrix(self, matrix: Array) -> "Series":
         return Series(self.basis, self.coefficients @ matrix)
 
 
@@ -172,7 +172,7 @@ class _Design:
         vars(self).update(state)
 
     def __call__(self, targets: Array) -> Fitted:
-        trend, rest = self._cloud.trend(targets)
+        trend, rest = self._cloud.fit_trend(targets)
         level, slopes = trend.coefficients[0], trend.coefficients[1:]
         curved = np.abs(rest).max(axis=1) > _STRAIGHT * np.abs(slopes).sum(axis=0) + 1e-9 * np.abs(level)
         if not (self._fits and curved.any()):

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from socpkit._core.types import Array
-from socpkit._kernels.formula import Formula, Sheet
+from socpkit._kernels.formula import Formula, TableArray
 from socpkit._kernels.graph import Value
 from socpkit._storage.tags import saved
-from socpkit.regressors._functions import FAR, Affine, Fitted
+from socpkit.regressors._functions import MAX_STANDARDISED, Affine, Fitted
 from socpkit.regressors._warp import Warp
 
 _KEPT_AXES = 1024  # enough for each axis of each step, at the usual sizes
@@ -70,7 +70,7 @@ class Spline:
         nodes = [len(knots) - self.degree - 1 for knots in self.knots]
         return list(self.coefficients.shape[:-1]) == nodes and len(self.axes) == len(nodes)
 
-    def mixed(self, matrix: Array) -> "Spline":
+    def times_matrix(self, matrix: Array) -> "Spline":
         return Spline(self.warp, self.axes, self.knots, self.degree, self.coefficients @ matrix)
 
 
@@ -105,8 +105,8 @@ class Continued(Fitted):
     def __call__(self, states: Array) -> Array:
         return self._formula(states)
 
-    def mixed(self, matrix: Array) -> "Continued":
-        return Continued(self.trend.mixed(matrix), self.remainder.mixed(matrix), self.warp, self.edges)
+    def times_matrix(self, matrix: Array) -> "Continued":
+        return Continued(self.trend.times_matrix(matrix), self.remainder.times_matrix(matrix), self.warp, self.edges)
 
 
 class _Form(NamedTuple):
@@ -149,7 +149,7 @@ def _through_points(degree: int) -> Array:
     return np.linalg.inv(np.vander(np.linspace(0, 1, degree + 1), increasing=True))
 
 
-def _continued(y: list[Value], form: _Form, *sheets: Sheet) -> list[Value]:
+def _continued(y: list[Value], form: _Form, *sheets: TableArray) -> list[Value]:
     centre, inverse_scale, trend, edges, outer_bend, middle, bend, coefficients, *rulers = sheets
 
     def spline(point: list[Value]) -> list[Value]:
@@ -166,12 +166,14 @@ def _continued(y: list[Value], form: _Form, *sheets: Sheet) -> list[Value]:
             rate = outer_bend[axis] / (1 + outer_bend[axis] * (edge - middle[axis]))
             far, near = ((rate * step).then("maximum", _NEAREST_POLE).then("log1p") for step in (gap, inwards[-1]))
             beyond = (abs(far / near) > beyond).where(abs(far / near), beyond)
-        cells.append((beyond > 0).where(beyond.then("minimum", FAR), 0))
+        cells.append((beyond > 0).where(beyond.then("minimum", MAX_STANDARDISED), 0))
     most = functools.reduce(lambda one, other: one.then("maximum", other), cells)
     outside = functools.reduce(operator.or_, [~y[axis].equals(x) for x, axis in zip(held, form.axes, strict=True)])
-    most = most.then("maximum", 1 / FAR)
+    most = most.then("maximum", 1 / MAX_STANDARDISED)
     within = spline([edge + inward * own / most for edge, inward, own in zip(held, inwards, cells, strict=True)])
-    z = [((x - centre[axis]) * inverse_scale[axis]).clip(-FAR, FAR) for axis, x in enumerate(y)]
+    z = [
+        ((x - centre[axis]) * inverse_scale[axis]).clip(-MAX_STANDARDISED, MAX_STANDARDISED) for axis, x in enumerate(y)
+    ]
     outputs = []
     for at, (value, inner) in enumerate(zip(spline(held), within, strict=True)):
         total = sum((x * trend[1 + axis, at] for axis, x in enumerate(z)), trend[0, at]) + value
@@ -183,7 +185,7 @@ def _warped(x: Value, middle: Value, bend: Value) -> Value:
     return middle + (1 + bend * (x - middle)).then("log") * (1 / bend)
 
 
-def _spline(point: list[Value], degree: int, coefficients: Sheet, rulers: Sequence[Sheet]) -> list[Value]:
+def _spline(point: list[Value], degree: int, coefficients: TableArray, rulers: Sequence[TableArray]) -> list[Value]:
     """Along the first axis the coefficients are of powers, which are quicker but take more room than B-splines."""
     corner, bases = coefficients.start, list[list[Value]]()
     strides = [math.prod(coefficients.shape[axis + 1 :]) for axis in range(len(point))]

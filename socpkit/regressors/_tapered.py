@@ -1,4 +1,8 @@
-"""A policy's last stage, which keeps it off the edges at which a model ends."""
+"""The last stage of a policy, which keeps it away from the edges at which a model ends.
+
+Under power or log utility the model ends at zero wealth, so any fixed error in consumption ruins the poorest paths. The
+policy solvers therefore fit such a control as a share of what is left, and `Tapered` turns that share into the control.
+"""
 
 import attrs
 import numpy as np
@@ -10,11 +14,39 @@ from socpkit._storage.tags import saved
 @saved("tapered")
 @attrs.frozen(eq=False)
 class Tapered:
-    """The controls `origin` + gate · bend(`function`(y)), `(rows, m)`. The other fields are `(m,)`.
+    r"""A policy for one step, whose controls run out with a state, or stay clear of a bound.
 
-    A control's gate is what the state whose index is in `gates` has above `floors`, or 1 for an index of -1. So what is
-    spent from a state runs out with it. Where `knee` is not zero, bend(x) is the u of its sign with x = u - knee² / u,
-    which is x itself far beyond the knee, and never reaches zero.
+    It maps states `(rows, n)` to controls `(rows, m)`. With :math:`x` the value of `function`, control :math:`j` is
+
+    .. math:: u_j(y) = \text{origin}_j + \text{gate}_j(y)\; \text{bend}_j(x_j(y)).
+
+    The *gate* is what one state has left above its floor, so that what is spent from that state runs out with it. The
+    *bend* is a smooth map onto a half line, like a softplus, so that the control never reaches `origin`. Either can be
+    turned off for each control.
+
+    Parameters
+    ----------
+    function : callable
+        The inner function, from states `(rows, n)` to `(rows, m)`.
+    gates : ndarray of int, shape (m,)
+        For each control, the index of the state that gates it, or -1 for a gate of 1.
+    floors : ndarray, shape (m,)
+        The value of that state at which the gate closes.
+    origin : ndarray, shape (m,)
+        The control when its gate is closed, or the bound that it stays clear of.
+    knee : ndarray, shape (m,)
+        The value of the bend at x = 0, whose sign is that of the half line. Zero means no bend.
+
+    Examples
+    --------
+    This policy consumes a tenth of the wealth above 2.
+
+    >>> import numpy as np
+    >>> from socpkit.regressors import Tapered, combine
+    >>> share = combine(constant=0.1)
+    >>> policy = Tapered(share, gates=np.array([0]), floors=np.array([2.0]), origin=np.zeros(1), knee=np.zeros(1))
+    >>> policy(np.array([[12.0], [1.0]])).tolist()
+    [[1.0], [0.0]]
     """
 
     function: StateFunction
@@ -28,19 +60,61 @@ class Tapered:
         return self.gates.shape == self.floors.shape == self.origin.shape == self.knee.shape
 
     def __call__(self, states: Array) -> Array:
+        """Return the controls `(rows, m)` at `states` `(rows, n)`."""
         return self.finish(states, self.function(states).T).T
 
     def finish(self, states: Array, x: Array) -> Array:
-        """The controls `(m, rows)`, from the function's values `(m, rows)`."""
+        """Return the controls, given the values of the inner function.
+
+        Parameters
+        ----------
+        states : ndarray, shape (rows, n)
+            The states.
+        x : ndarray, shape (m, rows)
+            The values of `function` there, transposed.
+
+        Returns
+        -------
+        ndarray, shape (m, rows)
+            The controls, transposed.
+        """
         return self.origin[:, None] + self.gate(states) * self.bend(x)
 
     def gate(self, states: Array) -> Array:
-        """`(m, rows)`."""
-        return np.where(self.gates[:, None] < 0, 1.0, np.maximum(states.T[self.gates] - self.floors[:, None], 0))
+        """Return each control's gate: ``max(y[gates] - floors, 0)``, or 1 where it has none.
+
+        Parameters
+        ----------
+        states : ndarray, shape (rows, n)
+            The states y.
+
+        Returns
+        -------
+        ndarray, shape (m, rows)
+            The gates.
+        """
+        above_floor = np.maximum(states.T[self.gates] - self.floors[:, None], 0)
+        return np.where(self.gates[:, None] < 0, 1.0, above_floor)
 
     def bend(self, x: Array) -> Array:
-        """Of `(m, rows)`."""
+        """Return the v that has the sign of `knee` and solves x = v - knee² / v, or x itself where `knee` is zero.
+
+        Far out on the side of `knee`, v is close to x. On the other side it tends to zero, and never reaches it.
+
+        Parameters
+        ----------
+        x : ndarray, shape (m, rows)
+            The values of `function`, transposed.
+
+        Returns
+        -------
+        ndarray, shape (m, rows)
+            The values v.
+        """
         if not self.knee.any():
             return x
         knee = self.knee[:, None]
-        return np.where(knee == 0, x, knee * np.exp(np.arcsinh(x / np.where(knee == 0, 1, 2 * knee))))
+        is_straight = knee == 0
+        # With v = knee exp(s), the equation is x = 2 knee sinh(s). This form has no cancellation.
+        exponent = np.arcsinh(x / np.where(is_straight, 1, 2 * knee))
+        return np.where(is_straight, x, knee * np.exp(exponent))
