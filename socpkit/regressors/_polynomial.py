@@ -1,9 +1,18 @@
-"""Global least squares on products of Hermite polynomials."""
+"""Regression by global least squares on polynomials.
+
+A fit has three stages, and stops at the first that is good enough:
+
+1. An affine function of the n states.
+2. That, plus products of Hermite polynomials in the standardised states, after a logarithmic warp of any skewed ones.
+3. The same, in coordinates that are squashed into a bounded region, which suits functions that level off.
+
+If neither of the last two is good enough, the better is kept. Each factorises its normal equations when it is first
+needed, once for all the targets of a time step.
+"""
 
 import functools
 import itertools
 import math
-from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import attrs
@@ -14,204 +23,276 @@ from socpkit._core.arguments import is_count
 from socpkit._core.memory import require_memory
 from socpkit._core.registry import register
 from socpkit._core.types import Array
-from socpkit._storage.tags import saved
 from socpkit.regressors._cloud import Cloud
-from socpkit.regressors._functions import Affine, Fitted, Frame, Trended
+from socpkit.regressors._functions import Affine, Fitted, Trended
+from socpkit.regressors._hermite import Basis, Series
 from socpkit.regressors._regression import BuiltInRegression
 from socpkit.regressors._warp import Warp
 
-_HIGHEST_DEGREE = 5  # above this, errors at the edge of the sample grow from one time step to the next
-_MOST_TERMS = 200
-_PATHS_PER_TERM = 12
-_SUITS = 0.003  # the relative misfit below which plain polynomials are kept
-_STRAIGHT = 1e-3  # the relative misfit below which the affine part alone is kept, which is far quicker to call
-_SQUASH = 2.0  # in standard deviations
-_MOST_SQUASHED_APART = 3
-_MARGIN = 0.05
-_RIDGE = 1e-12
-_BATCH_FLOATS = 2**16
+
+@attrs.frozen
+class PolynomialTuning:
+    """The constants by which a polynomial is sized and fitted.
+
+    Attributes
+    ----------
+    max_degree : int
+        The highest default degree. Above it, errors at the edge of the sample grow from one time step to the next.
+    max_terms : int
+        The most terms by default. The cost of a fit grows with their square.
+    paths_per_term : int
+        By default there are at least this many paths for each term, which keeps the noise of the fit down.
+    max_pairwise_degree : int
+        Up to this degree, dropping the terms in three or more states is preferred to lowering the degree.
+    affine_tolerance : float
+        The affine fit is kept alone if no residual exceeds this fraction of its summed slopes. It is far quicker.
+    constant_tolerance : float
+        A residual below this fraction of the targets' mean is rounding, even where they have no slope.
+    misfit_tolerance : float
+        The squashed basis is not tried if the plain one leaves less than this fraction of the affine fit's residuals,
+        in root mean square.
+    max_axes_squashed_separately : int
+        Up to this many states are squashed one by one. More are squashed together, by their distance from the mean.
+    margin : float
+        The nonlinear terms are trusted this far beyond the sample, as a fraction of its warped range.
+    min_mean_square : float
+        Terms are scaled to unit norm, but as if their mean square were at least this, so as not to magnify rounding.
+    ridge : float
+        This times the number of terms is added to the diagonal of the scaled normal equations, so that they can be
+        factorised even if the terms are collinear.
+    """
+
+    max_degree: int = 5
+    max_terms: int = 200
+    paths_per_term: int = 12
+    max_pairwise_degree: int = 3
+    affine_tolerance: float = 1e-3
+    constant_tolerance: float = 1e-9
+    misfit_tolerance: float = 0.003
+    max_axes_squashed_separately: int = 3
+    margin: float = 0.05
+    min_mean_square: float = 1e-6
+    ridge: float = 1e-12
+
+
+TUNING = PolynomialTuning()
 
 
 @register("polynomial")
 @attrs.frozen
 class Polynomial(BuiltInRegression):
-    """A polynomial in the standardised states, which goes on as an affine function beyond the sample.
+    r"""Regression by one polynomial over the whole sample. It is registered as ``"polynomial"``.
 
-    `degree` is the total degree, and `interactions` the most states that one term may hold. By default both are as
-    high as the paths and the dimension allow. With `warp`, the nonlinear terms take the logarithm of a skewed state,
-    and squash the tails where that fits better, as it does for functions that level off.
+    The fit is the least-squares one among the functions
+
+    .. math:: h(y) = a + B y + \sum_p c_p \prod_{j=1}^n \mathrm{He}_{p_j}(z_j),
+
+    where :math:`z` is the standardised state, and :math:`\mathrm{He}_k` is the Hermite polynomial of degree :math:`k`.
+    The powers :math:`p` of a term sum to at most `degree`, and at most `interactions` of them are not zero. Beyond the
+    sample, :math:`h` goes on along the affine trend of the targets. Targets that are affine to about 0.1% get just that
+    trend.
+
+    Parameters
+    ----------
+    degree : int, optional
+        The total degree. By default it is as high as the paths and the dimension allow: up to 5, with at most 200 terms
+        and at least 12 paths for each.
+    interactions : int, optional
+        The most states that one term may hold. By default there is no limit, unless the default degree needs one.
+    warp : bool, default True
+        Whether to transform :math:`z` for skewed states and long tails. The nonlinear terms then take the logarithm of
+        a skewed state, and squash the tails where that fits better, as it does for functions that level off.
+
+    Attributes
+    ----------
+    detrend : bool
+        False, since the affine terms are part of the basis.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from socpkit.regressors import Polynomial
+    >>> states = np.random.default_rng(0).normal(size=(500, 2))
+    >>> h = Polynomial(degree=2).fit(states, 1 + states[:, :1] * states[:, 1:])
+    >>> h([[0.5, -1.0]]).round(6).tolist()
+    [[0.5]]
     """
 
     degree: int | None = attrs.field(default=None, validator=is_count())
     interactions: int | None = attrs.field(default=None, validator=is_count())
     warp: bool = True
 
-    detrend: ClassVar[bool] = False  # the affine terms are part of the basis
+    detrend: ClassVar[bool] = False
 
     def check_size(self, state_dim: int, noise_dim: int, steps: int, paths: int) -> None:
-        terms = _count_terms(state_dim, *self._shape(state_dim, paths))
+        """Raise an `OptionError` if the design matrix and the normal equations would not fit in memory."""
+        terms = _count_terms(state_dim, *self._degree_and_interactions(state_dim, paths))
         require_memory(
             terms * (paths + 3 * terms),
             f"A polynomial with {terms:,} terms",
             "Lower its degree, or set interactions to 1 or 2.",
         )
 
-    def _shape(self, axes: int, paths: int) -> tuple[int, int]:
-        """The degree and the interactions."""
-        budget = min(_MOST_TERMS, paths / _PATHS_PER_TERM)
-        if self.degree:
-            return self.degree, self.interactions or self.degree
-        for degree in range(_HIGHEST_DEGREE, 1, -1):
-            for interactions in (self.interactions,) if self.interactions else (degree, 2)[: 1 + (degree <= 3)]:
-                if _count_terms(axes, degree, interactions) <= budget:
-                    return degree, interactions
-        return (2, 1) if 2 * axes <= budget else (1, 1)
+    def _degree_and_interactions(self, axes: int, paths: int) -> tuple[int, int]:
+        """Return the user's choices, or else the richest basis that the paths allow, in `axes` varying states."""
+        if self.degree is not None:
+            return self.degree, self.degree if self.interactions is None else self.interactions
 
-    def _design(self, cloud: Cloud, previous: Any) -> "_Design":
+        max_terms = min(TUNING.max_terms, paths / TUNING.paths_per_term)
+        for degree in range(TUNING.max_degree, 1, -1):
+            if self.interactions is not None:
+                candidates = [self.interactions]
+            elif degree <= TUNING.max_pairwise_degree:
+                candidates = [degree, 2]
+            else:
+                candidates = [degree]
+            for interactions in candidates:
+                if _count_terms(axes, degree, interactions) <= max_terms:
+                    return degree, interactions
+        has_room_for_squares = 2 * axes <= max_terms
+        return (2, 1) if has_room_for_squares else (1, 1)
+
+    def _design(self, cloud: Cloud, previous: Any) -> "_PolynomialDesign":
+        """Choose the coordinates and the bases for these states. Nothing is reused from `previous`."""
         states = np.asfortranarray(cloud.states)
-        axes = tuple(np.flatnonzero(cloud.frame.inverse_scale).tolist())
-        degree, interactions = self._shape(len(axes), len(states))
-        warp = Warp.for_sample(states) if self.warp and degree > 1 else Warp.identity(states.shape[1])
-        ends = warp(np.stack(cloud.ends))
-        edges = warp.inverse(ends + _MARGIN * np.array([[-1], [1]]) * (ends[1] - ends[0]))
-        inner = Cloud(warp(states)).frame if warp.bend.any() else cloud.frame
-        bases = [Basis(warp, inner, _powers(states.shape[1], axes, degree, interactions, tuple(warp.bend != 0)))]
-        if self.warp and degree > 1:
-            powers = _powers(states.shape[1], axes, degree, interactions, (True,) * states.shape[1])
-            bases.append(Basis(warp, inner, powers, "axes" if len(axes) <= _MOST_SQUASHED_APART else "radius"))
-        return _Design(cloud, bases, states, edges)
+        paths, n = states.shape
+        varying_axes = tuple(np.flatnonzero(cloud.frame.inverse_scale).tolist())
+        degree, interactions = self._degree_and_interactions(len(varying_axes), paths)
+        may_transform = self.warp and degree > 1
+
+        warp = Warp.for_sample(states) if may_transform else Warp.identity(n)
+        warped_frame = Cloud(warp(states)).frame if warp.bend.any() else cloud.frame
+        warped_ends = warp(np.stack(cloud.ends))
+        margins = TUNING.margin * np.array([[-1], [1]]) * (warped_ends[1] - warped_ends[0])
+        trusted_box = warp.inverse(warped_ends + margins)
+
+        powers = _nonlinear_powers(varying_axes, degree, interactions, is_transformed=tuple(warp.bend != 0))
+        bases = [Basis(warp, warped_frame, powers)]
+        if may_transform:
+            powers = _nonlinear_powers(varying_axes, degree, interactions, is_transformed=(True,) * n)
+            squash = "axes" if len(varying_axes) <= TUNING.max_axes_squashed_separately else "radius"
+            bases.append(Basis(warp, warped_frame, powers, squash))
+        return _PolynomialDesign(cloud, bases, states, trusted_box)
 
 
 def _count_terms(axes: int, degree: int, interactions: int) -> int:
-    return sum(math.comb(axes, held) * math.comb(degree, held) for held in range(min(interactions, degree) + 1))
+    """Return the number of terms, counting the constant. There are C(degree, k) ways to give powers to k states."""
+    return sum(math.comb(axes, k) * math.comb(degree, k) for k in range(min(interactions, degree) + 1))
 
 
 @functools.lru_cache(maxsize=32)
-def _powers(n: int, axes: tuple[int, ...], degree: int, interactions: int, warped: tuple[bool, ...]) -> Array:
-    """The powers `(terms, n)` of the terms that are not affine in the state."""
-    rows = []
-    for held in range(1, min(interactions, degree) + 1):
-        shares = [
-            share for share in itertools.product(range(1, degree - held + 2), repeat=held) if sum(share) <= degree
-        ]
-        for chosen, share in itertools.product(itertools.combinations(axes, held), shares):
-            if sum(share) > 1 or warped[chosen[0]]:
-                rows.append(np.bincount(chosen, share, n))
-    return np.array(rows, dtype=int).reshape(-1, n)
+def _nonlinear_powers(axes: tuple[int, ...], degree: int, interactions: int, is_transformed: tuple[bool, ...]) -> Array:
+    """Return the powers `(terms, n)` of those terms in the given `axes` that are not affine in the state.
+
+    `is_transformed` says which of the n coordinates are warped or squashed. Even their first powers are not affine.
+    """
+    n = len(is_transformed)
+    terms = []
+    for factors in range(1, min(interactions, degree) + 1):
+        highest_power = degree - (factors - 1)
+        all_powers = itertools.product(range(1, highest_power + 1), repeat=factors)
+        allowed_powers = [powers for powers in all_powers if sum(powers) <= degree]
+        for term_axes in itertools.combinations(axes, factors):
+            for powers in allowed_powers:
+                if sum(powers) > 1 or is_transformed[term_axes[0]]:
+                    terms.append(np.bincount(term_axes, weights=powers, minlength=n))
+    return np.array(terms, dtype=int).reshape(-1, n)
 
 
-@saved("basis")
-@attrs.frozen(eq=False)
-class Basis:
-    warp: Warp
-    frame: Frame
-    powers: Array
-    squash: str = "none"  # or "axes" or "radius": how the coordinates are drawn into a bounded region
+class _PolynomialDesign:
+    """The least-squares problems of one time step, one for each of `bases`, which are tried in their order.
 
-    @property
-    def _consistent(self) -> bool:
-        return self.powers.shape[1:] == self.frame.centre.shape == self.warp.bend.shape
-
-    @functools.cached_property
-    def _factors(self) -> Array:
-        """For each term, the rows of the table of one-dimensional polynomials to multiply. Row 0 holds ones."""
-        rows = np.where(self.powers > 0, self.powers * self.powers.shape[1] + np.arange(self.powers.shape[1]), 0)
-        return -np.sort(-rows, axis=1)[:, : np.count_nonzero(self.powers, axis=1).max(initial=1)].T
-
-    def batches(self, states: Array) -> Iterator[tuple[slice, Array]]:
-        """The terms `(terms, rows)` for a few rows at a time, which keeps them in the cache."""
-        z, degree = self.frame(self.warp(states)), self.powers.max(initial=1)
-        if self.squash == "axes":
-            z = 2 * np.tanh(z / _SQUASH)
-        elif self.squash == "radius":
-            z *= 1.5 / np.sqrt(1 + (z**2).mean(axis=0))
-        size = max(256, _BATCH_FLOATS // max(len(self.powers), (degree + 1) * len(z)))
-        for start in range(0, len(states), size):
-            rows = slice(start, start + size)
-            table = np.empty((degree + 1, *z[:, rows].shape))
-            table[0], table[1] = 1, z[:, rows]
-            for power in range(1, degree):
-                np.multiply(table[1], table[power], out=table[power + 1])
-                table[power + 1] -= power * table[power - 1]
-            flat = table.reshape(-1, table.shape[-1])
-            terms = flat[self._factors[0]]
-            for factor in self._factors[1:]:
-                terms *= flat[factor]
-            yield rows, terms
-
-
-@saved("series")
-@attrs.frozen(eq=False)
-class Series(Fitted):
-    basis: Basis
-    coefficients: Array  # (terms, outputs)
-
-    def __call__(self, states: Array) -> Array:
-        values = np.empty((self.coefficients.shape[1], len(states)))
-        for rows, terms in self.basis.batches(states):
-            values[:, rows] = self.coefficients.T @ terms
-        return values.T
-
-    def times_matrix(self, matrix: Array) -> "Series":
-        return Series(self.basis, self.coefficients @ matrix)
-
-
-class _Design:
-    """Fits the affine part, and then the rest in the first basis that suits it, or else in the best."""
+    `edges` `(2, n)` holds the corners of the box in which the nonlinear terms are trusted.
+    """
 
     def __init__(self, cloud: Cloud, bases: list[Basis], states: Array, edges: Array) -> None:
-        self._cloud, self._edges = cloud, edges
+        self._cloud = cloud
+        self._edges = edges
         self._fits = [_BasisFit(basis, cloud.z, states) for basis in bases if len(basis.powers)]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release kept the states standardised, under a row of ones, and its fits are now relics."""
-        if "_cloud" not in state:
-            frame, bases = state["_frame"], [fit.state["basis"] for fit in state["_fits"]]
-            states = frame.centre + state["_linear"][1:].T / np.where(frame.inverse_scale > 0, frame.inverse_scale, 1)
-            state = vars(_Design(Cloud(states), bases, states, state["_edges"]))
-        vars(self).update(state)
+        """Restore it from a pickle, or build it again from one of release 0.1.0.
+
+        That release kept the standardised states under a row of ones. The class of its fits is gone, so each comes back
+        as a stand-in that only has its `state`.
+        """
+        if "_cloud" in state:
+            vars(self).update(state)
+            return
+        frame = state["_frame"]
+        z = state["_linear"][1:]
+        states = frame.centre + z.T / np.where(frame.inverse_scale > 0, frame.inverse_scale, 1)
+        bases = [fit.state["basis"] for fit in state["_fits"]]
+        vars(self).update(vars(_PolynomialDesign(Cloud(states), bases, states, state["_edges"])))
 
     def __call__(self, targets: Array) -> Fitted:
-        trend, rest = self._cloud.fit_trend(targets)
-        level, slopes = trend.coefficients[0], trend.coefficients[1:]
-        curved = np.abs(rest).max(axis=1) > _STRAIGHT * np.abs(slopes).sum(axis=0) + 1e-9 * np.abs(level)
-        if not (self._fits and curved.any()):
+        """Fit the affine trend of `targets` `(paths, outputs)`, and then the residuals if they matter."""
+        trend, residuals = self._cloud.fit_trend(targets)
+        mean = trend.coefficients[0]
+        slopes = trend.coefficients[1:]
+        negligible = TUNING.affine_tolerance * np.abs(slopes).sum(axis=0) + TUNING.constant_tolerance * np.abs(mean)
+        is_curved = np.abs(residuals).max(axis=1) > negligible
+        if not (self._fits and is_curved.any()):
             return trend
-        best, least = None, np.inf
+
+        basis, coefficients = self._best_fit(residuals, is_curved)
+        affine_coefficients, series_coefficients = np.split(coefficients, [len(trend.coefficients)])
+        # The fit of the residuals has affine terms too, which partly cancel its series. They are clipped to the box
+        # together with the series, so that only the trend goes on beyond it.
+        remainder = Trended(Affine(trend.frame, affine_coefficients), Series(basis, series_coefficients), *self._edges)
+        return Trended(trend, remainder, *self._edges)
+
+    def _best_fit(self, residuals: Array, is_curved: Array) -> tuple[Basis, Array]:
+        """Return the first basis that fits every curved output well, or else the best, with its coefficients."""
+        best = None
+        least_misfit = np.inf
         for fit in self._fits:
-            solved, unexplained = fit(rest)
-            if best is None or unexplained[curved].max() < least:
-                best, least = (fit.basis, solved), unexplained[curved].max()
-            if least <= _SUITS**2:
+            coefficients, unexplained = fit(residuals)
+            misfit = unexplained[is_curved].max()
+            if best is None or misfit < least_misfit:
+                best = (fit.basis, coefficients)
+                least_misfit = misfit
+            if least_misfit <= TUNING.misfit_tolerance**2:
                 break
         assert best is not None
-        affine, series = np.split(best[1], [len(trend.coefficients)])
-        # The nonlinear terms' own affine share is held with them at the edge, so only the trend goes on beyond it.
-        return Trended(trend, Trended(Affine(trend.frame, affine), Series(best[0], series), *self._edges), *self._edges)
+        return best
+
+
+_Design = _PolynomialDesign  # Older pickles know it by this name.
 
 
 @attrs.frozen(eq=False)
 class _BasisFit:
+    """Least squares on a constant, the n standardised states and the terms of one basis, by the normal equations."""
+
     basis: Basis
-    z: Array  # the standardised states (n, paths)
-    states: Array
+    z: Array  # (n, paths): the standardised states
+    states: Array  # (paths, n)
 
     @functools.cached_property
     def _factorised(self) -> tuple[Array, Array, Any]:
-        affine = 1 + len(self.z)
-        terms = np.empty((affine + len(self.basis.powers), len(self.states)))
-        terms[0], terms[1:affine] = 1, self.z
-        for rows, batch in self.basis.batches(self.states):
-            terms[affine:, rows] = batch
+        """All the terms `(terms, paths)`, their norms `(terms, 1)`, and the Cholesky factor of their scaled Gram."""
+        paths = len(self.states)
+        affine_terms = 1 + len(self.z)
+        terms = np.empty((affine_terms + len(self.basis.powers), paths))
+        terms[0] = 1
+        terms[1:affine_terms] = self.z
+        for batch, nonlinear_terms in self.basis.batches(self.states):
+            terms[affine_terms:, batch] = nonlinear_terms
+
         gram = terms @ terms.T
-        norms = np.sqrt(np.maximum(gram.diagonal(), 1e-6 * len(self.states)))[:, None]
-        scaled = gram / norms / norms.T + _RIDGE * len(gram) * np.eye(len(gram))
-        return terms, norms, linalg.cho_factor(scaled, check_finite=False)
+        norms = np.sqrt(np.maximum(gram.diagonal(), TUNING.min_mean_square * paths))[:, None]
+        scaled_gram = gram / norms / norms.T + TUNING.ridge * len(gram) * np.eye(len(gram))
+        return terms, norms, linalg.cho_factor(scaled_gram, check_finite=False)
 
     def __call__(self, targets: Array) -> tuple[Array, Array]:
-        """For `(outputs, paths)`: the coefficients, and the share of each output's sum of squares that is left."""
-        terms, norms, factor = self._factorised
+        """Fit `targets` `(outputs, paths)`.
+
+        Return the coefficients `(terms, outputs)`, and the fraction `(outputs,)` of each sum of squares that is left.
+        """
+        terms, norms, cholesky = self._factorised
         products = terms @ targets.T
-        solved = linalg.cho_solve(factor, products / norms, check_finite=False) / norms
+        coefficients = linalg.cho_solve(cholesky, products / norms, check_finite=False) / norms
+        explained = (coefficients * products).sum(axis=0)
         total = np.einsum("op,op->o", targets, targets)
-        return solved, 1 - (solved * products).sum(axis=0) / np.where(total > 0, total, 1)
+        return coefficients, 1 - explained / np.where(total > 0, total, 1)

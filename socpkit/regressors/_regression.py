@@ -142,6 +142,10 @@ class BuiltInRegression(Regression):
     __slots__ = ()
 
     def fit(self, states: Array, targets: Array) -> StateFunction:
+        """Regress `targets` `(paths, outputs)` on `states` `(paths, n)`, with no trend taken out first.
+
+        Return a function from states `(rows, n)` to `(rows, outputs)`.
+        """
         states = np.asarray(states, dtype=float)
         targets = np.asarray(targets, dtype=float)
         if states.ndim != 2 or targets.ndim != 2 or len(states) != len(targets) or not len(states):

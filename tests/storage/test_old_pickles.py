@@ -41,3 +41,23 @@ def test_a_policy_that_holds_its_task_does_not_take_the_callback_along(plugin, t
 def test_a_renamed_saved_class_is_found_under_its_released_name():
     only_the_class = b"csocpkit.regressors._veiled\nVeiled\n."  # pickle's opcodes GLOBAL and STOP
     assert foreign.unpickled("old.npz", np.frombuffer(only_the_class, dtype=np.uint8)) is CLASSES["veiled"]
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("_polynomial", "Basis"),
+        ("_polynomial", "Series"),
+        ("_polynomial", "_BasisFit"),
+        ("_polynomial", "_Design"),
+        ("_local_linear", "_Design"),
+        ("_cloud", "Cloud"),
+        ("_cells", "CellDesign"),
+        ("_regression", "_OnPaths"),
+        ("_grid", "_OnGrid"),
+    ],
+)
+def test_the_parts_of_a_prepared_estimator_are_found_under_their_released_names(module, name):
+    only_the_class = f"csocpkit.regressors.{module}\n{name}\n.".encode()
+    found = foreign.unpickled("old.npz", np.frombuffer(only_the_class, dtype=np.uint8))
+    assert found.__module__.startswith("socpkit.regressors.")

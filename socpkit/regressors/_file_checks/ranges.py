@@ -1,52 +1,82 @@
-"""Whether the numbers of a fitted function from a file are in range, where they index a table or set its size."""
+"""The check of those numbers in a loaded function that index a table or set its size.
+
+Most numbers in a file can at worst give wrong values. These few could make a call fail, or take far more time or memory
+than the shapes of the arrays suggest. The check runs after that of the shapes, so no array here is empty.
+"""
 
 from typing import Any
 
+import attrs
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit.regressors._hermite import Basis
 from socpkit.regressors._hypercube import Lattice
-from socpkit.regressors._polynomial import Basis
 from socpkit.regressors._splines import Spline
 from socpkit.regressors._tapered import Tapered
 
-_MOST_UNEVEN = 16  # the mean width of a spline's pieces over the least. A grid's own nodes keep it below 2
-_HIGHEST_DEGREE = 1000  # Hermite polynomials overflow long before
-_SPARE_ROWS = 2**16  # in the table of a basis, beyond one for each term: those of the states that do not vary
+
+@attrs.frozen
+class RangeCheckTuning:
+    """The limits on a loaded function's numbers. Each leaves ample room for what the estimators fit.
+
+    Attributes
+    ----------
+    max_knot_unevenness : float
+        The mean width of a spline's pieces, over the least. A grid's own nodes keep it below 2.
+    max_degree : int
+        The highest power in a polynomial. Hermite polynomials overflow long before.
+    spare_table_rows : int
+        A basis tabulates every power of every state. That table may have this many rows beyond one for each term, for
+        the states that do not vary and so are in no term.
+    """
+
+    max_knot_unevenness: float = 16
+    max_degree: int = 1000
+    spare_table_rows: int = 2**16
+
+
+TUNING = RangeCheckTuning()
 
 
 def in_range(part: Any, n: int) -> bool:
+    """Return whether the numbers in one part of a function of n states are safe to use."""
     match part:
         case Spline():
-            has_axes = _within(part.axes, 0, n) and len(np.unique(part.axes)) == len(part.axes)
-            return has_axes and all(_are_even_enough(knots, part.degree) for knots in part.knots)
+            has_distinct_axes = _all_within(part.axes, 0, n) and len(np.unique(part.axes)) == len(part.axes)
+            return has_distinct_axes and all(_are_knots_valid(knots, part.degree) for knots in part.knots)
         case Basis():
-            # A basis has every lower power of a state too, but for the first.
+            # A basis that has a power of a state has all its lower powers too, except perhaps the first.
             terms = len(part.powers)
-            degree = min(terms + 1, _HIGHEST_DEGREE, (terms + _SPARE_ROWS) // n)
-            return _within(part.powers, 0, degree + 1)
+            max_power = min(terms + 1, TUNING.max_degree, (terms + TUNING.spare_table_rows) // n)
+            return _all_within(part.powers, 0, max_power + 1)
         case Lattice():
-            cells = part.occupied
-            return cells.dtype.kind == "i" and _within(cells, 0, part.cells) and _rise_strictly(cells)
+            positions = part.occupied
+            # A k-d tree cannot split positions that coincide, and would scan them all for each state.
+            return positions.dtype.kind == "i" and _all_within(positions, 0, part.cells) and _rise_strictly(positions)
         case Tapered():
-            return _within(part.gates, -n, n)
+            return _all_within(part.gates, -n, n)
     return True
 
 
-def _within(indices: Array, start: int, stop: int) -> bool:
+def _all_within(indices: Array, start: int, stop: int) -> bool:
     return start <= int(indices.min()) and int(indices.max()) < stop
 
 
 def _rise_strictly(rows: Array) -> bool:
-    """In lexicographic order, so that none repeats. A tree cannot split cells that coincide, and would scan them."""
-    steps = np.diff(rows, axis=0)
-    first_change = (steps != 0).argmax(axis=1)
-    return bool((steps[np.arange(len(steps)), first_change] > 0).all())
+    """Return whether the rows are in lexicographic order, with none repeated."""
+    differences = np.diff(rows, axis=0)
+    first_changed_column = (differences != 0).argmax(axis=1)
+    return bool((differences[np.arange(len(differences)), first_changed_column] > 0).all())
 
 
-def _are_even_enough(knots: Array, degree: int) -> bool:
-    """The table that finds a point's piece has a bin for each multiple of the narrowest one."""
+def _are_knots_valid(knots: Array, degree: int) -> bool:
+    """Return whether the knots are finite, in order, and evenly enough spaced.
+
+    The table that finds a point's piece has bins as narrow as the narrowest piece, so uneven knots would make it huge.
+    """
     if knots.dtype != float or not np.isfinite(knots[-1] - knots[0]) or not (np.diff(knots) >= 0).all():
         return False
     widths = np.diff(knots[degree:-degree])
-    return bool(widths.min() >= np.finfo(float).tiny and widths.mean() <= _MOST_UNEVEN * widths.min())
+    narrowest = widths.min()
+    return bool(narrowest >= np.finfo(float).tiny and widths.mean() <= TUNING.max_knot_unevenness * narrowest)

@@ -1,6 +1,12 @@
-"""Whether the arrays of a fitted function from a file fit together, told from their shapes alone."""
+"""The check that the arrays of a loaded function fit together, from their shapes and dtypes alone.
 
-from collections.abc import Callable, Iterable
+The loader visits each part of a function after the parts inside it. A part is either a *function*, from n states to
+some number of outputs, or a *component* of one, such as a frame or a lattice. Each class has already compared its own
+fields, in its property `_consistent`. This module checks what that cannot know: that the part suits n states, and that
+it agrees with the outputs of the functions inside it.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,34 +14,36 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit.regressors._cells import CellMeans
 from socpkit.regressors._functions import Affine, Frame, Mixed, Sum, Trended
+from socpkit.regressors._grid import SPLINE_DEGREES
+from socpkit.regressors._hermite import Basis, Series
 from socpkit.regressors._hypercube import Lattice
 from socpkit.regressors._local_linear import CellPlanes, Slices
 from socpkit.regressors._masked import Veiled
 from socpkit.regressors._network import Network
-from socpkit.regressors._polynomial import Basis, Series
 from socpkit.regressors._regression import _Checked
 from socpkit.regressors._splines import Continued, Spline
 from socpkit.regressors._tapered import Tapered
 from socpkit.regressors._voronoi import Centres
 from socpkit.regressors._warp import Warp
 
-_DEGREES = (1, 3)  # of the splines that a grid makes
-
 
 def checked_outputs(part: Any, n: int, outputs_of: Callable[[Any], int]) -> int | None:
-    """The outputs of a function of n states, given those of the functions inside it. `None` for any other part."""
+    """Check one part of a function of n states. Return its number of outputs, or `None` if it is not a function.
+
+    `outputs_of` gives the known outputs of each function inside the part. A mismatch raises a `ValueError`.
+    """
     match part:
         case Affine():
-            return _last_axis(part, part.coefficients, 1 + n)
+            return _outputs_of_array(part, part.coefficients, leading_shape=(1 + n,))
         case Series():
-            return _last_axis(part, part.coefficients, len(part.basis.powers))
+            return _outputs_of_array(part, part.coefficients, leading_shape=(len(part.basis.powers),))
         case CellMeans():
-            return _last_axis(part, part.means, part.partition.count)
+            return _outputs_of_array(part, part.means, leading_shape=(part.partition.count,))
         case CellPlanes():
             _require(part, part.coefficients.dtype.kind == "f")
-            return _last_axis(part, part.coefficients, 1 + n, part.slices.count)
+            return _outputs_of_array(part, part.coefficients, leading_shape=(1 + n, part.slices.count))
         case Mixed():
-            return _last_axis(part, part.matrix, outputs_of(part.function))
+            return _outputs_of_array(part, part.matrix, leading_shape=(outputs_of(part.function),))
         case Continued():
             _require(part, part.edges.shape == (4, n))
             _require(part, part.remainder.coefficients.shape[-1] == outputs_of(part.trend))
@@ -58,11 +66,12 @@ def checked_outputs(part: Any, n: int, outputs_of: Callable[[Any], int]) -> int 
         case _Checked():
             _require(part, outputs_of(part.function) == part.outputs)
             return part.outputs
-    _require(part, _component_fits(part, n))
+    _require(part, _is_component_valid(part, n))
     return None
 
 
-def _component_fits(part: Any, n: int) -> bool:
+def _is_component_valid(part: Any, n: int) -> bool:
+    """Return whether a component suits n states. Anything that is no component of a fitted function passes."""
     match part:
         case Frame():
             return part.centre.shape == (n,)
@@ -79,37 +88,38 @@ def _component_fits(part: Any, n: int) -> bool:
         case Spline():
             has_axes = part.axes.ndim == 1 and 0 < len(part.axes) <= n and part.axes.dtype.kind == "i"
             has_pieces = all(knots.ndim == 1 and len(knots) >= 2 * (part.degree + 1) for knots in part.knots)
-            return has_axes and has_pieces and part.degree in _DEGREES
+            return has_axes and has_pieces and part.degree in SPLINE_DEGREES.values()
     return True
 
 
 def _outputs_of_sum(total: Sum, outputs_of: Callable[[Any], int]) -> int:
+    """Return the outputs of a sum. Its terms and its constant must agree, except that a single output is broadcast."""
     _require(total, total.constant.ndim <= 1 and len(total.functions) == len(total.weights))
-    counts = [total.constant.size]
+    counts = {total.constant.size}
     for function, weight in zip(total.functions, total.weights, strict=True):
         outputs = outputs_of(function)
-        counts.append(_last_axis(total, weight, outputs) if weight.ndim else outputs)
-    return _broadcast(total, counts)
+        if weight.ndim > 0:
+            outputs = _outputs_of_array(total, weight, leading_shape=(outputs,))
+        counts.add(outputs)
+    counts.discard(1)
+    _require(total, len(counts) <= 1 and 0 not in counts)
+    return max(counts, default=1)
 
 
 def _outputs_of_network(network: Network, n: int) -> int:
-    inputs = [n, *(len(bias) for bias in network.biases[:-1])]
-    _require(network, [weight.shape[1:] for weight in network.weights] == [(count,) for count in inputs])
+    """Return the outputs of a network, each of whose layers must take what the one before gives."""
+    input_widths = [n, *(len(bias) for bias in network.biases[:-1])]
+    _require(network, [weight.shape[1:] for weight in network.weights] == [(width,) for width in input_widths])
     _require(network, network.bypass.dtype.kind == "f")
-    return _last_axis(network, network.bypass.T, n)
+    return _outputs_of_array(network, network.bypass.T, leading_shape=(n,))
 
 
-def _broadcast(part: Any, counts: Iterable[int]) -> int:
-    several = set(counts) - {1}
-    _require(part, len(several) <= 1 and 0 not in several)
-    return max(several, default=1)
-
-
-def _last_axis(part: Any, array: Array, *leading: int) -> int:
-    _require(part, array.ndim == len(leading) + 1 and array.shape[:-1] == leading and array.size > 0)
+def _outputs_of_array(part: Any, array: Array, leading_shape: tuple[int, ...]) -> int:
+    """Return the outputs of an array of coefficients, which must be `(*leading_shape, outputs)` and not empty."""
+    _require(part, array.shape[:-1] == leading_shape and array.size > 0)
     return array.shape[-1]
 
 
-def _require(part: Any, holds: bool) -> None:
-    if not holds:
+def _require(part: Any, condition: bool) -> None:
+    if not condition:
         raise ValueError(f"the sizes in a fitted function disagree, at its {type(part).__name__}")
