@@ -14,7 +14,7 @@ import socpkit
 from benchmarks._errors import control_error, multiplier_error
 from benchmarks._markdown import at_most, table, targets
 from benchmarks._measure import timed
-from socpkit._engines.base.noise import KINDS
+from socpkit._engines.noise.source import KINDS
 
 
 def _rms(errors: list[float | None]) -> float | None:

@@ -281,6 +281,6 @@ def task_of(model, audited=False, **options):
         socpkit.solve(model, Taker, **{"steps": 3, "paths": 8} | options)
     except Handed as handed:
         task = handed.args[0]
-    if audited and task._sample.review(task._guess, final=True).mistaken:
-        return attrs.evolve(task, sample=task._sample.around(task._guess))
+    if audited and task._sample.review(task._guess, final=True).wrong_derivatives:
+        return attrs.evolve(task, sample=task._sample.rebuilt(task._guess))
     return task

@@ -8,7 +8,8 @@ import numpy as np
 from socpkit._controls.given import UserRule
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
-from socpkit._engines.base.moments import holds
+from socpkit._engines.schemes import SCHEMES
+from socpkit._engines.schemes.moments import holds
 from socpkit._results.simulation import simulate
 from socpkit._results.solution import Solution
 from socpkit.problems import ExactSolution
@@ -20,7 +21,7 @@ _PATHS = 1000
 
 def order_in_time(solution: Solution) -> int:
     """A policy that is held over a step is first order, whatever the scheme."""
-    return 1 if solution.feedback or solution.scheme == "euler" else 2
+    return 1 if solution.feedback else SCHEMES[solution.scheme].order
 
 
 def nodes(solution: Solution) -> Array:

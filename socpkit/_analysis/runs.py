@@ -9,8 +9,8 @@ from socpkit._core.errors import InfeasibleError, OptionError, SolveError, warn
 from socpkit._core.progress import progress_bar
 from socpkit._core.workers import check_jobs, spread
 from socpkit._results.solution import Solution, Status
-from socpkit.solvers._driver.record import Request
-from socpkit.solvers._driver.relay import drive
+from socpkit.solvers._driver.drive import drive
+from socpkit.solvers._runs.request import Request
 from socpkit.solvers._solve import read_request, solve
 
 
@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
     label: str
     solution: Solution | None  # None if the solve raised `error`
     error: SolveError | None = None
+    has_caveat: bool = False  # a check has cast doubt on the solution, in its message
 
     @property
     def status(self) -> Status:
@@ -86,6 +87,7 @@ def warn_unconverged(outcomes: Sequence[Outcome]) -> list[str]:
 def _attempt(job: tuple[str, Request]) -> Outcome:
     label, request = job
     try:
-        return Outcome(label, drive(request))
+        solved = drive(request)
     except SolveError as error:
         return Outcome(label, None, error.with_traceback(None))  # its frames hold all the paths
+    return Outcome(label, solved.solution, has_caveat=solved.has_caveat)

@@ -167,7 +167,7 @@ def study(
     with reproducible():
         model, exact = Model.of(problem), _exact_solution(problem)
     options |= {"solver": solver, "regressor": regressor, "paths": paths, "seed": seed}
-    coarsest = read_request(problem, **options | {"steps": counts[0]}).sampling
+    coarsest = read_request(problem, **options | {"steps": counts[0]}).discretisation
     if coarsest.scheme == "exponential":  # so that all the levels have one scheme
         options["scheme"] = coarsest.scheme
     clocks = _levels(coarsest.clock, counts, splitting=len(model.edges) > 0 or options.get("times") is not None)

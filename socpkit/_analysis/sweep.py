@@ -16,7 +16,6 @@ from socpkit._results.solution import Solution, Status
 from socpkit._storage.tags import with_defaults
 from socpkit.problems._checked import Model
 from socpkit.problems._fields import with_fields
-from socpkit.solvers._verdict.caveats import has_caveat
 
 _MOST_LISTED = 3
 
@@ -128,7 +127,7 @@ def sweep(
     outcomes = [found[at] for at in range(len(values))]
     warn_unconverged([outcome for outcome in outcomes if outcome.status is not Status.INFEASIBLE])
     for outcome in outcomes:
-        if outcome.status is Status.CONVERGED and has_caveat(outcome.message):
+        if outcome.status is Status.CONVERGED and outcome.has_caveat:
             warn(f"The solve {outcome.label} is in doubt. {outcome.message}")
     solutions = tuple(outcome.solution for outcome in outcomes)
     names = max((model.constraints.names for model in models), key=len)

@@ -9,7 +9,7 @@ from socpkit._cli._output import Exit, Output
 from socpkit._cli._values import count
 from socpkit._core.arguments import choice, whole_number
 from socpkit._core.workers import check_jobs
-from socpkit._engines.base.sampling import ENGINES
+from socpkit._engines.sampled.discretisation import ENGINES
 
 
 def add_arguments(parser: ArgumentParser) -> None:

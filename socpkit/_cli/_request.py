@@ -8,9 +8,9 @@ from socpkit._cli._components import find
 from socpkit._cli._values import assignment, count, field_assignment, value
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import instantiate, resolve
-from socpkit._engines.base.noise import KINDS
-from socpkit._engines.base.sampling import ENGINES
-from socpkit._engines.base.schemes import SCHEMES
+from socpkit._engines.noise.source import KINDS
+from socpkit._engines.sampled.discretisation import ENGINES
+from socpkit._engines.schemes import SCHEMES
 from socpkit.problems import Problem
 from socpkit.problems._fields import with_fields
 from socpkit.regressors._choice import as_estimator

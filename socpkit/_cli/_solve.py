@@ -12,7 +12,7 @@ from socpkit._cli import _files, _request
 from socpkit._cli._output import Exit, Output, plain, tell
 from socpkit._cli._signals import exit_status
 from socpkit._core.errors import SolveError
-from socpkit._engines.base.moments import holds
+from socpkit._engines.schemes.moments import holds
 from socpkit._engines.steps import between_edges
 from socpkit._results.solution import Solution, Status
 from socpkit.problems._checked import Model

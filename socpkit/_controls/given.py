@@ -57,7 +57,7 @@ class UserRule:
 
 def idle_schedule(model: Model, clock: Clock) -> Schedule:
     """Return the constant schedule that is zero, or as near to zero as the control bounds allow."""
-    return Schedule(clock, np.tile(model.rest, (clock.steps, 1)))
+    return Schedule(clock, np.tile(model.neutral_control, (clock.steps, 1)))
 
 
 def steps_of(initial: Any, model: Model) -> int | None:

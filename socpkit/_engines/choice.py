@@ -1,23 +1,37 @@
-"""Which engine runs a model. That depends on the model alone, so one seed gives one answer."""
+"""Choose the engine that runs a model.
+
+The compiled engine is tried first, unless the caller asked for NumPy's. It declines a model that it cannot trace. The
+choice depends only on the model, and not on the size of the job, so that one seed always gives one answer.
+
+Both engines start from a pilot run: a few cheap paths that show the typical size of each state and control.
+"""
 
 import attrs
 
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Rule
-from socpkit._engines.base.sample import Sample
-from socpkit._engines.base.sampling import Sampling
 from socpkit._engines.compiled.engine import compiled_sample
 from socpkit._engines.numpy import engine as numpy_engine
 from socpkit._engines.numpy.pilot import pilot
+from socpkit._engines.sampled.discretisation import Discretisation
+from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.problems._checked import Model
 
 
-def sample_to_solve(model: Model, sampling: Sampling, guess: Rule) -> Sample:
-    found = pilot(model, sampling, guess)
-    return compiled_sample(model, found) or numpy_engine.sample_to_solve(model, found)
+def sample_to_solve(model: Model, discretisation: Discretisation, guess: Rule) -> SampledProblem:
+    """Return the problem on fixed noise, with derivatives that suit the paths of the first guess."""
+    pilot_run = pilot(model, discretisation, guess)
+    compiled = compiled_sample(model, pilot_run)
+    if compiled is not None:
+        return compiled
+    return numpy_engine.sample_to_solve(model, pilot_run)
 
 
-def sample_to_simulate(model: Model, sampling: Sampling, rules: list[Rule]) -> Sample:
-    """For forward passes alone, under these rules, on noise that no solve has seen."""
-    found = pilot(model, attrs.evolve(sampling, stream=Stream.FRESH), rules[0])
-    return compiled_sample(model, found, rules) or numpy_engine.sample_to_simulate(model, found, rules)
+def sample_to_simulate(model: Model, discretisation: Discretisation, rules: list[Rule]) -> SampledProblem:
+    """Return the problem on noise that no solve has seen, for forward passes under these rules only."""
+    fresh = attrs.evolve(discretisation, stream=Stream.FRESH)
+    pilot_run = pilot(model, fresh, rules[0])
+    compiled = compiled_sample(model, pilot_run, rules)
+    if compiled is not None:
+        return compiled
+    return numpy_engine.sample_to_simulate(model, pilot_run, rules)

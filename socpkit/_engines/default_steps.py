@@ -6,11 +6,12 @@ import numpy as np
 from socpkit._controls.clock import Clock
 from socpkit._core.errors import warn
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.moments import moments
-from socpkit._engines.base.sampling import Sampling
-from socpkit._engines.base.schemes import SCHEMES, Span
-from socpkit._engines.numpy.rates import linearise, modes_along
+from socpkit._engines.numpy.evaluator import forward_transition
+from socpkit._engines.rates import linearise, modes_along
+from socpkit._engines.sampled.discretisation import Discretisation
+from socpkit._engines.schemes import SCHEMES
 from socpkit._engines.steps import COARSE, stiffness
+from socpkit._engines.transitions.discretised import DiscretisedSde
 from socpkit.problems._checked import Model
 
 _AIM = {1: 0.1, 2: 0.005}  # of each state's range, by the scheme's order: the most by which halving may move a path
@@ -20,18 +21,18 @@ _EXPLODED = 1e50  # times the start
 _ROUNDING = 1e-9
 
 
-def refined(model: Model, sampling: Sampling, rule: Rule, keep_scheme: bool) -> Sampling:
+def refined(model: Model, discretisation: Discretisation, rule: Rule, keep_scheme: bool) -> Discretisation:
     """With its steps split until halving them hardly moves the path with no noise. Warns if that cannot be had.
 
     The first steps are chosen from the rates at the start, and a model may turn much faster later on. Without
     `keep_scheme`, explicit steps take over once they are stable, since they are far cheaper.
     """
-    clock, scheme = sampling.clock, sampling.scheme
+    clock, scheme = discretisation.clock, discretisation.scheme
     aim = _AIM[SCHEMES[scheme].order]
     while (gap := _gap(model, scheme, clock, rule)) > aim:
         if (parts := min(4 if gap > _FAR_OFF * aim else 2, _MOST_STEPS // clock.steps)) < 2:
             if gap == np.inf:  # the model itself explodes, which the run will show
-                return sampling
+                return discretisation
             warn(
                 f"{COARSE}: halving {clock.steps:,} of them still moves a path by {gap:.0%} of "
                 f"its range. Set steps above that, or shorten the horizon."
@@ -40,7 +41,7 @@ def refined(model: Model, sampling: Sampling, rule: Rule, keep_scheme: bool) -> 
         clock = clock.split(parts)
         if scheme == "exponential" and not keep_scheme and stiffness(modes_along(model, rule), clock) <= 1:
             scheme = "platen"
-    return attrs.evolve(sampling, clock=clock, scheme=scheme)
+    return attrs.evolve(discretisation, clock=clock, scheme=scheme)
 
 
 def _gap(model: Model, scheme: str, clock: Clock, rule: Rule) -> float:
@@ -62,13 +63,15 @@ def _gap(model: Model, scheme: str, clock: Clock, rule: Rule) -> float:
 def _path(model: Model, scheme: str, clock: Clock, rule: Rule, parts: int) -> Array:
     """The states `(steps + 1, n)`, with each step taken in so many parts under the control from its start."""
     finer = clock.split(parts)
-    flows = linearise(model, finer, rule).flows(finer) if scheme == "exponential" else [None] * finer.steps
-    spans = list(map(Span, *moments(model, finer), finer.lengths.tolist(), flows))
-    stepper = SCHEMES[scheme](model, np.zeros((0, model.n + model.m), dtype=bool), noiseless=True)
-    states = [model.settings.initial_state[None]]
+    linearisation = linearise(model, finer, rule) if scheme == "exponential" else None
+    no_pattern = np.zeros((0, model.n + model.m), dtype=bool)
+    transition = forward_transition(DiscretisedSde(model, finer, SCHEMES[scheme], no_pattern, False, linearisation))
+    no_noise = transition.noise_from(np.zeros((model.d, 1)))
+
+    path = [model.settings.initial_state[None]]
     for index, t in enumerate(clock.times[:-1].tolist()):
-        x = model.point(states[-1], rule(t, states[-1]))
-        for span in spans[index * parts : (index + 1) * parts]:
-            x[: model.n], _ = stepper.step(span, x, np.zeros((model.d, 1)))
-        states.append(x[: model.n].T)
-    return np.vstack(states)
+        states, controls = np.split(model.point(path[-1], rule(t, path[-1])), [model.n])
+        for part in range(index * parts, (index + 1) * parts):
+            transition.step(part, states, controls, no_noise, None, out=states)
+        path.append(states.T)
+    return np.vstack(path)

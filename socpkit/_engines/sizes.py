@@ -9,13 +9,13 @@ from socpkit._core.arguments import choice, whole_number
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.memory import require_memory, total_memory
 from socpkit._core.types import Rule
-from socpkit._engines.base.moments import holds
-from socpkit._engines.base.noise import SMALLEST_BLOCK, question_variance, read_source
-from socpkit._engines.base.path_rows import PathRows
-from socpkit._engines.base.sample import FOR_TAILS
-from socpkit._engines.base.sampling import ENGINES, Sampling
-from socpkit._engines.base.schemes import SCHEMES
-from socpkit._engines.numpy.rates import modes_along
+from socpkit._engines.noise.source import SMALLEST_BLOCK, question_variance, read_source
+from socpkit._engines.rates import modes_along
+from socpkit._engines.sampled.discretisation import ENGINES, Discretisation
+from socpkit._engines.sampled.path_grid import path_grid
+from socpkit._engines.sampled.problem import FOR_TAILS
+from socpkit._engines.schemes import SCHEMES
+from socpkit._engines.schemes.moments import holds
 from socpkit._engines.steps import (
     MOST_STEPS,
     between_edges,
@@ -50,7 +50,7 @@ class Usual(NamedTuple):
     rule: Rule | None = None  # along whose path the model may be stiff, if it is not so at the start
 
 
-def read_sampling(model: Model, given: Any, usual: Usual) -> Sampling:
+def read_sampling(model: Model, given: Any, usual: Usual) -> Discretisation:
     """`given` has the caller's arguments as attributes."""
     steps = None if given.steps is None else whole_number("steps", given.steps)
     paths = None if given.paths is None else whole_number("paths", given.paths)
@@ -71,7 +71,7 @@ def read_sampling(model: Model, given: Any, usual: Usual) -> Sampling:
     if not isinstance(source, str):
         question_variance(source, clock.lengths)
     seed, engine = whole_number("seed", given.seed, least=0), choice("engine", given.engine, ENGINES)
-    return Sampling(clock, scheme, source, paths or usual.paths, seed, given.n_jobs, engine=engine)
+    return Discretisation(clock, scheme, source, paths or usual.paths, seed, given.n_jobs, engine=engine)
 
 
 def _clock_and_scheme(model: Model, clock: Clock | None, scheme: Any, usual: Usual) -> tuple[Clock, str]:
@@ -163,18 +163,20 @@ def too_averse(effective: float, paths: int, fewest: float) -> str:
 
 
 def _outputs(model: Model, clock: Clock) -> int:
-    return 1 + model.k + len(PathRows._of(model, clock))
+    return 1 + model.k + len(path_grid(model, clock))
 
 
-def require_outputs_fit(model: Model, sampling: Sampling) -> None:
+def require_outputs_fit(model: Model, discretisation: Discretisation) -> None:
     if len(model.path):
-        what = f"A path constraint at {sampling.clock.steps + 1:,} times on {sampling.paths:,} paths"
-        require_memory(_OUTPUT_COPIES * _outputs(model, sampling.clock) * sampling.paths, what, "Lower paths or steps.")
+        what = f"A path constraint at {discretisation.clock.steps + 1:,} times on {discretisation.paths:,} paths"
+        require_memory(
+            _OUTPUT_COPIES * _outputs(model, discretisation.clock) * discretisation.paths, what, "Lower paths or steps."
+        )
 
 
-def require_paths_fit(model: Model, sampling: Sampling, copies: int) -> None:
+def require_paths_fit(model: Model, discretisation: Discretisation, copies: int) -> None:
     """Refuse a run that cannot hold `copies` of all its paths. With none, it holds one small block at a time."""
-    steps, paths = sampling.clock.steps, sampling.paths
+    steps, paths = discretisation.clock.steps, discretisation.paths
     sizes = f"{steps:,} steps x {paths:,} paths x {model.n:,} state(s)"
     cure = "Lower paths or steps." + " For fewer steps than a table has rows, pass times=." * bool(len(model.edges))
     require_memory(steps * _floats_per_step(model, paths, copies) + paths / 16, sizes, cure)

@@ -11,8 +11,8 @@ import numpy as np
 from socpkit._controls.clock import Clock
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
-from socpkit._engines.base.moments import holds
-from socpkit._engines.numpy.rates import drift_slopes, rough_sizes, stiff_start
+from socpkit._engines.rates import drift_slopes, rough_sizes, stiff_start
+from socpkit._engines.schemes.moments import holds
 from socpkit.problems._checked import INSET, Model
 from socpkit.problems._edges import SHORTEST
 from socpkit.problems._method import Method
@@ -47,7 +47,7 @@ def between_edges(model: Model) -> Clock:
 def starting_modes(model: Model) -> Array:
     """The drift's eigenvalues at the start."""
     start = stiff_start(model)
-    return np.linalg.eigvals(drift_slopes(model, model.within(0.0, 0.0)[:1], start, rough_sizes(start))[0])
+    return np.linalg.eigvals(drift_slopes(model, model.inside_ends(0.0, 0.0)[:1], start, rough_sizes(start))[0])
 
 
 def stiffness(modes: Array, clock: Clock) -> float:
@@ -138,7 +138,7 @@ class Data:
 def _reader(model: Model) -> Callable[[Array], Array]:
     """From shares of the horizon to `(times, outputs)` at a few points near the start, for the methods that read t."""
     methods = [method for method in model.methods.values() if method.reads_time]
-    start, (lower, upper) = np.r_[model.settings.initial_state, model.rest][:, None], model.box
+    start, (lower, upper) = np.r_[model.settings.initial_state, model.neutral_control][:, None], model.box
     room = np.minimum(rough_sizes(start)[:, None], upper - lower) * np.where(start < upper, 1, -1)
     x = start + room * generator(0, Stream.PROBE).uniform(0.01, 0.1, (len(start), 2))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from socpkit._controls.given import idle_schedule
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.sample import Sample
+from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.steps import COARSE
 
 _PATHS = 32
@@ -13,17 +13,17 @@ _LEAST_UNBIASED = 0.1  # of the cost: where Euler's own rule leaves less than th
 _ROUNDING = 1e-12
 
 
-def trapezoid_error(sample: Sample, rule: Rule, multiplier: Array) -> str:
+def trapezoid_error(sample: SampledProblem, rule: Rule, multiplier: Array) -> str:
     """A sentence on the share of the control's saving that is due to the trapezoid rule, if that matters.
 
     Euler's step reads a flow at its start, and the trapezoid rule reads it at both ends. For a term in the state
     alone the differences cancel from step to step. So what counts is the part that a control of zero would not have,
     unless the whole difference makes up nearly all of the cost.
     """
-    if not sample.sampling.trapezoids:
+    if not sample.discretisation.trapezoids:
         return ""
     few, model, weights = sample.thinned(_PATHS), sample.model, np.r_[1.0, multiplier]
-    paths, stops = few.paths(rule), [span.stop for span in few.spans]
+    paths, stops = few.paths(rule), [span.stop for span in few.sde.time_steps]
     idle = idle_schedule(model, few.clock)
 
     def differences(controls: Array) -> Array:

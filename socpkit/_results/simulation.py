@@ -13,9 +13,10 @@ from socpkit._core.threads import reproducible
 from socpkit._core.types import Array, Rule
 from socpkit._core.workers import check_jobs
 from socpkit._engines import sample_to_simulate
-from socpkit._engines.base.sample import Sample
-from socpkit._engines.base.tally import Tally
 from socpkit._engines.default_steps import refined
+from socpkit._engines.sampled.path_grid import spread_over_rows, worst_rows
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.sampled.tally import Tally
 from socpkit._engines.sizes import FEWEST_IN_TAIL, Usual, question_tail, read_sampling, require_paths_fit, too_averse
 from socpkit._engines.steps import through
 from socpkit._engines.trapezoids import trapezoid_error
@@ -147,23 +148,23 @@ def evaluate(
     (mean, error), model, count = (tally.mean, tally.standard_error), sample.model, 1 + sample.model.k
     worse = np.zeros((sample.clock.steps + 1, 0), int)
     if len(model.path):
-        worse = count + sample.path._worse(mean[count:], model.path.lower, model.path.upper)
+        worse = count + worst_rows(sample.path_grid, mean[count:], model.path.lower, model.path.upper)
     whole = float(mean[0]), float(error[0]), mean[1:count], error[1:count], model.constraints.names
     return Evaluation(
         *whole, sample.clock.steps, tally.paths, sample.clock.times, mean[worse], error[worse], model.path
     )
 
 
-def _on_numpy(sample: Sample, rules: list[Rule]) -> Sample:
+def _on_numpy(sample: SampledProblem, rules: list[Rule]) -> SampledProblem:
     """For a run that was not finite: the same on the NumPy engine, if it is finite there. Otherwise this raises."""
     failing = [rule for rule in rules if not np.isfinite(sample.means(rule)).all()]
     for rule in failing or rules[:1]:
-        if not sample.fails_alone(rule):
+        if not sample.engine_is_at_fault(rule):
             raise sample.failure(rule)
-    return sample_to_simulate(sample.model, attrs.evolve(sample.sampling, engine="numpy"), rules)
+    return sample_to_simulate(sample.model, attrs.evolve(sample.discretisation, engine="numpy"), rules)
 
 
-def _prices(solution: Solution, sample: Sample) -> Array:
+def _prices(solution: Solution, sample: SampledProblem) -> Array:
     """The solution's multipliers, unless it is run on a problem with other constraints."""
     return solution.multiplier if len(solution.multiplier) == sample.model.k else np.zeros(sample.model.k)
 
@@ -178,14 +179,18 @@ def lagrangian_fall(
         tally = Tally.of(
             sample,
             rules,
-            np.r_[1.0, new.multiplier, sample.path._spread(new.path_multiplier, new.times, sample.clock.times)],
+            np.r_[
+                1.0,
+                new.multiplier,
+                spread_over_rows(sample.path_grid, new.path_multiplier, new.times, sample.clock.times),
+            ],
         )
     return float(tally.mean[0]), float(tally.standard_error[0])
 
 
 def _fresh_sample(
     problem: Any, policies: list[Any], keep_paths: bool = False, **options: Any
-) -> tuple[Sample, list[Rule]]:
+) -> tuple[SampledProblem, list[Rule]]:
     """Paths that are kept are all equally likely. Others may favour rare jumps."""
     given = types.SimpleNamespace(**(evaluate.__kwdefaults__ or {}) | options)
     solutions = [policy for policy in policies if isinstance(policy, Solution)]
@@ -200,14 +205,14 @@ def _fresh_sample(
         given.scheme = _own_scheme(solutions, own_steps=given.steps is None and options.get("times") is None)
     many = max(_PATHS_TO_EVALUATE, model.paths_for_tail(_IN_TAIL, _MOST_PATHS))
     usual = Usual(_STEPS, _PATHS_TO_SIMULATE if keep_paths else many, rule=rules[0])
-    sampling = read_sampling(model, given, usual)
-    trapezoids = sampling.scheme == "euler" and any(first.solver == _PAPERS_SOLVER for first in solutions[:1])
-    sampling = attrs.evolve(sampling, favour=not keep_paths, trapezoids=trapezoids)
+    discretisation = read_sampling(model, given, usual)
+    trapezoids = discretisation.scheme == "euler" and any(first.solver == _PAPERS_SOLVER for first in solutions[:1])
+    discretisation = attrs.evolve(discretisation, oversample_jumps=not keep_paths, trapezoids=trapezoids)
     if given.steps is None and given.times is None and isinstance(given.noise, str):
         for rule in rules:
-            sampling = refined(model, sampling, rule, keep_scheme=given.scheme is not None)
-    require_paths_fit(model, sampling, copies=2 * keep_paths)
-    return sample_to_simulate(model, sampling, rules), rules
+            discretisation = refined(model, discretisation, rule, keep_scheme=given.scheme is not None)
+    require_paths_fit(model, discretisation, copies=2 * keep_paths)
+    return sample_to_simulate(model, discretisation, rules), rules
 
 
 def accurate_scheme(*solutions: Solution) -> str:

@@ -22,8 +22,6 @@ from socpkit.problems._edges import SHORTEST
 from socpkit.problems._introspection import may_read_argument
 from socpkit.problems._settings import Settings
 
-EXPLODES = "The state explodes: tame the drift, or use more steps."
-
 # The sizes of made-up controls at which a method is tried. They span any units that a problem is likely to use.
 TRIAL_MAGNITUDES = 10.0 ** np.arange(-12, 13, 2)
 # A method that fails at some time is tried at these fractions of the horizon, which no table's rows are likely to hit.
@@ -34,6 +32,10 @@ _EXPLOSION_RATIO = 1e20
 # NumPy raises a plain TypeError or ValueError for each of these two mistakes, so only its words tell them apart.
 _NUMPY_SAYS_ARRAY_IS_NO_SCALAR = ("truth value of an array", "converted to Python scalars", "to a Python scalar")
 _NUMPY_SAYS_ARRAY_IS_READ_ONLY = "read-only"
+
+
+class StateExplosion(NumericalError):
+    """A method failed because the state had grown without bound, which an unstable time step may explain."""
 
 
 @with_defaults
@@ -237,8 +239,18 @@ def _non_finite_error(method: Method, t: float, x: Array, values: Array) -> Nume
     entry, path = np.argwhere(~np.isfinite(flat))[0]
     value = flat[entry, path]
     point = x[:, path]
-    advice = _advice_on_non_finite(method, t, point, value)
-    return NumericalError(f"{method.name} returned {value} at {method.place(t, point)}. {advice}")
+    facts = f"{method.name} returned {value} at {method.place(t, point)}."
+    state = point[method.inputs[0]]
+    control = point[method.inputs[1]]
+
+    if np.isfinite(state).all() and not np.isfinite(control).all():
+        return NumericalError(
+            f"{facts} The control is not finite: make the policy return finite values at every state."
+        )
+    explosion_size = _EXPLOSION_RATIO * (1 + np.abs(method.settings.initial_state).max())
+    if not np.abs(state).max() < explosion_size:  # Written so, the test holds for NaN too.
+        return StateExplosion(f"{facts} The state explodes: tame the drift, or use more steps.")
+    return NumericalError(f"{facts} {_advice_on_non_finite(method, t, point, value)}")
 
 
 def _advice_on_non_finite(method: Method, t: float, point: Array, value: float) -> str:
@@ -247,11 +259,6 @@ def _advice_on_non_finite(method: Method, t: float, point: Array, value: float) 
     state = point[method.inputs[0]]
     control = point[method.inputs[1]]
 
-    if np.isfinite(state).all() and not np.isfinite(control).all():
-        return "The control is not finite: make the policy return finite values at every state."
-    explosion_size = _EXPLOSION_RATIO * (1 + np.abs(settings.initial_state).max())
-    if not np.abs(state).max() < explosion_size:  # Written so, the test holds for NaN too.
-        return EXPLODES
     if method.sizes is not None:
         return "It must be defined for every size that its Jumps can give, at every state that a path can reach."
 

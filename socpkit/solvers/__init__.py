@@ -1,6 +1,10 @@
-"""Solvers, and the interface for writing one."""
+"""The built-in solvers, and the interface for writing another.
 
-from socpkit._engines.base.paths import Paths
+A solver subclasses `socpkit.Solver`, and works through the `Task` that it is given. The other classes here are what a
+task returns or takes. `socpkit.solvers.toolkit` has the numerical tools that the built-in solvers share.
+"""
+
+from socpkit._engines.sampled.paths import Paths
 from socpkit.solvers._gradient_projection.solver import GradientProjection
 from socpkit.solvers._policy_iteration.solver import PolicyIteration
 from socpkit.solvers._policy_search.solver import PolicySearch

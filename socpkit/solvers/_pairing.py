@@ -1,11 +1,17 @@
-"""Refuse, before any computing, a solver that does not suit the problem or the options."""
+"""Refuse, before any computing, a solver that does not suit the problem or the options.
+
+A solver declares what it can take in its class attributes. Each refusal names a built-in solver that would do, if there
+is one. For a plug-in it also tells the author which attribute to declare. `read_request` calls this.
+"""
+
+from typing import NamedTuple
 
 import attrs
 
 from socpkit._core.arguments import choice
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import name_of
-from socpkit._engines.base.schemes import SCHEMES
+from socpkit._engines.schemes import SCHEMES
 from socpkit.problems._checked import Model
 from socpkit.regressors import ConditionalExpectation
 from socpkit.regressors._choice import estimator_name
@@ -16,92 +22,112 @@ from socpkit.solvers._quasi_newton.solver import QuasiNewton
 from socpkit.solvers._task.solver import Solver, declared
 
 
-def untaken(solver: Solver, model: Model, even: bool = True) -> list[tuple[str, str]]:
-    """What the solve would bring and the solver does not take, each with the attribute that declares it."""
-    brought = [
-        ("path_constraint", "takes_path_constraints", len(model.path) > 0),
-        ("measure other than the mean", "takes_measures", bool(model.measures)),
-        ("jumps", "takes_jumps", model.jump is not None),
-        ("hidden states (policy_reads)", "takes_hidden_states", model.settings.visible is not None),
-        ("random initial_state", "takes_random_start", model.settings.start is not None),
-        ("uneven steps", "takes_uneven_steps", not even),
+class Feature(NamedTuple):
+    """Something that a problem may have and a solver may not take."""
+
+    description: str
+    attribute: str  # of `Solver`, which declares it
+    is_present: bool
+
+
+def undeclared_features(solver: Solver, model: Model, even_steps: bool = True) -> list[Feature]:
+    """Return the features of the problem and its grid that the solver does not declare."""
+    features = [
+        Feature("path_constraint", "takes_path_constraints", len(model.path) > 0),
+        Feature("measure other than the mean", "takes_measures", bool(model.measures)),
+        Feature("jumps", "takes_jumps", model.jump is not None),
+        Feature("hidden states (policy_reads)", "takes_hidden_states", model.settings.visible is not None),
+        Feature("random initial_state", "takes_random_start", model.settings.start is not None),
+        Feature("uneven steps", "takes_uneven_steps", not even_steps),
     ]
-    return [(what, name) for what, name, present in brought if present and not declared(solver, name)]
+    return [feature for feature in features if feature.is_present and not declared(solver, feature.attribute)]
 
 
 @attrs.frozen
 class SolverRequirements:
-    """A problem and the options of its solve, which a solver must suit."""
+    """A problem and the options of its solve, which a solver must suit. Each check raises an `OptionError`."""
 
     model: Model
     estimator: ConditionalExpectation | None
     scheme: str | None
     n_jobs: int
-    drawn: bool  # whether the noise is ours to draw
+    noise_is_ours: bool  # false if the user gave the increments
 
-    def check_taken(self, solver: Solver, even: bool, named: bool) -> None:
-        for what, attribute in untaken(solver, self.model, even):
-            cure = f"Use {self._another(solver)}" if named else "Leave regressor and any given increments out"
-            cure += ", or pass evenly spaced times=" * (attribute == "takes_uneven_steps")
-            raise OptionError(
-                f"{name_of('solvers', solver)} takes no {what}. {cure}.{_to_author(solver).format(attribute)}"
-            )
+    def check_features(self, solver: Solver, even_steps: bool, was_named: bool) -> None:
+        """Refuse a feature that the solver does not take. One that was not named was chosen by the other options."""
+        missing = undeclared_features(solver, self.model, even_steps)
+        if not missing:
+            return
+        description, attribute, _ = missing[0]
+        cure = f"Use {self._other_solver(solver)}" if was_named else "Leave regressor and any given increments out"
+        if attribute == "takes_uneven_steps":
+            cure += ", or pass evenly spaced times="
+        raise OptionError(f"{name_of('solvers', solver)} takes no {description}. {cure}.{_hint(solver, attribute)}")
 
     def check_options(self, solver: Solver) -> None:
-        name, mine = name_of("solvers", solver), _to_author(solver)
-        feedback, estimator = self.model.settings.feedback, self.estimator
+        """Refuse the kind of control, or an option, that the solver does not take."""
+        name = name_of("solvers", solver)
         if self.scheme is not None:
             choice("scheme", self.scheme, SCHEMES)
-        if not (solver.finds_policies if feedback else solver.finds_schedules):
-            kind = "feedback policies" if feedback else "open-loop schedules"
-            cure = f"Use {self._another(solver)}, or set feedback = {not feedback}."
-            raise OptionError(f"{name} does not find {kind}. {cure}{mine.format('finds_' + kind.split()[1])}")
-        if estimator is not None and not solver.uses_regressor:
+        self._check_kind_of_control(solver)
+
+        refused = self._refused_options(solver)
+        if "regressor" in refused:
             raise OptionError(
-                f"{name} uses no regressor. Leave regressor out{self._or_another(solver, 'regressor')}."
-                f"{mine.format('uses_regressor')}"
+                f"{name} uses no regressor. {self._cure(solver, 'regressor')}{_hint(solver, 'uses_regressor')}"
             )
-        if estimator is not None and solver.needs_paths and not estimator.on_paths:
+        if self.estimator is not None and solver.needs_paths and not self.estimator.on_paths:
             raise OptionError(
-                f"{name} needs an estimator that regresses on the paths, and {estimator_name(estimator)} has nodes of "
-                f'its own. Leave regressor out, or use regressor="polynomial".'
+                f"{name} needs an estimator that regresses on the paths, and {estimator_name(self.estimator)} has "
+                f'nodes of its own. Leave regressor out, or use regressor="polynomial".'
             )
-        if "scheme" in self._refused_by(solver):
-            raise OptionError(
-                f"{name} has no {self.scheme} scheme. Leave scheme out{self._or_another(solver, 'scheme')}."
-            )
-        if "noise" in self._refused_by(solver):
-            raise OptionError(
-                f"{name} draws its own paths, so it takes no increments. "
-                f"Leave noise out{self._or_another(solver, 'noise')}."
-            )
-        if "n_jobs" in self._refused_by(solver):
+        if "scheme" in refused:
+            raise OptionError(f"{name} has no {self.scheme} scheme. {self._cure(solver, 'scheme')}")
+        if "noise" in refused:
+            raise OptionError(f"{name} draws its own paths, so it takes no increments. {self._cure(solver, 'noise')}")
+        if "n_jobs" in refused:
             raise OptionError(f"{name} runs on one worker. Leave n_jobs out, or give it to study, sweep or assess.")
 
-    def _refused_by(self, solver: Solver) -> list[str]:
-        """The options that would have to be left out."""
-        refused = {
+    def _check_kind_of_control(self, solver: Solver) -> None:
+        feedback = self.model.settings.feedback
+        kind = "feedback policies" if feedback else "open-loop schedules"
+        attribute = "finds_policies" if feedback else "finds_schedules"
+        if not getattr(solver, attribute):
+            cure = f"Use {self._other_solver(solver)}, or set feedback = {not feedback}."
+            raise OptionError(f"{name_of('solvers', solver)} does not find {kind}. {cure}{_hint(solver, attribute)}")
+
+    def _refused_options(self, solver: Solver) -> list[str]:
+        """Return the options that would have to be left out for this solver."""
+        is_refused = {
             "regressor": self.estimator is not None and not solver.uses_regressor,
             "scheme": self.scheme is not None and self.scheme not in declared(solver, "schemes"),
-            "noise": solver.draws_paths and not self.drawn,
+            "noise": solver.draws_paths and not self.noise_is_ours,
             "n_jobs": self.n_jobs != 1 and not solver.uses_workers,
         }
-        return [option for option, is_refused in refused.items() if is_refused]
+        return [option for option in is_refused if is_refused[option]]
 
-    def _another(self, solver: Solver, keeping: str = "") -> str:
-        """A built-in solver that takes the problem and that option, with the options that must go; if any does."""
-        feedback = self.model.settings.feedback
-        built_in = (PolicyIteration(), PolicySearch()) if feedback else (QuasiNewton(), GradientProjection())
-        for other in built_in:
-            refused = self._refused_by(other)
-            if type(other) is not type(solver) and not untaken(other, self.model) and keeping not in refused:
-                return f'solver="{name_of("solvers", other)}"' + (f" without {' or '.join(refused)}" if refused else "")
+    def _cure(self, solver: Solver, option: str) -> str:
+        """Return the advice for a refused option: leave it out, or use a solver that takes it."""
+        other = self._other_solver(solver, keeping=option)
+        return f"Leave {option} out, or use {other}." if other else f"Leave {option} out."
+
+    def _other_solver(self, solver: Solver, keeping: str | None = None) -> str:
+        """Return the words for a built-in solver that takes the problem and that option, or "" if none does."""
+        if self.model.settings.feedback:
+            candidates: list[Solver] = [PolicyIteration(), PolicySearch()]
+        else:
+            candidates = [QuasiNewton(), GradientProjection()]
+        for other in candidates:
+            refused = self._refused_options(other)
+            if type(other) is type(solver) or undeclared_features(other, self.model) or keeping in refused:
+                continue
+            words = f'solver="{name_of("solvers", other)}"'
+            return f"{words} without {' or '.join(refused)}" if refused else words
         return ""
 
-    def _or_another(self, solver: Solver, keeping: str) -> str:
-        other = self._another(solver, keeping)
-        return f", or use {other}" if other else ""
 
-
-def _to_author(solver: Solver) -> str:
-    return "" if type(solver).__module__.startswith("socpkit.") else " If you wrote the solver, declare {} = True."
+def _hint(solver: Solver, attribute: str) -> str:
+    """Return a further sentence for the author of a plug-in."""
+    if type(solver).__module__.startswith("socpkit."):
+        return ""
+    return f" If you wrote the solver, declare {attribute} = True."

@@ -1,4 +1,7 @@
-"""`solve`: check the request, pick what was left open, and hand over to the driver."""
+"""`solve`, the main entry point: check the arguments, fill in what they leave open, and hand over to the driver.
+
+`read_request` does the first two alone. `study` and `sweep` use it to check every job before any of them starts.
+"""
 
 import types
 from collections.abc import Callable
@@ -16,7 +19,8 @@ from socpkit._core.registry import name_of, resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._core.workers import check_jobs
-from socpkit._engines.base.path_rows import PathRows
+from socpkit._engines.sampled.discretisation import Discretisation
+from socpkit._engines.sampled.path_grid import path_grid, spread_over_rows
 from socpkit._engines.sizes import (
     Usual,
     most_steps,
@@ -30,19 +34,45 @@ from socpkit._results.solution import Solution, Status
 from socpkit.problems._checked import Model
 from socpkit.regressors import ConditionalExpectation
 from socpkit.regressors._choice import as_estimator, default_estimator, estimator_name
-from socpkit.solvers._driver.record import Request
-from socpkit.solvers._driver.relay import drive
+from socpkit.solvers._driver.drive import drive
+from socpkit.solvers._driver.tuning import TUNING
 from socpkit.solvers._gradient_projection.solver import GradientProjection
-from socpkit.solvers._pairing import SolverRequirements, untaken
+from socpkit.solvers._pairing import SolverRequirements, undeclared_features
 from socpkit.solvers._policy_iteration.solver import PolicyIteration
 from socpkit.solvers._policy_search.solver import PolicySearch
 from socpkit.solvers._quasi_newton.solver import QuasiNewton
+from socpkit.solvers._reformulations import ChanceAsQuantile
+from socpkit.solvers._runs.request import Request
 from socpkit.solvers._task.solver import Solver, declared
-from socpkit.solvers._verdict.caveats import has_caveat
 
-_USUAL = {False: (50, 2000), True: (100, 4096)}  # steps and paths, for a schedule and for a policy
-_WITH_JUMPS = 4  # times the paths of a schedule: no mirror image cancels the noise that jumps bring
-_PATIENCE = 6  # sweeps: from a poor start, policy iteration may need so many to find its damping
+_REFORMULATIONS = (ChanceAsQuantile(),)  # that every problem gets, in this order
+
+
+@attrs.frozen
+class DefaultSizes:
+    """The sizes of a first run, if the user gives none. The checks split the steps if they are too long.
+
+    Attributes
+    ----------
+    schedule_steps, schedule_paths : int
+        For an open-loop problem, on which matched noise leaves little sampling error.
+    policy_steps, policy_paths : int
+        For a feedback problem. Holding a policy over a step is an error of first order, and a fit needs more paths.
+    jump_factor : int
+        Times the paths of a schedule, if the model has jumps. No mirror image cancels their noise.
+    regression_copies : int
+        The copies of all the paths that a solver with an estimator holds at once, for the test of memory.
+    """
+
+    schedule_steps: int = 50
+    schedule_paths: int = 2000
+    policy_steps: int = 100
+    policy_paths: int = 4096
+    jump_factor: int = 4
+    regression_copies: int = 4
+
+
+SIZES = DefaultSizes()
 
 
 def solve(
@@ -64,100 +94,223 @@ def solve(
 ) -> Solution:
     """Find the optimal control of a problem, and the multipliers of its constraints.
 
-    `problem`, `solver` and `regressor` are each a registered name, a class or an instance; `regressor` may also be a
-    scikit-learn regressor. `initial` is a number, an array `(m,)` or `(steps, m)`, a function of t, or a `Solution`.
-    `callback` gets each iterate as a `Solution`, and may return `True` to stop. `progress=None` shows a bar for long
-    work on a terminal. `times` `(steps + 1,)` are ends of steps, in place of the edges of the problem's tables.
-    `scheme` is `"platen"`, `"euler"`, or `"exponential"` for a stiff drift. `noise` is `"matched"`, `"antithetic"`,
-    `"plain"`, `"sobol"`, or Brownian increments `(steps, paths, d)`. `engine` is `"compiled"`, `"numpy"`, or `"auto"`
-    for the first of those that can run the model.
+    The control is a schedule, which depends on time alone, unless the problem sets ``feedback = True``. It is then a
+    policy, which also reads the state. Before an answer is called converged, it must pass checks that are independent
+    of the solver. Use `assess` to measure its error on new paths and shorter steps.
+
+    Parameters
+    ----------
+    problem : Problem, type or str
+        The problem, its class, or a registered name.
+    solver : Solver, type or str, optional
+        For a schedule the default is "quasi_newton", or "gradient_projection" if a `regressor` is given. For a policy
+        it is "policy_iteration" or "policy_search", whichever suits the problem. If that one falls short, the other
+        goes on from its answer.
+    regressor : ConditionalExpectation, scikit-learn regressor, type or str, optional
+        The estimator of conditional expectations, for a solver that uses one. The default depends on the number of
+        states.
+    steps : int, optional
+        The least number of time steps. Steps also end wherever the problem's tables change. By default a solve starts
+        from at least 50 steps, or 100 for a policy, and splits them until their error is small.
+    times : array_like of shape (steps + 1,), optional
+        The ends of the steps, from 0 to the horizon. They replace those of the problem's tables.
+    paths : int, optional
+        The number of simulated paths. The default is 2000, or 4096 for a policy, and more for jumps or a rare tail.
+    seed : int, default 0
+        Fixes the noise. One seed gives one answer, on any number of workers.
+    initial : float, array_like, callable or Solution, optional
+        The first guess: a number, an array of shape (m,) or (steps, m), a function of t, or an earlier solution, whose
+        multipliers are used too. The default is the control nearest to zero.
+    callback : callable, optional
+        Gets each iterate as a `Solution`. It may return ``True`` to stop the solve.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears for long work on a terminal.
+    n_jobs : int, default 1
+        The number of workers that share the paths. -1 uses all the cores.
+    scheme : str, optional
+        The time step: "platen" of weak order 2, "euler" of order 1, or "exponential" for a stiff drift. The default is
+        the solver's own, and gives way to "exponential" if the model is stiff.
+    noise : str or array_like of shape (steps, paths, d), default "matched"
+        The kind of noise, which is "matched", "antithetic", "plain" or "sobol", or the Brownian increments themselves.
+        Matched noise is antithetic, and has an exact sample covariance.
+    engine : {"auto", "compiled", "numpy"}, default "auto"
+        "compiled" turns the model into machine code, and "numpy" calls its methods as they are. "auto" compiles the
+        model if it can.
+
+    Returns
+    -------
+    Solution
+        The control, its cost, the values of its constraints and their multipliers.
+
+    Raises
+    ------
+    ProblemError
+        If the problem is malformed.
+    OptionError
+        If an argument is invalid, or the solver does not suit the problem.
+    InfeasibleError
+        If the constraints cannot be met.
+    NumericalError
+        If the model gives values that are not finite, or the problem is unbounded.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solve ends before it converges, or a check casts doubt on the answer.
+
+    Examples
+    --------
+    Steer a noisy state from 0 so that its final mean is at least 1, with the least effort. The best control is 1 at all
+    times. Reaching a level b costs b**2 / 2, so the constraint's multiplier is -1.
+
+    >>> import socpkit
+    >>> class Reach(socpkit.Problem):
+    ...     horizon = 1.0
+    ...     initial_state = 0.0
+    ...     constraint_lower = 1.0
+    ...     def drift(self, t, y, u):
+    ...         return u
+    ...     def diffusion(self, t, y, u):
+    ...         return 0.2
+    ...     def running_cost(self, t, y, u):
+    ...         return u**2 / 2
+    ...     def terminal_constraint(self, y):
+    ...         return y
+    >>> solution = socpkit.solve(Reach())
+    >>> solution.converged, round(solution.cost, 4), round(float(solution.multiplier[0]), 4)
+    (True, 0.5, -1.0)
     """
-    options = {
-        "steps": steps,
-        "times": times,
-        "paths": paths,
-        "seed": seed,
-        "initial": initial,
-        "scheme": scheme,
-        "noise": noise,
-    }
-    running = {"callback": callback, "progress": progress, "n_jobs": n_jobs, "engine": engine}
-    request = read_request(problem, solver, regressor, **options, **running)
-    solution = drive(request)
-    if solution.status in (Status.MAX_ITERATIONS, Status.STALLED) or has_caveat(solution.message):
+    request = read_request(
+        problem,
+        solver,
+        regressor,
+        steps=steps,
+        times=times,
+        paths=paths,
+        seed=seed,
+        initial=initial,
+        callback=callback,
+        progress=progress,
+        n_jobs=n_jobs,
+        scheme=scheme,
+        noise=noise,
+        engine=engine,
+    )
+    solution, has_caveat = drive(request)
+    if has_caveat or solution.status in (Status.MAX_ITERATIONS, Status.STALLED):
         warn(solution.message)
     return solution
 
 
-def read_request(problem: Any, solver: Any = None, regressor: Any = None, **options: Any) -> Request:
-    """Check the arguments of `solve`, and pick what they leave open."""
-    given = types.SimpleNamespace(**(solve.__kwdefaults__ or {}) | options)
-    with reproducible():
-        model = Model.of(resolve("problems", problem), (given.steps, given.times)).for_solvers()
-        given.n_jobs = n_jobs = check_jobs(given.n_jobs)
-        feedback, initial, drawn = model.settings.feedback, given.initial, isinstance(given.noise, str)
-        estimator = None if regressor is None else as_estimator(regressor)
-        method = default_solver(feedback, estimator) if solver is None else resolve("solvers", solver)
-        either = feedback and solver is None and regressor is None and drawn
-        if either and untaken(method, model):
-            method, either = PolicySearch(), False
-        pairing = SolverRequirements(model, estimator, given.scheme, 1 if either else n_jobs, drawn)
-        pairing.check_options(method)
-        if given.callback is not None and not (callable(given.callback) and takes(given.callback, 1)):
-            raise OptionError("callback must be a function of one argument, the current Solution.")
-
-        (steps, paths), schemes, rows = _USUAL[feedback], declared(method, "schemes"), steps_of(initial, model)
-        paths *= _WITH_JUMPS if model.jump and not feedback else 1
-        sampling = read_sampling(
-            model, given, Usual(steps, paths, schemes, declared(method, "takes_uneven_steps"), rows)
-        )
-        sampling = attrs.evolve(sampling, trapezoids=method._trapezoids and sampling.scheme == "euler")
-        if drawn and given.paths is None:
-            sampling = attrs.evolve(sampling, paths=paths_to_solve(model, sampling.clock, paths))
-        require_outputs_fit(model, sampling)
-        pairing.check_taken(method, sampling.clock.even, named=solver is not None)
-        left_open = drawn and given.steps is None and given.times is None and rows is None
-
-        def request_for(method: Solver, estimator: ConditionalExpectation | None) -> Request:
-            if method.uses_regressor:
-                estimator = estimator or default_estimator(model.n, model.d, feedback and not method.needs_paths)
-                estimator.check_size(model.n, model.d, sampling.clock.steps, sampling.paths)
-            copies = 4 if method.uses_regressor else 0
-            require_paths_fit(model, sampling, copies)
-            return Request(
-                model=model,
-                sampling=attrs.evolve(sampling, n_jobs=n_jobs if method.uses_workers else 1),
-                solver=method,
-                estimator=estimator,
-                names=(name_of("solvers", method), None if estimator is None else estimator_name(estimator)),
-                most_steps=most_steps(model, sampling.paths, copies) if left_open else None,
-                guess=None if initial is None else as_first_guess(initial, model, sampling.clock),
-                multiplier=_first_prices(initial, model, sampling.clock),
-                callback=given.callback,
-                progress=given.progress,
-                may_stiffen=given.scheme is None and "exponential" in schemes,
-            )
-
-        if not either:
-            return request_for(method, estimator)
-        search = request_for(PolicySearch(), None)
-        try:
-            return attrs.evolve(request_for(method, None), search=search, patience=_PATIENCE)
-        except OptionError:  # policy iteration would not fit in memory
-            if given.paths is None:
-                return search
-            raise
-
-
-def _first_prices(initial: Any, model: Model, clock: Clock) -> Array:
-    rows = PathRows._of(model, clock)
-    if not isinstance(initial, Solution):
-        return np.zeros(model.k + len(rows))
-    whole = initial.multiplier if len(initial.multiplier) == model.k else np.zeros(model.k)
-    return np.r_[whole, rows._spread(initial.path_multiplier, initial.times, clock.times)]
-
-
 def default_solver(feedback: bool, estimator: ConditionalExpectation | None) -> Solver:
+    """Return the solver for a user who names none. Only the paper's method uses an estimator for a schedule."""
     if feedback:
         return PolicyIteration()
     return QuasiNewton() if estimator is None else GradientProjection()
+
+
+def read_request(problem: Any, solver: Any = None, regressor: Any = None, **keywords: Any) -> Request:
+    """Check the arguments of `solve`, and fill in what they leave open."""
+    options = types.SimpleNamespace(**(solve.__kwdefaults__ or {}) | keywords)
+    with reproducible():
+        model = Model.of(resolve("problems", problem), (options.steps, options.times))
+        for reformulation in _REFORMULATIONS:
+            model = reformulation.rewrite(model)
+        options.n_jobs = check_jobs(options.n_jobs)
+        estimator = None if regressor is None else as_estimator(regressor)
+        feedback = model.settings.feedback
+        noise_is_ours = isinstance(options.noise, str)
+
+        algorithm = default_solver(feedback, estimator) if solver is None else resolve("solvers", solver)
+        may_use_either = feedback and solver is None and regressor is None and noise_is_ours
+        if may_use_either and undeclared_features(algorithm, model):
+            algorithm = PolicySearch()
+            may_use_either = False
+
+        n_jobs = 1 if may_use_either else options.n_jobs  # then only the solver that can use workers gets them
+        requirements = SolverRequirements(model, estimator, options.scheme, n_jobs, noise_is_ours)
+        requirements.check_options(algorithm)
+        if options.callback is not None and not (callable(options.callback) and takes(options.callback, 1)):
+            raise OptionError("callback must be a function of one argument, the current Solution.")
+        discretisation = _discretisation(model, algorithm, options)
+        requirements.check_features(algorithm, discretisation.clock.even, was_named=solver is not None)
+
+        if not may_use_either:
+            return _request(model, discretisation, algorithm, estimator, options)
+        search = _request(model, discretisation, PolicySearch(), None, options)
+        try:
+            iteration = _request(model, discretisation, algorithm, None, options)
+        except OptionError:  # policy iteration would not fit in memory
+            if options.paths is None:
+                return search
+            raise
+        return attrs.evolve(iteration, alternative=search, patience=TUNING.patience)
+
+
+def _discretisation(model: Model, solver: Solver, options: types.SimpleNamespace) -> Discretisation:
+    """Return the grid, the scheme and the paths of the first run."""
+    if model.settings.feedback:
+        steps = SIZES.policy_steps
+        paths = SIZES.policy_paths
+    else:
+        steps = SIZES.schedule_steps
+        paths = SIZES.schedule_paths * (SIZES.jump_factor if model.jump else 1)
+    schemes = declared(solver, "schemes")
+    usual = Usual(steps, paths, schemes, declared(solver, "takes_uneven_steps"), steps_of(options.initial, model))
+
+    discretisation = read_sampling(model, options, usual)
+    discretisation = attrs.evolve(discretisation, trapezoids=solver._trapezoids and discretisation.scheme == "euler")
+    if isinstance(options.noise, str) and options.paths is None:
+        discretisation = attrs.evolve(discretisation, paths=paths_to_solve(model, discretisation.clock, paths))
+    require_outputs_fit(model, discretisation)
+    return discretisation
+
+
+def _request(
+    model: Model,
+    discretisation: Discretisation,
+    solver: Solver,
+    estimator: ConditionalExpectation | None,
+    options: types.SimpleNamespace,
+) -> Request:
+    """Return the job for one solver. Raise an `OptionError` if it would not fit in memory."""
+    clock = discretisation.clock
+    copies = 0
+    if solver.uses_regressor:
+        copies = SIZES.regression_copies
+        may_be_grid = model.settings.feedback and not solver.needs_paths
+        estimator = estimator or default_estimator(model.n, model.d, may_be_grid)
+        estimator.check_size(model.n, model.d, clock.steps, discretisation.paths)
+    require_paths_fit(model, discretisation, copies)
+
+    # Given increments fix the steps, and so does a first guess that has a row for each step.
+    steps_are_ours = (
+        options.steps is None
+        and options.times is None
+        and isinstance(options.noise, str)
+        and steps_of(options.initial, model) is None
+    )
+    return Request(
+        model=model,
+        reformulations=_REFORMULATIONS,
+        discretisation=attrs.evolve(discretisation, n_jobs=options.n_jobs if solver.uses_workers else 1),
+        solver=solver,
+        solver_name=name_of("solvers", solver),
+        estimator=estimator,
+        estimator_name=None if estimator is None else estimator_name(estimator),
+        guess=None if options.initial is None else as_first_guess(options.initial, model, clock),
+        multipliers=_first_multipliers(options.initial, model, clock),
+        callback=options.callback,
+        progress=options.progress,
+        most_steps=most_steps(model, discretisation.paths, copies) if steps_are_ours else None,
+        may_use_exponential=options.scheme is None and "exponential" in declared(solver, "schemes"),
+    )
+
+
+def _first_multipliers(initial: Any, model: Model, clock: Clock) -> Array:
+    """Return the multipliers `(k + rows,)` of a solution that is the first guess, or else zeros."""
+    grid = path_grid(model, clock)
+    if not isinstance(initial, Solution):
+        return np.zeros(model.k + len(grid))
+    on_totals = initial.multiplier if len(initial.multiplier) == model.k else np.zeros(model.k)
+    return np.concatenate([on_totals, spread_over_rows(grid, initial.path_multiplier, initial.times, clock.times)])

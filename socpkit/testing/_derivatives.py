@@ -13,8 +13,8 @@ import numpy as np
 
 from socpkit._core.registry import resolve
 from socpkit._core.threads import reproducible
-from socpkit._engines.base.reading import Reading
-from socpkit._engines.base.sample import DERIVATIVE_MISFIT, Sample
+from socpkit._engines.sampled.outcomes import Outcomes
+from socpkit._engines.sampled.problem import DERIVATIVE_MISFIT, SampledProblem
 from socpkit._results.report import Report, Reported
 from socpkit.measures._audit import MISFIT, misfit
 from socpkit.measures._base import outside_parts
@@ -107,12 +107,12 @@ def check_derivatives(problem: Any, *, initial: Any = None) -> DerivativeCheck:
     """
     with reproducible():
         model = Model.of(resolve("problems", problem))
-        sampling, guess = read_first_guess(model, initial)
-        sample, runs = simulate_trial_runs(model, sampling, guess)
+        discretisation, guess = read_first_guess(model, initial)
+        sample, runs = simulate_trial_runs(model, discretisation, guess)
         return compare_derivatives(sample, runs)
 
 
-def compare_derivatives(sample: Sample, runs: list[TrialRun]) -> DerivativeCheck:
+def compare_derivatives(sample: SampledProblem, runs: list[TrialRun]) -> DerivativeCheck:
     """Return the largest error of each derivative over the runs."""
     errors_by_run = [sample.derivative_errors(run.paths) | _measure_errors(run.reading) for run in runs]
     largest = {}
@@ -121,12 +121,12 @@ def compare_derivatives(sample: Sample, runs: list[TrialRun]) -> DerivativeCheck
     return DerivativeCheck(largest)
 
 
-def _measure_errors(reading: Reading) -> dict[str, float]:
+def _measure_errors(reading: Outcomes) -> dict[str, float]:
     """Return the largest error of each class of measure that the user wrote, over all the outputs that it measures."""
     errors: dict[str, float] = {}
-    for output, measure in reading.others.items():
+    for output, measure in reading.risk_measures.items():
         for part in outside_parts(measure):
             name = type(part).__name__ + _MEASURE_SUFFIX
-            error = misfit(part, reading.sound(output))
+            error = misfit(part, reading.finite(output))
             errors[name] = max(errors.get(name, 0.0), error)
     return errors

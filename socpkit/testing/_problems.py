@@ -2,7 +2,7 @@
 
 Most clauses are tested on two small simulations, the *trial runs*. The last clause concerns `exact_solution`. Its
 control is evaluated on many paths, and must give the claimed cost and meet the constraints. A miss is allowed for
-sampling error, for the error of the time step, which is estimated from two grids, and for a little more.
+discretisation error, for the error of the time step, which is estimated from two grids, and for a little more.
 """
 
 import math
@@ -18,6 +18,7 @@ from socpkit._core.types import Array
 from socpkit._results.simulation import Evaluation, evaluate
 from socpkit.problems import ExactSolution, Problem
 from socpkit.problems._checked import Model
+from socpkit.solvers._reformulations import ChanceAsQuantile
 from socpkit.testing._clauses import clause, global_random_state_unchanged, require
 from socpkit.testing._derivatives import compare_derivatives
 from socpkit.testing._trial_runs import read_first_guess, simulate_trial_runs, trial_sampling
@@ -102,16 +103,16 @@ def check_problem(problem: Any, *, initial: Any = None) -> None:
     owner = type(problem).__name__
     with reproducible(), global_random_state_unchanged(owner):
         model = Model.of(problem)
-        model.for_solvers()  # This refuses a bound on a probability that no paths could show, such as 0.
-        sampling, guess = read_first_guess(model, initial)
+        ChanceAsQuantile().rewrite(model)  # This refuses a bound on a probability that no paths could show, such as 0.
+        discretisation, guess = read_first_guess(model, initial)
 
         with clause(owner, "finite values", "Mend the model, or pass an `initial` control that it can simulate."):
-            sample, runs = simulate_trial_runs(model, sampling, guess)
+            sample, runs = simulate_trial_runs(model, discretisation, guess)
 
         with clause(owner, "determinism", "Let each method depend on its arguments and the problem's settings alone."):
             first = runs[0].reading
-            second = sample.resampled().read(runs[0].rule)
-            agree = np.array_equal(first.raw, second.raw) and np.array_equal(first.values, second.values)
+            second = sample.resampled().outcomes(runs[0].rule)
+            agree = np.array_equal(first.outputs, second.outputs) and np.array_equal(first.values, second.values)
             require(agree, "two runs on the same noise differ")
 
         cure = "Correct it. That of a problem's method can be removed, to be found for you."

@@ -16,10 +16,10 @@ from socpkit._controls.rules import Schedule
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Rule
 from socpkit._engines import sample_to_solve
-from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.reading import Reading
-from socpkit._engines.base.sample import Sample
-from socpkit._engines.base.sampling import Sampling
+from socpkit._engines.sampled.discretisation import Discretisation
+from socpkit._engines.sampled.outcomes import Outcomes
+from socpkit._engines.sampled.paths import Paths
+from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.sizes import Usual, read_sampling
 from socpkit._results.as_rule import as_first_guess
 from socpkit.problems._checked import Model
@@ -53,10 +53,10 @@ class TrialRun(NamedTuple):
 
     rule: Rule
     paths: Paths
-    reading: Reading
+    reading: Outcomes
 
 
-def trial_sampling(model: Model, steps: int | None = None) -> Sampling:
+def trial_sampling(model: Model, steps: int | None = None) -> Discretisation:
     """Return the time grid, the scheme and the noise of the trial runs. A first guess may fix the number of `steps`."""
     options = SimpleNamespace(
         steps=None, times=None, paths=None, seed=0, scheme=None, noise="plain", engine="numpy", n_jobs=1
@@ -65,30 +65,32 @@ def trial_sampling(model: Model, steps: int | None = None) -> Sampling:
     return read_sampling(model, options, defaults)
 
 
-def read_first_guess(model: Model, initial: Any) -> tuple[Sampling, Rule]:
+def read_first_guess(model: Model, initial: Any) -> tuple[Discretisation, Rule]:
     """Return the sampling that suits the user's argument `initial`, and that guess as a function of (t, y)."""
-    sampling = trial_sampling(model, steps_of(initial, model))
-    return sampling, as_first_guess(initial, model, sampling.clock)
+    discretisation = trial_sampling(model, steps_of(initial, model))
+    return discretisation, as_first_guess(initial, model, discretisation.clock)
 
 
-def simulate_trial_runs(model: Model, sampling: Sampling, guess: Rule) -> tuple[Sample, list[TrialRun]]:
+def simulate_trial_runs(
+    model: Model, discretisation: Discretisation, guess: Rule
+) -> tuple[SampledProblem, list[TrialRun]]:
     """Return the problem on fixed noise, and those of the two runs that stay finite.
 
     Raise a `NumericalError` if the run under the guess does not. That is excused only if the guess touches a bound,
     where a model may well be undefined, and the other run is finite.
     """
-    sample = sample_to_solve(model, sampling, guess)
+    sample = sample_to_solve(model, discretisation, guess)
     bounds = model.controls
     start = model.settings.initial_state[None]
-    guessed = np.array([guess(t, start)[0] for t in sampling.clock.times[:-1]])  # (steps, m)
+    guessed = np.array([guess(t, start)[0] for t in discretisation.clock.times[:-1]])  # (steps, m)
 
     shift = sample.control_scale * generator(0, Stream.PROBE).uniform(*TUNING.shift_range, guessed.shape)
     shift = np.where(guessed < bounds.upper, shift, -shift)
-    shifted = Schedule(sampling.clock, bounds.clip(guessed + shift))
+    shifted = Schedule(discretisation.clock, bounds.clip(guessed + shift))
 
     runs = []
     for rule in (guess, shifted):
-        reading = sample.read(rule)
+        reading = sample.outcomes(rule)
         if np.isfinite(reading.values).all() and np.isfinite(reading.gains).all():
             runs.append(TrialRun(rule, sample.paths(rule), reading))
 

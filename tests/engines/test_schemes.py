@@ -12,7 +12,8 @@ from oracles import orders, problem
 from scipy import linalg
 
 import socpkit
-from socpkit._engines.base.schemes import SCHEMES, Span
+from socpkit._engines.schemes import SCHEMES
+from socpkit._engines.schemes.base import TimeStep
 from socpkit.problems._checked import Model
 
 pytestmark = pytest.mark.usefixtures("each_engine")
@@ -61,10 +62,11 @@ def one_step(model, scheme, dt, t=0.0):
     x = np.repeat(np.r_[model.settings.initial_state, 0.0][:, None], len(mass), axis=1)
     step = SCHEMES[scheme](model, np.ones((np.prod(model.diffusion.shape), model.n + model.m), dtype=bool))
     after, _ = step.step(
-        Span(*model.within(t, dt), t + dt / 2, dt),
+        TimeStep(*model.inside_ends(t, dt), t + dt / 2, dt),
         x,
         np.sqrt(dt) * nodes[picks[: model.d]],
         picks[model.d :] if step.needs_signs else None,
+        None,
     )
     return after, mass / mass.sum()
 

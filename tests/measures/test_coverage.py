@@ -9,7 +9,8 @@ from oracles import problem
 from scipy import stats
 
 import socpkit
-from socpkit._engines.base import noise, tally
+from socpkit._engines.noise import source
+from socpkit._engines.sampled import tally
 from socpkit.measures import CVaR, Entropic, Mean, Probability, Quantile, Variance
 
 SPREAD, COLUMNS, PATHS = 0.4, 20, 4000
@@ -91,7 +92,7 @@ def test_intervals_cover_the_true_value_95_times_in_100(name, seeds):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_they_do_so_over_several_blocks_and_sections(name, monkeypatch):
-    monkeypatch.setattr(noise, "_LARGEST_BLOCK", PATHS // 4)
+    monkeypatch.setattr(source, "_LARGEST_BLOCK", PATHS // 4)
     monkeypatch.setattr(tally, "_SECTION_FLOATS", 45 * PATHS)  # of the 81 outputs on each path
     assert_95_in_100(covered(name, 50))
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import socpkit
 from benchmarks._risk import BrysonDenham, Ceiling
-from socpkit._engines.base.sample import Sample
+from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.measures import Probability, Variance
 from socpkit.solvers import QuasiNewton
 
@@ -108,13 +108,13 @@ def test_a_column_that_no_control_moves_costs_no_iterations():
 
 
 def test_ten_times_the_steps_take_no_more_backward_passes(monkeypatch):
-    pulled, counts = Sample.pulled, []
+    backward, counts = SampledProblem.backward, []
 
     def counted(self, rule, totals, prices):
         counts[-1] += len(totals)
-        return pulled(self, rule, totals, prices)
+        return backward(self, rule, totals, prices)
 
-    monkeypatch.setattr(Sample, "pulled", counted)
+    monkeypatch.setattr(SampledProblem, "backward", counted)
     for steps in (30, 300):
         counts.append(0)
         assert socpkit.solve(BrysonDenham(), steps=steps, paths=16).converged

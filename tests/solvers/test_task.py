@@ -8,7 +8,7 @@ import pytest
 from oracles import problem, random_members, supplying
 
 import socpkit
-from socpkit._engines.base.reading import Weights
+from socpkit._engines.sampled.outcomes import OutputWeights
 from socpkit.regressors import combine
 from socpkit.solvers import Task
 
@@ -69,10 +69,9 @@ def test_a_policys_gradients_give_each_paths_response(drawn):
 def test_a_backward_pass_takes_a_weight_for_each_path(drawn):
     task, rng, _ = drawn
     (control, move), weights = rng.normal(size=(2, STEPS, 2)) / 2, rng.normal(size=(1, 3, PATHS))
-    draw = task._sample.drawn(0)
-    found = task._sample.backward(task._read.schedule(control), lambda _: Weights(weights, {}), draw).gradients[
-        0, ..., 0
-    ]
+    draw = task._sample.noise_block(0)
+    found = task._sample.passes.backward(task._arguments.schedule(control), draw, lambda _: OutputWeights(weights, {}))
+    found = found.gradients[0, ..., 0]
     assert (found * move).sum() == close(
         slope(lambda size: (weights[0].T * task.simulate(control + size * move).totals).sum())
     )

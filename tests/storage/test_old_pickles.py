@@ -61,3 +61,14 @@ def test_the_parts_of_a_prepared_estimator_are_found_under_their_released_names(
     only_the_class = f"csocpkit.regressors.{module}\n{name}\n.".encode()
     found = foreign.unpickled("old.npz", np.frombuffer(only_the_class, dtype=np.uint8))
     assert found.__module__.startswith("socpkit.regressors.")
+
+
+@pytest.mark.parametrize("name", ["saver", "saver_numpy", "insurer"])
+def test_a_policy_of_the_second_release_that_holds_its_task_gives_what_it_gave(name, monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(FIXTURES)
+    states = importlib.import_module("second_plugin").STATES
+    old_file = FIXTURES / "pickled_ef9d523" / f"{name}.npz"
+    expected = json.loads((old_file.parent / "expected.json").read_text())[name]
+    socpkit.load(old_file, allow_pickle=True).save(tmp_path / "again", allow_pickle=True)
+    for file in (old_file, tmp_path / "again"):
+        assert socpkit.load(file, allow_pickle=True).policy(0.5, states) == pytest.approx(np.array(expected))

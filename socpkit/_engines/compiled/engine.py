@@ -1,52 +1,52 @@
-"""The way into the compiled engine: trace the model, check the traces, and choose how to run them."""
+"""The way into the compiled engine: trace the model, check the traces, and build the problem on them.
+
+Tracing runs each of the user's methods once on symbolic arrays, and records its arithmetic as a graph. Any doubt that
+the graph is the method raises a `Refusal`. The NumPy engine then runs the model instead, unless the user asked for this
+engine by name. `choice.py` calls this.
+"""
 
 from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
-from socpkit._core.seeds import Stream
-from socpkit._core.types import Array, Rule
-from socpkit._engines.base.sample import Sample
-from socpkit._engines.base.sampling import Sampling
-from socpkit._engines.compiled.fused import FusedSample
+from socpkit._core.types import Rule
+from socpkit._engines.compiled.problem import CompiledProblem, raise_if_required
 from socpkit._engines.compiled.refusal import Refusal
-from socpkit._engines.compiled.sample import CompiledSample, give_way
 from socpkit._engines.compiled.traces import Traces
 from socpkit._engines.numpy.pilot import Pilot
+from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._kernels import machine
 from socpkit.problems._checked import Model
 
-_MOST_FUSED = 1200  # entries of the matrices of a step: with more, BLAS multiplies by them faster than a kernel does
 
+def compiled_sample(model: Model, pilot_run: Pilot, rules: Sequence[Rule] = ()) -> SampledProblem | None:
+    """Return the problem on the compiled engine, or `None` if the NumPy engine is to run it.
 
-def compiled_sample(model: Model, found: Pilot, rules: Sequence[Rule] = ()) -> Sample | None:
-    """`None` where the NumPy engine is to run. The traces are checked near the pilot's paths, and on the rules'.
-
-    A sample for those `rules` only runs forward, so its derivatives go unchecked.
+    The traces are checked near the paths of the pilot run. A sample for given `rules` is checked on their paths too.
+    It only runs forward, so its derivatives are not checked.
     """
-    if (sampling := found.sampling).engine == "numpy":
+    discretisation = pilot_run.discretisation
+    if discretisation.engine == "numpy":
         return None
     try:
-        if obstacle := machine.obstacle():
-            raise Refusal(f"{obstacle}. Install llvmlite again.")
-        points = np.hstack([x for _, x in found.samples])
-        sample = _sample(Traces.of(model, sampling.clock, points), sampling, found.scale)
-        sample.traces.check_start(points, int(sample.noise.edges[1]), slopes=not rules)
-        for rule in rules:
-            sample.traces.check_paths(attrs.evolve(sample, sampling=sampling.rehearsal).paths(rule), slopes=False)
+        return _checked_sample(model, pilot_run, rules)
     except Refusal as refusal:
-        give_way(sampling, refusal)
+        raise_if_required(discretisation, refusal)
         return None
-    return sample
 
 
-def _sample(traces: Traces, sampling: Sampling, scale: Array) -> CompiledSample:
-    reads, zero = traces.reads("diffusion")
-    diffuses = not zero or sampling.stream is not Stream.SOLVE  # a simulation gives as many paths as it was asked for
-    fields = traces.model, sampling, scale, reads, diffuses, traces.points, None, _sample
-    sample: CompiledSample = FusedSample(*fields)
-    if sample.flows and (2 + sample.scheme.kernels) * traces.model.n**2 > _MOST_FUSED:
-        sample = CompiledSample(*fields)
-    sample.build(traces)
+def _checked_sample(model: Model, pilot_run: Pilot, rules: Sequence[Rule]) -> CompiledProblem:
+    """Return the problem on its traces, or raise a `Refusal`."""
+    obstacle = machine.obstacle()
+    if obstacle:
+        raise Refusal(f"{obstacle}. Install llvmlite again.")
+    discretisation = pilot_run.discretisation
+    points = np.hstack([x for _, x in pilot_run.samples])
+    sample = CompiledProblem.of(Traces.of(model, discretisation.clock, points), discretisation, pilot_run.scale)
+    first_block_size = int(sample.noise.edges[1])
+    sample.traces.check_start(points, first_block_size, slopes=not rules)
+    for rule in rules:
+        trial = attrs.evolve(sample, discretisation=discretisation.for_trial_run())
+        sample.traces.check_paths(trial.paths(rule), slopes=False)
     return sample

@@ -1,184 +1,175 @@
-"""Passes whose whole step is one kernel. Under a schedule with nothing between the steps, a pass is one call."""
+"""The transition whose whole scheme step is one kernel, and whose vector-Jacobian product is another.
 
-import functools
-from collections.abc import Sequence
+`Routines` makes both kernels from the scheme's formula. The second takes the step again itself, so a forward pass need
+only keep each step's inputs. A kernel can also loop over a leading axis, which serves two faster ways here: all the
+steps of a schedule in one call, and all the points of a quadrature in one call.
 
-import attrs
+Shapes are those of `Transition`: paths run along the last axis, and an adjoint `(r, n + m, paths)` holds r gradients in
+the n states and the m controls. There are k constraints on totals.
+"""
+
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from socpkit._controls.rules import Schedule, Schedules, Taped
-from socpkit._core.types import Array, Rule, StateFunction
-from socpkit._engines.base.arrivals import Leaps
-from socpkit._engines.base.draw import Draw
-from socpkit._engines.base.reading import Weights
-from socpkit._engines.base.sample import Pass, Quadrature, Weigh, point_at
-from socpkit._engines.compiled.routines import Routines
-from socpkit._engines.compiled.sample import CompiledSample
-from socpkit._engines.compiled.traces import Traces
-from socpkit._engines.numpy.differences import add_through_policy
+from socpkit._core.types import Array, StateFunction
+from socpkit._engines.compiled.evaluator import CompiledEvaluator
+from socpkit._engines.noise.block import NoiseBlock, Quadrature, StepNoise
+from socpkit._engines.transitions.base import Trajectory, WholeHorizon
+from socpkit._engines.transitions.sde import SdeRecord, SdeTransition
 from socpkit._kernels.kernel import Scratch
 
-_SETS = 2  # of weights, that one pass takes back: a second adds a third to its time, and more would be slow to compile
-_BATCH_FLOATS = 2**18  # for the points of a quadrature that are taken at once
-_TAPE, _SLOPES = Scratch(), Scratch()
+_SETS_PER_PASS = 2  # of weights: a second adds a third to the time of a pass, and more would be slow to compile
+_QUADRATURE_FLOATS = 2**18  # for the points of a quadrature that are taken at once
+
+_PATH_GRADIENTS = Scratch()  # reused between passes, since fresh pages would cost about as much as the pass
 
 
-@attrs.define(eq=False, getstate_setstate=False, slots=False)
-class FusedSample(CompiledSample):
-    frees_interpreter = True
+class _StepInputs(NamedTuple):
+    states: Array
+    controls: Array
+    noise: list[Array]
 
-    def build(self, traces: Traces) -> None:
-        self._built = Routines(traces, self.scheme, self.flows, self.balances)
-        self._built.step()  # which finds out whether it is too large
 
-    # Whole paths
+class FusedTransition(SdeTransition):
+    """An SDE's step, as machine code."""
 
-    def forward(self, rule: Rule, draw: Draw, keep: tuple[Array, Array] | None = None) -> Array:
-        return self._run(rule, draw, self.leaps(draw), keep)
+    calls_user_code = False
+    evaluator: CompiledEvaluator
 
-    def _run(self, rule: Rule, draw: Draw, leaps: Leaps, keep: Sequence[Array] | None) -> Array:
-        """After the states and the controls, `keep` may have room for the states that each step's first jumps leave."""
-        (kernel, table), noise, paths = self._routines.step(), _as_inputs(draw.increments, draw.extras), draw.count
-        totals, plan = np.zeros((1 + self.model.k, paths)), self._planned(rule)
-        before, after = (keep[0][:-1], keep[0][1:]) if keep else (np.empty((self.model.n, paths)),) * 2
-        y = keep[0][0] if keep else before
-        y[:] = draw.start
-        if plan is not None and not draw.arrivals:
-            kernel(table[:-1], (before, plan, *noise, totals), (after, totals))
-            y, last = after[-1] if keep else after, plan[-1]
-            if keep:
-                keep[1][:] = plan
-        else:
-            for index, t in enumerate(self.times[:-1]):
-                last = self._controls(rule, t, y) if plan is None else plan[index]
-                first, y = leaps.take(2 * index, y, last, totals), np.empty(y.shape)
-                kernel(table[index], (first, last, *(part[index] for part in noise), totals), (y, totals))
-                y = leaps.take(2 * index + 1, y, last, totals)
-                if keep:
-                    after[index], keep[1][index] = y, last
-                    for room in keep[2:]:
-                        room[index] = first
-        self._add_terminal(y, last, totals)
-        totals[:, ~np.isfinite(y).all(axis=0) | ~np.isfinite(last).all(axis=0)] = np.nan  # a lost path counts
-        return totals
+    def __init__(self, evaluator: CompiledEvaluator) -> None:
+        super().__init__(evaluator)
+        self._routines = evaluator.routines
 
-    def _planned(self, rule: Rule) -> Array | None:
-        """`(steps, m, paths or 1)`, unless the rule reads the states."""
-        if not isinstance(rule, Schedule | Schedules):
-            return None
-        values = rule.values if isinstance(rule, Schedules) else rule.values[..., None]
-        return values if rule.clock.same_as(self.clock) else values[[*map(rule.clock.step_at, self.times[:-1])]]
+    @property
+    def whole_horizon(self) -> WholeHorizon | None:
+        return _FusedHorizon(self) if self.model.jump is None else None  # jumps are applied between the kernel's calls
 
-    def _controls(self, rule: Rule, t: float, y: Array) -> Array:
-        u = np.asarray(rule(t, y.T), dtype=float).T
-        return u if u.shape == (self.model.m, y.shape[1]) else np.broadcast_to(u.T, (y.shape[1], self.model.m)).T
+    def _scheme_step(
+        self, index: int, states: Array, controls: Array, noise: StepNoise, totals: Array | None, out: Array
+    ) -> _StepInputs:
+        if totals is None:
+            totals = np.zeros((1 + self.model.k, states.shape[1]))
+        kernel, table = self._routines.step()
+        noise_inputs = _kernel_inputs(noise)
+        kernel(table[index], (states, controls, *noise_inputs, totals), (out, totals))
+        return _StepInputs(states, controls, noise_inputs)
 
-    def _add_terminal(self, y: Array, u: Array, totals: Array) -> None:
-        if self.model.terminal.defined:
-            kernel, table = self._routines.term("terminal")
-            totals += kernel.map(table[0], y, u)
-
-    def backward(self, rule: Rule, weigh: Weigh, draw: Draw) -> Pass:
-        n, steps, shared = self.model.n, self.clock.steps, isinstance(rule, Schedule)
-        states = _TAPE.array((steps + 1, n, draw.count)) if shared else np.empty((steps + 1, n, draw.count))
-        controls, leaps = np.empty((steps, self.model.m, 1 if shared else draw.count)), self.leaps(draw)
-        keep = [states, controls, *([np.empty(states.shape)] if draw.arrivals else [])]
-        totals = self._run(rule, draw, leaps, keep)
-        outputs = self.with_path(totals, draw, functools.partial(point_at, states, controls))
-        given, glimpse = weigh(outputs), self.glimpse(states, controls, draw, totals)
-        if draw.arrivals or given.sides or not shared:
-            return Pass(outputs, self._back_by_steps(rule, keep, given, draw, leaps), glimpse)
-        weights = draw.favoured(given.totals)
-        if not np.isfinite(outputs).all():
-            return Pass(outputs, np.full((len(weights), *controls.shape), np.nan), glimpse)
-
-        def gradients(u: Array) -> Array:
-            if u is not controls:
-                self.forward(Schedules(self.clock, u), draw, (states, u.copy()))
-            return self._back_under_schedule(states, u, weights, draw)
-
-        return Pass(outputs, self._off_kinks(gradients, controls), glimpse)
-
-    def _back_under_schedule(self, states: Array, u: Array, weights: Array, draw: Draw) -> Array:
-        sets = min(len(weights), _SETS)
-        (kernel, table), p = self._routines.adjoint(sets=sets), self._final_slopes(states[-1], u[-1], weights)
-        inputs = [part[::-1] for part in (states[:-1], u, *_as_inputs(draw.increments, draw.extras))]
-        each, sums = _SLOPES.array((sets, *u.shape[:2], states.shape[-1])), np.empty((len(weights), *u.shape))
-        for start in range(0, len(weights), sets):
-            rows = [min(start + at, len(weights) - 1) for at in range(sets)]  # the last of an odd number goes twice
-            own = p[rows]
-            given = [part for pair in zip(own, weights[rows], strict=True) for part in pair]
-            found = [part for pair in zip(own, each[:, ::-1], strict=True) for part in pair]
-            kernel(table[-2::-1], (*inputs, *given), found)
-            sums[rows] = each.sum(axis=3, keepdims=True)
-        return sums
-
-    def _back_by_steps(self, rule: Rule, kept: Sequence[Array], given: Weights, draw: Draw, leaps: Leaps) -> Array:
-        (states, controls, *jumped), n, shared = kept, self.model.n, isinstance(rule, Schedule)
-        noise, rough = _as_inputs(draw.increments, draw.extras), isinstance(rule, Taped)
-        weights = draw.favoured(given.totals)
-        gradients, later = (
-            np.empty((len(weights), *controls.shape)),
-            np.zeros((len(weights), len(self.scale), draw.count)),
+    def _scheme_step_vjp(
+        self, index: int, record: _StepInputs, adjoint: Array, weights: Array, resolve_kinks: bool
+    ) -> Array:
+        n = self.model.n
+        other_inputs = [*record.noise, adjoint[:, :n], weights]
+        gradients = self.evaluator.gradients(
+            self._routines.step_vjp(), index, record.states, record.controls, other_inputs, len(weights), resolve_kinks
         )
-        later[:, :n], x = self._final_slopes(states[-1], controls[-1], weights), np.empty(later.shape[1:])
-        for index in reversed(range(self.clock.steps)):
-            x[:n], x[n:], later[:, n:] = (jumped[0] if jumped else states)[index], controls[index], 0
-            if (end := 2 * index + 1) in given.sides:
-                self.pull_path(end, point_at(states, controls, end), given, draw, later)
-            leaps.take_back(end, later, weights)
-            rest = [*(part[index] for part in noise), later[:, :n], weights]
-            slopes = self._slopes(self._routines.adjoint(), index, x, rest, len(weights), rough)
-            slopes[:, n:] += later[:, n:]
-            if jumped:
-                leaps.take_back(2 * index, slopes, weights)
-                x[:n] = states[index]
-            self.pull_path(2 * index, x, given, draw, slopes)
-            gradients[:, index], later = slopes[:, n:].sum(axis=2, keepdims=True) if shared else slopes[:, n:], slopes
-            if not shared:
-                add_through_policy(rule, self.times[index], x, self._domain, slopes, n)
+        gradients[:, n:] += adjoint[:, n:]  # what the control did at the step's end, through a jump or a constraint
         return gradients
 
-    def _final_slopes(self, y: Array, u: Array, weights: Array) -> Array:
-        """Of the terminal outputs, `(r, n, rows)`."""
-        slopes = np.zeros((len(weights), len(y) + len(u), y.shape[1]))
+    def add_terminal(self, states: Array, controls: Array, totals: Array) -> None:
         if self.model.terminal.defined:
-            kernel, table = self._routines.pull("terminal")
-            kernel(table[0], (y, u, weights), (slopes,))
-        return slopes[:, : len(y)]
+            kernel, table = self._routines.term("terminal")
+            totals += kernel.map(table[0], states, controls)
 
-    # One step
+    def terminal_vjp(self, states: Array, controls: Array, weights: Array) -> Array:
+        adjoint = np.zeros((len(weights), len(states) + len(controls), states.shape[1]))
+        if self.model.terminal.defined:
+            kernel, table = self._routines.terms_vjp("terminal")
+            kernel(table[0], (states, controls, weights), (adjoint,))
+        return adjoint
 
-    def step(self, index: int, x: Array, increments: Array) -> tuple[Array, Array]:
-        (kernel, table), n = self._routines.step(), self.model.n
-        result = kernel.map(table[index], x, *self._without_areas(increments), np.zeros((1 + self.model.k, 1)))
-        after, share = result[:n], result[n:]
-        if index == self.clock.steps - 1:
-            self._add_terminal(after, x[n:], share)
-        return after, share
-
-    def _without_areas(self, increments: Array) -> list[Array]:
-        return _as_inputs(np.asarray(increments, dtype=float), self.scheme.no_extras(increments))
-
-    def step_back(
-        self, index: int, x: Array, noise: Quadrature, costate: StateFunction | None, weights: Array
+    def expected_gradient(
+        self, index: int, x: Array, quadrature: Quadrature, costate: StateFunction | None, weights: Array
     ) -> Array:
-        (increments, probabilities), n, mix = noise, self.model.n, weights[:, None]
-        frozen, size, total = self.scheme.freezes(len(increments)), max(1, _BATCH_FLOATS // max(x.size, 1)), 0.0
-        kernel, table = self._routines.step(frozen)
-        for start in range(0, len(increments), size):
-            dw = self._without_areas(increments[start : start + size])
-            ends = np.empty((n + len(mix), len(dw[0]), x.shape[1]))
-            kernel(table[index], (x, *dw, mix), (ends.swapaxes(0, 1),))
-            after = ends[:n].reshape(n, -1)
-            p = np.zeros(after.shape) if costate is None else np.asarray(costate(after.T), dtype=float).T
+        n = self.model.n
+        rows = x.shape[1]
+        frozen = self.sde.scheme.prefers_frozen_diffusion(len(quadrature.probabilities))
+        step_kernel, step_table = self._routines.step(frozen)
+        vjp = self._routines.step_vjp(frozen)
+        weights_column = weights[:, None]
+
+        expected = np.zeros(x.size)
+        batch_size = max(1, _QUADRATURE_FLOATS // max(x.size, 1))
+        for start in range(0, len(quadrature.probabilities), batch_size):
+            probabilities = quadrature.probabilities[start : start + batch_size]
+            noise = _kernel_inputs(self.noise_from(quadrature.increments[start : start + batch_size]))
+            points = len(probabilities)
+
+            # The kernel also adds to some totals, which are not needed. Any column of their size serves as those.
+            results = np.empty((n + len(weights), points, rows))
+            step_kernel(step_table[index], (x, *noise, weights_column), (results.swapaxes(0, 1),))
+            next_states = results[:n].reshape(n, points * rows)
+
+            p = np.zeros(next_states.shape) if costate is None else np.asarray(costate(next_states.T), dtype=float).T
             if index == self.clock.steps - 1:
-                p = p + self._final_slopes(after, x[n:, :1], mix[None])[0]
-            rest = [*dw, p.reshape(ends[:n].shape).swapaxes(0, 1), mix]
-            slopes = self._slopes(self._routines.adjoint(frozen), index, x, rest, len(dw[0]))
-            total = total + np.dot(probabilities[start : start + size], slopes.reshape(len(slopes), -1))
-        return np.reshape(total, x.shape)
+                p = p + self.terminal_vjp(next_states, x[n:, :1], weights_column[None])[0, :n]
+            other_inputs = [*noise, p.reshape(n, points, rows).swapaxes(0, 1), weights_column]
+            gradients = self.evaluator.gradients(vjp, index, x[:n], x[n:], other_inputs, points)
+            expected += np.dot(probabilities, gradients.reshape(points, x.size))
+        return expected.reshape(x.shape)
 
 
-def _as_inputs(increments: Array, extras: Array | None) -> list[Array]:
-    return [increments] if extras is None else [increments, np.asarray(extras, dtype=float)]
+class _FusedHorizon(WholeHorizon):
+    """Lets the kernels loop over the steps. They take a tile of paths through all steps while it is in the cache."""
+
+    def __init__(self, transition: FusedTransition) -> None:
+        self._transition = transition
+        self._routines = transition.evaluator.routines
+
+    def run(
+        self, states: Array, controls: Array, noise: NoiseBlock, totals: Array, trajectory: Trajectory | None
+    ) -> Array:
+        kernel, table = self._routines.step()
+        other_inputs = (controls, *_kernel_inputs(noise), totals)
+        if trajectory is None:
+            kernel(table[:-1], (states, *other_inputs), (states, totals))
+            return states
+        trajectory.controls[:] = controls
+        kernel(table[:-1], (trajectory.states[:-1], *other_inputs), (trajectory.states[1:], totals))
+        return trajectory.states[-1]
+
+    def records(self, trajectory: Trajectory, noise: NoiseBlock) -> list[Any]:
+        steps = zip(trajectory.states[:-1], trajectory.controls, *_kernel_inputs(noise), strict=True)
+        return [SdeRecord((), _StepInputs(states, controls, step_noise), ()) for states, controls, *step_noise in steps]
+
+    def gradients(self, trajectory: Trajectory, noise: NoiseBlock, weights: Array) -> Array:
+        def gradients_at(controls: Array) -> Array:
+            if controls is trajectory.controls:
+                return self._reverse(trajectory, noise, weights)
+            # The controls were moved off a kink, so the states must follow them.
+            moved = Trajectory(trajectory.states, np.empty(controls.shape))
+            self.run(moved.states[0], controls, noise, np.zeros((weights.shape[1], noise.paths)), moved)
+            return self._reverse(moved, noise, weights)
+
+        return self._transition.evaluator.around_kinks(gradients_at, trajectory.controls)
+
+    def _reverse(self, trajectory: Trajectory, noise: NoiseBlock, weights: Array) -> Array:
+        """Run the kernel of the VJP from the last step to the first, for a few sets of weights at a time."""
+        states, controls = trajectory
+        steps, m, _ = controls.shape
+        sets = min(len(weights), _SETS_PER_PASS)
+        kernel, table = self._routines.step_vjp(sets=sets)
+        final_adjoints = self._transition.terminal_vjp(states[-1], controls[-1], weights)[:, : states.shape[1]]
+        reversed_inputs = [array[::-1] for array in (states[:-1], controls, *_kernel_inputs(noise))]
+        path_gradients = _PATH_GRADIENTS.array((sets, steps, m, noise.paths))
+
+        gradients = np.empty((len(weights), steps, m, 1))
+        for start in range(0, len(weights), sets):
+            chosen = [min(start + offset, len(weights) - 1) for offset in range(sets)]  # an odd last one goes twice
+            state_adjoints = final_adjoints[chosen]
+            inputs = list(reversed_inputs)
+            outputs = []
+            for slot, set_index in enumerate(chosen):
+                # The states' adjoint is both read and written, which carries it from each step to the one before.
+                inputs += [state_adjoints[slot], weights[set_index]]
+                outputs += [state_adjoints[slot], path_gradients[slot, ::-1]]
+            kernel(table[-2::-1], inputs, outputs)
+            gradients[chosen] = path_gradients.sum(axis=3, keepdims=True)
+        return gradients
+
+
+def _kernel_inputs(noise: StepNoise | NoiseBlock) -> list[Array]:
+    """Return the increments and any extras as floats. Random signs are stored as bytes."""
+    if noise.extras is None:
+        return [noise.increments]
+    return [noise.increments, np.asarray(noise.extras, dtype=float)]

@@ -11,11 +11,11 @@ import numpy as np
 
 from socpkit._controls.clock import Clock
 from socpkit._core.types import Array
-from socpkit._engines.base.moments import moments
-from socpkit._engines.base.paths import Paths
 from socpkit._engines.compiled.agreement import slopes_agree, values_agree
 from socpkit._engines.compiled.recording import Recording
 from socpkit._engines.compiled.refusal import Refusal
+from socpkit._engines.sampled.paths import Paths
+from socpkit._engines.schemes.moments import moments
 from socpkit._kernels import facts
 from socpkit._kernels.graph import Function
 from socpkit._kernels.primitives import Shape

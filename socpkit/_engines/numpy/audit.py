@@ -10,11 +10,11 @@ import numpy as np
 from socpkit._core.errors import ProblemError
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.paths import Paths, quantiles
-from socpkit._engines.base.sample import DERIVATIVE_MISFIT, Sample
-from socpkit._engines.numpy.differences import Domain, jacobian
+from socpkit._engines.differences import Domain, jacobian
 from socpkit._engines.numpy.pilot import state_sizes
 from socpkit._engines.numpy.term import Part, Term
+from socpkit._engines.sampled.paths import Paths, quantiles
+from socpkit._engines.sampled.problem import DERIVATIVE_MISFIT, SampledProblem
 from socpkit.problems._method import Method
 
 _SHORTCUT_MISFIT = 1e-5
@@ -33,7 +33,7 @@ class Findings(NamedTuple):
     quantiles: tuple[Array, Array] | None = None  # a worker sends back these, and no paths
 
 
-def audit_block(sample: Sample, terms: dict[str, Term], rule: Rule, block: int) -> Findings:
+def audit_block(sample: SampledProblem, terms: dict[str, Term], rule: Rule, block: int) -> Findings:
     """Every block answers for the shortcuts, and the first for all else."""
     paths = sample.block_paths(rule, block)
     if not np.isfinite(paths.totals).all():
@@ -44,7 +44,7 @@ def audit_block(sample: Sample, terms: dict[str, Term], rule: Rule, block: int) 
     return Findings(failed, audit_model(sample, terms, paths, continuity=not failed), quantiles(paths))
 
 
-def audit_model(sample: Sample, terms: dict[str, Term], paths: Paths, continuity: bool) -> bool:
+def audit_model(sample: SampledProblem, terms: dict[str, Term], paths: Paths, continuity: bool) -> bool:
     """Raise for a wrong supplied derivative, and if asked for a jump. Gives whether the states are misscaled."""
     ratio = state_sizes(paths.states[:, :_SPOT_PATHS].swapaxes(1, 2)) / sample.scale[: sample.model.n]
     if not (ratio > 1e3).any():
@@ -59,13 +59,13 @@ def audit_model(sample: Sample, terms: dict[str, Term], paths: Paths, continuity
     return bool(((ratio > 1e3) | ((ratio < 1e-3) & (ratio > 1e-12))).any())
 
 
-def failed_shortcuts(sample: Sample, terms: dict[str, Term], paths: Paths) -> set[str]:
+def failed_shortcuts(sample: SampledProblem, terms: dict[str, Term], paths: Paths) -> set[str]:
     """The terms whose guessed structure is false somewhere on these paths."""
     model, rng, failed = sample.model, generator(0, Stream.PROBE), set()
     terms = {name: term for name, term in terms.items() if term.takes_shortcuts}
     weights = {name: rng.uniform(0.5, 1.5, term.outputs) / _sizes(term, paths) for name, term in terms.items()}
     direction = rng.uniform(0.5, 1.5, (model.n + model.m, 1))
-    for step, t in enumerate(sample.readings):
+    for step, t in enumerate(sample.sde.evaluation_times):
         x = _point(paths, step)
         for name, term in terms.items():
             due = step == sample.clock.steps or not term.method.terminal
@@ -89,12 +89,12 @@ def _sizes(term: Term, paths: Paths) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _spot_steps(sample: Sample, term: Term) -> list[int]:
+def _spot_steps(sample: SampledProblem, term: Term) -> list[int]:
     steps = sample.clock.steps
     return [steps] if term.method.terminal else sorted({steps // 4, steps // 2, 3 * steps // 4, steps - 1})
 
 
-def derivative_misfits(sample: Sample, terms: dict[str, Term], paths: Paths) -> dict[str, float]:
+def derivative_misfits(sample: SampledProblem, terms: dict[str, Term], paths: Paths) -> dict[str, float]:
     """The relative error of each supplied derivative. A few paths may sit on a kink, so they are passed over."""
     model, rng, misfits = sample.model, generator(0, Stream.PROBE), {}
     for term in terms.values():
@@ -107,7 +107,7 @@ def derivative_misfits(sample: Sample, terms: dict[str, Term], paths: Paths) -> 
                 direction = rng.uniform(-1, 1, x.shape)
                 direction[slice(model.n, None) if part is Part.STATE else slice(model.n)] = 0
                 weights = rng.uniform(0.5, 1.5, term.outputs) / _sizes(term, paths)
-                t = sample.readings[step]
+                t = sample.sde.evaluation_times[step]
                 # Next to a singularity only a far shorter step is accurate. It must agree with nothing forgiven.
                 closer = term.misfit(t, x, _CLOSER * direction, weights, part, noise=0.0)
                 gap = np.fmin(term.misfit(t, x, direction, weights, part), closer)
@@ -116,7 +116,7 @@ def derivative_misfits(sample: Sample, terms: dict[str, Term], paths: Paths) -> 
     return misfits
 
 
-def check_continuity(sample: Sample, terms: dict[str, Term], paths: Paths) -> None:
+def check_continuity(sample: SampledProblem, terms: dict[str, Term], paths: Paths) -> None:
     """Look for a jump between visited points, in the inputs that the control can move."""
     model = sample.model
     visited = np.hstack([_point(paths, step)[:, :_SPOT_PATHS] for step in {0, len(paths.controls) // 2}])
@@ -129,9 +129,9 @@ def check_continuity(sample: Sample, terms: dict[str, Term], paths: Paths) -> No
             x = x[:, np.unique(np.r_[x.argmin(axis=1), x.argmax(axis=1), : min(x.shape[1], 4)])[:_SPOT_PATHS]]
             others = np.hstack([np.roll(x, 1, axis=1), x[:, ::-1], visited[:, :1] + 0 * x, visited[:, -1:] + 0 * x])
             start = np.tile(x, 4)
-            jump = _find_jump(term, sample.readings[step], start, np.where(moved, others, start), rounding)
+            jump = _find_jump(term, sample.sde.evaluation_times[step], start, np.where(moved, others, start), rounding)
             if jump is not None:
-                place = term.method.place(sample.readings[step], jump)
+                place = term.method.place(sample.sde.evaluation_times[step], jump)
                 raise ProblemError(
                     f"{term.method.name} jumps at {place}, which derivatives cannot see. "
                     f"Smooth it: for an indicator such as y > a, use scipy.special.expit((y - a) / width). "
@@ -141,12 +141,12 @@ def check_continuity(sample: Sample, terms: dict[str, Term], paths: Paths) -> No
         _check_thinning(sample, terms["drift"].domain, visited[:, -1:], moved)
 
 
-def _check_thinning(sample: Sample, domain: Domain, x: Array, moved: Array) -> None:
+def _check_thinning(sample: SampledProblem, domain: Domain, x: Array, moved: Array) -> None:
     """Look for a step in the jump whose place depends on the size, as where the control sets an arrival's chance.
 
     The mean over sizes then has a slope that no path shows, so even a control that visits no such step is misled.
     """
-    jump, t = sample.model.all_methods["jump"], sample.readings[sample.clock.steps // 2]
+    jump, t = sample.model.all_methods["jump"], sample.sde.evaluation_times[sample.clock.steps // 2]
     reach = domain.scale * np.eye(len(x))[:, np.flatnonzero(moved)]
     ends = domain.clip(x - reach), domain.clip(x + reach)
 
@@ -175,14 +175,14 @@ def _check_thinning(sample: Sample, domain: Domain, x: Array, moved: Array) -> N
                 )
 
 
-def _jump_terms(sample: Sample, domain: Domain, visited: Array) -> list[Term]:
+def _jump_terms(sample: SampledProblem, domain: Domain, visited: Array) -> list[Term]:
     """The jump as a function of the states and the controls, for each example of its sizes."""
     jump, terms = sample.model.jump, []
     if jump is None or jump.sizes is None:
         return []
     for size in np.unique(jump.sizes.T, axis=0):
         method = _with_size(jump, size)
-        slopes = jacobian(method, domain, sample.readings[0], domain.clip(visited + 0.01 * domain.scale))
+        slopes = jacobian(method, domain, sample.sde.evaluation_times[0], domain.clip(visited + 0.01 * domain.scale))
         terms.append(Term(method, {}, domain, (slopes != 0).any(axis=2)))
     return terms
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from socpkit._controls.clock import Clock
 from socpkit._core.types import Array
-from socpkit._engines.base.moments import moments
+from socpkit._engines.schemes.moments import moments
 from socpkit.problems._checked import Model
 
 _EXACT = 1e-7  # the relative residual of a regression that is put down to rounding

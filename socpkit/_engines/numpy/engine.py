@@ -1,125 +1,110 @@
-"""The NumPy engine: passes that call the user's methods, and the upkeep of the guesses that make them cheap."""
+"""The NumPy engine, which calls the user's own methods and so can run any model.
+
+Its derivatives are finite differences, unless the user supplies them. To make those cheap it guesses at each method's
+structure from a pilot run: which outputs depend on which inputs, and whether the method is linear or quadratic. These
+guesses are its *shortcuts*. `NumpyProblem.review` tests them on the paths of the solver's iterates. A method whose
+shortcut fails is distrusted from then on, and the driver goes on with a rebuilt sample.
+"""
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
 from socpkit._core.errors import NumericalError
-from socpkit._core.types import Array, Rule
-from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import OUTPUTS, Review, Sample
-from socpkit._engines.base.sampling import Sampling
+from socpkit._core.types import Rule
 from socpkit._engines.numpy import audit
-from socpkit._engines.numpy.differences import Domain, Stencil
+from socpkit._engines.numpy.evaluator import NumpyEvaluator
 from socpkit._engines.numpy.pilot import Pilot, pilot
-from socpkit._engines.numpy.stepwise import Stepwise
 from socpkit._engines.numpy.survey import Survey, survey
 from socpkit._engines.numpy.term import Term
+from socpkit._engines.rates import linearisation_is_stale
+from socpkit._engines.sampled.discretisation import Discretisation
+from socpkit._engines.sampled.paths import Paths
+from socpkit._engines.sampled.problem import EngineReview, SampledProblem
+from socpkit._engines.transitions.stepwise import StepwiseTransition
 from socpkit.measures._base import weighs_finite
 from socpkit.problems._checked import Model
-from socpkit.problems._method import EXPLODES
+from socpkit.problems._method import StateExplosion
 
-_STIFFER = (
+_UNBOUNDED_COST = -1e100  # no choice of units explains a cost below this
+_WIDER_DIFFERENCES = 5  # a smaller factor on their widths would gain too few digits to repay a restart
+_RESCALED_DECADES = 2  # by which the states' sizes must differ from their scales, for a run to be repeated
+
+_STIFFER_THAN_LINEARISED = (
     "The exponential scheme is unstable on paths where the drift is twice as stiff as on the path with no noise. "
     "For those, replace the fast state by its equilibrium, or give steps shorter than its time."
 )
-_BOTTOMLESS = -1e100  # a cost that no choice of units explains
-_LONGER = 5  # times the differences' steps: less would gain too few digits to repay a restart
-_RESCALED = 2  # decades by which the states' sizes must differ from their scales, for a run to be repeated
 
 
-def sample_to_solve(model: Model, found: Pilot) -> Sample:
-    return NumpySample.of(model, found.sampling, survey(model, found), set())
+def sample_to_solve(model: Model, pilot_run: Pilot) -> SampledProblem:
+    """Return the problem with all the shortcuts that hold on the pilot run."""
+    return NumpyProblem.of(model, pilot_run.discretisation, survey(model, pilot_run), set())
 
 
-def sample_to_simulate(model: Model, found: Pilot, rules: list[Rule]) -> Sample:
-    guessed, sampling = survey(model, found, derivatives=False), found.sampling
-    if sampling.scheme != "euler" and not guessed.terms["diffusion"].dependence().all():
-        scheme = sampling.scheme if sampling.linear else "euler"
-        few = NumpySample.of(model, attrs.evolve(sampling.rehearsal, scheme=scheme), guessed, set())
+def sample_to_simulate(model: Model, pilot_run: Pilot, rules: list[Rule]) -> SampledProblem:
+    """Return the problem for forward passes under these rules.
+
+    The only shortcut that a simulation takes is the pattern of the diffusion, from which a scheme may leave out terms.
+    No review follows a simulation, so that pattern is tested here first, on a few paths of each rule.
+    """
+    discretisation = pilot_run.discretisation
+    structure = survey(model, pilot_run, derivatives=False)
+    euler_ignores_pattern = discretisation.scheme == "euler"
+    if not euler_ignores_pattern and not structure.terms["diffusion"].dependence().all():
+        cheapest_stable = discretisation.scheme if discretisation.linearisation else "euler"
+        trial_run = attrs.evolve(discretisation.for_trial_run(), scheme=cheapest_stable)
+        trial = NumpyProblem.of(model, trial_run, structure, set())
         for rule in rules:
-            guessed = guessed.distrusting(audit.failed_shortcuts(few, few.terms, few.paths(rule)))
-    return NumpySample.of(model, sampling, guessed, set())
+            structure = structure.distrusting(audit.failed_shortcuts(trial, trial.terms, trial.paths(rule)))
+    return NumpyProblem.of(model, discretisation, structure, set())
 
 
 @attrs.define(eq=False, getstate_setstate=False, slots=False)
-class NumpySample(Stepwise):
+class NumpyProblem(SampledProblem):
+    """A sampled problem on the NumPy engine."""
+
     engine = "numpy"
 
-    terms: dict[str, Term]
-    _distrusted: set[str]  # the terms whose shortcuts have failed, here or in an earlier sample
+    terms: dict[str, Term]  # each of the user's methods with its derivatives, by name
+    _distrusted: set[str]  # the methods whose shortcuts have failed, here or in an earlier sample
 
     @classmethod
-    def of(cls, model: Model, sampling: Sampling, found: Survey, distrusted: set[str]) -> "NumpySample":
-        terms, scale, noiseless = found.distrusting(distrusted)
-        return cls(model, sampling, scale, terms["diffusion"].dependence(), not noiseless, terms, set(distrusted))
-
-    def at_side(self, term: str, side: int, x: Array) -> Array:
-        return self.model.all_methods[term](self.spans[side // 2][side % 2], x)
-
-    def at_side_back(self, term: str, side: int, x: Array, weights: Array) -> Array:
-        slopes, t = np.zeros((len(weights), len(self.scale), x.shape[1])), self.spans[side // 2][side % 2]
-        if term in self.terms:
-            self.terms[term].pull(t, x, weights, slopes)
-        else:
-            self._jump_stencil.pull(self.model.all_methods[term], t, x, weights, slopes)
-        return slopes
+    def of(
+        cls, model: Model, discretisation: Discretisation, structure: Survey, distrusted: set[str]
+    ) -> "NumpyProblem":
+        """Return the problem with the guessed `structure`, but with no shortcuts for the `distrusted` methods."""
+        terms, scale, noiseless = structure.distrusting(distrusted)
+        return cls(model, discretisation, scale, terms["diffusion"].dependence(), not noiseless, terms, set(distrusted))
 
     @functools.cached_property
-    def _jump_stencil(self) -> Stencil:
-        """With no shortcuts, as few paths jump at once. It leaves the sizes alone."""
-        domain, sources = self._domain, len(self.model.settings.jumps)
-        columns = np.array([domain.scale, domain.lower, domain.upper, domain.fineness])
-        free = np.tile(np.reshape([1, -np.inf, np.inf, 1], (4, 1, 1)), (sources, 1))
-        pattern = np.tile(np.arange(len(self.scale) + sources) < len(self.scale), (self.model.n, 1))
-        return Stencil.of(pattern, attrs.evolve(Domain(*np.hstack([columns, free])), careful=True))
+    def evaluator(self) -> NumpyEvaluator:
+        return NumpyEvaluator(self.sde, self.domain, self.terms)
 
-    def pull(self, index: int, x: Array, weights: Mapping[str, Array]) -> Array:
-        slopes = np.zeros((max(map(len, weights.values())), *x.shape))
-        for term, own in weights.items():
-            self._pull(term, self.readings[index], x, own, slopes)
-        return slopes
+    @functools.cached_property
+    def transition(self) -> StepwiseTransition:
+        return StepwiseTransition(self.evaluator)
 
-    def _pull(self, term: str, t: float, x: Array, weights: Array, out: Array) -> None:
-        if term not in OUTPUTS:
-            self.terms[term].pull(t, x, weights, out)
-            return
-        # The cost and the constraints each skip the rows that give them no weight.
-        for name, own in zip(OUTPUTS[term], (weights[:, :1], weights[:, 1:]), strict=True):
-            if name in self.terms and len(rows := np.flatnonzero(own.any(axis=(1, 2)))):
-                used = slice(rows[0], rows[-1] + 1)
-                self.terms[name].pull(t, x, own[used], out[used])
-
-    def review(self, rule: Rule, final: bool) -> Review:
-        first, *others = self.over_blocks(functools.partial(audit.audit_block, self, self.terms, rule), rule)
+    def review(self, rule: Rule, final: bool) -> EngineReview:
+        first, *others = self.map_blocks(functools.partial(audit.audit_block, self, self.terms, rule), rule)
         failed = first.failed.union(*(block.failed for block in others))
-        mistaken = bool(failed) and not first.misscaled  # after a runaway, rounding alone can fail a guess
-        if final or mistaken:
+        # After a runaway to other sizes, rounding alone can fail a shortcut.
+        wrong_derivatives = bool(failed) and not first.misscaled
+        if final or wrong_derivatives:
             self._distrusted |= failed
+
         if final:
-            return Review(
-                first.quantiles,
-                mistaken,
-                bool(failed) or (first.misscaled and self._rescaled(rule)) or self._stale(rule),
-            )
-        return Review(first.quantiles, mistaken, mistaken or self._drowned(rule) or self._stale(rule))
+            needs_rebuild = bool(failed) or (first.misscaled and self._states_changed_size(rule))
+        else:
+            needs_rebuild = wrong_derivatives or self._differences_too_narrow(rule)
+        if not needs_rebuild:
+            needs_rebuild = linearisation_is_stale(self.model, self.clock, self.discretisation.linearisation, rule)
+        return EngineReview(first.quantiles, wrong_derivatives, needs_rebuild)
 
-    def _rescaled(self, rule: Rule) -> bool:
-        """Whether the differences were tuned for states of quite another size."""
-        ratio = pilot(self.model, self.sampling, rule).scale / self.scale
-        return bool(np.abs(np.log10(ratio[: self.model.n])).max() >= _RESCALED)
-
-    def _drowned(self, rule: Rule) -> bool:
-        """Whether differences need far longer steps here than at the start, to stand out from a constant."""
-        fresh = survey(self.model, pilot(self.model, self.sampling, rule)).terms
-        return any((fresh[name].domain.fineness > _LONGER * self.terms[name].domain.fineness).any() for name in fresh)
-
-    def around(self, guess: Rule, **changes: Any) -> Sample:
-        found = pilot(self.model, attrs.evolve(self.sampling, **changes), guess, earlier=self.scale)
-        return self.of(self.model, found.sampling, survey(self.model, found), self._distrusted)
+    def rebuilt(self, guess: Rule, **changes: Any) -> SampledProblem:
+        pilot_run = pilot(self.model, attrs.evolve(self.discretisation, **changes), guess, earlier=self.scale)
+        return self.of(self.model, pilot_run.discretisation, survey(self.model, pilot_run), self._distrusted)
 
     def derivative_errors(self, paths: Paths) -> dict[str, float]:
         return audit.derivative_misfits(self, self.terms, paths)
@@ -128,21 +113,40 @@ class NumpySample(Stepwise):
         audit.check_continuity(self, self.terms, paths)
 
     def failure(self, rule: Rule) -> NumericalError:
+        strict = attrs.evolve(self.resampled(n_jobs=1), model=self.model.strict())
         try:
-            attrs.evolve(self.resampled(n_jobs=1), model=self.model.strict()).means(rule)
+            strict.means(rule)
+        except StateExplosion as error:
+            advice = "" if self.discretisation.linearisation is None else f" {_STIFFER_THAN_LINEARISED}"
+            return NumericalError(f"{error}{advice}")
         except NumericalError as error:
-            return NumericalError(f"{error} {_STIFFER}") if self.sampling.linear and EXPLODES in str(error) else error
-        reading = self.read(rule)
-        for at, measure in reading.others.items():
-            values = reading.sound(at)
+            return error
+
+        # All the methods were finite, so the fault lies in a measure or in the sums.
+        outcomes = self.outcomes(rule)
+        for output, measure in outcomes.risk_measures.items():
+            values = outcomes.finite(output)
             if not weighs_finite(measure, values):
                 return NumericalError(
                     f"{measure!r} or its derivative is not finite, on values from {values.min():.6g} to "
                     f"{values.max():.6g}. Let its weigh serve any finite values, and equal ones too."
                 )
-        if reading.values[0] < _BOTTOMLESS:
+        if outcomes.values[0] < _UNBOUNDED_COST:
             return NumericalError(
-                f"The cost fell to {reading.values[0]:.3g}. Either the problem is unbounded, or under so large a "
+                f"The cost fell to {outcomes.values[0]:.3g}. Either the problem is unbounded, or under so large a "
                 f"control the time step's error passes for a gain. Bound the control, or start from a smaller one."
             )
         return NumericalError("The cost or its derivatives overflowed. Rescale the problem, or shorten the horizon.")
+
+    def _states_changed_size(self, rule: Rule) -> bool:
+        """Return whether the differences were tuned for states of quite another size."""
+        ratios = pilot(self.model, self.discretisation, rule).scale / self.scale
+        return bool(np.abs(np.log10(ratios[: self.model.n])).max() >= _RESCALED_DECADES)
+
+    def _differences_too_narrow(self, rule: Rule) -> bool:
+        """Return whether differences must be far wider here than at the start, to stand out from a large constant."""
+        needed = survey(self.model, pilot(self.model, self.discretisation, rule)).terms
+        return any(
+            (term.domain.fineness > _WIDER_DIFFERENCES * self.terms[name].domain.fineness).any()
+            for name, term in needed.items()
+        )

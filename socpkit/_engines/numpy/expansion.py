@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit._engines.numpy.differences import Domain, jacobian
+from socpkit._engines.differences import Domain, jacobian
 from socpkit.problems._method import Method
 
 _BATCH_FLOATS = 2**15

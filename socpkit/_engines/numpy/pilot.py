@@ -1,21 +1,29 @@
 """Learn a model's units from a few pilot paths."""
 
+import math
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
+from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Schedule
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.arrivals import draw_arrivals, uniforms
-from socpkit._engines.base.sampling import Sampling
+from socpkit._engines.noise.arrivals import draw_arrivals, uniforms
+from socpkit._engines.noise.block import NoiseBlock
 from socpkit._engines.numpy.balances import find_balances, pairs_needed
-from socpkit._engines.numpy.rates import linearise
+from socpkit._engines.numpy.evaluator import forward_transition
+from socpkit._engines.rates import linearise
+from socpkit._engines.sampled.discretisation import Discretisation
+from socpkit._engines.schemes.base import Scheme, StepResult, TimeStep
+from socpkit._engines.schemes.euler import Euler
+from socpkit._engines.transitions.discretised import DiscretisedSde
 from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
 
 _PILOT_PATHS = 8
+_EXPLODED = 1e100
 _UNUSED = 1e-12  # of an input's usual size: no more than rounding
 _DECADES = 15
 _NO_BOUND = 10.0**_DECADES
@@ -24,16 +32,16 @@ _NO_BOUND = 10.0**_DECADES
 class Pilot(NamedTuple):
     scale: Array  # (n + m,)
     samples: list[tuple[float, Array]]  # a few times, each with points `(n + m, paths)` in general position
-    sampling: Sampling  # with its linearisation, if it needs one
+    discretisation: Discretisation  # with its linearisation, if it needs one
 
 
-def pilot(model: Model, sampling: Sampling, rule: Rule, earlier: Array | float = 0.0) -> Pilot:
+def pilot(model: Model, discretisation: Discretisation, rule: Rule, earlier: Array | float = 0.0) -> Pilot:
     """A size that is mere rounding beside an `earlier` scale `(n + m,)` counts as zero."""
-    rng, clock = generator(0, Stream.PROBE), sampling.clock
-    sampling = attrs.evolve(
-        sampling, linear=linearise(model, clock, rule) if sampling.scheme == "exponential" else None
+    rng, clock = generator(0, Stream.PROBE), discretisation.clock
+    discretisation = attrs.evolve(
+        discretisation, linearisation=linearise(model, clock, rule) if discretisation.scheme == "exponential" else None
     )
-    points = _euler_paths(model, sampling, rule, rng)
+    points = _euler_paths(model, discretisation, rule, rng)
     sizes = typical_sizes(points)
     sizes[: model.n] = state_sizes(points[:, : model.n])
     if isinstance(rule, Schedule):  # it cannot explode, so no part of it need be left out
@@ -42,15 +50,17 @@ def pilot(model: Model, sampling: Sampling, rule: Rule, earlier: Array | float =
     scale = _units(model, clock.horizon, points[len(points) // 2, :, :1], sizes)
     samples = [
         (
-            model.within(clock.times[step].item(), 0.0)[0],
+            model.inside_ends(clock.times[step].item(), 0.0)[0],
             _scatter(model, scale, points[min(step, len(points) - 1)], rng),
         )
         for step in (clock.steps // 3, clock.steps - 1)
     ]
-    if sampling.linear and model.running.defined:
+    if discretisation.linearisation and model.running.defined:
         balances = find_balances(model, clock, *_pairs(model, scale, points, rng), scale[: model.n])
-        sampling = attrs.evolve(sampling, linear=attrs.evolve(sampling.linear, balances=balances))
-    return Pilot(scale, samples, sampling)
+        discretisation = attrs.evolve(
+            discretisation, linearisation=attrs.evolve(discretisation.linearisation, balances=balances)
+        )
+    return Pilot(scale, samples, discretisation)
 
 
 def _pairs(model: Model, scale: Array, points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -77,25 +87,51 @@ def state_sizes(states: Array) -> Array:
     return np.where((moves < 1e-4 * sizes) & (moves > 1e-11 * sizes), moves, sizes)
 
 
-def _euler_paths(model: Model, sampling: Sampling, rule: Rule, rng: np.random.Generator) -> Array:
-    """`(times, n + m, paths)`, for as long as they stay finite."""
-    clock, flows = sampling.clock, sampling.linear and sampling.linear.flows(sampling.clock)
-    y, settings, rounds = np.repeat(model.settings.initial_state[:, None], _PILOT_PATHS, axis=1), model.settings, {}
+@attrs.frozen(eq=False)
+class _ExponentialEuler(Scheme):
+    """Euler's move passed through φ₁, which keeps it stable under a stiff drift. It has no running terms."""
+
+    order = 1
+    running_points = 1
+
+    def step(self, time: TimeStep, x: Array, dw: Array, extras: Array | None, totals: Array | None) -> StepResult:
+        model = self.model
+        move = time.dt * model.drift(time.start, x) + self.noise_term(model.diffusion(time.start, x), dw)
+        return StepResult(x[: model.n] + time.flow[0] @ move)
+
+
+def _pilot_noise(model: Model, clock: Clock, rng: np.random.Generator) -> NoiseBlock:
+    """Return the noise of the pilot paths, with starts and jumps spread evenly among them."""
+    settings = model.settings
+    start = np.repeat(settings.initial_state[:, None], _PILOT_PATHS, axis=1)
     if settings.start:
-        y = settings.start(uniforms(rng, settings.start.dim, _PILOT_PATHS, evenly=True), rng)
+        start = settings.start(uniforms(rng, settings.start.dim, _PILOT_PATHS, evenly=True), rng)
+    arrivals = None
     if settings.jumps:
-        rounds = draw_arrivals(rng, settings.jumps, clock, _PILOT_PATHS, evenly=True, favour=False)[0].rounds
+        arrivals, _ = draw_arrivals(rng, settings.jumps, clock, _PILOT_PATHS, evenly=True, favour=False)
     increments = np.sqrt(clock.lengths)[:, None, None] * rng.standard_normal((clock.steps, model.d, _PILOT_PATHS))
-    points = np.empty((clock.steps, model.n + model.m, _PILOT_PATHS))
-    for step, (t, dt, x, dw) in enumerate(zip(clock.times.tolist(), clock.lengths, points, increments, strict=False)):
-        x[: model.n], x[model.n :] = y, rule(t, y.T).T
-        start, _ = model.within(t, 0.0)
-        push = dt * model.drift(start, x) + model.shock(model.diffusion(start, x), dw)
-        y = y + (flows[step][0] @ push if flows else push)
-        for paths, sizes in (*rounds.get(2 * step, ()), *rounds.get(2 * step + 1, ())):
-            y[:, paths] += model.all_methods["jump"](start, np.vstack([y[:, paths], x[model.n :, paths], sizes]))
-        if not np.abs(y).max() < 1e100:
-            return points[: max(1, step // 2)]
+    return NoiseBlock(increments, None, start, arrivals)
+
+
+def _euler_paths(model: Model, discretisation: Discretisation, rule: Rule, rng: np.random.Generator) -> Array:
+    """Return the points `(times, n + m, paths)` at the start of each step. If they explode, return only early ones."""
+    n = model.n
+    clock = discretisation.clock
+    linearisation = discretisation.linearisation
+    scheme = Euler if linearisation is None else _ExponentialEuler
+    unknown_pattern = np.ones((math.prod(model.diffusion.shape), n + model.m), dtype=bool)
+    transition = forward_transition(DiscretisedSde(model, clock, scheme, unknown_pattern, True, linearisation))
+    noise = _pilot_noise(model, clock, rng)
+
+    points = np.empty((clock.steps, n + model.m, _PILOT_PATHS))
+    states = np.array(noise.start, dtype=float)
+    for index, t in enumerate(clock.times[:-1].tolist()):
+        x = points[index]
+        x[:n] = states
+        x[n:] = rule(t, states.T).T
+        transition.step(index, x[:n], x[n:], noise.at(index), None, out=states)
+        if not np.abs(states).max() < _EXPLODED:
+            return points[: max(1, index // 2)]
     return points
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import attrs
 
 from socpkit._core.types import Array
-from socpkit._engines.numpy.differences import Domain
+from socpkit._engines.differences import Domain
 from socpkit._engines.numpy.pilot import Pilot
 from socpkit._engines.numpy.term import Term
 from socpkit.problems._checked import Model

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit._engines.numpy.differences import Domain, Stencil, jacobian
+from socpkit._engines.differences import Domain, Stencil, jacobian
 from socpkit._engines.numpy.expansion import Expansion
 from socpkit.problems._checked import Model
 from socpkit.problems._method import Method

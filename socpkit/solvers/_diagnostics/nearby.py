@@ -3,14 +3,20 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 from scipy import linalg
 
 from socpkit._controls.rules import Control, Feedback, Schedule
 from socpkit._core.types import Array
-from socpkit._engines.base.sample import FEW_PATHS, Sample
+from socpkit._engines.sampled.paths import FEW_PATHS
+from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.solvers._diagnostics.neighbours import AroundPolicy, AroundSchedule, Neighbours
-from socpkit.solvers._task.task import Iterate, Task
+from socpkit.solvers._reformulations import MeasureShift
+from socpkit.solvers._task.constraints import AugmentedLagrangian
+from socpkit.solvers._task.iterate import Iterate
+from socpkit.solvers._task.objective import Objective
+from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import complementarity_gaps, cost_scale, path_constraint_sizes, project, total_tolerances
 
 _SHARES = np.array([0.001, 0.01, 0.1, 0.3, 1.0])  # of its own size, by which a trial moves the control
@@ -29,28 +35,34 @@ class Nearby(NamedTuple):
     cost: float = np.nan  # of that
 
 
-def look_nearby(sample: Sample, answer: Iterate, share: float) -> Nearby:
+def look_nearby(sample: SampledProblem, answer: Iterate, share: float) -> Nearby:
     """A gain counts if it is worth more than an error of that share in the answer."""
-    if len(sample.path):
-        if (charged := _charged(sample, answer, share)) is None:
+    objective = Objective(sample)
+    if len(sample.path_grid):
+        penalised = _penalised(sample, answer, share)
+        if penalised is None:
             return Nearby(False)
-        sample, answer = charged, answer._replace(values=charged.means(answer.control))
+        objective = penalised
+        answer = attrs.evolve(answer.without_rows(), all_values=objective.values(answer.control))
     if isinstance(answer.control, Schedule):
-        search = _Search(AroundSchedule(sample, answer.control), answer, share)
+        search = _Search(AroundSchedule(objective, answer.control), answer, share)
     else:
         assert isinstance(answer.control, Feedback)
-        search = _Search(AroundPolicy(sample, answer.control), answer, share)
+        search = _Search(AroundPolicy(objective, answer.control), answer, share)
     return next(filter(None, map(search.confirmed, search.hopeful())), Nearby(search.feasible))
 
 
-def _charged(sample: Sample, answer: Iterate, share: float) -> Sample | None:
+def _penalised(sample: SampledProblem, answer: Iterate, share: float) -> Objective | None:
     """With the path constraints in the cost, so that a control that meets them pays nothing. `None` if broken."""
-    path, rule, rows, count = sample.path, answer.control, answer.path_values, len(answer.values)
-    paths, task = sample.gauged(sample.paths(rule, FEW_PATHS), rule), Task(sample, multiplier=answer.all_multipliers)
+    path, rule, rows, count = sample.path_grid, answer.control, answer.path_values, len(answer.values)
+    paths, task = (
+        sample.with_gains(sample.paths(rule, FEW_PATHS), rule),
+        Task(sample, multiplier=answer.all_multipliers),
+    )
     leeway = np.zeros(len(path))
     if isinstance(rule, Feedback):  # its values may come from other paths
-        sample = sample.anchored(rule, answer.all_values)
-        leeway = sample.noise.standard_error(sample.read(rule).shares()[count:])
+        sample = MeasureShift.matching(sample, rule, answer.all_values).rewrite(sample)
+        leeway = sample.noise.standard_error(sample.outcomes(rule).contributions()[count:])
     levels = path_constraint_sizes(task, paths, rows)
     if (np.abs(rows - rows.clip(path.lower, path.upper)) > leeway + share * levels + _NEGLIGIBLE * np.abs(rows)).any():
         return None
@@ -59,7 +71,8 @@ def _charged(sample: Sample, answer: Iterate, share: float) -> Sample | None:
         np.resize(path.by_side(prices).sum(axis=0), len(path))
         + (cost_scale(task, paths, answer.multiplier) or 1) / levels
     )
-    return sample.charged(answer.path_multiplier, _FIRMNESS * (prices + usual * path.shares) / levels)
+    penalty = _FIRMNESS * (prices + usual * path.shares) / levels
+    return Objective(sample, AugmentedLagrangian(path.lower, path.upper, answer.path_multiplier, penalty))
 
 
 def _rising(gains: Array, slack: float) -> Array:
@@ -71,11 +84,11 @@ class _Search:
     def __init__(self, near: Neighbours, answer: Iterate, share: float) -> None:
         self._near, self._answer, self._sample, self._bounds = near, answer, near.sample, near.sample.model.constraints
         self._weights, values = np.r_[1.0, answer.multiplier], answer.values[1:]
-        yardstick = total_tolerances(Task(self._sample), near.glimpse, share, lag=self._sample.scheme.order == 1)
+        yardstick = total_tolerances(Task(self._sample), near.glimpse, share, lag=self._sample.sde.scheme.order == 1)
         self._least_gain = np.abs(self._weights) @ yardstick
         self._leeway = yardstick[1:] + _NEGLIGIBLE * (np.abs(values) + np.abs(near.slopes[1:]).sum(axis=1))
         # A policy is meant for other paths too, so what the sample cannot resolve is neither a gain nor a miss.
-        self._totals = self._sample.totals(answer.control) if isinstance(answer.control, Feedback) else None
+        self._totals = self._near.objective.totals(answer.control) if isinstance(answer.control, Feedback) else None
         if self._totals is not None:
             self._leeway += self._totals[1:].std(axis=1) / np.sqrt(self._totals.shape[1]) / 2
         self.feasible = self._meets(answer.values)
@@ -172,7 +185,7 @@ class _Search:
     def _measured(self, control: Control) -> tuple[Array, float]:
         """Its cost and constraints, and the standard error of its gain."""
         if self._totals is None:
-            return self._sample.means(control), 0.0
-        changes = self._sample.totals(control) - self._totals
+            return self._near.objective.values(control), 0.0
+        changes = self._near.objective.totals(control) - self._totals
         doubt = self._sample.noise.standard_error(self._weights @ changes)
         return self._answer.values + changes.mean(axis=1), float(doubt)

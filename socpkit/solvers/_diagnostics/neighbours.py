@@ -9,9 +9,10 @@ import numpy as np
 from socpkit._controls.rules import Control, Feedback, Schedule
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import FEW_PATHS, Sample
+from socpkit._engines.sampled.paths import FEW_PATHS, Paths
 from socpkit.regressors import combine
+from socpkit.solvers._reformulations import MeasureShift
+from socpkit.solvers._task.objective import Objective
 from socpkit.solvers.toolkit import EvaluatedSchedule, rms, sign_patterns
 
 _DIRECTIONS = 8  # in which curvature is measured; the trials that this takes grow as its square
@@ -28,11 +29,14 @@ _MOST_APART = 4  # controls that leap one at a time
 class Neighbours(abc.ABC):
     screen_paths: int  # enough to rank trials, which all the paths then confirm
 
-    def __init__(self, sample: Sample, control: Control, glimpse: Paths) -> None:
-        self.sample, self.glimpse = sample, sample.gauged(glimpse, control)
-        self.few = sample.thinned(sample.enough(self.screen_paths))
-        if sample.sampling.charge:  # or the few paths would break bounds that the answer meets
-            self.few = self.few.anchored(control, sample.read(control).values)
+    def __init__(self, objective: Objective, control: Control, glimpse: Paths) -> None:
+        sample = objective.sample
+        self.objective = objective
+        self.sample, self.glimpse = sample, sample.with_gains(glimpse, control)
+        self.few = sample.thinned(sample.paths_for_measures(self.screen_paths))
+        if objective.penalty is not None:  # or the few paths would break bounds that the answer meets
+            self.few = MeasureShift.matching(self.few, control, sample.outcomes(control).values).rewrite(self.few)
+        self._few_objective = Objective(self.few, objective.penalty)
         own, scale = rms(glimpse.controls, axis=(0, 1)), sample.control_scale
         self._sized = own > _ZERO * scale
         self._size = np.exp2(np.round(np.log2(np.where(self._sized, own, scale))))  # so that dividing by it is exact
@@ -99,9 +103,9 @@ class AroundSchedule(Neighbours):
 
     screen_paths = 32
 
-    def __init__(self, sample: Sample, schedule: Schedule) -> None:
-        self._point = EvaluatedSchedule(schedule.values, *sample.gradients(schedule))
-        super().__init__(sample, schedule, sample.paths(schedule, first=FEW_PATHS))
+    def __init__(self, objective: Objective, schedule: Schedule) -> None:
+        self._point = EvaluatedSchedule(schedule.values, *objective.gradients(schedule))
+        super().__init__(objective, schedule, objective.sample.paths(schedule, first=FEW_PATHS))
         self._own = np.abs(schedule.values) + _LEAST_ENTRY * self._size
         self._unit = np.broadcast_to(self._size, self._own.shape)
 
@@ -128,7 +132,7 @@ class AroundSchedule(Neighbours):
         return Schedule(self.sample.clock, self._values(x)[0])
 
     def screened(self, xs: Array) -> Array:
-        return self.few.schedules(self._values(xs))
+        return self._few_objective.totals_of_schedules(self._values(xs))
 
     def downhill(self, slope: Array) -> Array:
         slope = (slope.reshape(self._unit.shape) / self.sample.clock.lengths[:, None]).ravel()
@@ -158,9 +162,10 @@ class AroundPolicy(Neighbours):
 
     screen_paths = 256
 
-    def __init__(self, sample: Sample, policy: Feedback) -> None:
+    def __init__(self, objective: Objective, policy: Feedback) -> None:
+        sample = objective.sample
         self._policy = policy
-        super().__init__(sample, policy, sample.thinned(AroundSchedule.screen_paths).paths(policy))
+        super().__init__(objective, policy, sample.thinned(AroundSchedule.screen_paths).paths(policy))
         self._ways = self._shapes(2 * sample.model.m) * np.r_[self._size, np.ones(sample.model.m)]
 
     @property
@@ -190,7 +195,7 @@ class AroundPolicy(Neighbours):
 
             return rule
 
-        return self.few.side_by_side(rule_of, xs)
+        return self._few_objective.totals_of_trials(rule_of, xs)
 
     def downhill(self, slope: Array) -> Array:
         return -slope[None] / np.abs(slope).max()

@@ -10,13 +10,16 @@ from socpkit._controls.given import idle_schedule, sloped
 from socpkit._controls.rules import Control, Schedule, Schedules
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.draw import Draw
-from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import Sample
-from socpkit._engines.steps import COARSE, Data
+from socpkit._engines.noise.block import NoiseBlock
+from socpkit._engines.sampled.paths import Paths
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.steps import Data
+from socpkit.solvers._diagnostics.step_reasons import LongSteps
 from socpkit.solvers._diagnostics.transients import TransientBias, missed_transients
 from socpkit.solvers._diagnostics.within import false_spreads, overshoots
-from socpkit.solvers._task.task import Iterate, Task
+from socpkit.solvers._runs.outcome import Finding
+from socpkit.solvers._task.iterate import Iterate
+from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import path_constraint_sizes, total_tolerances
 
 _PATHS = 64  # the two runs share their noise, so a few paths show the gap
@@ -40,7 +43,7 @@ class Saving(NamedTuple):
 class Replay(NamedTuple):
     """An answer on its own steps, and on shorter ones with the same noise and the control held as before."""
 
-    sample: Sample
+    sample: SampledProblem
     answer: Iterate
     paths: Paths
     data: Data
@@ -54,10 +57,10 @@ class Replay(NamedTuple):
     saving: Saving | None  # where the shorter steps raise the cost much, or the scheme may not conserve every flow
 
     @classmethod
-    def of(cls, sample: Sample, answer: Iterate) -> "Replay":
-        few = sample.thinned(sample.enough(_PATHS))
-        few = few if few.sampling.offsets is None else few.resampled(offsets=None)
-        clock, paths = few.clock, few.gauged(few.block_paths(answer.control, 0), answer.control)
+    def of(cls, sample: SampledProblem, answer: Iterate) -> "Replay":
+        few = sample.thinned(sample.paths_for_measures(_PATHS))
+        few = few if few.discretisation.offsets is None else few.resampled(offsets=None)
+        clock, paths = few.clock, few.with_gains(few.block_paths(answer.control, 0), answer.control)
         data = Data.of(few.model, _READINGS)
         parts = 2 * data.parts(clock)
         finer = clock.split(parts)
@@ -65,19 +68,19 @@ class Replay(NamedTuple):
         count = len(paths.totals)
         try:
             both = _held_and_free(answer.control, finer, parts, count)
-            outputs = fine.outputs(both, _bridged(fine, few.drawn(0), parts).tiled(2))
+            outputs = fine.passes.outputs(both, _bridged(fine, few.noise_block(0), parts).tiled(2))
         except Exception:  # a model may refuse a state between the grid's; the answer must not be lost for that
-            outputs = np.full((1 + few.model.k + len(fine.path), 2 * count), np.nan)
+            outputs = np.full((1 + few.model.k + len(fine.path_grid), 2 * count), np.nan)
         limit = _to_limit(few, parts)
-        draw = few.drawn(0)
-        coarse = few.reading(few.outputs(answer.control, draw), draw.weights).shares()
-        held, free = (fine.reading(half, draw.weights).shares() for half in np.hsplit(outputs, 2))
+        draw = few.noise_block(0)
+        coarse = few.outcomes_of(few.passes.outputs(answer.control, draw), draw.weights).contributions()
+        held, free = (fine.outcomes_of(half, draw.weights).contributions() for half in np.hsplit(outputs, 2))
         before, after, freed = (
             _priced(coarse, answer),
             *(_priced(each[_same_rows(few, fine, parts)], answer) for each in (held, free)),
         )
         gains = limit * np.r_[1.0, answer.multiplier] @ (after - freed)
-        rates = few.model.running.along(few.readings, paths.points.transpose(2, 0, 1))
+        rates = few.model.running.along(few.sde.evaluation_times, paths.points.transpose(2, 0, 1))
         rates = np.average(rates, axis=2, weights=paths.weights)
         # A value counts for the shorter step beside it, or a spike after a long step would seem to last.
         lengths = clock.lengths
@@ -87,7 +90,9 @@ class Replay(NamedTuple):
         changes = limit * (after - before)
         gains = np.nan_to_num(gains, posinf=0, neginf=0)
         rises_much = changes[0].mean() > _MUCH * abs(answer.values[0])
-        saving = _saving(few, fine, answer, before, changes) if rises_much or not few.scheme.conserves_flows else None
+        saving = (
+            _saving(few, fine, answer, before, changes) if rises_much or not few.sde.scheme.conserves_flows else None
+        )
         return cls(
             few,
             answer,
@@ -125,20 +130,17 @@ class Replay(NamedTuple):
         excess = np.abs(bounds.excess(values + in_constraints) - bounds.excess(values)) * (self.answer.multiplier == 0)
         return np.nan_to_num(np.r_[abs(in_lagrangian), excess] / self.yardstick(share), posinf=np.inf)
 
-    def spurious_saving(self) -> str:
+    def spurious_saving(self) -> Finding | None:
         """A sentence, if much of what the control saves is the error of the steps.
 
         The `yardstick` grows with all that a trader buys and sells, and such an error may be small beside that.
         """
         if (saving := self.saving) is None:
-            return ""
+            return None
         least = min(_MOSTLY * abs(saving.apparent), _MUCH * max(abs(saving.apparent), abs(self.answer.values[0])))
         if not saving.spurious > max(least, self.yardstick(_SLIGHT)[0]):
-            return ""
-        return (
-            f" {COARSE}: the control seems to save {saving.apparent:.3g} over none at all, but {saving.spurious:.3g} "
-            f"of that vanishes on shorter ones. Use more steps."
-        )
+            return None
+        return LongSteps.SPURIOUS_SAVING.found(apparent=saving.apparent, spurious=saving.spurious)
 
     def gaps(self, share: float) -> Array:
         """`(1 + k,)`: the change in the Lagrangian, and each excess that has no price, over their `yardstick`.
@@ -161,30 +163,30 @@ class Replay(NamedTuple):
         task = Task(self.sample, multiplier=self.answer.all_multipliers)
         own = total_tolerances(task, self.paths, wider, states=False) * share / wider
         each = total_tolerances(task, self.paths, share, controls=False) + own + share * self.variation
-        if self.sample.sampling.linear:  # a fast state may travel far, in no time and at no cost
+        if self.sample.discretisation.linearisation:  # a fast state may travel far, in no time and at no cost
             each = np.minimum(each, share * (_MOST_WORTH * np.abs(self.paths.totals).mean(axis=0) + self.variation))
         return np.r_[np.abs(np.r_[1.0, self.answer.multiplier]) @ each, each[1:]]
 
-    def caveat(self, share: float, cure: str) -> str:
+    def caveat(self, share: float, cure: str) -> Finding | None:
         """What the shorter steps change, if that is worth more than an error of `share`."""
         if self.unresolved(share) > 1:
             return self._within(share, cure)
         gaps, names = self.gaps(share), ("the cost", *map(repr, self.sample.model.constraints.names))
         if gaps.max() <= 1:
-            return ""
+            return None
         if np.isfinite(self.changes).all(axis=0).mean() <= 0.5:
-            return f" {COARSE}: on {self.steps:,} of them, the same control makes the model fail. {cure}"
+            return LongSteps.MODEL_FAILS.found(steps=self.steps, cure=cure)
         priced = np.abs(np.r_[1.0, self.answer.multiplier] * np.nanmean(self.changes, axis=1))
         worst = int(priced.argmax() if gaps[0] > 1 else gaps.argmax())
         old = self.answer.values[worst]
         new = old + np.nanmean(self.changes[worst])
-        return f" {COARSE}: on shorter ones, the same control takes {names[worst]} from {old:.4g} to {new:.4g}. {cure}"
+        return LongSteps.VALUE_MOVES.found(name=names[worst], old=old, new=new, cure=cure)
 
-    def _within(self, share: float, cure: str) -> str:
+    def _within(self, share: float, cure: str) -> Finding | None:
         if self.overshoots.max(initial=0) > share:
             name, most = self.sample.model.path.names[self.overshoots.argmax()], self.overshoots.max()
-            return f" {COARSE}: on shorter ones, {name!r} passes its bound, by {most:.1%} of its swing. {cure}"
-        model, linear = self.sample.model, self.sample.sampling.linear
+            return LongSteps.BOUND_PASSED.found(name=name, excess=most, cure=cure)
+        model, linear = self.sample.model, self.sample.discretisation.linearisation
         assert linear is not None
         cure = (
             f"It takes steps of about {1 / linear.fastest_rate:.2g} to follow the fastest state. If that is out of "
@@ -192,21 +194,20 @@ class Replay(NamedTuple):
         )
         if self.spreads.max() > share:
             name = model.settings.state_names[self.spreads.argmax()]
-            cause = f"{name!r} reads a fast state's noise other than linearly, and they shake it too much"
-            return f" {COARSE}: {cause}. {cure}"
+            return LongSteps.FAST_NOISE.found(name=name, cure=cure)
         missed = max(self.transients, key=lambda each: self._worth(each, share).max())
         at = int(self._worth(missed, share).argmax())
         name = ("the cost", *map(repr, model.constraints.names + model.path.names))[at]
         size = np.r_[np.r_[1.0, self.answer.multiplier] @ missed.totals, missed.totals[1:], missed.beyond][at]
-        return f" {COARSE}: they misjudge {name} by about {abs(size):.2g}, {missed.cause}. {cure}"
+        return LongSteps.FAST_STATE_MISJUDGED.found(name=name, size=abs(size), cause=missed.cause, cure=cure)
 
 
-def _saving(few: Sample, fine: Sample, answer: Iterate, before: Array, changes: Array) -> Saving | None:
-    parts, draw, weights = fine.clock.steps // few.clock.steps, few.drawn(0), np.r_[1.0, answer.multiplier]
+def _saving(few: SampledProblem, fine: SampledProblem, answer: Iterate, before: Array, changes: Array) -> Saving | None:
+    parts, draw, weights = fine.clock.steps // few.clock.steps, few.noise_block(0), np.r_[1.0, answer.multiplier]
 
-    def idle(sample: Sample, noise: Draw) -> Array:
+    def idle(sample: SampledProblem, noise: NoiseBlock) -> Array:
         rule = idle_schedule(few.model, sample.clock)
-        return sample.reading(sample.outputs(rule, noise), draw.weights).shares()
+        return sample.outcomes_of(sample.passes.outputs(rule, noise), draw.weights).contributions()
 
     try:
         coarse = _priced(idle(few, draw), answer)
@@ -219,16 +220,16 @@ def _saving(few: Sample, fine: Sample, answer: Iterate, before: Array, changes: 
     return Saving(float((weights @ (coarse - before)).mean()), float(spurious))
 
 
-def _to_limit(sample: Sample, parts: int) -> float:
+def _to_limit(sample: SampledProblem, parts: int) -> float:
     """Richardson's factor, from the change on split steps to that in the limit of short ones."""
     return 1 / (1 - float(parts) ** -falls_at(sample))
 
 
-def _same_rows(few: Sample, fine: Sample, parts: int) -> Array:
+def _same_rows(few: SampledProblem, fine: SampledProblem, parts: int) -> Array:
     """The places, among the outputs on split steps, of those on whole ones."""
-    count, sides = 1 + few.model.k, few.path.sides
-    rows = fine.path.by_side(np.arange(len(fine.path)))[
-        fine.path.sides.searchsorted(2 * parts * few.path.ticks - sides % 2)
+    count, sides = 1 + few.model.k, few.path_grid.sides
+    rows = fine.path_grid.by_side(np.arange(len(fine.path_grid)))[
+        fine.path_grid.sides.searchsorted(2 * parts * few.path_grid.ticks - sides % 2)
     ]
     return np.r_[:count, count + rows.ravel()]
 
@@ -240,9 +241,9 @@ def _priced(shares: Array, answer: Iterate) -> Array:
     return found
 
 
-def falls_at(sample: Sample) -> int:
+def falls_at(sample: SampledProblem) -> int:
     """The order of its steps' errors. Where an exponential step errs much, that is mostly the first."""
-    return 1 if sample.sampling.linear else sample.scheme.order
+    return 1 if sample.discretisation.linearisation else sample.sde.scheme.order
 
 
 def _held_and_free(control: Control, finer: Clock, parts: int, count: int) -> Rule:
@@ -261,14 +262,14 @@ def _held_and_free(control: Control, finer: Clock, parts: int, count: int) -> Ru
     return rule
 
 
-def _bridged(fine: Sample, draw: Draw, parts: int) -> Draw:
+def _bridged(fine: SampledProblem, draw: NoiseBlock, parts: int) -> NoiseBlock:
     """Each increment in parts, by a Brownian bridge that mirrored paths share with opposite signs."""
     rng, (steps, dim, count), scheme = (
-        generator(fine.sampling.seed, Stream.PROBE),
+        generator(fine.discretisation.seed, Stream.PROBE),
         draw.increments.shape,
-        fine.scheme,
+        fine.sde.scheme,
     )
-    half = rng.standard_normal((steps, parts, dim * (1 + scheme.inner), count // 2))
+    half = rng.standard_normal((steps, parts, dim * (1 + scheme.inner_sets), count // 2))
     half[:, :, :dim] -= half[:, :, :dim].mean(axis=1, keepdims=True)
     half *= np.sqrt(fine.clock.lengths).reshape(steps, parts, 1, 1)
     bridge = np.concatenate([half, -half, np.zeros((*half.shape[:3], count % 2))], axis=3)
@@ -276,4 +277,4 @@ def _bridged(fine: Sample, draw: Draw, parts: int) -> Draw:
     dw, inner = np.split(bridge.reshape(steps * parts, -1, count), [dim], axis=1)
     signs = 2 * rng.integers(2, size=dw.shape, dtype=np.int8) - 1 if scheme.needs_signs else None
     arrivals = draw.arrivals and attrs.evolve(draw.arrivals, clock=fine.clock)
-    return attrs.evolve(draw, increments=dw, extras=inner if scheme.inner else signs, arrivals=arrivals)
+    return attrs.evolve(draw, increments=dw, extras=inner if scheme.inner_sets else signs, arrivals=arrivals)

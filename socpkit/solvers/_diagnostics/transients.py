@@ -14,12 +14,13 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit._engines.base.paths import Paths, systematic_resample
-from socpkit._engines.base.sample import Sample
+from socpkit._engines.sampled.paths import Paths, systematic_resample
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.transitions.base import Trajectory
 from socpkit.measures import Measure
 from socpkit.measures._weighted import takes_weights, weighted
 from socpkit.problems._risk import MEAN, is_mean
-from socpkit.solvers._task.task import Iterate
+from socpkit.solvers._task.iterate import Iterate
 
 _PATHS = 64
 _MOST_EVENTS = 256  # steps that are followed
@@ -38,8 +39,8 @@ class TransientBias(NamedTuple):
     beyond: Array  # (j,): how much farther the path constraints lie beyond their bounds
 
 
-def missed_transients(sample: Sample, answer: Iterate, paths: Paths) -> list[TransientBias]:
-    if sample.sampling.linear is None:
+def missed_transients(sample: SampledProblem, answer: Iterate, paths: Paths) -> list[TransientBias]:
+    if sample.discretisation.linearisation is None:
         return []
     steps = _WithinSteps(sample, answer, paths)
     found: list[TransientBias] = []
@@ -50,10 +51,10 @@ def missed_transients(sample: Sample, answer: Iterate, paths: Paths) -> list[Tra
 
 
 class _WithinSteps:
-    def __init__(self, sample: Sample, answer: Iterate, paths: Paths) -> None:
-        assert sample.sampling.linear is not None
+    def __init__(self, sample: SampledProblem, answer: Iterate, paths: Paths) -> None:
+        assert sample.discretisation.linearisation is not None
         self._sample, self._model, self._answer = sample, sample.model, answer
-        self._linear = sample.sampling.linear
+        self._linear = sample.discretisation.linearisation
         self._matrices, self._landings = self._linear.on(sample.clock), self._linear.landings(sample.clock)
         few = paths.likely().first(_PATHS)
         self._states, self._controls = few.states.swapaxes(1, 2), few.controls.swapaxes(1, 2)
@@ -71,7 +72,7 @@ class _WithinSteps:
 
     def _rows_within(self, step: int, shares: Array) -> Array:
         """`(shares, j)`: the answer's path constraints, on a straight line through the step."""
-        path = self._sample.path
+        path = self._sample.path_grid
         end = path.sides.searchsorted(2 * step + 1)
         before, after = path.by_side(self._answer.path_values)[end - 1 : end + 1]
         return before + shares[:, None] * (after - before)
@@ -88,7 +89,7 @@ class _WithinSteps:
         model, totals, beyond = self._model, np.zeros(self._count), np.zeros(len(self._model.path))
         drifts = self._transient_drifts()
         for step in self._most_curved_steps(drifts):
-            span, u = self._sample.spans[step], self._controls[step]
+            span, u = self._sample.sde.time_steps[step], self._controls[step]
             times, _, integrals = self._responses(step, span.dt)
             fractions = times / span.dt
             response = integrals @ drifts[step]
@@ -110,7 +111,7 @@ class _WithinSteps:
         """
         drift, found = self._model.drift, np.empty(self._states[:-1].shape)
         before = decayed = np.zeros((1, 1))
-        for step, (span, matrix) in enumerate(zip(self._sample.spans, self._matrices, strict=True)):
+        for step, (span, matrix) in enumerate(zip(self._sample.sde.time_steps, self._matrices, strict=True)):
             u = self._controls[step]
             found[step] = decayed + drift(span.start, np.vstack([self._states[step], u])) - before
             decayed = found[step] + span.dt * matrix @ (span.flow[0] @ found[step])  # exp(Z) = 1 + Z φ₁(Z)
@@ -121,7 +122,7 @@ class _WithinSteps:
         """Those in which the states stray most from a straight line, in order."""
         strays = [
             span.dt * (span.flow[1] - span.flow[0] / 2) @ drift[:, 0]
-            for span, drift in zip(self._sample.spans, drifts, strict=True)
+            for span, drift in zip(self._sample.sde.time_steps, drifts, strict=True)
         ]
         sizes = np.abs(strays / self._sample.scale[: self._model.n]).max(axis=1)
         largest = np.argsort(-sizes, kind="stable")[:_MOST_EVENTS]
@@ -142,28 +143,28 @@ class _WithinSteps:
         if self._model.jump is None:
             return
         answer = self._controls[:, :, :1]
-        for controls in (answer, np.broadcast_to(self._model.rest[:, None], answer.shape)):
+        for controls in (answer, np.broadcast_to(self._model.neutral_control[:, None], answer.shape)):
             yield self._after_jumps(controls, with_rows=controls is answer)
 
     def _after_jumps(self, controls: Array, with_rows: bool) -> TransientBias:
         model, clock, count = self._model, self._sample.clock, self._count
-        outcomes = self._sample.read(self._answer.control)
+        outcomes = self._sample.outcomes(self._answer.control)
         totals, beyond = np.zeros(count), np.zeros(len(model.path))
         for t in (np.arange(_JUMP_TIMES) + 0.5) / _JUMP_TIMES * clock.horizon:
             step = clock.step_at(t)
-            jumps = self._jumps(step, controls[step], self._sample.spans[step].dt)
+            jumps = self._jumps(step, controls[step], self._sample.sde.time_steps[step].dt)
             _, nonlinear = jumps.changes(model.running)
             lumps = np.tensordot(jumps.lengths, nonlinear, axes=1)
             for at, measure in enumerate(self._measures[:count]):
-                own = _effect(measure, outcomes.likely(at), lumps[at], lumps[at], clock.horizon * jumps.rates)
+                own = _effect(measure, outcomes.equally_likely(at), lumps[at], lumps[at], clock.horizon * jumps.rates)
                 totals[at] += own / _JUMP_TIMES
             if with_rows and len(model.path):
-                first = count + int(self._sample.path.sides.searchsorted(2 * step + 1)) * len(model.path)
-                changes = jumps.effects(model.path_constraint, self._measures[count:], outcomes.likely, first)
+                first = count + int(self._sample.path_grid.sides.searchsorted(2 * step + 1)) * len(model.path)
+                changes = jumps.effects(model.path_constraint, self._measures[count:], outcomes.equally_likely, first)
                 beyond = np.fmax(beyond, self._farther(self._rows_within(step, np.ones(1)), changes))
         # The last steps may be short enough to follow a jump, but then hardly any path meets one in them.
         last = self._jumps(clock.steps - 1, controls[-1], clock.longest)
-        totals += last.effects(model.terminal, self._measures[:count], outcomes.likely, 0)
+        totals += last.effects(model.terminal, self._measures[:count], outcomes.equally_likely, 0)
         return TransientBias("which fast states run up after jumps", totals, beyond)
 
     def _jumps(self, step: int, u: Array, dt: float) -> "_Jumps":
@@ -173,12 +174,14 @@ class _WithinSteps:
         # Example i belongs to source i % sources, whose rate is shared among its examples.
         rates = np.resize([source.rate for source in self._model.settings.jumps], examples) * sources / examples
         y = self._states[step + 1, :, :1]
-        jump = self._sample.at_side("jump", 2 * step, np.vstack([np.vstack([y, u]).repeat(examples, axis=1), sizes]))
+        jump = self._sample.evaluator.at_side(
+            "jump", 2 * step, np.vstack([np.vstack([y, u]).repeat(examples, axis=1), sizes])
+        )
         landed = self._linear.landing(self._matrices[step], dt) @ jump
         times, decays, _ = self._responses(step, dt)
         lengths = np.convolve(np.diff(times), [0.5, 0.5])
         settled = y + decays[-1] @ landed
-        return _Jumps(self._sample.spans[step].start, u, settled, decays @ (jump - landed), lengths, rates)
+        return _Jumps(self._sample.sde.time_steps[step].start, u, settled, decays @ (jump - landed), lengths, rates)
 
     # Noise
 
@@ -187,10 +190,10 @@ class _WithinSteps:
         sample, measures = self._sample, self._measures[: self._count]
         if not sample.diffuses or all(map(is_mean, measures)):
             return
-        draw = attrs.evolve(sample.drawn(0), arrivals=None)  # the scatter that jumps bring is real
-        states = np.empty((sample.clock.steps + 1, self._model.n, draw.count))
-        controls = np.empty((sample.clock.steps, self._model.m, draw.count))
-        totals = sample.forward(self._answer.control, draw, (states, controls))
+        draw = attrs.evolve(sample.noise_block(0), arrivals=None)  # the scatter that jumps bring is real
+        states = np.empty((sample.clock.steps + 1, self._model.n, draw.paths))
+        controls = np.empty((sample.clock.steps, self._model.m, draw.paths))
+        totals = sample.passes.forward(self._answer.control, draw, Trajectory(states, controls))
         own = self._false_scatter(states, controls)
         lower, upper = (end[self._model.n :] for end in self._model.box)
         move = _OTHER_CONTROL * sample.control_scale[:, None]
@@ -205,7 +208,7 @@ class _WithinSteps:
     def _false_scatter(self, states: Array, controls: Array) -> Array:
         """`(1 + k, paths)`: what the fast part of the states' noise adds to the running totals, less its mean."""
         model, found = self._model, np.zeros((self._count, states.shape[2]))
-        for span, landing, y, u in zip(self._sample.spans, self._landings, states, controls, strict=False):
+        for span, landing, y, u in zip(self._sample.sde.time_steps, self._landings, states, controls, strict=False):
             mean = y.mean(axis=1, keepdims=True)
             noisy, calm = np.vstack([y, u]), np.vstack([mean + landing @ (y - mean), u])
             found += span.dt * (model.running(span.start, noisy) - model.running(span.start, calm))

@@ -4,20 +4,23 @@ import numpy as np
 
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
-from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import Sample
-from socpkit.solvers._task.task import Iterate, Task
+from socpkit._engines.sampled.paths import Paths
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit.solvers._task.iterate import Iterate
+from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import path_constraint_sizes
 
 _STANDARD_ERRORS = 5  # of which hundreds of rows show none by chance
 
 
-def overshoots(few: Sample, fine: Sample, answer: Iterate, paths: Paths, coarse: Array, split: Array) -> Array:
+def overshoots(
+    few: SampledProblem, fine: SampledProblem, answer: Iterate, paths: Paths, coarse: Array, split: Array
+) -> Array:
     """`(j,)`: how much farther the path constraints lie beyond their bounds on split steps, over their swings.
 
     `coarse` and `split` are the shares `(outputs, paths)` on the same noise, under the `few` and the `fine` sample.
     """
-    path, finer, count, parts = few.path, fine.path, len(answer.values), fine.clock.steps // few.clock.steps
+    path, finer, count, parts = few.path_grid, fine.path_grid, len(answer.values), fine.clock.steps // few.clock.steps
     if not len(path):
         return np.zeros(0)
     steps = finer.sides // 2 // parts
@@ -38,19 +41,25 @@ def overshoots(few: Sample, fine: Sample, answer: Iterate, paths: Paths, coarse:
     return np.nan_to_num(finer.by_side(after - before), posinf=0).max(axis=0) / swings
 
 
-def false_spreads(sample: Sample, paths: Paths) -> Array:
+def false_spreads(sample: SampledProblem, paths: Paths) -> Array:
     """`(n,)`: the variance that each slow state gains in error, over the mean square of how far it travels.
 
     A step holds the drift's remainder as if it lasted. Where that reads a fast state's noise, it changes at random from
     one end of a step to the other, and the slow states are shaken by it as the real ones are not.
     """
-    model, linear, clock = sample.model, sample.sampling.linear, sample.clock
+    model, linear, clock = sample.model, sample.discretisation.linearisation, sample.clock
     if linear is None or sample.noiseless:
         return np.zeros(model.n)
     states, rng = paths.states.swapaxes(1, 2), generator(0, Stream.PROBE)
     error, worst = np.zeros(states.shape[1:]), np.zeros(model.n)
     steps = zip(
-        sample.spans, linear.on(clock), linear.landings(clock), paths.controls, states, states[1:], strict=False
+        sample.sde.time_steps,
+        linear.on(clock),
+        linear.landings(clock),
+        paths.controls,
+        states,
+        states[1:],
+        strict=False,
     )
     for span, matrix, slow, u, before, after in steps:
         change = model.drift(span.stop, np.vstack([after, u.T])) - model.drift(span.start, np.vstack([before, u.T]))

@@ -1,275 +1,215 @@
-"""The one loop around every solver: run it, question its answer, and run it again from whatever that turns up."""
+"""The one loop around every solver: run it, put its answer to the checks, and run it again if a check asks for that.
+
+    choose a start
+    repeat:
+        run the solver from the start
+        for each check:  accept, fail, or restart with a new start
+        if no check restarted:  return the outcome
+
+The driver knows nothing of what the checks test. They are listed in `_checks`. It does choose the first start, and
+another one if the model fails before the solver has reported anything. Each restart is logged at the level DEBUG.
+"""
 
 import functools
+import logging
 
 import attrs
 import numpy as np
 
-from socpkit._controls.given import idle_schedule, on_clock
 from socpkit._controls.rules import Schedule
-from socpkit._core.errors import NumericalError
-from socpkit._engines import modes_along, sample_to_solve
-from socpkit._engines.base.path_rows import prices_on
-from socpkit._engines.base.sample import EngineMismatch, Review, Sample
+from socpkit._engines import sample_to_solve
+from socpkit._engines.sampled.problem import EngineMismatch, EngineReview, SampledProblem
 from socpkit._results.solution import Solution, Status
-from socpkit.solvers._diagnostics.nearby import look_nearby
-from socpkit.solvers._driver.attempt import IDLE, UNSTEADY, Outcome, Start, attempt
-from socpkit.solvers._driver.first_guess import fails_everywhere, first_guess, on_edge, policy_start
+from socpkit.solvers._checks import CHECKS
+from socpkit.solvers._checks.base import Accept, Fail, FinishedRun, Restart
+from socpkit.solvers._checks.feasible_schedule import ROUGH_TOLERANCE
+from socpkit.solvers._driver.first_guess import constant_guess, fails_on_all_paths, policy_start, zero_is_on_edge
 from socpkit.solvers._driver.preflight import audit_measures
-from socpkit.solvers._driver.record import MESSAGES, Record, Request
-from socpkit.solvers._driver.runaway import Runaway
+from socpkit.solvers._driver.record import Record
+from socpkit.solvers._driver.run import run_solver
+from socpkit.solvers._driver.runaway import RunawayMonitor
+from socpkit.solvers._driver.tuning import TUNING
 from socpkit.solvers._quasi_newton.solver import QuasiNewton
-from socpkit.solvers._task.task import Iterate
-from socpkit.solvers._verdict.finer import Resolution
-from socpkit.solvers._verdict.fresh import fresh_paths, lost_paths, ruin
-from socpkit.solvers._verdict.heaping import rough_chance_price
-from socpkit.solvers._verdict.tails import Tails
+from socpkit.solvers._runs.outcome import Outcome, Reason, RunEnd
+from socpkit.solvers._runs.request import Request
+from socpkit.solvers._runs.start import MOST_PARTS, Start
 
-_ATTEMPTS = 16  # enough for each kind of fresh start to come up a few times
-_ROUGH = QuasiNewton(tolerance=1e-4, max_iterations=150)  # for the schedule that a policy starts from
-_LEAST_PATHS, _PATHS_PER_STEP = 64, 8  # with fewer, that schedule can hedge the very paths that it is fitted to
-_NEARLY = 1e-2
-_OWN_ERROR = 0.05  # the most that a solver's own error may be worth, as a share of the answer
+_LOG = logging.getLogger("socpkit")
 
-_BEATEN = "The solver keeps ending where a nearby control does better. Use more steps, or another solver."
-_BOTTOMLESS = "The problem is unbounded: a nearby control meets the constraints at a cost of -inf. Check its signs."
-_UNMET = "The solver met its tolerance, but a constraint is not met. Tighten the tolerance."
-_UNPROVEN = "A constraint is not met, and may be out of reach. Start from an initial control that meets it."
-_ONLY_A_SCHEDULE = (
-    "No policy that the solver found meets the constraints, though a schedule does. Set feedback = False."
-)
+# Runs that ended so were cut short on purpose, and their answers are not examined.
+_INTERRUPTED = (RunEnd.STOPPED_BY_CALLBACK, RunEnd.OUT_OF_ITERATIONS, RunEnd.OUT_OF_PATIENCE)
+
+
+class Recovery(Reason):
+    """Why a run that failed gets another start."""
+
+    OTHER_ENGINE = "The compiled model failed where the problem's own methods do not."
+    STIFF = "The model failed at the start and is stiff, so the exponential scheme takes over."
+    OTHER_GUESS = "The model failed under the first guess, so another is tried."
+    SHORTER_STEPS = "The model failed at the start, so shorter steps are tried."
 
 
 class Driver:
-    """Each question about an outcome gives a new `Start`, or the outcome as it stands after that question."""
+    """Takes one solver from a request to an outcome. `sample` and `review` are those of the latest run."""
 
-    def __init__(self, request: Request, record: Record, resolution: Resolution | None, sample: Sample) -> None:
-        self._request, self._model, self._record, self._resolution = request, request.model, record, resolution
-        self._runaway, self.review = Runaway(), Review()
-        self._tails = Tails(request.solver.draws_paths)
-        self._guessed_on: set[int] = set()  # the step counts at which we have looked for a first guess
-        self._fell_back = False
-        self._lead: float | None = None  # the cost halfway to the better control that the last run was sent to
-        self._start = Start(sample.clock, request.start, request.multiplier, sample.sampling.scheme)
+    def __init__(self, request: Request, record: Record, sample: SampledProblem) -> None:
         self.sample = sample
+        self.review = EngineReview()
+        self._request = request
+        self._record = record
+        self._start = Start(sample.clock, request.first_guess, request.multipliers, sample.discretisation.scheme)
+        self._checks = [check() for check in CHECKS]
+        self._runaway = RunawayMonitor()
+        self._guessed_on: set[int] = set()  # the numbers of steps on which we have looked for a guess of our own
 
     def run(self) -> Outcome:
-        request = self._request
-        if request.guess is None and on_edge(self.sample).any() and (inside := self._first_guess()):
-            self._begin(inside)
-        if self._request.solver.starts_from_schedule and self._for_policy:
-            if isinstance(found := self._from_schedule(), Outcome):
-                return found
-            self._begin(found)
-        for _ in range(_ATTEMPTS):
-            outcome = attempt(request, self.sample, self._start, self._record, self._runaway)
-            if isinstance(found := self._questioned(outcome), Outcome):
-                return found
-            if self._record.interruption:
-                return Outcome(self._record.interruption, MESSAGES[self._record.interruption], outcome.answer)
-            self._begin(found)
-        return outcome if outcome.status not in (Status.CONVERGED, Status.RUNNING) else _stalled(outcome, _BEATEN)
+        """Return the outcome that no check wants to restart from."""
+        unbounded = self._choose_first_start()
+        if unbounded is not None:
+            return unbounded
 
-    @property
-    def _for_policy(self) -> bool:
-        return self._model.settings.feedback and self._request.solver.finds_policies
+        for _ in range(TUNING.most_runs):
+            outcome = run_solver(self._request, self.sample, self._start, self._record, self._runaway)
+            result = self._examine(outcome)
+            if isinstance(result, Outcome):
+                return result
+            interruption = self._record.interruption(outcome.answer)
+            if interruption is not None:
+                return interruption
+            _LOG.debug("Restarting %s. %s", self._request.solver_name, result.finding.message)
+            self._begin(result.start)
 
-    def _questioned(self, outcome: Outcome) -> Start | Outcome:
-        if isinstance(outcome.error, EngineMismatch):
-            return attrs.evolve(self._start, engine="numpy")
-        if (answer := outcome.answer) is None:
-            return self._other_start(outcome)
-        self.review = self.sample.review(answer.control, final=True)
-        audit_measures(self.sample, answer.control)
-        if outcome.status in (Status.STOPPED, Status.MAX_ITERATIONS) or outcome.message == IDLE:
-            return outcome
-        found = self._against_review(outcome, answer)
-        verdict = (
-            self._against_nearby,
-            self._against_scales,
-            self._against_schedule,
-            self._against_fresh,
-            self._against_finer,
-            self._against_tails,
-            self._against_heaping,
-        )
-        for question in (self._against_scales,) if answer.check is None else verdict:
-            found = question(found, answer) if isinstance(found, Outcome) else found
-        return found
-
-    def _begin(self, start: Start) -> None:
-        engine = start.engine or self.sample.sampling.engine
-        self._start = start
-        self.sample = self.sample.around(
-            start.guess, clock=start.clock, scheme=start.scheme, offsets=start.offsets, engine=engine
-        )
-
-    def _onward(self, answer: Iterate) -> Start:
-        return attrs.evolve(self._start, guess=answer.control, multiplier=answer.all_multipliers)
-
-    def _refined(self, start: Start, parts: int) -> Start:
-        clock = start.clock.split(parts)
-        prices = prices_on(clock, self._model, start.multiplier, start.clock)
-        return Start(clock, on_clock(start.guess, self._model, clock), prices, start.scheme)
-
-    def _stiffened(self, start: Start) -> Start | None:
-        """With the exponential scheme, if the model turns stiff on the way, and more steps are not to be had."""
-        if self._resolution is None or not self._request.may_stiffen or start.scheme == "exponential":
-            return None
-        modes = modes_along(self._model, start.guess)
-        idle_modes = modes_along(self._model, idle_schedule(self._model, start.clock))
-        # The exponential step is built for one control, so it is a last resort if the control sets the stiffness.
-        set_by_control = np.abs(idle_modes).max(initial=0) < np.abs(modes).max(initial=0) / 2
-        followed = self._resolution.can_follow(modes, start.clock, closely=not set_by_control)
-        return None if followed else attrs.evolve(start, scheme="exponential")
-
-    def _first_guess(self) -> Start | None:
-        self._guessed_on.add(self._start.clock.steps)
-        guess = first_guess(self.sample)
-        return None if guess is None else attrs.evolve(self._start, guess=guess)
-
-    def _other_start(self, outcome: Outcome) -> Start | Outcome:
-        """Where the model fails at the start, try another; and then shorter steps, if those were left to us."""
-        start, ours = self._start, self._record.latest is not None
-        if outcome.status is not Status.DIVERGED:
-            return outcome
-        if found := self._stiffened(start):
-            return found
-        blamed = ours or (isinstance(start.guess, Schedule) and fails_everywhere(self.sample, start.guess))
-        if blamed and start.clock.steps not in self._guessed_on and (found := self._first_guess()):
-            return found
-        parts = self._resolution and self._resolution.after_failure(start.clock.steps)
-        return self._refined(start, parts) if parts else outcome
-
-    def _against_review(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
-        """Whether what the engine assumed holds on the paths that the run ended with."""
-        if self._runaway.unbounded or not (self.review.mistaken or outcome.status is Status.RUNNING):
-            return outcome
-        return self._start if outcome.status is Status.DIVERGED else self._onward(answer)
-
-    def _against_scales(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
-        """This follows the nearby controls, which include zero: fresh scales alone would chase that for ever."""
-        return self._onward(answer) if self.review.outgrown and outcome.status is not Status.DIVERGED else outcome
-
-    @functools.cached_property
-    def _schedule(self) -> Outcome:
-        """The best schedule, roughly. It is a policy too, and cheap."""
-        outcome, unbounded = self._best_schedule(
-            self.sample.enough(max(_LEAST_PATHS, _PATHS_PER_STEP * self._start.clock.steps))
-        )
-        if unbounded:  # a few paths may offer a sure gain that all of them do not
-            outcome, self._runaway.unbounded = self._best_schedule(self._request.sampling.paths)
+        if outcome.status in (Status.CONVERGED, Status.RUNNING):
+            return Outcome(Status.STALLED, RunEnd.TOO_MANY_RESTARTS.found(), outcome.answer)
         return outcome
 
-    def _best_schedule(self, paths: int) -> tuple[Outcome, bool]:
+    def _examine(self, outcome: Outcome) -> Outcome | Restart:
+        """Return the outcome as the checks leave it, or the first restart that one of them asks for."""
+        if isinstance(outcome.error, EngineMismatch):
+            return Restart(attrs.evolve(self._start, engine="numpy"), Recovery.OTHER_ENGINE.found())
+        answer = outcome.answer
+        if answer is None:
+            return self._recover(outcome) or outcome
+
+        # Both raise if the user's own derivatives are wrong, so they come before anything else.
+        self.review = self.sample.review(answer.control, final=True)
+        audit_measures(self.sample, answer.control)
+        if outcome.reason in _INTERRUPTED:
+            return outcome
+
+        for check in self._checks:
+            if outcome.reason is RunEnd.UNBOUNDED:  # no restart can cure that
+                break
+            run = FinishedRun(
+                self._request, self.sample, self._start, answer, outcome, self.review, lambda: self._best_schedule
+            )
+            if not check.applies_to(run):
+                continue
+            match check.examine(run):
+                case Restart() as restart:
+                    return restart
+                case Fail(finding, status):
+                    outcome = Outcome(status, finding, answer)
+                case Accept(caveat) if caveat is not None:
+                    outcome = attrs.evolve(outcome, caveats=(*outcome.caveats, caveat))
+        return outcome
+
+    def _begin(self, start: Start) -> None:
+        """Rebuild the sample for the next run."""
+        engine = start.engine or self.sample.discretisation.engine
+        sample = self.sample.rebuilt(start.guess, clock=start.clock, scheme=start.scheme, offsets=None, engine=engine)
+        self.sample = sample if start.shift is None else start.shift.rewrite(sample)
+        self._start = start
+
+    # Where to start
+
+    def _choose_first_start(self) -> Outcome | None:
+        """Improve on the first guess. Return an outcome only if that already shows the problem to be unbounded."""
+        request = self._request
+        if request.guess is None and zero_is_on_edge(self.sample).any():
+            inside = self._start_from_constant()
+            if inside is not None:
+                self._begin(inside)
+        if not (request.solver.starts_from_schedule and request.seeks_policy):
+            return None
+
+        start = self._start
+        if isinstance(start.guess, Schedule) and self._best_schedule.answer is not None:
+            best = self._best_schedule.answer
+            if self._best_schedule.reason is RunEnd.UNBOUNDED:
+                self._record.add(self.sample, best)
+                return self._best_schedule
+            if not self._best_schedule.is_error:
+                guess = policy_start(self.sample, start.guess, best, guess_is_ours=bool(self._guessed_on))
+                multipliers = best.all_multipliers
+                if len(best.path_values) and best.residuals["feasibility"] > TUNING.nearly_feasible:
+                    multipliers = np.zeros(len(multipliers))
+                start = attrs.evolve(start, guess=guess, multipliers=multipliers)
+        self._begin(start)
+        return None
+
+    def _start_from_constant(self) -> Start | None:
+        """Return a start from the best constant control, or `None` if the model fails under all of them."""
+        self._guessed_on.add(self._start.clock.steps)
+        guess = constant_guess(self.sample)
+        return None if guess is None else attrs.evolve(self._start, guess=guess)
+
+    def _recover(self, outcome: Outcome) -> Restart | None:
+        """Return another start for a run that failed before its first report, if there is one left to try."""
+        if outcome.status is not Status.DIVERGED:
+            return None
+        start = self._start
+        exponential = start.with_exponential_scheme(self._request)
+        if exponential is not None:
+            return Restart(exponential, Recovery.STIFF.found())
+
+        guess_is_to_blame = self._record.latest is not None  # it then came from a run of ours
+        if not guess_is_to_blame and isinstance(start.guess, Schedule):
+            guess_is_to_blame = fails_on_all_paths(self.sample, start.guess)
+        if guess_is_to_blame and start.clock.steps not in self._guessed_on:
+            constant = self._start_from_constant()
+            if constant is not None:
+                return Restart(constant, Recovery.OTHER_GUESS.found())
+
+        parts = start.allowed_parts(self._request, wanted=MOST_PARTS)
+        if parts > 1:
+            return Restart(start.on_split_steps(self._request, parts), Recovery.SHORTER_STEPS.found())
+        return None
+
+    @functools.cached_property
+    def _best_schedule(self) -> Outcome:
+        """The best open-loop control, found roughly on a few paths. It is a policy too, and it is cheap."""
+        paths = max(TUNING.rough_paths, TUNING.rough_paths_per_step * self._start.clock.steps)
+        outcome = self._solve_for_schedule(self.sample.paths_for_measures(paths))
+        if outcome.reason is RunEnd.UNBOUNDED:  # a few paths may offer a sure gain that all of them do not
+            return self._solve_for_schedule(self._request.discretisation.paths)
+        return outcome
+
+    def _solve_for_schedule(self, paths: int) -> Outcome:
+        """Run a driver of its own for a rough schedule on at most that many paths."""
         start = self._start
 
-        def ruinous(latest: Solution) -> bool:
-            """Whether it fails on the other paths. That is asked ever more rarely, as it takes a pass over them."""
+        def fails_on_other_paths(latest: Solution) -> bool:
             assert latest.control is not None
-            due = latest.iterations.bit_count() == 1
-            return due and not np.isfinite(self.sample.means(Schedule(start.clock, latest.control))).all()
+            is_due = latest.iterations.bit_count() == 1  # at powers of two, since it takes a pass over all the paths
+            return is_due and not np.isfinite(self.sample.means(Schedule(start.clock, latest.control))).all()
 
-        # With no noise it is the answer itself, and one path makes it cheap.
+        if self.sample.noiseless:  # the schedule is then the answer itself, and one path makes it cheap
+            solver = QuasiNewton(tolerance=ROUGH_TOLERANCE)
+        else:
+            solver = QuasiNewton(tolerance=ROUGH_TOLERANCE, max_iterations=TUNING.rough_iterations)
         request = attrs.evolve(
             self._request,
-            sampling=self.sample.thinned(paths).sampling,
-            solver=QuasiNewton(_ROUGH.tolerance) if self.sample.noiseless else _ROUGH,
+            discretisation=self.sample.thinned(paths).discretisation,
+            solver=solver,
             guess=start.guess if isinstance(start.guess, Schedule) else None,
-            multiplier=start.multiplier,
-            callback=ruinous,
+            multipliers=start.multipliers,
+            callback=fails_on_other_paths,
             progress=False,
+            most_steps=None,
+            may_use_exponential=False,
             patience=None,
+            is_rough=True,
         )
-        driver = Driver(request, Record(request), None, sample_to_solve(self._model, request.sampling, request.start))
-        outcome = driver.run()
-        return outcome, driver._runaway.unbounded
-
-    def _from_schedule(self) -> Start | Outcome:
-        start = self._start
-        if not isinstance(start.guess, Schedule) or (best := self._schedule.answer) is None:
-            return start
-        if self._runaway.unbounded:
-            self._record.add(self.sample, best)
-            return self._schedule
-        if self._schedule.error is not None:
-            return start
-        guess = policy_start(self.sample, start.guess, best, ours=bool(self._guessed_on))
-        priced = not len(best.path_values) or best.residuals["feasibility"] <= _NEARLY  # or its prices are a penalty's
-        return attrs.evolve(start, guess=guess, multiplier=best.all_multipliers * priced)
-
-    def _against_schedule(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
-        """A policy is not infeasible where a schedule is feasible."""
-        if outcome.status is not Status.INFEASIBLE or not self._for_policy:
-            return outcome
-        if self._schedule.status is Status.INFEASIBLE:
-            return outcome
-        best = self._schedule.answer
-        if best is None or best.residuals["feasibility"] > _ROUGH.tolerance:
-            return _stalled(outcome, _UNPROVEN)
-        if self._fell_back:
-            return _stalled(outcome, _ONLY_A_SCHEDULE)
-        self._fell_back = True
-        return self._refined(self._onward(best), 1)
-
-    def _against_nearby(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
-        if outcome.status not in (Status.CONVERGED, Status.STALLED) or outcome.message == UNSTEADY:
-            return outcome
-        if outcome.status is Status.CONVERGED and self._start.offsets is not None:
-            return outcome  # it has passed this, and has since moved by only its sampling error
-        assert answer.check is not None
-        # A solver that walks back from a better control has an error of its own, from its step or its estimator.
-        returned, self._lead = self._lead is not None and answer.values[0] > self._lead, None
-        nearby = look_nearby(self.sample, answer, _OWN_ERROR if returned else answer.check)
-        if nearby.cost == -np.inf:
-            self._runaway.unbounded = True
-            return Outcome(Status.DIVERGED, _BOTTOMLESS, answer, NumericalError())
-        if nearby.better is not None and not returned:
-            self._lead = (answer.values[0] + nearby.cost) / 2 if nearby.feasible else None
-            return attrs.evolve(self._onward(answer), guess=nearby.better)
-        if outcome.status is Status.STALLED or (nearby.better is None and nearby.feasible):
-            return outcome
-        return _stalled(outcome, _BEATEN if nearby.feasible else _UNMET)
-
-    def _against_fresh(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
-        if outcome.status not in (Status.CONVERGED, Status.STALLED) or not self._for_policy:
-            return outcome
-        if (fresh := fresh_paths(self.sample)) is None or not (lost := lost_paths(fresh, answer.control)):
-            return outcome
-        if fresh.fails_alone(answer.control):
-            return attrs.evolve(self._onward(answer), engine="numpy")
-        # The noise is to blame, if the start loses as many.
-        if outcome.status is Status.STALLED or lost_paths(fresh, self._start.guess) >= lost:
-            return outcome
-        return _stalled(outcome, ruin(fresh, lost))
-
-    def _against_finer(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
-        if self._resolution is None or self._runaway.unbounded:
-            return outcome
-        parts, caveat = self._resolution.review(self.sample, answer, outcome.status)
-        start = self._start if outcome.status is Status.DIVERGED else self._onward(answer)
-        stiffened = self._stiffened(start) if parts or caveat or outcome.status is not Status.CONVERGED else None
-        if stiffened or parts:
-            self._lead = None
-            return stiffened or self._refined(start, parts or 1)
-        if caveat and outcome.status is Status.CONVERGED and self._request.most_steps:
-            return _stalled(outcome, caveat.strip())
-        return outcome._replace(message=outcome.message + caveat)
-
-    def _against_tails(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
-        if outcome.status is not Status.CONVERGED or self._resolution is None or self.sample.streams:
-            return outcome
-        offsets, fault = self._tails.review(self.sample, answer)
-        if offsets is not None:
-            self._lead = None
-            return attrs.evolve(self._onward(answer), offsets=offsets)
-        return _stalled(outcome, fault) if fault else outcome
-
-    def _against_heaping(self, outcome: Outcome, answer: Iterate) -> Start | Outcome:
-        if outcome.status is not Status.CONVERGED:
-            return outcome
-        return outcome._replace(message=outcome.message + rough_chance_price(self.sample, answer))
-
-
-def _stalled(outcome: Outcome, message: str) -> Outcome:
-    return Outcome(Status.STALLED, message, outcome.answer)
+        sample = sample_to_solve(request.model, request.discretisation, request.first_guess)
+        return Driver(request, Record(request), sample).run()

@@ -1,11 +1,19 @@
-"""What can be said of a problem's measures and path constraints before any solving."""
+"""Catch common mistakes in a problem's measures of risk and its path constraint, before any solving.
+
+These need simulated outcomes, so they cannot be caught when the problem is first read. `drive` calls `preflight` on the
+first guess. Two of the tests are made again on the answer, whose outcomes may be quite different.
+
+An *output* is the cost, one of the k constraints on totals, or one row of the path constraint, in that order. The first
+j rows are the j columns of the path constraint at t = 0.
+"""
 
 import numpy as np
 
 from socpkit._controls.rules import Schedule
 from socpkit._core.errors import InfeasibleError, ProblemError, warn
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.sample import FEW_PATHS, Sample
+from socpkit._engines.sampled.paths import FEW_PATHS
+from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.sizes import question_tail
 from socpkit.measures import CVaR
 from socpkit.measures._audit import MISFIT, misfit
@@ -14,34 +22,42 @@ from socpkit.problems._risk import chance_factor
 from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import path_constraint_sizes
 
-_STANDARD_ERRORS = 3
+_START_STANDARD_ERRORS = 3  # by which a random start may seem to break a bound
 _START_TOLERANCE = 1e-4  # of a constraint's size: the start may be the end of an earlier solve's path
-_AUDITED = 3  # times at which a path constraint's measure is audited
-_CONFIDENCE = 0.95  # a tail as wide as this was surely meant as a level
-_CLIPPED = 0.2  # the share of the paths at exactly zero, from which that is no accident
+_AUDITED_TIMES = 3  # at which the measure of a path constraint is audited, since each costs many evaluations
+_CONFIDENCE_LEVEL = 0.95  # a tail as wide as this was surely meant as a level
+_CLIPPED_SHARE = 0.2  # of the paths at exactly zero, from which that is no accident
+_TIE_BREAK = 1e-3  # of their value, by which equal outcomes are spread to see whether the tie is at fault
 
 
-def preflight(sample: Sample, guess: Rule) -> None:
-    if sample.streams:
+def preflight(sample: SampledProblem, guess: Rule) -> None:
+    """Raise or warn for each mistake that the outcomes of the first guess show."""
+    if sample.only_mean_totals:
         return
     if not sample.noiseless:
         question_tail(sample.model, sample.noise.paths)
-    _question_levels(sample)
-    _check_ties(sample, guess)
+    _warn_of_confidence_level(sample)
+    _check_equal_outcomes(sample, guess)
     audit_measures(sample, guess)
-    _question_clipping(sample, guess)
-    check_start(sample, guess, solved=False)
+    _warn_of_clipped_chance(sample, guess)
+    check_starting_values(sample, guess, solved=False)
 
 
-def audit_measures(sample: Sample, rule: Rule) -> None:
-    """Raise where the derivative of a measure from outside is wrong, on the outcomes of this rule."""
-    if not any(map(outside_parts, sample.model.measures)):
+def audit_measures(sample: SampledProblem, rule: Rule) -> None:
+    """Raise if the derivative of a user's own measure is wrong on the outcomes of this rule."""
+    if not any(outside_parts(measure) for measure in sample.model.measures):
         return
-    reading, count, path = sample.read(rule), 1 + sample.model.k, sample.path
-    rows = path.by_side(np.arange(len(path)))[:: -max(len(path.sides) // _AUDITED, 1)]
-    for at in reading.others.keys() & {*range(count), *(count + rows).ravel().tolist()}:
-        for part in outside_parts(reading.others[at]):
-            if (error := misfit(part, reading.sound(at))) > MISFIT:
+    grid = sample.path_grid
+    total_count = 1 + sample.model.k
+    stride = max(len(grid.sides) // _AUDITED_TIMES, 1)
+    audited_rows = grid.by_side(np.arange(len(grid)))[::-stride].ravel()
+    outcomes = sample.outcomes(rule)
+    for output in [*range(total_count), *(total_count + audited_rows).tolist()]:
+        if output not in outcomes.risk_measures:
+            continue
+        for part in outside_parts(outcomes.risk_measures[output]):
+            error = misfit(part, outcomes.finite(output))
+            if error > MISFIT:
                 raise ProblemError(
                     f"The derivative from {type(part).__name__}.weigh disagrees with differences of its value, by "
                     f"{error:.1e} of its size. Give the slope in each path's value, which for a mean is 1 / paths, "
@@ -49,86 +65,107 @@ def audit_measures(sample: Sample, rule: Rule) -> None:
                 )
 
 
-def _question_levels(sample: Sample) -> None:
-    for _, part in (term for measure in sample.model.measures for term in terms(measure)):
-        if isinstance(part, CVaR) and _CONFIDENCE <= part.tail < 1:
-            return warn(
+def check_starting_values(sample: SampledProblem, rule: Rule, solved: bool) -> None:
+    """Raise if a path constraint breaks its bound at t = 0, where no control moves it, by more than a solve may leave.
+
+    The tolerance is relative to the constraint's size. A bound of zero gives no size, so before the solve we use the
+    range that the controls can reach. That may be infinite, so the test is made again once the problem is `solved`.
+    """
+    model = sample.model
+    if len(model.path) == 0:
+        return
+    outcomes = sample.outcomes(rule)
+    first_rows = slice(1 + model.k, 1 + model.k + len(model.path))
+    at_start = outcomes.select(first_rows)
+    values = at_start.values
+    nearest = model.path.clip(values)
+    errors = 0 if sample.noise.paths == 1 else sample.noise.standard_error(at_start.contributions())
+    misses = np.where(model.steered_at_start, 0, np.abs(values - nearest) - _START_STANDARD_ERRORS * errors)
+    if not (misses > 0).any():
+        return
+
+    paths = sample.with_gains(sample.paths(rule, FEW_PATHS), rule)
+    row_sizes = path_constraint_sizes(Task(sample), paths, outcomes.values[first_rows.start :])
+    sizes = np.fmax(np.abs(nearest), row_sizes[: len(values)])
+    if not solved:
+        sizes = np.fmax(sizes, np.where(nearest == 0, _reach_of_controls(sample, values), 0))
+    is_broken = misses > _START_TOLERANCE * sizes
+    if not is_broken.any():
+        return
+
+    stated = model.as_stated
+    column = int(is_broken.argmax())
+    value = stated.measures[first_rows][column](at_start.finite(column)) if stated.measures else values[column]
+    raise InfeasibleError(
+        f"The constraints cannot be met: {stated.path.names[column]!r} must be {stated.path.text(column)} at every "
+        f"time, but starts at {value:.6g}, which no control can change. Start within the bound, or let the limit close "
+        f"in over time, as in `y - self.limit(t)` for a linear Table."
+    )
+
+
+def _reach_of_controls(sample: SampledProblem, starting_values: Array) -> Array:
+    """Return how far each path constraint moves from its starting value, with all the controls on their bounds."""
+    bounds = sample.model.controls
+    unlimited = np.full(len(starting_values), np.inf)
+    if not np.isfinite([bounds.lower, bounds.upper]).all():
+        return unlimited
+    thinned = sample.thinned(FEW_PATHS)
+    reach = np.zeros(len(starting_values))
+    for controls in (bounds.lower, bounds.upper):
+        schedule = Schedule(sample.clock, np.tile(controls, (sample.clock.steps, 1)))
+        try:
+            rows = thinned.outcomes(schedule).values[1 + sample.model.k :]
+        except Exception:  # the control is our own, and the model may refuse it
+            return unlimited
+        reach = np.maximum(reach, np.abs(thinned.path_grid.by_side(rows) - starting_values).max(axis=0))
+    return np.nan_to_num(reach, nan=np.inf)
+
+
+def _warn_of_confidence_level(sample: SampledProblem) -> None:
+    """Warn once of a CVaR whose `tail` looks like a confidence level."""
+    parts = [part for measure in sample.model.measures for _, part in terms(measure)]
+    for part in parts:
+        if isinstance(part, CVaR) and _CONFIDENCE_LEVEL <= part.tail < 1:
+            warn(
                 f"{part!r} is nearly the mean: tail is the share of the worst paths, not a confidence level. "
                 f"For the worst {100 * (1 - part.tail):.3g}%, write CVaR(tail={1 - part.tail:.3g}).",
                 UserWarning,
             )
+            return
 
 
-def _check_ties(sample: Sample, rule: Rule) -> None:
-    """Equal outcomes are common, as at t = 0, and a spread's slope is then 0 / 0."""
-    reading = sample.read(rule)
-    for at, measure in reading.others.items():
-        if np.ptp(values := reading.sound(at)):
+def _check_equal_outcomes(sample: SampledProblem, rule: Rule) -> None:
+    """Raise if a user's own measure fails on equal outcomes. They are common, and a spread's slope is then 0 / 0."""
+    outcomes = sample.outcomes(rule)
+    for output, measure in outcomes.risk_measures.items():
+        values = outcomes.finite(output)
+        if np.ptp(values):
             continue
-        parted = values + (abs(values[0]) or 1) * np.linspace(0, 1e-3, len(values))
+        size = abs(values[0]) if values[0] else 1
+        spread_out = values + size * np.linspace(0, _TIE_BREAK, len(values))
         for part in outside_parts(measure):
-            tied, apart = (weighs_finite(part, each) for each in (values, parted))
-            if not tied and (apart or len(values) == 1):
+            if not weighs_finite(part, values) and (weighs_finite(part, spread_out) or len(values) == 1):
                 raise ProblemError(
                     f"{type(part).__name__}.weigh is not finite when all outcomes are equal, as they are here. Guard "
                     f"its division, as in `slopes / spread if spread > 0 else slopes`."
                 )
 
 
-def _question_clipping(sample: Sample, rule: Rule) -> None:
-    stated, reading = sample.model.stated or sample.model, sample.read(rule)
-    names = sample.for_outputs(["cost", *stated.constraints.names, *stated.path.names])
-    for at, measure in enumerate(sample.for_outputs(stated.measures) if reading.others else ()):
-        values = reading.sound(at)
-        if chance_factor(measure) and values.min() == 0 and _CLIPPED < (values == 0).mean() < 1:
-            return warn(
-                f"{names[at]!r} is exactly zero on many paths and never below, so no slope shows how near they are. "
-                f"The answer will be too cautious. Let it be negative where all is well, as y - limit is.",
+def _warn_of_clipped_chance(sample: SampledProblem, rule: Rule) -> None:
+    """Warn once of a chance of an outcome such as max(y - limit, 0), which hides how near the safe paths are."""
+    stated = sample.model.as_stated
+    outcomes = sample.outcomes(rule)
+    if not outcomes.risk_measures:
+        return
+    names = sample.per_output(["cost", *stated.constraints.names, *stated.path.names])
+    for output, measure in enumerate(sample.per_output(stated.measures)):
+        if not chance_factor(measure):
+            continue
+        values = outcomes.finite(output)
+        if values.min() == 0 and _CLIPPED_SHARE < (values == 0).mean() < 1:
+            warn(
+                f"{names[output]!r} is exactly zero on many paths and never below, so no slope shows how near they "
+                f"are. The answer will be too cautious. Let it be negative where all is well, as y - limit is.",
                 UserWarning,
             )
-
-
-def _reach_of_controls(sample: Sample, values: Array) -> Array:
-    """`(j,)`: how far the path constraints move from their starting `values`, under controls on their bounds."""
-    controls, reach = sample.model.controls, np.zeros(len(values))
-    if not np.isfinite([controls.lower, controls.upper]).all():
-        return reach + np.inf
-    few = sample.thinned(FEW_PATHS)
-    for extreme in (controls.lower, controls.upper):
-        try:
-            rows = few.read(Schedule(few.clock, np.tile(extreme, (few.clock.steps, 1)))).values[1 + few.model.k :]
-        except Exception:  # the control is our own, and the model may refuse it
-            return reach + np.inf
-        reach = np.maximum(reach, np.abs(few.path.by_side(rows) - values).max(axis=0))
-    return np.nan_to_num(reach, nan=np.inf)
-
-
-def check_start(sample: Sample, rule: Rule, solved: bool) -> None:
-    """Raise where a value at t = 0, which no control moves, breaks its bound by more than a solve may leave.
-
-    The tolerance is relative to the constraint's scale. A bound of zero gives no scale, so before the solve we use the
-    range that the controls can reach. That may be infinite, so the check is made again once the problem is `solved`.
-    """
-    model, stated = sample.model, sample.model.stated or sample.model
-    if not len(model.path):
-        return
-    reading, first = sample.read(rule), slice(1 + model.k, 1 + model.k + len(model.path))
-    start = reading.only(first)
-    values, nearest = start.values, model.path.clip(start.values)
-    errors = 0 if sample.noise.paths == 1 else sample.noise.standard_error(start.shares())
-    misses = (np.abs(values - nearest) - _STANDARD_ERRORS * errors) * ~model.steered_at_start
-    if not (misses > 0).any():
-        return
-    paths = sample.gauged(sample.paths(rule, FEW_PATHS), rule)
-    sizes = np.fmax(
-        np.abs(nearest), path_constraint_sizes(Task(sample), paths, reading.values[first.start :])[: len(values)]
-    )
-    if not solved:
-        sizes = np.fmax(sizes, np.where(nearest == 0, _reach_of_controls(sample, values), 0))
-    for at in np.flatnonzero(misses > _START_TOLERANCE * sizes).tolist():
-        value = stated.measures[first][at](start.sound(at)) if stated.measures else values[at]
-        raise InfeasibleError(
-            f"The constraints cannot be met: {stated.path.names[at]!r} must be {stated.path.text(at)} at every time, "
-            f"but starts at {value:.6g}, which no control can change. Start within the bound, or let the limit close "
-            f"in over time, as in `y - self.limit(t)` for a linear Table."
-        )
+            return

@@ -1,112 +1,101 @@
-"""What a solve was asked for, and the record of its iterates: history, callback, progress bar and `Solution`."""
+"""The record of a solve's iterates: its history, its progress bar, the user's callback, and the final `Solution`.
 
-from collections.abc import Callable
-from typing import Any
+One record lasts through all the runs of a solve, and through a change of solver. Solvers report iterates of the
+rewritten problem. The record restores them through the request's reformulations, so users see only their own terms.
+"""
 
-import attrs
 import numpy as np
 
-from socpkit._controls.given import idle_schedule
 from socpkit._core.progress import progress_bar
-from socpkit._core.types import Array, Rule
-from socpkit._engines.base.sample import Sample
-from socpkit._engines.base.sampling import Sampling
-from socpkit._results.solution import MET, Fan, Iteration, Solution, Status
-from socpkit.problems._checked import Model
-from socpkit.regressors import ConditionalExpectation
-from socpkit.solvers._driver.restate import along_path, as_stated, tails
-from socpkit.solvers._task.solver import Solver
-from socpkit.solvers._task.task import Iterate
-
-_MAX_ITERATIONS = 1000
-MESSAGES = {
-    Status.CONVERGED: MET,
-    Status.MAX_ITERATIONS: "The solver ran out of iterations. Raise max_iterations, or resume with initial=solution.",
-    Status.STALLED: "The solver could make no more progress. Try another initial control, or a looser tolerance.",
-    Status.STOPPED: "The callback stopped the solve. Resume with initial=solution.",
-    Status.RUNNING: "The solve had not finished. Resume with initial=solution.",
-}
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class Request:
-    """All that a solve was asked for, checked. It names its parts, since a worker's registry may not."""
-
-    model: Model
-    sampling: Sampling
-    solver: Solver
-    estimator: ConditionalExpectation | None
-    names: tuple[str, str | None]  # of those two
-    most_steps: int | None  # up to which the steps may be split; None where the user chose them
-    guess: Rule | None
-    multiplier: Array  # (k + rows,)
-    callback: Callable[[Solution], Any] | None
-    progress: bool | None
-    may_stiffen: bool  # whether the exponential scheme may take over
-    search: "Request | None" = None  # for a policy with no solver named: the same, by policy search
-    patience: int | None = None  # iterations with no progress, after which another solver should have a turn
-
-    @property
-    def start(self) -> Rule:
-        return self.guess or idle_schedule(self.model, self.sampling.clock)
+from socpkit._core.types import Array
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._results.solution import Fan, Iteration, Solution, Status
+from socpkit.solvers._driver.summaries import path_summary, tail_summaries
+from socpkit.solvers._driver.tuning import TUNING
+from socpkit.solvers._runs.outcome import Outcome, RunEnd
+from socpkit.solvers._runs.request import Request
+from socpkit.solvers._task.iterate import Iterate
 
 
 class Record:
+    """Keeps the `history` and the `latest` iterate, and knows when the callback or the limit ends the solve."""
+
     def __init__(self, request: Request) -> None:
-        self.bar, self._callback = progress_bar(request.progress, request.names[0]), request.callback
+        self.bar = progress_bar(request.progress, request.solver_name)
         self.history: list[Iteration] = []
         self.latest: Iterate | None = None
-        self._sample: Sample
+        self._sample: SampledProblem  # that of the latest iterate
         self.hand_to(request)
 
     def hand_to(self, request: Request) -> None:
-        """The history goes on, and the new solver has its own limit."""
-        self._request, self._limit = (
-            request,
-            len(self.history) + getattr(request.solver, "max_iterations", _MAX_ITERATIONS),
-        )
-        self.interruption: Status | None = None  # why no more iterations may follow
-        self.bar.set_description_str(request.names[0], refresh=False)
+        """Go on with another solver, which has its own limit on iterations."""
+        self._request = request
+        self._limit = len(self.history) + getattr(request.solver, "max_iterations", TUNING.default_max_iterations)
+        self._was_stopped = False
+        self.bar.set_description_str(request.solver_name, refresh=False)
 
-    def add(self, sample: Sample, iterate: Iterate) -> None:
-        self._sample, self.latest = sample, iterate
-        cost, residual = float(iterate.values[0]), max(iterate.residuals.values())
-        stated = as_stated(sample, iterate, path=False)
-        self.history.append(Iteration(len(self.history) + 1, cost, stated.values[1:], stated.multiplier, residual))
+    def add(self, sample: SampledProblem, iterate: Iterate) -> None:
+        """Record an iterate, and show it to the callback."""
+        self._sample = sample
+        self.latest = iterate
+        cost = float(iterate.values[0])
+        residual = max(iterate.residuals.values())
+        restored = self._restored(iterate.without_rows())
+        # The copies keep the history from holding on to the rows of a path constraint.
+        constraints = restored.values[1:].copy()
+        self.history.append(Iteration(len(self.history) + 1, cost, constraints, restored.multiplier.copy(), residual))
         self.bar.set_postfix_str(f"cost {cost:.6g}, residual {residual:.1e}", refresh=False)
         self.bar.update()
-        answer = self._callback and self._callback(self.solution(Status.RUNNING, MESSAGES[Status.RUNNING]))
-        if answer is True or answer is np.True_:
-            self.interruption = Status.STOPPED
-        elif len(self.history) >= self._limit:
-            self.interruption = Status.MAX_ITERATIONS
+
+        if self._request.callback is not None:
+            reply = self._request.callback(self.solution(Status.RUNNING, RunEnd.UNFINISHED.found().message))
+            if reply is True or reply is np.True_:  # a callback may return anything by accident, as a plot does
+                self._was_stopped = True
+
+    def interruption(self, answer: Iterate | None) -> Outcome | None:
+        """Return the outcome with this answer if no more iterations may follow, and otherwise `None`."""
+        if self._was_stopped:
+            return Outcome(Status.STOPPED, RunEnd.STOPPED_BY_CALLBACK.found(), answer)
+        if len(self.history) >= self._limit:
+            return Outcome(Status.MAX_ITERATIONS, RunEnd.OUT_OF_ITERATIONS.found(), answer)
+        return None
 
     def solution(self, status: Status, message: str, quantiles: tuple[Array, Array] | None = None) -> Solution:
+        """Return the latest iterate as a solution. Only a final one has the `quantiles` of its paths, and its tails."""
         assert self.latest is not None
-        request, sample, iterate = self._request, self._sample, as_stated(self._sample, self.latest)
-        model, along = sample.model.stated or sample.model, along_path(sample, self.latest, iterate)
+        request = self._request
+        sample = self._sample
+        model = sample.model.as_stated
+        answer = self._restored(self.latest)
+        path = path_summary(sample, self.latest, answer)
+        source = request.discretisation.source
         return Solution(
-            cost=float(iterate.values[0]),
-            constraint=iterate.values[1:],
-            multiplier=iterate.multiplier,
+            cost=float(answer.values[0]),
+            constraint=answer.values[1:].copy(),
+            multiplier=answer.multiplier.copy(),
             status=status,
             message=message,
             history=tuple(self.history),
-            residuals=dict(iterate.residuals),
-            solver=request.names[0],
-            regressor=request.names[1],
-            scheme=self._sample.sampling.scheme,
-            noise=request.sampling.source if isinstance(request.sampling.source, str) else "given",
-            engine=self._sample.engine,
-            paths=self._sample.noise.paths,
-            seed=request.sampling.seed,
+            residuals=dict(answer.residuals),
+            solver=request.solver_name,
+            regressor=request.estimator_name,
+            scheme=sample.discretisation.scheme,
+            noise=source if isinstance(source, str) else "given",
+            engine=sample.engine,
+            paths=sample.noise.paths,
+            seed=request.discretisation.seed,
             state_names=model.settings.state_names,
             controls=model.controls,
             constraints=model.constraints,
-            rule=iterate.control,
-            adjoint=iterate.adjoint,
+            rule=answer.control,
+            adjoint=answer.adjoint,
             fan=Fan(*quantiles) if quantiles else None,
-            path=along,
+            path=path,
             measures=tuple(map(repr, model.measures)),
-            tails=tails(sample, iterate, along) if quantiles else (),
+            tails=tail_summaries(sample, answer, path) if quantiles else (),
         )
+
+    def _restored(self, iterate: Iterate) -> Iterate:
+        for reformulation in reversed(self._request.reformulations):
+            iterate = reformulation.restore(self._sample, iterate)
+        return iterate

@@ -1,84 +1,143 @@
-"""Tell a control that has outgrown its guessed scale from one that grows without end."""
+"""Tell a control that has only outgrown its guessed scale from one that grows without end.
 
+The scales of a run come from its first guess, and may be far too small. So when a control grows to a million times its
+scale, the driver rebuilds the sample around it and goes on. The monitor lasts through all the runs of a solve, and
+judges each such growth:
+
+- If the cost rose and the constraints got no nearer, the iteration has diverged.
+- If the cost fell at a feasible point several times over, the problem is unbounded, unless the fall is only the error
+  of the time steps.
+"""
+
+import attrs
 import numpy as np
 
 from socpkit._controls.rules import Schedule
 from socpkit._core.errors import NumericalError
 from socpkit._core.types import Array, Rule
-from socpkit._engines.base.sample import Sample
-from socpkit.solvers._task.task import Iterate, Task
-from socpkit.solvers._verdict.finer import gross_gap
+from socpkit._engines.sampled.paths import FEW_PATHS
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit.solvers._diagnostics.step_error import gross_step_error
+from socpkit.solvers._task.iterate import Iterate
+from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import output_tolerances
 
-_OUTGROWN = 1e6  # times its scale
-_TIMES = 3  # that a control must outgrow a fresh scale, with the cost falling, to show that nothing holds it
-_BOTTOMLESS = -1e100
-_NEARLY = 1e-3  # feasible, for an iterate on its way
+
+@attrs.frozen
+class RunawayTuning:
+    """When growth counts as a runaway.
+
+    Attributes
+    ----------
+    growth : float
+        The multiple of its scale at which a control has outgrown it. Differences then keep few digits.
+    falls : int
+        How often a control must outgrow a new scale with the cost falling, to show that nothing holds it.
+    unbounded_cost : float
+        No choice of units explains a cost below this.
+    nearly_feasible : float
+        The relative violation that counts as feasible, for an iterate that is still on its way.
+    """
+
+    growth: float = 1e6
+    falls: int = 3
+    unbounded_cost: float = -1e100
+    nearly_feasible: float = 1e-3
 
 
-def _sizes(sample: Sample, rule: Rule) -> Array:
-    """The largest value of each control over time, at the initial state."""
-    start = sample.model.settings.initial_state[None]
-    values = rule.values if isinstance(rule, Schedule) else [rule(t, start)[0] for t in sample.times[:-1]]
-    return np.abs(values).max(axis=0)
+TUNING = RunawayTuning()
 
 
-def _excess(sample: Sample, iterate: Iterate) -> Array:
-    """Of the k constraints, and the most of each path constraint, whose rows may be those of another grid."""
-    model = sample.model
-    rows = iterate.path_values.reshape(-1, len(model.path))[1:] if len(model.path) else np.zeros((1, 0))
-    return np.abs(np.r_[model.constraints.excess(iterate.values[1:]), np.abs(model.path.excess(rows)).max(axis=0)])
-
-
-class Runaway:
-    """Watches the iterates of all the attempts of one solve."""
+class RunawayMonitor:
+    """Watches the size of the iterates. `found_unbounded` says whether it has shown that no optimum exists."""
 
     def __init__(self) -> None:
-        self._first: Iterate | None = None  # since the scales were last outgrown
+        self.found_unbounded = False
+        self._reference: Iterate | None = None  # the first iterate, or that which last outgrew the scales
         self._falls = 0
         self._scale: Array
-        self.unbounded = False
 
-    def restart(self, sample: Sample, guess: Rule) -> None:
-        self._scale = np.maximum(sample.control_scale, _sizes(sample, guess))
+    def begin_run(self, sample: SampledProblem, guess: Rule) -> None:
+        """Take the scales of a new run."""
+        self._scale = np.maximum(sample.control_scale, _largest_controls(sample, guess))
 
-    def outgrown(self, sample: Sample, iterate: Iterate) -> bool:
-        """Whether the scales must be found again. Raises where the growth shows something worse."""
-        model, cost, first = sample.model, iterate.values[0], self._first or iterate
-        sizes = _sizes(sample, iterate.control)
-        self._first, grown = first, sizes / self._scale
-        if grown.max() < _OUTGROWN and cost > _BOTTOMLESS:
+    def has_outgrown_scales(self, sample: SampledProblem, iterate: Iterate) -> bool:
+        """Return whether the scales must be found again. Raise if the growth shows something worse."""
+        if self._reference is None:
+            self._reference = iterate
+        sizes = _largest_controls(sample, iterate.control)
+        growth = sizes / self._scale
+        if growth.max() < TUNING.growth and iterate.values[0] > TUNING.unbounded_cost:
             return False
-        self._first, at = iterate, int(grown.argmax())
-        facts = f"the cost is {cost:.3g}, and {model.controls.names[at]!r} has grown to {sizes[at]:.3g}"
-        excess, earlier = (_excess(sample, each) for each in (iterate, first))
-        if cost > first.values[0] and (excess >= earlier).all() and not self._falls:
-            raise NumericalError(f"The iteration diverged: {facts}.")
-        # Once the control is huge, what long steps do to fast states no longer shows beside it.
-        if sample.sampling.linear and not self._falls and (gap := gross_gap(sample, first)):
-            raise NumericalError(f"The iteration diverged: {facts}.{gap}")
-        self._falls += cost < first.values[0] and self._feasible(sample, iterate, excess)
-        if self._falls >= _TIMES or (self._falls and cost < _BOTTOMLESS):
-            if gross_gap(sample, iterate):
-                raise NumericalError(
-                    f"The iteration diverged: {facts}, where the time step's error passes for a gain. "
-                    f"Start from a smaller control."
-                )
-            self.unbounded = True
-            boxed = np.isfinite(model.controls.upper - model.controls.lower)[at]
-            cure = "narrow the control's bounds" if boxed else "bound the control on that side, or make it dearer"
-            raise NumericalError(
-                f"The problem seems unbounded, with no best control: {facts}. Check its signs, or {cure}."
-            )
+
+        reference = self._reference
+        self._reference = iterate
+        fastest = int(growth.argmax())
+        name = sample.model.controls.names[fastest]
+        facts = f"the cost is {iterate.values[0]:.3g}, and {name!r} has grown to {sizes[fastest]:.3g}"
+        if self._falls == 0:
+            _raise_if_diverged(sample, iterate, reference, facts)
+        if iterate.values[0] < reference.values[0] and _is_nearly_feasible(sample, iterate):
+            self._falls += 1
+        if self._falls >= TUNING.falls or (self._falls and iterate.values[0] < TUNING.unbounded_cost):
+            raise self._endless_fall(sample, iterate, fastest, facts)
         return True
 
-    @staticmethod
-    def _feasible(sample: Sample, iterate: Iterate, excess: Array) -> bool:
-        return not excess.any() or bool(
-            (
-                excess
-                <= output_tolerances(Task(sample), sample.thinned(4).paths(iterate.control), _NEARLY)[
-                    1 : 1 + len(excess)
-                ]
-            ).all()
+    def _endless_fall(self, sample: SampledProblem, iterate: Iterate, control: int, facts: str) -> NumericalError:
+        """Return the error for a cost that keeps falling as that control grows."""
+        if gross_step_error(sample, iterate) is not None:
+            return NumericalError(
+                f"The iteration diverged: {facts}, where the time step's error passes for a gain. "
+                f"Start from a smaller control."
+            )
+        self.found_unbounded = True
+        bounds = sample.model.controls
+        if np.isfinite(bounds.upper[control] - bounds.lower[control]):
+            cure = "narrow the control's bounds"
+        else:
+            cure = "bound the control on that side, or make it dearer"
+        return NumericalError(
+            f"The problem seems unbounded, with no best control: {facts}. Check its signs, or {cure}."
         )
+
+
+def _raise_if_diverged(sample: SampledProblem, iterate: Iterate, reference: Iterate, facts: str) -> None:
+    """Raise if the growth since the `reference` has gained nothing, or if the steps were already too long there."""
+    cost_rose = iterate.values[0] > reference.values[0]
+    if cost_rose and (_violations(sample, iterate) >= _violations(sample, reference)).all():
+        raise NumericalError(f"The iteration diverged: {facts}.")
+    # Once the control is huge, what long steps do to fast states no longer shows. So we look at the reference.
+    if sample.discretisation.linearisation is not None:
+        step_error = gross_step_error(sample, reference)
+        if step_error is not None:
+            raise NumericalError(f"The iteration diverged: {facts}. {step_error.message}")
+
+
+def _largest_controls(sample: SampledProblem, rule: Rule) -> Array:
+    """Return the largest size of each control over time, at the initial state."""
+    if isinstance(rule, Schedule):
+        return np.abs(rule.values).max(axis=0)
+    initial_state = sample.model.settings.initial_state[None]
+    return np.abs([rule(t, initial_state)[0] for t in sample.times[:-1]]).max(axis=0)
+
+
+def _violations(sample: SampledProblem, iterate: Iterate) -> Array:
+    """Return those of the k constraints, and the largest of each path constraint after the start.
+
+    So iterates from different grids can be compared.
+    """
+    model = sample.model
+    on_totals = np.abs(model.constraints.excess(iterate.values[1:]))
+    if len(model.path) == 0:
+        return on_totals
+    after_start = iterate.path_values.reshape(-1, len(model.path))[1:]
+    return np.concatenate([on_totals, np.abs(model.path.excess(after_start)).max(axis=0)])
+
+
+def _is_nearly_feasible(sample: SampledProblem, iterate: Iterate) -> bool:
+    violations = _violations(sample, iterate)
+    if not violations.any():
+        return True
+    paths = sample.thinned(FEW_PATHS).paths(iterate.control)
+    tolerances = output_tolerances(Task(sample), paths, TUNING.nearly_feasible)
+    return bool((violations <= tolerances[1 : 1 + len(violations)]).all())

@@ -13,7 +13,7 @@ from socpkit.solvers._policy_iteration.pace import IDLE_SWEEPS, Pace
 from socpkit.solvers._policy_iteration.prices import Prices
 from socpkit.solvers._policy_iteration.shares import Shares
 from socpkit.solvers._policy_iteration.trials import Trial, calibrate, measured
-from socpkit.solvers._task.solver import Solver
+from socpkit.solvers._task.solver import ALL_SCHEMES, Solver
 from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import EvaluatedSchedule, ScheduleScaling, constraint_violation, rms
 
@@ -40,7 +40,7 @@ class PolicyIteration(Solver):
     starts_from_schedule: ClassVar[bool] = True
     takes_uneven_steps: ClassVar[bool] = True
     takes_random_start: ClassVar[bool] = True
-    schemes: ClassVar[tuple[str, ...]] = ("platen", "euler", "exponential")
+    schemes: ClassVar[tuple[str, ...]] = ALL_SCHEMES
 
     def run(self, task: Task) -> str:
         bold = _Search(task, self.tolerance)

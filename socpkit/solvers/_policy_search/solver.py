@@ -11,7 +11,7 @@ from socpkit._core.arguments import is_count, is_positive, whole_number
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import register
 from socpkit.solvers._policy_search.search import Search
-from socpkit.solvers._task.solver import Solver
+from socpkit.solvers._task.solver import ALL_SCHEMES, Solver
 from socpkit.solvers._task.task import Task
 
 
@@ -50,7 +50,7 @@ class PolicySearch(Solver):
     takes_hidden_states: ClassVar[bool] = True
     takes_path_constraints: ClassVar[bool] = True
     takes_measures: ClassVar[bool] = True
-    schemes: ClassVar[tuple[str, ...]] = ("platen", "euler", "exponential")
+    schemes: ClassVar[tuple[str, ...]] = ALL_SCHEMES
 
     def run(self, task: Task) -> str:
         search = Search(task, self.network, self.tolerance)

@@ -21,7 +21,7 @@ from socpkit.solvers._quasi_newton.optimisers import (
 from socpkit.solvers._quasi_newton.search import PATIENCE, Pace, Search
 from socpkit.solvers._quasi_newton.stages import WIDEST, WIDEST_WITH_ROWS
 from socpkit.solvers._quasi_newton.stagewise import stagewise
-from socpkit.solvers._task.solver import Solver
+from socpkit.solvers._task.solver import ALL_SCHEMES, Solver
 from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import EvaluatedSchedule, rms
 
@@ -48,7 +48,7 @@ class QuasiNewton(Solver):
     takes_jumps: ClassVar[bool] = True
     takes_path_constraints: ClassVar[bool] = True
     takes_measures: ClassVar[bool] = True
-    schemes: ClassVar[tuple[str, ...]] = ("platen", "euler", "exponential")
+    schemes: ClassVar[tuple[str, ...]] = ALL_SCHEMES
 
     def run(self, task: Task) -> str:
         if len(task.path):

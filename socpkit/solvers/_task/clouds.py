@@ -4,8 +4,8 @@ import numpy as np
 
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
-from socpkit._engines.base.paths import Paths
-from socpkit._engines.base.sample import Sample
+from socpkit._engines.sampled.paths import Paths
+from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.regressors._base import varies
 
 _FEWEST_NODES = 1024
@@ -14,10 +14,10 @@ _FEWEST_NODES = 1024
 class Clouds:
     """Gives each step's states, spread out so that a fit has a slope even where the paths coincide."""
 
-    def __init__(self, sample: Sample, paths: Paths) -> None:
+    def __init__(self, sample: SampledProblem, paths: Paths) -> None:
         self._sample, self._paths, n, states = sample, paths, sample.model.n, paths.states.swapaxes(1, 2)
         count, scale = max(states.shape[-1], _FEWEST_NODES, 30 * n), sample.scale[:n]
-        draws = generator(sample.sampling.seed, Stream.EXPLORE).standard_normal((n, (count + 1) // 2)).clip(-3, 3)
+        draws = generator(sample.discretisation.seed, Stream.EXPLORE).standard_normal((n, (count + 1) // 2)).clip(-3, 3)
         self._draws = np.hstack([draws, -draws])[:, :count]
         spreads, self._means = states.std(axis=2), states.mean(axis=2)
         travel = np.sqrt(np.mean(spreads**2, axis=0) + self._means.var(axis=0))
@@ -38,7 +38,7 @@ class Clouds:
             cloud[signed] = np.copysign(
                 np.exp(_longer_tails(np.log(np.abs(y[signed])) + shares * draws[signed])), y[signed]
             )
-        x, t = model.point(cloud.T, self._paths.controls[index, :1]), self._sample.readings[index]
+        x, t = model.point(cloud.T, self._paths.controls[index, :1]), self._sample.sde.evaluation_times[index]
         sigma = model.diffusion(t, x)
         defined = model.defined(t, x) & np.isfinite(sigma.reshape(-1, sigma.shape[-1]).sum(axis=0))
         return np.where(defined, cloud, y).T, self._paths.increments[index].T.take(self._rows, axis=1, mode="wrap").T

@@ -1,4 +1,11 @@
-"""The Hamiltonian of one time step: its share of the Lagrangian, plus the expected value of the state it leads to."""
+"""The Hamiltonian of one time step, which solvers that work backwards in time minimise at each state.
+
+    H(y, u) = E[ the step's share of the Lagrangian + V(next state) ]
+
+V is the value of all that follows. A solver gives only its gradient, the *costate*, so only the gradients of H are
+known. The mean over the Brownian increments is taken by a quadrature rule. `Task.hamiltonian` makes these objects, and
+`pointwise.minimise` does the minimising. There are n states, m controls and d Brownian motions.
+"""
 
 import attrs
 import numpy as np
@@ -6,34 +13,51 @@ import numpy as np
 from socpkit._core.errors import OptionError
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, StateFunction
-from socpkit._engines.base.sample import Quadrature, Sample
+from socpkit._engines.noise.block import Quadrature
+from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.solvers._task.pointwise import minimise
 
-_MOST_EXACT = 12  # Brownian motions that each get points of their own, where the state sets the noise
+# The most Brownian motions that each get a pair of points of their own, since the work grows with their number.
+_MOST_AXES_IF_STATE_SETS_NOISE = 12
+_MOST_AXES_IF_NOISE_IS_CONSTANT = 2
 
 
-def default_quadrature(sample: Sample, index: int, rows: int) -> Quadrature:
-    """At most 2 d points. Two on each axis give ΔW its exact covariance.
+def default_quadrature(sample: SampledProblem, index: int, rows: int) -> Quadrature:
+    """Return a rule of at most 2 d points for the increments of one step, from that many states.
 
-    Where the control cannot change the noise, a mirrored pair of random signs at each state does as well, because its
-    error is small and the fit averages it away.
+    Two points on each axis give the increments their exact covariance. If the control cannot change the noise, one
+    mirrored pair of random signs at each state does as well, because its error is small and a fit averages it away.
     """
-    d, dt = sample.model.d, sample.spans[index].dt
+    d = sample.model.d
+    dt = sample.sde.time_steps[index].dt
     if not sample.diffuses:
-        return np.zeros((1, d, 1)), np.ones(1)
-    if sample.noise_reads[:, sample.model.n :].any() or d <= (_MOST_EXACT if sample.noise_reads.any() else 2):
+        return Quadrature(np.zeros((1, d, 1)), np.ones(1))
+
+    control_sets_noise = sample.diffusion_pattern[:, sample.model.n :].any()
+    most_axes = _MOST_AXES_IF_STATE_SETS_NOISE if sample.diffusion_pattern.any() else _MOST_AXES_IF_NOISE_IS_CONSTANT
+    if control_sets_noise or d <= most_axes:
         half = np.sqrt(d * dt) * np.eye(d)[..., None]
     else:
-        half = np.sqrt(dt) * generator(sample.sampling.seed, Stream.EXPLORE, 1, index).choice([-1.0, 1.0], (1, d, rows))
-    return np.concatenate([half, -half]), np.full(2 * len(half), 0.5 / len(half))
+        rng = generator(sample.discretisation.seed, Stream.EXPLORE, 1, index)
+        half = np.sqrt(dt) * rng.choice([-1.0, 1.0], (1, d, rows))
+    return Quadrature(np.concatenate([half, -half]), np.full(2 * len(half), 0.5 / len(half)))
 
 
 @attrs.frozen(eq=False)
 class Minimum:
-    """The best `controls` `(rows, m)` at each state, and the Hamiltonian's derivatives there.
+    """The best controls at each state, and the Hamiltonian's derivatives there, from `Hamiltonian.minimise`.
 
-    `costate` `(rows, n)` is that in the state. `slope` `(rows, m)`, in the control, vanishes away from the bounds.
-    Both are not finite where the model is undefined. `hessian`, in the control, is `(rows or 1, m, m)`, and rough.
+    Attributes
+    ----------
+    controls : ndarray, shape (rows, m)
+        The best controls within their bounds.
+    costate : ndarray, shape (rows, n)
+        The derivative in the state, which is the costate at the step's start. It is not finite where the model is
+        undefined.
+    slope : ndarray, shape (rows, m)
+        The derivative in the control, which vanishes away from the bounds.
+    hessian : ndarray, shape (rows or 1, m, m)
+        A rough estimate of the second derivative in the control.
     """
 
     controls: Array
@@ -44,41 +68,82 @@ class Minimum:
 
 @attrs.frozen(eq=False)
 class Hamiltonian:
-    """From `Task.hamiltonian`. Only its slopes are known, since only the slope of the next step's value is."""
+    """One step's share of the Lagrangian plus the expected value of the next state, as a function of the controls.
 
-    _sample: Sample
+    Get it from `Task.hamiltonian`, which fixes the states. Only its derivatives are known, since only the derivative
+    of the next state's value is.
+    """
+
+    _sample: SampledProblem
     _index: int
     _states: Array  # (n, rows)
-    _noise: Quadrature
+    _noise: tuple[Array, Array]  # the increments and the probabilities of a `Quadrature`
     _costate: StateFunction | None
-    _weights: Array
-    _damping: tuple[Array, Array] | None
+    _weights: Array  # (1 + k,): of the Lagrangian
+    _damping: tuple[Array, Array] | None  # the anchor (rows, m) and the rate (m,) of a proximal term
 
     def slopes(self, u: Array, rows: Array | slice | None = None) -> tuple[Array, Array]:
-        """The derivatives in y `(rows, n)` and in u `(rows, m)`, at all states or at some `rows`."""
+        """Return the derivatives in the states and in the controls.
+
+        Parameters
+        ----------
+        u : ndarray, shape (rows, m)
+            The controls, of which one row may serve all the states.
+        rows : ndarray or slice, optional
+            The states at which to take them. The default is all.
+
+        Returns
+        -------
+        in_states : ndarray, shape (rows, n)
+        in_controls : ndarray, shape (rows, m)
+        """
+        n = len(self._states)
         rows = slice(None) if rows is None else rows
-        slopes = self._slopes(self._controls(u, rows), rows)
-        return slopes[: len(self._states)].T, slopes[len(self._states) :].T
+        gradients = self._gradients(self._checked_controls(u, rows), rows)
+        return gradients[:n].T, gradients[n:].T
 
     def minimise(self, start: Array | Minimum) -> Minimum:
-        """Within the bounds, at each state: from controls `(rows, m)`, or the `Minimum` of a similar Hamiltonian."""
-        first, hessian = (start.controls, start.hessian.T) if isinstance(start, Minimum) else (start, None)
-        anchor = None if self._damping is None else self._damping[0].T
-        limits, n = (self._sample.model.controls, self._sample.control_scale), len(self._states)
-        controls, slopes, hessian = minimise(self._slopes, *limits, self._controls(first, slice(None)), anchor, hessian)
-        return Minimum(controls.T, slopes[:n].T, slopes[n:].T, hessian.T)
+        """Find the best controls within their bounds, at each state.
 
-    def _controls(self, u: Array, rows: Array | slice) -> Array:
-        shape = (self._states[0, rows].size, self._sample.model.m)
-        if np.shape(u) not in (shape, shape[1:], (1, shape[1])):
+        Parameters
+        ----------
+        start : ndarray of shape (rows, m), or Minimum
+            The first guess. The `Minimum` of a similar Hamiltonian also lends its Hessian, which saves work.
+
+        Returns
+        -------
+        Minimum
+        """
+        n = len(self._states)
+        first_controls = self._checked_controls(start.controls if isinstance(start, Minimum) else start, slice(None))
+        first_hessian = start.hessian.T if isinstance(start, Minimum) else None
+        anchor = None if self._damping is None else self._damping[0].T
+        bounds = self._sample.model.controls
+        controls, gradients, hessian = minimise(
+            self._gradients, bounds, self._sample.control_scale, first_controls, anchor, first_hessian
+        )
+        return Minimum(controls.T, gradients[:n].T, gradients[n:].T, hessian.T)
+
+    def _checked_controls(self, u: Array, rows: Array | slice) -> Array:
+        """Return the controls as `(m, rows)`, clipped to their bounds."""
+        m = self._sample.model.m
+        shape = (self._states[0, rows].size, m)
+        if np.shape(u) not in (shape, (m,), (1, m)):
             raise OptionError(f"The controls must be (rows, m) = {shape}, a row for each state, not {np.shape(u)}.")
         return np.broadcast_to(self._sample.model.controls.clip(u), shape).T
 
-    def _slopes(self, controls: Array, rows: Array | slice) -> Array:
-        (increments, probabilities), x = self._noise, np.concatenate([self._states[:, rows], controls])
-        noise = increments if increments.shape[-1] == 1 else increments[..., rows], probabilities
-        slopes = self._sample.step_back(self._index, x, noise, self._costate, self._weights)
-        if self._damping is not None and np.count_nonzero(rate := self._damping[1]):
-            dt = self._sample.spans[self._index].dt
-            slopes[len(self._states) :] += (dt * rate * (controls.T - self._damping[0][rows])).T
-        return slopes
+    def _gradients(self, controls: Array, rows: Array | slice) -> Array:
+        """Return the gradients `(n + m, rows)` at some of the states, under controls `(m, rows)`."""
+        increments, probabilities = self._noise
+        if increments.shape[-1] > 1:  # each state has points of its own
+            increments = increments[..., rows]
+        x = np.concatenate([self._states[:, rows], controls])
+        gradients = self._sample.transition.expected_gradient(
+            self._index, x, Quadrature(increments, probabilities), self._costate, self._weights
+        )
+        if self._damping is not None:
+            anchor, rate = self._damping
+            if np.count_nonzero(rate):
+                dt = self._sample.sde.time_steps[self._index].dt
+                gradients[len(self._states) :] += (dt * rate * (controls.T - anchor[rows])).T
+        return gradients

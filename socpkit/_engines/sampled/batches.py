@@ -1,0 +1,80 @@
+"""Try many controls in one forward pass, each on its own copy of the same noise.
+
+Line searches and the checks of an answer try dozens of controls on a few paths. One pass over a wide block costs far
+less than a pass for each. A *trial* is one row of an array that describes a control, in whatever form the caller likes.
+
+The trials are our own guesses, and may lie outside the model's domain. So a trial that the model refuses with an
+exception gets NaN, and the others are not affected. There are k constraints on totals.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from socpkit._controls.clock import Clock
+from socpkit._controls.rules import Schedules
+from socpkit._core.types import Array, Rule
+from socpkit._engines.noise.block import joined_weights, reweighted
+from socpkit._engines.sampled.outcomes import Outcomes
+from socpkit._engines.sampled.problem import SampledProblem
+
+# From some trials and a number of paths, to a rule that gives each trial in turn a run of that many rows.
+RuleOfTrials: TypeAlias = Callable[[Array, int], Rule]
+# From the outcomes of one trial, with the rows of the path constraint, to its totals (1 + k, paths).
+Summarise: TypeAlias = Callable[[Outcomes], Array]
+
+_MOST_FLOATS = 2**22  # so that a batch takes no more memory than a block of paths does
+
+
+def totals_of_trials(
+    sample: SampledProblem, rule_of: RuleOfTrials, trials: Array, summarise: Summarise | None = None
+) -> Array:
+    """Return each path's contribution to the cost and the constraints under each trial, `(1 + k, trials, paths)`.
+
+    The path constraint is computed only if there is a function to `summarise` it.
+    """
+    output_count = 1 + sample.model.k
+    if summarise is not None:
+        output_count += len(sample.path_grid)
+    largest_block = int(np.diff(sample.noise.edges).max())
+    floats_per_trial = max(sample.noise.width * sample.clock.steps * largest_block, output_count * sample.noise.paths)
+
+    if len(trials) == 1 or len(trials) * floats_per_trial <= _MOST_FLOATS:
+        with contextlib.suppress(Exception):
+            return _in_one_pass(sample, rule_of, trials, summarise)
+    if len(trials) == 1:
+        return np.full((1 + sample.model.k, 1, sample.noise.paths), np.nan)
+    # Halving serves both a batch that is too large and one that holds a refused trial.
+    return np.hstack([totals_of_trials(sample, rule_of, half, summarise) for half in np.array_split(trials, 2)])
+
+
+def totals_of_schedules(sample: SampledProblem, schedules: Array, summarise: Summarise | None = None) -> Array:
+    """Return `totals_of_trials` for trials that are schedules, `(trials, steps, m)`."""
+    return totals_of_trials(sample, functools.partial(_rule_of_schedules, sample.clock), schedules, summarise)
+
+
+def _rule_of_schedules(clock: Clock, schedules: Array, paths: int) -> Rule:
+    return Schedules(clock, np.repeat(schedules.transpose(1, 2, 0), paths, axis=2))
+
+
+def _in_one_pass(sample: SampledProblem, rule_of: RuleOfTrials, trials: Array, summarise: Summarise | None) -> Array:
+    """Run all the trials together, block by block."""
+    run = sample.passes.forward if summarise is None else sample.passes.outputs
+    block_outputs = []
+    block_weights = []
+    for block in sample.noise.blocks:
+        noise = sample.noise_block(block)
+        outputs = run(rule_of(trials, noise.paths), noise.tiled(len(trials)))
+        block_outputs.append(outputs.reshape(len(outputs), len(trials), noise.paths))
+        block_weights.append(noise.path_weights)
+    outputs = np.concatenate(block_outputs, axis=2)
+    weights = joined_weights(block_weights)
+
+    if sample.only_mean_totals:
+        return reweighted(outputs, weights)
+    summarise = summarise or sample.totals_of
+    totals = [summarise(sample.outcomes_of(trial_outputs, weights)) for trial_outputs in outputs.swapaxes(0, 1)]
+    return np.stack(totals, axis=1)

@@ -1,0 +1,229 @@
+"""The forward and the backward pass over one block of paths: the only two loops over a transition's steps.
+
+The forward pass asks a control rule for the controls, and takes each step in turn. The backward pass is reverse-mode
+differentiation of that loop: it starts from weights on the outputs, and applies each step's vector-Jacobian product.
+Both engines run these same loops, on their own `Transition`. `SampledProblem` calls them for each block.
+
+Paths run along the last axis. There are n states, m controls and k constraints on totals. The *totals* of a path are
+its cost and those constraints. Its *outputs* are the totals followed by the rows of the path constraint, which is
+imposed at the *sides* of the steps: side 2 i is the start of step i, and 2 i + 1 is its end.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from socpkit._controls.rules import Schedule, Schedules, Taped
+from socpkit._core.types import Array, Rule
+from socpkit._engines.differences import Domain
+from socpkit._engines.noise.block import NoiseBlock
+from socpkit._engines.sampled.outcomes import OutputWeights
+from socpkit._engines.sampled.path_grid import PathGrid
+from socpkit._engines.sampled.paths import FEW_PATHS, Paths, as_paths
+from socpkit._engines.transitions.base import Trajectory, Transition
+from socpkit._kernels.kernel import Scratch
+
+_STATES = Scratch()  # reused between passes, since fresh pages would cost about as much as a compiled pass
+
+
+class BackwardResult(NamedTuple):
+    """What a backward pass gives."""
+
+    outputs: Array  # (1 + k + rows, paths)
+    gradients: Array  # (r, steps, m, paths), in each step's control. For a schedule they are summed into one column
+    first_paths: Paths
+
+
+@attrs.frozen(eq=False, slots=False)
+class Passes:
+    """Runs one transition over all its steps. `domain` sets the widths of finite differences through a policy."""
+
+    transition: Transition
+    path_grid: PathGrid
+    domain: Domain
+
+    def empty_trajectory(self, rule: Rule, paths: int) -> Trajectory:
+        """Return room for the states and the controls of that many paths."""
+        model = self.transition.model
+        states = np.empty((self.transition.clock.steps + 1, model.n, paths))
+        return Trajectory(states, self._empty_controls(rule, paths))
+
+    def forward(
+        self, rule: Rule, noise: NoiseBlock, trajectory: Trajectory | None = None, records: list[Any] | None = None
+    ) -> Array:
+        """Return each path's totals `(1 + k, paths)`, which are NaN on a path whose state ends up not finite.
+
+        Any `trajectory` is filled. Any list of `records` gets what each step's vector-Jacobian product will need.
+        """
+        transition = self.transition
+        model = transition.model
+        totals = np.zeros((1 + model.k, noise.paths))
+        states = np.empty((model.n, noise.paths)) if trajectory is None else trajectory.states[0]
+        states[:] = noise.start
+        planned = self._planned_controls(rule)
+
+        if planned is not None and records is None and transition.whole_horizon is not None:
+            states = transition.whole_horizon.run(states, planned, noise, totals, trajectory)
+            controls = planned[-1]
+        else:
+            for index, t in enumerate(self._step_starts):
+                controls = self._controls_at(rule, t, states) if planned is None else planned[index]
+                if trajectory is None:
+                    next_states = np.empty(states.shape)
+                else:
+                    trajectory.controls[index] = controls
+                    controls = trajectory.controls[index]  # the rule may reuse its own array
+                    next_states = trajectory.states[index + 1]
+                record = transition.step(index, states, controls, noise.at(index), totals, next_states)
+                if records is not None:
+                    records.append(record)
+                states = next_states
+
+        transition.add_terminal(states, controls, totals)
+        # A lost path must show in the totals, even if no cost reads the state that failed.
+        lost = ~np.isfinite(states).all(axis=0) | ~np.isfinite(controls).all(axis=0)
+        totals[:, lost] = np.nan
+        return totals
+
+    def outputs(self, rule: Rule, noise: NoiseBlock) -> Array:
+        """Return each path's outputs, `(1 + k + rows, paths)`."""
+        if len(self.path_grid) == 0:
+            return self.forward(rule, noise)
+        trajectory = self.empty_trajectory(rule, noise.paths)
+        totals = self.forward(rule, noise, trajectory)
+        return self._with_rows(totals, trajectory)
+
+    def backward(self, rule: Rule, noise: NoiseBlock, weigh: Callable[[Array], OutputWeights]) -> BackwardResult:
+        """Run forward, ask `weigh` for the weights of the outputs, and return the gradients of their weighted sums.
+
+        Under a policy, each gradient is in one step's control on one path, while the later controls follow the policy.
+        """
+        transition = self.transition
+        is_schedule = isinstance(rule, Schedule)
+        whole_horizon = transition.whole_horizon if is_schedule else None
+
+        trajectory = self._trajectory_for_backward(rule, noise.paths)
+        records: list[Any] = []
+        totals = self.forward(rule, noise, trajectory, records if whole_horizon is None else None)
+        outputs = self._with_rows(totals, trajectory)
+        first_paths = _first_paths(trajectory, noise, totals)
+        weights = weigh(outputs)
+
+        if is_schedule and not np.isfinite(outputs).all():  # one lost path spoils the sum over the paths
+            gradients = np.full((len(weights.totals), *trajectory.controls.shape), np.nan)
+        elif whole_horizon is not None and not weights.by_side:
+            gradients = whole_horizon.gradients(trajectory, noise, noise.times_path_weights(weights.totals))
+        else:
+            if whole_horizon is not None:
+                records = whole_horizon.records(trajectory, noise)
+            gradients = self._reverse_steps(rule, noise, trajectory, records, weights)
+        return BackwardResult(outputs, gradients, first_paths)
+
+    def _reverse_steps(
+        self, rule: Rule, noise: NoiseBlock, trajectory: Trajectory, records: list[Any], weights: OutputWeights
+    ) -> Array:
+        """Carry the adjoint `(r, n + m, paths)` from the final time to the start, and collect its control part."""
+        transition = self.transition
+        n = transition.model.n
+        total_weights = noise.times_path_weights(weights.totals)
+        gradients = np.empty((len(total_weights), *trajectory.controls.shape))
+        resolve_kinks = not isinstance(rule, Taped)  # stochastic gradients need no such care
+
+        def add_path_constraint(side: int, adjoint: Array) -> None:
+            if side in weights.by_side:
+                side_weights = noise.times_path_weights(weights.by_side[side][None])
+                adjoint[:1] += transition.path_constraint_vjp(side, trajectory.point(side), side_weights)
+
+        adjoint = transition.terminal_vjp(trajectory.states[-1], trajectory.controls[-1], total_weights)
+        for index in reversed(range(len(records))):
+            adjoint[:, n:] = 0  # this step's control has not yet affected anything
+            add_path_constraint(2 * index + 1, adjoint)
+            adjoint = transition.step_vjp(index, records.pop(), adjoint, total_weights, resolve_kinks)
+            add_path_constraint(2 * index, adjoint)
+            if isinstance(rule, Schedule):
+                gradients[:, index] = adjoint[:, n:].sum(axis=2, keepdims=True)
+            else:
+                gradients[:, index] = adjoint[:, n:]
+                self._add_policy_vjp(rule, index, trajectory, adjoint)
+        return gradients
+
+    def _add_policy_vjp(self, policy: Rule, index: int, trajectory: Trajectory, adjoint: Array) -> None:
+        """Add to the states' part of the adjoint what they do by moving this step's controls."""
+        n = self.transition.model.n
+        if isinstance(policy, Taped):  # it has a backward pass of its own
+            adjoint[0, :n] += policy.tape.pull(index, adjoint[0, n:].T).T
+            return
+        if index == 0:  # no control comes before the first states, so their adjoint is never used
+            return
+        t = self._step_starts[index]
+        states = trajectory.states[index].T
+        half_widths = self.domain.step(trajectory.point(2 * index))
+        for axis, unit in enumerate(np.eye(n)):
+            shift = half_widths[axis, :, None] * unit
+            change = policy(t, states + shift) - policy(t, states - shift)
+            adjoint[:, axis] += (adjoint[:, n:] * change.T).sum(axis=1) / (2 * half_widths[axis])
+
+    @functools.cached_property
+    def _step_starts(self) -> list[float]:
+        return self.transition.clock.times[:-1].tolist()
+
+    def _planned_controls(self, rule: Rule) -> Array | None:
+        """Return all the controls `(steps, m, paths or 1)`, or `None` if they depend on the states."""
+        if isinstance(rule, Schedule):
+            values = rule.values[..., None]
+        elif isinstance(rule, Schedules):
+            values = rule.values
+        else:
+            return None
+        if rule.clock.same_as(self.transition.clock):
+            return values
+        return values[[rule.clock.step_at(t) for t in self._step_starts]]
+
+    def _controls_at(self, rule: Rule, t: float, states: Array) -> Array:
+        """Return a policy's controls as `(m, paths)`."""
+        controls = np.asarray(rule(t, states.T), dtype=float)
+        shape = (states.shape[1], self.transition.model.m)
+        if controls.shape != shape:
+            controls = np.broadcast_to(controls, shape)
+        return controls.T
+
+    def _empty_controls(self, rule: Rule, paths: int) -> Array:
+        columns = 1 if isinstance(rule, Schedule) else paths
+        return np.empty((self.transition.clock.steps, self.transition.model.m, columns))
+
+    def _trajectory_for_backward(self, rule: Rule, paths: int) -> Trajectory:
+        """Return room for a trajectory. Memory is reused only where no code of the user's could keep a view of it."""
+        if self.transition.calls_user_code or not isinstance(rule, Schedule):
+            return self.empty_trajectory(rule, paths)
+        states = _STATES.array((self.transition.clock.steps + 1, self.transition.model.n, paths))
+        return Trajectory(states, self._empty_controls(rule, paths))
+
+    def _with_rows(self, totals: Array, trajectory: Trajectory) -> Array:
+        """Return the totals with the rows of the path constraint below them."""
+        grid = self.path_grid
+        if len(grid) == 0:
+            return totals
+        outputs = np.empty((len(totals) + len(grid), totals.shape[1]))
+        outputs[: len(totals)] = totals
+        rows = outputs[len(totals) :]
+        for side_rows, side in zip(grid.by_side(rows), grid.sides.tolist(), strict=True):
+            side_rows[:] = self.transition.path_constraint(side, trajectory.point(side))
+        lost = ~np.isfinite(rows.sum(axis=0))
+        outputs[0, lost] = np.nan
+        return outputs
+
+
+def _first_paths(trajectory: Trajectory, noise: NoiseBlock, totals: Array) -> Paths:
+    """Copy the first few paths of a pass. Views would keep all the others in memory."""
+    steps, m, _ = trajectory.controls.shape
+    controls = np.broadcast_to(trajectory.controls, (steps, m, noise.paths))
+    return as_paths(
+        states=trajectory.states[..., :FEW_PATHS].copy(),
+        controls=controls[..., :FEW_PATHS].copy(),
+        increments=noise.increments[..., :FEW_PATHS].copy(),
+        totals=noise.reweighted(totals)[..., :FEW_PATHS].copy(),
+        weights=None if noise.weights is None else noise.weights[:FEW_PATHS],
+    )

@@ -1,0 +1,54 @@
+"""What a `Solution` keeps of its path constraint and of its tails, for its report and its plots.
+
+Solvers see a path constraint as *rows*, with one for each of its j columns at each end of each step. Users see one
+value and one multiplier for each time and column. `Record.solution` calls these.
+"""
+
+import numpy as np
+
+from socpkit._engines.sampled.path_grid import sums_by_time, worst_rows
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._results.risk import AlongPath, Tail, worst_ticks
+from socpkit.solvers._task.iterate import Iterate
+
+_INACTIVE_SHARE = 1e-5  # of a column's whole multiplier: a solver's tolerance may leave this much where there is none
+
+
+def path_summary(sample: SampledProblem, rewritten: Iterate, restored: Iterate) -> AlongPath | None:
+    """Return the path constraint at each time, from one iterate in the solver's terms and in the user's.
+
+    The solver's terms decide which row is the worse and which are active. A restored chance can be flat, or have no
+    multiplier, even where it binds.
+    """
+    grid = sample.path_grid
+    if len(grid) == 0:
+        return None
+    bounds = sample.model.path
+    worst = worst_rows(grid, rewritten.path_values, bounds.lower, bounds.upper)
+    magnitudes = sums_by_time(grid, np.abs(rewritten.path_multiplier))
+    is_active = magnitudes > _INACTIVE_SHARE * magnitudes.sum(axis=0)
+    multipliers = sums_by_time(grid, restored.path_multiplier)
+    return AlongPath(sample.model.as_stated.path, restored.path_values[worst], multipliers, is_active)
+
+
+def tail_summaries(sample: SampledProblem, restored: Iterate, path: AlongPath | None) -> tuple[Tail, ...]:
+    """Return the distribution of each outcome that has a tail measure. A path constraint's is at its worst time."""
+    model = sample.model.as_stated
+    if model.tail == 1 or sample.noiseless:
+        return ()
+    outcomes = sample.outcomes(restored.control)
+    if not outcomes.risk_measures:  # all the paths are lost
+        return ()
+
+    names = ["cost", *model.constraints.names]
+    outputs = list(range(1 + model.k))
+    if path is not None:
+        worst = worst_rows(sample.path_grid, restored.path_values, model.path.lower, model.path.upper)
+        for column, tick in enumerate(worst_ticks(path.bounds, path.values, path.multiplier)):
+            names.append(f"{model.path.names[column]}, at t = {sample.times[tick]:.4g}")
+            outputs.append(1 + model.k + worst[tick, column])
+    return tuple(
+        Tail.of(name, measure, float(restored.all_values[output]), outcomes.equally_likely(output))
+        for name, output, measure, share in zip(names, outputs, model.measures, model.tail_shares, strict=True)
+        if share < 1
+    )

@@ -1,0 +1,12 @@
+"""Other forms of a problem, which are easier for a solver and have the same answer.
+
+Each is a `Reformulation`, with one method that rewrites the problem and one that maps an iterate back. The solvers see
+only the rewritten problem, and the user sees only the restored answer.
+"""
+
+from socpkit.solvers._reformulations.base import Reformulation
+from socpkit.solvers._reformulations.chances import ChanceAsQuantile
+from socpkit.solvers._reformulations.poles import PoleGuard
+from socpkit.solvers._reformulations.shift import MeasureShift
+
+__all__ = ["ChanceAsQuantile", "MeasureShift", "PoleGuard", "Reformulation"]

@@ -1,0 +1,50 @@
+"""One iterate of a solver, as `Task.report` hands it to the driver and its checks.
+
+All the constraints form one vector: the k on totals, and then the rows of the path constraint.
+"""
+
+from collections.abc import Mapping
+
+import attrs
+
+from socpkit._controls.rules import Adjoint, Control
+from socpkit._core.types import Array
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Iterate:
+    """A control, with its values and multipliers and what the solver says of it."""
+
+    control: Control
+    all_values: Array  # (1 + k + rows,): the cost, and then the vector of constraints
+    all_multipliers: Array  # (k + rows,)
+    k: int
+    residuals: Mapping[str, float]
+    converged: bool
+    adjoint: Adjoint | None = None
+    remark: str = ""  # follows the message of convergence
+    tolerance: float | None = None  # the relative error that the checks allow. `None` lets the solver's word stand
+
+    @property
+    def values(self) -> Array:
+        """The cost and the constraints on totals, `(1 + k,)`."""
+        return self.all_values[: 1 + self.k]
+
+    @property
+    def multiplier(self) -> Array:
+        """The multipliers of the constraints on totals, `(k,)`."""
+        return self.all_multipliers[: self.k]
+
+    @property
+    def path_values(self) -> Array:
+        """The values of the rows, `(rows,)`."""
+        return self.all_values[1 + self.k :]
+
+    @property
+    def path_multiplier(self) -> Array:
+        """The multipliers of the rows, `(rows,)`."""
+        return self.all_multipliers[self.k :]
+
+    def without_rows(self) -> "Iterate":
+        """Return this iterate with only the constraints on totals."""
+        return attrs.evolve(self, all_values=self.values, all_multipliers=self.multiplier)

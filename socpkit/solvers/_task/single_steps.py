@@ -1,0 +1,222 @@
+"""The part of `Task` that works on one step, or at one time, from any states that a solver chooses.
+
+Solvers that sweep backwards in time use these. Each method checks its arguments, asks the sampled problem's transition
+or its evaluator of terms, and moves the rows from the last axis to the first. There are n states, m controls, d
+Brownian motions, k constraints on totals and j columns in the path constraint.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from socpkit._core.arguments import choice
+from socpkit._core.errors import OptionError
+from socpkit._core.types import Array, StateFunction
+from socpkit._engines.noise.block import Quadrature
+from socpkit.solvers._task.arguments import TERMS
+from socpkit.solvers._task.hamiltonian import Hamiltonian, default_quadrature
+from socpkit.solvers._task.setting import TaskSetting
+
+
+class TaskOnSingleSteps(TaskSetting):
+    """One step of the problem and its derivatives, and the model's terms at one time."""
+
+    def step(self, index: int, y: Array, u: Array, increments: Array) -> tuple[Array, Array]:
+        """Take one step from ``times[index]`` under the given Brownian increments.
+
+        The increments are the step's only noise. So no jump arrives, and the noise that a scheme adds within a step,
+        for Lévy areas or for fast states, is zero.
+
+        Parameters
+        ----------
+        index : int
+            The step, counted from 0.
+        y : ndarray, shape (rows, n)
+            The states.
+        u : ndarray, shape (rows, m)
+            The controls, of which one row may serve all.
+        increments : ndarray, shape (rows, d)
+            The Brownian increments.
+
+        Returns
+        -------
+        next_states : ndarray, shape (rows, n)
+        share : ndarray, shape (rows, 1 + k)
+            The step's share of the cost and the constraints. That of the last step includes the terminal terms.
+        """
+        index = self._arguments.index(index)
+        x = self._arguments.point(y, u)
+        dw = self._arguments.increments(increments, len(y))
+        next_states, share = self._sample.transition.single_step(index, x, dw)
+        return next_states.T, share.T
+
+    def step_gradients(
+        self, index: int, y: Array, u: Array, increments: Array, costate: Any, multiplier: ArrayLike
+    ) -> tuple[Array, Array]:
+        """Return the derivatives of one step's share of the Lagrangian, plus the value of all that follows.
+
+        Parameters
+        ----------
+        index : int
+            The step, counted from 0.
+        y : ndarray, shape (rows, n)
+            The states.
+        u : ndarray, shape (rows, m)
+            The controls, of which one row may serve all.
+        increments : ndarray, shape (rows, d)
+            The Brownian increments.
+        costate : ndarray of shape (rows, n), callable or None
+            The derivative of what follows in the next states, or a function from those states to that. `None` stands
+            for zero, which suits the last step.
+        multiplier : array_like, shape (k,)
+            The multipliers of the Lagrangian.
+
+        Returns
+        -------
+        in_states : ndarray, shape (rows, n)
+        in_controls : ndarray, shape (rows, m)
+        """
+        n = self._sample.model.n
+        x = self._arguments.point(y, u)
+        one_point = Quadrature(self._arguments.increments(increments, len(y))[None], np.ones(1))
+        is_array = costate is not None and not callable(costate)
+        costate_at = self._arguments.costate((lambda _: np.asarray(costate)) if is_array else costate)
+        gradients = self._sample.transition.expected_gradient(
+            self._arguments.index(index), x, one_point, costate_at, self._arguments.weights(multiplier)
+        )
+        return gradients[:n].T, gradients[n:].T
+
+    def hamiltonian(
+        self,
+        index: int,
+        y: Array,
+        costate: StateFunction | None,
+        multiplier: ArrayLike,
+        *,
+        quadrature: tuple[Array, Array] | None = None,
+        damping: tuple[Array, Array] | None = None,
+    ) -> Hamiltonian:
+        """Return the mean over the noise of what `step_gradients` differentiates, as a function of the controls.
+
+        Parameters
+        ----------
+        index : int
+            The step, counted from 0.
+        y : ndarray, shape (rows, n)
+            The states.
+        costate : callable or None
+            Maps next states to the derivative there of what follows. `None` stands for zero.
+        multiplier : array_like, shape (k,)
+            The multipliers of the Lagrangian.
+        quadrature : tuple of ndarray, optional
+            Increments of shape (points, d) and their probabilities, such as an estimator's own. The default has at
+            most 2 d points.
+        damping : tuple of ndarray, optional
+            An anchor of shape (rows, m) and a rate of shape (m,). They add the running cost
+            ``rate * (u - anchor)**2 / 2``, which keeps the minimum near the anchor.
+
+        Returns
+        -------
+        Hamiltonian
+        """
+        model = self._sample.model
+        index = self._arguments.index(index)
+        states = self._arguments.point(y, model.neutral_control)[: model.n]
+        if quadrature:
+            increments, probabilities = quadrature
+            noise = Quadrature(increments[..., None], probabilities)
+        else:
+            noise = default_quadrature(self._sample, index, len(y))
+        weights = self._arguments.weights(multiplier)
+        return Hamiltonian(self._sample, index, states, noise, self._arguments.costate(costate), weights, damping)
+
+    def term(self, name: str, index: int | Array, y: Array, u: Array) -> Array:
+        """Return one of the model's terms at ``times[index]``.
+
+        Parameters
+        ----------
+        name : {"drift", "diffusion", "running", "terminal", "path_constraint"}
+            The term. "running" and "terminal" give the cost followed by the constraints.
+        index : int or ndarray of int
+            The index of the time. "running" and "path_constraint" also take many indices. y, u and the result then
+            have a leading axis for those.
+        y : ndarray, shape (rows, n)
+            The states.
+        u : ndarray, shape (rows, m)
+            The controls.
+
+        Returns
+        -------
+        ndarray
+            Of shape (rows, n) for the drift, (rows, n) or (rows, n, d) for the diffusion, (rows, 1 + k) for the running
+            or terminal terms, and (rows, j) for the path constraint.
+        """
+        model = self._sample.model
+        times = self._sample.sde.evaluation_times
+        names = (*TERMS, "path_constraint") if len(model.path) else TERMS
+        term = getattr(model, choice("term", name, names))
+
+        if name in ("running", "path_constraint") and np.ndim(index):
+            flat_x = self._arguments.point(y.reshape(-1, y.shape[2]), u.reshape(-1, u.shape[2]))
+            x = flat_x.reshape(-1, *y.shape[:2])
+            return term.along([times[each] for each in np.asarray(index)], x).transpose(1, 2, 0)
+
+        value = term(times[self._arguments.index(index, final_time=True)], self._arguments.point(y, u))
+        value = value.T if value.ndim == 2 else value.transpose(2, 0, 1)
+        return value if len(value) == len(y) else np.repeat(value, len(y), axis=0)
+
+    def term_gradients(self, index: int, y: Array, u: Array, **weights: Array) -> tuple[Array, Array]:
+        """Return the derivatives of r weighted sums of the model's terms at ``times[index]``.
+
+        Parameters
+        ----------
+        index : int
+            The index of the time.
+        y : ndarray, shape (rows, n)
+            The states.
+        u : ndarray, shape (rows, m)
+            The controls.
+        **weights : ndarray
+            For any of ``drift``, ``diffusion``, ``running`` and ``terminal``, weights that are shaped like the result
+            of `term`, behind an axis of length r. One row may serve all.
+
+        Returns
+        -------
+        in_states : ndarray, shape (r, rows, n)
+        in_controls : ndarray, shape (r, rows, m)
+        """
+        x = self._arguments.point(y, u)
+        index = self._arguments.index(index, final_time=True)
+        sets = max(map(len, weights.values()), default=0)
+        checked = {name: self._arguments.term_weights(name, given, sets, len(y)) for name, given in weights.items()}
+        gradients = self._sample.evaluator.summed_vjp(index, x, checked) if sets else np.zeros((0, *x.shape))
+        return self._split(gradients)
+
+    def path_gradients(self, side: int, y: Array, u: Array) -> tuple[Array, Array]:
+        """Return the derivatives of each column of the path constraint, at one end of a step.
+
+        Parameters
+        ----------
+        side : int
+            One of ``path.sides``.
+        y : ndarray, shape (rows, n)
+            The states.
+        u : ndarray, shape (rows, m)
+            The controls.
+
+        Returns
+        -------
+        in_states : ndarray, shape (j, rows, n)
+        in_controls : ndarray, shape (j, rows, m)
+        """
+        columns = len(self._sample.model.path)
+        if not (columns and isinstance(side, int | np.integer) and 0 <= side < 2 * len(self.lengths)):
+            raise OptionError(f"path_gradients needs one of task.path.sides, not {side!r}.")
+        x = self._arguments.point(y, u)
+        return self._split(self._sample.transition.path_constraint_vjp(side, x, np.eye(columns)[..., None]))
+
+    def _split(self, gradients: Array) -> tuple[Array, Array]:
+        """Split gradients `(r, n + m, rows)` into `(r, rows, n)` and `(r, rows, m)`."""
+        n = self._sample.model.n
+        return gradients[:, :n].swapaxes(1, 2), gradients[:, n:].swapaxes(1, 2)

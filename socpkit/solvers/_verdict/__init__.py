@@ -1,1 +1,0 @@
-"""The questions that an answer must pass before it is called converged."""

@@ -1,0 +1,70 @@
+"""The driver's loop, with checks of the test's own: what accepting, restarting and failing each do."""
+
+import logging
+
+import pytest
+from oracles import problem
+
+import socpkit
+from socpkit.solvers._checks import CHECKS
+from socpkit.solvers._checks.base import Accept, Check, Fail, Restart
+from socpkit.solvers._runs.outcome import Reason
+
+MODEL = problem(terminal_cost=lambda y: y[:, 0])  # the best control is -1, at a cost of -1/2
+
+
+class Doubt(Reason):
+    LOW_COST = "The cost is only {cost:.2f}."
+    FEW_STEPS = "There are only {steps} steps."
+
+
+@pytest.fixture
+def add_check(monkeypatch):
+    def add(examine):
+        check = type("Added", (Check,), {"examine": staticmethod(examine)})
+        monkeypatch.setattr("socpkit.solvers._driver.driver.CHECKS", [*CHECKS, check])
+
+    return add
+
+
+def test_a_check_that_fails_makes_the_solution_stalled_with_its_sentence(add_check):
+    add_check(lambda run: Fail(Doubt.LOW_COST.found(cost=run.answer.values[0])))
+    with pytest.warns(socpkit.ConvergenceWarning, match="The cost is only -0.50"):
+        solution = socpkit.solve(MODEL, steps=4)
+    assert (solution.status, solution.message) == ("stalled", "The cost is only -0.50.")
+
+
+def test_a_caveat_is_warned_of_and_leaves_the_solution_converged(add_check):
+    add_check(lambda run: Accept(Doubt.FEW_STEPS.found(steps=run.sample.clock.steps)))
+    with pytest.warns(socpkit.ConvergenceWarning, match="There are only 4 steps"):
+        assert socpkit.solve(MODEL, steps=4).converged
+
+
+def test_a_restart_runs_the_solver_again_and_is_logged(add_check, caplog):
+    def examine(run):
+        steps = run.sample.clock.steps
+        start = run.next_start.on_split_steps(run.request, 2)
+        return Restart(start, Doubt.FEW_STEPS.found(steps=steps)) if steps < 10 else Accept()
+
+    add_check(examine)
+    with caplog.at_level(logging.DEBUG, "socpkit"):
+        solution = socpkit.solve(MODEL, steps=4)
+    assert solution.converged
+    assert solution.control.shape == (16, 1)
+    assert caplog.messages == [f"Restarting quasi_newton. There are only {steps} steps." for steps in (4, 8)]
+
+
+def test_a_check_that_always_restarts_never_passes_for_convergence(add_check):
+    add_check(lambda run: Restart(run.start, Doubt.LOW_COST.found(cost=0)))
+    with pytest.warns(socpkit.ConvergenceWarning):
+        assert socpkit.solve(MODEL, steps=4).status == "stalled"
+
+
+def test_a_solvers_words_do_not_steer_the_driver():
+    """A remark that quotes one of the checks' sentences must not pass for a caveat, which would be warned of."""
+
+    class Quoting(socpkit.Solver):
+        def run(self, task):
+            task.report(task.initial, [], residual=0, converged=True, remark="The time steps are too long, some say.")
+
+    assert socpkit.solve(MODEL, Quoting, steps=4).message.endswith("some say.")
