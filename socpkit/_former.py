@@ -79,9 +79,11 @@ class _SampleWithEngine(_OldSample):
 
     def _recipe(self) -> tuple[Model, Discretisation]:
         old = self.state["sampling"].state
-        kept = ("clock", "scheme", "source", "paths", "seed", "stream", "offsets", "trapezoids")
+        kept = ("clock", "scheme", "source", "paths", "seed", "stream", "offsets")
         engine = "numpy" if old["engine"] == "numpy" else "auto"  # this machine may not be able to compile
-        discretisation = Discretisation(**{name: old[name] for name in kept}, engine=engine)
+        discretisation = Discretisation(
+            **{name: old[name] for name in kept}, engine=engine, trapezoids=old["scheme"] == "euler"
+        )
         return self.state["model"], discretisation
 
 
