@@ -1,40 +1,57 @@
-"""Take our objects apart into JSON records and flat arrays, and put them together again."""
+"""Take our objects apart into JSON records and flat arrays, and put them together again.
+
+Each array and each object becomes one *record*, which comes after the records of its parts. There are three kinds:
+
+    {"tag": "array", "pool": "float64", "start": 0, "shape": [2, 3], "order": "C"}
+    {"tag": "affine", "fields": {...}}     an instance of the saved class that has this tag
+    {"tag": "foreign", "index": 0}         any other object, by its place in a list that is pickled
+
+A *pool* is all the arrays of one dtype, flattened and joined. A policy has thousands of arrays, and a member of the zip
+file for each would be slow. The value of a field is `null`, a number, a string, a list of values, or one of these:
+
+    {"record": 3}       the object of an earlier record
+    {"float": "inf"}    a number that JSON lacks
+    {"dict": {...}}     a dictionary of values
+"""
 
 import math
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit._storage.kinds import is_of_kind
+from socpkit._storage.kinds import matches_annotation
 from socpkit._storage.tags import CLASSES
 
-_MOST_AXES = 64  # NumPy's own limit
-_DTYPES = {dtype.name: dtype for dtype in map(np.dtype, "?bhiqBHIQefdg")}
+_MAX_AXES = 64  # NumPy's own limit
+# A pool may hold booleans, signed or unsigned integers, or floats, of any width.
+_POOL_DTYPES = {dtype.name: dtype for dtype in map(np.dtype, "?" + "bhiq" + "BHIQ" + "efdg")}
 
 
 class Packer:
-    """Each object gets one record, after those of its parts, however many others hold it.
+    """Collects the `records`, the pools and the `foreign` objects of whatever is given to `pack`.
 
-    Arrays are joined into one pool for each dtype: a policy has thousands, and each member of a zip file is slow.
+    An object gets one record, however many others hold it, so that shared parts are still shared after loading.
     """
 
     def __init__(self) -> None:
         self.records: list[dict[str, Any]] = []
         self.foreign: list[Any] = []
-        self._tags = {cls: tag for tag, cls in CLASSES.items()}
-        self._seen: dict[int, int] = {}
-        self._pieces: dict[str, list[Array]] = defaultdict(list)
-        self._filled: Counter[str] = Counter()
+        self._tag_of_class = {cls: tag for tag, cls in CLASSES.items()}
+        self._record_of_id: dict[int, int] = {}
+        self._flat_arrays: dict[str, list[Array]] = defaultdict(list)
+        self._pool_sizes: Counter[str] = Counter()
 
     def pools(self) -> dict[str, Array]:
-        return {dtype: np.concatenate(pieces) for dtype, pieces in self._pieces.items()}
+        """Return the pools, by the names of their dtypes."""
+        return {pool: np.concatenate(arrays) for pool, arrays in self._flat_arrays.items()}
 
     def pack(self, value: Any) -> Any:
+        """Return the JSON that stands for a value, and add a record for each new array or object in it."""
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, float) and not math.isfinite(value):
@@ -45,123 +62,147 @@ class Packer:
             return [self.pack(item) for item in value]
         if type(value) is dict:
             return {"dict": {key: self.pack(item) for key, item in value.items()}}
-        if id(value) not in self._seen:
-            self.records.append(self._record(value))
-            self._seen[id(value)] = len(self.records) - 1
-        return {"record": self._seen[id(value)]}
+        if id(value) not in self._record_of_id:
+            record = self._make_record(value)  # This adds the records of its parts first.
+            self._record_of_id[id(value)] = len(self.records)
+            self.records.append(record)
+        return {"record": self._record_of_id[id(value)]}
 
-    def _record(self, value: Any) -> dict[str, Any]:
+    def _make_record(self, value: Any) -> dict[str, Any]:
+        """Return the record of an array of numbers, of an instance of a saved class, or of a foreign object."""
         if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-            return self._array(value)
-        if type(value) not in self._tags:
+            return self._add_to_pool(value)
+        if type(value) not in self._tag_of_class:
             self.foreign.append(value)
             return {"tag": "foreign", "index": len(self.foreign) - 1}
-        held = ((field, getattr(value, field.name)) for field in attrs.fields(type(value)) if field.init)
-        # An optional part that is not there is left out, so that a release from before it can open the file.
-        fields = {field.alias: self.pack(part) for field, part in held if not (part is field.default and not part)}
-        return {"tag": self._tags[type(value)], "fields": fields}
 
-    def _array(self, array: Array) -> dict[str, Any]:
-        # The layout sets the order of the sums in a matrix product, and so the last bit of a policy's values.
-        by_column = array.ndim > 1 and not array.flags.c_contiguous and array.strides[0] < array.strides[-1]
-        pool, start = array.dtype.name, self._filled[array.dtype.name]
-        self._pieces[pool].append(array.ravel("F" if by_column else "C"))
-        self._filled[pool] += array.size
-        return {"tag": "array", "pool": pool, "start": start, "shape": array.shape, "order": "F" if by_column else "C"}
+        fields = {}
+        for field in attrs.fields(type(value)):
+            if not field.init:
+                continue
+            part = getattr(value, field.name)
+            # An optional part that is absent is left out, so that a release without that field can open the file.
+            is_absent = part is field.default and not part
+            if not is_absent:
+                fields[field.alias] = self.pack(part)
+        return {"tag": self._tag_of_class[type(value)], "fields": fields}
+
+    def _add_to_pool(self, array: Array) -> dict[str, Any]:
+        """Append an array to the pool of its dtype, and return its record."""
+        # The layout is kept, since it sets the order of the sums in a matrix product, and so a policy's last bit.
+        is_by_column = array.ndim > 1 and not array.flags.c_contiguous and array.strides[0] < array.strides[-1]
+        order: Literal["C", "F"] = "F" if is_by_column else "C"
+        pool = array.dtype.name
+        start = self._pool_sizes[pool]
+        self._flat_arrays[pool].append(array.ravel(order))
+        self._pool_sizes[pool] += array.size
+        return {"tag": "array", "pool": pool, "start": start, "shape": array.shape, "order": order}
 
 
 def unknown_parts(records: Sequence[Mapping[str, Any]]) -> list[str]:
-    """The tags and fields that this version does not have."""
+    """Return the tags and the fields in these records that this version of socpkit does not have."""
     unknown = set()
     for record in records:
         tag = record["tag"]
         if tag in CLASSES:
-            known = {field.alias for field in attrs.fields(CLASSES[tag])}
-            unknown |= {f"{tag}.{name}" for name in record["fields"].keys() - known}
+            known_fields = {field.alias for field in attrs.fields(CLASSES[tag])}
+            unknown |= {f"{tag}.{name}" for name in record["fields"].keys() - known_fields}
         elif tag not in ("array", "foreign"):
             unknown.add(tag)
     return sorted(unknown)
 
 
 def pool_sizes(records: Sequence[Mapping[str, Any]]) -> Counter[str]:
-    """The length of each pool. Its arrays follow one another, with no gap and no overlap."""
+    """Return the length of each pool, and check that its arrays follow one another with no gap and no overlap."""
     sizes: Counter[str] = Counter()
     for record in records:
         if record["tag"] == "array":
-            if record["start"] != sizes[record["pool"]] or not _is_shape(record["shape"]):
+            if record["start"] != sizes[record["pool"]] or not _is_valid_shape(record["shape"]):
                 raise ValueError("the sizes of its arrays disagree with their places")
             sizes[record["pool"]] += math.prod(record["shape"])
     return sizes
 
 
-def _is_shape(shape: Any) -> bool:
-    return len(shape) <= _MOST_AXES and all(type(length) is int and 0 <= length <= sys.maxsize for length in shape)
-
-
-def outline(records: Sequence[Mapping[str, Any]]) -> list[Any]:
-    """The object of each record, with arrays that have their shapes but take no memory. It is only to be checked."""
-
-    def array(record: Mapping[str, Any]) -> Array:
-        return np.broadcast_to(np.zeros((), pool_dtype(record["pool"])), record["shape"])
-
-    return _built(records, array, _unconverted, ())
-
-
-def unpack(records: Sequence[Mapping[str, Any]], pools: Mapping[str, Array], foreign: Sequence[Any]) -> list[Any]:
-    """The object of each record."""
-
-    def array(record: Mapping[str, Any]) -> Array:
-        flat = pools[record["pool"]][record["start"] :][: math.prod(record["shape"])]
-        return flat.copy().reshape(record["shape"], order=record["order"])
-
-    return _built(records, array, lambda tag, fields: CLASSES[tag](**fields), foreign)
+def _is_valid_shape(shape: Any) -> bool:
+    return len(shape) <= _MAX_AXES and all(type(length) is int and 0 <= length <= sys.maxsize for length in shape)
 
 
 def pool_dtype(pool: str) -> np.dtype[Any]:
-    if pool not in _DTYPES:
+    """Return the dtype that a pool's name stands for. Only plain numbers are allowed."""
+    if pool not in _POOL_DTYPES:
         raise ValueError(f"{pool!r:.40} is no pool of numbers")
-    return _DTYPES[pool]
+    return _POOL_DTYPES[pool]
 
 
-def _built(
-    records: Sequence[Mapping[str, Any]],
-    array: Callable[[Mapping[str, Any]], Array],
-    instance: Callable[[str, dict[str, Any]], Any],
-    foreign: Sequence[Any],
-) -> list[Any]:
-    built: list[Any] = []
-    for record in records:
-        if record["tag"] == "array":
-            built.append(array(record))
-        elif record["tag"] == "foreign":
-            built.append(foreign[record["index"]])
-        else:
-            fields = {name: _value(packed, built) for name, packed in record["fields"].items()}
-            built.append(part := instance(record["tag"], fields))
-            if not getattr(part, "_consistent", True):
-                raise ValueError(f"the sizes in a {record['tag']} disagree")
-    return built
+def unpack(records: Sequence[Mapping[str, Any]], pools: Mapping[str, Array], foreign: Sequence[Any]) -> list[Any]:
+    """Return the object of each record."""
+
+    def copy_from_pool(record: Mapping[str, Any]) -> Array:
+        start = record["start"]
+        flat = pools[record["pool"]][start : start + math.prod(record["shape"])]
+        return flat.copy().reshape(record["shape"], order=record["order"])
+
+    def construct(tag: str, fields: dict[str, Any]) -> Any:
+        return CLASSES[tag](**fields)
+
+    return _build_objects(records, copy_from_pool, construct, foreign)
 
 
-def _unconverted(tag: str, fields: dict[str, Any]) -> Any:
-    """Made without its constructor, whose converters would fill the arrays."""
-    part: Any = object.__new__(CLASSES[tag])
+def unpack_shapes(records: Sequence[Mapping[str, Any]]) -> list[Any]:
+    """Return a stand-in for the object of each record, whose arrays have their shapes but take no memory.
+
+    The stand-ins serve only to be checked. Each field is compared with its annotation on the way.
+    """
+
+    def placeholder(record: Mapping[str, Any]) -> Array:
+        return np.broadcast_to(np.zeros((), pool_dtype(record["pool"])), record["shape"])
+
+    return _build_objects(records, placeholder, _make_without_constructor, foreign=())
+
+
+def _make_without_constructor(tag: str, fields: dict[str, Any]) -> Any:
+    """Return an instance with these fields. Its constructor is skipped, since converters would copy the arrays."""
+    instance: Any = object.__new__(CLASSES[tag])
     for field in attrs.fields(CLASSES[tag]):
         value = fields.get(field.alias, field.default)
-        if not is_of_kind(value, field.type):
+        if not matches_annotation(value, field.type):
             raise ValueError(f"{tag}.{field.alias} is missing, or its kind or its sizes are wrong")
-        object.__setattr__(part, field.name, value)
-    return part
+        object.__setattr__(instance, field.name, value)
+    return instance
 
 
-def _value(packed: Any, built: list[Any]) -> Any:
+def _build_objects(
+    records: Sequence[Mapping[str, Any]],
+    make_array: Callable[[Mapping[str, Any]], Array],
+    make_instance: Callable[[str, dict[str, Any]], Any],
+    foreign: Sequence[Any],
+) -> list[Any]:
+    """Build the object of each record in turn, and refuse one whose property `_consistent` is false."""
+    objects: list[Any] = []
+    for record in records:
+        tag = record["tag"]
+        if tag == "array":
+            objects.append(make_array(record))
+        elif tag == "foreign":
+            objects.append(foreign[record["index"]])
+        else:
+            fields = {name: _unpack_value(packed, objects) for name, packed in record["fields"].items()}
+            instance = make_instance(tag, fields)
+            if not getattr(instance, "_consistent", True):
+                raise ValueError(f"the sizes in a {tag} disagree")
+            objects.append(instance)
+    return objects
+
+
+def _unpack_value(packed: Any, objects: list[Any]) -> Any:
+    """Undo `Packer.pack`, given the `objects` of the earlier records. A list comes back as a tuple."""
     match packed:
         case list():
-            return tuple(_value(item, built) for item in packed)
+            return tuple(_unpack_value(item, objects) for item in packed)
         case {"float": text}:
             return float(text)
         case {"dict": items}:
-            return {key: _value(item, built) for key, item in items.items()}
+            return {key: _unpack_value(item, objects) for key, item in items.items()}
         case dict():
-            return built[packed["record"]]
+            return objects[packed["record"]]
     return packed

@@ -1,21 +1,29 @@
-"""The classes that a file may hold, under names that outlive our refactors."""
+"""The registry of the classes that a file may hold.
+
+A file names each class by a short *tag*, and not by its module. So a class can move without breaking old files, and
+loading never imports anything that a file names.
+"""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import attrs
 
 C = TypeVar("C", bound=type)
 
 CLASSES: dict[str, type] = {}
+"""The class for each tag."""
 
 
 def saved(tag: str) -> Callable[[C], C]:
-    """Let files hold an attrs class. Its fields are stored by name.
+    """Return a decorator that lets files hold an attrs class, under `tag`. The class must keep to these rules:
 
-    So a new field needs a default for older files to open, and no tag or field may be renamed. A class whose
-    fields must agree in size says whether they do in a property `_consistent`, and a file where they do not is refused.
-    That property reads only shapes, since it runs before the arrays are read. Each field must be of its annotated kind.
+    - Its fields are stored by name, so neither the tag nor a field may ever be renamed. Nor may the class, which users'
+      pickles name.
+    - A new field needs a default, so that older files still open.
+    - Each field's annotation is checked when a file is loaded, so it must be accurate.
+    - If its fields must agree in size, a property `_consistent` says whether they do, and a file in which they do not
+      is refused. That property may read only shapes, since it first runs before the arrays are read.
     """
 
     def decorate(cls: C) -> C:
@@ -26,8 +34,17 @@ def saved(tag: str) -> Callable[[C], C]:
 
 
 def with_defaults(cls: C) -> C:
-    """Let an attrs class be unpickled from before it gained its fields with defaults."""
-    if restore := vars(cls).get("__setstate__"):
-        usual = {field.name: field.default for field in attrs.fields(cls) if field.default is not attrs.NOTHING}
-        cls.__setstate__ = lambda self, state: restore(self, usual | state)  # type: ignore[attr-defined]
+    """Decorate a slotted attrs class, so that a field which an older pickle lacks gets its default.
+
+    A class that has no `__setstate__` of its own is left as it is.
+    """
+    restore = vars(cls).get("__setstate__")
+    if restore is None:
+        return cls
+    defaults = {field.name: field.default for field in attrs.fields(cls) if field.default is not attrs.NOTHING}
+
+    def restore_with_defaults(self: Any, state: dict[str, Any]) -> None:
+        restore(self, defaults | state)
+
+    cls.__setstate__ = restore_with_defaults  # type: ignore[attr-defined]
     return cls
