@@ -1,12 +1,21 @@
-"""A record of scalar operations, in which equal ones are shared.
+"""Arithmetic on one row of numbers, recorded as a graph.
 
-A node is a name and its operands. Those of a primitive are earlier nodes. The other kinds are:
+A `Graph` hands out symbolic `Value` objects, and each operation on those adds a node to it. Equal nodes are stored
+once, and operations on a literal 0 or ±1 are simplified away. `Graph.function` then extracts a `Function`, which can be
+compiled. For example, this is (a, b) ↦ c a + b, where c is read at run time from a *table* that all rows share:
 
-    ("input", i)         the row's i-th entry
-    ("number", i)        the i-th entry of the table, which all rows share
-    ("place", i)         i itself, as the start of a stretch of the table
-    ("literal", hex)     a number that is part of the code
-    ("lookup", node, i)  the entry of the table that lies i beyond the place which that node gives
+    graph = Graph()
+    a, b = graph.inputs(2)
+    function = graph.function([graph.leaf("number", 0) * a + b])
+
+A node is a tuple, and is referred to by its index in the list of nodes. The kinds are:
+
+    (name, *operands)    a primitive operation, such as "add", on earlier nodes
+    ("input", i)         entry i of the row
+    ("number", i)        entry i of the table
+    ("place", i)         i itself, as an address in the table
+    ("literal", hex)     a number that is part of the code, as written by `float.hex`
+    ("lookup", node, i)  the entry of the table that lies i beyond the address which that node gives
 """
 
 import functools
@@ -20,141 +29,225 @@ from socpkit._kernels.primitives import PRIMITIVES
 
 Node: TypeAlias = tuple[Any, ...]
 
-ZERO, ONE, MINUS_ONE = range(3)  # the first nodes of every graph
-_RUN = 8  # terms that are added one after another
+# Every graph starts with these three literals. So `index <= MINUS_ONE` asks whether a node is one of them.
+ZERO = 0
+ONE = 1
+MINUS_ONE = 2
+
+# A long sum is cut into chains of this many terms, which the processor can run side by side.
+_TERMS_PER_CHAIN = 8
 
 
 def operands(node: Node) -> Node:
-    return node[1:] if node[0] in PRIMITIVES else node[1:2] if node[0] == "lookup" else ()
+    """Return the indices of the nodes that a node reads."""
+    if node[0] in PRIMITIVES:
+        return node[1:]
+    if node[0] == "lookup":
+        return node[1:2]
+    return ()
 
 
 class Graph:
+    """A growing list of `nodes`, in which each comes after its operands and none is repeated."""
+
     def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self._known: dict[Node, int] = {}
-        self._inputs = 0
-        for number in (0, 1, -1):
-            self.index(number)
+        self._index_of_node: dict[Node, int] = {}
+        self._input_count = 0
+        for literal in (0, 1, -1):
+            self.index(literal)
 
     def add(self, node: Node) -> int:
-        if (index := self._known.get(node)) is None:
-            index = self._known[node] = len(self.nodes)
+        """Return the index of a node, and append the node if it is new."""
+        index = self._index_of_node.get(node)
+        if index is None:
+            index = len(self.nodes)
+            self._index_of_node[node] = index
             self.nodes.append(node)
         return index
 
     def index(self, value: "Value | float") -> int:
-        return value.index if isinstance(value, Value) else self.add(("literal", (float(value) + 0.0).hex()))
+        """Return the index of a value's node. A plain number becomes a literal."""
+        if isinstance(value, Value):
+            return value.index
+        return self.add(("literal", (float(value) + 0.0).hex()))  # Adding zero turns -0.0 into 0.0.
 
     def leaf(self, kind: str, position: int) -> "Value":
+        """Return the value of an "input", a "number" or a "place"."""
         return Value(self, self.add((kind, position)))
 
     def inputs(self, count: int) -> list["Value"]:
-        """The next entries of the row."""
-        self._inputs += count
-        return [self.leaf("input", position) for position in range(self._inputs - count, self._inputs)]
+        """Make the row longer by `count` entries, and return their values."""
+        first = self._input_count
+        self._input_count += count
+        return [self.leaf("input", position) for position in range(first, first + count)]
 
-    def apply(self, name: str, *of: int) -> int:
-        """The node for a primitive of other nodes, with no work done on a literal 0 or ±1."""
-        if name == "multiply" or name == "add":
-            first, second = of = of if of[0] <= of[1] else of[::-1]
+    def apply(self, name: str, *arguments: int) -> int:
+        """Return the index of a primitive applied to other nodes, with no work done on a literal 0 or ±1."""
+        if name == "multiply":
+            return self._product(*arguments)
+        if name == "add":
+            return self._sum(*arguments)
+        if name == "multiply_add":
+            first, second, addend = arguments
+            if first <= MINUS_ONE or second <= MINUS_ONE or addend == ZERO:
+                return self._sum(self._product(first, second), addend)
+        elif name == "subtract":
+            first, second = arguments
+            if second == ZERO:
+                return first
             if first == ZERO:
-                return second if name == "add" else ZERO
-            if name == "multiply" and first <= MINUS_ONE:
-                return second if first == ONE else self.apply("negative", second)
-            if name == "add" and self.nodes[second][0] == "negative":
-                return self.apply("subtract", first, self.nodes[second][1])
-        elif name == "multiply_add" and min(of) <= MINUS_ONE and (min(of[:2]) <= MINUS_ONE or of[2] == ZERO):
-            return self.apply("add", self.apply("multiply", *of[:2]), of[2])
-        elif name == "subtract" and ZERO in of:
-            return of[0] if of[1] == ZERO else self.apply("negative", of[1])
-        elif name == "negative" and of[0] <= MINUS_ONE:
-            return (ZERO, MINUS_ONE, ONE)[of[0]]
-        elif name == "where" and (of[0] <= MINUS_ONE or of[1] == of[2]):
-            return of[2] if of[0] == ZERO else of[1]
-        return self.add((name, *of))
+                return self.apply("negative", second)
+        elif name == "negative":
+            if arguments[0] <= MINUS_ONE:
+                return {ZERO: ZERO, ONE: MINUS_ONE, MINUS_ONE: ONE}[arguments[0]]
+        elif name == "where":
+            condition, if_true, if_false = arguments
+            if condition == ZERO:
+                return if_false
+            if condition <= MINUS_ONE or if_true == if_false:
+                return if_true
+        return self.add((name, *arguments))
+
+    def _product(self, first: int, second: int) -> int:
+        """Return the index of a product. Its operands are sorted, so that a b and b a are one node."""
+        if first > second:
+            return self._product(second, first)
+        if first == ZERO:
+            return ZERO
+        if first == ONE:
+            return second
+        if first == MINUS_ONE:
+            return self.apply("negative", second)
+        return self.add(("multiply", first, second))
+
+    def _sum(self, first: int, second: int) -> int:
+        """Return the index of a sum. Its operands are sorted, so that a + b and b + a are one node."""
+        if first > second:
+            return self._sum(second, first)
+        if first == ZERO:
+            return second
+        if self.nodes[second][0] == "negative":
+            return self.apply("subtract", first, self.nodes[second][1])
+        return self.add(("add", first, second))
 
     def inner(self, pairs: Sequence[tuple[int, int]]) -> int:
-        """The node for a sum of products, each rounded with its sum. Short runs need not wait for one another."""
+        """Return the index of the inner product Σ a b, over pairs of nodes (a, b), by fused multiply-adds."""
         total = ZERO
-        for start in range(0, len(pairs), _RUN):
-            run = ZERO
-            for pair in pairs[start : start + _RUN]:
-                run = self.apply("multiply_add", *pair, run)
-            total = self.apply("add", total, run)
+        for start in range(0, len(pairs), _TERMS_PER_CHAIN):
+            chain = ZERO
+            for first, second in pairs[start : start + _TERMS_PER_CHAIN]:
+                chain = self.apply("multiply_add", first, second, chain)
+            total = self._sum(total, chain)
         return total
 
     def function(self, outputs: Iterable["Value | float"]) -> "Function":
-        """Only what the outputs need, with each node close before its first use, so that few wait in registers."""
-        wanted, nodes, renamed = [self.index(output) for output in outputs], list[Node](), dict[int, int]()
-        waiting = wanted[::-1]
-        while waiting:
-            if (index := waiting[-1]) not in renamed:
-                own = operands(node := self.nodes[index])
-                if missing := [operand for operand in own if operand not in renamed]:
-                    waiting += missing[::-1]
+        """Return the function with these outputs, which has only the nodes that they need.
+
+        The nodes are put in depth-first order. So each comes shortly before its first use, and few wait in registers.
+        """
+        output_indices = [self.index(output) for output in outputs]
+        nodes: list[Node] = []
+        new_index: dict[int, int] = {}
+        stack = output_indices[::-1]
+        while stack:
+            index = stack[-1]
+            if index not in new_index:
+                node = self.nodes[index]
+                node_operands = operands(node)
+                missing = [operand for operand in node_operands if operand not in new_index]
+                if missing:
+                    stack += missing[::-1]
                     continue
-                renamed[index] = len(nodes)
-                nodes.append((node[0], *[renamed[operand] for operand in own], *node[1 + len(own) :]))
-            waiting.pop()
-        return Function(tuple(nodes), tuple(renamed[index] for index in wanted), self._inputs)
+                new_index[index] = len(nodes)
+                new_operands = [new_index[operand] for operand in node_operands]
+                nodes.append((node[0], *new_operands, *node[1 + len(node_operands) :]))
+            stack.pop()
+        return Function(tuple(nodes), tuple(new_index[index] for index in output_indices), self._input_count)
 
 
 def _operator(name: str, reflected: bool = False) -> Any:
+    """Return a method of `Value` that applies a binary primitive. If `reflected`, `self` is its second argument."""
+
     def method(self: "Value", other: Any) -> Any:
         if type(other) is np.ndarray:
-            return NotImplemented  # the array applies it to each entry
+            return NotImplemented  # The array then applies the operator to each of its entries.
         graph = self.graph
-        pair = (graph.index(other), self.index) if reflected else (self.index, graph.index(other))
-        return Value(graph, graph.apply(name, *pair))
+        if reflected:
+            return Value(graph, graph.apply(name, graph.index(other), self.index))
+        return Value(graph, graph.apply(name, self.index, graph.index(other)))
 
     return method
 
 
 class Value:
-    """A node, with arithmetic. A truth counts as 0 or 1."""
+    """A symbolic number: node `index` of `graph`, with Python's operators.
+
+    Comparisons give booleans, which count as 0 or 1, and `&`, `|` and `~` combine those. Equality is the method
+    `equals`, since `==` keeps its usual meaning.
+    """
 
     __slots__ = ("graph", "index")
 
     def __init__(self, graph: Graph, index: int) -> None:
-        self.graph, self.index = graph, index
+        self.graph = graph
+        self.index = index
 
     def then(self, name: str, *others: "Value | float") -> "Value":
+        """Apply the named primitive, with this value as its first argument."""
         return Value(self.graph, self.graph.apply(name, self.index, *map(self.graph.index, others)))
 
-    def where(self, if_so: "Value | float", otherwise: "Value | float") -> "Value":
-        return self.then("where", if_so, otherwise)
+    def where(self, if_true: "Value | float", if_false: "Value | float") -> "Value":
+        """Select one of two values, with this one as the condition."""
+        return self.then("where", if_true, if_false)
 
     def truth(self) -> "Value":
-        """1 where it is not zero, and else 0."""
+        """Return 1 where this value is not zero, and 0 where it is."""
         primitive = PRIMITIVES.get(self.graph.nodes[self.index][0])
-        return self if self.index <= ONE or (primitive and primitive.truth) else self.then("not_equal", 0)
+        is_boolean = self.index in (ZERO, ONE) or (primitive is not None and primitive.truth)
+        return self if is_boolean else self.then("not_equal", 0)
 
     def lookup(self, beyond: int = 0) -> "Value":
+        """Return the table's entry at this address plus `beyond`. The address is rounded down, and kept in range."""
         return Value(self.graph, self.graph.add(("lookup", self.index, beyond)))
 
     def clip(self, lower: "Value | float", upper: "Value | float") -> "Value":
+        """Return the nearest value between the bounds. NaN stays NaN."""
         return (self < lower).where(lower, (self > upper).where(upper, self))
 
-    __add__ = __radd__ = _operator("add")
-    __mul__ = __rmul__ = _operator("multiply")
-    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", reflected=True)
+    __add__ = _operator("add")
+    __radd__ = _operator("add")
+    __sub__ = _operator("subtract")
+    __rsub__ = _operator("subtract", reflected=True)
+    __mul__ = _operator("multiply")
+    __rmul__ = _operator("multiply")
     __rtruediv__ = _operator("divide", reflected=True)
-    __lt__, __gt__ = _operator("less"), _operator("less", reflected=True)
-    __le__, __ge__ = _operator("less_equal"), _operator("less_equal", reflected=True)
-    __and__, __or__, equals = _operator("logical_and"), _operator("logical_or"), _operator("equal")
+    __lt__ = _operator("less")
+    __gt__ = _operator("less", reflected=True)
+    __le__ = _operator("less_equal")
+    __ge__ = _operator("less_equal", reflected=True)
+    __and__ = _operator("logical_and")
+    __or__ = _operator("logical_or")
+    equals = _operator("equal")
 
     def __truediv__(self, other: Any) -> "Value":
-        return self * (1 / other) if isinstance(other, int) and other.bit_count() == 1 else self.then("divide", other)
+        is_power_of_two = isinstance(other, int) and other.bit_count() == 1
+        if is_power_of_two:
+            return self * (1 / other)  # This is exact, and faster.
+        return self.then("divide", other)
 
     def __pow__(self, power: float) -> "Value":
-        """For whole powers, and for ±½."""
+        """Return a power by repeated multiplication. `power` must be an integer or ±½."""
         if power < 0:
             return 1 / self**-power
+        if power == 0:
+            return Value(self.graph, ONE)
         if power == 0.5:
             return self.then("sqrt")
         if power <= 1:
-            return self if power else Value(self.graph, ONE)
-        return self ** (power // 2) * self ** (power - power // 2)
+            return self
+        half = power // 2
+        return self**half * self ** (power - half)
 
     def __neg__(self) -> "Value":
         return self.then("negative")
@@ -171,37 +264,42 @@ class Value:
 
 @attrs.frozen(eq=False)
 class Function:
-    """A finished graph: from a row of inputs and a table of numbers, to a row of outputs."""
+    """A finished graph, which maps a row of inputs and a table of numbers to a row of outputs."""
 
     nodes: tuple[Node, ...]
-    outputs: tuple[int, ...]
-    inputs: int
+    outputs: tuple[int, ...]  # the index of each output's node
+    inputs: int  # the length of the row
 
     @functools.cached_property
     def varies(self) -> list[bool]:
         """For each node, whether it depends on the row."""
-        found: list[bool] = []
+        varies: list[bool] = []
         for node in self.nodes:
-            found.append(node[0] == "input" or any(map(found.__getitem__, operands(node))))
-        return found
+            varies.append(node[0] == "input" or any(map(varies.__getitem__, operands(node))))
+        return varies
 
     def inlined(
         self, graph: Graph, inputs: Sequence[Value], start: int, shared: Mapping[int, int] | None = None
     ) -> list[Value]:
-        """Its outputs in another graph, whose table holds this one's from `start` on.
+        """Copy this function into another graph, applied to `inputs`, and return its outputs there.
 
-        The `shared` numbers are read from other places that hold them too, so that work on them is done once.
+        That graph's table holds this function's table from the address `start` on. `shared` maps some addresses in this
+        function's table to other addresses in that one, which hold the same numbers and are read instead. Several
+        copies of the function then share the work that depends on those numbers alone.
         """
-        renamed: list[int] = []
-        for name, *rest in self.nodes:
+        new_indices: list[int] = []
+        for name, *fields in self.nodes:
             if name in PRIMITIVES:
-                renamed.append(graph.apply(name, *[renamed[operand] for operand in rest]))
+                index = graph.apply(name, *[new_indices[operand] for operand in fields])
             elif name == "input":
-                renamed.append(graph.index(inputs[rest[0]]))
+                index = graph.index(inputs[fields[0]])
             elif name == "lookup":
-                renamed.append(graph.add((name, renamed[rest[0]], rest[1])))
-            elif name == "number" and shared and rest[0] in shared:
-                renamed.append(graph.add((name, shared[rest[0]])))
-            else:
-                renamed.append(graph.add((name, rest[0] if name == "literal" else start + rest[0])))
-        return [Value(graph, renamed[output]) for output in self.outputs]
+                index = graph.add((name, new_indices[fields[0]], fields[1]))
+            elif name == "literal":
+                index = graph.add((name, fields[0]))
+            elif name == "number" and shared is not None and fields[0] in shared:
+                index = graph.add((name, shared[fields[0]]))
+            else:  # a number or a place
+                index = graph.add((name, start + fields[0]))
+            new_indices.append(index)
+        return [Value(graph, new_indices[output]) for output in self.outputs]

@@ -1,4 +1,9 @@
-"""A function, run over many rows: as machine code, or node by node in NumPy."""
+"""Run a function's graph over many rows: as machine code where that is possible, and otherwise node by node in NumPy.
+
+The function maps one *row* of inputs, and a *table* of numbers that all rows share, to a row of outputs. An *entry* is
+one number of a row, and arrays are `(entries, rows)`. Machine code takes the rows a *tile* at a time, which is as many
+as stay in the cache. It does no checks of its own, so `Kernel` checks every array before it passes the addresses on.
+"""
 
 import functools
 import math
@@ -6,162 +11,274 @@ import struct
 import threading
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 
 from socpkit._core.types import Array
 from socpkit._kernels import emit, machine
+from socpkit._kernels.driver import DATA_POINTER_OFFSET
 from socpkit._kernels.graph import Function
 from socpkit._kernels.primitives import PRIMITIVES
 from socpkit._kernels.stages import Stage, stages
 
-_WORTH_OPTIMISING = 10**6  # rows, by which time quick code has lost about as long as optimising takes
-_SLOW_TO_OPTIMISE = 10_000  # nodes, at which that takes twice as long for each
-_LOOKUP = 12  # its instructions, which take as long to optimise as others do, and gain nothing by it
-_TILE_FLOATS = 8192  # for all the inputs and outputs, so that they stay in the cache
-_SHORTEST_TILE, _LONGEST_TILE = 72, 1032  # odd multiples of a cache line, so that entries do not evict each other
-_INTERPRETED_FLOATS = 2**21
-_MOST_KEPT = 2**22  # floats: the states of the largest block
 _FLOAT = np.dtype(float)
+_FLOAT_BYTES = 8
+_CACHE_LINE_FLOATS = 8
+_CACHE_LINE_BYTES = 64
+
+
+@attrs.frozen
+class KernelTuning:
+    """The constants by which kernels are optimised, and by which their memory is laid out.
+
+    Attributes
+    ----------
+    rows_before_optimising : int
+        After this many rows, quickly compiled code has lost about as much time as optimising a small kernel takes.
+    slow_to_optimise_nodes : int
+        A kernel with this many nodes takes twice as long for each of them to optimise, so it waits twice as long.
+    instructions_per_lookup : int
+        A look-up takes as long to optimise as this many other nodes, and gains nothing by it. So it adds to the wait.
+    tile_floats : int
+        A tile's inputs and outputs are about this many floats together, so that they stay in the cache.
+    min_tile_rows, max_tile_rows : int
+        The limits on a tile's rows. Each must be an odd number of cache lines.
+    interpreted_floats : int
+        NumPy takes the rows in batches, so that the values of all the nodes are about this many floats.
+    min_interpreted_rows : int
+        Such a batch has at least this many rows, or the overhead of NumPy's calls would dominate.
+    max_scratch_floats : int
+        A scratch array that is larger than this is not kept. This is the size of the states of the largest block.
+    """
+
+    rows_before_optimising: int = 10**6
+    slow_to_optimise_nodes: int = 10_000
+    instructions_per_lookup: int = 12
+    tile_floats: int = 8192
+    min_tile_rows: int = 72
+    max_tile_rows: int = 1032
+    interpreted_floats: int = 2**21
+    min_interpreted_rows: int = 64
+    max_scratch_floats: int = 2**22
+
+
+TUNING = KernelTuning()
 
 
 class Scratch(threading.local):
     """Memory that each thread keeps for its next call, since fresh pages can cost more than the arithmetic does."""
 
-    _memory, _address = np.zeros(0), 0
+    _memory = np.zeros(0)
+    _aligned_address = 0
 
     def address(self, floats: int) -> int:
-        """Of room for so many, at the start of a cache line."""
-        if floats + 8 > len(self._memory):
-            self._memory = np.zeros(floats + 8)
-            self._address = -(-self._memory.ctypes.data // 64) * 64
-        return self._address
+        """Return the address of room for this many floats, at the start of a cache line."""
+        if floats + _CACHE_LINE_FLOATS > len(self._memory):
+            self._memory = np.zeros(floats + _CACHE_LINE_FLOATS)
+            start = self._memory.ctypes.data
+            self._aligned_address = start + -start % _CACHE_LINE_BYTES
+        return self._aligned_address
 
     def array(self, shape: tuple[int, ...]) -> Array:
-        """It holds anything, and is overwritten by the next."""
-        if (floats := math.prod(shape)) > _MOST_KEPT:
+        """Return an array with arbitrary contents. This thread's next call may return the same memory."""
+        floats = math.prod(shape)
+        if floats > TUNING.max_scratch_floats:
             return np.empty(shape)
-        self.address(floats)
+        self.address(floats)  # This makes the memory large enough.
         return self._memory[:floats].reshape(shape)
 
 
-_TILE = Scratch()
+_TILE_MEMORY = Scratch()
 
 
 class Kernel:
-    """Compiled quickly when it is first called, and optimised once it has run long enough. Both give the same bits.
+    """A function that is ready to run over many rows, from any number of threads.
 
-    One that is not `native`, or cannot be on this machine, runs in NumPy.
+    It is compiled quickly when it is first called, and again with optimisation once it has run long enough to repay
+    that. Both give the same bits. If `native` is false, or nothing can be compiled on this machine, it runs in NumPy.
     """
 
     def __init__(self, function: Function, native: bool = True) -> None:
-        self.function, self._native = function, native
-        self._sizes = function.inputs, len(function.outputs)
-        self._tile = min(max(_TILE_FLOATS // sum(self._sizes) // 16 * 16 + 8, _SHORTEST_TILE), _LONGEST_TILE)
-        self._least_table = max((node[-1] + 1 for node in function.nodes if node[0] in ("number", "lookup")), default=0)
-        kinds = [node[0] for node in function.nodes]
-        self._rows_left = _WORTH_OPTIMISING * (
-            1 + len(kinds) / _SLOW_TO_OPTIMISE + _LOOKUP * kinds.count("lookup") / len(kinds)
-        )
-        self._codes: dict[bool, machine.Code] = {}
-        self._lock = threading.Lock()
+        self.function = function
+        self._native = native
+        self._input_entries = function.inputs
+        self._output_entries = len(function.outputs)
+        self._tile_rows = _tile_rows(self._input_entries + self._output_entries)
+        table_offsets = [node[-1] for node in function.nodes if node[0] in ("number", "lookup")]
+        self._min_table_size = 1 + max(table_offsets, default=-1)
+        self._rows_until_optimised = _rows_before_optimising(function)
+        self._codes: dict[bool, machine.MachineCode] = {}  # by whether each is optimised
+        self._compile_lock = threading.Lock()
 
     def __call__(self, table: Array, inputs: Sequence[Array], outputs: Sequence[Array]) -> None:
-        """Fill the `outputs`. Each array is `(entries, rows)`, and the entries of all the inputs make up the row.
+        """Fill the `outputs`.
 
-        An input may have one row for all. Any array, and the `table` of numbers, may have a leading axis of steps,
-        which are taken in turn: so one step's outputs may be the next one's inputs.
+        Each array is `(entries, rows)`, with any strides. The entries of all the inputs together make up the function's
+        row, and likewise for the outputs. An input may have a single row, which then stands for all.
+
+        Any array, and the `table` `(size,)`, may have a leading axis of steps. The steps are taken in turn, so one
+        step's outputs may be the next one's inputs.
         """
-        rows, steps, fields, entries = (
-            outputs[0].shape[-1],
-            len(table) if table.ndim > 1 else None,
-            list[int](),
-            list[int](),
-        )
-        for position, array in enumerate((*inputs, *outputs)):
-            shape, strides = array.shape, array.strides
-            if len(shape) == 3:
-                steps = shape[0] if steps in (None, shape[0]) else -1
-            if (
-                array.dtype != _FLOAT
-                or steps == -1
-                or (shape[-1] != rows and (shape[-1] != 1 or position >= len(inputs)))
-            ):
-                raise ValueError(f"An array of {array.dtype} {shape} does not suit a kernel on {rows} rows.")
-            by_row = strides[-1] if shape[-1] > 1 else 8 * (rows == 1)
-            fields += (
-                id(array) + machine.DATA_POINTER,
-                shape[-2],
-                strides[0] if len(shape) == 3 else 0,
-                strides[-2],
-                by_row,
-            )
-            entries.append(shape[-2])
-        sizes = sum(entries[: len(inputs)]), sum(entries[len(inputs) :])
-        if sizes != self._sizes or 0 in entries or table.dtype != _FLOAT or table.shape[-1] < self._least_table:
-            raise ValueError(f"Entries {entries} and a table {table.shape} do not suit a kernel of {self._sizes}.")
-        if not rows or steps == 0:
+        rows = outputs[0].shape[-1]
+        steps, array_fields = self._check_and_describe(table, inputs, outputs, rows)
+        if rows == 0 or steps == 0:
             return
         if not self._native or machine.obstacle():
-            return _interpret(self.function, table, inputs, outputs, steps or 1)
-        self._rows_left -= rows * (steps or 1)
-        optimised, table = self._rows_left < 0, table if table.strides[-1] == 8 else np.ascontiguousarray(table)
-        code = self._codes.get(optimised) or self._compiled(optimised)
-        header = code.address, _TILE.address(self._tile * self._plan[1]), self._tile, rows, steps or 1
-        numbers = id(table) + machine.DATA_POINTER, table.strides[0] if table.ndim > 1 else 0, table.shape[-1]
-        call = struct.pack(f"{10 + len(fields)}q", *header, *numbers, len(inputs), len(entries), *fields)
-        machine.driver(optimised)(call)
+            _interpret(self.function, table, inputs, outputs, steps)
+            return
+
+        self._rows_until_optimised -= rows * steps
+        optimised = self._rows_until_optimised < 0
+        if optimised not in self._codes:
+            self._compile(optimised)
+        if table.strides[-1] != _FLOAT_BYTES:
+            table = np.ascontiguousarray(table)
+        # These are the fields of a call, in the order in which the driver reads them.
+        call = (
+            self._codes[optimised].address,
+            _TILE_MEMORY.address(self._tile_floats),
+            self._tile_rows,
+            rows,
+            steps,
+            id(table) + DATA_POINTER_OFFSET,
+            table.strides[0] if table.ndim > 1 else 0,
+            table.shape[-1],
+            len(inputs),
+            len(inputs) + len(outputs),
+            *array_fields,
+        )
+        machine.driver(optimised)(struct.pack(f"{len(call)}q", *call))
 
     def map(self, table: Array, *inputs: Array) -> Array:
-        """The outputs `(entries, rows)`, for as many rows as the first input has."""
-        result = np.empty((self._sizes[1], inputs[0].shape[-1]))
+        """Return the outputs as a new array `(entries, rows)`, with as many rows as the first input has."""
+        result = np.empty((self._output_entries, inputs[0].shape[-1]))
         self(table, inputs, (result,))
         return result
 
-    @functools.cached_property
-    def _plan(self) -> tuple[list[Stage], int]:
-        """The stages, and the entries of their tile."""
-        found = stages(self.function)
-        return found, 1 + max(entry for stage in found for entry in stage.writes)
+    def _check_and_describe(
+        self, table: Array, inputs: Sequence[Array], outputs: Sequence[Array], rows: int
+    ) -> tuple[int, list[int]]:
+        """Raise a `ValueError` unless the arrays suit this kernel. Return the steps, and the driver's array fields.
 
-    def _compiled(self, optimised: bool) -> machine.Code:
-        with self._lock:
-            if optimised not in self._codes:
-                text = emit.module(self.function, self._plan[0], self._tile, machine.lanes())
+        Each array has five: the address of its data pointer, its entries, and its strides by step, entry and row.
+        """
+        steps = len(table) if table.ndim > 1 else None
+        input_count = len(inputs)
+        fields: list[int] = []
+        entries: list[int] = []
+        for position, array in enumerate((*inputs, *outputs)):
+            shape = array.shape
+            strides = array.strides
+            has_steps = len(shape) == 3
+            if has_steps and steps is None:
+                steps = shape[0]
+            rows_suit = shape[-1] == rows or (shape[-1] == 1 and position < input_count)
+            if array.dtype != _FLOAT or not rows_suit or (has_steps and shape[0] != steps):
+                raise ValueError(f"An array of {array.dtype} {shape} does not suit a kernel on {rows} rows.")
+
+            step_stride = strides[0] if has_steps else 0
+            if shape[-1] > 1:
+                row_stride = strides[-1]
+            elif rows == 1:
+                row_stride = _FLOAT_BYTES
+            else:
+                row_stride = 0  # This tells the driver to repeat the single row.
+            fields += (id(array) + DATA_POINTER_OFFSET, shape[-2], step_stride, strides[-2], row_stride)
+            entries.append(shape[-2])
+
+        expected = (self._input_entries, self._output_entries)
+        entries_suit = (sum(entries[:input_count]), sum(entries[input_count:])) == expected and 0 not in entries
+        if not entries_suit or table.dtype != _FLOAT or table.shape[-1] < self._min_table_size:
+            raise ValueError(f"Entries {entries} and a table {table.shape} do not suit a kernel of {expected}.")
+        return (1 if steps is None else steps), fields
+
+    @functools.cached_property
+    def _stages(self) -> list[Stage]:
+        return stages(self.function)
+
+    @functools.cached_property
+    def _tile_floats(self) -> int:
+        """The size of the tile, including the entries that pass values between stages."""
+        last_entry = max(entry for stage in self._stages for entry in stage.writes)
+        return (last_entry + 1) * self._tile_rows
+
+    def _compile(self, optimised: bool) -> None:
+        with self._compile_lock:
+            if optimised not in self._codes:  # Another thread may just have done it.
+                text = emit.module_text(self.function, self._stages, self._tile_rows, machine.lanes())
                 self._codes[optimised] = machine.compiled(text, optimised)
-        return self._codes[optimised]
+
+
+def _tile_rows(entries: int) -> int:
+    """Return the rows of a tile. They fill an odd number of cache lines, so that entries do not evict each other."""
+    line_pairs = TUNING.tile_floats // entries // (2 * _CACHE_LINE_FLOATS)
+    rows = (2 * line_pairs + 1) * _CACHE_LINE_FLOATS
+    return min(max(rows, TUNING.min_tile_rows), TUNING.max_tile_rows)
+
+
+def _rows_before_optimising(function: Function) -> float:
+    """Return after how many rows optimising this function would have paid for itself."""
+    kinds = [node[0] for node in function.nodes]
+    for_size = len(kinds) / TUNING.slow_to_optimise_nodes
+    for_lookups = TUNING.instructions_per_lookup * kinds.count("lookup") / len(kinds)
+    return TUNING.rows_before_optimising * (1 + for_size + for_lookups)
 
 
 def _interpret(function: Function, table: Array, inputs: Sequence[Array], outputs: Sequence[Array], steps: int) -> None:
-    size = max(64, _INTERPRETED_FLOATS // len(function.nodes))
-    for start in range(0, outputs[0].shape[-1], size):
+    """Do in NumPy what a call of a kernel does."""
+    batch_rows = max(TUNING.min_interpreted_rows, TUNING.interpreted_floats // len(function.nodes))
+    for start in range(0, outputs[0].shape[-1], batch_rows):
+        batch = slice(start, start + batch_rows)
         for step in range(steps):
-            rows = slice(start, start + size)
-            row, results = (
-                [
-                    entry if len(entry) == 1 else entry[rows]
-                    for each in some
-                    for entry in (each[step] if each.ndim == 3 else each)
-                ]
-                for some in (inputs, outputs)
-            )
-            values = evaluated(function, table[step] if table.ndim > 1 else table, row)
-            for result, value in zip(results, [np.array(value) for value in values], strict=True):
-                result[:] = value
+            step_table = table[step] if table.ndim > 1 else table
+            values = evaluated(function, step_table, _entry_views(inputs, step, batch))
+            # A value may be a view of an input, which an output may overwrite. So all are copied before any is stored.
+            copies = [np.array(value) for value in values]
+            for destination, value in zip(_entry_views(outputs, step, batch), copies, strict=True):
+                destination[:] = value
+
+
+def _entry_views(arrays: Sequence[Array], step: int, batch: slice) -> list[Array]:
+    """Return a view of each entry of each array, for one step and one batch of rows. A single row is kept whole."""
+    views: list[Array] = []
+    for array in arrays:
+        entries = array[step] if array.ndim == 3 else array
+        views.extend(entries if entries.shape[-1] == 1 else entries[:, batch])
+    return views
 
 
 def evaluated(function: Function, table: Array, row: Sequence[Array] | Array) -> list[Array]:
-    """Its outputs, by NumPy. The `table` is `(size,)`; or `(size, times, 1)`, for entries `(times, rows)`."""
+    """Return a function's outputs, computed node by node in NumPy. An output that ignores the row is not broadcast.
+
+    Either the `table` is `(size,)`, and each entry of the `row` is `(rows,)`. Or, to evaluate at several times at once,
+    the table is `(size, times, 1)`, and each entry is `(times, rows)`.
+    """
     values: list[Array] = []
     with np.errstate(all="ignore"):
-        for name, *own in function.nodes:
-            if primitive := PRIMITIVES.get(name):
-                value = primitive.compute(*[values[operand] for operand in own])
-                values.append(value + 0.0 if primitive.truth else value)
+        for name, *fields in function.nodes:
+            primitive = PRIMITIVES.get(name)
+            if primitive is not None:
+                value = primitive.compute(*[values[operand] for operand in fields])
+                if primitive.truth:
+                    value = value + 0.0  # NumPy's booleans cannot be subtracted, and they add as `or`.
+            elif name == "input":
+                value = row[fields[0]]
+            elif name == "number":
+                value = table[fields[0]]
             elif name == "lookup":
-                place = np.fmin(np.fmax(values[own[0]], 0), len(table) - 1 - own[1]).astype(np.intp) + own[1]
-                values.append(table[place] if table.ndim == 1 else table[place, np.arange(table.shape[1])[:, None], 0])
-            elif name in ("input", "number"):
-                values.append((row if name == "input" else table)[own[0]])
-            else:
-                values.append(np.array(float.fromhex(own[0]) if name == "literal" else float(own[0])))
+                value = _look_up(table, values[fields[0]], fields[1])
+            elif name == "literal":
+                value = np.array(float.fromhex(fields[0]))
+            else:  # a place, whose value is its own address
+                value = np.array(float(fields[0]))
+            values.append(value)
     return [values[output] for output in function.outputs]
+
+
+def _look_up(table: Array, address: Array, offset: int) -> Array:
+    """Return the table's entries at `address + offset`. The address is clipped to the table, and NaN counts as 0."""
+    index = np.fmin(np.fmax(address, 0), len(table) - 1 - offset).astype(np.intp) + offset
+    if table.ndim == 1:
+        return table[index]
+    times = np.arange(table.shape[1])[:, None]
+    return table[index, times, 0]

@@ -155,7 +155,7 @@ def _write_continued(y: list[Value], form: _SplineForm, *table_arrays: TableArra
         inside_value = trend + value
         outside_value = inside_value + (value - inner_value) * cells_beyond
         # This kind of `where` skips its first branch, and so the second spline, unless some state needs it.
-        outputs.append(is_outside.then("seldom", outside_value, inside_value))
+        outputs.append(is_outside.then("rare_where", outside_value, inside_value))
     return outputs
 
 

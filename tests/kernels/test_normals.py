@@ -8,7 +8,7 @@ from socpkit._kernels import normals
 
 @pytest.mark.parametrize("compiled", [True, False])
 def test_normals_are_numpys_to_the_last_bit_and_leave_the_generator_where_it_would(compiled, monkeypatch):
-    monkeypatch.setattr(normals, "_WORTH_COMPILING", 0 if compiled else np.inf)
+    monkeypatch.setattr(normals, "_DRAWS_BEFORE_COMPILING", 0 if compiled else np.inf)
     assert normals.compiled_fill() is not None
     ours, theirs = np.random.default_rng(1), np.random.default_rng(1)
     for *rows, paths in [(1,), (10, 3, 40_001), (0, 4), (5, 1), (7, 2), (6,)]:
@@ -19,5 +19,5 @@ def test_normals_are_numpys_to_the_last_bit_and_leave_the_generator_where_it_wou
 
 
 def test_they_are_not_used_where_they_differ_from_numpys(monkeypatch):
-    monkeypatch.setattr(normals, "_TAIL", 3.5)
+    monkeypatch.setattr(normals, "_TAIL_START", 3.5)
     assert normals.compiled_fill.__wrapped__() is None

@@ -63,7 +63,7 @@ def test_optimising_changes_no_bit(monkeypatch):
     values = [x[0].then(name, *x[1 : PRIMITIVES[name].compute.nin]) * x[1] + x[0] for name in UFUNCS]
     function = graph.function([*values, *pulled_back(graph, [(value, x[1]) for value in values[:20]], x)])
     rows, quick = np.random.default_rng(2).uniform(0, 2, (2, 1001)), Kernel(function)
-    monkeypatch.setattr(kernel, "_WORTH_OPTIMISING", 0)
+    monkeypatch.setattr(kernel, "TUNING", kernel.KernelTuning(rows_before_optimising=0))
     optimised = Kernel(function)
     np.testing.assert_array_equal(optimised.map(NO_TABLE, rows), quick.map(NO_TABLE, rows))
     assert (list(quick._codes), list(optimised._codes)) == ([False], [True])
