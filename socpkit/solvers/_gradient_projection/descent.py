@@ -97,7 +97,8 @@ class Descent:
         slopes = (self.gradients * (weight * unit)).reshape(len(self.values), -1)
         low, high = (((end - self.controls) / unit).ravel() for end in task.control_bounds)
         movable = self.inner(np.abs(self.gradients[1:]), task.sizes[1]) > _IMMOVABLE * self.levels
-        gaps = [end - self.values[1:] - shift for end in task.constraint_bounds]
+        lower, upper = task.constraint_bounds
+        gaps = lower - self.values[1:] - shift, upper - self.values[1:] - shift
         point, multiplier, consistent = projected_descent(slopes, (low, high), gaps, movable, self.levels)
         change = point.reshape(shape) * unit
         control = self._control(rates, multiplier, change)

@@ -129,7 +129,7 @@ class _Rounds:
         """`(rows,)`: that which curves the cost as much as it curves itself."""
         task, path = self._task, self._task.path
         metric = ScheduleScaling.at(task, EvaluatedSchedule.at(task, start.control), start.multiplier)
-        energy, weight = metric.energy(curvature := metric.curvature()), curvature * metric.dt
+        energy, weight = metric.cost_unit(curvature := metric.curvature()), curvature * metric.dt
         reach = np.sqrt((column_gradients(task, start.control, path.shares) ** 2 * energy / weight).sum(axis=(1, 2)))
         reach = np.resize(reach, len(path))
         shares = np.maximum(path.shares, _LEAST_SHARE / len(path.sides))

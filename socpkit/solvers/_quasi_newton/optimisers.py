@@ -47,13 +47,13 @@ class Scaled:
         """A `wary` run keeps to where the curvature that was measured holds."""
         self.task, self.start, self._accept = metric.task, start, accept
         self.overflow: Array | None = None  # the last schedule at which the model failed
-        self._refused, self._levels, self._size = np.empty(0), metric.levels, metric.size
+        self._refused, self._levels, self._size = np.empty(0), metric.constraint_sizes, metric.control_sizes
         curvature = metric.curvature(_TRUST)
-        weight, energy = curvature * metric.dt, metric.energy(curvature)
+        weight, energy = curvature * metric.dt, metric.cost_unit(curvature)
         self.unit = np.sqrt(energy / weight)
-        self._growth = metric.steep_growth(start, curvature) * wary
-        movable = metric.reach(start) > 0
-        self.scales = np.concatenate([[energy], np.where(movable, self._steepness(start), metric.levels)])
+        self._growth = metric.limiting_growth(start, curvature) * wary
+        movable = metric.sensitivities(start) > 0
+        self.scales = np.concatenate([[energy], np.where(movable, self._steepness(start), metric.constraint_sizes)])
         lower, upper = (
             end - start.control for end in _within(self.task.control_bounds, start.control, _FAR * self.unit)
         )

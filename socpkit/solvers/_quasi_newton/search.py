@@ -115,7 +115,7 @@ class Search:
         if self.point is point:
             return False
         weights = np.concatenate([[1.0], self.optimality.multiplier])
-        energy = self._metric.energy(self._metric.curvature())
+        energy = self._metric.cost_unit(self._metric.curvature())
         gain, rounding = weights @ (point.values - self.point.values), 1e-14 * np.abs(weights) @ np.abs(point.values)
         slight = (
             _SLIGHT * self.task.standard_error(self.task.totals(self.point.control) @ weights) if self._rough else 0
@@ -150,7 +150,11 @@ class Search:
 
     def finish_at_kink(self) -> None:
         """At a kink the gradient jumps, and it is enough that zero lies between its values on either side."""
-        point, lengths, weights = self.point, self._metric.lengths, np.concatenate([[1.0], self.optimality.multiplier])
+        point, lengths, weights = (
+            self.point,
+            self._metric.length_scales,
+            np.concatenate([[1.0], self.optimality.multiplier]),
+        )
         task, path = self.task, self.task.path
         if path.penalty is not None:  # which is so stiff that it would pass for one
             task = task.charged(path.prices(task.all_values(point.control)[len(weights) :]), 1e-15 * path.penalty)
@@ -160,7 +164,7 @@ class Search:
         # The smooth part of the change is proportional to the width, and so cancels here.
         jump = np.abs(np.tensordot(weights, 10 * (near[0] - near[1]) - (far[0] - far[1]), axes=1)) / 9
         gradients = (near[0] + near[1]) / 2
-        move = jump / self._metric.dt / self._metric.curvature() / self._metric.size
+        move = jump / self._metric.dt / self._metric.curvature() / self._metric.control_sizes
         sharp = jump > np.abs(np.tensordot(weights, near[0] - near[1], axes=1)) / 10
         self._kinked = bool(np.isfinite(move).all() and (move * sharp).max() > KINK_TOLERANCE)
         if not self._kinked:

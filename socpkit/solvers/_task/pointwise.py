@@ -1,139 +1,272 @@
-"""Minimise a Hamiltonian over the control box, at all its states at once.
+"""Minimise a Hamiltonian over the box of the controls, at all its states at once.
 
-These are thousands of tiny separate problems. scipy has no vectorised optimiser for several variables, so this is a
-projected Newton method whose line search needs slopes only.
+`Hamiltonian.minimise` calls this. Each state, or *row*, is a tiny separate problem, and there are thousands. SciPy has
+no vectorised optimiser for several variables, so this is a projected Newton method that needs only gradients:
+
+1. Find the Hessians by differences of the gradient. If a few rows agree on one, all share it.
+2. Take a Newton step in the controls that are not held by a bound, and clip it to the box.
+3. Accept it unless the slope along it has turned steeply uphill. Otherwise shorten it by the secant rule.
+4. Rescale each row's Hessian to the curvature that its step met, or find it anew every few iterations.
+5. Drop the rows whose next step is small, and repeat with the others.
+
+There are n states and m controls. Rows run along the last axis. Hessians are `(m, m, rows)`, or `(m, m, 1)` if shared.
 """
 
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
+import attrs
 import numpy as np
 
 from socpkit._core.ranks import quantile
 from socpkit._core.types import Array
 from socpkit.problems._settings import Bounds
 
-_ITERATIONS = 24
-_TOLERANCE = 1e-3  # of the last step, which is still taken
-_REFRESH = 4  # iterations between fresh Hessians
-_MOST_SEPARATE = 12  # with more controls, all states share one Hessian and rescale it
-_SAMPLED = 8
-_TINY = 1e-300
+
+@attrs.frozen
+class PointwiseTuning:
+    """The settings of the projected Newton method.
+
+    Attributes
+    ----------
+    iterations : int
+        The most steps. A quadratic Hamiltonian needs one.
+    tolerance : float
+        A row ends when its next step is this small relative to the control. That step is still taken, so the error is
+        far smaller.
+    near_zero : float
+        The share of a typical size that stands in for the size of a control near zero.
+    refresh_interval : int
+        The iterations between fresh Hessians, each of which costs m gradients.
+    most_separate_controls : int
+        With more controls, all rows share one Hessian and only rescale it.
+    sampled_rows : int
+        The rows whose Hessians are compared, to see whether one will do for all.
+    agreement : float
+        The relative difference up to which they agree.
+    difference_width, difference_floor : float
+        A difference is this share of the control wide, after adding the second share of its typical size.
+    rescaling : tuple of float
+        The least and the most that one step may rescale a Hessian by.
+    backtracking : tuple of float
+        The least and the most that is kept of a rejected step.
+    longest_step : float
+        The most radii that a step may be long where the curvature is positive but small.
+    """
+
+    iterations: int = 24
+    tolerance: float = 1e-3
+    near_zero: float = 0.01
+    refresh_interval: int = 4
+    most_separate_controls: int = 12
+    sampled_rows: int = 8
+    agreement: float = 0.1
+    difference_width: float = 1e-3
+    difference_floor: float = 0.1
+    rescaling: tuple[float, float] = (0.1, 10)
+    backtracking: tuple[float, float] = (0.1, 0.9)
+    longest_step: float = 10
 
 
-Slopes: TypeAlias = Callable[[Array, Array | slice], Array]
-"""From controls `(m, rows)` and the indices of their states, to the derivatives `(n + m, rows)`."""
+TUNING = PointwiseTuning()
+
+_RIGID_PIVOT = 1 / 1e-300  # keeps a control where it is, and leaves the others' equations alone
+
+GradientFunction: TypeAlias = Callable[[Array, Array | slice], Array]
+"""From controls `(m, rows)` and the indices of their rows, to the derivatives `(n + m, rows)` in (y, u)."""
 
 
 def minimise(
-    slopes_at: Slopes, bounds: Bounds, scale: Array, start: Array, fallback: Array | None, hessian: Array | None
+    gradients_at: GradientFunction,
+    bounds: Bounds,
+    scale: Array,
+    start: Array,
+    fallback: Array | None,
+    hessian: Array | None,
 ) -> tuple[Array, Array, Array]:
-    """The best controls `(m, rows)`, the slopes there, and the Hessians `(m, m, rows or 1)`.
+    """Return the best controls `(m, rows)`, the gradients `(n + m, rows)` at the last ones tried, and the Hessians.
 
-    `fallback` replaces a `start` at which the model is undefined. A `hessian` of a similar problem saves finding one.
+    `scale` `(m,)` holds the controls' typical sizes. `fallback` replaces `start` in the rows where the model is
+    undefined, and a row where it still is gets no step. The `hessian` of a similar problem saves finding one.
     """
-    lower, upper, m = bounds.lower[:, None], bounds.upper[:, None], len(bounds)
-    u, slopes = start.copy(), slopes_at(start, slice(None))
-    if fallback is not None and len(lost := np.flatnonzero(~np.isfinite(slopes).all(axis=0))):
-        u[:, lost] = fallback[:, lost]
-        slopes[:, lost] = slopes_at(u[:, lost], lost)
-    rows = np.flatnonzero(np.isfinite(slopes).all(axis=0))
+    u = start.copy()
+    gradients = gradients_at(start, slice(None))
+    if fallback is not None:
+        undefined = np.flatnonzero(~np.isfinite(gradients).all(axis=0))
+        if len(undefined):
+            u[:, undefined] = fallback[:, undefined]
+            gradients[:, undefined] = gradients_at(u[:, undefined], undefined)
+    rows = np.flatnonzero(np.isfinite(gradients).all(axis=0))
     if not len(rows):
-        return u, slopes, np.zeros((m, m, 1))
-    size = np.maximum(np.abs(u.take(rows, axis=1)).mean(axis=1), 0.01 * scale)[:, None]
+        return u, gradients, np.zeros((len(bounds), len(bounds), 1))
 
-    def hessians(rows: Array) -> Array:
-        return _hessians(slopes_at, bounds, u.take(rows, axis=1), slopes[-m:].take(rows, axis=1), rows, size)
-
-    hessian = _first_hessian(hessians, rows, u.shape[1]) if hessian is None else hessian.copy()
-    stretch, least_radius = np.ones(u.shape[1]), np.maximum(size, scale[:, None])
-
-    def newton(rows: Array, here: Array, slope: Array) -> Array:
-        assert hessian is not None
-        free = ~(((here <= lower) & (slope > 0)) | ((here >= upper) & (slope < 0)))
-        return _newton_step(
-            _take(hessian, rows), slope / stretch.take(rows), free, np.maximum(np.abs(here), least_radius)
-        )
-
-    here, found = u.take(rows, axis=1), slopes.take(rows, axis=1)  # at the rows that are still going
-    step = newton(rows, here, found[-m:])
-    for iteration in range(1, _ITERATIONS + 1):
-        trial = (here + step).clip(lower, upper)
-        tried, move = slopes_at(trial, rows), trial - here
-        before, after = (found[-m:] * move).sum(axis=0), (tried[-m:] * move).sum(axis=0)
-        good = np.isfinite(tried).all(axis=0) & (after <= -before / 2) & (before <= 0)
-        here, found = np.where(good, trial, here), np.where(good, tried, found)
-        u[:, rows], slopes[:, rows] = here, found
-        if iteration % _REFRESH == 0 and m <= _MOST_SEPARATE and len(moved := rows[good]):
-            hessian = hessian if hessian.shape[-1] > 1 else np.repeat(hessian, u.shape[1], axis=2)
-            hessian[..., moved], stretch[moved] = hessians(moved), 1
-        else:
-            modelled = stretch.take(rows) * (move * _times(_take(hessian, rows), move)).sum(axis=0)
-            stretch[rows] *= np.where(good & (modelled > 0), ((after - before) / modelled).clip(0.1, 10), 1)
-        step *= np.where(after > before, before / (before - after), 0).clip(0.1, 0.9)
-        step = np.where(good, newton(rows, here, found[-m:]), step)
-        trial = (here + step).clip(lower, upper)
-        going = (np.abs(trial - here) > _TOLERANCE * (np.abs(trial) + 0.01 * size)).any(axis=0)
-        u[:, rows] = np.where(good > going, trial, here)
-        if not going.any():
-            break
-        rows, step, here, found = (part.compress(going, axis=-1) for part in (rows, step, here, found))
-    return u, slopes, hessian * (stretch if hessian.shape[-1] > 1 else quantile(stretch, 0.5))
+    newton = _ProjectedNewton(gradients_at, bounds, scale, u, gradients, rows, hessian)
+    newton.iterate(rows)
+    return u, gradients, newton.scaled_hessian()
 
 
-def _take(hessian: Array, rows: Array) -> Array:
-    return hessian if hessian.shape[-1] == 1 else hessian.take(rows, axis=2)
+class _ProjectedNewton:
+    """The state of the method. It updates the controls `u` and their `gradients` in place."""
+
+    def __init__(
+        self,
+        gradients_at: GradientFunction,
+        bounds: Bounds,
+        scale: Array,
+        u: Array,
+        gradients: Array,
+        rows: Array,
+        hessian: Array | None,
+    ) -> None:
+        self._gradients_at = gradients_at
+        self._m = len(bounds)
+        self._lower = bounds.lower[:, None]
+        self._upper = bounds.upper[:, None]
+        self._u = u
+        self._gradients = gradients
+        self._sizes = np.maximum(np.abs(u.take(rows, axis=1)).mean(axis=1), TUNING.near_zero * scale)[:, None]
+        self._least_radius = np.maximum(self._sizes, scale[:, None])
+        self._hessian = self._first_hessian(rows) if hessian is None else hessian.copy()
+        self._factors = np.ones(u.shape[1])  # by which each row's Hessian is rescaled
+
+    def iterate(self, rows: Array) -> None:
+        """Take steps at the given rows until all have ended. The local arrays hold only the rows that go on."""
+        m = self._m
+        u = self._u.take(rows, axis=1)
+        gradients = self._gradients.take(rows, axis=1)
+        step = self._step(rows, u, gradients[-m:])
+        for iteration in range(1, TUNING.iterations + 1):
+            trial = (u + step).clip(self._lower, self._upper)
+            trial_gradients = self._gradients_at(trial, rows)
+            move = trial - u
+            slope_before = (gradients[-m:] * move).sum(axis=0)
+            slope_after = (trial_gradients[-m:] * move).sum(axis=0)
+            is_finite = np.isfinite(trial_gradients).all(axis=0)
+            accepted = is_finite & (slope_after <= -slope_before / 2) & (slope_before <= 0)
+            u = np.where(accepted, trial, u)
+            gradients = np.where(accepted, trial_gradients, gradients)
+            self._u[:, rows] = u
+            self._gradients[:, rows] = gradients
+
+            if iteration % TUNING.refresh_interval == 0 and m <= TUNING.most_separate_controls and accepted.any():
+                self._refresh_hessians(rows[accepted])
+            else:
+                self._rescale_hessians(rows, move, slope_after - slope_before, accepted)
+
+            secant_share = np.where(slope_after > slope_before, slope_before / (slope_before - slope_after), 0)
+            step *= secant_share.clip(*TUNING.backtracking)
+            step = np.where(accepted, self._step(rows, u, gradients[-m:]), step)
+
+            next_u = (u + step).clip(self._lower, self._upper)
+            small_step = TUNING.tolerance * (np.abs(next_u) + TUNING.near_zero * self._sizes)
+            goes_on = (np.abs(next_u - u) > small_step).any(axis=0)
+            self._u[:, rows] = np.where(accepted & ~goes_on, next_u, u)
+            if not goes_on.any():
+                break
+            rows = rows.compress(goes_on)
+            step = step.compress(goes_on, axis=1)
+            u = u.compress(goes_on, axis=1)
+            gradients = gradients.compress(goes_on, axis=1)
+
+    def scaled_hessian(self) -> Array:
+        """Return the Hessians times their factors. A shared one takes the median factor."""
+        if _is_shared(self._hessian):
+            return self._hessian * quantile(self._factors, 0.5)
+        return self._hessian * self._factors
+
+    def _hessian_at(self, rows: Array) -> Array:
+        return self._hessian if _is_shared(self._hessian) else self._hessian.take(rows, axis=2)
+
+    def _step(self, rows: Array, u: Array, gradient: Array) -> Array:
+        """Return the Newton step `(m, rows)`, which is zero in a control that its gradient presses against a bound."""
+        held = ((u <= self._lower) & (gradient > 0)) | ((u >= self._upper) & (gradient < 0))
+        radius = np.maximum(np.abs(u), self._least_radius)
+        return _newton_step(self._hessian_at(rows), gradient / self._factors.take(rows), ~held, radius)
+
+    def _rescale_hessians(self, rows: Array, move: Array, slope_change: Array, accepted: Array) -> None:
+        """Scale each accepted row's Hessian so that it would have predicted the change of slope along its move."""
+        hessian = self._hessian_at(rows)
+        product = hessian[..., 0] @ move if _is_shared(hessian) else (hessian * move).sum(axis=1)
+        predicted = self._factors.take(rows) * (move * product).sum(axis=0)
+        ratio = (slope_change / predicted).clip(*TUNING.rescaling)
+        self._factors[rows] *= np.where(accepted & (predicted > 0), ratio, 1)
+
+    def _refresh_hessians(self, rows: Array) -> None:
+        if _is_shared(self._hessian):
+            self._hessian = np.repeat(self._hessian, self._u.shape[1], axis=2)
+        self._hessian[..., rows] = self._differenced_hessians(rows)
+        self._factors[rows] = 1
+
+    def _first_hessian(self, rows: Array) -> Array:
+        """Return one Hessian for all the rows if a few of them agree on it, and otherwise one for each."""
+        sampled = self._differenced_hessians(rows[:: math.ceil(len(rows) / TUNING.sampled_rows)])
+        shared = sampled.mean(axis=2, keepdims=True)
+        roots = np.sqrt(np.abs(shared[..., 0].diagonal()))
+        allowed_difference = TUNING.agreement * np.outer(roots, roots)[..., None]
+        if self._m > TUNING.most_separate_controls or (np.abs(sampled - shared) <= allowed_difference).all():
+            return shared
+        hessian = np.repeat(shared, self._u.shape[1], axis=2)
+        hessian[..., rows] = self._differenced_hessians(rows)
+        return hessian
+
+    def _differenced_hessians(self, rows: Array) -> Array:
+        """Return the Hessians `(m, m, rows)`, by one-sided differences of the gradient towards the box's inside."""
+        m = self._m
+        u = self._u.take(rows, axis=1)
+        gradient = self._gradients[-m:].take(rows, axis=1)
+        width = TUNING.difference_width * (np.abs(u) + TUNING.difference_floor * self._sizes)
+        width = np.minimum(width, (self._upper - self._lower) / 2)
+        width = np.where(u + width > self._upper, -width, width)
+        moved = (u[:, None] + np.eye(m)[..., None] * width).reshape(m, -1)
+        moved_gradients = self._gradients_at(moved, np.tile(rows, m))[-m:].reshape(m, m, -1)
+        hessian = (moved_gradients - gradient[:, None]) / width
+        hessian[~np.isfinite(hessian)] = 0
+        return (hessian + hessian.swapaxes(0, 1)) / 2
 
 
-def _times(hessian: Array, vectors: Array) -> Array:
-    return hessian[..., 0] @ vectors if hessian.shape[-1] == 1 else (hessian * vectors).sum(axis=1)
+def _is_shared(hessian: Array) -> bool:
+    return hessian.shape[-1] == 1
 
 
-def _first_hessian(hessians: Callable[[Array], Array], rows: Array, count: int) -> Array:
-    """One for all the states if a few of them agree on it, and else one for each."""
-    few = hessians(rows[:: -(-len(rows) // _SAMPLED)])
-    shared = few.mean(axis=2, keepdims=True)
-    root = np.sqrt(np.abs(shared[..., 0].diagonal()))
-    if len(few) > _MOST_SEPARATE or (np.abs(few - shared) <= 0.1 * np.outer(root, root)[..., None]).all():
-        return shared
-    hessian = np.repeat(shared, count, axis=2)
-    hessian[..., rows] = hessians(rows)
-    return hessian
+def _newton_step(hessian: Array, gradient: Array, free: Array, radius: Array) -> Array:
+    """Return Newton's step in the `free` controls. Where the curvature is small or negative, go a few radii downhill.
+
+    All but the Hessian are `(m, rows)`.
+    """
+    m = len(gradient)
+    gradient = np.where(free, gradient, 0.0)
+    if _is_shared(hessian) and m > 2 and (m > TUNING.most_separate_controls or free.all()):
+        return np.where(free, _step_by_eigenvectors(hessian[..., 0], gradient, radius), 0.0)
+    return _step_by_elimination(np.where(free & free[:, None], hessian, 0.0), gradient, radius)
 
 
-def _hessians(slopes_at: Slopes, bounds: Bounds, here: Array, slope: Array, rows: Array, size: Array) -> Array:
-    """`(m, m, rows)`, by differences of the slope towards the inside of the box."""
-    m = len(here)
-    width = np.minimum(1e-3 * (np.abs(here) + 0.1 * size), (bounds.upper - bounds.lower)[:, None] / 2)
-    width = np.where(here + width > bounds.upper[:, None], -width, width)
-    moved = (here[:, None] + np.eye(m)[..., None] * width).reshape(m, -1)
-    change = slopes_at(moved, np.tile(rows, m))[-m:].reshape(m, m, -1) - slope[:, None]
-    hessian = change / width
-    hessian[~np.isfinite(hessian)] = 0
-    return (hessian + hessian.swapaxes(0, 1)) / 2
+def _step_by_eigenvectors(hessian: Array, gradient: Array, radius: Array) -> Array:
+    """Solve with one Hessian `(m, m)` for all the rows, in units of the mean radius."""
+    unit = radius.mean(axis=1, keepdims=True)
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian * unit * unit.T)
+    components = eigenvectors.T @ (gradient * unit)
+    return -unit * (eigenvectors @ (components / _safe_pivot(eigenvalues[:, None], components, 1.0)))
 
 
-def _newton_step(hessian: Array, slope: Array, free: Array, radius: Array) -> Array:
-    """Newton's step in the free controls. Where the curvature is small or negative, a step of a few radii downhill."""
-    slope, m = slope * free, len(slope)
-    if hessian.shape[-1] == 1 and m > 2 and (m > _MOST_SEPARATE or free.all()):
-        unit = radius.mean(axis=1, keepdims=True)
-        values, vectors = np.linalg.eigh(hessian[..., 0] * unit * unit.T)
-        slope = vectors.T @ (slope * unit)
-        return -unit * (vectors @ (slope / _pivot(values[:, None], slope, 1.0))) * free
-    matrix = hessian * (free & free[:, None])
+def _step_by_elimination(matrix: Array, right_side: Array, radius: Array) -> Array:
+    """Solve each row's system by Gaussian elimination with safe pivots. This overwrites the first two arguments."""
+    m = len(right_side)
     for i in range(m):
-        matrix[i, i] = _pivot(matrix[i, i], slope[i], radius[i])
+        matrix[i, i] = _safe_pivot(matrix[i, i], right_side[i], radius[i])
         if i < m - 1:
             factors = matrix[i + 1 :, i] / matrix[i, i]
             matrix[i + 1 :, i + 1 :] -= factors[:, None] * matrix[i, i + 1 :]
-            slope[i + 1 :] -= factors * slope[i]
-    slope[-1] /= matrix[-1, -1]
+            right_side[i + 1 :] -= factors * right_side[i]
+    right_side[-1] /= matrix[-1, -1]
     for i in reversed(range(m - 1)):
-        slope[i] = (slope[i] - (matrix[i, i + 1 :] * slope[i + 1 :]).sum(axis=0)) / matrix[i, i]
-    return -slope
+        right_side[i] = (right_side[i] - (matrix[i, i + 1 :] * right_side[i + 1 :]).sum(axis=0)) / matrix[i, i]
+    return -right_side
 
 
-def _pivot(curvature: Array, slope: Array, radius: Array | float) -> Array:
-    least = np.abs(slope) / radius
-    return np.where(curvature > 0, np.maximum(curvature, least / 10), np.where(least > 0, least, 1 / _TINY))
+def _safe_pivot(curvature: Array, slope: Array, radius: Array | float) -> Array:
+    """Return a positive curvature that keeps the step within a few radii, or at one radius if it is not convex."""
+    for_one_radius = np.abs(slope) / radius
+    if_convex = np.maximum(curvature, for_one_radius / TUNING.longest_step)
+    if_not_convex = np.where(for_one_radius > 0, for_one_radius, _RIGID_PIVOT)
+    return np.where(curvature > 0, if_convex, if_not_convex)

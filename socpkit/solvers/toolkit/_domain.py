@@ -1,116 +1,203 @@
-"""Where a model ends: states that must not run out, and controls that must not reach zero or a bound."""
+"""Find the edges of a model's domain: states that must not run out, and controls that must not reach zero or a bound.
+
+Wealth under power utility is the usual example. The cost has a pole at zero wealth, and another at zero consumption. A
+fitted policy that ignores those edges ruins some fresh path, so the solvers for policies ask here where they lie. The
+edges are found by evaluating the model's terms near them. There are n states and m controls.
+"""
 
 import contextlib
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from socpkit._core.types import Array
 from socpkit.solvers._task.task import Paths, Task
 
-_TOWARDS_ZERO = np.array([1 / 4, 1 / 16, 0, -1e-3])  # shares of a state, at which the outputs show a pole
-_STILL, _EXACT = 1e-3, 1e-9  # of a state's size: a move over the horizon that counts as none, and a floor's error
-_WITNESSES, _CORRECTIONS = 4, 8
-_NEAR_EDGE = np.array([1e-6, 2e-6, 1e-3, 2e-3])  # shares of the way from an edge to the usual control
-_STEEPER = 1.5  # a smooth term has the same slope at both of those distances
-_ROUNDING = 1e-14
+
+@attrs.frozen
+class DomainTuning:
+    """Where the edges are probed.
+
+    Attributes
+    ----------
+    towards_zero : tuple of float
+        Four shares of a state's starting value, at which a term shows a pole or is undefined.
+    negligible_move : float
+        A move over the whole horizon by less than this share of a state's starting value counts as none.
+    floor_tolerance : float
+        The share of the starting value to which a floor is found.
+    floor_paths : int
+        The number of paths that must agree on a floor.
+    floor_iterations : int
+        The most corrections of a floor at each step. Each gains about as many digits as the step is short.
+    near_edge : tuple of float
+        Two pairs of shares of the way from an edge to the usual control. Each pair gives a slope of the cost.
+    steeper : float
+        The ratio of those slopes that shows a singularity. A smooth cost has the same slope at both.
+    cost_rounding : float
+        The relative rounding in a difference of the running cost.
+    """
+
+    towards_zero: tuple[float, ...] = (1 / 4, 1 / 16, 0, -1e-3)
+    negligible_move: float = 1e-3
+    floor_tolerance: float = 1e-9
+    floor_paths: int = 4
+    floor_iterations: int = 8
+    near_edge: tuple[float, ...] = (1e-6, 2e-6, 1e-3, 2e-3)
+    steeper: float = 1.5
+    cost_rounding: float = 1e-14
+
+
+TUNING = DomainTuning()
 
 
 class StateFloors(NamedTuple):
-    """States that can run out for good, like wealth under power utility, and the controls that use them up.
+    """The states that can run out for good, and the controls that use them up.
 
-    Unless those controls shrink along with what is left above the floor, some fresh path will be ruined.
+    A state's *floor* is the level from which, left alone, it just reaches zero at the horizon. That is zero, unless
+    there is an income or a fixed expense. The controls must shrink along with what is left above the floor.
     """
 
-    states: Array  # (m,): for each control, the index of its state, or -1
-    floors: Array  # (steps, n): the level from which a state, left alone, just reaches zero; -inf for the others
+    states: Array  # (m,): for each control, the index of the state that it uses up, or -1
+    floors: Array  # (steps, n): -inf for a state that cannot run out
 
     def at(self, index: int) -> Array:
-        """`(m,)`: the floor of each control's state."""
+        """Return the floor `(m,)` of each control's state at that step, or 0 for a control that has none."""
         return np.where(self.states < 0, 0.0, self.floors[index, self.states])
 
     def left(self, index: int, y: Array) -> Array:
-        """`(rows, m)`: what each control's state has above its floor, or 1 for a control that has none."""
+        """Return what each control's state has above its floor, `(rows, m)`, or 1 for a control that has none."""
         return np.where(self.states < 0, 1.0, y[:, self.states] - self.at(index))
 
 
-def state_floors(task: Task, paths: Paths) -> StateFloors:
-    (steps, _, m), start = paths.controls.shape, paths.states[0, 0]
-    found = StateFloors(np.full(m, -1), np.full((steps, len(start)), -np.inf))
-    for state in np.flatnonzero((start > 0) & task.visible).tolist():
-        with contextlib.suppress(Exception):  # a model may refuse such states, and then we know nothing
-            ends = [name for name in ("terminal", "running", "drift") if _ends_at_zero(task, paths, state, name)]
-            floor = _floor(task, paths, state) if ends else None
-            if floor is None or floor[0] >= start[state] or (ends != ["terminal"] and floor.any()):
-                continue
-            if (spending := (found.states < 0) & _spends(task, start, state, floor[0])).any():
-                found.states[spending], found.floors[:, state] = state, floor
-    return found
-
-
-def unguarded_poles(task: Task, paths: Paths) -> Array:
-    """`(n,)`: the states that can run out, where the terminal cost is infinite at zero, and yet has values below."""
-    found, start = np.zeros(paths.states.shape[2], dtype=bool), paths.states[0, 0]
-    for state in set(state_floors(task, paths).states.tolist()) - {-1}:
-        y = np.tile(start, (2, 1))
-        y[:, state] *= 0, -1
-        with contextlib.suppress(Exception):
-            at_zero, below = task.term("terminal", len(paths.controls), y, control_nearest_zero(task))[:, 0]
-            found[state] = at_zero == np.inf and np.isfinite(below)
-    return found
-
-
-def _ends_at_zero(task: Task, paths: Paths, state: int, term: str) -> bool:
-    """Whether the term has a pole there, if only a guarded one, or is undefined below."""
-    y = np.tile(paths.states[0, 0], (len(_TOWARDS_ZERO), 1))
-    y[:, state] *= _TOWARDS_ZERO
-    values = task.term(term, len(paths.controls), y, paths.controls[0, 0])
-    earlier, later, _ = np.diff(values, axis=0)
-    return bool(((np.abs(later) > np.abs(earlier)) & (later * earlier > 0)).any() or not np.isfinite(values).all())
-
-
-def _floor(task: Task, paths: Paths, state: int) -> Array | None:
-    """`(steps,)`: zero, but for an income or a fixed expense. `None` if it depends on the noise or the other states."""
-    idle, size, floor = control_nearest_zero(task), paths.states[0, 0, state], [0.0]
-    for index in reversed(range(len(paths.controls))):
-        y, level = paths.states[index, :_WITNESSES].copy(), floor[-1]
-        for _ in range(_CORRECTIONS):
-            y[:, state] = level
-            overshoots = task.step(index, y, idle, paths.increments[index, :_WITNESSES])[0][:, state] - floor[-1]
-            if not np.abs(overshoots).max() > _EXACT * size:
-                break
-            level -= overshoots.mean()
-        if not np.ptp(overshoots) < _STILL * size / len(paths.controls):
-            return None
-        floor.append(level)
-    return np.array(floor[:0:-1]) * (np.abs(floor).max() > _STILL * size)
-
-
-def _spends(task: Task, start: Array, state: int, floor: float) -> Array:
-    """`(m,)`: the controls that lower or shake the state even on its floor."""
-    size, horizon = task.sizes[1], task.times[-1]
-    u = control_nearest_zero(task) + np.vstack([0 * size, np.diag(size), -np.diag(size)])
-    y = np.tile(np.where(np.arange(len(start)) == state, floor, start), (len(u), 1))
-    drift, shake = (task.term(name, 0, y, u)[:, state].reshape(len(u), -1) for name in ("drift", "diffusion"))
-    harm = np.maximum((drift[0] - drift)[:, 0] * horizon, np.abs(shake).max(axis=1) * horizon**0.5)
-    return (harm[1:] > _STILL * start[state]).reshape(2, -1).any(axis=0)
-
-
 def control_nearest_zero(task: Task) -> Array:
+    """Return the control `(m,)` within the bounds that is nearest to doing nothing."""
     return np.zeros(len(task.sizes[1])).clip(*task.control_bounds)
 
 
+def state_floors(task: Task, paths: Paths) -> StateFloors:
+    """Find the states that start positive, at whose zero the model ends, and that some control uses up."""
+    steps, _, m = paths.controls.shape
+    start = paths.states[0, 0]
+    state_of_control = np.full(m, -1)
+    floors = np.full((steps, len(start)), -np.inf)
+    for state in np.flatnonzero((start > 0) & task.visible).tolist():
+        with contextlib.suppress(Exception):  # a model may refuse such states, and then we know nothing
+            floor = _usable_floor(task, paths, state)
+            if floor is None:
+                continue
+            spending = (state_of_control < 0) & _controls_that_spend(task, start, state, floor[0])
+            if spending.any():
+                state_of_control[spending] = state
+                floors[:, state] = floor
+    return StateFloors(state_of_control, floors)
+
+
+def _usable_floor(task: Task, paths: Paths, state: int) -> Array | None:
+    """Return the state's floor `(steps,)`, or None if the model goes on past zero or no floor can protect it."""
+    ending_terms = [name for name in ("terminal", "running", "drift") if _ends_at_zero(task, paths, state, name)]
+    if not ending_terms:
+        return None
+    floor = _floor(task, paths, state)
+    if floor is None or floor[0] >= paths.states[0, 0, state]:
+        return None
+    # A floor other than zero aims at the horizon alone, and so does not protect a term that is read on the way.
+    if ending_terms != ["terminal"] and floor.any():
+        return None
+    return floor
+
+
+def _ends_at_zero(task: Task, paths: Paths, state: int, term: str) -> bool:
+    """Return whether the term has a pole where the state is zero, even a capped one, or is undefined below."""
+    y = np.tile(paths.states[0, 0], (len(TUNING.towards_zero), 1))
+    y[:, state] *= TUNING.towards_zero
+    values = task.term(term, len(paths.controls), y, paths.controls[0, 0])
+    far_change, near_change, _ = np.diff(values, axis=0)
+    accelerates = (np.abs(near_change) > np.abs(far_change)) & (near_change * far_change > 0)
+    return bool(accelerates.any() or not np.isfinite(values).all())
+
+
+def _floor(task: Task, paths: Paths, state: int) -> Array | None:
+    """Return the floor `(steps,)`, or None if it depends on the noise or on the other states.
+
+    Going back from zero at the horizon, each level is corrected until an idle step leads from it to the next.
+    """
+    steps = len(paths.controls)
+    idle = control_nearest_zero(task)
+    size = paths.states[0, 0, state]
+    levels = np.zeros(steps + 1)
+    for index in reversed(range(steps)):
+        y = paths.states[index, : TUNING.floor_paths].copy()
+        increments = paths.increments[index, : TUNING.floor_paths]
+        levels[index] = levels[index + 1]
+        for _ in range(TUNING.floor_iterations):
+            y[:, state] = levels[index]
+            next_states, _ = task.step(index, y, idle, increments)
+            overshoots = next_states[:, state] - levels[index + 1]
+            if not np.abs(overshoots).max() > TUNING.floor_tolerance * size:
+                break
+            levels[index] -= overshoots.mean()
+        if not np.ptp(overshoots) < TUNING.negligible_move * size / steps:
+            return None
+    if np.abs(levels).max() > TUNING.negligible_move * size:
+        return levels[:-1]
+    return np.zeros(steps)
+
+
+def _controls_that_spend(task: Task, start: Array, state: int, floor: float) -> Array:
+    """Return which controls `(m,)` lower the state, or add noise to it, even when it is on its floor."""
+    sizes = task.sizes[1]
+    horizon = task.times[-1]
+    u = control_nearest_zero(task) + np.vstack([np.zeros(len(sizes)), np.diag(sizes), -np.diag(sizes)])
+    y = np.tile(start, (len(u), 1))
+    y[:, state] = floor
+    drift = task.term("drift", 0, y, u)[:, state]
+    diffusion = task.term("diffusion", 0, y, u)[:, state].reshape(len(u), -1)
+    loss = np.maximum((drift[0] - drift) * horizon, np.abs(diffusion).max(axis=1) * horizon**0.5)
+    spends_up_or_down = loss[1:] > TUNING.negligible_move * start[state]
+    return spends_up_or_down.reshape(2, -1).any(axis=0)
+
+
+def unguarded_poles(task: Task, paths: Paths) -> Array:
+    """Return which states `(n,)` can run out, with a terminal cost that is infinite at zero and yet finite below.
+
+    The utility -1 / y is such a cost. A path that steps over its pole would be rewarded for its ruin.
+    """
+    start = paths.states[0, 0]
+    unguarded = np.zeros(len(start), dtype=bool)
+    for state in set(state_floors(task, paths).states.tolist()) - {-1}:
+        y = np.tile(start, (2, 1))
+        y[:, state] *= [0, -1]
+        with contextlib.suppress(Exception):  # a model that refuses these states guards its own pole
+            at_zero, below_zero = task.term("terminal", len(paths.controls), y, control_nearest_zero(task))[:, 0]
+            unguarded[state] = at_zero == np.inf and np.isfinite(below_zero)
+    return unguarded
+
+
 def singular_bounds(task: Task, paths: Paths) -> Array:
-    """`(m,)`: the bound, or zero, towards which a control grows ever dearer at an ever steeper rate. NaN for none."""
-    middle, found = len(paths.controls) // 2, np.full(paths.controls.shape[2], np.nan)
-    y, usual = paths.states[0, :1], np.median(np.nan_to_num(paths.controls[:, 0]), axis=0)
-    for edge in (control_nearest_zero(task), *task.control_bounds):
-        for at in np.flatnonzero(np.isnan(found) & np.isfinite(edge) & (edge != usual)).tolist():
-            u = np.tile(usual, (len(_NEAR_EDGE), 1))
-            u[:, at] = edge[at] + _NEAR_EDGE * (usual - edge)[at]
-            with contextlib.suppress(Exception):
-                cost = task.term("running", middle, y.repeat(len(u), axis=0), u)[:, 0]
-                near, far = (cost[::2] - cost[1::2] - _ROUNDING * np.abs(cost[::2])) / _NEAR_EDGE[::2]
-                if near > _STEEPER * far > 0:
-                    found[at] = edge[at]
-    return found
+    """Return, for each control, the bound or the zero towards which its cost rises ever more steeply.
+
+    The result is `(m,)`, with NaN for a control that has no such edge.
+    """
+    usual = np.median(np.nan_to_num(paths.controls[:, 0]), axis=0)
+    singular_edges = np.full(len(usual), np.nan)
+    for edges in (control_nearest_zero(task), *task.control_bounds):
+        candidates = np.isnan(singular_edges) & np.isfinite(edges) & (edges != usual)
+        for control in np.flatnonzero(candidates).tolist():
+            with contextlib.suppress(Exception):  # a model may refuse controls so near the edge
+                if _steepens_towards(task, paths, usual, control, edges[control]):
+                    singular_edges[control] = edges[control]
+    return singular_edges
+
+
+def _steepens_towards(task: Task, paths: Paths, usual: Array, control: int, edge: float) -> bool:
+    """Return whether the running cost rises towards that edge of one control, and more steeply close to it."""
+    shares = np.array(TUNING.near_edge)
+    u = np.tile(usual, (len(shares), 1))
+    u[:, control] = edge + shares * (usual[control] - edge)
+    y = paths.states[0, :1].repeat(len(u), axis=0)
+    cost = task.term("running", len(paths.controls) // 2, y, u)[:, 0]
+    rises = cost[::2] - cost[1::2] - TUNING.cost_rounding * np.abs(cost[::2])
+    near_slope, far_slope = rises / shares[::2]
+    return bool(near_slope > TUNING.steeper * far_slope > 0)
