@@ -16,7 +16,8 @@ from socpkit._core.registry import available, resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._engines.steps import through
-from socpkit._results.simulation import Evaluation, accurate_scheme, evaluate, lagrangian_fall
+from socpkit._results.fresh_sample import second_order_scheme
+from socpkit._results.simulation import Evaluation, evaluate, lagrangian_decrease
 from socpkit._results.solution import Solution
 from socpkit.measures._base import outside_parts
 from socpkit.problems._checked import Model
@@ -191,7 +192,7 @@ def _finer(solution: Solution, model: Model, solver: Any) -> Array:
 def _on_fresh_paths(problem: Any, solution: Solution, finer: Array, paths: int, n_jobs: int, engine: str) -> Evaluation:
     """By the second-order scheme, to come near the real system. Halving the steps would change a held policy."""
     times = solution.times if solution.feedback else finer
-    scheme, seed = accurate_scheme(solution), solution.seed
+    scheme, seed = second_order_scheme(solution), solution.seed
     return evaluate(problem, solution, times=times, paths=paths, seed=seed, scheme=scheme, n_jobs=n_jobs, engine=engine)
 
 
@@ -201,7 +202,7 @@ def _improvement(
     """The gain, its error, and the policy if it is clearly better. A search that fails to gain proves nothing."""
     if search is None or (found := search.solution) is None:
         return None, None, None
-    gain, error = lagrangian_fall(problem, solution, found, fresh.paths, n_jobs, engine)
+    gain, error = lagrangian_decrease(problem, solution, found, fresh.paths, n_jobs, engine)
     if gain > STANDARD_ERRORS * error:
         return gain, error, found
     return (max(gain, 0.0), error, None) if found.converged and math.isfinite(gain) else (None, None, None)

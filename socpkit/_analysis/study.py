@@ -96,7 +96,7 @@ class Study(Reported):
     failures: tuple[str, ...]
     solutions: tuple[Solution, ...] = attrs.field(repr=False)
 
-    _layout: ClassVar = plots.Layout((6, 4.5), (1, 1))
+    _layout: ClassVar = plots.FigureLayout((6, 4.5), (1, 1))
 
     @property
     def converged(self) -> bool:
@@ -119,7 +119,7 @@ class Study(Reported):
 
     def _report(self) -> Report:
         last, quantities = self.solutions[-1], self._quantities()
-        opening = [f"Convergence of {last._method}: {last.scheme} scheme, {counted(last.paths, 'path')}"]
+        opening = [f"Convergence of {last._method_name}: {last.scheme} scheme, {counted(last.paths, 'path')}"]
         against = {
             "exact": "the exact solution",
             "extrapolated": f"an extrapolation from {', '.join(map(str, self.reference_steps))} steps",

@@ -42,7 +42,7 @@ class Sweep(Reported):
     messages: tuple[str, ...]
     solutions: tuple[Solution | None, ...] = attrs.field(repr=False)
 
-    _layout: ClassVar = plots.Layout((10, 3.8), (1, 2))
+    _layout: ClassVar = plots.FigureLayout((10, 3.8), (1, 2))
 
     @property
     def converged(self) -> Array:

@@ -76,7 +76,7 @@ def add_plot(parser: ArgumentParser) -> None:
 def check_plot(path: Path | None) -> None:
     if path is None:
         return
-    figure = plots.Layout((1, 1), (1, 1)).new_axes(managed=False).figure
+    figure = plots.FigureLayout((1, 1), (1, 1)).new_axes(managed=False).figure
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise OptionError(f"--plot {path} has no known format. End its name with .png, .pdf or .svg.")
     _check_writable(path)

@@ -1,4 +1,8 @@
-"""Rules from the arguments that may be a `Solution`: a first guess, or a policy to evaluate."""
+"""Turn an argument that may be a `Solution` into a rule: the `policy` to evaluate, or the first guess of a solve.
+
+A *rule* is what the engines run: a function from a time and states `(rows, n)` to controls within their bounds. The
+layer of controls makes rules from arrays and functions, but lies below `Solution`, so that case is added here.
+"""
 
 from typing import Any
 
@@ -13,43 +17,51 @@ from socpkit._core.types import Rule
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
 
+_SAME_HORIZON_TOLERANCE = 1e-9  # relative, to allow for rounding
+
 
 def as_policy(policy: Any, model: Model) -> Rule:
+    """Return the rule of a `Solution` or a function (t, y), clipped to this model's control bounds."""
     if isinstance(policy, Solution):
-        _check_fit(policy, model, "policy")
-        rule = policy._rule
-        if not np.isclose(rule.clock.horizon, model.settings.horizon, rtol=1e-9, atol=0):
-            raise OptionError(
-                f"The solution has horizon {rule.clock.horizon:g}, but the problem has {model.settings.horizon:g}. "
-                f"Pass the problem that it solves."
-            )
-        if isinstance(rule, Schedule):
-            return Schedule(rule.clock, model.controls.clip(rule.values))
-        return UserRule(rule, model.controls)
+        return _policy_of_solution(policy, model)
     if not callable(policy) or not takes(policy, 2):
         raise OptionError(f"policy must be a Solution or a function (t, y), as in `lambda t, y: 0.0`, not {policy!r}.")
     return UserRule(policy, model.controls).probed(model)
 
 
 def as_first_guess(initial: Any, model: Model, clock: Clock) -> Rule:
-    """A solver may keep it as its answer, so it reads no hidden state."""
-    return veiled(_as_guess(initial, model, clock), model)
+    """Return the argument `initial` of a solve as a rule on the time grid `clock`.
+
+    A solver may keep its first guess as its answer, so the rule cannot read the states that the problem hides.
+    """
+    if not isinstance(initial, Solution):
+        return veiled(read_guess(initial, model, clock), model)
+    _check_dimensions(initial, model, "initial")
+    if initial.feedback and not model.settings.feedback:
+        raise OptionError("initial is a feedback policy, but the problem is open loop. Start from a schedule.")
+    return veiled(on_clock(initial._rule, model, clock), model)
 
 
-def _as_guess(initial: Any, model: Model, clock: Clock) -> Rule:
-    if isinstance(initial, Solution):
-        _check_fit(initial, model, "initial")
-        rule = initial._rule
-        if not (model.settings.feedback or isinstance(rule, Schedule)):
-            raise OptionError("initial is a feedback policy, but the problem is open loop. Start from a schedule.")
-        return on_clock(rule, model, clock)
-    return read_guess(initial, model, clock)
-
-
-def _check_fit(solution: Solution, model: Model, argument: str) -> None:
-    sizes = len(solution.state_names), len(solution.control_names)
-    if sizes != (model.n, model.m):
+def _policy_of_solution(solution: Solution, model: Model) -> Rule:
+    """Return a solution's rule on its own time grid, or raise an `OptionError` if it does not fit the model."""
+    _check_dimensions(solution, model, "policy")
+    rule = solution._rule
+    if not np.isclose(rule.clock.horizon, model.settings.horizon, rtol=_SAME_HORIZON_TOLERANCE, atol=0):
         raise OptionError(
-            f"{argument} has {sizes[0]} state(s) and {sizes[1]} control(s), but the problem has {model.n} and "
+            f"The solution has horizon {rule.clock.horizon:g}, but the problem has {model.settings.horizon:g}. "
+            f"Pass the problem that it solves."
+        )
+    if isinstance(rule, Schedule):
+        return Schedule(rule.clock, model.controls.clip(rule.values))
+    return UserRule(rule, model.controls)
+
+
+def _check_dimensions(solution: Solution, model: Model, argument: str) -> None:
+    """Raise an `OptionError` that names the `argument`, unless the numbers of states and of controls agree."""
+    states = len(solution.state_names)
+    controls = len(solution.control_names)
+    if states != model.n or controls != model.m:
+        raise OptionError(
+            f"{argument} has {states} state(s) and {controls} control(s), but the problem has {model.n} and "
             f"{model.m}. Pass a solution of the same problem."
         )

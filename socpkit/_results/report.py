@@ -1,4 +1,8 @@
-"""Short reports, as plain text and as HTML."""
+"""Short reports of results, as plain text for a terminal and as HTML for a notebook.
+
+A result inherits from `Reported` and describes itself once, as a `Report`. Names in a report may come from a file that
+somebody else wrote, so every piece of text is reduced to one printable line, and is escaped for HTML.
+"""
 
 import html
 import math
@@ -11,50 +15,64 @@ import numpy as np
 
 from socpkit._core.text import one_line
 
-Cell: TypeAlias = str | float | None
+Cell: TypeAlias = str | float | None  # None and NaN are shown as a dash
 
-_WIDEST_COLUMN = 200  # a longer cell juts out, or one long name would pad every row to its length
+_MAX_COLUMN_WIDTH = 200  # A longer cell juts out. Otherwise one long name would pad every row to its length.
 
 
-def _lines(lines: Sequence[str]) -> list[str]:
+def _printable_lines(lines: Sequence[str]) -> list[str]:
     return [one_line(line) for line in lines]
 
 
-def _written(cell: Cell) -> str:
+def _cell_text(cell: Cell) -> str:
     if isinstance(cell, str):
         return " ".join(one_line(cell).split())
-    return "-" if cell is None or math.isnan(cell) else f"{cell + 0:.6g}"
+    if cell is None or math.isnan(cell):
+        return "-"
+    return f"{cell + 0:.6g}"  # Adding zero turns -0.0 into 0.0.
 
 
 @attrs.frozen
 class Report:
-    """Lines of text, a table, and more lines."""
+    """Some `opening` lines, a table with a `header` and `rows`, and some `closing` lines."""
 
-    opening: Sequence[str] = attrs.field(converter=_lines)
+    opening: Sequence[str] = attrs.field(converter=_printable_lines)
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
-    closing: Sequence[str] = attrs.field(default=(), converter=_lines)
-
-    def _table(self) -> list[list[str]]:
-        return [[_written(cell) for cell in row] for row in (self.header, *self.rows)] if self.rows else []
+    closing: Sequence[str] = attrs.field(default=(), converter=_printable_lines)
 
     def text(self) -> str:
+        """Return the report as plain text. The first column is aligned left, and the others right."""
         table = self._table()
-        widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*table, strict=True)]
-        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in table]
-        return "\n\n".join("\n".join(part) for part in (self.opening, lines, self.closing) if part)
+        widths = [min(max(map(len, column)), _MAX_COLUMN_WIDTH) for column in zip(*table, strict=True)]
+        table_lines = []
+        for row in table:
+            label = row[0].ljust(widths[0])
+            figures = map(str.rjust, row[1:], widths[1:])
+            table_lines.append("  ".join([label, *figures]).rstrip())
+        paragraphs = ["\n".join(lines) for lines in (self.opening, table_lines, self.closing) if lines]
+        return "\n\n".join(paragraphs)
 
     def html(self) -> str:
-        rows = "".join(
-            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-            for tag, row in zip(["th"] + ["td"] * len(self.rows), self._table(), strict=False)
-        )
-        opening, closing = ("<br>".join(map(html.escape, lines)) for lines in (self.opening, self.closing))
-        return f"<div><p>{opening}</p><table>{rows}</table><p>{closing}</p></div>"
+        """Return the report as one HTML element."""
+        rows = []
+        for index, row in enumerate(self._table()):
+            tag = "th" if index == 0 else "td"
+            cells = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            rows.append(f"<tr>{cells}</tr>")
+        opening = "<br>".join(map(html.escape, self.opening))
+        closing = "<br>".join(map(html.escape, self.closing))
+        return f"<div><p>{opening}</p><table>{''.join(rows)}</table><p>{closing}</p></div>"
+
+    def _table(self) -> list[list[str]]:
+        """Return the text of the header and the rows, or nothing if there are no rows."""
+        if not self.rows:
+            return []
+        return [[_cell_text(cell) for cell in row] for row in (self.header, *self.rows)]
 
 
 class Reported:
-    """Prints, and shows in a notebook, as its report."""
+    """The base of a result that prints, and shows in a notebook, as the report that its `_report` returns."""
 
     __slots__ = ()
 
@@ -69,10 +87,15 @@ class Reported:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    """Return a count with its noun, as in "1 step" or "2,000 paths"."""
+    plural = "" if count == 1 else "s"
+    return f"{count:,} {noun}{plural}"
 
 
 def value_text(value: Any) -> str:
+    """Return short text for the value of a problem's field, with numbers to six digits."""
     if isinstance(value, list | tuple | np.ndarray) and np.iterable(value):
         return f"[{', '.join(map(value_text, value))}]"
-    return f"{value:.6g}" if isinstance(value, numbers.Real) and not isinstance(value, bool) else str(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return f"{value:.6g}"
+    return str(value)

@@ -1,6 +1,13 @@
-"""Run a given control on fresh noise: its paths, its cost, and its cost against another's."""
+"""Run a known control on new noise, for its paths, its cost, or its cost against that of another control.
 
-import types
+A solve fits its control to its own paths, so its figures are slightly too good. The functions here draw noise from a
+stream that no solve uses, whatever the seed. `fresh_sample` chooses the grid and the paths, and an engine runs them.
+`simulate` keeps every path. `evaluate` keeps only running sums, so it can afford far more of them.
+
+There are n states, m controls, d Brownian motions, k constraints on totals and j path constraints. An engine's
+*outputs* are the cost, the k constraints, and then the *rows*: each path constraint at each end of each step.
+"""
+
 from typing import Any
 
 import attrs
@@ -8,36 +15,34 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from socpkit._core.errors import OptionError, warn
-from socpkit._core.registry import resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array, Rule
-from socpkit._core.workers import check_jobs
-from socpkit._engines import sample_to_simulate
-from socpkit._engines.default_steps import refined
 from socpkit._engines.sampled.path_grid import spread_over_rows, worst_rows
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.sampled.tally import Tally
-from socpkit._engines.sizes import FEWEST_IN_TAIL, Usual, question_tail, read_sampling, require_paths_fit, too_averse
-from socpkit._engines.steps import through
+from socpkit._engines.sizes import FEWEST_IN_TAIL, question_tail, too_averse
 from socpkit._engines.trapezoids import trapezoid_error
-from socpkit._results.as_rule import as_policy
+from socpkit._results.fresh_sample import SimulationArguments, fresh_sample, on_numpy_engine, second_order_scheme
 from socpkit._results.report import Report, Reported, counted
 from socpkit._results.risk import worst_ticks
 from socpkit._results.solution import Solution
 from socpkit._storage.tags import with_defaults
-from socpkit.problems._checked import Model
 from socpkit.problems._settings import NO_BOUNDS, Bounds
-
-_PAPERS_SOLVER = "gradient_projection"  # whose Euler steps sum the running terms by the trapezoid rule
-_STEPS = 100
-_PATHS_TO_SIMULATE = 1000
-_PATHS_TO_EVALUATE = 100_000
-_IN_TAIL, _MOST_PATHS = 500, 2_000_000  # for a rare one
 
 
 @attrs.frozen(eq=False)
 class Simulation:
-    """`times` `(steps + 1,)`, `states` `(steps + 1, paths, n)` and `controls` `(steps, paths, m)`."""
+    """Equally likely paths under a control, as `simulate` returns them.
+
+    Attributes
+    ----------
+    times : ndarray, shape (steps + 1,)
+        The ends of the steps.
+    states : ndarray, shape (steps + 1, paths, n)
+        The n states of each path at those times.
+    controls : ndarray, shape (steps, paths, m)
+        The m controls that each path holds over each step.
+    """
 
     times: Array
     states: Array
@@ -47,10 +52,26 @@ class Simulation:
 @with_defaults
 @attrs.frozen(eq=False)
 class Evaluation(Reported):
-    """A cost and constraints `(k,)` with their standard errors, which leave out the error of the time step.
+    """The cost and the constraints of a control on new paths, as `evaluate` returns them.
 
-    Each is the problem's own measure, with no smoothing. `path_constraint` and its error are `(steps + 1, j)`: at
-    each of `times`, those of the worse side.
+    Each value is the problem's own measure, with no smoothing. If `evaluate` had a `baseline`, each is a difference.
+    The standard errors are those of sampling, and leave out the error of the time step.
+
+    Attributes
+    ----------
+    cost, cost_error : float
+        The cost and its standard error.
+    constraint, constraint_error : ndarray, shape (k,)
+        The k constraints and their standard errors.
+    constraint_names : tuple of str
+        Their names.
+    steps, paths : int
+        The numbers of time steps and of paths that were run.
+    times : ndarray, shape (steps + 1,)
+        The ends of the steps.
+    path_constraint, path_constraint_error : ndarray, shape (steps + 1, j)
+        The j path constraints at each of `times`, and their standard errors. Where the steps on either side of a time
+        give different values, this is the worse of them.
     """
 
     cost: float
@@ -63,29 +84,27 @@ class Evaluation(Reported):
     times: Array = attrs.field(default=np.zeros(0), repr=False)
     path_constraint: Array = attrs.field(default=np.zeros((0, 0)), repr=False)
     path_constraint_error: Array = attrs.field(default=np.zeros((0, 0)), repr=False)
-    _path: Bounds = attrs.field(default=NO_BOUNDS, repr=False)
+    _path: Bounds = attrs.field(default=NO_BOUNDS, repr=False)  # the names and the bounds of the path constraints
 
     @property
     def path_names(self) -> tuple[str, ...]:
+        """The names of the j path constraints."""
         return self._path.names
 
-    def _worst(self) -> list[tuple[str, float, float]]:
-        """Each path constraint at its worst time."""
-        ticks = worst_ticks(self._path, self.path_constraint) if self.path_names else []
-        values, errors = self.path_constraint, self.path_constraint_error
-        return [
-            (f"{self.path_names[at]}, at t = {self.times[tick]:.4g}", values[tick, at], errors[tick, at])
-            for at, tick in enumerate(ticks)
-        ]
-
     def _report(self) -> Report:
-        rows = [*zip(self.constraint_names, self.constraint, self.constraint_error, strict=True), *self._worst()]
-        return Report(
-            [f"On {counted(self.paths, 'fresh path')} of {counted(self.steps, 'step')}"],
-            ("", "value", "standard error"),
-            [(name, value, f"{error:.2g}") for name, value, error in (("cost", self.cost, self.cost_error), *rows)],
-            ["A path constraint is shown at its worst time."] * bool(self.path_names),
-        )
+        """Return the report, whose table has a row for the cost and for each constraint."""
+        estimates = [("cost", self.cost, self.cost_error)]
+        estimates += zip(self.constraint_names, self.constraint, self.constraint_error, strict=True)
+        closing = []
+        if self.path_names:
+            for column, tick in enumerate(worst_ticks(self._path, self.path_constraint)):
+                name = f"{self.path_names[column]}, at t = {self.times[tick]:.4g}"
+                estimates.append((name, self.path_constraint[tick, column], self.path_constraint_error[tick, column]))
+            closing.append("A path constraint is shown at its worst time.")
+
+        opening = [f"On {counted(self.paths, 'fresh path')} of {counted(self.steps, 'step')}"]
+        rows = [(name, value, f"{error:.2g}") for name, value, error in estimates]
+        return Report(opening, ("", "value", "standard error"), rows, closing)
 
 
 def simulate(
@@ -100,15 +119,70 @@ def simulate(
     noise: Any = "antithetic",
     engine: str = "auto",
 ) -> Simulation:
-    """Paths under a `Solution` or a function (t, y) → `(rows, m)`, which is read at each step's start and held."""
+    """Return paths of the states and the controls under a policy.
+
+    Parameters
+    ----------
+    problem : Problem, type or str
+        The problem, its class, or its registered name.
+    policy : Solution or callable
+        A solution, or a function `(t, y)` from states `(rows, n)` to controls `(rows, m)`. It is read at the start of
+        each step, clipped to the control bounds, and held over the step.
+    steps : int, optional
+        The number of time steps, which the problem's tables or `times` may raise. By default it is that of an array
+        `noise` or of a solution. For a function it is at least 100, and more if the model needs them.
+    times : array_like, optional
+        The ends of the steps, from 0 to the horizon. By default they are a solution's own, unless those are even and
+        `steps` is given. Otherwise the grid holds the times at which the problem's tables change.
+    paths : int, optional
+        The number of paths, by default 1,000. A problem with no noise has one.
+    seed : int, default 0
+        The seed of the noise, which is independent of that of a solve with the same seed.
+    scheme : {"platen", "euler", "exponential"}, optional
+        The time-stepping scheme. By default it is a solution's own, or else "platen", or "exponential" if the model is
+        stiff on these steps.
+    noise : str or array_like, default "antithetic"
+        The kind of noise: "antithetic", "plain", "sobol" or "matched". Or the increments of the d Brownian motions,
+        with shape `(steps, paths, d)`.
+    engine : {"auto", "compiled", "numpy"}, default "auto"
+        What runs the paths. "auto" compiles the problem if it can.
+
+    Returns
+    -------
+    Simulation
+        The `times` `(steps + 1,)`, the `states` `(steps + 1, paths, n)` and the `controls` `(steps, paths, m)`.
+
+    Raises
+    ------
+    OptionError
+        If the policy does not fit the problem, an argument is invalid, or the paths would not fit in memory.
+    NumericalError
+        If a path is not finite. The message names the method, the time and the state.
+
+    See Also
+    --------
+    evaluate : The cost and the constraints, with standard errors.
+
+    Examples
+    --------
+    >>> import socpkit
+    >>> run = socpkit.simulate("regulator", lambda t, y: -y, steps=20, paths=100, engine="numpy")
+    >>> run.states.shape, run.controls.shape
+    ((21, 100, 2), (20, 100, 2))
+    >>> bool((run.controls == -run.states[:-1]).all())
+    True
+    """
+    arguments = SimulationArguments(
+        steps=steps, times=times, paths=paths, seed=seed, scheme=scheme, noise=noise, engine=engine
+    )
     with reproducible():
-        given = {"steps": steps, "times": times, "paths": paths, "seed": seed, "scheme": scheme, "noise": noise}
-        sample, (rule,) = _fresh_sample(problem, [policy], keep_paths=True, engine=engine, n_jobs=1, **given)
+        sample, (rule,) = fresh_sample(problem, [policy], arguments, keep_paths=True)
         result = sample.paths(rule)
         if not np.isfinite(result.totals).all():
-            sample = _on_numpy(sample, [rule])
+            sample = on_numpy_engine(sample, [rule])
             result = sample.paths(rule)
-    return Simulation(sample.clock.times, result.states, np.require(result.controls, requirements="W"))
+    controls = np.require(result.controls, requirements="W")  # A schedule's controls are a read-only view.
+    return Simulation(sample.clock.times, result.states, controls)
 
 
 def evaluate(
@@ -125,109 +199,147 @@ def evaluate(
     baseline: Any = None,
     engine: str = "auto",
 ) -> Evaluation:
-    """The cost and constraints of a `Solution` or a function (t, y), on noise that no solve has seen.
+    """Estimate the cost and the constraints of a policy, on noise that no solve has seen.
 
-    With a `baseline` policy, the result is the difference, policy minus baseline, on common noise.
-    A `Solution` brings its own steps and scheme, unless you give others.
+    The standard errors leave out the error of the time step. A solution is run on its own steps and by its own scheme,
+    so pass more `steps` and `scheme="platen"` to come nearer to the system in continuous time.
+
+    Parameters
+    ----------
+    problem : Problem, type or str
+        The problem, its class, or its registered name.
+    policy : Solution or callable
+        A solution, or a function `(t, y)` from states `(rows, n)` to controls `(rows, m)`. It is read at the start of
+        each step, clipped to the control bounds, and held over the step.
+    steps : int, optional
+        The number of time steps, with the same default as in `simulate`.
+    times : array_like, optional
+        The ends of the steps, from 0 to the horizon, with the same default as in `simulate`.
+    paths : int, optional
+        The number of paths. By default it is 100,000, or up to 2,000,000 if a measure rests on a rare tail.
+    seed : int, default 0
+        The seed of the noise, which is independent of that of a solve with the same seed.
+    scheme : {"platen", "euler", "exponential"}, optional
+        The time-stepping scheme, with the same default as in `simulate`.
+    noise : str or array_like, default "antithetic"
+        The kind of noise: "antithetic", "plain" or "sobol". Or the increments of the d Brownian motions, with shape
+        `(steps, paths, d)`. "matched" is refused, since it has a bias that no standard error shows.
+    n_jobs : int, default 1
+        The number of workers, or -1 for one on each core.
+    baseline : Solution or callable, optional
+        A second policy. Both are then run on the same noise, and the result is `policy` minus `baseline`. Its error is
+        usually far below that of two separate runs.
+    engine : {"auto", "compiled", "numpy"}, default "auto"
+        What runs the paths. "auto" compiles the problem if it can.
+
+    Returns
+    -------
+    Evaluation
+        The `cost`, the `constraint` `(k,)` and the `path_constraint` `(steps + 1, j)`, each with its standard error.
+
+    Raises
+    ------
+    OptionError
+        If a policy does not fit the problem, or an argument is invalid.
+    NumericalError
+        If a path is not finite. The message names the method, the time and the state.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the paths are too few for a tail or a rare jump, or the steps are found to be too coarse.
+
+    See Also
+    --------
+    simulate : The paths themselves.
+    assess : The errors of a solution, from both sampling and the time step.
+
+    Examples
+    --------
+    >>> import socpkit
+    >>> sizes = {"steps": 20, "paths": 2000, "engine": "numpy"}
+    >>> result = socpkit.evaluate("regulator", lambda t, y: -y, **sizes)
+    >>> result.cost_error < 0.05 * result.cost
+    True
+
+    Steering towards zero is clearly cheaper than doing nothing.
+
+    >>> change = socpkit.evaluate("regulator", lambda t, y: -y, baseline=lambda t, y: 0.0, **sizes)
+    >>> change.cost + 3 * change.cost_error < 0
+    True
     """
     if isinstance(noise, str) and noise == "matched":
         raise OptionError('Matching moments brings a bias that no standard error shows. Use noise="sobol" instead.')
     policies = [policy] if baseline is None else [policy, baseline]
+    arguments = SimulationArguments(
+        steps=steps, times=times, paths=paths, seed=seed, scheme=scheme, noise=noise, n_jobs=n_jobs, engine=engine
+    )
     with reproducible():
-        given = {"steps": steps, "times": times, "paths": paths, "seed": seed, "scheme": scheme, "noise": noise}
-        sample, rules = _fresh_sample(problem, policies, engine=engine, n_jobs=n_jobs, **given)
-        question_tail(sample.model, sample.noise.paths)
+        sample, rules = fresh_sample(problem, policies, arguments)
+        question_tail(sample.model, sample.noise.paths)  # This warns if too few paths will lie in a tail.
         tally = Tally.of(sample, rules)
         if not np.isfinite(tally.mean).all():
-            sample = _on_numpy(sample, rules)
+            sample = on_numpy_engine(sample, rules)
             tally = Tally.of(sample, rules)
-        if isinstance(policy, Solution) and (caveat := trapezoid_error(sample, rules[0], _prices(policy, sample))):
-            warn(caveat)
-        if caveat := too_averse(tally.effective_paths, tally.paths, FEWEST_IN_TAIL):
-            warn(caveat)
-    (mean, error), model, count = (tally.mean, tally.standard_error), sample.model, 1 + sample.model.k
-    worse = np.zeros((sample.clock.steps + 1, 0), int)
-    if len(model.path):
-        worse = count + worst_rows(sample.path_grid, mean[count:], model.path.lower, model.path.upper)
-    whole = float(mean[0]), float(error[0]), mean[1:count], error[1:count], model.constraints.names
-    return Evaluation(
-        *whole, sample.clock.steps, tally.paths, sample.clock.times, mean[worse], error[worse], model.path
-    )
+
+        if isinstance(policy, Solution):
+            _warn_of_trapezoid_error(policy, sample, rules[0])
+        entropic_caveat = too_averse(tally.effective_paths, tally.paths, FEWEST_IN_TAIL)
+        if entropic_caveat:
+            warn(entropic_caveat)
+    return _as_evaluation(sample, tally)
 
 
-def _on_numpy(sample: SampledProblem, rules: list[Rule]) -> SampledProblem:
-    """For a run that was not finite: the same on the NumPy engine, if it is finite there. Otherwise this raises."""
-    failing = [rule for rule in rules if not np.isfinite(sample.means(rule)).all()]
-    for rule in failing or rules[:1]:
-        if not sample.engine_is_at_fault(rule):
-            raise sample.failure(rule)
-    return sample_to_simulate(sample.model, attrs.evolve(sample.discretisation, engine="numpy"), rules)
-
-
-def _prices(solution: Solution, sample: SampledProblem) -> Array:
-    """The solution's multipliers, unless it is run on a problem with other constraints."""
-    return solution.multiplier if len(solution.multiplier) == sample.model.k else np.zeros(sample.model.k)
-
-
-def lagrangian_fall(
+def lagrangian_decrease(
     problem: Any, old: Solution, new: Solution, paths: int, n_jobs: int, engine: str
 ) -> tuple[float, float]:
-    """From one policy to another, on common fresh paths and at the new multipliers; and its standard error."""
+    """Return how far the Lagrangian falls from one solution to another, and the standard error of that.
+
+    Both run on the same new paths, and both Lagrangians use the multipliers of `new`. Unlike the cost alone, this gives
+    a policy no credit for breaking a constraint.
+    """
+    scheme = second_order_scheme(old, new)
+    arguments = SimulationArguments(paths=paths, seed=old.seed, scheme=scheme, n_jobs=n_jobs, engine=engine)
     with reproducible():
-        options = {"paths": paths, "seed": old.seed, "scheme": accurate_scheme(old, new)}
-        sample, rules = _fresh_sample(problem, [old, new], keep_paths=False, engine=engine, n_jobs=n_jobs, **options)
-        tally = Tally.of(
-            sample,
-            rules,
-            np.r_[
-                1.0,
-                new.multiplier,
-                spread_over_rows(sample.path_grid, new.path_multiplier, new.times, sample.clock.times),
-            ],
-        )
+        sample, rules = fresh_sample(problem, [old, new], arguments)
+        row_multipliers = spread_over_rows(sample.path_grid, new.path_multiplier, new.times, sample.clock.times)
+        weights = np.concatenate([[1.0], new.multiplier, row_multipliers])
+        tally = Tally.of(sample, rules, weights)
     return float(tally.mean[0]), float(tally.standard_error[0])
 
 
-def _fresh_sample(
-    problem: Any, policies: list[Any], keep_paths: bool = False, **options: Any
-) -> tuple[SampledProblem, list[Rule]]:
-    """Paths that are kept are all equally likely. Others may favour rare jumps."""
-    given = types.SimpleNamespace(**(evaluate.__kwdefaults__ or {}) | options)
-    solutions = [policy for policy in policies if isinstance(policy, Solution)]
-    grids = given.steps, given.times, *(solution.times for solution in solutions)
-    model = Model.of(resolve("problems", problem), grids)
-    rules, given.n_jobs = [as_policy(policy, model) for policy in policies], check_jobs(given.n_jobs)
-    even = all(solution._rule.clock.even for solution in solutions)
-    if solutions and given.times is None and (given.steps is None or not even):  # `steps` only splits uneven ones
-        times = _own_times(solutions, even)
-        given.times = times if isinstance(given.noise, str) or np.shape(given.noise)[:1] == (len(times) - 1,) else None
-    if solutions and given.scheme is None:
-        given.scheme = _own_scheme(solutions, own_steps=given.steps is None and options.get("times") is None)
-    many = max(_PATHS_TO_EVALUATE, model.paths_for_tail(_IN_TAIL, _MOST_PATHS))
-    usual = Usual(_STEPS, _PATHS_TO_SIMULATE if keep_paths else many, rule=rules[0])
-    discretisation = read_sampling(model, given, usual)
-    trapezoids = discretisation.scheme == "euler" and any(first.solver == _PAPERS_SOLVER for first in solutions[:1])
-    discretisation = attrs.evolve(discretisation, oversample_jumps=not keep_paths, trapezoids=trapezoids)
-    if given.steps is None and given.times is None and isinstance(given.noise, str):
-        for rule in rules:
-            discretisation = refined(model, discretisation, rule, keep_scheme=given.scheme is not None)
-    require_paths_fit(model, discretisation, copies=2 * keep_paths)
-    return sample_to_simulate(model, discretisation, rules), rules
+def _warn_of_trapezoid_error(solution: Solution, sample: SampledProblem, rule: Rule) -> None:
+    """Warn if much of a solution's saving comes from summing by the trapezoid rule along Euler's steps."""
+    multiplier = solution.multiplier
+    if len(multiplier) != sample.model.k:  # It is being run on a problem with other constraints.
+        multiplier = np.zeros(sample.model.k)
+    caveat = trapezoid_error(sample, rule, multiplier)
+    if caveat:
+        warn(caveat)
 
 
-def accurate_scheme(*solutions: Solution) -> str:
-    """The second-order scheme that is stable on their steps."""
-    return "exponential" if any(solution.scheme == "exponential" for solution in solutions) else "platen"
+def _as_evaluation(sample: SampledProblem, tally: Tally) -> Evaluation:
+    """Split the estimates of the outputs into the cost, the constraints and the path constraints."""
+    model = sample.model
+    values = tally.mean
+    errors = tally.standard_error
+    first_row = 1 + model.k
 
+    # For each time and path constraint, this is the index of the output that is the worse there.
+    worst = np.zeros((sample.clock.steps + 1, 0), int)
+    if len(model.path):
+        worst = first_row + worst_rows(sample.path_grid, values[first_row:], model.path.lower, model.path.upper)
 
-def _own_scheme(solutions: list[Solution], own_steps: bool) -> str | None:
-    """The first one's, unless another is stiff. Other steps than theirs may be too long for `platen`."""
-    scheme = "exponential" if accurate_scheme(*solutions) == "exponential" else solutions[0].scheme
-    return None if scheme == "platen" and not own_steps else scheme
-
-
-def _own_times(solutions: list[Solution], even: bool) -> Array:
-    """The finer of even grids; or else every time at which one of the controls changes."""
-    if even:
-        return max((solution.times for solution in solutions), key=len)
-    return through(np.concatenate([solution.times for solution in solutions]), solutions[0].times[-1]).times
+    return Evaluation(
+        cost=float(values[0]),
+        cost_error=float(errors[0]),
+        constraint=values[1:first_row],
+        constraint_error=errors[1:first_row],
+        constraint_names=model.constraints.names,
+        steps=sample.clock.steps,
+        paths=tally.paths,
+        times=sample.clock.times,
+        path_constraint=values[worst],
+        path_constraint_error=errors[worst],
+        path=model.path,
+    )

@@ -1,4 +1,12 @@
-"""The result of a solve."""
+"""The result of a solve, and the function that reads one from a file.
+
+A `Solution` holds only data: the control, the figures of the solve, and summaries of its paths. It does not hold the
+problem, so it can be saved, and later printed, drawn or used as a policy where the problem's class is not to be had.
+The driver of a solve builds one for each call of the user's callback, and one at the end.
+
+The classes marked `@saved` are written to files field by field, so neither they nor their fields may be renamed.
+There are n states, m controls, k constraints on totals and j path constraints.
+"""
 
 import enum
 import os
@@ -15,9 +23,9 @@ from socpkit._core.errors import OptionError, StorageError
 from socpkit._core.labels import array_by_name
 from socpkit._core.text import one_line
 from socpkit._core.types import Array
-from socpkit._results import plots, vetting
+from socpkit._results import file_checks, plots
 from socpkit._results.report import Cell, Report, Reported, counted
-from socpkit._results.risk import AlongPath, Tail, written_slack
+from socpkit._results.risk import AlongPath, Tail, slack_text
 from socpkit._storage import archive
 from socpkit._storage.table import write_csv
 from socpkit._storage.tags import saved
@@ -26,11 +34,29 @@ from socpkit.problems._settings import Bounds
 
 States: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 
-MET = "The solver met its tolerance."
+MET = "The solver met its tolerance."  # the message of a solve that converged with nothing to add
 
 
 class Status(enum.StrEnum):
-    """Why a solve ended."""
+    """Why a solve ended. Each member is also a string, which is its name in lower case.
+
+    Attributes
+    ----------
+    CONVERGED
+        The solver met its tolerance, and its answer passed the checks that follow.
+    MAX_ITERATIONS
+        The solver ran out of iterations. `solve` gives a `ConvergenceWarning`.
+    STALLED
+        The solver could make no more progress, or its answer failed a check. `solve` gives a `ConvergenceWarning`.
+    STOPPED
+        The callback ended the solve.
+    INFEASIBLE
+        The constraints could not be met. `solve` raises an `InfeasibleError`, whose `solution` may have this status.
+    DIVERGED
+        The numbers grew without bound. `solve` raises a `NumericalError`, whose `solution` may have this status.
+    RUNNING
+        The solve has not ended. A callback sees this status.
+    """
 
     CONVERGED = "converged"
     MAX_ITERATIONS = "max_iterations"
@@ -41,7 +67,7 @@ class Status(enum.StrEnum):
     RUNNING = "running"
 
 
-def _frozen_array(value: ArrayLike) -> Array:
+def _read_only_copy(value: ArrayLike) -> Array:
     array = np.array(value, dtype=float)
     array.setflags(write=False)
     return array
@@ -50,19 +76,31 @@ def _frozen_array(value: ArrayLike) -> Array:
 @saved("iteration")
 @attrs.frozen(eq=False)
 class Iteration:
-    """One entry of `Solution.history`. `constraint` and `multiplier` are `(k,)`; `residual` is the solver's own."""
+    """One entry of `Solution.history`.
+
+    Attributes
+    ----------
+    iteration : int
+        Its number, from 1.
+    cost : float
+        The cost of that iterate.
+    constraint, multiplier : ndarray, shape (k,)
+        The values of its k constraints, and their multipliers.
+    residual : float
+        The largest of the residuals that the solver reported.
+    """
 
     iteration: int
     cost: float
-    constraint: Array = attrs.field(converter=_frozen_array)
-    multiplier: Array = attrs.field(converter=_frozen_array)
+    constraint: Array = attrs.field(converter=_read_only_copy)
+    multiplier: Array = attrs.field(converter=_read_only_copy)
     residual: float
 
 
 @saved("fan")
 @attrs.frozen(eq=False)
 class Fan:
-    """The 5, 25, 50, 75 and 95% quantiles over paths, kept so that a solution can be drawn without its problem."""
+    """The 5, 25, 50, 75 and 95% quantiles over the paths, from which `Solution.plot` draws its fan charts."""
 
     states: Array  # (steps + 1, n, 5)
     controls: Array  # (steps, m, 5)
@@ -71,16 +109,72 @@ class Fan:
 @saved("solution")
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class Solution(Reported):
-    """A control, its cost and its multipliers, on the paths of the solve. `solve` and `load` make one.
+    """A control with its cost and its multipliers, as `solve` and `load` return it.
 
-    `constraint` and `multiplier` are `(k,)`. A multiplier is positive at an upper bound, negative at a lower one and
-    zero where slack: it is minus the slope of the optimal cost in the bound. The cost and the constraints are the
-    problem's measures of them.
+    The control is a *schedule*, which depends on time alone, or a *feedback policy*, which also reads the state. The
+    figures are those of the solve's own paths and time steps: `evaluate` gives them on new paths, and `assess`
+    estimates their errors. A solution cannot be changed. It prints as a short report.
+
+    Shapes use n states, m controls, k constraints and j path constraints.
+
+    Attributes
+    ----------
+    cost : float
+        The problem's measure of the cost, which by default is its mean.
+    constraint : ndarray, shape (k,)
+        The problem's measure of each constraint.
+    multiplier : ndarray, shape (k,)
+        The Lagrange multipliers. Each is minus the slope of the optimal cost in its constraint's bound. So it is
+        positive at an upper bound, negative at a lower one, and zero where the constraint is slack.
+    status : Status
+        Why the solve ended.
+    message : str
+        The same in words, with any caveats and what to do about them.
+    history : tuple of Iteration
+        One entry for each iteration.
+    solver : str
+        The name of the solver that gave the answer.
+    regressor : str or None
+        The name of its estimator of conditional expectations, if it used one.
+    scheme : str
+        The time-stepping scheme: "platen", "euler" or "exponential".
+    noise : str
+        The kind of noise, such as "matched", or "given" for the user's own increments.
+    engine : str
+        The engine that ran the paths: "compiled" or "numpy".
+    paths : int
+        The number of simulated paths, which is 1 for a problem with no noise.
+    seed : int
+        The seed of the noise.
+    state_names : tuple of str
+        The names of the n states.
+
+    Examples
+    --------
+    >>> import socpkit
+    >>> problem = socpkit.create("problems", "wang_liu_3", delta=1.0)
+    >>> solution = socpkit.solve(problem, steps=10, paths=400, engine="numpy")
+    >>> solution.converged
+    True
+    >>> solution.control.shape
+    (10, 1)
+
+    The constraint is at its upper bound of 1, so its multiplier is positive.
+
+    >>> round(float(solution.constraint[0]), 3)
+    1.0
+    >>> bool(solution.multiplier[0] > 0)
+    True
+
+    `policy` gives the control at any time, with a row for each state.
+
+    >>> solution.policy(0.5, [[0.9], [1.1]]).shape
+    (2, 1)
     """
 
     cost: float
-    constraint: Array = attrs.field(converter=_frozen_array)
-    multiplier: Array = attrs.field(converter=_frozen_array)
+    constraint: Array = attrs.field(converter=_read_only_copy)
+    multiplier: Array = attrs.field(converter=_read_only_copy)
     status: Status = attrs.field(converter=Status)
     message: str = attrs.field(converter=one_line)
     history: tuple[Iteration, ...]
@@ -88,37 +182,28 @@ class Solution(Reported):
     regressor: str | None
     scheme: str
     noise: str
-    engine: str = "numpy"  # the only one when the first files were saved
+    engine: str = "numpy"  # Files of the first release name no engine, since it had only this one.
     paths: int
     seed: int
     state_names: tuple[str, ...]
     _residuals: dict[str, float]
-    _controls: Bounds
-    _constraints: Bounds
-    _rule: Control
+    _controls: Bounds  # the names and the bounds of the controls
+    _constraints: Bounds  # and those of the constraints
+    _rule: Control  # the schedule or the policy, with its time grid
     _adjoint: Adjoint | None = None
     _fan: Fan | None = None
-    _path: AlongPath | None = None
-    _measures: tuple[str, ...] = ()  # of the cost, the constraints and the path constraints, unless all are means
+    _path: AlongPath | None = None  # the path constraints
+    _measures: tuple[str, ...] = ()  # 1 + k + j reprs, from the cost's on. It is empty if all are means
     _tails: tuple[Tail, ...] = ()
 
     @property
-    def _consistent(self) -> bool:
-        steps, n, m, fan = self.steps, len(self.state_names), len(self._controls), self._fan
-        return (
-            self.constraint.shape == self.multiplier.shape == (len(self._constraints),)
-            and (not isinstance(self._rule, Schedule) or self._rule.values.shape == (steps, m))
-            and (self._path is None or len(self._path.values) == steps + 1)
-            and len(self._measures) in (0, 1 + len(self._constraints) + len(self.path_names))
-            and (fan is None or (fan.states.shape[:2], fan.controls.shape[:2]) == ((steps + 1, n), (steps, m)))
-        )
-
-    @property
     def converged(self) -> bool:
+        """Whether the solver met its tolerance, and its answer passed the checks."""
         return self.status is Status.CONVERGED
 
     @property
     def iterations(self) -> int:
+        """The number of iterations."""
         return len(self.history)
 
     @property
@@ -128,56 +213,84 @@ class Solution(Reported):
 
     @property
     def steps(self) -> int:
+        """The number of time steps."""
         return self._rule.clock.steps
 
     @property
     def times(self) -> Array:
-        """`(steps + 1,)`."""
-        return _frozen_array(self._rule.clock.times)
+        """The ends of the steps, from 0 to the horizon, with shape `(steps + 1,)`."""
+        return _read_only_copy(self._rule.clock.times)
 
     @property
     def feedback(self) -> bool:
+        """Whether the control is a feedback policy, and not a schedule."""
         return not isinstance(self._rule, Schedule)
 
     @property
     def control(self) -> Array | None:
-        """The schedule `(steps, m)`, whose row n holds on [t_n, t_n+1). `None` for a feedback policy."""
-        return _frozen_array(self._rule.values) if isinstance(self._rule, Schedule) else None
+        """The schedule, with shape `(steps, m)`, or None for a feedback policy.
+
+        Row i holds from `times[i]` until `times[i + 1]`.
+        """
+        return _read_only_copy(self._rule.values) if isinstance(self._rule, Schedule) else None
 
     @property
     def control_names(self) -> tuple[str, ...]:
+        """The names of the m controls."""
         return self._controls.names
 
     @property
     def constraint_names(self) -> tuple[str, ...]:
+        """The names of the k constraints."""
         return self._constraints.names
 
     @property
     def slack(self) -> Array:
-        """The distance `(k,)` from each constraint to its nearer bound: negative where the bound is broken."""
+        """The distance from each constraint to its nearer bound, with shape `(k,)`. It is negative for a broken one."""
         return self._constraints.slack(self.constraint)
 
     @property
     def path_names(self) -> tuple[str, ...]:
+        """The names of the j path constraints."""
         return self._path.bounds.names if self._path else ()
 
     @property
     def path_constraint(self) -> Array:
-        """`(steps + 1, j)`: at each of `times`, the worse of its values for the steps on either side."""
-        return _frozen_array(self._path.values if self._path else np.zeros((self.steps + 1, 0)))
+        """The measure of each path constraint at each of `times`, with shape `(steps + 1, j)`.
+
+        The control jumps between two steps, so a constraint can have two values there. This is the worse of them.
+        """
+        return _read_only_copy(self._path.values if self._path else np.zeros((self.steps + 1, 0)))
 
     @property
     def path_multiplier(self) -> Array:
-        """`(steps + 1, j)`: the multiplier's mass at each of `times`, signed like `multiplier`.
+        """The multiplier of each path constraint at each of `times`, with shape `(steps + 1, j)`.
 
-        A column's sum is minus the slope of the optimal cost in its bound.
+        The signs are those of `multiplier`. A column's sum, which reports call its "whole mass", is minus the slope of
+        the optimal cost in its bound. The single entries depend on the time grid.
         """
-        return _frozen_array(self._path.multiplier if self._path else np.zeros((self.steps + 1, 0)))
+        return _read_only_copy(self._path.multiplier if self._path else np.zeros((self.steps + 1, 0)))
 
     def policy(self, t: float, y: States) -> Array:
-        """The control `(rows, m)` at a time in [0, T], for states `(rows, n)` or one state `(n,)`.
+        """Return the control at a time and some states. A schedule gives the same control for every state.
 
-        The labels of a data frame, a series or a dict are matched to `state_names`.
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the horizon.
+        y : array_like, shape (rows, n) or (n,)
+            The states, or one state. With n = 1 it may also be `(rows,)`. The labels of a data frame, a series or a
+            dict are matched to `state_names`.
+
+        Returns
+        -------
+        ndarray, shape (rows, m)
+            The controls, within their bounds.
+
+        Raises
+        ------
+        OptionError
+            If the time is outside the horizon, or the states have the wrong shape or are not finite.
         """
         states = _read_states(y, self.state_names)
         with np.errstate(all="ignore"):
@@ -185,9 +298,26 @@ class Solution(Reported):
         return np.array(np.broadcast_to(control, (len(states), len(self._controls))), order="C")
 
     def adjoint(self, t: float, y: States) -> tuple[Array, Any]:
-        """The Lagrangian's adjoint: p `(rows, n)`, and q shaped like the diffusion, for states `(rows, n)`.
+        """Return the adjoint pair (p, q) of the stochastic maximum principle, for the Lagrangian.
 
-        q is `None` where the solver reported p alone.
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the horizon.
+        y : array_like, shape (rows, n) or (n,)
+            The states, as for `policy`.
+
+        Returns
+        -------
+        p : ndarray, shape (rows, n)
+            The costate.
+        q : ndarray or None
+            Its coefficient of the noise, shaped like the diffusion. It is None if the solver reported p alone.
+
+        Raises
+        ------
+        OptionError
+            If the solver does not estimate the adjoint as a function. "gradient_projection" does.
         """
         if self._adjoint is None:
             raise OptionError(
@@ -197,18 +327,35 @@ class Solution(Reported):
             return self._adjoint(self._rule.clock.check(t), _read_states(y, self.state_names))
 
     def save(self, path: str | os.PathLike[str], *, allow_pickle: bool = False) -> None:
-        """Write an `.npz` file for `socpkit.load`. Functions fitted by a foreign estimator need `allow_pickle`."""
-        archive.write(self, path, None if allow_pickle else self._needs_pickle)
+        """Write the solution to an `.npz` file, which `socpkit.load` reads.
 
-    def _needs_pickle(self, kinds: str) -> str:
-        cure = "Save and load it with allow_pickle=True, or solve with a built-in estimator and solver."
-        what = f"holds functions that only pickle can store ({kinds})"
-        if self.feedback:
-            return f"The policy {what}. {cure} A solver of your own can join fits with socpkit.regressors.combine."
-        return f"The solution's adjoint {what}. {cure} To keep the schedule alone, use to_csv."
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        allow_pickle : bool, default False
+            Whether to pickle the functions that an estimator or a solver from outside socpkit has fitted.
+
+        Raises
+        ------
+        StorageError
+            If the file cannot be written, or it needs pickle and that is not allowed.
+        """
+        archive.write(self, path, None if allow_pickle else self._pickle_refusal)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write a schedule, one row for each step: its start, its end, and the m controls."""
+        """Write a schedule as CSV, with a row for each step: `t_start`, `t_end` and the m controls.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+
+        Raises
+        ------
+        StorageError
+            If the control is a feedback policy, or the file cannot be written.
+        """
         if self.control is None:
             raise StorageError(
                 "A feedback policy is a function of the state, and CSV holds only schedules. "
@@ -218,85 +365,171 @@ class Solution(Reported):
         write_csv(["t_start", "t_end", *self.control_names], rows, path)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw the control, the states, the constraints and the convergence on four matplotlib axes; return them.
+        """Draw the control, the states, the constraints and the iterations. This needs the `plot` extra.
 
-        Any further axes show each path constraint with its multiplier, and then each tail, up to six of a kind. New
-        axes are `(rows, 2)`, with room for those. An odd last panel spans its row, and stands in both places.
+        Parameters
+        ----------
+        axes : array_like of matplotlib axes, optional
+            At least four axes. Any further ones show up to six path constraints with their multipliers, and then the
+            outcomes behind up to six tail measures. By default a new figure has room for all of those.
+
+        Returns
+        -------
+        array_like of matplotlib axes
+            The given axes, or new ones with shape `(rows, 2)`. An odd last panel spans its row, and stands in both of
+            its places. The figure is not shown.
         """
-        axes, (first, second, third, fourth, *further) = self._layout.panels(axes)
-        fan, rows = self._fan, [(entry.iteration, entry.cost, entry.residual) for entry in self.history]
-        plots.control(first, self.times, self._controls, self.control, fan.controls if fan else None)
-        plots.states(second, self.times, self.state_names, fan.states if fan else None)
-        plots.constraints(third, *self._all_constraints())
-        plots.history(fourth, np.reshape(rows, (-1, 3)), self.status, self.cost)
-        for ax, draw in zip(further, self._extra_panels(), strict=False):
-            draw(ax)
+        axes, panels = self._layout.panels(axes)
+        fan = self._fan
+        history = [(entry.iteration, entry.cost, entry.residual) for entry in self.history]
+        plots.control(panels[0], self.times, self._controls, self.control, fan.controls if fan else None)
+        plots.states(panels[1], self.times, self.state_names, fan.states if fan else None)
+        plots.constraints(panels[2], *self._all_constraints())
+        plots.history(panels[3], np.reshape(history, (-1, 3)), self.status, self.cost)
+        for panel, draw in zip(panels[4:], self._risk_panels(), strict=False):
+            draw(panel)
         return axes
-
-    @property
-    def _layout(self) -> plots.Layout:
-        width = 11.5 if self._path else 10  # a multiplier's scale needs room
-        return plots.Layout((width, 6.8), (2, 2), len(self._extra_panels()))
-
-    def _extra_panels(self) -> list[Callable[[Any], None]]:
-        return plots.extra_panels(self.times, self._path, self._measures[1 + len(self.constraint) :], self._tails)
-
-    def _all_constraints(self) -> tuple[Bounds, Array, Array, Array]:
-        """Bounds, values, slack and multipliers, with each path constraint's worst value and whole mass."""
-        if not self._path:
-            return self._constraints, self.constraint, self.slack, self.multiplier
-        whole, path, values = self._constraints, self._path.bounds, np.r_[self.constraint, self._path.worst()]
-        bounds = Bounds(whole.names + path.names, np.r_[whole.lower, path.lower], np.r_[whole.upper, path.upper])
-        return bounds, values, bounds.slack(values), np.r_[self.multiplier, self.path_multiplier.sum(axis=0)]
-
-    @property
-    def _method(self) -> str:
-        return self.solver + (f" with {self.regressor}" if self.regressor else "")
-
-    def _report(self) -> Report:
-        remarks = ", by the exponential scheme" * (self.scheme == "exponential") + ", not compiled" * (
-            self.engine == "numpy"
-        )
-        opening = [
-            f"status  {self.status} after {counted(self.iterations, 'iteration')}",
-            f"method  {self._method}: a {'feedback policy' if self.feedback else 'schedule'} on "
-            f"{counted(self.steps, 'step')} and {counted(self.paths, 'path')}{remarks}",
-            f"cost    {self.cost:.7g}",
-        ]
-        slack = self.slack
-        rows: list[tuple[Cell, ...]] = [
-            (name, value, self._constraints.text(at), written_slack(slack[at], value), self.multiplier[at])
-            for at, (name, value) in enumerate(zip(self.constraint_names, self.constraint, strict=True))
-        ]
-        header, closing = ("constraint", "value", "bound", "slack", "multiplier"), list[str]()
-        if self._path:
-            rows += self._path.rows(self.times)
-            closing += [
-                *self._path.lines(self.times),
-                "Each is shown at its worst time, with its multiplier's whole mass.",
-            ]
-        named = zip(("cost", *self.constraint_names, *self.path_names), self._measures, strict=False)
-        opening += [f"risk    {name}: {measure}" for name, measure in named if measure != repr(MEAN)]
-        return Report(opening, header, rows, closing + [self.message] * (self.message != MET))
 
     def __repr__(self) -> str:
         return f"<Solution {self.status}: cost={self.cost:.6g}, multiplier={self.multiplier}>"
 
+    # Files
+
+    @property
+    def _consistent(self) -> bool:
+        """Whether the shapes of the fields agree, which the reader of files asks."""
+        steps = self.steps
+        n = len(self.state_names)
+        m = len(self._controls)
+        k = len(self._constraints)
+        fan = self._fan
+        return (
+            self.constraint.shape == self.multiplier.shape == (k,)
+            and (not isinstance(self._rule, Schedule) or self._rule.values.shape == (steps, m))
+            and (self._path is None or len(self._path.values) == steps + 1)
+            and len(self._measures) in (0, 1 + k + len(self.path_names))
+            and (fan is None or (fan.states.shape[:2] == (steps + 1, n) and fan.controls.shape[:2] == (steps, m)))
+        )
+
+    def _pickle_refusal(self, kinds: str) -> str:
+        """Return the message for a solution that holds those kinds of function, and may not be pickled."""
+        cause = f"holds functions that only pickle can store ({kinds})"
+        cure = "Save and load it with allow_pickle=True, or solve with a built-in estimator and solver."
+        if self.feedback:
+            return f"The policy {cause}. {cure} A solver of your own can join fits with socpkit.regressors.combine."
+        return f"The solution's adjoint {cause}. {cure} To keep the schedule alone, use to_csv."
+
+    # Pictures
+
+    @property
+    def _layout(self) -> plots.FigureLayout:
+        width = 11.5 if self._path else 10  # The scale of a path multiplier needs room.
+        return plots.FigureLayout(size=(width, 6.8), grid=(2, 2), extra=len(self._risk_panels()))
+
+    def _risk_panels(self) -> list[Callable[[Any], None]]:
+        path_measures = self._measures[1 + len(self.constraint) :]
+        return plots.risk_panels(self.times, self._path, path_measures, self._tails)
+
+    def _all_constraints(self) -> tuple[Bounds, Array, Array, Array]:
+        """Return the bounds, values, slacks and multipliers of all k + j constraints.
+
+        A path constraint has its worst value, and its multiplier summed over time.
+        """
+        if not self._path:
+            return self._constraints, self.constraint, self.slack, self.multiplier
+        bounds = Bounds(
+            self.constraint_names + self.path_names,
+            np.concatenate([self._constraints.lower, self._path.bounds.lower]),
+            np.concatenate([self._constraints.upper, self._path.bounds.upper]),
+        )
+        values = np.concatenate([self.constraint, self._path.worst()])
+        multipliers = np.concatenate([self.multiplier, self.path_multiplier.sum(axis=0)])
+        return bounds, values, bounds.slack(values), multipliers
+
+    # The report
+
+    @property
+    def _method_name(self) -> str:
+        return f"{self.solver} with {self.regressor}" if self.regressor else self.solver
+
+    def _report(self) -> Report:
+        """Return the report, whose table has a row for each constraint."""
+        rows: list[tuple[Cell, ...]] = []
+        slacks = self.slack
+        for index, name in enumerate(self.constraint_names):
+            value = self.constraint[index]
+            slack = slack_text(slacks[index], value)
+            rows.append((name, value, self._constraints.text(index), slack, self.multiplier[index]))
+
+        closing = []
+        if self._path:
+            rows += self._path.report_rows(self.times)
+            closing += self._path.report_lines(self.times)
+            closing.append("Each is shown at its worst time, with its multiplier's whole mass.")
+        if self.message != MET:  # This decides only what is shown: that message would repeat the status.
+            closing.append(self.message)
+        return Report(self._opening_lines(), ("constraint", "value", "bound", "slack", "multiplier"), rows, closing)
+
+    def _opening_lines(self) -> list[str]:
+        """Return the lines on the status, the method, the cost and each measure other than a mean."""
+        kind = "feedback policy" if self.feedback else "schedule"
+        method = f"{self._method_name}: a {kind} on {counted(self.steps, 'step')} and {counted(self.paths, 'path')}"
+        if self.scheme == "exponential":
+            method += ", by the exponential scheme"
+        if self.engine == "numpy":
+            method += ", not compiled"
+        lines = [
+            f"status  {self.status} after {counted(self.iterations, 'iteration')}",
+            f"method  {method}",
+            f"cost    {self.cost:.7g}",
+        ]
+        names = ("cost", *self.constraint_names, *self.path_names)
+        for name, measure in zip(names, self._measures, strict=False):
+            if measure != repr(MEAN):
+                lines.append(f"risk    {name}: {measure}")
+        return lines
+
 
 def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solution:
-    """The `Solution` that `solution.save(path)` wrote. It needs neither the problem's class nor pickle.
+    """Read a solution that `Solution.save` wrote. The problem's class is not needed.
 
-    A file that was saved with `allow_pickle`, and needed it, needs it here too. Unpickling can run any code, so allow
-    it only for files that you trust. A file that is damaged, is not ours or is too new raises a `StorageError`, as
-    does one that asks for far more time or memory than its size can justify.
+    Parameters
+    ----------
+    path : str or path-like
+        The `.npz` file.
+    allow_pickle : bool, default False
+        Whether to read pickled functions, which a file holds only if it was saved with `allow_pickle` and needed it.
+        Unpickling can run any code, so allow it only for files that you trust.
+
+    Returns
+    -------
+    Solution
+        The solution as it was saved.
+
+    Raises
+    ------
+    StorageError
+        If the file is damaged, is not a solution, is too new, or needs pickle when that is not allowed. Also if it
+        asks for far more time or memory than its size can justify.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import socpkit
+    >>> solution = socpkit.solve("wang_liu_3", steps=4, paths=40, engine="numpy")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "solution.npz")
+    ...     solution.save(path)
+    ...     loaded = socpkit.load(path)
+    >>> loaded.cost == solution.cost
+    True
     """
-    return archive.read(
-        path, allow_pickle, archive.ExpectedContents(Solution, vetting.check_sizes, vetting.check_values)
-    )
+    expected = archive.ExpectedContents(Solution, file_checks.check_sizes, file_checks.check_values)
+    return archive.read(path, allow_pickle, expected)
 
 
 def _read_states(y: States, names: tuple[str, ...]) -> Array:
-    """`(rows, n)` from that, from one state `(n,)`, or from `(rows,)` where n = 1."""
+    """Return states `(rows, n)` from that shape, from one state `(n,)`, or from `(rows,)` where n = 1."""
     n = len(names)
     states = np.asarray(array_by_name(y, names, "y"), dtype=float)
     if states.ndim < 2 and (n == 1 or states.size == n):

@@ -14,7 +14,7 @@ class MissingExtraError(SocpError, ImportError):
     """An optional dependency is not installed."""
 
 
-class Layout(NamedTuple):
+class FigureLayout(NamedTuple):
     size: tuple[float, float]
     grid: tuple[int, int]
     extra: int = 0  # panels in further rows, for which a caller's axes need have no room

@@ -18,7 +18,7 @@ _STEM_WIDTHS = 150, 0.8, 3.0  # points for all the stems together, and the least
 _LONGEST_MEASURE = 44  # letters of a measure beside its value, or of a name with its time
 
 
-def extra_panels(
+def risk_panels(
     times: Array, path: AlongPath | None, measures: Sequence[str], tails: Sequence[Tail]
 ) -> list[Callable[[Any], None]]:
     """Each draws on the axes that it is given. `measures` are those of the path constraints, or none for means."""

@@ -1,0 +1,162 @@
+"""Set a problem up on new noise, in order to run controls that are already known.
+
+`simulate`, `evaluate` and `assess` call `fresh_sample`. It turns their policies into rules, which are the functions
+that an engine runs, and fills in whatever the user left out. A `Solution` brings its own time grid and its own scheme,
+so that its figures differ from those of its solve by sampling error alone. For a plain function, the grid is refined
+until the model is resolved along that function's path.
+"""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from socpkit._core.registry import resolve
+from socpkit._core.types import Array, Rule
+from socpkit._core.workers import check_jobs
+from socpkit._engines import sample_to_simulate
+from socpkit._engines.default_steps import refined
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.sizes import Usual, read_sampling, require_paths_fit
+from socpkit._engines.steps import through
+from socpkit._results.as_rule import as_policy
+from socpkit._results.solution import Solution
+from socpkit.problems._checked import Model
+
+_TRAPEZOID_SOLVER = "gradient_projection"  # Its Euler steps sum the running terms by the trapezoid rule.
+
+
+@attrs.frozen
+class FreshSampleTuning:
+    """The default sizes of `simulate` and `evaluate`. Their docstrings quote these.
+
+    Attributes
+    ----------
+    steps : int
+        The fewest steps on which a plain function is run.
+    paths_to_simulate : int
+        All of these paths are returned, so they are few.
+    paths_to_evaluate : int
+        These give a mean to about 0.3% of the outcome's standard deviation.
+    paths_in_tail : int
+        If a measure rests on a rare tail, the paths are raised until this many lie in it.
+    most_paths : int
+        The limit on that rise, for the sake of time.
+    """
+
+    steps: int = 100
+    paths_to_simulate: int = 1000
+    paths_to_evaluate: int = 100_000
+    paths_in_tail: int = 500
+    most_paths: int = 2_000_000
+
+
+TUNING = FreshSampleTuning()
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class SimulationArguments:
+    """The arguments of `simulate` or `evaluate` that set the grid and the noise, unchecked. None asks for a default."""
+
+    steps: int | None = None
+    times: ArrayLike | None = None
+    paths: int | None = None
+    seed: int = 0
+    scheme: str | None = None
+    noise: Any = "antithetic"  # a name, or increments (steps, paths, d)
+    n_jobs: int = 1
+    engine: str = "auto"
+
+
+def fresh_sample(
+    problem: Any, policies: list[Any], arguments: SimulationArguments, keep_paths: bool = False
+) -> tuple[SampledProblem, list[Rule]]:
+    """Return the problem on noise that no solve has seen, and a rule for each of the policies.
+
+    With `keep_paths` the user will see the paths, so they must all be equally likely and fit in memory together.
+    Otherwise rare jumps may be oversampled, with weights to make up for that.
+    """
+    solutions = [policy for policy in policies if isinstance(policy, Solution)]
+    grids = (arguments.steps, arguments.times, *(solution.times for solution in solutions))
+    model = Model.of(resolve("problems", problem), grids)
+    rules = [as_policy(policy, model) for policy in policies]
+
+    arguments = attrs.evolve(arguments, n_jobs=check_jobs(arguments.n_jobs))
+    if solutions:
+        times = _times_for(solutions, arguments)
+        scheme = _scheme_for(solutions, arguments)
+        arguments = attrs.evolve(arguments, times=times, scheme=scheme)
+    defaults = Usual(TUNING.steps, _default_paths(model, keep_paths), rule=rules[0])
+    discretisation = read_sampling(model, arguments, defaults)
+
+    trapezoids = discretisation.scheme == "euler" and bool(solutions) and solutions[0].solver == _TRAPEZOID_SOLVER
+    discretisation = attrs.evolve(discretisation, oversample_jumps=not keep_paths, trapezoids=trapezoids)
+    grid_is_free = arguments.steps is None and arguments.times is None and isinstance(arguments.noise, str)
+    if grid_is_free:
+        for rule in rules:
+            discretisation = refined(model, discretisation, rule, keep_scheme=arguments.scheme is not None)
+
+    require_paths_fit(model, discretisation, copies=2 if keep_paths else 0)
+    return sample_to_simulate(model, discretisation, rules), rules
+
+
+def on_numpy_engine(sample: SampledProblem, rules: list[Rule]) -> SampledProblem:
+    """Return the same sample on the NumPy engine, after a run that was not finite.
+
+    That helps only if compiled code was at fault. If the model itself fails, raise a `NumericalError` instead.
+    """
+    suspects = [rule for rule in rules if not np.isfinite(sample.means(rule)).all()]
+    if not suspects:
+        suspects = rules[:1]
+    for rule in suspects:
+        if not sample.engine_is_at_fault(rule):
+            raise sample.failure(rule)
+    return sample_to_simulate(sample.model, attrs.evolve(sample.discretisation, engine="numpy"), rules)
+
+
+def second_order_scheme(*solutions: Solution) -> str:
+    """Return the name of a second-order scheme that is stable on the steps of all these solutions."""
+    return "exponential" if _any_is_stiff(*solutions) else "platen"
+
+
+def _any_is_stiff(*solutions: Solution) -> bool:
+    return any(solution.scheme == "exponential" for solution in solutions)
+
+
+def _default_paths(model: Model, keep_paths: bool) -> int:
+    if keep_paths:
+        return TUNING.paths_to_simulate
+    return max(TUNING.paths_to_evaluate, model.paths_for_tail(TUNING.paths_in_tail, TUNING.most_paths))
+
+
+def _times_for(solutions: list[Solution], arguments: SimulationArguments) -> ArrayLike | None:
+    """Return the times on which to run these solutions, or None to leave the grid to the other arguments."""
+    if arguments.times is not None:
+        return arguments.times
+
+    times: Array
+    if all(solution._rule.clock.even for solution in solutions):
+        if arguments.steps is not None:
+            return None
+        times = max((solution.times for solution in solutions), key=len)
+    else:
+        # Every time at which one of the controls changes is kept. `steps` can only split these further.
+        all_times = np.concatenate([solution.times for solution in solutions])
+        times = through(all_times, solutions[0].times[-1]).times
+
+    noise_fits = isinstance(arguments.noise, str) or np.shape(arguments.noise)[:1] == (len(times) - 1,)
+    return times if noise_fits else None
+
+
+def _scheme_for(solutions: list[Solution], arguments: SimulationArguments) -> str | None:
+    """Return the scheme by which to run these solutions, or None to let the model's stiffness decide."""
+    if arguments.scheme is not None:
+        return arguments.scheme
+    if _any_is_stiff(*solutions):
+        return "exponential"
+    scheme = solutions[0].scheme
+    has_other_grid = arguments.steps is not None or arguments.times is not None
+    if scheme == "platen" and has_other_grid:  # Those steps may be too long for an explicit scheme.
+        return None
+    return scheme
