@@ -1,26 +1,40 @@
-"""The sizes of a sample, from a caller's arguments and the memory that there is."""
+"""The sizes of a sample: its steps and its paths, from a caller's arguments, the model's needs and the memory.
+
+`solve`, `simulate` and `evaluate` all use this module, which has three parts:
+
+- `read_sampling` turns the arguments `steps`, `times`, `paths`, `noise`, `scheme`, `seed`, `engine` and `n_jobs` into a
+  `Discretisation`. It chooses whatever was left out, with the help of `steps.py`.
+- A measure of a tail, or a rare jump, rests on a few of the paths. Some functions ask for more paths then, or explain
+  that there are too few.
+- The last functions refuse a run that would not fit in memory, before it starts.
+
+There are n states, m controls, d Brownian motions and k constraints on totals. The *edges* of a model's tables are the
+times at which their rows begin.
+"""
 
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
 from socpkit._core.arguments import choice, whole_number
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.memory import require_memory, total_memory
-from socpkit._core.types import Rule
-from socpkit._engines.noise.source import SMALLEST_BLOCK, question_variance, read_source
+from socpkit._core.types import Array, Rule
+from socpkit._engines.noise.source import TUNING as NOISE_TUNING
+from socpkit._engines.noise.source import read_source, warn_of_odd_variance
 from socpkit._engines.rates import modes_along
 from socpkit._engines.sampled.discretisation import ENGINES, Discretisation
 from socpkit._engines.sampled.path_grid import path_grid
 from socpkit._engines.sampled.problem import FOR_TAILS
 from socpkit._engines.schemes import SCHEMES
 from socpkit._engines.schemes.moments import holds
+from socpkit._engines.steps import TUNING as STEPS_TUNING
 from socpkit._engines.steps import (
-    MOST_STEPS,
     between_edges,
     explicit_steps,
-    graded,
+    graded_clock,
     resolving_clock,
     starting_modes,
     stiffness,
@@ -28,96 +42,146 @@ from socpkit._engines.steps import (
 from socpkit.problems._checked import Model
 from socpkit.problems._edges import SHORTEST
 
-_HELD_PATHS, _PER_ARRIVAL = 8192, 10  # whose jumps may be kept at once, and the numbers that sort and place each
-FEWEST_IN_TAIL, _USUAL_IN_TAIL = 50, 200  # paths: a measure is then good to a seventh of its spread, or half that
-_MOST_FOR_TAIL = 500_000
-_JUMPS_PER_STEP = 20  # with fewer, a schedule bets on the steps in which none happened to arrive
-_RARE = 0.1  # the chance of a jump, below which too few paths could miss it
-_FAIR_FLOATS = 2**25  # of outputs, for paths of our choosing
-_OUTPUT_COPIES = 5  # that a solve holds of all the paths' outputs
-_BOOKKEEPING = 300  # floats for each step, whatever the paths
-_MOST_PER_ROW = 4  # steps that we may choose for each row of a long table
+
+@attrs.frozen
+class SizesTuning:
+    """The numbers of paths that rare events need, and the estimates of memory.
+
+    Attributes
+    ----------
+    fewest_in_tail : int
+        The paths in a tail below which a warning is given. A measure is then good to a seventh of its spread.
+    wanted_in_tail : int
+        The paths in a tail that are aimed for, which halve that error.
+    most_paths : int
+        The most paths that are chosen for the sake of a tail or a jump.
+    jumps_per_step : int
+        The arrivals of a rare jump that are aimed for in each step. With fewer, a schedule bets on the steps in which
+        none happened to arrive.
+    rare_jump : float
+        The probability of a jump below which too few paths could miss it.
+    most_output_floats : int
+        The floats that the outputs of all paths may take, when the number of paths is ours to choose.
+    steps_per_row : int
+        The most steps that may be chosen for each row of a long table.
+    output_copies : int
+        The copies of all the paths' outputs that a solve holds.
+    block_copies : int
+        The copies of one block's trajectory that a pass holds.
+    bookkeeping_floats : int
+        The floats that each step takes, whatever the number of paths.
+    floats_per_arrival : int
+        The numbers that sort and place one jump.
+    """
+
+    fewest_in_tail: int = 50
+    wanted_in_tail: int = 200
+    most_paths: int = 500_000
+    jumps_per_step: int = 20
+    rare_jump: float = 0.1
+    most_output_floats: int = 2**25
+    steps_per_row: int = 4
+    output_copies: int = 5
+    block_copies: int = 8
+    bookkeeping_floats: int = 300
+    floats_per_arrival: int = 10
+
+
+TUNING = SizesTuning()
+
+FEWEST_IN_TAIL = TUNING.fewest_in_tail  # an evaluation warns at the same number as a solve
 
 
 class Usual(NamedTuple):
-    """What stands for the arguments that were left out."""
+    """The defaults for the arguments that a caller left out."""
 
-    steps: int  # at least
+    steps: int  # the fewest: the model may need more
     paths: int
-    schemes: tuple[str, ...] = tuple(SCHEMES)  # the first, unless the model is stiff and the exponential one is there
-    uneven: bool = True  # whether we may choose uneven steps
-    rows: int | None = None  # of a first guess that has one for each step
-    rule: Rule | None = None  # along whose path the model may be stiff, if it is not so at the start
+    schemes: tuple[str, ...] = tuple(SCHEMES)  # the first is used, or "exponential" if it is listed and the model stiff
+    uneven: bool = True  # whether steps of different lengths may be chosen
+    rows: int | None = None  # of a first guess that has a row for each step
+    rule: Rule | None = None  # a control along whose path the model may be stiff, even if it is not so at the start
 
 
-def read_sampling(model: Model, given: Any, usual: Usual) -> Discretisation:
-    """`given` has the caller's arguments as attributes."""
+def read_sampling(model: Model, given: Any, defaults: Usual) -> Discretisation:
+    """Return the discretisation for the caller's arguments, which are the attributes of `given`."""
     steps = None if given.steps is None else whole_number("steps", given.steps)
     paths = None if given.paths is None else whole_number("paths", given.paths)
-    if steps:  # before the grid itself is made
-        require_memory(_BOOKKEEPING * steps, f"{steps:,} steps", "Lower steps.")
-    coarsest = between_edges(model) if given.times is None else _read_times(given.times, model.settings.horizon)
-    if missed := [t for t in model.instants if not holds(coarsest, np.array(t))]:
-        raise OptionError(
-            f"path_constraint applies at the instant t = {missed[0]:g}, where no step ends. Add that to times."
-        )
-    clock = coarsest.at_least(steps) if steps else None if given.times is None else coarsest
-    source, rows = read_source(given.noise, clock.steps if clock else usual.rows, paths, model.d), usual.rows
+    if steps is not None:  # before the grid itself is made
+        require_memory(TUNING.bookkeeping_floats * steps, f"{steps:,} steps", "Lower steps.")
+
+    coarsest = _coarsest_clock(model, given.times)
+    clock = None
+    if steps is not None:
+        clock = coarsest.at_least(steps)
+    elif given.times is not None:
+        clock = coarsest
+
+    # If nothing else sets the steps, an array of increments or a first guess does so by its rows.
+    rows = defaults.rows
+    source = read_source(given.noise, rows if clock is None else clock.steps, paths, model.d)
     if not isinstance(source, str):
         rows, paths = source.shape[:2]
-    clock, scheme = _clock_and_scheme(
-        model, clock or (_with_rows(coarsest, rows) if rows else None), given.scheme, usual
-    )
+    if clock is None and rows:
+        clock = _clock_for_rows(coarsest, rows)
+
+    clock, scheme = _clock_and_scheme(model, clock, given.scheme, defaults)
     if not isinstance(source, str):
-        question_variance(source, clock.lengths)
-    seed, engine = whole_number("seed", given.seed, least=0), choice("engine", given.engine, ENGINES)
-    return Discretisation(clock, scheme, source, paths or usual.paths, seed, given.n_jobs, engine=engine)
+        warn_of_odd_variance(source, clock.lengths)
+    if paths is None:
+        paths = defaults.paths
+    seed = whole_number("seed", given.seed, least=0)
+    engine = choice("engine", given.engine, ENGINES)
+    return Discretisation(clock, scheme, source, paths, seed, given.n_jobs, engine=engine)
 
 
-def _clock_and_scheme(model: Model, clock: Clock | None, scheme: Any, usual: Usual) -> tuple[Clock, str]:
-    """Where the steps are ours to choose, explicit ones are kept for as long as a modest number will do."""
-    may_stiffen = scheme is None and "exponential" in usual.schemes
-    scheme = usual.schemes[0] if scheme is None else choice("scheme", scheme, SCHEMES)
-    if clock and not may_stiffen:
-        return clock, scheme
-    modes = starting_modes(model)
-    met = np.r_[modes, modes_along(model, usual.rule)] if may_stiffen and usual.rule else modes
-    if clock is None:
-        many = may_stiffen and explicit_steps(modes, model.settings.horizon) > MOST_STEPS
-        exponential = scheme == "exponential" or (
-            many and stiffness(modes, between_edges(model).at_least(usual.steps)) > 1
-        )
-        clock = resolving_clock(model, usual.steps, modes, exponential)
-        if exponential:
-            return graded(clock, modes, model.edges) if usual.uneven else clock, "exponential"
-    return clock, "exponential" if may_stiffen and stiffness(met, clock) > 1 else scheme
+def _coarsest_clock(model: Model, times: Any) -> Clock:
+    """Return the grid that all steps must refine: the caller's `times`, or else the edges of the model's tables."""
+    clock = between_edges(model) if times is None else _read_times(times, model.settings.horizon)
+    for t in model.instants:
+        if not holds(clock, np.array(t)):
+            raise OptionError(
+                f"path_constraint applies at the instant t = {t:g}, where no step ends. Add that to times."
+            )
+    return clock
 
 
 def _read_times(given: Any, horizon: float) -> Clock:
-    try:
-        times = np.array(given, dtype=float) if np.asarray(given).dtype.kind in "iuf" else np.zeros(0)
-    except (TypeError, ValueError):
-        times = np.zeros(0)
-    if times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all():
+    """Return the grid for the caller's `times` argument, or raise an error that says what is wrong with it."""
+    times = _as_floats(given)
+    if times is None or times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all():
         raise OptionError(
             f"times must list the ends of the steps in the model's time, as in [0, {horizon / 4:g}, {horizon:g}]."
         )
-    if np.abs(times[[0, -1]] - [0, horizon]).max() > SHORTEST * horizon:
+    if max(abs(times[0]), abs(times[-1] - horizon)) > SHORTEST * horizon:
         raise OptionError(
             f"times runs from {times[0]:g} to {times[-1]:g}, but must start at 0 and end at the horizon, {horizon:g}."
         )
-    times[[0, -1]] = 0, horizon
-    if len(close := np.flatnonzero(np.diff(times) < SHORTEST * horizon)):
+    times[0] = 0
+    times[-1] = horizon
+
+    too_short = np.flatnonzero(np.diff(times) < SHORTEST * horizon)
+    if len(too_short):
+        step = too_short[0]
         raise OptionError(
             f"times must rise by at least {SHORTEST:g} of the horizon at each step, but goes from "
-            f"{times[close[0]]:.10g} to {times[close[0] + 1]:.10g}. Sort them, and drop any repeats."
+            f"{times[step]:.10g} to {times[step + 1]:.10g}. Sort them, and drop any repeats."
         )
     return Clock.of(times)
 
 
-def _with_rows(coarsest: Clock, rows: int) -> Clock:
-    """The grid for an array that has a row for each step."""
-    if (clock := coarsest.exactly(rows)) is None:
+def _as_floats(given: Any) -> Array | None:
+    """Return a new array of floats, or `None` if these are not plain numbers. Dates and strings are not converted."""
+    try:
+        return np.array(given, dtype=float) if np.asarray(given).dtype.kind in "iuf" else None
+    except (TypeError, ValueError):
+        return None
+
+
+def _clock_for_rows(coarsest: Clock, rows: int) -> Clock:
+    """Return the grid for an array that has a row for each step."""
+    clock = coarsest.exactly(rows)
+    if clock is None:
         raise OptionError(
             f"An array with a row for each of {rows:,} steps does not fit a grid that holds the tables' edges, such as "
             f"one of {coarsest.at_least(rows).steps:,} steps. Say when its rows begin and end, with times=."
@@ -125,77 +189,149 @@ def _with_rows(coarsest: Clock, rows: int) -> Clock:
     return clock
 
 
-def paths_to_solve(model: Model, clock: Clock, usual: int) -> int:
-    """More for a tail, and for a rare jump that they can show, as far as the rows of a path constraint leave room."""
-    needed = _USUAL_IN_TAIL / model.tail
-    if model.rarest_jump < 1 and model.rarest_jump * _MOST_FOR_TAIL >= FEWEST_IN_TAIL:
-        needed = max(needed, max(_USUAL_IN_TAIL, _JUMPS_PER_STEP * clock.steps) / model.rarest_jump)
-    wanted = max(usual * (FOR_TAILS if model.tail < 1 else 1), min(round(needed, -3), _MOST_FOR_TAIL))
-    return int(min(wanted, max(usual, round(_FAIR_FLOATS / _outputs(model, clock), -3))))
+def _clock_and_scheme(model: Model, clock: Clock | None, given_scheme: Any, defaults: Usual) -> tuple[Clock, str]:
+    """Return the grid and the scheme, and choose either one if it is `None`.
+
+    Explicit steps are cheaper, so they are kept as long as they are stable, or a modest number of them would be.
+    """
+    may_switch = given_scheme is None and "exponential" in defaults.schemes
+    scheme = defaults.schemes[0] if given_scheme is None else choice("scheme", given_scheme, SCHEMES)
+    if clock is not None and not may_switch:
+        return clock, scheme
+
+    modes = starting_modes(model)
+    all_modes = modes
+    if may_switch and defaults.rule is not None:
+        all_modes = np.concatenate([modes, modes_along(model, defaults.rule)])
+
+    if clock is None:
+        if scheme == "exponential" or (may_switch and _needs_too_many_explicit_steps(model, modes, defaults.steps)):
+            clock = resolving_clock(model, defaults.steps, modes, exponential=True)
+            if defaults.uneven:
+                clock = graded_clock(clock, modes, model.edges)
+            return clock, "exponential"
+        clock = resolving_clock(model, defaults.steps, modes, exponential=False)
+
+    if may_switch and stiffness(all_modes, clock) > 1:
+        scheme = "exponential"
+    return clock, scheme
+
+
+def _needs_too_many_explicit_steps(model: Model, modes: Array, least_steps: int) -> bool:
+    """Return whether following the modes would take too many steps, and the usual number would be unstable."""
+    if explicit_steps(modes, model.settings.horizon) <= STEPS_TUNING.most_steps:
+        return False
+    return stiffness(modes, between_edges(model).at_least(least_steps)) > 1
+
+
+# Paths for rare events. `model.tail` is the least share of the paths on which a measure rests, and `model.rarest_jump`
+# is the least probability that a path meets a source of jumps. Each is 1 if there is nothing of the kind.
+
+
+def paths_to_solve(model: Model, clock: Clock, default: int) -> int:
+    """Return the paths for a solve: the `default`, or more for a tail or a rare jump, as far as their outputs fit."""
+    needed = TUNING.wanted_in_tail / model.tail
+    jump_can_be_seen = model.rarest_jump * TUNING.most_paths >= TUNING.fewest_in_tail
+    if model.rarest_jump < 1 and jump_can_be_seen:
+        wanted_jumps = max(TUNING.wanted_in_tail, TUNING.jumps_per_step * clock.steps)
+        needed = max(needed, wanted_jumps / model.rarest_jump)
+
+    fewest = default * FOR_TAILS if model.tail < 1 else default
+    wanted = max(fewest, min(round(needed, -3), TUNING.most_paths))
+    fitting = round(TUNING.most_output_floats / _outputs_per_path(model, clock), -3)
+    return int(min(wanted, max(default, fitting)))
 
 
 def question_tail(model: Model, paths: int) -> None:
-    if (seen := model.tail * paths) < FEWEST_IN_TAIL and model.tail < 1:
+    """Warn if too few of the paths lie in a measure's tail, or meet a rare jump."""
+    in_tail = model.tail * paths
+    if model.tail < 1 and in_tail < TUNING.fewest_in_tail:
+        enough = TUNING.wanted_in_tail / model.tail
         warn(
-            f"Too few paths for a tail: about {seen:.3g} of {paths:,} lie in the {100 * model.tail:.3g}% on which a "
-            f"measure rests, so the answer will be rough. Set paths to at least {_USUAL_IN_TAIL / model.tail:,.0f}."
+            f"Too few paths for a tail: about {in_tail:.3g} of {paths:,} lie in the {100 * model.tail:.3g}% on which a "
+            f"measure rests, so the answer will be rough. Set paths to at least {enough:,.0f}."
         )
-    elif unseen := unseen_jumps(model, paths, FEWEST_IN_TAIL):
-        warn(unseen)
+        return
+    message = unseen_jumps(model, paths, TUNING.fewest_in_tail)
+    if message:
+        warn(message)
 
 
 def unseen_jumps(model: Model, paths: int, fewest: float) -> str:
-    if (seen := model.rarest_jump * paths) >= fewest or model.rarest_jump > _RARE:
+    """Return a message if under `fewest` of the paths meet a rare jump, and otherwise an empty string."""
+    with_jump = model.rarest_jump * paths
+    if with_jump >= fewest or model.rarest_jump > TUNING.rare_jump:
         return ""
-    enough = round(_USUAL_IN_TAIL / model.rarest_jump, -3)
+    enough = round(TUNING.wanted_in_tail / model.rarest_jump, -3)
     return (
-        f"Too few paths for a rare jump: about {seen:.2g} of {paths:,} meet it. Set paths to at least "
+        f"Too few paths for a rare jump: about {with_jump:.2g} of {paths:,} meet it. Set paths to at least "
         f"{enough:,.0f}, or use only Mean, Variance, Entropic and CVaR, under which rare jumps are oversampled."
     )
 
 
-def too_averse(effective: float, paths: int, fewest: float) -> str:
-    return (effective < fewest) * (
-        f"An entropic measure rests on the worst {max(effective, 1):.0f} or so of {paths:,} paths, so it comes out too "
-        f"low, by more than its error shows. Keep aversion times the outcome's deviation below 2, or use "
+def too_averse(effective_paths: float, paths: int, fewest: float) -> str:
+    """Return a message if an entropic measure rests on under `fewest` of the paths, and otherwise an empty string."""
+    if not effective_paths < fewest:
+        return ""
+    return (
+        f"An entropic measure rests on the worst {max(effective_paths, 1):.0f} or so of {paths:,} paths, so it comes "
+        f"out too low, by more than its error shows. Keep aversion times the outcome's deviation below 2, or use "
         f"Mean() + aversion / 2 * Variance(), which is the same for a normal outcome."
     )
 
 
-def _outputs(model: Model, clock: Clock) -> int:
-    return 1 + model.k + len(path_grid(model, clock))
+# Memory, counted in floats.
 
 
 def require_outputs_fit(model: Model, discretisation: Discretisation) -> None:
-    if len(model.path):
-        what = f"A path constraint at {discretisation.clock.steps + 1:,} times on {discretisation.paths:,} paths"
-        require_memory(
-            _OUTPUT_COPIES * _outputs(model, discretisation.clock) * discretisation.paths, what, "Lower paths or steps."
-        )
+    """Refuse a solve that cannot hold the values of its path constraint, at all times and on all paths."""
+    if not len(model.path):
+        return
+    clock = discretisation.clock
+    floats = TUNING.output_copies * _outputs_per_path(model, clock) * discretisation.paths
+    subject = f"A path constraint at {clock.steps + 1:,} times on {discretisation.paths:,} paths"
+    require_memory(floats, subject, "Lower paths or steps.")
 
 
 def require_paths_fit(model: Model, discretisation: Discretisation, copies: int) -> None:
-    """Refuse a run that cannot hold `copies` of all its paths. With none, it holds one small block at a time."""
-    steps, paths = discretisation.clock.steps, discretisation.paths
-    sizes = f"{steps:,} steps x {paths:,} paths x {model.n:,} state(s)"
-    cure = "Lower paths or steps." + " For fewer steps than a table has rows, pass times=." * bool(len(model.edges))
-    require_memory(steps * _floats_per_step(model, paths, copies) + paths / 16, sizes, cure)
-    arrivals = sum(source.rate for source in model.settings.jumps) * model.settings.horizon
-    floats = arrivals * min(paths, _HELD_PATHS) * (_PER_ARRIVAL + model.n + model.m + 2 * len(model.settings.jumps))
-    cure = "Lower paths, or replace such frequent jumps by a drift and a diffusion of the same mean and variance."
-    require_memory(floats, f"{arrivals:,.0f} jumps on each of {paths:,} paths", cure)
+    """Refuse a run that cannot hold so many `copies` of all its paths. With none, it holds one block at a time."""
+    steps = discretisation.clock.steps
+    paths = discretisation.paths
+    floats = steps * _floats_per_step(model, paths, copies) + paths / 16  # the last term is for the list of blocks
+    cure = "Lower paths or steps."
+    if len(model.edges):
+        cure += " For fewer steps than a table has rows, pass times=."
+    require_memory(floats, f"{steps:,} steps x {paths:,} paths x {model.n:,} state(s)", cure)
+
+    sources = model.settings.jumps
+    arrivals_per_path = sum(source.rate for source in sources) * model.settings.horizon
+    floats_per_arrival = TUNING.floats_per_arrival + model.n + model.m + 2 * len(sources)
+    require_memory(
+        arrivals_per_path * min(paths, NOISE_TUNING.largest_block) * floats_per_arrival,
+        f"{arrivals_per_path:,.0f} jumps on each of {paths:,} paths",
+        "Lower paths, or replace such frequent jumps by a drift and a diffusion of the same mean and variance.",
+    )
 
 
 def most_steps(model: Model, paths: int, copies: int) -> int:
-    """As many as we would choose, if they fit in half of the memory."""
-    wanted = max(MOST_STEPS, _MOST_PER_ROW * (1 + len(model.edges)))
-    rows = 2 * len(model.path)  # of each step
-    floats = _floats_per_step(model, paths, copies) + _OUTPUT_COPIES * paths * rows
-    return max(1, min(wanted, total_memory() // (16 * floats)))
+    """Return the most steps to which a solve may refine its grid by itself. They fit in half of the memory."""
+    wanted = max(STEPS_TUNING.most_steps, TUNING.steps_per_row * (1 + len(model.edges)))
+    path_constraint_floats = TUNING.output_copies * paths * _path_outputs_per_step(model)
+    bytes_per_step = 8 * (_floats_per_step(model, paths, copies) + path_constraint_floats)
+    return max(1, min(wanted, total_memory() // (2 * bytes_per_step)))
+
+
+def _outputs_per_path(model: Model, clock: Clock) -> int:
+    return 1 + model.k + len(path_grid(model, clock))
+
+
+def _path_outputs_per_step(model: Model) -> int:
+    return 2 * len(model.path)  # each column of the path constraint, at both ends of the step
 
 
 def _floats_per_step(model: Model, paths: int, copies: int) -> int:
-    """Only a solve holds the rows of a path constraint for all the paths, which `require_outputs_fit` counts."""
-    block = min(paths, SMALLEST_BLOCK)
-    rows = 2 * len(model.path)
-    return (copies * paths + 8 * block) * (model.n + model.m + model.d) + _OUTPUT_COPIES * block * rows + _BOOKKEEPING
+    """Return the floats that a run holds for each step, with the path constraint counted for one block alone."""
+    block = min(paths, NOISE_TUNING.smallest_block)
+    trajectories = (copies * paths + TUNING.block_copies * block) * (model.n + model.m + model.d)
+    path_constraint = TUNING.output_copies * block * _path_outputs_per_step(model)
+    return trajectories + path_constraint + TUNING.bookkeeping_floats

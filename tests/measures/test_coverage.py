@@ -92,7 +92,7 @@ def test_intervals_cover_the_true_value_95_times_in_100(name, seeds):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_they_do_so_over_several_blocks_and_sections(name, monkeypatch):
-    monkeypatch.setattr(source, "_LARGEST_BLOCK", PATHS // 4)
+    monkeypatch.setattr(source, "TUNING", source.NoiseTuning(largest_block=PATHS // 4))
     monkeypatch.setattr(tally, "_SECTION_FLOATS", 45 * PATHS)  # of the 81 outputs on each path
     assert_95_in_100(covered(name, 50))
 

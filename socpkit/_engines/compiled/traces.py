@@ -15,7 +15,7 @@ from socpkit._engines.compiled.agreement import slopes_agree, values_agree
 from socpkit._engines.compiled.recording import Recording
 from socpkit._engines.compiled.refusal import Refusal
 from socpkit._engines.sampled.paths import Paths
-from socpkit._engines.schemes.moments import moments
+from socpkit._engines.schemes.moments import evaluation_times
 from socpkit._kernels import facts
 from socpkit._kernels.graph import Function
 from socpkit._kernels.primitives import Shape
@@ -56,7 +56,7 @@ class Traces:
         return cls(model, clock, points, recordings, {}).on(clock)
 
     def on(self, clock: Clock) -> "Traces":
-        by_name, all_moments = {}, moments(self.model, clock)
+        by_name, all_moments = {}, evaluation_times(self.model, clock)
         for name, recording in self.recordings.items():
             own = all_moments[: 3 if name == "diffusion" else 2]
             recording.read([t for times in own for t in times])
@@ -93,7 +93,7 @@ class Traces:
 
     def _check(self, moment: int, steps: Sequence[int], visited: Array, slopes: bool, batch: int = 0) -> None:
         """At points `(n + m, steps, rows)`."""
-        times = moments(self.model, self.clock)[moment]
+        times = evaluation_times(self.model, self.clock)[moment]
         for name, (function, tables) in self.by_name.items():
             method = self.recordings[name].method
             x, rows = method.completed(visited), visited.shape[2]

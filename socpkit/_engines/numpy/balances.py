@@ -9,7 +9,7 @@ import numpy as np
 
 from socpkit._controls.clock import Clock
 from socpkit._core.types import Array
-from socpkit._engines.schemes.moments import moments
+from socpkit._engines.schemes.moments import evaluation_times
 from socpkit.problems._checked import Model
 
 _EXACT = 1e-7  # the relative residual of a regression that is put down to rounding
@@ -29,7 +29,7 @@ def find_balances(model: Model, clock: Clock, first: Array, second: Array, sizes
     """
     methods = (model.drift, model.running.cost, model.running.constraint)
     timed = any(method is not None and method.reads_time for method in methods)
-    times = moments(model, clock)[2]
+    times = evaluation_times(model, clock)[2]
     nothing = np.zeros((1 + model.k, model.n))
     quadratics = _quadratics(first[: model.n] / sizes[:, None], second[: model.n] / sizes[:, None])
     found = []

@@ -147,6 +147,6 @@ class NumpyProblem(SampledProblem):
         """Return whether differences must be far wider here than at the start, to stand out from a large constant."""
         needed = survey(self.model, pilot(self.model, self.discretisation, rule)).terms
         return any(
-            (term.domain.fineness > _WIDER_DIFFERENCES * self.terms[name].domain.fineness).any()
+            (term.domain.step_factor > _WIDER_DIFFERENCES * self.terms[name].domain.step_factor).any()
             for name, term in needed.items()
         )

@@ -33,14 +33,14 @@ class NumpyEvaluator(TermEvaluator):
         t = self.sde.time_at(side)
         gradients = np.zeros((len(weights), model.n + model.m, x.shape[1]))
         if term == "jump":
-            self._jump_stencil.pull(model.all_methods[term], t, x, weights, gradients)
+            self._jump_stencil.add_vjp(model.all_methods[term], t, x, weights, gradients)
         else:
-            self._terms[term].pull(t, x, weights, gradients)
+            self._terms[term].add_vjp(t, x, weights, gradients)
         return gradients
 
     def add_vjp(self, term: str, t: float, x: Array, weights: Array, out: Array) -> None:
         if term not in STACKED_TERMS:
-            self._terms[term].pull(t, x, weights, out)
+            self._terms[term].add_vjp(t, x, weights, out)
             return
         cost_name, constraint_name = STACKED_TERMS[term]
         self._add_where_weighted(cost_name, t, x, weights[:, :1], out)
@@ -60,7 +60,7 @@ class NumpyEvaluator(TermEvaluator):
         weighted_sets = np.flatnonzero(weights.any(axis=(1, 2)))
         if len(weighted_sets):
             sets = slice(weighted_sets[0], weighted_sets[-1] + 1)
-            self._terms[name].pull(t, x, weights[sets], out[sets])
+            self._terms[name].add_vjp(t, x, weights[sets], out[sets])
 
     @functools.cached_property
     def _jump_stencil(self) -> Stencil:
@@ -78,8 +78,8 @@ class NumpyEvaluator(TermEvaluator):
             extended(self.domain.scale, 1.0),
             extended(self.domain.lower, -np.inf),
             extended(self.domain.upper, np.inf),
-            extended(self.domain.fineness, 1.0),
-            careful=True,
+            extended(self.domain.step_factor, 1.0),
+            adaptive=True,
         )
         pattern = np.zeros((model.n, model.n + model.m + sources), dtype=bool)
         pattern[:, : model.n + model.m] = True

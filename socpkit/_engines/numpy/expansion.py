@@ -23,11 +23,11 @@ class Expansion:
     @classmethod
     def of(cls, method: Method, domain: Domain, t: float, anchor: Array, degree: int) -> "Expansion":
         if degree == 1:
-            return cls(jacobian(method, domain.coarse, t, anchor)[..., 0], None)
+            return cls(jacobian(method, domain.for_polynomials, t, anchor)[..., 0], None)
         # One-sided differences at a bound would spoil the expansion, so the steps go only halfway there.
         up, down = domain.clip(anchor + domain.scale) - anchor, domain.clip(anchor - domain.scale) - anchor
         steps = np.where(up >= -down, up, down)[:, 0] / 2
-        slopes = jacobian(method, domain.coarse, t, np.hstack([anchor, anchor + np.diag(steps)]))
+        slopes = jacobian(method, domain.for_polynomials, t, np.hstack([anchor, anchor + np.diag(steps)]))
         change = slopes[..., 1:] - slopes[..., :1]
         change[np.abs(change) < 1e-10 * np.abs(slopes).max(axis=2, keepdims=True)] = 0
         hessian = change / np.where(steps == 0, 1, steps)
@@ -46,7 +46,7 @@ class Expansion:
         outputs, inputs = np.nonzero(self.hessian.any(axis=2))
         return outputs, self.hessian[outputs, inputs], np.eye(self.slope.shape[1])[:, inputs]
 
-    def pull(self, x: Array, weights: Array, out: Array, inputs: slice) -> None:
+    def add_vjp(self, x: Array, weights: Array, out: Array, inputs: slice) -> None:
         """Add the products of `weights` `(r, outputs, paths or 1)` with the Jacobian to `out[:, inputs]`."""
         slope = self.slope[:, inputs].T
         if len(self.slope) == 1:

@@ -105,10 +105,10 @@ def _pilot_noise(model: Model, clock: Clock, rng: np.random.Generator) -> NoiseB
     settings = model.settings
     start = np.repeat(settings.initial_state[:, None], _PILOT_PATHS, axis=1)
     if settings.start:
-        start = settings.start(uniforms(rng, settings.start.dim, _PILOT_PATHS, evenly=True), rng)
+        start = settings.start(uniforms(rng, settings.start.dim, _PILOT_PATHS, stratified=True), rng)
     arrivals = None
     if settings.jumps:
-        arrivals, _ = draw_arrivals(rng, settings.jumps, clock, _PILOT_PATHS, evenly=True, favour=False)
+        arrivals, _ = draw_arrivals(rng, settings.jumps, clock, _PILOT_PATHS, stratified=True, oversample=False)
     increments = np.sqrt(clock.lengths)[:, None, None] * rng.standard_normal((clock.steps, model.d, _PILOT_PATHS))
     return NoiseBlock(increments, None, start, arrivals)
 

@@ -79,7 +79,7 @@ class Term:
     def depends_on(self, part: Part) -> bool:
         return bool(self.dependence()[:, self._inputs[part]].any())
 
-    def pull(self, t: float, x: Array, weights: Array, out: Array, part: Part = Part.BOTH) -> None:
+    def add_vjp(self, t: float, x: Array, weights: Array, out: Array, part: Part = Part.BOTH) -> None:
         """Add the products of adjoints `(r, *shape, paths or 1)` with the Jacobian to `out` `(r, n + m, paths)`."""
         for own, derivative in self.supplied.items():
             if own in part:
@@ -92,10 +92,10 @@ class Term:
             controls = x[self.method.state_dim :]
             if self._of_control_alone and (controls == controls[:, :1]).all():
                 x = x[:, :1]  # under a schedule, one path's slope serves all
-            self._stencil(rest).pull(self.method, t, x, weights, out)
+            self._stencil(rest).add_vjp(self.method, t, x, weights, out)
             return
         inputs = self._inputs[rest]
-        self._expand(t).pull(x, weights, out, inputs)
+        self._expand(t).add_vjp(x, weights, out, inputs)
 
     def _pull_supplied(self, derivative: Method, t: float, x: Array, weights: Array, out: Array) -> None:
         if self.method.name.endswith("cost"):
@@ -126,8 +126,8 @@ class Term:
         if self._numerical[Part.BOTH] is None and self.method.name != "diffusion":
             return self
         stretch = self._stretch(samples)
-        plain = attrs.evolve(self, domain=self.domain.stretched(stretch))
-        slopes = [jacobian(self.method, plain.domain.coarse, t, x) for t, x in samples]
+        plain = attrs.evolve(self, domain=self.domain.with_longer_steps(stretch))
+        slopes = [jacobian(self.method, plain.domain.for_polynomials, t, x) for t, x in samples]
         if not all(np.isfinite(slope).all(axis=(0, 1)).sum() > 2 for slope in slopes):
             return plain.without_shortcuts()
         pattern = np.any([(np.abs(slope) > 0).any(axis=2) for slope in slopes], axis=0)
@@ -141,7 +141,7 @@ class Term:
 
     def _stretch(self, samples: list[tuple[float, Array]]) -> Array:
         """How much longer each input's steps `(n + m, 1)` must be, for its effect to stand out from rounding."""
-        wide, offsets = self.domain.stretched(1e4), []
+        wide, offsets = self.domain.with_longer_steps(1e4), []
         for t, x in samples:
             effect = np.abs(jacobian(self.method, wide, t, x)) * (np.abs(x) + 0.1 * wide.scale)
             offset = np.abs(self.method(t, x)).reshape(self.outputs, 1, -1) / effect
@@ -162,11 +162,11 @@ class Term:
         return not (np.abs(plain - careful) <= 1e-3 * np.fmax.reduce(np.abs(slopes), axis=2, keepdims=True)).all()
 
     def _careful(self) -> "Term":
-        return attrs.evolve(self, domain=attrs.evolve(self.domain, careful=True))
+        return attrs.evolve(self, domain=attrs.evolve(self.domain, adaptive=True))
 
     @functools.cached_property
     def takes_shortcuts(self) -> bool:
-        hasty = self._numerical[Part.BOTH] is not None and not self.domain.careful
+        hasty = self._numerical[Part.BOTH] is not None and not self.domain.adaptive
         return hasty or self.degree is not None or not self.dependence().all()
 
     def without_shortcuts(self) -> "Term":
@@ -183,7 +183,7 @@ class Term:
         paths, step = x.shape[1], self.domain.step(x) * direction
         ends = self.domain.clip(np.concatenate([x + step, x - step], axis=1))
         slope = np.zeros((1, *x.shape))
-        self.pull(t, x, weights.reshape(1, *self.method.shape, 1), slope, part)
+        self.add_vjp(t, x, weights.reshape(1, *self.method.shape, 1), slope, part)
         parts = slope[0] * (ends[:, :paths] - ends[:, paths:])
         values = self.method(t, ends).reshape(self.outputs, -1)
         mixed = np.dot(weights, values)

@@ -40,7 +40,9 @@ def totals_of_trials(
     if summarise is not None:
         output_count += len(sample.path_grid)
     largest_block = int(np.diff(sample.noise.edges).max())
-    floats_per_trial = max(sample.noise.width * sample.clock.steps * largest_block, output_count * sample.noise.paths)
+    floats_per_trial = max(
+        sample.noise.floats_per_step * sample.clock.steps * largest_block, output_count * sample.noise.paths
+    )
 
     if len(trials) == 1 or len(trials) * floats_per_trial <= _MOST_FLOATS:
         with contextlib.suppress(Exception):

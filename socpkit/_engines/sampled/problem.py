@@ -194,10 +194,10 @@ class SampledProblem(abc.ABC):
             dim=self.model.d,
             seed=given.seed,
             stream=given.stream,
-            width=self.sde.floats_per_step,
+            floats_per_step=self.sde.floats_per_step,
             diffuses=self.diffuses,
-            signs=self.sde.scheme.needs_signs,
-            inner=self.sde.scheme.inner_sets,
+            needs_signs=self.sde.scheme.needs_signs,
+            inner_sets=self.sde.scheme.inner_sets,
             oversample_jumps=given.oversample_jumps and self.model.takes_weights,
         )
 
@@ -207,7 +207,7 @@ class SampledProblem(abc.ABC):
             return self._noise_blocks[block]
         noise = self.noise
         drawn = noise.draw(block)
-        all_fit = noise.steps * noise.paths * noise.dim * (1 + noise.inner) <= _CACHED_NOISE_FLOATS
+        all_fit = noise.steps * noise.paths * noise.dim * (1 + noise.inner_sets) <= _CACHED_NOISE_FLOATS
         if noise.stream in (Stream.SOLVE, Stream.DRAWN) and (block == 0 or all_fit):
             self._noise_blocks[block] = drawn
         return drawn

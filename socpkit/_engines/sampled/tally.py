@@ -1,4 +1,13 @@
-"""Measures with their standard errors, from paths that are too many to hold at once."""
+"""Estimates with standard errors, from more paths than can be held at once.
+
+`evaluate` and the checks of a solve use this on fresh paths. Each block of paths is reduced to a small `Tally`, and the
+tallies are merged. Variance reduction makes paths depend on each other, so the error comes from the scatter between
+independent *groups* of paths. The noise decides whether a group is one path, a mirrored pair or a whole block.
+
+A path's *outputs* are its cost, its k constraints on totals, and the rows of any path constraint. A measure of risk is
+not a mean of outputs. It is computed on a *section* of as many blocks as fit in memory, and split into contributions of
+the paths whose mean is the measure. Those are then tallied as plain outputs are.
+"""
 
 import functools
 import itertools
@@ -15,64 +24,81 @@ _SECTION_FLOATS = 2**24  # of outputs that are measured together. Beyond that, t
 
 @attrs.frozen(eq=False)
 class Tally:
-    """The mean over paths, and the scatter of the means of independent groups about it, weighted by their sizes."""
+    """The mean of some outputs over paths, with all that is needed for its standard error."""
 
     paths: int
     groups: int
-    mean: Array
-    scatter: Array
-    effective_paths: float = np.inf  # see `Outcomes`
+    mean: Array  # (outputs,)
+    scatter: Array  # (outputs,): the sum over the groups of size * (group's mean - mean) ** 2
+    effective_paths: float = np.inf  # the number on which an entropic measure rests in effect, if there is one
 
     @classmethod
     def of(cls, sample: SampledProblem, rules: Sequence[Rule], mix: Array | None = None) -> "Tally":
-        """Of the true measures `(1 + k + rows,)` under a rule; or of their differences from those under a second.
+        """Return the tally of the measures `(1 + k + rows,)` under one rule, or of the first of two less the second.
 
-        With a `mix` of the same length, it is of that weighted sum alone.
+        With the weights `mix` `(1 + k + rows,)`, only that weighted sum of the measures is tallied.
         """
         if sample.model.measures:
-            return functools.reduce(cls.merged, _by_sections(sample, rules, mix))
-        return functools.reduce(cls.merged, sample.map_blocks(functools.partial(_of_means, sample, rules, mix), *rules))
-
-    def merged(self, other: "Tally") -> "Tally":
-        paths, shift = self.paths + other.paths, other.mean - self.mean
-        scatter = self.scatter + other.scatter + shift**2 * (self.paths * other.paths / paths)
-        mean, effective = self.mean + shift * (other.paths / paths), self.effective_paths + other.effective_paths
-        return Tally(paths, self.groups + other.groups, mean, scatter, effective)
+            return functools.reduce(cls.merged, _tallies_of_measures(sample, rules, mix))
+        tally_block = functools.partial(_tally_of_means, sample, rules, mix)
+        return functools.reduce(cls.merged, sample.map_blocks(tally_block, *rules))
 
     @property
     def standard_error(self) -> Array:
+        """The standard error of the mean. It is infinite if there is only one group."""
         if self.groups == 1:
             return np.full_like(self.mean, np.inf)
         return np.sqrt(self.scatter / (self.groups - 1) / self.paths)
 
-
-def _of_block(sample: SampledProblem, shares: Array, mix: Array | None) -> Tally:
-    shares = shares if mix is None else mix[None] @ shares
-    (sums, sizes), mean = sample.noise.group_sums(shares), shares.mean(axis=1)
-    return Tally(shares.shape[1], len(sizes), mean, ((sums / sizes - mean[:, None]) ** 2 * sizes).sum(axis=1))
-
-
-def _outputs(sample: SampledProblem, rules: Sequence[Rule], block: int) -> list[tuple[Array, Array]]:
-    """Under each rule, with the weights of the paths."""
-    draw = sample.noise_block(block)
-    return [(sample.passes.outputs(rule, draw), draw.path_weights) for rule in rules]
-
-
-def _of_means(sample: SampledProblem, rules: Sequence[Rule], mix: Array | None, block: int) -> Tally:
-    draw = sample.noise_block(block)
-    outputs = (draw.reweighted(sample.passes.outputs(rule, draw)) for rule in rules)
-    return _of_block(sample, functools.reduce(np.subtract, outputs), mix)
+    def merged(self, other: "Tally") -> "Tally":
+        """Return the tally of both sets of paths, by the pairwise update of a mean and a variance."""
+        paths = self.paths + other.paths
+        shift = other.mean - self.mean
+        return Tally(
+            paths=paths,
+            groups=self.groups + other.groups,
+            mean=self.mean + shift * (other.paths / paths),
+            scatter=self.scatter + other.scatter + shift**2 * (self.paths * other.paths / paths),
+            effective_paths=self.effective_paths + other.effective_paths,
+        )
 
 
-def _by_sections(sample: SampledProblem, rules: Sequence[Rule], mix: Array | None) -> Iterator[Tally]:
-    noise, blocks = sample.noise, sample.map_blocks(functools.partial(_outputs, sample, rules), *rules)
-    sections = min(-(-noise.paths * len(sample.measures) // _SECTION_FLOATS), len(noise.blocks))
-    for sizes in np.array_split(np.diff(noise.edges), sections):
-        by_rule = zip(*itertools.islice(blocks, len(sizes)), strict=True)
-        readings = [sample.joined_outcomes(own) for own in by_rule]
-        shares = functools.reduce(np.subtract, (reading.contributions(exact=True) for reading in readings))
-        each = min(reading.effective_paths for reading in readings) / len(sizes)
-        del readings  # or two sections would be held at once
-        for own in np.hsplit(shares, sizes.cumsum()[:-1]):
-            yield attrs.evolve(_of_block(sample, own, mix), effective_paths=each)
-    next(blocks, None)  # so that the workers are let go
+def _tally_of_block(sample: SampledProblem, contributions: Array, mix: Array | None) -> Tally:
+    """Return the tally of one block's `contributions` `(outputs, paths)`."""
+    if mix is not None:
+        contributions = mix[None] @ contributions
+    group_sums, group_sizes = sample.noise.group_sums(contributions)
+    mean = contributions.mean(axis=1)
+    scatter = ((group_sums / group_sizes - mean[:, None]) ** 2 * group_sizes).sum(axis=1)
+    return Tally(contributions.shape[1], len(group_sizes), mean, scatter)
+
+
+def _tally_of_means(sample: SampledProblem, rules: Sequence[Rule], mix: Array | None, block: int) -> Tally:
+    """Run one block and return its tally, where every measure is a plain mean."""
+    noise = sample.noise_block(block)
+    outputs = (noise.reweighted(sample.passes.outputs(rule, noise)) for rule in rules)
+    return _tally_of_block(sample, functools.reduce(np.subtract, outputs), mix)
+
+
+def _outputs_by_rule(sample: SampledProblem, rules: Sequence[Rule], block: int) -> list[tuple[Array, Array]]:
+    """Run one block, and return for each rule the outputs `(outputs, paths)` and the paths' weights."""
+    noise = sample.noise_block(block)
+    return [(sample.passes.outputs(rule, noise), noise.path_weights) for rule in rules]
+
+
+def _tallies_of_measures(sample: SampledProblem, rules: Sequence[Rule], mix: Array | None) -> Iterator[Tally]:
+    """Yield the tally of each block, with the measures computed section by section."""
+    noise = sample.noise
+    block_results = sample.map_blocks(functools.partial(_outputs_by_rule, sample, rules), *rules)
+    output_floats = noise.paths * len(sample.measures)
+    sections = min(-(-output_floats // _SECTION_FLOATS), len(noise.blocks))  # rounded up
+
+    for block_sizes in np.array_split(np.diff(noise.edges), sections):
+        by_rule = zip(*itertools.islice(block_results, len(block_sizes)), strict=True)
+        outcomes = [sample.joined_outcomes(blocks) for blocks in by_rule]
+        contributions = functools.reduce(np.subtract, (each.contributions(exact=True) for each in outcomes))
+        effective_per_block = min(each.effective_paths for each in outcomes) / len(block_sizes)
+        del outcomes  # or two sections would be held at once
+        for block in np.hsplit(contributions, block_sizes.cumsum()[:-1]):
+            yield attrs.evolve(_tally_of_block(sample, block, mix), effective_paths=effective_per_block)
+    next(block_results, None)  # running the iterator to its end lets the workers go

@@ -1,4 +1,11 @@
-"""The times at which steps read the methods."""
+"""The times at which each step calls the user's methods.
+
+Data such as a table of prices may jump where two steps meet. So a step reads the model just inside its own ends, and
+sees only its own side of a jump. A table's rows may also begin at *edges* inside a step. That step's times are then
+`Instant`s: floats that carry the step's interval, for which a table gives its mean over the step.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,18 +16,31 @@ from socpkit.problems._checked import Model
 from socpkit.problems._edges import SHORTEST
 
 
-def moments(model: Model, clock: Clock) -> list[list[float]]:
-    """At their starts, at their stops and in their middles. A step that spans rows of a table reads its mean."""
+class EvaluationTimes(NamedTuple):
+    """The three moments at which a scheme may read the model. Each list has a time for each step."""
+
+    starts: list[float]
+    stops: list[float]
+    middles: list[float]
+
+
+def evaluation_times(model: Model, clock: Clock) -> EvaluationTimes:
+    """Return the times at which the steps of this clock read the model."""
     starts, stops = model.inside_ends(clock.times[:-1], clock.lengths)
-    found = np.array([starts, stops, starts + clock.lengths / 2]).tolist()
-    for index in np.unique(clock.times.searchsorted(model.edges[~holds(clock, model.edges)]) - 1).tolist():
-        step = found[0][index], found[1][index]
-        for times in found:
-            times[index] = Instant(times[index], step)
-    return found
+    middles = starts + clock.lengths / 2
+    moments = EvaluationTimes(starts.tolist(), stops.tolist(), middles.tolist())
+
+    inner_edges = model.edges[~holds(clock, model.edges)]
+    for step in np.unique(clock.times.searchsorted(inner_edges) - 1).tolist():
+        interval = (moments.starts[step], moments.stops[step])
+        for times in moments:
+            times[step] = Instant(times[step], interval)
+    return moments
 
 
 def holds(clock: Clock, edges: Array) -> Array:
-    """Which of those times inside the horizon are ends of steps."""
-    hair = SHORTEST * clock.horizon / 20  # less than a step leaves out at its ends
-    return (times := clock.times)[times.searchsorted(edges - hair)] < edges + hair
+    """Return whether each of these times, which lie inside the horizon, is the end of a step."""
+    tolerance = SHORTEST * clock.horizon / 20  # less than a step leaves out at its ends
+    times = clock.times
+    next_ends = times[times.searchsorted(edges - tolerance)]
+    return next_ends < edges + tolerance

@@ -12,7 +12,7 @@ from socpkit._controls.clock import Clock
 from socpkit._core.types import Array
 from socpkit._engines.schemes.base import Scheme, TimeStep
 from socpkit._engines.schemes.flows import Linearisation
-from socpkit._engines.schemes.moments import moments
+from socpkit._engines.schemes.moments import evaluation_times
 from socpkit.problems._checked import Model
 
 
@@ -48,7 +48,7 @@ class DiscretisedSde:
     @functools.cached_property
     def time_steps(self) -> list[TimeStep]:
         """The times and the matrices of each step."""
-        starts, stops, middles = moments(self.model, self.clock)
+        starts, stops, middles = evaluation_times(self.model, self.clock)
         nothing = [None] * self.clock.steps
         lengths = self.clock.lengths.tolist()
         return list(map(TimeStep, starts, stops, middles, lengths, self.flows or nothing, self.balances or nothing))
