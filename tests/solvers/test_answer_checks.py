@@ -110,9 +110,10 @@ def test_the_first_step_of_a_control_in_the_noise_stays_in_the_range_of_the_sche
     assert solution.cost == pytest.approx(-5 * (0.02 + 0.06 * 1.5 / 2), rel=0.01)
 
 
-def test_growth_that_is_only_the_error_of_the_steps_is_not_called_unbounded():
+@pytest.mark.parametrize("initial", [250, 299, 300, 300.00001, 301, 400])
+def test_growth_that_is_only_the_error_of_the_steps_is_not_called_unbounded(initial):
     with pytest.raises(socpkit.NumericalError, match="error passes for a gain"):
-        socpkit.solve(investor(np.sqrt), steps=20, paths=16, initial=300)
+        socpkit.solve(investor(np.sqrt), steps=20, paths=16, initial=initial)
 
 
 @pytest.mark.parametrize("capacity", [1e-3, 1.0, 1e3, 2e3, 1e6])

@@ -79,17 +79,18 @@ class RunawayMonitor:
             _raise_if_diverged(sample, iterate, reference, facts)
         if iterate.values[0] < reference.values[0] and _is_nearly_feasible(sample, iterate):
             self._falls += 1
-        if self._falls >= TUNING.falls or (self._falls and iterate.values[0] < TUNING.unbounded_cost):
-            raise self._endless_fall(sample, iterate, fastest, facts)
+        if self._falls >= TUNING.falls or iterate.values[0] < TUNING.unbounded_cost:
+            if gross_step_error(sample, iterate) is not None:
+                raise NumericalError(
+                    f"The iteration diverged: {facts}, where the time step's error passes for a gain. "
+                    f"Start from a smaller control."
+                )
+            if self._falls:
+                raise self._unbounded_error(sample, fastest, facts)
         return True
 
-    def _endless_fall(self, sample: SampledProblem, iterate: Iterate, control: int, facts: str) -> NumericalError:
+    def _unbounded_error(self, sample: SampledProblem, control: int, facts: str) -> NumericalError:
         """Return the error for a cost that keeps falling as that control grows."""
-        if gross_step_error(sample, iterate) is not None:
-            return NumericalError(
-                f"The iteration diverged: {facts}, where the time step's error passes for a gain. "
-                f"Start from a smaller control."
-            )
         self.found_unbounded = True
         bounds = sample.model.controls
         if np.isfinite(bounds.upper[control] - bounds.lower[control]):
