@@ -32,7 +32,7 @@ def test_a_solver_that_an_error_advises_takes_the_problem(part, feedback, solver
         except socpkit.OptionError as error:
             if advice := re.search(r'solver="(\w+)"(?: without ([\w ]+))?', str(error)):
                 kept = {name: value for name, value in options.items() if name not in (advice[2] or "")}
-                assert read_request(model, advice[1], steps=2, **kept).names[0] == advice[1]
+                assert read_request(model, advice[1], steps=2, **kept).solver_name == advice[1]
 
 
 def test_a_stall_on_given_increments_does_not_advise_a_solver_that_refuses_them():

@@ -3,6 +3,7 @@
 import ast
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pytest
 from oracles import problem, random_members, supplying
@@ -255,7 +256,8 @@ def test_a_models_stop_iteration_is_not_taken_for_the_end_of_the_paths():
 
 
 def test_nothing_but_the_task_touches_its_private_members():
-    private = {name for name in dir(Task) if name.startswith("_") and not name.endswith("__")}
+    members = [*dir(Task), *attrs.fields_dict(Task)]
+    private = {name for name in members if name.startswith("_") and not name.endswith("__")}
     assert "_sample" in private
     for file in Path(socpkit.__file__).parent.rglob("*.py"):
         nodes = (

@@ -18,7 +18,8 @@ from socpkit._engines.steps import MISREAD, READINGS, Data
 from socpkit._results.solution import Status
 from socpkit.solvers._checks.base import ANY_STATUS, Accept, Check, CheckResult, Fail, FinishedRun, Restart
 from socpkit.solvers._diagnostics import step_error
-from socpkit.solvers._diagnostics.replay import Replay, falls_at
+from socpkit.solvers._diagnostics.replay import Replay
+from socpkit.solvers._diagnostics.split_steps import effective_order
 from socpkit.solvers._diagnostics.step_reasons import LongSteps
 from socpkit.solvers._runs.outcome import Finding, Reason
 
@@ -88,8 +89,8 @@ class TimeStepsCheck(Check):
         tolerable_error = TUNING.tolerable_multiple * target
 
         # Unstable dynamics magnify the gap in a replay, though the best cost itself has stopped changing.
-        within_steps = replay.unresolved(tolerable_error)
-        has_settled = self._change_in_cost(run) <= replay.yardstick(target)[0] and within_steps <= 1
+        within_steps = replay.missed_within_steps(tolerable_error)
+        has_settled = self._change_in_cost(run) <= replay.tolerances(target)[0] and within_steps <= 1
         rate = step_error.explicit_rate(sample, run.answer, replay.paths)
         is_unstable = rate > step_error.TUNING.unstable_rate
         if is_unstable:
@@ -101,7 +102,7 @@ class TimeStepsCheck(Check):
             error_ratio = max(_error_ratio(replay, target if is_final else tolerable_error), within_steps)
 
         if error_ratio > 1:
-            parts = run.start.allowed_parts(run.request, wanted=error_ratio ** (1 / falls_at(sample)))
+            parts = run.start.allowed_parts(run.request, wanted=error_ratio ** (1 / effective_order(sample)))
             if parts > 1:
                 return parts, None
 
@@ -129,4 +130,4 @@ def _error_ratio(replay: Replay, target: float) -> float:
     gain_target = target
     if not isinstance(replay.answer.control, Schedule):  # holding a policy over a step is an error of first order
         gain_target = max(target, TUNING.first_order_target)
-    return float(max(replay.gaps(target).max(), replay.gains.mean() / replay.yardstick(gain_target)[0]))
+    return float(max(replay.relative_changes(target).max(), replay.gains.mean() / replay.tolerances(gain_target)[0]))

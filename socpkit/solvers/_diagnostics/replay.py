@@ -1,36 +1,77 @@
-"""An answer run again on shorter steps, with the same noise."""
+"""Estimate the error of an answer's time steps, by running its control again on shorter ones.
+
+`SplitSteps` makes the two runs, on a few paths with the same noise. Richardson extrapolation turns their difference
+into the change in the limit of short steps. A `Replay` holds that, together with what shorter steps cannot show. The
+check of the time steps reads it.
+
+Errors are judged against a *relative error in the answer*, such as 1e-3. `Replay.tolerances` turns that into an
+absolute tolerance for the Lagrangian and for each of the k constraints on totals: the change in each that such an error
+in the states or the controls would cause. A constraint with a multiplier counts through the Lagrangian. One without
+counts only by how much further it would lie outside its bounds. The path constraint has j columns.
+"""
 
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from socpkit._controls.clock import Clock
-from socpkit._controls.given import idle_schedule, sloped
-from socpkit._controls.rules import Control, Schedule, Schedules
-from socpkit._core.seeds import Stream, generator
-from socpkit._core.types import Array, Rule
-from socpkit._engines.noise.block import NoiseBlock
+from socpkit._controls.given import idle_schedule
+from socpkit._core.types import Array
 from socpkit._engines.sampled.paths import Paths
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.steps import Data
+from socpkit.solvers._diagnostics.fast_noise import false_variances
+from socpkit.solvers._diagnostics.fast_states import TransientBias
+from socpkit.solvers._diagnostics.overshoot import overshoots
+from socpkit.solvers._diagnostics.split_steps import SplitSteps
 from socpkit.solvers._diagnostics.step_reasons import LongSteps
-from socpkit.solvers._diagnostics.transients import TransientBias, missed_transients
-from socpkit.solvers._diagnostics.within import false_spreads, overshoots
+from socpkit.solvers._diagnostics.transients import missed_transients
 from socpkit.solvers._runs.outcome import Finding
+from socpkit.solvers._task.constraints import lagrangian_weights
 from socpkit.solvers._task.iterate import Iterate
 from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import path_constraint_sizes, total_tolerances
 
-_PATHS = 64  # the two runs share their noise, so a few paths show the gap
-_MOST_WORTH = 5  # times a total: a share of the answer is worth no more than that share of this
-_YARDSTICK_PATHS = 16
-_READINGS = 500  # of the data between the grid's times; more would slow a small solve
-_STANDARD_ERRORS = 3
-_WIDE = 0.1  # an error in the control that is large enough to be worth something
-_MOSTLY = 0.5  # of a saving
-_MUCH = 0.2  # of both the saving and the cost
-_SLIGHT = 1e-3  # an error in the answer that is too small to speak of
+
+@attrs.frozen
+class ReplayTuning:
+    """The sizes and the thresholds of a replay.
+
+    Attributes
+    ----------
+    paths : int
+        The two runs share their noise, so a few paths show the gap.
+    tolerance_paths : int
+        Those on which the tolerances are measured, which need only be rough.
+    data_readings : int
+        The times at which the problem's data are read, to see what the steps miss. More would slow a small solve.
+    standard_errors : float
+        A change counts only as far as it exceeds this many.
+    wide_error : float
+        At the minimum of a control's own cost, a small error in it costs nothing to first order. So we take the cost
+        of this relative error, and scale that down in proportion.
+    most_leverage : float
+        With fast states, a relative error in the answer may change a total by at most this multiple of that share.
+    most_of_saving : float
+        The share of what the control saves that must be spurious, for that to be reported.
+    much_of_cost : float
+        Or else this share of both the saving and the cost.
+    negligible_error : float
+        A spurious saving below the tolerance of this relative error is never reported.
+    """
+
+    paths: int = 64
+    tolerance_paths: int = 16
+    data_readings: int = 500
+    standard_errors: float = 3
+    wide_error: float = 0.1
+    most_leverage: float = 5
+    most_of_saving: float = 0.5
+    much_of_cost: float = 0.2
+    negligible_error: float = 1e-3
+
+
+TUNING = ReplayTuning()
 
 
 class Saving(NamedTuple):
@@ -40,241 +81,212 @@ class Saving(NamedTuple):
     spurious: float  # the part that surely vanishes on shorter steps
 
 
-class Replay(NamedTuple):
-    """An answer on its own steps, and on shorter ones with the same noise and the control held as before."""
+@attrs.frozen(eq=False, kw_only=True)
+class Replay:
+    """What shorter steps would change in an answer."""
 
-    sample: SampledProblem
+    sample: SampledProblem  # on the few paths
     answer: Iterate
-    paths: Paths
-    data: Data
+    paths: Paths  # some of the answer's, on its own steps
+    data: Data  # how the problem's data vary in time
+    split_steps: int  # the number of the shorter steps
+    changes: Array  # (1 + k, paths): in the totals, in the limit of short steps, with the control held
+    gains: Array  # (paths,): the further fall in the Lagrangian if the control may change within the steps
     variation: Array  # (1 + k,): of the running terms over time, which is what the trapezoid rule errs on
-    steps: int
-    changes: Array  # (1 + k, paths): in the totals, in the limit of short steps
-    gains: Array  # (paths,): what the Lagrangian falls by there, if the control may change within its steps
-    spreads: Array  # (n,): see `false_spreads`
-    transients: list[TransientBias]
-    overshoots: Array  # (j,): see `overshoots`
-    saving: Saving | None  # where the shorter steps raise the cost much, or the scheme may not conserve every flow
+    saving: Saving | None  # only if shorter steps raise the cost much, or the scheme may not conserve every flow
+    overshoots: Array  # (j,): of the path constraints between the grid's times, relative to their sizes
+    false_variances: Array  # (n,): that fast noise gives the slow states, relative to how far they move
+    transients: list[TransientBias]  # of fast states within the steps
 
     @classmethod
     def of(cls, sample: SampledProblem, answer: Iterate) -> "Replay":
-        few = sample.thinned(sample.paths_for_measures(_PATHS))
-        few = few if few.discretisation.offsets is None else few.resampled(offsets=None)
-        clock, paths = few.clock, few.with_gains(few.block_paths(answer.control, 0), answer.control)
-        data = Data.of(few.model, _READINGS)
-        parts = 2 * data.parts(clock)
-        finer = clock.split(parts)
-        fine = few.resampled(clock=finer)
-        count = len(paths.totals)
-        try:
-            both = _held_and_free(answer.control, finer, parts, count)
-            outputs = fine.passes.outputs(both, _bridged(fine, few.noise_block(0), parts).tiled(2))
-        except Exception:  # a model may refuse a state between the grid's; the answer must not be lost for that
-            outputs = np.full((1 + few.model.k + len(fine.path_grid), 2 * count), np.nan)
-        limit = _to_limit(few, parts)
-        draw = few.noise_block(0)
-        coarse = few.outcomes_of(few.passes.outputs(answer.control, draw), draw.weights).contributions()
-        held, free = (fine.outcomes_of(half, draw.weights).contributions() for half in np.hsplit(outputs, 2))
-        before, after, freed = (
-            _priced(coarse, answer),
-            *(_priced(each[_same_rows(few, fine, parts)], answer) for each in (held, free)),
-        )
-        gains = limit * np.r_[1.0, answer.multiplier] @ (after - freed)
-        rates = few.model.running.along(few.sde.evaluation_times, paths.points.transpose(2, 0, 1))
-        rates = np.average(rates, axis=2, weights=paths.weights)
-        # A value counts for the shorter step beside it, or a spike after a long step would seem to last.
-        lengths = clock.lengths
-        spans = np.r_[lengths[0] / 2, np.minimum(lengths[:-1], lengths[1:]), lengths[-1] / 2]
-        variation = np.abs(rates - np.median(rates, axis=1, keepdims=True)) @ spans
-        variation *= 1 if paths.gains is None else paths.gains[: len(variation)]
-        changes = limit * (after - before)
-        gains = np.nan_to_num(gains, posinf=0, neginf=0)
-        rises_much = changes[0].mean() > _MUCH * abs(answer.values[0])
-        saving = (
-            _saving(few, fine, answer, before, changes) if rises_much or not few.sde.scheme.conserves_flows else None
-        )
+        """Run the answer on steps that are short enough to follow the data, and at most half as long as its own."""
+        thinned = sample.thinned(sample.paths_for_measures(TUNING.paths))
+        if thinned.discretisation.offsets is not None:
+            thinned = thinned.resampled(offsets=None)
+        paths = thinned.with_gains(thinned.block_paths(answer.control, 0), answer.control)
+        data = Data.of(thinned.model, TUNING.data_readings)
+        steps = SplitSteps.of(thinned, parts=2 * data.parts(thinned.clock))
+
+        held, free = steps.held_and_free(answer.control)
+        whole = steps.on_whole_steps(answer.control)
+        whole_totals = _with_rows_in_cost(whole, answer)
+        held_totals = _with_rows_in_cost(steps.at_whole_steps(held), answer)
+        free_totals = _with_rows_in_cost(steps.at_whole_steps(free), answer)
+        changes = steps.richardson_factor * (held_totals - whole_totals)
+        gains = steps.richardson_factor * lagrangian_weights(answer.multiplier) @ (held_totals - free_totals)
+
+        saving = None
+        cost_rises_much = changes[0].mean() > TUNING.much_of_cost * abs(answer.values[0])
+        if cost_rises_much or not thinned.sde.scheme.conserves_flows:
+            saving = _saving(steps, answer, whole_totals, changes)
         return cls(
-            few,
-            answer,
-            paths.first(_YARDSTICK_PATHS),
-            data,
-            variation,
-            finer.steps,
-            changes,
-            gains,
-            spreads=false_spreads(few, paths),
-            transients=missed_transients(few, answer, paths),
-            overshoots=overshoots(few, fine, answer, paths, coarse, held),
+            sample=thinned,
+            answer=answer,
+            paths=paths.first(TUNING.tolerance_paths),
+            data=data,
+            split_steps=steps.split.clock.steps,
+            changes=changes,
+            gains=np.nan_to_num(gains, posinf=0, neginf=0),
+            variation=_variation(thinned, paths),
             saving=saving,
+            false_variances=false_variances(thinned, paths),
+            transients=missed_transients(thinned, answer, paths),
+            overshoots=overshoots(steps, answer, paths, whole, held),
         )
 
-    def unresolved(self, share: float) -> float:
-        """The worst that the steps miss within themselves, divided by what a relative error of `share` allows."""
-        return max(
-            self.spreads.max() / share,
-            self.overshoots.max(initial=0) / share,
-            *(self._worth(missed, share).max() for missed in self.transients),
-        )
+    def tolerances(self, error: float) -> Array:
+        """Return the change in the Lagrangian, and in each constraint, that amounts to this relative error."""
+        task = Task(self.sample, multiplier=self.answer.all_multipliers)
+        wide_error = max(error, TUNING.wide_error)
+        from_controls = total_tolerances(task, self.paths, wide_error, states=False) * error / wide_error
+        from_states = total_tolerances(task, self.paths, error, controls=False)
+        of_totals = from_states + from_controls + error * self.variation
+        if self.sample.discretisation.linearisation:  # a fast state may travel far, in no time and at no cost
+            sizes = TUNING.most_leverage * np.abs(self.paths.totals).mean(axis=0) + self.variation
+            of_totals = np.minimum(of_totals, error * sizes)
+        return np.concatenate([[np.abs(self._weights) @ of_totals], of_totals[1:]])
 
-    def _worth(self, missed: TransientBias, share: float) -> Array:
-        """`(1 + k + j,)`: `_relative` errors, and then those of the path constraints."""
-        totals = np.zeros(len(missed.totals))
-        if missed.totals.any():
-            totals = self._relative(np.r_[1.0, self.answer.multiplier] @ missed.totals, missed.totals[1:], share)
-        swings = path_constraint_sizes(Task(self.sample), self.paths, self.answer.path_values)[: len(missed.beyond)]
-        return np.r_[totals, missed.beyond / swings / share]
+    def relative_changes(self, error: float) -> Array:
+        """Return what shorter steps surely change, over the `tolerances`, as `(1 + k,)`.
 
-    def _relative(self, in_lagrangian: float, in_constraints: Array, share: float) -> Array:
-        """`(1 + k,)`: the error in the Lagrangian and in each unpriced constraint's excess, over the `yardstick`."""
-        bounds, values = self.sample.model.constraints, self.answer.values[1:]
-        excess = np.abs(bounds.excess(values + in_constraints) - bounds.excess(values)) * (self.answer.multiplier == 0)
-        return np.nan_to_num(np.r_[abs(in_lagrangian), excess] / self.yardstick(share), posinf=np.inf)
+        The first is infinite if most paths fail on the shorter steps. A few that fail have only met other noise.
+        """
+        if self._most_paths_fail:
+            return np.concatenate([[np.inf], np.zeros(len(self.changes) - 1)])
+        changes = np.where(np.isfinite(self.changes).all(axis=0), self.changes, 0)
+        changes = np.vstack([self._weights @ changes, changes[1:]])
+        means = changes.mean(axis=1)
+        uncertainty = TUNING.standard_errors * self.sample.noise.standard_error(changes)
+        sure_changes = np.sign(means) * np.maximum(np.abs(means) - uncertainty, 0)
+        return self._over_tolerances(sure_changes[0], sure_changes[1:], error)
+
+    def missed_within_steps(self, error: float) -> float:
+        """Return the worst that happens unseen within the steps, as a multiple of that relative error."""
+        of_transients = [self._relative_bias(bias, error).max() for bias in self.transients]
+        return max(self.false_variances.max() / error, self.overshoots.max(initial=0) / error, *of_transients)
+
+    def caveat(self, error: float, cure: str) -> Finding | None:
+        """Return the worst effect of the steps, if it amounts to more than that relative error."""
+        if self.missed_within_steps(error) > 1:
+            return self._finding_within_steps(error, cure)
+        relative_changes = self.relative_changes(error)
+        if relative_changes.max() <= 1:
+            return None
+        if self._most_paths_fail:
+            return LongSteps.MODEL_FAILS.found(steps=self.split_steps, cure=cure)
+
+        mean_changes = np.nanmean(self.changes, axis=1)
+        if relative_changes[0] > 1:  # the Lagrangian moves, so we name the total that moves it most
+            worst = int(np.abs(self._weights * mean_changes).argmax())
+        else:
+            worst = int(relative_changes.argmax())
+        old = self.answer.values[worst]
+        return LongSteps.VALUE_MOVES.found(name=self._names[worst], old=old, new=old + mean_changes[worst], cure=cure)
 
     def spurious_saving(self) -> Finding | None:
-        """A sentence, if much of what the control saves is the error of the steps.
+        """Return a finding if much of what the control saves is the error of the steps.
 
-        The `yardstick` grows with all that a trader buys and sells, and such an error may be small beside that.
+        The `tolerances` grow with all that a trader buys and sells, and such an error may be small beside those.
         """
-        if (saving := self.saving) is None:
+        if self.saving is None:
             return None
-        least = min(_MOSTLY * abs(saving.apparent), _MUCH * max(abs(saving.apparent), abs(self.answer.values[0])))
-        if not saving.spurious > max(least, self.yardstick(_SLIGHT)[0]):
-            return None
-        return LongSteps.SPURIOUS_SAVING.found(apparent=saving.apparent, spurious=saving.spurious)
+        apparent, spurious = self.saving
+        larger = max(abs(apparent), abs(self.answer.values[0]))
+        threshold = min(TUNING.most_of_saving * abs(apparent), TUNING.much_of_cost * larger)
+        if spurious > max(threshold, self.tolerances(TUNING.negligible_error)[0]):
+            return LongSteps.SPURIOUS_SAVING.found(apparent=apparent, spurious=spurious)
+        return None
 
-    def gaps(self, share: float) -> Array:
-        """`(1 + k,)`: the change in the Lagrangian, and each excess that has no price, over their `yardstick`.
+    @property
+    def _weights(self) -> Array:
+        return lagrangian_weights(self.answer.multiplier)
 
-        They are infinite if most paths fail on the shorter steps. A few that fail have only met other noise.
-        """
-        sound = np.isfinite(self.changes).all(axis=0)
-        if sound.mean() <= 0.5:
-            return np.r_[np.inf, np.zeros(len(self.changes) - 1)]
-        weights, changes = np.r_[1.0, self.answer.multiplier], np.where(sound, self.changes, 0)
-        changes = np.vstack([weights @ changes, changes[1:]])
-        mean, doubt = changes.mean(axis=1), _STANDARD_ERRORS * self.sample.noise.standard_error(changes)
-        sure = np.sign(mean) * np.maximum(np.abs(mean) - doubt, 0)
-        return self._relative(sure[0], sure[1:], share)
+    @property
+    def _names(self) -> list[str]:
+        """Those of the cost, the k constraints and the j path constraints, for a message."""
+        model = self.sample.model
+        return ["the cost", *map(repr, model.constraints.names), *map(repr, model.path.names)]
 
-    def yardstick(self, share: float) -> Array:
-        """`(1 + k,)`: for the Lagrangian, and for each constraint."""
-        # At the bottom of the control's own cost a small error is worth nothing, so a larger one is shared out.
-        wider = max(share, _WIDE)
-        task = Task(self.sample, multiplier=self.answer.all_multipliers)
-        own = total_tolerances(task, self.paths, wider, states=False) * share / wider
-        each = total_tolerances(task, self.paths, share, controls=False) + own + share * self.variation
-        if self.sample.discretisation.linearisation:  # a fast state may travel far, in no time and at no cost
-            each = np.minimum(each, share * (_MOST_WORTH * np.abs(self.paths.totals).mean(axis=0) + self.variation))
-        return np.r_[np.abs(np.r_[1.0, self.answer.multiplier]) @ each, each[1:]]
+    @property
+    def _most_paths_fail(self) -> bool:
+        return bool(np.isfinite(self.changes).all(axis=0).mean() <= 0.5)
 
-    def caveat(self, share: float, cure: str) -> Finding | None:
-        """What the shorter steps change, if that is worth more than an error of `share`."""
-        if self.unresolved(share) > 1:
-            return self._within(share, cure)
-        gaps, names = self.gaps(share), ("the cost", *map(repr, self.sample.model.constraints.names))
-        if gaps.max() <= 1:
-            return None
-        if np.isfinite(self.changes).all(axis=0).mean() <= 0.5:
-            return LongSteps.MODEL_FAILS.found(steps=self.steps, cure=cure)
-        priced = np.abs(np.r_[1.0, self.answer.multiplier] * np.nanmean(self.changes, axis=1))
-        worst = int(priced.argmax() if gaps[0] > 1 else gaps.argmax())
-        old = self.answer.values[worst]
-        new = old + np.nanmean(self.changes[worst])
-        return LongSteps.VALUE_MOVES.found(name=names[worst], old=old, new=new, cure=cure)
+    def _over_tolerances(self, lagrangian_change: float, constraint_changes: Array, error: float) -> Array:
+        """Return the change in the Lagrangian, and in each inactive constraint's violation, over the `tolerances`."""
+        bounds = self.sample.model.constraints
+        values = self.answer.values[1:]
+        violation_changes = np.abs(bounds.excess(values + constraint_changes) - bounds.excess(values))
+        violation_changes[self.answer.multiplier != 0] = 0
+        changes = np.concatenate([[abs(lagrangian_change)], violation_changes])
+        return np.nan_to_num(changes / self.tolerances(error), posinf=np.inf)
 
-    def _within(self, share: float, cure: str) -> Finding | None:
-        if self.overshoots.max(initial=0) > share:
-            name, most = self.sample.model.path.names[self.overshoots.argmax()], self.overshoots.max()
-            return LongSteps.BOUND_PASSED.found(name=name, excess=most, cure=cure)
-        model, linear = self.sample.model, self.sample.discretisation.linearisation
-        assert linear is not None
+    def _relative_bias(self, bias: TransientBias, error: float) -> Array:
+        """Return a bias as multiples `(1 + k + j,)` of that relative error."""
+        of_totals = np.zeros(len(bias.totals))
+        if bias.totals.any():
+            of_totals = self._over_tolerances(float(self._weights @ bias.totals), bias.totals[1:], error)
+        row_sizes = path_constraint_sizes(Task(self.sample), self.paths, self.answer.path_values)
+        return np.concatenate([of_totals, bias.overshoots / row_sizes[: len(bias.overshoots)] / error])
+
+    def _finding_within_steps(self, error: float, cure: str) -> Finding:
+        """Return the finding for what `missed_within_steps` has found."""
+        model = self.sample.model
+        if self.overshoots.max(initial=0) > error:
+            name = model.path.names[self.overshoots.argmax()]
+            return LongSteps.BOUND_PASSED.found(name=name, excess=self.overshoots.max(), cure=cure)
+
+        # The rest is due to fast states, for which a few more steps would not help.
+        linearisation = self.sample.discretisation.linearisation
+        assert linearisation is not None
         cure = (
-            f"It takes steps of about {1 / linear.fastest_rate:.2g} to follow the fastest state. If that is out of "
-            f"reach, replace that state by its mean effect."
+            f"It takes steps of about {1 / linearisation.fastest_rate:.2g} to follow the fastest state. If that is out "
+            f"of reach, replace that state by its mean effect."
         )
-        if self.spreads.max() > share:
-            name = model.settings.state_names[self.spreads.argmax()]
+        if self.false_variances.max() > error:
+            name = model.settings.state_names[self.false_variances.argmax()]
             return LongSteps.FAST_NOISE.found(name=name, cure=cure)
-        missed = max(self.transients, key=lambda each: self._worth(each, share).max())
-        at = int(self._worth(missed, share).argmax())
-        name = ("the cost", *map(repr, model.constraints.names + model.path.names))[at]
-        size = np.r_[np.r_[1.0, self.answer.multiplier] @ missed.totals, missed.totals[1:], missed.beyond][at]
-        return LongSteps.FAST_STATE_MISJUDGED.found(name=name, size=abs(size), cause=missed.cause, cure=cure)
+        bias = max(self.transients, key=lambda each: self._relative_bias(each, error).max())
+        worst = int(self._relative_bias(bias, error).argmax())
+        sizes = np.concatenate([[self._weights @ bias.totals], bias.totals[1:], bias.overshoots])
+        return LongSteps.FAST_STATE_MISJUDGED.found(
+            name=self._names[worst], size=abs(sizes[worst]), cause=bias.cause, cure=cure
+        )
 
 
-def _saving(few: SampledProblem, fine: SampledProblem, answer: Iterate, before: Array, changes: Array) -> Saving | None:
-    parts, draw, weights = fine.clock.steps // few.clock.steps, few.noise_block(0), np.r_[1.0, answer.multiplier]
+def _with_rows_in_cost(contributions: Array, answer: Iterate) -> Array:
+    """Return the totals `(1 + k, paths)`, with the rows of the path constraint times their multipliers in the cost."""
+    totals = contributions[: 1 + answer.k].copy()
+    totals[0] += answer.path_multiplier @ contributions[1 + answer.k :]
+    return totals
 
-    def idle(sample: SampledProblem, noise: NoiseBlock) -> Array:
-        rule = idle_schedule(few.model, sample.clock)
-        return sample.outcomes_of(sample.passes.outputs(rule, noise), draw.weights).contributions()
 
+def _variation(sample: SampledProblem, paths: Paths) -> Array:
+    """Return the integral over time of each mean running term's distance from its median, `(1 + k,)`."""
+    rates = sample.model.running.along(sample.sde.evaluation_times, paths.points.transpose(2, 0, 1))
+    mean_rates = np.average(rates, axis=2, weights=paths.weights)
+    # A value counts for the shorter of the steps beside it, or a spike after a long step would seem to last.
+    lengths = sample.clock.lengths
+    durations = np.concatenate([lengths[:1] / 2, np.minimum(lengths[:-1], lengths[1:]), lengths[-1:] / 2])
+    variation = np.abs(mean_rates - np.median(mean_rates, axis=1, keepdims=True)) @ durations
+    return variation if paths.gains is None else variation * paths.gains[: len(variation)]
+
+
+def _saving(steps: SplitSteps, answer: Iterate, whole_totals: Array, changes: Array) -> Saving | None:
+    """Compare the answer with a control of zero, on whole steps and in the limit of short ones."""
+    model = steps.whole.model
     try:
-        coarse = _priced(idle(few, draw), answer)
-        split = _priced(idle(fine, _bridged(fine, draw, parts))[_same_rows(few, fine, parts)], answer)
+        idle_whole = steps.on_whole_steps(idle_schedule(model, steps.whole.clock))
+        idle_split = steps.at_whole_steps(steps.on_split_steps(idle_schedule(model, steps.split.clock)))
     except Exception:  # a model may refuse a control of zero
         return None
-    # The answer is at fault only for as much as its own cost rises.
-    own, beyond_idle = weights @ changes, weights @ (changes - _to_limit(few, parts) * (split - coarse))
-    spurious = min(each.mean() - _STANDARD_ERRORS * few.noise.standard_error(each) for each in (own, beyond_idle))
-    return Saving(float((weights @ (coarse - before)).mean()), float(spurious))
+    idle_totals = _with_rows_in_cost(idle_whole, answer)
+    idle_changes = steps.richardson_factor * (_with_rows_in_cost(idle_split, answer) - idle_totals)
 
+    def surely_at_least(values: Array) -> float:
+        return float(values.mean() - TUNING.standard_errors * steps.whole.noise.standard_error(values))
 
-def _to_limit(sample: SampledProblem, parts: int) -> float:
-    """Richardson's factor, from the change on split steps to that in the limit of short ones."""
-    return 1 / (1 - float(parts) ** -falls_at(sample))
-
-
-def _same_rows(few: SampledProblem, fine: SampledProblem, parts: int) -> Array:
-    """The places, among the outputs on split steps, of those on whole ones."""
-    count, sides = 1 + few.model.k, few.path_grid.sides
-    rows = fine.path_grid.by_side(np.arange(len(fine.path_grid)))[
-        fine.path_grid.sides.searchsorted(2 * parts * few.path_grid.ticks - sides % 2)
-    ]
-    return np.r_[:count, count + rows.ravel()]
-
-
-def _priced(shares: Array, answer: Iterate) -> Array:
-    """`(1 + k, paths)`, with the path constraints in the cost."""
-    found = shares[: len(answer.values)].copy()
-    found[0] += answer.path_multiplier @ shares[len(found) :]
-    return found
-
-
-def falls_at(sample: SampledProblem) -> int:
-    """The order of its steps' errors. Where an exponential step errs much, that is mostly the first."""
-    return 1 if sample.discretisation.linearisation else sample.sde.scheme.order
-
-
-def _held_and_free(control: Control, finer: Clock, parts: int, count: int) -> Rule:
-    """For `count` paths the control changes only every `parts` steps, and for as many more at every step."""
-    if isinstance(control, Schedule):
-        both = np.stack([control.values.repeat(parts, axis=0), sloped(control, finer)], axis=2)
-        return Schedules(finer, both.repeat(count, axis=2))
-    held: list[Array] = []
-
-    def rule(t: float, y: Array) -> Array:
-        free = control(t, y if finer.step_at(t) % parts == 0 else y[count:])
-        free = np.broadcast_to(free, (max(len(free), count), free.shape[1]))
-        held[:] = held if finer.step_at(t) % parts else [free[:count]]
-        return np.vstack([*held, free[-count:]])
-
-    return rule
-
-
-def _bridged(fine: SampledProblem, draw: NoiseBlock, parts: int) -> NoiseBlock:
-    """Each increment in parts, by a Brownian bridge that mirrored paths share with opposite signs."""
-    rng, (steps, dim, count), scheme = (
-        generator(fine.discretisation.seed, Stream.PROBE),
-        draw.increments.shape,
-        fine.sde.scheme,
-    )
-    half = rng.standard_normal((steps, parts, dim * (1 + scheme.inner_sets), count // 2))
-    half[:, :, :dim] -= half[:, :, :dim].mean(axis=1, keepdims=True)
-    half *= np.sqrt(fine.clock.lengths).reshape(steps, parts, 1, 1)
-    bridge = np.concatenate([half, -half, np.zeros((*half.shape[:3], count % 2))], axis=3)
-    bridge[:, :, :dim] += draw.increments[:, None] / parts
-    dw, inner = np.split(bridge.reshape(steps * parts, -1, count), [dim], axis=1)
-    signs = 2 * rng.integers(2, size=dw.shape, dtype=np.int8) - 1 if scheme.needs_signs else None
-    arrivals = draw.arrivals and attrs.evolve(draw.arrivals, clock=fine.clock)
-    return attrs.evolve(draw, increments=dw, extras=inner if scheme.inner_sets else signs, arrivals=arrivals)
+    weights = lagrangian_weights(answer.multiplier)
+    lost_saving = surely_at_least(weights @ (changes - idle_changes))
+    own_rise = surely_at_least(weights @ changes)  # the answer is at fault only for as much as its own cost rises
+    return Saving(float((weights @ (idle_totals - whole_totals)).mean()), min(own_rise, lost_saving))
