@@ -11,7 +11,7 @@ from benchmarks._riccati import RandomRegulator
 from socpkit.problems import LogCost
 from socpkit.solvers import PolicySearch
 from socpkit.solvers._driver import drive
-from socpkit.solvers._policy_iteration import solver as iteration
+from socpkit.solvers._policy_iteration.state import PolicyIterationState
 
 
 def first_solver(model, **options):
@@ -51,7 +51,8 @@ def test_a_policy_too_large_for_iteration_goes_to_the_search(monkeypatch):
 @pytest.fixture
 def stuck(monkeypatch):
     """Policy iteration in which no sweep gains."""
-    monkeypatch.setattr(iteration._Search, "advance", lambda self, family: None)
+    for step in ("simulate_candidates", "accept_if_better", "prepare_next_sweep"):
+        monkeypatch.setattr(PolicyIterationState, step, lambda *_: None)
 
 
 @pytest.mark.usefixtures("stuck")

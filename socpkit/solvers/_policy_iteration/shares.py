@@ -1,6 +1,12 @@
-"""Where a state can run out, a regression fits what is spent as a share of what is left.
+"""A reformulation for the backward sweep: fit what a control spends as a share of what its state has left.
 
-An error in an amount ruins the poorest paths, however small it is. An error in a share ruins none.
+Some states can run out for good, like wealth under power utility. An error in the *amount* that is spent then ruins the
+poorest paths, however small it is. An error in the *share* ruins none. So the regression is given
+
+    share = (u - origin) / (y - floor),
+
+where the floor is the level at which the state runs out, and the origin is the allowed control nearest to zero. A
+control that spends no such state is fitted as it is. There are n states and m controls.
 """
 
 import attrs
@@ -13,30 +19,35 @@ from socpkit.solvers.toolkit import StateFloors, control_nearest_zero, state_flo
 
 
 @attrs.frozen(eq=False)
-class Shares:
-    _gates: StateFloors | None  # None where nothing runs out, and all is fitted as it is
-    _origin: Array
+class ControlsAsShares:
+    """Rewrites controls as shares before they are fitted, and restores the fit to a policy."""
+
+    _floors: StateFloors | None  # `None` if no control is rewritten
+    _origin: Array  # (m,)
 
     @classmethod
-    def around(cls, task: Task, paths: Paths) -> "Shares":
-        """A grid has nodes all the way down. And a trend that is taken out first suits amounts better than shares."""
-        shares_suit = isinstance(task.regressor, Regression) and not task.regressor.detrend
-        found = state_floors(task, paths) if shares_suit else None
-        if found is None or (found.states < 0).all():
-            return cls(None, control_nearest_zero(task))
-        return cls(found, np.where(found.states < 0, 0, control_nearest_zero(task)))
+    def for_paths(cls, task: Task, paths: Paths) -> "ControlsAsShares":
+        """Return the reformulation for a task, by probing its model around some paths."""
+        origin = control_nearest_zero(task)
+        # A grid has nodes all the way down to the floor. A trend that is removed first suits amounts better.
+        if not isinstance(task.regressor, Regression) or task.regressor.detrend:
+            return cls(None, origin)
+        floors = state_floors(task, paths)
+        spends_nothing = floors.states < 0
+        if spends_nothing.all():
+            return cls(None, origin)
+        return cls(floors, np.where(spends_nothing, 0, origin))
 
-    def of(self, index: int, y: Array, controls: list[Array] | Array) -> list[Array] | Array:
-        """What to fit, for blocks of controls `(rows, m)` at states y."""
-        if self._gates is None:
+    def rewrite(self, index: int, y: Array, controls: list[Array] | Array) -> list[Array] | Array:
+        """Return the shares for several blocks of controls `(rows, m)`, at the states `(rows, n)` of step `index`."""
+        if self._floors is None:
             return controls
-        left = self._gates.left(index, y)
-        return np.where(left > 0, (np.array(controls) - self._origin) / left, 0)
+        above_floor = self._floors.left(index, y)
+        return np.where(above_floor > 0, (np.array(controls) - self._origin) / above_floor, 0)
 
-    def controls(self, index: int, y: Array, fitted: Array) -> Array:
-        return fitted if self._gates is None else self.policy(index, lambda _: fitted)(y)
-
-    def policy(self, index: int, function: StateFunction) -> StateFunction:
-        if self._gates is None:
-            return function
-        return Tapered(function, self._gates.states, self._gates.at(index), self._origin, 0 * self._origin)
+    def restore(self, index: int, fitted_shares: StateFunction) -> StateFunction:
+        """Return the policy for step `index`, given a function from states to shares."""
+        if self._floors is None:
+            return fitted_shares
+        no_bend = np.zeros_like(self._origin)
+        return Tapered(fitted_shares, self._floors.states, self._floors.at(index), self._origin, no_bend)
