@@ -12,7 +12,7 @@ from benchmarks import _policies as known
 from benchmarks._riccati import RandomRegulator
 from socpkit.problems import FactorPortfolio, LogCost
 from socpkit.solvers import PolicySearch
-from socpkit.solvers._policy_search.layout import Layout
+from socpkit.solvers._policy_search.architecture import NetworkArchitecture
 from socpkit.solvers._policy_search.tape import NetworkTape
 
 search = functools.partial(socpkit.solve, solver="policy_search")
@@ -411,15 +411,16 @@ def test_what_it_cannot_take_is_refused_with_the_cure(name, options, words):
 def test_the_tape_gives_the_slope_of_the_lagrangian(model, engine):
     start = [0.3, 0.1] if isinstance(model, known.Known) else model.initial_state * np.array([0.2, 0.1])
     task = task_of(model, steps=5, paths=64, initial=start, engine=engine)
-    layout, rng = Layout.around(task, task.simulate(task.initial), (5, 4)), np.random.default_rng(0)
+    architecture = NetworkArchitecture.for_paths(task, task.simulate(task.initial), (5, 4))
+    rng = np.random.default_rng(0)
     multiplier, scale = np.full(len(task.initial_multiplier), -0.7), abs(task.values(task.initial)[0])
-    parameters = [part + 0.01 * rng.normal(size=part.shape) for part in layout.first_parameters()]
+    parameters = [part + 0.01 * rng.normal(size=part.shape) for part in architecture.initial_parameters()]
     parameters[-1] *= 0.01
-    tape = functools.partial(NetworkTape, layout, layout.matrices(parameters), None, scale, None)
+    tape = functools.partial(NetworkTape, architecture, architecture.matrices(parameters), None, scale, None)
     totals, means = task.backward(tape, multiplier)
-    assert totals == pytest.approx(task.totals(layout.policy(parameters)), rel=1e-4)
+    assert totals == pytest.approx(task.totals(architecture.policy(parameters)), rel=1e-4)
     for at, own in enumerate(parameters):
         move = 1e-3 * np.abs(own).mean() * np.sign(means[at])
         moved = ([*parameters[:at], own + side * move, *parameters[at + 1 :]] for side in (1, -1))
-        ahead, behind = (task.values(layout.policy(each)) @ np.r_[1, multiplier] for each in moved)
+        ahead, behind = (task.values(architecture.policy(each)) @ np.r_[1, multiplier] for each in moved)
         assert np.vdot(means[at], move) == pytest.approx((ahead - behind) / 2 / scale, rel=5e-3)

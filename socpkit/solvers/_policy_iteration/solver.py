@@ -1,8 +1,8 @@
 """Policy iteration for feedback problems, with costates in place of values.
 
 The problem is to minimise the cost J(π) over policies π, with bounds on k constraints c(π). For a multiplier μ, the
-Lagrangian J + μ·c is a sum over the steps, so dynamic programming applies to it. Let l_i be step i's share of it, y' the
-next state, and V_i the value from step i on. With the costate p_i = ∇V_i, Bellman's equation is
+Lagrangian J + μ·c is a sum over the steps, so dynamic programming applies to it. Let l_i be step i's share of it, y'
+the next state, and V_i the value from step i on. With the costate p_i = ∇V_i, Bellman's equation is
 
     H_i(y, u) = E[l_i(y, u) + V_i+1(y')] + Δt ρ (u - π_old(y))² / 2,
     π_i(y) = argmin over u of H_i(y, u),
@@ -16,7 +16,7 @@ method. Each iteration has five steps.
    Interpolating between those gives a policy for any nearby multiplier (`sweep.py`).
 2. Simulate such policies (`candidates.py`), in search of the one that meets the constraints (`multipliers.py`).
 3. Accept a candidate if it lowers the Lagrangian of the best policy so far, the incumbent (`incumbent.py`).
-4. Choose the next sweep's states, multiplier and damping. The damping falls after a gain, and else rises (`damping.py`).
+4. Choose the next sweep's states, multiplier and damping. The damping falls only after a gain (`damping.py`).
 5. Report the incumbent. It has converged if it is feasible, the sweep gained little, and it predicted little.
 
 `state.py` holds what one iteration passes to the next, and has a method for each step.

@@ -1,189 +1,274 @@
-"""The state of a search: its best network so far, and whether more work would pay."""
+"""What policy search carries from one iteration to the next, with a method for each of its steps.
+
+The loop in `solver.py` calls them in order: train, keep the checkpoint or backtrack, test whether training has settled,
+finish on the holdout set, and report. A *checkpoint* is the network after an iteration, with its values on the
+validation set. A *gain* is a fall in the Lagrangian, and `validation.min_gain` is the least one that counts.
+
+A search may start from a policy, which the network can only imitate. The best such *given* policy is kept as a rival,
+so that the answer is not worse than the start.
+"""
 
 import itertools
 from typing import Any
 
+import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._policy_search.finish import Final, Measured, corrected
-from socpkit.solvers._policy_search.judge import Judge, Trial
-from socpkit.solvers._policy_search.start import begin
+from socpkit.solvers._policy_search.correction import ConstraintCorrection
+from socpkit.solvers._policy_search.holdout import HoldoutScore, HoldoutSet
+from socpkit.solvers._policy_search.start import start_training
+from socpkit.solvers._policy_search.tuning import TUNING
+from socpkit.solvers._policy_search.validation import Checkpoint, ValidatedPolicy, ValidationSet
 from socpkit.solvers._task.task import Task
+from socpkit.solvers.toolkit import lagrangian_weights
 
-_STEPS = 20  # in an iteration
-_FEWEST_ITERATIONS = 4  # since the last setback, before a small gain means that little is left
-_FEWEST_PRICED = 6  # the same with a multiplier, whose early values may agree by chance
-_CAUTION, _MOST_SETBACKS = 1 / 3, 7  # the rate's fall at each setback; after so many, the rate is not to blame
-_DOUBT = 6  # tolerances: a larger standard error comes from a few wild paths, and excuses nothing
-_MOST_LAYOUTS = 5  # each may shrink the inputs' units by decades
-_PRICE_CHANGE = 0.02  # since half the work, which leaves a multiplier's error near 1%
-_LONG = 8  # standard errors
-_UNUSED = 2  # tolerances that the slack of priced rows may be worth
-_BEHIND = 4  # tolerances by which the network may fall short of the initial policy, and still vouch for it
-# Times its natural size, at which a multiplier says that its constraint is out of reach: less, once nothing helps.
-_PROHIBITIVE = {False: 1e4, True: 1e2}
-_GUARD = "Bound the control, or guard the model where it ends, as in np.maximum(y, 0.01)."
+_GUARD_ADVICE = "Bound the control, or guard the model where it ends, as in np.maximum(y, 0.01)."
+_NETWORK_TOO_SMALL = "The initial policy is kept, since the network does not match it. Use a larger network."
 
 
-class Search:
+class PolicySearchState:
+    """One run of policy search. Making it builds the first network (step 1).
+
+    Attributes
+    ----------
+    validation : ValidationSet
+        The paths on which policies are compared.
+    trainer : Trainer
+        The network in training.
+    best : Checkpoint
+        The best checkpoint of that network.
+    multiplier : ndarray, shape (k + rows,)
+        The estimate of the multipliers under which policies are compared.
+    """
+
     def __init__(self, task: Task, widths: tuple[int, ...] | None, tolerance: float) -> None:
-        self._task, self._widths, self._tolerance, self._keys = task, widths, tolerance, itertools.count()
-        self._judge = Judge(task, next(self._keys))
-        self._limits, self._multiplier = self._judge.limits, np.r_[task.initial_multiplier, task.path.multiplier]
-        self._gain, self._setbacks, self._layouts, self._faulted = 1.0, 0, 0, False
-        self._given: Trial | None = None  # a policy to beat, which is not the network
-        self._begin(task.initial)
+        self._task = task
+        self._constraints = task.constraints
+        self._widths = widths
+        self._tolerance = tolerance
+        self._path_keys = itertools.count()  # each names a set of paths that is independent of the others
 
-    def _begin(self, control: Any) -> None:
-        task, judge, self._layouts = self._task, self._judge, self._layouts + 1
-        self._layout, self._trainer, self._best = begin(
-            task, judge, self._widths, control, self._multiplier, self._keys
+        self.validation = ValidationSet(task, tolerance, next(self._path_keys))
+        self.multiplier = self._constraints.initial_multiplier
+        self._given: ValidatedPolicy | None = None
+        self._improvement = 1.0  # over the second half of the training, as a share of the scale
+        self._backtracks = 0
+        self._networks = 0
+        self._has_met_obstacle = False
+        self._start_network(task.initial)
+
+    def _start_network(self, control: Any) -> None:
+        """Build a network that acts like a schedule or a policy, with inputs in units that suit its paths."""
+        self._networks += 1
+        self.trainer, self.best = start_training(
+            self._task, self.validation, self._widths, control, self.multiplier, self._path_keys
         )
-        self._trials = [self._best]  # since the last setback
-        if not isinstance(control, np.ndarray):
-            given = judge.trial(control)
-            if self._lead(self._given or given, given)[0] >= 0:
-                self._given = given
+        self._history = [self.best]  # the checkpoints since the last backtrack
+        if isinstance(control, np.ndarray):
+            return
+        given = self.validation.evaluate_policy(control)
+        if given.is_finite and (self._given is None or self._gain(self._given, given) >= 0):
+            self._given = given
+
+    def _gain(self, old: ValidatedPolicy, new: ValidatedPolicy) -> float:
+        return self.validation.compare(old, new, self.multiplier).gain
 
     @property
-    def stuck(self) -> bool:
-        return self._setbacks >= _MOST_SETBACKS
-
-    @property
-    def _least(self) -> float:
-        """The gain that counts."""
-        return self._tolerance * self._judge.scale
-
-    def _lead(self, old: Trial, new: Trial) -> tuple[float, float]:
-        return self._judge.gain(old, new, self._multiplier)
+    def is_stuck(self) -> bool:
+        """Whether training has failed so often that a lower learning rate would not help."""
+        return self._backtracks >= TUNING.search.max_backtracks
 
     def train(self) -> None:
-        """Take some steps, and keep their mean if it is better. If it is clearly worse, go back, with more caution."""
-        trainer, judge = self._trainer, self._judge
-        for _ in range(_STEPS):
-            trainer.step()
-        trial = judge.tried(self._layout, trainer.progress, trainer.work)
-        self._multiplier = trainer.progress.multiplier * ((trainer.progress.binding > 0.5) | judge.broken(trial))
-        gain, error = self._lead(self._best, trial)
-        # More work is better until shown otherwise, or a trial that was lucky on the judge's paths would stay for good.
-        gain += 2 * min(error, _DOUBT * self._least)
-        if gain > 0:
-            self._best = trial
-            judge.rescale(paths := judge.glimpse(trial), self._multiplier, trial.values)
-            if self._layouts < _MOST_LAYOUTS and not self._layout.suits(paths.likely()):
-                return self._begin(self._layout.policy(trainer.progress.parameters))
-        if gain < -self._least and self._lead(self._trials[-1], trial)[0] < self._least:
-            self._set_back()
+        """Make one iteration's updates of the network and the multipliers (step 2)."""
+        for _ in range(TUNING.search.updates):
+            self.trainer.update()
+
+    def keep_or_backtrack(self) -> None:
+        """Take a checkpoint, and keep it if it is the best. If it is clearly worse, go back to the best (step 3)."""
+        validation = self.validation
+        trainer = self.trainer
+        checkpoint = validation.evaluate(trainer.architecture, trainer.average, trainer.paths_trained)
+        active = (checkpoint.average.active_share > 0.5) | validation.violated(checkpoint)
+        self.multiplier = np.where(active, checkpoint.average.multiplier, 0.0)
+
+        # A tie goes to the newer network. Otherwise one lucky validation score would never be replaced.
+        optimistic_gain = validation.optimistic_gain(self.best, checkpoint, self.multiplier)
+        if optimistic_gain > 0:
+            self._keep(checkpoint)
+        elif optimistic_gain < -validation.min_gain and not self._is_recovering(checkpoint):
+            self._backtrack()
         else:
-            self._trials.append(trial)
+            self._history.append(checkpoint)
 
-    def _set_back(self) -> None:
-        assert self._best.progress is not None
-        if self._best.sound:
-            self._trainer.resume(self._best.progress, _CAUTION)
-            self._multiplier = self._best.progress.multiplier
-        self._trials, self._setbacks = [self._best._replace(work=self._trainer.work)], self._setbacks + 1
+    def _keep(self, checkpoint: Checkpoint) -> None:
+        """Make a checkpoint the best. Start a new network from it, if its paths have left the range of the inputs."""
+        self.best = checkpoint
+        self._history.append(checkpoint)
+        paths = self.validation.first_paths(checkpoint)
+        self.validation.update_scales(paths, self.multiplier, checkpoint.values)
+        architecture = self.trainer.architecture
+        if self._networks < TUNING.search.max_networks and not architecture.suits(paths.likely()):
+            self._start_network(architecture.policy(checkpoint.average.parameters))
 
-    @property
-    def _half(self) -> Trial:
-        """The trial that had about half of the latest one's work."""
-        middle = (self._trials[0].work + self._trials[-1].work) / 2
-        return min(self._trials[:-1], key=lambda trial: abs(trial.work - middle))
+    def _is_recovering(self, checkpoint: Checkpoint) -> bool:
+        return self._gain(self._history[-1], checkpoint) >= self.validation.min_gain
 
-    def at_rest(self) -> bool:
-        if len(self._trials) <= 2 or not self._half.sound:
+    def _backtrack(self) -> None:
+        """Go back to the best checkpoint, with a lower learning rate."""
+        if self.best.is_finite:
+            self.trainer.restart(self.best.average, TUNING.search.backtrack_rate)
+            self.multiplier = self.best.average.multiplier
+        self._history = [attrs.evolve(self.best, paths_trained=self.trainer.paths_trained)]
+        self._backtracks += 1
+
+    def _halfway_checkpoint(self) -> Checkpoint:
+        """Return the checkpoint nearest to the middle of the training since the last backtrack."""
+        middle = (self._history[0].paths_trained + self._history[-1].paths_trained) / 2
+        return min(self._history[:-1], key=lambda checkpoint: abs(checkpoint.paths_trained - middle))
+
+    def has_settled(self) -> bool:
+        """Return whether the second half of the training gained little, and the constraints nearly hold (step 4)."""
+        if len(self._history) <= 2:
             return False
-        half, last, multiplier = self._half, self._trials[-1], self._multiplier
-        assert half.progress is not None
-        assert last.progress is not None
-        gain, error = self._lead(half, last)
-        sure = abs(gain) - min(error, _DOUBT * self._least)  # the final paths decide on the rest
-        behind = self._lead(last, self._best)[0]
-        self._gain = max(abs(gain), behind) / self._judge.scale
-        mass = self._limits.by_column(np.abs(multiplier))
-        change = np.abs(self._limits.by_column(np.abs(last.progress.multiplier) - np.abs(half.progress.multiplier)))
-        priced = (change <= _PRICE_CHANGE * mass) | (change * self._judge.levels <= self._least) | (mass == 0)
-        settled = max(sure, behind) <= self._least
-        near = not self._judge.charge(last, multiplier)
-        enough = len(self._trials) > (_FEWEST_PRICED if multiplier.any() else _FEWEST_ITERATIONS)
-        return enough and settled and priced.all() and near
+        halfway = self._halfway_checkpoint()
+        if not halfway.is_finite:
+            return False
 
-    def finish(self) -> str | None:
-        """Report convergence, if many new paths bear it out. Or give the reason why more work would not help."""
-        gain, error = self._lead(self._half, self._best)
-        priced = self._limits.by_column(np.abs(self._multiplier) * self._best.errors[1:])
-        final = Final(self._task, self._judge, max([3 * error, *priced]) / self._least, self._keys)
-        network = final.measured(self._best)
-        if abs(gain) + error > self._least:  # the judge's own paths cannot tell
-            gain = np.r_[1.0, self._multiplier] @ (final.measured(self._half).values - network.values)
-            self._gain = max(gain, 0) / self._judge.scale
-        if gain > self._least or (found := self._on_constraints(final, network)) is None:
-            return None
-        found, fault = self._against_given(final, found)
-        if found.lost:
-            fault = f"The policy makes the model fail on {found.lost:,} of {final.path_count:,} new paths. {_GUARD}"
-        if fault and not self._faulted:  # more training may yet mend it
-            self._faulted = True
-            return None
-        self._publish(found.trial, found.values, converged=not fault)
-        return fault
+        validation = self.validation
+        latest = self._history[-1]
+        gain, error = validation.compare(halfway, latest, self.multiplier)
+        behind_best = self._gain(latest, self.best)
+        self._improvement = max(abs(gain), behind_best) / validation.scale
+        certain_change = abs(gain) - validation.capped(error)  # the holdout set will decide on the rest
 
-    def _on_constraints(self, final: Final, network: Measured) -> Measured | None:
-        """`None` if it takes more than a slight correction."""
-        assert network.trial.progress is not None
-        if not len(self._multiplier):
-            return network
-        levers = self._trainer.levers(network.trial.progress)
-        found = corrected(self._judge, self._layout, network, levers, self._multiplier)
-        moves = np.abs((found or network).values - network.values)[1:] * (self._multiplier != 0)
-        # A smoothed tail shows a long move only roughly, where the policy heaps paths up at its threshold.
-        if found and self._task.tail < 1 and (moves > _LONG * network.errors[1:]).any():
-            found = corrected(self._judge, self._layout, final.measured(found.trial), levers, self._multiplier)
-        if found is None or self._lead(found.trial, network.trial)[0] > self._least:
-            return None
-        return found if np.abs(self._multiplier) @ np.abs(self._misses(found.values)) <= _UNUSED * self._least else None
-
-    def _against_given(self, final: Final, network: Measured) -> tuple[Measured, str]:
-        """The initial policy, if it is better and meets the constraints; and a fault, if the network is far behind."""
-        if self._given is None or (lead := self._lead(network.trial, self._given)[0]) <= 0:
-            return network, ""
-        given, judge = final.measured(self._given), self._judge
-        allowed = self._given.errors[1:] / 2 + self._tolerance**2 * judge.levels
-        if given.lost or (np.abs(self._breaches(given.values)) > allowed).any():
-            return network, ""
-        fault = "The initial policy is kept, since the network does not match it. Use a larger network."
-        return given, fault * (lead > _BEHIND * self._least)
-
-    def report(self) -> None:
-        best = self._given if self._given and self._lead(self._best, self._given)[0] > 0 else self._best
-        if best.sound:
-            self._publish(best, best.values, converged=False)
-        if (
-            self._trainer.prices.inflation > _PROHIBITIVE[self.stuck]
-            and self._judge.broken(last := self._trials[-1]).any()
-        ):
-            raise self._task.infeasible(last.values, self._judge.levels)
-
-    def _misses(self, values: Array) -> Array:
-        return self._limits.misses(values[1:], self._multiplier)
-
-    def _breaches(self, values: Array) -> Array:
-        """A policy cannot put every priced row on its bound, so those count only where they are beyond it."""
-        return self._limits.misses(values[1:], self._multiplier * self._limits.whole)
-
-    def _publish(self, trial: Trial, values: Array, converged: bool) -> None:
-        policy = trial.policy if trial.progress is None else self._layout.policy(trial.progress.parameters)
-        feasibility = (np.abs(self._breaches(values)) / self._judge.levels).max(initial=0)
-        residuals = {"improvement": self._gain, "feasibility": feasibility}
-        self._task.report(
-            policy, self._multiplier, residual=residuals, converged=converged, values=values, check=self._tolerance
+        tuning = TUNING.search
+        min_iterations = tuning.min_iterations_with_multiplier if self.multiplier.any() else tuning.min_iterations
+        return (
+            len(self._history) > min_iterations
+            and max(certain_change, behind_best) <= validation.min_gain
+            and self._multipliers_agree(halfway, latest)
+            and validation.gap_penalty(latest, self.multiplier) == 0
         )
 
-    def obstacle(self) -> str:
-        if not (self._best.sound or self._given):
-            raise self._judge.task.failure(self._best.policy)
+    def _multipliers_agree(self, old: Checkpoint, new: Checkpoint) -> bool:
+        """Return whether each constraint's multiplier changed little, or too little to matter, or is inactive.
+
+        The rows of a path constraint are summed, since neighbours in time can stand in for each other.
+        """
+        column_sums = self._constraints.column_sums
+        size = column_sums(np.abs(self.multiplier))
+        change = np.abs(column_sums(np.abs(new.average.multiplier) - np.abs(old.average.multiplier)))
+        is_small = change <= TUNING.search.multiplier_change * size
+        is_immaterial = change * self.validation.constraint_sizes <= self.validation.min_gain
+        return bool((is_small | is_immaterial | (size == 0)).all())
+
+    def finish(self) -> str | None:
+        """Report convergence, if the holdout set confirms it (step 5).
+
+        Otherwise return `None` if more training may help, or else a sentence that says why it would not.
+        """
+        min_gain = self.validation.min_gain
+        halfway = self._halfway_checkpoint()
+        gain, error = self.validation.compare(halfway, self.best, self.multiplier)
+        holdout = self._draw_holdout_set(error)
+        score = holdout.evaluate(self.best)
+        if abs(gain) + error > min_gain:  # the validation set cannot tell
+            gain = lagrangian_weights(self.multiplier) @ (holdout.evaluate(halfway).values - score.values)
+            self._improvement = max(gain, 0) / self.validation.scale
+        if gain > min_gain:
+            return None
+
+        corrected = self._move_onto_constraints(holdout, score)
+        if corrected is None:
+            return None
+
+        answer, obstacle = self._choose_answer(holdout, corrected)
+        if obstacle is not None and not self._has_met_obstacle:  # more training may yet remove it
+            self._has_met_obstacle = True
+            return None
+        self._report(answer.candidate, answer.values, converged=obstacle is None)
+        return obstacle
+
+    def _draw_holdout_set(self, gain_error: float) -> HoldoutSet:
+        """Return enough new paths to bring the errors of a gain, and of each constraint, within the minimum gain."""
+        constraint_errors = self._constraints.column_sums(np.abs(self.multiplier) * self.best.errors[1:])
+        largest_error = max([TUNING.search.gain_errors * gain_error, *constraint_errors])
+        error_ratio = largest_error / self.validation.min_gain
+        return HoldoutSet(self._task, self.validation.task.path_count, error_ratio, self._path_keys)
+
+    def _move_onto_constraints(self, holdout: HoldoutSet, score: HoldoutScore) -> HoldoutScore | None:
+        """Correct the best network to meet the constraints on the holdout set. Return `None` if that costs too much."""
+        if not len(self._constraints):
+            return score
+        response = self.trainer.response_to_multiplier(self.best.average)
+        correction = ConstraintCorrection(self.validation, self.trainer.architecture, response, self.multiplier)
+        corrected = correction.apply(score)
+
+        # The correction sees tails smoothed. Where paths pile up at a threshold, that misjudges a long move.
+        if corrected is not None and self._task.tail < 1:
+            is_long = np.abs(corrected.values - score.values)[1:] > TUNING.search.long_correction * score.errors[1:]
+            if is_long[self.multiplier != 0].any():
+                corrected = correction.apply(holdout.evaluate(corrected.candidate))
+
+        min_gain = self.validation.min_gain
+        if corrected is None or self._gain(corrected.candidate, self.best) > min_gain:
+            return None
+        gaps = self._constraints.complementarity_gaps(corrected.values[1:], self.multiplier)
+        slack_value = np.abs(self.multiplier) @ np.abs(gaps)
+        return corrected if slack_value <= TUNING.search.max_slack * min_gain else None
+
+    def _choose_answer(self, holdout: HoldoutSet, network: HoldoutScore) -> tuple[HoldoutScore, str | None]:
+        """Return the better of the network and the given policy, and any reason why it does not count as converged."""
+        shortfall = 0.0 if self._given is None else self._gain(network.candidate, self._given)
+        if self._given is not None and shortfall > 0:
+            given = holdout.evaluate(self._given)
+            if self._is_acceptable(given):
+                is_far_behind = shortfall > TUNING.search.max_shortfall * self.validation.min_gain
+                return given, _NETWORK_TOO_SMALL if is_far_behind else None
+
+        if network.failed_paths:
+            failures = f"{network.failed_paths:,} of {holdout.path_count:,}"
+            return network, f"The policy makes the model fail on {failures} new paths. {_GUARD_ADVICE}"
+        return network, None
+
+    def _is_acceptable(self, given: HoldoutScore) -> bool:
+        """Return whether the given policy, which cannot be corrected, meets the constraints and fails on no path."""
+        sampling = TUNING.search.given_errors * given.candidate.errors[1:]
+        allowed = sampling + self._tolerance**2 * self.validation.constraint_sizes
+        gaps = self.validation.required_gaps(given.values[1:], self.multiplier)
+        return not given.failed_paths and not (np.abs(gaps) > allowed).any()
+
+    def report_best(self) -> None:
+        """Report the best policy so far (step 6). Raise `InfeasibleError` if the constraints seem out of reach."""
+        best: ValidatedPolicy = self.best
+        if self._given is not None and self._gain(self.best, self._given) > 0:
+            best = self._given
+        if best.is_finite:
+            self._report(best, best.values, converged=False)
+
+        latest = self._history[-1]
+        prohibitive = TUNING.search.prohibitive_if_stuck if self.is_stuck else TUNING.search.prohibitive
+        if self.trainer.multipliers.growth > prohibitive and self.validation.violated(latest).any():
+            raise self._task.infeasible(latest.values, self.validation.constraint_sizes)
+
+    def _report(self, candidate: ValidatedPolicy, values: Array, converged: bool) -> None:
+        """Hand a policy to the task, with its cost and constraints `(1 + k + rows,)`."""
+        policy = candidate.policy
+        if isinstance(candidate, Checkpoint):  # its own policy computes in single precision
+            policy = self.trainer.architecture.policy(candidate.average.parameters)
+        gaps = self.validation.required_gaps(values[1:], self.multiplier)
+        feasibility = (np.abs(gaps) / self.validation.constraint_sizes).max(initial=0)
+        residuals = {"improvement": self._improvement, "feasibility": feasibility}
+        self._task.report(
+            policy, self.multiplier, residual=residuals, converged=converged, values=values, check=self._tolerance
+        )
+
+    def explain_stall(self) -> str:
+        """Return why the search is stuck. Raise `NumericalError` if the model failed under every policy."""
+        if not self.best.is_finite and self._given is None:
+            raise self.validation.task.failure(self.best.policy)
         return (
             "Training keeps making the policy worse, so its gradients must mislead: the dynamics may be chaotic, or "
-            f"the steps unstable, or some paths ruined. Use more steps, or another initial control. {_GUARD}"
+            f"the steps unstable, or some paths ruined. Use more steps, or another initial control. {_GUARD_ADVICE}"
         )

@@ -1,42 +1,66 @@
-"""Adam's steps, taken along the principal axes of a matrix's gradients: SOAP, by Vyas and others (2024)."""
+"""The optimiser of one layer: SOAP, by Vyas and others (2024), which is Adam along the gradients' principal axes.
+
+For a matrix of parameters with gradients G, it keeps decaying sums of G Gᵀ and Gᵀ G, whose eigenvectors are the axes L
+and R. With M the running mean of G, and V that of the squared entries of Lᵀ G R, the direction is
+
+    -L (Lᵀ M R / √V) Rᵀ.
+
+So it is not slowed by inputs or outputs that are strongly correlated. The trainer multiplies it by the learning rate.
+"""
 
 import numpy as np
 
 from socpkit._core.types import Array
-
-_MOMENTUM = 0.5  # little, as each gradient is already a mean over many paths, and a multiplier must not overshoot
-_SIZE_MEMORY, _AXES_MEMORY = 0.92, 0.95  # short, since gradients shrink by decades from a poor start
-_RENEWAL = 10  # steps between searches for the axes
-_LEAST_SIZE = 0.03  # of the mean: a direction that the paths hardly feel must not wander
+from socpkit.solvers._policy_search.tuning import TUNING
 
 
 class Soap:
+    """The optimiser's memory for one matrix of parameters, of the given shape."""
+
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self._mean, self._squares, self._count = np.zeros(shape), np.zeros(shape), 0
-        self._spreads, self._axes = [np.zeros((size, size)) for size in shape], [np.eye(size) for size in shape]
+        rows, columns = shape
+        self._updates = 0
+        self._mean = np.zeros(shape)
+        self._mean_squares = np.zeros(shape)
+        self._left_products = np.zeros((rows, rows))
+        self._right_products = np.zeros((columns, columns))
+        self._left_axes = np.eye(rows)
+        self._right_axes = np.eye(columns)
 
     def direction(self, gradient: Array) -> Array:
-        """The step against a new gradient, with entries of about 1 where the gradients agree."""
+        """Take in a new gradient, and return the direction of descent. Its entries are near 1 where gradients agree."""
         if not gradient.any():
             return gradient
-        for spread, side in zip(self._spreads, (gradient, gradient.T), strict=True):
-            spread *= _AXES_MEMORY
-            spread += side @ side.T
-        if self._count < _RENEWAL / 2 or not self._count % _RENEWAL:
-            axes = [np.linalg.eigh(spread)[1] for spread in self._spreads]
-            self._squares = (axes[0].T @ self._axes[0]) ** 2 @ self._squares @ (self._axes[1].T @ axes[1]) ** 2
-            self._axes = axes
-        self._count += 1
-        self._mean += (1 - _MOMENTUM) * (gradient - self._mean)
-        self._squares += (1 - _SIZE_MEMORY) * (self._turned(gradient) ** 2 - self._squares)
-        return self.scaled(self._mean) / (1 - _MOMENTUM**self._count)
+        tuning = TUNING.soap
+        self._left_products *= tuning.axes_memory
+        self._left_products += gradient @ gradient.T
+        self._right_products *= tuning.axes_memory
+        self._right_products += gradient.T @ gradient
+        if self._updates < tuning.axes_interval / 2 or self._updates % tuning.axes_interval == 0:
+            self._update_axes()
 
-    def scaled(self, gradient: Array) -> Array:
-        """The step that it would take against a steady gradient."""
-        if not self._count:
+        self._updates += 1
+        self._mean += (1 - tuning.momentum) * (gradient - self._mean)
+        self._mean_squares += (1 - tuning.square_memory) * (self._rotated(gradient) ** 2 - self._mean_squares)
+        bias_correction = 1 - tuning.momentum**self._updates
+        return self.steady_direction(self._mean) / bias_correction
+
+    def steady_direction(self, gradient: Array) -> Array:
+        """Return the direction for a gradient that never changes, under the present axes and sizes. Record nothing."""
+        if self._updates == 0:
             return np.zeros(gradient.shape)
-        sizes = np.sqrt(self._squares / (1 - _SIZE_MEMORY**self._count))
-        return -self._axes[0] @ (self._turned(gradient) / (sizes + _LEAST_SIZE * sizes.mean())) @ self._axes[1].T
+        bias_correction = 1 - TUNING.soap.square_memory**self._updates
+        sizes = np.sqrt(self._mean_squares / bias_correction)
+        normalised = self._rotated(gradient) / (sizes + TUNING.soap.size_floor * sizes.mean())
+        return -self._left_axes @ normalised @ self._right_axes.T
 
-    def _turned(self, matrix: Array) -> Array:
-        return self._axes[0].T @ matrix @ self._axes[1]
+    def _update_axes(self) -> None:
+        """Find the eigenvectors again, and carry the mean squares over to them as if the entries were uncorrelated."""
+        _, left = np.linalg.eigh(self._left_products)
+        _, right = np.linalg.eigh(self._right_products)
+        self._mean_squares = (left.T @ self._left_axes) ** 2 @ self._mean_squares @ (self._right_axes.T @ right) ** 2
+        self._left_axes = left
+        self._right_axes = right
+
+    def _rotated(self, matrix: Array) -> Array:
+        return self._left_axes.T @ matrix @ self._right_axes

@@ -1,4 +1,25 @@
-"""Policy search: train, judge on other paths, and stop when more work no longer pays."""
+"""Policy search: train one neural network of time and state by stochastic descent on the Lagrangian.
+
+The policy is u = π(t, y; θ), with parameters θ. Let J(θ) be its cost, and c(θ) the vector of all its constraints. Each
+*update* draws a fresh batch of paths, backpropagates through the whole simulation, and sets
+
+    θ ← θ - rate · P ∇_θ (J + μ·c),
+    μ ← the slope in c of the augmented Lagrangian, at this batch's c,
+
+where P is a preconditioner. No path is used twice, so there is nothing to overfit. But the updates are noisy, so the
+policy that counts is the running mean of θ, and decisions are made on paths that were never trained on.
+
+1. Build a network that acts like the first guess (`start.py`, `architecture.py`).
+2. Train it for some updates (`trainer.py`, with `tape.py`, `control_variate.py`, `soap.py` and `multipliers.py`).
+3. Evaluate the running mean on a fixed validation set, as a checkpoint (`validation.py`). Keep it if it is the best so
+   far. If it is clearly worse, backtrack to the best one, and lower the learning rate.
+4. Test whether the second half of the training gained less than the tolerance, and the multipliers have settled.
+5. If so, confirm that on a much larger holdout set (`holdout.py`), move the policy onto its constraints there
+   (`correction.py`), and report convergence.
+6. Otherwise report the best checkpoint, and go back to step 2.
+
+`search.py` holds what one iteration passes to the next, and has a method for each step.
+"""
 
 import numbers
 from collections.abc import Sequence
@@ -10,12 +31,13 @@ import numpy as np
 from socpkit._core.arguments import is_count, is_positive, whole_number
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import register
-from socpkit.solvers._policy_search.search import Search
+from socpkit.solvers._policy_search.search import PolicySearchState
 from socpkit.solvers._task.solver import ALL_SCHEMES, Solver
 from socpkit.solvers._task.task import Task
 
 
-def _widths(network: Any) -> tuple[int, ...] | None:
+def _read_widths(network: Any) -> tuple[int, ...] | None:
+    """Return the widths of the hidden layers from the user's `network`, or `None` for the default."""
     if network is None:
         return None
     if isinstance(network, str) or not isinstance(network, numbers.Real | Sequence | np.ndarray):
@@ -29,14 +51,34 @@ def _widths(network: Any) -> tuple[int, ...] | None:
 @register("policy_search")
 @attrs.frozen
 class PolicySearch(Solver):
-    """For large or awkward policies: one network of time and state, trained on fresh paths. It needs no estimator.
+    """Find a feedback policy by training one neural network of time and state on fresh paths.
 
-    `network` holds the widths of the hidden layers: a number stands for two such layers.
-    It has converged when the second half of its work has gained less than `tolerance`, as a share of what the
-    policy saves, and the constraints hold. Both are judged on paths that it was not trained on.
+    It suits many states, and it takes jumps, hidden states, path constraints and measures of risk. It needs no
+    estimator. It draws its own paths, so it cannot use increments that are given as `noise`. Its name in the registry
+    is ``"policy_search"``.
+
+    Parameters
+    ----------
+    network : int or sequence of int, optional
+        The widths of the hidden layers. One number stands for two layers of that width. The default is two layers of
+        twice the number of states, but at least 24 and at most 128.
+    tolerance : float, default 5e-3
+        It has converged when the constraints hold, and the second half of its training has gained less than this
+        share of what the policy saves. Both are measured on paths that it was not trained on.
+    max_iterations : int, default 60
+        The most iterations. Each is 20 steps of stochastic descent.
+
+    Examples
+    --------
+    >>> import socpkit
+    >>> from socpkit.solvers import PolicySearch
+    >>> PolicySearch(network=16).network
+    (16, 16)
+    >>> socpkit.solve("regulator", PolicySearch(network=16, tolerance=0.02), steps=4).converged
+    True
     """
 
-    network: tuple[int, ...] | None = attrs.field(default=None, converter=_widths)
+    network: tuple[int, ...] | None = attrs.field(default=None, converter=_read_widths)
     tolerance: float = attrs.field(default=5e-3, validator=is_positive)
     max_iterations: int = attrs.field(default=60, validator=is_count(optional=False))
 
@@ -53,10 +95,25 @@ class PolicySearch(Solver):
     schemes: ClassVar[tuple[str, ...]] = ALL_SCHEMES
 
     def run(self, task: Task) -> str:
-        search = Search(task, self.network, self.tolerance)
-        while not search.stuck:
-            search.train()
-            if search.at_rest() and (reason := search.finish()):
-                return reason
-            search.report()
-        return search.obstacle()
+        """Train a network from the task's first guess, until more training no longer pays.
+
+        Parameters
+        ----------
+        task : Task
+            The problem, from which fresh paths are drawn.
+
+        Returns
+        -------
+        str
+            Why the search is stuck. On convergence, `Task.report` ends the run instead.
+        """
+        search = PolicySearchState(task, self.network, self.tolerance)  # 1
+        while not search.is_stuck:
+            search.train()  # 2
+            search.keep_or_backtrack()  # 3
+            if search.has_settled():  # 4
+                obstacle = search.finish()  # 5
+                if obstacle is not None:
+                    return obstacle
+            search.report_best()  # 6
+        return search.explain_stall()

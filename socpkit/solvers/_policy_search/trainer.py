@@ -1,150 +1,223 @@
-"""Steps of stochastic descent on fresh paths, and their running mean."""
+"""Stochastic descent on the Lagrangian, for the network of policy search.
+
+Each *update* draws a fresh batch of paths and backpropagates through the simulation. It clips the gradient's norm, and
+moves each layer in the direction that its SOAP optimiser gives. The batch's constraints then set the next update's
+multipliers. As training goes on, the learning rate falls like one over the square root of the number of batches, and
+the batches grow.
+
+The iterates stay noisy, so what the trainer hands out is their running mean, as in Polyak averaging. The parameters are
+a list with one matrix for each layer: the hidden ones, the gate, and the output layer. There are m controls.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._policy_search.baseline import Baseline
-from socpkit.solvers._policy_search.layout import Layout
-from socpkit.solvers._policy_search.prices import Prices
+from socpkit.solvers._policy_search.architecture import NetworkArchitecture
+from socpkit.solvers._policy_search.control_variate import SlopeRegression
+from socpkit.solvers._policy_search.multipliers import BatchMultipliers
 from socpkit.solvers._policy_search.soap import Soap
-from socpkit.solvers._policy_search.tape import NetworkTape
-from socpkit.solvers._task.task import Paths, Tape, Task
+from socpkit.solvers._policy_search.tape import NetworkTape, TapeSums
+from socpkit.solvers._policy_search.tuning import TUNING
+from socpkit.solvers._task.task import Paths, Task
 from socpkit.solvers.toolkit import rms
 
-_RATE, _WIDTH = 0.07, 32  # for layers of that many inputs; wider ones take smaller steps
-_SWELL = 0.6  # of the hidden layers' rate, for the factor that multiplies the whole output
-_IN_NOISE = 0.5  # of the rate, where a control enters the noise: its gradients are rough, and worst in the tails
-_WARM_UP = 5
-_HALF_LIFE = 33  # steps, after which the rate's square has halved
-_RECENCY = 6  # the running mean covers about one part in so many of the steps
-_SPIKE = 2.0  # times the usual gradient: a ruinous path may point the way, but no harder than this
-_FIRST_REACH = 0.03  # of a control's guessed size
-_SHRINK, _FADING = 0.95, 200  # that guess may be far too large, so it fades at each of so many steps
-_OF_OTHERS = 0.5  # of the others' reach, for a control that rests
-_LESSONS, _LESSON_PATHS = 80, 128
-_FEWEST_IN_TAIL, _MOST_FOR_TAIL = 64, 2048  # of a batch: the tail of fewer looks milder than it is
-_FEWEST_PATHS, _GROWTH = 128, 1.007  # in a batch, and its growth at each step
 
-
-class Progress(NamedTuple):
-    """The running mean of the steps."""
+@attrs.frozen(eq=False)
+class TrainingAverage:
+    """The running mean of the recent updates."""
 
     parameters: list[Array]
     multiplier: Array  # (k + rows,)
-    binding: Array  # the share of the steps in which each constraint had a price
+    active_share: Array  # (k + rows,): the share of the updates in which each multiplier was not zero
 
 
 class Trainer:
+    """Trains one network.
+
+    Attributes
+    ----------
+    architecture : NetworkArchitecture
+        What turns the parameters into a policy.
+    multipliers : BatchMultipliers
+        The multipliers of the Lagrangian.
+    average : TrainingAverage
+        The result so far.
+    paths_trained : int
+        The number of paths in all the updates.
+    """
+
     def __init__(
         self,
         task: Task,
-        layout: Layout,
-        start: Progress,
-        prices: Prices,
-        stake: float,
-        baseline: Baseline | None,
-        keys: Iterator[int],
+        architecture: NetworkArchitecture,
+        start: TrainingAverage,
+        multipliers: BatchMultipliers,
+        cost_scale: float,
+        slope_regression: SlopeRegression | None,
+        path_keys: Iterator[int],
     ) -> None:
-        self._task, self._layout, self.prices, self._baseline = task, layout, prices, baseline
-        self._keys = keys
+        """`slope_regression` is the gradient's control variate, which is given if a control enters the noise."""
+        tuning = TUNING.trainer
+        self.architecture = architecture
+        self.multipliers = multipliers
+        self.paths_trained = 0
+        self._task = task
+        self._slope_regression = slope_regression
+        self._path_keys = path_keys
+        self._step_cost_scale = cost_scale / len(task.lengths)
+        self._offset_sizes = rms(architecture.offsets) / architecture.control_units
+        self._rate_factor = 1.0 if slope_regression is None else tuning.noisy_rate
+
         lower, upper = task.control_bounds
         self._bounds = (lower[:, None], upper[:, None]) if np.isfinite([lower, upper]).any() else None
-        self._scale, self._boldness = stake / len(layout.offsets), _IN_NOISE if baseline else 1.0
-        self._batch = max(task.path_count / 16, _FEWEST_PATHS, min(_FEWEST_IN_TAIL / task.tail, _MOST_FOR_TAIL))
-        self._most_batch, self._drawn, self.work = 4 * self._batch, 0, 0
-        self._start_size = rms(layout.offsets) / layout.unit
-        self._columns = _WIDTH + np.sum(layout.shapes[0] != 0) * (1 + len(layout.spread))
-        self.resume(start)
 
-    def resume(self, progress: Progress, boldness: float = 1.0) -> None:
-        """From there, with no memory of the steps since, and at that share of the rate so far."""
-        self.progress, self._parameters = progress, [*map(np.copy, progress.parameters)]
-        self._optimisers = [Soap(part.shape) for part in self._parameters]
-        self._moves, self._priced = np.zeros(len(self._start_size)), list[tuple[Array, int]]()
-        self._boldness, self._count, self._usual = self._boldness * boldness, 0, np.inf
-        self.prices.restart(progress.multiplier)
+        batch_for_tail = min(tuning.min_tail_paths / task.tail, tuning.max_batch_for_tail)
+        self._batch_size = max(task.path_count / tuning.batch_divisor, tuning.min_batch, batch_for_tail)
+        self._max_batch_size = tuning.max_batch_growth * self._batch_size
+        self._batches_drawn = 0
+        self.restart(start)
+
+    def restart(self, start: TrainingAverage, rate_factor: float = 1.0) -> None:
+        """Go on from `start`, with no memory of the updates so far, and multiply the learning rate by a factor."""
+        self.average = start
+        self.multipliers.restart(start.multiplier)
+        self._parameters = [np.copy(layer) for layer in start.parameters]
+        self._optimisers = [Soap(layer.shape) for layer in self._parameters]
+        self._rate_factor *= rate_factor
+        self._updates = 0
+        self._usual_norm = np.inf  # of the gradient. It is infinite until one has been seen
+        self._output_sizes = np.zeros(len(self._offset_sizes))
+        self._past_multipliers: list[Array] = []
+        self._past_batch_sizes: list[int] = []
 
     def imitate(self, paths: Paths) -> None:
-        """Fit the controls on these paths, by least squares."""
-        wanted, count = paths.controls, paths.controls.shape[1]
-        weights = self._scale / np.maximum(rms(wanted, axis=(0, 1)), _FIRST_REACH * self._task.sizes[1]) ** 2
-        for lesson in range(_LESSONS):
-            rows = (lesson * _LESSON_PATHS + np.arange(min(_LESSON_PATHS, count))) % count
-            tape = self._tape(self._parameters, None)(paths.increments[:, rows])
-            given = [tape.controls(index, y) for index, y in enumerate(paths.states[:-1, rows])]
-            for index in reversed(range(len(given))):
-                tape.pull(index, weights * (given[index].clip(*self._task.control_bounds) - wanted[index, rows]))
-            self._descend([part / len(rows) for part in tape.sums()], 1 - lesson / _LESSONS)
-        self.resume(self.progress._replace(parameters=self._parameters))
+        """Fit the network to the controls on some paths, by least squares, and restart from there."""
+        tuning = TUNING.trainer
+        targets = paths.controls
+        path_count = targets.shape[1]
+        control_sizes = np.maximum(rms(targets, axis=(0, 1)), tuning.first_output_size * self._task.sizes[1])
+        weights = self._step_cost_scale / control_sizes**2
 
-    def step(self) -> None:
-        weights, batch = self.prices.weights, self._fresh(self._batch)
-        totals, means = batch.backward(self._tape(self._parameters, self._baseline), weights)
-        self._batch, self.work = min(self._batch * _GROWTH, self._most_batch), self.work + batch.path_count
-        pace = 1 / np.sqrt(1 + self._drawn / _HALF_LIFE)
-        if (sound := np.isfinite(totals).all(axis=1)).any():
-            self.prices.note(totals[sound, 1:].mean(axis=0), pace * self._boldness)
-        usual = self._descend(means, pace)
-        if usual and self._baseline:
-            self._baseline = self._baseline.updated(means[-2:])
-        self._priced.append((weights, batch.path_count))
-        later, paths = zip(*self._priced[len(self._priced) // 2 :], strict=True)
-        share, old = _RECENCY / (self._count + _RECENCY - 1), self.progress
-        self.progress = Progress(
-            [mean + share * (own - mean) for mean, own in zip(old.parameters, self._parameters, strict=True)],
-            np.average(later, axis=0, weights=paths),
-            np.average(np.not_equal(later, 0), axis=0, weights=paths),
+        for update in range(tuning.imitation_updates):
+            rows = (update * tuning.imitation_paths + np.arange(min(tuning.imitation_paths, path_count))) % path_count
+            tape = self._tape_maker(self._parameters, None)(paths.increments[:, rows])
+            controls = [tape.controls(index, y) for index, y in enumerate(paths.states[:-1, rows])]
+            for index in reversed(range(len(controls))):
+                errors = controls[index].clip(*self._task.control_bounds) - targets[index, rows]
+                tape.pull(index, weights * errors)
+            means = TapeSums.from_list([total / len(rows) for total in tape.sums()], len(self._parameters))
+            self._descend(means, decay=1 - update / tuning.imitation_updates)
+        self.restart(attrs.evolve(self.average, parameters=self._parameters))
+
+    def update(self) -> None:
+        """Take one step of stochastic descent on a fresh batch, and update the multipliers and the running mean."""
+        tuning = TUNING.trainer
+        multiplier = self.multipliers.for_next_batch
+        batch = self._draw_batch(self._batch_size)
+        outputs, mean_list = batch.backward(self._tape_maker(self._parameters, self._slope_regression), multiplier)
+        means = TapeSums.from_list(mean_list, len(self._parameters))
+        self._batch_size = min(self._batch_size * tuning.batch_growth, self._max_batch_size)
+        self.paths_trained += batch.path_count
+
+        decay = 1 / np.sqrt(1 + self._batches_drawn / tuning.half_life)
+        is_finite = np.isfinite(outputs).all(axis=1)
+        if is_finite.any():
+            self.multipliers.update(outputs[is_finite, 1:].mean(axis=0), decay * self._rate_factor)
+        was_ordinary = self._descend(means, decay)
+        if was_ordinary and self._slope_regression is not None:
+            self._slope_regression = self._slope_regression.updated(*means.regression_moments)
+        self._update_average(multiplier, batch.path_count)
+
+    def _update_average(self, multiplier: Array, batch_size: int) -> None:
+        """Add an update to the means. That of the multipliers covers the second half of the updates."""
+        self._past_multipliers.append(multiplier)
+        self._past_batch_sizes.append(batch_size)
+        half = len(self._past_multipliers) // 2
+        multipliers = self._past_multipliers[half:]
+        batch_sizes = self._past_batch_sizes[half:]
+
+        weight = TUNING.trainer.averaging / (self._updates + TUNING.trainer.averaging - 1)
+        layers = zip(self.average.parameters, self._parameters, strict=True)
+        self.average = TrainingAverage(
+            parameters=[mean + weight * (latest - mean) for mean, latest in layers],
+            multiplier=np.average(multipliers, axis=0, weights=batch_sizes),
+            active_share=np.average(np.not_equal(multipliers, 0), axis=0, weights=batch_sizes),
         )
 
-    def levers(self, progress: Progress) -> Callable[[Array], list[Array]]:
-        """From a rise in the prices to the change in the parameters that training would then make."""
-        batch, tape = self._fresh(self._most_batch), self._tape(progress.parameters, None)
-        base = batch.backward(tape, progress.multiplier)[1]
+    def response_to_multiplier(self, start: TrainingAverage) -> Callable[[Array], list[Array]]:
+        """Return a map from a rise in the multiplier to the change that an update would then make in the parameters."""
+        batch = self._draw_batch(self._max_batch_size)
+        make_tape = self._tape_maker(start.parameters, None)
 
-        def lever(rise: Array) -> list[Array]:
-            parts = self._rates(), self._optimisers, batch.backward(tape, progress.multiplier + rise)[1], base
-            return [rate * optimiser.scaled(new - old) for rate, optimiser, new, old in zip(*parts, strict=False)]
+        def gradients(multiplier: Array) -> list[Array]:
+            _, means = batch.backward(make_tape, multiplier)
+            return TapeSums.from_list(means, len(start.parameters)).gradients
 
-        return lever
+        before = gradients(start.multiplier)
 
-    def _fresh(self, paths: float) -> Task:
-        self._drawn += 1
-        return self._task.fresh(8 * round(paths / 8), next(self._keys))
+        def response(rise: Array) -> list[Array]:
+            after = gradients(start.multiplier + rise)
+            layers = zip(self._learning_rates(), self._optimisers, after, before, strict=True)
+            return [rate * optimiser.steady_direction(new - old) for rate, optimiser, new, old in layers]
 
-    def _tape(self, parameters: list[Array], baseline: Baseline | None) -> Callable[[Array], Tape]:
-        matrices = self._layout.matrices(parameters)
-        return functools.partial(NetworkTape, self._layout, matrices, self._bounds, self._scale, baseline)
+        return response
 
-    def _descend(self, means: list[Array], pace: float) -> bool:
-        """Take a step, from the means of what the tapes sum. Says whether the gradient was of the usual size."""
-        gradients, self._count = means[: len(self._parameters)], self._count + 1
-        size = np.sqrt(sum(np.vdot(part, part) for part in gradients))
-        if not 0 < size < np.inf:
+    def _draw_batch(self, size: float) -> Task:
+        self._batches_drawn += 1
+        multiple = TUNING.trainer.batch_multiple
+        return self._task.fresh(multiple * round(size / multiple), next(self._path_keys))
+
+    def _tape_maker(
+        self, parameters: list[Array], slope_regression: SlopeRegression | None
+    ) -> Callable[[Array], NetworkTape]:
+        """Return what `Task.backward` takes: a function from a block's increments to the network's tape for it."""
+        matrices = self.architecture.matrices(parameters)
+        return functools.partial(
+            NetworkTape, self.architecture, matrices, self._bounds, self._step_cost_scale, slope_regression
+        )
+
+    def _descend(self, means: TapeSums, decay: float) -> bool:
+        """Move the parameters against the gradient, at a share of the rate. Return whether it was unclipped."""
+        tuning = TUNING.trainer
+        self._updates += 1
+        norm = np.sqrt(sum(np.vdot(gradient, gradient) for gradient in means.gradients))
+        if not 0 < norm < np.inf:
             return False
-        if (felt := min(size, _SPIKE * self._usual)) == size:  # wild paths would feed the very rate that made them
-            self._moves = means[len(gradients)].max(axis=0)
-        self._usual = felt if self._usual == np.inf else self._usual + (felt - self._usual) / 8
-        pace *= min(self._count / _WARM_UP, 1)
-        for own, rate, optimiser, gradient in zip(
-            self._parameters, self._rates(), self._optimisers, gradients, strict=True
-        ):
-            own += pace * rate * optimiser.direction(gradient * (felt / size))
-        return bool(felt == size)
 
-    def _rates(self) -> list[Array | float]:
-        """The last layer moves each control by a share of its own size, so a poor guess of that is soon forgotten."""
-        reach = np.maximum(self._moves, self._start_size)
-        reach = np.maximum(
-            reach, max(_OF_OTHERS * float(rms(reach)), _FIRST_REACH * _SHRINK ** min(self._drawn, _FADING))
-        )
-        last = _RATE * self._boldness * reach[:, None]
-        hidden = [_RATE * np.sqrt(self._boldness * _WIDTH / max(width, _WIDTH)) for width in self._layout.widths]
-        return [
-            *hidden,
-            _SWELL * np.sqrt(self._boldness) * hidden[-1],
-            last * np.sqrt(_WIDTH / max(self._columns, _WIDTH)),
+        clipped_norm = min(norm, tuning.clip_factor * self._usual_norm)
+        is_ordinary = bool(clipped_norm == norm)
+        if is_ordinary:  # the outputs on wild paths would raise the very rate that made them
+            self._output_sizes = means.output_sizes.max(axis=0)
+        if self._usual_norm == np.inf:
+            self._usual_norm = clipped_norm
+        else:
+            self._usual_norm += (clipped_norm - self._usual_norm) / tuning.norm_updates
+
+        share_of_rate = decay * min(self._updates / tuning.warm_up, 1)
+        layers = zip(self._parameters, self._learning_rates(), self._optimisers, means.gradients, strict=True)
+        for layer, rate, optimiser, gradient in layers:
+            layer += share_of_rate * rate * optimiser.direction(gradient * (clipped_norm / norm))
+        return is_ordinary
+
+    def _learning_rates(self) -> list[Array | float]:
+        """Return each layer's rate, before its decay. That of the output layer has shape `(m, 1)`.
+
+        The output layer moves each control by a share of its own size, so a poor guess of that size is soon forgotten.
+        """
+        tuning = TUNING.trainer
+        hidden_rates = [
+            tuning.rate * np.sqrt(self._rate_factor * tuning.rate_width / max(width, tuning.rate_width))
+            for width in self.architecture.widths
         ]
+        gate_rate = tuning.gate_rate * np.sqrt(self._rate_factor) * hidden_rates[-1]
+
+        sizes = np.maximum(self._output_sizes, self._offset_sizes)
+        guessed_size = tuning.first_output_size * tuning.guess_decay ** min(self._batches_drawn, tuning.guess_batches)
+        sizes = np.maximum(sizes, max(tuning.resting_output_size * float(rms(sizes)), guessed_size))
+        columns = tuning.rate_width + self.architecture.timed_columns_in_use
+        output_rate = tuning.rate * self._rate_factor * sizes[:, None] * np.sqrt(tuning.rate_width / columns)
+        return [*hidden_rates, gate_rate, output_rate]
