@@ -1,35 +1,38 @@
-"""Estimate a solution's errors by solving again: on other seeds, and on finer steps."""
+"""Estimate how far a solution can be trusted, by solving its problem again.
+
+A solve is exact only for its own paths and time steps. `assess` measures what that costs in four ways:
+
+1. It evaluates the solution on many new paths, and tests its constraints there (`feasibility`).
+2. It solves again on other seeds. The scatter is the sampling error (`error_estimates`).
+3. It solves on half of those seeds with the steps halved. The shift gives the time-step error.
+4. For a policy it runs a policy search from the solution. An estimator that is too coarse gives the same poor policy on
+   every seed and every grid, so only another method can show that error.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from socpkit._analysis.assessment import Assessment, Errors, Share
-from socpkit._analysis.comparison import Gauge, Readings, order_in_time
-from socpkit._analysis.holding import STANDARD_ERRORS, holds, path_breaches
-from socpkit._analysis.runs import Outcome, Run, check_options, runner, warn_unconverged
+from socpkit._analysis.assessment import Assessment, Errors
+from socpkit._analysis.comparison import ComparedQuantities, ComparisonPoints, order_in_time
+from socpkit._analysis.error_estimates import estimate_errors, largest_relative_error
+from socpkit._analysis.feasibility import holds, path_breaches
+from socpkit._analysis.runs import AttemptedSolve, PlannedSolve, batch_solver, check_options, warn_unconverged
+from socpkit._analysis.same_problem import check_same_problem, options_as_solved
+from socpkit._analysis.tuning import TUNING
 from socpkit._core.arguments import positive_number, whole_number
 from socpkit._core.errors import OptionError
-from socpkit._core.registry import available, resolve
+from socpkit._core.registry import resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._engines.steps import through
 from socpkit._results.fresh_sample import second_order_scheme
 from socpkit._results.simulation import Evaluation, evaluate, lagrangian_decrease
 from socpkit._results.solution import Solution
-from socpkit.measures._base import outside_parts
 from socpkit.problems._checked import Model
-from socpkit.problems._risk import MEAN
-from socpkit.problems._settings import NO_BOUNDS
 from socpkit.solvers._task.solver import declared
-
-_FRESH_PATHS = 20_000
-_IN_TAIL, _MOST_FRESH = 1000, 2_000_000  # for a rare one: a chance is then known to 3% of itself
-_MOST_CUTS = 10_000  # a year of hours
-_ZERO = 1e-8  # a solver leaves about this much of a true zero, and no steps or paths would remove it
-_INHERITED = ("steps", "paths", "seed", "scheme")
 
 
 def assess(
@@ -46,194 +49,226 @@ def assess(
     n_jobs: int = 1,
     **options: Any,
 ) -> Assessment:
-    """How far a solution can be trusted, and whether to add steps or paths. With no `solution`, it solves first.
+    """Estimate the errors of a solution, and say whether to add steps or paths.
 
-    It solves again on other `seeds` (how many, or which), and with twice the steps on half of them. For that it
-    rebuilds the solution's solver and estimator from their names: pass `solver` or `regressor` if they had options, or
-    are not registered. `tolerance` is the relative error that is good enough. Unless `improve` is false, it also
-    tries to improve a policy by `policy_search`, to see how much that leaves. `options` go to `solve`.
+    The problem is solved again on other seeds, and on half of those with twice the steps. The solution is also
+    evaluated on new paths. None of this can detect a local optimum.
+
+    Parameters
+    ----------
+    problem : Problem, type or str
+        The problem, its class, or its registered name.
+    solution : Solution, optional
+        A solution of that problem. By default the problem is solved first.
+    solver, regressor : str, type or instance, optional
+        As for `solve`. By default they are rebuilt from the names in `solution`, so pass them again if they had
+        options or are not registered.
+    seeds : int or iterable of int, default 4
+        How many more seeds to solve on, or which.
+    fresh_paths : int, optional
+        The number of new paths. By default it is 20,000 or twice the solve's, and more for a rare tail.
+    tolerance : float, default 0.001
+        The relative error that is good enough.
+    improve : bool, default True
+        Whether to run "policy_search" from a feedback policy, to see how much more could be saved.
+    progress : bool, optional
+        Whether to show a progress bar. By default long work shows one on a terminal.
+    n_jobs : int, default 1
+        The number of workers, or -1 for one on each core.
+    **options
+        Passed to `solve`. A `solution` brings its own `steps`, `times`, `paths`, `seed` and `scheme`.
+
+    Returns
+    -------
+    Assessment
+        The sampling and time-step errors of the cost, the multipliers `(k,)` and the controls `(m,)`, whether each
+        constraint holds on new paths, and advice.
+
+    Raises
+    ------
+    OptionError
+        If the solution is not one of this problem, an option conflicts with it, or `noise` is an array.
+    InfeasibleError, NumericalError
+        If the first solve fails, or all the repeated solves on one grid do.
+
+    Warns
+    -----
+    ConvergenceWarning
+        For each solve that does not converge.
+
+    See Also
+    --------
+    evaluate : The cost on new paths alone, with no further solves.
+    study : The order at which the time-step error falls.
+
+    Examples
+    --------
+    >>> import socpkit
+    >>> problem = socpkit.create("problems", "wang_liu_3", delta=1.0)
+    >>> solution = socpkit.solve(problem, steps=5, paths=400, engine="numpy")
+    >>> assessment = socpkit.assess(problem, solution, seeds=2, fresh_paths=1000, engine="numpy")
+    >>> assessment.step_error.cost > assessment.sampling_error.cost
+    True
+    >>> assessment.add_steps, assessment.add_paths
+    (True, False)
     """
     check_options(options)
-    problem, tolerance = resolve("problems", problem), positive_number("tolerance", tolerance)
-    fresh_paths = None if fresh_paths is None else whole_number("fresh_paths", fresh_paths, least=4)
+    problem = resolve("problems", problem)
+    tolerance = positive_number("tolerance", tolerance)
+    if fresh_paths is not None:
+        fresh_paths = whole_number("fresh_paths", fresh_paths, least=4)
     with reproducible():
         model = Model.of(problem)
-    if not isinstance(options.get("noise", ""), str):
-        raise OptionError('assess must draw new noise, so it cannot use given increments. Use noise="matched".')
-    options |= {"solver": solver, "regressor": regressor}
-    if solution is not None:
-        _check_fit(solution, model)
-        options = _as_solved(solution, options)
+    options = _read_options(options | {"solver": solver, "regressor": regressor}, solution, model)
+    engine = options.get("engine", "auto")
     seeds = _read_seeds(seeds, whole_number("seed", options.get("seed", 0), least=0))
-    refined = seeds[: (len(seeds) + 1) // 2]
-    improve = improve and model.settings.feedback
+    fine_seeds = seeds[: (len(seeds) + 1) // 2]
+    improve = bool(improve and model.settings.feedback)
 
-    with runner("assess", (solution is None) + len(seeds) + len(refined) + improve, progress, n_jobs) as run_all:
-        first = [] if solution is not None else run_all([Run("to be assessed", problem, options)])
-        solution = solution or first[0].required()
-        finer = _finer(solution, model, options["solver"])
-        fresh_paths = fresh_paths or max(_FRESH_PATHS, 2 * solution.paths, model.paths_for_tail(_IN_TAIL, _MOST_FRESH))
-        fresh = _on_fresh_paths(problem, solution, finer, fresh_paths, n_jobs, engine := options.get("engine", "auto"))
-        # A schedule's optimum is the same from any nearby start. A policy's fit would keep some of its start's noise.
-        options |= {"paths": solution.paths} | ({} if solution.feedback else {"initial": solution})
-        options |= {"steps": None, "scheme": solution.scheme}
-        plan = [(seed, solution.times) for seed in seeds] + [(seed, finer) for seed in refined]
-        runs = [
-            Run(f"with seed {seed} on {len(times) - 1} steps", problem, options | {"seed": seed, "times": times})
-            for seed, times in plan
-        ]
-        search = {"solver": "policy_search", "initial": solution, "times": solution.times, "seed": max(seeds) + 1}
-        outcomes = run_all(runs + [Run("that improves it", problem, search | {"engine": engine})] * improve)
-    gain, gain_error, improved = _improvement(
-        problem, solution, outcomes.pop() if improve else None, fresh, n_jobs, engine
-    )
-    coarse, fine = [solution, *_solved(outcomes[: len(seeds)])], _solved(outcomes[len(seeds) :])
+    first_attempts = []
+    total = int(solution is None) + len(seeds) + len(fine_seeds) + int(improve)
+    with batch_solver("assess", total, progress, n_jobs) as solve_all:
+        if solution is None:
+            first_attempts = solve_all([PlannedSolve("to be assessed", problem, options)])
+            solution = first_attempts[0].solution_or_raise()
+        fine_times = _finer_times(solution, model, options["solver"])
+        if fresh_paths is None:
+            fresh_paths = _default_fresh_paths(solution, model)
+        fresh = _evaluate_accurately(problem, solution, fine_times, fresh_paths, n_jobs, engine)
+
+        plans = _plan_repeats(problem, solution, options, solution.times, seeds)
+        plans += _plan_repeats(problem, solution, options, fine_times, fine_seeds)
+        if improve:
+            plans.append(_plan_search(problem, solution, max(seeds) + 1, engine))
+        attempts = solve_all(plans)
+
+    searched = attempts.pop().solution if improve else None
+    improvement = _measure_improvement(problem, solution, searched, fresh.paths, n_jobs, engine)
+    coarse = [solution, *_surviving_solutions(attempts[: len(seeds)])]
+    fine = _surviving_solutions(attempts[len(seeds) :])
     with reproducible():
-        size, sampling, step, beyond_noise = _estimates(Gauge.of(problem, model, solution, engine), coarse, fine)
-    warn_unconverged(first)
+        errors = estimate_errors(ComparisonPoints.of(problem, model, solution, engine), coarse, fine)
+    warn_unconverged(first_attempts)
     breaches = path_breaches(fresh, solution, model, tolerance)
     return Assessment(
-        sampling_error=Errors(float(sampling.cost[0]), *sampling[1:]),
-        step_error=Errors(float(step.cost[0]), *step[1:]),
+        sampling_error=_as_errors(errors.sampling),
+        step_error=_as_errors(errors.step),
         fresh=fresh,
         holds=holds(fresh, model, tolerance),
         path_holds=np.logical_not(breaches.any(axis=0)),
         seeds=seeds,
         tolerance=tolerance,
-        failures=tuple(warn_unconverged(outcomes)),
+        failures=tuple(warn_unconverged(attempts)),
         solution=solution,
-        gain=gain,
-        gain_error=gain_error,
-        improved=improved,
-        finer_steps=len(finer) - 1,
+        gain=improvement.gain,
+        gain_error=improvement.error,
+        improved=improvement.solution,
+        finer_steps=len(fine_times) - 1,
         order=order_in_time(solution),
-        sampling_share=_largest_share(sampling, size),
-        step_share=_largest_share(beyond_noise, size),
-        control_size=size.control,
+        sampling_share=largest_relative_error(errors.sampling, errors.size),
+        step_share=largest_relative_error(errors.step_beyond_noise, errors.size),
+        control_size=errors.size.control,
         bounds=model.constraints,
         breaches=breaches,
     )
 
 
-def _check_fit(solution: Any, model: Model) -> None:
-    if not isinstance(solution, Solution):
-        raise OptionError(f"solution must be a Solution, not {solution!r:.80}. Give a solver by keyword: solver=...")
-    if (len(solution.multiplier), solution.feedback) != (model.k, model.settings.feedback):
-        raise OptionError(
-            f"The solution has {len(solution.multiplier)} constraint(s) and feedback = {solution.feedback}, but the "
-            f"problem has {model.k} and {model.settings.feedback}. Pass the problem that it solves."
-        )
-    if len(solution.path_names) != len(model.path):
-        raise OptionError(
-            f"The solution has {len(solution.path_names)} path constraint(s), but the problem has {len(model.path)}. "
-            f"Pass the problem that it solves."
-        )
-    _check_measures(solution, model)
-    ours = model.constraints, model.controls, model.path
-    theirs = solution._constraints, solution._controls, solution._path.bounds if solution._path else NO_BOUNDS
-    for kind, given, solved in zip(("constraint", "control", "path"), ours, theirs, strict=True):
-        if len(given) == len(solved) and not np.array_equal([given.lower, given.upper], [solved.lower, solved.upper]):
-            raise OptionError(
-                f"The solution was found under other {kind} bounds than the problem has. Pass the problem that it "
-                f"solves, or leave the solution out."
-            )
+def _read_options(options: dict[str, Any], solution: Solution | None, model: Model) -> dict[str, Any]:
+    """Return the options of `solve` that give, or gave, the solution to be assessed."""
+    if not isinstance(options.get("noise", ""), str):
+        raise OptionError('assess must draw new noise, so it cannot use given increments. Use noise="matched".')
+    if solution is None:
+        return options
+    check_same_problem(solution, model)
+    return options_as_solved(solution, options)
 
 
-def _check_measures(solution: Solution, model: Model) -> None:
-    """A solution keeps only their text, in which the options of a measure from outside may hold addresses."""
-    names = "cost", *model.constraints.names, *model.path.names
-    means = [MEAN] * len(names)
-    for name, given, solved in zip(names, model.measures or means, solution._measures or map(repr, means), strict=True):
-        other_kind = repr(given).split("(")[0] != solved.split("(")[0]
-        if repr(given) != solved and (other_kind or not outside_parts(given)):
-            raise OptionError(
-                f"The solution measures {name!r} by {solved}, but the problem by {given!r}. Pass the problem that it "
-                f"solves, or leave the solution out."
-            )
-
-
-def _as_solved(solution: Solution, options: dict[str, Any]) -> dict[str, Any]:
-    """The options of `solve` that gave this solution."""
-    found = {name: getattr(solution, name) for name in _INHERITED}
-    for name in _INHERITED:
-        if options.get(name) not in (None, found[name]):
-            raise OptionError(f"The solution has {name} = {found[name]!r}, and is assessed as it is. Leave {name} out.")
-    if options.get("times") is not None:
-        raise OptionError("The solution has its own times, and is assessed as it is. Leave times out.")
-    for name in ("solver", "regressor"):
-        found[name] = getattr(solution, name) if options[name] is None else options[name]
-        if options[name] is None and found[name] not in (None, *available(f"{name}s")):
-            raise OptionError(
-                f"The solution's {name}, {found[name]}, is not registered, so it cannot be rebuilt. "
-                f"Pass it as {name}=..."
-            )
-    if solution.noise == "given" and "noise" not in options:
-        raise OptionError('The solution was found on given increments. Say how to draw more, as in noise="plain".')
-    return {"noise": solution.noise} | options | found
-
-
-def _read_seeds(seeds: Any, own: int) -> tuple[int, ...]:
+def _read_seeds(seeds: Any, solved_seed: int) -> tuple[int, ...]:
+    """Return the seeds of the repeated solves, from a count or a list. The solution's own is never among them."""
     if not np.iterable(seeds) or isinstance(seeds, str):
-        return tuple(range(own + 1, own + 1 + whole_number("seeds", seeds)))
-    others = tuple(sorted({whole_number("Each of seeds", seed, least=0) for seed in seeds} - {own}))
+        return tuple(range(solved_seed + 1, solved_seed + 1 + whole_number("seeds", seeds)))
+    others = {whole_number("Each of seeds", seed, least=0) for seed in seeds} - {solved_seed}
     if not others:
-        raise OptionError(f"seeds must hold a seed other than the solution's own, {own}. Or give a count, such as 4.")
-    return others
+        raise OptionError(
+            f"seeds must hold a seed other than the solution's own, {solved_seed}. Or give a count, such as 4."
+        )
+    return tuple(sorted(others))
 
 
-def _finer(solution: Solution, model: Model, solver: Any) -> Array:
-    """Its steps halved; and cut at the rows of tables that they span, or their means would pass for the data."""
+def _finer_times(solution: Solution, model: Model, solver: Any) -> Array:
+    """Return the solution's times with each step halved, and if possible cut again wherever a table changes.
+
+    A step that spans rows of a table sees only their mean. Without the cuts, both grids could share that error.
+    """
     halved = solution._rule.clock.split(2)
-    cut = through(np.r_[halved.times, model.edges], halved.horizon)
-    taken = cut.even or solver is None or declared(resolve("solvers", solver), "takes_uneven_steps")
-    return cut.times if taken and cut.steps <= 2 * halved.steps + _MOST_CUTS else halved.times
+    cut = through(np.concatenate([halved.times, model.edges]), halved.horizon)
+    solver_takes_it = cut.even or solver is None or declared(resolve("solvers", solver), "takes_uneven_steps")
+    is_affordable = cut.steps <= 2 * halved.steps + TUNING.most_table_cuts
+    return cut.times if solver_takes_it and is_affordable else halved.times
 
 
-def _on_fresh_paths(problem: Any, solution: Solution, finer: Array, paths: int, n_jobs: int, engine: str) -> Evaluation:
-    """By the second-order scheme, to come near the real system. Halving the steps would change a held policy."""
-    times = solution.times if solution.feedback else finer
-    scheme, seed = second_order_scheme(solution), solution.seed
-    return evaluate(problem, solution, times=times, paths=paths, seed=seed, scheme=scheme, n_jobs=n_jobs, engine=engine)
+def _default_fresh_paths(solution: Solution, model: Model) -> int:
+    for_tail = model.paths_for_tail(TUNING.paths_in_tail, TUNING.most_fresh_paths)
+    return max(TUNING.fresh_paths, 2 * solution.paths, for_tail)
 
 
-def _improvement(
-    problem: Any, solution: Solution, search: Outcome | None, fresh: Evaluation, n_jobs: int, engine: str
-) -> tuple[float | None, float | None, Solution | None]:
-    """The gain, its error, and the policy if it is clearly better. A search that fails to gain proves nothing."""
-    if search is None or (found := search.solution) is None:
-        return None, None, None
-    gain, error = lagrangian_decrease(problem, solution, found, fresh.paths, n_jobs, engine)
-    if gain > STANDARD_ERRORS * error:
-        return gain, error, found
-    return (max(gain, 0.0), error, None) if found.converged and math.isfinite(gain) else (None, None, None)
+def _evaluate_accurately(
+    problem: Any, solution: Solution, fine_times: Array, paths: int, n_jobs: int, engine: str
+) -> Evaluation:
+    """Evaluate a solution as nearly in continuous time as is cheap: at second order, and a schedule on finer steps."""
+    times = solution.times if solution.feedback else fine_times  # Finer steps would read a policy more often.
+    scheme = second_order_scheme(solution)
+    return evaluate(
+        problem, solution, times=times, paths=paths, seed=solution.seed, scheme=scheme, n_jobs=n_jobs, engine=engine
+    )
 
 
-def _solved(outcomes: Sequence[Outcome]) -> list[Solution]:
-    return [outcome.solution for outcome in outcomes if outcome.solution is not None] or [outcomes[0].required()]
+def _plan_repeats(
+    problem: Any, solution: Solution, options: dict[str, Any], times: Array, seeds: Sequence[int]
+) -> list[PlannedSolve]:
+    """Return a solve like the solution's own for each seed, on those times."""
+    options = options | {"paths": solution.paths, "scheme": solution.scheme, "steps": None, "times": times}
+    # A schedule's optimum is the same from any nearby start. A policy's fit would keep some of its start's noise.
+    if not solution.feedback:
+        options["initial"] = solution
+    steps = len(times) - 1
+    return [PlannedSolve(f"with seed {seed} on {steps} steps", problem, options | {"seed": seed}) for seed in seeds]
 
 
-def _estimates(gauge: Gauge, coarse: list[Solution], fine: list[Solution]) -> list[Readings]:
-    """Sizes, sampling errors, time-step errors, and the part of the last that sampling cannot explain."""
-    richardson = 1 / (1 - 2.0 ** -order_in_time(coarse[0]))
-    stacks = (map(np.array, zip(*map(gauge.read, level), strict=True)) for level in (coarse, fine))
-    columns = []
-    for same, halved in zip(*stacks, strict=True):
-        mean = same[0] + (same - same[0]).mean(axis=0)
-        sampling = np.sqrt(sum(gauge.sizes(each - mean) ** 2 for each in same) / (len(same) - 1))
-        step = richardson * gauge.sizes(mean - halved.mean(axis=0))
-        noise = richardson * sampling * np.sqrt(1 / len(same) + 1 / len(halved))
-        size = np.maximum(gauge.sizes(same[0]), sampling)
-        columns.append((size, sampling, step, np.sqrt(np.maximum(step**2 - (2 * noise) ** 2, 0))))
-    sizes, *errors = (Readings(*row) for row in zip(*columns, strict=True))
-    gross = np.abs(coarse[0].path_multiplier).sum(axis=0)  # the masses at two bounds may cancel
-    return [sizes._replace(path_multiplier=np.maximum(sizes.path_multiplier, gross)), *errors]
+def _plan_search(problem: Any, solution: Solution, seed: int, engine: str) -> PlannedSolve:
+    options = {"solver": "policy_search", "initial": solution, "times": solution.times, "seed": seed, "engine": engine}
+    return PlannedSolve("that improves it", problem, options)
 
 
-def _largest_share(errors: Readings, sizes: Readings) -> Share:
-    return max(map(_share, Readings._fields, errors, sizes))
+class _Improvement(NamedTuple):
+    """What a policy search saved, its standard error, and its solution if that is clearly better."""
+
+    gain: float | None = None
+    error: float | None = None
+    solution: Solution | None = None
 
 
-def _share(quantity: str, errors: Array, sizes: Array) -> Share:
-    error = math.hypot(*errors)
-    size = max(math.hypot(*sizes), error)
-    return Share(error / size if size > _ZERO else 0.0, quantity.replace("_", " "))
+def _measure_improvement(
+    problem: Any, solution: Solution, searched: Solution | None, paths: int, n_jobs: int, engine: str
+) -> _Improvement:
+    """Compare a solution with the one that a policy search reached from it, if there is one."""
+    if searched is None:
+        return _Improvement()
+    gain, error = lagrangian_decrease(problem, solution, searched, paths, n_jobs, engine)
+    if gain > TUNING.standard_errors * error:
+        return _Improvement(gain, error, searched)
+    if searched.converged and math.isfinite(gain):
+        return _Improvement(max(gain, 0.0), error)
+    return _Improvement()  # A search that neither gained nor converged proves nothing.
+
+
+def _surviving_solutions(attempts: Sequence[AttemptedSolve]) -> list[Solution]:
+    """Return the solutions of the solves that did not raise. If all of them did, raise the first one's error."""
+    solutions = [attempt.solution for attempt in attempts if attempt.solution is not None]
+    if not solutions:
+        attempts[0].solution_or_raise()
+    return solutions
+
+
+def _as_errors(errors: ComparedQuantities) -> Errors:
+    return Errors(float(errors.cost[0]), errors.multiplier, errors.control, errors.path_multiplier)

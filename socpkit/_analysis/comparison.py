@@ -1,10 +1,22 @@
-"""Compare solutions that were found on different time grids."""
+"""Compare solutions that were found on different time grids, for `assess` and `study`.
 
+Costs and multipliers can simply be subtracted. Controls cannot, since each is held over the steps of its own grid. So
+one solution supplies the `ComparisonPoints`: a time for each of its steps and, for a policy, states that its paths
+visit then. Every other control is interpolated to those points, and the size of a difference u is
+
+    sqrt(sum over steps of dt * (mean over states of u^2)).
+
+There are n states, m controls, k constraints on totals and j path constraints.
+"""
+
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
+from socpkit._analysis.tuning import TUNING
 from socpkit._controls.given import UserRule
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
@@ -16,95 +28,133 @@ from socpkit.problems import ExactSolution
 from socpkit.problems._checked import Model
 from socpkit.problems._edges import SHORTEST
 
-_PATHS = 1000
+_SPLINE_DEGREE = 3  # Linear interpolation would add an error as large as that of a second-order scheme.
 
 
 def order_in_time(solution: Solution) -> int:
-    """A policy that is held over a step is first order, whatever the scheme."""
+    """Return the power of dt in a solution's error. A policy that is held over a step has 1, whatever the scheme."""
     return 1 if solution.feedback else SCHEMES[solution.scheme].order
 
 
-def nodes(solution: Solution) -> Array:
-    """The time that each step's control stands for: its left end, or its midpoint at second order."""
+def control_times(solution: Solution) -> Array:
+    """Return the time that each step's control stands for: its start, or its midpoint at second order."""
     times = solution.times
     return times[:-1] if order_in_time(solution) == 1 else (times[:-1] + times[1:]) / 2
 
 
-class Readings(NamedTuple):
+class ComparedQuantities(NamedTuple):
+    """The four things by which solutions are compared. For a size or an error, `control` is `(m,)`."""
+
     cost: Array  # (1,)
     multiplier: Array  # (k,)
-    control: Array  # (steps, rows, m)
-    path_multiplier: Array  # (j,): whole masses, since those at single times depend on the grid
+    control: Array  # (steps, rows, m), with one row for a schedule
+    path_multiplier: Array  # (j,), summed over time, since the single entries depend on the grid
 
 
 @attrs.frozen(eq=False)
-class Gauge:
-    """Reads any control at one solution's nodes: for a policy, on states `(steps, rows, n)` that it visits."""
+class ComparisonPoints:
+    """The times and states at which controls are compared, which come from one solution.
+
+    Attributes
+    ----------
+    times : ndarray, shape (steps,)
+        The time that each of its controls stands for.
+    states : ndarray of shape (steps, rows, n), or None
+        For a policy, the states of some paths at those times.
+    lengths : ndarray, shape (steps,)
+        The lengths of its steps.
+    breaks : ndarray
+        Times just before those at which a table changes and a step ends. A schedule may jump there.
+    """
 
     times: Array
     states: Array | None
-    lengths: Array  # of that solution's steps
-    edges: Array  # just before those of the tables that its grid holds, across which a control is not smooth
+    lengths: Array
+    breaks: Array
 
     @classmethod
-    def of(cls, problem: Any, model: Model, solution: Solution, engine: str) -> "Gauge":
+    def of(cls, problem: Any, model: Model, solution: Solution, engine: str) -> "ComparisonPoints":
+        """Return the points of a solution. For a policy this simulates some paths."""
         states = None
         if solution.feedback:
-            run = simulate(problem, solution, paths=_PATHS, seed=solution.seed, scheme=solution.scheme, engine=engine)
+            paths = TUNING.comparison_paths
+            run = simulate(problem, solution, paths=paths, seed=solution.seed, scheme=solution.scheme, engine=engine)
             states = run.states[:-1]
         clock = solution._rule.clock
-        held = model.edges[holds(clock, model.edges)] - SHORTEST * clock.horizon / 10
-        return cls(nodes(solution), states, clock.lengths, held)
+        edges_on_grid = model.edges[holds(clock, model.edges)]
+        margin = SHORTEST * clock.horizon / 10  # so that rounding cannot put a step's start before its own break
+        return cls(control_times(solution), states, clock.lengths, edges_on_grid - margin)
 
-    def read(self, solution: Solution) -> Readings:
-        masses = solution.path_multiplier.sum(axis=0)
-        return Readings(np.array([solution.cost]), solution.multiplier, self._control(solution), masses)
+    def read(self, solution: Solution) -> ComparedQuantities:
+        """Return the quantities of any solution of the same problem, with its control at these points."""
+        if self.states is None:
+            control = self._schedule_here(solution)[:, None]
+        else:
+            control = np.array([_policy_at(solution, t, y) for t, y in zip(self.times, self.states, strict=True)])
+        path_multiplier = solution.path_multiplier.sum(axis=0)
+        return ComparedQuantities(np.array([solution.cost]), solution.multiplier, control, path_multiplier)
 
-    def _control(self, solution: Solution) -> Array:
-        if self.states is not None:
-            return np.array([_between_steps(solution, t, y) for t, y in zip(self.times, self.states, strict=True)])
-        # Linear interpolation would add an error as large as that of the second-order scheme.
-        from scipy import interpolate  # slow to import, and only studies need it
-
-        known, found = nodes(solution), np.empty((len(self.times), len(solution.control_names)))
-        assert solution.control is not None
-        if np.array_equal(known, self.times):
-            return solution.control[:, None]
-        theirs, ours = ([0, *times.searchsorted(self.edges), len(times)] for times in (known, self.times))
-        for given, wanted in zip(map(slice, theirs, theirs[1:]), map(slice, ours, ours[1:]), strict=True):
-            degree = min(3, given.stop - given.start - 1)
-            spline = interpolate.make_interp_spline(known[given], solution.control[given], k=degree)
-            found[wanted] = spline(self.times[wanted])
-        return solution._controls.clip(found)[:, None]
+    def read_all(self, solutions: Sequence[Solution]) -> ComparedQuantities:
+        """Return the quantities of several solutions, each stacked along a new first axis."""
+        by_quantity = zip(*map(self.read, solutions), strict=True)
+        return ComparedQuantities(*map(np.array, by_quantity))
 
     def read_exact(self, exact: ExactSolution, like: Solution) -> dict[str, Array]:
-        """Those of the `Readings` that are known."""
+        """Return by name those quantities that an exact solution gives. `like` supplies the sizes and the bounds."""
         known = {}
         if exact.cost is not None:
-            known["cost"] = _sized("cost", exact.cost, 1)
+            known["cost"] = _exact_entries("cost", exact.cost, 1)
         if exact.multiplier is not None:
-            known["multiplier"] = _sized("multiplier", exact.multiplier, len(like.multiplier))
+            known["multiplier"] = _exact_entries("multiplier", exact.multiplier, len(like.multiplier))
         if exact.policy is not None and self.states is not None:
             rule = UserRule(exact.policy, like._controls)
             known["control"] = np.array([rule(t, y) for t, y in zip(self.times.tolist(), self.states, strict=True)])
         elif exact.control is not None:
-            rows = [_sized("control", exact.control(t), len(like.control_names)) for t in self.times.tolist()]
+            rows = [_exact_entries("control", exact.control(t), len(like.control_names)) for t in self.times.tolist()]
             known["control"] = np.array(rows)[:, None]
         return known
 
-    def sizes(self, reading: Array) -> Array:
-        """The size of each component. For a control that is sqrt(Δt Σ u²), with the mean over the states inside."""
-        return np.abs(reading) if reading.ndim == 1 else np.sqrt(self.lengths @ (reading**2).mean(axis=1))
+    def norms(self, quantity: Array) -> Array:
+        """Return the size of each component of one quantity, or of a difference between two."""
+        if quantity.ndim == 1:
+            return np.abs(quantity)
+        return np.sqrt(self.lengths @ (quantity**2).mean(axis=1))
+
+    def _schedule_here(self, solution: Solution) -> Array:
+        """Return a schedule at these times, `(steps, m)`, by a separate spline between each two breaks."""
+        from scipy import interpolate  # It is slow to import, and nothing else needs it.
+
+        schedule = solution.control
+        assert schedule is not None
+        given_times = control_times(solution)
+        if np.array_equal(given_times, self.times):
+            return schedule
+
+        values = np.empty((len(self.times), len(solution.control_names)))
+        for given, wanted in zip(self._smooth_pieces(given_times), self._smooth_pieces(self.times), strict=True):
+            degree = min(_SPLINE_DEGREE, given.stop - given.start - 1)
+            spline = interpolate.make_interp_spline(given_times[given], schedule[given], k=degree)
+            values[wanted] = spline(self.times[wanted])
+        return solution._controls.clip(values)
+
+    def _smooth_pieces(self, times: Array) -> list[slice]:
+        cuts = [0, *times.searchsorted(self.breaks), len(times)]
+        return [slice(start, stop) for start, stop in itertools.pairwise(cuts)]
 
 
-def _between_steps(solution: Solution, t: float, y: Array) -> Array:
-    times = solution.times
+def _policy_at(solution: Solution, t: float, states: Array) -> Array:
+    """Return a policy's controls `(rows, m)`, interpolated linearly in time between the starts of its steps."""
     step = solution._rule.clock.step_at(t)
-    control, share = solution.policy(times[step], y), (t - times[step]) / (times[step + 1] - times[step])
-    return control if share < 1e-6 else (1 - share) * control + share * solution.policy(times[step + 1], y)
+    start, end = solution.times[step : step + 2]
+    control = solution.policy(start, states)
+    share = (t - start) / (end - start)
+    if share < TUNING.same_time:
+        return control
+    return (1 - share) * control + share * solution.policy(end, states)
 
 
-def _sized(name: str, value: Any, size: int) -> Array:
+def _exact_entries(name: str, value: Any, size: int) -> Array:
+    """Return a part of the user's exact solution as a flat array, which must have that size."""
     array = np.asarray(value, dtype=float).ravel()
     if len(array) != size:
         raise ProblemError(f"The {name} in exact_solution has {len(array)} entries, but must have {size}.")

@@ -1,4 +1,8 @@
-"""The settings and the figures that Wang and Liu published for their numerical examples."""
+"""The settings and the figures that Wang and Liu published for their numerical examples.
+
+This module is only data. `paper` solves the same problems with the same settings, and sets its figures beside these.
+A table has one *series* of rows for each estimator, and a row for each step count.
+"""
 
 from typing import NamedTuple
 
@@ -8,39 +12,45 @@ CREDIT = (
 )
 
 
-class Series(NamedTuple):
-    """One estimator's rows in a table. A `step_size` of `None` stands for 1/i. `figures` has one entry for each row."""
+class PublishedSeries(NamedTuple):
+    """The rows of one estimator in a table, with the settings of the paper's gradient projection method."""
 
     regressor: str
-    steps: tuple[int, ...]
+    steps: tuple[int, ...]  # of each row
     paths: int
-    step_size: float | None
+    step_size: float | None  # None stands for 1/i at iteration i.
     tolerance: float
+    # The published columns: the errors of the "control", "cost" or "multiplier", and the constraint's "integral".
     figures: dict[str, tuple[float, ...]]
-    fields: tuple[tuple[str, float], ...] = ()
+    fields: tuple[tuple[str, float], ...] = ()  # of the problem, where they differ from its defaults
 
 
-class Table(NamedTuple):
+class PublishedTable(NamedTuple):
+    """One table of the paper. `problem` is a registered name."""
+
     title: str
     problem: str
-    series: tuple[Series, ...]
+    series: tuple[PublishedSeries, ...]
+    note: str = ""  # how our figures differ in kind from the paper's
 
 
-_COARSE = (8, 12, 16, 20, 30, 40)
-_FINE = (20, 25, 30, 40, 50, 60)
+_COARSE_STEPS = (8, 12, 16, 20, 30, 40)
+_FINE_STEPS = (20, 25, 30, 40, 50, 60)
 
 
-def _on_grid(steps: tuple[int, ...], **figures: tuple[float, ...]) -> Series:
-    return Series("grid", steps, 100_000, 0.1, 5e-5, figures)
+def _on_grid(steps: tuple[int, ...], **figures: tuple[float, ...]) -> PublishedSeries:
+    return PublishedSeries("grid", steps, 100_000, 0.1, 5e-5, figures)
 
 
-def _on_cells(regressor: str, **figures: tuple[float, ...]) -> Series:
-    return Series(regressor, _COARSE, 2000, 0.1, 1e-4, figures)
+def _on_cells(regressor: str, **figures: tuple[float, ...]) -> PublishedSeries:
+    return PublishedSeries(regressor, _COARSE_STEPS, 2000, 0.1, 1e-4, figures)
 
 
-def _tightened(regressor: str, delta: float, integral: tuple[float, ...]) -> Series:
-    steps, paths = (_FINE, 100_000) if regressor == "grid" else (_COARSE, 2000)
-    return Series(regressor, steps, paths, None, 1e-5, {"integral": integral}, (("delta", delta),))
+def _tightened(regressor: str, delta: float, integral: tuple[float, ...]) -> PublishedSeries:
+    """Return a series of Table 5, which lowers the bound to `delta` and gives only the constraint's integral."""
+    steps = _FINE_STEPS if regressor == "grid" else _COARSE_STEPS
+    paths = 100_000 if regressor == "grid" else 2000
+    return PublishedSeries(regressor, steps, paths, None, 1e-5, {"integral": integral}, (("delta", delta),))
 
 
 _TABLE_1 = _on_grid(
@@ -64,7 +74,7 @@ _TABLE_2 = (
     ),
 )
 _TABLE_3 = _on_grid(
-    _FINE,
+    _FINE_STEPS,
     control=(2.65724e-2, 2.11674e-2, 1.75304e-2, 1.29447e-2, 1.01969e-2, 8.36104e-3),
     multiplier=(1.47905e-2, 1.20271e-2, 1.01448e-2, 7.40610e-3, 5.94427e-3, 4.94284e-3),
     integral=(1.34150,) * 6,
@@ -98,14 +108,20 @@ _TABLE_6 = _on_grid(
     integral=(0.88480,) * 6,
 )._replace(step_size=None, tolerance=1e-4)
 
+_OTHER_REFERENCE = "Our errors are against the exact solution; the paper's are against a solve on 600 steps."
+_ONLY_PLOTTED = "The paper plots these errors, and finds order 1 in every component."
+
 TABLES = {
-    "1": Table("Table 1: example 2 on a grid", "wang_liu_2", (_TABLE_1,)),
-    "2": Table("Table 2: example 2 by regression", "wang_liu_2", _TABLE_2),
-    "3": Table("Table 3: example 3 on a grid", "wang_liu_3", (_TABLE_3,)),
-    "4": Table("Table 4: example 3 by regression", "wang_liu_3", _TABLE_4),
-    "5": Table("Table 5: example 3 with tighter bounds", "wang_liu_3", _TABLE_5),
-    "6": Table("Table 6: example 4, with feedback", "wang_liu_4", (_TABLE_6,)),
-    "example1": Table(
-        "Example 1: rates in five dimensions", "wang_liu_1", (Series("voronoi", _COARSE, 10_000, 0.5, 5e-4, {}),)
+    "1": PublishedTable("Table 1: example 2 on a grid", "wang_liu_2", (_TABLE_1,)),
+    "2": PublishedTable("Table 2: example 2 by regression", "wang_liu_2", _TABLE_2),
+    "3": PublishedTable("Table 3: example 3 on a grid", "wang_liu_3", (_TABLE_3,), _OTHER_REFERENCE),
+    "4": PublishedTable("Table 4: example 3 by regression", "wang_liu_3", _TABLE_4, _OTHER_REFERENCE),
+    "5": PublishedTable("Table 5: example 3 with tighter bounds", "wang_liu_3", _TABLE_5),
+    "6": PublishedTable("Table 6: example 4, with feedback", "wang_liu_4", (_TABLE_6,)),
+    "example1": PublishedTable(
+        "Example 1: rates in five dimensions",
+        "wang_liu_1",
+        (PublishedSeries("voronoi", _COARSE_STEPS, 10_000, 0.5, 5e-4, {}),),
+        _ONLY_PLOTTED,
     ),
 }

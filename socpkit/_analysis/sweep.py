@@ -1,4 +1,9 @@
-"""The trade-off curve of cost and multipliers along one field of a problem."""
+"""Trace the optimal cost and the multipliers along one field of a problem.
+
+`sweep` builds a copy of the problem for each value. It solves one near the middle first, called the *anchor*, and then
+all the others from the anchor's solution. They do not depend on each other, so they can run at once, and the answer
+is the same for any number of workers. There are v values, k constraints on totals and j path constraints.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
@@ -6,27 +11,50 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from socpkit._analysis.runs import Outcome, Run, check_options, runner, warn_unconverged
+from socpkit._analysis.runs import AttemptedSolve, PlannedSolve, SolveAll, batch_solver, check_options, warn_unconverged
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._results import plots
-from socpkit._results.report import Report, Reported, counted, value_text
+from socpkit._results.report import Cell, Report, Reported, counted, value_text
 from socpkit._results.solution import Solution, Status
 from socpkit._storage.tags import with_defaults
 from socpkit.problems._checked import Model
 from socpkit.problems._fields import with_fields
 
-_MOST_LISTED = 3
+_MOST_LISTED_CONSTRAINTS = 3  # of each kind. Each takes two columns of the report.
 
 
 @with_defaults
 @attrs.frozen(eq=False, kw_only=True)
 class Sweep(Reported):
-    """For each of the v `values` of `field`: `costs` `(v,)`, `constraints` and `multipliers` `(v, k)`, and more.
+    """The solutions of a problem at v values of one field, as `sweep` returns them. It prints as a table.
 
-    `path_constraints` and `path_multipliers` `(v, j)` hold each path constraint's worst value and its whole mass.
-    Where the status is infeasible or diverged, the numbers are NaN, the solution is `None` and the message says why.
+    Where a value is infeasible or its solve diverged, its numbers are NaN, its solution is None, and its message says
+    why.
+
+    Attributes
+    ----------
+    field : str
+        The name of the field.
+    values : tuple
+        Its values, in the order in which they were given.
+    costs : ndarray, shape (v,)
+        The optimal cost at each value.
+    constraints, multipliers : ndarray, shape (v, k)
+        The k constraints and their multipliers.
+    constraint_names : tuple of str
+        Their names.
+    path_constraints, path_multipliers : ndarray, shape (v, j)
+        The worst value over time of each of the j path constraints, and its multiplier summed over time.
+    path_names : tuple of str
+        Their names.
+    statuses : tuple of Status
+        How each solve ended.
+    messages : tuple of str
+        The same in words.
+    solutions : tuple of (Solution or None)
+        The solution at each value.
     """
 
     field: str
@@ -42,46 +70,64 @@ class Sweep(Reported):
     messages: tuple[str, ...]
     solutions: tuple[Solution | None, ...] = attrs.field(repr=False)
 
-    _layout: ClassVar = plots.FigureLayout((10, 3.8), (1, 2))
+    _layout: ClassVar = plots.FigureLayout(size=(10, 3.8), grid=(1, 2))
 
     @property
     def converged(self) -> Array:
-        """`(v,)`."""
+        """Whether each solve converged, with shape `(v,)`."""
         return np.array([status is Status.CONVERGED for status in self.statuses])
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw the cost and the multipliers against the values, on two matplotlib axes; return them."""
+        """Draw the cost and the multipliers against the values. This needs the `plot` extra.
+
+        Parameters
+        ----------
+        axes : array_like of two matplotlib axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        array_like of two matplotlib axes
+            The axes that were drawn on.
+        """
         axes, panels = self._layout.panels(axes)
-        names, pairs = self._columns()
-        table = np.column_stack([self.costs, pairs[..., 1]])
+        names, _, multipliers = self._all_constraints()
+        table = np.column_stack([self.costs, multipliers])
         plots.trade_off(panels, self.field, self.values, table, names, self.statuses)
         return axes
 
-    def _columns(self) -> tuple[tuple[str, ...], Array]:
-        """Of both kinds of constraint: the names, and the values beside the multipliers, `(v, k + j, 2)`."""
-        pairs = np.dstack([self.constraints, self.multipliers])
-        if self.path_names:
-            pairs = np.hstack([pairs, np.dstack([self.path_constraints, self.path_multipliers])])
-        return self.constraint_names + self.path_names, pairs
+    def _all_constraints(self) -> tuple[tuple[str, ...], Array, Array]:
+        """Return the names, the values `(v, k + j)` and the multipliers `(v, k + j)` of both kinds of constraint."""
+        if not self.path_names:
+            return self.constraint_names, self.constraints, self.multipliers
+        values = np.hstack([self.constraints, self.path_constraints])
+        multipliers = np.hstack([self.multipliers, self.path_multipliers])
+        return self.constraint_names + self.path_names, values, multipliers
 
     def _report(self) -> Report:
-        (every, pairs), k = self._columns(), len(self.constraint_names)
-        # Path constraints have a list of their own, or a sweep of their bound might not show them.
-        listed = [*range(k)[:_MOST_LISTED], *range(k, len(every))[:_MOST_LISTED]]
-        names = [every[at] for at in listed]
-        header = [self.field, "status", "cost", *(cell for name in names for cell in (name, "multiplier"))]
-        pairs = pairs[:, listed].reshape(len(self.values), -1)
-        rows = [
-            (value_text(value), str(status), cost, *pair)
-            for value, status, cost, pair in zip(self.values, self.statuses, self.costs, pairs, strict=True)
-        ]
-        closing = [
-            f"At {value_text(self.values[at])}: {self.messages[at]}" for at in np.flatnonzero(~self.converged).tolist()
-        ]
+        """Return the report, with a row for each value."""
+        names, constraints, multipliers = self._all_constraints()
+        k = len(self.constraint_names)
+        # Each kind has its own allowance, or a sweep of a path constraint's bound might not show that constraint.
+        listed = [*range(k)[:_MOST_LISTED_CONSTRAINTS], *range(k, len(names))[:_MOST_LISTED_CONSTRAINTS]]
+        header = [self.field, "status", "cost"]
+        for column in listed:
+            header += [names[column], "multiplier"]
+
+        rows = []
+        closing = []
+        for index, (value, status) in enumerate(zip(self.values, self.statuses, strict=True)):
+            row: list[Cell] = [value_text(value), str(status), self.costs[index]]
+            for column in listed:
+                row += [constraints[index, column], multipliers[index, column]]
+            rows.append(row)
+            if status is not Status.CONVERGED:
+                closing.append(f"At {value_text(value)}: {self.messages[index]}")
+
         if self.path_names:
             closing.append("A path constraint is shown at its worst time, with its multiplier's whole mass.")
-        if hidden := len(every) - len(names):
-            closing.append(f"Not shown: {counted(hidden, 'more constraint')}.")
+        if len(listed) < len(names):
+            closing.append(f"Not shown: {counted(len(names) - len(listed), 'more constraint')}.")
         return Report([f"Sweep of {self.field} over {counted(len(rows), 'value')}"], header, rows, closing)
 
 
@@ -96,59 +142,97 @@ def sweep(
     n_jobs: int = 1,
     **options: Any,
 ) -> Sweep:
-    """Solve the problem with `field`, which may be any field, setting or bound, at each of `values`.
+    """Solve a problem at each of several values of one field, such as a bound.
 
-    The value nearest the middle of the list that can be solved comes first, and all the others start from it. The
-    problem itself is not changed. `options`, such as `steps`, `paths` and `seed`, go to `solve`.
+    The value nearest the middle of the list that can be solved comes first. All the others start from its solution, on
+    the same noise. A value that is infeasible or diverges gets NaN, and the sweep goes on.
+
+    Parameters
+    ----------
+    problem : Problem, type or str
+        The problem, its class, or its registered name. It is not changed: a new one is built for each value.
+    field : str
+        The name of any constructor argument, attribute or setting, such as a bound or a measure. If the constructor
+        takes or reads it, the constructor runs again, so an instance must have kept each argument under its own name.
+    values : iterable
+        The v values. Each is converted to the field's type, and a number for an array fills that array.
+    solver, regressor : str, type or instance, optional
+        As for `solve`.
+    progress : bool, optional
+        Whether to show a progress bar. By default long work shows one on a terminal.
+    n_jobs : int, default 1
+        The number of workers, or -1 for one on each core.
+    **options
+        Passed to `solve`, such as `steps`, `paths` and `seed`.
+
+    Returns
+    -------
+    Sweep
+        The `costs` `(v,)`, the `constraints` and `multipliers` `(v, k)`, and each value's status and solution.
+
+    Raises
+    ------
+    OptionError
+        If there are no values, or the field or an option is unknown.
+
+    Warns
+    -----
+    ConvergenceWarning
+        For each solve that does not converge, unless it is infeasible, and for each that converges with a caveat.
+
+    Examples
+    --------
+    A multiplier is minus the slope of the optimal cost in its bound, which here is the field `delta`.
+
+    >>> import socpkit
+    >>> result = socpkit.sweep("wang_liu_3", "delta", [0.9, 1.0, 1.1], steps=5, paths=200, engine="numpy")
+    >>> result.multipliers.shape
+    (3, 1)
+    >>> slope = (result.costs[2] - result.costs[0]) / 0.2
+    >>> round(float(slope / result.multipliers[1, 0]), 2)
+    -1.0
     """
     check_options(options)
     values = _read_values(field, values)
     problems = [with_fields(problem, {field: value}) for value in values]
     with reproducible():
-        models = [Model.of(each) for each in problems]
+        models = [Model.of(variant) for variant in problems]
     options |= {"solver": solver, "regressor": regressor}
+    plans = [
+        PlannedSolve(f"with {field} = {value_text(value)}", variant, options)
+        for value, variant in zip(values, problems, strict=True)
+    ]
+    with batch_solver("sweep", len(values), progress, n_jobs) as solve_all:
+        attempts = _solve_from_anchor(plans, models, solve_all)
 
-    def run(at: int, **start: Any) -> Run:
-        return Run(f"with {field} = {value_text(values[at])}", problems[at], options | start)
+    # To find a value infeasible is an answer, so that needs no warning.
+    warn_unconverged([attempt for attempt in attempts if attempt.status is not Status.INFEASIBLE])
+    for attempt in attempts:
+        if attempt.status is Status.CONVERGED and attempt.has_caveat:
+            warn(f"The solve {attempt.label} is in doubt. {attempt.message}")
 
-    found: dict[int, Outcome] = {}
-    with runner("sweep", len(values), progress, n_jobs) as run_all:
-        for anchor in sorted(range(len(values)), key=lambda at: abs(at - len(values) // 2)):
-            (found[anchor],) = run_all([run(anchor)])
-            if found[anchor].solution is not None:
-                break
-        rest = [at for at in range(len(values)) if at not in found]
-        warm = [at for at in rest if _shape(models[at]) == _shape(models[anchor])]
-        runs = [run(at, initial=found[anchor].solution) if at in warm else run(at) for at in rest]
-        found.update(zip(rest, run_all(runs), strict=True))
-        misled = [at for at in warm if found[at].status is Status.DIVERGED]  # the start may have been at fault
-        found.update(zip(misled, run_all([run(at) for at in misled]), strict=True))
-
-    outcomes = [found[at] for at in range(len(values))]
-    warn_unconverged([outcome for outcome in outcomes if outcome.status is not Status.INFEASIBLE])
-    for outcome in outcomes:
-        if outcome.status is Status.CONVERGED and outcome.has_caveat:
-            warn(f"The solve {outcome.label} is in doubt. {outcome.message}")
-    solutions = tuple(outcome.solution for outcome in outcomes)
+    # The field may change the number of constraints, so the longest list of names sets the width.
     names = max((model.constraints.names for model in models), key=len)
     path_names = max((model.path.names for model in models), key=len)
+    solutions = tuple(attempt.solution for attempt in attempts)
     return Sweep(
         field=field,
         values=values,
-        costs=_table(solutions, lambda each: each.cost, 1)[:, 0],
-        constraints=_table(solutions, lambda each: each.constraint, len(names)),
-        multipliers=_table(solutions, lambda each: each.multiplier, len(names)),
+        costs=_tabulate(solutions, lambda solution: solution.cost, 1)[:, 0],
+        constraints=_tabulate(solutions, lambda solution: solution.constraint, len(names)),
+        multipliers=_tabulate(solutions, lambda solution: solution.multiplier, len(names)),
         constraint_names=names,
-        path_constraints=_table(solutions, lambda each: each._path.worst() if each._path else (), len(path_names)),
-        path_multipliers=_table(solutions, lambda each: each.path_multiplier.sum(axis=0), len(path_names)),
+        path_constraints=_tabulate(solutions, _worst_path_values, len(path_names)),
+        path_multipliers=_tabulate(solutions, lambda solution: solution.path_multiplier.sum(axis=0), len(path_names)),
         path_names=path_names,
-        statuses=tuple(outcome.status for outcome in outcomes),
-        messages=tuple(outcome.message for outcome in outcomes),
+        statuses=tuple(attempt.status for attempt in attempts),
+        messages=tuple(attempt.message for attempt in attempts),
         solutions=solutions,
     )
 
 
 def _read_values(field: Any, values: Any) -> tuple[Any, ...]:
+    """Check the field's name, and return the values with NumPy's scalars made Python's."""
     if not isinstance(field, str):
         raise OptionError(f'field must be a name, as in sweep(problem, "constraint_upper", [1, 2]), not {field!r}.')
     listed = tuple(values) if np.iterable(values) and not isinstance(values, str) else ()
@@ -157,11 +241,38 @@ def _read_values(field: Any, values: Any) -> tuple[Any, ...]:
     return tuple(value.item() if isinstance(value, np.generic) else value for value in listed)
 
 
-def _shape(model: Model) -> tuple[int, int, bool]:
-    return model.n, model.m, model.settings.feedback
+def _solve_from_anchor(plans: list[PlannedSolve], models: list[Model], solve_all: SolveAll) -> list[AttemptedSolve]:
+    """Solve the plans from the middle outwards until one succeeds, and then the rest from that one's solution."""
+    attempts: dict[int, AttemptedSolve] = {}
+    indices = range(len(plans))
+    for anchor in sorted(indices, key=lambda index: abs(index - len(plans) // 2)):
+        attempts[anchor] = solve_all([plans[anchor]])[0]
+        if attempts[anchor].solution is not None:
+            break
+
+    remaining = {index: plans[index] for index in indices if index not in attempts}
+    warm_started = [index for index in remaining if _same_kind_of_control(models[index], models[anchor])]
+    for index in warm_started:
+        options = plans[index].options | {"initial": attempts[anchor].solution}
+        remaining[index] = plans[index]._replace(options=options)
+    attempts.update(zip(remaining, solve_all(list(remaining.values())), strict=True))
+
+    # The anchor's control may be what made a solve diverge, so those are tried again without it.
+    retried = [index for index in warm_started if attempts[index].status is Status.DIVERGED]
+    attempts.update(zip(retried, solve_all([plans[index] for index in retried]), strict=True))
+    return [attempts[index] for index in indices]
 
 
-def _table(solutions: Sequence[Solution | None], read: Callable[[Solution], Any], width: int) -> Array:
+def _same_kind_of_control(first: Model, second: Model) -> bool:
+    return first.n == second.n and first.m == second.m and first.settings.feedback == second.settings.feedback
+
+
+def _worst_path_values(solution: Solution) -> Array:
+    return solution._path.worst() if solution._path else np.zeros(0)
+
+
+def _tabulate(solutions: Sequence[Solution | None], read: Callable[[Solution], Any], width: int) -> Array:
+    """Return a table `(v, width)` with what `read` gives for each solution, and NaN wherever it gives nothing."""
     table = np.full((len(solutions), width), np.nan)
     for row, solution in zip(table, solutions, strict=True):
         if solution is not None:

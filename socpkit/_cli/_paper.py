@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from socpkit._analysis.paper import Comparison, recompute
+from socpkit._analysis.paper import RecomputedTable, recompute
 from socpkit._analysis.published import CREDIT, TABLES
 from socpkit._cli import _request
 from socpkit._cli._output import Exit, Output
@@ -25,7 +25,7 @@ def run(arguments: Namespace, output: Output) -> Exit:
     paths = None if arguments.paths is None else whole_number("--paths", arguments.paths)
     seed, jobs = whole_number("--seed", arguments.seed, least=0), check_jobs(arguments.jobs)
     engine = choice("--engine", arguments.engine, ENGINES)
-    tables: list[Comparison] = []
+    tables: list[RecomputedTable] = []
     document = {"source": CREDIT, "seed": seed, "tables": tables}
     output.show(f"Our errors and integrals, each followed by the figure published in\n{CREDIT}.", document)
     for name in names:

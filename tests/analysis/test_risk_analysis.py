@@ -11,7 +11,7 @@ from scipy import stats
 import socpkit
 from socpkit import OptionError
 from socpkit._analysis.assessment import Errors
-from socpkit._analysis.holding import holds, path_breaches
+from socpkit._analysis.feasibility import holds, path_breaches
 from socpkit.measures import CVaR, Probability
 from socpkit.problems._checked import Model
 
