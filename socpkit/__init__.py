@@ -1,4 +1,14 @@
-"""Stochastic optimal control with constraints on expectations and on risk."""
+"""Stochastic optimal control with constraints on expectations and on risk.
+
+Describe a model by subclassing `Problem`, or take one from the library with `create`. `solve` finds its optimal control
+and returns a `Solution`, which `Solution.save` and `load` keep in a file.
+
+`simulate` and `evaluate` run any control on new noise. `assess` estimates the errors of a solution, `study` measures
+their order in the time step, and `sweep` solves along a range of one field or bound.
+
+The modules `problems`, `measures`, `regressors` and `solvers` hold the built-in components, and `register` adds your
+own. `socpkit.testing`, which needs its own import, checks them.
+"""
 
 from socpkit import _former, measures, problems, regressors, solvers
 from socpkit._analysis.assess import assess
@@ -67,4 +77,5 @@ __all__ = [
     "sweep",
 ]
 
+# Pickles from earlier releases name the public classes by modules that have since moved.
 _former.remember([*(globals()[name] for name in __all__), *(getattr(solvers, name) for name in solvers.__all__)])

@@ -1,4 +1,7 @@
-"""`python -m socpkit`."""
+"""Run the command line as `python -m socpkit`.
+
+This is the same as the installed `socpkit` script, for where that is not on the path.
+"""
 
 import sys
 

@@ -1,4 +1,12 @@
-"""The `socpkit` command."""
+"""The `socpkit` command.
+
+Each subcommand is a module with a `SUMMARY` for the help, `add_arguments(parser)`, and `run(arguments, output)`, which
+returns the exit status. The other modules are shared: `_arguments` and `_values` read what was typed, `_components`
+finds classes by name or in files, `_files` and `_output` write the results, and `_signals` lets a solve save its work.
+
+`main` turns each of socpkit's own errors into one line and an exit status. Any other exception keeps its traceback,
+since it most likely comes from the user's model.
+"""
 
 import argparse
 import re
@@ -7,57 +15,61 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from socpkit._cli import _evaluate, _list, _paper, _solve, _study, _sweep
-from socpkit._cli._output import Exit, Output, tell
-from socpkit._cli._signals import exit_status, interrupting
+from socpkit._cli._output import ExitStatus, Output, print_notice
+from socpkit._cli._signals import exit_status, signals_as_interrupts
 from socpkit._core.errors import ConvergenceWarning, OptionError, SocpError, SolveError
 from socpkit._core.version import __version__
 
 _COMMANDS = {"list": _list, "solve": _solve, "evaluate": _evaluate, "study": _study, "sweep": _sweep, "paper": _paper}
 
 
-class _Parser(argparse.ArgumentParser):
+class _RaisingParser(argparse.ArgumentParser):
+    """A parser that raises an `OptionError` where argparse would print its usage and exit."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # argparse takes -1e-3 for an option
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # or argparse would take -1e-3 for an option
 
     def error(self, message: str) -> NoReturn:
         raise OptionError(f"{message.rstrip('.')}. See `{self.prog} --help`.")
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="socpkit", description="Stochastic optimal control with constraints on expectations.")
+def _build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the whole command line, with one subparser for each command."""
+    parser = _RaisingParser(prog="socpkit", description="Stochastic optimal control with constraints on expectations.")
     parser.add_argument("--version", action="version", version=f"socpkit {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, module in _COMMANDS.items():
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY)
         module.add_arguments(command)
         command.add_argument("--json", action="store_true", help="print JSON, and nothing else, on standard output")
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and give its exit status. An exception in the user's own code passes through."""
+    """Run one command, and return its exit status. An exception in the user's own code passes through."""
     try:
-        arguments = _parser().parse_args(argv)
-        with Output(arguments.json) as output, interrupting(), warnings.catch_warnings():
+        arguments = _build_parser().parse_args(argv)
+        with Output(arguments.json) as output, signals_as_interrupts(), warnings.catch_warnings():
             warnings.simplefilter("always", ConvergenceWarning)
             _shorten_warnings()
             return int(_COMMANDS[arguments.command].run(arguments, output))
     except SocpError as error:
-        tell(f"error: {error}")
-        return int(Exit.UNSOLVED if isinstance(error, SolveError) else Exit.MISTAKE)
+        print_notice(f"error: {error}")
+        return int(ExitStatus.UNSOLVED if isinstance(error, SolveError) else ExitStatus.MISTAKE)
     except KeyboardInterrupt as interrupt:
-        tell("interrupted.")
+        print_notice("interrupted.")
         return exit_status(interrupt)
 
 
 def _shorten_warnings() -> None:
-    usual = warnings.showwarning
+    """Show each `ConvergenceWarning` as one line, with no file or line number. `catch_warnings` undoes this."""
+    show_as_usual = warnings.showwarning
 
-    def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+    def show(message: Any, category: type[Warning], *location: Any, **options: Any) -> None:
         if issubclass(category, ConvergenceWarning):
-            tell(f"warning: {message}")
+            print_notice(f"warning: {message}")
         else:
-            usual(message, category, *place, **more)
+            show_as_usual(message, category, *location, **options)
 
     warnings.showwarning = show

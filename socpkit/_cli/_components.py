@@ -1,4 +1,8 @@
-"""Problems, solvers and estimators named on the command line: by the registry, or as `file.py:Class`."""
+"""Find the problem, solver or estimator that the command line names.
+
+A name is either in the registry, or has the form `file.py:Class`. The file is then run as a module. Where possible it
+goes into `sys.modules` under its own name, with its folder on the path, so that workers and pickles can find it again.
+"""
 
 import codecs
 import os
@@ -7,7 +11,7 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
-from socpkit._cli._files import accessing
+from socpkit._cli._files import os_errors_as_storage_errors
 from socpkit._core.arguments import suggestion
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import available, lookup
@@ -18,37 +22,46 @@ from socpkit.solvers import Solver
 _BASES = {"problems": Problem, "regressors": ConditionalExpectation, "solvers": Solver}
 
 
-def find(kind: str, text: str) -> Any:
-    """The class, or the instance, that `text` names. A file that defines just one of the kind needs no `:Class`."""
-    file, _, name = (text, "", "") if _is_python(text) else text.rpartition(":")
-    if not _is_python(file):
-        if file and text not in available(kind):
-            raise OptionError(f"{text} names no Python file. Write it as model.py:{name}.")
-        return lookup(kind, text)
-    module = _import(Path(file))
+def find_component(kind: str, text: str) -> Any:
+    """Return the class or the instance that `text` names. `kind` is "problems", "solvers" or "regressors"."""
+    if _is_python(text):
+        return _find_in_file(kind, text, "")
+    file, _, name = text.rpartition(":")
+    if _is_python(file):
+        return _find_in_file(kind, file, name)
+    if file and text not in available(kind):
+        raise OptionError(f"{text} names no Python file. Write it as model.py:{name}.")
+    return lookup(kind, text)
+
+
+def _find_in_file(kind: str, file: str, name: str) -> Any:
+    """Return what a file has under that name. With an empty name, it must define just one class of the kind."""
+    module = _import_file(Path(file))
     if name and hasattr(module, name):
         return getattr(module, name)
-    own = [
-        held
-        for held, member in vars(module).items()
-        if isinstance(member, type) and issubclass(member, _BASES[kind]) and member.__module__ == module.__name__
+
+    base = _BASES[kind]
+    candidates = [
+        member_name
+        for member_name, member in vars(module).items()
+        if isinstance(member, type) and issubclass(member, base) and member.__module__ == module.__name__
     ]
-    if not own:
-        raise OptionError(f"{file} defines no {kind[:-1]}. Subclass socpkit.{_BASES[kind].__name__} there.")
+    if not candidates:
+        raise OptionError(f"{file} defines no {kind.removesuffix('s')}. Subclass socpkit.{base.__name__} there.")
     if name:
-        raise OptionError(f"{file} has no {name!r}. {suggestion(name, own)}")
-    if len(own) > 1:
-        raise OptionError(f"{file} defines {', '.join(own)}. Name one, as in {file}:{own[-1]}.")
-    return getattr(module, own[0])
+        raise OptionError(f"{file} has no {name!r}. {suggestion(name, candidates)}")
+    if len(candidates) > 1:
+        raise OptionError(f"{file} defines {', '.join(candidates)}. Name one, as in {file}:{candidates[-1]}.")
+    return getattr(module, candidates[0])
 
 
 def _is_python(name: str) -> bool:
     return name.lower().endswith(".py")
 
 
-def _compiled(path: Path) -> CodeType:
-    """From the source each time: cached bytecode misses an edit that a script makes within a second."""
-    with accessing(path):
+def _compile_file(path: Path) -> CodeType:
+    """Compile a file from its source. Cached bytecode would miss an edit that a script makes within a second."""
+    with os_errors_as_storage_errors(path):
         source = path.read_bytes()
     try:
         return compile(source, path, "exec", dont_inherit=True)
@@ -58,17 +71,21 @@ def _compiled(path: Path) -> CodeType:
         raise
 
 
-def _import(path: Path) -> ModuleType:
-    """Import a file under its own name, with its folder on the path, so that workers and pickles find it again."""
+def _import_file(path: Path) -> ModuleType:
+    """Run a file as a module, unless that has been done, and return the module."""
     if not os.path.isfile(path):
         raise OptionError(f"There is no file {path}. Give its path from the current folder.")
-    path, name = path.resolve(), path.resolve().stem
+    path = path.resolve()
+    name = path.stem
     if getattr(sys.modules.get(name), "__file__", None) == str(path):
         return sys.modules[name]
+
     importable = name not in sys.modules and "." not in name and path.suffix == ".py"
-    name = name if importable else f"_socpkit_{name.replace('.', '_')}"
-    code = _compiled(path)
-    module = sys.modules[name] = ModuleType(name)  # dataclasses look their module up
+    if not importable:  # Its name is taken, or is not one that `import` could find.
+        name = f"_socpkit_{name.replace('.', '_')}"
+    code = _compile_file(path)
+    module = ModuleType(name)
+    sys.modules[name] = module  # Dataclasses look their module up while it runs.
     module.__file__ = str(path)
     sys.path.insert(0, str(path.parent))
     try:
@@ -77,5 +94,5 @@ def _import(path: Path) -> ModuleType:
         del sys.modules[name]
         raise
     if not importable:
-        del sys.modules[name]  # joblib then sends its classes whole
+        del sys.modules[name]  # Workers are then sent its classes by value, and need not import them.
     return module

@@ -1,22 +1,31 @@
-"""Run a saved solution on fresh paths."""
+"""The command `socpkit evaluate`.
+
+It loads a solution that `socpkit solve --out` saved, and passes it to `evaluate`. A file does not hold its problem, so
+that is named again. It may be changed with `--set`, to see how the control fares under another model.
+"""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from socpkit._cli import _files, _request
-from socpkit._cli._output import Exit, Output
+from socpkit._cli import _arguments, _files
+from socpkit._cli._output import ExitStatus, Output
 from socpkit._results.simulation import evaluate
+
+SUMMARY = "Run a saved solution on fresh paths."
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    _request.add_problem(parser)
+    """Declare the arguments of this command."""
+    _arguments.add_problem(parser)
     parser.add_argument("file", type=Path, metavar="FILE", help="an .npz file from `socpkit solve --out`")
-    _request.add_sampling(parser)
+    _arguments.add_sampling(parser)
     _files.add_allow_pickle(parser)
 
 
-def run(arguments: Namespace, output: Output) -> Exit:
-    problem = _request.read_problem(arguments)
+def run(arguments: Namespace, output: Output) -> ExitStatus:
+    """Print the saved solution's cost and constraints, with their standard errors."""
+    problem = _arguments.read_problem(arguments)
     solution = _files.read_solution(arguments.file, arguments.allow_pickle)
-    output.show(evaluate(problem, solution, n_jobs=arguments.jobs, **_request.read_sampling(arguments)))
-    return Exit.DONE
+    options = _arguments.read_sampling(arguments)
+    output.show(evaluate(problem, solution, n_jobs=arguments.jobs, **options))
+    return ExitStatus.DONE

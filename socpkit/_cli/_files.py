@@ -1,4 +1,8 @@
-"""The files that commands read and write. Targets are checked before any long work."""
+"""The solutions and the pictures that commands read and write.
+
+Each `check_` function is called before any long work, so that a wrong name or a missing folder is reported at once.
+The matching `write_` function is called at the end. A file is replaced only when its new contents are complete.
+"""
 
 import contextlib
 import io
@@ -36,6 +40,7 @@ def is_csv(path: Path) -> bool:
 
 
 def check_out(path: Path, feedback: bool) -> None:
+    """Raise an error unless a solution of that kind can be written to the path."""
     if path.suffix.lower() not in (".npz", ".csv"):
         raise OptionError(f"--out {path} has no known format. End its name with .npz, or with .csv for a schedule.")
     if is_csv(path) and feedback:
@@ -44,8 +49,8 @@ def check_out(path: Path, feedback: bool) -> None:
 
 
 @contextlib.contextmanager
-def accessing(path: Path) -> Iterator[None]:
-    """Give a failure of the system as one line."""
+def os_errors_as_storage_errors(path: Path) -> Iterator[None]:
+    """Turn an `OSError` into a `StorageError` that names the path, which the command prints as one line."""
     try:
         yield
     except OSError as error:
@@ -53,7 +58,7 @@ def accessing(path: Path) -> Iterator[None]:
 
 
 def read_solution(path: Path, allow_pickle: bool) -> Solution:
-    with accessing(path):
+    with os_errors_as_storage_errors(path):
         return load(path, allow_pickle=allow_pickle)
 
 
@@ -64,7 +69,8 @@ def write_solution(solution: Solution, path: Path, allow_pickle: bool) -> None:
         solution.save(path, allow_pickle=allow_pickle)
 
 
-def unused_name() -> Path:
+def unused_checkpoint_path() -> Path:
+    """Return a name in the current folder for an interrupted solve, which replaces no file."""
     names = (Path(f"socpkit-interrupted-{number}.npz") for number in itertools.count(1))
     return next(name for name in names if not os.path.lexists(name))
 
@@ -74,25 +80,31 @@ def add_plot(parser: ArgumentParser) -> None:
 
 
 def check_plot(path: Path | None) -> None:
+    """Raise an error unless matplotlib can write a picture to the path, if there is one."""
     if path is None:
         return
-    figure = plots.FigureLayout((1, 1), (1, 1)).new_axes(managed=False).figure
+    figure = plots.FigureLayout(size=(1, 1), grid=(1, 1)).new_axes(managed=False).figure
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise OptionError(f"--plot {path} has no known format. End its name with .png, .pdf or .svg.")
     _check_writable(path)
-    _drawn(figure, path)  # a format may need a program that is not installed, as .pgf needs TeX
+    _render(figure, path)  # a format may need a program that is not installed, as .pgf needs TeX
 
 
 def write_plot(result: Solution | Study | Sweep, path: Path | None) -> None:
-    if path is not None:
-        picture = _drawn(np.ravel(result.plot(result._layout.new_axes(managed=False)))[0].figure, path)
-        with replacing(path) as file:
-            file.write(picture)
+    """Save a result's picture, if there is a path. This needs no display."""
+    if path is None:
+        return
+    axes = result.plot(result._layout.new_axes(managed=False))
+    picture = _render(np.ravel(axes)[0].figure, path)
+    with replacing(path) as file:
+        file.write(picture)
 
 
-def _drawn(figure: Any, path: Path) -> bytes:
+def _render(figure: Any, path: Path) -> bytes:
+    """Return the bytes of a figure, in the format that the path's suffix names."""
+    picture = io.BytesIO()
     try:
-        figure.savefig(picture := io.BytesIO(), format=path.suffix[1:].lower(), dpi=100)
+        figure.savefig(picture, format=path.suffix[1:].lower(), dpi=100)
     except Exception as error:  # each of matplotlib's back ends has errors of its own
         cause = str(error).strip().partition("\n")[0].rstrip(".")
         raise OptionError(f"--plot {path} cannot be drawn: {cause}. Try .png, .pdf or .svg.") from None

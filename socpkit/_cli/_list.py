@@ -1,21 +1,30 @@
-"""List the problems, estimators, solvers and measures."""
+"""The command `socpkit list`.
+
+It prints each name in the registry, those of plug-ins too, with a line that describes it.
+"""
 
 from argparse import ArgumentParser, Namespace
 
-from socpkit._cli._output import Exit, Output
+from socpkit._cli._output import ExitStatus, Output
 from socpkit._core.arguments import choice
 from socpkit._core.registry import KINDS, available, describe
 
+SUMMARY = "List the problems, estimators, solvers and measures."
+
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the arguments of this command."""
     parser.add_argument("kind", nargs="?", metavar="KIND", help=f"only one of {', '.join(KINDS)}")
 
 
-def run(arguments: Namespace, output: Output) -> Exit:
+def run(arguments: Namespace, output: Output) -> ExitStatus:
+    """Print the names of one kind of component, or of all kinds."""
     kinds = [choice("kind", arguments.kind, KINDS)] if arguments.kind else KINDS
-    listing = {kind: {name: describe(kind, name) for name in available(kind)} for kind in kinds}
-    width = max(len(name) for names in listing.values() for name in names)
-    for kind, names in listing.items():
-        lines = (f"  {name:{width}}  {summary}".rstrip() for name, summary in names.items())
-        output.show("\n".join([kind, *lines]), listing)
-    return Exit.DONE
+    listing = {}
+    for kind in kinds:
+        listing[kind] = {name: describe(kind, name) for name in available(kind)}
+    width = max(len(name) for summaries in listing.values() for name in summaries)
+    for kind, summaries in listing.items():
+        lines = [f"  {name:{width}}  {summary}".rstrip() for name, summary in summaries.items()]
+        output.show("\n".join([kind, *lines]), document=listing)
+    return ExitStatus.DONE

@@ -1,4 +1,8 @@
-"""Measures typed on the command line, as in `mean + 2 * cvar(tail=0.1)`."""
+"""Read a measure of risk from the command line, as in `mean + 2 * cvar(tail=0.1)`.
+
+The text is parsed as a Python expression, but is never run. Only lists, arithmetic, literals and the names of
+registered measures are understood. A bare name stands for that measure with its default options.
+"""
 
 import ast
 import inspect
@@ -18,44 +22,51 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Div: operator.truediv,
     ast.USub: operator.neg,
 }
-_FORM = 'Write one from `socpkit list measures`, as in "cvar(tail=0.1)" or "mean + 2 * variance".'
+_ADVICE = 'Write one from `socpkit list measures`, as in "cvar(tail=0.1)" or "mean + 2 * variance".'
 
 
 def names_a_measure(text: str) -> bool:
-    return not set(re.findall(r"\w+", text.lower())).isdisjoint(map(str.lower, available("measures")))
+    """Return whether any word of the text is the name of a registered measure, in upper or lower case."""
+    words = set(re.findall(r"\w+", text.lower()))
+    return any(name.lower() in words for name in available("measures"))
 
 
 def read_measure(field: str, text: str) -> Any:
-    """A measure, `None` for the mean, or a list of those. The text is never run as code."""
+    """Return a measure, None for the mean, or a list of those. An error names the problem's `field`."""
     cause = ""
     try:
-        found = _built(ast.parse(text.strip(), mode="eval").body)
-        if all(each is None or isinstance(each, Measure) for each in (found if isinstance(found, list) else [found])):
-            return found
+        result = _evaluate(ast.parse(text.strip(), mode="eval").body)
+        entries = result if isinstance(result, list) else [result]
+        if all(entry is None or isinstance(entry, Measure) for entry in entries):
+            return result
     except SocpError as error:
-        cause = " " + str(error).partition(" Pass an instance")[0]
+        cause = " " + str(error).partition(" Pass an instance")[0]  # That advice is for Python, so it is not shown.
     except (SyntaxError, ValueError, TypeError, KeyError, ZeroDivisionError):
         pass
-    raise OptionError(f"{field}: cannot read {text!r} as a measure.{cause} {_FORM}")
+    raise OptionError(f"{field}: cannot read {text!r} as a measure.{cause} {_ADVICE}")
 
 
-def _built(node: ast.expr) -> Any:
+def _evaluate(node: ast.expr) -> Any:
+    """Return the value of one node of the expression."""
     match node:
         case ast.List(entries):
-            return [*map(_built, entries)]
+            return [_evaluate(entry) for entry in entries]
         case ast.BinOp(left, sign, right):
-            return _OPERATORS[type(sign)](_built(left), _built(right))
+            return _OPERATORS[type(sign)](_evaluate(left), _evaluate(right))
         case ast.UnaryOp(sign, operand):
-            return _OPERATORS[type(sign)](_built(operand))
+            return _OPERATORS[type(sign)](_evaluate(operand))
         case ast.Name(name):
-            return None if name.lower() in ("none", "null") else instantiate(_class(name), {})
+            return None if name.lower() in ("none", "null") else instantiate(_measure_class(name), {})
         case ast.Call(ast.Name(name), arguments, keywords):
-            cls = _class(name)
-            given = inspect.signature(cls).bind_partial(*map(ast.literal_eval, arguments)).arguments
-            return instantiate(cls, given | {str(each.arg): ast.literal_eval(each.value) for each in keywords})
+            cls = _measure_class(name)
+            positional = [ast.literal_eval(argument) for argument in arguments]
+            options = inspect.signature(cls).bind_partial(*positional).arguments
+            for keyword in keywords:
+                options[str(keyword.arg)] = ast.literal_eval(keyword.value)
+            return instantiate(cls, options)
     return ast.literal_eval(node)
 
 
-def _class(name: str) -> type:
-    """In any case, since reports write CVaR."""
+def _measure_class(name: str) -> type:
+    """Return a registered measure. Lower case is tried too, since reports write "CVaR" for "cvar"."""
     return lookup("measures", name if name in available("measures") else name.lower())

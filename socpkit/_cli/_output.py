@@ -1,4 +1,10 @@
-"""What a command leaves behind: text or JSON, lines on standard error, and an exit status."""
+"""What a command leaves behind: text or JSON, notices on standard error, and an exit status.
+
+Commands hand their results to an `Output`, and never print. With `--json`, standard output must hold one document and
+nothing else, even if the user's model prints. A closed or full stream must not stop a command from saving its files.
+
+The library's messages give their remedies in Python, as in `solver="policy_search"`. They are reworded here as flags.
+"""
 
 import contextlib
 import enum
@@ -18,14 +24,18 @@ from socpkit._core.text import escaped
 from socpkit._results.solution import Solution
 from socpkit.measures import Measure
 
+_STDOUT = 1
+_STDERR = 2
+
+# A solution's JSON has these attributes, in this order.
 _SOLUTION_KEYS = (
     *("status", "converged", "message", "iterations", "cost", "constraint", "multiplier", "slack", "residuals"),
     *("solver", "regressor", "scheme", "noise", "engine", "steps", "paths", "seed", "feedback"),
     *("state_names", "control_names", "constraint_names", "times", "control", "history"),
     *("path_names", "path_constraint", "path_multiplier"),
 )
-# The library words its remedies as Python.
-_FLAGS = {
+# Each pattern matches a remedy in Python, and its replacement is the same remedy on the command line.
+_REMEDIES_AS_FLAGS = {
     r'\b(solver|regressor|scheme|noise|engine)="(\w+)"': r"--\1 \2",
     r"\binitial=solution\b": "--initial FILE",
     r"\ballow_pickle=True\b": "--allow-pickle",
@@ -37,39 +47,42 @@ _FLAGS = {
 }
 
 
-class Exit(enum.IntEnum):
+class ExitStatus(enum.IntEnum):
+    """How a command ended. An interrupted one gives 128 plus the number of the signal."""
+
     DONE = 0
-    UNSOLVED = 1
-    MISTAKE = 2
+    UNSOLVED = 1  # A solve failed, or did not converge.
+    MISTAKE = 2  # An argument, a file or the model is at fault.
 
 
-def tell(message: str) -> None:
-    """One line on standard error."""
-    _write(" ".join(["socpkit:", *_in_flags(message).split()]), sys.stderr)
+def print_notice(message: str) -> None:
+    """Print a message as one line on standard error."""
+    _write(" ".join(["socpkit:", *_reword_as_flags(message).split()]), sys.stderr)
 
 
-def _in_flags(text: str) -> str:
-    for python, flag in _FLAGS.items():
+def _reword_as_flags(text: str) -> str:
+    for python, flag in _REMEDIES_AS_FLAGS.items():
         text = re.sub(python, flag, text)
     return text
 
 
-def plain(value: Any) -> Any:
-    """A result as strict JSON can hold it: under the names of its public attributes, with `None` for NaN and ±inf."""
+def as_json_data(value: Any) -> Any:
+    """Return a result as strict JSON can hold it: a dict of its public attributes, with None for NaN and infinity."""
     if isinstance(value, Solution):
-        return {key: plain(getattr(value, key)) for key in _SOLUTION_KEYS}
+        return {key: as_json_data(getattr(value, key)) for key in _SOLUTION_KEYS}
     if isinstance(value, Measure):
         return repr(value)
-    if attrs.has(cls := type(value)):
-        derived = [name for name, member in vars(cls).items() if isinstance(member, property)]
-        names = [*attrs.fields_dict(cls), *derived]
-        return {name: plain(getattr(value, name)) for name in names if not name.startswith("_")}
+    cls = type(value)
+    if attrs.has(cls):
+        properties = [name for name, member in vars(cls).items() if isinstance(member, property)]
+        names = [*attrs.fields_dict(cls), *properties]
+        return {name: as_json_data(getattr(value, name)) for name in names if not name.startswith("_")}
     if isinstance(value, Mapping):
-        return {key: plain(entry) for key, entry in value.items()}
+        return {key: as_json_data(entry) for key, entry in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
+        return as_json_data(value.tolist())
     if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
+        return [as_json_data(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -80,50 +93,69 @@ class Output:
     """
 
     def __init__(self, as_json: bool) -> None:
-        self._as_json, self._diversion = as_json, contextlib.ExitStack()
+        self._as_json = as_json
+        self._redirection = contextlib.ExitStack()
         self._document: Any = None
-        self._fault: Exception | None = None
+        self._write_error: Exception | None = None  # the first one
 
     def __enter__(self) -> "Output":
-        while (spare := os.open(os.devnull, os.O_RDWR)) <= 2:  # or a file of ours would take a closed stream's number
-            pass
-        os.close(spare)
+        _fill_closed_streams()
         if self._as_json and sys.stdout is not None:
-            sys.stdout.flush()
-            saved = os.dup(1)
-            self._diversion.callback(os.close, saved)
-            self._diversion.callback(os.dup2, saved, 1)
-            os.dup2(2, 1)
-            self._diversion.enter_context(contextlib.redirect_stdout(sys.stderr))
+            self._redirect_stdout()
         return self
 
-    def __exit__(self, kind: type | None, *exception: object) -> None:
-        self._diversion.close()
+    def __exit__(self, exception_type: type | None, *exception: object) -> None:
+        self._redirection.close()
         if self._as_json and self._document is not None:
-            self._print(json.dumps(plain(self._document), allow_nan=False))
-        if self._fault and kind is None:
-            raise StorageError(f"The report cannot be written to standard output: {self._fault}. Send it elsewhere.")
+            self._print(json.dumps(as_json_data(self._document), allow_nan=False))
+        if self._write_error and exception_type is None:
+            raise StorageError(
+                f"The report cannot be written to standard output: {self._write_error}. Send it elsewhere."
+            )
 
     def show(self, report: object, document: Any = None) -> None:
         """Add a report. `document` is all that the JSON should hold so far, if that is more than the report."""
         if not self._as_json:
-            self._print(_in_flags(str(report) if self._document is None else f"\n{report}"))
+            separator = "" if self._document is None else "\n"
+            self._print(_reword_as_flags(f"{separator}{report}"))
         self._document = report if document is None else document
 
+    def _redirect_stdout(self) -> None:
+        """Send standard output to standard error. Its descriptor is moved too, since workers and C code write there."""
+        sys.stdout.flush()
+        original = os.dup(_STDOUT)
+        self._redirection.callback(os.close, original)
+        self._redirection.callback(os.dup2, original, _STDOUT)
+        os.dup2(_STDERR, _STDOUT)
+        self._redirection.enter_context(contextlib.redirect_stdout(sys.stderr))
+
     def _print(self, text: str) -> None:
-        fault = _write(text, sys.stdout)
-        self._fault = self._fault or (None if isinstance(fault, BrokenPipeError) else fault)  # `head` leaves by design
+        error = _write(text, sys.stdout)
+        if self._write_error is None and not isinstance(error, BrokenPipeError):  # `head` closes its pipe by design.
+            self._write_error = error
+
+
+def _fill_closed_streams() -> None:
+    """Open the null device on any standard descriptor that is closed, or one of our files would take its number."""
+    descriptor = os.open(os.devnull, os.O_RDWR)
+    while descriptor <= _STDERR:
+        descriptor = os.open(os.devnull, os.O_RDWR)
+    os.close(descriptor)
 
 
 def _write(text: str, stream: TextIO | None) -> Exception | None:
-    """Gives what went wrong. A stream that has failed is pointed at nothing, or it would fail again at the exit."""
+    """Print the text, and return any error. A failed stream is sent to the null device, or it would fail at exit."""
     if stream is None:
         return None
-    encoding = getattr(stream, "encoding", None) or "utf-8"  # on Windows a pipe cannot take every name
+    encoding = getattr(stream, "encoding", None)
+    if not encoding:
+        encoding = "utf-8"
     try:
-        print(escaped(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
-    except (OSError, ValueError) as fault:
+        # On Windows, the encoding of a pipe cannot hold every name.
+        printable = escaped(text).encode(encoding, "backslashreplace").decode(encoding)
+        print(printable, file=stream, flush=True)
+    except (OSError, ValueError) as error:
         with contextlib.suppress(AttributeError, OSError, ValueError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-        return fault
+        return error
     return None

@@ -1,4 +1,10 @@
-"""Values typed on the command line."""
+"""Turn the text of a command-line argument into a value.
+
+The `parse_` functions are the `type` of an argparse flag. They read Python's literals, and never run any code.
+
+A problem's field cannot be read so early, because its meaning depends on what the field holds: `prices.csv` is a file
+for a table, and `cvar(0.1)` is a measure. So it is kept as a `FieldText` until the problem is built.
+"""
 
 import argparse
 import ast
@@ -23,17 +29,21 @@ _FILE_NAME = re.compile(r"[^][(),*]*\.[A-Za-z]\w*")
 _NUMBERS = re.compile(r"[-+\d.,\s]*")
 
 
-class _Words(ast.NodeTransformer):
+class _WordsToConstants(ast.NodeTransformer):
+    """Replaces each bare word by its constant, such as True or infinity, or else by itself as a string."""
+
     def visit_Name(self, node: ast.Name) -> ast.Constant:
         return ast.Constant(_WORDS.get(node.id.lower(), node.id))
 
 
-def value(text: str) -> Any:
-    """A number, a list, a boolean, None, inf or a word. `0.5/i` is that function of the iteration."""
-    if text.endswith("/i") and isinstance(first := value(text[:-2]), int | float):
-        return lambda iteration: first / iteration
+def parse_value(text: str) -> Any:
+    """Return a number, a list, a boolean, None or a word. The step size `0.5/i` is a function of the iteration."""
+    if text.endswith("/i"):
+        numerator = parse_value(text.removesuffix("/i"))
+        if isinstance(numerator, int | float):
+            return lambda iteration: numerator / iteration
     try:
-        return ast.literal_eval(_Words().visit(ast.parse(text.strip(), mode="eval")))
+        return ast.literal_eval(_WordsToConstants().visit(ast.parse(text.strip(), mode="eval")))
     except (SyntaxError, ValueError, TypeError):
         raise argparse.ArgumentTypeError(
             f"cannot read {text!r}: write a number, a list such as [1,2], true, false, None, inf or a word. "
@@ -41,60 +51,75 @@ def value(text: str) -> Any:
         ) from None
 
 
-def single_value(text: str) -> Any:
-    """As `value`, but 0,5 is refused: it may be a list, or one half."""
-    found = value(text)
-    if isinstance(found, tuple) and not text.lstrip().startswith("("):
+def parse_single_value(text: str) -> Any:
+    """Return what `parse_value` does, but refuse `0,5`, which could be a list or one half."""
+    parsed = parse_value(text)
+    if isinstance(parsed, tuple) and not text.lstrip().startswith("("):
         raise argparse.ArgumentTypeError(f"{text!r} is ambiguous: write decimals with a point, and a list as [{text}]")
-    return found
+    return parsed
 
 
 @attrs.frozen
-class Typed(Untyped):
+class FieldText(Untyped):
     """What was typed for a field of a problem. For a field that holds text it is that text, and for a table a file."""
 
     text: str
 
     def like(self, name: str, old: Any) -> Any:
+        """Return the value for the field `name`, of the kind that its `old` value suggests."""
         if _wants_measure(name, old, self.text):
             return read_measure(name, self.text)
         if isinstance(old, str | PurePath):
-            with contextlib.suppress(argparse.ArgumentTypeError):
-                found = value(self.text)
-                if found is None or (isinstance(found, str) and self.text.lstrip()[0] in "'\""):
-                    return found
-            return self.text
+            return self._as_text()
         try:
-            return single_value(self.text)
+            return parse_single_value(self.text)
         except argparse.ArgumentTypeError as error:
-            if isinstance(old, Table) and not _NUMBERS.fullmatch(self.text):
-                return self.text
-            if (old is None or old is inspect.Parameter.empty) and _FILE_NAME.fullmatch(self.text):
+            if self._names_a_file(old):
                 return self.text
             raise OptionError(f"{name}: {error}.") from None
 
+    def _as_text(self) -> str | None:
+        """Return the text as it is, unless it is in quotes or spells None."""
+        with contextlib.suppress(argparse.ArgumentTypeError):
+            parsed = parse_value(self.text)
+            if parsed is None or (isinstance(parsed, str) and self.text.lstrip()[0] in "'\""):
+                return parsed
+        return self.text
+
+    def _names_a_file(self, old: Any) -> bool:
+        """Return whether text that is no literal should be taken for a file, and not for a mistake."""
+        if isinstance(old, Table):
+            return not _NUMBERS.fullmatch(self.text)
+        has_no_kind = old is None or old is inspect.Parameter.empty
+        return has_no_kind and bool(_FILE_NAME.fullmatch(self.text))
+
 
 def _wants_measure(name: str, old: Any, text: str) -> bool:
-    """A field with the name of a measure's setting may be a program's own, so there a lone word stays a word."""
-    if any(map(is_measure, old if isinstance(old, list | tuple) else [old])):
+    """Return whether the text is to be read as a measure of risk."""
+    old_entries = old if isinstance(old, list | tuple) else [old]
+    if any(map(is_measure, old_entries)):
         return True
-    return name in MEASURE_SETTINGS and not text.strip("'\" ").isidentifier() and names_a_measure(text)
+    # A field named like a measure's setting may be the program's own, so there a lone word stays a word.
+    is_lone_word = text.strip("'\" ").isidentifier()
+    return name in MEASURE_SETTINGS and not is_lone_word and names_a_measure(text)
 
 
-def assignment(text: str) -> tuple[str, Any]:
-    name, typed = field_assignment(text)
-    return name, single_value(typed.text)
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """Return the name and the value of NAME=VALUE."""
+    name, typed = parse_field_assignment(text)
+    return name, parse_single_value(typed.text)
 
 
-def field_assignment(text: str) -> tuple[str, Typed]:
+def parse_field_assignment(text: str) -> tuple[str, FieldText]:
+    """Return the name and the unread text of NAME=VALUE."""
     name, sign, rest = text.partition("=")
     if not (sign and name.strip()):
         raise argparse.ArgumentTypeError(f"write NAME=VALUE, not {text!r}")
-    return name.strip(), Typed(rest)
+    return name.strip(), FieldText(rest)
 
 
-def count(text: str) -> int:
-    """A whole number, which may be written as 1e5."""
+def parse_count(text: str) -> int:
+    """Return a whole number, which may be written as 1e5."""
     try:
         if float(text).is_integer():
             return int(text) if text.isdigit() else int(float(text))
@@ -103,5 +128,5 @@ def count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
 
 
-def counts(text: str) -> list[int]:
-    return [count(part) for part in text.split(",")]
+def parse_counts(text: str) -> list[int]:
+    return [parse_count(part) for part in text.split(",")]
