@@ -14,7 +14,7 @@ import numpy as np
 
 from socpkit._core.errors import NumericalError
 from socpkit._core.types import Rule
-from socpkit._engines.numpy import audit
+from socpkit._engines.numpy import audit, continuity
 from socpkit._engines.numpy.evaluator import NumpyEvaluator
 from socpkit._engines.numpy.pilot import Pilot, pilot
 from socpkit._engines.numpy.survey import Survey, survey
@@ -107,10 +107,10 @@ class NumpyProblem(SampledProblem):
         return self.of(self.model, pilot_run.discretisation, survey(self.model, pilot_run), self._distrusted)
 
     def derivative_errors(self, paths: Paths) -> dict[str, float]:
-        return audit.derivative_misfits(self, self.terms, paths)
+        return audit.supplied_derivative_errors(self, self.terms, paths)
 
     def check_continuity(self, paths: Paths) -> None:
-        audit.check_continuity(self, self.terms, paths)
+        continuity.check_continuity(self, self.terms, paths)
 
     def failure(self, rule: Rule) -> NumericalError:
         strict = attrs.evolve(self.resampled(n_jobs=1), model=self.model.strict())
