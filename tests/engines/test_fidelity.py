@@ -38,7 +38,7 @@ def test_a_number_as_a_condition_only_picks_a_branch(picked, seed):
 
 @pytest.fixture
 def fresh_caches():
-    caches = agreement._gradient, expansion.expanded, routines._kernels_of_form
+    caches = agreement._gradient, expansion.expand, routines._kernels_of_form
     for cache in caches:
         cache.cache_clear()
     yield

@@ -92,7 +92,7 @@ RULES: dict[Any, Callable[..., Value]] = {
 }
 
 
-def interpolated(x: Value, start: Value, count: int) -> Value:
+def interpolate(x: Value, start: Value, count: int) -> Value:
     """`np.interp`, by bisection. From `start` on, the table holds `count` rising points, and then their values."""
     piece, pieces = start, count - 1
     while pieces > 1:

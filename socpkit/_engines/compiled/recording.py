@@ -1,4 +1,15 @@
-"""Run one of the user's methods on traced arrays, at some times, and find one function that serves for them all."""
+"""Trace one of the user's methods at some times, and build one function that serves for them all.
+
+The time t is passed as a plain float, so a method may look up data with it or branch on it. The method is therefore
+traced again at every time. Each call gives a *form*, which is its sequence of operations, and the *numbers* that those
+read. Mostly all times share one form, and the function reads that time's numbers from a row of a table.
+
+An `if` on t gives several forms. The function then computes them all, and selects one. A row of its table is
+
+    [index of the form that holds, numbers of form 0, numbers of form 1, ...].
+
+`traces.py` keeps one `Recording` for each method.
+"""
 
 import functools
 import inspect
@@ -8,106 +19,132 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit._engines.compiled.expansion import expanded
+from socpkit._engines.compiled.expansion import expand
 from socpkit._engines.compiled.refusal import Line, Refusal, failing_line
 from socpkit._engines.compiled.stand_ins import StandIns
-from socpkit._engines.compiled.tape import MOST_NODES, TOO_LARGE, Program, Tape
-from socpkit._engines.compiled.traced import Traced, lifted, record
+from socpkit._engines.compiled.tape import MOST_NODES, TOO_LARGE, OperationTape, Program
+from socpkit._engines.compiled.traced import Traced, as_traced, record
 from socpkit._kernels.graph import Function, Graph
 from socpkit.problems._method import Method
 
 
 @attrs.define(eq=False, slots=False)
 class Recording:
-    """A method may take several forms over time, by an `if` on t. Each has its own stretch of the table.
-
-    With several, the table's first number says which of them holds.
-    """
+    """All that has been traced of one method."""
 
     method: Method
-    _points: Array  # (inputs, rows), for the shadows
-    _forms: dict[Program, int] = attrs.field(factory=dict)
-    _functions: list[Function] = attrs.field(factory=list)
-    _examples: list[list[float]] = attrs.field(factory=list)  # each form's numbers at some time
-    _found: dict[float, tuple[int, list[float]]] = attrs.field(factory=dict)
+    _points: Array  # (inputs, rows): the real values on which it is traced
+    _form_indices: dict[Program, int] = attrs.field(factory=dict)
+    _functions: list[Function] = attrs.field(factory=list)  # the graph of each form
+    _example_numbers: list[list[float]] = attrs.field(factory=list)  # of each form, at the first time that had it
+    _by_time: dict[float, tuple[int, list[float]]] = attrs.field(factory=dict)  # the form's index, and its numbers
     _stand_ins: StandIns | None = None  # once the method has been refused without them
 
-    def read(self, times: Sequence[float]) -> None:
-        for t in times if self.method.reads_time else [0.0]:
-            if t not in self._found:
-                try:
-                    self._found[t] = self._form_at(t)
-                except Refusal as refusal:
-                    raise Refusal(f"{self.method.name} {refusal.reason}", refusal.line or self.line) from None
+    def trace_at(self, times: Sequence[float]) -> None:
+        """Trace the method at any of these times that are new, or raise a `Refusal`."""
+        for t in self._distinct(times):
+            if t in self._by_time:
+                continue
+            try:
+                self._by_time[t] = self._form_and_numbers(t)
+            except Refusal as refusal:
+                line = self.line if refusal.line is None else refusal.line
+                raise Refusal(f"{self.method.name} {refusal.reason}", line) from None
 
     @property
     def function(self) -> Function:
-        """Of the point, and of a row of `table`. Both hold until more times are read."""
-        return _either(tuple(self._functions), tuple(map(len, self._examples)))
+        """The graph from a point and a row of `table` to the outputs. Tracing at more times may change both."""
+        return _selecting_function(tuple(self._functions), tuple(map(len, self._example_numbers)))
 
     def table(self, times: Sequence[float]) -> Array:
-        """`(times, numbers)`, or one row for them all."""
-        found = [self._found[t] for t in (times if self.method.reads_time else [0.0])]
-        if len(self._forms) == 1:
-            return np.array([numbers for _, numbers in found], dtype=float)
-        table = np.tile(np.concatenate([[0.0], *self._examples]), (len(found), 1))
-        starts = np.cumsum([1, *map(len, self._examples)])
-        for row, (form, numbers) in zip(table, found, strict=True):
-            row[0], row[starts[form] : starts[form + 1]] = form, numbers
+        """Return the numbers `(times, numbers)` at traced times. A method that does not read t has one row for all."""
+        traced = [self._by_time[t] for t in self._distinct(times)]
+        if len(self._functions) == 1:
+            return np.array([numbers for _, numbers in traced], dtype=float)
+
+        # The forms that do not hold are computed too, so they get numbers that are valid for them.
+        table = np.tile(np.concatenate([[0.0], *self._example_numbers]), (len(traced), 1))
+        starts = np.cumsum([1, *map(len, self._example_numbers)])
+        for row, (form, numbers) in zip(table, traced, strict=True):
+            row[0] = form
+            row[starts[form] : starts[form + 1]] = numbers
         return table
 
     @functools.cached_property
     def line(self) -> Line | None:
+        """The first line of the method, if it is written in Python."""
         code = getattr(inspect.unwrap(self.method.function), "__code__", None)
-        return code and (code.co_filename, code.co_firstlineno)
+        return None if code is None else (code.co_filename, code.co_firstlineno)
 
-    def _form_at(self, t: float) -> tuple[int, list[float]]:
-        tape = self._taped(t)
-        if tape.refusal and self._stand_ins is None:  # most models need no stand-ins, and never meet them
+    def _distinct(self, times: Sequence[float]) -> Sequence[float]:
+        return times if self.method.reads_time else [0.0]
+
+    def _form_and_numbers(self, t: float) -> tuple[int, list[float]]:
+        """Trace the method at one time, and return the index of its form and its numbers."""
+        tape = self._run(t)
+        if tape.refusal is not None and self._stand_ins is None:  # most models need no stand-ins, and never meet them
             self._stand_ins = StandIns()
-            tape = self._taped(t)
-        if tape.refusal:
+            tape = self._run(t)
+        if tape.refusal is not None:
             raise tape.refusal
-        program = tuple(tape.steps)
-        if (form := self._forms.get(program)) is None:
-            try:
-                widths = tuple(len(self._points[part]) for part in self.method.inputs)
-                self._functions.append(expanded(program, tape.rows, widths))
-            except Refusal as refusal:
-                raise Refusal(refusal.reason, None if refusal.step is None else tape.lines[refusal.step]) from None
-            if sum(len(function.nodes) for function in self._functions) > MOST_NODES:
-                raise Refusal(TOO_LARGE)
-            form = self._forms[program] = len(self._forms)
-            self._examples.append(tape.numbers)
+
+        program = tuple(tape.operations)
+        form = self._form_indices.get(program)
+        if form is None:
+            form = self._add_form(program, tape)
         return form, tape.numbers
 
-    def _taped(self, t: float) -> Tape:
-        method, rows = self.method, self._points.shape[1]
-        tape = Tape(rows, self.line and self.line[0])
-        y, *others = [Traced(tape, np.array(self._points[part].T)) for part in method.inputs]
-        arguments = (y,) if method.terminal else (t, y, *others)
-        call = functools.partial(self._stand_ins.run, tape, method.function) if self._stand_ins else method.function
+    def _add_form(self, program: Program, tape: OperationTape) -> int:
+        """Build the graph of a new form, and return its index."""
+        widths = tuple(len(self._points[rows]) for rows in self.method.inputs)
         try:
-            value = lifted(tape, call(*arguments))
-            per_path = method.conformed(value.shadow, rows).shape[-1] == rows
-            value = value if per_path else np.broadcast_to(value, (rows, *method.shape))
+            self._functions.append(expand(program, tape.rows, widths))
+        except Refusal as refusal:
+            line = None if refusal.position is None else tape.lines[refusal.position]
+            raise Refusal(refusal.reason, line) from None
+        if sum(len(function.nodes) for function in self._functions) > MOST_NODES:
+            raise Refusal(TOO_LARGE)
+        form = len(self._form_indices)
+        self._form_indices[program] = form
+        self._example_numbers.append(tape.numbers)
+        return form
+
+    def _run(self, t: float) -> OperationTape:
+        """Call the method on traced arrays. Return the tape, which ends in the value or else holds a refusal."""
+        method = self.method
+        paths = self._points.shape[1]
+        tape = OperationTape(paths, None if self.line is None else self.line[0])
+        states, *others = [Traced(tape, np.array(self._points[rows].T)) for rows in method.inputs]
+        arguments = (states,) if method.terminal else (t, states, *others)
+        try:
+            if self._stand_ins is None:
+                value = as_traced(tape, method.function(*arguments))
+            else:
+                value = as_traced(tape, self._stand_ins.run(tape, method.function, *arguments))
+            is_per_path = method.conformed(value.concrete, paths).shape[-1] == paths
+            if not is_per_path:
+                value = np.broadcast_to(value, (paths, *method.shape))
             record(np.reshape, value, (len(value), -1))
         except Exception as error:
-            reason = f"raises {type(error).__name__} when it is traced ({error}). Write it in plain NumPy."
-            tape.refusal = tape.refusal or Refusal(reason, failing_line(error, tape.file))
+            if tape.refusal is None:
+                reason = f"raises {type(error).__name__} when it is traced ({error}). Write it in plain NumPy."
+                tape.refusal = Refusal(reason, failing_line(error, tape.file))
         finally:
             tape.open = False
         return tape
 
 
 @functools.lru_cache(maxsize=64)
-def _either(forms: tuple[Function, ...], sizes: tuple[int, ...]) -> Function:
+def _selecting_function(forms: tuple[Function, ...], number_counts: tuple[int, ...]) -> Function:
+    """Return a function that gives the outputs of the form whose index is the table's first number."""
     if len(forms) == 1:
         return forms[0]
-    graph, starts = Graph(), np.cumsum([1, *sizes]).tolist()
-    x, which = graph.inputs(forms[0].inputs), graph.leaf("number", 0)
-    outputs = forms[0].inlined(graph, x, 1)
-    for at, form in enumerate(forms[1:], 1):
-        own = form.inlined(graph, x, starts[at])
-        outputs = [which.equals(at).where(new, old) for new, old in zip(own, outputs, strict=True)]
+    starts = np.cumsum([1, *number_counts]).tolist()
+    graph = Graph()
+    x = graph.inputs(forms[0].inputs)
+    selected = graph.leaf("number", 0)
+    outputs = forms[0].inlined(graph, x, starts[0])
+    for index in range(1, len(forms)):
+        candidates = forms[index].inlined(graph, x, starts[index])
+        outputs = [selected.equals(index).where(new, old) for new, old in zip(candidates, outputs, strict=True)]
     return graph.function(outputs)

@@ -1,4 +1,8 @@
-"""Why a model cannot be compiled, and at which line."""
+"""The exception that says why a model cannot be compiled, and the search for the user's line that is to blame.
+
+A `Refusal` is no fault in the model: the NumPy engine runs it instead. The user sees the message only after asking for
+the compiled engine by name, so it says how to rewrite the line.
+"""
 
 import functools
 import linecache
@@ -9,40 +13,59 @@ from pathlib import Path
 from types import FrameType
 from typing import TypeAlias
 
-Line: TypeAlias = tuple[str, int]  # a file, and a line in it
+Line: TypeAlias = tuple[str, int]  # a file, and the number of a line in it
 
-_LIBRARIES = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[2], Path(os.__file__).parent))
+_PACKAGE_FOLDER = Path(__file__).parents[2]
+_STANDARD_LIBRARY_FOLDER = Path(os.__file__).parent
+_LIBRARY_PREFIXES = (f"{_PACKAGE_FOLDER}{os.sep}", f"{_STANDARD_LIBRARY_FOLDER}{os.sep}")
 
 
 class Refusal(Exception):
-    """`reason` completes a sentence about the model, and says how to rewrite it. `step` is where in a program."""
+    """The model cannot be compiled.
 
-    def __init__(self, reason: str, line: Line | None = None, step: int | None = None) -> None:
+    `reason` completes a sentence that begins with a method's name. Code that knows only a tape gives the `position` of
+    the operation on it, and its caller turns that into a `line`.
+    """
+
+    def __init__(self, reason: str, line: Line | None = None, position: int | None = None) -> None:
         super().__init__(reason)
-        self.reason, self.line, self.step = reason, line, step
+        self.reason = reason
+        self.line = line
+        self.position = position
 
     def __str__(self) -> str:
         if self.line is None:
             return self.reason
-        source = linecache.getline(*self.line).strip()
-        return f"{self.reason} See {self.line[0]}, line {self.line[1]}" + (f": {source}" if source else ".")
+        file, number = self.line
+        source = linecache.getline(file, number).strip()
+        ending = f": {source}" if source else "."
+        return f"{self.reason} See {file}, line {number}{ending}"
 
 
-def running_line(file: str | None) -> Line | None:
-    """The innermost line of the user's that is being run. The method is in that file."""
+def running_line(method_file: str | None) -> Line | None:
+    """Return the innermost line of the user's code that is being run."""
     frame: FrameType | None = sys._getframe(1)
-    while frame and not _is_users(frame.f_code.co_filename, file):
+    while frame is not None:
+        file = frame.f_code.co_filename
+        if _is_users_file(file, method_file):
+            return file, frame.f_lineno
         frame = frame.f_back
-    return frame and (frame.f_code.co_filename, frame.f_lineno)
+    return None
 
 
-def failing_line(error: BaseException, file: str | None) -> Line | None:
-    lines = [(frame.f_code.co_filename, number) for frame, number in traceback.walk_tb(error.__traceback__)]
-    return next((line for line in reversed(lines) if _is_users(line[0], file)), None)
+def failing_line(error: BaseException, method_file: str | None) -> Line | None:
+    """Return the innermost line of the user's code in an exception's traceback."""
+    for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
+        if _is_users_file(frame.f_code.co_filename, method_file):
+            return frame.f_code.co_filename, number
+    return None
 
 
 @functools.lru_cache(maxsize=256)
-def _is_users(name: str, file: str | None) -> bool:
-    """The method's own file, and any other that is not installed, such as a module of helpers."""
-    installed = name.startswith(_LIBRARIES) or not {"site-packages", "dist-packages"}.isdisjoint(Path(name).parts)
-    return name == file or (Path(name).is_absolute() and not installed)
+def _is_users_file(file: str, method_file: str | None) -> bool:
+    """Return whether this is the method's own file, or another that is not installed, such as a module beside it."""
+    if file == method_file:
+        return True
+    path = Path(file)
+    installed = file.startswith(_LIBRARY_PREFIXES) or "site-packages" in path.parts or "dist-packages" in path.parts
+    return path.is_absolute() and not installed

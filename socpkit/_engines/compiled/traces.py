@@ -59,7 +59,7 @@ class Traces:
         by_name, all_moments = {}, evaluation_times(self.model, clock)
         for name, recording in self.recordings.items():
             own = all_moments[: 3 if name == "diffusion" else 2]
-            recording.read([t for times in own for t in times])
+            recording.trace_at([t for times in own for t in times])
             by_name[name] = Trace(recording.function, [recording.table(times) for times in own])
         return Traces(self.model, clock, self.points, self.recordings, by_name)
 
