@@ -1,175 +1,251 @@
-"""The iterate of a quasi-Newton solve, and what is known of it, across the runs of the optimisers."""
+"""The iterate of a quasi-Newton solve, and the tests that say when a run, or the whole solve, is over.
 
+`solver.py` runs one optimiser after another on a `ScheduleSearch`. The optimisers' own stopping tests are switched off.
+Instead each iterate that they accept comes here, where its optimality is measured in natural units and reported.
+
+An iterate has converged if its residual is within the tolerance. Two kinds of problem never get there, and have weaker
+tests: a measure of sorted outcomes has a slightly rough gradient, and at a kink of the model the gradient jumps.
+"""
+
+import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._quasi_newton.optimisers import Restart, Scaled
+from socpkit.solvers._quasi_newton.scaled import EndOfRun, ScaledProblem
+from socpkit.solvers._quasi_newton.tuning import TUNING, RunPatience
+from socpkit.solvers._task.constraints import lagrangian_weights
 from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import EvaluatedSchedule, Optimality, ScheduleScaling, nearest_feasible
 
-PATIENCE = 60  # iterations that a run may go on without halving its residual
-KINK_TOLERANCE = 1e-3
-NEARLY = "That is, as nearly as kinks and rounding allow."
-_SAMPLED = "That is, to well within the sampling error."
-_OF_SAMPLING, _ROUGHEST = 0.3, 0.03  # a residual that will do for a measure: a share of its paths' error, and at most
-_ROUGH_PATIENCE = 6  # iterations within that residual, under a tail
-_SLIGHT = 0.02  # of the Lagrangian's standard error: under a tail, a run that gains less has gained nothing
-_CHECK = 10  # tolerances: the error that the verdict allows
-_EXCUSED = 1e-3  # times the square of the iterations: 1% after three, and all that is estimated after thirty
+
+class ScheduleAccuracy(enum.Enum):
+    """What limits an answer's accuracy. Each value is the remark that follows the message of convergence."""
+
+    TOLERANCE = ""
+    KINKS_AND_ROUNDING = "That is, as nearly as kinks and rounding allow."
+    SAMPLING_ERROR = "That is, to well within the sampling error."
 
 
-class Pace(NamedTuple):
-    """A run ends when so many `iterations` pass in which its residual does not `fall` to that share."""
+class SearchIterate(NamedTuple):
+    """An iterate as the search reports it."""
 
-    iterations: int
-    fall: float = 0.5
+    point: EvaluatedSchedule
+    optimality: Optimality
+    converged: bool
+    accuracy: ScheduleAccuracy
+    check: float  # the relative error that the independent checks of the answer should allow
+
+    @property
+    def remark(self) -> str:
+        return self.accuracy.value
 
 
-class Search:
+class ScheduleSearch:
+    """The current schedule and what is known of it, across the runs of the optimisers.
+
+    Attributes
+    ----------
+    point, optimality : EvaluatedSchedule, Optimality
+        The current iterate, and its residuals and multipliers.
+    least_residual : float
+        The least residual of any iterate so far.
+    has_been_feasible : bool
+        Whether there is reason to think that the constraints can be met.
+    """
+
     def __init__(
-        self, task: Task, start: Array, multiplier: Array, tolerance: float, report: Callable[..., None]
+        self, task: Task, start: Array, multiplier: Array, tolerance: float, report: Callable[[SearchIterate], None]
     ) -> None:
-        self.task, self._tolerance, self._report = task, tolerance, report
+        """Evaluate the start, and report it at once if it is optimal. `report` may raise, to end the search."""
+        self.task = task
+        self._tolerance = tolerance
+        self._report = report
         self.point = EvaluatedSchedule.at(task, start)
         if not self.point.finite:
             raise task.failure(start)
-        self._metric = ScheduleScaling.at(task, self.point, multiplier)
-        self.optimality = self._metric.optimality(self.point)
-        self.least_residual, self._mark, self._waited = np.inf, np.inf, 0
-        self.feasible_once, self._moves, self._kinked = False, 0, False
+        self._scaling = ScheduleScaling.at(task, self.point, multiplier)
+        self.optimality = self._scaling.optimality(self.point)
+        self.least_residual = np.inf
+        self.has_been_feasible = False
+        self._iterations = 0
+        self._is_at_kink = False
         if self.optimality.residual <= tolerance:
             self._move_to(self.point)
 
     @property
-    def lost(self) -> bool:
-        return not self.optimality.consistent or self._moves >= PATIENCE
+    def needs_restoration(self) -> bool:
+        """Whether a search that has never been feasible should stop minimising the cost, and seek feasibility."""
+        return not self.optimality.consistent or self._iterations >= TUNING.convergence.infeasible_iterations
 
-    def next_run(self, wary: bool, pace: Pace) -> Scaled:
-        if self._moves:
-            self._remeasure()
-        self._mark, self._waited, self._pace = np.inf, 0, pace
-        self._run = Scaled(self._metric, self.point, self._accept, wary)
-        return self._run
+    def restore_feasibility(self) -> None:
+        """Move to a schedule that meets the constraints, or raise `InfeasibleError` if none is found."""
+        point, may_be_feasible = nearest_feasible(self._scaling, self.point)
+        self._move_to(point)
+        if not may_be_feasible:
+            raise self.task.infeasible(point.values, self._scaling.constraint_scale(point))
+        self.has_been_feasible = True
 
-    def _remeasure(self) -> None:
-        self._metric = ScheduleScaling.at(self.task, self.point, self.optimality.multiplier)
-        self.optimality = self._optimality(self.point)
+    def start_run(self, patience: RunPatience, limit_steps: bool) -> ScaledProblem:
+        """Return the problem in fresh units for an optimiser. The iterates that it accepts come back to this search."""
+        if self._iterations:
+            self._rescale()
+        self._patience = patience
+        self._residual_at_progress = np.inf
+        self._iterations_without_progress = 0
+        self._problem = ScaledProblem(self._scaling, self.point, self._on_accepted, limit_steps)
+        return self._problem
 
-    def _optimality(self, point: EvaluatedSchedule) -> Optimality:
-        """Rounding is often kinder than its estimate, so only a search that has gone on is excused much of it."""
-        return self._metric.optimality(point, _EXCUSED * self._moves**2)
+    def has_improved_on(self, point: EvaluatedSchedule, least_residual: float) -> bool:
+        """Return whether the search has halved that residual, or lowered the Lagrangian materially, since `point`."""
+        if self.point is point:
+            return False
+        tuning = TUNING.convergence
+        weights = lagrangian_weights(self.optimality.multiplier)
+        gain = weights @ (point.values - self.point.values)
+        least_gain = tuning.least_gain * self._scaling.cost_unit(self._scaling.curvature())
+        least_gain += float(tuning.value_rounding * np.abs(weights) @ np.abs(point.values))
+        if self._measures_tail:
+            standard_error = self.task.standard_error(self.task.totals(self.point.control) @ weights)
+            least_gain += tuning.least_gain_in_tail * float(standard_error)
+        return self.least_residual < least_residual / 2 or gain > least_gain
 
-    def _move_to(self, point: EvaluatedSchedule) -> None:
-        self.point, self.optimality, self._moves = point, self._optimality(point), self._moves + 1
-        if self.optimality.residual <= self._tolerance:
-            self._remeasure()  # units taken far from here could flatter the residual
-        self.feasible_once |= self.optimality.residuals["feasibility"] <= 1e-6
-        self.least_residual = min(self.least_residual, self.optimality.residual)
-        self._publish(self.optimality, self._tolerance)
+    def accept_within_sampling_error(self) -> None:
+        """Report convergence if the problem has a measure of risk, and the residual is well within its sampling error.
 
-    def _publish(self, optimality: Optimality, tolerance: float, remark: str = NEARLY) -> None:
-        self._report(
-            self.point.control,
-            optimality.multiplier,
-            residual=optimality.residuals,
-            converged=optimality.residual <= tolerance,
-            values=self.point.values,
-            check=max(_CHECK * self._tolerance, KINK_TOLERANCE * (remark == _SAMPLED)),
-            remark=remark * (optimality.residual > self._tolerance),
-        )
+        A measure of sorted values has a slight kink wherever two paths change places, so its gradient never vanishes.
+        """
+        if not self._is_within_sampling_error:
+            return
+        self._rescale()  # units from far away could flatter the residual
+        if self._is_within_sampling_error:
+            self._publish(self.optimality, np.inf, ScheduleAccuracy.SAMPLING_ERROR)
 
-    def settle(self) -> None:
-        """Where no step helped at all, the start is the answer."""
-        if not self._moves:
+    def accept_at_kink(self) -> None:
+        """Report convergence if the gradient jumps here, and zero lies between its values on either side."""
+        tuning = TUNING.convergence
+        scaling = self._scaling
+        weights = lagrangian_weights(self.optimality.multiplier)
+        gradients, jump, is_sharp = self._gradient_jump(weights)
+        relative_step = jump / scaling.dt / scaling.curvature() / scaling.control_sizes
+        is_large = relative_step > tuning.kink_tolerance
+        self._is_at_kink = bool(np.isfinite(relative_step).all() and (is_sharp & is_large).any())
+        if not self._is_at_kink:
+            return
+
+        # Take the subgradient of the Lagrangian that is nearest to zero.
+        gradients[0] -= np.clip(np.tensordot(weights, gradients, axes=1), -jump / 2, jump / 2)
+        optimality = scaling.optimality(self.point._replace(gradients=gradients))
+        is_feasible = optimality.residuals["feasibility"] <= tuning.check_factor * self._tolerance
+        if optimality.residual <= tuning.kink_tolerance and is_feasible:
+            self._publish(optimality, tuning.kink_tolerance)
+
+    def report_if_unmoved(self) -> None:
+        """Report the start if no step helped at all, so that the solve has an answer."""
+        if not self._iterations:
             self._publish(self.optimality, self._tolerance)
 
-    def obstacle(self) -> str:
-        if self.optimality.residuals["feasibility"] > KINK_TOLERANCE:
+    def describe_obstacle(self) -> str:
+        """Return the message of a search that is stuck, with the likeliest cause and its cure."""
+        if self.optimality.residuals["feasibility"] > TUNING.convergence.kink_tolerance:
             cause = "A constraint is not met, and may be out of reach. Start from an initial control that meets it."
-        elif self._rough:
+        elif self._measures_tail:
             cause = (
                 "The slope of a measure's tail is rough. Use more paths or fewer steps. If outcomes tie, as with jumps "
                 "of one size, add a little noise; and smooth any kink in the model."
             )
-        elif self._kinked:
+        elif self._is_at_kink:
             cause = "The model has a kink here. Smooth it, as with np.logaddexp(0, x / width) * width for max(x, 0)."
-        elif self.optimality.residual <= KINK_TOLERANCE:
+        elif self.optimality.residual <= TUNING.convergence.kink_tolerance:
             cause = "Rounding may allow no better. Loosen the tolerance to that."
         else:
             cause = "The problem is ill-conditioned, as it is if the dynamics are unstable over a long horizon."
         return f"No step lowers the cost, but the residual is still {self.optimality.residual:.1e}. {cause}"
 
-    def _accept(self, point: EvaluatedSchedule) -> None:
+    def _on_accepted(self, point: EvaluatedSchedule) -> None:
+        """Take the optimiser's new iterate, and end its run if that has stagnated or needs other units."""
         self._move_to(point)
-        self._waited += 1
-        if self.optimality.residual < self._mark * self._pace.fall:
-            self._mark, self._waited = self.optimality.residual, 0
-        stagnant = self._waited > (_ROUGH_PATIENCE if self._rough and self._within_noise else self._pace.iterations)
-        if stagnant or self._run.outgrown(point) or (self.lost and not self.feasible_once):
-            raise Restart
+        self._iterations_without_progress += 1
+        if self.optimality.residual < self._residual_at_progress * self._patience.reduction:
+            self._residual_at_progress = self.optimality.residual
+            self._iterations_without_progress = 0
 
-    def improved_on(self, point: EvaluatedSchedule, least_residual: float) -> bool:
-        if self.point is point:
-            return False
-        weights = np.concatenate([[1.0], self.optimality.multiplier])
-        energy = self._metric.cost_unit(self._metric.curvature())
-        gain, rounding = weights @ (point.values - self.point.values), 1e-14 * np.abs(weights) @ np.abs(point.values)
-        slight = (
-            _SLIGHT * self.task.standard_error(self.task.totals(self.point.control) @ weights) if self._rough else 0
-        )
-        return self.least_residual < least_residual / 2 or gain > 1e-9 * energy + rounding + slight
+        patience = self._patience.iterations
+        if self._measures_tail and self._is_within_sampling_error:
+            patience = TUNING.convergence.patience_in_tail
+        is_stagnant = self._iterations_without_progress > patience
+        if is_stagnant or self._problem.is_stale_at(point) or (self.needs_restoration and not self.has_been_feasible):
+            raise EndOfRun
 
-    def restore(self) -> None:
-        """Move to a schedule that meets the constraints, or show that there is none near."""
-        point, feasible = nearest_feasible(self._metric, self.point)
-        self._move_to(point)
-        if not feasible:
-            raise self.task.infeasible(point.values, self._metric.constraint_scale(point))
-        self.feasible_once = True
+    def _move_to(self, point: EvaluatedSchedule) -> None:
+        """Make `point` the iterate, measure its optimality and report it."""
+        self.point = point
+        self._measure_optimality()
+        self._iterations += 1
+        if self.optimality.residual <= self._tolerance:
+            self._rescale()  # units from far away could flatter the residual
+        if self.optimality.residuals["feasibility"] <= TUNING.convergence.feasible:
+            self.has_been_feasible = True
+        self.least_residual = min(self.least_residual, self.optimality.residual)
+        self._publish(self.optimality, self._tolerance)
+
+    def _rescale(self) -> None:
+        self._scaling = ScheduleScaling.at(self.task, self.point, self.optimality.multiplier)
+        self._measure_optimality()
+
+    def _measure_optimality(self) -> None:
+        allowance = TUNING.convergence.rounding_allowance * self._iterations**2
+        self.optimality = self._scaling.optimality(self.point, allowance)
+
+    def _publish(
+        self, optimality: Optimality, threshold: float, limit: ScheduleAccuracy = ScheduleAccuracy.KINKS_AND_ROUNDING
+    ) -> None:
+        """Report the iterate, as converged if its residual is within `threshold`. `limit` says why that is lax."""
+        check = TUNING.convergence.check_factor * self._tolerance
+        if limit is ScheduleAccuracy.SAMPLING_ERROR:
+            check = max(check, TUNING.convergence.kink_tolerance)
+        accuracy = limit if optimality.residual > self._tolerance else ScheduleAccuracy.TOLERANCE
+        self._report(SearchIterate(self.point, optimality, optimality.residual <= threshold, accuracy, check))
 
     @property
-    def _rough(self) -> bool:
+    def _measures_tail(self) -> bool:
         return self.task.tail < 1 and self.task.path_count > 1
 
     @property
-    def _within_noise(self) -> bool:
-        floor = min(_OF_SAMPLING / np.sqrt(self.task.path_count * self.task.tail), _ROUGHEST)
-        misses = (self.optimality.residuals[name] for name in ("feasibility", "complementarity"))
-        sampled = self.task.measured and self.task.path_count > 1
-        return sampled and self.optimality.residual <= floor and max(misses) <= floor**2
+    def _is_within_sampling_error(self) -> bool:
+        """Whether the problem has a sampled measure, and the residuals are small beside its relative error."""
+        if not (self.task.measured and self.task.path_count > 1):
+            return False
+        tuning = TUNING.convergence
+        paths_in_tail = self.task.path_count * self.task.tail
+        allowed = min(tuning.sampling_share / np.sqrt(paths_in_tail), tuning.largest_sampling_residual)
+        residuals = self.optimality.residuals
+        constraints_hold = max(residuals["feasibility"], residuals["complementarity"]) <= allowed**2
+        return self.optimality.residual <= allowed and constraints_hold
 
-    def finish_within_noise(self) -> None:
-        """A measure of sorted values has a slight kink where two paths change places, so its slope never vanishes."""
-        if self._within_noise:
-            self._remeasure()
-        if self._within_noise:
-            self._publish(self.optimality, np.inf, _SAMPLED)
+    def _gradient_jump(self, weights: Array) -> tuple[Array, Array, Array]:
+        """Compare the gradients on either side of the iterate.
 
-    def finish_at_kink(self) -> None:
-        """At a kink the gradient jumps, and it is enough that zero lies between its values on either side."""
-        point, lengths, weights = (
-            self.point,
-            self._metric.length_scales,
-            np.concatenate([[1.0], self.optimality.multiplier]),
-        )
-        task, path = self.task, self.task.path
-        if path.penalty is not None:  # which is so stiff that it would pass for one
-            task = task.charged(path.prices(task.all_values(point.control)[len(weights) :]), 1e-15 * path.penalty)
-        near, far = (
-            [task.gradients(point.control + side * lengths)[1] for side in (width, -width)] for width in (1e-4, 1e-3)
-        )
+        Return their mean `(1 + k, steps, m)`, the jump `(steps, m)` in the Lagrangian's gradient, and where that jump
+        stands out from the smooth change.
+        """
+        task = self.task
+        control = self.point.control
+        path = task.path
+        if path.penalty is not None:
+            row_multipliers = path.prices(task.all_values(control)[len(weights) :])
+            task = task.charged(row_multipliers, TUNING.convergence.vanishing_penalty * path.penalty)
+
+        def on_either_side(width: float) -> tuple[Array, Array]:
+            move = width * self._scaling.length_scales
+            return task.gradients(control + move)[1], task.gradients(control - move)[1]
+
+        narrow, wide = TUNING.convergence.kink_widths
+        above, below = on_either_side(narrow)
+        far_above, far_below = on_either_side(wide)
         # The smooth part of the change is proportional to the width, and so cancels here.
-        jump = np.abs(np.tensordot(weights, 10 * (near[0] - near[1]) - (far[0] - far[1]), axes=1)) / 9
-        gradients = (near[0] + near[1]) / 2
-        move = jump / self._metric.dt / self._metric.curvature() / self._metric.control_sizes
-        sharp = jump > np.abs(np.tensordot(weights, near[0] - near[1], axes=1)) / 10
-        self._kinked = bool(np.isfinite(move).all() and (move * sharp).max() > KINK_TOLERANCE)
-        if not self._kinked:
-            return
-        gradients[0] -= np.clip(np.tensordot(weights, gradients, axes=1), -jump / 2, jump / 2)
-        optimality = self._metric.optimality(point._replace(gradients=gradients))
-        if optimality.residual <= KINK_TOLERANCE and optimality.residuals["feasibility"] <= 10 * self._tolerance:
-            self._publish(optimality, KINK_TOLERANCE)
+        jump = np.abs(np.tensordot(weights, 10 * (above - below) - (far_above - far_below), axes=1)) / 9
+        is_sharp = jump > np.abs(np.tensordot(weights, above - below, axes=1)) / 10
+        return (above + below) / 2, jump, is_sharp

@@ -1,8 +1,33 @@
-"""Quasi-Newton methods on the sampled problem, with exact gradients from the pathwise adjoint."""
+"""`QuasiNewton`, the default solver for schedules.
+
+On fixed noise, a schedule u of shape (steps, m) is the variable of an ordinary nonlinear programme:
+
+    minimise J(u)  subject to  lower <= c(u) <= upper,  with u within its bounds.
+
+One backward pass gives the exact gradients of J and c. The solver has converged when the residuals of the
+Karush-Kuhn-Tucker conditions for the Lagrangian J + μ·c, in natural units, are below the tolerance.
+
+`QuasiNewton.run` takes these steps:
+
+1. If there is a path constraint, hand over to the method of multipliers in `path_multipliers.py`. Each of its rounds
+   adds an augmented Lagrangian to J, and then uses step 3.
+2. Otherwise, if paths are dear, solve roughly on a few of them, and start from that answer.
+3. Minimise, by *runs* of an optimiser:
+
+   a. If no iterate has met the constraints and the search is not getting on, minimise their violation alone.
+   b. Choose an optimiser by the problem's size: SLSQP, L-BFGS-B, or Newton steps with the time steps' own Hessian.
+   c. Measure natural units at the iterate, and run the optimiser until it stagnates or the units no longer fit.
+   d. Accept an iterate that is as stationary as the sampling error or a kink allows.
+   e. Go back to a, unless three runs in a row have gained nothing.
+
+Every iterate is reported, and `Task.report` ends the solve by an exception once one has converged. So the functions
+here return only when they are stuck, with a sentence that says why.
+"""
 
 import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 
@@ -10,34 +35,45 @@ from socpkit._core.arguments import is_count, is_positive
 from socpkit._core.errors import SolveError
 from socpkit._core.registry import register
 from socpkit._core.types import Array
-from socpkit.solvers._quasi_newton.charges import with_charges
-from socpkit.solvers._quasi_newton.optimisers import (
-    MOST_DENSE,
-    Restart,
-    Scaled,
-    augmented_lagrangian,
-    sequential_quadratic,
-)
-from socpkit.solvers._quasi_newton.search import PATIENCE, Pace, Search
-from socpkit.solvers._quasi_newton.stages import WIDEST, WIDEST_WITH_ROWS
-from socpkit.solvers._quasi_newton.stagewise import stagewise
+from socpkit.solvers._quasi_newton.optimisers import run_lbfgsb, run_slsqp
+from socpkit.solvers._quasi_newton.path_multipliers import minimise_with_path_constraint
+from socpkit.solvers._quasi_newton.scaled import EndOfRun, ScaledProblem
+from socpkit.solvers._quasi_newton.search import ScheduleSearch, SearchIterate
+from socpkit.solvers._quasi_newton.stagewise import run_stagewise
+from socpkit.solvers._quasi_newton.tuning import TUNING, RunPatience
 from socpkit.solvers._task.solver import ALL_SCHEMES, Solver
 from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import EvaluatedSchedule, rms
-
-_BRISK = Pace(8, 0.03)  # for a first run of cheap iterations, which is all that a short horizon needs
-_STEADY = Pace(20)  # for dear ones
-_FEW_PATHS = 128
-_DEAR = 16_000  # paths times inputs, above which the paths cost more than the steps do
-_REHEARSAL_ITERATIONS, _REHEARSAL_TOLERANCE = 30, 1e-4
 
 
 @register("quasi_newton")
 @attrs.frozen
 class QuasiNewton(Solver):
-    """The default for schedules: exact gradients of the sampled problem, and scipy's optimisers.
+    """The default solver for schedules, registered as ``"quasi_newton"``.
 
-    It has converged when the residuals of the optimality conditions, which have no units, are below `tolerance`.
+    It treats the problem on fixed noise as a nonlinear programme with exact gradients. A small problem goes to SciPy's
+    SLSQP. A long one alternates between L-BFGS-B and Newton steps whose work is linear in the number of time steps.
+    Path constraints are met by the method of multipliers. It takes every scheme, jumps, random starts and measures of
+    risk, but it does not find policies.
+
+    Parameters
+    ----------
+    tolerance : float, default 1e-6
+        It has converged when the residuals of stationarity, feasibility and complementarity are below this. They have
+        no units: stationarity is the length of a projected Newton step, relative to the control. Where a kink or the
+        sampling error of a measure puts that out of reach, a larger residual is accepted, and the message says so.
+    max_iterations : int, default 2000
+        The most iterations, after which the solve ends without convergence.
+
+    Examples
+    --------
+    >>> import socpkit
+    >>> from socpkit.solvers import QuasiNewton
+    >>> solution = socpkit.solve("wang_liu_2", QuasiNewton(tolerance=1e-5), steps=20, paths=500)
+    >>> solution.converged
+    True
+    >>> round(float(solution.multiplier[0]), 2)
+    0.2
     """
 
     tolerance: float = attrs.field(default=1e-6, validator=is_positive)
@@ -51,70 +87,121 @@ class QuasiNewton(Solver):
     schemes: ClassVar[tuple[str, ...]] = ALL_SCHEMES
 
     def run(self, task: Task) -> str:
+        """Improve the schedule and report each iterate. Return only if stuck, with the reason."""
+        # 1. A path constraint needs an outer loop.
         if len(task.path):
-            return with_charges(task, self.tolerance, _optimise)
-        return _optimise(Search(task, *_rehearsed(task), self.tolerance, task.report))
+            return minimise_with_path_constraint(task, self.tolerance, _minimise)
+
+        # 2. Find a start on few paths.
+        control, multiplier = _warm_start(task)
+
+        # 3. Minimise on all of them.
+        return _minimise(ScheduleSearch(task, control, multiplier, self.tolerance, functools.partial(_report, task)))
 
 
-def _optimise(search: Search) -> str:
-    """Run an optimiser in fresh units, again and again, until three runs in a row gain nothing."""
-    turn = failures = 0
-    while failures < 3:
-        if not search.feasible_once and (failures or search.lost):
-            search.restore()
-        before, (optimiser, pace) = (search.point, search.least_residual), _turn(search, turn, failures)
-        problem = search.next_run(failures < 2, pace)  # short runs forget their prices, and can cycle
-        with contextlib.suppress(Restart):
+def _report(task: Task, iterate: SearchIterate) -> None:
+    """Hand an iterate of the search to the task."""
+    task.report(
+        iterate.point.control,
+        iterate.optimality.multiplier,
+        residual=iterate.optimality.residuals,
+        converged=iterate.converged,
+        values=iterate.point.values,
+        check=iterate.check,
+        remark=iterate.remark,
+    )
+
+
+def _minimise(search: ScheduleSearch) -> str:
+    """Carry out step 3 of the module's docstring, and return the reason why the search is stuck."""
+    turn = 0  # the finished runs. One that only needs new units is not finished
+    failures = 0  # the runs in a row that have gained nothing
+    while failures < TUNING.choice.most_failures:
+        # a. Find a feasible schedule.
+        if not search.has_been_feasible and (failures or search.needs_restoration):
+            search.restore_feasibility()
+
+        # b. Choose an optimiser.
+        optimiser, patience = _choose_optimiser(search, turn, failures)
+
+        # c. Run it. The last try may take long steps, since short runs forget their multipliers and can cycle.
+        point_before = search.point
+        residual_before = search.least_residual
+        problem = search.start_run(patience, limit_steps=failures < TUNING.choice.most_failures - 1)
+        with contextlib.suppress(EndOfRun):
             optimiser(problem, search.optimality.multiplier)
-        failures = 0 if search.improved_on(*before) else failures + 1
-        outgrown = problem.outgrown(search.point)
-        turn += bool(failures) or not outgrown  # a run that only needs new units is not over
-        if not outgrown:
-            search.finish_within_noise()
-            search.finish_at_kink()
-    search.settle()
-    if problem.overflow is not None:
-        raise search.task.failure(problem.overflow)
-    return search.obstacle()
+        failures = 0 if search.has_improved_on(point_before, residual_before) else failures + 1
+        needs_new_units = problem.is_stale_at(search.point)
+        if failures or not needs_new_units:
+            turn += 1
+
+        # d. Accept an iterate that cannot be made more stationary.
+        if not needs_new_units:
+            search.accept_within_sampling_error()
+            search.accept_at_kink()
+
+    search.report_if_unmoved()
+    if problem.failed_control is not None:
+        raise search.task.failure(problem.failed_control)
+    return search.describe_obstacle()
 
 
-def _turn(search: Search, turn: int, failures: int) -> tuple[Callable[[Scaled, Array], None], Pace]:
-    """A small problem's optimiser gives way after a run that gains nothing. Those of a long one alternate."""
-    size, (n, m) = search.point.control.size, map(len, search.task.sizes)
-    patient = Pace(PATIENCE + min(size, MOST_DENSE))
-    if (j := search.task.path.columns) and 2 * (n + j) + m <= WIDEST_WITH_ROWS:
-        return (
-            (sequential_quadratic if size <= MOST_DENSE else augmented_lagrangian, patient)
-            if turn % 2
-            else (stagewise, _STEADY)
-        )
-    if size <= MOST_DENSE:
-        return augmented_lagrangian if failures == 1 else sequential_quadratic, patient
-    if 2 * n + m > WIDEST:
-        return augmented_lagrangian, patient
-    return (stagewise, _STEADY) if turn % 2 else (augmented_lagrangian, patient if turn else _BRISK)
+def _choose_optimiser(
+    search: ScheduleSearch, turn: int, failures: int
+) -> tuple[Callable[[ScaledProblem, Array], None], RunPatience]:
+    """Return the next run's optimiser and its patience.
+
+    SLSQP solves a small problem, and gives way only after a run that gains nothing. On a long problem, or under a path
+    constraint, the stagewise optimiser takes every other turn.
+    """
+    tuning = TUNING.choice
+    variables = search.point.control.size
+    n, m = map(len, search.task.sizes)
+    j = search.task.path.columns
+    is_small = variables <= tuning.most_dense_variables
+    patient = RunPatience(tuning.patience + min(variables, tuning.most_dense_variables))
+
+    if j and 2 * (n + j) + m <= tuning.widest_stage_with_path:
+        if turn % 2 == 0:
+            return run_stagewise, tuning.stagewise_run
+        return (run_slsqp if is_small else run_lbfgsb), patient
+    if is_small:
+        return (run_lbfgsb if failures == 1 else run_slsqp), patient
+    if 2 * n + m > tuning.widest_stage:
+        return run_lbfgsb, patient
+    if turn % 2 == 1:
+        return run_stagewise, tuning.stagewise_run
+    return run_lbfgsb, (tuning.first_run if turn == 0 else patient)
 
 
-class _Rehearsed(Exception):
+class _EndOfWarmStart(Exception):
     """Ends the solve on few paths."""
 
 
-def _rehearsed(task: Task) -> tuple[Array, Array]:
-    """The schedule and the multiplier to start from. Where paths are dear, they are the solution on a few of them."""
-    start, answers = (task.initial, task.initial_multiplier), []
-    few = round(_FEW_PATHS / task.tail)
-    if task.path_count < 8 * few or task.path_count * sum(map(len, task.sizes)) < _DEAR:
-        return start
+def _warm_start(task: Task) -> tuple[Array, Array]:
+    """Return the schedule and the multipliers to start from: the solution on a few paths, or else the first guess."""
+    tuning = TUNING.warm_start
+    guess = task.initial
+    guessed_multiplier = task.constraints.initial_multiplier
+    few_paths = round(tuning.paths / task.tail)
+    work = task.path_count * sum(map(len, task.sizes))
+    if task.path_count < tuning.least_path_ratio * few_paths or work < tuning.least_work:
+        return guess, guessed_multiplier
 
-    def note(control: Array, multiplier: Array, *, converged: bool, **_: Any) -> None:
-        answers.append((control, multiplier) if converged else None)
-        if converged or len(answers) >= _REHEARSAL_ITERATIONS:
-            raise _Rehearsed
+    iterates: list[SearchIterate] = []
 
-    with contextlib.suppress(_Rehearsed, SolveError):
-        _optimise(Search(task.thinned(few), *start, _REHEARSAL_TOLERANCE, note))
-    if not answers or (answer := answers[-1]) is None:
-        return start
-    # A guess that is already close may come from all the paths, and so be the better of the two.
-    close = (rms(answer[0] - start[0]) <= 0.05 * rms(answer[0])).all()
-    return start if close or not EvaluatedSchedule.at(task, answer[0]).finite else answer
+    def record(iterate: SearchIterate) -> None:
+        iterates.append(iterate)
+        if iterate.converged or len(iterates) >= tuning.iterations:
+            raise _EndOfWarmStart
+
+    with contextlib.suppress(_EndOfWarmStart, SolveError):
+        _minimise(ScheduleSearch(task.thinned(few_paths), guess, guessed_multiplier, tuning.tolerance, record))
+    if not iterates or not iterates[-1].converged:
+        return guess, guessed_multiplier
+
+    control = iterates[-1].point.control
+    guess_is_close = (rms(control - guess) <= tuning.close * rms(control)).all()
+    if guess_is_close or not EvaluatedSchedule.at(task, control).finite:
+        return guess, guessed_multiplier
+    return control, iterates[-1].optimality.multiplier

@@ -1,77 +1,133 @@
-"""Sequential quadratic programming with the steps' own Hessian, for long horizons."""
+"""One run of sequential quadratic programming with the Hessian of the time steps, for long horizons.
+
+Each iteration works on a `ScaledProblem`, whose gradients are exact. Only the Hessian is a model.
+
+1. Build a `StageModel` at the iterate, unless the last one was built nearby. It costs several gradients.
+2. Solve the quadratic programme of that model, plus a damping, within the bounds and the linearised constraints.
+3. Search along its step for a point that lowers the merit, which is the cost plus an exact penalty on violations.
+   While a model is reused, first try Anderson's mixing of its recent steps, which makes up for its errors.
+4. Adjust the damping, as Levenberg and Marquardt do: less after a full step, and more after a short one or none.
+
+There are k constraints on totals. The *rows* of a path constraint are already in the cost, as an augmented Lagrangian.
+"""
 
 from collections import deque
 
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._quasi_newton.optimisers import Scaled
-from socpkit.solvers._quasi_newton.programme import Soft, best_step
-from socpkit.solvers._quasi_newton.stages import Stages
+from socpkit.solvers._quasi_newton.interior_point import PenalisedRows, solve_quadratic_programme
+from socpkit.solvers._quasi_newton.scaled import ScaledProblem
+from socpkit.solvers._quasi_newton.stage_model import StageModel
+from socpkit.solvers._quasi_newton.tuning import TUNING
 from socpkit.solvers._task.task import PathRows
 
-_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-6, 1e-3, 1e6  # of the curvature that the units suppose
-_SHARES = 0.25 ** np.arange(4)  # of a step, that are tried before it is given up
-_NEAR = 0.01  # of the control's size: within this of where it was read, a Hessian is kept
-_MEMORY = 10  # steps
 
+def run_stagewise(problem: ScaledProblem, multiplier: Array) -> None:
+    """Iterate from the multipliers `(k,)`, until `problem.accept` ends the run or no damping finds a step."""
+    tuning = TUNING.stagewise
+    path = problem.task.path
+    cost_unit = problem.scales[0]
+    damping = tuning.first_damping
+    model = None
+    model_z = problem.current.z
+    recent_steps: deque[tuple[Array, Array]] = deque(maxlen=tuning.mixing_memory)  # each is a z and the step from it
+    while damping < tuning.most_damping:
+        current = problem.current
+        control = current.point.control
+        rows = np.zeros(0)
+        row_multipliers = np.zeros(0)
+        if len(path):
+            rows = problem.task.all_values(control)[len(current.values) :]
+            row_multipliers = path.prices(rows)
 
-def stagewise(problem: Scaled, multiplier: Array) -> None:
-    """A Hessian costs several gradients. So near the end one is kept, and Anderson's mixing makes up for its errors."""
-    damping, energy, recent = _FIRST_DAMPING, problem.scales[0], deque[tuple[Array, Array]](maxlen=_MEMORY)
-    stages, read_at = None, problem.current.z
-    task, path = problem.task, problem.task.path
-    while damping < _MOST_DAMPING:
-        now = problem.current
-        rows = task.all_values(now.point.control)[len(now.values) :] if len(path) else np.zeros(0)
-        charges = path.prices(rows) if len(path) else rows
-        if stages is None:
-            stages, read_at = Stages.at(task, now.point.control, multiplier, charges, problem.unit, energy), now.z
-        lower, upper = np.r_[problem.box.lb, problem.lower], np.r_[problem.box.ub, problem.upper]
-        here = np.r_[now.z, now.values[1:]]
+        # 1. Build the model.
+        if model is None:
+            model = StageModel.at(problem.task, control, multiplier, row_multipliers, problem.unit, cost_unit)
+            model_z = current.z
+
+        # 2. Solve its quadratic programme.
+        penalised_rows = _penalised_rows(path, rows, row_multipliers, model.row_units, cost_unit)
         try:
-            move, prices = best_step(
-                stages,
-                damping,
-                now.slopes,
-                lower - here,
-                upper - here,
-                _soft(path, rows, charges, stages.row_units, energy),
+            step, scaled_multiplier = solve_quadratic_programme(
+                model, damping, current.gradients, *_bounds_of_step(problem), penalised_rows
             )
         except np.linalg.LinAlgError:
             return
-        recent.append((now.z, move))
-        mixed = [(1.0, _mixed(recent).clip(problem.box.lb, problem.box.ub))] * (len(recent) > 1)
-        for share, z in (*mixed, *((share, now.z + share * move) for share in _SHARES)):  # noqa: B007
-            if (trial := problem.at(z)) and _merit(problem, trial.values, prices) < _merit(problem, now.values, prices):
-                break
-        else:
-            damping = max(100 * damping, 1.0)
-            recent.clear()
+        recent_steps.append((current.z, step))
+
+        # 3. Search along the step.
+        result = _line_search(problem, recent_steps, scaled_multiplier)
+        if result is None:
+            damping = max(tuning.damping_after_failure * damping, 1.0)
+            recent_steps.clear()
             continue
+        z, step_length = result
         problem.accept(z)
-        multiplier = prices * energy / problem.scales[1:]
-        if np.linalg.norm(z - read_at) > _NEAR:
-            stages, damping = (
-                None,
-                max(damping / 10, _LEAST_DAMPING) if share == 1 else 3 * max(damping, _FIRST_DAMPING) / share,
-            )
-            recent.clear()
+        multiplier = scaled_multiplier * cost_unit / problem.scales[1:]
+
+        # 4. Adjust the damping for the next model.
+        if np.linalg.norm(z - model_z) > tuning.reuse_distance:
+            model = None
+            damping = _next_damping(damping, step_length)
+            recent_steps.clear()
 
 
-def _soft(path: PathRows, rows: Array, prices: Array, units: Array, energy: float) -> Soft:
+def _bounds_of_step(problem: ScaledProblem) -> tuple[Array, Array]:
+    """Return the lower and upper bounds `(variables + k,)` of the changes in z and in the constraints."""
+    position = np.concatenate([problem.current.z, problem.current.values[1:]])
+    lower = np.concatenate([problem.box.lb, problem.lower])
+    upper = np.concatenate([problem.box.ub, problem.upper])
+    return lower - position, upper - position
+
+
+def _penalised_rows(path: PathRows, rows: Array, multipliers: Array, units: Array, cost_unit: float) -> PenalisedRows:
+    """Restate the rows' augmented Lagrangian in their changes from the values `rows`, and in the run's units.
+
+    Up to a constant, it is a plain quadratic penalty on bounds that are shifted by multiplier / penalty.
+    """
     penalty = np.ones(0) if path.penalty is None else path.penalty
-    lower, upper = ((end - rows - path.multiplier / penalty) / units for end in (path.lower, path.upper))
-    return Soft(penalty * units**2 / energy, prices * units / energy, lower, upper)
+    shift = path.multiplier / penalty
+    return PenalisedRows(
+        penalty=penalty * units**2 / cost_unit,
+        slopes=multipliers * units / cost_unit,
+        lower=(path.lower - rows - shift) / units,
+        upper=(path.upper - rows - shift) / units,
+    )
 
 
-def _merit(problem: Scaled, values: Array, prices: Array) -> float:
-    return values[0] + 2 * np.abs(prices) @ np.abs(values[1:] - values[1:].clip(problem.lower, problem.upper))
+def _line_search(
+    problem: ScaledProblem, recent_steps: deque[tuple[Array, Array]], multiplier: Array
+) -> tuple[Array, float] | None:
+    """Return the first z that lowers the merit, and the share of the latest step that it stands for. Or return None."""
+
+    def merit(values: Array) -> float:
+        violations = np.abs(values[1:] - values[1:].clip(problem.lower, problem.upper))
+        return values[0] + 2 * np.abs(multiplier) @ violations
+
+    start, step = recent_steps[-1]
+    candidates = [(start + length * step, length) for length in TUNING.stagewise.step_lengths]
+    if len(recent_steps) > 1:
+        mixed = _anderson_mixing(recent_steps).clip(problem.box.lb, problem.box.ub)
+        candidates.insert(0, (mixed, 1.0))
+    for z, length in candidates:
+        trial = problem.evaluate(z)
+        if trial is not None and merit(trial.values) < merit(problem.current.values):
+            return z, length
+    return None
 
 
-def _mixed(recent: deque[tuple[Array, Array]]) -> Array:
-    """Of the points that the recent steps aimed at, the mix whose own step would be the shortest."""
-    points, moves = map(np.array, zip(*recent, strict=True))
-    shares = np.linalg.lstsq((moves[:-1] - moves[-1]).T, -moves[-1], rcond=1e-8)[0]
-    aims = points + moves
-    return aims[-1] + shares @ (aims[:-1] - aims[-1])
+def _anderson_mixing(recent_steps: deque[tuple[Array, Array]]) -> Array:
+    """Return the affine combination of the recent steps' targets whose own step is predicted to be the shortest."""
+    starts = np.array([start for start, _ in recent_steps])
+    steps = np.array([step for _, step in recent_steps])
+    weights = np.linalg.lstsq((steps[:-1] - steps[-1]).T, -steps[-1], rcond=TUNING.stagewise.mixing_cutoff)[0]
+    targets = starts + steps
+    return targets[-1] + weights @ (targets[:-1] - targets[-1])
+
+
+def _next_damping(damping: float, step_length: float) -> float:
+    tuning = TUNING.stagewise
+    if step_length == 1:
+        return max(damping / tuning.damping_relief, tuning.least_damping)
+    return tuning.damping_after_short_step * max(damping, tuning.first_damping) / step_length
