@@ -1,4 +1,8 @@
-"""The axes of a picture: the caller's, or those of a new figure."""
+"""The axes of a picture: the caller's own, or those of a new figure.
+
+Each result that can be drawn has a `FigureLayout`, which says how many panels it needs. This is the only module that
+imports matplotlib, and it does so only when a new figure is wanted.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -15,28 +19,22 @@ class MissingExtraError(SocpError, ImportError):
 
 
 class FigureLayout(NamedTuple):
-    size: tuple[float, float]
-    grid: tuple[int, int]
-    extra: int = 0  # panels in further rows, for which a caller's axes need have no room
+    """A grid of panels that every picture of its kind has, and some optional ones in further rows."""
 
-    @property
-    def _whole(self) -> tuple[int, int]:
-        return self.grid[0] + math.ceil(self.extra / self.grid[1]), self.grid[1]
+    size: tuple[float, float]  # the width and height of the grid, in inches
+    grid: tuple[int, int]  # its rows and columns
+    extra: int = 0  # the optional panels, for which a caller's axes need have no room
 
     def new_axes(self, managed: bool = True) -> Any:
-        """In a figure that pyplot knows of; or in one that needs no display and can only be saved."""
-        try:
-            if managed:
-                from matplotlib.pyplot import figure
-            else:
-                from matplotlib.figure import Figure as figure  # type: ignore[assignment]
-        except ImportError as error:
-            raise MissingExtraError(
-                'Plots need matplotlib. Install the plot extra: in the folder of socpkit, run pip install ".[plot]".'
-            ) from error
-        size = self.size[0], self.size[1] * (1 + _EXTRA_HEIGHT * (self._whole[0] / self.grid[0] - 1))
-        axes = figure(figsize=size, layout="constrained").subplots(*self._whole)
-        if spare := -self.extra % self.grid[1]:  # the last panel takes the rest of its row, and stands in each place
+        """Return the axes of a new figure. Unless it is `managed` by pyplot, it needs no display and is only saved."""
+        make_figure = _figure_maker(managed)
+        width, height = self.size
+        rows, columns = self._full_grid
+        height *= 1 + _EXTRA_HEIGHT * (rows / self.grid[0] - 1)
+        axes = make_figure(figsize=(width, height), layout="constrained").subplots(rows, columns)
+
+        spare = -self.extra % columns
+        if spare:  # The last panel takes the rest of its row, and stands in each of those places.
             last = axes[-1, -1 - spare]
             for ax in axes[-1, -spare:]:
                 ax.remove()
@@ -45,12 +43,36 @@ class FigureLayout(NamedTuple):
         return axes
 
     def panels(self, axes: Any) -> tuple[Any, list[Any]]:
-        """The caller's axes or new ones, both as they are and in a list."""
-        axes, count = self.new_axes() if axes is None else axes, math.prod(self.grid)
-        listed = list(np.ravel(np.array(axes, dtype=object)))
-        if not (count <= len(listed) <= math.prod(self._whole) and all(hasattr(ax, "loglog") for ax in listed)):
-            more = f" With {count + self.extra} it also shows the path constraints and tails." * bool(self.extra)
-            raise OptionError(
-                f"This plot needs {count} matplotlib axes, as from plt.subplots({count}), or None for new ones.{more}"
-            )
-        return axes, listed
+        """Return the caller's axes, or new ones for None, both as they are and as a flat list."""
+        if axes is None:
+            axes = self.new_axes()
+        panels = list(np.ravel(np.array(axes, dtype=object)))
+        needed = math.prod(self.grid)
+        are_axes = all(hasattr(ax, "loglog") for ax in panels)
+        if are_axes and needed <= len(panels) <= math.prod(self._full_grid):
+            return axes, panels
+
+        message = f"This plot needs {needed} matplotlib axes, as from plt.subplots({needed}), or None for new ones."
+        if self.extra:
+            message += f" With {needed + self.extra} it also shows the path constraints and tails."
+        raise OptionError(message)
+
+    @property
+    def _full_grid(self) -> tuple[int, int]:
+        rows, columns = self.grid
+        return rows + math.ceil(self.extra / columns), columns
+
+
+def _figure_maker(managed: bool) -> Any:
+    """Import and return what makes a figure, with or without pyplot."""
+    try:
+        if managed:
+            from matplotlib.pyplot import figure
+
+            return figure
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise MissingExtraError(
+            'Plots need matplotlib. Install the plot extra: in the folder of socpkit, run pip install ".[plot]".'
+        ) from error
+    return Figure
