@@ -27,8 +27,9 @@ from socpkit._core.errors import (
 )
 from socpkit._core.registry import available, create, register
 from socpkit._core.version import __version__ as __version__
+from socpkit._results.loading import load
 from socpkit._results.simulation import Evaluation, Simulation, evaluate, simulate
-from socpkit._results.solution import Iteration, Solution, Status, load
+from socpkit._results.solution import Iteration, Solution, Status
 from socpkit.measures import Measure
 from socpkit.problems import ExactSolution, Jumps, Problem, Samples, Table
 from socpkit.regressors import ConditionalExpectation, Regression

@@ -19,7 +19,8 @@ from socpkit._analysis.study import Study
 from socpkit._analysis.sweep import Sweep
 from socpkit._core.errors import OptionError, StorageError
 from socpkit._results import plots
-from socpkit._results.solution import Solution, load
+from socpkit._results.loading import load
+from socpkit._results.solution import Solution
 from socpkit._storage.atomic import check_target, replacing
 
 

@@ -1,4 +1,4 @@
-"""The result of a solve, and the function that reads one from a file.
+"""The result of a solve.
 
 A `Solution` holds only data: the control, the figures of the solve, and summaries of its paths. It does not hold the
 problem, so it can be saved, and later printed, drawn or used as a policy where the problem's class is not to be had.
@@ -23,7 +23,7 @@ from socpkit._core.errors import OptionError, StorageError
 from socpkit._core.labels import array_by_name
 from socpkit._core.text import one_line
 from socpkit._core.types import Array
-from socpkit._results import file_checks, plots
+from socpkit._results import plots
 from socpkit._results.report import Cell, Report, Reported, counted
 from socpkit._results.risk import AlongPath, Tail, slack_text
 from socpkit._storage import archive
@@ -488,44 +488,6 @@ class Solution(Reported):
             if measure != repr(MEAN):
                 lines.append(f"risk    {name}: {measure}")
         return lines
-
-
-def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solution:
-    """Read a solution that `Solution.save` wrote. The problem's class is not needed.
-
-    Parameters
-    ----------
-    path : str or path-like
-        The `.npz` file.
-    allow_pickle : bool, default False
-        Whether to read pickled functions, which a file holds only if it was saved with `allow_pickle` and needed it.
-        Unpickling can run any code, so allow it only for files that you trust.
-
-    Returns
-    -------
-    Solution
-        The solution as it was saved.
-
-    Raises
-    ------
-    StorageError
-        If the file is damaged, is not a solution, is too new, or needs pickle when that is not allowed. Also if it
-        asks for far more time or memory than its size can justify.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile
-    >>> import socpkit
-    >>> solution = socpkit.solve("wang_liu_3", steps=4, paths=40, engine="numpy")
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "solution.npz")
-    ...     solution.save(path)
-    ...     loaded = socpkit.load(path)
-    >>> loaded.cost == solution.cost
-    True
-    """
-    expected = archive.ExpectedContents(Solution, file_checks.check_sizes, file_checks.check_values)
-    return archive.read(path, allow_pickle, expected)
 
 
 def _read_states(y: States, names: tuple[str, ...]) -> Array:

@@ -1,0 +1,49 @@
+"""Read a saved solution.
+
+The layer of storage reads the archive, and knows nothing of solutions. `load` tells it which class to expect, and hands
+it the checks in `file_checks`, which refuse a file that is inconsistent or too costly to evaluate.
+"""
+
+import os
+
+from socpkit._results import file_checks
+from socpkit._results.solution import Solution
+from socpkit._storage import archive
+
+
+def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solution:
+    """Read a solution that `Solution.save` wrote. The problem's class is not needed.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The `.npz` file.
+    allow_pickle : bool, default False
+        Whether to read pickled functions, which a file holds only if it was saved with `allow_pickle` and needed it.
+        Unpickling can run any code, so allow it only for files that you trust.
+
+    Returns
+    -------
+    Solution
+        The solution as it was saved.
+
+    Raises
+    ------
+    StorageError
+        If the file is damaged, is not a solution, is too new, or needs pickle when that is not allowed. Also if it
+        asks for far more time or memory than its size can justify.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import socpkit
+    >>> solution = socpkit.solve("wang_liu_3", steps=4, paths=40, engine="numpy")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "solution.npz")
+    ...     solution.save(path)
+    ...     loaded = socpkit.load(path)
+    >>> loaded.cost == solution.cost
+    True
+    """
+    expected = archive.ExpectedContents(Solution, file_checks.check_sizes, file_checks.check_values)
+    return archive.read(path, allow_pickle, expected)
