@@ -5,6 +5,8 @@ those names. Rebinding the names would show the replacements to every thread, im
 method is copied with globals of its own, and so is each function that it reaches through a global, a closure or an
 attribute. Modules and the user's objects are seen through proxies. Nothing that existed before is changed, and a
 thread or a process that the method starts runs the originals.
+
+`stand_ins.py` supplies the replacements. A function's code is read only to list the globals that it names.
 """
 
 import builtins
@@ -25,35 +27,36 @@ from socpkit._core.code import with_nested
 # The code of these packages is run as it is, but for the parts that pass the user's states to `np.asarray`.
 _UNCOPIED_PACKAGES = frozenset({"numpy", "scipy", "pandas", "sklearn", "socpkit", *sys.stdlib_module_names})
 _COPIED_PARTS = ("numpy.polynomial.", "socpkit.problems._library.")
-_HOLDERS = ("numpy", "scipy", "scipy.special")  # the modules through which the replaced objects are reached
+_PROXIED_MODULES = ("numpy", "scipy", "scipy.special")  # through which the replaced objects are reached
 # A proxy would not pass for one of these.
-_DATA = (numbers.Number, str, bytes, tuple, list, dict, set, np.ndarray, np.generic, enum.Enum, BaseException)
-_FORWARDED = "call getitem setitem len iter contains enter exit neg add radd sub rsub mul rmul truediv matmul rmatmul"
+_DATA_TYPES = (numbers.Number, str, bytes, tuple, list, dict, set, np.ndarray, np.generic, enum.Enum, BaseException)
+_OPERATORS = "call getitem setitem len iter contains enter exit neg add radd sub rsub mul rmul truediv matmul rmatmul"
 
 
 class Substitution:
-    """Maps any object to the one that the copied code sees in its place. `replacements` go by the originals' ids."""
+    """The map from any object to the one that the copied code sees. `replacements` is keyed by the originals' ids."""
 
     def __init__(self, replacements: Mapping[int, Any]) -> None:
         self._replacements = replacements
         self._copies: dict[int, tuple[Any, Any]] = {}  # each with its original, which keeps the id in use
         self._builtins = vars(builtins) | {"__import__": self._import, "super": self._super}
-        self._runner: tuple[int, int] | None = None
+        self._running_thread: tuple[int, int] | None = None
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call the function's copy."""
-        self._runner = _this_thread()
+        self._running_thread = _this_thread()
         try:
-            return self(function)(*arguments)
+            return self.substitute(function)(*arguments)
         finally:
-            self._runner = None
+            self._running_thread = None
 
     @property
     def active(self) -> bool:
         """Whether this thread is within `run`."""
-        return self._runner == _this_thread()
+        return self._running_thread == _this_thread()
 
-    def __call__(self, value: Any) -> Any:
+    def substitute(self, value: Any) -> Any:
+        """Return what the copied code sees for a value: a replacement, a copy, a proxy or the value itself."""
         if not self.active:
             return value
         if id(value) in self._replacements:
@@ -62,66 +65,73 @@ class Substitution:
             return self._copies[id(value)][1]
         kind = type(value)
         if kind is types.MethodType:
-            return self._method(value)
+            return self._substitute_method(value)
         if kind is functools.partial:
-            return functools.partial(self(value.func), *map(self, value.args), **self(value.keywords))
+            return functools.partial(
+                self.substitute(value.func), *map(self.substitute, value.args), **self.substitute(value.keywords)
+            )
         if kind is types.FunctionType:
-            is_decorator = hasattr(value, "__wrapped__")
-            return self._function(value) if is_decorator or _is_copied(value.__globals__.get("__name__")) else value
+            # A library's decorator may wrap the user's function.
+            if hasattr(value, "__wrapped__") or _is_copied(value.__globals__.get("__name__")):
+                return self._lazy_copy(value)
+            return value
         if kind in (list, tuple, dict):
-            return self._container(value)
-        return self._remembered(value, _Proxy(value, self)) if _needs_proxy(value) else value
+            return self._substitute_items(value)
+        return self._remember(value, _Proxy(value, self)) if _needs_proxy(value) else value
 
-    def _remembered(self, original: Any, copy: Any) -> Any:
+    def _remember(self, original: Any, copy: Any) -> Any:
         self._copies[id(original)] = original, copy
         return copy
 
-    def _method(self, method: types.MethodType) -> Any:
-        function = self(method.__func__)
-        return method if function is method.__func__ else types.MethodType(function, self(method.__self__))
+    def _substitute_method(self, method: types.MethodType) -> Any:
+        function = self.substitute(method.__func__)
+        return method if function is method.__func__ else types.MethodType(function, self.substitute(method.__self__))
 
-    def _container(self, container: Any) -> Any:
-        """Itself, unless an item is replaced. The model may then still add to a list of its own."""
-        self._remembered(container, container)  # it may hold itself
+    def _substitute_items(self, container: Any) -> Any:
+        """Return a copy only if an item is replaced, so that a model may still add to a list of its own."""
+        self._remember(container, container)  # it may hold itself
         items = list(container.values() if type(container) is dict else container)
-        copies = [self(item) for item in items]
+        copies = [self.substitute(item) for item in items]
         if all(copy is item for copy, item in zip(copies, items, strict=True)):
             return container
         content = zip(container, copies, strict=True) if type(container) is dict else copies
-        return self._remembered(container, type(container)(content))
+        return self._remember(container, type(container)(content))
 
-    def _function(self, function: types.FunctionType) -> Any:
-        """It is copied when it is first called, so functions may refer to each other."""
-        copied = functools.cache(lambda: self._copy(function))
+    def _lazy_copy(self, function: types.FunctionType) -> Any:
+        """Return a wrapper that copies the function at its first call, so that functions may refer to each other."""
+        copied = functools.cache(lambda: self._copy_function(function))
 
         @functools.wraps(function)
-        def either(*arguments: Any, **options: Any) -> Any:
+        def copy_or_original(*arguments: Any, **options: Any) -> Any:
             return (copied() if self.active else function)(*arguments, **options)
 
-        return self._remembered(function, either)
+        return self._remember(function, copy_or_original)
 
-    def _copy(self, function: types.FunctionType) -> types.FunctionType:
+    def _copy_function(self, function: types.FunctionType) -> types.FunctionType:
+        """Return a function with the same code, whose defaults, globals and closure are substituted."""
         code = function.__code__
-        own_globals = function.__globals__ | {"__builtins__": self._builtins}
+        private_globals = function.__globals__ | {"__builtins__": self._builtins}
         cells = tuple(types.CellType() for _ in code.co_freevars)
-        copy = types.FunctionType(code, own_globals, function.__name__, None, cells)
-        copy.__defaults__ = self(function.__defaults__)
-        copy.__kwdefaults__ = self(function.__kwdefaults__)
-        for name in function.__globals__.keys() & {name for part in with_nested(code) for name in part.co_names}:
-            own_globals[name] = self(function.__globals__[name])
+        copy = types.FunctionType(code, private_globals, function.__name__, None, cells)
+        copy.__defaults__ = self.substitute(function.__defaults__)
+        copy.__kwdefaults__ = self.substitute(function.__kwdefaults__)
+
+        names_in_code = {name for part in with_nested(code) for name in part.co_names}
+        for name in function.__globals__.keys() & names_in_code:
+            private_globals[name] = self.substitute(function.__globals__[name])
         for cell, original in zip(cells, function.__closure__ or (), strict=True):
             try:
                 content = original.cell_contents
             except ValueError:  # a variable that has no value yet
                 continue
-            cell.cell_contents = self(content)
+            cell.cell_contents = self.substitute(content)
         return copy
 
     def _import(self, *arguments: Any, **options: Any) -> Any:
-        return self(builtins.__import__(*arguments, **options))
+        return self.substitute(builtins.__import__(*arguments, **options))
 
     def _super(self, *arguments: Any) -> Any:
-        """`super`, whose methods are copied too. With no arguments, it reads them from its caller as Python does."""
+        """Act as `super`, but with copied methods. With no arguments, read them from the caller as Python does."""
         if not arguments:
             caller = sys._getframe(1)
             arguments = caller.f_locals["__class__"], caller.f_locals[caller.f_code.co_varnames[0]]
@@ -141,7 +151,7 @@ class _Proxy:
         if name in _Proxy.__slots__:
             return object.__getattribute__(self, name)
         value = getattr(self._socpkit_original, name)
-        return value if name in ("__class__", "__dict__") else self._socpkit_substitution(value)
+        return value if name in ("__class__", "__dict__") else self._socpkit_substitution.substitute(value)
 
     def __setattr__(self, name: str, value: Any) -> None:
         setattr(self._socpkit_original, name, _original(value))
@@ -160,19 +170,21 @@ class _Proxy:
 
 
 def _forwarded(name: str) -> Any:
-    """Python looks an operator up on the type, so a proxy needs a method for each."""
+    """Return the proxy's method for an operator. Python looks those up on the type, past `__getattribute__`."""
 
     def operator(proxy: _Proxy, *arguments: Any, **options: Any) -> Any:
-        original, substitution = proxy._socpkit_original, proxy._socpkit_substitution
+        original = proxy._socpkit_original
+        substitution = proxy._socpkit_substitution
         if not any(name in vars(base) for base in type(original).__mro__):
             raise TypeError(f"{type(original).__name__!r} object has no {name}")
         method = types.MethodType(getattr(type(original), name), original)
-        return substitution(substitution(method)(*arguments, **options))
+        result = substitution.substitute(method)(*arguments, **options)
+        return substitution.substitute(result)
 
     return operator
 
 
-for _name in _FORWARDED.split():
+for _name in _OPERATORS.split():
     setattr(_Proxy, f"__{_name}__", _forwarded(f"__{_name}__"))
 
 
@@ -185,13 +197,15 @@ def _original(value: Any) -> Any:
 
 
 def _is_copied(module: Any) -> bool:
+    """Return whether the functions of the module with this name are copied. Code with no module is the user's."""
     name = module if isinstance(module, str) else ""
     return name.partition(".")[0] not in _UNCOPIED_PACKAGES or f"{name}.".startswith(_COPIED_PARTS)
 
 
 def _needs_proxy(value: Any) -> bool:
+    """Return whether the attributes of a module, a class or an instance could lead to a replaced object."""
     kind = type(value)
     if issubclass(kind, types.ModuleType):
-        return value.__name__ in _HOLDERS or _is_copied(value.__name__)
+        return value.__name__ in _PROXIED_MODULES or _is_copied(value.__name__)
     owner = value if issubclass(kind, type) else kind
-    return kind is types.SimpleNamespace or (_is_copied(owner.__module__) and not issubclass(owner, _DATA))
+    return kind is types.SimpleNamespace or (_is_copied(owner.__module__) and not issubclass(owner, _DATA_TYPES))
