@@ -1,4 +1,22 @@
-"""Wang and Liu's gradient projection method, for the whole problem class."""
+"""`GradientProjection`, Wang and Liu's method, for schedules and for policies.
+
+The problem is to minimise J(u) = E[∫ f dt + g(y_T)] under dy = b dt + σ dW, subject to bounds on u and on k constraints
+c(u) of the same form as J. For J, and for each constraint, the adjoint processes (p, q) give the gradient:
+
+    -dp = H_y dt - q dW,   p_T = g_y,   gradient = H_u,   where H = f + b·p + σ·q.
+
+For a schedule, the gradient is the mean of H_u over the paths. An iteration with the step size ρ is
+
+    u ← clip(u - ρ (∇J + μ·∇c)),
+
+where the multipliers μ are such that the new control meets the constraints. `GradientProjection.run` takes these steps:
+
+1. Simulate the first guess with Euler steps.
+2. Solve the adjoint equations backward along the paths, with the estimator of conditional expectations.
+3. Step against the gradient, project onto the bounds and the constraints, and simulate the new control.
+4. Test for convergence, and report. `Task.report` ends the solve by an exception once it has converged.
+5. If a schedule keeps missing the constraints, search for one that meets them. Go back to 2.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -11,15 +29,13 @@ from socpkit._core.errors import NumericalError, OptionError
 from socpkit._core.registry import register
 from socpkit._core.types import Array
 from socpkit.solvers._gradient_projection.backward import solve_adjoints
-from socpkit.solvers._gradient_projection.descent import Descent
-from socpkit.solvers._gradient_projection.stepper import Automatic, Given
-from socpkit.solvers._gradient_projection.stopping import Stopping
+from socpkit.solvers._gradient_projection.descent import Linearisation
+from socpkit.solvers._gradient_projection.step_sizes import AutomaticStepSizes, GivenStepSizes
+from socpkit.solvers._gradient_projection.stopping import StoppingRule
+from socpkit.solvers._gradient_projection.tuning import TUNING
 from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._task.task import Paths, Task
 from socpkit.solvers.toolkit import EvaluatedSchedule, ScheduleScaling, nearest_feasible
-
-_PATIENCE = 12  # iterations that may break the constraints in a row
-_OWN_ERROR = 0.3  # over the steps: how far the method's fixed point may lie from the sampled optimum
 
 
 def _is_step_size(_: Any, field: Any, value: Any) -> None:
@@ -32,11 +48,35 @@ def _is_step_size(_: Any, field: Any, value: Any) -> None:
 @register("gradient_projection")
 @attrs.frozen
 class GradientProjection(Solver):
-    """The paper's method: step against the gradient, then project onto the constraints. First order in time.
+    """The method of Wang and Liu's paper, registered as ``"gradient_projection"``.
 
-    `step_size` is a number, a function of the iteration (which counts from 1), or `None` for an automatic one. It has
-    converged when no step's control changes by more than `tolerance`, relative to its size, and the gradient is small.
-    It has also converged when the gradient is small and only the estimator's noise still moves the control.
+    It solves the adjoint equations backward with an estimator of conditional expectations, steps against the cost's
+    gradient, and projects onto the bounds and the constraints. It finds schedules and policies, and `solve` picks it
+    for a schedule if a regressor is given. It uses Euler steps, so its error is of first order in the time step. It
+    takes no jumps, path constraints or measures of risk.
+
+    Parameters
+    ----------
+    step_size : float, callable or None, default None
+        A positive number, or a function of the iteration, which counts from 1. `None` chooses each size from the
+        curvature that the last step met, as Barzilai and Borwein do.
+    tolerance : float, default 1e-5
+        It has converged when no time step's control changes by more than this share of its size, the constraints hold
+        to 1e-6, and the control is within ten times this share of a stationary point. The last is waived once a falling
+        `step_size` has shrunk tenfold. It also stops when ten iterations have moved only within the estimator's noise,
+        and the message then says so.
+    max_iterations : int, default 1000
+        The most iterations, after which the solve ends without convergence.
+
+    Examples
+    --------
+    >>> import socpkit
+    >>> from socpkit.solvers import GradientProjection
+    >>> solution = socpkit.solve("wang_liu_2", GradientProjection(), steps=20, paths=500)
+    >>> solution.converged
+    True
+    >>> round(float(solution.multiplier[0]), 1)
+    0.2
     """
 
     step_size: float | Callable[[int], float] | None = attrs.field(default=None, validator=_is_step_size)
@@ -52,6 +92,8 @@ class GradientProjection(Solver):
     _trapezoids: ClassVar[bool] = True  # the paper's rule, for which its adjoint equations are written
 
     def run(self, task: Task) -> str:
+        """Improve the control and report each iterate. Return only if stuck, with the reason."""
+        # 1. Simulate the first guess.
         paths = task.simulate(task.initial)
         if not np.isfinite(paths.totals).all():
             raise task.failure(task.initial)
@@ -63,43 +105,63 @@ class GradientProjection(Solver):
             raise NumericalError(f"{error} Or step_size is too large: lower it, or set it to None.") from None
 
     def _iterate(self, task: Task, paths: Paths) -> str:
-        control, multiplier, adjoints, broken = task.initial, task.initial_multiplier, None, 0
-        stepper = Automatic(task, paths) if self.step_size is None else Given(task, self.step_size)
-        stopping, check = Stopping(stepper, self.tolerance), max(10 * self.tolerance, _OWN_ERROR / len(control))
-        while broken < _PATIENCE:
+        """Repeat steps 2 to 5 of the module's docstring, from the first guess and its paths."""
+        control = task.initial
+        multiplier = task.constraints.initial_multiplier
+        sizes = AutomaticStepSizes(task, paths) if self.step_size is None else GivenStepSizes(task, self.step_size)
+        stopping = StoppingRule(sizes, self.tolerance)
+        check = max(TUNING.check_factor * self.tolerance, TUNING.discretisation_error / len(control))
+        adjoints = None
+        misses = 0  # the iterations in a row that have missed the constraints
+        while misses < TUNING.patience:
+            # 2. Solve the adjoint equations.
             adjoints = solve_adjoints(task, control, paths, adjoints)
-            descent = Descent.at(task, control, paths, adjoints)
-            move = stepper.move(descent, multiplier)
-            control, paths, multiplier = move.control, move.paths, move.multiplier * move.consistent
-            residuals, at_tolerance, at_noise = stopping.progress(descent, move)
-            if task.feedback and (at_tolerance or at_noise):
-                multiplier = descent.balancing_multiplier(move)
+
+            # 3. Step and project.
+            linearisation = Linearisation.at(task, control, paths, adjoints)
+            step = sizes.take_step(linearisation, multiplier)
+            control = step.control
+            paths = step.paths
+            multiplier = step.multiplier if step.consistent else np.zeros_like(multiplier)
+
+            # 4. Test for convergence, and report.
+            status = stopping.assess(linearisation, step)
+            if task.feedback and status.converged:
+                multiplier = linearisation.least_squares_multiplier(step)
             task.report(
                 control,
                 multiplier,
-                residual=residuals,
-                converged=at_tolerance or at_noise,
+                residual=status.residuals,
+                converged=status.converged,
                 values=paths.values,
                 check=check,
                 adjoint=adjoints.of_lagrangian(multiplier),
-                remark="" if at_tolerance else "That is, as nearly as the estimator's noise allows.",
+                remark="" if status.within_tolerance else "That is, as nearly as the estimator's noise allows.",
             )
-            broken = 0 if move.miss <= (1e-3 if move.consistent else 1e-6) else broken + 1
-            if not task.feedback and broken >= (_PATIENCE if move.consistent else 1):
-                control, multiplier, broken = _restored(task, control, check), 0 * multiplier, 0
+
+            # 5. Restore feasibility: at once if the linearised constraints cannot be met, and otherwise as a last try.
+            allowed_gap = TUNING.tolerable_gap if step.consistent else TUNING.feasible_gap
+            allowed_misses = TUNING.patience if step.consistent else 1
+            misses = 0 if step.gap <= allowed_gap else misses + 1
+            if not task.feedback and misses >= allowed_misses:
+                control = _feasible_schedule(task, control, check)
                 paths = task.simulate(control)
-        if not move.consistent:
-            raise task.infeasible(paths.values, descent.levels)
+                multiplier = np.zeros_like(multiplier)
+                misses = 0
+
+        if not step.consistent:
+            raise task.infeasible(paths.values, linearisation.constraint_sizes)
         return 'The steps keep missing the constraints, which may be out of reach. Use solver="policy_iteration".'
 
 
-def _restored(task: Task, control: Array, check: float) -> Array:
-    """A schedule that meets the constraints, for when their linear model leads nowhere."""
-    start, none = EvaluatedSchedule.at(task, control), 0 * task.initial_multiplier
-    metric = ScheduleScaling.at(task, start, none)
-    point, feasible = nearest_feasible(metric, start)
-    if not feasible:
-        residuals = metric.optimality(point).residuals
-        task.report(point.control, none, residual=residuals, converged=False, values=point.values, check=check)
-        raise task.infeasible(point.values, metric.constraint_scale(point))
+def _feasible_schedule(task: Task, control: Array, check: float) -> Array:
+    """Return a schedule that meets the constraints. If none is found, report the nearest and raise an error."""
+    start = EvaluatedSchedule.at(task, control)
+    multiplier = np.zeros(len(task.constraints))
+    scaling = ScheduleScaling.at(task, start, multiplier)
+    point, may_be_feasible = nearest_feasible(scaling, start)
+    if not may_be_feasible:
+        residuals = scaling.optimality(point).residuals
+        task.report(point.control, multiplier, residual=residuals, converged=False, values=point.values, check=check)
+        raise task.infeasible(point.values, scaling.constraint_scale(point))
     return point.control
