@@ -31,7 +31,6 @@ from socpkit.solvers.toolkit._projection import projected_descent as projected_d
 from socpkit.solvers.toolkit._scaling import EvaluatedSchedule, Optimality, ScheduleScaling
 from socpkit.solvers.toolkit._sizes import STAKE_PATHS as STAKE_PATHS
 from socpkit.solvers.toolkit._sizes import constraint_sizes, cost_scale, output_tolerances, path_constraint_sizes
-from socpkit.solvers.toolkit._sizes import constraint_violation as constraint_violation
 from socpkit.solvers.toolkit._sizes import measure_gains as measure_gains
 from socpkit.solvers.toolkit._sizes import rms as rms
 from socpkit.solvers.toolkit._sizes import total_tolerances as total_tolerances

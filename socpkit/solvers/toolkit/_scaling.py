@@ -144,7 +144,7 @@ class Optimality(NamedTuple):
         return max(self.residuals.values())
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class ScheduleScaling:
     """Natural units for the schedules near one point, and a test of optimality in them. Make one with `at`.
 

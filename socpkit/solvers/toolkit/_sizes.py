@@ -66,11 +66,6 @@ def constraints_on_totals(task: Task) -> Constraints:
     )
 
 
-def constraint_violation(task: Task, values: Array) -> Array:
-    """Return how far the constraints in `values` `(..., 1 + k)` lie above their upper bounds, or below their lower."""
-    return values[..., 1:] - values[..., 1:].clip(*task.constraint_bounds)
-
-
 def measure_gains(task: Task, paths: Paths) -> Array:
     """Return the factors `(1 + k + rows,)` from the units of the model's terms to those of their measures of risk."""
     if paths.gains is None:
