@@ -37,7 +37,7 @@ class ProjectedStep(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class Linearisation:
+class LinearisedControl:
     """A control with its values and gradients, from which steps of any size can be tried."""
 
     task: Task
@@ -50,7 +50,7 @@ class Linearisation:
     policy_fits: list[StateFunction]  # for a policy: each step's control, followed by its 1 + k gradients
 
     @classmethod
-    def at(cls, task: Task, control: Any, paths: Paths, adjoints: Adjoints) -> "Linearisation":
+    def at(cls, task: Task, control: Any, paths: Paths, adjoints: Adjoints) -> "LinearisedControl":
         """Gather the gradients from the control's adjoints."""
         steps, path_count, m = paths.controls.shape
         values = paths.values

@@ -29,7 +29,7 @@ from socpkit._core.errors import NumericalError, OptionError
 from socpkit._core.registry import register
 from socpkit._core.types import Array
 from socpkit.solvers._gradient_projection.backward import solve_adjoints
-from socpkit.solvers._gradient_projection.descent import Linearisation
+from socpkit.solvers._gradient_projection.descent import LinearisedControl
 from socpkit.solvers._gradient_projection.step_sizes import AutomaticStepSizes, GivenStepSizes
 from socpkit.solvers._gradient_projection.stopping import StoppingRule
 from socpkit.solvers._gradient_projection.tuning import TUNING
@@ -118,7 +118,7 @@ class GradientProjection(Solver):
             adjoints = solve_adjoints(task, control, paths, adjoints)
 
             # 3. Step and project.
-            linearisation = Linearisation.at(task, control, paths, adjoints)
+            linearisation = LinearisedControl.at(task, control, paths, adjoints)
             step = sizes.take_step(linearisation, multiplier)
             control = step.control
             paths = step.paths

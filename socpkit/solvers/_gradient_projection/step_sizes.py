@@ -16,7 +16,7 @@ import numpy as np
 from socpkit._core.arguments import positive_number
 from socpkit._core.errors import NumericalError
 from socpkit._core.types import Array
-from socpkit.solvers._gradient_projection.descent import Linearisation, ProjectedStep
+from socpkit.solvers._gradient_projection.descent import LinearisedControl, ProjectedStep
 from socpkit.solvers._gradient_projection.tuning import TUNING
 from socpkit.solvers._task.constraints import lagrangian_weights
 from socpkit.solvers._task.task import Paths, Task
@@ -46,9 +46,9 @@ class StepSizes(abc.ABC):
         self.has_shrunk = False
         self.curvatures: deque[float] = deque(maxlen=remembered_curvatures)
         self.recent_values: deque[Array] = deque(maxlen=TUNING.memory)
-        self._last: Linearisation | None = None
+        self._last: LinearisedControl | None = None
 
-    def take_step(self, start: Linearisation, multiplier: Array) -> ProjectedStep:
+    def take_step(self, start: LinearisedControl, multiplier: Array) -> ProjectedStep:
         """Return the next step, from the last multipliers. Raise `NumericalError` if it is not finite."""
         if not np.isfinite(start.gradients).all():
             raise NumericalError("The adjoint is not finite. Tame the drift, or use more steps.")
@@ -60,10 +60,10 @@ class StepSizes(abc.ABC):
         return step
 
     @abc.abstractmethod
-    def _choose_step(self, start: Linearisation, multiplier: Array, secant_size: float) -> ProjectedStep:
+    def _choose_step(self, start: LinearisedControl, multiplier: Array, secant_size: float) -> ProjectedStep:
         """Set `size`, and return a step of that size."""
 
-    def _record_secant(self, current: Linearisation, multiplier: Array) -> float:
+    def _record_secant(self, current: LinearisedControl, multiplier: Array) -> float:
         """Record the curvature along the last step. Return Barzilai and Borwein's size, or 0 if there is none."""
         last = self._last
         self._last = current
@@ -90,7 +90,7 @@ class GivenStepSizes(StepSizes):
         self._last_defect = np.zeros(len(task.constraints))
         self._defect_before_last = np.zeros(len(task.constraints))
 
-    def _choose_step(self, start: Linearisation, multiplier: Array, secant_size: float) -> ProjectedStep:
+    def _choose_step(self, start: LinearisedControl, multiplier: Array, secant_size: float) -> ProjectedStep:
         """Take a step of the given size, whatever it does to the cost."""
         self._iteration += 1
         given = self._step_size(self._iteration) if callable(self._step_size) else self._step_size
@@ -113,7 +113,7 @@ class AutomaticStepSizes(StepSizes):
         super().__init__(_balanced_units(task, paths), TUNING.step_size.curvatures)
         self._first_secant_sizes: list[float] = []
 
-    def _choose_step(self, start: Linearisation, multiplier: Array, secant_size: float) -> ProjectedStep:
+    def _choose_step(self, start: LinearisedControl, multiplier: Array, secant_size: float) -> ProjectedStep:
         """Backtrack from the proposed size. From an infeasible start, any finite step will do."""
         tuning = TUNING.step_size
         gradient_sizes = np.tensordot(np.abs(lagrangian_weights(multiplier)), np.abs(start.gradients), axes=1)
@@ -129,7 +129,7 @@ class AutomaticStepSizes(StepSizes):
             self.size /= tuning.backtrack_divisor
         return step
 
-    def _proposed_size(self, start: Linearisation, gradient_sizes: Array, secant_size: float) -> float:
+    def _proposed_size(self, start: LinearisedControl, gradient_sizes: Array, secant_size: float) -> float:
         """Return the secant's size within its limits, or a larger size than the last if there is no secant."""
         tuning = TUNING.step_size
         last_size = self.size
@@ -145,7 +145,7 @@ class AutomaticStepSizes(StepSizes):
             secant_size = max(secant_size, min(self._first_secant_sizes) / 2)
         return min(secant_size, tuning.largest_growth * last_size)
 
-    def _allowed_rise(self, start: Linearisation, step: ProjectedStep, gradient_sizes: Array) -> float:
+    def _allowed_rise(self, start: LinearisedControl, step: ProjectedStep, gradient_sizes: Array) -> float:
         """Return how much the step may raise the Lagrangian.
 
         The gradient is not quite that of the sampled cost. So a rise within the step's first-order terms passes, unless

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._gradient_projection.descent import Linearisation, ProjectedStep
+from socpkit.solvers._gradient_projection.descent import LinearisedControl, ProjectedStep
 from socpkit.solvers._gradient_projection.step_sizes import StepSizes
 from socpkit.solvers._gradient_projection.tuning import TUNING
 from socpkit.solvers._task.constraints import lagrangian_weights
@@ -42,7 +42,7 @@ class StoppingRule:
         self._tolerance = tolerance
         self._recent_changes: deque[Array] = deque(maxlen=TUNING.memory)
 
-    def assess(self, start: Linearisation, step: ProjectedStep) -> StoppingStatus:
+    def assess(self, start: LinearisedControl, step: ProjectedStep) -> StoppingStatus:
         """Return the status after a step from `start`."""
         tuning = TUNING.stopping
         task = start.task
@@ -88,7 +88,7 @@ class StoppingRule:
         net_length = np.linalg.norm(np.sum(self._recent_changes, axis=0))
         return bool(net_length <= tuning.chatter_steps * typical_length)
 
-    def _policy_only_jitters(self, start: Linearisation, step: ProjectedStep) -> bool:
+    def _policy_only_jitters(self, start: LinearisedControl, step: ProjectedStep) -> bool:
         """Return whether the Lagrangian has stopped falling, and the constraints hold, to within the sampling error."""
         recent_values = self._step_sizes.recent_values
         if len(recent_values) < TUNING.memory:

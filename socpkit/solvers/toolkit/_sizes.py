@@ -16,7 +16,7 @@ from socpkit.solvers._task.task import Paths, Task
 
 
 @attrs.frozen
-class SizesTuning:
+class TypicalSizesTuning:
     """How sizes are probed.
 
     Attributes
@@ -46,7 +46,7 @@ class SizesTuning:
     held_travel: float = 0.5
 
 
-TUNING = SizesTuning()
+TUNING = TypicalSizesTuning()
 
 STAKE_PATHS = TUNING.paths  # for callers, which need to simulate no more than `cost_scale` reads
 
