@@ -11,6 +11,7 @@ PUBLIC_MODULES = [
     "socpkit.measures",
     "socpkit.regressors",
     "socpkit.solvers",
+    "socpkit.solvers.toolkit",
     "socpkit.testing",
 ]
 

@@ -26,6 +26,7 @@ from socpkit._tables.options import Options
 from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
 from socpkit.problems._overrides import PinnedAttribute
+from socpkit.problems._settings import ProblemSettings
 from socpkit.solvers._reformulations.poles import only_above
 
 
@@ -87,7 +88,7 @@ class _SampleWithEngine(_OldSample):
         return self.state["model"], discretisation
 
 
-def _with_settings(old: Any, settings: Any) -> Method:
+def _with_settings(old: Any, settings: ProblemSettings) -> Method:
     return Method(old.name, old.function, old.shape, settings, old.terminal, old.copies)
 
 
@@ -100,6 +101,7 @@ def remember(public: Iterable[Any]) -> None:
     # These have been renamed.
     FORMER["Veiled"] = CLASSES["veiled"]
     FORMER["Pin"] = PinnedAttribute
+    FORMER["Settings"] = ProblemSettings
     FORMER["_above"] = only_above
 
     FORMER["Sample"] = _SampleWithoutEngine

@@ -27,7 +27,7 @@ from socpkit._core.errors import OptionError
 from socpkit._core.registry import resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
-from socpkit._engines.steps import through
+from socpkit._engines.steps import clock_through
 from socpkit._results.fresh_sample import second_order_scheme
 from socpkit._results.simulation import Evaluation, evaluate, lagrangian_decrease
 from socpkit._results.solution import Solution
@@ -201,7 +201,7 @@ def _finer_times(solution: Solution, model: Model, solver: Any) -> Array:
     A step that spans rows of a table sees only their mean. Without the cuts, both grids could share that error.
     """
     halved = solution._rule.clock.split(2)
-    cut = through(np.concatenate([halved.times, model.edges]), halved.horizon)
+    cut = clock_through(np.concatenate([halved.times, model.edges]), halved.horizon)
     solver_takes_it = cut.even or solver is None or declared(resolve("solvers", solver), "takes_uneven_steps")
     is_affordable = cut.steps <= 2 * halved.steps + TUNING.most_table_cuts
     return cut.times if solver_takes_it and is_affordable else halved.times

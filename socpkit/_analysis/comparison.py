@@ -21,12 +21,12 @@ from socpkit._controls.given import UserRule
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
 from socpkit._engines.schemes import SCHEMES
-from socpkit._engines.schemes.moments import holds
+from socpkit._engines.schemes.evaluation_times import are_step_ends
 from socpkit._results.simulation import simulate
 from socpkit._results.solution import Solution
 from socpkit.problems import ExactSolution
+from socpkit.problems._breakpoints import MIN_STEP_FRACTION
 from socpkit.problems._checked import Model
-from socpkit.problems._edges import SHORTEST
 
 _SPLINE_DEGREE = 3  # Linear interpolation would add an error as large as that of a second-order scheme.
 
@@ -81,8 +81,10 @@ class ComparisonPoints:
             run = simulate(problem, solution, paths=paths, seed=solution.seed, scheme=solution.scheme, engine=engine)
             states = run.states[:-1]
         clock = solution._rule.clock
-        edges_on_grid = model.edges[holds(clock, model.edges)]
-        margin = SHORTEST * clock.horizon / 10  # so that rounding cannot put a step's start before its own break
+        edges_on_grid = model.edges[are_step_ends(clock, model.edges)]
+        margin = (
+            MIN_STEP_FRACTION * clock.horizon / 10
+        )  # so that rounding cannot put a step's start before its own break
         return cls(control_times(solution), states, clock.lengths, edges_on_grid - margin)
 
     def read(self, solution: Solution) -> ComparedQuantities:

@@ -11,7 +11,7 @@ import numpy as np
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import available
 from socpkit._results.solution import Solution
-from socpkit.measures._base import outside_parts
+from socpkit.measures._base import user_written_terms
 from socpkit.problems._checked import Model
 from socpkit.problems._risk import MEAN
 from socpkit.problems._settings import NO_BOUNDS, Bounds
@@ -80,7 +80,7 @@ def _check_measures(solution: Solution, model: Model) -> None:
             continue
         # The options of a user's own measure may print as addresses in memory, so only its class must agree.
         same_class = repr(given).split("(")[0] == solved.split("(")[0]
-        if not (same_class and outside_parts(given)):
+        if not (same_class and user_written_terms(given)):
             raise OptionError(
                 f"The solution measures {name!r} by {solved}, but the problem by {given!r}. Pass the problem that it "
                 f"solves, or leave the solution out."

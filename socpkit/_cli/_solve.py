@@ -17,8 +17,8 @@ from socpkit._cli import _arguments, _files
 from socpkit._cli._output import ExitStatus, Output, as_json_data, print_notice
 from socpkit._cli._signals import exit_status
 from socpkit._core.errors import SolveError
-from socpkit._engines.schemes.moments import holds
-from socpkit._engines.steps import between_edges
+from socpkit._engines.schemes.evaluation_times import are_step_ends
+from socpkit._engines.steps import clock_through_edges
 from socpkit._results.solution import Solution, Status
 from socpkit.problems._checked import Model
 from socpkit.solvers._solve import default_solver, solve
@@ -95,8 +95,8 @@ def _grid_of(initial: Solution, model: Model) -> dict[str, Any]:
     """Return the option of `solve` that resumes on a solution's times if they suit the model, or on as many steps."""
     clock = initial._rule.clock
     if clock.horizon == model.settings.horizon:
-        table_changes = between_edges(model).times[1:-1]
-        if holds(clock, table_changes).all():
+        table_changes = clock_through_edges(model).times[1:-1]
+        if are_step_ends(clock, table_changes).all():
             return {"times": clock.times}
     return {"steps": clock.steps}
 

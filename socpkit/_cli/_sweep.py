@@ -13,7 +13,7 @@ from socpkit._cli._output import ExitStatus, Output, print_notice
 from socpkit._cli._values import FieldText
 from socpkit._core.errors import OptionError
 from socpkit._results.solution import Status
-from socpkit.problems._fields import stored
+from socpkit.problems._fields import stored_argument
 
 SUMMARY = "Trace the cost and the multipliers along one field or bound."
 
@@ -35,7 +35,7 @@ def run(arguments: Namespace, output: Output) -> ExitStatus:
     if field in dict(arguments.set):
         raise OptionError(f"{field} is both swept and given to --set. Leave it out of --set.")
     problem = _arguments.read_problem(arguments, {field: FieldText(texts[0])})  # the class may have no default for it
-    values = [FieldText(text).like(field, stored(problem, field)) for text in texts]
+    values = [FieldText(text).like(field, stored_argument(problem, field)) for text in texts]
     _files.check_plot(arguments.plot)
 
     solver, regressor = _arguments.read_method(arguments, problem)

@@ -20,7 +20,7 @@ import attrs
 from socpkit._cli._measures import names_a_measure, read_measure
 from socpkit._core.errors import OptionError
 from socpkit._tables.table import Table
-from socpkit.problems._kinds import Untyped
+from socpkit.problems._field_types import Untyped
 from socpkit.problems._risk import is_measure
 from socpkit.problems._spelling import MEASURE_SETTINGS
 

@@ -60,7 +60,7 @@ def idle_schedule(model: Model, clock: Clock) -> Schedule:
     return Schedule(clock, np.tile(model.neutral_control, (clock.steps, 1)))
 
 
-def steps_of(initial: Any, model: Model) -> int | None:
+def steps_in_guess(initial: Any, model: Model) -> int | None:
     """Return the number of steps of a first guess that has a row for each step, and None for any other guess."""
     if not isinstance(initial, list | np.ndarray):
         return None
@@ -103,7 +103,7 @@ def on_clock(rule: Rule, model: Model, clock: Clock) -> Rule:
     return UserRule(rule, model.controls)
 
 
-def veiled(rule: Rule, model: Model) -> Rule:
+def without_hidden_states(rule: Rule, model: Model) -> Rule:
     """Return the rule kept from reading the states that the problem's `policy_reads` leaves out.
 
     In place of each hidden state the rule is shown that state's initial value, or a central one if that is random.
@@ -118,7 +118,7 @@ def veiled(rule: Rule, model: Model) -> Rule:
     return UserRule(lambda t, y: rule(t, np.where(visible, y, substitutes)), model.controls)
 
 
-def sloped(schedule: Schedule, finer: Clock) -> Array:
+def refine_schedule(schedule: Schedule, finer: Clock) -> Array:
     """Return a schedule's values `(finer.steps, m)` on a grid that splits each of its steps into equally many parts.
 
     This is piecewise linear reconstruction with the minmod limiter. Within each old step the control keeps its mean
@@ -147,7 +147,7 @@ def _resample(schedule: Schedule, clock: Clock) -> Array:
     if remainder == 0:
         split_times = schedule.clock.split(parts).times
         if np.allclose(split_times, clock.times, rtol=_SAME_GRID_TOLERANCE, atol=0):
-            return sloped(schedule, clock)  # Unlike interpolation, this does not smear a sudden switch.
+            return refine_schedule(schedule, clock)  # Unlike interpolation, this does not smear a sudden switch.
 
     old_fractions = schedule.clock.middles / schedule.clock.horizon
     new_fractions = clock.middles / clock.horizon

@@ -5,7 +5,7 @@ or to one row `(1, m)` that holds for all the states. Here n counts the states a
 module change only from one step of a time grid to the next.
 
 A solver's answer is a `Schedule` or a `Feedback`, and a `Solution` saves it, with the `Adjoint` if there is one.
-`Schedules` and `Taped` exist only during a simulation.
+`PerPathSchedules` and `TapeRule` exist only during a simulation.
 """
 
 import abc
@@ -43,7 +43,7 @@ class Schedule(Control):
 
 
 @attrs.frozen(eq=False)
-class Schedules:
+class PerPathSchedules:
     """A rule that gives each path a schedule of its own, from `values` `(steps, m, paths)`.
 
     It lets one simulation try several schedules side by side, or replay the controls that a policy chose.
@@ -180,7 +180,7 @@ class Tape(abc.ABC):
 
 
 @attrs.frozen(eq=False)
-class Taped:
+class TapeRule:
     """The forward pass of a `Tape` as a rule, with its controls clipped to `bounds`."""
 
     clock: Clock

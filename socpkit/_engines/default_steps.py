@@ -15,7 +15,7 @@ from socpkit._engines.numpy.evaluator import forward_transition
 from socpkit._engines.rates import linearise, modes_along
 from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.schemes import SCHEMES
-from socpkit._engines.steps import COARSE, stiffness
+from socpkit._engines.steps import STEPS_TOO_LONG, stiffness
 from socpkit._engines.transitions.discretised import DiscretisedSde
 from socpkit.problems._checked import Model
 
@@ -48,7 +48,7 @@ class StepHalvingTuning:
 TUNING = StepHalvingTuning()
 
 
-def refined(model: Model, discretisation: Discretisation, rule: Rule, keep_scheme: bool) -> Discretisation:
+def refine_steps(model: Model, discretisation: Discretisation, rule: Rule, keep_scheme: bool) -> Discretisation:
     """Return the discretisation with its steps split until halving them hardly moves the path. Warn if that fails.
 
     Without `keep_scheme`, explicit steps replace exponential ones once they are stable, since they are far cheaper.
@@ -65,7 +65,7 @@ def refined(model: Model, discretisation: Discretisation, rule: Rule, keep_schem
             if error == np.inf:  # the model itself explodes, which the run will show
                 return discretisation
             warn(
-                f"{COARSE}: halving {clock.steps:,} of them still moves a path by {error:.0%} of "
+                f"{STEPS_TOO_LONG}: halving {clock.steps:,} of them still moves a path by {error:.0%} of "
                 f"its range. Set steps above that, or shorten the horizon."
             )
             break

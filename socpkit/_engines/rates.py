@@ -17,8 +17,8 @@ import numpy as np
 from socpkit._controls.clock import Clock
 from socpkit._core.types import Array, Rule
 from socpkit._engines.differences import Domain, jacobian
+from socpkit._engines.schemes.evaluation_times import evaluation_times
 from socpkit._engines.schemes.flows import Linearisation, excess_rate
-from socpkit._engines.schemes.moments import evaluation_times
 from socpkit.problems._checked import Model
 
 

@@ -29,18 +29,18 @@ from socpkit._engines.sampled.discretisation import ENGINES, Discretisation
 from socpkit._engines.sampled.path_grid import path_grid
 from socpkit._engines.sampled.problem import FOR_TAILS
 from socpkit._engines.schemes import SCHEMES
-from socpkit._engines.schemes.moments import holds
+from socpkit._engines.schemes.evaluation_times import are_step_ends
 from socpkit._engines.steps import TUNING as STEPS_TUNING
 from socpkit._engines.steps import (
-    between_edges,
+    clock_through_edges,
     explicit_steps,
     graded_clock,
     resolving_clock,
     starting_modes,
     stiffness,
 )
+from socpkit.problems._breakpoints import MIN_STEP_FRACTION
 from socpkit.problems._checked import Model
-from socpkit.problems._edges import SHORTEST
 
 
 @attrs.frozen
@@ -92,7 +92,7 @@ TUNING = SizesTuning()
 FEWEST_IN_TAIL = TUNING.fewest_in_tail  # an evaluation warns at the same number as a solve
 
 
-class Usual(NamedTuple):
+class SamplingDefaults(NamedTuple):
     """The defaults for the arguments that a caller left out."""
 
     steps: int  # the fewest: the model may need more
@@ -103,7 +103,7 @@ class Usual(NamedTuple):
     rule: Rule | None = None  # a control along whose path the model may be stiff, even if it is not so at the start
 
 
-def read_sampling(model: Model, given: Any, defaults: Usual) -> Discretisation:
+def read_sampling(model: Model, given: Any, defaults: SamplingDefaults) -> Discretisation:
     """Return the discretisation for the caller's arguments, which are the attributes of `given`."""
     steps = None if given.steps is None else whole_number("steps", given.steps)
     paths = None if given.paths is None else whole_number("paths", given.paths)
@@ -137,9 +137,9 @@ def read_sampling(model: Model, given: Any, defaults: Usual) -> Discretisation:
 
 def _coarsest_clock(model: Model, times: Any) -> Clock:
     """Return the grid that all steps must refine: the caller's `times`, or else the edges of the model's tables."""
-    clock = between_edges(model) if times is None else _read_times(times, model.settings.horizon)
+    clock = clock_through_edges(model) if times is None else _read_times(times, model.settings.horizon)
     for t in model.instants:
-        if not holds(clock, np.array(t)):
+        if not are_step_ends(clock, np.array(t)):
             raise OptionError(
                 f"path_constraint applies at the instant t = {t:g}, where no step ends. Add that to times."
             )
@@ -153,18 +153,18 @@ def _read_times(given: Any, horizon: float) -> Clock:
         raise OptionError(
             f"times must list the ends of the steps in the model's time, as in [0, {horizon / 4:g}, {horizon:g}]."
         )
-    if max(abs(times[0]), abs(times[-1] - horizon)) > SHORTEST * horizon:
+    if max(abs(times[0]), abs(times[-1] - horizon)) > MIN_STEP_FRACTION * horizon:
         raise OptionError(
             f"times runs from {times[0]:g} to {times[-1]:g}, but must start at 0 and end at the horizon, {horizon:g}."
         )
     times[0] = 0
     times[-1] = horizon
 
-    too_short = np.flatnonzero(np.diff(times) < SHORTEST * horizon)
+    too_short = np.flatnonzero(np.diff(times) < MIN_STEP_FRACTION * horizon)
     if len(too_short):
         step = too_short[0]
         raise OptionError(
-            f"times must rise by at least {SHORTEST:g} of the horizon at each step, but goes from "
+            f"times must rise by at least {MIN_STEP_FRACTION:g} of the horizon at each step, but goes from "
             f"{times[step]:.10g} to {times[step + 1]:.10g}. Sort them, and drop any repeats."
         )
     return Clock.of(times)
@@ -189,7 +189,9 @@ def _clock_for_rows(coarsest: Clock, rows: int) -> Clock:
     return clock
 
 
-def _clock_and_scheme(model: Model, clock: Clock | None, given_scheme: Any, defaults: Usual) -> tuple[Clock, str]:
+def _clock_and_scheme(
+    model: Model, clock: Clock | None, given_scheme: Any, defaults: SamplingDefaults
+) -> tuple[Clock, str]:
     """Return the grid and the scheme, and choose either one if it is `None`.
 
     Explicit steps are cheaper, so they are kept as long as they are stable, or a modest number of them would be.
@@ -221,7 +223,7 @@ def _needs_too_many_explicit_steps(model: Model, modes: Array, least_steps: int)
     """Return whether following the modes would take too many steps, and the usual number would be unstable."""
     if explicit_steps(modes, model.settings.horizon) <= STEPS_TUNING.most_steps:
         return False
-    return stiffness(modes, between_edges(model).at_least(least_steps)) > 1
+    return stiffness(modes, clock_through_edges(model).at_least(least_steps)) > 1
 
 
 # Paths for rare events. `model.tail` is the least share of the paths on which a measure rests, and `model.rarest_jump`
@@ -242,7 +244,7 @@ def paths_to_solve(model: Model, clock: Clock, default: int) -> int:
     return int(min(wanted, max(default, fitting)))
 
 
-def question_tail(model: Model, paths: int) -> None:
+def warn_of_too_few_paths(model: Model, paths: int) -> None:
     """Warn if too few of the paths lie in a measure's tail, or meet a rare jump."""
     in_tail = model.tail * paths
     if model.tail < 1 and in_tail < TUNING.fewest_in_tail:
@@ -252,12 +254,12 @@ def question_tail(model: Model, paths: int) -> None:
             f"measure rests, so the answer will be rough. Set paths to at least {enough:,.0f}."
         )
         return
-    message = unseen_jumps(model, paths, TUNING.fewest_in_tail)
+    message = rare_jump_message(model, paths, TUNING.fewest_in_tail)
     if message:
         warn(message)
 
 
-def unseen_jumps(model: Model, paths: int, fewest: float) -> str:
+def rare_jump_message(model: Model, paths: int, fewest: float) -> str:
     """Return a message if under `fewest` of the paths meet a rare jump, and otherwise an empty string."""
     with_jump = model.rarest_jump * paths
     if with_jump >= fewest or model.rarest_jump > TUNING.rare_jump:
@@ -269,7 +271,7 @@ def unseen_jumps(model: Model, paths: int, fewest: float) -> str:
     )
 
 
-def too_averse(effective_paths: float, paths: int, fewest: float) -> str:
+def aversion_message(effective_paths: float, paths: int, fewest: float) -> str:
     """Return a message if an entropic measure rests on under `fewest` of the paths, and otherwise an empty string."""
     if not effective_paths < fewest:
         return ""

@@ -5,7 +5,7 @@ Three things set the steps, and `sizes.py` combines them with the caller's argum
 - The *edges* of the model's tables, which are the times at which their rows begin. Steps should end there.
 - The drift's *modes*, which are the eigenvalues of its Jacobian. An explicit step must be short beside all of them. The
   exponential scheme need not follow the modes that decay, but gains from shorter steps where they settle.
-- Any other dependence of the methods on time. `Data` samples that, to see how well a grid of steps reads it.
+- Any other dependence of the methods on time. `TimeDependence` samples that, to see how well a grid of steps reads it.
 """
 
 import functools
@@ -20,12 +20,12 @@ from socpkit._controls.clock import Clock
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._engines.rates import drift_slopes, first_time, rough_sizes, stiffest_start
-from socpkit._engines.schemes.moments import holds
+from socpkit._engines.schemes.evaluation_times import are_step_ends
+from socpkit.problems._breakpoints import MIN_STEP_FRACTION
 from socpkit.problems._checked import INSET, Model
-from socpkit.problems._edges import SHORTEST
 from socpkit.problems._method import Method
 
-COARSE = "The time steps are too long"  # the opening of every message on that subject
+STEPS_TOO_LONG = "The time steps are too long"  # the opening of every message on that subject
 
 
 @attrs.frozen
@@ -84,20 +84,20 @@ class StepsTuning:
 TUNING = StepsTuning()
 
 # The checks of a finished solve sample the data as the choice of steps does, and measure by the same tolerance.
-READINGS = 2 * TUNING.most_steps  # so that whatever the finest grid can resolve is seen
-MISREAD = TUNING.data_error
+DATA_READINGS = 2 * TUNING.most_steps  # so that whatever the finest grid can resolve is seen
+DATA_TOLERANCE = TUNING.data_error
 
 
-def through(times: Array, horizon: float) -> Clock:
+def clock_through(times: Array, horizon: float) -> Clock:
     """Return the coarsest grid with steps that end at these times, but for any that leave no room for a step."""
     times = np.unique(times)
     room = np.minimum(np.diff(times, prepend=0), horizon - times)
-    return Clock.of(np.concatenate([[0], times[room > SHORTEST * horizon], [horizon]]))
+    return Clock.of(np.concatenate([[0], times[room > MIN_STEP_FRACTION * horizon], [horizon]]))
 
 
-def between_edges(model: Model) -> Clock:
+def clock_through_edges(model: Model) -> Clock:
     """Return the coarsest grid with steps that end at the edges of the model's tables."""
-    return through(model.edges, model.settings.horizon)
+    return clock_through(model.edges, model.settings.horizon)
 
 
 def starting_modes(model: Model) -> Array:
@@ -124,17 +124,19 @@ def resolving_clock(model: Model, least_steps: int, modes: Array, exponential: b
         modes = modes[modes.real >= -np.abs(modes.imag)]
     steps_for_modes = min(explicit_steps(modes, model.settings.horizon), TUNING.most_steps)
     least_steps = max(least_steps, steps_for_modes)
-    coarsest = between_edges(model)
+    coarsest = clock_through_edges(model)
     clock = coarsest.at_least(least_steps)
     if max(least_steps, coarsest.steps) >= TUNING.most_steps:
         return clock
 
     # The methods may look data up by hand, or repeat a table. They then jump at times that are not known edges.
-    data = Data.of(model, READINGS)
+    data = TimeDependence.of(model, DATA_READINGS)
     row_grid = Clock(coarsest.horizon, data.rows if data.rows <= TUNING.most_steps else 1)
-    if holds(row_grid, model.edges).all() and (coarsest.steps == 1 or data.misread(clock) > TUNING.data_error / 10):
+    if are_step_ends(row_grid, model.edges).all() and (
+        coarsest.steps == 1 or data.interpolation_error(clock) > TUNING.data_error / 10
+    ):
         clock = row_grid.at_least(least_steps)
-    return clock.split(data.parts(clock))
+    return clock.split(data.parts_needed(clock))
 
 
 def graded_clock(clock: Clock, modes: Array, edges: Array) -> Clock:
@@ -158,11 +160,11 @@ def graded_clock(clock: Clock, modes: Array, edges: Array) -> Clock:
         after_edges = [starts[step] + halvings(lengths[step]) for step in steps]
         if sum(map(len, after_edges)) <= TUNING.most_steps_after_edges:
             times += after_edges
-    return through(np.concatenate(times), clock.horizon)
+    return clock_through(np.concatenate(times), clock.horizon)
 
 
 @attrs.frozen(eq=False)
-class Data:
+class TimeDependence:
     """A sample of how the methods' outputs change with time alone, at two fixed points near the initial state.
 
     Times are shares of the horizon. Only the outputs that vary are kept, each in units of its own variation.
@@ -173,7 +175,7 @@ class Data:
     values: Array  # (readings, outputs)
 
     @classmethod
-    def of(cls, model: Model, readings: int) -> "Data":
+    def of(cls, model: Model, readings: int) -> "TimeDependence":
         """Return the sample at so many times."""
         jitter = generator(0, Stream.PROBE).uniform(0.05, 0.95, readings)
         times = (np.arange(readings) + jitter) / readings
@@ -199,7 +201,7 @@ class Data:
                 rows = math.lcm(rows, fraction.denominator)
         return rows if rows <= TUNING.most_rows else 1
 
-    def misread(self, clock: Clock) -> float:
+    def interpolation_error(self, clock: Clock) -> float:
         """Return the mean error of linear interpolation between the ends of the steps, for the worst output."""
         if not self.values.size:
             return 0.0
@@ -212,12 +214,12 @@ class Data:
         interpolated = at_starts[position] + shares[:, None] * (at_stops - at_starts)[position]
         return float(np.abs(interpolated - self.values).mean(axis=0).max())
 
-    def parts(self, clock: Clock) -> int:
+    def parts_needed(self, clock: Clock) -> int:
         """Return into how many parts each step must be split, to read the data well."""
         most_parts = TUNING.most_steps // clock.steps
         parts = 1
         while parts < most_parts:
-            error = self.misread(clock.split(parts))
+            error = self.interpolation_error(clock.split(parts))
             if not error > TUNING.data_error:
                 break
             # The error of smooth data falls as the square of the step. Go half of the way that this predicts.

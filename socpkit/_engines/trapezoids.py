@@ -6,7 +6,7 @@ state, as a store's purchases do, the two rules book different amounts, and a so
 
 For a term in the state alone, the differences cancel from step to step. So what counts is the part that an idle control
 would not have, unless the whole difference makes up nearly all of the cost. `evaluate` and the checks of a solve both
-ask `trapezoid_error` whether it matters.
+ask `trapezoid_bias_message` whether it matters.
 """
 
 import attrs
@@ -16,7 +16,7 @@ from socpkit._controls.given import idle_schedule
 from socpkit._core.types import Array, Rule
 from socpkit._engines.sampled.paths import Paths
 from socpkit._engines.sampled.problem import SampledProblem
-from socpkit._engines.steps import COARSE
+from socpkit._engines.steps import STEPS_TOO_LONG
 
 
 @attrs.frozen
@@ -44,7 +44,7 @@ class TrapezoidsTuning:
 TUNING = TrapezoidsTuning()
 
 
-def trapezoid_error(sample: SampledProblem, rule: Rule, multiplier: Array) -> str:
+def trapezoid_bias_message(sample: SampledProblem, rule: Rule, multiplier: Array) -> str:
     """Return a message on the bias under this control if it matters, and otherwise an empty string.
 
     The bias is measured in the Lagrangian, with the `multiplier` `(k,)` on the constraints.
@@ -74,8 +74,8 @@ def trapezoid_error(sample: SampledProblem, rule: Rule, multiplier: Array) -> st
     else:
         return ""
     return (
-        f"{COARSE}: the paper's method moves the state by Euler's rule but sums the running terms by the trapezoid "
-        f"rule. That difference is worth {size}. Use more steps, or another solver."
+        f"{STEPS_TOO_LONG}: the paper's method moves the state by Euler's rule but sums the running terms by the "
+        f"trapezoid rule. That difference is worth {size}. Use more steps, or another solver."
     )
 
 

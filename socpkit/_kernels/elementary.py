@@ -1,7 +1,7 @@
 """The exponential, the logarithm and their kin, from arithmetic alone.
 
 The C library takes one number at a time, while these compile to vector instructions. Each takes a symbolic value of a
-graph, on which `x.then(name, *others)` applies a named operation and `condition.where(a, b)` selects. There are no
+graph, on which `x.apply(name, *others)` applies a named operation and `condition.where(a, b)` selects. There are no
 branches. Each is right to a few units in the last place, except `digamma` near its zeros and poles.
 
 The methods are the usual ones: split off a power of two, and sum a short series for what is left.
@@ -38,7 +38,7 @@ def _horner(x: Any, coefficients: Sequence[float]) -> Any:
     """Return the polynomial with these coefficients, of which the constant comes first."""
     total = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
-        total = x.then("multiply_add", total, coefficient)
+        total = x.apply("multiply_add", total, coefficient)
     return total
 
 
@@ -47,12 +47,12 @@ def _polynomial(x: Any, coefficients: Sequence[float]) -> Any:
     square = x * x
     odd_terms = _horner(square, coefficients[1::2])
     even_terms = _horner(square, coefficients[::2])
-    return x.then("multiply_add", odd_terms, even_terms)
+    return x.apply("multiply_add", odd_terms, even_terms)
 
 
 def _power_of_two(exponent: Any) -> Any:
     """Return 2 ** exponent for an integer in the normal range, by writing it into a float's exponent bits."""
-    return (exponent + (_ROUNDER + _EXPONENT_BIAS)).then("low_bits_as_exponent")
+    return (exponent + (_ROUNDER + _EXPONENT_BIAS)).apply("low_bits_as_exponent")
 
 
 def _split_exp(x: Any, lowest: float) -> tuple[Any, Any, Any]:
@@ -63,21 +63,21 @@ def _split_exp(x: Any, lowest: float) -> tuple[Any, Any, Any]:
     """
     x = (x < lowest).where(lowest, x)
     x = (x > _EXP_OVERFLOWS).where(_EXP_OVERFLOWS, x)
-    k = x.then("multiply_add", 1 / math.log(2), _ROUNDER) - _ROUNDER
-    biased_half_k = x.then("multiply_add", 0.5 / math.log(2), _ROUNDER + _EXPONENT_BIAS)
+    k = x.apply("multiply_add", 1 / math.log(2), _ROUNDER) - _ROUNDER
+    biased_half_k = x.apply("multiply_add", 0.5 / math.log(2), _ROUNDER + _EXPONENT_BIAS)
 
-    r = k.then("multiply_add", -_LOG_2_HIGH, x)
-    r = k.then("multiply_add", -_LOG_2_LOW, r)
-    fraction = (r * r).then("multiply_add", _polynomial(r, _EXP_SERIES), r)
+    r = k.apply("multiply_add", -_LOG_2_HIGH, x)
+    r = k.apply("multiply_add", -_LOG_2_LOW, r)
+    fraction = (r * r).apply("multiply_add", _polynomial(r, _EXP_SERIES), r)
 
-    first_factor = biased_half_k.then("low_bits_as_exponent")
+    first_factor = biased_half_k.apply("low_bits_as_exponent")
     half_k = biased_half_k - (_ROUNDER + _EXPONENT_BIAS)
     return fraction, first_factor, _power_of_two(k - half_k)
 
 
 def exp(x: Any) -> Any:
     fraction, first_factor, second_factor = _split_exp(x, _EXP_UNDERFLOWS)
-    return fraction.then("multiply_add", first_factor, first_factor) * second_factor
+    return fraction.apply("multiply_add", first_factor, first_factor) * second_factor
 
 
 def expm1(x: Any) -> Any:
@@ -90,7 +90,7 @@ def log(x: Any) -> Any:
     """Return log(x) as k log 2 + log(m), where x = 2ᵏ m and m lies between √½ and √2."""
     is_small = x < 1
     scaled = x * is_small.where(2.0**_NORMALISING_SHIFT, 2.0**-_NORMALISING_SHIFT)
-    scaled_exponent = (scaled * math.sqrt(2)).then("exponent_bits") - _EXPONENT_BIAS
+    scaled_exponent = (scaled * math.sqrt(2)).apply("exponent_bits") - _EXPONENT_BIAS
     mantissa = scaled * _power_of_two(-scaled_exponent)
     s = (mantissa - 1) / (mantissa + 1)
     exponent = scaled_exponent + is_small.where(-_NORMALISING_SHIFT, _NORMALISING_SHIFT)
@@ -106,17 +106,17 @@ def log1p(x: Any) -> Any:
     """Return log(1 + x). The ratio x / (rounded - 1) makes up for the rounding of 1 + x."""
     rounded = 1 + x
     is_x_itself = rounded.equals(1) | x.equals(math.inf)
-    return is_x_itself.where(x, rounded.then("log") * (x / (rounded - 1)))
+    return is_x_itself.where(x, rounded.apply("log") * (x / (rounded - 1)))
 
 
 def tanh(x: Any) -> Any:
     """Return tanh(x), from tanh |x| = -e / (e + 2) with e = expm1(-2 |x|), which cannot overflow."""
-    e = (-2 * abs(x)).then("expm1")
+    e = (-2 * abs(x)).apply("expm1")
     return (x < 0).where(e, -e) / (e + 2)
 
 
 def expit(x: Any) -> Any:
-    return 1 / (1 + (-x).then("exp"))
+    return 1 / (1 + (-x).apply("exp"))
 
 
 def digamma(x: Any) -> Any:
@@ -128,6 +128,6 @@ def digamma(x: Any) -> Any:
     positive = (x > 0).where(x, 1 - x)
     large = positive + _DIGAMMA_RECURRENCE_STEPS
     series = _polynomial(1 / (large * large), _DIGAMMA_SERIES)
-    at_large = large.then("log") - 0.5 / large - series
+    at_large = large.apply("log") - 0.5 / large - series
     at_positive = at_large - sum(1 / (positive + step) for step in range(_DIGAMMA_RECURRENCE_STEPS))
-    return (x > 0).where(at_positive, at_positive - math.pi / (math.pi * x).then("tan"))
+    return (x > 0).where(at_positive, at_positive - math.pi / (math.pi * x).apply("tan"))

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 from socpkit._kernels.graph import Function, Graph
 from socpkit._kernels.instructions import InstructionWriter, expand_types
-from socpkit._kernels.primitives import PRIMITIVES, Shape
+from socpkit._kernels.primitives import PRIMITIVES, Regularity
 from socpkit._kernels.stages import Stage
 
 # LLVM's own functions that the primitives call, with the number of arguments of each.
@@ -70,7 +70,7 @@ def _nodes_to_hoist(function: Function) -> list[int]:
     return [
         index
         for index, (node, varies) in enumerate(zip(function.nodes, function.varies, strict=True))
-        if not varies and node[0] in PRIMITIVES and PRIMITIVES[node[0]].shape is not Shape.POLYNOMIAL
+        if not varies and node[0] in PRIMITIVES and PRIMITIVES[node[0]].shape is not Regularity.POLYNOMIAL
     ]
 
 

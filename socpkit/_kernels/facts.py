@@ -9,7 +9,7 @@ import enum
 
 from socpkit._core.types import Array
 from socpkit._kernels.graph import Function, Node, operands
-from socpkit._kernels.primitives import PRIMITIVES, Shape
+from socpkit._kernels.primitives import PRIMITIVES, Regularity
 
 # These primitives are smooth as long as the operand at this position stays positive.
 _SINGULAR_OPERAND = {"divide": 1, "sqrt": 0, "log": 0, "log1p": 0, "power": 0}
@@ -23,7 +23,7 @@ class _Sign(enum.IntEnum):
     POSITIVE = 2
 
 
-def shape(function: Function, table: Array) -> Shape:
+def regularity(function: Function, table: Array) -> Regularity:
     """Return the regularity of the least regular operation that depends on the inputs.
 
     Signs are tracked, so that the root or the inverse of 1 + y², for example, is known to be smooth.
@@ -31,7 +31,7 @@ def shape(function: Function, table: Array) -> Shape:
     least_numbers = table.min(axis=0).tolist()
     varies = function.varies
     signs: list[_Sign] = []
-    worst = Shape.POLYNOMIAL
+    worst = Regularity.POLYNOMIAL
     for index, node in enumerate(function.nodes):
         signs.append(_sign_of_node(node, signs, least_numbers))
         name = node[0]
@@ -41,7 +41,7 @@ def shape(function: Function, table: Array) -> Shape:
         if name in _SINGULAR_OPERAND:
             operand = operands(node)[_SINGULAR_OPERAND[name]]
             if signs[operand] is _Sign.POSITIVE or not varies[operand]:
-                node_shape = Shape.SMOOTH
+                node_shape = Regularity.SMOOTH
         worst = max(worst, node_shape)
     return worst
 
@@ -82,7 +82,7 @@ def _sign_of_product(first: int, second: int, signs: list[_Sign]) -> _Sign:
     return max(sign, _Sign.NOT_NEGATIVE) if first == second else sign
 
 
-def reads(function: Function, table: Array) -> list[int | None]:
+def input_dependencies(function: Function, table: Array) -> list[int | None]:
     """Return a mask for each output, in which bit i says that it may depend on input i.
 
     A constant has the mask 0, except that one which is known to be zero has `None`.

@@ -131,7 +131,7 @@ class Graph:
             return self.apply("subtract", first, self.nodes[second][1])
         return self.add(("add", first, second))
 
-    def inner(self, pairs: Sequence[tuple[int, int]]) -> int:
+    def inner_product(self, pairs: Sequence[tuple[int, int]]) -> int:
         """Return the index of the inner product Σ a b, over pairs of nodes (a, b), by fused multiply-adds."""
         total = ZERO
         for start in range(0, len(pairs), _TERMS_PER_CHAIN):
@@ -193,19 +193,19 @@ class Value:
         self.graph = graph
         self.index = index
 
-    def then(self, name: str, *others: "Value | float") -> "Value":
+    def apply(self, name: str, *others: "Value | float") -> "Value":
         """Apply the named primitive, with this value as its first argument."""
         return Value(self.graph, self.graph.apply(name, self.index, *map(self.graph.index, others)))
 
     def where(self, if_true: "Value | float", if_false: "Value | float") -> "Value":
         """Select one of two values, with this one as the condition."""
-        return self.then("where", if_true, if_false)
+        return self.apply("where", if_true, if_false)
 
     def truth(self) -> "Value":
         """Return 1 where this value is not zero, and 0 where it is."""
         primitive = PRIMITIVES.get(self.graph.nodes[self.index][0])
         is_boolean = self.index in (ZERO, ONE) or (primitive is not None and primitive.truth)
-        return self if is_boolean else self.then("not_equal", 0)
+        return self if is_boolean else self.apply("not_equal", 0)
 
     def lookup(self, beyond: int = 0) -> "Value":
         """Return the table's entry at this address plus `beyond`. The address is rounded down, and kept in range."""
@@ -234,7 +234,7 @@ class Value:
         is_power_of_two = isinstance(other, int) and other.bit_count() == 1
         if is_power_of_two:
             return self * (1 / other)  # This is exact, and faster.
-        return self.then("divide", other)
+        return self.apply("divide", other)
 
     def __pow__(self, power: float) -> "Value":
         """Return a power by repeated multiplication. `power` must be an integer or ±½."""
@@ -243,20 +243,20 @@ class Value:
         if power == 0:
             return Value(self.graph, ONE)
         if power == 0.5:
-            return self.then("sqrt")
+            return self.apply("sqrt")
         if power <= 1:
             return self
         half = power // 2
         return self**half * self ** (power - half)
 
     def __neg__(self) -> "Value":
-        return self.then("negative")
+        return self.apply("negative")
 
     def __abs__(self) -> "Value":
-        return self.then("absolute")
+        return self.apply("absolute")
 
     def __invert__(self) -> "Value":
-        return self.then("logical_not")
+        return self.apply("logical_not")
 
     def __bool__(self) -> bool:
         raise TypeError("A value of a graph has no truth until the graph is run.")

@@ -123,7 +123,7 @@ class Kernel:
         steps, array_fields = self._check_and_describe(table, inputs, outputs, rows)
         if rows == 0 or steps == 0:
             return
-        if not self._native or machine.obstacle():
+        if not self._native or machine.why_unavailable():
             _interpret(self.function, table, inputs, outputs, steps)
             return
 
@@ -231,7 +231,7 @@ def _interpret(function: Function, table: Array, inputs: Sequence[Array], output
         batch = slice(start, start + batch_rows)
         for step in range(steps):
             step_table = table[step] if table.ndim > 1 else table
-            values = evaluated(function, step_table, _entry_views(inputs, step, batch))
+            values = evaluate_in_numpy(function, step_table, _entry_views(inputs, step, batch))
             # A value may be a view of an input, which an output may overwrite. So all are copied before any is stored.
             copies = [np.array(value) for value in values]
             for destination, value in zip(_entry_views(outputs, step, batch), copies, strict=True):
@@ -247,7 +247,7 @@ def _entry_views(arrays: Sequence[Array], step: int, batch: slice) -> list[Array
     return views
 
 
-def evaluated(function: Function, table: Array, row: Sequence[Array] | Array) -> list[Array]:
+def evaluate_in_numpy(function: Function, table: Array, row: Sequence[Array] | Array) -> list[Array]:
     """Return a function's outputs, computed node by node in NumPy. An output that ignores the row is not broadcast.
 
     Either the `table` is `(size,)`, and each entry of the `row` is `(rows,)`. Or, to evaluate at several times at once,

@@ -1,7 +1,7 @@
 """Compile LLVM's text to machine code for this processor, through llvmlite.
 
-The code lives in memory alone, and nothing is written to disk. Compiling is optional: `obstacle` says why it is not
-possible on this machine, if it is not, and callers then fall back on NumPy. So ask that before anything else here.
+The code lives in memory alone, and nothing is written to disk. Compiling is optional: `why_unavailable` says why it is
+not possible on this machine, if it is not, and callers then fall back on NumPy. So ask that before anything else here.
 """
 
 import ctypes
@@ -80,7 +80,7 @@ def driver(optimised: bool) -> Any:
 
 
 @functools.cache
-def obstacle() -> str:
+def why_unavailable() -> str:
     """Return the reason why nothing can be compiled on this machine, or an empty string if there is none."""
     if llvm is None:
         return f"llvmlite does not load ({_IMPORT_FAILURE})"

@@ -176,7 +176,7 @@ def _fill_with_numpy(rng: np.random.Generator, out: Array, length: int, scale: f
 @functools.cache
 def compiled_fill() -> Filler | None:
     """Return the compiled filler, or `None` if it cannot run on this machine, or if NumPy has changed its method."""
-    if machine.obstacle():
+    if machine.why_unavailable():
         return None
     code = machine.compiled(_CODE, optimised=True)
     table = _layer_table()

@@ -11,7 +11,7 @@ Machine code is written as LLVM's text, with one instruction on each line and th
     {0}, {1}      the arguments
     %t0, %t1      the results of the first and the second line. That of the last line is the operation's.
 
-Derivatives are written on the symbolic values of a graph, on which `x.then(name)` applies another operation from this
+Derivatives are written on the symbolic values of a graph, on which `x.apply(name)` applies another operation from this
 table, and `condition.where(a, b)` selects.
 """
 
@@ -26,13 +26,13 @@ from scipy import special
 from socpkit._kernels import elementary
 
 
-class Shape(enum.IntEnum):
+class Regularity(enum.IntEnum):
     """How regular a function is, at its worst over all arguments. A higher value is less regular."""
 
     POLYNOMIAL = 0  # It is smooth, and finite wherever its arguments are.
     SMOOTH = 1  # It is smooth, but may overflow.
     KINKED = 2  # It is continuous, but has a kink, or its domain has an edge.
-    BROKEN = 3  # It has jumps or poles.
+    DISCONTINUOUS = 3  # It has jumps or poles.
 
 
 class Primitive(NamedTuple):
@@ -45,7 +45,7 @@ class Primitive(NamedTuple):
     code : str or callable
         Its machine code, in one of three forms: LLVM instructions, the name of a function in the C library, or a Python
         function that writes it in terms of other primitives.
-    shape : Shape
+    shape : Regularity
         How regular it is.
     slopes : callable or None
         `slopes(z, *arguments)` returns the derivative of the result z in each argument. `None` means that all are zero.
@@ -57,7 +57,7 @@ class Primitive(NamedTuple):
 
     compute: Callable[..., Any]
     code: str | Callable[..., Any]
-    shape: Shape
+    shape: Regularity
     slopes: Callable[..., tuple[Any, ...]] | None = None
     truth: bool = False
     conditions: int = 0
@@ -82,7 +82,7 @@ def _extremum_slopes(first_wins: Any, is_tie: Any) -> tuple[Any, Any]:
 def _power_slopes(z: Any, base: Any, exponent: Any) -> tuple[Any, Any]:
     """Return the slopes of z = base ** exponent. At a base of zero, its slope is 1 for an exponent of 1, and else 0."""
     base_slope = base.equals(0).where(exponent.equals(1), exponent * z / base)
-    return base_slope, _zero_if_infinite(z * base.then("log"))
+    return base_slope, _zero_if_infinite(z * base.apply("log"))
 
 
 def _arctan2_slopes(z: Any, a: Any, b: Any) -> tuple[Any, Any]:
@@ -92,7 +92,7 @@ def _arctan2_slopes(z: Any, a: Any, b: Any) -> tuple[Any, Any]:
 
 def _boolean(compute: np.ufunc, code: str, conditions: int = 0) -> Primitive:
     """Return a primitive whose result is a boolean."""
-    return Primitive(compute, code, Shape.BROKEN, truth=True, conditions=conditions)
+    return Primitive(compute, code, Regularity.DISCONTINUOUS, truth=True, conditions=conditions)
 
 
 def _extremum_code(comparison: str) -> str:
@@ -112,10 +112,10 @@ def _intrinsic_code(name: str, arguments: int = 1) -> str:
     return f"call V @llvm.{name}.vNf64({placeholders})"
 
 
-_POLYNOMIAL = Shape.POLYNOMIAL
-_SMOOTH = Shape.SMOOTH
-_KINKED = Shape.KINKED
-_BROKEN = Shape.BROKEN
+_POLYNOMIAL = Regularity.POLYNOMIAL
+_SMOOTH = Regularity.SMOOTH
+_KINKED = Regularity.KINKED
+_BROKEN = Regularity.DISCONTINUOUS
 _ERF_SLOPE_AT_ZERO = 2 / math.sqrt(math.pi)
 
 PRIMITIVES: dict[str, Primitive] = {
@@ -136,17 +136,17 @@ PRIMITIVES: dict[str, Primitive] = {
     ),
     # The exponential and its kin, as vector code of our own
     "exp": Primitive(np.exp, elementary.exp, _SMOOTH, lambda z, x: (z,)),
-    "expm1": Primitive(np.expm1, elementary.expm1, _SMOOTH, lambda z, x: (x.then("exp"),)),
+    "expm1": Primitive(np.expm1, elementary.expm1, _SMOOTH, lambda z, x: (x.apply("exp"),)),
     "log": Primitive(np.log, elementary.log, _BROKEN, lambda z, x: (_zero_if_infinite(1 / x),)),
     "log1p": Primitive(np.log1p, elementary.log1p, _BROKEN, lambda z, x: (_zero_if_infinite(1 / (1 + x)),)),
     "tanh": Primitive(np.tanh, elementary.tanh, _SMOOTH, lambda z, x: (1 - z * z,)),
     "expit": Primitive(special.expit, elementary.expit, _SMOOTH, lambda z, x: (z * (1 - z),)),
     # Functions from the C library
-    "sin": Primitive(np.sin, "sin", _SMOOTH, lambda z, x: (x.then("cos"),)),
-    "cos": Primitive(np.cos, "cos", _SMOOTH, lambda z, x: (-x.then("sin"),)),
+    "sin": Primitive(np.sin, "sin", _SMOOTH, lambda z, x: (x.apply("cos"),)),
+    "cos": Primitive(np.cos, "cos", _SMOOTH, lambda z, x: (-x.apply("sin"),)),
     "tan": Primitive(np.tan, "tan", _BROKEN, lambda z, x: (1 + z * z,)),
-    "sinh": Primitive(np.sinh, "sinh", _SMOOTH, lambda z, x: (x.then("cosh"),)),
-    "cosh": Primitive(np.cosh, "cosh", _SMOOTH, lambda z, x: (x.then("sinh"),)),
+    "sinh": Primitive(np.sinh, "sinh", _SMOOTH, lambda z, x: (x.apply("cosh"),)),
+    "cosh": Primitive(np.cosh, "cosh", _SMOOTH, lambda z, x: (x.apply("sinh"),)),
     "arcsin": Primitive(np.arcsin, "asin", _KINKED, lambda z, x: (_zero_if_infinite((1 - x * x) ** -0.5),)),
     "arccos": Primitive(np.arccos, "acos", _KINKED, lambda z, x: (-_zero_if_infinite((1 - x * x) ** -0.5),)),
     "arctan": Primitive(np.arctan, "atan", _SMOOTH, lambda z, x: (1 / (1 + x * x),)),
@@ -154,8 +154,8 @@ PRIMITIVES: dict[str, Primitive] = {
     "arccosh": Primitive(np.arccosh, "acosh", _KINKED, lambda z, x: (_zero_if_infinite((x * x - 1) ** -0.5),)),
     "arctanh": Primitive(np.arctanh, "atanh", _BROKEN, lambda z, x: (_zero_if_infinite(1 / (1 - x * x)),)),
     "arctan2": Primitive(np.arctan2, "atan2", _BROKEN, _arctan2_slopes),
-    "erf": Primitive(special.erf, "erf", _SMOOTH, lambda z, x: (_ERF_SLOPE_AT_ZERO * (-x * x).then("exp"),)),
-    "erfc": Primitive(special.erfc, "erfc", _SMOOTH, lambda z, x: (-_ERF_SLOPE_AT_ZERO * (-x * x).then("exp"),)),
+    "erf": Primitive(special.erf, "erf", _SMOOTH, lambda z, x: (_ERF_SLOPE_AT_ZERO * (-x * x).apply("exp"),)),
+    "erfc": Primitive(special.erfc, "erfc", _SMOOTH, lambda z, x: (-_ERF_SLOPE_AT_ZERO * (-x * x).apply("exp"),)),
     "gamma": Primitive(special.gamma, "tgamma", _BROKEN, lambda z, x: (z * elementary.digamma(x),)),
     "gammaln": Primitive(special.gammaln, "lgamma", _BROKEN, lambda z, x: (elementary.digamma(x),)),
     # Piecewise functions
@@ -166,7 +166,7 @@ PRIMITIVES: dict[str, Primitive] = {
     "minimum": Primitive(
         np.minimum, _extremum_code("olt"), _KINKED, lambda z, a, b: _extremum_slopes(a < b, a.equals(b))
     ),
-    "fmod": Primitive(np.fmod, "fmod", _BROKEN, lambda z, a, b: (1, ((z - a) / b).then("rint"))),
+    "fmod": Primitive(np.fmod, "fmod", _BROKEN, lambda z, a, b: (1, ((z - a) / b).apply("rint"))),
     "floor": Primitive(np.floor, _intrinsic_code("floor"), _BROKEN),
     "rint": Primitive(np.rint, _intrinsic_code("rint"), _BROKEN),
     "where": Primitive(

@@ -13,10 +13,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from socpkit._kernels.graph import ONE, ZERO, Graph, Value, operands
-from socpkit._kernels.primitives import PRIMITIVES, Shape
+from socpkit._kernels.primitives import PRIMITIVES, Regularity
 
 
-def pulled_back(
+def vector_jacobian_product(
     graph: Graph, weighted: Iterable[tuple[Value, Value]], inputs: Sequence[Value], unit: Value | None = None
 ) -> list[Value]:
     """Return Σ weight ∂output/∂x for each x in `inputs`, over the pairs (output, weight) in `weighted`.
@@ -35,14 +35,14 @@ def pulled_back(
         name, *arguments = graph.nodes[index]
         if index not in adjoint_terms or name not in PRIMITIVES:
             continue
-        adjoint = graph.inner(adjoint_terms[index])
+        adjoint = graph.inner_product(adjoint_terms[index])
         slope_rule = PRIMITIVES[name].slopes
         assert slope_rule is not None
         slopes = slope_rule(Value(graph, index), *[Value(graph, argument) for argument in arguments])
         for argument, slope in zip(arguments, slopes, strict=True):
             if argument in active:
                 adjoint_terms[argument].append(_guarded_factors(graph, adjoint, graph.index(slope), finiteness))
-    return [Value(graph, graph.inner(adjoint_terms[value.index])) for value in inputs]
+    return [Value(graph, graph.inner_product(adjoint_terms[value.index])) for value in inputs]
 
 
 def _active_nodes(graph: Graph, inputs: Sequence[Value]) -> set[int]:
@@ -95,6 +95,6 @@ class _Finiteness:
         if node[0] == "number":
             return self._is_table_finite
         primitive = PRIMITIVES.get(node[0])
-        if primitive is not None and primitive.shape is not Shape.POLYNOMIAL:
+        if primitive is not None and primitive.shape is not Regularity.POLYNOMIAL:
             return False
         return all(map(self._is_finite.__getitem__, arguments))

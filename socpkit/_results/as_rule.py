@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from socpkit._controls.clock import Clock
-from socpkit._controls.given import UserRule, on_clock, read_guess, veiled
+from socpkit._controls.given import UserRule, on_clock, read_guess, without_hidden_states
 from socpkit._controls.rules import Schedule
 from socpkit._core.arguments import takes
 from socpkit._core.errors import OptionError
@@ -35,11 +35,11 @@ def as_first_guess(initial: Any, model: Model, clock: Clock) -> Rule:
     A solver may keep its first guess as its answer, so the rule cannot read the states that the problem hides.
     """
     if not isinstance(initial, Solution):
-        return veiled(read_guess(initial, model, clock), model)
+        return without_hidden_states(read_guess(initial, model, clock), model)
     _check_dimensions(initial, model, "initial")
     if initial.feedback and not model.settings.feedback:
         raise OptionError("initial is a feedback policy, but the problem is open loop. Start from a schedule.")
-    return veiled(on_clock(initial._rule, model, clock), model)
+    return without_hidden_states(on_clock(initial._rule, model, clock), model)
 
 
 def _policy_of_solution(solution: Solution, model: Model) -> Rule:

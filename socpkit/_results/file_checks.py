@@ -18,7 +18,7 @@ import numpy as np
 from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Feedback
 from socpkit._storage import limits
-from socpkit.regressors._file_checks.cost import EvaluationCost, effort
+from socpkit.regressors._file_checks.cost import EvaluationCost, evaluation_cost
 from socpkit.regressors._file_checks.ranges import in_range
 from socpkit.regressors._file_checks.shapes import checked_outputs
 
@@ -104,7 +104,7 @@ def _check_functions(parts: Sequence[Any], file_size: int) -> None:
 
     for part in parts:
         output_counts[id(part)] = checked_outputs(part, n, outputs_of)
-        costs[id(part)] = effort(part, output_counts[id(part)], lambda inner: costs[id(inner)])
+        costs[id(part)] = evaluation_cost(part, output_counts[id(part)], lambda inner: costs[id(inner)])
 
     for function, expected in _functions_with_outputs(solution):
         if outputs_of(function) not in (1, expected):  # A single output is broadcast to all.

@@ -16,10 +16,10 @@ from socpkit._core.registry import resolve
 from socpkit._core.types import Array, Rule
 from socpkit._core.workers import check_jobs
 from socpkit._engines import sample_to_simulate
-from socpkit._engines.default_steps import refined
+from socpkit._engines.default_steps import refine_steps
 from socpkit._engines.sampled.problem import SampledProblem
-from socpkit._engines.sizes import Usual, read_sampling, require_paths_fit
-from socpkit._engines.steps import through
+from socpkit._engines.sizes import SamplingDefaults, read_sampling, require_paths_fit
+from socpkit._engines.steps import clock_through
 from socpkit._results.as_rule import as_policy
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
@@ -87,7 +87,7 @@ def fresh_sample(
         times = _times_for(solutions, arguments)
         scheme = _scheme_for(solutions, arguments)
         arguments = attrs.evolve(arguments, times=times, scheme=scheme)
-    defaults = Usual(TUNING.steps, _default_paths(model, keep_paths), rule=rules[0])
+    defaults = SamplingDefaults(TUNING.steps, _default_paths(model, keep_paths), rule=rules[0])
     discretisation = read_sampling(model, arguments, defaults)
 
     trapezoids = discretisation.scheme == "euler" and bool(solutions) and solutions[0].solver == _TRAPEZOID_SOLVER
@@ -95,7 +95,7 @@ def fresh_sample(
     grid_is_free = arguments.steps is None and arguments.times is None and isinstance(arguments.noise, str)
     if grid_is_free:
         for rule in rules:
-            discretisation = refined(model, discretisation, rule, keep_scheme=arguments.scheme is not None)
+            discretisation = refine_steps(model, discretisation, rule, keep_scheme=arguments.scheme is not None)
 
     require_paths_fit(model, discretisation, copies=2 if keep_paths else 0)
     return sample_to_simulate(model, discretisation, rules), rules
@@ -143,7 +143,7 @@ def _times_for(solutions: list[Solution], arguments: SimulationArguments) -> Arr
     else:
         # Every time at which one of the controls changes is kept. `steps` can only split these further.
         all_times = np.concatenate([solution.times for solution in solutions])
-        times = through(all_times, solutions[0].times[-1]).times
+        times = clock_through(all_times, solutions[0].times[-1]).times
 
     noise_fits = isinstance(arguments.noise, str) or np.shape(arguments.noise)[:1] == (len(times) - 1,)
     return times if noise_fits else None

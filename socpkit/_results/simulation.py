@@ -20,8 +20,8 @@ from socpkit._core.types import Array, Rule
 from socpkit._engines.sampled.path_grid import spread_over_rows, worst_rows
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.sampled.tally import Tally
-from socpkit._engines.sizes import FEWEST_IN_TAIL, question_tail, too_averse
-from socpkit._engines.trapezoids import trapezoid_error
+from socpkit._engines.sizes import FEWEST_IN_TAIL, aversion_message, warn_of_too_few_paths
+from socpkit._engines.trapezoids import trapezoid_bias_message
 from socpkit._results.fresh_sample import SimulationArguments, fresh_sample, on_numpy_engine, second_order_scheme
 from socpkit._results.report import Report, Reported, counted
 from socpkit._results.risk import worst_ticks
@@ -276,7 +276,7 @@ def evaluate(
     )
     with reproducible():
         sample, rules = fresh_sample(problem, policies, arguments)
-        question_tail(sample.model, sample.noise.paths)  # This warns if too few paths will lie in a tail.
+        warn_of_too_few_paths(sample.model, sample.noise.paths)  # This warns if too few paths will lie in a tail.
         tally = Tally.of(sample, rules)
         if not np.isfinite(tally.mean).all():
             sample = on_numpy_engine(sample, rules)
@@ -284,7 +284,7 @@ def evaluate(
 
         if isinstance(policy, Solution):
             _warn_of_trapezoid_error(policy, sample, rules[0])
-        entropic_caveat = too_averse(tally.effective_paths, tally.paths, FEWEST_IN_TAIL)
+        entropic_caveat = aversion_message(tally.effective_paths, tally.paths, FEWEST_IN_TAIL)
         if entropic_caveat:
             warn(entropic_caveat)
     return _as_evaluation(sample, tally)
@@ -313,7 +313,7 @@ def _warn_of_trapezoid_error(solution: Solution, sample: SampledProblem, rule: R
     multiplier = solution.multiplier
     if len(multiplier) != sample.model.k:  # It is being run on a problem with other constraints.
         multiplier = np.zeros(sample.model.k)
-    caveat = trapezoid_error(sample, rule, multiplier)
+    caveat = trapezoid_bias_message(sample, rule, multiplier)
     if caveat:
         warn(caveat)
 

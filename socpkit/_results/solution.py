@@ -34,7 +34,7 @@ from socpkit.problems._settings import Bounds
 
 States: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 
-MET = "The solver met its tolerance."  # the message of a solve that converged with nothing to add
+CONVERGED_MESSAGE = "The solver met its tolerance."  # the message of a solve that converged with nothing to add
 
 
 class Status(enum.StrEnum):
@@ -466,7 +466,7 @@ class Solution(Reported):
             rows += self._path.report_rows(self.times)
             closing += self._path.report_lines(self.times)
             closing.append("Each is shown at its worst time, with its multiplier's whole mass.")
-        if self.message != MET:  # This decides only what is shown: that message would repeat the status.
+        if self.message != CONVERGED_MESSAGE:  # This decides only what is shown: that message would repeat the status.
             closing.append(self.message)
         return Report(self._opening_lines(), ("constraint", "value", "bound", "slack", "multiplier"), rows, closing)
 

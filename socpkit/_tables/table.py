@@ -4,9 +4,9 @@ This module holds the finished rows and evaluates them. Reading and checking the
 methods call a table at every step of every iteration, so a call with one time avoids NumPy, and uses `bisect` on Python
 floats.
 
-Two things tie tables to the time grid. `tables_read` finds which tables a problem's methods call, so that steps can end
-at their rows. And where a step spans several rows all the same, a table that is called with an `Instant` returns its
-mean over that step.
+Two things tie tables to the time grid. `record_table_calls` finds which tables a problem's methods call, so that steps
+can end at their rows. And where a step spans several rows all the same, a table that is called with a `TimeInStep`
+returns its mean over that step.
 """
 
 import bisect
@@ -22,11 +22,11 @@ from numpy.typing import ArrayLike
 
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array
-from socpkit._tables.instant import Instant
 from socpkit._tables.options import Options
 from socpkit._tables.pipeline import TableRows, rows_from_arrays, rows_from_file
+from socpkit._tables.time_in_step import TimeInStep
 
-# While `tables_read` is active in this thread, the tables that have been called, by their ids.
+# While `record_table_calls` is active in this thread, the tables that have been called, by their ids.
 _CALLED_TABLES: contextvars.ContextVar[dict[int, "Table"] | None] = contextvars.ContextVar("tables", default=None)
 
 
@@ -296,7 +296,7 @@ class Table:
             called_tables[id(self)] = self
         if not isinstance(t, float | int):
             return self._evaluate_array(t)
-        if type(t) is Instant:
+        if type(t) is TimeInStep:
             mean = self._mean_over_step(*t.step)
             if mean is not None:
                 return mean
@@ -386,7 +386,7 @@ class Table:
 
 
 @contextlib.contextmanager
-def tables_read() -> Iterator[dict[int, Table]]:
+def record_table_calls() -> Iterator[dict[int, Table]]:
     """Yield a dict that collects, by their ids, the tables that are called within the block."""
     called_tables: dict[int, Table] = {}
     token = _CALLED_TABLES.set(called_tables)

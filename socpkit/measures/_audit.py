@@ -9,10 +9,10 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.measures._base import Measure, weighed
+from socpkit.measures._base import Measure, checked_weigh
 
 # A derivative is wrong if its relative error exceeds this. It is loose, because a measure may have kinks.
-MISFIT = 1e-3
+MEASURE_DERIVATIVE_TOLERANCE = 1e-3
 
 
 @attrs.frozen
@@ -45,9 +45,9 @@ class MeasureAuditTuning:
 TUNING = MeasureAuditTuning()
 
 
-def misfit(measure: Measure, values: Array) -> float:
+def measure_derivative_error(measure: Measure, values: Array) -> float:
     """Return the largest relative error of the derivative at the outcomes `(paths,)`, or 0 if all are equal."""
-    value, slopes = weighed(measure, values)
+    value, slopes = checked_weigh(measure, values)
     spread = values.std()
     if not spread > TUNING.min_relative_spread * np.abs(values).max():
         return 0.0
@@ -73,6 +73,6 @@ def misfit(measure: Measure, values: Array) -> float:
 
 def _central_difference(measure: Measure, values: Array, move: Array | float) -> float:
     """Return half the change in the measure from `values - move` to `values + move`."""
-    above, _ = weighed(measure, values + move)
-    below, _ = weighed(measure, values - move)
+    above, _ = checked_weigh(measure, values + move)
+    below, _ = checked_weigh(measure, values - move)
     return (above - below) / 2

@@ -2,7 +2,7 @@
 
 A measure maps the outcomes x `(paths,)` to a number ρ(x). Its one required method, `weigh`, returns ρ and the gradient
 ∂ρ/∂x. The engines run all the paths forward, call `weigh`, and use the gradient as each path's weight in the backward
-pass. They call it through `weighed`, which guards against a user's mistakes.
+pass. They call it through `checked_weigh`, which guards against a user's mistakes.
 
 The private methods of `Measure` tell the rest of socpkit how to smooth a measure, how to find its standard error, and
 how many paths it needs. Their defaults rest on `weigh` alone, and the built-in measures override them with formulas.
@@ -99,7 +99,7 @@ class Measure(abc.ABC):
         float
             The measure, as `socpkit.evaluate` reports it.
         """
-        value, _ = weighed(self, as_values(values))
+        value, _ = checked_weigh(self, as_values(values))
         return value
 
     def _smoothed(self) -> "Measure":
@@ -113,7 +113,7 @@ class Measure(abc.ABC):
         the integral of `paths * slope` over the outcomes, which this default takes by the trapezoidal rule.
         """
         order = values.argsort()
-        _, slopes = weighed(self, values)
+        _, slopes = checked_weigh(self, values)
         integrand = len(values) * slopes[order]
         influence = np.zeros(len(values))
         influence[order[1:]] = np.cumsum((integrand[1:] + integrand[:-1]) / 2 * np.diff(values[order]))
@@ -126,7 +126,7 @@ class Measure(abc.ABC):
         normal outcomes.
         """
         try:
-            _, slopes = weighed(self, _NORMAL_OUTCOMES)
+            _, slopes = checked_weigh(self, _NORMAL_OUTCOMES)
         except ProblemError:
             raise
         except Exception:  # These outcomes are made up, and the measure may refuse them.
@@ -197,7 +197,7 @@ class Sum(Measure):
         total = 0.0
         total_slopes = np.zeros(len(values))
         for factor, measure in self.parts:
-            value, slopes = weighed(measure, values)
+            value, slopes = checked_weigh(measure, values)
             total += factor * value
             total_slopes += factor * slopes
         return total, total_slopes
@@ -229,7 +229,7 @@ def terms(measure: Measure) -> tuple[tuple[float, Measure], ...]:
     return measure.parts if isinstance(measure, Sum) else ((1.0, measure),)
 
 
-def outside_parts(measure: Measure) -> list[Measure]:
+def user_written_terms(measure: Measure) -> list[Measure]:
     """Return the terms of a measure that a user or a plug-in wrote."""
     return [part for _, part in terms(measure) if not _is_built_in(part)]
 
@@ -246,7 +246,7 @@ def as_values(values: ArrayLike) -> Array:
     return array
 
 
-def weighed(measure: Measure, values: Array) -> tuple[float, Array]:
+def checked_weigh(measure: Measure, values: Array) -> tuple[float, Array]:
     """Return `measure.weigh(values)`, or raise a `ProblemError` if the result has the wrong form.
 
     For a user's measure the arrays are copied both ways, since it may sort the values in place or reuse its result.
@@ -268,5 +268,5 @@ def weighed(measure: Measure, values: Array) -> tuple[float, Array]:
 
 def weighs_finite(measure: Measure, values: Array) -> bool:
     """Return whether the measure and all its slopes are finite on these outcomes."""
-    value, slopes = weighed(measure, values)
+    value, slopes = checked_weigh(measure, values)
     return math.isfinite(value) and bool(np.isfinite(slopes).all())

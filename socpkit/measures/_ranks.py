@@ -117,7 +117,7 @@ def quantiles_of_sorted(ordered: Array, levels: Array) -> Array:
     return below + ranks % 1 * (above - below)
 
 
-def steepness(ordered: Array, level: float) -> float:
+def quantile_slope(ordered: Array, level: float) -> float:
     """Return the slope of the quantile in its level, from sorted outcomes. It is one over their density there.
 
     The difference is taken in normal scores, against which the quantiles of most distributions are nearly straight.

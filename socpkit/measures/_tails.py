@@ -15,7 +15,7 @@ from socpkit._core.errors import OptionError
 from socpkit._core.registry import register
 from socpkit._core.types import Array
 from socpkit.measures._base import Measure, as_values
-from socpkit.measures._ranks import RankWeights, half_width, quantiles_of_sorted, steepness
+from socpkit.measures._ranks import RankWeights, half_width, quantile_slope, quantiles_of_sorted
 from socpkit.measures._tuning import TUNING
 
 
@@ -159,7 +159,7 @@ class Quantile(Measure):
 
         # The ramp has only this fraction of the step's variance, and is made higher to make up for it.
         variance_ratio = 1 - half / 3 / (self.level * (1 - self.level))
-        height = steepness(ordered, self.level) / np.sqrt(variance_ratio)
+        height = quantile_slope(ordered, self.level) / np.sqrt(variance_ratio)
         return height / (high - low) * (values.clip(low, high) - low)
 
     def _deciding_share(self) -> float:

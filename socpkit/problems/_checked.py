@@ -17,19 +17,19 @@ import numpy as np
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
 from socpkit._storage.tags import with_defaults
-from socpkit._tables.table import tables_read
+from socpkit._tables.table import record_table_calls
 from socpkit.measures import Measure
 from socpkit.measures._weighted import takes_weights
 from socpkit.problems._base import DERIVATIVES, Problem, defines
-from socpkit.problems._edges import read_edges
+from socpkit.problems._breakpoints import read_breakpoints
 from socpkit.problems._instants import snapped_to_instants
 from socpkit.problems._jumps import Jumps
 from socpkit.problems._method import Method
-from socpkit.problems._path import steered_at_start
+from socpkit.problems._path_constraint import depends_on_control_at_start
 from socpkit.problems._probe import bind, probe, probe_jump, probe_path
 from socpkit.problems._risk import read_measures, tail_share
-from socpkit.problems._settings import NO_BOUNDS, Bounds, Settings, read_settings
-from socpkit.problems._spelling import MEASURE_SETTINGS, check_spelling, question_spelling
+from socpkit.problems._settings import NO_BOUNDS, Bounds, ProblemSettings, read_settings
+from socpkit.problems._spelling import MEASURE_SETTINGS, check_spelling, warn_of_near_misses
 
 Time = TypeVar("Time", float, Array)
 
@@ -81,7 +81,7 @@ class Model:
 
     Attributes
     ----------
-    settings : Settings
+    settings : ProblemSettings
         The horizon, the initial state, the bounds of the controls, and so on.
     constraints : Bounds
         The names and bounds of the k constraints on totals.
@@ -103,7 +103,7 @@ class Model:
         Single times at which the path constraint applies. They are among the `edges`.
     """
 
-    settings: Settings
+    settings: ProblemSettings
     constraints: Bounds
     methods: dict[str, Method]
     derivatives: dict[str, Method]
@@ -121,15 +121,15 @@ class Model:
         `grids` are the caller's `steps` and `times`. A path constraint may apply only at the ends of those steps.
         """
         check_spelling(problem)
-        question_spelling(problem, {Jumps: ("jumps",), Measure: MEASURE_SETTINGS})
+        warn_of_near_misses(problem, {Jumps: ("jumps",), Measure: MEASURE_SETTINGS})
         settings = read_settings(problem)
-        with tables_read() as tables:
+        with record_table_calls() as tables:
             methods, constraints = probe(problem, settings)
             jump = probe_jump(problem, settings)
             path_methods, path, instants = probe_path(problem, settings, grids)
 
         inner_instants = instants[(instants > 0) & (instants < settings.horizon)]
-        edges = np.union1d(read_edges(problem, tables.values(), settings.horizon), inner_instants)
+        edges = np.union1d(read_breakpoints(problem, tables.values(), settings.horizon), inner_instants)
         derivatives = _supplied_derivatives(problem, methods, settings)
         measures = read_measures(problem, len(constraints), len(path))
         for name, method in path_methods.items():
@@ -243,7 +243,7 @@ class Model:
         if not self.path_constraint.reads_control:
             return np.zeros(len(self.path), bool)
         first_time, _ = self.inside_ends(0.0, 0.0)
-        return steered_at_start(self.path_constraint, first_time)
+        return depends_on_control_at_start(self.path_constraint, first_time)
 
     # Measures of risk
 
@@ -287,7 +287,7 @@ class Model:
         return float(-np.expm1(-min(mean_counts, default=np.inf)))
 
 
-def _supplied_derivatives(problem: Problem, methods: dict[str, Method], settings: Settings) -> dict[str, Method]:
+def _supplied_derivatives(problem: Problem, methods: dict[str, Method], settings: ProblemSettings) -> dict[str, Method]:
     """Wrap the derivatives that the problem defines. Those of vectors take an adjoint, and give its product."""
     sizes = {"dy": len(settings.initial_state), "du": len(settings.controls)}
     derivatives = {}

@@ -37,7 +37,7 @@ def named_parameters(cls: type) -> dict[str, inspect.Parameter]:
     }
 
 
-def stored(problem: Problem, parameter: str) -> Any:
+def stored_argument(problem: Problem, parameter: str) -> Any:
     """Return the argument that a problem keeps as `parameter` or `_parameter`, or else `inspect.Parameter.empty`."""
     private_value = getattr(problem, f"_{parameter}", _ABSENT)
     return getattr(problem, parameter, private_value)
@@ -80,7 +80,7 @@ def recover_arguments(problem: Problem, changes: Mapping[str, Any]) -> dict[str,
     """
     cls = type(problem)
     parameters = named_parameters(cls)
-    arguments = {name: stored(problem, name) for name in parameters}
+    arguments = {name: stored_argument(problem, name) for name in parameters}
     unchanged = sorted(arguments.keys() - changes.keys())
 
     has_unnamed_parameters = len(parameters) < len(inspect.signature(cls).parameters)
@@ -92,7 +92,7 @@ def recover_arguments(problem: Problem, changes: Mapping[str, Any]) -> dict[str,
     # A constructor that stores `self.size = 2 * size` gives a twin that differs.
     substitutes = {name: value for name, value in changes.items() if arguments[name] is _ABSENT}
     twin = cls(**arguments | substitutes)
-    if not all(_is_same(stored(twin, name), arguments[name]) for name in unchanged):
+    if not all(_is_same(stored_argument(twin, name), arguments[name]) for name in unchanged):
         return None
 
     # An argument that was left as None, for the constructor to work out, must be worked out again after a change.
@@ -108,7 +108,7 @@ def _is_derived_from_none(cls: type, arguments: dict[str, Any], name: str) -> bo
         return False
     try:
         twin = cls(**arguments | {name: None})
-        return _is_same(stored(twin, name), arguments[name])
+        return _is_same(stored_argument(twin, name), arguments[name])
     except Exception:  # The constructor insists on a value.
         return False
 

@@ -25,10 +25,10 @@ from socpkit.problems._constructor import (
     example_argument,
     named_parameters,
     recover_arguments,
-    stored,
+    stored_argument,
 )
+from socpkit.problems._field_types import convert_field_value
 from socpkit.problems._introspection import class_body_assignments, constructor_reads
-from socpkit.problems._kinds import conformed
 from socpkit.problems._overrides import (
     PinnedAttribute,
     override_member,
@@ -60,7 +60,7 @@ def with_fields(given: Any, changes: Mapping[str, Any]) -> Problem:
 
     construction = _construct_from_class(cls, changes) if is_class else _construct_from_instance(cls, given, changes)
     attributes = {
-        name: conformed(name, _current_value(construction.problem, name), value)
+        name: convert_field_value(name, _current_value(construction.problem, name), value)
         for name, value in changes.items()
         if name not in construction.applied
     }
@@ -103,7 +103,7 @@ def _construct_from_class(cls: type, changes: Mapping[str, Any]) -> _Constructio
     """Construct a problem from those of the changes that its constructor takes."""
     parameters = named_parameters(cls)
     arguments = {
-        name: conformed(name, example_argument(cls, parameters[name]), value)
+        name: convert_field_value(name, example_argument(cls, parameters[name]), value)
         for name, value in changes.items()
         if name in parameters
     }
@@ -114,7 +114,9 @@ def _construct_from_instance(cls: type, original: Problem, changes: Mapping[str,
     """Construct the problem again, with those of the changes that its constructor takes, if its arguments are known."""
     parameters = named_parameters(cls)
     new_arguments = {
-        name: conformed(name, stored(original, name), value) for name, value in changes.items() if name in parameters
+        name: convert_field_value(name, stored_argument(original, name), value)
+        for name, value in changes.items()
+        if name in parameters
     }
     old_arguments = recover_arguments(original, new_arguments)
     if old_arguments is None or not new_arguments:

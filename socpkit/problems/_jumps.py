@@ -18,7 +18,7 @@ from socpkit._core.types import Array
 from socpkit.problems._base import Problem
 from socpkit.problems._introspection import is_read
 from socpkit.problems._laws import Law
-from socpkit.problems._spelling import optional
+from socpkit.problems._spelling import optional_attribute
 
 # The method `jump` is tried at this many sizes of each source: the median and a few others.
 _EXAMPLE_SIZES_PER_SOURCE = 4
@@ -109,10 +109,10 @@ def read_jumps(problem: Problem) -> tuple[Jumps, ...]:
 
     A user's class may have `jumps` or `jump` for its own ends. They count only if `jumps` holds a `Jumps`.
     """
-    method = optional(problem, "jump")
+    method = optional_attribute(problem, "jump")
     has_jump_method = callable(method) and takes(method, 4)
     # Beside such a method `jumps` is surely meant as the setting, so an error in reading it must not be hidden.
-    given = getattr(problem, "jumps", None) if has_jump_method else optional(problem, "jumps")
+    given = getattr(problem, "jumps", None) if has_jump_method else optional_attribute(problem, "jumps")
     sources = tuple(given) if isinstance(given, list | tuple) else (given,)
 
     if not any(isinstance(source, Jumps) for source in sources):

@@ -18,9 +18,9 @@ import numpy as np
 from socpkit._core.errors import NumericalError, ProblemError
 from socpkit._core.types import Array
 from socpkit._storage.tags import with_defaults
-from socpkit.problems._edges import SHORTEST
+from socpkit.problems._breakpoints import MIN_STEP_FRACTION
 from socpkit.problems._introspection import may_read_argument
-from socpkit.problems._settings import Settings
+from socpkit.problems._settings import ProblemSettings
 
 # The sizes of made-up controls at which a method is tried. They span any units that a problem is likely to use.
 TRIAL_MAGNITUDES = 10.0 ** np.arange(-12, 13, 2)
@@ -51,7 +51,7 @@ class Method:
         The user's method.
     shape : tuple of int
         The shape of its value on one path. That of a cost is `(1,)`.
-    settings : Settings
+    settings : ProblemSettings
         The settings of the problem.
     terminal : bool
         Whether the function takes y alone, rather than (t, y, u).
@@ -69,7 +69,7 @@ class Method:
     name: str
     function: Callable[..., Any]
     shape: tuple[int, ...]
-    settings: Settings
+    settings: ProblemSettings
     terminal: bool
     copies: bool = False
     strict: bool = False
@@ -99,7 +99,7 @@ class Method:
         """Whether the value may depend on u. It is false only where that is certain."""
         return not self.terminal and may_read_argument(self.function, position=2)
 
-    def completed(self, x: Array) -> Array:
+    def with_jump_sizes(self, x: Array) -> Array:
         """Return points `(n + m, ..., rows)` as this method takes them. For `jump`, that adds rows of example sizes."""
         if self.sizes is None:
             return x
@@ -176,9 +176,9 @@ class Method:
             + _advice_on_shape(self, value.shape, paths)
         )
 
-    def place(self, t: float, point: Array) -> str:
+    def describe_point(self, t: float, point: Array) -> str:
         """Write out a time and one point `(n + m,)` for an error message, as in "t = 0.5, y = [1, 2], u = [0]"."""
-        if t <= SHORTEST * self.settings.horizon:  # The first step reads the methods just after t = 0.
+        if t <= MIN_STEP_FRACTION * self.settings.horizon:  # The first step reads the methods just after t = 0.
             t = 0
         names = ("y",) if self.terminal else ("y", "u", "size")
         parts = [f"t = {t:.6g}"]
@@ -239,7 +239,7 @@ def _non_finite_error(method: Method, t: float, x: Array, values: Array) -> Nume
     entry, path = np.argwhere(~np.isfinite(flat))[0]
     value = flat[entry, path]
     point = x[:, path]
-    facts = f"{method.name} returned {value} at {method.place(t, point)}."
+    facts = f"{method.name} returned {value} at {method.describe_point(t, point)}."
     state = point[method.inputs[0]]
     control = point[method.inputs[1]]
 

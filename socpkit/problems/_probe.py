@@ -21,8 +21,8 @@ from socpkit.problems._base import RUNNING_METHODS, TERMINAL_METHODS, Problem, d
 from socpkit.problems._instants import find_instants
 from socpkit.problems._jumps import example_sizes
 from socpkit.problems._method import Method, as_numbers
-from socpkit.problems._path import has_path_constraint
-from socpkit.problems._settings import NO_BOUNDS, Bounds, Settings, read_bounds
+from socpkit.problems._path_constraint import has_path_constraint
+from socpkit.problems._settings import NO_BOUNDS, Bounds, ProblemSettings, read_bounds
 
 
 @attrs.frozen
@@ -55,7 +55,7 @@ class ProbeTuning:
 TUNING = ProbeTuning()
 
 
-def probe(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Bounds]:
+def probe(problem: Problem, settings: ProblemSettings) -> tuple[dict[str, Method], Bounds]:
     """Return the problem's drift, diffusion, costs and constraints by name, and the bounds of its constraints."""
     if not (defines(problem, "running_cost") or defines(problem, "terminal_cost")):
         raise ProblemError("The problem has no cost. Define running_cost, terminal_cost or both.")
@@ -79,7 +79,9 @@ def probe(problem: Problem, settings: Settings) -> tuple[dict[str, Method], Boun
     return methods, constraints
 
 
-def probe_path(problem: Problem, settings: Settings, grids: Iterable[Any]) -> tuple[dict[str, Method], Bounds, Array]:
+def probe_path(
+    problem: Problem, settings: ProblemSettings, grids: Iterable[Any]
+) -> tuple[dict[str, Method], Bounds, Array]:
     """Return the path constraint by name, its bounds, and the single instants at which it applies.
 
     All three are empty if there is no path constraint. `grids` holds the user's options `steps` and `times`.
@@ -98,7 +100,7 @@ def probe_path(problem: Problem, settings: Settings, grids: Iterable[Any]) -> tu
     return {method.name: method}, read_bounds(problem, "path", columns), find_instants(method, x, grids)
 
 
-def probe_jump(problem: Problem, settings: Settings) -> Method | None:
+def probe_jump(problem: Problem, settings: ProblemSettings) -> Method | None:
     """Return the problem's method `jump`, or None if no jump can arrive."""
     if not settings.jumps:
         return None
@@ -106,13 +108,15 @@ def probe_jump(problem: Problem, settings: Settings) -> Method | None:
     m = len(settings.controls)
 
     method = Method("jump", problem.jump, (n,), settings, terminal=False, sizes=example_sizes(settings.jumps))
-    x = method.completed(_make_batch(settings, avoid=(n, m, len(settings.jumps))))
+    x = method.with_jump_sizes(_make_batch(settings, avoid=(n, m, len(settings.jumps))))
     _check_precision(method, method.call(0.0, x), x)
     _check_paths_are_separate(method, x)
     return method
 
 
-def bind(problem: Problem, name: str, shape: tuple[int, ...], settings: Settings, adjoint: bool = False) -> Method:
+def bind(
+    problem: Problem, name: str, shape: tuple[int, ...], settings: ProblemSettings, adjoint: bool = False
+) -> Method:
     """Wrap the problem's method `name`, whose value on one path has this shape, after checking its signature.
 
     `adjoint` marks a supplied derivative that takes weights as its last argument.
@@ -127,7 +131,7 @@ def bind(problem: Problem, name: str, shape: tuple[int, ...], settings: Settings
     return Method(name, function, shape, settings, terminal)
 
 
-def _make_batch(settings: Settings, avoid: Collection[int | None]) -> Array:
+def _make_batch(settings: ProblemSettings, avoid: Collection[int | None]) -> Array:
     """Return distinct points `(n + m, paths)` near the start, where `paths` is none of the numbers to `avoid`."""
     paths = TUNING.min_paths
     while paths in avoid:

@@ -16,7 +16,7 @@ from socpkit.measures import Mean, Measure, Probability, Quantile
 from socpkit.measures._base import terms
 from socpkit.problems._base import Problem
 from socpkit.problems._introspection import is_read
-from socpkit.problems._spelling import optional
+from socpkit.problems._spelling import optional_attribute
 
 MEAN = Mean()
 
@@ -62,7 +62,7 @@ def read_measures(problem: Problem, k: int, j: int) -> tuple[Measure, ...]:
 
 def _read_setting(problem: Problem, name: str, columns: int) -> list[Measure]:
     """Return one measure for each of the columns that the setting of this name applies to."""
-    given = optional(problem, name)
+    given = optional_attribute(problem, name)
     if given is None:
         return [MEAN] * columns
     entries = list(given) if isinstance(given, list | tuple) else [given]

@@ -1,9 +1,9 @@
 """Read a problem's settings once, check them, and put them in one form.
 
 Users give settings in many forms: numbers, lists, labelled rows, distributions or nothing at all. `read_settings`
-turns those that can be read without calling the model into a `Settings`, so that no other code has to look at the
-user's attributes. The bounds of the constraints come later, through `read_bounds`, because only a call of the model's
-methods tells how many constraints there are.
+turns those that can be read without calling the model into a `ProblemSettings`, so that no other code has to look at
+the user's attributes. The bounds of the constraints come later, through `read_bounds`, because only a call of the
+model's methods tells how many constraints there are.
 
 Below, n counts the states. Every mistake raises a `ProblemError` that names the setting and the cure.
 """
@@ -25,7 +25,7 @@ from socpkit.problems._initial_state import order_initial_state
 from socpkit.problems._introspection import is_read
 from socpkit.problems._jumps import Jumps, read_jumps
 from socpkit.problems._laws import Law, is_random
-from socpkit.problems._spelling import optional
+from socpkit.problems._spelling import optional_attribute
 
 # The prefix that a group of settings shares, as in control_lower, control_upper and control_names.
 _Group: TypeAlias = Literal["state", "control", "constraint", "path"]
@@ -96,7 +96,7 @@ NO_BOUNDS = Bounds((), np.empty(0), np.empty(0))
 
 @with_defaults
 @attrs.frozen(eq=False)
-class Settings:
+class ProblemSettings:
     """The checked settings of a problem. Users' pickles may hold one, so its fields keep their names.
 
     Attributes
@@ -132,7 +132,7 @@ class Settings:
     visible: Array | None = None
 
 
-def read_settings(problem: Problem) -> Settings:
+def read_settings(problem: Problem) -> ProblemSettings:
     """Read and check the settings of a problem, without calling its methods."""
     horizon = _as_vector("horizon", _read_required(problem, "horizon", example="1.0"))
     if horizon.size != 1:
@@ -142,7 +142,7 @@ def read_settings(problem: Problem) -> Settings:
         raise ProblemError(f"feedback must be True or False, not {problem.feedback!r}.")
     state_names = _read_names(problem, "state", len(initial_state))
 
-    return Settings(
+    return ProblemSettings(
         horizon=positive_number("horizon", horizon.item(), ProblemError),
         initial_state=initial_state,
         state_names=state_names,
@@ -191,7 +191,7 @@ def _read_visible_states(problem: Problem, state_names: tuple[str, ...]) -> Arra
 
     The attribute counts as the setting only if it lists states. Anything else may be the user's own.
     """
-    given = optional(problem, "policy_reads")
+    given = optional_attribute(problem, "policy_reads")
     indices = _listed_state_indices(given, state_names)
     if indices:
         visible = np.isin(np.arange(len(state_names)), indices)

@@ -6,7 +6,7 @@ similarity and through a table of likely synonyms. An attribute that the problem
 
 The names fall into two groups. A near miss of a name from the first release is an error: see `check_spelling`. The
 *later* names came after users had written programs, which may use them, or names like them, for their own ends. A near
-miss of one of those is only a warning: see `question_spelling`.
+miss of one of those is only a warning: see `warn_of_near_misses`.
 """
 
 import difflib
@@ -87,7 +87,7 @@ def check_spelling(problem: Problem) -> None:
             )
 
 
-def question_spelling(problem: Problem, settings_by_type: Mapping[type, tuple[str, ...]]) -> None:
+def warn_of_near_misses(problem: Problem, settings_by_type: Mapping[type, tuple[str, ...]]) -> None:
     """Warn of each attribute that seems meant for a later setting, and that nothing reads.
 
     Either its name gives it away, or its value does. `settings_by_type` maps a class, such as `Measure`, to the
@@ -96,7 +96,7 @@ def question_spelling(problem: Problem, settings_by_type: Mapping[type, tuple[st
     unset_by_type = {
         cls: settings
         for cls, settings in settings_by_type.items()
-        if all(optional(problem, setting) is None for setting in settings)
+        if all(optional_attribute(problem, setting) is None for setting in settings)
     }
     exempt = {*_ORIGINAL_NAMES, *_LATER_NAMES, *LATER_SETTINGS}
     for name in dir(problem):
@@ -108,7 +108,7 @@ def question_spelling(problem: Problem, settings_by_type: Mapping[type, tuple[st
             warn(f"{type(problem).__name__} has {name!r}, which nothing reads. Did you mean {choices}?", UserWarning)
 
 
-def optional(problem: Problem, name: str) -> Any:
+def optional_attribute(problem: Problem, name: str) -> Any:
     """Return the attribute that has one of the later names, or None if it is missing or fails.
 
     It may be a property of the user's that has nothing to do with socpkit, and that works only once their code has

@@ -202,7 +202,7 @@ def _write_slot_or_position(
         coordinate = (state - centre[axis]) * cells_per_unit + cells / 2
         # Unlike `clip`, these comparisons send NaN to the first cell.
         capped = (coordinate < cells - 1).where(coordinate, cells - 1)
-        position.append((coordinate > 0).where(capped, 0).then("floor"))
+        position.append((coordinate > 0).where(capped, 0).apply("floor"))
     if not has_table:
         return position
     slot = position[0]

@@ -155,7 +155,7 @@ def _write_continued(y: list[Value], form: _SplineForm, *table_arrays: TableArra
         inside_value = trend + value
         outside_value = inside_value + (value - inner_value) * cells_beyond
         # This kind of `where` skips its first branch, and so the second spline, unless some state needs it.
-        outputs.append(is_outside.then("rare_where", outside_value, inside_value))
+        outputs.append(is_outside.apply("rare_where", outside_value, inside_value))
     return outputs
 
 
@@ -178,19 +178,19 @@ def _write_inner_point(
             warped_count = abs(warped_outward / warped_inward)
             count = (warped_count > count).where(warped_count, count)
         inward_steps.append(inward_step)
-        counts.append((count > 0).where(count.then("minimum", _MAX_CELLS_BEYOND), 0))  # NaN becomes 0.
+        counts.append((count > 0).where(count.apply("minimum", _MAX_CELLS_BEYOND), 0))  # NaN becomes 0.
 
     greatest = counts[0]
     for count in counts[1:]:
-        greatest = greatest.then("maximum", count)
-    greatest = greatest.then("maximum", 1 / _MAX_CELLS_BEYOND)
+        greatest = greatest.apply("maximum", count)
+    greatest = greatest.apply("maximum", 1 / _MAX_CELLS_BEYOND)
     steps = zip(nearest, inward_steps, counts, strict=True)
     return [edge + inward_step * count / greatest for edge, inward_step, count in steps], greatest
 
 
 def _write_warped_step(step: Value, bend_at_edge: Value) -> Value:
     """Write the warped length of a step from the edge of the box, times the bend."""
-    return (bend_at_edge * step).then("maximum", -_MAX_FRACTION_TO_POLE).then("log1p")
+    return (bend_at_edge * step).apply("maximum", -_MAX_FRACTION_TO_POLE).apply("log1p")
 
 
 def _write_spline(
@@ -206,7 +206,7 @@ def _write_spline(
         if form.is_warped[axis]:
             middle = arrays.middle[axis]
             bend = arrays.bend[axis]
-            x = middle + (1 + bend * (x - middle)).then("log") * (1 / bend)
+            x = middle + (1 + bend * (x - middle)).apply("log") * (1 / bend)
         piece = _write_piece(x, finder)
         knots = [(finder.start + piece).lookup(1 + index) for index in range(2 * degree)]
         if position == 0:
@@ -224,7 +224,7 @@ def _write_piece(x: Value, finder: TableArray) -> Value:
     bins = finder.shape[1]
     from_first_knot = x - finder[KNOTS_ROW, 0]
     # The bins start half a bin before the first knot. A look-up rounds its address down.
-    bin_address = from_first_knot.then("multiply_add", finder[BINS_PER_UNIT_ROW, 0], finder.start + 0.5)
+    bin_address = from_first_knot.apply("multiply_add", finder[BINS_PER_UNIT_ROW, 0], finder.start + 0.5)
     is_past_end = x >= bin_address.lookup(PIECE_END_ROW * bins)
     return bin_address.lookup(FIRST_PIECE_ROW * bins) + is_past_end
 
@@ -242,5 +242,5 @@ def _write_contraction(address: Value, offset: int, weights: list[list[Value]], 
     ]
     total = weights[0][0] * inner_sums[0]
     for weight, inner_sum in zip(weights[0][1:], inner_sums[1:], strict=True):
-        total = weight.then("multiply_add", inner_sum, total)
+        total = weight.apply("multiply_add", inner_sum, total)
     return total

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from socpkit._controls.clock import Clock
-from socpkit._controls.given import steps_of
+from socpkit._controls.given import steps_in_guess
 from socpkit._core.arguments import takes
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.registry import name_of, resolve
@@ -22,7 +22,7 @@ from socpkit._core.workers import check_jobs
 from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.sampled.path_grid import path_grid, spread_over_rows
 from socpkit._engines.sizes import (
-    Usual,
+    SamplingDefaults,
     most_steps,
     paths_to_solve,
     read_sampling,
@@ -256,7 +256,9 @@ def _discretisation(model: Model, solver: Solver, options: types.SimpleNamespace
         steps = SIZES.schedule_steps
         paths = SIZES.schedule_paths * (SIZES.jump_factor if model.jump else 1)
     schemes = declared(solver, "schemes")
-    usual = Usual(steps, paths, schemes, declared(solver, "takes_uneven_steps"), steps_of(options.initial, model))
+    usual = SamplingDefaults(
+        steps, paths, schemes, declared(solver, "takes_uneven_steps"), steps_in_guess(options.initial, model)
+    )
 
     discretisation = read_sampling(model, options, usual)
     discretisation = attrs.evolve(discretisation, trapezoids=solver._trapezoids and discretisation.scheme == "euler")
@@ -288,7 +290,7 @@ def _request(
         options.steps is None
         and options.times is None
         and isinstance(options.noise, str)
-        and steps_of(options.initial, model) is None
+        and steps_in_guess(options.initial, model) is None
     )
     return Request(
         model=model,

@@ -16,8 +16,8 @@ from socpkit._core.threads import reproducible
 from socpkit._engines.sampled.outcomes import Outcomes
 from socpkit._engines.sampled.problem import DERIVATIVE_MISFIT, SampledProblem
 from socpkit._results.report import Report, Reported
-from socpkit.measures._audit import MISFIT, misfit
-from socpkit.measures._base import outside_parts
+from socpkit.measures._audit import MEASURE_DERIVATIVE_TOLERANCE, measure_derivative_error
+from socpkit.measures._base import user_written_terms
 from socpkit.problems._checked import Model
 from socpkit.testing._trial_runs import TrialRun, read_first_guess, simulate_trial_runs
 
@@ -46,7 +46,9 @@ class DerivativeCheck(Reported):
         """The names of the derivatives whose errors are too large, or are NaN."""
         names = []
         for name, error in self.errors.items():
-            tolerance = max(self.tolerance, MISFIT) if name.endswith(_MEASURE_SUFFIX) else self.tolerance
+            tolerance = (
+                max(self.tolerance, MEASURE_DERIVATIVE_TOLERANCE) if name.endswith(_MEASURE_SUFFIX) else self.tolerance
+            )
             if not error <= tolerance:
                 names.append(name)
         return tuple(names)
@@ -125,8 +127,8 @@ def _measure_errors(reading: Outcomes) -> dict[str, float]:
     """Return the largest error of each class of measure that the user wrote, over all the outputs that it measures."""
     errors: dict[str, float] = {}
     for output, measure in reading.risk_measures.items():
-        for part in outside_parts(measure):
+        for part in user_written_terms(measure):
             name = type(part).__name__ + _MEASURE_SUFFIX
-            error = misfit(part, reading.finite(output))
+            error = measure_derivative_error(part, reading.finite(output))
             errors[name] = max(errors.get(name, 0.0), error)
     return errors

@@ -21,8 +21,8 @@ from socpkit._core.registry import resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit.measures import Measure
-from socpkit.measures._audit import MISFIT, misfit
-from socpkit.measures._base import WEIGH_ADVICE, Sum, outside_parts, weighed
+from socpkit.measures._audit import MEASURE_DERIVATIVE_TOLERANCE, measure_derivative_error
+from socpkit.measures._base import WEIGH_ADVICE, Sum, checked_weigh, user_written_terms
 from socpkit.problems import Problem
 from socpkit.solvers._solve import solve
 from socpkit.testing._clauses import (
@@ -113,7 +113,7 @@ def check_measure(measure: Any) -> None:
     """
     whole = resolve("measures", measure)
     if isinstance(whole, Sum):
-        for part in outside_parts(whole):
+        for part in user_written_terms(whole):
             _check_clauses(part, owner=type(part).__name__)
         _check_clauses(whole, owner=repr(whole))
     else:
@@ -157,7 +157,7 @@ class _MeasureCase:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
-                value, _ = weighed(self.measure, self.values())
+                value, _ = checked_weigh(self.measure, self.values())
             except Exception:
                 return False
         return math.isfinite(value)
@@ -165,7 +165,7 @@ class _MeasureCase:
     def weigh(self, values: Array) -> tuple[float, Array]:
         """Return the measure's value and slopes. A result of the wrong form violates the clause at hand."""
         try:
-            return weighed(self.measure, values)
+            return checked_weigh(self.measure, values)
         except ProblemError as error:
             finding = str(error).removesuffix(f". {WEIGH_ADVICE}")  # The clause adds a cure of its own.
             raise ClauseViolation(finding) from None
@@ -244,7 +244,7 @@ class _SlopesDividedByPaths(Measure):
     measure: Measure
 
     def weigh(self, values: Array) -> tuple[float, Array]:
-        value, slopes = weighed(self.measure, values)
+        value, slopes = checked_weigh(self.measure, values)
         return value, slopes / len(values)
 
 
@@ -254,12 +254,12 @@ def _check_derivative(case: _MeasureCase) -> None:
         values = scale * case.values()
         if not case.is_finite(values):
             continue
-        error = misfit(case.measure, values)
-        if error > MISFIT:
+        error = measure_derivative_error(case.measure, values)
+        if error > MEASURE_DERIVATIVE_TOLERANCE:
             _, slopes = case.weigh(values)
             require(slopes.any(), "its derivative is zero, though its value moves")
-            error_if_divided = misfit(_SlopesDividedByPaths(case.measure), values)
-            require(error_if_divided > MISFIT, "its derivative lacks the factor 1 / paths")
+            error_if_divided = measure_derivative_error(_SlopesDividedByPaths(case.measure), values)
+            require(error_if_divided > MEASURE_DERIVATIVE_TOLERANCE, "its derivative lacks the factor 1 / paths")
             raise ClauseViolation(f"its derivative disagrees with differences of its value, by {error:.1e} of its size")
 
 

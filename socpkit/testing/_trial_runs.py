@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from socpkit._controls.given import steps_of
+from socpkit._controls.given import steps_in_guess
 from socpkit._controls.rules import Schedule
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Rule
@@ -20,7 +20,7 @@ from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.sampled.outcomes import Outcomes
 from socpkit._engines.sampled.paths import Paths
 from socpkit._engines.sampled.problem import SampledProblem
-from socpkit._engines.sizes import Usual, read_sampling
+from socpkit._engines.sizes import SamplingDefaults, read_sampling
 from socpkit._results.as_rule import as_first_guess
 from socpkit.problems._checked import Model
 
@@ -61,13 +61,13 @@ def trial_sampling(model: Model, steps: int | None = None) -> Discretisation:
     options = SimpleNamespace(
         steps=None, times=None, paths=None, seed=0, scheme=None, noise="plain", engine="numpy", n_jobs=1
     )
-    defaults = Usual(TUNING.steps, TUNING.paths, ("euler", "exponential"), rows=steps)
+    defaults = SamplingDefaults(TUNING.steps, TUNING.paths, ("euler", "exponential"), rows=steps)
     return read_sampling(model, options, defaults)
 
 
 def read_first_guess(model: Model, initial: Any) -> tuple[Discretisation, Rule]:
     """Return the sampling that suits the user's argument `initial`, and that guess as a function of (t, y)."""
-    discretisation = trial_sampling(model, steps_of(initial, model))
+    discretisation = trial_sampling(model, steps_in_guess(initial, model))
     return discretisation, as_first_guess(initial, model, discretisation.clock)
 
 

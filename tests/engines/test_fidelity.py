@@ -48,7 +48,7 @@ def fresh_caches():
 
 @pytest.mark.usefixtures("fresh_caches")
 def test_a_wrong_slope_in_the_trace_is_noticed(monkeypatch):
-    monkeypatch.setitem(PRIMITIVES, "sinh", PRIMITIVES["sinh"]._replace(slopes=lambda z, x: (1.02 * x.then("cosh"),)))
+    monkeypatch.setitem(PRIMITIVES, "sinh", PRIMITIVES["sinh"]._replace(slopes=lambda z, x: (1.02 * x.apply("cosh"),)))
     model = reaching(lambda y: np.sinh(np.arcsinh(y)))
     solution = socpkit.solve(model, steps=4, paths=50)
     assert (solution.engine, solution.multiplier[0]) == ("numpy", pytest.approx(-1, rel=1e-5))

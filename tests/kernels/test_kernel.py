@@ -71,7 +71,7 @@ def test_arrays_that_do_not_fit_never_reach_machine_code(table, given, room):
 
 def test_a_branch_that_is_seldom_taken_is_taken_in_just_the_rows_that_ask():
     def write(y, form, sheet):
-        return [(y[0] > sheet[0]).then("rare_where", y[0].then("exp"), -y[0]), y[0] + 1]
+        return [(y[0] > sheet[0]).apply("rare_where", y[0].apply("exp"), -y[0]), y[0] + 1]
 
     y = np.random.default_rng(0).normal(size=(1001, 1))
     expected = np.hstack([np.where(y > 1.5, np.exp(y), -y), y + 1])

@@ -9,7 +9,7 @@ from socpkit._kernels import kernel
 from socpkit._kernels.graph import Graph
 from socpkit._kernels.kernel import Kernel
 from socpkit._kernels.primitives import PRIMITIVES
-from socpkit._kernels.reverse import pulled_back
+from socpkit._kernels.reverse import vector_jacobian_product
 
 UFUNCS = [name for name, primitive in PRIMITIVES.items() if isinstance(primitive.compute, np.ufunc)]
 SPECIAL = [0.0, 1.0, -1.0, 0.5, 2.0, -3.0, 5e-324, 1e-310, 1e-17, 709.7, 710.0, -745.0, -746.0, 1.7e308, np.inf, np.nan]
@@ -21,8 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def value_and_slopes(name):
     graph = Graph()
     x = graph.inputs(PRIMITIVES[name].compute.nin)
-    value = x[0].then(name, *x[1:])
-    return graph.function([value, *pulled_back(graph, [(value, 1.0)], x)])
+    value = x[0].apply(name, *x[1:])
+    return graph.function([value, *vector_jacobian_product(graph, [(value, 1.0)], x)])
 
 
 @pytest.mark.parametrize("name", UFUNCS)
@@ -60,8 +60,8 @@ def test_a_finite_value_has_a_finite_slope_even_at_the_edge_of_its_domain(name):
 def test_optimising_changes_no_bit(monkeypatch):
     graph = Graph()
     x = graph.inputs(2)
-    values = [x[0].then(name, *x[1 : PRIMITIVES[name].compute.nin]) * x[1] + x[0] for name in UFUNCS]
-    function = graph.function([*values, *pulled_back(graph, [(value, x[1]) for value in values[:20]], x)])
+    values = [x[0].apply(name, *x[1 : PRIMITIVES[name].compute.nin]) * x[1] + x[0] for name in UFUNCS]
+    function = graph.function([*values, *vector_jacobian_product(graph, [(value, x[1]) for value in values[:20]], x)])
     rows, quick = np.random.default_rng(2).uniform(0, 2, (2, 1001)), Kernel(function)
     monkeypatch.setattr(kernel, "TUNING", kernel.KernelTuning(rows_before_optimising=0))
     optimised = Kernel(function)

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 from socpkit import OptionError, ProblemError, Table
-from socpkit._tables.table import tables_read
+from socpkit._tables.table import record_table_calls
 
 BERLIN = ZoneInfo("Europe/Berlin")
 DAY = dt.datetime(2026, 4, 13)
@@ -74,7 +74,7 @@ def test_a_table_can_be_the_default_of_a_field(decorate):
 
 def test_the_tables_that_are_called_are_recorded():
     first, second, idle = (Table([0], [1]) for _ in range(3))
-    with tables_read() as read:
+    with record_table_calls() as read:
         first(0.0), second([0.0])
     idle(0.0)
     assert list(read) == [id(first), id(second)]

@@ -13,7 +13,7 @@ from socpkit import OptionError, ProblemError, Table
 from socpkit._cli import main
 from socpkit._cli._values import FieldText
 from socpkit._tables.options import Options
-from socpkit.problems._kinds import conformed
+from socpkit.problems._field_types import convert_field_value
 
 FLAT = Table([0], [1])
 SMALL = ["--steps", "4", "--paths", "8", "--engine", "numpy", "--json"]
@@ -44,47 +44,47 @@ def test_a_file_is_read_as_the_old_one_was():
     old = Table.from_csv("old.csv", time="day", values="price", unit="h", kind="linear", gaps="fill")
     expected = Table(["2026-05-13", "2026-05-14", "2026-05-15"], [1.5, 2.5, 3.5], "linear", unit="h")
     for new in ("new.csv", Path("new.csv"), FieldText("new.csv"), FieldText("'new.csv'")):
-        assert conformed("price", old, new) == expected
-    assert conformed("price", conformed("price", old, 5), "new.csv") == expected
+        assert convert_field_value("price", old, new) == expected
+    assert convert_field_value("price", convert_field_value("price", old, 5), "new.csv") == expected
 
 
 def test_a_table_made_in_code_takes_a_file_of_its_own_shape():
-    assert conformed("price", Table([0], [[1]], "linear"), "a.csv") == Table([0], [[3]], "linear")
+    assert convert_field_value("price", Table([0], [[1]], "linear"), "a.csv") == Table([0], [[3]], "linear")
     with pytest.raises(ProblemError, match=r"2 columns of values, but price has 1.*values="):
-        conformed("price", FLAT, "new.csv:unit=d:gaps=0")
+        convert_field_value("price", FLAT, "new.csv:unit=d:gaps=0")
 
 
 def test_options_follow_the_name_and_hold_for_that_file_alone():
     typed = FieldText("new.csv:time=0:values=load,price:unit=d:gaps=0:origin=2026-05-12T12:00:delimiter=;:sort=true")
-    table = conformed("price", Table([0], [[1, 2]]), typed)
+    table = convert_field_value("price", Table([0], [[1, 2]]), typed)
     assert (table.times.tolist(), table.values.tolist()) == ([0.5, 1.5, 2.5], [[7, 1.5], [7, 0], [7, 3.5]])
     with pytest.raises(ProblemError, match="ambiguous"):
-        conformed("price", conformed("price", FLAT, "2 b.csv:decimal=,"), "2 b.csv")
+        convert_field_value("price", convert_field_value("price", FLAT, "2 b.csv:decimal=,"), "2 b.csv")
 
 
 def test_labels_periods_and_conditions_can_be_typed():
     Path("c.csv").write_text("day,n,area,type,cost\n2026-04-13,1,N,a,1\n2026-04-13,1,S,a,2\n2026-04-13,2,S,a,3\n")
     typed = "c.csv:time=day,n:unit=h:where=area=S,type=a,b"
-    assert conformed("price", FLAT, FieldText(typed + ":periods=30min")).times.tolist() == [0, 0.5]
-    assert conformed("price", FLAT, FieldText(typed + ":label=end")).values.tolist() == [2, 3]
+    assert convert_field_value("price", FLAT, FieldText(typed + ":periods=30min")).times.tolist() == [0, 0.5]
+    assert convert_field_value("price", FLAT, FieldText(typed + ":label=end")).values.tolist() == [2, 3]
     with pytest.raises(ProblemError, match=r"price=c\.csv:where=area=N$"):
-        conformed("price", FLAT, FieldText("c.csv:time=day,n:unit=h:periods=1h"))
+        convert_field_value("price", FLAT, FieldText("c.csv:time=day,n:unit=h:periods=1h"))
     old = Table.from_csv("c.csv", time=["day", "n"], unit="h", periods="1h", where={"area": "S"})
-    assert conformed("price", old, "c.csv") == old
+    assert convert_field_value("price", old, "c.csv") == old
 
 
 def test_a_table_pickled_without_the_newer_options_still_takes_a_file(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Options, "__getstate__", lambda _: {"time": "hour", "values": "cost", "kind": "step"})
         saved = pickle.dumps(FLAT)
-    assert conformed("price", pickle.loads(saved), "a.csv") == Table([0], [3])
+    assert convert_field_value("price", pickle.loads(saved), "a.csv") == Table([0], [3])
 
 
 def test_numbers_give_a_constant_table():
-    assert conformed("price", FLAT, FieldText("2.5")) == Table([0], [2.5])
-    assert conformed("price", Table([0], [[1, 2]]), 4) == Table([0], [[4, 4]])
-    assert conformed("price", Table([0], [[1, 2]]), FieldText("[4,5]")) == Table([0], [[4, 5]])
-    assert conformed("price", FLAT, FieldText("None")) is None
+    assert convert_field_value("price", FLAT, FieldText("2.5")) == Table([0], [2.5])
+    assert convert_field_value("price", Table([0], [[1, 2]]), 4) == Table([0], [[4, 4]])
+    assert convert_field_value("price", Table([0], [[1, 2]]), FieldText("[4,5]")) == Table([0], [[4, 5]])
+    assert convert_field_value("price", FLAT, FieldText("None")) is None
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_numbers_give_a_constant_table():
 )
 def test_other_values_are_refused(typed, words):
     with pytest.raises(OptionError, match=words):
-        conformed("price", FLAT, FieldText(typed))
+        convert_field_value("price", FLAT, FieldText(typed))
 
 
 def test_a_sweep_goes_over_files():

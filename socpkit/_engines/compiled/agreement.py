@@ -16,8 +16,8 @@ import numpy as np
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._kernels.graph import Function, Graph
-from socpkit._kernels.kernel import evaluated
-from socpkit._kernels.reverse import pulled_back
+from socpkit._kernels.kernel import evaluate_in_numpy
+from socpkit._kernels.reverse import vector_jacobian_product
 
 
 @attrs.frozen
@@ -106,7 +106,7 @@ def slopes_agree(function: Function, table: Array, x: Array, method: Callable[[A
 
 def _values(function: Function, table: Array, x: Array) -> Array:
     """Return the graph's outputs. Those that are constant are broadcast to the shape of one input."""
-    return np.array(np.broadcast_arrays(x[0], *evaluated(function, table, x))[1:])
+    return np.array(np.broadcast_arrays(x[0], *evaluate_in_numpy(function, table, x))[1:])
 
 
 @functools.lru_cache(maxsize=256)
@@ -116,4 +116,4 @@ def _gradient(function: Function) -> Function:
     x = graph.inputs(function.inputs)
     weights = graph.inputs(len(function.outputs))
     outputs = function.inlined(graph, x, 0)
-    return graph.function(pulled_back(graph, zip(outputs, weights, strict=True), x))
+    return graph.function(vector_jacobian_product(graph, zip(outputs, weights, strict=True), x))

@@ -3,7 +3,7 @@
 `RULES` maps a ufunc to a function that adds its arithmetic to the graph, which `expansion.py` applies entry by entry.
 The kernels know only a few primitive operations, and the other ufuncs are written in those. For graph values,
 
-- `x.then(name, *others)` applies the primitive of that name;
+- `x.apply(name, *others)` applies the primitive of that name;
 - `condition.where(a, b)` is a where the condition holds, and b elsewhere;
 - a comparison gives 1 or 0, and `x.equals(x)` is false only for NaN.
 """
@@ -20,7 +20,7 @@ from socpkit._kernels.primitives import PRIMITIVES
 
 
 def _primitive(name: str) -> Callable[..., Value]:
-    return lambda first, *others: first.then(name, *others)
+    return lambda first, *others: first.apply(name, *others)
 
 
 def _is_number(x: Value) -> Value:
@@ -38,24 +38,24 @@ def _copysign(a: Value, b: Value) -> Value:
 
 def _ignoring_nan(name: str) -> Callable[..., Value]:
     """Return the rule for a maximum or minimum that takes the other operand where one is NaN."""
-    return lambda a, b: _is_number(a).where(_is_number(b).where(a.then(name, b), a), b)
+    return lambda a, b: _is_number(a).where(_is_number(b).where(a.apply(name, b), a), b)
 
 
 def _box_cox(x: Value, power: Value) -> Value:
     is_logarithm = power.equals(0)
-    logarithm = x.then("log")
-    return is_logarithm.where(logarithm, (power * logarithm).then("expm1") / power)
+    logarithm = x.apply("log")
+    return is_logarithm.where(logarithm, (power * logarithm).apply("expm1") / power)
 
 
 def _remainder(a: Value, b: Value) -> Value:
     """Return the remainder with the sign of the divisor, as Python's % does."""
-    rest = a.then("fmod", b)
+    rest = a.apply("fmod", b)
     return (_sign(rest) * _sign(b) < 0).where(rest + b, rest)
 
 
 def _log_add_exp(a: Value, b: Any) -> Value:
     gap = a.equals(b).where(0, abs(a - b))  # equal infinities have no difference
-    return a.then("maximum", b) + (-gap).then("exp").then("log1p")
+    return a.apply("maximum", b) + (-gap).apply("exp").apply("log1p")
 
 
 def _times_log(x: Value, logarithm: Value) -> Value:
@@ -72,7 +72,7 @@ def _pseudo_huber(delta: Value, r: Value) -> Value:
 
 
 def _relative_entropy(x: Value, y: Value) -> Value:
-    return ((x < 0) | (y < 0)).where(math.inf, _times_log(x, (x / y).then("log")))
+    return ((x < 0) | (y < 0)).where(math.inf, _times_log(x, (x / y).apply("log")))
 
 
 RULES: dict[Any, Callable[..., Value]] = {
@@ -83,9 +83,9 @@ RULES: dict[Any, Callable[..., Value]] = {
     np.fabs: abs,
     np.square: lambda x: x * x,
     np.float_power: _primitive("power"),
-    np.exp2: lambda x: (x * math.log(2)).then("exp"),
-    np.log2: lambda x: x.then("log") / math.log(2),
-    np.log10: lambda x: x.then("log") / math.log(10),
+    np.exp2: lambda x: (x * math.log(2)).apply("exp"),
+    np.log2: lambda x: x.apply("log") / math.log(2),
+    np.log10: lambda x: x.apply("log") / math.log(10),
     np.logaddexp: _log_add_exp,
     **dict.fromkeys((np.deg2rad, np.radians), lambda x: x * (math.pi / 180)),
     **dict.fromkeys((np.rad2deg, np.degrees), lambda x: x * (180 / math.pi)),
@@ -93,10 +93,10 @@ RULES: dict[Any, Callable[..., Value]] = {
     np.sign: _sign,
     np.copysign: _copysign,
     np.heaviside: lambda x, middle: x.equals(0).where(middle, (_sign(x) + 1) / 2),
-    np.ceil: lambda x: -(-x).then("floor"),
-    np.trunc: lambda x: _sign(x) * abs(x).then("floor"),
+    np.ceil: lambda x: -(-x).apply("floor"),
+    np.trunc: lambda x: _sign(x) * abs(x).apply("floor"),
     np.remainder: _remainder,
-    np.floor_divide: lambda a, b: ((a - _remainder(a, b)) / b).then("rint"),
+    np.floor_divide: lambda a, b: ((a - _remainder(a, b)) / b).apply("rint"),
     np.fmax: _ignoring_nan("maximum"),
     np.fmin: _ignoring_nan("minimum"),
     # Tests.
@@ -107,15 +107,15 @@ RULES: dict[Any, Callable[..., Value]] = {
     np.isfinite: lambda x: abs(x) < math.inf,
     np.logical_xor: lambda a, b: ~(~a).equals(~b),
     # SciPy's special functions.
-    special.logit: lambda x: (x / (1 - x)).then("log"),
+    special.logit: lambda x: (x / (1 - x)).apply("log"),
     special.log_expit: lambda x: -_log_add_exp(-x, 0),
-    special.ndtr: lambda x: (x * -math.sqrt(0.5)).then("erfc") / 2,
+    special.ndtr: lambda x: (x * -math.sqrt(0.5)).apply("erfc") / 2,
     special.expm1: _primitive("expm1"),
     special.log1p: _primitive("log1p"),
     special.cbrt: _primitive("cbrt"),
-    special.xlogy: lambda x, y: _times_log(x, y.then("log")),
-    special.xlog1py: lambda x, y: _times_log(x, y.then("log1p")),
-    special.entr: lambda x: (x < 0).where(-math.inf, -_times_log(x, x.then("log"))),
+    special.xlogy: lambda x, y: _times_log(x, y.apply("log")),
+    special.xlog1py: lambda x, y: _times_log(x, y.apply("log1p")),
+    special.entr: lambda x: (x < 0).where(-math.inf, -_times_log(x, x.apply("log"))),
     special.rel_entr: _relative_entropy,
     special.kl_div: lambda x, y: _relative_entropy(x, y) - x + y,
     special.huber: _huber,

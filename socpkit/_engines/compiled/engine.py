@@ -38,7 +38,7 @@ def compiled_sample(model: Model, pilot_run: Pilot, rules: Sequence[Rule] = ()) 
 
 def _checked_sample(model: Model, pilot_run: Pilot, rules: Sequence[Rule]) -> CompiledProblem:
     """Return the problem on its traces, or raise a `Refusal`."""
-    obstacle = machine.obstacle()
+    obstacle = machine.why_unavailable()
     if obstacle:
         raise Refusal(f"{obstacle}. Install llvmlite again.")
     discretisation = pilot_run.discretisation

@@ -18,7 +18,7 @@ from socpkit._engines.compiled.traces import START, STOP
 from socpkit._engines.differences import Domain
 from socpkit._engines.transitions.discretised import DiscretisedSde
 from socpkit._engines.transitions.evaluator import STACKED_TERMS, TermEvaluator
-from socpkit._kernels.primitives import Shape
+from socpkit._kernels.primitives import Regularity
 
 _KINK_OFFSET = 1e-12  # of a control's size: enough to move a state off a kink, and too little to change a smooth slope
 _ROUND_DECIMALS = 6  # a computed number hardly ever has so few
@@ -82,7 +82,7 @@ class CompiledEvaluator(TermEvaluator):
 
     def around_kinks(self, gradients_at: Callable[[Array], Array], controls: Array) -> Array:
         """Return the gradients at `controls` `(..., m, rows)`, with those that may lie on a kink moved either way."""
-        if self.routines.traces.shape <= Shape.SMOOTH:
+        if self.routines.traces.shape <= Regularity.SMOOTH:
             return gradients_at(controls)
         n = self.sde.model.n
         lower = self.domain.lower[n:]

@@ -188,4 +188,4 @@ def _inner_product(*factors: Value) -> Value:
     graph = factors[0].graph
     nodes = [factor.index for factor in factors]
     half = len(nodes) // 2
-    return Value(graph, graph.inner(list(zip(nodes[:half], nodes[half:], strict=True))))
+    return Value(graph, graph.inner_product(list(zip(nodes[:half], nodes[half:], strict=True))))

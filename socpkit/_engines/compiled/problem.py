@@ -33,7 +33,7 @@ from socpkit._engines.sampled.paths import FAN_PATHS, Paths, quantiles
 from socpkit._engines.sampled.problem import EngineMismatch, EngineReview, SampledProblem
 from socpkit._engines.transitions.base import Transition
 from socpkit._engines.transitions.stepwise import StepwiseTransition
-from socpkit._kernels.primitives import Shape
+from socpkit._kernels.primitives import Regularity
 
 _MOST_FUSED_ENTRIES = 1200  # in the matrices of a step: with more, BLAS multiplies by them faster than a kernel does
 
@@ -94,7 +94,7 @@ class CompiledProblem(SampledProblem):
             raise_if_required(self.discretisation, refusal)
             self._traces_are_wrong = True
 
-        may_be_discontinuous = self.traces.shape is Shape.BROKEN
+        may_be_discontinuous = self.traces.shape is Regularity.DISCONTINUOUS
         if may_be_discontinuous or self.model.derivatives:
             audit.audit_model(self, self._on_numpy.terms, paths, continuity=may_be_discontinuous)
 
@@ -157,7 +157,7 @@ class CompiledProblem(SampledProblem):
     def _traces_on_worker(self) -> Traces:
         """Trace the methods again, in a process to which only the model was sent."""
         for method in self.model.all_methods.values():
-            method(self.sde.evaluation_times[0], method.completed(self._points))  # lets it raise its own errors
+            method(self.sde.evaluation_times[0], method.with_jump_sizes(self._points))  # lets it raise its own errors
         try:
             traces = Traces.of(self.model, self.clock, self._points)
             traces.check_start(self._points, 0, slopes=False)

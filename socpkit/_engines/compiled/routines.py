@@ -28,7 +28,7 @@ from socpkit._engines.schemes.base import Scheme, TimeStep
 from socpkit._engines.schemes.frozen import frozen_step
 from socpkit._kernels.graph import Graph, Value
 from socpkit._kernels.kernel import Kernel
-from socpkit._kernels.reverse import pulled_back
+from socpkit._kernels.reverse import vector_jacobian_product
 
 _CACHED_FORMS = 32  # models of different forms whose kernels are kept
 _NODES_WITH_VJP = 3  # the nodes of a step and its VJP together, for each node of the step
@@ -88,7 +88,9 @@ class _GraphBuilder:
         """Take a weight for each output as the next inputs, and return the gradient in x of the weighted sum."""
         weights = self.inputs(len(outputs))
         unit = self.dt if self._traces.finite else None
-        gradient = pulled_back(self.graph, zip(outputs.flat, weights.flat, strict=True), x[:, 0].tolist(), unit)
+        gradient = vector_jacobian_product(
+            self.graph, zip(outputs.flat, weights.flat, strict=True), x[:, 0].tolist(), unit
+        )
         # The slope of log y is finite below zero too. This makes the gradient NaN wherever an output is not finite.
         total = outputs.sum()
         return [slope + (total - total) for slope in gradient]

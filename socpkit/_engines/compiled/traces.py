@@ -22,10 +22,10 @@ from socpkit._engines.compiled.agreement import slopes_agree, values_agree
 from socpkit._engines.compiled.recording import Recording
 from socpkit._engines.compiled.refusal import Refusal
 from socpkit._engines.sampled.paths import Paths
-from socpkit._engines.schemes.moments import evaluation_times
+from socpkit._engines.schemes.evaluation_times import evaluation_times
 from socpkit._kernels import facts
 from socpkit._kernels.graph import Function
-from socpkit._kernels.primitives import Shape
+from socpkit._kernels.primitives import Regularity
 from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
 
@@ -83,7 +83,9 @@ class Traces:
         model_sizes = (model.n, model.m, model.d, model.k, len(model.settings.jumps), len(model.path))
         rows = next(count for count in itertools.count(TUNING.traced_paths) if count not in model_sizes)
         shown = points[:, np.arange(rows) % points.shape[1]]
-        recordings = {name: Recording(method, method.completed(shown)) for name, method in model.all_methods.items()}
+        recordings = {
+            name: Recording(method, method.with_jump_sizes(shown)) for name, method in model.all_methods.items()
+        }
         return cls(model, clock, points, recordings, {}).on(clock)
 
     def on(self, clock: Clock) -> "Traces":
@@ -97,9 +99,9 @@ class Traces:
         return Traces(self.model, clock, self.points, self.recordings, by_name)
 
     @functools.cached_property
-    def shape(self) -> Shape:
+    def shape(self) -> Regularity:
         """The smoothness of the least smooth method."""
-        return max(facts.shape(function, np.vstack(tables)) for function, tables in self.by_name.values())
+        return max(facts.regularity(function, np.vstack(tables)) for function, tables in self.by_name.values())
 
     @functools.cached_property
     def finite(self) -> bool:
@@ -109,7 +111,7 @@ class Traces:
     def reads(self, name: str) -> tuple[Array, bool]:
         """Return which output depends on which input `(outputs, n + m)`, and whether all outputs are always zero."""
         function, tables = self.by_name[name]
-        bit_masks = facts.reads(function, np.vstack(tables))  # None for an output that is always zero
+        bit_masks = facts.input_dependencies(function, np.vstack(tables))  # None for an output that is always zero
         pattern = np.zeros((len(bit_masks), function.inputs), dtype=bool)
         for output, bits in enumerate(bit_masks):
             if bits is not None:
@@ -146,7 +148,7 @@ class Traces:
             else:
                 times = [0.0]
                 table = trace.tables[moment]
-            x = method.completed(visited)
+            x = method.with_jump_sizes(visited)
             x = x.reshape(len(x), len(table), -1)
             numbers = table.T[..., None]
 

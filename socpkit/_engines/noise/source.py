@@ -24,7 +24,7 @@ from socpkit._core.types import Array
 from socpkit._engines.noise import brownian
 from socpkit._engines.noise.arrivals import draw_arrivals, uniforms
 from socpkit._engines.noise.block import NoiseBlock
-from socpkit.problems._settings import Settings
+from socpkit.problems._settings import ProblemSettings
 
 KINDS = ("matched", "antithetic", "plain", "sobol")
 _MIRRORED_KINDS = ("matched", "antithetic")
@@ -75,7 +75,7 @@ TUNING = NoiseTuning()
 class NoiseSource:
     """A recipe from which the noise of any block of paths can be drawn."""
 
-    settings: Settings  # the problem's, for its initial states and its sources of jumps
+    settings: ProblemSettings  # the problem's, for its initial states and its sources of jumps
     source: str | Array  # one of `KINDS`, or the user's increments `(steps, paths, d)`
     clock: Clock
     paths: int

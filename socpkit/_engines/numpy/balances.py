@@ -15,7 +15,7 @@ import numpy as np
 
 from socpkit._controls.clock import Clock
 from socpkit._core.types import Array
-from socpkit._engines.schemes.moments import evaluation_times
+from socpkit._engines.schemes.evaluation_times import evaluation_times
 from socpkit.problems._checked import Model
 
 

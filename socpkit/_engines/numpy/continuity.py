@@ -82,8 +82,8 @@ def check_continuity(sample: SampledProblem, terms: dict[str, Term], paths: Path
             place = _find_discontinuity(term, t, starts, stops, smallest_gaps)
             if place is not None:
                 raise ProblemError(
-                    f"{term.method.name} jumps at {term.method.place(t, place)}, which derivatives cannot see. "
-                    f"Smooth it: for an indicator such as y > a, use scipy.special.expit((y - a) / width). "
+                    f"{term.method.name} jumps at {term.method.describe_point(t, place)}, which derivatives cannot "
+                    f"see. Smooth it: for an indicator such as y > a, use scipy.special.expit((y - a) / width). "
                     f"For the chance of that, return y - a, and measure it by socpkit.measures.Probability()."
                 )
     if jump_terms:
@@ -202,8 +202,8 @@ def _check_thinning(sample: SampledProblem, domain: Domain, x: Array, controllab
             continue
         if shifted is not None and (np.abs(shifted - place) > TUNING.least_shift * domain.scale[:, 0]).any():
             raise ProblemError(
-                f"jump is not continuous at {jump.place(t, np.concatenate([place, size]))}, and derivatives cannot see "
-                f"that. For an arrival that counts with a chance such as u, write "
+                f"jump is not continuous at {jump.describe_point(t, np.concatenate([place, size]))}, and "
+                f"derivatives cannot see that. For an arrival that counts with a chance such as u, write "
                 f"scipy.special.expit((u - size) / width) in place of size < u, with a width near 0.02."
             )
 

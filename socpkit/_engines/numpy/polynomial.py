@@ -16,7 +16,7 @@ from socpkit.problems._method import Method
 
 
 @attrs.frozen
-class PolynomialTuning:
+class ExpansionTuning:
     """The tolerances of the fit, and the size of a batch.
 
     Attributes
@@ -37,7 +37,7 @@ class PolynomialTuning:
     smallest_batch: int = 64
 
 
-TUNING = PolynomialTuning()
+TUNING = ExpansionTuning()
 
 
 @attrs.frozen(eq=False)

@@ -15,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 
 from socpkit._controls.clock import Clock
-from socpkit._controls.rules import Schedules
+from socpkit._controls.rules import PerPathSchedules
 from socpkit._core.types import Array, Rule
 from socpkit._engines.noise.block import joined_weights, reweighted
 from socpkit._engines.sampled.outcomes import Outcomes
@@ -59,7 +59,7 @@ def totals_of_schedules(sample: SampledProblem, schedules: Array, summarise: Sum
 
 
 def _rule_of_schedules(clock: Clock, schedules: Array, paths: int) -> Rule:
-    return Schedules(clock, np.repeat(schedules.transpose(1, 2, 0), paths, axis=2))
+    return PerPathSchedules(clock, np.repeat(schedules.transpose(1, 2, 0), paths, axis=2))
 
 
 def _in_one_pass(sample: SampledProblem, rule_of: RuleOfTrials, trials: Array, summarise: Summarise | None) -> Array:

@@ -24,7 +24,7 @@ from socpkit._engines.noise.block import reweighted
 from socpkit._engines.sampled.path_grid import PathGrid
 from socpkit._engines.sampled.paths import systematic_resample
 from socpkit.measures import Measure
-from socpkit.measures._base import weighed
+from socpkit.measures._base import checked_weigh
 from socpkit.measures._weighted import weighted
 from socpkit.problems._risk import is_mean
 
@@ -167,7 +167,7 @@ class Outcomes:
     @functools.cached_property
     def _measured(self) -> dict[int, _Measured]:
         measures = self.risk_measures.items()
-        return {output: _Measured(*weighed(measure, self.finite(output))) for output, measure in measures}
+        return {output: _Measured(*checked_weigh(measure, self.finite(output))) for output, measure in measures}
 
     def _shifted_influence(self, output: int, exact: bool) -> Array:
         """Return a measure's influence function on the paths that are not lost, with the measure as its mean."""

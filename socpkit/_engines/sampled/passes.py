@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from socpkit._controls.rules import Schedule, Schedules, Taped
+from socpkit._controls.rules import PerPathSchedules, Schedule, TapeRule
 from socpkit._core.types import Array, Rule
 from socpkit._engines.differences import Domain
 from socpkit._engines.noise.block import NoiseBlock
@@ -130,7 +130,7 @@ class Passes:
         n = transition.model.n
         total_weights = noise.times_path_weights(weights.totals)
         gradients = np.empty((len(total_weights), *trajectory.controls.shape))
-        resolve_kinks = not isinstance(rule, Taped)  # stochastic gradients need no such care
+        resolve_kinks = not isinstance(rule, TapeRule)  # stochastic gradients need no such care
 
         def add_path_constraint(side: int, adjoint: Array) -> None:
             if side in weights.by_side:
@@ -153,7 +153,7 @@ class Passes:
     def _add_policy_vjp(self, policy: Rule, index: int, trajectory: Trajectory, adjoint: Array) -> None:
         """Add to the states' part of the adjoint what they do by moving this step's controls."""
         n = self.transition.model.n
-        if isinstance(policy, Taped):  # it has a backward pass of its own
+        if isinstance(policy, TapeRule):  # it has a backward pass of its own
             adjoint[0, :n] += policy.tape.pull(index, adjoint[0, n:].T).T
             return
         if index == 0:  # no control comes before the first states, so their adjoint is never used
@@ -174,7 +174,7 @@ class Passes:
         """Return all the controls `(steps, m, paths or 1)`, or `None` if they depend on the states."""
         if isinstance(rule, Schedule):
             values = rule.values[..., None]
-        elif isinstance(rule, Schedules):
+        elif isinstance(rule, PerPathSchedules):
             values = rule.values
         else:
             return None

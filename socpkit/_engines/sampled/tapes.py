@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from socpkit._controls.rules import Tape, Taped
+from socpkit._controls.rules import Tape, TapeRule
 from socpkit._core.types import Array
 from socpkit._engines.noise.block import NoiseBlock
 from socpkit._engines.sampled.outcomes import Outcomes
@@ -43,8 +43,8 @@ def backward_through_tapes(sample: SampledProblem, make_tape: MakeTape, factors:
     return outcomes, means
 
 
-def _as_rule(sample: SampledProblem, make_tape: MakeTape, noise: NoiseBlock) -> Taped:
-    return Taped(sample.clock, make_tape(noise.increments.swapaxes(1, 2)), sample.model.controls)
+def _as_rule(sample: SampledProblem, make_tape: MakeTape, noise: NoiseBlock) -> TapeRule:
+    return TapeRule(sample.clock, make_tape(noise.increments.swapaxes(1, 2)), sample.model.controls)
 
 
 def _forward(sample: SampledProblem, make_tape: MakeTape, block: int) -> tuple[Array, Array]:

@@ -11,8 +11,8 @@ import attrs
 from socpkit._controls.clock import Clock
 from socpkit._core.types import Array
 from socpkit._engines.schemes.base import Scheme, TimeStep
+from socpkit._engines.schemes.evaluation_times import evaluation_times
 from socpkit._engines.schemes.flows import Linearisation
-from socpkit._engines.schemes.moments import evaluation_times
 from socpkit.problems._checked import Model
 
 

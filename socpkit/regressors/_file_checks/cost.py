@@ -32,7 +32,7 @@ class EvaluationCost(NamedTuple):
     width: int  # the most numbers that any part holds for each state that it is given
 
 
-def effort(part: Any, outputs: int | None, cost_of: Callable[[Any], EvaluationCost]) -> EvaluationCost:
+def evaluation_cost(part: Any, outputs: int | None, cost_of: Callable[[Any], EvaluationCost]) -> EvaluationCost:
     """Return the cost of an array or a saved object.
 
     `cost_of` gives the known cost of each part directly inside it. `outputs` is `None` unless it is a function.

@@ -16,7 +16,7 @@ from scipy import special
 from socpkit._controls.rules import Schedule
 from socpkit._core.types import Array
 from socpkit.measures._chance_quantile import ChanceQuantile
-from socpkit.measures._ranks import steepness
+from socpkit.measures._ranks import quantile_slope
 from socpkit.solvers._checks.base import Accept, Check, CheckResult, FinishedRun
 from socpkit.solvers._runs.outcome import Reason
 
@@ -73,12 +73,12 @@ class ChanceMultiplierCheck(Check):
 
 def _density_ratio(closed_loop: Array, open_loop: Array, level: float, saves_cost: bool) -> float:
     """Return the ratio, of at least 1, between the densities of two samples at their quantiles of that level."""
-    slope = steepness(np.sort(closed_loop), level)
+    slope = quantile_slope(np.sort(closed_loop), level)
     normal_slope = closed_loop.std() * np.sqrt(2 * np.pi) * np.exp(special.ndtri(level) ** 2 / 2)
     # Feedback that is there to save cost may narrow the outcomes too, but it leaves their shape.
     if saves_cost and _larger_over_smaller(slope, normal_slope) <= _NORMAL_RATIO:
         return 1.0
-    return _larger_over_smaller(slope, steepness(np.sort(open_loop), level))
+    return _larger_over_smaller(slope, quantile_slope(np.sort(open_loop), level))
 
 
 def _larger_over_smaller(one: float, other: float) -> float:

@@ -19,7 +19,7 @@ from socpkit._core.types import Array
 from socpkit._engines.sampled.paths import FEW_PATHS
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.sampled.tally import Tally
-from socpkit._engines.sizes import too_averse, unseen_jumps
+from socpkit._engines.sizes import aversion_message, rare_jump_message
 from socpkit.solvers._checks.base import Accept, Check, CheckResult, Fail, FinishedRun, Restart
 from socpkit.solvers._reformulations import MeasureShift
 from socpkit.solvers._runs.outcome import Finding, Reason
@@ -27,7 +27,7 @@ from socpkit.solvers._task.constraints import lagrangian_weights
 from socpkit.solvers._task.infeasibility import describe
 from socpkit.solvers._task.iterate import Iterate
 from socpkit.solvers._task.task import Task
-from socpkit.solvers.toolkit import STAKE_PATHS, cost_scale, output_tolerances
+from socpkit.solvers.toolkit import PATHS_FOR_SIZES, cost_scale, output_tolerances
 
 _KEY = 2**32 - 2  # from which the keys of the new paths count down, so that no solver comes to them
 
@@ -99,7 +99,7 @@ class TailsCheck(Check):
         if sample.only_mean_totals:
             return Accept()
         self._shifts_made = 0 if run.start.shift is None else self._shifts_made + 1
-        unseen = unseen_jumps(model, sample.noise.paths, TUNING.fewest_effective_paths)
+        unseen = rare_jump_message(model, sample.noise.paths, TUNING.fewest_effective_paths)
         if unseen:
             return Fail(TailsReason.TOO_FEW_PATHS.found(explanation=unseen))
 
@@ -173,7 +173,7 @@ class _Estimate:
         paths = times_the_paths * sample.noise.paths
         tally = Tally.of(sample.resampled(paths=paths, seed=seed, stream=Stream.FRESH, offsets=None), [rule])
         effective_paths = tally.effective_paths / times_the_paths
-        explanation = too_averse(effective_paths, sample.noise.paths, TUNING.fewest_effective_paths)
+        explanation = aversion_message(effective_paths, sample.noise.paths, TUNING.fewest_effective_paths)
         too_few_paths = TailsReason.TOO_FEW_PATHS.found(explanation=explanation) if explanation else None
         return cls(sample, answer, tally.mean, tally.standard_error, tolerances, too_few_paths)
 
@@ -207,7 +207,7 @@ class _Estimate:
         own = _unshifted_contributions(sample, answer)
         rises = weights * (self.values - own.mean(axis=1))
         error = np.hypot(np.abs(weights) @ self.errors, sample.noise.standard_error(weights @ own))
-        paths = sample.with_gains(sample.paths(answer.control, STAKE_PATHS), answer.control)
+        paths = sample.with_gains(sample.paths(answer.control, PATHS_FOR_SIZES), answer.control)
         scale = cost_scale(Task(sample, multiplier=answer.all_multipliers), paths, answer.multiplier)
         if not rises.sum() > TUNING.overfitting * scale + TUNING.overfitting_errors * error:
             return None

@@ -14,7 +14,7 @@ import math
 import attrs
 
 from socpkit._controls.rules import Schedule
-from socpkit._engines.steps import MISREAD, READINGS, Data
+from socpkit._engines.steps import DATA_READINGS, DATA_TOLERANCE, TimeDependence
 from socpkit._results.solution import Status
 from socpkit.solvers._checks.base import ANY_STATUS, Accept, Check, CheckResult, Fail, FinishedRun, Restart
 from socpkit.solvers._diagnostics import step_error
@@ -108,8 +108,8 @@ class TimeStepsCheck(Check):
 
         cure = f"Set steps above {sample.clock.steps:,}, or shorten the horizon."
         if run.start.allowed_parts(run.request, wanted=2) == 1:
-            data = Data.of(sample.model, READINGS)
-            if data.misread(sample.clock) > TUNING.tolerable_multiple * MISREAD:
+            data = TimeDependence.of(sample.model, DATA_READINGS)
+            if data.interpolation_error(sample.clock) > TUNING.tolerable_multiple * DATA_TOLERANCE:
                 return 1, step_error.missed_data(data, sample.clock, cure)
         if is_unstable:
             return 1, LongSteps.UNSTABLE.found(rate=rate, cure=cure)

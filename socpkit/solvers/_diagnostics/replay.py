@@ -19,7 +19,7 @@ from socpkit._controls.given import idle_schedule
 from socpkit._core.types import Array
 from socpkit._engines.sampled.paths import Paths
 from socpkit._engines.sampled.problem import SampledProblem
-from socpkit._engines.steps import Data
+from socpkit._engines.steps import TimeDependence
 from socpkit.solvers._diagnostics.fast_noise import false_variances
 from socpkit.solvers._diagnostics.fast_states import TransientBias
 from socpkit.solvers._diagnostics.overshoot import overshoots
@@ -88,7 +88,7 @@ class Replay:
     sample: SampledProblem  # on the few paths
     answer: Iterate
     paths: Paths  # some of the answer's, on its own steps
-    data: Data  # how the problem's data vary in time
+    data: TimeDependence  # how the problem's data vary in time
     split_steps: int  # the number of the shorter steps
     changes: Array  # (1 + k, paths): in the totals, in the limit of short steps, with the control held
     gains: Array  # (paths,): the further fall in the Lagrangian if the control may change within the steps
@@ -105,8 +105,8 @@ class Replay:
         if thinned.discretisation.offsets is not None:
             thinned = thinned.resampled(offsets=None)
         paths = thinned.with_gains(thinned.block_paths(answer.control, 0), answer.control)
-        data = Data.of(thinned.model, TUNING.data_readings)
-        steps = SplitSteps.of(thinned, parts=2 * data.parts(thinned.clock))
+        data = TimeDependence.of(thinned.model, TUNING.data_readings)
+        steps = SplitSteps.of(thinned, parts=2 * data.parts_needed(thinned.clock))
 
         held, free = steps.held_and_free(answer.control)
         whole = steps.on_whole_steps(answer.control)

@@ -14,8 +14,8 @@ import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
-from socpkit._controls.given import sloped
-from socpkit._controls.rules import Control, Schedule, Schedules
+from socpkit._controls.given import refine_schedule
+from socpkit._controls.rules import Control, PerPathSchedules, Schedule
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
 from socpkit._engines.noise.block import NoiseBlock
@@ -106,8 +106,8 @@ def _held_and_free_rule(control: Control, split_clock: Clock, parts: int, paths:
     A free schedule follows its own slope within each step. A free policy reads the state at every short step.
     """
     if isinstance(control, Schedule):
-        both = np.stack([control.values.repeat(parts, axis=0), sloped(control, split_clock)], axis=2)
-        return Schedules(split_clock, both.repeat(paths, axis=2))
+        both = np.stack([control.values.repeat(parts, axis=0), refine_schedule(control, split_clock)], axis=2)
+        return PerPathSchedules(split_clock, both.repeat(paths, axis=2))
 
     held = np.empty(0)
 

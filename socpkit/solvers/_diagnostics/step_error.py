@@ -13,8 +13,8 @@ from socpkit._engines import drift_slopes
 from socpkit._engines.sampled.paths import Paths
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.schemes.flows import excess_rate
-from socpkit._engines.steps import Data
-from socpkit._engines.trapezoids import trapezoid_error
+from socpkit._engines.steps import TimeDependence
+from socpkit._engines.trapezoids import trapezoid_bias_message
 from socpkit.solvers._diagnostics.replay import Replay
 from socpkit.solvers._diagnostics.step_reasons import LongSteps
 from socpkit.solvers._runs.outcome import Finding
@@ -90,20 +90,20 @@ def gross_step_error(sample: SampledProblem, answer: Iterate) -> Finding | None:
         caveat = replay.caveat(TUNING.gross_error, cure)
         if caveat is not None:
             return caveat
-        if replay.data.misread(sample.clock) > TUNING.missed_data:
+        if replay.data.interpolation_error(sample.clock) > TUNING.missed_data:
             return missed_data(replay.data, sample.clock, cure)
     return flow_error(sample, replay)
 
 
 def flow_error(sample: SampledProblem, replay: Replay) -> Finding | None:
     """Return a finding if the answer profits from a flow that the drift and the cost count differently."""
-    explanation = trapezoid_error(sample, replay.answer.control, replay.answer.multiplier)
+    explanation = trapezoid_bias_message(sample, replay.answer.control, replay.answer.multiplier)
     if explanation:
         return LongSteps.TRAPEZOID_BIAS.found(explanation=explanation)
     return replay.spurious_saving()
 
 
-def missed_data(data: Data, clock: Clock, cure: str) -> Finding:
+def missed_data(data: TimeDependence, clock: Clock, cure: str) -> Finding:
     """Return the finding that the data change within the steps, with the number of steps that would suit them."""
     if data.rows > 1 and clock.steps % data.rows > 0:
         return LongSteps.MISALIGNED_WITH_DATA.found(cure=cure, rows=data.rows)

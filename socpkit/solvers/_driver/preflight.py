@@ -14,10 +14,10 @@ from socpkit._core.errors import InfeasibleError, ProblemError, warn
 from socpkit._core.types import Array, Rule
 from socpkit._engines.sampled.paths import FEW_PATHS
 from socpkit._engines.sampled.problem import SampledProblem
-from socpkit._engines.sizes import question_tail
+from socpkit._engines.sizes import warn_of_too_few_paths
 from socpkit.measures import CVaR
-from socpkit.measures._audit import MISFIT, misfit
-from socpkit.measures._base import outside_parts, terms, weighs_finite
+from socpkit.measures._audit import MEASURE_DERIVATIVE_TOLERANCE, measure_derivative_error
+from socpkit.measures._base import terms, user_written_terms, weighs_finite
 from socpkit.problems._risk import chance_factor
 from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import path_constraint_sizes
@@ -35,7 +35,7 @@ def preflight(sample: SampledProblem, guess: Rule) -> None:
     if sample.only_mean_totals:
         return
     if not sample.noiseless:
-        question_tail(sample.model, sample.noise.paths)
+        warn_of_too_few_paths(sample.model, sample.noise.paths)
     _warn_of_confidence_level(sample)
     _check_equal_outcomes(sample, guess)
     audit_measures(sample, guess)
@@ -45,7 +45,7 @@ def preflight(sample: SampledProblem, guess: Rule) -> None:
 
 def audit_measures(sample: SampledProblem, rule: Rule) -> None:
     """Raise if the derivative of a user's own measure is wrong on the outcomes of this rule."""
-    if not any(outside_parts(measure) for measure in sample.model.measures):
+    if not any(user_written_terms(measure) for measure in sample.model.measures):
         return
     grid = sample.path_grid
     total_count = 1 + sample.model.k
@@ -55,9 +55,9 @@ def audit_measures(sample: SampledProblem, rule: Rule) -> None:
     for output in [*range(total_count), *(total_count + audited_rows).tolist()]:
         if output not in outcomes.risk_measures:
             continue
-        for part in outside_parts(outcomes.risk_measures[output]):
-            error = misfit(part, outcomes.finite(output))
-            if error > MISFIT:
+        for part in user_written_terms(outcomes.risk_measures[output]):
+            error = measure_derivative_error(part, outcomes.finite(output))
+            if error > MEASURE_DERIVATIVE_TOLERANCE:
                 raise ProblemError(
                     f"The derivative from {type(part).__name__}.weigh disagrees with differences of its value, by "
                     f"{error:.1e} of its size. Give the slope in each path's value, which for a mean is 1 / paths, "
@@ -143,7 +143,7 @@ def _check_equal_outcomes(sample: SampledProblem, rule: Rule) -> None:
             continue
         size = abs(values[0]) if values[0] else 1
         spread_out = values + size * np.linspace(0, _TIE_BREAK, len(values))
-        for part in outside_parts(measure):
+        for part in user_written_terms(measure):
             if not weighs_finite(part, values) and (weighs_finite(part, spread_out) or len(values) == 1):
                 raise ProblemError(
                     f"{type(part).__name__}.weigh is not finite when all outcomes are equal, as they are here. Guard "

@@ -21,7 +21,7 @@ from socpkit.solvers._task.iterate import Iterate
 from socpkit.solvers._task.task import Task
 
 
-class _EndOfRun(BaseException):
+class _SolverInterrupt(BaseException):
     """Unwinds a solver and any optimiser that it runs. It is no `Exception`, so that they do not catch it.
 
     It carries the outcome, or else a `StopIteration` that the user's callback raised. SciPy's optimisers and generators
@@ -43,7 +43,7 @@ def run_solver(
         returned = request.solver.run(task)
         if isinstance(returned, SolveError):  # `Task.failure` only makes the error, and its `raise` is easy to forget
             raise returned
-    except _EndOfRun as end:
+    except _SolverInterrupt as end:
         if isinstance(end.result, StopIteration):
             raise end.result from None
         return end.result
@@ -80,10 +80,10 @@ class _Watcher:
         try:
             self._record.add(self._sample, iterate)
         except StopIteration as stop:
-            raise _EndOfRun(stop) from None
+            raise _SolverInterrupt(stop) from None
         outcome = self._ending(iterate)
         if outcome is not None:
-            raise _EndOfRun(outcome)
+            raise _SolverInterrupt(outcome)
 
     def _ending(self, iterate: Iterate) -> Outcome | None:
         """Return the outcome if the run should end here."""

@@ -42,7 +42,7 @@ class ControlsAsShares:
         """Return the shares for several blocks of controls `(rows, m)`, at the states `(rows, n)` of step `index`."""
         if self._floors is None:
             return controls
-        above_floor = self._floors.left(index, y)
+        above_floor = self._floors.above_floor(index, y)
         return np.where(above_floor > 0, (np.array(controls) - self._origin) / above_floor, 0)
 
     def restore(self, index: int, fitted_shares: StateFunction) -> StateFunction:

@@ -85,7 +85,9 @@ class NetworkArchitecture:
         # Invert the taper, u = origin + amount left · bend(offset), at each step's mean control.
         regular_origin = np.where(floors.states < 0, 0, control_nearest_zero(task))
         origin = np.where(is_regular, regular_origin, singular_bound)
-        amount_left = np.array([np.abs(floors.left(index, likely.states[index])).mean(axis=0) for index in steps])
+        amount_left = np.array(
+            [np.abs(floors.above_floor(index, likely.states[index])).mean(axis=0) for index in steps]
+        )
         bent = (likely.controls.mean(axis=1) - origin) / amount_left
         knee = np.where(is_regular, 0, TUNING.architecture.knee * np.median(bent, axis=0))
         bent_in_knees = np.maximum(bent / np.where(knee == 0, 1, knee), TUNING.architecture.knee)

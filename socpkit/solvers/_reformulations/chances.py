@@ -22,7 +22,7 @@ from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.measures import Measure
 from socpkit.measures._chance_quantile import ChanceQuantile
 from socpkit.measures._probability import smooth_chance
-from socpkit.measures._ranks import steepness
+from socpkit.measures._ranks import quantile_slope
 from socpkit.problems._checked import Model
 from socpkit.problems._risk import chance_factor
 from socpkit.problems._settings import Bounds
@@ -121,7 +121,7 @@ def _chances(sample: SampledProblem, rule: Rule, output_count: int) -> Iterator[
         assert isinstance(quantile, ChanceQuantile)
         values = sample.outcomes(rule).finite(output)
         factor = chance_factor(stated_measures[output])
-        yield _Chance(output, factor, values, steepness(np.sort(values), quantile.level) / factor)
+        yield _Chance(output, factor, values, quantile_slope(np.sort(values), quantile.level) / factor)
 
 
 def _has_atom_at(values: Array, limit: float) -> bool:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import attrs
 
 from socpkit._core.errors import SolveError
-from socpkit._results.solution import MET, Status
+from socpkit._results.solution import CONVERGED_MESSAGE, Status
 from socpkit.solvers._task.iterate import Iterate
 
 
@@ -47,7 +47,7 @@ class Finding(NamedTuple):
 class RunEnd(Reason):
     """Why a run ended, before any check has looked at its answer."""
 
-    CONVERGED = MET
+    CONVERGED = CONVERGED_MESSAGE
     OUT_OF_ITERATIONS = "The solver ran out of iterations. Raise max_iterations, or resume with initial=solution."
     STOPPED_BY_CALLBACK = "The callback stopped the solve. Resume with initial=solution."
     UNFINISHED = "The solve had not finished. Resume with initial=solution."

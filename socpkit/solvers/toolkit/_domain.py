@@ -6,7 +6,6 @@ edges are found by evaluating the model's terms near them. There are n states an
 """
 
 import contextlib
-from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -52,32 +51,88 @@ class DomainTuning:
 TUNING = DomainTuning()
 
 
-class StateFloors(NamedTuple):
+@attrs.frozen(eq=False)
+class StateFloors:
     """The states that can run out for good, and the controls that use them up.
 
     A state's *floor* is the level from which, left alone, it just reaches zero at the horizon. That is zero, unless
     there is an income or a fixed expense. The controls must shrink along with what is left above the floor.
+
+    Attributes
+    ----------
+    states : ndarray of int, shape (m,)
+        For each control, the index of the state that it uses up, or -1.
+    floors : ndarray, shape (steps, n)
+        The floor of each state at each step. It is minus infinity for a state that cannot run out.
     """
 
-    states: Array  # (m,): for each control, the index of the state that it uses up, or -1
-    floors: Array  # (steps, n): -inf for a state that cannot run out
+    states: Array
+    floors: Array
 
     def at(self, index: int) -> Array:
-        """Return the floor `(m,)` of each control's state at that step, or 0 for a control that has none."""
+        """Return the floor of each control's state at one step.
+
+        Parameters
+        ----------
+        index : int
+            The step, counted from 0.
+
+        Returns
+        -------
+        ndarray, shape (m,)
+            It is 0 for a control that uses up no state.
+        """
         return np.where(self.states < 0, 0.0, self.floors[index, self.states])
 
-    def left(self, index: int, y: Array) -> Array:
-        """Return what each control's state has above its floor, `(rows, m)`, or 1 for a control that has none."""
+    def above_floor(self, index: int, y: Array) -> Array:
+        """Return what each control's state has left above its floor.
+
+        Parameters
+        ----------
+        index : int
+            The step, counted from 0.
+        y : ndarray, shape (rows, n)
+            The states.
+
+        Returns
+        -------
+        ndarray, shape (rows, m)
+            It is 1 for a control that uses up no state.
+        """
         return np.where(self.states < 0, 1.0, y[:, self.states] - self.at(index))
 
 
 def control_nearest_zero(task: Task) -> Array:
-    """Return the control `(m,)` within the bounds that is nearest to doing nothing."""
+    """Return the control within the bounds that is nearest to doing nothing.
+
+    Parameters
+    ----------
+    task : Task
+        The solver's task.
+
+    Returns
+    -------
+    ndarray, shape (m,)
+    """
     return np.zeros(len(task.sizes[1])).clip(*task.control_bounds)
 
 
 def state_floors(task: Task, paths: Paths) -> StateFloors:
-    """Find the states that start positive, at whose zero the model ends, and that some control uses up."""
+    """Find the states that start positive, at whose zero the model ends, and that some control uses up.
+
+    Wealth under a logarithmic utility is the usual example.
+
+    Parameters
+    ----------
+    task : Task
+        The solver's task.
+    paths : Paths
+        A few paths from `Task.simulate`.
+
+    Returns
+    -------
+    StateFloors
+    """
     steps, _, m = paths.controls.shape
     start = paths.states[0, 0]
     state_of_control = np.full(m, -1)

@@ -13,13 +13,46 @@ from socpkit.solvers._task.task import Task
 
 
 def mean_and_diffusion(task: Task, index: int, y: Array, u: Array) -> tuple[Array, Array]:
-    """Return the mean `(rows, n)` of the next states, and σ, for the step that starts at `times[index]`."""
+    """Return the two parts of Euler's step from the given states.
+
+    Parameters
+    ----------
+    task : Task
+        The solver's task.
+    index : int
+        The step, counted from 0.
+    y : ndarray, shape (rows, n)
+        The states.
+    u : ndarray, shape (rows, m)
+        The controls.
+
+    Returns
+    -------
+    mean : ndarray, shape (rows, n)
+        The mean of the next states.
+    sigma : ndarray, shape (rows, n) or (rows, n, d)
+        The diffusion.
+    """
     mean = y + task.lengths[index] * task.term("drift", index, y, u)
     return mean, task.term("diffusion", index, y, u)
 
 
 def diffusion_increment(sigma: Array, dw: Array, diagonal: bool) -> Array:
-    """Return σ ΔW as `(..., rows, n)`, for increments `(rows, d)`. σ may have leading axes."""
+    """Return the noise σ ΔW of a step.
+
+    Parameters
+    ----------
+    sigma : ndarray, shape (..., rows, n) or (..., rows, n, d)
+        The diffusion.
+    dw : ndarray, shape (rows, d)
+        The Brownian increments.
+    diagonal : bool
+        Whether `sigma` has the first of its two shapes.
+
+    Returns
+    -------
+    ndarray, shape (..., rows, n)
+    """
     if diagonal:
         return sigma * dw
     return np.einsum("...rnd,rd->...rn", sigma, dw)
@@ -28,6 +61,17 @@ def diffusion_increment(sigma: Array, dw: Array, diagonal: bool) -> Array:
 def next_step_is_as_long(task: Task, index: int) -> bool:
     """Return whether another step follows this one, and has the same length.
 
-    A backward sweep may start a step's estimator from that of the next step only if so.
+    Only then may a backward sweep start a step's estimator from that of the next step.
+
+    Parameters
+    ----------
+    task : Task
+        The solver's task.
+    index : int
+        The step, counted from 0.
+
+    Returns
+    -------
+    bool
     """
     return index + 1 < len(task.lengths) and math.isclose(task.lengths[index], task.lengths[index + 1])

@@ -48,11 +48,24 @@ class TypicalSizesTuning:
 
 TUNING = TypicalSizesTuning()
 
-STAKE_PATHS = TUNING.paths  # for callers, which need to simulate no more than `cost_scale` reads
+PATHS_FOR_SIZES = TUNING.paths  # for callers, which need to simulate no more than `cost_scale` reads
 
 
 def rms(values: Array, axis: int | tuple[int, ...] | None = 0) -> Array:
-    """Return the root mean square along an axis. It is zero where that axis is empty."""
+    """Return the root mean square along an axis.
+
+    Parameters
+    ----------
+    values : ndarray
+        Of any shape.
+    axis : int, tuple of int or None, default 0
+        The axes to reduce. `None` means all.
+
+    Returns
+    -------
+    ndarray
+        It is zero where the axis is empty.
+    """
     sums = np.square(values).sum(axis=axis)
     return np.sqrt(sums * (sums.size / max(values.size, 1)))
 
@@ -67,7 +80,20 @@ def constraints_on_totals(task: Task) -> Constraints:
 
 
 def measure_gains(task: Task, paths: Paths) -> Array:
-    """Return the factors `(1 + k + rows,)` from the units of the model's terms to those of their measures of risk."""
+    """Return the factors from the units of the model's terms to those of their measures of risk.
+
+    Parameters
+    ----------
+    task : Task
+        The solver's task.
+    paths : Paths
+        A few paths from `Task.simulate`.
+
+    Returns
+    -------
+    ndarray, shape (1 + k + rows,)
+        `Paths.gains`, or ones if all the measures are means.
+    """
     if paths.gains is None:
         return np.ones(paths.totals.shape[1] + len(task.path))
     return paths.gains

@@ -42,7 +42,19 @@ _POINTS_ON_LINE = 5  # which give two third differences
 
 
 def controls_in_diffusion(task: Task, paths: Paths) -> Array:
-    """Return which controls the diffusion depends on, as a mask `(m,)`."""
+    """Return which controls the diffusion depends on, as far as probes near the paths show.
+
+    Parameters
+    ----------
+    task : Task
+        The solver's task.
+    paths : Paths
+        A few paths from `Task.simulate`.
+
+    Returns
+    -------
+    ndarray of bool, shape (m,)
+    """
     state_sizes, control_sizes = task.sizes
     m = len(control_sizes)
     upper = task.control_bounds[1]

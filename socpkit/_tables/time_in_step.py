@@ -2,14 +2,14 @@
 
 The steps of the grid normally end at every row of a problem's tables. If the user asks for a coarser grid, one step
 spans several rows, and a table's value at any one time would misrepresent it. For such a step the engines pass the
-user's methods an `Instant` as their `t`. It is a float to everything but a `Table`, which returns its mean over the
+user's methods a `TimeInStep` as their `t`. It is a float to everything but a `Table`, which returns its mean over the
 step.
 """
 
 from typing import Any, Self
 
 
-class Instant(float):
+class TimeInStep(float):
     """A float with the `step` (start, stop) around it. Arithmetic on it gives plain floats, which have no step."""
 
     step: tuple[float, float]
@@ -24,7 +24,7 @@ class Instant(float):
 
     def __eq__(self, other: object) -> bool:
         """Compare the step too, so that a value that is cached by time is never reused on another grid."""
-        return isinstance(other, Instant) and float(self) == float(other) and self.step == other.step
+        return isinstance(other, TimeInStep) and float(self) == float(other) and self.step == other.step
 
     def __hash__(self) -> int:
         return hash((float(self), self.step))

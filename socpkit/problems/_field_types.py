@@ -2,7 +2,8 @@
 
 A sweep or the option `--set` may give a list for a field that holds an array, or 2 for a field that holds 2.0. The
 model's code must treat the new value as it did the old: `2 * self.weights` scales an array, but repeats a list. So
-`with_fields` passes each new value through `conformed`, which converts it, or refuses one that makes no sense there.
+`with_fields` passes each new value through `convert_field_value`, which converts it, or refuses one that makes no sense
+there.
 """
 
 import abc
@@ -30,7 +31,7 @@ class Untyped(abc.ABC):
         """Return what this value means for the field `name`, which holds `old`."""
 
 
-def conformed(name: str, old: Any, new: Any) -> Any:
+def convert_field_value(name: str, old: Any, new: Any) -> Any:
     """Return the value `new` for the field `name` in the type of `old`, or raise an `OptionError`.
 
     Only text, sequences and numbers are converted. Anything else passes unchanged, so any field may be set to None.

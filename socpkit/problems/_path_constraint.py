@@ -15,7 +15,7 @@ from socpkit._core.types import Array
 from socpkit.problems._base import Problem
 from socpkit.problems._introspection import is_read
 from socpkit.problems._method import TRIAL_MAGNITUDES, Method
-from socpkit.problems._spelling import optional
+from socpkit.problems._spelling import optional_attribute
 
 # A random initial state is represented by this many draws: its median and a few others.
 _TRIAL_STARTS = 4
@@ -27,7 +27,7 @@ def has_path_constraint(problem: Problem) -> bool:
     One without the other is ignored. That brings a warning, unless the problem's own code reads it.
     """
     cls = type(problem)
-    method = optional(problem, "path_constraint")
+    method = optional_attribute(problem, "path_constraint")
     has_method = callable(method) and takes(method, 3)
     bounds = [name for name in ("path_lower", "path_upper") if _is_bound(problem, name, has_method)]
     if has_method and bounds:
@@ -48,13 +48,13 @@ def has_path_constraint(problem: Problem) -> bool:
 def _is_bound(problem: Problem, name: str, has_method: bool) -> bool:
     """Return whether the attribute is set, and is not a function or a file name that the problem uses for itself."""
     # Beside the method it is surely meant as a bound, so an error in reading it must not be hidden.
-    value = getattr(problem, name, None) if has_method else optional(problem, name)
+    value = getattr(problem, name, None) if has_method else optional_attribute(problem, name)
     if callable(value) or isinstance(value, str):
         return not is_read(type(problem), name)
     return value is not None
 
 
-def steered_at_start(method: Method, t: float) -> Array:
+def depends_on_control_at_start(method: Method, t: float) -> Array:
     """Return a mask `(j,)` of the path constraint's columns that depend on the control at the initial state.
 
     No control can mend any other column that breaks its bound at the start. The dependence is found by calling the

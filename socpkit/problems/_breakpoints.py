@@ -3,8 +3,8 @@
 A `Table` is data over time, such as hourly prices. It jumps or bends at the time of each row. A time step that spanned
 such a *breakpoint* would read the wrong value for part of its length, so the time grid is made to hold them all.
 
-Users do not list their tables. `read_edges` looks for them among the problem's attributes, and is also told of any
-that the methods called while they were being tried. It checks that the tables agree on what t means.
+Users do not list their tables. `read_breakpoints` looks for them among the problem's attributes, and is also told of
+any that the methods called while they were being tried. It checks that the tables agree on what t means.
 """
 
 import inspect
@@ -20,13 +20,13 @@ from socpkit._tables.table import Table
 from socpkit.problems._base import Problem
 
 # The shortest step, as a fraction of the horizon. A step must have room to read the methods just inside its ends.
-SHORTEST = 1e-7
+MIN_STEP_FRACTION = 1e-7
 
 # Tables are sought this deep in nested lists and dicts. Some limit is needed, since those may hold themselves.
 _MAX_NESTING = 3
 
 
-def read_edges(problem: Problem, called: Iterable[Table], horizon: float) -> Array:
+def read_breakpoints(problem: Problem, called: Iterable[Table], horizon: float) -> Array:
     """Return the sorted breakpoints strictly between 0 and the horizon, of the problem's tables and those `called`."""
     # Each table is listed once, with a label for error messages: its attribute if it has one, or else its repr.
     labelled_by_id = {id(table): (repr(table), table) for table in called}
@@ -84,7 +84,7 @@ def _check_same_calendar(tables: dict[str, Table]) -> None:
 def _check_start_in_time(tables: dict[str, Table], horizon: float) -> None:
     """Raise a `ProblemError` for a table whose first row comes after t = 0."""
     for label, table in tables.items():
-        if table.times[0] > SHORTEST * horizon:
+        if table.times[0] > MIN_STEP_FRACTION * horizon:
             cure = "Shift its times" if table.origin is None else "Set origin= to its first date or a later one"
             raise ProblemError(
                 f"The table {label} starts at t = {table.times[0]:g}, so it has no value at t = 0. "
