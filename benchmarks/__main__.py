@@ -10,11 +10,10 @@ from benchmarks._machine import describe
 SECTIONS = (
     "peers",
     "engines",
-    "release",
     "estimators",
     "accuracy",
-    "honesty",
-    "wider",
+    "reliability",
+    "dynamics",
     "risk",
     "scaling",
     "memory",
@@ -37,7 +36,7 @@ def main() -> None:
 
     print(f"# Benchmarks\n\n{describe()}\n")
     if options.quick:
-        print("This is a quick run. The targets are set for the full sizes, so its verdicts mean little.\n")
+        print("This is a quick run. The targets are set for the full sizes, so meeting them means little.\n")
     for name in options.sections or SECTIONS:
         section, start = importlib.import_module(f"benchmarks.{name}"), time.perf_counter()
         print(f"## {name}\n\n{(section.__doc__ or '').strip()}\n", flush=True)

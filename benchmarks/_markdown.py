@@ -1,4 +1,4 @@
-"""Tables of figures, and of targets with their verdicts."""
+"""Tables of figures, and of targets with whether each was met."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -24,8 +24,8 @@ def holds(name: str, true: bool) -> Target:
 
 
 def targets(rows: Iterable[Target]) -> str:
-    verdicts = [(*row[:3], "met" if row.met else "**not met**") for row in rows]
-    return table(("target", "measured", "wanted", "verdict"), verdicts)
+    results = [(*row[:3], "met" if row.met else "**not met**") for row in rows]
+    return table(("target", "measured", "wanted", "result"), results)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -10,7 +10,7 @@ from scipy import integrate, sparse
 from scipy.sparse import linalg
 
 import socpkit
-from benchmarks._wider import year_of_prices
+from benchmarks._dynamics import year_of_prices
 from socpkit import Table
 from socpkit._cli import main
 from socpkit.problems import Tariff

@@ -6,7 +6,7 @@ from oracles import first_quick, orders, problem
 from scipy import optimize, stats
 
 import socpkit
-from benchmarks._wider import Shocked, Shocks, Swinging
+from benchmarks._dynamics import Shocked, Shocks, Swinging
 from socpkit import Jumps
 from socpkit.problems import CrashPortfolio
 

@@ -6,7 +6,7 @@ from oracles import problem
 from scipy import stats
 
 import socpkit
-from benchmarks._wider import RandomStart
+from benchmarks._dynamics import RandomStart
 from socpkit import Samples
 
 ROWS = np.random.default_rng(0).normal(size=(50, 2)) @ [[1, 0.5], [0, 2]]

@@ -6,7 +6,7 @@ from oracles import first_quick, orders, problem, task_of
 from scipy import integrate, optimize, stats
 
 import socpkit
-from benchmarks._wider import Stiff
+from benchmarks._dynamics import Stiff
 from socpkit.problems import Heat
 
 

@@ -34,7 +34,7 @@ _FUNCTION_METHODS = (
 _SUPPORTED_DTYPES = "d?lq"  # float64, bool and 64-bit integers
 
 _BRANCHES = "branches on the values of the states or the controls. Use np.where, np.maximum or a mask in place of `if`."
-_CURE = 'Write it with the functions under "What is read", in docs/engines.md.'
+_CURE = 'Write it with the functions under "What is read", in docs/explanation/engines.md.'
 _MAYBE_VIEW = (
     "writes to an array that has been flattened, or to the flat one. Whether the other sees that depends on their "
     "layout in memory. Fill the array in one shape, and reshape it afterwards."

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 import socpkit
+from benchmarks._dynamics import RandomStart, Shocked, Shocks, Stiff, Swinging, year_of_prices
 from benchmarks._markdown import at_most, table, targets
 from benchmarks._measure import in_fresh_process, peak_mib, timed
-from benchmarks._wider import RandomStart, Shocked, Shocks, Stiff, Swinging, year_of_prices
 
 
 def _errors(problem: socpkit.Problem, solution: socpkit.Solution) -> list[float]:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import socpkit
 from benchmarks._families import FAMILIES, Units, allocation, case, restated
-from benchmarks.honesty import attempt
+from benchmarks.reliability import attempt
 
 
 @pytest.mark.parametrize("seed", range(20))  # each family twice, and two policies
