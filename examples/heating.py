@@ -11,7 +11,8 @@ import socpkit
 
 Array = NDArray[np.float64]
 
-COLDEST, WARMEST = 20.0, 23.0  # °C
+COLDEST = 20.0  # °C
+WARMEST = 23.0  # °C
 RECOVERY = 1.0  # °C an hour: no more than the heat pump can manage
 AHEAD = 24  # hours in a plan
 PER_HOUR = 2  # steps
@@ -29,18 +30,22 @@ class House(socpkit.Problem):
     initial_state: tuple[float, float]
     price: socpkit.Table
     outside: socpkit.Table
-    excused: socpkit.Table
+    allowance: socpkit.Table
     path_lower: float = COLDEST
 
     path_upper = WARMEST
     horizon = float(AHEAD)
-    control_lower, control_upper = 0.0, 14.0
-    state_names, control_names, path_names = ["air", "walls"], ["heat"], ["comfort"]
+    control_lower = 0.0
+    control_upper = 14.0
+    state_names = ["air", "walls"]
+    control_names = ["heat"]
+    path_names = ["comfort"]
 
     def drift(self, t: float, y: Array, u: Array) -> Array:
         air, walls = y.T
-        to_walls, lost = 0.8 * (air - walls), 0.25 * (air - self.outside(t))  # kW
-        return np.column_stack([(u[:, 0] - to_walls - lost) / 3, to_walls / 12])  # over kWh/°C
+        to_walls = 0.8 * (air - walls)  # kW
+        lost = 0.25 * (air - self.outside(t))  # kW
+        return np.column_stack([(u[:, 0] - to_walls - lost) / 3, to_walls / 12])  # heat capacities in kWh/°C
 
     def diffusion(self, t: float, y: Array, u: Array) -> list[float]:
         return [0.1, 0.0]
@@ -50,22 +55,22 @@ class House(socpkit.Problem):
         return self.price(t) * electricity
 
     def path_constraint(self, t: float, y: Array, u: Array) -> Array:
-        return y[:, 0] - self.excused(t)
+        return y[:, 0] - self.allowance(t)
 
 
-def excuse(air: float) -> socpkit.Table:
-    """How far the air may be outside the band: as far as it is now, and not at all after some whole hours."""
+def allowance_from(air: float) -> socpkit.Table:
+    """Return how far the air may be outside the band: as far as it is now, and not at all after some whole hours."""
     beyond = air - np.clip(air, COLDEST, WARMEST)
     hours = max(np.ceil(abs(beyond) / RECOVERY), 1)
     return socpkit.Table([0, hours], [beyond, 0], kind="linear")
 
 
 def house_at(hour: int, state: Array, anomaly: float) -> House:
-    """The forecast expects the present departure from the usual weather to fade."""
+    """Return the problem at that hour. Its forecast expects the weather's present `anomaly`, in °C, to fade."""
     ahead = np.arange(AHEAD + 1)
     price = socpkit.Table(ahead, DAILY_PRICES[(hour + ahead) % 24])
     outside = socpkit.Table(ahead, usual_weather(hour + ahead) + anomaly * 0.9**ahead, kind="linear")
-    return House(tuple(state), price, outside, excuse(state[0]))
+    return House(tuple(state), price, outside, allowance_from(state[0]))
 
 
 def replan(house: House, last: socpkit.Solution | None = None) -> socpkit.Solution:
@@ -75,19 +80,25 @@ def replan(house: House, last: socpkit.Solution | None = None) -> socpkit.Soluti
 
 
 def run(hours: int, seed: int = 0) -> tuple[list[House], list[socpkit.Solution], Array]:
-    """Each hour's problem and plan, and the air's true temperature at each step, from a cold house at midnight."""
+    """Return each hour's problem and plan, and the air's temperature at each step, from a cold house at midnight."""
     random = np.random.default_rng(seed)
-    state, anomaly, plan = np.array([17.0, 18.0]), 0.0, None
-    houses, plans, air = [], [], [state[0]]
+    state = np.array([17.0, 18.0])
+    anomaly = 0.0
+    plan = None
+    houses = []
+    plans = []
+    air = [state[0]]
     for hour in range(hours):
         house = house_at(hour, state, anomaly)
         plan = replan(house, plan)
         houses.append(house)
         plans.append(plan)
         # In service, the state and the weather come from thermometers.
-        lived = socpkit.simulate(house, plan, paths=2, seed=int(random.integers(2**31))).states[1 : PER_HOUR + 1, 0]
-        state, anomaly = lived[-1], 0.9 * anomaly + random.normal()
-        air.extend(lived[:, 0])
+        simulation = socpkit.simulate(house, plan, paths=2, seed=int(random.integers(2**31)))
+        first_hour = simulation.states[1 : PER_HOUR + 1, 0]
+        state = first_hour[-1]
+        anomaly = 0.9 * anomaly + random.normal()
+        air.extend(first_hour[:, 0])
     return houses, plans, np.array(air)
 
 
@@ -95,7 +106,8 @@ def draw(houses: list[House], plans: list[socpkit.Solution], air: Array) -> Figu
     figure, (inside, heat, weather) = plt.subplots(
         3, sharex=True, figsize=(8, 6), height_ratios=[3, 2, 2], layout="constrained"
     )
-    hours, times = np.arange(len(houses)), np.arange(len(air)) / PER_HOUR
+    hours = np.arange(len(houses))
+    times = np.arange(len(air)) / PER_HOUR
     inside.axhspan(COLDEST, WARMEST, color="C2", alpha=0.15, linewidth=0, label="comfort band")
     inside.plot(times, air, label="what happened")
     inside.set(ylabel="air, °C", title="The house warms into its band, and stores heat before the dear hours")
@@ -104,7 +116,7 @@ def draw(houses: list[House], plans: list[socpkit.Solution], air: Array) -> Figu
     heat.stairs(np.concatenate([plan.control[:PER_HOUR, 0] for plan in plans]), times, fill=True, alpha=0.6)
     heat.set(ylabel="heat, kW")
     prices = heat.twinx()
-    prices.stairs(DAILY_PRICES[hours % 24], np.r_[hours, len(hours)], baseline=None, color="C1", linewidth=1.5)
+    prices.stairs(DAILY_PRICES[hours % 24], np.arange(len(hours) + 1), baseline=None, color="C1", linewidth=1.5)
     prices.set_ylabel("price, €/kWh", color="C1")
     prices.set_ylim(0, 0.5)
 
@@ -122,8 +134,8 @@ def main() -> None:
     warm = np.mean([plan.iterations for plan in plans[1:]])
     cold = np.mean([replan(house).iterations for house in houses[1:]])
     print(f"\nA warm start takes {warm:.1f} iterations on average, and a cold start {cold:.1f}.")
-    price = -plans[-1].path_multiplier.clip(max=0).sum()  # negative masses belong to the lower bound
-    print(f"In the last plan, a band that began 1 °C lower would save about €{price:.2f} a day.")
+    saving = -plans[-1].path_multiplier.clip(max=0).sum()  # negative multipliers belong to the lower bound
+    print(f"In the last plan, a band that began 1 °C lower would save about €{saving:.2f} a day.")
     draw(houses, plans, air).savefig("heating.png", dpi=90)
 
 

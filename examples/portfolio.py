@@ -12,7 +12,9 @@ import socpkit
 Array = NDArray[np.float64]
 
 START = 100.0  # thousands of euros
-INTEREST, PREMIUM, VOLATILITY = 0.02, 0.06, 0.2
+INTEREST = 0.02
+PREMIUM = 0.06
+VOLATILITY = 0.2
 TAIL = 0.05
 MONTHS = 12  # the fund trades once a step, so the steps are part of the model
 
@@ -27,8 +29,11 @@ class Fund(socpkit.Problem):
 
     horizon = 1.0
     initial_state = START
-    control_lower, control_upper = 0.0, 1.0
-    state_names, control_names, constraint_names = ["wealth"], ["part in shares"], ["loss"]
+    control_lower = 0.0
+    control_upper = 1.0
+    state_names = ["wealth"]
+    control_names = ["part in shares"]
+    constraint_names = ["loss"]
 
     def drift(self, t: float, y: Array, u: Array) -> Array:
         return y * (INTEREST + PREMIUM * u)
@@ -58,7 +63,7 @@ def draw(problem: Fund, policy: socpkit.Solution) -> Figure:
     shares = 100 * np.histogram(losses, edges)[0] / len(losses)
     label = f"worst 5%, with mean {losses[losses > threshold].mean():.1f}"
     tail.stairs(shares, edges, fill=True, alpha=0.5)
-    tail.stairs(shares * (edges[:-1] >= threshold), edges, fill=True, color="C3", label=label)
+    tail.stairs(np.where(edges[:-1] >= threshold, shares, 0), edges, fill=True, color="C3", label=label)
     tail.axvline(threshold, color="0.3", linestyle="--", linewidth=1, label=f"threshold {threshold:.1f}")
     tail.set(xlabel="loss over the year, € thousand", ylabel="% of fresh paths", title="The tail of losses is short")
     tail.legend(loc="upper left", frameon=False)
@@ -70,9 +75,11 @@ def main() -> None:
     policy = socpkit.solve(problem, steps=MONTHS)
     schedule = socpkit.solve(Fund(feedback=False), steps=MONTHS)
     print(policy, socpkit.evaluate(problem, policy), sep="\n\n")
-    gain, blind_gain, price = -1000 * policy.cost, -1000 * schedule.cost, 1000 * policy.multiplier[0]
-    print(f"\nThe mean gain is €{gain:,.0f}, against €{blind_gain:,.0f} for the best schedule under the same bound.")
-    print(f"Allowing €1,000 more loss in the tail would raise it by about €{price:.0f}.")
+    gain = -1000 * policy.cost
+    fixed_gain = -1000 * schedule.cost
+    extra_gain = 1000 * policy.multiplier[0]
+    print(f"\nThe mean gain is €{gain:,.0f}, against €{fixed_gain:,.0f} for the best schedule under the same bound.")
+    print(f"Allowing €1,000 more loss in the tail would raise it by about €{extra_gain:.0f}.")
     draw(problem, policy).savefig("portfolio.png", dpi=90)
 
 

@@ -24,8 +24,11 @@ class Plant(socpkit.Problem):
 
     horizon = 24.0
     initial_state = (220.0, 0.0)
-    control_lower, control_upper = -RAMP, RAMP
-    state_names, control_names, path_names = ["output", "forecast error"], ["ramp"], ["shortfall"]
+    control_lower = -RAMP
+    control_upper = RAMP
+    state_names = ["output", "forecast error"]
+    control_names = ["ramp"]
+    path_names = ["shortfall"]
 
     def drift(self, t: float, y: Array, u: Array) -> Array:
         return np.column_stack([u[:, 0], -0.3 * y[:, 1]])
@@ -34,7 +37,8 @@ class Plant(socpkit.Problem):
         return [0.0, 9.0]
 
     def running_cost(self, t: float, y: Array, u: Array) -> Array:
-        output, ramp = y[:, 0], u[:, 0]
+        output = y[:, 0]
+        ramp = u[:, 0]
         return 40 * output + 0.05 * output**2 + 0.2 * ramp**2
 
     def path_constraint(self, t: float, y: Array, u: Array) -> Array:
@@ -43,10 +47,11 @@ class Plant(socpkit.Problem):
 
 
 def draw(problem: Plant, plan: socpkit.Solution) -> Figure:
-    figure, (power, ramps, prices) = plt.subplots(
+    figure, (power, ramps, stems) = plt.subplots(
         3, sharex=True, figsize=(8, 6), height_ratios=[2, 1, 1], layout="constrained"
     )
-    times, states = plan.times, socpkit.simulate(problem, plan, paths=10_000).states
+    times = plan.times
+    states = socpkit.simulate(problem, plan, paths=10_000).states
     low, high = problem.forecast(times) + np.quantile(states[:, :, 1], [0.05, 0.95], axis=1)
     power.fill_between(times, low, high, color="0.85", linewidth=0, label="demand, 5% to 95% of paths")
     power.plot(times, states[:, 0, 0], label="output")
@@ -57,8 +62,8 @@ def draw(problem: Plant, plan: socpkit.Solution) -> Figure:
     ramps.hlines([-RAMP, RAMP], 0, 24, color="C3", linestyle="--")
     ramps.set(ylabel="ramp, MW/h", yticks=[-RAMP, 0, RAMP])
 
-    prices.vlines(times, 0, plan.path_multiplier[:, 0], color="C1", linewidth=4)
-    prices.set(ylabel="multiplier, €/MW", xlabel="hour", xlim=(0, 24), xticks=range(0, 25, 3), ylim=(0, None))
+    stems.vlines(times, 0, plan.path_multiplier[:, 0], color="C1", linewidth=4)
+    stems.set(ylabel="multiplier, €/MW", xlabel="hour", xlim=(0, 24), xticks=range(0, 25, 3), ylim=(0, None))
     return figure
 
 
@@ -66,9 +71,10 @@ def main() -> None:
     problem = Plant()
     plan = socpkit.solve(problem)
     print(plan)
-    masses = plan.path_multiplier[:, 0]
-    print(f"\nOne MW of free backup, all day, would save about €{masses.sum():,.0f}.")
-    print(f"Of that, €{masses.max():.0f} comes from the peak at hour {plan.times[masses.argmax()]:.0f}.")
+    multipliers = plan.path_multiplier[:, 0]
+    print(f"\nOne MW of free backup, all day, would save about €{multipliers.sum():,.0f}.")
+    peak = multipliers.argmax()
+    print(f"Of that, €{multipliers[peak]:.0f} comes from the peak at hour {plan.times[peak]:.0f}.")
     draw(problem, plan).savefig("ramp.png", dpi=90)
 
 

@@ -28,8 +28,11 @@ class Reservoir(socpkit.Problem):
 
     horizon = 24.0
     initial_state = 3.4
-    control_lower, control_upper = 0.0, 90.0
-    state_names, control_names, path_names = ["volume"], ["turbine flow"], ["overflow"]
+    control_lower = 0.0
+    control_upper = 90.0
+    state_names = ["volume"]
+    control_names = ["turbine flow"]
+    path_names = ["overflow"]
 
     def drift(self, t: float, y: Array, u: Array) -> Array:
         return HM3_AN_HOUR * (self.inflow(t) - u)
@@ -79,8 +82,8 @@ def main() -> None:
     plan = socpkit.solve(problem)
     fresh = socpkit.evaluate(problem, plan)
     print(plan, fresh, sep="\n\n")
-    price = plan.path_multiplier.sum() / 100
-    print(f"\nAllowing one more percentage point of risk would earn about €{price:.0f} a day.")
+    earnings = plan.path_multiplier.sum() / 100
+    print(f"\nAllowing one more percentage point of risk would earn about €{earnings:.0f} a day.")
     draw(problem, plan, fresh).savefig("reservoir.png", dpi=90)
 
 

@@ -26,11 +26,14 @@ class Store(socpkit.Problem):
     initial_state = (2.0, 70.0)
     feedback = True
     control_dim = 2
-    control_lower, control_upper = 0.0, 0.5  # shares an hour, so 2 MW at most
-    state_names, constraint_names = ["content", "price"], ["throughput"]
+    control_lower = 0.0
+    control_upper = 0.5  # shares an hour, so 2 MW at most
+    state_names = ["content", "price"]
+    constraint_names = ["throughput"]
     control_names = ["share of the room", "share of the content"]
 
     def flows(self, y: Array, u: Array) -> tuple[Array, Array]:
+        """Return the rates of charging and of discharging, in MW."""
         content = y[:, 0]
         return u[:, 0] * (CAPACITY - content), u[:, 1] * content
 

@@ -16,9 +16,10 @@ import socpkit
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
+TUTORIALS = ROOT / "docs" / "tutorials"
 SECTIONS = {
     re.search(r"examples/(\w+)\.py", section)[1]: section
-    for section in (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8").split("\n## ")[1:]
+    for section in (TUTORIALS / "gallery.md").read_text(encoding="utf-8").split("\n## ")[1:]
 }
 NUMBER = re.compile(r"\d+(?:[,.]\d+)*")
 
@@ -63,7 +64,7 @@ def test_a_script_draws_its_picture_and_ends_as_the_page_says(name, tmp_path, mo
     assert printed.startswith("status  converged")
     assert NUMBER.sub("#", last) == NUMBER.sub("#", quoted)
     assert figures(last) == pytest.approx(figures(quoted), rel=0.1, abs=0.05)
-    assert plt.imread(f"{name}.png").shape == plt.imread(ROOT / "docs" / "gallery" / f"{name}.png").shape
+    assert plt.imread(f"{name}.png").shape == plt.imread(TUTORIALS / "gallery" / f"{name}.png").shape
 
 
 class TestReservoir:
@@ -90,7 +91,7 @@ class TestReservoir:
         fresh = socpkit.evaluate(reservoir.Reservoir(), plan, paths=40_000)
         assert fresh.path_constraint[1:, 0] == pytest.approx(chances, abs=4 * np.sqrt(0.05 * 0.95 / 40_000))
 
-    def test_the_multiplier_is_the_price_of_risk(self, plan):
+    def test_the_multiplier_is_the_marginal_value_of_risk(self, plan):
         slope = saving(reservoir.Reservoir(), "path_upper", 0.01, **self.OPTIONS)
         assert plan.path_multiplier.sum() == pytest.approx(slope, rel=0.15)
 
@@ -124,7 +125,7 @@ class TestStore:
         assert delivered.mean() == pytest.approx(4, abs=4 * delivered.std() / np.sqrt(self.OPTIONS["paths"]))
 
     @pytest.mark.slow
-    def test_the_multiplier_is_the_price_of_throughput(self, policy):
+    def test_the_multiplier_is_the_marginal_value_of_throughput(self, policy):
         slope = saving(store.Store(), "constraint_upper", 0.2, **self.OPTIONS)
         assert policy.multiplier[0] == pytest.approx(slope, rel=0.05)
 
@@ -154,7 +155,7 @@ class TestRamp:
         assert chances.max() == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 / self.OPTIONS["paths"]))
 
     @pytest.mark.slow
-    def test_the_multiplier_is_the_price_of_backup(self, plan):
+    def test_the_multiplier_is_the_marginal_value_of_backup(self, plan):
         slope = saving(ramp.Plant(), "path_upper", 1.0, **self.OPTIONS)
         assert plan.path_multiplier.sum() == pytest.approx(slope, rel=0.01)
 
@@ -175,7 +176,7 @@ class TestPortfolio:
         assert 100 - np.sort(wealth)[:10_000].mean() == pytest.approx(10, rel=0.015)
         assert wealth.mean() - 100 == pytest.approx(-policy.cost, rel=0.03)
 
-    def test_the_multiplier_is_the_price_of_the_tail(self, policy):
+    def test_the_multiplier_is_the_marginal_value_of_the_tail(self, policy):
         slope = saving(portfolio.Fund(), "constraint_upper", 1.0, steps=portfolio.MONTHS)
         assert policy.multiplier[0] == pytest.approx(slope, rel=0.1)
 
@@ -211,12 +212,12 @@ class TestHeating:
         air = exact.y[0, plan.times >= hours]
         assert air.min() == pytest.approx(20, abs=0.03) and air.max() < 23.03
 
-    def test_without_its_excuse_a_cold_start_is_refused(self, night):
+    def test_without_its_allowance_a_cold_start_is_refused(self, night):
         with pytest.raises(socpkit.InfeasibleError, match="starts at 17"):
-            heating.replan(dataclasses.replace(night[0][0], excused=socpkit.Table([0], [0])))
+            heating.replan(dataclasses.replace(night[0][0], allowance=socpkit.Table([0], [0])))
 
     @pytest.mark.slow
-    def test_the_multiplier_is_the_price_of_comfort(self):
+    def test_the_multiplier_is_the_marginal_value_of_comfort(self):
         house = heating.house_at(0, np.array([21.0, 19.0]), 0.0)
         slope = saving(house, "path_lower", 0.1, steps=48)
         assert heating.replan(house).path_multiplier.clip(max=0).sum() == pytest.approx(slope, rel=0.01)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import socpkit
-from socpkit.solvers import Paths, Task
+from socpkit.solvers import AugmentedLagrangian, Paths, Task
 
 Policy = list[Callable[[np.ndarray], np.ndarray]]
 
@@ -25,26 +25,39 @@ class AdjointDescent(socpkit.Solver):
     schemes = ("euler",)
 
     def run(self, task: Task) -> None:
-        policy, multiplier = task.initial_policy, task.initial_multiplier
+        constraints = task.constraints
+        multiplier = constraints.initial_multiplier
+        policy = task.initial_policy
         paths = task.simulate(policy)
         while True:
             policy, costates = self._sweep(task, policy, paths, multiplier)
-            before, paths = paths, task.simulate(policy)
-            shifted = paths.values[1:] + multiplier / self.rate
-            updated = self.rate * (shifted - shifted.clip(*task.constraint_bounds))
+            previous_controls = paths.controls
+            paths = task.simulate(policy)
+
+            values = paths.values[1:]
+            term = AugmentedLagrangian(constraints.lower, constraints.upper, multiplier, penalty=self.rate)
+            multiplier = term.next_multiplier(values)
+
             residuals = {
-                "control": np.sqrt(np.mean((paths.controls - before.controls) ** 2)) / self.rate,
-                "multiplier": np.abs(updated - multiplier).max(initial=0) / self.rate,
+                "control": np.sqrt(np.mean((paths.controls - previous_controls) ** 2)) / self.rate,
+                "multiplier": np.abs(term.gaps(values)).max(initial=0),
             }
-            done, multiplier = max(residuals.values()) <= self.tolerance, updated
-            task.report(policy, multiplier, residual=residuals, converged=done, adjoint=(costates, None))
+            converged = max(residuals.values()) <= self.tolerance
+            task.report(policy, multiplier, residual=residuals, converged=converged, adjoint=(costates, None))
 
     def _sweep(self, task: Task, old: Policy, paths: Paths, multiplier: np.ndarray) -> tuple[Policy, Policy]:
-        spread, dt, policy, costates = task.spread(paths), task.times[1], [], []
+        """Return a better policy than `old`, and the costate at each step, working from the last step to the first."""
+        sample_at = task.spread(paths)
+        policy = []
+        costates = []
+        costate = None
         for index in reversed(range(len(old))):
-            estimator = task.regressor.prepare(*spread(index), dt)
+            dt = task.lengths[index]
+            states, increments = sample_at(index)
+            estimator = task.regressor.prepare(states, increments, dt)
             u = old[index](estimator.nodes).clip(*task.control_bounds)
-            dy, du = task.hamiltonian(index, estimator.nodes, next(iter(costates), None), multiplier).slopes(u)
+            dy, du = task.hamiltonian(index, estimator.nodes, costate, multiplier).slopes(u)
+            costate = estimator.approximate(dy)
             policy.insert(0, estimator.approximate(u - self.rate / dt * du))
-            costates.insert(0, estimator.approximate(dy))
+            costates.insert(0, costate)
         return policy, costates

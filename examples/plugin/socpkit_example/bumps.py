@@ -21,9 +21,11 @@ class Bumps(socpkit.Regression):
         centres = states[: self.count] / scale  # paths come in no order, so the first few are a fair sample
 
         def features(y: np.ndarray) -> np.ndarray:
-            return np.exp(-(((y / scale)[:, None] - centres) ** 2).sum(axis=2) / 2)
+            offsets = (y / scale)[:, None] - centres
+            return np.exp(-(offsets**2).sum(axis=2) / 2)
 
-        design, level = features(states), targets.mean(axis=0)
+        design = features(states)
+        level = targets.mean(axis=0)
         offset = design.mean(axis=0)
         design -= offset
         ridge = 1e-4 * len(states) * np.eye(len(centres))

@@ -18,7 +18,8 @@ class Expectile(socpkit.Measure):
             raise socpkit.OptionError(f"level must lie between 0 and 1, such as 0.9, not {self.level!r}.")
 
     def weigh(self, values: np.ndarray) -> tuple[float, np.ndarray]:
-        centre, tried = values.mean(), set()
+        centre = values.mean()
+        tried = set()
         while centre not in tried:  # Newton's method, which ends exactly once no value changes sides
             tried.add(centre)
             weights = np.where(values > centre, self.level, 1 - self.level)
