@@ -197,7 +197,7 @@ def test_the_manual_has_every_flag(command, capfd):
     with pytest.raises(SystemExit, match="0"):
         main([*command.split(), "--help"])
     flags = set(re.findall(r"--[a-z-]+[a-z]", capfd.readouterr().out))
-    manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "reference" / "command-line.md").read_text(encoding="utf-8")
     assert "--help" in flags
     assert flags <= set(re.findall(r"--[a-z-]+[a-z]", manual))
 
