@@ -1,4 +1,9 @@
-"""Heat a house within a comfort band, with a new plan every hour as the weather unfolds. All data are made up."""
+"""Heat a house within a comfort band, with a new plan every hour as the weather unfolds.
+
+This is model predictive control. Each solve starts from the measured state and from the previous plan. A shrinking
+allowance keeps the problem feasible when the house starts outside the band.
+All data are made up. docs/tutorials/gallery.md shows the results.
+"""
 
 from dataclasses import dataclass
 
@@ -103,6 +108,7 @@ def run(hours: int, seed: int = 0) -> tuple[list[House], list[socpkit.Solution],
 
 
 def draw(houses: list[House], plans: list[socpkit.Solution], air: Array) -> Figure:
+    """Plot the air's temperature, the heat against the price, and the weather with its forecasts."""
     figure, (inside, heat, weather) = plt.subplots(
         3, sharex=True, figsize=(8, 6), height_ratios=[3, 2, 2], layout="constrained"
     )
@@ -129,6 +135,7 @@ def draw(houses: list[House], plans: list[socpkit.Solution], air: Array) -> Figu
 
 
 def main() -> None:
+    """Run a day, compare warm starts with cold ones, and save heating.png."""
     houses, plans, air = run(hours=24)
     print(plans[-1])
     warm = np.mean([plan.iterations for plan in plans[1:]])

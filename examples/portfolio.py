@@ -1,4 +1,8 @@
-"""A fund that holds shares and cash for a year, under a bound on its worst 5% of losses. All data are made up."""
+"""A fund that holds shares and cash for a year, under a bound on its worst 5% of losses.
+
+The constraint is a CVaR of the final loss. The script compares the best policy with the best schedule.
+All data are made up. docs/tutorials/gallery.md shows the results.
+"""
 
 from dataclasses import dataclass
 
@@ -49,6 +53,7 @@ class Fund(socpkit.Problem):
 
 
 def draw(problem: Fund, policy: socpkit.Solution) -> Figure:
+    """Plot the policy at three dates, and the distribution of the losses."""
     figure, (rule, tail) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
     wealth = np.linspace(90, 110, 200)
     for month in (2, 6, 11):
@@ -71,6 +76,7 @@ def draw(problem: Fund, policy: socpkit.Solution) -> Figure:
 
 
 def main() -> None:
+    """Solve for a policy and for a schedule, compare their gains, and save portfolio.png."""
     problem = Fund()
     policy = socpkit.solve(problem, steps=MONTHS)
     schedule = socpkit.solve(Fund(feedback=False), steps=MONTHS)

@@ -1,4 +1,9 @@
-"""A power plant that can change its output only slowly, and must cover an uncertain demand. All data are made up."""
+"""A power plant that can change its output only slowly, and must cover an uncertain demand.
+
+The output is a state and its rate of change is the control, so the ramp limit is an ordinary bound on the control.
+A path constraint bounds a quantile of the shortfall at every time.
+All data are made up. docs/tutorials/gallery.md shows the results.
+"""
 
 from dataclasses import dataclass
 
@@ -47,6 +52,7 @@ class Plant(socpkit.Problem):
 
 
 def draw(problem: Plant, plan: socpkit.Solution) -> Figure:
+    """Plot the output against the demand, the ramp, and the multiplier at each time."""
     figure, (power, ramps, stems) = plt.subplots(
         3, sharex=True, figsize=(8, 6), height_ratios=[2, 1, 1], layout="constrained"
     )
@@ -68,6 +74,7 @@ def draw(problem: Plant, plan: socpkit.Solution) -> Figure:
 
 
 def main() -> None:
+    """Solve, say what backup power would save, and save ramp.png."""
     problem = Plant()
     plan = socpkit.solve(problem)
     print(plan)

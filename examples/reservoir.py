@@ -1,4 +1,8 @@
-"""A day's schedule for a hydro plant, whose chance of overflow is at most 5% at every time. All data are made up."""
+"""A day's schedule for a hydro plant, whose chance of overflow is at most 5% at every time.
+
+The overflow is a path constraint under the measure `Probability`. The prices come from a CSV file.
+All data are made up. docs/tutorials/gallery.md shows the results.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,6 +56,7 @@ class Reservoir(socpkit.Problem):
 
 
 def draw(problem: Reservoir, plan: socpkit.Solution, fresh: socpkit.Evaluation) -> Figure:
+    """Plot the price, the flows, the volume and the probability of overflow."""
     figure, (prices, flows, volumes, chances) = plt.subplots(4, sharex=True, figsize=(8, 7), layout="constrained")
     times = plan.times
     prices.stairs(problem.price(times[:-1]), times, baseline=None, color="0.3", linewidth=1.5)
@@ -78,6 +83,7 @@ def draw(problem: Reservoir, plan: socpkit.Solution, fresh: socpkit.Evaluation) 
 
 
 def main() -> None:
+    """Solve, check the schedule on new paths, and save reservoir.png."""
     problem = Reservoir()
     plan = socpkit.solve(problem)
     fresh = socpkit.evaluate(problem, plan)

@@ -1,4 +1,8 @@
-"""A battery that trades on a random price, and stays between empty and full on every path. All data are made up."""
+"""A battery that trades on a random price, and stays between empty and full on every path.
+
+The controls are fractions of the free capacity and of the content, so each flow falls to zero at its limit.
+All data are made up. docs/tutorials/gallery.md shows the results.
+"""
 
 from dataclasses import dataclass
 
@@ -58,6 +62,7 @@ class Store(socpkit.Problem):
 
 
 def draw(days: socpkit.Simulation) -> Figure:
+    """Plot the price and the content on two days, within the range of all the days."""
     figure, (prices, contents) = plt.subplots(2, sharex=True, figsize=(8, 5), layout="constrained")
     for ax, values in ((contents, days.states[:, :, 0]), (prices, days.states[:, :, 1])):
         extremes = values.min(axis=1), values.max(axis=1)
@@ -71,6 +76,7 @@ def draw(days: socpkit.Simulation) -> Figure:
 
 
 def main() -> None:
+    """Solve, simulate 10,000 new days, and save store.png."""
     problem = Store()
     policy = socpkit.solve(problem)
     days = socpkit.simulate(problem, policy, paths=10_000)

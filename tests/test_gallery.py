@@ -59,7 +59,8 @@ def test_a_script_draws_its_picture_and_ends_as_the_page_says(name, tmp_path, mo
     plt.switch_backend("agg")
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     plt.close("all")
-    printed, quoted = capsys.readouterr().out, "\n".join(re.findall(r"^> (.*)", SECTIONS[name], re.MULTILINE))
+    printed = capsys.readouterr().out
+    quoted = "\n".join(re.findall(r"^> (.*)", SECTIONS[name], re.MULTILINE))
     last = printed.strip().split("\n\n")[-1]
     assert printed.startswith("status  converged")
     assert NUMBER.sub("#", last) == NUMBER.sub("#", quoted)
@@ -80,7 +81,8 @@ class TestReservoir:
     @classmethod
     def chances(cls, plan):
         """After each hour. Under a schedule the volume is normal."""
-        problem, hours = reservoir.Reservoir(), plan.times[1:]
+        problem = reservoir.Reservoir()
+        hours = plan.times[1:]
         means = problem.initial_state + 0.0036 * np.cumsum(problem.inflow(hours - 0.5) - plan.control[:, 0])
         return stats.norm.sf(reservoir.CREST, means, 0.04 * np.sqrt(hours))
 
@@ -168,7 +170,8 @@ class TestPortfolio:
         return socpkit.solve(portfolio.Fund(), steps=portfolio.MONTHS)
 
     def test_the_worst_fresh_years_lose_what_the_bound_allows(self, policy):
-        random, wealth = np.random.default_rng(0), np.full(200_000, 100.0)
+        random = np.random.default_rng(0)
+        wealth = np.full(200_000, 100.0)
         for month in range(12):
             part = policy.policy((month + 0.5) / 12, wealth)[:, 0]
             spread = 0.2 * part / np.sqrt(12)

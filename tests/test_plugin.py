@@ -1,3 +1,5 @@
+"""The example plug-in installs as a package, and each of its components works through public names alone."""
+
 import ast
 import importlib
 import json
@@ -57,7 +59,10 @@ def test_the_command_line_solves_with_all_three(site):
     result = json.loads(python(site, *command.split()))
     assert result["converged"]
 
-    curvature, constant, dt = 0.0, 0.0, 1 / 20  # Riccati's recursion for Euler's steps
+    # Riccati's recursion for Euler's steps.
+    curvature = 0.0
+    constant = 0.0
+    dt = 1 / 20
     for _ in range(20):
         constant += curvature * 0.5**2 * dt / 2
         curvature = dt + curvature / (1 + dt * curvature)

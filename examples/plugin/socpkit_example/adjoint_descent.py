@@ -25,6 +25,7 @@ class AdjointDescent(socpkit.Solver):
     schemes = ("euler",)
 
     def run(self, task: Task) -> None:
+        """Improve the policy and the multipliers in turn, until `report` ends the solve."""
         constraints = task.constraints
         multiplier = constraints.initial_multiplier
         policy = task.initial_policy

@@ -16,6 +16,7 @@ class Bumps(socpkit.Regression):
     width: float = 1.5
 
     def fit(self, states: np.ndarray, targets: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the ridge regression of the targets `(paths, outputs)` on bumps in the states `(paths, n)`."""
         spread = states.std(axis=0)
         scale = self.width * np.where(spread > 1e-9 * np.abs(states).max(axis=0), spread, np.inf)
         centres = states[: self.count] / scale  # paths come in no order, so the first few are a fair sample
