@@ -3,11 +3,10 @@
 None of them changes a solution. They set how closely its errors are measured, and what the advice says of them.
 """
 
-import attrs
+from typing import NamedTuple
 
 
-@attrs.frozen
-class AnalysisTuning:
+class AnalysisTuning(NamedTuple):
     """The settings of the estimates of errors.
 
     Attributes

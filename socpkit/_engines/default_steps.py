@@ -5,6 +5,8 @@ The first choice of steps goes by the drift's rates at the start, but a model ma
 again with each step taken in two halves. The steps are split until the two paths agree.
 """
 
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
@@ -20,8 +22,7 @@ from socpkit._engines.transitions.discretised import DiscretisedSde
 from socpkit.problems._checked import Model
 
 
-@attrs.frozen
-class StepHalvingTuning:
+class StepHalvingTuning(NamedTuple):
     """The settings of the refinement.
 
     Attributes
@@ -38,7 +39,7 @@ class StepHalvingTuning:
         The floor on a state's range as a share of its size, so that the rounding of a constant state is no error.
     """
 
-    tolerance_by_order: dict[int, float] = attrs.field(factory=lambda: {1: 0.1, 2: 0.005})
+    tolerance_by_order: dict[int, float] = {1: 0.1, 2: 0.005}
     far_off: float = 8
     most_steps: int = 16_000
     explosive_growth: float = 1e50

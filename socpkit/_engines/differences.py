@@ -14,6 +14,7 @@ curvature, and shortened where it must be. That takes half as many evaluations a
 
 import functools
 import math
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -26,8 +27,7 @@ from socpkit.problems._method import Method
 _VALUE_ROUNDING = 2 * np.finfo(float).eps  # relative, in the difference of two values
 
 
-@attrs.frozen
-class DifferencesTuning:
+class DifferencesTuning(NamedTuple):
     """The lengths of the steps. The usual step of an input x is `relative_step * (|x| + scale_share * scale)`.
 
     Attributes

@@ -10,6 +10,7 @@ computed by backward Euler steps, which are stable at any length. A point x stac
 
 import contextlib
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -22,8 +23,7 @@ from socpkit._engines.schemes.flows import Linearisation, excess_rate
 from socpkit.problems._checked import Model
 
 
-@attrs.frozen
-class RatesTuning:
+class RatesTuning(NamedTuple):
     """The settings of the path with no noise, and of the linearisation along it.
 
     Attributes

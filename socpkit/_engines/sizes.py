@@ -14,7 +14,6 @@ times at which their rows begin.
 
 from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
@@ -43,8 +42,7 @@ from socpkit.problems._breakpoints import MIN_STEP_FRACTION
 from socpkit.problems._checked import Model
 
 
-@attrs.frozen
-class SizesTuning:
+class SizesTuning(NamedTuple):
     """The numbers of paths that rare events need, and the estimates of memory.
 
     Attributes

@@ -12,6 +12,7 @@ import functools
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -28,8 +29,7 @@ from socpkit.problems._method import Method
 STEPS_TOO_LONG = "The time steps are too long"  # the opening of every message on that subject
 
 
-@attrs.frozen
-class StepsTuning:
+class StepsTuning(NamedTuple):
     """The settings by which steps are chosen.
 
     Attributes

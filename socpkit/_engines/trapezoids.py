@@ -9,7 +9,8 @@ would not have, unless the whole difference makes up nearly all of the cost. `ev
 ask `trapezoid_bias_message` whether it matters.
 """
 
-import attrs
+from typing import NamedTuple
+
 import numpy as np
 
 from socpkit._controls.given import idle_schedule
@@ -19,8 +20,7 @@ from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.steps import STEPS_TOO_LONG
 
 
-@attrs.frozen
-class TrapezoidsTuning:
+class TrapezoidsTuning(NamedTuple):
     """The thresholds from which the bias is reported.
 
     Attributes

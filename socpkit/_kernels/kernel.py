@@ -10,8 +10,8 @@ import math
 import struct
 import threading
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._core.types import Array
@@ -27,8 +27,7 @@ _CACHE_LINE_FLOATS = 8
 _CACHE_LINE_BYTES = 64
 
 
-@attrs.frozen
-class KernelTuning:
+class KernelTuning(NamedTuple):
     """The constants by which kernels are optimised, and by which their memory is laid out.
 
     Attributes

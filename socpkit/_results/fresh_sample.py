@@ -6,7 +6,7 @@ so that its figures differ from those of its solve by sampling error alone. For 
 until the model is resolved along that function's path.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -27,8 +27,7 @@ from socpkit.problems._checked import Model
 _TRAPEZOID_SOLVER = "gradient_projection"  # Its Euler steps sum the running terms by the trapezoid rule.
 
 
-@attrs.frozen
-class FreshSampleTuning:
+class FreshSampleTuning(NamedTuple):
     """The default sizes of `simulate` and `evaluate`. Their docstrings quote these.
 
     Attributes

@@ -8,6 +8,8 @@ those times. The multiplier is a measure in time, so only its sum over the ticks
 call that sum the "whole mass".
 """
 
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
@@ -19,8 +21,7 @@ from socpkit.measures._base import terms
 from socpkit.problems._settings import Bounds
 
 
-@attrs.frozen
-class RiskSummaryTuning:
+class RiskSummaryTuning(NamedTuple):
     """How much detail the summaries keep, and what they take for zero.
 
     Attributes

@@ -4,13 +4,12 @@ Most of them separate a form that is read without a question from one that is re
 formats, such as the names of the months or the epoch of a spreadsheet, stay in the modules that use them.
 """
 
-import attrs
+from typing import NamedTuple
 
 from socpkit._tables.units import DAY, HOUR
 
 
-@attrs.frozen
-class TableReadingTuning:
+class TableReadingTuning(NamedTuple):
     """The tuned constants of reading a table. Lengths of time are in microseconds.
 
     Attributes

@@ -5,7 +5,8 @@ tested before a solve, and also by the checks of `socpkit.testing`. A gradient h
 tested along a few directions only.
 """
 
-import attrs
+from typing import NamedTuple
+
 import numpy as np
 
 from socpkit._core.types import Array
@@ -15,8 +16,7 @@ from socpkit.measures._base import Measure, checked_weigh
 MEASURE_DERIVATIVE_TOLERANCE = 1e-3
 
 
-@attrs.frozen
-class MeasureAuditTuning:
+class MeasureAuditTuning(NamedTuple):
     """The constants of the comparison. Steps and shifts are in standard deviations of the outcomes.
 
     Attributes

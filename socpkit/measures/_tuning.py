@@ -5,11 +5,10 @@ a tail therefore average over a window of ranks, whose width trades bias against
 and v = level (1 - level), so that N v is about the number of paths in the tail.
 """
 
-import attrs
+from typing import NamedTuple
 
 
-@attrs.frozen
-class MeasureTuning:
+class MeasureTuning(NamedTuple):
     """The constants by which measures are smoothed, and by which the paths that they need are estimated.
 
     Attributes

@@ -12,7 +12,7 @@ stands out from its values just before and just after. The time grid is then mad
 import contextlib
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -21,8 +21,7 @@ from socpkit._core.types import Array
 from socpkit.problems._method import Method
 
 
-@attrs.frozen
-class InstantSearchTuning:
+class InstantSearchTuning(NamedTuple):
     """The constants of the search for instants.
 
     Attributes

@@ -9,7 +9,7 @@ problem, so that a result with its axes mixed up cannot have the right shape by 
 """
 
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -25,8 +25,7 @@ from socpkit.problems._path_constraint import has_path_constraint
 from socpkit.problems._settings import NO_BOUNDS, Bounds, ProblemSettings, read_bounds
 
 
-@attrs.frozen
-class ProbeTuning:
+class ProbeTuning(NamedTuple):
     """The constants of the trial calls.
 
     Attributes

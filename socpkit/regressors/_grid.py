@@ -42,8 +42,7 @@ _TOO_LARGE_ADVICE = (
 )
 
 
-@attrs.frozen
-class GridTuning:
+class GridTuning(NamedTuple):
     """The constants by which a grid is sized, placed and reused. Ranges are measured in warped coordinates.
 
     Attributes

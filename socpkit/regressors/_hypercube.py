@@ -10,7 +10,7 @@ nearest occupied one.
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -30,8 +30,7 @@ from socpkit.regressors._regression import BuiltInRegression
 _MAX_ARRAY_AXES = 31  # what every function of NumPy can index
 
 
-@attrs.frozen
-class HypercubeTuning:
+class HypercubeTuning(NamedTuple):
     """The constants by which a lattice is laid out and searched.
 
     Attributes

@@ -6,7 +6,7 @@ the first axis as the leading digit. The cells do not overlap, so the least-squa
 for each cell, and all of those are solved at once.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -21,8 +21,7 @@ from socpkit.regressors._functions import Fitted, Frame
 from socpkit.regressors._regression import BuiltInRegression
 
 
-@attrs.frozen
-class LocalLinearTuning:
+class LocalLinearTuning(NamedTuple):
     """The constants by which the cells are sized and fitted. A cell has 1 + n coefficients for each output.
 
     Attributes

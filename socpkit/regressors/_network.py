@@ -4,6 +4,8 @@ The policy search trains one network for each time step, and returns them as the
 network. The trainer has its own forward pass, and shares the static methods here so that the two agree.
 """
 
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
@@ -11,8 +13,7 @@ from socpkit._core.types import Array
 from socpkit._storage.tags import saved
 
 
-@attrs.frozen
-class NetworkEvaluationTuning:
+class NetworkEvaluationTuning(NamedTuple):
     """The constants by which a network is evaluated.
 
     Attributes

@@ -13,7 +13,7 @@ needed, once for all the targets of a time step.
 import functools
 import itertools
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
@@ -30,8 +30,7 @@ from socpkit.regressors._regression import BuiltInRegression
 from socpkit.regressors._warp import Warp
 
 
-@attrs.frozen
-class PolynomialTuning:
+class PolynomialTuning(NamedTuple):
     """The constants by which a polynomial is sized and fitted.
 
     Attributes

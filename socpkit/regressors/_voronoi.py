@@ -6,7 +6,7 @@ in standardised coordinates, where they suit any sample of the same shape, whate
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -24,8 +24,7 @@ from socpkit.regressors._kmeans import kmeans_centres
 from socpkit.regressors._regression import BuiltInRegression
 
 
-@attrs.frozen
-class VoronoiTuning:
+class VoronoiTuning(NamedTuple):
     """The constants by which centres are reused and searched.
 
     Attributes

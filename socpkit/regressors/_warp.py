@@ -11,6 +11,8 @@ is singular at y = middle - 1 / bend, which we call its pole. With bend = 1 / mi
 plain logarithm, up to an affine map.
 """
 
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
@@ -20,8 +22,7 @@ from socpkit._storage.tags import saved
 from socpkit.regressors._cloud import subsample
 
 
-@attrs.frozen
-class WarpTuning:
+class WarpTuning(NamedTuple):
     """The thresholds that decide whether an axis is warped. A tail runs from the median to an end of the sample.
 
     Attributes

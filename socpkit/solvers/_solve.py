@@ -5,7 +5,7 @@
 
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -48,8 +48,7 @@ from socpkit.solvers._task.solver import Solver, declared
 _REFORMULATIONS = (ChanceAsQuantile(),)  # that every problem gets, in this order
 
 
-@attrs.frozen
-class DefaultSizes:
+class DefaultSizes(NamedTuple):
     """The sizes of a first run, if the user gives none. The checks split the steps if they are too long.
 
     Attributes

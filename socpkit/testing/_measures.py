@@ -9,7 +9,7 @@ of both signs, which is skipped for a measure that is not defined there.
 import math
 import numbers
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -35,8 +35,7 @@ from socpkit.testing._clauses import (
 )
 
 
-@attrs.frozen
-class MeasureCheckTuning:
+class MeasureCheckTuning(NamedTuple):
     """The constants of `check_measure`.
 
     Attributes

@@ -6,9 +6,8 @@ discretisation error, for the error of the time step, which is estimated from tw
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
@@ -24,8 +23,7 @@ from socpkit.testing._derivatives import compare_derivatives
 from socpkit.testing._trial_runs import read_first_guess, simulate_trial_runs, trial_sampling
 
 
-@attrs.frozen
-class ExactSolutionCheckTuning:
+class ExactSolutionCheckTuning(NamedTuple):
     """The constants by which an exact solution is tested.
 
     Attributes

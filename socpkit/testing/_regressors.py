@@ -9,7 +9,7 @@ Each clause is a function below, and the tables at the end give them their names
 gets a `_RegressorCase`, which supplies fixed normal states and increments in n = 1 or 2 dimensions.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -24,8 +24,7 @@ from socpkit.regressors._sklearn import ScikitLearn
 from socpkit.testing._clauses import Clause, attributes_unchanged, clause, global_random_state_unchanged, require
 
 
-@attrs.frozen
-class RegressorCheckTuning:
+class RegressorCheckTuning(NamedTuple):
     """The constants of `check_regressor`.
 
     Attributes

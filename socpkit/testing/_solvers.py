@@ -12,7 +12,6 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._core.errors import ConvergenceWarning, InfeasibleError, OptionError, SolveError
@@ -36,8 +35,7 @@ from socpkit.testing._steering import (
 )
 
 
-@attrs.frozen
-class SolverCheckTuning:
+class SolverCheckTuning(NamedTuple):
     """The constants of `check_solver`.
 
     Attributes

@@ -8,7 +8,6 @@ schedule near it. The guess alone would not do. It is mostly zero, and there man
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._controls.given import steps_in_guess
@@ -25,8 +24,7 @@ from socpkit._results.as_rule import as_first_guess
 from socpkit.problems._checked import Model
 
 
-@attrs.frozen
-class TrialRunTuning:
+class TrialRunTuning(NamedTuple):
     """The sizes of the trial runs.
 
     Attributes

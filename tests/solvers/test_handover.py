@@ -1,6 +1,5 @@
 """Which solver takes a policy when none is named, and when it hands over."""
 
-import attrs
 import numpy as np
 import pytest
 from oracles import problem
@@ -87,7 +86,7 @@ def test_a_search_that_cannot_finish_hands_over_too(monkeypatch):
 
 def test_a_converged_answer_that_leaves_a_gain_is_improved(monkeypatch):
     monkeypatch.setattr("socpkit.solvers._solve.default_estimator", lambda *_: socpkit.regressors.Polynomial(degree=1))
-    monkeypatch.setattr("socpkit.solvers._solve.TUNING", attrs.evolve(drive.TUNING, patience=60))
+    monkeypatch.setattr("socpkit.solvers._solve.TUNING", drive.TUNING._replace(patience=60))
     solution = socpkit.solve("log_cost", steps=10)
     affine = socpkit.solve("log_cost", regressor=socpkit.regressors.Polynomial(degree=1), steps=10)
     assert affine.converged
@@ -96,7 +95,7 @@ def test_a_converged_answer_that_leaves_a_gain_is_improved(monkeypatch):
 
 
 def test_a_converged_answer_stands_unless_it_is_beaten(monkeypatch):
-    monkeypatch.setattr(drive, "TUNING", attrs.evolve(drive.TUNING, regret_worth_a_search=-1.0))
+    monkeypatch.setattr(drive, "TUNING", drive.TUNING._replace(regret_worth_a_search=-1.0))
     solution, alone = (socpkit.solve("regulator", solver, steps=5) for solver in (None, "policy_iteration"))
     assert (solution.solver, solution.cost) == ("policy_iteration", alone.cost)
     assert "policy_search did no better" in solution.message

@@ -6,7 +6,6 @@ import io
 import random
 from zoneinfo import ZoneInfo
 
-import attrs
 import pytest
 
 from socpkit import ProblemError, Table
@@ -283,7 +282,7 @@ def test_a_doubt_or_a_fault_is_refused_with_its_place_and_cure(read, content, op
 
 @pytest.mark.parametrize("limit", ["max_rows", "max_bytes"])
 def test_a_file_past_the_limit_is_refused(read, monkeypatch, limit):
-    monkeypatch.setattr(decoding, "TUNING", attrs.evolve(decoding.TUNING, **{limit: 3}))
+    monkeypatch.setattr(decoding, "TUNING", decoding.TUNING._replace(**{limit: 3}))
     with pytest.raises(ProblemError, match="past the limit"):
         read(CLEAN)
 

@@ -9,8 +9,8 @@ Points x are `(inputs, times, rows)`, the `table` of the graph's constants is `(
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._core.seeds import Stream, generator
@@ -20,8 +20,7 @@ from socpkit._kernels.kernel import evaluate_in_numpy
 from socpkit._kernels.reverse import vector_jacobian_product
 
 
-@attrs.frozen
-class AgreementTuning:
+class AgreementTuning(NamedTuple):
     """The tolerances of the two tests.
 
     Attributes

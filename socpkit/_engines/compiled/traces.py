@@ -32,8 +32,7 @@ from socpkit.problems._method import Method
 START, STOP, MIDDLE = range(3)  # the moments of a step at which it reads the methods
 
 
-@attrs.frozen
-class TracesTuning:
+class TracesTuning(NamedTuple):
     """The numbers of points at which the methods are traced and tested.
 
     Attributes

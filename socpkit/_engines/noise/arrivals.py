@@ -27,8 +27,7 @@ from socpkit.problems._jumps import Jumps
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # the step whose multiples fill a circle most evenly
 
 
-@attrs.frozen
-class ArrivalsTuning:
+class ArrivalsTuning(NamedTuple):
     """The settings of the counts of arrivals.
 
     Attributes

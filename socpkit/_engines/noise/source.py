@@ -10,7 +10,7 @@ and d Brownian motions.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -35,8 +35,7 @@ _START_KEY = 2
 _ARRIVALS_KEY = 3
 
 
-@attrs.frozen
-class NoiseTuning:
+class NoiseTuning(NamedTuple):
     """The sizes of the blocks, and the test of a user's increments. Other blocks would give a seed other numbers.
 
     Attributes

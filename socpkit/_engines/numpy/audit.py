@@ -12,7 +12,6 @@ direction, so it costs the same for any number of inputs.
 
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._core.errors import ProblemError
@@ -26,8 +25,7 @@ from socpkit._engines.sampled.paths import Paths, quantiles
 from socpkit._engines.sampled.problem import DERIVATIVE_MISFIT, SampledProblem
 
 
-@attrs.frozen
-class AuditTuning:
+class AuditTuning(NamedTuple):
     """The tolerances of the audit.
 
     Attributes

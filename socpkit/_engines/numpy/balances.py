@@ -10,7 +10,8 @@ and the controls drops out. A remainder that is a sum of quadratics in single st
 only if the regression is exact.
 """
 
-import attrs
+from typing import NamedTuple
+
 import numpy as np
 
 from socpkit._controls.clock import Clock
@@ -19,8 +20,7 @@ from socpkit._engines.schemes.evaluation_times import evaluation_times
 from socpkit.problems._checked import Model
 
 
-@attrs.frozen
-class BalancesTuning:
+class BalancesTuning(NamedTuple):
     """The size and the tolerances of the regression.
 
     Attributes

@@ -11,7 +11,7 @@ the pieces, and at a discontinuity it does not. A point x stacks n states and m 
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -27,8 +27,7 @@ from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.problems._method import Method
 
 
-@attrs.frozen
-class ContinuityTuning:
+class ContinuityTuning(NamedTuple):
     """The settings of the search.
 
     Attributes

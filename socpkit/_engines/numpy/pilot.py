@@ -31,8 +31,7 @@ from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
 
 
-@attrs.frozen
-class PilotTuning:
+class PilotTuning(NamedTuple):
     """The settings of the pilot run.
 
     Attributes

@@ -6,6 +6,7 @@ the polynomial fits at its sample points.
 """
 
 import functools
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -15,8 +16,7 @@ from socpkit._engines.differences import Domain, jacobian
 from socpkit.problems._method import Method
 
 
-@attrs.frozen
-class ExpansionTuning:
+class ExpansionTuning(NamedTuple):
     """The tolerances of the fit, and the size of a batch.
 
     Attributes

@@ -16,6 +16,7 @@ solver's paths with `derivative_error`, and the engine falls back on `without_sh
 import enum
 import functools
 import math
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -28,8 +29,7 @@ from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
 
 
-@attrs.frozen
-class TermTuning:
+class TermTuning(NamedTuple):
     """The settings by which shortcuts are guessed and tested.
 
     Attributes

@@ -13,7 +13,7 @@ A step's *landing* matrix is the one through which its jumps pass. It allows for
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -23,8 +23,7 @@ from socpkit._controls.clock import Clock
 from socpkit._core.types import Array
 
 
-@attrs.frozen
-class FlowsTuning:
+class FlowsTuning(NamedTuple):
     """The accuracy of the matrices.
 
     Attributes

@@ -10,7 +10,6 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._core.types import Array
@@ -19,8 +18,7 @@ from socpkit._results.plots.labels import MOST_CURVES
 _NUMBER = re.compile(r"(?:(?<!\w)-)?\d+(?:\.\d+)?(?:e[-+]?\d+)?")  # the dash of "cell-3" is no sign
 
 
-@attrs.frozen
-class GroupingTuning:
+class GroupingTuning(NamedTuple):
     """The thresholds at which components are told apart. A component's *size* is its largest absolute value.
 
     Attributes

@@ -6,9 +6,8 @@ histogram of the outcomes, shaded beyond the measure's threshold. If there are t
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._core.types import Array
@@ -19,8 +18,7 @@ _MULTIPLIER_COLOUR = "C1"
 _DANGER_COLOUR = "C3"
 
 
-@attrs.frozen
-class RiskPanelsTuning:
+class RiskPanelsTuning(NamedTuple):
     """The proportions of these panels.
 
     Attributes

@@ -8,14 +8,11 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import attrs
-
 from socpkit._results.plots.grouping import ScaleGroup
 from socpkit._results.plots.labels import LITERAL, add_legend, shortened
 
 
-@attrs.frozen
-class StripsTuning:
+class StripsTuning(NamedTuple):
     """The proportions of strips. Lengths are in lines of text, so that they suit any figure and font.
 
     Attributes

@@ -4,9 +4,8 @@ Most numbers in a file can at worst give wrong values. These few could make a ca
 than the shapes of the arrays suggest. The check runs after that of the shapes, so no array here is empty.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._core.types import Array
@@ -16,8 +15,7 @@ from socpkit.regressors._splines import Spline
 from socpkit.regressors._tapered import Tapered
 
 
-@attrs.frozen
-class RangeCheckTuning:
+class RangeCheckTuning(NamedTuple):
     """The limits on a loaded function's numbers. Each leaves ample room for what the estimators fit.
 
     Attributes

@@ -10,6 +10,8 @@ A measure such as CVaR rests on the few paths in a tail, and a control that is f
 An *output* is the cost, one of the k constraints on totals, or one row of the path constraint, in that order.
 """
 
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 from scipy import special
@@ -32,8 +34,7 @@ from socpkit.solvers.toolkit import PATHS_FOR_SIZES, cost_scale, output_toleranc
 _KEY = 2**32 - 2  # from which the keys of the new paths count down, so that no solver comes to them
 
 
-@attrs.frozen
-class TailsTuning:
+class TailsTuning(NamedTuple):
     """The sample sizes and the thresholds of this check.
 
     Attributes

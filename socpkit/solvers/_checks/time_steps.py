@@ -10,8 +10,7 @@ In either case a model that has turned stiff may move to the exponential scheme 
 """
 
 import math
-
-import attrs
+from typing import NamedTuple
 
 from socpkit._controls.rules import Schedule
 from socpkit._engines.steps import DATA_READINGS, DATA_TOLERANCE, TimeDependence
@@ -24,8 +23,7 @@ from socpkit.solvers._diagnostics.step_reasons import LongSteps
 from socpkit.solvers._runs.outcome import Finding, Reason
 
 
-@attrs.frozen
-class TimeStepsTuning:
+class TimeStepsTuning(NamedTuple):
     """The targets for steps of our own choosing, as relative errors in the answer.
 
     Attributes

@@ -32,8 +32,7 @@ from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import cost_scale, path_constraint_sizes, project, total_tolerances
 
 
-@attrs.frozen(eq=False)
-class NearbyTuning:
+class NearbyTuning(NamedTuple):
     """How hard the search tries.
 
     Attributes
@@ -59,7 +58,7 @@ class NearbyTuning:
         Active constraints whose gradients are dependent to this tolerance count as one.
     """
 
-    lengths: Array = attrs.field(factory=lambda: np.array([0.001, 0.01, 0.1, 0.3, 1.0]))
+    lengths: Array = np.array([0.001, 0.01, 0.1, 0.3, 1.0])
     confirmed_moves: int = 3
     corrections: int = 6
     screening_errors: float = 2

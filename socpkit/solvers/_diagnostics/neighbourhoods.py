@@ -13,8 +13,8 @@ There are m controls, and k constraints on totals.
 import abc
 import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._controls.rules import Control, Feedback, Schedule
@@ -27,8 +27,7 @@ from socpkit.solvers._task.objective import Objective
 from socpkit.solvers.toolkit import rms, sign_patterns
 
 
-@attrs.frozen(eq=False)
-class NeighbourhoodTuning:
+class NeighbourhoodTuning(NamedTuple):
     """The sizes of a neighbourhood.
 
     Attributes
@@ -63,8 +62,8 @@ class NeighbourhoodTuning:
     zero_share: float = 1e-6
     least_entry: float = 1e-3
     flat_share: float = 1e-9
-    far_lengths: Array = attrs.field(factory=lambda: 10.0 ** np.arange(-6, 7))
-    tiny_lengths: Array = attrs.field(factory=lambda: 10.0 ** np.arange(-14, -3))
+    far_lengths: Array = 10.0 ** np.arange(-6, 7)
+    tiny_lengths: Array = 10.0 ** np.arange(-14, -3)
     most_moved_alone: int = 4
 
 

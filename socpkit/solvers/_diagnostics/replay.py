@@ -33,8 +33,7 @@ from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import path_constraint_sizes, total_tolerances
 
 
-@attrs.frozen
-class ReplayTuning:
+class ReplayTuning(NamedTuple):
     """The sizes and the thresholds of a replay.
 
     Attributes

@@ -5,7 +5,8 @@ miss how the problem's data change within them. Or the same control may give oth
 `Replay` measures. The check of the time steps uses these, and so does the driver, to explain a solve that runs away.
 """
 
-import attrs
+from typing import NamedTuple
+
 import numpy as np
 
 from socpkit._controls.clock import Clock
@@ -21,8 +22,7 @@ from socpkit.solvers._runs.outcome import Finding
 from socpkit.solvers._task.iterate import Iterate
 
 
-@attrs.frozen
-class StepErrorTuning:
+class StepErrorTuning(NamedTuple):
     """The thresholds of a gross error.
 
     Attributes

@@ -7,7 +7,8 @@ few paths. It takes the cheapest of those that come nearest to the constraints.
 `policy_start` picks the schedule from which a solver of policies begins. There are m controls.
 """
 
-import attrs
+from typing import NamedTuple
+
 import numpy as np
 
 from socpkit._controls.rules import Schedule
@@ -17,8 +18,7 @@ from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.solvers._task.iterate import Iterate
 
 
-@attrs.frozen(eq=False)
-class FirstGuessTuning:
+class FirstGuessTuning(NamedTuple):
     """The constants that are tried, and how they are compared.
 
     Attributes
@@ -43,7 +43,7 @@ class FirstGuessTuning:
         A value beyond this counts as a failure, since its square would overflow.
     """
 
-    distances: Array = attrs.field(factory=lambda: 10.0 ** np.arange(-24, 24.1, 0.5))
+    distances: Array = 10.0 ** np.arange(-24, 24.1, 0.5)
     modest_distance: float = 0.1
     paths: int = 16
     most_sized_alone: int = 8

@@ -9,7 +9,8 @@ judges each such growth:
   of the time steps.
 """
 
-import attrs
+from typing import NamedTuple
+
 import numpy as np
 
 from socpkit._controls.rules import Schedule
@@ -23,8 +24,7 @@ from socpkit.solvers._task.task import Task
 from socpkit.solvers.toolkit import output_tolerances
 
 
-@attrs.frozen
-class RunawayTuning:
+class RunawayTuning(NamedTuple):
     """When growth counts as a runaway.
 
     Attributes

@@ -4,11 +4,10 @@ They were set on the problems in the tests and the benchmarks. None of them chan
 for the solvers and the checks to say.
 """
 
-import attrs
+from typing import NamedTuple
 
 
-@attrs.frozen
-class DriverTuning:
+class DriverTuning(NamedTuple):
     """How the driver restarts a solver, watches a run, and chooses between two solvers of policies.
 
     Attributes

@@ -4,11 +4,10 @@ A step's *gap* is the most by which its simulated constraints miss feasibility a
 their typical sizes. The *cost's scale* is its size without any constant in it.
 """
 
-import attrs
+from typing import NamedTuple
 
 
-@attrs.frozen
-class ProjectedStepTuning:
+class ProjectedStepTuning(NamedTuple):
     """One projected step.
 
     Attributes
@@ -35,8 +34,7 @@ class ProjectedStepTuning:
     dependent_gradients: float = 1e-7
 
 
-@attrs.frozen
-class StepSizeTuning:
+class StepSizeTuning(NamedTuple):
     """The size of the steps.
 
     Attributes
@@ -74,8 +72,7 @@ class StepSizeTuning:
     largest_unit_ratio: float = 30
 
 
-@attrs.frozen
-class ProjectionStoppingTuning:
+class ProjectionStoppingTuning(NamedTuple):
     """The tests of convergence.
 
     Attributes
@@ -99,8 +96,7 @@ class ProjectionStoppingTuning:
     gap_in_standard_errors: float = 0.05
 
 
-@attrs.frozen
-class GradientProjectionTuning:
+class GradientProjectionTuning(NamedTuple):
     """The constants that several parts share, and the groups above.
 
     Attributes

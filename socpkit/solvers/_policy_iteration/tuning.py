@@ -4,11 +4,10 @@ Two terms recur. The *scale* is the size of the part of the Lagrangian that a po
 against it. The *regret* is how much a backward sweep predicts that its policy will save over the old one.
 """
 
-import attrs
+from typing import NamedTuple
 
 
-@attrs.frozen
-class SweepTuning:
+class SweepTuning(NamedTuple):
     """The constants of the backward sweep.
 
     Attributes
@@ -44,8 +43,7 @@ class SweepTuning:
     overshoots: tuple[float, ...] = (30.0, 1.0, 1e-9)
 
 
-@attrs.frozen
-class CandidateTuning:
+class CandidateTuning(NamedTuple):
     """The constants by which a candidate's values are estimated.
 
     Attributes
@@ -60,8 +58,7 @@ class CandidateTuning:
     variate_rcond: float = 1e-7
 
 
-@attrs.frozen
-class MultiplierSearchTuning:
+class MultiplierSearchTuning(NamedTuple):
     """The constants of the search for the multiplier.
 
     Attributes
@@ -100,8 +97,7 @@ class MultiplierSearchTuning:
     min_response: float = 1e-9
 
 
-@attrs.frozen
-class IncumbentTuning:
+class IncumbentTuning(NamedTuple):
     """The constants by which policies are compared.
 
     Attributes
@@ -135,8 +131,7 @@ class IncumbentTuning:
     explored_share: float = 0.75
 
 
-@attrs.frozen
-class DampingTuning:
+class DampingTuning(NamedTuple):
     """The constants of the damping. At a level of 1, moving a control by its own size costs half the scale.
 
     Attributes
@@ -163,8 +158,7 @@ class DampingTuning:
     max_regret: float = 0.02
 
 
-@attrs.frozen
-class PolicyIterationTuning:
+class PolicyIterationTuning(NamedTuple):
     """All the constants of policy iteration.
 
     Attributes

@@ -4,11 +4,10 @@ An *update* is one step of stochastic descent, on one batch of paths. The *scale
 doing nothing, and the *minimum gain* is the solver's tolerance times that. There are n states.
 """
 
-import attrs
+from typing import NamedTuple
 
 
-@attrs.frozen
-class ArchitectureTuning:
+class ArchitectureTuning(NamedTuple):
     """The constants of the network's form.
 
     Attributes
@@ -51,8 +50,7 @@ class ArchitectureTuning:
     later_bias_size: float = 0.5
 
 
-@attrs.frozen
-class StartTuning:
+class StartTuning(NamedTuple):
     """The constants of the first network.
 
     Attributes
@@ -70,8 +68,7 @@ class StartTuning:
     parameter_copies: int = 20
 
 
-@attrs.frozen
-class TapeTuning:
+class TapeTuning(NamedTuple):
     """The constants of the backward pass.
 
     Attributes
@@ -86,8 +83,7 @@ class TapeTuning:
     max_slope: float = 1e6
 
 
-@attrs.frozen
-class ControlVariateTuning:
+class ControlVariateTuning(NamedTuple):
     """The constants of the gradient's control variate.
 
     Attributes
@@ -105,8 +101,7 @@ class ControlVariateTuning:
     ridge: float = 1e-3
 
 
-@attrs.frozen
-class SoapTuning:
+class SoapTuning(NamedTuple):
     """The constants of the optimiser.
 
     Attributes
@@ -129,8 +124,7 @@ class SoapTuning:
     size_floor: float = 0.03
 
 
-@attrs.frozen
-class TrainerTuning:
+class TrainerTuning(NamedTuple):
     """The learning rates and the batch sizes.
 
     Attributes
@@ -193,8 +187,7 @@ class TrainerTuning:
     batch_multiple: int = 8
 
 
-@attrs.frozen
-class BatchMultipliersTuning:
+class BatchMultipliersTuning(NamedTuple):
     """The constants of the method of multipliers.
 
     Attributes
@@ -224,8 +217,7 @@ class BatchMultipliersTuning:
     min_deviation: float = 1e-4
 
 
-@attrs.frozen
-class ValidationTuning:
+class ValidationTuning(NamedTuple):
     """The constants by which policies are compared.
 
     Attributes
@@ -267,8 +259,7 @@ class ValidationTuning:
     min_scale: float = 1e-3
 
 
-@attrs.frozen
-class HoldoutTuning:
+class HoldoutTuning(NamedTuple):
     """The size of the holdout set.
 
     Attributes
@@ -287,8 +278,7 @@ class HoldoutTuning:
     max_floats: int = 2**23
 
 
-@attrs.frozen
-class CorrectionTuning:
+class CorrectionTuning(NamedTuple):
     """The constants of the final move onto the constraints.
 
     Attributes
@@ -320,8 +310,7 @@ class CorrectionTuning:
     gradient_tolerance: float = 1e-12
 
 
-@attrs.frozen
-class SearchTuning:
+class SearchTuning(NamedTuple):
     """The constants of backtracking and stopping.
 
     Attributes
@@ -371,8 +360,7 @@ class SearchTuning:
     prohibitive_if_stuck: float = 1e2
 
 
-@attrs.frozen
-class PolicySearchTuning:
+class PolicySearchTuning(NamedTuple):
     """All the constants of policy search.
 
     Attributes

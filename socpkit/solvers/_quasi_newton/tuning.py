@@ -4,6 +4,8 @@ There are n states, m controls and j columns in the path constraint. The *variab
 the schedule, and the *residual* is the largest of the optimality conditions' residuals, which have no units.
 """
 
+from typing import NamedTuple
+
 import attrs
 
 
@@ -15,8 +17,7 @@ class RunPatience:
     reduction: float = 0.5
 
 
-@attrs.frozen
-class OptimiserChoiceTuning:
+class OptimiserChoiceTuning(NamedTuple):
     """Which optimiser runs, and for how long.
 
     Attributes
@@ -46,8 +47,7 @@ class OptimiserChoiceTuning:
     stagewise_run: RunPatience = RunPatience(20)
 
 
-@attrs.frozen
-class WarmStartTuning:
+class WarmStartTuning(NamedTuple):
     """The first, rough solve on few paths.
 
     Attributes
@@ -72,8 +72,7 @@ class WarmStartTuning:
     close: float = 0.05
 
 
-@attrs.frozen
-class ConvergenceTuning:
+class ConvergenceTuning(NamedTuple):
     """What counts as progress, and as convergence where the tolerance is out of reach.
 
     Attributes
@@ -118,8 +117,7 @@ class ConvergenceTuning:
     vanishing_penalty: float = 1e-15
 
 
-@attrs.frozen
-class RunUnitsTuning:
+class RunUnitsTuning(NamedTuple):
     """The units of one run, and when they no longer fit.
 
     Attributes
@@ -159,8 +157,7 @@ class RunUnitsTuning:
     cost_rounding: float = 1e-11
 
 
-@attrs.frozen
-class LimitedMemoryTuning:
+class LimitedMemoryTuning(NamedTuple):
     """The method of multipliers around L-BFGS-B, for the constraints on totals.
 
     Attributes
@@ -195,8 +192,7 @@ class LimitedMemoryTuning:
     memory: int = 30
 
 
-@attrs.frozen
-class StagewiseTuning:
+class StagewiseTuning(NamedTuple):
     """The stagewise optimiser, its model and its interior-point method.
 
     Attributes
@@ -254,8 +250,7 @@ class StagewiseTuning:
     pin_weight: float = 1e14
 
 
-@attrs.frozen
-class PathMultipliersTuning:
+class PathMultipliersTuning(NamedTuple):
     """The method of multipliers for path constraints. A *gap* is relative to its constraint's typical size.
 
     Attributes
@@ -311,8 +306,7 @@ class PathMultipliersTuning:
     perturbation: float = 0.03
 
 
-@attrs.frozen
-class QuasiNewtonTuning:
+class QuasiNewtonTuning(NamedTuple):
     """All the groups together."""
 
     choice: OptimiserChoiceTuning = OptimiserChoiceTuning()

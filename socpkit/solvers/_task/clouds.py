@@ -5,7 +5,8 @@ start or without noise, and a fit is poor at the edge of its data. So each step'
 their tails are stretched. The result is that step's *cloud*. There are n states and d Brownian motions.
 """
 
-import attrs
+from typing import NamedTuple
+
 import numpy as np
 
 from socpkit._core.seeds import Stream, generator
@@ -15,8 +16,7 @@ from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.regressors._base import varies
 
 
-@attrs.frozen
-class CloudTuning:
+class CloudTuning(NamedTuple):
     """The number of nodes, and how far they are spread.
 
     Attributes

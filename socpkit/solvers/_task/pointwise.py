@@ -14,9 +14,8 @@ There are n states and m controls. Rows run along the last axis. Hessians are `(
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-import attrs
 import numpy as np
 
 from socpkit._core.ranks import quantile
@@ -24,8 +23,7 @@ from socpkit._core.types import Array
 from socpkit.problems._settings import Bounds
 
 
-@attrs.frozen
-class PointwiseTuning:
+class PointwiseTuning(NamedTuple):
     """The settings of the projected Newton method.
 
     Attributes

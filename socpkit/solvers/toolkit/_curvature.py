@@ -12,15 +12,13 @@ import contextlib
 import math
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from socpkit._core.types import Array
 from socpkit.solvers._task.task import Paths, Task
 
 
-@attrs.frozen
-class CurvatureTuning:
+class CurvatureTuning(NamedTuple):
     """The widths of the differences, and what they must exceed to be believed.
 
     Attributes

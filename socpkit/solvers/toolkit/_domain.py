@@ -6,6 +6,7 @@ edges are found by evaluating the model's terms near them. There are n states an
 """
 
 import contextlib
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -14,8 +15,7 @@ from socpkit._core.types import Array
 from socpkit.solvers._task.task import Paths, Task
 
 
-@attrs.frozen
-class DomainTuning:
+class DomainTuning(NamedTuple):
     """Where the edges are probed.
 
     Attributes

@@ -12,8 +12,8 @@ There are m controls and k constraints on totals.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
-import attrs
 import numpy as np
 from scipy import optimize
 
@@ -23,8 +23,7 @@ from socpkit.solvers.toolkit._scaling import EvaluatedSchedule, ScheduleScaling
 from socpkit.solvers.toolkit._sizes import rms
 
 
-@attrs.frozen
-class FeasibilityTuning:
+class FeasibilityTuning(NamedTuple):
     """The effort that is spent before the constraints are called infeasible.
 
     Attributes

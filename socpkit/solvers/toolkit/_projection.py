@@ -12,7 +12,6 @@ and `project` repeats it, which is Newton's method on the dual. Gradient project
 
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 from scipy import linalg, optimize
 
@@ -20,8 +19,7 @@ from socpkit._core.types import Array
 from socpkit.solvers._task.constraints import complementarity_gaps
 
 
-@attrs.frozen
-class ProjectionTuning:
+class ProjectionTuning(NamedTuple):
     """The tolerances of the projection. The *problem's size* is |target| plus the distance to the farthest constraint.
 
     Attributes

@@ -27,8 +27,7 @@ from socpkit.solvers.toolkit._sizes import constraint_sizes, constraints_on_tota
 from socpkit.solvers.toolkit._structure import controls_in_diffusion
 
 
-@attrs.frozen
-class ScalingTuning:
+class ScalingTuning(NamedTuple):
     """The floors that keep the units finite, and the allowances for rounding.
 
     Attributes

@@ -7,7 +7,8 @@ There are n states, m controls and k constraints on totals. The *totals* are the
 *outputs* are the totals followed by the rows of the path constraint, which has j columns.
 """
 
-import attrs
+from typing import NamedTuple
+
 import numpy as np
 
 from socpkit._core.types import Array
@@ -15,8 +16,7 @@ from socpkit.solvers._task.constraints import Constraints, lagrangian_weights
 from socpkit.solvers._task.task import Paths, Task
 
 
-@attrs.frozen
-class TypicalSizesTuning:
+class TypicalSizesTuning(NamedTuple):
     """How sizes are probed.
 
     Attributes

@@ -4,7 +4,8 @@ The answers choose between solvers, and between their options. They come from sa
 proofs. There are n states and m controls.
 """
 
-import attrs
+from typing import NamedTuple
+
 import numpy as np
 
 from socpkit._core.seeds import Stream, generator
@@ -12,8 +13,7 @@ from socpkit._core.types import Array
 from socpkit.solvers._task.task import Paths, Task
 
 
-@attrs.frozen
-class StructureTuning:
+class StructureTuning(NamedTuple):
     """Where the model is probed.
 
     Attributes
