@@ -1,8 +1,9 @@
 """The checks that an answer must pass before it is called converged.
 
 A solver's own test says only that it has stopped moving on its own paths and steps. After each run, the driver puts the
-answer to each check in `CHECKS`. A check sees the problem and the answer but not the solver, so the solver cannot bias
-it. To add one, subclass `Check` in a new file of this folder, and list it below. `base.py` states what it must do.
+answer to each check in `CHECKS`. A check simulates the answer itself, and trusts none of the solver's residuals. Most
+run only for a solver that asks for them with `Task.report(check=...)`, as the built-in ones do. To add one, subclass
+`Check` in a new file of this folder, and list it below. `base.py` states what it must do.
 """
 
 from socpkit.solvers._checks.base import Check

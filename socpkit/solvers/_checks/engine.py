@@ -21,7 +21,7 @@ class DerivativesCheck(Check):
     """Restarts a run whose derivatives were wrong, or that was cut short for the sample to be rebuilt."""
 
     statuses = ANY_STATUS
-    needs_consent = False
+    only_on_request = False
     checks_rough_solves = True
 
     def examine(self, run: FinishedRun) -> CheckResult:
@@ -40,7 +40,7 @@ class ScalesCheck(Check):
     """
 
     statuses = ANY_STATUS - {Status.DIVERGED}
-    needs_consent = False
+    only_on_request = False
     checks_rough_solves = True
 
     def examine(self, run: FinishedRun) -> CheckResult:

@@ -13,8 +13,6 @@ from socpkit._results.solution import Status
 from socpkit.solvers._checks.base import Accept, Check, CheckResult, Fail, FinishedRun, Restart
 from socpkit.solvers._runs.outcome import Reason
 
-FRESH_KEY = 2**32 - 1  # of the new paths: no solver comes to it by counting its own batches
-
 # Eight times the solve's paths reach well beyond its states. The limits keep the check both telling and cheap.
 _TIMES_THE_PATHS = 8
 _FEWEST_PATHS = 1024
@@ -37,11 +35,10 @@ class FreshPathsCheck(Check):
     statuses = frozenset({Status.CONVERGED, Status.STALLED})
 
     def examine(self, run: FinishedRun) -> CheckResult:
-        sample = run.sample
-        if not run.request.seeks_policy or sample.noiseless or sample.noise.kind == "given":
+        paths = min(max(_TIMES_THE_PATHS * run.sample.noise.paths, _FEWEST_PATHS), _MOST_PATHS)
+        fresh = run.on_new_paths(paths) if run.request.seeks_policy else None
+        if fresh is None:
             return Accept()
-        paths = min(max(_TIMES_THE_PATHS * sample.noise.paths, _FEWEST_PATHS), _MOST_PATHS)
-        fresh = sample.fresh(paths, FRESH_KEY)
         lost = _lost_paths(fresh, run.answer.control)
         if lost == 0:
             return Accept()
@@ -49,7 +46,7 @@ class FreshPathsCheck(Check):
             return Restart(attrs.evolve(run.next_start, engine="numpy"), FreshPathsReason.ENGINE_AT_FAULT.found())
         if run.outcome.status is Status.STALLED:  # it has already failed, for a reason of its own
             return Accept()
-        if _lost_paths(fresh, run.start.guess) >= lost:  # the noise is to blame, and not the policy
+        if _lost_paths(fresh, run.first_guess) >= lost:  # the noise is to blame, and not the policy
             return Accept()
         return Fail(FreshPathsReason.LOSES_PATHS.found(lost=lost, paths=paths))
 

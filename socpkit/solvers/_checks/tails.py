@@ -1,11 +1,12 @@
-"""Check that measures of risk and path constraints hold on many more paths than the solve had.
+"""Check that measures of risk hold on many more paths than the solve had.
 
 A measure such as CVaR rests on the few paths in a tail, and a control that is fitted to those paths flatters it.
 
 - A solver that works on fixed paths runs again, with its measures shifted to what many new paths show. That is repeated
   until the two agree. But no shift can mend a control that is fitted to the accidents of its paths, so such an answer
   fails.
-- A solver that draws its own paths has already seen many. Its constraints are only tested on new ones.
+- A solver that draws its own paths has already seen many. Its tails and path constraints are only tested on
+  new ones.
 
 An *output* is the cost, one of the k constraints on totals, or one row of the path constraint, in that order.
 """
@@ -78,6 +79,10 @@ class TailsReason(Reason):
 
     SHIFTED = "The measures are shifted to what many new paths show."
     TOO_FEW_PATHS = "{explanation}"  # `evaluate` warns of it too, so its sentence is made in the engines' layer
+    PATHS_LOST = (
+        "The model fails on some new paths under this control, so its measures of risk could not be confirmed there. "
+        "Call evaluate to see where it fails."
+    )
     OVERFITTED = (
         "The control is fitted to the accidents of its {paths:,} paths: on those {name} is {own:.4g}, but on many new "
         "ones it is {value:.4g} +/- {error:.2g}. Use more paths or fewer steps."
@@ -124,7 +129,12 @@ class TailsCheck(Check):
         return _fail_if(estimate.too_few_paths or estimate.broken_constraint(is_tested))
 
     def _shift_until_agreed(self, run: FinishedRun, is_tail: Array) -> CheckResult:
-        """Ask for a run with shifted measures, unless the last shift has already done its work."""
+        """Ask for a run with shifted measures, unless the last shift has already done its work.
+
+        The first run on a grid always gets a shift. After that, a cheap test on fewer new paths says whether the
+        solver's values now agree with the true ones. If they do, or after `most_shifts`, only the constraints are
+        judged.
+        """
         sample = run.sample
         answer = run.answer
         if self._shifts_made or sample.noiseless:
@@ -135,8 +145,8 @@ class TailsCheck(Check):
         estimate = _Estimate.of(sample, answer, TUNING.paths_to_shift)
         if estimate.too_few_paths:
             return Fail(estimate.too_few_paths)
-        if not np.isfinite(estimate.values).all():  # a lost path is for `evaluate` to trace to its cause
-            return Accept()
+        if not np.isfinite(estimate.values).all():
+            return Accept(TailsReason.PATHS_LOST.found())
         overfitting = estimate.overfitting()
         if overfitting or not is_tail.any():
             return _fail_if(overfitting)

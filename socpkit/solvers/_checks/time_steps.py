@@ -50,13 +50,53 @@ class TimeStepsReason(Reason):
     STIFF = "The model is stiff along the answer, so the exponential scheme takes over."
 
 
+class _ConvergedRun(NamedTuple):
+    """What is remembered of a run, to see whether shorter steps still move the cost."""
+
+    steps: int
+    scheme: str
+    cost: float
+
+    @classmethod
+    def of(cls, run: FinishedRun) -> "_ConvergedRun | None":
+        if run.outcome.status is not Status.CONVERGED:
+            return None
+        return cls(run.start.clock.steps, run.start.scheme, float(run.answer.values[0]))
+
+
+class _StepEvidence(NamedTuple):
+    """What is known about the error of one run's steps."""
+
+    replay: Replay
+    rate: float  # the drift's fastest rate, times the step
+    within_steps: float  # what happens unseen within the steps, over the tolerable error
+    has_settled: bool  # the best cost has stopped moving from run to run
+
+    @property
+    def is_unstable(self) -> bool:
+        return self.rate > step_error.TUNING.unstable_rate
+
+    def error_ratio(self, target: float) -> float:
+        """Return the error of the steps over the target: in the values, or in what acting more often would save."""
+        if self.is_unstable:
+            return math.inf
+        if self.has_settled:  # unstable dynamics magnify the gap in a replay, so the settled cost overrules that
+            return 0.0
+        replay = self.replay
+        holding_target = target
+        if not isinstance(replay.answer.control, Schedule):  # holding a policy over a step is an error of first order
+            holding_target = max(target, TUNING.first_order_target)
+        holding_ratio = replay.holding_costs.mean() / replay.tolerances(holding_target)[0]
+        return float(max(replay.relative_changes(target).max(), holding_ratio, self.within_steps))
+
+
 class TimeStepsCheck(Check):
     """Estimates the error of the steps. It examines failed runs too, since long steps may be why they failed."""
 
     statuses = ANY_STATUS
 
     def __init__(self) -> None:
-        self._coarser_cost: float | None = None  # of the converged answer on the steps before these
+        self._previous: _ConvergedRun | None = None  # the last run that was examined, if it converged
 
     def examine(self, run: FinishedRun) -> CheckResult:
         has_converged = run.outcome.status is Status.CONVERGED
@@ -82,50 +122,41 @@ class TimeStepsCheck(Check):
     def _refinement(self, run: FinishedRun) -> tuple[int, Finding | None]:
         """Return into how many parts to split the steps. If that is 1, also return what is still wrong with them."""
         sample = run.sample
-        replay = Replay.of(sample, run.answer)
         target = TUNING.first_order_target if sample.sde.scheme.order == 1 else TUNING.second_order_target
-        tolerable_error = TUNING.tolerable_multiple * target
+        evidence = self._evidence(run, target)
+        self._previous = _ConvergedRun.of(run)
 
-        # Unstable dynamics magnify the gap in a replay, though the best cost itself has stopped changing.
-        within_steps = replay.missed_within_steps(tolerable_error)
-        has_settled = self._change_in_cost(run) <= replay.tolerances(target)[0] and within_steps <= 1
-        rate = step_error.explicit_rate(sample, run.answer, replay.paths)
-        is_unstable = rate > step_error.TUNING.unstable_rate
-        if is_unstable:
-            error_ratio = math.inf
-        elif has_settled:
-            error_ratio = 0.0
-        else:
-            is_final = run.outcome.status in (Status.CONVERGED, Status.INFEASIBLE)
-            error_ratio = max(_error_ratio(replay, target if is_final else tolerable_error), within_steps)
-
+        is_final = run.outcome.status in (Status.CONVERGED, Status.INFEASIBLE)
+        error_ratio = evidence.error_ratio(target if is_final else TUNING.tolerable_multiple * target)
         if error_ratio > 1:
             parts = run.start.allowed_parts(run.request, wanted=error_ratio ** (1 / effective_order(sample)))
             if parts > 1:
                 return parts, None
+        return 1, _remaining_error(run, evidence, TUNING.tolerable_multiple * target)
 
-        cure = f"Set steps above {sample.clock.steps:,}, or shorten the horizon."
-        if run.start.allowed_parts(run.request, wanted=2) == 1:
-            data = TimeDependence.of(sample.model, DATA_READINGS)
-            if data.interpolation_error(sample.clock) > TUNING.tolerable_multiple * DATA_TOLERANCE:
-                return 1, step_error.missed_data(data, sample.clock, cure)
-        if is_unstable:
-            return 1, LongSteps.UNSTABLE.found(rate=rate, cure=cure)
-        caveat = None if has_settled else replay.caveat(tolerable_error, cure)
-        return 1, caveat or step_error.flow_error(sample, replay)
-
-    def _change_in_cost(self, run: FinishedRun) -> float:
-        """Return how far the cost has moved since the last run, or infinity unless both converged."""
-        previous = self._coarser_cost
-        self._coarser_cost = float(run.answer.values[0]) if run.outcome.status is Status.CONVERGED else None
-        if previous is None or self._coarser_cost is None:
-            return math.inf
-        return abs(self._coarser_cost - previous)
+    def _evidence(self, run: FinishedRun, target: float) -> _StepEvidence:
+        """Measure the run's steps, and compare its cost with that of the run before."""
+        replay = Replay.of(run.sample, run.answer)
+        within_steps = replay.missed_within_steps(TUNING.tolerable_multiple * target)
+        current = _ConvergedRun.of(run)
+        has_settled = False
+        if self._previous is not None and current is not None and within_steps <= 1:
+            # Two schemes may agree on the same steps and both be wrong, so that comparison says nothing.
+            is_comparable = current.steps != self._previous.steps or current.scheme == self._previous.scheme
+            has_settled = is_comparable and abs(current.cost - self._previous.cost) <= replay.tolerances(target)[0]
+        rate = step_error.explicit_rate(run.sample, run.answer, replay.paths)
+        return _StepEvidence(replay, rate, within_steps, has_settled)
 
 
-def _error_ratio(replay: Replay, target: float) -> float:
-    """Return the error of the steps over the target: in the values, or in what acting more often would gain."""
-    gain_target = target
-    if not isinstance(replay.answer.control, Schedule):  # holding a policy over a step is an error of first order
-        gain_target = max(target, TUNING.first_order_target)
-    return float(max(replay.relative_changes(target).max(), replay.gains.mean() / replay.tolerances(gain_target)[0]))
+def _remaining_error(run: FinishedRun, evidence: _StepEvidence, tolerable_error: float) -> Finding | None:
+    """Return what is wrong with steps that will not be split, if it is more than the tolerable error."""
+    sample = run.sample
+    cure = f"Set steps above {sample.clock.steps:,}, or shorten the horizon."
+    if run.start.allowed_parts(run.request, wanted=2) == 1:
+        data = TimeDependence.of(sample.model, DATA_READINGS)
+        if data.interpolation_error(sample.clock) > TUNING.tolerable_multiple * DATA_TOLERANCE:
+            return step_error.missed_data(data, sample.clock, cure)
+    if evidence.is_unstable:
+        return LongSteps.UNSTABLE.found(rate=evidence.rate, cure=cure)
+    caveat = None if evidence.has_settled else evidence.replay.caveat(tolerable_error, cure)
+    return caveat or step_error.flow_error(sample, evidence.replay)

@@ -8,6 +8,11 @@ Errors are judged against a *relative error in the answer*, such as 1e-3. `Repla
 absolute tolerance for the Lagrangian and for each of the k constraints on totals: the change in each that such an error
 in the states or the controls would cause. A constraint with a multiplier counts through the Lagrangian. One without
 counts only by how much further it would lie outside its bounds. The path constraint has j columns.
+
+Shorter steps do not show everything. A path constraint may pass its bound between the times of the grid, which is an
+*overshoot*. And the exponential scheme, which is in use if the sample has a `linearisation`, steps far over the time in
+which its *fast states* settle. It then misses their brief *transients* after each change or jump. It also treats their
+noise as if each value lasted, which gives the slow states a *false variance*. Other modules estimate those three.
 """
 
 from typing import NamedTuple
@@ -49,8 +54,8 @@ class ReplayTuning(NamedTuple):
     wide_error : float
         At the minimum of a control's own cost, a small error in it costs nothing to first order. So we take the cost
         of this relative error, and scale that down in proportion.
-    most_leverage : float
-        With fast states, a relative error in the answer may change a total by at most this multiple of that share.
+    most_relative_change : float
+        With fast states, a relative error e in the answer may change a total by at most this times e, relatively.
     most_of_saving : float
         The share of what the control saves that must be spurious, for that to be reported.
     much_of_cost : float
@@ -64,7 +69,7 @@ class ReplayTuning(NamedTuple):
     data_readings: int = 500
     standard_errors: float = 3
     wide_error: float = 0.1
-    most_leverage: float = 5
+    most_relative_change: float = 5
     most_of_saving: float = 0.5
     much_of_cost: float = 0.2
     negligible_error: float = 1e-3
@@ -90,7 +95,7 @@ class Replay:
     data: TimeDependence  # how the problem's data vary in time
     split_steps: int  # the number of the shorter steps
     changes: Array  # (1 + k, paths): in the totals, in the limit of short steps, with the control held
-    gains: Array  # (paths,): the further fall in the Lagrangian if the control may change within the steps
+    holding_costs: Array  # (paths,): how far the Lagrangian would fall if the control could change within the steps
     variation: Array  # (1 + k,): of the running terms over time, which is what the trapezoid rule errs on
     saving: Saving | None  # only if shorter steps raise the cost much, or the scheme may not conserve every flow
     overshoots: Array  # (j,): of the path constraints between the grid's times, relative to their sizes
@@ -101,7 +106,7 @@ class Replay:
     def of(cls, sample: SampledProblem, answer: Iterate) -> "Replay":
         """Run the answer on steps that are short enough to follow the data, and at most half as long as its own."""
         thinned = sample.thinned(sample.paths_for_measures(TUNING.paths))
-        if thinned.discretisation.offsets is not None:
+        if thinned.discretisation.offsets is not None:  # such corrections to the measures fit only the old grid
             thinned = thinned.resampled(offsets=None)
         paths = thinned.with_gains(thinned.block_paths(answer.control, 0), answer.control)
         data = TimeDependence.of(thinned.model, TUNING.data_readings)
@@ -113,7 +118,7 @@ class Replay:
         held_totals = _with_rows_in_cost(steps.at_whole_steps(held), answer)
         free_totals = _with_rows_in_cost(steps.at_whole_steps(free), answer)
         changes = steps.richardson_factor * (held_totals - whole_totals)
-        gains = steps.richardson_factor * lagrangian_weights(answer.multiplier) @ (held_totals - free_totals)
+        holding_costs = steps.richardson_factor * lagrangian_weights(answer.multiplier) @ (held_totals - free_totals)
 
         saving = None
         cost_rises_much = changes[0].mean() > TUNING.much_of_cost * abs(answer.values[0])
@@ -126,7 +131,7 @@ class Replay:
             data=data,
             split_steps=steps.split.clock.steps,
             changes=changes,
-            gains=np.nan_to_num(gains, posinf=0, neginf=0),
+            holding_costs=np.nan_to_num(holding_costs, posinf=0, neginf=0),
             variation=_variation(thinned, paths),
             saving=saving,
             false_variances=false_variances(thinned, paths),
@@ -142,7 +147,7 @@ class Replay:
         from_states = total_tolerances(task, self.paths, error, controls=False)
         of_totals = from_states + from_controls + error * self.variation
         if self.sample.discretisation.linearisation:  # a fast state may travel far, in no time and at no cost
-            sizes = TUNING.most_leverage * np.abs(self.paths.totals).mean(axis=0) + self.variation
+            sizes = TUNING.most_relative_change * np.abs(self.paths.totals).mean(axis=0) + self.variation
             of_totals = np.minimum(of_totals, error * sizes)
         return np.concatenate([[np.abs(self._weights) @ of_totals], of_totals[1:]])
 
@@ -186,7 +191,8 @@ class Replay:
     def spurious_saving(self) -> Finding | None:
         """Return a finding if much of what the control saves is the error of the steps.
 
-        The `tolerances` grow with all that a trader buys and sells, and such an error may be small beside those.
+        The `tolerances` grow with the gross flows, such as all the purchases and all the sales of a store. The net
+        saving may be far smaller, so an error that is within them may still make up most of it.
         """
         if self.saving is None:
             return None
@@ -268,7 +274,9 @@ def _variation(sample: SampledProblem, paths: Paths) -> Array:
     lengths = sample.clock.lengths
     durations = np.concatenate([lengths[:1] / 2, np.minimum(lengths[:-1], lengths[1:]), lengths[-1:] / 2])
     variation = np.abs(mean_rates - np.median(mean_rates, axis=1, keepdims=True)) @ durations
-    return variation if paths.gains is None else variation * paths.gains[: len(variation)]
+    if paths.gains is None:
+        return variation
+    return variation * paths.gains[: len(variation)]  # a measure of risk may magnify a change in its outcome
 
 
 def _saving(steps: SplitSteps, answer: Iterate, whole_totals: Array, changes: Array) -> Saving | None:

@@ -1,7 +1,8 @@
 """Carry out a request: sample the problem, run a `Driver`, and turn its outcome into a solution or an error.
 
 If the user named no solver for a policy, the request has two: policy iteration and policy search. We start with the one
-that suits the problem. If it falls short, the other goes on from its answer, and the better result is kept.
+that suits the problem. If it falls short, the other goes on from its answer. A first answer that had converged
+stands unless the second beats it on new paths. One that had not gives way to any second answer that did not diverge.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from socpkit._core.types import Array
 from socpkit._engines import sample_to_solve
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._results.solution import Solution, Status
-from socpkit.solvers._checks.fresh_paths import FRESH_KEY
+from socpkit.solvers._checks.base import FRESH_KEY
 from socpkit.solvers._diagnostics.step_reasons import LongSteps
 from socpkit.solvers._driver.driver import Driver
 from socpkit.solvers._driver.preflight import check_starting_values, preflight
@@ -181,10 +182,15 @@ def _improves_on(new: _Turn, old: _Turn) -> bool:
 
     assert old.outcome.answer is not None
     fresh = new.sample.fresh(TUNING.comparison_paths, FRESH_KEY)
-    falls = fresh.totals(old.outcome.answer.control) - fresh.totals(new.outcome.answer.control)
+    old_totals = fresh.totals(old.outcome.answer.control)
+    new_totals = fresh.totals(new.outcome.answer.control)
+    old_is_finite = bool(np.isfinite(old_totals).all())
+    if not (old_is_finite and np.isfinite(new_totals).all()):  # a policy that makes the model fail loses
+        return not old_is_finite
+    falls = old_totals - new_totals
     lagrangian_falls = lagrangian_weights(new.outcome.answer.multiplier) @ falls
     threshold = TUNING.comparison_errors * fresh.noise.standard_error(lagrangian_falls)
-    return not lagrangian_falls.mean() <= threshold  # a NaN, from a path that the old policy loses, counts as a gain
+    return bool(lagrangian_falls.mean() > threshold)
 
 
 def _shortfall(outcome: Outcome) -> str:

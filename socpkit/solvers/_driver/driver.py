@@ -11,6 +11,7 @@ another one if the model fails before the solver has reported anything. Each res
 """
 
 import functools
+import itertools
 import logging
 
 import attrs
@@ -58,6 +59,7 @@ class Driver:
         self._request = request
         self._record = record
         self._start = Start(sample.clock, request.first_guess, request.multipliers, sample.discretisation.scheme)
+        self._first_guess = self._start.guess  # the latest guess that is not an answer of this solver's
         self._checks = [check() for check in CHECKS]
         self._runaway = RunawayMonitor()
         self._guessed_on: set[int] = set()  # the numbers of steps on which we have looked for a guess of our own
@@ -68,7 +70,8 @@ class Driver:
         if unbounded is not None:
             return unbounded
 
-        for _ in range(TUNING.most_runs):
+        self._first_guess = self._start.guess
+        for runs in itertools.count(1):
             outcome = run_solver(self._request, self.sample, self._start, self._record, self._runaway)
             result = self._examine(outcome)
             if isinstance(result, Outcome):
@@ -76,11 +79,14 @@ class Driver:
             interruption = self._record.interruption(outcome.answer)
             if interruption is not None:
                 return interruption
+            if runs == TUNING.most_runs:
+                break
             _LOG.debug("Restarting %s. %s", self._request.solver_name, result.finding.message)
             self._begin(result.start)
 
         if outcome.status in (Status.CONVERGED, Status.RUNNING):
-            return Outcome(Status.STALLED, RunEnd.TOO_MANY_RESTARTS.found(), outcome.answer)
+            finding = RunEnd.TOO_MANY_RESTARTS.found(runs=TUNING.most_runs, last=result.finding.message)
+            return Outcome(Status.STALLED, finding, outcome.answer)
         return outcome
 
     def _examine(self, outcome: Outcome) -> Outcome | Restart:
@@ -101,7 +107,14 @@ class Driver:
             if outcome.reason is RunEnd.UNBOUNDED:  # no restart can cure that
                 break
             run = FinishedRun(
-                self._request, self.sample, self._start, answer, outcome, self.review, lambda: self._best_schedule
+                request=self._request,
+                sample=self.sample,
+                start=self._start,
+                first_guess=self._first_guess,
+                answer=answer,
+                outcome=outcome,
+                review=self.review,
+                best_schedule=lambda: self._best_schedule,
             )
             if not check.applies_to(run):
                 continue
@@ -109,7 +122,7 @@ class Driver:
                 case Restart() as restart:
                     return restart
                 case Fail(finding, status):
-                    outcome = Outcome(status, finding, answer)
+                    outcome = Outcome(status, finding, answer, caveats=outcome.caveats)
                 case Accept(caveat) if caveat is not None:
                     outcome = attrs.evolve(outcome, caveats=(*outcome.caveats, caveat))
         return outcome
@@ -126,7 +139,8 @@ class Driver:
     def _choose_first_start(self) -> Outcome | None:
         """Improve on the first guess. Return an outcome only if that already shows the problem to be unbounded."""
         request = self._request
-        if request.guess is None and zero_is_on_edge(self.sample).any():
+        guess_is_ours = request.guess is None and bool(zero_is_on_edge(self.sample).any())
+        if guess_is_ours:
             inside = self._start_from_constant()
             if inside is not None:
                 self._begin(inside)
@@ -140,7 +154,7 @@ class Driver:
                 self._record.add(self.sample, best)
                 return self._best_schedule
             if not self._best_schedule.is_error:
-                guess = policy_start(self.sample, start.guess, best, guess_is_ours=bool(self._guessed_on))
+                guess = policy_start(self.sample, start.guess, best, guess_is_ours)
                 multipliers = best.all_multipliers
                 if len(best.path_values) and best.residuals["feasibility"] > TUNING.nearly_feasible:
                     multipliers = np.zeros(len(multipliers))
@@ -169,6 +183,7 @@ class Driver:
         if guess_is_to_blame and start.clock.steps not in self._guessed_on:
             constant = self._start_from_constant()
             if constant is not None:
+                self._first_guess = constant.guess
                 return Restart(constant, Recovery.OTHER_GUESS.found())
 
         parts = start.allowed_parts(self._request, wanted=MOST_PARTS)

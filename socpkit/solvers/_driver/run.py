@@ -99,9 +99,12 @@ class _Watcher:
         if patience and _has_stagnated(self._record.history[self._earlier_iterations :], patience):
             return Outcome(Status.STALLED, RunEnd.OUT_OF_PATIENCE.found(), iterate)
 
-        # Reviews are costly, so they come ever more rarely. They start at once for a solver that nothing else guards.
+        # A review is costly, so each comes at twice the iteration of the one before. A solver that asks for no checks
+        # has nothing else to guard it, so it is also reviewed at iterations 1, 2, 4 and 8.
         count = len(self._record.history)
-        if count < self._next_review and (wants_checks or count.bit_count() != 1):
+        is_power_of_two = count.bit_count() == 1
+        is_due = count >= self._next_review or (is_power_of_two and not wants_checks)
+        if not is_due:
             return None
         self._next_review = max(2 * count, TUNING.first_review)
         if wants_checks and count > TUNING.first_review and self._is_unstable(iterate):

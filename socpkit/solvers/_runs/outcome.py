@@ -58,7 +58,7 @@ class RunEnd(Reason):
         "The solver gave up on a simulation that is unstable, so its cost means nothing. Use more steps; or, if the "
         'control sets a rate, narrow its bounds or use scheme="platen".'
     )
-    TOO_MANY_RESTARTS = "The solver keeps ending where a nearby control does better. Use more steps, or another solver."
+    TOO_MANY_RESTARTS = "The answer still failed a check after {runs} runs. {last} Use more steps, or another solver."
     ERROR = "{explanation}"
     UNBOUNDED = "{explanation}"
 
