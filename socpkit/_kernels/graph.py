@@ -13,7 +13,7 @@ A node is a tuple, and is referred to by its index in the list of nodes. The kin
     (name, *operands)    a primitive operation, such as "add", on earlier nodes
     ("input", i)         entry i of the row
     ("number", i)        entry i of the table
-    ("place", i)         i itself, as an address in the table
+    ("place", i)         i itself, as an address for a "lookup", which moves with the table's layout
     ("literal", hex)     a number that is part of the code, as written by `float.hex`
     ("lookup", node, i)  the entry of the table that lies i beyond the address which that node gives
 """
@@ -204,7 +204,7 @@ class Value:
     def truth(self) -> "Value":
         """Return 1 where this value is not zero, and 0 where it is."""
         primitive = PRIMITIVES.get(self.graph.nodes[self.index][0])
-        is_boolean = self.index in (ZERO, ONE) or (primitive is not None and primitive.truth)
+        is_boolean = self.index in (ZERO, ONE) or (primitive is not None and primitive.truth)  # as a comparison is
         return self if is_boolean else self.apply("not_equal", 0)
 
     def lookup(self, beyond: int = 0) -> "Value":
@@ -244,8 +244,10 @@ class Value:
             return Value(self.graph, ONE)
         if power == 0.5:
             return self.apply("sqrt")
-        if power <= 1:
+        if power == 1:
             return self
+        if power != int(power):
+            raise ValueError(f"A symbolic value takes only a whole power or ±1/2, not {power}.")
         half = power // 2
         return self**half * self ** (power - half)
 

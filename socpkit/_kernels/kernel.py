@@ -2,7 +2,11 @@
 
 The function maps one *row* of inputs, and a *table* of numbers that all rows share, to a row of outputs. An *entry* is
 one number of a row, and arrays are `(entries, rows)`. Machine code takes the rows a *tile* at a time, which is as many
-as stay in the cache. It does no checks of its own, so `Kernel` checks every array before it passes the addresses on.
+as stay in the cache. It does no checks of its own, so `Kernel` checks each array's type and shape first.
+The caller must pass outputs that may be written to. A large graph is cut into *stages*, each one loop over the tile.
+
+The code gets the address of the field in which NumPy keeps each array's data pointer. In CPython that is `id(array)`
+plus a fixed offset, which is far quicker to compute than `array.ctypes.data`.
 """
 
 import functools
@@ -47,7 +51,7 @@ class KernelTuning(NamedTuple):
     min_interpreted_rows : int
         Such a batch has at least this many rows, or the overhead of NumPy's calls would dominate.
     max_scratch_floats : int
-        A scratch array that is larger than this is not kept. This is the size of the states of the largest block.
+        A scratch array that is larger than this is not kept. It is enough for the states of any block of paths.
     """
 
     rows_before_optimising: int = 10**6

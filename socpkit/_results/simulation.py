@@ -138,7 +138,7 @@ def simulate(
         The number of paths, by default 1,000. A problem with no noise has one.
     seed : int, default 0
         The seed of the noise, which is independent of that of a solve with the same seed.
-    scheme : {"platen", "euler", "exponential"}, optional
+    scheme : str, optional
         The time-stepping scheme. By default it is a solution's own, or else "platen", or "exponential" if the model is
         stiff on these steps.
     noise : str or array_like, default "antithetic"
@@ -219,7 +219,7 @@ def evaluate(
         The number of paths. By default it is 100,000, or up to 2,000,000 if a measure rests on a rare tail.
     seed : int, default 0
         The seed of the noise, which is independent of that of a solve with the same seed.
-    scheme : {"platen", "euler", "exponential"}, optional
+    scheme : str, optional
         The time-stepping scheme, with the same default as in `simulate`.
     noise : str or array_like, default "antithetic"
         The kind of noise: "antithetic", "plain" or "sobol". Or the increments of the d Brownian motions, with shape

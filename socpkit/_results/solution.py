@@ -137,7 +137,7 @@ class Solution(Reported):
     regressor : str or None
         The name of its estimator of conditional expectations, if it used one.
     scheme : str
-        The time-stepping scheme: "platen", "euler" or "exponential".
+        The name of the time-stepping scheme, such as "platen".
     noise : str
         The kind of noise, such as "matched", or "given" for the user's own increments.
     engine : str

@@ -19,7 +19,8 @@ from socpkit.problems._constructor import is_cached_property
 class PinnedAttribute:
     """A descriptor that keeps an attribute at one `value`, whatever a constructor assigns to it.
 
-    Its flag `read` records whether anything has read the attribute.
+    `with_fields` puts these on a subclass before it runs the constructor again. Its flag `read` then tells whether the
+    constructor used the attribute.
     """
 
     def __init__(self, value: Any) -> None:

@@ -50,6 +50,7 @@ class CellMeans(Fitted):
 
     @property
     def _consistent(self) -> bool:
+        """Whether the fields agree in size. A file in which they do not is refused."""
         return len(self.means) == self.partition.count
 
     def __call__(self, states: Array) -> Array:
@@ -57,6 +58,7 @@ class CellMeans(Fitted):
         return self.means.T.take(self.partition.locate(states), axis=1, mode="wrap").T
 
     def times_matrix(self, matrix: Array) -> "CellMeans":
+        """Return this function with its outputs multiplied by a matrix `(outputs, new outputs)`."""
         return CellMeans(self.partition, self.means @ matrix)
 
 

@@ -110,7 +110,8 @@ def solve(
         states.
     steps : int, optional
         The least number of time steps. Steps also end wherever the problem's tables change. By default a solve starts
-        from at least 50 steps, or 100 for a policy, and splits them until their error is small.
+        from at least 50 steps, or 100 for a policy, and splits them until a run on shorter steps changes the result by
+        no more than a relative error of 0.1% in the states and controls would. With a scheme of order 1 that is 0.5%.
     times : array_like of shape (steps + 1,), optional
         The ends of the steps, from 0 to the horizon. They replace those of the problem's tables.
     paths : int, optional
@@ -127,8 +128,8 @@ def solve(
     n_jobs : int, default 1
         The number of workers that share the paths. -1 uses all the cores.
     scheme : str, optional
-        The time step: "platen" of weak order 2, "euler" of order 1, or "exponential" for a stiff drift. The default is
-        the solver's own, and gives way to "exponential" if the model is stiff.
+        The formula of a time step, such as "platen" of weak order 2, "euler" of order 1, or "exponential" for a stiff
+        drift. The default is the solver's own, and gives way to "exponential" if the model is stiff.
     noise : str or array_like of shape (steps, paths, d), default "matched"
         The kind of noise, which is "matched", "antithetic", "plain" or "sobol", or the Brownian increments themselves.
         Matched noise is antithetic, and has an exact sample covariance.

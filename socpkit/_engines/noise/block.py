@@ -58,7 +58,7 @@ class NoiseBlock:
         extras = None if self.extras is None else self.extras[index]
         if self.arrivals is None:
             return StepNoise(self.increments[index], extras)
-        batches = self.arrivals.batches
+        batches = self.arrivals.batches  # by half of a step: 2 i is the first half of step i
         return StepNoise(self.increments[index], extras, batches.get(2 * index, ()), batches.get(2 * index + 1, ()))
 
     def first(self, count: int | None) -> "NoiseBlock":

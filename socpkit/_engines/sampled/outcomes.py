@@ -9,6 +9,9 @@ an `Outcomes`, which gives
 - `contributions`, one number for each path, from which standard errors are computed;
 - `backward_weights`, the slope of each measure in each path's output, from which a backward pass starts.
 
+Solvers need gradients, so a measure that has kinks or steps in the outputs is replaced by a *smoothed* version of it.
+The path constraint has j columns, imposed at the *sides* of the steps: 2 i is the start of step i, and 2 i + 1 its end.
+
 A path on which the model failed is *lost*. It makes the values NaN or infinite, and is left out of everything else.
 """
 
@@ -57,13 +60,16 @@ class Outcomes:
 
     outputs: Array  # (outputs, paths)
     _measures: Sequence[Measure]  # one for each output, or none if all are means
-    _offsets: Array | float = 0.0  # added to the measures
+    _offsets: Array | float = 0.0  # added to the measures, to correct their sampling error on these paths
     _path_weights: Array | None = None  # (paths,), where rare jumps were oversampled
 
     @functools.cached_property
     def risk_measures(self) -> dict[int, Measure]:
         """The measures other than the mean, by the index of their output. It is empty if all paths are lost."""
-        if len(self._measures) == 0 or not np.isfinite(self.outputs[:, self._kept][:, 0]).all():
+        if len(self._measures) == 0:
+            return {}
+        first_kept_path = self.outputs[:, self._kept][:, 0]
+        if not np.isfinite(first_kept_path).all():  # lost paths are kept only when all are lost
             return {}
         own_measures = self._measures[: len(self.outputs)]
         measures = {output: measure for output, measure in enumerate(own_measures) if not is_mean(measure)}
@@ -91,7 +97,7 @@ class Outcomes:
 
     @property
     def effective_paths(self) -> float:
-        """The fewest paths on which a measure rests, among measures such as the entropic, where the outputs decide."""
+        """The effective sample size of the measure that has the least. The entropic one may rest on a few paths."""
         counts = (measure._effective_paths(self.finite(output)) for output, measure in self.risk_measures.items())
         return min(counts, default=np.inf)
 

@@ -1,8 +1,9 @@
-"""The forward and the backward pass over one block of paths: the only two loops over a transition's steps.
+"""The forward and the backward pass over one block of paths, which loop over a transition's steps.
 
 The forward pass asks a control rule for the controls, and takes each step in turn. The backward pass is reverse-mode
 differentiation of that loop: it starts from weights on the outputs, and applies each step's vector-Jacobian product.
-Both engines run these same loops, on their own `Transition`. `SampledProblem` calls them for each block.
+Both engines run these same loops, on their own `Transition`. `SampledProblem` calls them for each block. Under a
+schedule, a transition may offer a faster way to take all the steps at once, which is its `WholeHorizon`.
 
 Paths run along the last axis. There are n states, m controls and k constraints on totals. The *totals* of a path are
 its cost and those constraints. Its *outputs* are the totals followed by the rows of the path constraint, which is

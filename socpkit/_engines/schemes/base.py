@@ -7,13 +7,14 @@ for the whole step. The increments ΔW are `(d, paths)`. `model.drift(t, x)` giv
 `model.diagonal`, then d = n and `model.diffusion(t, x)` gives σ as `(n, paths)`, and otherwise as `(n, d, paths)`. A
 value that is the same on all paths may have a last axis of length 1.
 
-`Scheme.step` must keep to two rules.
+`Scheme.step` must keep the first of these rules, and should keep the second.
 
 1. It uses only arithmetic, indexing and matrix products, and never branches on a value. The compiled engine runs it
    once on object arrays of symbols, with `dt` a symbol too, and compiles what it records. So write `dt**0.5` for
    `np.sqrt(dt)`, make new arrays by copying x, and pass the model no times but those in the `TimeStep`.
-2. It reads the running cost and constraints at the same points, and with the same weights, as the drift. A flow that
-   fills a store is then exactly the flow that is paid for, and an optimiser cannot profit from a difference.
+2. It reads the running cost and constraints at the same points, and with the same weights, as the drift. If one
+   quantity enters both, such as the power that charges a battery and is paid for, both then count the same amount of
+   it. An optimiser would exploit any difference. A scheme that cannot do so sets `conserves_flows = False`.
 """
 
 import abc
@@ -62,11 +63,12 @@ class Scheme(abc.ABC):
     model : Model
         The problem's methods.
     diffusion_pattern : ndarray of bool, shape (entries of σ, n + m)
-        Which entry of σ depends on which input. A scheme may use it to leave out terms that are zero.
+        Which entry of σ depends on which input. Entry (i, j) of a full matrix has the index i d + j. A scheme may use
+        it to leave out terms that are zero.
     noiseless : bool
         Whether σ is zero. The step should then not call the diffusion.
     kernels : int
-        For the exponential scheme, the most kernels that the flow of any step has.
+        For the exponential scheme, the most matrices K_i for the noise within a step that any step has.
     """
 
     order: ClassVar[int]

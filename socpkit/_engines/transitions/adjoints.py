@@ -5,9 +5,11 @@ differences. That costs 2 (n + m) more steps, for n states and m controls. So th
 adjoints, which reverse their formulas line by line and ask the engine's evaluator for the derivatives of the model's
 terms. The compiled engine differentiates its kernels itself, and does not come here.
 
-In each function, `p` `(r, n, paths)` is the adjoint of the step's move, next y - y. `weights` `(r, 1 + k, paths or 1)`
-are those of the running terms. The gradients in the step's point x = (y, u) are added to `out` `(r, n + m, paths)`. A
-name that ends in `_bar` is the adjoint of the quantity that has this name in the scheme's `step`.
+A pass carries r sets of weights at once. In each function, `p` `(r, n, paths)` is the adjoint of the step's move, next
+y - y. `weights` `(r, 1 + k, paths or 1)` are those of the running terms. The gradients in the step's point x = (y, u)
+are added to `out` `(r, n + m, paths)`. A name that ends in `_bar` is the adjoint of the quantity of that name in the
+forward formula, which each function repeats. There, b is the drift, σ the diffusion, and f the running cost stacked
+over the k running constraints.
 """
 
 from collections.abc import Callable
@@ -72,7 +74,10 @@ def _by_differences(
 
 
 def _euler(scheme: Euler, evaluator: TermEvaluator, step: SchemeStep, p: Array, weights: Array, out: Array) -> None:
-    """Reverse `Euler.step`."""
+    """Reverse Euler's step, where end = y + b(y) dt + σ(y) ΔW.
+
+    The share is f(y) dt. With two running points it is (f(y) + f(end)) dt / 2.
+    """
     time = step.time
     rate_weights = time.dt / scheme.running_points * weights
     if scheme.running_points == 2:
@@ -87,7 +92,15 @@ def _euler(scheme: Euler, evaluator: TermEvaluator, step: SchemeStep, p: Array, 
 
 
 def _platen(scheme: Platen, evaluator: TermEvaluator, step: SchemeStep, p: Array, weights: Array, out: Array) -> None:
-    """Reverse `Platen.step`."""
+    """Reverse Platen's step, which is
+
+    supports  = y + b(y) dt ± σ_g(y) √dt, with a pair for each group g of Brownian motions
+    noise     = σ(y) ΔW / 2 + the sum over the supports of σ(support) times its weights
+    predicted = y + b(y) dt + noise
+    corrected = predicted + (b(predicted) - b(y)) dt / 2
+    next      = predicted + (b(corrected) - b(y)) dt / 2
+    share     = (f(y) + f(corrected)) dt / 2
+    """
     n = scheme.model.n
     time = step.time
     dt = time.dt
@@ -117,7 +130,18 @@ def _platen(scheme: Platen, evaluator: TermEvaluator, step: SchemeStep, p: Array
 def _exponential(
     scheme: Exponential, evaluator: TermEvaluator, step: SchemeStep, p: Array, weights: Array, out: Array
 ) -> None:
-    """Reverse `Exponential.step`."""
+    """Reverse the exponential step, whose `time.flow` holds the constant matrices φ₁, φ₂ and K_i.
+
+        euler_move       = φ₁ (b(y) dt + noise) + Σ K_i σ(y) ΔV_i, with Platen's noise and inner increments ΔV_i
+        first_change     = (b(predicted) - b(y)) dt, where predicted = y + euler_move
+        corrected_move   = euler_move + (1 - φ₁) euler_move + φ₂ first_change
+        drift_change     = (b(corrected) - b(y)) dt, where corrected = y + corrected_move
+        final_move       = euler_move + (1 - φ₁) corrected_move + φ₂ drift_change
+        beyond_trapezoid = final_move - noise - b(y) dt - drift_change / 2
+        share            = (f(y) + f(corrected)) dt / 2 + time.balance @ beyond_trapezoid
+
+    The supporting points of the noise are y + φ₁ offsets, where offsets = φ₁ b(y) dt ± σ_g(y) √dt.
+    """
     n = scheme.model.n
     time = step.time
     dt = time.dt
@@ -174,7 +198,10 @@ def _supports_vjp(
 
 
 def _add_offsets_vjp(scheme: Platen, offsets_bar: Array, sigma_bar: Array, dt: float) -> None:
-    """Add to `sigma_bar` what σ(y) does by placing the supporting points, at offsets ± σ_g √dt."""
+    """Add to `sigma_bar` what σ(y) does by placing the supporting points, at offsets ± σ_g √dt.
+
+    σ_g is the noise of group g alone. Each row of `groups.members` marks the Brownian motions of one group.
+    """
     root = dt**0.5
     for group, members in enumerate(scheme.groups.members):
         column_bar = offsets_bar[2 * group] - offsets_bar[2 * group + 1]

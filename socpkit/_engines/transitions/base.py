@@ -5,9 +5,10 @@
 Every simulation and every gradient in the package goes through this interface. The loops over the steps are in
 `sampled/passes.py`, and they know nothing of drift, diffusion, jumps or engines.
 
-Paths run along the last axis. States are `(n, paths)`, and controls `(m, paths or 1)`. A point x stacks the two as
-`(n + m, paths)`. A VJP takes r sets of weights at once, and gives r gradients. An *adjoint* `(r, n + m, paths)` holds
-the gradients of all that follows, in the current states and in the current step's controls.
+Paths run along the last axis, whose length is called `rows` where the states are a solver's own choice. States are `(n,
+paths)`, and controls `(m, paths or 1)`. A point x stacks the two as `(n + m, paths)`. A VJP takes r sets of weights at
+once, and gives r gradients. An *adjoint* `(r, n + m, paths)` holds the gradients of all that follows, in the current
+states and in the current step's controls.
 
 A *side* numbers the ends of the steps: 2 i is the start of step i, and 2 i + 1 is its end. They differ from the
 neighbouring step's ends in their control, and in the side from which they read data that jump.

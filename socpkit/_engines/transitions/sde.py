@@ -94,8 +94,9 @@ class SdeTransition(Transition):
     ) -> list[_TakenJumps]:
         """Apply the jumps at one end of a step to `states`, in place.
 
-        Under the exponential scheme, a fast state loses part of its jump within the step. The `landings` give the part
-        that is left. The rest has flowed away, and the `balances` count that flow in the totals.
+        Under the exponential scheme, a fast state loses part of a jump J within the step. So the state gets only L J,
+        where L is the step's matrix in `landings`. The drift has removed the rest. If the running terms hold a multiple
+        C of the drift, which is in `balances`, the totals therefore get C (L J - J).
         """
         n = self.model.n
         sde = self.sde

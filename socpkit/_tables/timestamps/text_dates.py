@@ -47,7 +47,8 @@ def read_text_dates(column: Column, options: Options) -> Timestamps:
     dash_meaning = _meaning_of_dash(clocks.texts, column, options)
     if dash_meaning is _DashMeaning.END_OF_SPAN:
         clocks = attrs.evolve(clocks, texts=[_before_dash(clock) for clock in clocks.texts])
-    are_starts = dash_meaning is _DashMeaning.END_OF_SPAN or bool(span_start(column.cells[0]))
+    is_written_as_span = bool(span_start(column.cells[0]))  # in a form that leaves no doubt
+    are_starts = dash_meaning is _DashMeaning.END_OF_SPAN or is_written_as_span
     times_of_day, offsets = _read_clocks(clocks, column, options)
 
     if _count_of_days(dates.texts[0]) is not None:
@@ -107,7 +108,7 @@ def _meaning_of_dash(clocks: list[str], column: Column, options: Options) -> _Da
     are_two_adjoining = len(clocks) == 2 and not starts.isdisjoint(ends)
     if are_two_adjoining or options.label == "start":
         return _DashMeaning.END_OF_SPAN
-    is_given_in_code = column.lines is None
+    is_given_in_code = column.lines is None  # Only cells from a file have line numbers. Code writes ISO 8601.
     is_one_backward_span = len(column.cells) == 1 and min(starts) >= min(ends)
     if is_given_in_code or is_one_backward_span:
         return _DashMeaning.UTC_OFFSET

@@ -112,6 +112,6 @@ def _iterate_until_stuck(task: Task, tolerance: float, damping: float) -> Policy
             candidates = state.simulate_candidates(family)  # 2
             accepted = state.accept_if_better(family, candidates)  # 3
             state.prepare_next_sweep(candidates, accepted)  # 4
-        state.break_cycle()
+        state.break_cycle()  # 4, if the sweeps have begun to repeat themselves
         state.report()  # 5
     return state

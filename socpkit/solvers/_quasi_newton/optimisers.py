@@ -2,7 +2,8 @@
 
 Each takes the problem and an estimate of its k multipliers, in the problem's own units. Neither returns an answer.
 They pass each iterate to `ScaledProblem.accept`, which reports it, and which raises an exception when the run or the
-solve is over. So SciPy's own stopping tests are switched off.
+solve is over. So SciPy's own stopping tests are switched off. The optimisers see the cost and each constraint divided
+by its entry in `problem.scales`, so the multipliers are converted to those units.
 
 L-BFGS-B takes only a box. The constraints on totals are handled around it by the method of multipliers: minimise the
 cost plus an `AugmentedLagrangian`, update the multipliers, raise the penalty, and repeat.
@@ -76,6 +77,7 @@ def run_lbfgsb(problem: ScaledProblem, multiplier: Array) -> None:
         is_stuck = problem.current is start and violation > last_violation / 2
         if violation < tuning.least_violation or is_stuck:
             return
+        # A high penalty makes it slow to find which bounds are active, so in a box it rises only if it must.
         if not problem.has_box:
             penalty = min(penalty * tuning.penalty_growth, tuning.largest_penalty)
         elif violation > last_violation / tuning.fast_reduction:
@@ -135,6 +137,7 @@ class _PenalisedProblem:
         value = np.inf if trial is None else self._value(trial)
         if trial is None or value > _REFUSED_COST:
             # Answer with a parabola whose minimum is a tenth of the way, which sends the line search back to there.
+            # With the slope s at the start, that is s t - 5 s t², which at t = 1 has the value -4 s and the slope -9 s.
             current = self._problem.current
             current_gradient = self._gradient(current)
             value = self._value(current) + 4 * abs(current_gradient @ (z - current.z))

@@ -1,4 +1,4 @@
-"""Other forms of a problem, which are easier for a solver and have the same answer.
+"""Other forms of a problem, on which a solver finds the true problem's answer more easily or more accurately.
 
 Each is a `Reformulation`, with one method that rewrites the problem and one that maps an iterate back. The solvers see
 only the rewritten problem, and the user sees only the restored answer.
