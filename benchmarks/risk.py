@@ -58,7 +58,7 @@ _OF_OUTCOME = {
 
 
 def _errors(problem: Any, solution: socpkit.Solution) -> tuple[float, float]:
-    """Relative: of the cost, and the worst of the multipliers and the path multiplier's whole mass."""
+    """Relative: of the cost, and the worst of the multipliers and the path multiplier's sum over time."""
     exact = problem.exact_solution()
     known = np.r_[[] if exact.multiplier is None else exact.multiplier, getattr(problem, "mass", [])]
     found = np.r_[solution.multiplier, solution.path_multiplier.sum(axis=0)]

@@ -235,7 +235,7 @@ class Assessment(Reported):
                 _error_row(label, solution.multiplier[index], sampling.multiplier[index], step.multiplier[index])
             )
         for column, name in enumerate(solution.path_names):
-            label = f"multiplier of {name} (whole mass)"
+            label = f"multiplier of {name} (sum over time)"
             total = solution.path_multiplier[:, column].sum()
             rows.append(_error_row(label, total, sampling.path_multiplier[column], step.path_multiplier[column]))
         norms = [math.hypot(*components) for components in (self._control_size, sampling.control, step.control)]

@@ -125,7 +125,7 @@ class Sweep(Reported):
                 closing.append(f"At {value_text(value)}: {self.messages[index]}")
 
         if self.path_names:
-            closing.append("A path constraint is shown at its worst time, with its multiplier's whole mass.")
+            closing.append("A path constraint is shown at its worst time, with its multiplier summed over time.")
         if len(listed) < len(names):
             closing.append(f"Not shown: {counted(len(names) - len(listed), 'more constraint')}.")
         return Report([f"Sweep of {self.field} over {counted(len(rows), 'value')}"], header, rows, closing)

@@ -5,7 +5,7 @@ that it can be printed and drawn without its problem.
 
 There are j path constraints, and each has a value and a multiplier at every time of the grid. A *tick* is an index into
 those times. The multiplier is a measure in time, so only its sum over the ticks is independent of the grid. Reports
-call that sum the "whole mass".
+show that sum.
 """
 
 from typing import NamedTuple

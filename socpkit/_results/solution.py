@@ -266,7 +266,7 @@ class Solution(Reported):
     def path_multiplier(self) -> Array:
         """The multiplier of each path constraint at each of `times`, with shape `(steps + 1, j)`.
 
-        The signs are those of `multiplier`. A column's sum, which reports call its "whole mass", is minus the slope of
+        The signs are those of `multiplier`. A column's sum, which reports show, is minus the slope of
         the optimal cost in its bound. The single entries depend on the time grid.
         """
         return _read_only_copy(self._path.multiplier if self._path else np.zeros((self.steps + 1, 0)))
@@ -465,7 +465,7 @@ class Solution(Reported):
         if self._path:
             rows += self._path.report_rows(self.times)
             closing += self._path.report_lines(self.times)
-            closing.append("Each is shown at its worst time, with its multiplier's whole mass.")
+            closing.append("Each is shown at its worst time, with its multiplier summed over time.")
         if self.message != CONVERGED_MESSAGE:  # This decides only what is shown: that message would repeat the status.
             closing.append(self.message)
         return Report(self._opening_lines(), ("constraint", "value", "bound", "slack", "multiplier"), rows, closing)

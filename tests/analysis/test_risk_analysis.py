@@ -57,7 +57,7 @@ def assessment():
 def test_a_path_constraint_is_reported_at_its_worst_time(assessment):
     assert assessment.path_holds.tolist() == [True] and assessment.advice[0].endswith("add nothing.")
     lines = [" ".join(line.split()) for line in str(assessment).splitlines()]
-    assert any(line.startswith("multiplier of level (whole mass) 0.5") for line in lines)
+    assert any(line.startswith("multiplier of level (sum over time) 0.5") for line in lines)
     assert any(line.startswith("level 1.5 +/-") and "t = 1, against <= 1.5: holds" in line for line in lines)
 
 

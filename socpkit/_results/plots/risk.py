@@ -141,7 +141,7 @@ def _draw_stems(ax: Any, times: Array, multipliers: Array, width: float) -> None
         ax.socpkit_twin = ax.twinx()
     twin = ax.socpkit_twin
     twin.tick_params(axis="y", colors=_MULTIPLIER_COLOUR)
-    twin.set_ylabel(f"multiplier's mass\n{multipliers.sum():.4g} in all", color=_MULTIPLIER_COLOUR)
+    twin.set_ylabel(f"multiplier\n{multipliers.sum():.4g} in all", color=_MULTIPLIER_COLOUR)
     twin.vlines(times, 0, multipliers, color=_MULTIPLIER_COLOUR, linewidth=width, alpha=0.8)
     low, high = twin.dataLim.intervaly
     twin.set_ylim(low / TUNING.stem_height, high / TUNING.stem_height)
