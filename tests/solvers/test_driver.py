@@ -115,3 +115,26 @@ def test_a_solvers_words_do_not_steer_the_driver():
             task.report(task.initial, [], residual=0, converged=True, remark="The time steps are too long, some say.")
 
     assert socpkit.solve(MODEL, Quoting, steps=4).message.endswith("some say.")
+
+
+class Stubborn(socpkit.Solver):
+    """Always reports the same constant control, and asks for the checks."""
+
+    def __init__(self, level):
+        self.level = level
+
+    def run(self, task):
+        control = np.full((len(task.lengths), 1), self.level)
+        task.report(control, task.initial_multiplier, residual=0, converged=True, check=1e-6)
+
+
+def test_an_answer_that_passes_only_the_wider_allowance_says_so():
+    solution = socpkit.solve(MODEL, Stubborn(-0.9), steps=4)
+    assert "checked only to an error of 5%" in solution.message
+    assert "5%" not in socpkit.solve(MODEL, Stubborn(-1.0), steps=4).message
+
+
+def test_a_stall_on_a_broken_constraint_names_the_constraint_as_its_cause():
+    model = problem(terminal_constraint=lambda y: y, constraint_lower=1.0)
+    with pytest.warns(socpkit.ConvergenceWarning, match="A constraint is not met"):
+        assert socpkit.solve(model, Stubborn(0.2), steps=4).status == "stalled"

@@ -157,3 +157,10 @@ def test_a_path_constraint_has_the_size_of_its_travel():
     task = task_of(path_constraint=lambda t, y, u: y + 100, path_upper=1000)
     rows = task.all_values(constant(2))[1:]
     assert toolkit.path_constraint_sizes(task, task.simulate(constant(2)), rows) == pytest.approx(np.full(len(rows), 2))
+
+
+def test_the_augmented_lagrangian_refuses_values_that_include_the_cost():
+    term = socpkit.solvers.AugmentedLagrangian(np.zeros(1), np.ones(1), np.zeros(1), 10.0)
+    for method in (term.gaps, term.value, term.next_multiplier):
+        with pytest.raises(socpkit.OptionError, match=r"values\[1:\]"):
+            method(np.array([5.0, 0.5]))

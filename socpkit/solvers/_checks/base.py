@@ -77,9 +77,10 @@ class FinishedRun:
 
 @attrs.frozen
 class Accept:
-    """The outcome stands."""
+    """The outcome stands. The message gets any `caveat` or `note`, and `solve` also warns of a caveat."""
 
     caveat: Finding | None = None
+    note: Finding | None = None
 
 
 @attrs.frozen

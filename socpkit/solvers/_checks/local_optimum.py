@@ -4,7 +4,7 @@ A solver can stop at a saddle point, on a plateau or at a kink, where its gradie
 other controls and compares their true values. If one is better, the solver runs again from there.
 
 The solver may then walk back to where it was, because its own optimum is off by the error of its time step or its
-estimator. We accept that if the error is small, and otherwise the answer fails.
+estimator. We accept that with a note if the error is small, and otherwise the answer fails.
 """
 
 from typing import NamedTuple
@@ -29,6 +29,11 @@ class LocalOptimumReason(Reason):
     """Why an answer is not a local optimum."""
 
     BETTER_CONTROL = "A nearby control does better."
+    FEASIBLE_CONTROL = "A constraint is not met, though a nearby control meets it."
+    OWN_ERROR_ALLOWED = (
+        "A nearby control does slightly better, but the solver keeps returning from it. So this answer was checked "
+        "only to an error of {error:.0%}."
+    )
     KEEPS_RETURNING = "The solver keeps ending where a nearby control does better. Use more steps, or another solver."
     CONSTRAINT_NOT_MET = "The solver met its tolerance, but a constraint is not met. Tighten the tolerance."
 
@@ -64,15 +69,18 @@ class LocalOptimumCheck(Check):
         if nearby.cost == -np.inf:
             return Fail(RunEnd.UNBOUNDED.found(explanation=_COST_OF_MINUS_INFINITY), Status.DIVERGED)
         if nearby.better is not None and not walked_back:
-            if nearby.feasible:  # otherwise the better control may well cost more
-                self._redirection = _Redirection(run.start, (answer.values[0] + nearby.cost) / 2)
             start = attrs.evolve(run.next_start, guess=nearby.better)
+            if not nearby.feasible:  # that control may well cost more, so a higher cost will not show a return
+                return Restart(start, LocalOptimumReason.FEASIBLE_CONTROL.found())
+            self._redirection = _Redirection(run.start, (answer.values[0] + nearby.cost) / 2)
             return Restart(start, LocalOptimumReason.BETTER_CONTROL.found())
 
         if has_converged and not nearby.feasible:
             return Fail(LocalOptimumReason.CONSTRAINT_NOT_MET.found())
         if has_converged and nearby.better is not None:
             return Fail(LocalOptimumReason.KEEPS_RETURNING.found())
+        if has_converged and walked_back:
+            return Accept(note=LocalOptimumReason.OWN_ERROR_ALLOWED.found(error=_SOLVERS_OWN_ERROR))
         return Accept()
 
     def _walked_back(self, run: FinishedRun) -> bool:

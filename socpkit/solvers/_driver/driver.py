@@ -123,8 +123,11 @@ class Driver:
                     return restart
                 case Fail(finding, status):
                     outcome = Outcome(status, finding, answer, caveats=outcome.caveats)
-                case Accept(caveat) if caveat is not None:
-                    outcome = attrs.evolve(outcome, caveats=(*outcome.caveats, caveat))
+                case Accept(caveat, note):
+                    if caveat is not None:
+                        outcome = attrs.evolve(outcome, caveats=(*outcome.caveats, caveat))
+                    if note is not None:
+                        outcome = attrs.evolve(outcome, notes=(*outcome.notes, note))
         return outcome
 
     def _begin(self, start: Start) -> None:

@@ -78,7 +78,9 @@ class Outcome:
     error : SolveError or None
         What the solver raised, if it did.
     caveats : tuple of Finding
-        What the checks have added, without changing the status.
+        The doubts that the checks have added without changing the status. The user is warned of them.
+    notes : tuple of Finding
+        What else they have added to the message.
     """
 
     status: Status
@@ -86,6 +88,7 @@ class Outcome:
     answer: Iterate | None
     error: SolveError | None = None
     caveats: tuple[Finding, ...] = ()
+    notes: tuple[Finding, ...] = ()
 
     @property
     def reason(self) -> Reason:
@@ -99,11 +102,11 @@ class Outcome:
 
     @property
     def message(self) -> str:
-        """All that the user is told: the reason, any remark of the solver's on its answer, and the caveats."""
+        """All that the user is told: the reason, any remark of the solver's on its answer, and what checks added."""
         sentences = [self.finding.message]
         if self.status is Status.CONVERGED and self.answer is not None and self.answer.remark:
             sentences.append(self.answer.remark.strip())
-        sentences.extend(caveat.message for caveat in self.caveats)
+        sentences.extend(finding.message for finding in (*self.caveats, *self.notes))
         return " ".join(sentences)
 
     def mentions(self, kind: type[Reason]) -> bool:

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from socpkit._core.errors import OptionError
 from socpkit._core.types import Array
 
 
@@ -129,7 +130,7 @@ class Constraints:
 class AugmentedLagrangian:
     """The term that the method of multipliers adds to the cost, for constraints lower <= c <= upper.
 
-    It is the least value of multiplier * g + penalty * g**2 / 2 over g = c - s, with the slack s within the bounds
+    It is the least value of multiplier * g + penalty * g**2 / 2 over g = c - s, with s any point within the bounds
     (Rockafellar, 1974). Its slope in c is also the method's next estimate of the multiplier.
 
     Parameters
@@ -158,7 +159,7 @@ class AugmentedLagrangian:
     penalty: Array | float
 
     def gaps(self, values: Array) -> Array:
-        """Return g, the distance of each value from its best slack. It is zero at a solution.
+        """Return g, the distance of each value from its best point s. It is zero at a solution.
 
         Parameters
         ----------
@@ -169,6 +170,7 @@ class AugmentedLagrangian:
         -------
         ndarray, shape (c,)
         """
+        self._check_shape(values)
         return np.clip(-self.multiplier / self.penalty, values - self.upper, values - self.lower)
 
     def value(self, values: Array) -> float:
@@ -198,6 +200,14 @@ class AugmentedLagrangian:
         -------
         ndarray, shape (c,)
         """
+        self._check_shape(values)
         at_upper = self.multiplier + self.penalty * (values - self.upper)
         at_lower = self.multiplier + self.penalty * (values - self.lower)
         return np.maximum(at_upper, 0) + np.minimum(at_lower, 0)
+
+    def _check_shape(self, values: Array) -> None:
+        if np.shape(values) != np.shape(self.multiplier):
+            raise OptionError(
+                f"The values must have shape {np.shape(self.multiplier)}, like the multiplier, not {np.shape(values)}. "
+                f"Leave the cost out, as in values[1:]."
+            )

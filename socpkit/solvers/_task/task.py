@@ -144,7 +144,8 @@ class Task(TaskOnWholePaths, TaskOnSingleSteps):
         check : float, optional
             A relative error, such as 1e-3. The answer must then pass the same independent checks as those of the
             built-in solvers, to that error. If it fails one, `Solver.run` may be called again with a better `initial`
-            or with more steps. By default the solver's word stands.
+            or with more steps. A solver that keeps returning from a better control is allowed an error of 5%, and the
+            message then says so. By default the solver's word stands, even on whether the constraints are met.
         adjoint : tuple of two lists, optional
             The adjoint processes (p, q), each as a function of the states for each step. q may be `None`.
         remark : str, optional
