@@ -5,7 +5,8 @@ On fixed noise, a schedule u of shape (steps, m) is the variable of an ordinary 
     minimise J(u)  subject to  lower <= c(u) <= upper,  with u within its bounds.
 
 One backward pass gives the exact gradients of J and c. The solver has converged when the residuals of the
-Karush-Kuhn-Tucker conditions for the Lagrangian J + μ·c, in natural units, are below the tolerance.
+Karush-Kuhn-Tucker conditions for the Lagrangian J + μ·c, in natural units, are below the tolerance. *Natural units*
+scale the control by the cost's curvature, and the cost and each constraint by its typical size.
 
 `QuasiNewton.run` takes these steps:
 
