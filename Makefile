@@ -11,7 +11,7 @@ test: .venv/dev.stamp
 	$(PYTEST) -m "not slow"
 
 test-slow: .venv/dev.stamp
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow --durations=10
 
 test-all: .venv/dev.stamp
 	$(PYTEST)
