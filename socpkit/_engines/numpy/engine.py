@@ -22,13 +22,12 @@ from socpkit._engines.numpy.term import Term
 from socpkit._engines.rates import linearisation_is_stale
 from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.sampled.paths import Paths
-from socpkit._engines.sampled.problem import EngineReview, SampledProblem
+from socpkit._engines.sampled.problem import UNBOUNDED_COST, EngineReview, SampledProblem
 from socpkit._engines.transitions.stepwise import StepwiseTransition
 from socpkit.measures._base import weighs_finite
 from socpkit.problems._checked import Model
 from socpkit.problems._method import StateExplosion
 
-_UNBOUNDED_COST = -1e100  # no choice of units explains a cost below this
 _WIDER_DIFFERENCES = 5  # a smaller factor on their widths would gain too few digits to repay a restart
 _RESCALED_DECADES = 2  # by which the states' sizes must differ from their scales, for a run to be repeated
 
@@ -131,7 +130,7 @@ class NumpyProblem(SampledProblem):
                     f"{measure!r} or its derivative is not finite, on values from {values.min():.6g} to "
                     f"{values.max():.6g}. Let its weigh serve any finite values, and equal ones too."
                 )
-        if outcomes.values[0] < _UNBOUNDED_COST:
+        if outcomes.values[0] < UNBOUNDED_COST:
             return NumericalError(
                 f"The cost fell to {outcomes.values[0]:.3g}. Either the problem is unbounded, or under so large a "
                 f"control the time step's error passes for a gain. Bound the control, or start from a smaller one."

@@ -112,7 +112,12 @@ def spread_over_rows(grid: PathGrid, sums: Array, old_times: Array, new_times: A
 
     sides_at_tick = np.bincount(grid.ticks)[grid.ticks, None]
     multipliers = (new_sums[grid.ticks] / sides_at_tick).ravel()
-    active_bound = np.where(multipliers > 0, grid.upper, grid.lower)
+    return zero_where_unbounded(multipliers, grid.lower, grid.upper)
+
+
+def zero_where_unbounded(multipliers: Array, lower: Array, upper: Array) -> Array:
+    """Return the multipliers, with zero in place of each whose sign points to an infinite bound."""
+    active_bound = np.where(multipliers > 0, upper, lower)
     return np.where(np.isfinite(active_bound), multipliers, 0.0)
 
 

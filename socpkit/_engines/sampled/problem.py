@@ -41,6 +41,7 @@ from socpkit.problems._checked import Model
 T = TypeVar("T")
 
 DERIVATIVE_MISFIT = 1e-4  # the relative error above which a derivative that the user supplied is wrong
+UNBOUNDED_COST = -1e100  # no choice of units explains a cost below this
 FOR_TAILS = 10  # times the paths that would do for a mean, where a measure rests on a tail
 
 _PATHS_FOR_GAINS = 512  # enough to tell how sensitive a measure is, to within a factor of about two
@@ -267,6 +268,11 @@ class SampledProblem(abc.ABC):
             return self
         source = "matched" if isinstance(self.noise.source, str) else self.noise.source[:, :paths]
         return self.resampled(source=source, paths=paths, n_jobs=1)
+
+    @property
+    def has_other_paths(self) -> bool:
+        """Whether `fresh` gives different paths. It cannot if there is no noise, or if the user gave the increments."""
+        return not self.noiseless and self.noise.kind != "given"
 
     def fresh(self, paths: int, key: int) -> "SampledProblem":
         """Return the same problem on other noise, which is independent for each key below 2³²."""

@@ -70,9 +70,7 @@ class FinishedRun:
 
     def on_new_paths(self, count: int) -> SampledProblem | None:
         """Return the problem on that many new paths, or `None` if it has no noise or the user gave the increments."""
-        if self.sample.noiseless or self.sample.noise.kind == "given":
-            return None
-        return self.sample.fresh(count, FRESH_KEY)
+        return self.sample.fresh(count, FRESH_KEY) if self.sample.has_other_paths else None
 
 
 @attrs.frozen

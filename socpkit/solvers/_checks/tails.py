@@ -175,14 +175,13 @@ class _Estimate:
         rule = answer.control
         few_paths = sample.with_gains(sample.paths(rule, FEW_PATHS), rule)
         tolerances = output_tolerances(Task(sample), few_paths, TUNING.allowed_error)
-        if sample.noiseless or sample.noise.kind == "given":
+        if not sample.has_other_paths:
             contributions = _unshifted_contributions(sample, answer)
             errors = np.nan_to_num(sample.noise.standard_error(contributions), posinf=0)
             return cls(sample, answer, contributions.mean(axis=1), errors, tolerances)
 
-        seed = (sample.discretisation.seed << 32) + _KEY - times_the_paths
-        paths = times_the_paths * sample.noise.paths
-        tally = Tally.of(sample.resampled(paths=paths, seed=seed, stream=Stream.FRESH, offsets=None), [rule])
+        fresh = sample.fresh(times_the_paths * sample.noise.paths, key=_KEY - times_the_paths)
+        tally = Tally.of(fresh.resampled(stream=Stream.FRESH, offsets=None), [rule])
         effective_paths = tally.effective_paths / times_the_paths
         explanation = aversion_message(effective_paths, sample.noise.paths, TUNING.fewest_effective_paths)
         too_few_paths = TailsReason.TOO_FEW_PATHS.found(explanation=explanation) if explanation else None

@@ -14,6 +14,7 @@ from socpkit._core.errors import NumericalError
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._engines import sample_to_solve
+from socpkit._engines.sampled.path_grid import zero_where_unbounded
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers._checks.base import FRESH_KEY
@@ -84,9 +85,7 @@ def _starting_multipliers(request: Request, sample: SampledProblem) -> Array:
         multipliers = reformulation.rewrite_multipliers(sample, request.first_guess, multipliers)
     if len(sample.path_grid) == 0:
         return multipliers
-    lower, upper = sample.bounds
-    active_bound = np.where(multipliers > 0, upper, lower)
-    return np.where(np.isfinite(active_bound), multipliers, 0.0)
+    return zero_where_unbounded(multipliers, *sample.bounds)
 
 
 def _take_turns(request: Request, sample: SampledProblem) -> _Turn:

@@ -17,7 +17,7 @@ from socpkit._controls.rules import Schedule
 from socpkit._core.errors import NumericalError
 from socpkit._core.types import Array, Rule
 from socpkit._engines.sampled.paths import FEW_PATHS
-from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.sampled.problem import UNBOUNDED_COST, SampledProblem
 from socpkit.solvers._diagnostics.step_error import gross_step_error
 from socpkit.solvers._task.iterate import Iterate
 from socpkit.solvers._task.task import Task
@@ -33,15 +33,12 @@ class RunawayTuning(NamedTuple):
         The multiple of its scale at which a control has outgrown it. Differences then keep few digits.
     falls : int
         How often a control must outgrow a new scale with the cost falling, to show that nothing holds it.
-    unbounded_cost : float
-        No choice of units explains a cost below this.
     nearly_feasible : float
         The relative violation that counts as feasible, for an iterate that is still on its way.
     """
 
     growth: float = 1e6
     falls: int = 3
-    unbounded_cost: float = -1e100
     nearly_feasible: float = 1e-3
 
 
@@ -67,7 +64,7 @@ class RunawayMonitor:
             self._reference = iterate
         sizes = _largest_controls(sample, iterate.control)
         growth = sizes / self._scale
-        if growth.max() < TUNING.growth and iterate.values[0] > TUNING.unbounded_cost:
+        if growth.max() < TUNING.growth and iterate.values[0] > UNBOUNDED_COST:
             return False
 
         reference = self._reference
@@ -79,7 +76,7 @@ class RunawayMonitor:
             _raise_if_diverged(sample, iterate, reference, facts)
         if iterate.values[0] < reference.values[0] and _is_nearly_feasible(sample, iterate):
             self._falls += 1
-        if self._falls >= TUNING.falls or iterate.values[0] < TUNING.unbounded_cost:
+        if self._falls >= TUNING.falls or iterate.values[0] < UNBOUNDED_COST:
             if gross_step_error(sample, iterate) is not None:
                 raise NumericalError(
                     f"The iteration diverged: {facts}, where the time step's error passes for a gain. "
