@@ -60,7 +60,7 @@ class EngineReview(NamedTuple):
     needs_rebuild: bool = False  # for that or another reason, a solve should go on with a rebuilt sample
 
 
-class BackwardSeed(NamedTuple):
+class SumsToDifferentiate(NamedTuple):
     """Which sums of the measures a backward pass differentiates."""
 
     total_factors: Array  # (r, 1 + k)
@@ -368,24 +368,26 @@ class SampledProblem(abc.ABC):
         """
         outcomes = self.outcomes(rule) if self.model.measures else None
         weights = None if outcomes is None else outcomes.backward_weights(total_factors, row_factors, self.path_grid)
-        work = functools.partial(self._block_backward, rule, BackwardSeed(total_factors, row_factors, weights))
+        work = functools.partial(self._block_backward, rule, SumsToDifferentiate(total_factors, row_factors, weights))
         results = self.map_blocks(work, rule)
         if isinstance(rule, Schedule):
             return functools.reduce(_summed, results)
         outputs, gradients, first_paths = zip(*results, strict=True)
         return BackwardResult(np.sum(outputs, axis=0), np.concatenate(gradients, axis=-1), first_paths[0])
 
-    def block_weights(self, seed: BackwardSeed, block: int, noise: NoiseBlock, outputs: Array) -> OutputWeights:
+    def block_weights(
+        self, wanted: SumsToDifferentiate, block: int, noise: NoiseBlock, outputs: Array
+    ) -> OutputWeights:
         """Return the weights from which the backward pass over one block starts, given that block's `outputs`."""
-        if seed.weights is None:
+        if wanted.weights is None:
             outcomes = self.outcomes_of(outputs, noise.weights)
-            return outcomes.backward_weights(seed.total_factors, seed.row_factors, self.path_grid)
+            return outcomes.backward_weights(wanted.total_factors, wanted.row_factors, self.path_grid)
         edges = self.noise.edges
-        return seed.weights.for_paths(slice(edges[block], edges[block + 1]))
+        return wanted.weights.for_paths(slice(edges[block], edges[block + 1]))
 
-    def _block_backward(self, rule: Rule, seed: BackwardSeed, block: int) -> BackwardResult:
+    def _block_backward(self, rule: Rule, wanted: SumsToDifferentiate, block: int) -> BackwardResult:
         noise = self.noise_block(block)
-        result = self.passes.backward(rule, noise, functools.partial(self.block_weights, seed, block, noise))
+        result = self.passes.backward(rule, noise, functools.partial(self.block_weights, wanted, block, noise))
         # Only the sums go back, so that a worker has little to send.
         return result._replace(outputs=noise.reweighted(result.outputs).sum(axis=1, keepdims=True))
 

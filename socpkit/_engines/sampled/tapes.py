@@ -15,7 +15,7 @@ from socpkit._controls.rules import Tape, TapeRule
 from socpkit._core.types import Array
 from socpkit._engines.noise.block import NoiseBlock
 from socpkit._engines.sampled.outcomes import Outcomes
-from socpkit._engines.sampled.problem import BackwardSeed, SampledProblem
+from socpkit._engines.sampled.problem import SampledProblem, SumsToDifferentiate
 
 MakeTape: TypeAlias = Callable[[Array], Tape]  # from a block's increments (steps, paths, d)
 
@@ -35,7 +35,7 @@ def backward_through_tapes(sample: SampledProblem, make_tape: MakeTape, factors:
         outcomes = sample.joined_outcomes(sample.map_blocks(functools.partial(_forward, sample, make_tape)))
         weights = outcomes.backward_weights(total_factors, row_factors, sample.path_grid)
 
-    work = functools.partial(_backward, sample, make_tape, BackwardSeed(total_factors, row_factors, weights))
+    work = functools.partial(_backward, sample, make_tape, SumsToDifferentiate(total_factors, row_factors, weights))
     block_outputs, block_sums = zip(*sample.map_blocks(work), strict=True)
     means = [np.sum(sums, axis=0) / sample.noise.paths for sums in zip(*block_sums, strict=True)]
     if outcomes is None:
@@ -54,10 +54,10 @@ def _forward(sample: SampledProblem, make_tape: MakeTape, block: int) -> tuple[A
 
 
 def _backward(
-    sample: SampledProblem, make_tape: MakeTape, seed: BackwardSeed, block: int
+    sample: SampledProblem, make_tape: MakeTape, wanted: SumsToDifferentiate, block: int
 ) -> tuple[tuple[Array, Array], Sequence[Array]]:
     """Return what `_forward` does, and the sums of the block's tape."""
     noise = sample.noise_block(block)
     rule = _as_rule(sample, make_tape, noise)
-    result = sample.passes.backward(rule, noise, functools.partial(sample.block_weights, seed, block, noise))
+    result = sample.passes.backward(rule, noise, functools.partial(sample.block_weights, wanted, block, noise))
     return (result.outputs, noise.path_weights), rule.tape.sums()

@@ -38,7 +38,7 @@ class LocalOptimumReason(Reason):
     CONSTRAINT_NOT_MET = "The solver met its tolerance, but a constraint is not met. Tighten the tolerance."
 
 
-class _Redirection(NamedTuple):
+class _RestartFromBetter(NamedTuple):
     """A restart from a better control."""
 
     start: Start
@@ -52,7 +52,7 @@ class LocalOptimumCheck(Check):
     checks_rough_solves = True
 
     def __init__(self) -> None:
-        self._redirection: _Redirection | None = None
+        self._last_restart: _RestartFromBetter | None = None
 
     def examine(self, run: FinishedRun) -> CheckResult:
         answer = run.answer
@@ -64,7 +64,7 @@ class LocalOptimumCheck(Check):
 
         assert answer.tolerance is not None
         walked_back = self._walked_back(run)
-        self._redirection = None
+        self._last_restart = None
         nearby = look_nearby(run.sample, answer, _SOLVERS_OWN_ERROR if walked_back else answer.tolerance)
         if nearby.cost == -np.inf:
             return Fail(RunEnd.UNBOUNDED.found(explanation=_COST_OF_MINUS_INFINITY), Status.DIVERGED)
@@ -72,7 +72,7 @@ class LocalOptimumCheck(Check):
             start = attrs.evolve(run.next_start, guess=nearby.better)
             if not nearby.feasible:  # that control may well cost more, so a higher cost will not show a return
                 return Restart(start, LocalOptimumReason.FEASIBLE_CONTROL.found())
-            self._redirection = _Redirection(run.start, (answer.values[0] + nearby.cost) / 2)
+            self._last_restart = _RestartFromBetter(run.start, (answer.values[0] + nearby.cost) / 2)
             return Restart(start, LocalOptimumReason.BETTER_CONTROL.found())
 
         if has_converged and not nearby.feasible:
@@ -85,12 +85,12 @@ class LocalOptimumCheck(Check):
 
     def _walked_back(self, run: FinishedRun) -> bool:
         """Return whether the solver was sent to a better control, and has since given up over half of the gain."""
-        if self._redirection is None:
+        if self._last_restart is None:
             return False
-        earlier = self._redirection.start
+        earlier = self._last_restart.start
         costs_are_comparable = (
             earlier.clock.steps == run.start.clock.steps
             and earlier.scheme == run.start.scheme
             and earlier.shift is run.start.shift
         )
-        return costs_are_comparable and bool(run.answer.values[0] > self._redirection.halfway_cost)
+        return costs_are_comparable and bool(run.answer.values[0] > self._last_restart.halfway_cost)

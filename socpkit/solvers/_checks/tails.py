@@ -125,7 +125,7 @@ class TailsCheck(Check):
         is_tested[1 + run.sample.model.k :] = True
         if not is_tested.any():
             return Accept()
-        estimate = _Estimate.of(run.sample, run.answer, TUNING.paths_to_test)
+        estimate = _MeasuresOnNewPaths.of(run.sample, run.answer, TUNING.paths_to_test)
         return _fail_if(estimate.too_few_paths or estimate.broken_constraint(is_tested))
 
     def _shift_until_agreed(self, run: FinishedRun, is_tail: Array) -> CheckResult:
@@ -138,11 +138,11 @@ class TailsCheck(Check):
         sample = run.sample
         answer = run.answer
         if self._shifts_made or sample.noiseless:
-            estimate = _Estimate.of(sample, answer, TUNING.paths_to_test)
+            estimate = _MeasuresOnNewPaths.of(sample, answer, TUNING.paths_to_test)
             if self._shifts_made >= TUNING.most_shifts or not (is_tail & estimate.differs()).any():
                 return _fail_if(estimate.too_few_paths or estimate.broken_constraint(is_tail))
 
-        estimate = _Estimate.of(sample, answer, TUNING.paths_to_shift)
+        estimate = _MeasuresOnNewPaths.of(sample, answer, TUNING.paths_to_shift)
         if estimate.too_few_paths:
             return Fail(estimate.too_few_paths)
         if not np.isfinite(estimate.values).all():
@@ -159,7 +159,7 @@ def _fail_if(finding: Finding | None) -> CheckResult:
 
 
 @attrs.frozen(eq=False)
-class _Estimate:
+class _MeasuresOnNewPaths:
     """The true measures of an answer, from other paths. The arrays have one entry for each output."""
 
     sample: SampledProblem  # the solve's own
@@ -170,7 +170,7 @@ class _Estimate:
     too_few_paths: Finding | None = None  # set if the solve's paths cannot tell these measures at all
 
     @classmethod
-    def of(cls, sample: SampledProblem, answer: Iterate, times_the_paths: int) -> "_Estimate":
+    def of(cls, sample: SampledProblem, answer: Iterate, times_the_paths: int) -> "_MeasuresOnNewPaths":
         """Measure the answer on that multiple of the solve's paths, or on its own if there are no others."""
         rule = answer.control
         few_paths = sample.with_gains(sample.paths(rule, FEW_PATHS), rule)

@@ -41,7 +41,7 @@ _LOG = logging.getLogger("socpkit")
 _INTERRUPTED = (RunEnd.STOPPED_BY_CALLBACK, RunEnd.OUT_OF_ITERATIONS, RunEnd.OUT_OF_PATIENCE)
 
 
-class Recovery(Reason):
+class RecoveryReason(Reason):
     """Why a run that failed gets another start."""
 
     OTHER_ENGINE = "The compiled model failed where the problem's own methods do not."
@@ -92,7 +92,7 @@ class Driver:
     def _examine(self, outcome: Outcome) -> Outcome | Restart:
         """Return the outcome as the checks leave it, or the first restart that one of them asks for."""
         if isinstance(outcome.error, EngineMismatch):
-            return Restart(attrs.evolve(self._start, engine="numpy"), Recovery.OTHER_ENGINE.found())
+            return Restart(attrs.evolve(self._start, engine="numpy"), RecoveryReason.OTHER_ENGINE.found())
         answer = outcome.answer
         if answer is None:
             return self._recover(outcome) or outcome
@@ -178,7 +178,7 @@ class Driver:
         start = self._start
         exponential = start.with_exponential_scheme(self._request)
         if exponential is not None:
-            return Restart(exponential, Recovery.STIFF.found())
+            return Restart(exponential, RecoveryReason.STIFF.found())
 
         guess_is_to_blame = self._record.latest is not None  # it then came from a run of ours
         if not guess_is_to_blame and isinstance(start.guess, Schedule):
@@ -187,11 +187,11 @@ class Driver:
             constant = self._start_from_constant()
             if constant is not None:
                 self._first_guess = constant.guess
-                return Restart(constant, Recovery.OTHER_GUESS.found())
+                return Restart(constant, RecoveryReason.OTHER_GUESS.found())
 
         parts = start.allowed_parts(self._request, wanted=MOST_PARTS)
         if parts > 1:
-            return Restart(start.on_split_steps(self._request, parts), Recovery.SHORTER_STEPS.found())
+            return Restart(start.on_split_steps(self._request, parts), RecoveryReason.SHORTER_STEPS.found())
         return None
 
     @functools.cached_property

@@ -32,7 +32,7 @@ from socpkit.solvers._task.iterate import Iterate
 _ATOM_PATHS = 3  # with equal outcomes: two may be only a path and its mirror image
 
 
-class _Chance(NamedTuple):
+class _ChanceOutput(NamedTuple):
     """An output that the user bounded as a chance, under some control."""
 
     output: int
@@ -112,7 +112,7 @@ def _as_quantiles(bounds: Bounds, measures: tuple[Measure, ...]) -> tuple[Bounds
     return Bounds(tuple(names), lower, upper), new_measures
 
 
-def _chances(sample: SampledProblem, rule: Rule, output_count: int) -> Iterator[_Chance]:
+def _chances(sample: SampledProblem, rule: Rule, output_count: int) -> Iterator[_ChanceOutput]:
     """Yield each quantile that stands for a chance, among the first `output_count` outputs."""
     stated_measures = sample.per_output(sample.model.as_stated.measures)
     is_restated = sample.per_output(sample.model.is_restated)[:output_count]
@@ -121,7 +121,7 @@ def _chances(sample: SampledProblem, rule: Rule, output_count: int) -> Iterator[
         assert isinstance(quantile, ChanceQuantile)
         values = sample.outcomes(rule).finite(output)
         factor = chance_factor(stated_measures[output])
-        yield _Chance(output, factor, values, quantile_slope(np.sort(values), quantile.level) / factor)
+        yield _ChanceOutput(output, factor, values, quantile_slope(np.sort(values), quantile.level) / factor)
 
 
 def _has_atom_at(values: Array, limit: float) -> bool:
