@@ -1,7 +1,7 @@
 """Stochastic optimal control with constraints on expectations and on risk.
 
-Describe a model by subclassing `Problem`, or take one from the library with `create`. `solve` finds its optimal control
-and returns a `Solution`, which `Solution.save` and `load` keep in a file.
+Describe a model by subclassing `Problem` or `DiscreteTimeProblem`, or take one from the library with `create`. `solve`
+finds its optimal control and returns a `Solution`, which `Solution.save` and `load` keep in a file.
 
 `simulate` and `evaluate` run any control on new noise. `assess` estimates the errors of a solution, `study` measures
 their order in the time step, and `sweep` solves along a range of one field or bound.
@@ -31,18 +31,34 @@ from socpkit._results.loading import load
 from socpkit._results.simulation import Evaluation, Simulation, evaluate, simulate
 from socpkit._results.solution import Iteration, Solution, Status
 from socpkit.measures import Measure
-from socpkit.problems import ExactSolution, Jumps, Problem, Samples, Table
+from socpkit.problems import (
+    Choice,
+    Discount,
+    DiscreteTimeProblem,
+    ExactSolution,
+    Integers,
+    Interval,
+    Jumps,
+    Problem,
+    Samples,
+    Table,
+)
 from socpkit.regressors import ConditionalExpectation, Regression
 from socpkit.solvers import Solver
 from socpkit.solvers._solve import solve
 
 __all__ = [
     "Assessment",
+    "Choice",
     "ConditionalExpectation",
     "ConvergenceWarning",
+    "Discount",
+    "DiscreteTimeProblem",
     "Evaluation",
     "ExactSolution",
     "InfeasibleError",
+    "Integers",
+    "Interval",
     "Iteration",
     "Jumps",
     "Measure",

@@ -15,7 +15,7 @@ from socpkit._core.registry import instantiate, resolve
 from socpkit._engines.noise.source import KINDS
 from socpkit._engines.sampled.discretisation import ENGINES
 from socpkit._engines.schemes import SCHEMES
-from socpkit.problems import Problem
+from socpkit.problems._base import BaseProblem
 from socpkit.problems._fields import with_fields
 from socpkit.regressors._choice import as_estimator
 from socpkit.solvers import PolicySearch
@@ -59,7 +59,7 @@ def _add_assignments(
     )
 
 
-def read_problem(arguments: Namespace, more_fields: dict[str, Any] | None = None) -> Problem:
+def read_problem(arguments: Namespace, more_fields: dict[str, Any] | None = None) -> BaseProblem:
     """Return the named problem, with the fields of `--set` and any `more_fields` changed."""
     fields = dict(arguments.set)
     if more_fields:
@@ -67,7 +67,7 @@ def read_problem(arguments: Namespace, more_fields: dict[str, Any] | None = None
     return with_fields(find_component("problems", arguments.problem), fields)
 
 
-def read_method(arguments: Namespace, problem: Problem) -> tuple[Any, Any]:
+def read_method(arguments: Namespace, problem: BaseProblem) -> tuple[Any, Any]:
     """Return the solver and the estimator. Either is None where the choice is left to `solve`."""
     regressor = _read_regressor(arguments)
     return _read_solver(arguments, problem, regressor), regressor
@@ -88,7 +88,7 @@ def _read_regressor(arguments: Namespace) -> Any:
     return None
 
 
-def _read_solver(arguments: Namespace, problem: Problem, regressor: Any) -> Any:
+def _read_solver(arguments: Namespace, problem: BaseProblem, regressor: Any) -> Any:
     """Return the named solver, or the default one if it must be built here to take options, or None."""
     options = arguments.solver_option
     if arguments.solver:

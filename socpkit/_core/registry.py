@@ -27,6 +27,7 @@ KINDS = ("problems", "regressors", "solvers", "measures")
 
 # The base class of each kind, and for each kind the classes that `register` has named.
 _base_classes: dict[str, type] = {}
+_base_names: dict[str, str] = {}
 _registered: dict[str, dict[str, type]] = {kind: {} for kind in KINDS}
 
 
@@ -155,9 +156,10 @@ def create(kind: str, name: str, /, **options: Any) -> Any:
     return instantiate(lookup(kind, name), options)
 
 
-def declare(kind: str, base: type) -> None:
-    """Record that the components of `kind` are the subclasses of `base`."""
+def declare(kind: str, base: type, public_name: str | None = None) -> None:
+    """Record that the components of `kind` are the subclasses of `base`, which messages call by its `public_name`."""
     _base_classes[kind] = base
+    _base_names[kind] = public_name or base.__name__
 
 
 def base_of(kind: str) -> type:
@@ -176,8 +178,8 @@ def resolve(kind: str, given: Any) -> Any:
         return given
     error = ProblemError if kind == "problems" else OptionError
     raise error(
-        f"A {_singular(kind)} must be a registered name, a subclass of socpkit.{base.__name__}, or an instance of one, "
-        f"not {given!r}."
+        f"A {_singular(kind)} must be a registered name, a subclass of socpkit.{_base_names[kind]}, or an instance "
+        f"of one, not {given!r}."
     )
 
 
@@ -262,7 +264,7 @@ def _load_plug_in(kind: str, entry: metadata.EntryPoint, registered: type | None
 
     base = _base_classes[kind]
     if not _is_subclass(loaded, base):
-        raise RegistryError(f"{subject} must subclass {base.__name__}.")
+        raise RegistryError(f"{subject} must subclass {_base_names[kind]}.")
     if registered is not None and _full_name(registered) != _full_name(loaded):
         raise _clash_error(kind, entry.name, _full_name(registered), package)
     return loaded

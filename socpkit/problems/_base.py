@@ -41,6 +41,8 @@ DERIVATIVES = (
     *(f"{name}_du" for name in RUNNING_METHODS),
 )
 
+_MODULES_OF_DEFAULTS = (__name__, "socpkit.problems._discrete_time")
+
 
 @attrs.frozen(kw_only=True)
 class ExactSolution:
@@ -74,7 +76,58 @@ class ExactSolution:
     policy: Callable[[float, Array], ArrayLike] | None = None
 
 
-class Problem(abc.ABC):
+class BaseProblem(abc.ABC):  # noqa: B024
+    """What `Problem` and `DiscreteTimeProblem` share. Users subclass one of those two."""
+
+    __slots__ = ()
+
+    if TYPE_CHECKING:
+        # The settings have no declared types. Those would stop a subclass from choosing freely between an attribute,
+        # a frozen field and a property.
+        def __getattr__(self, name: str) -> Any: ...
+
+    def terminal_cost(self, y: Array) -> ArrayLike:
+        """Return the cost of the final state. It is zero unless overridden.
+
+        Parameters
+        ----------
+        y : ndarray of shape (paths, n)
+            The states at the horizon.
+
+        Returns
+        -------
+        array_like of shape (paths,)
+            The cost on each path. A number or ``(paths, 1)`` is accepted too.
+        """
+        return 0.0
+
+    def terminal_constraint(self, y: Array) -> ArrayLike:
+        """Return what the final state adds to each of the k constraints. It is zero unless overridden.
+
+        Parameters
+        ----------
+        y : ndarray of shape (paths, n)
+            The states at the horizon.
+
+        Returns
+        -------
+        array_like of shape (paths, k)
+            The terminal terms. A number is accepted too, and so is ``(paths,)`` if k = 1.
+        """
+        return 0.0
+
+    def exact_solution(self) -> ExactSolution | None:
+        """Return what is known of the answer, for studies and checks to compare with.
+
+        Returns
+        -------
+        ExactSolution or None
+            The known answer, or None if there is none, which is the default.
+        """
+        return None
+
+
+class Problem(BaseProblem):
     """A stochastic optimal control problem. Subclass it to state your model.
 
     The problem is to choose the control u so as to::
@@ -112,8 +165,15 @@ class Problem(abc.ABC):
         The states that a policy may read, by index or by name. By default it reads them all.
     jumps : Jumps or list of Jumps, optional
         The independent sources of jumps. They need the method `jump`.
-    control_lower, control_upper : float or array_like of shape (m,), optional
-        The bounds of the controls. Here and below, None or an infinity leaves a side free.
+    control_lower, control_upper : float, array_like of shape (m,), Table or method, optional
+        The bounds of the controls. A method takes ``(t, y)`` and returns ``(paths, m)``. Here and below, None or an
+        infinity leaves a side free.
+    state_space, terminal_space, control_space : Interval, Integers, Choice or list of those, optional
+        The values that the states may take, at all times and at the horizon, and those of the controls. A list has an
+        entry for each, which is None for any real number, and a bare entry stands for all. A list as `control_space`
+        sets `control_dim`. These limits hold on every path, at the end of each step.
+    discount : Discount, optional
+        Discounts the running and the terminal cost, but not the constraints.
     constraint_lower, constraint_upper : float or array_like of shape (k,), optional
         The bounds of the constraints. Equal bounds make an equality. Give at least one of the two if, and only if,
         the problem defines `constraint` or `terminal_constraint`.
@@ -130,6 +190,7 @@ class Problem(abc.ABC):
 
     See Also
     --------
+    DiscreteTimeProblem : The class for stages, shocks of any distribution, and costs that jump.
     socpkit.testing.check_problem : Test a problem for common mistakes.
 
     Notes
@@ -201,11 +262,6 @@ class Problem(abc.ABC):
 
     __slots__ = ()
 
-    if TYPE_CHECKING:
-        # The settings have no declared types. Those would stop a subclass from choosing freely between an attribute,
-        # a frozen field and a property.
-        def __getattr__(self, name: str) -> Any: ...
-
     @abc.abstractmethod
     def drift(self, t: float, y: Array, u: Array) -> ArrayLike:
         """Return the coefficient of dt in the equation of the state.
@@ -264,21 +320,6 @@ class Problem(abc.ABC):
         """
         return 0.0
 
-    def terminal_cost(self, y: Array) -> ArrayLike:
-        """Return the cost of the final state. It is zero unless overridden.
-
-        Parameters
-        ----------
-        y : ndarray of shape (paths, n)
-            The states at the horizon.
-
-        Returns
-        -------
-        array_like of shape (paths,)
-            The cost on each path. A number or ``(paths, 1)`` is accepted too.
-        """
-        return 0.0
-
     def constraint(self, t: float, y: Array, u: Array) -> ArrayLike:
         """Return the integrands of the k constraints. They are zero unless overridden.
 
@@ -301,31 +342,6 @@ class Problem(abc.ABC):
         """
         return 0.0
 
-    def terminal_constraint(self, y: Array) -> ArrayLike:
-        """Return what the final state adds to each of the k constraints. It is zero unless overridden.
-
-        Parameters
-        ----------
-        y : ndarray of shape (paths, n)
-            The states at the horizon.
-
-        Returns
-        -------
-        array_like of shape (paths, k)
-            The terminal terms. A number is accepted too, and so is ``(paths,)`` if k = 1.
-        """
-        return 0.0
-
-    def exact_solution(self) -> ExactSolution | None:
-        """Return what is known of the answer, for studies and checks to compare with.
-
-        Returns
-        -------
-        ExactSolution or None
-            The known answer, or None if there is none, which is the default.
-        """
-        return None
-
 
 class _InstanceDefault:
     """A descriptor that gives a setting's default on instances, but is absent from the class.
@@ -334,24 +350,30 @@ class _InstanceDefault:
     would therefore reorder or break the fields of a subclass that declares that setting without a default.
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, value: Any) -> None:
         self.name = name
+        self.value = value
 
     def __get__(self, instance: object, owner: type) -> Any:
         if instance is None:
             raise AttributeError(self.name)
-        return DEFAULTS[self.name]
+        return self.value
 
 
-declare("problems", Problem)
-for _name in DEFAULTS:
-    setattr(Problem, _name, _InstanceDefault(_name))
+def set_defaults(cls: type, defaults: dict[str, Any]) -> None:
+    """Give the instances of a class of problems these defaults for their settings."""
+    for name, value in defaults.items():
+        setattr(cls, name, _InstanceDefault(name, value))
 
 
-def defines(problem: Problem, method: str) -> bool:
-    """Return whether the problem has the named method, other than as the default that `Problem` supplies."""
+declare("problems", BaseProblem, "Problem")
+set_defaults(BaseProblem, DEFAULTS)
+
+
+def defines(problem: BaseProblem, method: str) -> bool:
+    """Return whether the problem has the named method, other than as the default that its base class supplies."""
     member = getattr(problem, method, None)
     if member is None:
         return False
     function = getattr(member, "__func__", member)
-    return function is not vars(Problem).get(method)
+    return getattr(function, "__module__", None) not in _MODULES_OF_DEFAULTS

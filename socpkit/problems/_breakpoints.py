@@ -17,7 +17,7 @@ import numpy as np
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
 from socpkit._tables.table import Table
-from socpkit.problems._base import Problem
+from socpkit.problems._base import BaseProblem
 
 # The shortest step, as a fraction of the horizon. A step must have room to read the methods just inside its ends.
 MIN_STEP_FRACTION = 1e-7
@@ -26,7 +26,7 @@ MIN_STEP_FRACTION = 1e-7
 _MAX_NESTING = 3
 
 
-def read_breakpoints(problem: Problem, called: Iterable[Table], horizon: float) -> Array:
+def read_breakpoints(problem: BaseProblem, called: Iterable[Table], horizon: float) -> Array:
     """Return the sorted breakpoints strictly between 0 and the horizon, of the problem's tables and those `called`."""
     # Each table is listed once, with a label for error messages: its attribute if it has one, or else its repr.
     labelled_by_id = {id(table): (repr(table), table) for table in called}
@@ -42,7 +42,7 @@ def read_breakpoints(problem: Problem, called: Iterable[Table], horizon: float) 
     return times[(times > 0) & (times < horizon)]
 
 
-def _tables_among_attributes(problem: Problem) -> Iterator[tuple[str, Table]]:
+def _tables_among_attributes(problem: BaseProblem) -> Iterator[tuple[str, Table]]:
     """Yield the label and the table for each one that the problem stores. Its properties are not run."""
     for name in dir(problem):
         if name.startswith("__"):

@@ -20,8 +20,9 @@ from socpkit._storage.tags import with_defaults
 from socpkit._tables.table import record_table_calls
 from socpkit.measures import Measure
 from socpkit.measures._weighted import takes_weights
-from socpkit.problems._base import DERIVATIVES, Problem, defines
+from socpkit.problems._base import DERIVATIVES, BaseProblem, defines
 from socpkit.problems._breakpoints import read_breakpoints
+from socpkit.problems._discount import Discount, discounted
 from socpkit.problems._instants import snapped_to_instants
 from socpkit.problems._jumps import Jumps
 from socpkit.problems._method import Method
@@ -29,13 +30,23 @@ from socpkit.problems._path_constraint import depends_on_control_at_start
 from socpkit.problems._probe import bind, probe, probe_jump, probe_path
 from socpkit.problems._risk import read_measures, tail_share
 from socpkit.problems._settings import NO_BOUNDS, Bounds, ProblemSettings, read_settings
-from socpkit.problems._spelling import MEASURE_SETTINGS, check_spelling, warn_of_near_misses
+from socpkit.problems._spaces import SPACE_TYPES
+from socpkit.problems._spelling import MEASURE_SETTINGS, SPACE_SETTINGS, check_spelling, warn_of_near_misses
+from socpkit.problems._stage_probe import StageModel, probe_stages
 
 Time = TypeVar("Time", float, Array)
 
 # How far inside its ends a step calls the model, as a share of the horizon. It is above the rounding in a model's own
 # arithmetic on t, and far below the error of any step.
 INSET = 1e-8
+
+# A value of one of these types under another name is suspect, if none of its settings is set.
+_SETTINGS_BY_TYPE: dict[type, tuple[str, ...]] = {
+    Jumps: ("jumps",),
+    Measure: MEASURE_SETTINGS,
+    Discount: ("discount",),
+    **dict.fromkeys(SPACE_TYPES, SPACE_SETTINGS),
+}
 
 
 @attrs.frozen(eq=False)
@@ -101,6 +112,8 @@ class Model:
         The model as the user stated it, if this one has other constraints that mean the same.
     instants : tuple of float
         Single times at which the path constraint applies. They are among the `edges`.
+    stages : StageModel or None
+        The methods and the shocks of a problem in discrete time.
     """
 
     settings: ProblemSettings
@@ -113,28 +126,40 @@ class Model:
     measures: tuple[Measure, ...] = ()
     stated: "Model | None" = None
     instants: tuple[float, ...] = ()
+    stages: StageModel | None = None
 
     @classmethod
-    def of(cls, problem: Problem, grids: Iterable[Any] = ()) -> "Model":
+    def of(cls, problem: BaseProblem, grids: Iterable[Any] = ()) -> "Model":
         """Check a problem, and raise a `ProblemError` that names the cure if it is malformed.
 
         `grids` are the caller's `steps` and `times`. A path constraint may apply only at the ends of those steps.
         """
         check_spelling(problem)
-        warn_of_near_misses(problem, {Jumps: ("jumps",), Measure: MEASURE_SETTINGS})
-        settings = read_settings(problem)
+        warn_of_near_misses(problem, _SETTINGS_BY_TYPE)
+        stages = None
         with record_table_calls() as tables:
-            methods, constraints = probe(problem, settings)
+            settings = read_settings(problem)
+            if settings.discrete_time:
+                stages, methods, constraints = probe_stages(problem, settings)
+            else:
+                methods, constraints = probe(problem, settings)
             jump = probe_jump(problem, settings)
             path_methods, path, instants = probe_path(problem, settings, grids)
 
         inner_instants = instants[(instants > 0) & (instants < settings.horizon)]
         edges = np.union1d(read_breakpoints(problem, tables.values(), settings.horizon), inner_instants)
         derivatives = _supplied_derivatives(problem, methods, settings)
+        if stages is None:
+            methods = _with_discounted_costs(methods, settings)
+            derivatives = _with_discounted_costs(derivatives, settings)
+        else:  # A table is read at the stages themselves, and the transition applies the discount.
+            edges = np.zeros(0)
         measures = read_measures(problem, len(constraints), len(path))
         for name, method in path_methods.items():
             methods[name] = snapped_to_instants(method, instants, 2 * INSET * settings.horizon)
-        return cls(settings, constraints, methods, derivatives, jump, edges, path, measures, instants=tuple(instants))
+        return cls(
+            settings, constraints, methods, derivatives, jump, edges, path, measures, None, tuple(instants), stages
+        )
 
     # Sizes
 
@@ -162,6 +187,11 @@ class Model:
     def diagonal(self) -> bool:
         """Whether each state has a Brownian motion of its own, so that the diffusion is a vector."""
         return self.settings.noise_dim is None
+
+    @property
+    def restricts_paths(self) -> bool:
+        """Whether it has hard limits, or paths that may end early."""
+        return self.settings.limits is not None or (self.stages is not None and "ends" in self.stages.methods)
 
     # Methods
 
@@ -203,7 +233,11 @@ class Model:
         """Return this model with methods that raise a `NumericalError` at the first value that is not finite."""
         methods = {name: attrs.evolve(method, strict=True) for name, method in self.all_methods.items()}
         jump = methods.pop("jump", None)
-        return attrs.evolve(self, jump=jump, methods=methods)
+        stages = self.stages
+        if stages is not None:
+            stage_methods = {name: attrs.evolve(method, strict=True) for name, method in stages.methods.items()}
+            stages = attrs.evolve(stages, methods=stage_methods)
+        return attrs.evolve(self, jump=jump, methods=methods, stages=stages)
 
     # Points and times
 
@@ -287,7 +321,23 @@ class Model:
         return float(-np.expm1(-min(mean_counts, default=np.inf)))
 
 
-def _supplied_derivatives(problem: Problem, methods: dict[str, Method], settings: ProblemSettings) -> dict[str, Method]:
+def _with_discounted_costs(methods: dict[str, Method], settings: ProblemSettings) -> dict[str, Method]:
+    """Return the methods, with the costs and their derivatives among them discounted to time 0."""
+    if settings.discount_rate == 0:
+        return methods
+    result = dict(methods)
+    for name, method in methods.items():
+        if "_cost" in name:
+            final_time = settings.horizon if method.terminal else None
+            result[name] = attrs.evolve(
+                method, function=discounted(method.function, settings.discount_rate, final_time)
+            )
+    return result
+
+
+def _supplied_derivatives(
+    problem: BaseProblem, methods: dict[str, Method], settings: ProblemSettings
+) -> dict[str, Method]:
     """Wrap the derivatives that the problem defines. Those of vectors take an adjoint, and give its product."""
     sizes = {"dy": len(settings.initial_state), "du": len(settings.controls)}
     derivatives = {}

@@ -19,7 +19,7 @@ import numpy as np
 
 from socpkit._core.arguments import takes
 from socpkit._tables.table import Table
-from socpkit.problems._base import Problem
+from socpkit.problems._base import BaseProblem
 
 # Stands for an argument that the problem did not keep. It is also the default of a parameter that has none.
 _ABSENT: Any = inspect.Parameter.empty
@@ -37,7 +37,7 @@ def named_parameters(cls: type) -> dict[str, inspect.Parameter]:
     }
 
 
-def stored_argument(problem: Problem, parameter: str) -> Any:
+def stored_argument(problem: BaseProblem, parameter: str) -> Any:
     """Return the argument that a problem keeps as `parameter` or `_parameter`, or else `inspect.Parameter.empty`."""
     private_value = getattr(problem, f"_{parameter}", _ABSENT)
     return getattr(problem, parameter, private_value)
@@ -73,7 +73,7 @@ def _default_factory(cls: type, name: str) -> Any:
     return getattr(field, "default_factory", None)
 
 
-def recover_arguments(problem: Problem, changes: Mapping[str, Any]) -> dict[str, Any] | None:
+def recover_arguments(problem: BaseProblem, changes: Mapping[str, Any]) -> dict[str, Any] | None:
     """Return the arguments with which the problem was constructed, or None if they cannot be known.
 
     Those that the `changes` will replace need not be known, and are `inspect.Parameter.empty` if they are not.
@@ -113,7 +113,7 @@ def _is_derived_from_none(cls: type, arguments: dict[str, Any], name: str) -> bo
         return False
 
 
-def copy_later_edits(original: Problem, arguments: dict[str, Any], rebuilt: Problem) -> None:
+def copy_later_edits(original: BaseProblem, arguments: dict[str, Any], rebuilt: BaseProblem) -> None:
     """Give `rebuilt` the public attributes that were assigned to `original` after its construction from `arguments`."""
     knows_all_arguments = all(value is not _ABSENT for value in arguments.values())
     twin = type(original)(**arguments) if knows_all_arguments else None
@@ -128,7 +128,7 @@ def copy_later_edits(original: Problem, arguments: dict[str, Any], rebuilt: Prob
             vars(rebuilt)[name] = value
 
 
-def is_cached_property(problem: Problem, name: str) -> bool:
+def is_cached_property(problem: BaseProblem, name: str) -> bool:
     """Return whether the problem's class defines `name` as a `functools.cached_property`."""
     return isinstance(inspect.getattr_static(type(problem), name, None), functools.cached_property)
 

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 from socpkit._core.arguments import suggestion
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import instantiate, lookup, resolve
-from socpkit.problems._base import SETTINGS, Problem, defines
+from socpkit.problems._base import SETTINGS, BaseProblem, defines
 from socpkit.problems._constructor import (
     copy_later_edits,
     example_argument,
@@ -42,19 +42,19 @@ from socpkit.problems._spelling import LATER_SETTINGS
 class _Construction(NamedTuple):
     """A problem, the arguments of its constructor (None if unknown), and the names of the changes that it has had."""
 
-    problem: Problem
+    problem: BaseProblem
     arguments: dict[str, Any] | None
     applied: Collection[str]
 
 
-def with_fields(given: Any, changes: Mapping[str, Any]) -> Problem:
+def with_fields(given: Any, changes: Mapping[str, Any]) -> BaseProblem:
     """Return a problem with the `changes` made to its fields, or raise an `OptionError` if that cannot be done safely.
 
     `given` is a registered name, a class or an instance. An instance is left as it is.
     """
     if isinstance(given, str):
         given = lookup("problems", given)
-    is_class = isinstance(given, type) and issubclass(given, Problem)
+    is_class = isinstance(given, type) and issubclass(given, BaseProblem)
     cls = given if is_class else type(resolve("problems", given))
     _refuse_stale_class_attributes(cls, changes.keys())
 
@@ -74,7 +74,7 @@ def with_fields(given: Any, changes: Mapping[str, Any]) -> Problem:
     # An exact solution allows for the constructor's arguments, but not for settings that were forced on the problem.
     forced_a_setting = any(name in SETTINGS + LATER_SETTINGS and not name.endswith("_names") for name in attributes)
     if forced_a_setting and defines(problem, "exact_solution"):
-        override_member(problem, "exact_solution", Problem.exact_solution)
+        override_member(problem, "exact_solution", BaseProblem.exact_solution)
     return problem
 
 
@@ -110,7 +110,7 @@ def _construct_from_class(cls: type, changes: Mapping[str, Any]) -> _Constructio
     return _Construction(instantiate(cls, arguments), arguments, applied=arguments.keys())
 
 
-def _construct_from_instance(cls: type, original: Problem, changes: Mapping[str, Any]) -> _Construction:
+def _construct_from_instance(cls: type, original: BaseProblem, changes: Mapping[str, Any]) -> _Construction:
     """Construct the problem again, with those of the changes that its constructor takes, if its arguments are known."""
     parameters = named_parameters(cls)
     new_arguments = {
@@ -129,7 +129,7 @@ def _construct_from_instance(cls: type, original: Problem, changes: Mapping[str,
 
 
 def _construct_with_attributes(
-    problem: Problem, arguments: dict[str, Any] | None, attributes: Mapping[str, Any]
+    problem: BaseProblem, arguments: dict[str, Any] | None, attributes: Mapping[str, Any]
 ) -> _Construction:
     """Construct the problem again with the attributes held at their new values, if the constructor reads any of them.
 
@@ -153,7 +153,7 @@ def _construct_with_attributes(
     return _Construction(problem, arguments, applied=())
 
 
-def _current_value(problem: Problem, name: str) -> Any:
+def _current_value(problem: BaseProblem, name: str) -> Any:
     """Return the value of a field, which is None for an unset setting. Raise an `OptionError` for any other name."""
     cls = type(problem)
     fields = {*SETTINGS, *LATER_SETTINGS}

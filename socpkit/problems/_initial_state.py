@@ -61,4 +61,4 @@ def _select_columns(samples: Samples, names: Sequence[str]) -> Samples:
     columns = matched(samples._labels, names, _SETTING, ProblemError)
     if columns is None:
         return samples
-    return Samples(samples.array.take(columns, axis=1))
+    return Samples(samples.array.take(columns, axis=1), samples.weights)

@@ -15,7 +15,7 @@ import numpy as np
 from socpkit._core.arguments import takes
 from socpkit._core.errors import ProblemError, warn
 from socpkit._core.types import Array
-from socpkit.problems._base import Problem
+from socpkit.problems._base import BaseProblem
 from socpkit.problems._introspection import is_read
 from socpkit.problems._laws import Law
 from socpkit.problems._spelling import optional_attribute
@@ -104,7 +104,7 @@ class Jumps:
         object.__setattr__(self, "_law", law)
 
 
-def read_jumps(problem: Problem) -> tuple[Jumps, ...]:
+def read_jumps(problem: BaseProblem) -> tuple[Jumps, ...]:
     """Return the problem's sources of jumps. There are none if it declares none, or if every rate is zero.
 
     A user's class may have `jumps` or `jump` for its own ends. They count only if `jumps` holds a `Jumps`.

@@ -5,7 +5,7 @@ those kinds. A `Law` turns any of them into one function of uniform random numbe
 distribution function. The engines can then spread or mirror the uniform numbers to reduce the variance, and the draws
 are spread or mirrored with them. A distribution that has no such inverse is simply drawn from.
 
-A user's pickle of a problem or a policy may name `Law`, `_Part` and the five functions at the end of this module, so
+A user's pickle of a problem or a policy may name `Law`, `_Part` and the functions at the end of this module, so
 those keep their names.
 """
 
@@ -27,27 +27,31 @@ from socpkit._storage.tags import with_defaults
 # So many evenly spread draws reach about two standard deviations, and are cheap enough to make for every solve.
 _EXAMPLE_DRAWS = 32
 # Uniform numbers are kept this far from 0 and 1, where a quantile may be infinite.
-_UNIFORM_MARGIN = 2.0**-53
+UNIFORM_MARGIN = 2.0**-53
 
 
 @with_defaults
 @attrs.frozen(eq=False, repr=False, init=False)
 class Samples:
-    """A distribution given by observed values, in which each row is as likely as any other.
+    """A distribution given by observed values, which are equally likely unless they have weights.
 
-    Use it as a problem's `initial_state`, as one part of that, or as the `size` of `Jumps`. A whole row is drawn at a
-    time, so the columns keep their dependence.
+    Use it as a problem's `initial_state` or `shock`, as one part of those, or as the `size` of `Jumps`. A whole row is
+    drawn at a time, so the columns keep their dependence.
 
     Parameters
     ----------
     array : array_like of shape (rows, n) or (rows,), DataFrame or dict
         The observations, with one column for each quantity. They are copied. In an `initial_state`, the columns of a
         data frame or the keys of a dict are matched to the problem's `state_names`, in any order.
+    weights : array_like of shape (rows,), optional
+        How likely each row is. They are relative, so they need not sum to 1.
 
     Attributes
     ----------
     array : ndarray of shape (rows, n)
         The observations, as read-only floats.
+    weights : ndarray of shape (rows,), or None
+        The weights as they were given.
 
     Raises
     ------
@@ -65,10 +69,12 @@ class Samples:
     """
 
     array: Array
+    weights: Array | None = None
     _labels: tuple[Any, ...] = attrs.field(init=False, default=())  # The labels of the columns, if they had any.
 
-    def __init__(self, array: ArrayLike | Mapping[str, ArrayLike]) -> None:
+    def __init__(self, array: ArrayLike | Mapping[str, ArrayLike], weights: ArrayLike | None = None) -> None:
         object.__setattr__(self, "array", _as_rows(array))
+        object.__setattr__(self, "weights", None if weights is None else _as_weights(weights, len(self.array)))
         object.__setattr__(self, "_labels", _column_labels(array))
 
     def __repr__(self) -> str:
@@ -90,6 +96,20 @@ def _as_rows(given: Any) -> Array:
         raise ProblemError(f"Samples holds NaN or infinity, first in row {non_finite[0, 0]}. Remove those rows.")
     rows.setflags(write=False)
     return rows.reshape(len(rows), -1)
+
+
+def _as_weights(given: Any, rows: int) -> Array:
+    """Return relative weights as a read-only copy `(rows,)`, or raise a `ProblemError`."""
+    try:
+        weights = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        weights = np.zeros(0)
+    if weights.shape != (rows,):
+        raise ProblemError(f"Samples has {rows:,} row(s), so weights must be {rows:,} number(s), not {given!r:.60}.")
+    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.max() > 0):
+        raise ProblemError("The weights of Samples must be finite and at least 0, and one of them must be positive.")
+    weights.setflags(write=False)
+    return weights
 
 
 def _column_labels(given: Any) -> tuple[Any, ...]:
@@ -146,7 +166,7 @@ class Law:
     def __call__(self, uniforms: Array, rng: np.random.Generator) -> Array:
         """Return draws `(components, paths)` for `uniforms` `(dim, paths)`. Parts that take none draw from `rng`."""
         paths = uniforms.shape[1]
-        uniforms = uniforms.clip(_UNIFORM_MARGIN, 1 - _UNIFORM_MARGIN)
+        uniforms = uniforms.clip(UNIFORM_MARGIN, 1 - UNIFORM_MARGIN)
         draws = []
         start = 0
         for part in self._parts:
@@ -179,7 +199,11 @@ def is_random(given: Any) -> bool:
 def _as_part(given: Any) -> _Part:
     """Choose how to draw one part. Distributions are known by their attributes, since scipy.stats is slow to import."""
     if isinstance(given, Samples):
-        return _Part(1, functools.partial(_picked, _sort_along_principal_axis(given.array)))
+        order = principal_order(given.array)
+        if given.weights is None:
+            return _Part(1, functools.partial(_picked, given.array[order]))
+        levels = given.weights[order].cumsum() / given.weights.sum()
+        return _Part(1, functools.partial(_picked_by_weight, given.array[order], levels[:-1]))
 
     for name in ("ppf", "icdf"):  # These are the quantile functions of SciPy's older and newer distributions.
         quantile = getattr(given, name, None)
@@ -199,15 +223,15 @@ def _as_part(given: Any) -> _Part:
     return _Part(0, functools.partial(_fixed, np.array(given, dtype=float)))
 
 
-def _sort_along_principal_axis(rows: Array) -> Array:
-    """Sort observations `(rows, n)` by their first principal component.
+def principal_order(rows: Array) -> Array:
+    """Return the indices that sort observations `(rows, n)` by their first principal component.
 
     Uniform numbers that are evenly spread or mirrored then pick rows whose values are so too.
     """
     deviations = rows.std(axis=0)
     standardised = (rows - rows.mean(axis=0)) / np.where(deviations > 0, deviations, 1)
     _, axes = np.linalg.eigh(standardised.T @ standardised)
-    return rows[np.argsort(standardised @ axes[:, -1], kind="stable")]
+    return np.argsort(standardised @ axes[:, -1], kind="stable")
 
 
 # Each function below becomes a `_Part.values` once its leading arguments are bound. Unlike closures, they pickle.
@@ -217,6 +241,11 @@ def _picked(rows: Array, uniforms: Array, _rng: Any) -> Array:
     """Pick one of the observed rows with each uniform number."""
     indices = np.minimum(uniforms[:, 0] * len(rows), len(rows) - 1).astype(int)
     return rows[indices]
+
+
+def _picked_by_weight(rows: Array, levels: Array, uniforms: Array, _rng: Any) -> Array:
+    """Pick a row with each uniform number. `levels` are the cumulative probabilities of all rows but the last."""
+    return rows[levels.searchsorted(uniforms[:, 0])]
 
 
 def _quantiles(quantile: Callable[[Array], Any], uniforms: Array, _rng: Any) -> Any:

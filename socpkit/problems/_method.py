@@ -21,6 +21,7 @@ from socpkit._storage.tags import with_defaults
 from socpkit.problems._breakpoints import MIN_STEP_FRACTION
 from socpkit.problems._introspection import may_read_argument
 from socpkit.problems._settings import ProblemSettings
+from socpkit.problems._spaces import Space
 
 # The sizes of made-up controls at which a method is tried. They span any units that a problem is likely to use.
 TRIAL_MAGNITUDES = 10.0 ** np.arange(-12, 13, 2)
@@ -62,8 +63,8 @@ class Method:
         Whether a NaN or an infinity raises a `NumericalError`. That test is too slow to make always, so a failed
         simulation is repeated with it.
     sizes : ndarray of shape (sources, examples), or None
-        For the method `jump` alone, typical values of its argument `size`. The points of that method have a row for
-        each source of jumps, below the controls.
+        Typical values of a fourth argument: the `size` of a jump, or the `shock` of a stage. The points of such a
+        method have rows for that argument below the controls.
     """
 
     name: str
@@ -82,7 +83,7 @@ class Method:
 
     @functools.cached_property
     def inputs(self) -> tuple[slice, ...]:
-        """The rows of a point that hold y and u, and for `jump` those that hold `size`."""
+        """The rows of a point that hold y and u, and those that hold any fourth argument."""
         n = self.state_dim
         if self.sizes is None:
             return slice(n), slice(n, None)
@@ -99,8 +100,19 @@ class Method:
         """Whether the value may depend on u. It is false only where that is certain."""
         return not self.terminal and may_read_argument(self.function, position=2)
 
+    @functools.cached_property
+    def _discrete_inputs(self) -> Space | None:
+        """The spaces of the discrete inputs, or None if all are real. A method sees only their members."""
+        limits = self.settings.limits
+        if limits is None or not limits.has_discrete_space:
+            return None
+        members = limits.states.members if self.terminal else limits.states.members + limits.controls.members
+        lower = np.array([-np.inf if listed is None else listed[0] for listed in members])
+        upper = np.array([np.inf if listed is None else listed[-1] for listed in members])
+        return Space(lower, upper, members)
+
     def with_jump_sizes(self, x: Array) -> Array:
-        """Return points `(n + m, ..., rows)` as this method takes them. For `jump`, that adds rows of example sizes."""
+        """Return points `(n + m, ..., rows)` as this method takes them. That adds examples of any fourth argument."""
         if self.sizes is None:
             return x
         sizes = self.sizes.take(np.arange(x.shape[-1]), axis=1, mode="wrap")
@@ -133,6 +145,8 @@ class Method:
 
         It gets read-only views of x. If it tries to write to one, it gets copies from then on.
         """
+        if self._discrete_inputs is not None:
+            x = self._discrete_inputs.nearest(x)
         rows = x.T
         rows.setflags(write=False)
         arguments: tuple[Any, ...] = (*[rows[:, columns] for columns in self.inputs], *adjoint)
@@ -142,7 +156,7 @@ class Method:
         try:
             if self.terminal:
                 return self.function(arguments[0], *arguments[2:])
-            return self.function(t, *arguments)
+            return self.function(self.settings.model_time(t), *arguments)
         except StopIteration as error:  # An optimiser or a loop would take it for its own signal to end.
             raise RuntimeError(f"{self.name} raised StopIteration") from error
         except (TypeError, ValueError) as error:
@@ -180,8 +194,8 @@ class Method:
         """Write out a time and one point `(n + m,)` for an error message, as in "t = 0.5, y = [1, 2], u = [0]"."""
         if t <= MIN_STEP_FRACTION * self.settings.horizon:  # The first step reads the methods just after t = 0.
             t = 0
-        names = ("y",) if self.terminal else ("y", "u", "size")
-        parts = [f"t = {t:.6g}"]
+        names = ("y",) if self.terminal else ("y", "u", "shock" if self.settings.discrete_time else "size")
+        parts = [f"t = {t if self.terminal else self.settings.model_time(t):.6g}"]
         for name, rows in zip(names, self.inputs, strict=False):
             entries = ", ".join(f"{entry:.6g}" for entry in point[rows])
             parts.append(f"{name} = [{entries}]")
@@ -222,14 +236,17 @@ def _advice_on_shape(method: Method, shape: tuple[int, ...], paths: int) -> str:
 
     if paths not in shape:
         return "Give one row for each path: y[:, 0] is the first state, and y[0] is the first path."
-    if method.sizes is not None:
+    if method.name == "shock_probabilities":
+        return "Give one column for each row of the shock's Samples."
+    if method.name == "jump":
         return "Give the change in each state, with zeros for those that do not jump. size is (paths, sources)."
     if method.name.endswith("cost"):
         return "Add up the columns with .sum(axis=1)."
     if method.name == "path_constraint":
         return "Give one column for each quantity that is bounded."
     if method.name.endswith("constraint"):
-        return "Give constraint and terminal_constraint the same columns, with zeros where one has no part."
+        running = "stage_constraint" if method.settings.discrete_time else "constraint"
+        return f"Give {running} and terminal_constraint the same columns, with zeros where one has no part."
     return "Check the length of initial_state, and control_dim, which is 1 unless it is set."
 
 
@@ -259,6 +276,12 @@ def _advice_on_non_finite(method: Method, t: float, point: Array, value: float) 
     state = point[method.inputs[0]]
     control = point[method.inputs[1]]
 
+    if method.settings.discrete_time and value == np.inf and method.name.endswith("cost"):
+        return "An infinite cost forbids that choice. Let the policy avoid it, as dynamic_programming does."
+    if method.settings.discrete_time and method.sizes is not None:
+        return (
+            "Guard it, as in np.sqrt(np.maximum(y, 0)), or bound the state and the control so as to exclude that point."
+        )
     if method.sizes is not None:
         return "It must be defined for every size that its Jumps can give, at every state that a path can reach."
 

@@ -12,7 +12,7 @@ import types
 from collections.abc import Mapping
 from typing import Any
 
-from socpkit.problems._base import Problem
+from socpkit.problems._base import BaseProblem
 from socpkit.problems._constructor import is_cached_property
 
 
@@ -35,7 +35,7 @@ class PinnedAttribute:
         pass
 
 
-def with_attribute(problem: Problem, name: str, value: Any) -> Problem:
+def with_attribute(problem: BaseProblem, name: str, value: Any) -> BaseProblem:
     """Return a copy of the problem in which the attribute `name` has this value, and no cached property is stale."""
     setter = property_setter(type(problem), name)
     if setter is not None:
@@ -54,7 +54,7 @@ def with_attribute(problem: Problem, name: str, value: Any) -> Problem:
     return changed
 
 
-def _is_stored_on_instance(problem: Problem, name: str) -> bool:
+def _is_stored_on_instance(problem: BaseProblem, name: str) -> bool:
     """Return whether an attribute is a slot, or an entry of the instance's dict that no descriptor stands before."""
     member = inspect.getattr_static(type(problem), name, None)
     if isinstance(member, types.MemberDescriptorType):
@@ -70,7 +70,7 @@ def property_setter(cls: type, name: str) -> Any:
     return member.fset if isinstance(member, property) else None
 
 
-def override_member(problem: Problem, name: str, member: Any) -> None:
+def override_member(problem: BaseProblem, name: str, member: Any) -> None:
     """Move the problem, in place, to a subclass that has this member.
 
     There is no other way to override a property for one instance, or a class attribute of a class with slots.

@@ -12,7 +12,7 @@ import numpy as np
 from socpkit._core.arguments import takes
 from socpkit._core.errors import warn
 from socpkit._core.types import Array
-from socpkit.problems._base import Problem
+from socpkit.problems._base import BaseProblem
 from socpkit.problems._introspection import is_read
 from socpkit.problems._method import TRIAL_MAGNITUDES, Method
 from socpkit.problems._spelling import optional_attribute
@@ -21,7 +21,7 @@ from socpkit.problems._spelling import optional_attribute
 _TRIAL_STARTS = 4
 
 
-def has_path_constraint(problem: Problem) -> bool:
+def has_path_constraint(problem: BaseProblem) -> bool:
     """Return whether the problem has both the method `path_constraint` and a bound for it.
 
     One without the other is ignored. That brings a warning, unless the problem's own code reads it.
@@ -45,7 +45,7 @@ def has_path_constraint(problem: Problem) -> bool:
     return False
 
 
-def _is_bound(problem: Problem, name: str, has_method: bool) -> bool:
+def _is_bound(problem: BaseProblem, name: str, has_method: bool) -> bool:
     """Return whether the attribute is set, and is not a function or a file name that the problem uses for itself."""
     # Beside the method it is surely meant as a bound, so an error in reading it must not be hidden.
     value = getattr(problem, name, None) if has_method else optional_attribute(problem, name)

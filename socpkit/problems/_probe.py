@@ -17,7 +17,8 @@ import numpy as np
 from socpkit._core.arguments import takes
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
-from socpkit.problems._base import RUNNING_METHODS, TERMINAL_METHODS, Problem, defines
+from socpkit.problems._base import RUNNING_METHODS, TERMINAL_METHODS, BaseProblem, defines
+from socpkit.problems._discrete_time import DiscreteTimeProblem
 from socpkit.problems._instants import find_instants
 from socpkit.problems._jumps import example_sizes
 from socpkit.problems._method import Method, as_numbers
@@ -54,7 +55,7 @@ class ProbeTuning(NamedTuple):
 TUNING = ProbeTuning()
 
 
-def probe(problem: Problem, settings: ProblemSettings) -> tuple[dict[str, Method], Bounds]:
+def probe(problem: BaseProblem, settings: ProblemSettings) -> tuple[dict[str, Method], Bounds]:
     """Return the problem's drift, diffusion, costs and constraints by name, and the bounds of its constraints."""
     if not (defines(problem, "running_cost") or defines(problem, "terminal_cost")):
         raise ProblemError("The problem has no cost. Define running_cost, terminal_cost or both.")
@@ -69,17 +70,16 @@ def probe(problem: Problem, settings: ProblemSettings) -> tuple[dict[str, Method
         for name in RUNNING_METHODS + TERMINAL_METHODS
         if defines(problem, name)
     }
-    constraints = _read_constraints(problem, methods, _make_batch(settings, avoid=(n, m, d)))
+    constraints = read_constraints(problem, methods, make_batch(settings, avoid=(n, m, d)))
 
-    x = _make_batch(settings, avoid=(n, m, d, len(constraints)))
+    x = make_batch(settings, avoid=(n, m, d, len(constraints)))
     for method in methods.values():
-        _check_precision(method, _call_with_advice(method, x), x)
-        _check_paths_are_separate(method, x)
+        check_method(method, x)
     return methods, constraints
 
 
 def probe_path(
-    problem: Problem, settings: ProblemSettings, grids: Iterable[Any]
+    problem: BaseProblem, settings: ProblemSettings, grids: Iterable[Any]
 ) -> tuple[dict[str, Method], Bounds, Array]:
     """Return the path constraint by name, its bounds, and the single instants at which it applies.
 
@@ -91,15 +91,15 @@ def probe_path(
     m = len(settings.controls)
 
     method = bind(problem, "path_constraint", (1,), settings)
-    columns = _set_column_count([method], _make_batch(settings, avoid=(n, m)))
+    columns = _set_column_count([method], make_batch(settings, avoid=(n, m)))
 
-    x = _make_batch(settings, avoid=(n, m, columns))
-    _check_precision(method, _call_with_advice(method, x), x)
-    _check_paths_are_separate(method, x)
-    return {method.name: method}, read_bounds(problem, "path", columns), find_instants(method, x, grids)
+    x = make_batch(settings, avoid=(n, m, columns))
+    check_method(method, x)
+    instants = np.zeros(0) if settings.discrete_time else find_instants(method, x, grids)
+    return {method.name: method}, read_bounds(problem, "path", columns), instants
 
 
-def probe_jump(problem: Problem, settings: ProblemSettings) -> Method | None:
+def probe_jump(problem: BaseProblem, settings: ProblemSettings) -> Method | None:
     """Return the problem's method `jump`, or None if no jump can arrive."""
     if not settings.jumps:
         return None
@@ -107,14 +107,14 @@ def probe_jump(problem: Problem, settings: ProblemSettings) -> Method | None:
     m = len(settings.controls)
 
     method = Method("jump", problem.jump, (n,), settings, terminal=False, sizes=example_sizes(settings.jumps))
-    x = method.with_jump_sizes(_make_batch(settings, avoid=(n, m, len(settings.jumps))))
+    x = method.with_jump_sizes(make_batch(settings, avoid=(n, m, len(settings.jumps))))
     _check_precision(method, method.call(0.0, x), x)
     _check_paths_are_separate(method, x)
     return method
 
 
 def bind(
-    problem: Problem, name: str, shape: tuple[int, ...], settings: ProblemSettings, adjoint: bool = False
+    problem: BaseProblem, name: str, shape: tuple[int, ...], settings: ProblemSettings, adjoint: bool = False
 ) -> Method:
     """Wrap the problem's method `name`, whose value on one path has this shape, after checking its signature.
 
@@ -130,7 +130,13 @@ def bind(
     return Method(name, function, shape, settings, terminal)
 
 
-def _make_batch(settings: ProblemSettings, avoid: Collection[int | None]) -> Array:
+def check_method(method: Method, x: Array) -> None:
+    """Raise a `ProblemError` if the method shows a common mistake at the points x `(n + m, paths)`."""
+    _check_precision(method, _call_with_advice(method, x), x)
+    _check_paths_are_separate(method, method.with_jump_sizes(x))
+
+
+def make_batch(settings: ProblemSettings, avoid: Collection[int | None]) -> Array:
     """Return distinct points `(n + m, paths)` near the start, where `paths` is none of the numbers to `avoid`."""
     paths = TUNING.min_paths
     while paths in avoid:
@@ -153,18 +159,22 @@ def _make_batch(settings: ProblemSettings, avoid: Collection[int | None]) -> Arr
     room_below = np.minimum(idle - bounds.lower, 1)
     control_direction = np.where(idle < bounds.upper, room_above, -room_below)
     controls = idle[:, None] + TUNING.control_spread * control_direction[:, None] * fractions[n:]
+    if settings.limits is not None:
+        states = settings.limits.states.nearest(states)
+        controls = settings.limits.controls.nearest(controls.clip(*settings.limits.control_bounds(0, states)))
     return np.vstack([states, controls])
 
 
-def _read_constraints(problem: Problem, methods: dict[str, Method], x: Array) -> Bounds:
+def read_constraints(problem: BaseProblem, methods: dict[str, Method], x: Array) -> Bounds:
     """Return the bounds of the constraints, and set the shapes of `constraint` and `terminal_constraint` to match."""
     constraint_methods = [method for name, method in methods.items() if name.endswith("constraint")]
     has_bound = problem.constraint_lower is not None or problem.constraint_upper is not None
     if not constraint_methods:
         if has_bound:
+            running_name = "stage_constraint" if isinstance(problem, DiscreteTimeProblem) else "constraint"
             raise ProblemError(
                 "constraint_lower or constraint_upper is set, but there is no constraint. "
-                "Define constraint or terminal_constraint, or remove the bound."
+                f"Define {running_name} or terminal_constraint, or remove the bound."
             )
         return NO_BOUNDS
     if not has_bound:
@@ -187,14 +197,15 @@ def _set_column_count(methods: list[Method], x: Array) -> int:
 
     for method in methods:
         method.shape = (columns,)
-        method(0.0, doubled if x.shape[1] == columns else x)  # This raises the error for a method that disagrees.
+        points = method.with_jump_sizes(doubled if x.shape[1] == columns else x)
+        method(0.0, points)  # This raises the error for a method that disagrees.
     return columns
 
 
 def _call_with_advice(method: Method, x: Array) -> Any:
     """Return the method's unchecked result at t = 0. Explain an exception that comes from a misread convention."""
     try:
-        return method.call(0.0, x)
+        return method.call(0.0, method.with_jump_sizes(x))
     except (TypeError, ValueError, IndexError) as error:
         needed = _controls_needed(method, x)
         if needed is not None:
@@ -205,6 +216,11 @@ def _call_with_advice(method: Method, x: Array) -> Any:
         # These are the words of NumPy and of Python, which have no exception types for such mistakes.
         if "matmul" in str(error):
             error.add_note(f"{method.name} gets one state in each row of y: write A @ y as y @ A.T.")
+        if isinstance(error, IndexError) and method.sizes is not None:
+            error.add_note(
+                f"{method.name} gets floats y (paths, {method.state_dim}), u (paths, {len(x) - method.state_dim}) and "
+                f"shock (paths, {len(method.sizes)}). Check control_dim, and use .astype(int) to index with them."
+            )
         if "values to unpack" in str(error):
             error.add_note(f"{method.name} gets y as (paths, n) and u as (paths, m): unpack columns from y.T and u.T.")
         raise
@@ -212,7 +228,7 @@ def _call_with_advice(method: Method, x: Array) -> Any:
 
 def _controls_needed(method: Method, x: Array) -> int | None:
     """Return the least number of controls with which a failing method works, or None if more controls do not help."""
-    if method.terminal:
+    if method.terminal or method.sizes is not None:
         return None
     n = method.state_dim
     for extra in range(1, n + TUNING.max_extra_controls + 1):

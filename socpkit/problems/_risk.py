@@ -14,7 +14,7 @@ from socpkit._core.errors import OptionError, ProblemError, RegistryError, warn
 from socpkit._core.registry import available, resolve
 from socpkit.measures import Mean, Measure, Probability, Quantile
 from socpkit.measures._base import terms
-from socpkit.problems._base import Problem
+from socpkit.problems._base import BaseProblem
 from socpkit.problems._introspection import is_read
 from socpkit.problems._spelling import optional_attribute
 
@@ -50,7 +50,7 @@ def tail_share(measure: Measure, lower: float, upper: float) -> float:
     return min(shares) if shares else measure._deciding_share()
 
 
-def read_measures(problem: Problem, k: int, j: int) -> tuple[Measure, ...]:
+def read_measures(problem: BaseProblem, k: int, j: int) -> tuple[Measure, ...]:
     """Return the measures of the cost, the k constraints and the j path constraints, or none if all are means."""
     measures = (
         *_read_setting(problem, "cost_measure", 1),
@@ -60,7 +60,7 @@ def read_measures(problem: Problem, k: int, j: int) -> tuple[Measure, ...]:
     return () if all(map(is_mean, measures)) else measures
 
 
-def _read_setting(problem: Problem, name: str, columns: int) -> list[Measure]:
+def _read_setting(problem: BaseProblem, name: str, columns: int) -> list[Measure]:
     """Return one measure for each of the columns that the setting of this name applies to."""
     given = optional_attribute(problem, name)
     if given is None:
@@ -89,7 +89,7 @@ def _read_setting(problem: Problem, name: str, columns: int) -> list[Measure]:
     return measures * (columns // len(measures))
 
 
-def _warn_of_no_measure(problem: Problem, name: str, given: Any, known_names: list[str]) -> None:
+def _warn_of_no_measure(problem: BaseProblem, name: str, given: Any, known_names: list[str]) -> None:
     advice = "Give one, such as socpkit.measures.CVaR(tail=0.05)."
     if known_names and "(" not in str(given):  # it may be a misspelt name
         advice += f" {suggestion(given, known_names)}"

@@ -8,6 +8,7 @@ model's methods tells how many constraints there are.
 Below, n counts the states. Every mistake raises a `ProblemError` that names the setting and the cure.
 """
 
+import math
 import numbers
 from typing import Any, Literal, TypeAlias
 
@@ -20,11 +21,15 @@ from socpkit._core.labels import by_name
 from socpkit._core.memory import require_memory
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved, with_defaults
-from socpkit.problems._base import Problem
+from socpkit.problems import _limits
+from socpkit.problems._base import BaseProblem
+from socpkit.problems._discrete_time import DiscreteTimeProblem
 from socpkit.problems._initial_state import order_initial_state
 from socpkit.problems._introspection import is_read
 from socpkit.problems._jumps import Jumps, read_jumps
 from socpkit.problems._laws import Law, is_random
+from socpkit.problems._shocks import ShockProcess
+from socpkit.problems._spaces import Space
 from socpkit.problems._spelling import optional_attribute
 
 # The prefix that a group of settings shares, as in control_lower, control_upper and control_names.
@@ -35,6 +40,8 @@ _DEFAULT_NAMES = {"state": "y", "control": "u", "constraint": "constraint", "pat
 # Even one step on a few paths needs more floats than this for each control or Brownian motion. So a dimension for
 # which they would not fit in memory can be refused at once, before any array of that size is made.
 _FLOATS_PER_DIMENSION = 1000
+# A time that falls this far short of a stage belongs to it.
+_STAGE_ROUNDING = 1e-9
 
 
 @saved("bounds")
@@ -119,6 +126,12 @@ class ProblemSettings:
         The sources of jumps. It is empty if no jump can arrive.
     visible : ndarray of bool of shape (n,), or None
         Which states a policy may read, or None if none is hidden from it.
+    limits : HardLimits or None
+        The spaces and the bounds that vary, if there are any. `controls` holds the constant bounds that they imply.
+    discount_rate : float
+        The continuous rate at which the cost is discounted.
+    shocks : ShockProcess or None
+        The shocks of a problem in discrete time. `noise_dim` is then the number of normal numbers that drive them.
     """
 
     horizon: float
@@ -130,9 +143,23 @@ class ProblemSettings:
     start: Law | None = None
     jumps: tuple[Jumps, ...] = ()
     visible: Array | None = None
+    limits: _limits.HardLimits | None = None
+    discount_rate: float = 0.0
+    shocks: ShockProcess | None = None
+
+    @property
+    def discrete_time(self) -> bool:
+        """Whether the problem is a `DiscreteTimeProblem`."""
+        return self.shocks is not None
+
+    def model_time(self, t: float) -> float:
+        """Return a time as the problem's methods take it. In discrete time, that is its stage, as an int."""
+        if self.shocks is None:
+            return t
+        return min(int(t + _STAGE_ROUNDING), int(self.horizon) - 1)
 
 
-def read_settings(problem: Problem) -> ProblemSettings:
+def read_settings(problem: BaseProblem) -> ProblemSettings:
     """Read and check the settings of a problem, without calling its methods."""
     horizon = _as_vector("horizon", _read_required(problem, "horizon", example="1.0"))
     if horizon.size != 1:
@@ -141,21 +168,75 @@ def read_settings(problem: Problem) -> ProblemSettings:
     if not isinstance(problem.feedback, bool | np.bool_):
         raise ProblemError(f"feedback must be True or False, not {problem.feedback!r}.")
     state_names = _read_names(problem, "state", len(initial_state))
+    final_time = _read_horizon(problem, horizon.item())
+
+    shocks = None
+    noise_dim = None if problem.noise_dim is None else _read_dimension(problem, "noise_dim")
+    if isinstance(problem, DiscreteTimeProblem):
+        shocks = ShockProcess(getattr(problem, "shock", None))
+        stages = range(int(final_time) if shocks.varies else 1)
+        noise_dim = max(1, *(shocks.at(stage).dim for stage in stages))
+
+    controls, limits = _read_controls_and_limits(problem, state_names)
+    if limits is not None:
+        starts = initial_state[:, None] if initial_law is None else initial_law.examples
+        _limits.check_start(starts, limits.states, state_names)
 
     return ProblemSettings(
-        horizon=positive_number("horizon", horizon.item(), ProblemError),
+        horizon=final_time,
         initial_state=initial_state,
         state_names=state_names,
-        noise_dim=None if problem.noise_dim is None else _read_dimension(problem, "noise_dim"),
+        noise_dim=noise_dim,
         feedback=bool(problem.feedback),
-        controls=read_bounds(problem, "control", _read_dimension(problem, "control_dim")),
+        controls=controls,
         start=initial_law,
         jumps=read_jumps(problem),
         visible=_read_visible_states(problem, state_names) if problem.feedback else None,
+        limits=limits,
+        discount_rate=_limits.read_discount_rate(problem),
+        shocks=shocks,
     )
 
 
-def read_bounds(problem: Problem, group: _Group, count: int) -> Bounds:
+def _read_horizon(problem: BaseProblem, horizon: float) -> float:
+    """Return the final time, which in discrete time is a whole number of stages."""
+    if not isinstance(problem, DiscreteTimeProblem):
+        return positive_number("horizon", horizon, ProblemError)
+    if not (math.isfinite(horizon) and horizon >= 1 and horizon == int(horizon)):
+        raise ProblemError(f"horizon counts the stages, so it must be a finite whole number from 1, not {horizon:g}.")
+    require_memory(_FLOATS_PER_DIMENSION * horizon, f"horizon = {horizon:,.0f}", "Use fewer, longer stages.")
+    return horizon
+
+
+def _read_controls_and_limits(
+    problem: BaseProblem, state_names: tuple[str, ...]
+) -> tuple[Bounds, _limits.HardLimits | None]:
+    """Return the names and the constant bounds of the controls, and any other limits that hold on every path."""
+    m = _read_dimension(problem, "control_dim")
+    if m == 1:
+        m = _limits.listed_spaces(problem, "control_space") or 1
+    bounds = read_bounds(problem, "control", m)
+    names = bounds.names
+    controls = _limits.intersection(
+        _limits.read_space(problem, "control_space", names),
+        Space(bounds.lower, bounds.upper, (None,) * m),
+        names,
+        "control_space and the bounds of the controls",
+    )
+    states = _limits.read_space(problem, "state_space", state_names)
+    terminal = _limits.intersection(
+        states,
+        _limits.read_space(problem, "terminal_space", state_names),
+        state_names,
+        "state_space and terminal_space",
+    )
+    lower = _limits.read_varying_bound(problem, "lower", names)
+    upper = _limits.read_varying_bound(problem, "upper", names)
+    limits = _limits.HardLimits(states, terminal, controls, lower, upper)
+    return Bounds(names, controls.lower, controls.upper), None if limits.is_trivial else limits
+
+
+def read_bounds(problem: BaseProblem, group: _Group, count: int) -> Bounds:
     """Read the names and bounds of the `count` controls, constraints or path constraints."""
     names = _read_names(problem, group, count)
     lower = _read_bound(problem, group, "lower", count)
@@ -169,7 +250,7 @@ def read_bounds(problem: Problem, group: _Group, count: int) -> Bounds:
     return Bounds(names, lower, upper)
 
 
-def _read_initial_state(problem: Problem) -> tuple[Array, Law | None]:
+def _read_initial_state(problem: BaseProblem) -> tuple[Array, Law | None]:
     """Return the initial state `(n,)` and None; or, if it is random, a central value and its distribution."""
     given = _read_required(problem, "initial_state", example="[0.0, 1.0]")
     declared_names = _declared_names(problem, "state")
@@ -186,7 +267,7 @@ def _read_initial_state(problem: Problem) -> tuple[Array, Law | None]:
     return state, None
 
 
-def _read_visible_states(problem: Problem, state_names: tuple[str, ...]) -> Array | None:
+def _read_visible_states(problem: BaseProblem, state_names: tuple[str, ...]) -> Array | None:
     """Return the mask `(n,)` of the states that `policy_reads` lists, or None if the policy reads them all.
 
     The attribute counts as the setting only if it lists states. Anything else may be the user's own.
@@ -231,7 +312,7 @@ def _listed_state_indices(given: Any, state_names: tuple[str, ...]) -> list[int]
     return indices
 
 
-def _read_required(problem: Problem, name: str, example: str) -> Any:
+def _read_required(problem: BaseProblem, name: str, example: str) -> Any:
     """Return a setting that has no default. The error for a missing one shows the `example`."""
     # A property is read with no default, so that an AttributeError inside it reaches the user.
     value = getattr(problem, name) if hasattr(type(problem), name) else getattr(problem, name, None)
@@ -240,7 +321,7 @@ def _read_required(problem: Problem, name: str, example: str) -> Any:
     return value
 
 
-def _read_dimension(problem: Problem, name: str) -> int:
+def _read_dimension(problem: BaseProblem, name: str) -> int:
     """Return `control_dim` or `noise_dim` as a positive int."""
     value = getattr(problem, name)
     if np.size(value) == 1:
@@ -250,16 +331,22 @@ def _read_dimension(problem: Problem, name: str) -> int:
     return dimension
 
 
-def _read_bound(problem: Problem, group: _Group, side: str, count: int) -> Array:
+def _read_bound(problem: BaseProblem, group: _Group, side: str, count: int) -> Array:
     """Return the "lower" or "upper" bounds `(count,)` of a group, with an infinity wherever that side is free."""
     name = f"{group}_{side}"
     free = np.inf if side == "upper" else -np.inf
     value = getattr(problem, name, None)
-    _refuse_varying_bound(value, group, side)
+    if group == "path" and callable(value):
+        raise ProblemError(
+            f"{name} must be a number, or one for each column. Subtract a limit that varies in time within "
+            f"path_constraint, as in `y - self.limit(t)`, and set {name} = 0."
+        )
 
     declared_names = _declared_names(problem, group)
-    if declared_names:
+    if declared_names and not callable(value):
         value = by_name(value, declared_names, name, ProblemError)
+    if group == "control" and _limits.is_varying(value):  # Only its constant entries are read here.
+        value = [None if callable(entry) else entry for entry in value] if isinstance(value, list | tuple) else None
     if value is None:
         value = free
     elif isinstance(value, list | tuple):
@@ -276,23 +363,6 @@ def _read_bound(problem: Problem, group: _Group, side: str, count: int) -> Array
         }
         raise ProblemError(f"{name} has {len(bound)} entries, but {source_of_count[group]}. Make them agree.")
     return np.resize(bound, count)
-
-
-def _refuse_varying_bound(value: Any, group: _Group, side: str) -> None:
-    """Raise a `ProblemError` that says how to state a limit which varies, if the bound is a function or a table."""
-    name = f"{group}_{side}"
-    if group == "path" and callable(value):
-        raise ProblemError(
-            f"{name} must be a number, or one for each column. Subtract a limit that varies in time within "
-            f"path_constraint, as in `y - self.limit(t)`, and set {name} = 0."
-        )
-    # A method with no arguments only lacks its @property, and `_as_vector` says so.
-    entries = value if isinstance(value, list | tuple) else [value]
-    if group == "control" and any(callable(entry) and not takes(entry, 0) for entry in entries):
-        raise ProblemError(
-            f"{name} must be a number, or one for each control. For a limit that varies, such as a Table, return "
-            f"`u - self.limit(t)` from path_constraint, and set path_{side} = 0. Or let u be the share of that limit."
-        )
 
 
 def _as_vector(name: str, value: Any) -> Array:
@@ -312,7 +382,7 @@ def _as_vector(name: str, value: Any) -> Array:
     return np.array(array, dtype=float, ndmin=1)
 
 
-def _declared_names(problem: Problem, group: _Group) -> tuple[str, ...] | None:
+def _declared_names(problem: BaseProblem, group: _Group) -> tuple[str, ...] | None:
     """Return the names that the problem gives to a group, or None. A single string is one name."""
     given = getattr(problem, f"{group}_names", None)
     if given is None:
@@ -320,7 +390,7 @@ def _declared_names(problem: Problem, group: _Group) -> tuple[str, ...] | None:
     return tuple(str(name) for name in np.atleast_1d(np.asarray(given, dtype=object)))
 
 
-def _read_names(problem: Problem, group: _Group, count: int) -> tuple[str, ...]:
+def _read_names(problem: BaseProblem, group: _Group, count: int) -> tuple[str, ...]:
     """Return the `count` names of a group: the declared ones, or else defaults such as "u" or "y[0]" and "y[1]"."""
     names = _declared_names(problem, group)
     if names is None:

@@ -16,7 +16,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from socpkit._core.errors import ProblemError, SocpError, warn
-from socpkit.problems._base import DEFAULTS, DERIVATIVES, RUNNING_METHODS, SETTINGS, TERMINAL_METHODS, Problem, defines
+from socpkit.problems._base import (
+    DEFAULTS,
+    DERIVATIVES,
+    RUNNING_METHODS,
+    SETTINGS,
+    TERMINAL_METHODS,
+    BaseProblem,
+    defines,
+)
+from socpkit.problems._discrete_time import STAGE_METHODS, DiscreteTimeProblem
 from socpkit.problems._introspection import is_read
 
 # The least similarity, by difflib's ratio, of a near miss. It allows about one wrong letter in seven.
@@ -55,10 +64,12 @@ _ORIGINAL_SYNONYMS = {
 }
 
 MEASURE_SETTINGS = ("cost_measure", "constraint_measure", "path_measure")
-LATER_SETTINGS = ("jumps", "policy_reads", "path_lower", "path_upper", "path_names", *MEASURE_SETTINGS)
+SPACE_SETTINGS = ("state_space", "terminal_space", "control_space")
+_PATH_SETTINGS = ("path_lower", "path_upper", "path_names")
+LATER_SETTINGS = ("jumps", "policy_reads", *_PATH_SETTINGS, *MEASURE_SETTINGS, *SPACE_SETTINGS, "discount")
 
-# These are the later names whose near misses are reported. Too many ordinary words are like "jumps" to include it.
-_LATER_NAMES = (*(name for name in LATER_SETTINGS if name != "jumps"), "path_constraint")
+# These are the later names whose near misses are reported. Too many ordinary words are like the others.
+_LATER_NAMES = ("policy_reads", *_PATH_SETTINGS, *MEASURE_SETTINGS, "path_constraint")
 _LATER_SYNONYMS = {
     "path_constraint_lower": "path_lower",
     "path_constraint_upper": "path_upper",
@@ -68,17 +79,41 @@ _LATER_SYNONYMS = {
     "terminal_constraint_measure": "constraint_measure",
 }
 
+# No released program has a `DiscreteTimeProblem`, so a near miss of any of its names is an error.
+_DISCRETE_NAMES = (
+    *(name for name in SETTINGS if name != "noise_dim"),
+    *STAGE_METHODS,
+    *TERMINAL_METHODS,
+    *SPACE_SETTINGS,
+    *("shock", "shock_probabilities", "discount", "exact_solution"),
+)
+_DISCRETE_SYNONYMS = {
+    **{name: meant for name, meant in _ORIGINAL_SYNONYMS.items() if meant in _DISCRETE_NAMES},
+    **dict.fromkeys(["cost", "running_cost"], "stage_cost"),
+    **dict.fromkeys(["constraint", "running_constraint"], "stage_constraint"),
+    **dict.fromkeys(["noise", "diffusion", "jumps"], "shock"),
+    **dict.fromkeys(["discount_factor", "discount_rate"], "discount"),
+    **dict.fromkeys(["state_lower", "state_upper", "state_bounds"], "state_space"),
+    **dict.fromkeys(["action_space", "actions"], "control_space"),
+    **dict.fromkeys(["done", "stops", "end"], "ends"),
+    "drift": "transition",
+    "probabilities": "shock_probabilities",
+}
 
-def check_spelling(problem: Problem) -> None:
-    """Raise a `ProblemError` for an unread attribute that nearly spells a name of the first release."""
-    exempt = {*_ORIGINAL_NAMES, *_LATER_NAMES, *_LATER_SYNONYMS}
+
+def check_spelling(problem: BaseProblem) -> None:
+    """Raise a `ProblemError` for an unread attribute that nearly spells a name of its class's first release."""
+    is_discrete = isinstance(problem, DiscreteTimeProblem)
+    names = (*_DISCRETE_NAMES, "noise_dim") if is_discrete else _ORIGINAL_NAMES
+    synonyms = _DISCRETE_SYNONYMS if is_discrete else _ORIGINAL_SYNONYMS
+    exempt = {*names, *_LATER_NAMES, *_LATER_SYNONYMS}
     for name in dir(problem):
         if name.startswith("_") or name in exempt:
             continue
-        intended = _original_name_like(name)
+        intended = _discrete_name_like(name) if is_discrete else _original_name_like(name)
         if intended is None:
             continue
-        if name in _ORIGINAL_SYNONYMS and _is_given(problem, intended):  # As in `control_upper = u_max`.
+        if name in synonyms and _is_given(problem, intended):  # As in `control_upper = u_max`.
             continue
         if not is_read(type(problem), name):
             raise ProblemError(
@@ -87,7 +122,7 @@ def check_spelling(problem: Problem) -> None:
             )
 
 
-def warn_of_near_misses(problem: Problem, settings_by_type: Mapping[type, tuple[str, ...]]) -> None:
+def warn_of_near_misses(problem: BaseProblem, settings_by_type: Mapping[type, tuple[str, ...]]) -> None:
     """Warn of each attribute that seems meant for a later setting, and that nothing reads.
 
     Either its name gives it away, or its value does. `settings_by_type` maps a class, such as `Measure`, to the
@@ -99,6 +134,8 @@ def warn_of_near_misses(problem: Problem, settings_by_type: Mapping[type, tuple[
         if all(optional_attribute(problem, setting) is None for setting in settings)
     }
     exempt = {*_ORIGINAL_NAMES, *_LATER_NAMES, *LATER_SETTINGS}
+    if isinstance(problem, DiscreteTimeProblem):
+        exempt.update(_DISCRETE_NAMES)
     for name in dir(problem):
         if name.startswith("_") or name in exempt:
             continue
@@ -108,7 +145,7 @@ def warn_of_near_misses(problem: Problem, settings_by_type: Mapping[type, tuple[
             warn(f"{type(problem).__name__} has {name!r}, which nothing reads. Did you mean {choices}?", UserWarning)
 
 
-def optional_attribute(problem: Problem, name: str) -> Any:
+def optional_attribute(problem: BaseProblem, name: str) -> Any:
     """Return the attribute that has one of the later names, or None if it is missing or fails.
 
     It may be a property of the user's that has nothing to do with socpkit, and that works only once their code has
@@ -122,14 +159,17 @@ def optional_attribute(problem: Problem, name: str) -> Any:
         return None
 
 
-def _later_settings_meant(problem: Problem, name: str, unset_by_type: Mapping[type, tuple[str, ...]]) -> Sequence[str]:
+def _later_settings_meant(
+    problem: BaseProblem, name: str, unset_by_type: Mapping[type, tuple[str, ...]]
+) -> Sequence[str]:
     """Return the later settings for which an attribute may have been meant, going by its name and then by its type."""
     similar_name = _later_name_like(name)
     if similar_name is not None:
         return (similar_name,)
     value = inspect.getattr_static(problem, name, None)
     for cls, settings in unset_by_type.items():
-        if isinstance(value, cls):
+        entries = value if isinstance(value, list | tuple) and settings == SPACE_SETTINGS else [value]
+        if any(isinstance(entry, cls) for entry in entries):
             return settings
     return ()
 
@@ -137,6 +177,11 @@ def _later_settings_meant(problem: Problem, name: str, unset_by_type: Mapping[ty
 @functools.cache
 def _original_name_like(name: str) -> str | None:
     return _name_like(name, _ORIGINAL_NAMES, _ORIGINAL_SYNONYMS)
+
+
+@functools.cache
+def _discrete_name_like(name: str) -> str | None:
+    return _name_like(name, _DISCRETE_NAMES, _DISCRETE_SYNONYMS)
 
 
 @functools.cache
@@ -152,7 +197,7 @@ def _name_like(name: str, known: Sequence[str], synonyms: Mapping[str, str]) -> 
     return matches[0] if matches else None
 
 
-def _is_given(problem: Problem, name: str) -> bool:
+def _is_given(problem: BaseProblem, name: str) -> bool:
     """Return whether the problem overrides the default of a setting or a method."""
     if name in DEFAULTS:
         return getattr(problem, name) is not DEFAULTS[name]
