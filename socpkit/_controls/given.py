@@ -20,6 +20,7 @@ from socpkit._core.arguments import takes
 from socpkit._core.errors import OptionError
 from socpkit._core.labels import array_by_name
 from socpkit._core.types import Array, Rule
+from socpkit._storage.tags import with_defaults
 from socpkit.problems._checked import Model
 from socpkit.problems._settings import Bounds
 from socpkit.regressors._masked import Veiled
@@ -28,14 +29,18 @@ from socpkit.regressors._masked import Veiled
 _SAME_GRID_TOLERANCE = 1e-9
 
 
+@with_defaults
 @attrs.frozen(eq=False)
 class UserRule:
     """A user's policy `function(t, y)` as a rule. Each result is checked for its shape and clipped to `bounds`."""
 
     function: Callable[[float, Array], Any]
     bounds: Bounds
+    whole_times: bool = False  # whether it gets t as an int, as the methods of a problem in discrete time do
 
     def __call__(self, t: float, y: Array) -> Array:
+        if self.whole_times:
+            t = round(t)
         rows = len(y)
         m = len(self.bounds)
         result = self.function(t, y.copy(order="K"))  # A copy, since the function may write to its argument.
@@ -84,7 +89,7 @@ def read_guess(initial: Any, model: Model, clock: Clock) -> Rule:
         return _checked_schedule(values.reshape(clock.steps, -1), model, clock)
 
     if model.settings.feedback and takes(initial, 2):
-        return UserRule(initial, model.controls).probed(model)
+        return UserRule(initial, model.controls, model.settings.discrete_time).probed(model)
     raise OptionError("initial must be a function of t alone, or of (t, y) where the problem has feedback.")
 
 

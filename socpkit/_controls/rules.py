@@ -16,6 +16,7 @@ import attrs
 from socpkit._controls.clock import Clock
 from socpkit._core.types import Array, StateFunction
 from socpkit._storage.tags import saved
+from socpkit.problems._checked import Model
 from socpkit.problems._settings import Bounds
 from socpkit.regressors import Network, Tapered
 
@@ -29,6 +30,10 @@ class Control(abc.ABC):
     @abc.abstractmethod
     def __call__(self, t: float, y: Array) -> Array:
         """Return the controls `(rows, m)` or `(1, m)` at time t, for the states y `(rows, n)`."""
+
+    def with_model(self, model: Model) -> "Control":
+        """Return this control ready to run. One that needs the problem's methods, and has none, takes this model's."""
+        return self
 
 
 @saved("schedule")

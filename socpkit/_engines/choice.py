@@ -11,15 +11,19 @@ import attrs
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Rule
 from socpkit._engines.compiled.engine import compiled_sample
+from socpkit._engines.discrete.problem import DiscreteProblem
 from socpkit._engines.numpy import engine as numpy_engine
 from socpkit._engines.numpy.pilot import pilot
 from socpkit._engines.sampled.discretisation import Discretisation
-from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.sampled.paths import FEW_PATHS
+from socpkit._engines.sampled.problem import EngineMismatch, SampledProblem
 from socpkit.problems._checked import Model
 
 
 def sample_to_solve(model: Model, discretisation: Discretisation, guess: Rule) -> SampledProblem:
     """Return the problem on fixed noise, with derivatives that suit the paths of the first guess."""
+    if model.settings.discrete_time:
+        return DiscreteProblem.of(model, discretisation, guess)
     pilot_run = pilot(model, discretisation, guess)
     compiled = compiled_sample(model, pilot_run)
     if compiled is not None:
@@ -29,9 +33,24 @@ def sample_to_solve(model: Model, discretisation: Discretisation, guess: Rule) -
 
 def sample_to_simulate(model: Model, discretisation: Discretisation, rules: list[Rule]) -> SampledProblem:
     """Return the problem on noise that no solve has seen, for forward passes under these rules only."""
-    fresh = attrs.evolve(discretisation, stream=Stream.FRESH)
+    fresh = attrs.evolve(discretisation, stream=Stream.FRESH, derivatives=False)
+    if model.settings.discrete_time:
+        return _confirmed(DiscreteProblem.of(model, fresh, rules[0]), rules)
     pilot_run = pilot(model, fresh, rules[0])
     compiled = compiled_sample(model, pilot_run, rules)
     if compiled is not None:
         return compiled
     return numpy_engine.sample_to_simulate(model, pilot_run, rules)
+
+
+def _confirmed(sample: SampledProblem, rules: list[Rule]) -> SampledProblem:
+    """Return the sample, or the same on the NumPy engine if its kernel is wrong on a few paths of those rules."""
+    if sample.engine == "numpy":
+        return sample
+    trial = sample.resampled(**attrs.asdict(sample.discretisation.for_trial_run(), recurse=False))
+    try:
+        for rule in rules:
+            sample.confirm_values(trial.paths(rule, FEW_PATHS))
+    except EngineMismatch:
+        return sample.resampled(engine="numpy")
+    return sample

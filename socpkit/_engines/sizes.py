@@ -24,7 +24,7 @@ from socpkit._core.types import Array, Rule
 from socpkit._engines.noise.source import TUNING as NOISE_TUNING
 from socpkit._engines.noise.source import read_source, warn_of_odd_variance
 from socpkit._engines.rates import modes_along
-from socpkit._engines.sampled.discretisation import ENGINES, Discretisation
+from socpkit._engines.sampled.discretisation import ENGINES, NO_SCHEME, Discretisation
 from socpkit._engines.sampled.path_grid import path_grid
 from socpkit._engines.sampled.problem import FOR_TAILS
 from socpkit._engines.schemes import SCHEMES
@@ -108,6 +108,9 @@ def read_sampling(model: Model, given: Any, defaults: SamplingDefaults) -> Discr
     if steps is not None:  # before the grid itself is made
         require_memory(TUNING.bookkeeping_floats * steps, f"{steps:,} steps", "Lower steps.")
 
+    if model.settings.discrete_time:
+        return _sampling_of_stages(model, given, steps, paths, defaults)
+
     coarsest = _coarsest_clock(model, given.times)
     clock = None
     if steps is not None:
@@ -126,8 +129,29 @@ def read_sampling(model: Model, given: Any, defaults: SamplingDefaults) -> Discr
     clock, scheme = _clock_and_scheme(model, clock, given.scheme, defaults)
     if not isinstance(source, str):
         warn_of_odd_variance(source, clock.lengths)
-    if paths is None:
-        paths = defaults.paths
+    return _discretisation(clock, scheme, source, paths or defaults.paths, given)
+
+
+def _sampling_of_stages(
+    model: Model, given: Any, steps: int | None, paths: int | None, defaults: SamplingDefaults
+) -> Discretisation:
+    """Return the discretisation of a problem in discrete time, whose steps are its stages."""
+    horizon = model.settings.horizon
+    clock = Clock(horizon, int(horizon))
+    has_other_times = given.times is not None and not np.array_equal(given.times, clock.times)
+    if steps not in (None, clock.steps) or has_other_times or given.scheme not in (None, NO_SCHEME):
+        raise OptionError(
+            f"A DiscreteTimeProblem takes one step for each of its {clock.steps:,} stages, by its own transition. "
+            f"Leave steps, times and scheme out."
+        )
+    assert model.settings.shocks is not None
+    source = read_source(given.noise, clock.steps, paths, model.settings.shocks.at(0).width)
+    if not isinstance(source, str):
+        paths = source.shape[1]
+    return _discretisation(clock, NO_SCHEME, source, paths or defaults.paths, given)
+
+
+def _discretisation(clock: Clock, scheme: str, source: str | Array, paths: int, given: Any) -> Discretisation:
     seed = whole_number("seed", given.seed, least=0)
     engine = choice("engine", given.engine, ENGINES)
     return Discretisation(clock, scheme, source, paths, seed, given.n_jobs, engine=engine)

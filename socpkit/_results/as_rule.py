@@ -26,7 +26,7 @@ def as_policy(policy: Any, model: Model) -> Rule:
         return _policy_of_solution(policy, model)
     if not callable(policy) or not takes(policy, 2):
         raise OptionError(f"policy must be a Solution or a function (t, y), as in `lambda t, y: 0.0`, not {policy!r}.")
-    return UserRule(policy, model.controls).probed(model)
+    return UserRule(policy, model.controls, model.settings.discrete_time).probed(model)
 
 
 def as_first_guess(initial: Any, model: Model, clock: Clock) -> Rule:
@@ -39,21 +39,27 @@ def as_first_guess(initial: Any, model: Model, clock: Clock) -> Rule:
     _check_dimensions(initial, model, "initial")
     if initial.feedback and not model.settings.feedback:
         raise OptionError("initial is a feedback policy, but the problem is open loop. Start from a schedule.")
-    return without_hidden_states(on_clock(initial._rule, model, clock), model)
+    return without_hidden_states(on_clock(initial._rule.with_model(model), model, clock), model)
+
+
+def check_fits(solution: Solution, model: Model, argument: str) -> None:
+    """Raise an `OptionError` unless the solution has the model's states, controls and horizon."""
+    _check_dimensions(solution, model, argument)
+    horizon = solution._rule.clock.horizon
+    if not np.isclose(horizon, model.settings.horizon, rtol=_SAME_HORIZON_TOLERANCE, atol=0):
+        raise OptionError(
+            f"The solution has horizon {horizon:g}, but the problem has {model.settings.horizon:g}. "
+            f"Pass the problem that it solves."
+        )
 
 
 def _policy_of_solution(solution: Solution, model: Model) -> Rule:
     """Return a solution's rule on its own time grid, or raise an `OptionError` if it does not fit the model."""
-    _check_dimensions(solution, model, "policy")
+    check_fits(solution, model, "policy")
     rule = solution._rule
-    if not np.isclose(rule.clock.horizon, model.settings.horizon, rtol=_SAME_HORIZON_TOLERANCE, atol=0):
-        raise OptionError(
-            f"The solution has horizon {rule.clock.horizon:g}, but the problem has {model.settings.horizon:g}. "
-            f"Pass the problem that it solves."
-        )
-    if isinstance(rule, Schedule):
+    if isinstance(rule, Schedule) and not model.restricts_paths:  # The limits may change it on each path.
         return Schedule(rule.clock, model.controls.clip(rule.values))
-    return UserRule(rule, model.controls)
+    return UserRule(rule.with_model(model), model.controls)
 
 
 def _check_dimensions(solution: Solution, model: Model, argument: str) -> None:

@@ -92,7 +92,7 @@ def fresh_sample(
     trapezoids = discretisation.scheme == "euler" and bool(solutions) and solutions[0].solver == _TRAPEZOID_SOLVER
     discretisation = attrs.evolve(discretisation, oversample_jumps=not keep_paths, trapezoids=trapezoids)
     grid_is_free = arguments.steps is None and arguments.times is None and isinstance(arguments.noise, str)
-    if grid_is_free:
+    if grid_is_free and not model.settings.discrete_time:
         for rule in rules:
             discretisation = refine_steps(model, discretisation, rule, keep_scheme=arguments.scheme is not None)
 

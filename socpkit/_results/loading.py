@@ -5,14 +5,20 @@ it the checks in `file_checks`, which refuse a file that is inconsistent or too 
 """
 
 import os
+from typing import Any
 
+import attrs
+
+from socpkit._core.registry import resolve
 from socpkit._results import file_checks
+from socpkit._results.as_rule import check_fits
 from socpkit._results.solution import Solution
 from socpkit._storage import archive
+from socpkit.problems._checked import Model
 
 
-def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solution:
-    """Read a solution that `Solution.save` wrote. The problem's class is not needed.
+def load(path: str | os.PathLike[str], *, allow_pickle: bool = False, problem: Any = None) -> Solution:
+    """Read a solution that `Solution.save` wrote. Most need nothing of the problem.
 
     Parameters
     ----------
@@ -21,6 +27,9 @@ def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solutio
     allow_pickle : bool, default False
         Whether to read pickled functions, which a file holds only if it was saved with `allow_pickle` and needed it.
         Unpickling can run any code, so allow it only for files that you trust.
+    problem : Problem, type or str, optional
+        The problem that was solved. A policy from "dynamic_programming", or one under hard limits, needs the problem's
+        methods to choose a control. Without it, everything but `Solution.policy` still works.
 
     Returns
     -------
@@ -32,6 +41,8 @@ def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solutio
     StorageError
         If the file is damaged, is not a solution, is too new, or needs pickle when that is not allowed. Also if it
         asks for far more time or memory than its size can justify.
+    OptionError
+        If `problem` is not the one that was solved.
 
     Examples
     --------
@@ -46,4 +57,9 @@ def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Solutio
     True
     """
     expected = archive.ExpectedContents(Solution, file_checks.check_sizes, file_checks.check_values)
-    return archive.read(path, allow_pickle, expected)
+    solution = archive.read(path, allow_pickle, expected)
+    if problem is None:
+        return solution
+    model = Model.of(resolve("problems", problem), (solution.times,))
+    check_fits(solution, model, "The solution")
+    return attrs.evolve(solution, rule=solution._rule.with_model(model))

@@ -32,7 +32,14 @@ class Feature(NamedTuple):
 
 def undeclared_features(solver: Solver, model: Model, even_steps: bool = True) -> list[Feature]:
     """Return the features of the problem and its grid that the solver does not declare."""
+    limits = model.settings.limits
+    stages = model.stages
     features = [
+        Feature("Integers or Choice", "_solves_bellman", limits is not None and limits.has_discrete_space),
+        Feature("paths that end (ends)", "_solves_bellman", stages is not None and "ends" in stages.methods),
+        Feature("shock_probabilities", "_solves_bellman", stages is not None and stages.probabilities is not None),
+        Feature("DiscreteTimeProblem", "takes_discrete_time", stages is not None),
+        Feature("hard limits (a space, or a bound that varies)", "takes_hard_limits", limits is not None),
         Feature("path_constraint", "takes_path_constraints", len(model.path) > 0),
         Feature("measure other than the mean", "takes_measures", bool(model.measures)),
         Feature("jumps", "takes_jumps", model.jump is not None),
@@ -128,6 +135,6 @@ class SolverRequirements:
 
 def _hint(solver: Solver, attribute: str) -> str:
     """Return a further sentence for the author of a plug-in."""
-    if type(solver).__module__.startswith("socpkit."):
+    if type(solver).__module__.startswith("socpkit.") or attribute.startswith("_"):
         return ""
     return f" If you wrote the solver, declare {attribute} = True."

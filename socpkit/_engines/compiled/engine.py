@@ -45,7 +45,7 @@ def _checked_sample(model: Model, pilot_run: Pilot, rules: Sequence[Rule]) -> Co
     points = np.hstack([x for _, x in pilot_run.samples])
     sample = CompiledProblem.of(Traces.of(model, discretisation.clock, points), discretisation, pilot_run.scale)
     first_block_size = int(sample.noise.edges[1])
-    sample.traces.check_start(points, first_block_size, slopes=not rules)
+    sample.traces.check_start(points, first_block_size, slopes=discretisation.derivatives)
     for rule in rules:
         trial = attrs.evolve(sample, discretisation=discretisation.for_trial_run())
         sample.traces.check_paths(trial.paths(rule), slopes=False)

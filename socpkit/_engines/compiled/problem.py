@@ -119,6 +119,13 @@ class CompiledProblem(SampledProblem):
     def check_continuity(self, paths: Paths) -> None:
         self._on_numpy.check_continuity(paths)
 
+    def confirm_values(self, paths: Paths) -> None:
+        try:
+            self.traces.check_paths(paths, slopes=False)
+        except Refusal as refusal:
+            raise_if_required(self.discretisation, refusal)
+            raise EngineMismatch(str(refusal)) from None
+
     def failure(self, rule: Rule) -> NumericalError:
         if self.engine_is_at_fault(rule):
             return EngineMismatch(_NOT_FINITE)

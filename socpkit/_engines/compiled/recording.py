@@ -115,7 +115,7 @@ class Recording:
         paths = self._points.shape[1]
         tape = OperationTape(paths, None if self.line is None else self.line[0])
         states, *others = [Traced(tape, np.array(self._points[rows].T)) for rows in method.inputs]
-        arguments = (states,) if method.terminal else (t, states, *others)
+        arguments = (states,) if method.terminal else (method.settings.model_time(t), states, *others)
         try:
             if self._stand_ins is None:
                 value = as_traced(tape, method.function(*arguments))

@@ -79,9 +79,7 @@ class Traces:
     @classmethod
     def of(cls, model: Model, clock: Clock, points: Array) -> "Traces":
         """Trace the model at these points, or raise a `Refusal`."""
-        model_sizes = (model.n, model.m, model.d, model.k, len(model.settings.jumps), len(model.path))
-        rows = next(count for count in itertools.count(TUNING.traced_paths) if count not in model_sizes)
-        shown = points[:, np.arange(rows) % points.shape[1]]
+        shown = traced_points(model, points, len(model.settings.jumps))
         recordings = {
             name: Recording(method, method.with_jump_sizes(shown)) for name, method in model.all_methods.items()
         }
@@ -185,6 +183,13 @@ class Traces:
         reach = np.zeros(x.shape)
         reach[:count] = np.where(upward, np.minimum(size, upper - inputs), -np.minimum(size, inputs - lower))
         return reach
+
+
+def traced_points(model: Model, points: Array, width: int) -> Array:
+    """Return some of the points, whose number is none of the model's sizes, nor the `width` of a fourth argument."""
+    model_sizes = (model.n, model.m, model.d, model.k, width, len(model.path))
+    rows = next(count for count in itertools.count(TUNING.traced_paths) if count not in model_sizes)
+    return points[:, np.arange(rows) % points.shape[1]]
 
 
 def _method_values(method: Method, times: Sequence[float], x: Array, batch: int = 0) -> Array:

@@ -187,6 +187,8 @@ class NoiseSource:
         if not isinstance(self.source, str):
             first = self.edges[block]
             given = np.ascontiguousarray(self.source[:, first : first + paths].transpose(0, 2, 1))
+            if self.settings.discrete_time:  # These are the shocks themselves, and no normal numbers lie behind them.
+                return np.zeros(shape), given
             if not self.inner_sets:
                 return given, None
             inner = _draw_increments("plain", key, shape, 1.0)[:, self.dim :] * deviations

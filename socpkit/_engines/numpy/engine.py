@@ -38,7 +38,12 @@ _STIFFER_THAN_LINEARISED = (
 
 
 def sample_to_solve(model: Model, pilot_run: Pilot) -> SampledProblem:
-    """Return the problem with all the shortcuts that hold on the pilot run."""
+    """Return the problem with all the shortcuts that hold on the pilot run.
+
+    A solver that takes no derivatives gets no reviews either, so its sample takes no shortcuts.
+    """
+    if not pilot_run.discretisation.derivatives:
+        return NumpyProblem.of(model, pilot_run.discretisation, survey(model, pilot_run, False), {"diffusion"})
     return NumpyProblem.of(model, pilot_run.discretisation, survey(model, pilot_run), set())
 
 
@@ -103,6 +108,8 @@ class NumpyProblem(SampledProblem):
 
     def rebuilt(self, guess: Rule, **changes: Any) -> SampledProblem:
         pilot_run = pilot(self.model, attrs.evolve(self.discretisation, **changes), guess, earlier=self.scale)
+        if not pilot_run.discretisation.derivatives:
+            return sample_to_solve(self.model, pilot_run)
         return self.of(self.model, pilot_run.discretisation, survey(self.model, pilot_run), self._distrusted)
 
     def derivative_errors(self, paths: Paths) -> dict[str, float]:

@@ -11,11 +11,12 @@ from socpkit._core.seeds import Stream
 from socpkit._core.types import Array
 from socpkit._engines.schemes import SCHEMES
 from socpkit._engines.schemes.base import Scheme
-from socpkit._engines.schemes.euler import EulerWithTrapezoids
+from socpkit._engines.schemes.euler import Euler, EulerWithTrapezoids
 from socpkit._engines.schemes.flows import Linearisation
 from socpkit._storage.tags import with_defaults
 
 ENGINES = ("auto", "compiled", "numpy")
+NO_SCHEME = "none"
 
 _TRIAL_PATHS = 128  # enough to visit the states that a control leads to, and cheap beside the run that follows
 
@@ -30,7 +31,7 @@ class Discretisation:
     clock : Clock
         The grid of times.
     scheme : str
-        A name in `SCHEMES`.
+        A name in `SCHEMES`, or `NO_SCHEME` in discrete time.
     source : str or ndarray
         The kind of noise, such as "matched", or the user's own increments `(steps, paths, d)`.
     paths, seed, n_jobs : int
@@ -47,6 +48,8 @@ class Discretisation:
         Constants that are added to the measures, to correct their sampling error on these paths.
     trapezoids : bool
         Whether Euler's steps sum the running terms by the trapezoid rule, as the paper's method does.
+    derivatives : bool
+        Whether any gradients will be taken. If not, the model may jump, and the engines prepare nothing for them.
     """
 
     clock: Clock
@@ -61,10 +64,13 @@ class Discretisation:
     linearisation: Linearisation | None = None
     offsets: Array | None = None
     trapezoids: bool = False
+    derivatives: bool = True
 
     @property
     def scheme_type(self) -> type[Scheme]:
         """The class that holds the formula of a step."""
+        if self.scheme == NO_SCHEME:  # Like a stage, Euler's step takes no noise but its increments.
+            return Euler
         return EulerWithTrapezoids if self.trapezoids else SCHEMES[self.scheme]
 
     def for_trial_run(self) -> "Discretisation":

@@ -28,10 +28,14 @@ from socpkit._engines.differences import Domain
 from socpkit._engines.noise.block import NoiseBlock, joined_weights
 from socpkit._engines.noise.source import NoiseSource
 from socpkit._engines.sampled.discretisation import Discretisation
+from socpkit._engines.sampled.limited_passes import LimitedPasses
 from socpkit._engines.sampled.outcomes import Outcomes, OutputWeights
 from socpkit._engines.sampled.passes import BackwardResult, Passes
 from socpkit._engines.sampled.path_grid import PathGrid, path_grid
 from socpkit._engines.sampled.paths import FEW_PATHS, Paths, as_paths
+from socpkit._engines.stages.base import Stages
+from socpkit._engines.stages.continuous import ContinuousStages
+from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit._engines.transitions.base import Trajectory, Transition
 from socpkit._engines.transitions.discretised import DiscretisedSde
 from socpkit._engines.transitions.evaluator import TermEvaluator
@@ -144,6 +148,9 @@ class SampledProblem(abc.ABC):
     def failure(self, rule: Rule) -> NumericalError:
         """Replay a run whose values are not finite, and return an error that names the method, time and state."""
 
+    def confirm_values(self, paths: Paths) -> None:  # noqa: B027
+        """Raise an `EngineMismatch` if the engine's values differ from those of the user's methods on these paths."""
+
     def engine_is_at_fault(self, rule: Rule) -> bool:
         """Return whether a run is not finite here, though it is finite with the user's own methods."""
         return False
@@ -216,7 +223,19 @@ class SampledProblem(abc.ABC):
     @functools.cached_property
     def passes(self) -> Passes:
         """The forward and the backward pass over one block."""
+        if self.model.restricts_paths:
+            return LimitedPasses(self.transition, self.path_grid, self.domain, self.feasible)
         return Passes(self.transition, self.path_grid, self.domain)
+
+    @property
+    def stages(self) -> Stages:
+        """The steps as the stages of a Markov decision process."""
+        return self.feasible.stages if "feasible" in vars(self) else ContinuousStages(self.transition)
+
+    @functools.cached_property
+    def feasible(self) -> FeasibleSet:
+        """The controls that the hard limits allow."""
+        return FeasibleSet(self.stages)
 
     def map_blocks(self, work: Callable[[int], T], *rules: Rule) -> Iterator[T]:
         """Yield `work(block)` for each block in order, from `n_jobs` workers. The work runs those `rules`.
@@ -260,7 +279,14 @@ class SampledProblem(abc.ABC):
 
     def resampled(self, **changes: Any) -> "SampledProblem":
         """Return the same problem with those changes to its discretisation, and the same assumptions."""
-        return attrs.evolve(self, discretisation=attrs.evolve(self.discretisation, **changes))
+        return self._sharing_limits(attrs.evolve(self, discretisation=attrs.evolve(self.discretisation, **changes)))
+
+    def _sharing_limits(self, other: "SampledProblem") -> "SampledProblem":
+        """Return another sample of this problem, with any work on the limits that holds for it too."""
+        same_steps = other.clock is self.clock and other.discretisation.scheme == self.discretisation.scheme
+        if same_steps and "feasible" in vars(self):
+            other.feasible = self.feasible
+        return other
 
     def thinned(self, paths: int) -> "SampledProblem":
         """Return the same problem on at most that many paths."""

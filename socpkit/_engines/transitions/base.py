@@ -113,6 +113,10 @@ class Transition(abc.ABC):
     def noise_from(self, increments: Array) -> StepNoise:
         """Return the noise of a step that has these increments `(..., d, rows)`, and in which nothing else happens."""
 
+    def ends(self, record: Any) -> Array | None:
+        """Return on which paths `(paths,)` the step of that record was the last, or None if paths never end early."""
+        return None
+
     @property
     def whole_horizon(self) -> WholeHorizon | None:
         """The faster way to take all steps at once, if this transition has one."""

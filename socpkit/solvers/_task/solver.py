@@ -49,6 +49,11 @@ class Solver(abc.ABC):
         It meets all of `Task.constraints`, and reports the multipliers of the rows too.
     takes_measures : bool, default False
         It works on whole paths. A measure other than the mean is not a sum over the steps.
+    takes_discrete_time : bool, default False
+        It takes a `DiscreteTimeProblem`. A step's increments are then the standard normal numbers behind its shock.
+    takes_hard_limits : bool, default False
+        It takes `state_space`, `terminal_space` and bounds of the controls that vary. `solve` rewrites those into
+        constant bounds, or for a schedule into path constraints.
     schemes : tuple of str, default ("platen", "euler")
         The time-stepping schemes that it can use. The first is its default.
 
@@ -98,10 +103,13 @@ class Solver(abc.ABC):
     takes_hidden_states: ClassVar[bool] = False
     takes_path_constraints: ClassVar[bool] = False
     takes_measures: ClassVar[bool] = False
+    takes_discrete_time: ClassVar[bool] = False
+    takes_hard_limits: ClassVar[bool] = False
     schemes: ClassVar[tuple[str, ...]] = ("platen", "euler")
-    _trapezoids: ClassVar[bool] = (
-        False  # its Euler steps sum the running terms by the trapezoid rule, as the paper's do
-    )
+    # Its Euler steps sum the running terms by the trapezoid rule, as the paper's do.
+    _trapezoids: ClassVar[bool] = False
+    # It works on the stages of the problem as stated, with no derivatives. So it takes discrete choices too.
+    _solves_bellman: ClassVar[bool] = False
 
     @abc.abstractmethod
     def run(self, task: Task) -> str | None:

@@ -1,0 +1,117 @@
+"""Which outputs of a stage depend on which inputs.
+
+The hard limits need to know which states move without noise. Dynamic programming needs to know which states the control
+cannot reach, since it takes their expectation once for each node, and not once for each control.
+
+A trace of the model shows this exactly. Without one we probe: each input is swapped between rows, to see which outputs
+change. A probe can miss a dependence, so the solver repeats it on its final paths.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkit._core.seeds import Stream, generator
+from socpkit._core.types import Array
+from socpkit._engines.stages.base import Stages
+
+PROBED_ROWS = 64  # at each stage. A dependence that shows on a tenth of the states is missed once in a thousand stages
+
+_PROBED_DECADES = (-2, 2)  # around its starting size, over which an unbounded input is tried
+
+
+class Dependence(NamedTuple):
+    """Boolean patterns, with a row for each output.
+
+    The outputs are the n next states, then the cost and the constraints together, and then whether the path ends.
+    """
+
+    on_states: Array  # (n + 2, n)
+    on_controls: Array  # (n + 2, m)
+    on_shocks: Array  # (n + 2, d)
+
+    @classmethod
+    def of(cls, stages: Stages) -> "Dependence":
+        """Return the dependence that a trace shows, or else the one that probes at random points do."""
+        pattern = stages.traced_dependence()
+        if pattern is None:
+            rng = generator(0, Stream.PROBE)
+            pattern = _probed(stages, (_random_points(stages, rng) for _ in range(stages.count)))
+        return cls._from_pattern(stages, pattern)
+
+    @classmethod
+    def _from_pattern(cls, stages: Stages, pattern: Array) -> "Dependence":
+        n = stages.model.n
+        on_states, on_controls, on_shocks = np.split(pattern, [n, n + stages.model.m], axis=1)
+        return cls(on_states, on_controls, on_shocks & _random_columns(stages))
+
+    def extended(self, stages: Stages, states: Array, controls: Array) -> "Dependence | None":
+        """Return the wider dependence that some paths show, or None if they show nothing new.
+
+        `states` is `(steps + 1, paths, n)` and `controls` is `(steps, paths, m)`.
+        """
+        if stages.traced_dependence() is not None:
+            return None
+        points = ((y[:PROBED_ROWS].T, u[:PROBED_ROWS].T) for y, u in zip(states, controls, strict=False))
+        wider = self._from_pattern(stages, _probed(stages, points) | np.hstack(self))
+        return None if np.array_equal(np.hstack(wider), np.hstack(self)) else wider
+
+    @property
+    def is_noisy(self) -> Array:
+        """For each state, whether its next value reads the shock."""
+        return np.asarray(self.on_shocks[:-2].any(axis=1))
+
+
+def _random_columns(stages: Stages) -> Array:
+    """Return which columns of the shock are not certain at every stage."""
+    is_random = np.zeros(stages.shock(0).width, dtype=bool)
+    for shock in {stages.shock(index) for index in range(stages.count)}:
+        for part, columns in zip(shock.parts, shock.columns_of, strict=True):
+            is_random[columns] |= part.dim > 0 or stages.has_varying_probabilities
+    return is_random
+
+
+def _random_points(stages: Stages, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return states and controls from all over their spaces."""
+    model = stages.model
+    points = []
+    spaces = (stages.limits.states, stages.limits.controls)
+    for space, centre in zip(spaces, (model.settings.initial_state, model.neutral_control), strict=True):
+        shape = (len(centre), PROBED_ROWS)
+        sizes = np.where(centre == 0, 1, np.abs(centre))[:, None] * 10 ** rng.uniform(*_PROBED_DECADES, shape)
+        scattered = centre[:, None] + sizes * rng.standard_normal(shape)
+        width = (space.upper - space.lower)[:, None]
+        evenly_spread = space.lower[:, None] + width * rng.random(shape)
+        points.append(space.nearest(np.where(np.isfinite(width), evenly_spread, scattered)))
+    return points[0], points[1]
+
+
+def _probed(stages: Stages, points: Iterable[tuple[Array, Array]]) -> Array:
+    """Return the pattern `(n + 2, n + m + d)` that swaps show, given states and controls for each stage in turn."""
+    rng = generator(1, Stream.PROBE)
+    n = stages.model.n
+    m = stages.model.m
+    inputs = n + m + stages.shock(0).width
+    pattern = np.zeros((n + 2, inputs), dtype=bool)
+    for index, (states, controls) in enumerate(points):
+        shock = stages.shock(index)
+        if shock.rows is not None:  # Rare rows matter as much as common ones.
+            shocks = rng.choice(shock.rows, states.shape[1]).T
+        else:
+            shocks = shock.from_normals(2 * rng.standard_normal((max(shock.dim, 1), states.shape[1])))
+        base = np.vstack([states, controls, shocks])
+
+        # Copy 0 is the base, and copy i + 1 has input i taken from the neighbouring row.
+        copies = np.repeat(base[:, None], 1 + inputs, axis=1)
+        copies[np.arange(inputs), 1 + np.arange(inputs)] = np.roll(base, 1, axis=1)
+        y, u, w = np.split(copies.reshape(inputs, -1), [n, n + m])
+        u = stages.limits.controls.nearest(u.clip(*stages.control_bounds(index, y)))
+        result = stages.step(index, y, u, w[None])
+
+        ends = np.zeros((1, y.shape[1])) if result.ends is None else result.ends
+        outputs = np.vstack([result.next_states[0], result.terms[0], ends]).reshape(-1, *copies.shape[1:])
+        differs = (outputs[:, 1:] != outputs[:, :1]) & ~(np.isnan(outputs[:, 1:]) & np.isnan(outputs[:, :1]))
+        changed = differs.any(axis=2)
+        pattern |= np.vstack([changed[:n], changed[n:-1].any(axis=0), changed[-1]])
+    return pattern
