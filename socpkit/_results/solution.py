@@ -195,6 +195,17 @@ class Solution(Reported):
     _path: AlongPath | None = None  # the path constraints
     _measures: tuple[str, ...] = ()  # 1 + k + j reprs, from the cost's on. It is empty if all are means
     _tails: tuple[Tail, ...] = ()
+    _cost_error: float | None = None
+
+    @property
+    def cost_error(self) -> float:
+        """The standard error of `cost` from sampling, which is 0 for a problem with no noise.
+
+        It leaves out the error of the time step, and whatever the control gained by fitting the solve's own paths. It
+        takes no credit for matched or Sobol noise, so it may be too large under those. It is NaN if it is not known,
+        as in a callback or in the file of an earlier release.
+        """
+        return float("nan") if self._cost_error is None else self._cost_error
 
     @property
     def converged(self) -> bool:

@@ -10,7 +10,7 @@ from socpkit._core.progress import progress_bar
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._results.solution import Fan, Iteration, Solution, Status
-from socpkit.solvers._driver.summaries import path_summary, tail_summaries
+from socpkit.solvers._driver.summaries import cost_error, path_summary, tail_summaries
 from socpkit.solvers._driver.tuning import TUNING
 from socpkit.solvers._runs.outcome import Outcome, RunEnd
 from socpkit.solvers._runs.request import Request
@@ -93,6 +93,7 @@ class Record:
             path=path,
             measures=tuple(map(repr, model.measures)),
             tails=tail_summaries(sample, answer, path) if quantiles else (),
+            cost_error=cost_error(sample, answer, is_final=quantiles is not None),
         )
 
     def _restored(self, iterate: Iterate) -> Iterate:

@@ -1,4 +1,4 @@
-"""What a `Solution` keeps of its path constraint and of its tails, for its report and its plots.
+"""What a `Solution` keeps of its paths: the error of its cost, its path constraint and its tails.
 
 Solvers see a path constraint as *rows*, with one for each of its j columns at each end of each step. Users see one
 value and one multiplier for each time and column. `Record.solution` calls these.
@@ -12,6 +12,19 @@ from socpkit._results.risk import AlongPath, Tail, worst_ticks
 from socpkit.solvers._task.iterate import Iterate
 
 _INACTIVE_SHARE = 1e-5  # of a column's whole multiplier: a solver's tolerance may leave this much where there is none
+_FEWEST_PATHS = 4  # two mirrored pairs, without which there is no scatter to measure
+
+
+def cost_error(sample: SampledProblem, answer: Iterate, is_final: bool) -> float | None:
+    """Return the sampling error of the cost, or `None` if it is unknown. Only a final answer is worth a pass for it."""
+    if answer.cost_error is not None:
+        return float(answer.cost_error)
+    if sample.noiseless:
+        return 0.0
+    if not is_final or sample.noise.paths < _FEWEST_PATHS:
+        return None
+    error = float(sample.noise.standard_error(sample.totals(answer.control)[0]))
+    return error if np.isfinite(error) else None
 
 
 def path_summary(sample: SampledProblem, rewritten: Iterate, restored: Iterate) -> AlongPath | None:

@@ -24,6 +24,7 @@ class Iterate:
     adjoint: Adjoint | None = None
     remark: str = ""  # follows the message of convergence
     tolerance: float | None = None  # the relative error that the checks allow. `None` lets the solver's word stand
+    cost_error: float | None = None  # the sampling error of the cost. `None` leaves it to the solve's own paths
 
     @property
     def values(self) -> Array:
