@@ -53,7 +53,7 @@ class ContinuousStages(Stages):
         return StageResult(*by_shock)
 
     def terminal_terms(self, states: Array) -> Array:
-        terms = self.model.terminal(self._stops[-1], self.model.point(states.T, self.model.neutral_control))
+        terms = self.model.terminal(self._stops[-1], self.model.point(states.T, self.model.neutral_control[None]))
         terms[0] /= self.discounts[-1]
         return terms
 

@@ -57,7 +57,7 @@ class DiscreteStages(Stages):
         return self.stated.shocks.at(index)
 
     def terminal_terms(self, states: Array) -> Array:
-        return self.model.terminal(self.count, self.model.point(states.T, self.model.neutral_control))
+        return self.model.terminal(self.count, self.model.point(states.T, self.model.neutral_control[None]))
 
     @property
     def moves_vary(self) -> bool:
