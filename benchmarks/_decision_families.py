@@ -1,7 +1,7 @@
 """Seeded random problems in discrete time, in awkward units, with optima that owe nothing to socpkit's solvers.
 
 Each function in `FAMILIES` maps a seed to `(problem, optimum)`. Each in `CONSTRAINED_FAMILIES` adds the multipliers
-`(k,)`, with the signs of `Solution.multiplier`. A `fineness` refines the oracle's grid, and leaves the problem alone.
+`(k,)`, with the signs of `Solution.multiplier`. A larger `fineness` gives the oracle a finer grid.
 """
 
 import math
@@ -149,7 +149,7 @@ def capped_store(seed: int, fineness: float = 16) -> ConstrainedCase:
     """A `CappedStore`. The optimum is good to 0.02%, and the multiplier to about 2%.
 
     The multiplier is drawn, and the cap is the slope of the dual function there. So an error in that slope moves the
-    optimum only to second order.
+    optimum only to second order. The cap depends slightly on `fineness`.
     """
     rng = np.random.default_rng(seed)
     while True:

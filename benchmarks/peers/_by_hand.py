@@ -21,7 +21,7 @@ def _price_chain(persistence: float, deviation: float, count: int) -> tuple[NDAr
     return nodes, density / density.sum(axis=1, keepdims=True)
 
 
-def battery(prices: int = 19) -> float:
+def battery(prices: int = 13) -> float:
     """Return the least cost of `Battery`, whose best levels are multiples of 0.5."""
     nodes, matrix = _price_chain(0.9, 8, prices)
     levels = np.linspace(0, 4, 9)
