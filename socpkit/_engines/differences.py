@@ -109,6 +109,15 @@ class Domain:
             self.scale[inputs], self.lower[inputs], self.upper[inputs], self.step_factor[inputs], self.adaptive
         )
 
+    def extended(self, count: int) -> "Domain":
+        """Return this domain with further inputs that have no bounds, such as the sizes of a jump or a shock."""
+        columns = (self.scale, self.lower, self.upper, self.step_factor)
+        fills = (1.0, -np.inf, np.inf, 1.0)
+        scale, lower, upper, step_factor = (
+            np.vstack([column, np.full((count, 1), fill)]) for column, fill in zip(columns, fills, strict=True)
+        )
+        return Domain(scale, lower, upper, step_factor, self.adaptive)
+
     def clip(self, x: Array) -> Array:
         """Return the nearest points within the bounds. That may be x itself."""
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.bounded else x

@@ -32,7 +32,7 @@ from socpkit.problems._risk import read_measures, tail_share
 from socpkit.problems._settings import NO_BOUNDS, Bounds, ProblemSettings, read_settings
 from socpkit.problems._spaces import SPACE_TYPES
 from socpkit.problems._spelling import MEASURE_SETTINGS, SPACE_SETTINGS, check_spelling, warn_of_near_misses
-from socpkit.problems._stage_probe import StageModel, probe_stages
+from socpkit.problems._stage_probe import StageModel, probe_stages, with_final_time
 
 Time = TypeVar("Time", float, Array)
 
@@ -154,6 +154,10 @@ class Model:
             derivatives = _with_discounted_costs(derivatives, settings)
         else:  # A table is read at the stages themselves, and the transition applies the discount.
             edges = np.zeros(0)
+            extended = with_final_time(path_methods["path_constraint"]) if path_methods else None
+            if extended is not None:
+                path_methods = {"path_constraint": extended}
+                stages = attrs.evolve(stages, constrains_final_state=True)
         measures = read_measures(problem, len(constraints), len(path))
         for name, method in path_methods.items():
             methods[name] = snapped_to_instants(method, instants, 2 * INSET * settings.horizon)

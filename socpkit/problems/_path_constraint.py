@@ -19,6 +19,8 @@ from socpkit.problems._spelling import optional_attribute
 
 # A random initial state is represented by this many draws: its median and a few others.
 _TRIAL_STARTS = 4
+# Matrix products round differently in different rows, by up to this share.
+_ROUNDING = 1e-12
 
 
 def has_path_constraint(problem: BaseProblem) -> bool:
@@ -63,17 +65,35 @@ def depends_on_control_at_start(method: Method, t: float) -> Array:
     settings = method.settings
     starts = settings.initial_state[:, None] if settings.start is None else settings.start.examples
 
-    magnitudes = np.concatenate([[0], TRIAL_MAGNITUDES, -TRIAL_MAGNITUDES])
-    direction = np.sqrt(1 + np.arange(len(settings.controls)))  # Unequal entries, so that u[0] - u[1] moves too.
-    controls = settings.controls.clip(np.multiply.outer(magnitudes, direction))
+    controls = _trial_controls(method)
 
-    depends_on_control = np.zeros(method.shape, dtype=bool)
+    is_steered = np.zeros(method.shape, dtype=bool)
     for state in starts.T[:_TRIAL_STARTS]:
         values = _values_under_controls(method, t, state, controls)
         if not values:  # Nothing can be ruled out.
             return np.ones(method.shape, dtype=bool)
-        depends_on_control |= np.fmax.reduce(values) > np.fmin.reduce(values)
-    return depends_on_control
+        is_steered |= np.fmax.reduce(values) > np.fmin.reduce(values)
+    return is_steered
+
+
+def depends_on_control(method: Method, t: float, x: Array) -> bool:
+    """Return whether any column may depend on the control, at time t and the states of the points x."""
+    controls = _trial_controls(method)
+    states = x[: method.state_dim]
+    try:
+        values = method(t, np.vstack([np.tile(states, len(controls)), controls.T.repeat(x.shape[1], axis=1)]))
+    except Exception:  # These controls are made up. A method that refuses one has read it.
+        return True
+    values = np.broadcast_to(values, (len(values), len(controls) * x.shape[1])).reshape(len(values), len(controls), -1)
+    return not np.allclose(values[:, 1:], values[:, :-1], rtol=_ROUNDING, atol=0, equal_nan=True)
+
+
+def _trial_controls(method: Method) -> Array:
+    """Return controls `(rows, m)` of both signs and of very different magnitudes."""
+    bounds = method.settings.controls
+    magnitudes = np.concatenate([[0], TRIAL_MAGNITUDES, -TRIAL_MAGNITUDES])
+    direction = np.sqrt(1 + np.arange(len(bounds)))  # Unequal entries, so that u[0] - u[1] moves too.
+    return bounds.clip(np.multiply.outer(magnitudes, direction))
 
 
 def _values_under_controls(method: Method, t: float, state: Array, controls: Array) -> list[Array]:

@@ -14,6 +14,7 @@ from socpkit._core.types import Array
 from socpkit.problems._base import TERMINAL_METHODS, BaseProblem, defines
 from socpkit.problems._discrete_time import STAGE_METHODS
 from socpkit.problems._method import Method
+from socpkit.problems._path_constraint import depends_on_control
 from socpkit.problems._probe import bind, check_method, make_batch, read_constraints
 from socpkit.problems._settings import Bounds, ProblemSettings
 from socpkit.problems._shocks import ShockProcess
@@ -34,11 +35,14 @@ class StageModel:
         The shock of each stage.
     probabilities : Method or None
         From (t, x) with no shock in x, to the chance `(count, paths)` of each row of the shock.
+    constrains_final_state : bool
+        Whether the path constraint also holds at the horizon, as it does if it does not depend on the control.
     """
 
     methods: dict[str, Method]
     shocks: ShockProcess
     probabilities: Method | None = None
+    constrains_final_state: bool = False
 
 
 def probe_stages(problem: BaseProblem, settings: ProblemSettings) -> tuple[StageModel, dict[str, Method], Bounds]:
@@ -86,6 +90,25 @@ def _probe_probabilities(problem: BaseProblem, settings: ProblemSettings) -> Met
     x = make_batch(settings, avoid=(len(settings.initial_state), len(settings.controls), count))
     check_method(method, x)
     return method
+
+
+def with_final_time(method: Method) -> Method | None:
+    """Return a path constraint that may be called at the horizon too, or None if it needs a control and so cannot."""
+    settings = method.settings
+    horizon = int(settings.horizon)
+    x = make_batch(settings, avoid=(method.state_dim, len(settings.controls), *method.shape))
+    if method.reads_control and any(depends_on_control(method, stage, x) for stage in range(horizon)):
+        return None
+    # A method's times are capped at the last stage of its settings.
+    extended = attrs.evolve(method, settings=attrs.evolve(settings, horizon=settings.horizon + 1))
+    try:
+        extended(horizon, x)
+    except LookupError as error:
+        raise ProblemError(
+            f"path_constraint fails at t = {horizon}. It does not depend on u, so it holds at the final state too. "
+            f"Give its data {horizon + 1} entries, for t = 0 to {horizon}."
+        ) from error
+    return extended
 
 
 def checked_probabilities(method: Method, stage: int, x: Array) -> Array:

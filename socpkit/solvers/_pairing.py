@@ -90,6 +90,11 @@ class SolverRequirements:
             )
         if "scheme" in refused:
             raise OptionError(f"{name} has no {self.scheme} scheme. {self._cure(solver, 'scheme')}")
+        if "noise" in refused and self.model.settings.discrete_time:
+            raise OptionError(
+                f"{name} needs the distribution of the shock, so it takes no array of shocks. "
+                f"{self._cure(solver, 'noise')} To learn from data, set shock = socpkit.Samples(data)."
+            )
         if "noise" in refused:
             raise OptionError(f"{name} draws its own paths, so it takes no increments. {self._cure(solver, 'noise')}")
         if "n_jobs" in refused:
@@ -105,10 +110,12 @@ class SolverRequirements:
 
     def _refused_options(self, solver: Solver) -> list[str]:
         """Return the options that would have to be left out for this solver."""
+        # No normal numbers lie behind given shocks, and an estimator's expectations are over those.
+        needs_own_noise = solver.draws_paths or (solver.uses_regressor and self.model.settings.discrete_time)
         is_refused = {
             "regressor": self.estimator is not None and not solver.uses_regressor,
             "scheme": self.scheme is not None and self.scheme not in declared(solver, "schemes"),
-            "noise": solver.draws_paths and not self.noise_is_ours,
+            "noise": needs_own_noise and not self.noise_is_ours,
             "n_jobs": self.n_jobs != 1 and not solver.uses_workers,
         }
         return [option for option in is_refused if is_refused[option]]

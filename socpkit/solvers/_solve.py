@@ -287,11 +287,13 @@ def _request(
 
     # Given increments fix the steps, and so does a first guess that has a row for each step.
     steps_are_ours = (
-        options.steps is None
+        not model.settings.discrete_time
+        and options.steps is None
         and options.times is None
         and isinstance(options.noise, str)
         and steps_in_guess(options.initial, model) is None
     )
+    scheme_is_ours = options.scheme is None and not model.settings.discrete_time
     return Request(
         model=model,
         reformulations=_REFORMULATIONS,
@@ -305,7 +307,7 @@ def _request(
         callback=options.callback,
         progress=options.progress,
         most_steps=most_steps(model, discretisation.paths, copies) if steps_are_ours else None,
-        may_use_exponential=options.scheme is None and "exponential" in declared(solver, "schemes"),
+        may_use_exponential=scheme_is_ours and "exponential" in declared(solver, "schemes"),
     )
 
 

@@ -84,26 +84,7 @@ class CompiledEvaluator(TermEvaluator):
         """Return the gradients at `controls` `(..., m, rows)`, with those that may lie on a kink moved either way."""
         if self.routines.traces.shape <= Regularity.SMOOTH:
             return gradients_at(controls)
-        n = self.sde.model.n
-        lower = self.domain.lower[n:]
-        upper = self.domain.upper[n:]
-        is_suspect = (controls == controls.round(_ROUND_DECIMALS)) | (controls == lower) | (controls == upper)
-        if not is_suspect.any():
-            return gradients_at(controls)
-
-        sizes = np.maximum(np.abs(controls), self.domain.scale[n:])
-        offsets = np.where(is_suspect, _KINK_OFFSET * sizes, 0.0)
-        # A control on a bound moves inwards both times.
-        up = np.where(controls == upper, -offsets, offsets)
-        down = np.where(controls == lower, offsets, -offsets)
-        above = gradients_at((controls + up).clip(lower, upper))
-        if np.array_equal(up, down):
-            return above
-        below = gradients_at((controls + down).clip(lower, upper))
-
-        # The model may be defined on only one side.
-        mean = np.where(np.isnan(below), above, (above + below) / 2)
-        return np.where(np.isnan(above), below, mean)
+        return mean_around_kinks(gradients_at, controls, self.domain)
 
     @functools.cached_property
     def _places(self) -> dict[float, tuple[int, int]]:
@@ -113,6 +94,30 @@ class CompiledEvaluator(TermEvaluator):
             places[time.start] = (index, START)
             places[time.stop] = (index, STOP)
         return places
+
+
+def mean_around_kinks(gradients_at: Callable[[Array], Array], controls: Array, domain: Domain) -> Array:
+    """Return the mean of the gradients just either side of those `controls` `(..., m, rows)` that are suspect."""
+    n = len(domain.scale) - controls.shape[-2]
+    lower = domain.lower[n:]
+    upper = domain.upper[n:]
+    is_suspect = (controls == controls.round(_ROUND_DECIMALS)) | (controls == lower) | (controls == upper)
+    if not is_suspect.any():
+        return gradients_at(controls)
+
+    sizes = np.maximum(np.abs(controls), domain.scale[n:])
+    offsets = np.where(is_suspect, _KINK_OFFSET * sizes, 0.0)
+    # A control on a bound moves inwards both times.
+    up = np.where(controls == upper, -offsets, offsets)
+    down = np.where(controls == lower, offsets, -offsets)
+    above = gradients_at((controls + up).clip(lower, upper))
+    if np.array_equal(up, down):
+        return above
+    below = gradients_at((controls + down).clip(lower, upper))
+
+    # The model may be defined on only one side.
+    mean = np.where(np.isnan(below), above, (above + below) / 2)
+    return np.where(np.isnan(above), below, mean)
 
 
 def _flattened(weights: Array) -> Array:

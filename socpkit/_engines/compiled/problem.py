@@ -37,7 +37,7 @@ from socpkit._kernels.primitives import Regularity
 
 _MOST_FUSED_ENTRIES = 1200  # in the matrices of a step: with more, BLAS multiplies by them faster than a kernel does
 
-_NOT_FINITE = "On some paths the traced model is not finite, though its own methods are."
+NOT_FINITE = "On some paths the traced model is not finite, though its own methods are."
 
 
 def raise_if_required(discretisation: Discretisation, refusal: Refusal) -> None:
@@ -128,7 +128,7 @@ class CompiledProblem(SampledProblem):
 
     def failure(self, rule: Rule) -> NumericalError:
         if self.engine_is_at_fault(rule):
-            return EngineMismatch(_NOT_FINITE)
+            return EngineMismatch(NOT_FINITE)
         return self._on_numpy.failure(rule)
 
     def engine_is_at_fault(self, rule: Rule) -> bool:
@@ -142,7 +142,7 @@ class CompiledProblem(SampledProblem):
         else:
             at_fault = False
         if at_fault:
-            raise_if_required(self.discretisation, Refusal(_NOT_FINITE))
+            raise_if_required(self.discretisation, Refusal(NOT_FINITE))
         return at_fault
 
     @property

@@ -149,7 +149,7 @@ class Traces:
             x = x.reshape(len(x), len(table), -1)
             numbers = table.T[..., None]
 
-            if not values_agree(trace.function, numbers, x, _method_values(method, times, x, batch)):
+            if not values_agree(trace.function, numbers, x, method_values(method, times, x, batch)):
                 raise Refusal(
                     f"{name} gives other values when it is called than when it is traced. Let it depend only on its "
                     f"arguments, and on settings that stay still during a solve.",
@@ -164,25 +164,30 @@ class Traces:
         some_times = slice(None, None, math.ceil(x.shape[1] / TUNING.slope_points))
         some_rows = slice(None, None, math.ceil(x.shape[2] / TUNING.slope_points))
         x = x[:, some_times, some_rows]
-        method = functools.partial(_method_values, recording.method, times[some_times])
-        if not slopes_agree(self.by_name[name].function, numbers[:, some_times], x, method, self._reach(x)):
+        method = functools.partial(method_values, recording.method, times[some_times])
+        reach = input_reach(self.model, np.abs(self.points).mean(axis=1), x)
+        if not slopes_agree(self.by_name[name].function, numbers[:, some_times], x, method, reach):
             raise Refusal(
                 f"{name} has other slopes when it is called than when it is traced. Let it depend only on its "
                 f"arguments, and keep infinities out of its arithmetic.",
                 recording.line,
             )
 
-    def _reach(self, x: Array) -> Array:
-        """Return how far and which way each input may move from the points x. A jump's sizes stay still."""
-        count = len(self.points)
-        lower, upper = (end[..., None] for end in self.model.box)
-        inputs = x[:count]
-        size = np.abs(inputs) + np.abs(self.points).mean(axis=1)[:, None, None]
-        # An input moves towards its further bound, or away from zero if it has none.
-        upward = np.where(np.isinf(lower) & np.isinf(upper), inputs >= 0, upper - inputs >= inputs - lower)
-        reach = np.zeros(x.shape)
-        reach[:count] = np.where(upward, np.minimum(size, upper - inputs), -np.minimum(size, inputs - lower))
-        return reach
+
+def input_reach(model: Model, sizes: Array, x: Array) -> Array:
+    """Return how far and which way each input may move from the points x. A jump's sizes or a shock stay still.
+
+    `sizes` `(n + m,)` are the typical sizes of the states and the controls.
+    """
+    count = len(sizes)
+    lower, upper = (end[..., None] for end in model.box)
+    inputs = x[:count]
+    size = np.abs(inputs) + sizes[:, None, None]
+    # An input moves towards its further bound, or away from zero if it has none.
+    upward = np.where(np.isinf(lower) & np.isinf(upper), inputs >= 0, upper - inputs >= inputs - lower)
+    reach = np.zeros(x.shape)
+    reach[:count] = np.where(upward, np.minimum(size, upper - inputs), -np.minimum(size, inputs - lower))
+    return reach
 
 
 def traced_points(model: Model, points: Array, width: int) -> Array:
@@ -192,7 +197,7 @@ def traced_points(model: Model, points: Array, width: int) -> Array:
     return points[:, np.arange(rows) % points.shape[1]]
 
 
-def _method_values(method: Method, times: Sequence[float], x: Array, batch: int = 0) -> Array:
+def method_values(method: Method, times: Sequence[float], x: Array, batch: int = 0) -> Array:
     """Return the values `(outputs, times, rows)` at points `(inputs, times, rows)`, repeated to fill any `batch`."""
     rows = x.shape[2]
     values = np.empty((math.prod(method.shape), len(times), rows))

@@ -44,9 +44,12 @@ class TracedStages(DiscreteStages):
         inputs = graph.inputs(model.n + model.m + width)
         outputs: list[Value | float] = [0.0] * self.output_count
         tables: list[Array] = []
+        self._points = points
+        self._recordings: dict[str, Recording] = {}
         for name, method in self.stated.methods.items():
             recording = Recording(method, method.with_jump_sizes(points))
             recording.trace_at(times)
+            self._recordings[name] = recording
             start = sum(table.shape[1] for table in tables)
             outputs[self.rows_of[name]] = recording.function.inlined(graph, inputs, start)
             table = recording.table(times)
@@ -60,6 +63,12 @@ class TracedStages(DiscreteStages):
         outputs = np.empty((len(shocks), self.output_count, states.shape[1]))
         self._kernel(self.table[index], (states, controls, shocks), (outputs,))
         return outputs
+
+    def recording(self, name: str) -> Recording:
+        """Return the recording of a method. That of a terminal method or a path constraint starts empty."""
+        if name not in self._recordings:
+            self._recordings[name] = Recording(self.model.methods[name], self._points)
+        return self._recordings[name]
 
     def traced_dependence(self) -> Array:
         masks = [mask or 0 for mask in facts.input_dependencies(self.function, self.table)]

@@ -31,6 +31,7 @@ class Quadrature(NamedTuple):
 
     increments: Array  # (points, d, rows or 1): each state may have points of its own
     probabilities: Array  # (points,)
+    are_shocks: bool = False  # whether the points are the shocks of a stage, and not the normal numbers behind them
 
 
 @attrs.frozen(eq=False)

@@ -50,6 +50,8 @@ class ContinuityTuning(NamedTuple):
         The relative change of such a size, which moves a discontinuity that depends on it.
     least_shift : float
         The share of an input's scale by which the discontinuity must then move.
+    steady_change : float
+        The share by which a steady gap may change from one level to the next. That of u**0.05 changes by more.
     """
 
     pieces: int = 16
@@ -61,6 +63,7 @@ class ContinuityTuning(NamedTuple):
     size_quantiles: tuple[float, ...] = (1e-4, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)
     size_change: float = 0.01
     least_shift: float = 1e-9
+    steady_change: float = 0.05
 
 
 TUNING = ContinuityTuning()
@@ -77,8 +80,8 @@ def check_continuity(sample: SampledProblem, terms: dict[str, Term], paths: Path
         smallest_gaps = TUNING.smallest_gap * output_sizes(term, paths) + TUNING.underflow
         for step in spot_steps(sample.clock.steps, term):
             t = sample.sde.evaluation_times[step]
-            starts, stops = _segments(points_at(paths, step), visited, controllable)
-            place = _find_discontinuity(term, t, starts, stops, smallest_gaps)
+            starts, stops = segments_between(points_at(paths, step), visited, controllable)
+            place = find_discontinuity(term, t, starts, stops, smallest_gaps)
             if place is not None:
                 raise ProblemError(
                     f"{term.method.name} jumps at {term.method.describe_point(t, place)}, which derivatives cannot "
@@ -93,7 +96,12 @@ def _controllable_inputs(n: int, dynamics: list[Term]) -> Array:
     """Return whether each input `(n + m,)` is a control, or a state that a control reaches through the dynamics."""
     inputs = len(dynamics[0].domain.scale)
     by_term = [term.dependence().reshape(n, -1, inputs).any(axis=1) for term in dynamics]
-    state_depends_on = np.any(by_term, axis=0)  # (n, n + m)
+    return reached_by_controls(np.any(by_term, axis=0))
+
+
+def reached_by_controls(state_depends_on: Array) -> Array:
+    """Return the same from which of the next states depend on which input, `(n, n + m)`."""
+    n, inputs = state_depends_on.shape
     controllable = np.arange(inputs) >= n
     while True:
         newly_reached = state_depends_on[:, controllable].any(axis=1) & ~controllable[:n]
@@ -102,7 +110,7 @@ def _controllable_inputs(n: int, dynamics: list[Term]) -> Array:
         controllable[:n] |= newly_reached
 
 
-def _segments(x: Array, visited: Array, controllable: Array) -> tuple[Array, Array]:
+def segments_between(x: Array, visited: Array, controllable: Array) -> tuple[Array, Array]:
     """Return the two ends `(n + m, segments)` of segments along which only the `controllable` inputs change.
 
     They start at the extremes among the points x, and at the first few of them. They lead to each other, and to two
@@ -121,8 +129,13 @@ def _segments(x: Array, visited: Array, controllable: Array) -> tuple[Array, Arr
     return starts, np.where(controllable[:, None], np.hstack(targets), starts)
 
 
-def _find_discontinuity(term: Term, t: float, starts: Array, stops: Array, smallest_gaps: Array) -> Array | None:
-    """Return a point `(n + m,)` on the segments at which an output jumps by over its smallest gap, or else `None`."""
+def find_discontinuity(
+    term: Term, t: float, starts: Array, stops: Array, smallest_gaps: Array, steady: bool = False
+) -> Array | None:
+    """Return a point `(n + m,)` on the segments at which an output jumps by over its smallest gap, or else `None`.
+
+    With `steady`, the gap must have stopped changing as the pieces shrink. That of a pole or of a steep root does not.
+    """
     fractions = np.linspace(0, 1, TUNING.pieces + 1)
     gaps = np.zeros(starts.shape[1])  # the largest on each segment, at the level before
     while True:
@@ -134,9 +147,11 @@ def _find_discontinuity(term: Term, t: float, starts: Array, stops: Array, small
 
         rises = np.diff(values.reshape(term.outputs, -1, len(fractions)))
         excess = np.abs(rises - rises.mean(axis=2, keepdims=True))
-        floors = np.maximum(smallest_gaps, TUNING.smallest_local_gap * np.abs(values).max(axis=1))
+        magnitudes = np.nan_to_num(np.abs(values), posinf=0) if steady else np.abs(values)
+        floors = np.maximum(smallest_gaps, TUNING.smallest_local_gap * magnitudes.max(axis=1))
         excess = np.where(excess > floors[:, None, None], excess, 0).max(axis=0)  # (segments, pieces)
         suspects = np.flatnonzero(excess.max(axis=1) > gaps / 2)
+        is_steady = np.abs(excess.max(axis=1) - gaps)[suspects] <= TUNING.steady_change * gaps[suspects]
         if not len(suspects):
             return None
 
@@ -146,7 +161,8 @@ def _find_discontinuity(term: Term, t: float, starts: Array, stops: Array, small
         gaps = excess[suspects].max(axis=1)
         resolution = TUNING.shortest_piece * term.domain.step(starts) + TUNING.input_rounding * np.abs(starts)
         if not (np.abs(stops - starts) > resolution).any():
-            return starts[:, 0]
+            places = starts[:, is_steady] if steady else starts
+            return places[:, 0] if places.size else None
 
 
 # The user's `jump` method, which also takes the sizes of an arrival from each source.
@@ -189,7 +205,7 @@ def _check_thinning(sample: SampledProblem, domain: Domain, x: Array, controllab
     def discontinuity_for(size: Array) -> Array | None:
         term = Term(_with_fixed_size(jump, size), {}, domain)
         values = np.nan_to_num(np.abs(term.method(t, np.hstack([starts, stops]))), posinf=0)
-        return _find_discontinuity(term, t, starts, stops, TUNING.smallest_gap * values.max(axis=1) + TUNING.underflow)
+        return find_discontinuity(term, t, starts, stops, TUNING.smallest_gap * values.max(axis=1) + TUNING.underflow)
 
     for size in _sizes_to_try(sample):
         try:

@@ -22,14 +22,13 @@ from socpkit._engines.numpy.term import Term
 from socpkit._engines.rates import linearisation_is_stale
 from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.sampled.paths import Paths
-from socpkit._engines.sampled.problem import UNBOUNDED_COST, EngineReview, SampledProblem
+from socpkit._engines.sampled.problem import EngineReview, SampledProblem
 from socpkit._engines.transitions.stepwise import StepwiseTransition
-from socpkit.measures._base import weighs_finite
 from socpkit.problems._checked import Model
 from socpkit.problems._method import StateExplosion
 
-_WIDER_DIFFERENCES = 5  # a smaller factor on their widths would gain too few digits to repay a restart
-_RESCALED_DECADES = 2  # by which the states' sizes must differ from their scales, for a run to be repeated
+WIDER_DIFFERENCES = 5  # a smaller factor on their widths would gain too few digits to repay a restart
+RESCALED_DECADES = 2  # by which the states' sizes must differ from their scales, for a run to be repeated
 
 _STIFFER_THAN_LINEARISED = (
     "The exponential scheme is unstable on paths where the drift is twice as stiff as on the path with no noise. "
@@ -127,32 +126,17 @@ class NumpyProblem(SampledProblem):
             return NumericalError(f"{error}{advice}")
         except NumericalError as error:
             return error
-
-        # All the methods were finite, so the fault lies in a measure or in the sums.
-        outcomes = self.outcomes(rule)
-        for output, measure in outcomes.risk_measures.items():
-            values = outcomes.finite(output)
-            if not weighs_finite(measure, values):
-                return NumericalError(
-                    f"{measure!r} or its derivative is not finite, on values from {values.min():.6g} to "
-                    f"{values.max():.6g}. Let its weigh serve any finite values, and equal ones too."
-                )
-        if outcomes.values[0] < UNBOUNDED_COST:
-            return NumericalError(
-                f"The cost fell to {outcomes.values[0]:.3g}. Either the problem is unbounded, or under so large a "
-                f"control the time step's error passes for a gain. Bound the control, or start from a smaller one."
-            )
-        return NumericalError("The cost or its derivatives overflowed. Rescale the problem, or shorten the horizon.")
+        return self._failure_of_sums(rule)
 
     def _states_changed_size(self, rule: Rule) -> bool:
         """Return whether the differences were tuned for states of quite another size."""
         ratios = pilot(self.model, self.discretisation, rule).scale / self.scale
-        return bool(np.abs(np.log10(ratios[: self.model.n])).max() >= _RESCALED_DECADES)
+        return bool(np.abs(np.log10(ratios[: self.model.n])).max() >= RESCALED_DECADES)
 
     def _differences_too_narrow(self, rule: Rule) -> bool:
         """Return whether differences must be far wider here than at the start, to stand out from a large constant."""
         needed = survey(self.model, pilot(self.model, self.discretisation, rule)).terms
         return any(
-            (term.domain.step_factor > _WIDER_DIFFERENCES * self.terms[name].domain.step_factor).any()
+            (term.domain.step_factor > WIDER_DIFFERENCES * self.terms[name].domain.step_factor).any()
             for name, term in needed.items()
         )

@@ -8,6 +8,7 @@ controls, and gradients under r sets of weights are `(r, n + m, rows)`.
 import functools
 from collections.abc import Mapping
 
+import attrs
 import numpy as np
 
 from socpkit._core.types import Array
@@ -70,17 +71,7 @@ class NumpyEvaluator(TermEvaluator):
         """
         model = self.sde.model
         sources = len(model.settings.jumps)
-
-        def extended(column: Array, value: float) -> Array:
-            return np.vstack([column, np.full((sources, 1), value)])
-
-        domain = Domain(
-            extended(self.domain.scale, 1.0),
-            extended(self.domain.lower, -np.inf),
-            extended(self.domain.upper, np.inf),
-            extended(self.domain.step_factor, 1.0),
-            adaptive=True,
-        )
+        domain = attrs.evolve(self.domain.extended(sources), adaptive=True)
         pattern = np.zeros((model.n, model.n + model.m + sources), dtype=bool)
         pattern[:, : model.n + model.m] = True
         return Stencil.of(pattern, domain)

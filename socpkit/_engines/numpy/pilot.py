@@ -26,6 +26,7 @@ from socpkit._engines.rates import linearise
 from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.schemes.base import Scheme, StepResult, TimeStep
 from socpkit._engines.schemes.euler import Euler
+from socpkit._engines.transitions.base import Transition
 from socpkit._engines.transitions.discretised import DiscretisedSde
 from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
@@ -68,13 +69,22 @@ class Pilot(NamedTuple):
     discretisation: Discretisation  # with its linearisation, if it needs one
 
 
-def pilot(model: Model, discretisation: Discretisation, rule: Rule, earlier: Array | float = 0.0) -> Pilot:
-    """Run the pilot paths under a rule. A size that is only rounding beside an `earlier` scale counts as zero."""
+def pilot(
+    model: Model,
+    discretisation: Discretisation,
+    rule: Rule,
+    earlier: Array | float = 0.0,
+    transition: Transition | None = None,
+) -> Pilot:
+    """Run the pilot paths under a rule. A size that is only rounding beside an `earlier` scale counts as zero.
+
+    The paths take the steps of the `transition`, if one is given, and otherwise Euler's.
+    """
     rng = generator(0, Stream.PROBE)
     clock = discretisation.clock
     linearisation = linearise(model, clock, rule) if discretisation.scheme == "exponential" else None
     discretisation = attrs.evolve(discretisation, linearisation=linearisation)
-    points = _euler_paths(model, discretisation, rule, rng)
+    points = _pilot_paths(transition or _euler_transition(model, discretisation), rule, rng)
 
     sizes = _typical_sizes(points)
     sizes[: model.n] = state_sizes(points[:, : model.n])
@@ -126,14 +136,18 @@ def _pilot_noise(model: Model, clock: Clock, rng: np.random.Generator) -> NoiseB
     return NoiseBlock(increments, None, start, arrivals)
 
 
-def _euler_paths(model: Model, discretisation: Discretisation, rule: Rule, rng: np.random.Generator) -> Array:
-    """Return the points `(times, n + m, paths)` at the start of each step. If they explode, return only early ones."""
-    n = model.n
-    clock = discretisation.clock
+def _euler_transition(model: Model, discretisation: Discretisation) -> Transition:
     linearisation = discretisation.linearisation
     scheme = Euler if linearisation is None else _ExponentialEuler
-    unknown_pattern = np.ones((math.prod(model.diffusion.shape), n + model.m), dtype=bool)
-    transition = forward_transition(DiscretisedSde(model, clock, scheme, unknown_pattern, True, linearisation))
+    unknown_pattern = np.ones((math.prod(model.diffusion.shape), model.n + model.m), dtype=bool)
+    return forward_transition(DiscretisedSde(model, discretisation.clock, scheme, unknown_pattern, True, linearisation))
+
+
+def _pilot_paths(transition: Transition, rule: Rule, rng: np.random.Generator) -> Array:
+    """Return the points `(times, n + m, paths)` at the start of each step. If they explode, return only early ones."""
+    model = transition.model
+    clock = transition.clock
+    n = model.n
     noise = _pilot_noise(model, clock, rng)
 
     points = np.empty((clock.steps, n + model.m, TUNING.paths))

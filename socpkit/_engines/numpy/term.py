@@ -226,7 +226,7 @@ class Term:
         if self._differenced[Inputs.BOTH] is None and self.method.name != "diffusion":
             return self
 
-        step_factors = self._step_factors(samples)
+        step_factors = self.step_factors(samples)
         dense = attrs.evolve(self, domain=self.domain.with_longer_steps(step_factors))
         slopes = [jacobian(self.method, dense.domain.for_polynomials, t, x) for t, x in samples]
         if any(np.isfinite(slope).all(axis=(0, 1)).sum() < TUNING.fewest_finite_points for slope in slopes):
@@ -252,7 +252,7 @@ class Term:
     def _with_adaptive_steps(self) -> "Term":
         return attrs.evolve(self, domain=attrs.evolve(self.domain, adaptive=True))
 
-    def _step_factors(self, samples: list[tuple[float, Array]]) -> Array:
+    def step_factors(self, samples: list[tuple[float, Array]]) -> Array:
         """Return how much longer each input's steps must be `(n + m, 1)`, for its effect to stand out from rounding.
 
         An output's *offset* is its value over an input's effect on it. The best step grows as the cube root of that.

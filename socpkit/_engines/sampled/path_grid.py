@@ -7,6 +7,9 @@ column is a *row*. In any vector over the rows, the j columns of the first side 
 The end of one step and the start of the next share a time and a state, but not a control. If the constraint reads
 neither the control nor the time, they are the same constraint, and only the ends and the very first start are kept.
 
+In discrete time the constraint holds once at each time. If it reads the control, that is at the start of each stage,
+and the final time has no side. Otherwise it is at the very first start, and at the end of each stage.
+
 Users see one value and one multiplier for each time and column. The functions at the end convert to and from that form.
 """
 
@@ -62,7 +65,9 @@ def path_grid(model: Model, clock: Clock) -> PathGrid:
         return PathGrid(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), np.zeros(0))
 
     sides = np.arange(2 * clock.steps)
-    if not (method.reads_time or method.reads_control):
+    if model.stages is not None and not model.stages.constrains_final_state:
+        sides = sides[::2]
+    elif model.stages is not None or not (method.reads_time or method.reads_control):
         sides = np.concatenate([sides[:1], sides[1::2]])
 
     lower = np.tile(model.path.lower, len(sides))
@@ -81,10 +86,11 @@ def path_grid(model: Model, clock: Clock) -> PathGrid:
 def worst_rows(grid: PathGrid, values: Array, lower: Array, upper: Array) -> Array:
     """Return, for each time and column, the row whose value is nearest to the bounds or furthest beyond them.
 
-    `values` is `(rows,)`, and the bounds are `(j,)`. The result holds indices of rows, and is `(steps + 1, j)`.
+    `values` is `(rows,)`, and the bounds are `(j,)`. The result holds indices of rows, and is `(steps + 1, j)`. A final
+    time that has no side repeats the time before.
     """
     rows = grid.by_side(np.arange(len(grid)))
-    all_ticks = np.arange(grid.ticks[-1] + 1)
+    all_ticks = np.arange(_time_count(grid)).clip(max=grid.ticks[-1])
     earlier = rows[grid.ticks.searchsorted(all_ticks)]
     later = rows[grid.ticks.searchsorted(all_ticks, "right") - 1]
     earlier_excess = np.maximum(values[earlier] - upper, lower - values[earlier])
@@ -95,7 +101,14 @@ def worst_rows(grid: PathGrid, values: Array, lower: Array, upper: Array) -> Arr
 def sums_by_time(grid: PathGrid, multipliers: Array) -> Array:
     """Return the sums `(steps + 1, j)` of the rows' multipliers `(rows,)` at each time."""
     first_side_of_each_time = np.flatnonzero(np.diff(grid.ticks, prepend=-1))
-    return np.add.reduceat(grid.by_side(multipliers), first_side_of_each_time)
+    sums = np.zeros((_time_count(grid), grid.columns))
+    sums[: len(first_side_of_each_time)] = np.add.reduceat(grid.by_side(multipliers), first_side_of_each_time)
+    return sums
+
+
+def _time_count(grid: PathGrid) -> int:
+    """Return steps + 1. The last side always belongs to the last step."""
+    return int(grid.sides[-1]) // 2 + 2
 
 
 def spread_over_rows(grid: PathGrid, sums: Array, old_times: Array, new_times: Array) -> Array:

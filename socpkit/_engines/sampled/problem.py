@@ -40,6 +40,7 @@ from socpkit._engines.transitions.base import Trajectory, Transition
 from socpkit._engines.transitions.discretised import DiscretisedSde
 from socpkit._engines.transitions.evaluator import TermEvaluator
 from socpkit.measures import Measure
+from socpkit.measures._base import weighs_finite
 from socpkit.problems._checked import Model
 
 T = TypeVar("T")
@@ -155,6 +156,23 @@ class SampledProblem(abc.ABC):
         """Return whether a run is not finite here, though it is finite with the user's own methods."""
         return False
 
+    def _failure_of_sums(self, rule: Rule) -> NumericalError:
+        """Return the error for a run in which all the methods were finite, so that a measure or a sum is at fault."""
+        outcomes = self.outcomes(rule)
+        for output, measure in outcomes.risk_measures.items():
+            values = outcomes.finite(output)
+            if not weighs_finite(measure, values):
+                return NumericalError(
+                    f"{measure!r} or its derivative is not finite, on values from {values.min():.6g} to "
+                    f"{values.max():.6g}. Let its weigh serve any finite values, and equal ones too."
+                )
+        if outcomes.values[0] < UNBOUNDED_COST:
+            return NumericalError(
+                f"The cost fell to {outcomes.values[0]:.3g}. Either the problem is unbounded, or under so large a "
+                f"control the time step's error passes for a gain. Bound the control, or start from a smaller one."
+            )
+        return NumericalError("The cost or its derivatives overflowed. Rescale the problem, or shorten the horizon.")
+
     # The grid and the noise
 
     @property
@@ -214,11 +232,14 @@ class SampledProblem(abc.ABC):
         if block in self._noise_blocks:
             return self._noise_blocks[block]
         noise = self.noise
-        drawn = noise.draw(block)
+        drawn = self._drawn(block)
         all_fit = noise.steps * noise.paths * noise.dim * (1 + noise.inner_sets) <= _CACHED_NOISE_FLOATS
         if noise.stream in (Stream.SOLVE, Stream.DRAWN) and (block == 0 or all_fit):
             self._noise_blocks[block] = drawn
         return drawn
+
+    def _drawn(self, block: int) -> NoiseBlock:
+        return self.noise.draw(block)
 
     @functools.cached_property
     def passes(self) -> Passes:

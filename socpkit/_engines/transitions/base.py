@@ -149,7 +149,8 @@ class Transition(abc.ABC):
         increments = np.broadcast_to(quadrature.increments, (points, d, rows)).swapaxes(0, 1).reshape(d, points * rows)
 
         next_states = np.empty((n, points * rows))
-        record = self.step(index, repeated[:n], repeated[n:], self.noise_from(increments), None, next_states)
+        noise = StepNoise(increments, extras=increments) if quadrature.are_shocks else self.noise_from(increments)
+        record = self.step(index, repeated[:n], repeated[n:], noise, None, next_states)
         adjoint = self.adjoint_at_end(index, next_states, repeated[n:], costate, weights)
         adjoint = self.step_vjp(index, record, adjoint, weights[None, :, None])
         return quadrature.probabilities @ adjoint.reshape(len(x), points, rows)

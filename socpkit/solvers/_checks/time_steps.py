@@ -98,6 +98,9 @@ class TimeStepsCheck(Check):
     def __init__(self) -> None:
         self._previous: _ConvergedRun | None = None  # the last run that was examined, if it converged
 
+    def applies_to(self, run: FinishedRun) -> bool:
+        return not run.sample.model.settings.discrete_time and super().applies_to(run)
+
     def examine(self, run: FinishedRun) -> CheckResult:
         has_converged = run.outcome.status is Status.CONVERGED
         steps_are_ours = run.request.most_steps is not None

@@ -58,6 +58,8 @@ def explicit_rate(sample: SampledProblem, answer: Iterate, paths: Paths | None =
 
     What the exponential scheme integrates exactly does not count. `paths` are the answer's, if they are at hand.
     """
+    if sample.model.settings.discrete_time:  # Its stages are the model itself.
+        return 0.0
     if paths is None:
         paths = sample.thinned(2).paths(answer.control)
     points = paths.points
@@ -80,6 +82,8 @@ def explicit_rate(sample: SampledProblem, answer: Iterate, paths: Paths | None =
 
 def gross_step_error(sample: SampledProblem, answer: Iterate) -> Finding | None:
     """Return what is grossly wrong with the steps of this answer, if anything is."""
+    if sample.model.settings.discrete_time:
+        return None
     cure = "Give increments for more steps." if sample.noise.kind == "given" else "Use more steps, or leave steps out."
     replay = Replay.of(sample, answer)
     is_suspect = replay.caveat(TUNING.suspect_error, cure) is not None

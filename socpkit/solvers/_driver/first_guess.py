@@ -64,7 +64,7 @@ def fails_on_all_paths(sample: SampledProblem, schedule: Schedule) -> bool:
 
 def zero_is_on_edge(sample: SampledProblem) -> Array:
     """Return, for each control, whether the value nearest to zero lies on a bound or where the model ends."""
-    model = sample.model
+    model = sample.sde.model
     neutral = model.neutral_control
     nudges = TUNING.rounding * np.diag(sample.control_scale)
     states = np.tile(model.settings.initial_state, (2 * model.m, 1))

@@ -129,7 +129,7 @@ def _violations(sample: SampledProblem, iterate: Iterate) -> Array:
     if len(model.path) == 0:
         return on_totals
     after_start = iterate.path_values.reshape(-1, len(model.path))[1:]
-    return np.concatenate([on_totals, np.abs(model.path.excess(after_start)).max(axis=0)])
+    return np.concatenate([on_totals, np.abs(model.path.excess(after_start)).max(axis=0, initial=0)])
 
 
 def _is_nearly_feasible(sample: SampledProblem, iterate: Iterate) -> bool:

@@ -73,6 +73,7 @@ class PolicyIteration(Solver):
     starts_from_schedule: ClassVar[bool] = True
     takes_uneven_steps: ClassVar[bool] = True
     takes_random_start: ClassVar[bool] = True
+    takes_discrete_time: ClassVar[bool] = True
     schemes: ClassVar[tuple[str, ...]] = ALL_SCHEMES
 
     def run(self, task: Task) -> str:

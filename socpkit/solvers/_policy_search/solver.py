@@ -92,6 +92,7 @@ class PolicySearch(Solver):
     takes_hidden_states: ClassVar[bool] = True
     takes_path_constraints: ClassVar[bool] = True
     takes_measures: ClassVar[bool] = True
+    takes_discrete_time: ClassVar[bool] = True
     schemes: ClassVar[tuple[str, ...]] = ALL_SCHEMES
 
     def run(self, task: Task) -> str:

@@ -85,6 +85,7 @@ class QuasiNewton(Solver):
     takes_jumps: ClassVar[bool] = True
     takes_path_constraints: ClassVar[bool] = True
     takes_measures: ClassVar[bool] = True
+    takes_discrete_time: ClassVar[bool] = True
     schemes: ClassVar[tuple[str, ...]] = ALL_SCHEMES
 
     def run(self, task: Task) -> str:

@@ -92,7 +92,7 @@ class Clouds:
 
     def _is_defined(self, index: int, cloud: Array) -> Array:
         """Return at which of the nodes `(n, rows)` the model is finite, under the first path's control."""
-        model = self._sample.model
+        model = self._sample.sde.model
         t = self._sample.sde.evaluation_times[index]
         x = model.point(cloud.T, self._paths.controls[index, :1])
         sigma = model.diffusion(t, x)

@@ -7,12 +7,15 @@ known. The mean over the Brownian increments is taken by a quadrature rule. `Tas
 `pointwise.minimise` does the minimising. There are n states, m controls and d Brownian motions.
 """
 
+from typing import Any
+
 import attrs
 import numpy as np
 
 from socpkit._core.errors import OptionError
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, StateFunction
+from socpkit._engines.discrete.expectation import stage_quadrature
 from socpkit._engines.noise.block import Quadrature
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.solvers._task.pointwise import minimise
@@ -20,6 +23,8 @@ from socpkit.solvers._task.pointwise import minimise
 # The most Brownian motions that each get a pair of points of their own, since the work grows with their number.
 _MOST_AXES_IF_STATE_SETS_NOISE = 12
 _MOST_AXES_IF_NOISE_IS_CONSTANT = 2
+
+_TRIAL_MOVE = 0.3  # of its typical size, by which a control is moved where the rules for a stage are compared
 
 
 def default_quadrature(sample: SampledProblem, index: int, rows: int) -> Quadrature:
@@ -41,6 +46,22 @@ def default_quadrature(sample: SampledProblem, index: int, rows: int) -> Quadrat
         rng = generator(sample.discretisation.seed, Stream.EXPLORE, 1, index)
         half = np.sqrt(dt) * rng.choice([-1.0, 1.0], (1, d, rows))
     return Quadrature(np.concatenate([half, -half]), np.full(2 * len(half), 0.5 / len(half)))
+
+
+def quadrature_of_stage(
+    sample: SampledProblem, index: int, states: Array, anchor: Array, costate: StateFunction | None, weights: Array
+) -> Quadrature:
+    """Return a rule for the shock of one stage, which serves at `states` `(n, rows)` and near the `anchor` controls."""
+    seed = sample.discretisation.seed
+    rows = states.shape[1]
+    # A control of exactly zero may shut the noise out.
+    moves = _TRIAL_MOVE * sample.control_scale * generator(seed, Stream.PROBE).uniform(-1, 1, (rows, sample.model.m))
+    x = sample.model.point(states.T, anchor + moves)
+
+    def gradients_under(rule: Quadrature, tested: Array) -> Array:
+        return sample.transition.expected_gradient(index, x[:, tested], rule, costate, weights)
+
+    return stage_quadrature(sample.stages.shock(index), rows, seed, index, gradients_under)
 
 
 @attrs.frozen(eq=False)
@@ -77,7 +98,7 @@ class Hamiltonian:
     _sample: SampledProblem
     _index: int
     _states: Array  # (n, rows)
-    _noise: tuple[Array, Array]  # the increments and the probabilities of a `Quadrature`
+    _noise: tuple[Any, ...]  # the fields of a `Quadrature`
     _costate: StateFunction | None
     _weights: Array  # (1 + k,): of the Lagrangian
     _damping: tuple[Array, Array] | None  # the anchor (rows, m) and the rate (m,) of a proximal term
@@ -134,13 +155,11 @@ class Hamiltonian:
 
     def _gradients(self, controls: Array, rows: Array | slice) -> Array:
         """Return the gradients `(n + m, rows)` at some of the states, under controls `(m, rows)`."""
-        increments, probabilities = self._noise
-        if increments.shape[-1] > 1:  # each state has points of its own
-            increments = increments[..., rows]
+        noise = Quadrature(*self._noise)
+        if noise.increments.shape[-1] > 1:  # each state has points of its own
+            noise = noise._replace(increments=noise.increments[..., rows])
         x = np.concatenate([self._states[:, rows], controls])
-        gradients = self._sample.transition.expected_gradient(
-            self._index, x, Quadrature(increments, probabilities), self._costate, self._weights
-        )
+        gradients = self._sample.transition.expected_gradient(self._index, x, noise, self._costate, self._weights)
         if self._damping is not None:
             anchor, rate = self._damping
             if np.count_nonzero(rate):

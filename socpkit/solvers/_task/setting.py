@@ -38,7 +38,7 @@ class TaskSetting:
 
     @functools.cached_property
     def _arguments(self) -> TaskArguments:
-        return TaskArguments(self._sample.model, self._sample.clock)
+        return TaskArguments(self._sample.sde.model, self._sample.clock)
 
     @property
     def times(self) -> Array:

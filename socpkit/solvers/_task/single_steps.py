@@ -15,7 +15,7 @@ from socpkit._core.errors import OptionError
 from socpkit._core.types import Array, StateFunction
 from socpkit._engines.noise.block import Quadrature
 from socpkit.solvers._task.arguments import TERMS
-from socpkit.solvers._task.hamiltonian import Hamiltonian, default_quadrature
+from socpkit.solvers._task.hamiltonian import Hamiltonian, default_quadrature, quadrature_of_stage
 from socpkit.solvers._task.setting import TaskSetting
 
 
@@ -26,7 +26,8 @@ class TaskOnSingleSteps(TaskSetting):
         """Take one step from ``times[index]`` under the given Brownian increments.
 
         The increments are the step's only noise. So no jump arrives, and the noise that a scheme adds within a step,
-        for Lévy areas or for fast states, is zero.
+        for Lévy areas or for fast states, is zero. In discrete time they are standard normal numbers, which the stage
+        maps to its shock.
 
         Parameters
         ----------
@@ -111,7 +112,7 @@ class TaskOnSingleSteps(TaskSetting):
             The multipliers of the Lagrangian.
         quadrature : tuple of ndarray, optional
             Increments of shape (points, d) and their probabilities, such as an estimator's own. The default has at
-            most 2 d points.
+            most 2 d points. In discrete time this is ignored, and a rule is chosen that suits the stage's shock.
         damping : tuple of ndarray, optional
             An anchor of shape (rows, m) and a rate of shape (m,). They add the running cost
             ``rate * (u - anchor)**2 / 2``, which keeps the minimum near the anchor.
@@ -123,16 +124,24 @@ class TaskOnSingleSteps(TaskSetting):
         model = self._sample.model
         index = self._arguments.index(index)
         states = self._arguments.point(y, model.neutral_control)[: model.n]
-        if quadrature:
+        weights = self._arguments.weights(multiplier)
+        costate = self._arguments.costate(costate)
+        if model.settings.discrete_time:
+            anchor = model.neutral_control if damping is None else damping[0]
+            noise = quadrature_of_stage(self._sample, index, states, anchor, costate, weights)
+        elif quadrature:
             increments, probabilities = quadrature
             noise = Quadrature(increments[..., None], probabilities)
         else:
             noise = default_quadrature(self._sample, index, len(y))
-        weights = self._arguments.weights(multiplier)
-        return Hamiltonian(self._sample, index, states, noise, self._arguments.costate(costate), weights, damping)
+        return Hamiltonian(self._sample, index, states, noise, costate, weights, damping)
 
     def term(self, name: str, index: int | Array, y: Array, u: Array) -> Array:
         """Return one of the model's terms at ``times[index]``.
+
+        A problem in discrete time has no drift and no diffusion, so it gives rough stand-ins, which suit probes and
+        control variates. The drift is the change of the state under the median shock, and the running terms are the
+        stage's under that shock. The diffusion is a central difference in each normal number behind the shock.
 
         Parameters
         ----------
@@ -152,7 +161,7 @@ class TaskOnSingleSteps(TaskSetting):
             Of shape (rows, n) for the drift, (rows, n) or (rows, n, d) for the diffusion, (rows, 1 + k) for the running
             or terminal terms, and (rows, j) for the path constraint.
         """
-        model = self._sample.model
+        model = self._sample.sde.model
         times = self._sample.sde.evaluation_times
         names = (*TERMS, "path_constraint") if len(model.path) else TERMS
         term = getattr(model, choice("term", name, names))
