@@ -7,6 +7,8 @@ A solve is exact only for its own paths and time steps. `assess` measures what t
 3. It solves on half of those seeds with the steps halved. The shift gives the time-step error.
 4. For a policy it runs a policy search from the solution. An estimator that is too coarse gives the same poor policy on
    every seed and every grid, so only another method can show that error.
+
+In discrete time the third is left out. So is the fourth after dynamic programming, whose model need not be smooth.
 """
 
 import math
@@ -28,10 +30,14 @@ from socpkit._core.registry import resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._engines.steps import clock_through
+from socpkit._results.as_rule import with_model
 from socpkit._results.fresh_sample import second_order_scheme
 from socpkit._results.simulation import Evaluation, evaluate, lagrangian_decrease
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
+from socpkit.solvers import PolicySearch
+from socpkit.solvers._pairing import undeclared_features
+from socpkit.solvers._solve import read_request
 from socpkit.solvers._task.solver import declared
 
 
@@ -52,7 +58,8 @@ def assess(
     """Estimate the errors of a solution, and say whether to add steps or paths.
 
     The problem is solved again on other seeds, and on half of those with twice the steps. The solution is also
-    evaluated on new paths. None of this can detect a local optimum.
+    evaluated on new paths. None of this can detect a local optimum. A `DiscreteTimeProblem` has no time step, so it
+    is solved again only on other seeds, and its time-step errors are zero.
 
     Parameters
     ----------
@@ -70,7 +77,8 @@ def assess(
     tolerance : float, default 0.001
         The relative error that is good enough.
     improve : bool, default True
-        Whether to run "policy_search" from a feedback policy, to see how much more could be saved.
+        Whether to run "policy_search" from a feedback policy, to see how much more could be saved. It is not run
+        after "dynamic_programming", which tests its own estimator, or on a problem that it does not take.
     progress : bool, optional
         Whether to show a progress bar. By default long work shows one on a terminal.
     n_jobs : int, default 1
@@ -122,8 +130,10 @@ def assess(
     options = _read_options(options | {"solver": solver, "regressor": regressor}, solution, model)
     engine = options.get("engine", "auto")
     seeds = _read_seeds(seeds, whole_number("seed", options.get("seed", 0), least=0))
-    fine_seeds = seeds[: (len(seeds) + 1) // 2]
-    improve = bool(improve and model.settings.feedback)
+    fine_seeds = () if model.settings.discrete_time else seeds[: (len(seeds) + 1) // 2]
+    improve = bool(improve and model.settings.feedback and _search_may_follow(problem, model, options))
+    if solution is not None:
+        solution = with_model(solution, model, "policy")
 
     first_attempts = []
     total = int(solution is None) + len(seeds) + len(fine_seeds) + int(improve)
@@ -145,7 +155,7 @@ def assess(
     searched = attempts.pop().solution if improve else None
     improvement = _measure_improvement(problem, solution, searched, fresh.paths, n_jobs, engine)
     coarse = [solution, *_surviving_solutions(attempts[: len(seeds)])]
-    fine = _surviving_solutions(attempts[len(seeds) :])
+    fine = _surviving_solutions(attempts[len(seeds) :]) if fine_seeds else []
     with reproducible():
         errors = estimate_errors(ComparisonPoints.of(problem, model, solution, engine), coarse, fine)
     warn_unconverged(first_attempts)
@@ -195,11 +205,22 @@ def _read_seeds(seeds: Any, solved_seed: int) -> tuple[int, ...]:
     return tuple(sorted(others))
 
 
+def _search_may_follow(problem: Any, model: Model, options: dict[str, Any]) -> bool:
+    """Return whether policy search takes the problem, and the solver of these options needs a smooth model too."""
+    if undeclared_features(PolicySearch(), model):
+        return False
+    solver = options["solver"]
+    solver = read_request(problem, **options).solver if solver is None else resolve("solvers", solver)
+    return not solver._solves_bellman
+
+
 def _finer_times(solution: Solution, model: Model, solver: Any) -> Array:
     """Return the solution's times with each step halved, and if possible cut again wherever a table changes.
 
     A step that spans rows of a table sees only their mean. Without the cuts, both grids could share that error.
     """
+    if model.settings.discrete_time:
+        return solution.times
     halved = solution._rule.clock.split(2)
     cut = clock_through(np.concatenate([halved.times, model.edges]), halved.horizon)
     solver_takes_it = cut.even or solver is None or declared(resolve("solvers", solver), "takes_uneven_steps")

@@ -16,6 +16,7 @@ import numpy as np
 
 from socpkit._analysis.tuning import TUNING
 from socpkit._core.types import Array
+from socpkit._engines.sampled.discretisation import NO_SCHEME
 from socpkit._results.report import Cell, Report, Reported, counted
 from socpkit._results.simulation import Evaluation
 from socpkit._results.solution import Solution
@@ -148,7 +149,7 @@ class Assessment(Reported):
 
     @property
     def _steps_matter_more(self) -> bool:
-        return self._step_share >= self._sampling_share
+        return self.solution.scheme != NO_SCHEME and self._step_share >= self._sampling_share
 
     def _advice_on_constraints(self) -> Iterator[str]:
         """Yield a line for each constraint that is broken on the new paths."""
@@ -215,13 +216,17 @@ class Assessment(Reported):
 
     def _report(self) -> Report:
         """Return the report: the table of errors, the figures on new paths, and the advice."""
+        has_time_step = self.solution.scheme != NO_SCHEME
+        finer_steps = f", {self._finer_steps:,} steps" if has_time_step else ""
         opening = (
             f"Assessment of a solve on {counted(self.solution.steps, 'step')} and "
-            f"{counted(self.solution.paths, 'path')}, from {counted(len(self.seeds), 'more seed')}, "
-            f"{self._finer_steps:,} steps and {counted(self.fresh.paths, 'fresh path')}"
+            f"{counted(self.solution.paths, 'path')}, from {counted(len(self.seeds), 'more seed')}"
+            f"{finer_steps} and {counted(self.fresh.paths, 'fresh path')}"
         )
         header = ("", "value", "sampling error", "time-step error")
-        return Report([opening], header, self._error_rows(), [*self._fresh_lines(), "", *self.advice])
+        shown = slice(None if has_time_step else -1)
+        rows = [row[shown] for row in self._error_rows()]
+        return Report([opening], header[shown], rows, [*self._fresh_lines(), "", *self.advice])
 
     def _error_rows(self) -> list[tuple[Cell, ...]]:
         """Return a row for the cost, for each multiplier, and for all the controls together."""

@@ -20,6 +20,7 @@ from socpkit._analysis.tuning import TUNING
 from socpkit._controls.given import UserRule
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
+from socpkit._engines.sampled.discretisation import NO_SCHEME
 from socpkit._engines.schemes import SCHEMES
 from socpkit._engines.schemes.evaluation_times import are_step_ends
 from socpkit._results.simulation import simulate
@@ -33,7 +34,7 @@ _SPLINE_DEGREE = 3  # Linear interpolation would add an error as large as that o
 
 def order_in_time(solution: Solution) -> int:
     """Return the power of dt in a solution's error. A policy that is held over a step has 1, whatever the scheme."""
-    return 1 if solution.feedback else SCHEMES[solution.scheme].order
+    return 1 if solution.feedback or solution.scheme == NO_SCHEME else SCHEMES[solution.scheme].order
 
 
 def control_times(solution: Solution) -> Array:

@@ -32,12 +32,17 @@ class ErrorEstimates(NamedTuple):
 
 
 def estimate_errors(points: ComparisonPoints, coarse: list[Solution], fine: list[Solution]) -> ErrorEstimates:
-    """Return the errors of `coarse[0]`, from the solves on its grid and on one with half its steps' lengths."""
+    """Return the errors of `coarse[0]`, from the solves on its grid and on one with half its steps' lengths.
+
+    In discrete time there are no `fine` solves, and the step error is zero.
+    """
     solution = coarse[0]
     richardson = 1 / (1 - 2.0 ** -order_in_time(solution))
+    on_coarse = points.read_all(coarse)
+    on_fine = points.read_all(fine) if fine else [values[:0] for values in on_coarse]
     by_quantity = [
         _errors_of_quantity(points, coarse_values, fine_values, richardson)
-        for coarse_values, fine_values in zip(points.read_all(coarse), points.read_all(fine), strict=True)
+        for coarse_values, fine_values in zip(on_coarse, on_fine, strict=True)
     ]
     size, sampling, step, beyond_noise = (ComparedQuantities(*kind) for kind in zip(*by_quantity, strict=True))
 
@@ -64,6 +69,8 @@ def _errors_of_quantity(points: ComparisonPoints, coarse: Array, fine: Array, ri
     variance = sum(points.norms(value - mean) ** 2 for value in coarse) / (len(coarse) - 1)
     sampling = np.sqrt(variance)
     size = np.maximum(points.norms(coarse[0]), sampling)
+    if len(fine) == 0:
+        return size, sampling, np.zeros_like(sampling), np.zeros_like(sampling)
 
     step = richardson * points.norms(mean - fine.mean(axis=0))
     step_noise = richardson * sampling * np.sqrt(1 / len(coarse) + 1 / len(fine))

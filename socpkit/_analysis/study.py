@@ -259,7 +259,7 @@ def study(
     Raises
     ------
     OptionError
-        If there are fewer than two different step counts, or an option is invalid.
+        If there are fewer than two different step counts, an option is invalid, or the problem is in discrete time.
     ProblemError
         If `exact_solution` returns the wrong type or the wrong sizes.
     InfeasibleError, NumericalError
@@ -292,6 +292,11 @@ def study(
     counts = _read_counts(steps)
     with reproducible():
         model = Model.of(problem)
+        if model.settings.discrete_time:
+            raise OptionError(
+                "study measures the error of the time step, and a DiscreteTimeProblem has none: its stages are exact. "
+                "Use assess for its sampling error, or sweep to vary its horizon."
+            )
         exact = _exact_solution(problem)
     options |= {"solver": solver, "regressor": regressor, "paths": paths, "seed": seed}
 

@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from socpkit._analysis.runs import AttemptedSolve, PlannedSolve, SolveAll, batch_solver, check_options, warn_unconverged
+from socpkit._controls.rules import Feedback, Schedule
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
@@ -145,7 +146,8 @@ def sweep(
     """Solve a problem at each of several values of one field, such as a bound.
 
     The value nearest the middle of the list that can be solved comes first. All the others start from its solution, on
-    the same noise. A value that is infeasible or diverges gets NaN, and the sweep goes on.
+    the same noise, unless that is a policy which needs its own model. A value that is infeasible or diverges gets NaN,
+    and the sweep goes on.
 
     Parameters
     ----------
@@ -155,7 +157,8 @@ def sweep(
         The name of any constructor argument, attribute or setting, such as a bound or a measure. If the constructor
         takes or reads it, the constructor runs again, so an instance must have kept each argument under its own name.
     values : iterable
-        The v values. Each is converted to the field's type, and a number for an array fills that array.
+        The v values. Each is converted to the field's type, and a number for an array fills that array. A
+        number for a `Discount` replaces its factor or its rate, whichever it has.
     solver, regressor : str, type or instance, optional
         As for `solve`.
     progress : bool, optional
@@ -251,9 +254,10 @@ def _solve_from_anchor(plans: list[PlannedSolve], models: list[Model], solve_all
             break
 
     remaining = {index: plans[index] for index in indices if index not in attempts}
-    warm_started = [index for index in remaining if _same_kind_of_control(models[index], models[anchor])]
+    start = attempts[anchor].solution
+    warm_started = [index for index in remaining if _may_start_from(start, models[anchor], models[index])]
     for index in warm_started:
-        options = plans[index].options | {"initial": attempts[anchor].solution}
+        options = plans[index].options | {"initial": start}
         remaining[index] = plans[index]._replace(options=options)
     attempts.update(zip(remaining, solve_all(list(remaining.values())), strict=True))
 
@@ -263,8 +267,11 @@ def _solve_from_anchor(plans: list[PlannedSolve], models: list[Model], solve_all
     return [attempts[index] for index in indices]
 
 
-def _same_kind_of_control(first: Model, second: Model) -> bool:
-    return first.n == second.n and first.m == second.m and first.settings.feedback == second.settings.feedback
+def _may_start_from(solution: Solution | None, solved: Model, other: Model) -> bool:
+    """Return whether the solution of one model suits another. A policy that asks its model suits only that one."""
+    if solution is None or not isinstance(solution._rule, Schedule | Feedback):
+        return False
+    return solved.n == other.n and solved.m == other.m and solved.settings.feedback == other.settings.feedback
 
 
 def _worst_path_values(solution: Solution) -> Array:

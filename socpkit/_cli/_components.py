@@ -15,11 +15,11 @@ from socpkit._cli._files import os_errors_as_storage_errors
 from socpkit._core.arguments import suggestion
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import available, lookup
-from socpkit.problems import Problem
+from socpkit.problems._base import BaseProblem
 from socpkit.regressors import ConditionalExpectation
 from socpkit.solvers import Solver
 
-_BASES = {"problems": Problem, "regressors": ConditionalExpectation, "solvers": Solver}
+_BASES = {"problems": BaseProblem, "regressors": ConditionalExpectation, "solvers": Solver}
 
 
 def find_component(kind: str, text: str) -> Any:
@@ -47,7 +47,8 @@ def _find_in_file(kind: str, file: str, name: str) -> Any:
         if isinstance(member, type) and issubclass(member, base) and member.__module__ == module.__name__
     ]
     if not candidates:
-        raise OptionError(f"{file} defines no {kind.removesuffix('s')}. Subclass socpkit.{base.__name__} there.")
+        base_name = "Problem or socpkit.DiscreteTimeProblem" if base is BaseProblem else base.__name__
+        raise OptionError(f"{file} defines no {kind.removesuffix('s')}. Subclass socpkit.{base_name} there.")
     if name:
         raise OptionError(f"{file} has no {name!r}. {suggestion(name, candidates)}")
     if len(candidates) > 1:

@@ -93,6 +93,8 @@ def _solve_or_last_iterate(problem: Any, solver: Any, regressor: Any, **options:
 
 def _grid_of(initial: Solution, model: Model) -> dict[str, Any]:
     """Return the option of `solve` that resumes on a solution's times if they suit the model, or on as many steps."""
+    if model.settings.discrete_time:  # Its stages are fixed.
+        return {}
     clock = initial._rule.clock
     if clock.horizon == model.settings.horizon:
         table_changes = clock_through_edges(model).times[1:-1]

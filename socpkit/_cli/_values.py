@@ -18,6 +18,7 @@ from typing import Any
 import attrs
 
 from socpkit._cli._measures import names_a_measure, read_measure
+from socpkit._cli._settings import names_a_setting, read_setting
 from socpkit._core.errors import OptionError
 from socpkit._tables.table import Table
 from socpkit.problems._field_types import Untyped
@@ -36,6 +37,10 @@ class _WordsToConstants(ast.NodeTransformer):
         return ast.Constant(_WORDS.get(node.id.lower(), node.id))
 
 
+def _literal(node: ast.expr) -> Any:
+    return ast.literal_eval(_WordsToConstants().visit(node))
+
+
 def parse_value(text: str) -> Any:
     """Return a number, a list, a boolean, None or a word. The step size `0.5/i` is a function of the iteration."""
     if text.endswith("/i"):
@@ -43,7 +48,7 @@ def parse_value(text: str) -> Any:
         if isinstance(numerator, int | float):
             return lambda iteration: numerator / iteration
     try:
-        return ast.literal_eval(_WordsToConstants().visit(ast.parse(text.strip(), mode="eval")))
+        return _literal(ast.parse(text.strip(), mode="eval").body)
     except (SyntaxError, ValueError, TypeError):
         raise argparse.ArgumentTypeError(
             f"cannot read {text!r}: write a number, a list such as [1,2], true, false, None, inf or a word. "
@@ -71,6 +76,8 @@ class FieldText(Untyped):
             return read_measure(name, self.text)
         if isinstance(old, str | PurePath):
             return self._as_text()
+        if names_a_setting(self.text):
+            return read_setting(name, self.text, _literal)
         try:
             return parse_single_value(self.text)
         except argparse.ArgumentTypeError as error:

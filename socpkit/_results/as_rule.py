@@ -6,6 +6,7 @@ layer of controls makes rules from arrays and functions, but lies below `Solutio
 
 from typing import Any
 
+import attrs
 import numpy as np
 
 from socpkit._controls.clock import Clock
@@ -40,6 +41,13 @@ def as_first_guess(initial: Any, model: Model, clock: Clock) -> Rule:
     if initial.feedback and not model.settings.feedback:
         raise OptionError("initial is a feedback policy, but the problem is open loop. Start from a schedule.")
     return without_hidden_states(on_clock(initial._rule.with_model(model), model, clock), model)
+
+
+def with_model(solution: Solution, model: Model, argument: str) -> Solution:
+    """Return the solution with a policy that may ask this model, as one from a file cannot. It must fit the model."""
+    check_fits(solution, model, argument)
+    rule = solution._rule.with_model(model)
+    return solution if rule is solution._rule else attrs.evolve(solution, rule=rule)
 
 
 def check_fits(solution: Solution, model: Model, argument: str) -> None:

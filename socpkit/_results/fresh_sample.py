@@ -17,6 +17,7 @@ from socpkit._core.types import Array, Rule
 from socpkit._core.workers import check_jobs
 from socpkit._engines import sample_to_simulate
 from socpkit._engines.default_steps import refine_steps
+from socpkit._engines.sampled.discretisation import NO_SCHEME
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.sizes import SamplingDefaults, read_sampling, require_paths_fit
 from socpkit._engines.steps import clock_through
@@ -115,7 +116,12 @@ def on_numpy_engine(sample: SampledProblem, rules: list[Rule]) -> SampledProblem
 
 
 def second_order_scheme(*solutions: Solution) -> str:
-    """Return the name of a second-order scheme that is stable on the steps of all these solutions."""
+    """Return the name of a second-order scheme that is stable on the steps of all these solutions.
+
+    Solutions in discrete time have none.
+    """
+    if solutions[0].scheme == NO_SCHEME:
+        return NO_SCHEME
     return "exponential" if _any_is_stiff(*solutions) else "platen"
 
 

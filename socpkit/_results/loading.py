@@ -7,11 +7,9 @@ it the checks in `file_checks`, which refuse a file that is inconsistent or too 
 import os
 from typing import Any
 
-import attrs
-
 from socpkit._core.registry import resolve
 from socpkit._results import file_checks
-from socpkit._results.as_rule import check_fits
+from socpkit._results.as_rule import with_model
 from socpkit._results.solution import Solution
 from socpkit._storage import archive
 from socpkit.problems._checked import Model
@@ -61,5 +59,4 @@ def load(path: str | os.PathLike[str], *, allow_pickle: bool = False, problem: A
     if problem is None:
         return solution
     model = Model.of(resolve("problems", problem), (solution.times,))
-    check_fits(solution, model, "The solution")
-    return attrs.evolve(solution, rule=solution._rule.with_model(model))
+    return with_model(solution, model, "The solution")

@@ -20,7 +20,9 @@ from socpkit._core.types import Array
 from socpkit._tables import replacement
 from socpkit._tables.table import Table
 from socpkit.problems._base import SETTINGS
-from socpkit.problems._spelling import LATER_SETTINGS
+from socpkit.problems._discount import Discount
+from socpkit.problems._spaces import SPACE_TYPES
+from socpkit.problems._spelling import LATER_SETTINGS, SPACE_SETTINGS
 
 
 class Untyped(abc.ABC):
@@ -45,6 +47,15 @@ def convert_field_value(name: str, old: Any, new: Any) -> Any:
         if isinstance(new, numbers.Real | list | tuple | np.ndarray):
             return replacement.constant(name, old, new)
 
+    # A `Problem` would take any other type for a field of the user's own, and drop its discount or its limits.
+    if isinstance(old, Discount) and new is not None:
+        return _convert_discount(name, old, new)
+    if name in SPACE_SETTINGS and _holds_spaces(old) and not _may_be_spaces(new):
+        raise OptionError(
+            f"{name} holds spaces, so it cannot be {new!r:.80}. Give Interval(lower, upper), Integers(lower, upper), "
+            f"Choice(values) or None, or a list of those."
+        )
+
     if isinstance(new, str):
         return _convert_text(name, old, new)
     if isinstance(new, list | tuple | np.ndarray):
@@ -52,6 +63,27 @@ def convert_field_value(name: str, old: Any, new: Any) -> Any:
     if is_real(new):
         return _convert_number(name, old, new)
     return new
+
+
+def _convert_discount(name: str, old: Discount, new: Any) -> Discount:
+    """Return a number as a discount in the form of the old one, which is a factor or a rate."""
+    if isinstance(new, Discount):
+        return new
+    if not is_real(new):
+        raise OptionError(f"{name} is now {old!r}, so it cannot be {new!r:.80}. Give a Discount, or its number.")
+    return Discount(rate=new) if old.factor is None else Discount(factor=new)
+
+
+def _entries(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _holds_spaces(value: Any) -> bool:
+    return any(isinstance(entry, SPACE_TYPES) for entry in _entries(value))
+
+
+def _may_be_spaces(value: Any) -> bool:
+    return all(entry is None or isinstance(entry, SPACE_TYPES) for entry in _entries(value))
 
 
 def _convert_text(name: str, old: Any, text: str) -> Any:

@@ -27,6 +27,7 @@ from socpkit.problems._constructor import (
     recover_arguments,
     stored_argument,
 )
+from socpkit.problems._discrete_time import DiscreteTimeProblem
 from socpkit.problems._field_types import convert_field_value
 from socpkit.problems._introspection import class_body_assignments, constructor_reads
 from socpkit.problems._overrides import (
@@ -72,10 +73,15 @@ def with_fields(given: Any, changes: Mapping[str, Any]) -> BaseProblem:
             problem = with_attribute(problem, name, value)
 
     # An exact solution allows for the constructor's arguments, but not for settings that were forced on the problem.
-    forced_a_setting = any(name in SETTINGS + LATER_SETTINGS and not name.endswith("_names") for name in attributes)
+    forced_a_setting = any(name in _settings_of(problem) and not name.endswith("_names") for name in attributes)
     if forced_a_setting and defines(problem, "exact_solution"):
         override_member(problem, "exact_solution", BaseProblem.exact_solution)
     return problem
+
+
+def _settings_of(problem: BaseProblem) -> tuple[str, ...]:
+    own = ("shock",) if isinstance(problem, DiscreteTimeProblem) else ()
+    return (*SETTINGS, *LATER_SETTINGS, *own)
 
 
 def _refuse_stale_class_attributes(cls: type, changed: Collection[str]) -> None:
@@ -156,7 +162,7 @@ def _construct_with_attributes(
 def _current_value(problem: BaseProblem, name: str) -> Any:
     """Return the value of a field, which is None for an unset setting. Raise an `OptionError` for any other name."""
     cls = type(problem)
-    fields = {*SETTINGS, *LATER_SETTINGS}
+    fields = set(_settings_of(problem))
     for attribute in dir(problem):
         if not attribute.startswith("_") and not inspect.isfunction(getattr(cls, attribute, None)):
             fields.add(attribute)

@@ -228,7 +228,8 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **keyw
             may_use_either = False
 
         n_jobs = 1 if may_use_either else options.n_jobs  # then only the solver that can use workers gets them
-        requirements = SolverRequirements(model, estimator, options.scheme, n_jobs, noise_is_ours)
+        scheme = None if model.settings.discrete_time else options.scheme  # stages take none, whatever the solver
+        requirements = SolverRequirements(model, estimator, scheme, n_jobs, noise_is_ours)
         requirements.check_options(algorithm)
         if options.callback is not None and not (callable(options.callback) and takes(options.callback, 1)):
             raise OptionError("callback must be a function of one argument, the current Solution.")

@@ -116,7 +116,11 @@ def check_derivatives(problem: Any, *, initial: Any = None) -> DerivativeCheck:
 
 def compare_derivatives(sample: SampledProblem, runs: list[TrialRun]) -> DerivativeCheck:
     """Return the largest error of each derivative over the runs."""
-    errors_by_run = [sample.derivative_errors(run.paths) | _measure_errors(run.reading) for run in runs]
+    errors_by_run = [_measure_errors(run.reading) for run in runs]
+    if sample.discretisation.derivatives:
+        errors_by_run = [
+            sample.derivative_errors(run.paths) | rest for run, rest in zip(runs, errors_by_run, strict=True)
+        ]
     largest = {}
     for name in errors_by_run[0]:
         largest[name] = float(np.max([errors[name] for errors in errors_by_run]))  # Unlike max, np.max keeps a NaN.

@@ -20,7 +20,7 @@ from socpkit.problems._checked import Model
 from socpkit.solvers._reformulations import ChanceAsQuantile
 from socpkit.testing._clauses import clause, global_random_state_unchanged, require
 from socpkit.testing._derivatives import compare_derivatives
-from socpkit.testing._trial_runs import read_first_guess, simulate_trial_runs, trial_sampling
+from socpkit.testing._trial_runs import may_jump, read_first_guess, simulate_trial_runs, trial_sampling
 
 
 class ExactSolutionCheckTuning(NamedTuple):
@@ -61,10 +61,11 @@ def check_problem(problem: Any, *, initial: Any = None) -> None:
 
     The problem is simulated on a few paths, under the control `initial` and under another near it. These must hold:
 
-    - Its costs, constraints and path constraints are finite.
+    - Its costs, constraints and path constraints are finite. In discrete time a cost may be +inf, to forbid a choice.
     - Two runs on the same noise agree, and it does not use a global random generator.
     - The derivatives that it supplies, and those of its own measures, agree with finite differences.
-    - Its methods are continuous in the state and the control.
+    - Its methods are continuous in the state and the control. A problem in discrete time or with hard limits is
+      excused, since "dynamic_programming" takes those as they are.
     - The control of its `exact_solution`, if it gives one, has the claimed cost and keeps to every bound. That control
       is not tested for being optimal.
 
@@ -110,7 +111,8 @@ def check_problem(problem: Any, *, initial: Any = None) -> None:
         with clause(owner, "determinism", "Let each method depend on its arguments and the problem's settings alone."):
             first = runs[0].reading
             second = sample.resampled().outcomes(runs[0].rule)
-            agree = np.array_equal(first.outputs, second.outputs) and np.array_equal(first.values, second.values)
+            pairs = ((first.outputs, second.outputs), (first.values, second.values))
+            agree = all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
             require(agree, "two runs on the same noise differ")
 
         cure = "Correct it. That of a problem's method can be removed, to be found for you."
@@ -119,8 +121,9 @@ def check_problem(problem: Any, *, initial: Any = None) -> None:
             findings = [f"{name} is off by {derivatives.errors[name]:.1e}" for name in derivatives.wrong]
             require(derivatives.ok, ", ".join(findings))
 
-        for run in runs:
-            sample.check_continuity(run.paths)
+        if not may_jump(model):
+            for run in runs:
+                sample.check_continuity(run.paths)
 
         with clause(owner, "exact solution", "Correct exact_solution, or leave out what is not known."):
             exact = problem.exact_solution()
@@ -142,7 +145,9 @@ def _check_form(exact: ExactSolution, model: Model) -> None:
         require(bounds_exist, "a multiplier must be positive at an upper bound, negative at a lower one")
 
     if exact.control is not None:
-        times = Clock(model.settings.horizon, TUNING.control_times).times[:-1]
+        times: Any = Clock(model.settings.horizon, TUNING.control_times).times[:-1]
+        if model.settings.discrete_time:
+            times = np.arange(int(model.settings.horizon)).tolist()
         controls = np.array([np.ravel(exact.control(t)) for t in times])
         require(controls.shape[1] == model.m, f"its control has {controls.shape[1]} entries, not {model.m}")
         require(np.allclose(controls, model.controls.clip(controls)), "its control leaves the control bounds")
@@ -156,7 +161,9 @@ def _check_claimed_control(exact: ExactSolution, problem: Problem, model: Model)
     clock = trial_sampling(model).clock
     paths = max(TUNING.min_paths, model.paths_for_tail(TUNING.paths_in_tail, TUNING.max_paths))
     coarse = evaluate(problem, policy, times=clock.times, paths=paths)
-    fine = evaluate(problem, policy, times=clock.split(TUNING.refinement).times, paths=paths)
+    fine = coarse
+    if not model.settings.discrete_time:
+        fine = evaluate(problem, policy, times=clock.split(TUNING.refinement).times, paths=paths)
 
     if exact.cost is not None:
         allowed = _allowed_miss(fine.cost, fine.cost_error, abs(fine.cost - coarse.cost))

@@ -10,7 +10,7 @@ import contextlib
 import traceback
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -28,11 +28,15 @@ from socpkit.testing._steering import (
     HiddenStateSteering,
     InfeasibleSteering,
     JumpSteering,
+    LimitedSteering,
     PathConstrainedSteering,
     RandomStartSteering,
     RiskAverseSteering,
+    StagedSteering,
     Steering,
 )
+
+KnownProblem: TypeAlias = Steering | StagedSteering
 
 
 class SolverCheckTuning(NamedTuple):
@@ -78,7 +82,7 @@ class _OptionalFeature(NamedTuple):
     """What a solver declares by `takes_<name>`, with the problem that tests it and any uneven `times` to solve on."""
 
     name: str
-    problem_class: type[Steering]
+    problem_class: type[KnownProblem]
     cure: str
     times: Array | None = None
 
@@ -103,6 +107,8 @@ _OPTIONAL_FEATURES = [
         RiskAverseSteering,
         "Use task.values and task.gradients, as a measure is no mean of the paths' totals",
     ),
+    _OptionalFeature("discrete_time", StagedSteering, "Take steps by task.step, as task.term only resembles a stage"),
+    _OptionalFeature("hard_limits", LimitedSteering, "Search among the allowed controls at each state"),
 ]
 
 
@@ -204,7 +210,8 @@ def _check_optional_features(solver: Solver, feedback: bool, owner: str) -> None
     for feature in _OPTIONAL_FEATURES:
         attribute = f"takes_{feature.name}"
         has_hidden_state = feature.problem_class is HiddenStateSteering
-        if not declared(solver, attribute) or (has_hidden_state and not feedback):
+        needs_feedback = has_hidden_state or feature.problem_class is LimitedSteering
+        if not declared(solver, attribute) or (needs_feedback and not feedback):
             continue
 
         with clause(owner, feature.name.replace("_", " "), f"{feature.cure}; or do not declare {attribute}."):
@@ -216,13 +223,15 @@ def _check_optional_features(solver: Solver, feedback: bool, owner: str) -> None
             _require_optimal(problem, solution)
 
 
-def _solve(solver: Solver, problem: Steering, max_iterations: float = np.inf, times: Array | None = None) -> Solution:
+def _solve(
+    solver: Solver, problem: KnownProblem, max_iterations: float = np.inf, times: Array | None = None
+) -> Solution:
     """Solve the problem. Raise a `Crash` in place of an exception that comes from a fault in the solver's code."""
     try:
         return solve(
             problem,
             solver,
-            steps=TUNING.steps if times is None else None,
+            steps=TUNING.steps if times is None and isinstance(problem, Steering) else None,
             times=times,
             paths=TUNING.paths,
             callback=lambda progress: progress.iterations >= max_iterations,
@@ -258,7 +267,7 @@ def _place_of_crash(error: Exception) -> str | None:
     return None
 
 
-def _require_optimal(problem: Steering, solution: Solution) -> None:
+def _require_optimal(problem: KnownProblem, solution: Solution) -> None:
     """Require that the solution converged, and that its control and its values are near the known ones."""
     require(solution.converged, f"it ended as {solution.status} after {solution.iterations} iteration(s)")
     error = _control_error(problem, solution)
@@ -278,7 +287,7 @@ def _require_optimal(problem: Steering, solution: Solution) -> None:
         _require_near(f"path multiplier at t = {t:g}", float(reported[worst]), float(truth[worst]))
 
 
-def _control_error(problem: Steering, solution: Solution) -> float:
+def _control_error(problem: KnownProblem, solution: Solution) -> float:
     """Return the root mean square error of the solution's control along optimal paths, at the worst time."""
     states = simulate(problem, problem.best_policy, times=solution.times, paths=TUNING.paths).states
     errors = []

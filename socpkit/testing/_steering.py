@@ -23,7 +23,7 @@ from numpy.typing import ArrayLike
 
 from socpkit._core.types import Array
 from socpkit.measures import Mean, Variance
-from socpkit.problems import Jumps, Problem, Samples
+from socpkit.problems import DiscreteTimeProblem, Jumps, Problem, Samples
 
 _VOLATILITY = 0.5
 _IDLE_FINAL_MEAN = 2.5
@@ -36,6 +36,8 @@ _CONTACT_MULTIPLIER = 0.7
 # The risk constraint gives the variance this weight. It would have this multiplier if the cost were not doubled.
 _VARIANCE_WEIGHT = 2.0
 _RISK_MULTIPLIER = 0.5
+
+_STAGES = 4  # of the problem in discrete time, each of which stands for an equal share of the time
 
 
 @attrs.frozen(kw_only=True)
@@ -275,3 +277,53 @@ class RiskAverseSteering(Steering):
             mean = self.initial_state + t**2 / 2 - 2 * self._mean_costate * t
             p += (y[:, 0] - mean) / (1 / self._terminal_weight + 2 * (1 - t))
         return np.column_stack([t - p, -p])
+
+
+@attrs.frozen(kw_only=True)
+class LimitedSteering(Steering):
+    """The problem with `one_way`, whose bound on the second control is a hard limit that is given at each state."""
+
+    one_way: bool = True
+
+    def control_lower(self, t: float, y: Array) -> ArrayLike:  # type: ignore[override]
+        return np.broadcast_to([-np.inf, 0.0], (len(y), 2))
+
+
+@attrs.frozen(kw_only=True)
+class StagedSteering(DiscreteTimeProblem):
+    """Euler's steps of the plain problem as stages, under a skewed shock with the same mean and variance."""
+
+    feedback: bool
+
+    horizon = _STAGES
+    initial_state = 2.0
+    control_dim = 2
+    shock = Samples(_VOLATILITY / _STAGES**0.5 * np.array([-0.5, 2.0]), weights=[4, 1])
+
+    def transition(self, t: int, y: Array, u: Array, shock: Array) -> ArrayLike:
+        return y[:, 0] + u.sum(axis=1) / _STAGES + shock[:, 0]
+
+    def stage_cost(self, t: int, y: Array, u: Array, shock: Array) -> ArrayLike:
+        return ((u[:, 0] - t / _STAGES) ** 2 + u[:, 1] ** 2) / 2 / _STAGES
+
+    def terminal_cost(self, y: Array) -> ArrayLike:
+        return y**2 / 2
+
+    def _idle_rise(self, t: int) -> float:
+        """Return how far the idle control raises the state from stage t on."""
+        return sum(range(t, _STAGES)) / _STAGES**2
+
+    @property
+    def best_cost(self) -> float:
+        """The optimal cost: that of the mean path, plus that of the deviations from it."""
+        time_left = np.arange(_STAGES) / _STAGES  # after each shock, from the last to the first
+        share_kept = np.mean(1 / (1 + 2 * time_left)) if self.feedback else 1.0
+        return float((self.initial_state + self._idle_rise(0)) ** 2 / 3 + _VOLATILITY**2 * share_kept) / 2
+
+    def best_policy(self, t: float, y: Array) -> Array:
+        """Return the optimal controls `(rows, 2)` for the states `(rows, 1)`."""
+        if self.feedback:
+            p = (y[:, 0] + self._idle_rise(int(t))) / (1 + 2 * (1 - t / _STAGES))
+        else:
+            p = np.full(len(y), (self.initial_state + self._idle_rise(0)) / 3)
+        return np.column_stack([t / _STAGES - p, -p])
