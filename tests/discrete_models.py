@@ -1,9 +1,16 @@
-"""Random linear-quadratic problems in discrete time, with their answers by Riccati's recursion."""
+"""Smooth problems in discrete time with known answers: a plain one, and a random linear-quadratic family."""
 
 import numpy as np
 from scipy import stats
 
 import socpkit
+
+# Each gives a distribution with a mean of zero and this standard deviation.
+LAWS = {
+    "normal": lambda size: stats.norm(0, size),
+    "exponential": lambda size: stats.expon(-size, size),
+    "rare": lambda size: socpkit.Samples(size * np.array([1 / 7, -7]), weights=[49, 1]),
+}
 
 
 class LinearQuadratic(socpkit.DiscreteTimeProblem):
@@ -12,7 +19,7 @@ class LinearQuadratic(socpkit.DiscreteTimeProblem):
     The matrices are held in natural units. With `spread`, each control also scales a shock of its own.
     """
 
-    def __init__(self, seed, n, horizon=None, feedback=True, decades=3, spread=0.0, radius=None):
+    def __init__(self, seed, n, horizon=None, feedback=True, decades=3, spread=0.0, radius=None, law="normal"):
         rng = np.random.default_rng(seed)
         m = int(rng.integers(1, min(n, 4) + 1))
         self.horizon = horizon or int(rng.integers(3, 25))
@@ -35,7 +42,7 @@ class LinearQuadratic(socpkit.DiscreteTimeProblem):
         self.control_unit = 10 ** rng.uniform(-decades, decades, m)
         self.cost_unit = 10 ** rng.uniform(-decades, decades)
         self.initial_state = self.start * self.state_unit
-        self.shock = [stats.norm(0, size) for size in [*self.deviations, *[spread] * (m if spread else 0)]]
+        self.shock = [LAWS[law](size) for size in [*self.deviations, *[spread] * (m if spread else 0)]]
 
     def transition(self, t, y, u, shock):
         n = len(self.a)
@@ -53,7 +60,13 @@ class LinearQuadratic(socpkit.DiscreteTimeProblem):
         return self.cost_unit * ((state @ self.q) * state).sum(axis=1)
 
     def least_cost(self):
-        """Return the optimal cost. Under a schedule, the noise spreads as it would with no control."""
+        return self._riccati()[0]
+
+    def first_control(self):
+        return self._riccati()[1]
+
+    def _riccati(self):
+        """Return the optimal cost and first control. Under a schedule, noise spreads as it would with no control."""
         a, b, beta = self.a, self.b, self.factor
         value = idle_value = self.q
         constant = 0.0
@@ -64,4 +77,27 @@ class LinearQuadratic(socpkit.DiscreteTimeProblem):
             coupling = beta * b.T @ value @ a
             value = self.q + beta * a.T @ value @ a - coupling.T @ np.linalg.solve(curvature, coupling)
             idle_value = self.q + beta * a.T @ idle_value @ a
-        return self.cost_unit * (self.start @ value @ self.start + constant)
+        control = -self.control_unit * np.linalg.solve(curvature, coupling @ self.start)
+        return self.cost_unit * (self.start @ value @ self.start + constant), control
+
+
+class Walk(socpkit.DiscreteTimeProblem):
+    """Push a random walk towards zero. The mean final state is 3 plus the sum of the controls."""
+
+    horizon = 3
+    initial_state = 3.0
+    feedback = False
+    shock = stats.norm(0, 0.5)
+
+    def transition(self, t, y, u, shock):
+        return y + u + shock
+
+    def stage_cost(self, t, y, u, shock):
+        return u**2 / 2
+
+    def terminal_cost(self, y):
+        return y**2 / 2
+
+
+def variant(base=Walk, **members):
+    return type("Variant", (base,), members)()

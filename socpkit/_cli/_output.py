@@ -29,7 +29,18 @@ _STDERR = 2
 
 # A solution's JSON has these attributes, in this order.
 _SOLUTION_KEYS = (
-    *("status", "converged", "message", "iterations", "cost", "constraint", "multiplier", "slack", "residuals"),
+    *(
+        "status",
+        "converged",
+        "message",
+        "iterations",
+        "cost",
+        "cost_error",
+        "constraint",
+        "multiplier",
+        "slack",
+        "residuals",
+    ),
     *("solver", "regressor", "scheme", "noise", "engine", "steps", "paths", "seed", "feedback"),
     *("state_names", "control_names", "constraint_names", "times", "control", "history"),
     *("path_names", "path_constraint", "path_multiplier"),

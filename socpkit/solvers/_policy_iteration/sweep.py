@@ -31,6 +31,7 @@ Policy: TypeAlias = list[StateFunction]
 _NODES = slice(-TUNING.sweep.probes)
 _PROBES = slice(-TUNING.sweep.probes, None)
 _STATE_ROUNDING = 1e-11  # relative to a state's size: a spread below this is only rounding
+_AFFINE_MISFIT = 1e-3  # of the largest control: what the pointwise minimisation may leave
 
 
 class NoMinimumError(Exception):
@@ -149,7 +150,9 @@ class BackwardSweep:
             )
             start = minima[0] if minima else self._first_guess(index, y, old_controls)
             minimum = hamiltonian.minimise(start)
-            _limit_outliers(task, hamiltonian, minimum, old_controls)
+            # A stage's shock may have heavy tails. Far out in those, a linear policy rightly moves far.
+            if not (task.discrete_time and _is_affine(y, minimum.controls)):
+                _limit_outliers(task, hamiltonian, minimum, old_controls)
             if not minima:
                 self._regret += _step_regret(hamiltonian, minimum, old_controls)
             if self.damping_rates.any():
@@ -240,6 +243,15 @@ def _step_regret(hamiltonian: Hamiltonian, minimum: Minimum, old_controls: Array
     _, old_slopes = hamiltonian.slopes(old_controls[_PROBES], _PROBES)
     tangent_cap = (old_slopes * (old_controls - minimum.controls)[_PROBES]).sum(axis=1)
     return _mean_of_finite(np.fmin(_loss_at_probes(minimum, old_controls[_PROBES]), np.abs(tangent_cap)))
+
+
+def _is_affine(y: Array, controls: Array) -> bool:
+    """Return whether the controls `(rows, m)` are an affine function of the states `(rows, n)`, at every row."""
+    if not (np.isfinite(controls).all() and np.isfinite(y).all()):
+        return False
+    design = np.column_stack([np.ones(len(y)), (y - y.mean(axis=0)) / (y.std(axis=0) + 1e-300)])
+    residuals = controls - design @ np.linalg.lstsq(design, controls)[0]
+    return bool((np.abs(residuals) <= _AFFINE_MISFIT * np.abs(controls).max(axis=0)).all())
 
 
 def _limit_outliers(task: Task, hamiltonian: Hamiltonian, minimum: Minimum, old_controls: Array) -> None:

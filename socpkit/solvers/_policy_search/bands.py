@@ -28,6 +28,7 @@ class ConstraintBands:
         path = task.path
         knots = np.linspace(0, len(task.lengths), min(TUNING.bands, len(task.times)))
         hats = np.maximum(1 - np.abs(path.ticks[:, None] - knots) / knots[1], 0)
+        hats = hats[:, hats.any(axis=0)]  # in discrete time the final time may have no rows
         of_rows = np.kron(hats, np.eye(path.columns))
         row_count, band_count = of_rows.shape
         return cls(k, np.block([[np.eye(k), np.zeros((k, band_count))], [np.zeros((row_count, k)), of_rows]]))

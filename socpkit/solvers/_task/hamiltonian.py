@@ -24,7 +24,7 @@ from socpkit.solvers._task.pointwise import minimise
 _MOST_AXES_IF_STATE_SETS_NOISE = 12
 _MOST_AXES_IF_NOISE_IS_CONSTANT = 2
 
-_TRIAL_MOVE = 0.3  # of its typical size, by which a control is moved where the rules for a stage are compared
+_TRIAL_MOVE = 0.3  # of its typical size, by which a control is moved where the rule for a stage is chosen
 
 
 def default_quadrature(sample: SampledProblem, index: int, rows: int) -> Quadrature:
@@ -58,7 +58,8 @@ def quadrature_of_stage(
     moves = _TRIAL_MOVE * sample.control_scale * generator(seed, Stream.PROBE).uniform(-1, 1, (rows, sample.model.m))
     x = sample.model.point(states.T, anchor + moves)
 
-    def gradients_under(rule: Quadrature, tested: Array) -> Array:
+    def gradients_under(shocks: Array, tested: Array) -> Array:
+        rule = Quadrature(shocks[None], np.ones(1), are_shocks=True)
         return sample.transition.expected_gradient(index, x[:, tested], rule, costate, weights)
 
     return stage_quadrature(sample.stages.shock(index), rows, seed, index, gradients_under)

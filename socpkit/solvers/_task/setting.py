@@ -58,6 +58,11 @@ class TaskSetting:
         return self._sample.model.settings.feedback
 
     @property
+    def discrete_time(self) -> bool:
+        """Whether the steps are the stages of a `DiscreteTimeProblem`, each of length 1."""
+        return self._sample.model.settings.discrete_time
+
+    @property
     def visible(self) -> Array:
         """Which states a policy may read, of shape (n,). That is all, unless the solver takes hidden states."""
         visible = self._sample.model.settings.visible
