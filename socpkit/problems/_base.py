@@ -77,7 +77,15 @@ class ExactSolution:
 
 
 class BaseProblem(abc.ABC):  # noqa: B024
-    """What `Problem` and `DiscreteTimeProblem` share. Users subclass one of those two."""
+    """What `Problem` and `DiscreteTimeProblem` share. Users subclass one of those two.
+
+    Attributes
+    ----------
+    control_dim, noise_dim, feedback, control_lower, control_upper, constraint_lower, constraint_upper
+        The settings that have defaults. `Problem` describes them.
+    state_names, control_names, constraint_names
+        The labels, which also have defaults.
+    """
 
     __slots__ = ()
 

@@ -21,7 +21,7 @@ from socpkit._tables.table import Table
 from socpkit.problems._base import BaseProblem
 from socpkit.problems._discount import Discount, rate_of
 from socpkit.problems._discrete_time import DiscreteTimeProblem
-from socpkit.problems._introspection import is_read
+from socpkit.problems._introspection import is_read, may_read_argument
 from socpkit.problems._spaces import MEMBERSHIP_TOLERANCE, SPACE_TYPES, Space
 from socpkit.problems._spelling import optional_attribute
 
@@ -46,6 +46,11 @@ class VaryingBound:
             return self._entry(0, t, states, self.m)
         columns = [self._entry(index, t, states, 1) for index in range(self.m)]
         return np.vstack(np.broadcast_arrays(*columns))
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether the bound may depend on t. It is false only where that is certain."""
+        return any(callable(entry) and may_read_argument(entry, position=0) for entry in self.entries)
 
     def _entry(self, index: int, t: float, states: Array, width: int) -> Array:
         """Return the value `(width, rows or 1)` of one entry, or raise a `ProblemError` for a wrong shape."""

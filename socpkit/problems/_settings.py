@@ -132,6 +132,8 @@ class ProblemSettings:
         The continuous rate at which the cost is discounted.
     shocks : ShockProcess or None
         The shocks of a problem in discrete time. `noise_dim` is then the number of normal numbers that drive them.
+    start_as_shock : ShockProcess or None
+        The same distribution as `start`, in the form over which an expectation can be summed.
     """
 
     horizon: float
@@ -146,6 +148,7 @@ class ProblemSettings:
     limits: _limits.HardLimits | None = None
     discount_rate: float = 0.0
     shocks: ShockProcess | None = None
+    start_as_shock: ShockProcess | None = None
 
     @property
     def discrete_time(self) -> bool:
@@ -164,7 +167,8 @@ def read_settings(problem: BaseProblem) -> ProblemSettings:
     horizon = _as_vector("horizon", _read_required(problem, "horizon", example="1.0"))
     if horizon.size != 1:
         raise ProblemError(f"horizon must be one number, not {problem.horizon!r}.")
-    initial_state, initial_law = _read_initial_state(problem)
+    given_start = _ordered_initial_state(problem)
+    initial_state, initial_law = _read_initial_state(given_start)
     if not isinstance(problem.feedback, bool | np.bool_):
         raise ProblemError(f"feedback must be True or False, not {problem.feedback!r}.")
     state_names = _read_names(problem, "state", len(initial_state))
@@ -195,6 +199,7 @@ def read_settings(problem: BaseProblem) -> ProblemSettings:
         limits=limits,
         discount_rate=_limits.read_discount_rate(problem),
         shocks=shocks,
+        start_as_shock=None if initial_law is None else ShockProcess(given_start),
     )
 
 
@@ -250,13 +255,15 @@ def read_bounds(problem: BaseProblem, group: _Group, count: int) -> Bounds:
     return Bounds(names, lower, upper)
 
 
-def _read_initial_state(problem: BaseProblem) -> tuple[Array, Law | None]:
-    """Return the initial state `(n,)` and None; or, if it is random, a central value and its distribution."""
+def _ordered_initial_state(problem: BaseProblem) -> Any:
+    """Return the setting `initial_state`, with any labelled entries in the order of the states."""
     given = _read_required(problem, "initial_state", example="[0.0, 1.0]")
     declared_names = _declared_names(problem, "state")
-    if declared_names:
-        given = order_initial_state(given, declared_names)
+    return order_initial_state(given, declared_names) if declared_names else given
 
+
+def _read_initial_state(given: Any) -> tuple[Array, Law | None]:
+    """Return the initial state `(n,)` and None; or, if it is random, a central value and its distribution."""
     if is_random(given):
         law = Law.of("initial_state", given)
         return law.examples[:, 0].copy(), law

@@ -63,7 +63,7 @@ class Tally:
         )
 
 
-def _tally_of_block(sample: SampledProblem, contributions: Array, mix: Array | None) -> Tally:
+def tally_of_block(sample: SampledProblem, contributions: Array, mix: Array | None) -> Tally:
     """Return the tally of one block's `contributions` `(outputs, paths)`."""
     if mix is not None:
         contributions = mix[None] @ contributions
@@ -77,7 +77,7 @@ def _tally_of_means(sample: SampledProblem, rules: Sequence[Rule], mix: Array | 
     """Run one block and return its tally, where every measure is a plain mean."""
     noise = sample.noise_block(block)
     outputs = (noise.reweighted(sample.passes.outputs(rule, noise)) for rule in rules)
-    return _tally_of_block(sample, functools.reduce(np.subtract, outputs), mix)
+    return tally_of_block(sample, functools.reduce(np.subtract, outputs), mix)
 
 
 def _outputs_by_rule(sample: SampledProblem, rules: Sequence[Rule], block: int) -> list[tuple[Array, Array]]:
@@ -100,5 +100,5 @@ def _tallies_of_measures(sample: SampledProblem, rules: Sequence[Rule], mix: Arr
         effective_per_block = min(each.effective_paths for each in outcomes) / len(block_sizes)
         del outcomes  # or two sections would be held at once
         for block in np.hsplit(contributions, block_sizes.cumsum()[:-1]):
-            yield attrs.evolve(_tally_of_block(sample, block, mix), effective_paths=effective_per_block)
+            yield attrs.evolve(tally_of_block(sample, block, mix), effective_paths=effective_per_block)
     next(block_results, None)  # running the iterator to its end lets the workers go

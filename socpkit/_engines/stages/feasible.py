@@ -72,11 +72,12 @@ class FeasibleSet:
     def discrete_choices(self) -> Array:
         """All combinations `(m, count)` of the members of the discrete controls. The real controls are zero."""
         members = [np.zeros(1) if listed is None else listed for listed in self.stages.limits.controls.members]
-        return np.array(np.meshgrid(*members, indexing="ij")).reshape(len(members), -1)
+        by_size = [listed[np.abs(listed).argsort(kind="stable")] for listed in members]  # A tie goes to the first.
+        return np.array(np.meshgrid(*by_size, indexing="ij")).reshape(len(members), -1)
 
     def within_bounds(self, controls: Array, lower: Array, upper: Array) -> Array:
         """Return for each row whether the discrete controls keep these bounds, and the real ones have any room."""
-        is_discrete = self.stages.limits.controls.is_discrete[:, None]
+        is_discrete = self.stages.limits.controls.is_discrete.reshape(-1, *[1] * (controls.ndim - 1))
         values = np.where(is_discrete, controls, np.minimum(np.maximum(lower, 0), upper))
         slack = MEMBERSHIP_TOLERANCE * np.abs(values)
         return np.asarray(((values >= lower - slack) & (values <= upper + slack)).all(axis=0))
@@ -187,6 +188,17 @@ class FeasibleSet:
         if chances is not None:
             leaves &= chances > 0
         return ~leaves.any(axis=0)
+
+    def admitted(self, index: int, states: Array) -> Array:
+        """Return the states that a user asks a policy about, as `confined` does. The error is that of no control."""
+        nearest = self.stages.limits.states.nearest(states)
+        is_outside = (np.abs(nearest - states) > self.tolerance[:, None]).any(axis=0)
+        if is_outside.any():
+            where = self.stages.describe(index, states[:, is_outside.argmax()])
+            raise InfeasibleError(
+                f"No control is allowed at {where}, which is outside state_space. Pass a state in it."
+            )
+        return nearest
 
     def confined(self, index: int, states: Array) -> Array:
         """Return the states of one time with their rounding errors taken back, or raise if any is outside its space."""

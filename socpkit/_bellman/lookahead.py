@@ -1,0 +1,297 @@
+"""The right side of Bellman's equation at one stage, and the controls that minimise it.
+
+    Q(y, u) = E[ weights @ terms(y, u, shock) + β continuation(next states) ]
+
+The terms are the stage's cost and its k constraints, and the weights are 1 and the multipliers. The continuation counts
+as zero where the path ends. A choice is forbidden, and Q is infinite, if any shock leads to an infinite value.
+
+Discrete controls are enumerated. Real ones are searched by `search.py`, one inside the other, each over the interval
+that the hard limits leave it. A *point* `(n or more, rows)` is a state, perhaps with a row that the continuation reads.
+"""
+
+import functools
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from socpkit._bellman import search
+from socpkit._bellman.search import SearchPlan
+from socpkit._bellman.table import Continuation
+from socpkit._core.types import Array
+from socpkit._engines.stages.feasible import FeasibleSet
+from socpkit._engines.stages.quadrature import rule_size, shock_rule
+from socpkit._storage.tags import saved
+
+_EVALUATIONS_PER_CALL = 2**16  # of the model, so that its outputs stay in the cache
+_EVALUATIONS_PER_CHUNK = 2**20  # of Q, which bounds the memory of a search and is the unit of work for a thread
+_LAST_STAGE_LEVELS = 3  # more for the last stage's rule, since a terminal term may jump and nothing has smoothed it
+
+
+@saved("lookahead_plan")
+@attrs.frozen(eq=False)
+class LookaheadPlan:
+    """How accurately Q is computed and minimised. Saved files fix the names of the class and its fields.
+
+    Attributes
+    ----------
+    exogenous : tuple of int
+        The states whose expectation the continuation has already taken.
+    columns : tuple of int
+        The columns of the shock that the other states, the terms or `ends` read. Q sums over those.
+    shock_level, search_level : int
+        The levels of the rule of quadrature, and of the search for real controls.
+    exact_shocks : bool
+        Whether the rule may hold only values that the shock can take, as a discrete state needs.
+    control_scales : ndarray, shape (m,)
+        The `scale` of the search for each real control.
+    """
+
+    exogenous: tuple[int, ...]
+    columns: tuple[int, ...]
+    shock_level: int
+    search_level: int
+    exact_shocks: bool
+    control_scales: Array
+
+    def searches(self, feasible: FeasibleSet) -> list[SearchPlan]:
+        """Return the plan of the search for each real control."""
+        real = feasible.real_controls
+        return [SearchPlan.of(self.search_level, len(real), self.control_scales[control]) for control in real]
+
+    def evaluations_of_q(self, feasible: FeasibleSet) -> float:
+        """Return about how many values of Q one state takes."""
+        counts = [len(members) for members in feasible.stages.limits.controls.members if members is not None]
+        return float(np.prod([*counts, *(plan.evaluations for plan in self.searches(feasible))], dtype=float))
+
+    def shocks_per_q(self, feasible: FeasibleSet) -> float:
+        """Return about how many shocks each of those sums over."""
+        return rule_size(feasible.stages.shock(0), self.columns, self.shock_level, self.exact_shocks)
+
+    def chunks(self, feasible: FeasibleSet, points: Array) -> list[Array]:
+        """Split the points into runs of rows that are minimised together."""
+        work = self.evaluations_of_q(feasible) * self.shocks_per_q(feasible) ** 0.5
+        size = max(1, int(_EVALUATIONS_PER_CHUNK / work))
+        return [points[:, start : start + size] for start in range(0, points.shape[1], size)]
+
+
+class Candidates(NamedTuple):
+    """The pairs of a point and a discrete choice that keep the bounds of the controls. There are p pairs."""
+
+    shape: tuple[int, int]  # the choices, and the rows
+    places: Array | slice  # (p,): of each pair, in an array of that shape once it is flattened
+    points: Array  # (n or more, p)
+    controls: Array  # (m, p), with the real ones still to be chosen
+    bounds: tuple[Array, Array]  # each (m, p or 1)
+    interval: tuple[Array, Array] | None  # of the first real control
+
+    @classmethod
+    def of(cls, feasible: FeasibleSet, index: int, points: Array) -> "Candidates":
+        """Return the pairs at one stage."""
+        stages = feasible.stages
+        n = stages.model.n
+        choices = feasible.discrete_choices
+        shape = (choices.shape[1], points.shape[1])
+        lower, upper = stages.control_bounds(index, points[:n])
+        places: Array | slice = slice(None)
+        if stages.limits.varying_bounds:
+            is_allowed = feasible.within_bounds(choices[..., None], lower[:, None], upper[:, None])
+            places = np.flatnonzero(np.broadcast_to(is_allowed, shape))
+            choice, row = np.divmod(places, shape[1])
+            paired = (points.take(row, axis=1), choices.take(choice, axis=1))
+            lower, upper = (bound.take(row, axis=1, mode="clip") for bound in (lower, upper))
+        else:
+            paired = (np.tile(points, shape[0]), choices.repeat(shape[1], axis=1))
+
+        interval = None
+        if feasible.real_controls and paired[0].size:
+            interval = feasible.interval(index, paired[0][:n], paired[1], feasible.real_controls[0], (lower, upper))
+        return cls(shape, places, *paired, (lower, upper), interval)
+
+
+class Choices(NamedTuple):
+    """The least Q under each discrete choice, and the controls that give it."""
+
+    values: Array  # (choices, rows)
+    controls: Array  # (m, choices, rows)
+
+    @classmethod
+    def joined(cls, parts: list["Choices"]) -> "Choices":
+        """Return the choices at several runs of rows as one."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+    def only_best(self) -> "Choices":
+        """Return the best choice at each row, as if it were the only one."""
+        values, controls = self.best()
+        return Choices(values[None], controls[:, None])
+
+    def picked(self, choice: Array) -> tuple[Array, Array]:
+        """Return the values `(rows,)` and the controls `(m, rows)` under one choice for each row."""
+        rows = np.arange(len(choice))
+        return self.values[choice, rows], self.controls[:, choice, rows]
+
+    def best(self) -> tuple[Array, Array]:
+        """Return the same under the best choice."""
+        if len(self.values) == 1:
+            return self.values[0], self.controls[:, 0]
+        return self.picked(self.values.argmin(axis=0))
+
+
+class Lookahead:
+    """Q at one stage. `met_nan` says whether the model has given NaN for any choice, which counts as forbidden."""
+
+    def __init__(
+        self,
+        feasible: FeasibleSet,
+        index: int,
+        plan: LookaheadPlan,
+        continuation: Continuation,
+        weights: Array,
+        discounted: bool = True,
+    ) -> None:
+        self.met_nan = False
+        self._feasible = feasible
+        self._stages = feasible.stages
+        self._index = index
+        self._continuation = continuation
+        self._weights = weights
+        self._factor = self._stages.factors[index] if discounted else 1.0
+        self._searches = plan.searches(feasible)
+        self._shocks, self._probabilities = self._rule(plan)
+
+        on_shocks = np.array(feasible.dependence.on_shocks.any(axis=1))
+        on_shocks[list(plan.exogenous)] = False
+        self._terms_are_random = bool(on_shocks[-2])
+        self._moves_are_random = bool(on_shocks[:-2].any() or on_shocks[-1])
+
+    def _rule(self, plan: LookaheadPlan) -> tuple[Array, Array]:
+        """Return the shocks `(batch, d, 1)` to sum over, and their probabilities unless those vary."""
+        stages = self._stages
+        shock = stages.shock(self._index)
+        if stages.has_varying_probabilities:
+            assert shock.rows is not None
+            return shock.rows[..., None], np.ones(0)
+        level = plan.shock_level
+        if self._index == stages.count - 1 and stages.model.terminal.defined and plan.columns:
+            level += _LAST_STAGE_LEVELS // len(plan.columns)
+        rule = shock_rule(shock, plan.columns, level, plan.exact_shocks)
+        return rule.values[..., None], rule.probabilities
+
+    def q_values(self, points: Array, controls: Array) -> Array:
+        """Return Q `(rows,)`."""
+        size = max(1, _EVALUATIONS_PER_CALL // len(self._shocks))
+        if points.shape[1] <= size:
+            return self._q_values(points, controls)
+        starts = range(0, points.shape[1], size)
+        return np.concatenate([self._q_values(points[:, at : at + size], controls[:, at : at + size]) for at in starts])
+
+    def _q_values(self, points: Array, controls: Array) -> Array:
+        stages = self._stages
+        states = points[: stages.model.n]
+        next_states, terms, ends = stages.step(self._index, states, controls, self._shocks)
+        chances = stages.probabilities(self._index, states, controls)
+
+        future = self._continuation(next_states if self._moves_are_random else next_states[:1], points)
+        if ends is not None:
+            future = np.where(ends if self._moves_are_random else ends[:1], 0.0, future)
+        if not self._terms_are_random:
+            terms = terms[:1]
+        present = terms[:, 0] if len(self._weights) == 1 else _weighted_sum(self._weights, terms)
+
+        values = self._mean(future, chances)
+        values *= self._factor
+        is_reachable = values < np.inf
+        values += self._mean(present, chances)
+        is_nan = np.isnan(values)
+        if is_nan.any():
+            self.met_nan |= bool((is_nan & is_reachable).any())
+            values[is_nan] = np.inf
+        return values
+
+    def _mean(self, values: Array, chances: Array | None) -> Array:
+        """Return the mean over the shocks of `values` `(batch or 1, rows)`. An impossible shock forbids nothing."""
+        if len(values) == 1:
+            return values[0]
+        if chances is None:
+            return self._probabilities @ values
+        return np.where(chances > 0, chances * values, 0.0).sum(axis=0)
+
+    def minimise(self, candidates: Candidates) -> Choices:
+        """Return the least Q of each pair of a point and a discrete choice."""
+        controls = candidates.controls
+        if controls.shape[1] == 0:
+            values = np.zeros(0)
+        else:
+            values, controls = self._minimise(candidates.points, controls, candidates.bounds, 0, candidates.interval)
+        if isinstance(candidates.places, slice):
+            return Choices(values.reshape(candidates.shape), controls.reshape(-1, *candidates.shape))
+
+        all_values = np.full(candidates.shape, np.inf)
+        all_values.ravel()[candidates.places] = values
+        all_controls = self._feasible.discrete_choices.repeat(candidates.shape[1], axis=1)
+        all_controls[:, candidates.places] = controls
+        return Choices(all_values, all_controls.reshape(-1, *candidates.shape))
+
+    def _minimise(
+        self,
+        points: Array,
+        controls: Array,
+        bounds: tuple[Array, Array],
+        depth: int,
+        interval: tuple[Array, Array] | None = None,
+        keep_controls: bool = True,
+    ) -> tuple[Array, Array]:
+        """Return the least Q over the real controls from the one at `depth` on, and the controls that give it."""
+        feasible = self._feasible
+        if depth == len(feasible.real_controls):
+            return self.q_values(points, controls), controls
+        control = feasible.real_controls[depth]
+        is_last = depth + 1 == len(feasible.real_controls)
+        n = self._stages.model.n
+        if interval is None:
+            interval = feasible.interval(self._index, points[:n], controls, control, bounds)
+
+        plan = self._searches[depth]
+        if plan.scale == search.EVEN_SCALE and not np.isfinite(interval[1] - interval[0]).all():
+            plan = SearchPlan.of(1, len(self._searches), search.UNKNOWN_SCALE)
+
+        def objective(trials: Array, rows: Array | None) -> Array:
+            repeated = functools.partial(_repeated, rows=rows, copies=len(trials))
+            tried = repeated(controls)
+            tried[control] = trials.ravel()
+            if is_last:
+                return self.q_values(repeated(points), tried).reshape(trials.shape)
+            lower, upper = (bound if bound.shape[1] == 1 else repeated(bound) for bound in bounds)
+            values, _ = self._minimise(repeated(points), tried, (lower, upper), depth + 1, keep_controls=False)
+            return values.reshape(trials.shape)
+
+        values, best = search.minimise(objective, *interval, plan, points[self._set_by(control)])
+        controls = controls.copy()
+        controls[control] = best
+        if keep_controls and not is_last:  # The inner search is repeated at the best point alone.
+            return self._minimise(points, controls, bounds, depth + 1)
+        return values, controls
+
+    def _set_by(self, control: int) -> Array:
+        """Return the states that this control sets anew. Their present values are special, if change costs."""
+        dependence = self._feasible.dependence
+        keeps_itself = dependence.on_states[:-2].diagonal()
+        return np.flatnonzero(dependence.on_controls[:-2, control] & ~keeps_itself)
+
+
+def _weighted_sum(weights: Array, terms: Array) -> Array:
+    """Return the weighted sum `(batch, rows)` of `terms` `(batch, 1 + k, rows)`. A weight of zero hides any value."""
+    total = np.zeros((len(terms), terms.shape[2]))
+    for output in np.flatnonzero(weights).tolist():
+        total += weights[output] * terms[:, output]
+    return total
+
+
+def _repeated(array: Array, rows: Array | None, copies: int) -> Array:
+    """Return some columns of an array, or all of them, that many times side by side."""
+    taken = array if rows is None else array.take(rows, axis=1)
+    repeated = np.empty((len(taken), copies, taken.shape[1]))
+    repeated[:] = taken[:, None]
+    return repeated.reshape(len(taken), -1)

@@ -1,0 +1,136 @@
+"""A value function on a tensor grid, at one time.
+
+It has 1 + k outputs. The first is the Lagrangian that is still to come: the cost, plus each multiplier times its
+constraint. The others are what is still to come of the k constraints. Saved files fix the names of the classes here and
+of their fields.
+"""
+
+import abc
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import attrs
+import numpy as np
+
+from socpkit._bellman.interpolation import AxisLayout, Interpolant
+from socpkit._core.types import Array
+from socpkit._storage.tags import saved
+
+Continuation: TypeAlias = Callable[[Array, Array], Array]
+"""From next states `(batch, n, rows)` and the current points `(n or more, rows)`, to values `(batch, rows)`."""
+
+_NO_OFFSET = np.zeros((1, 1))
+
+
+@saved("axis")
+@attrs.frozen(eq=False, slots=False)
+class Axis:
+    """The nodes of one state.
+
+    Attributes
+    ----------
+    nodes : ndarray, shape (count,)
+        They rise strictly.
+    is_discrete, is_curved : bool
+        Whether the state takes no other values, and if it does, whether they are interpolated by parabolas or lines.
+    lower, upper : float
+        Beyond these the value is infinite. Between them and the nodes it is extrapolated.
+    tolerance : float
+        By how much rounding may take a state beyond those, or away from a node of a discrete state.
+    """
+
+    nodes: Array
+    is_discrete: bool
+    is_curved: bool
+    lower: float
+    upper: float
+    tolerance: float
+
+    @property
+    def _consistent(self) -> bool:
+        return self.nodes.ndim == 1 and self.nodes.size > 0 and self.nodes.dtype == float
+
+    @functools.cached_property
+    def layout(self) -> AxisLayout:
+        """The axis as a kernel reads it."""
+        return AxisLayout.of(self.nodes, self.lower, self.upper, self.tolerance)
+
+    def neighbours(self, x: Array) -> Array:
+        """Return the points `(2, rows)` below and above x between which a slope is taken.
+
+        They are the neighbouring members of a discrete state, and lie half a cell to each side of a real one.
+        """
+        if self.is_discrete:
+            position = self.nodes.searchsorted(x - self.tolerance)
+            return self.nodes.take([position - 1, position + 1], mode="clip")
+        widths = np.diff(self.nodes) if len(self.nodes) > 1 else np.zeros(1)
+        half_width = widths.take(self.nodes.searchsorted(x) - 1, mode="clip") / 2
+        return np.stack([x - half_width, x + half_width]).clip(self.lower, self.upper)
+
+
+@attrs.frozen(eq=False)
+class ValueFunction(abc.ABC):
+    """The 1 + k outputs as functions of the state, with an axis for each of the n states."""
+
+    axes: tuple[Axis, ...]
+
+    @abc.abstractmethod
+    def continuation(self, output: int, exogenous: tuple[int, ...] = (), on_nodes: bool = False) -> Continuation:
+        """Return one output as a function of the next states.
+
+        The `exogenous` states are taken from the current points instead, since their expectation has been taken. With
+        `on_nodes`, they lie on nodes, and the last row of the points holds their offset in the flattened values.
+        """
+
+    def slopes(self, states: Array) -> Array:
+        """Return the slopes `(n, rows)` of the first output at the states `(n, rows)`, between `Axis.neighbours`.
+
+        Where the value on one side is infinite, the slope is that of the other side. Where there is none, it is NaN.
+        """
+        evaluate = self.continuation(0)
+        centre = evaluate(states[None], states)[0]
+        slopes = np.empty(states.shape)
+        for index, axis in enumerate(self.axes):
+            sides = np.repeat(states[None], 2, axis=0)
+            sides[:, index] = axis.neighbours(states[index])
+            values = evaluate(sides, states)
+            is_allowed = np.isfinite(values)
+            left, right = np.where(is_allowed, sides[:, index], states[index])
+            at_left, at_right = np.where(is_allowed, values, centre)
+            slopes[index] = np.where(np.isfinite(centre), (at_right - at_left) / (right - left), np.nan)
+        return slopes
+
+    def __call__(self, states: Array, output: int = 0) -> Array:
+        """Return one output `(rows,)` at the states `(n, rows)`."""
+        return self.continuation(output)(states[None], states)[0]
+
+
+@saved("value_table")
+@attrs.frozen(eq=False)
+class ValueTable(ValueFunction):
+    """The outputs `values` `(1 + k, *counts)` at the nodes of n `axes`. A forbidden state has infinite ones."""
+
+    values: Array
+
+    @property
+    def _consistent(self) -> bool:
+        return self.values.shape[1:] == tuple(len(axis.nodes) for axis in self.axes) and self.values.dtype == float
+
+    def continuation(self, output: int, exogenous: tuple[int, ...] = (), on_nodes: bool = False) -> Continuation:
+        free = [axis for axis in range(len(self.axes)) if not (on_nodes and axis in exogenous)]
+        interpolant = Interpolant(self.axes, self.values[output], free)
+
+        def values_at(next_states: Array, points: Array) -> Array:
+            coordinates = [points[axis, None] if axis in exogenous else next_states[:, axis, None] for axis in free]
+            return interpolant(points[-1:] if on_nodes else _NO_OFFSET, coordinates, len(next_states))
+
+        return values_at
+
+
+def grid_points(axes: tuple[Axis, ...]) -> Array:
+    """Return all the nodes `(n, count)` of a grid, in the order of its flattened values."""
+    shape = [len(axis.nodes) for axis in axes]
+    indices = np.indices(shape).reshape(len(axes), math.prod(shape))
+    return np.array([axis.nodes[index] for axis, index in zip(axes, indices, strict=True)]).reshape(indices.shape)
