@@ -16,10 +16,11 @@ from socpkit._engines.noise.source import KINDS
 from socpkit._engines.sampled.discretisation import ENGINES
 from socpkit._engines.schemes import SCHEMES
 from socpkit.problems._base import BaseProblem
+from socpkit.problems._checked import Model
 from socpkit.problems._fields import with_fields
 from socpkit.regressors._choice import as_estimator
 from socpkit.solvers import PolicySearch
-from socpkit.solvers._solve import default_solver
+from socpkit.solvers._defaults import default_solver
 
 
 def add_problem(parser: ArgumentParser) -> None:
@@ -97,7 +98,7 @@ def _read_solver(arguments: Namespace, problem: BaseProblem, regressor: Any) -> 
         return None
     if problem.feedback and regressor is None and "network" in dict(options):  # Only policy search has a network.
         return _configured(PolicySearch, options)
-    return _configured(type(default_solver(problem.feedback, regressor)), options)
+    return _configured(type(default_solver(Model.of(problem), regressor)), options)
 
 
 def _configured(component: Any, options: list[tuple[str, Any]]) -> Any:

@@ -20,8 +20,10 @@ from socpkit._core.errors import SolveError
 from socpkit._engines.schemes.evaluation_times import are_step_ends
 from socpkit._engines.steps import clock_through_edges
 from socpkit._results.solution import Solution, Status
+from socpkit.problems._base import BaseProblem
 from socpkit.problems._checked import Model
-from socpkit.solvers._solve import default_solver, solve
+from socpkit.solvers._defaults import default_solver
+from socpkit.solvers._solve import solve
 
 SUMMARY = "Find the optimal control of a problem."
 
@@ -51,7 +53,7 @@ def run(arguments: Namespace, output: Output) -> int:
         if "steps" not in options and "times" not in options:
             options |= _grid_of(options["initial"], Model.of(problem))
 
-    jobs = _jobs_for_solve(arguments, problem.feedback, solver, regressor)
+    jobs = _jobs_for_solve(arguments, problem, solver, regressor)
     saver = _SolutionSaver(arguments.out, arguments.allow_pickle)
     try:
         solution = _solve_or_last_iterate(problem, solver, regressor, callback=saver.keep, n_jobs=jobs, **options)
@@ -71,10 +73,10 @@ def run(arguments: Namespace, output: Output) -> int:
     return ExitStatus.DONE if assessment.converged else ExitStatus.UNSOLVED
 
 
-def _jobs_for_solve(arguments: Namespace, feedback: bool, solver: Any, regressor: Any) -> int:
+def _jobs_for_solve(arguments: Namespace, problem: BaseProblem, solver: Any, regressor: Any) -> int:
     """Return the solve's `n_jobs`. Workers that the chosen solver cannot use are left to the assessment, if any."""
     if solver is None and regressor is not None:
-        solver = default_solver(feedback, regressor)
+        solver = default_solver(Model.of(problem), regressor)
     if arguments.assess and solver is not None and not solver.uses_workers:
         return 1
     return arguments.jobs

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from socpkit._bellman import file_checks as value_checks
 from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Feedback
 from socpkit._storage import limits
@@ -31,6 +32,8 @@ def check_sizes(parts: Sequence[Any], file_size: int) -> None:
     _check_counts(solution, file_size)
     _check_summaries(solution, file_size)
     _check_functions(parts, file_size)
+    if solution._value_policy is not None:
+        value_checks.check_sizes(solution._value_policy, solution)
 
 
 def check_values(parts: Sequence[Any]) -> None:
@@ -38,7 +41,9 @@ def check_values(parts: Sequence[Any]) -> None:
     n = len(parts[-1].state_names)
     with np.errstate(all="ignore"):
         for part in parts:
-            is_valid = _runs_forward(part) if isinstance(part, Clock) else in_range(part, n)
+            is_valid = (
+                _runs_forward(part) if isinstance(part, Clock) else in_range(part, n) and value_checks.in_range(part)
+            )
             if not is_valid:
                 raise ValueError(f"the numbers in a {type(part).__name__} are out of range")
 

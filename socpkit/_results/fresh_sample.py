@@ -12,6 +12,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from socpkit._bellman.martingale import adds_up_over_stages
+from socpkit._bellman.policy import ValuePolicy
 from socpkit._core.registry import resolve
 from socpkit._core.types import Array, Rule
 from socpkit._core.workers import check_jobs
@@ -39,6 +41,8 @@ class FreshSampleTuning(NamedTuple):
         All of these paths are returned, so they are few.
     paths_to_evaluate : int
         These give a mean to about 0.3% of the outcome's standard deviation.
+    controlled_paths : int
+        With a control variate, these give a far smaller error than those, though each costs more.
     paths_in_tail : int
         If a measure rests on a rare tail, the paths are raised until this many lie in it.
     most_paths : int
@@ -48,6 +52,7 @@ class FreshSampleTuning(NamedTuple):
     steps: int = 100
     paths_to_simulate: int = 1000
     paths_to_evaluate: int = 100_000
+    controlled_paths: int = 10_000
     paths_in_tail: int = 500
     most_paths: int = 2_000_000
 
@@ -87,7 +92,10 @@ def fresh_sample(
         times = _times_for(solutions, arguments)
         scheme = _scheme_for(solutions, arguments)
         arguments = attrs.evolve(arguments, times=times, scheme=scheme)
-    defaults = SamplingDefaults(TUNING.steps, _default_paths(model, keep_paths), rule=rules[0])
+    noise_kind = arguments.noise if isinstance(arguments.noise, str) else "given"
+    is_controlled = all(control_variate_of(policy, model, noise_kind) for policy in policies)
+    paths = TUNING.controlled_paths if is_controlled and not keep_paths else _default_paths(model, keep_paths)
+    defaults = SamplingDefaults(TUNING.steps, paths, rule=None if model.restricts_paths else rules[0])
     discretisation = read_sampling(model, arguments, defaults)
 
     trapezoids = discretisation.scheme == "euler" and bool(solutions) and solutions[0].solver == _TRAPEZOID_SOLVER
@@ -99,6 +107,14 @@ def fresh_sample(
 
     require_paths_fit(model, discretisation, copies=2 if keep_paths else 0)
     return sample_to_simulate(model, discretisation, rules), rules
+
+
+def control_variate_of(policy: Any, model: Model, noise_kind: str) -> ValuePolicy | None:
+    """Return the value function of a solution, if it can serve as a control variate on this model and this noise."""
+    values = policy._value_policy if isinstance(policy, Solution) else None
+    if values is None or noise_kind == "given" or model.jump is not None or len(model.path) > 0:
+        return None
+    return values if values.weights.shape[1] == 1 + model.k and adds_up_over_stages(model) else None
 
 
 def on_numpy_engine(sample: SampledProblem, rules: list[Rule]) -> SampledProblem:

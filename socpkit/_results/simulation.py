@@ -8,21 +8,30 @@ There are n states, m controls, d Brownian motions, k constraints on totals and 
 *outputs* are the cost, the k constraints, and then the *rows*: each path constraint at each end of each step.
 """
 
+import functools
 from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from socpkit._bellman.martingale import controlled_totals
+from socpkit._bellman.policy import ValuePolicy
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array, Rule
 from socpkit._engines.sampled.path_grid import spread_over_rows, worst_rows
 from socpkit._engines.sampled.problem import SampledProblem
-from socpkit._engines.sampled.tally import Tally
+from socpkit._engines.sampled.tally import Tally, tally_of_block
 from socpkit._engines.sizes import FEWEST_IN_TAIL, aversion_message, warn_of_too_few_paths
 from socpkit._engines.trapezoids import trapezoid_bias_message
-from socpkit._results.fresh_sample import SimulationArguments, fresh_sample, on_numpy_engine, second_order_scheme
+from socpkit._results.fresh_sample import (
+    SimulationArguments,
+    control_variate_of,
+    fresh_sample,
+    on_numpy_engine,
+    second_order_scheme,
+)
 from socpkit._results.report import Report, Reported, counted
 from socpkit._results.risk import worst_ticks
 from socpkit._results.solution import Solution
@@ -41,7 +50,8 @@ class Simulation:
     states : ndarray, shape (steps + 1, paths, n)
         The n states of each path at those times.
     controls : ndarray, shape (steps, paths, m)
-        The m controls that each path holds over each step.
+        The m controls that each path holds over each step. A path that has ended keeps its last state, and has the
+        controls nearest to zero.
     """
 
     times: Array
@@ -127,7 +137,7 @@ def simulate(
         The problem, its class, or its registered name.
     policy : Solution or callable
         A solution, or a function `(t, y)` from states `(rows, n)` to controls `(rows, m)`. It is read at the start of
-        each step, clipped to the control bounds, and held over the step.
+        each step, moved to the nearest control that the bounds and the hard limits allow, and held over the step.
     steps : int, optional
         The number of time steps, which the problem's tables or `times` may raise. By default it is that of an array
         `noise` or of a solution. For a function it is at least 100, and more if the model needs them.
@@ -143,7 +153,7 @@ def simulate(
         stiff on these steps.
     noise : str or array_like, default "antithetic"
         The kind of noise: "antithetic", "plain", "sobol" or "matched". Or the increments of the d Brownian motions,
-        with shape `(steps, paths, d)`.
+        with shape `(steps, paths, d)`, or in discrete time the shocks themselves.
     engine : {"auto", "compiled", "numpy"}, default "auto"
         What runs the paths. "auto" compiles the problem if it can.
 
@@ -204,26 +214,31 @@ def evaluate(
     The standard errors leave out the error of the time step. A solution is run on its own steps and by its own scheme,
     so pass more `steps` and `scheme="platen"` to come nearer to the system in continuous time.
 
+    A solution that has a value function uses it as a control variate. That brings no bias, and often cuts the standard
+    error a hundredfold. To do without it, pass `solution.policy`.
+
     Parameters
     ----------
     problem : Problem, type or str
         The problem, its class, or its registered name.
     policy : Solution or callable
         A solution, or a function `(t, y)` from states `(rows, n)` to controls `(rows, m)`. It is read at the start of
-        each step, clipped to the control bounds, and held over the step.
+        each step, moved to the nearest control that the bounds and the hard limits allow, and held over the step.
     steps : int, optional
         The number of time steps, with the same default as in `simulate`.
     times : array_like, optional
         The ends of the steps, from 0 to the horizon, with the same default as in `simulate`.
     paths : int, optional
-        The number of paths. By default it is 100,000, or up to 2,000,000 if a measure rests on a rare tail.
+        The number of paths. By default it is 100,000, or up to 2,000,000 if a measure rests on a rare tail. With
+        a control variate it is 10,000.
     seed : int, default 0
         The seed of the noise, which is independent of that of a solve with the same seed.
     scheme : str, optional
         The time-stepping scheme, with the same default as in `simulate`.
     noise : str or array_like, default "antithetic"
         The kind of noise: "antithetic", "plain" or "sobol". Or the increments of the d Brownian motions, with shape
-        `(steps, paths, d)`. "matched" is refused, since it has a bias that no standard error shows.
+        `(steps, paths, d)`, or in discrete time the shocks themselves.
+        "matched" is refused, since it has a bias that no standard error shows.
     n_jobs : int, default 1
         The number of workers, or -1 for one on each core.
     baseline : Solution or callable, optional
@@ -276,11 +291,12 @@ def evaluate(
     )
     with reproducible():
         sample, rules = fresh_sample(problem, policies, arguments)
-        warn_of_too_few_paths(sample.model, sample.noise.paths)  # This warns if too few paths will lie in a tail.
-        tally = Tally.of(sample, rules)
+        if control_variate_of(policy, sample.model, sample.noise.kind) is None:
+            warn_of_too_few_paths(sample.model, sample.noise.paths)  # This warns if too few paths will lie in a tail.
+        tally = _tally(sample, policies, rules)
         if not np.isfinite(tally.mean).all():
             sample = on_numpy_engine(sample, rules)
-            tally = Tally.of(sample, rules)
+            tally = _tally(sample, policies, rules)
 
         if isinstance(policy, Solution):
             _warn_of_trapezoid_error(policy, sample, rules[0])
@@ -288,6 +304,27 @@ def evaluate(
         if entropic_caveat:
             warn(entropic_caveat)
     return _as_evaluation(sample, tally)
+
+
+def _tally(sample: SampledProblem, policies: list[Any], rules: list[Rule]) -> Tally:
+    """Return the tally under one policy or the difference of two, with any value function as a control variate."""
+    values = [control_variate_of(policy, sample.model, sample.noise.kind) for policy in policies]
+    if not any(values):
+        return Tally.of(sample, rules)
+    tally_block = functools.partial(_controlled_tally, sample, rules, values)
+    return functools.reduce(Tally.merged, sample.map_blocks(tally_block, *rules))
+
+
+def _controlled_tally(sample: SampledProblem, rules: list[Rule], values: list[ValuePolicy | None], block: int) -> Tally:
+    stages = sample.feasible.stages
+    totals = []
+    for rule, value_policy in zip(rules, values, strict=True):
+        paths = sample.block_paths(rule, block)
+        if value_policy is None:
+            totals.append(stages.with_indicators(paths.totals.T.copy()))
+        else:
+            totals.append(controlled_totals(stages, value_policy, paths))
+    return tally_of_block(sample, functools.reduce(np.subtract, totals), None)
 
 
 def lagrangian_decrease(

@@ -18,6 +18,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from socpkit._bellman.policy import ValuePolicy
+from socpkit._bellman.table import ValueFunction
 from socpkit._controls.rules import Adjoint, Control, Schedule
 from socpkit._core.errors import OptionError, StorageError
 from socpkit._core.labels import array_by_name
@@ -35,6 +37,7 @@ from socpkit.problems._settings import Bounds
 States: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 
 CONVERGED_MESSAGE = "The solver met its tolerance."  # the message of a solve that converged with nothing to add
+_SHOWN_ERROR = 1e-9  # of the cost: a smaller sampling error is only rounding
 
 
 class Status(enum.StrEnum):
@@ -196,6 +199,7 @@ class Solution(Reported):
     _measures: tuple[str, ...] = ()  # 1 + k + j reprs, from the cost's on. It is empty if all are means
     _tails: tuple[Tail, ...] = ()
     _cost_error: float | None = None
+    _values: ValuePolicy | None = None  # the value function behind a schedule from dynamic programming
 
     @property
     def cost_error(self) -> float:
@@ -288,7 +292,7 @@ class Solution(Reported):
         Parameters
         ----------
         t : float
-            A time from 0 to the horizon.
+            A time from 0 to the horizon. In discrete time it is a stage.
         y : array_like, shape (rows, n) or (n,)
             The states, or one state. With n = 1 it may also be `(rows,)`. The labels of a data frame, a series or a
             dict are matched to `state_names`.
@@ -301,12 +305,81 @@ class Solution(Reported):
         Raises
         ------
         OptionError
-            If the time is outside the horizon, or the states have the wrong shape or are not finite.
+            If the time is outside the horizon, or the states have the wrong shape or are not finite. Also if the policy
+            needs the problem's methods, and the solution was loaded without `problem`.
+        InfeasibleError
+            If no control is allowed at one of the states.
         """
         states = _read_states(y, self.state_names)
         with np.errstate(all="ignore"):
             control = self._rule(self._rule.clock.check(t), states)
         return np.array(np.broadcast_to(control, (len(states), len(self._controls))), order="C")
+
+    def value(self, t: float, y: States) -> Array:
+        """Return the expected cost from a time on, discounted to that time, under the best policy.
+
+        With constraints, it adds each multiplier times what is still to come of that constraint. Constraints are not
+        discounted, so under a `Discount` a multiplier is taken in the money of time t.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the horizon. In discrete time it is a whole number.
+        y : array_like, shape (rows, n) or (n,)
+            The states, as for `policy`.
+
+        Returns
+        -------
+        ndarray, shape (rows,)
+            The values, which are infinite where no control is allowed.
+
+        Raises
+        ------
+        OptionError
+            If the solver keeps no value function. "dynamic_programming" does.
+        """
+        states = _read_states(y, self.state_names).T
+        with np.errstate(all="ignore"):
+            return np.sum([weight * function(states) for weight, function in self._value_functions(t)], axis=0)
+
+    def marginal_value(self, t: float, y: States) -> Array:
+        """Return what one more unit of each state is worth, which is minus the slope of `value`.
+
+        For a reservoir this is the value of water. At a kink it is the mean of the two slopes, and for a discrete state
+        it is the slope between the neighbouring members.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the horizon. In discrete time it is a whole number.
+        y : array_like, shape (rows, n) or (n,)
+            The states, as for `policy`.
+
+        Returns
+        -------
+        ndarray, shape (rows, n)
+            The marginal values. They are NaN where the value is infinite, or is so on both sides.
+
+        Raises
+        ------
+        OptionError
+            If the solver keeps no value function. "dynamic_programming" does.
+        """
+        states = _read_states(y, self.state_names).T
+        with np.errstate(all="ignore"):
+            slopes = np.sum([weight * function.slopes(states) for weight, function in self._value_functions(t)], axis=0)
+        return np.ascontiguousarray(0.0 - slopes.T)
+
+    @property
+    def _value_policy(self) -> ValuePolicy | None:
+        """The policy with its value function, if the solver keeps one."""
+        return self._rule if isinstance(self._rule, ValuePolicy) else self._values
+
+    def _value_functions(self, t: float) -> list[tuple[float, ValueFunction]]:
+        policy = self._value_policy
+        if policy is None:
+            raise OptionError(f'{self.solver} keeps no value function. Solve with solver="dynamic_programming".')
+        return policy.functions_at(policy.clock.check(t))
 
     def adjoint(self, t: float, y: States) -> tuple[Array, Any]:
         """Return the adjoint pair (p, q) of the stochastic maximum principle, for the Lagrangian.
@@ -494,6 +567,8 @@ class Solution(Reported):
             f"method  {method}",
             f"cost    {self.cost:.7g}",
         ]
+        if self._value_policy is not None and self.cost_error > _SHOWN_ERROR * abs(self.cost):
+            lines[-1] += f" ± {self.cost_error:.2g}"
         names = ("cost", *self.constraint_names, *self.path_names)
         for name, measure in zip(names, self._measures, strict=False):
             if measure != repr(MEAN):

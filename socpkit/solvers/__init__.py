@@ -5,6 +5,7 @@ task returns or takes. `socpkit.solvers.toolkit` has the numerical tools that th
 """
 
 from socpkit._engines.sampled.paths import Paths
+from socpkit.solvers._dynamic_programming.solver import DynamicProgramming
 from socpkit.solvers._gradient_projection.solver import GradientProjection
 from socpkit.solvers._policy_iteration.solver import PolicyIteration
 from socpkit.solvers._policy_search.solver import PolicySearch
@@ -17,6 +18,7 @@ from socpkit.solvers._task.task import PathRows, Tape, Task
 __all__ = [
     "AugmentedLagrangian",
     "Constraints",
+    "DynamicProgramming",
     "GradientProjection",
     "Hamiltonian",
     "Minimum",

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import attrs
 
+from socpkit._bellman.martingale import adds_up_over_stages
 from socpkit._core.arguments import choice
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import name_of
@@ -15,6 +16,7 @@ from socpkit._engines.schemes import SCHEMES
 from socpkit.problems._checked import Model
 from socpkit.regressors import ConditionalExpectation
 from socpkit.regressors._choice import estimator_name
+from socpkit.solvers._dynamic_programming.solver import DynamicProgramming
 from socpkit.solvers._gradient_projection.solver import GradientProjection
 from socpkit.solvers._policy_iteration.solver import PolicyIteration
 from socpkit.solvers._policy_search.solver import PolicySearch
@@ -30,18 +32,36 @@ class Feature(NamedTuple):
     is_present: bool
 
 
-def undeclared_features(solver: Solver, model: Model, even_steps: bool = True) -> list[Feature]:
-    """Return the features of the problem and its grid that the solver does not declare."""
+def needs_bellman(model: Model) -> bool:
+    """Return whether the model has a feature that no gradient can follow."""
+    return any(feature.is_present for feature in _discrete_features(model))
+
+
+def _discrete_features(model: Model) -> list[Feature]:
     limits = model.settings.limits
     stages = model.stages
-    features = [
+    return [
         Feature("Integers or Choice", "_solves_bellman", limits is not None and limits.has_discrete_space),
         Feature("paths that end (ends)", "_solves_bellman", stages is not None and "ends" in stages.methods),
         Feature("shock_probabilities", "_solves_bellman", stages is not None and stages.probabilities is not None),
-        Feature("DiscreteTimeProblem", "takes_discrete_time", stages is not None),
+    ]
+
+
+def undeclared_features(solver: Solver, model: Model, even_steps: bool = True) -> list[Feature]:
+    """Return the features of the problem and its grid that the solver does not declare."""
+    limits = model.settings.limits
+    if solver._solves_bellman:
+        measures = Feature(
+            "measure but the mean, and Probability in a constraint", "takes_measures", not adds_up_over_stages(model)
+        )
+    else:
+        measures = Feature("measure other than the mean", "takes_measures", bool(model.measures))
+    features = [
+        *_discrete_features(model),
+        Feature("DiscreteTimeProblem", "takes_discrete_time", model.stages is not None),
         Feature("hard limits (a space, or a bound that varies)", "takes_hard_limits", limits is not None),
         Feature("path_constraint", "takes_path_constraints", len(model.path) > 0),
-        Feature("measure other than the mean", "takes_measures", bool(model.measures)),
+        measures,
         Feature("jumps", "takes_jumps", model.jump is not None),
         Feature("hidden states (policy_reads)", "takes_hidden_states", model.settings.visible is not None),
         Feature("random initial_state", "takes_random_start", model.settings.start is not None),
@@ -66,7 +86,14 @@ class SolverRequirements:
         if not missing:
             return
         description, attribute, _ = missing[0]
-        cure = f"Use {self._other_solver(solver)}" if was_named else "Leave regressor and any given increments out"
+        other = self._other_solver(solver)
+        if not other:
+            reason = next((each.description for each in _discrete_features(self.model) if each.is_present), description)
+            cure = (
+                f"No built-in solver takes all that this problem has. State it without {reason}, or without the other"
+            )
+        else:
+            cure = f"Use {other}" if was_named else "Leave regressor and any given increments out"
         if attribute == "takes_uneven_steps":
             cure += ", or pass evenly spaced times="
         raise OptionError(f"{name_of('solvers', solver)} takes no {description}. {cure}.{_hint(solver, attribute)}")
@@ -131,6 +158,8 @@ class SolverRequirements:
             candidates: list[Solver] = [PolicyIteration(), PolicySearch()]
         else:
             candidates = [QuasiNewton(), GradientProjection()]
+        if self.model.settings.feedback or needs_bellman(self.model):
+            candidates.append(DynamicProgramming())
         for other in candidates:
             refused = self._refused_options(other)
             if type(other) is type(solver) or undeclared_features(other, self.model) or keeping in refused:

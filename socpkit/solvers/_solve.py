@@ -32,20 +32,17 @@ from socpkit._engines.sizes import (
 from socpkit._results.as_rule import as_first_guess
 from socpkit._results.solution import Solution, Status
 from socpkit.problems._checked import Model
-from socpkit.regressors import ConditionalExpectation
+from socpkit.regressors import ConditionalExpectation, Grid
 from socpkit.regressors._choice import as_estimator, default_estimator, estimator_name
+from socpkit.solvers._defaults import default_solver
 from socpkit.solvers._driver.drive import drive
 from socpkit.solvers._driver.tuning import TUNING
-from socpkit.solvers._gradient_projection.solver import GradientProjection
 from socpkit.solvers._pairing import SolverRequirements, undeclared_features
 from socpkit.solvers._policy_iteration.solver import PolicyIteration
 from socpkit.solvers._policy_search.solver import PolicySearch
-from socpkit.solvers._quasi_newton.solver import QuasiNewton
-from socpkit.solvers._reformulations import ChanceAsQuantile
+from socpkit.solvers._reformulations import ChanceAsQuantile, Reformulation
 from socpkit.solvers._runs.request import Request
 from socpkit.solvers._task.solver import Solver, declared
-
-_REFORMULATIONS = (ChanceAsQuantile(),)  # that every problem gets, in this order
 
 
 class DefaultSizes(NamedTuple):
@@ -57,6 +54,8 @@ class DefaultSizes(NamedTuple):
         For an open-loop problem, on which matched noise leaves little sampling error.
     policy_steps, policy_paths : int
         For a feedback problem. Holding a policy over a step is an error of first order, and a fit needs more paths.
+    bellman_steps, bellman_paths : int
+        For dynamic programming, which halves the steps at least once. Its paths only test the policy, and it adds more.
     jump_factor : int
         Times the paths of a schedule, if the model has jumps. No mirror image cancels their noise.
     regression_copies : int
@@ -67,6 +66,8 @@ class DefaultSizes(NamedTuple):
     schedule_paths: int = 2000
     policy_steps: int = 100
     policy_paths: int = 4096
+    bellman_steps: int = 50
+    bellman_paths: int = 256
     jump_factor: int = 4
     regression_copies: int = 4
 
@@ -99,12 +100,13 @@ def solve(
 
     Parameters
     ----------
-    problem : Problem, type or str
+    problem : Problem, DiscreteTimeProblem, type or str
         The problem, its class, or a registered name.
     solver : Solver, type or str, optional
         For a schedule the default is "quasi_newton", or "gradient_projection" if a `regressor` is given. For a policy
         it is "policy_iteration" or "policy_search", whichever suits the problem. If that one falls short, the other
-        goes on from its answer.
+        goes on from its answer. "dynamic_programming" is the default for discrete choices, and for a policy in discrete
+        time or under hard limits if the states are few.
     regressor : ConditionalExpectation, scikit-learn regressor, type or str, optional
         The estimator of conditional expectations, for a solver that uses one. The default depends on the number of
         states.
@@ -112,6 +114,7 @@ def solve(
         The least number of time steps. Steps also end wherever the problem's tables change. By default a solve starts
         from at least 50 steps, or 100 for a policy, and splits them until a run on shorter steps changes the result by
         no more than a relative error of 0.1% in the states and controls would. With a scheme of order 1 that is 0.5%.
+        Dynamic programming halves them until the cost changes by under 1%. In discrete time, leave this out.
     times : array_like of shape (steps + 1,), optional
         The ends of the steps, from 0 to the horizon. They replace those of the problem's tables.
     paths : int, optional
@@ -149,7 +152,7 @@ def solve(
     OptionError
         If an argument is invalid, or the solver does not suit the problem.
     InfeasibleError
-        If the constraints cannot be met.
+        If the constraints cannot be met, or the hard limits cannot be kept.
     NumericalError
         If the model gives values that are not finite, or the problem is unbounded.
 
@@ -202,27 +205,21 @@ def solve(
     return solution
 
 
-def default_solver(feedback: bool, estimator: ConditionalExpectation | None) -> Solver:
-    """Return the solver for a user who names none. Only the paper's method uses an estimator for a schedule."""
-    if feedback:
-        return PolicyIteration()
-    return QuasiNewton() if estimator is None else GradientProjection()
-
-
 def read_request(problem: Any, solver: Any = None, regressor: Any = None, **keywords: Any) -> Request:
     """Check the arguments of `solve`, and fill in what they leave open."""
     options = types.SimpleNamespace(**(solve.__kwdefaults__ or {}) | keywords)
     with reproducible():
         model = Model.of(resolve("problems", problem), (options.steps, options.times))
-        for reformulation in _REFORMULATIONS:
-            model = reformulation.rewrite(model)
         options.n_jobs = check_jobs(options.n_jobs)
         estimator = None if regressor is None else as_estimator(regressor)
-        feedback = model.settings.feedback
         noise_is_ours = isinstance(options.noise, str)
 
-        algorithm = default_solver(feedback, estimator) if solver is None else resolve("solvers", solver)
-        may_use_either = feedback and solver is None and regressor is None and noise_is_ours
+        algorithm = default_solver(model, estimator) if solver is None else resolve("solvers", solver)
+        for reformulation in _reformulations_for(algorithm):
+            model = reformulation.rewrite(model)
+        may_use_either = (
+            solver is None and isinstance(algorithm, PolicyIteration) and regressor is None and noise_is_ours
+        )
         if may_use_either and undeclared_features(algorithm, model):
             algorithm = PolicySearch()
             may_use_either = False
@@ -248,9 +245,17 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **keyw
         return attrs.evolve(iteration, alternative=search, patience=TUNING.patience)
 
 
+def _reformulations_for(solver: Solver) -> tuple[Reformulation[Model], ...]:
+    """Return the reformulations that every problem gets before this solver sees it, in their order."""
+    return () if solver._solves_bellman else (ChanceAsQuantile(),)
+
+
 def _discretisation(model: Model, solver: Solver, options: types.SimpleNamespace) -> Discretisation:
     """Return the grid, the scheme and the paths of the first run."""
-    if model.settings.feedback:
+    if solver._solves_bellman:
+        steps = SIZES.bellman_steps
+        paths = SIZES.bellman_paths
+    elif model.settings.feedback:
         steps = SIZES.policy_steps
         paths = SIZES.policy_paths
     else:
@@ -263,6 +268,8 @@ def _discretisation(model: Model, solver: Solver, options: types.SimpleNamespace
 
     discretisation = read_sampling(model, options, usual)
     discretisation = attrs.evolve(discretisation, trapezoids=solver._trapezoids and discretisation.scheme == "euler")
+    if solver._solves_bellman:
+        return attrs.evolve(discretisation, derivatives=False)
     if isinstance(options.noise, str) and options.paths is None:
         discretisation = attrs.evolve(discretisation, paths=paths_to_solve(model, discretisation.clock, paths))
     require_outputs_fit(model, discretisation)
@@ -279,7 +286,9 @@ def _request(
     """Return the job for one solver. Raise an `OptionError` if it would not fit in memory."""
     clock = discretisation.clock
     copies = 0
-    if solver.uses_regressor:
+    if solver._solves_bellman:  # It sizes its own approximation.
+        estimator = estimator or Grid()
+    elif solver.uses_regressor:
         copies = SIZES.regression_copies
         may_be_grid = model.settings.feedback and not solver.needs_paths
         estimator = estimator or default_estimator(model.n, model.d, may_be_grid)
@@ -297,7 +306,7 @@ def _request(
     scheme_is_ours = options.scheme is None and not model.settings.discrete_time
     return Request(
         model=model,
-        reformulations=_REFORMULATIONS,
+        reformulations=_reformulations_for(solver),
         discretisation=attrs.evolve(discretisation, n_jobs=options.n_jobs if solver.uses_workers else 1),
         solver=solver,
         solver_name=name_of("solvers", solver),

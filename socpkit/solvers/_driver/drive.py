@@ -52,7 +52,8 @@ def drive(request: Request) -> Solved:
     """Solve the problem. Raise a `SolveError` if it is infeasible, or if the solve diverges."""
     with reproducible():
         request, sample = _sampled(request)
-        preflight(sample, request.first_guess)
+        if sample.discretisation.derivatives:
+            preflight(sample, request.first_guess)
         request = attrs.evolve(request, multipliers=_starting_multipliers(request, sample))
         turn = _take_turns(request, sample)
         outcome = turn.outcome
@@ -71,7 +72,7 @@ def drive(request: Request) -> Solved:
 def _sampled(request: Request) -> tuple[Request, SampledProblem]:
     """Return the request with any reformulation that only its paths show it to need, and its sample."""
     sample = sample_to_solve(request.model, request.discretisation, request.first_guess)
-    guard = PoleGuard.if_needed(sample, request.first_guess)
+    guard = PoleGuard.if_needed(sample, request.first_guess) if sample.discretisation.derivatives else None
     if guard is None:
         return request, sample
     request = request.reformulated(guard)

@@ -19,6 +19,7 @@ import numpy as np
 
 from socpkit._controls.rules import Schedule
 from socpkit._engines import sample_to_solve
+from socpkit._engines.sampled.paths import quantiles
 from socpkit._engines.sampled.problem import EngineMismatch, EngineReview, SampledProblem
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers._checks import CHECKS
@@ -97,9 +98,11 @@ class Driver:
         if answer is None:
             return self._recover(outcome) or outcome
 
-        # Both raise if the user's own derivatives are wrong, so they come before anything else.
-        self.review = self.sample.review(answer.control, final=True)
-        audit_measures(self.sample, answer.control)
+        if answer.simulation is not None:  # The solver has tested the engine on paths of its own.
+            self.review = EngineReview(quantiles(answer.simulation))
+        else:  # Both raise if the user's own derivatives are wrong, so they come before anything else.
+            self.review = self.sample.review(answer.control, final=True)
+            audit_measures(self.sample, answer.control)
         if outcome.reason in _INTERRUPTED:
             return outcome
 
@@ -142,6 +145,8 @@ class Driver:
     def _choose_first_start(self) -> Outcome | None:
         """Improve on the first guess. Return an outcome only if that already shows the problem to be unbounded."""
         request = self._request
+        if request.solver._solves_bellman:  # It needs no guess.
+            return None
         guess_is_ours = request.guess is None and bool(zero_is_on_edge(self.sample).any())
         if guess_is_ours:
             inside = self._start_from_constant()
@@ -173,7 +178,7 @@ class Driver:
 
     def _recover(self, outcome: Outcome) -> Restart | None:
         """Return another start for a run that failed before its first report, if there is one left to try."""
-        if outcome.status is not Status.DIVERGED:
+        if outcome.status is not Status.DIVERGED or self._request.solver._solves_bellman:
             return None
         start = self._start
         exponential = start.with_exponential_scheme(self._request)

@@ -82,7 +82,7 @@ class Record:
             scheme=sample.discretisation.scheme,
             noise=source if isinstance(source, str) else "given",
             engine=sample.engine,
-            paths=sample.noise.paths,
+            paths=answer.simulated_paths or sample.noise.paths,
             seed=request.discretisation.seed,
             state_names=model.settings.state_names,
             controls=model.controls,
@@ -91,8 +91,9 @@ class Record:
             adjoint=answer.adjoint,
             fan=Fan(*quantiles) if quantiles else None,
             path=path,
+            values=answer.values_behind,
             measures=tuple(map(repr, model.measures)),
-            tails=tail_summaries(sample, answer, path) if quantiles else (),
+            tails=tail_summaries(sample, answer, path) if quantiles and answer.simulation is None else (),
             cost_error=cost_error(sample, answer, is_final=quantiles is not None),
         )
 

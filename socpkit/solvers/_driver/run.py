@@ -36,7 +36,8 @@ def run_solver(
     request: Request, sample: SampledProblem, start: Start, record: Record, runaway: RunawayMonitor
 ) -> Outcome:
     """Run the solver until it converges, gives up, raises a `SolveError`, or is stopped."""
-    runaway.begin_run(sample, start.guess)
+    if sample.discretisation.derivatives:
+        runaway.begin_run(sample, start.guess)
     watcher = _Watcher(request, sample, record, runaway)
     task = Task(sample, start.guess, start.multipliers, watcher.take_report, request.estimator)
     try:
@@ -104,7 +105,7 @@ class _Watcher:
         count = len(self._record.history)
         is_power_of_two = count.bit_count() == 1
         is_due = count >= self._next_review or (is_power_of_two and not wants_checks)
-        if not is_due:
+        if not is_due or iterate.simulation is not None:
             return None
         self._next_review = max(2 * count, TUNING.first_review)
         if wants_checks and count > TUNING.first_review and self._is_unstable(iterate):

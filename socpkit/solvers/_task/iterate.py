@@ -7,8 +7,10 @@ from collections.abc import Mapping
 
 import attrs
 
+from socpkit._bellman.policy import ValuePolicy
 from socpkit._controls.rules import Adjoint, Control
 from socpkit._core.types import Array
+from socpkit._engines.sampled.paths import Paths
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -25,6 +27,10 @@ class Iterate:
     remark: str = ""  # follows the message of convergence
     tolerance: float | None = None  # the relative error that the checks allow. `None` lets the solver's word stand
     cost_error: float | None = None  # the sampling error of the cost. `None` leaves it to the solve's own paths
+    # A solver that tests its control on paths of its own gives the first of them, and how many there were.
+    simulation: Paths | None = None
+    simulated_paths: int | None = None
+    values_behind: ValuePolicy | None = None  # the policy of which a schedule is the path
 
     @property
     def values(self) -> Array:

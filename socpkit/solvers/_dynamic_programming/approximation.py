@@ -1,0 +1,95 @@
+"""How the value function of each time is represented: the interface between a sweep and an estimator.
+
+A sweep asks for the points at which to minimise Q, and hands back the values there. `grid.py` implements this for the
+estimator `Grid`, and `regression.py` for every other one. Values have 1 + k outputs: the Lagrangian, and then the
+constraints.
+"""
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkit._bellman.lookahead import Choices
+from socpkit._bellman.table import Axis, ValueFunction
+from socpkit._core.types import Array
+from socpkit._engines.stages.feasible import FeasibleSet
+
+
+class Resolution(NamedTuple):
+    """The level of refinement in each direction. Each starts from 0, and one more halves a spacing."""
+
+    states: int = 0  # the nodes of the endogenous real states
+    exogenous: int = 0  # those of the exogenous ones, with the rule over their shocks
+    shocks: int = 0  # the rule within Q
+    controls: int = 0  # the search for real controls
+
+    def moved(self, directions: list[str], by: int) -> "Resolution":
+        """Return this resolution, that many levels finer in the named directions."""
+        return self._replace(**{direction: getattr(self, direction) + by for direction in directions})
+
+
+class Approximation(abc.ABC):
+    """The value functions of all times, at one resolution."""
+
+    on_nodes = False  # whether the exogenous states of the points lie on nodes, as `ValueFunction.continuation` has it
+
+    @abc.abstractmethod
+    def points(self, index: int) -> Array:
+        """Return the points `(n or more, rows)` of one time. Times with the same points return the same array."""
+
+    @abc.abstractmethod
+    def function(self, index: int, values: Array) -> ValueFunction:
+        """Return the value function that has these `values` `(1 + k, rows)` at the points of that time."""
+
+    @abc.abstractmethod
+    def terminal_terms(self, smoothed: bool) -> Array:
+        """Return the terminal terms `(1 + k, rows)` at the last points, perhaps averaged for an expectation."""
+
+    def expected(self, index: int, next_values: ValueFunction) -> ValueFunction:
+        """Return the next time's values after the expectation over the exogenous states."""
+        return next_values
+
+    def runner_up_shares(self, index: int, choices: Choices) -> tuple[Array, Array] | None:
+        """Return each point's second best discrete choice, and the share of its cell in which that is the best."""
+        return None
+
+
+def state_axis(feasible: FeasibleSet, index: int, state: int, nodes: Array, is_curved: bool) -> Axis:
+    """Return the axis of one state at one time, on these nodes if it is real.
+
+    Where socpkit enforces the limits of a real state, the axis ends at its viable range, and is infinite beyond.
+    """
+    tolerance = float(feasible.tolerance[state])
+    members = feasible.stages.limits.states.members[state]
+    if members is not None:
+        return Axis(members, True, False, float(members[0]), float(members[-1]), tolerance)
+    if not has_walls(feasible, state):
+        return Axis(nodes, False, is_curved, -np.inf, np.inf, tolerance)
+
+    lower, upper = (float(ends[index, state]) for ends in feasible.viable)
+    if lower > nodes[0] or upper < nodes[-1]:
+        nodes = _within(nodes, lower, upper)
+    return Axis(nodes, False, is_curved, lower, upper, tolerance)
+
+
+def has_walls(feasible: FeasibleSet, state: int) -> bool:
+    """Return whether a state's limits restrict the controls: they are enforced, and some control can reach it."""
+    n = feasible.stages.model.n
+    on_states = feasible.dependence.on_states[:n]
+    is_reached = np.array(feasible.dependence.on_controls[:n].any(axis=1))
+    for _ in range(n):
+        is_reached = is_reached | (on_states @ is_reached)
+    return bool(feasible.is_enforced[state] and is_reached[state])
+
+
+def _within(nodes: Array, lower: float, upper: float) -> Array:
+    """Return the nodes between two limits, with each limit that cuts the grid in place of the node nearest to it."""
+    if lower > nodes[-1] or upper < nodes[0]:  # The grid lies wholly to one side, and will follow the paths.
+        nodes = nodes + (lower - nodes[0] if lower > nodes[-1] else upper - nodes[-1])
+    margins = np.gradient(nodes) / 4 if len(nodes) > 1 else 0.0
+    ends = [end for end in (lower, upper) if nodes[0] <= end <= nodes[-1]]
+    inner = nodes[(nodes > lower + margins) & (nodes < upper - margins)]
+    joined = np.union1d(inner, ends)
+    is_a_point = np.ptp(joined) <= np.min(margins) * 1e-6
+    return joined[:1] if is_a_point else joined

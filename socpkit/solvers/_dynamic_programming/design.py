@@ -1,0 +1,280 @@
+"""The discretisation of one problem: where its nodes lie, and what a sweep at any resolution consists of and costs.
+
+A `Design` starts from the exploration. It then follows the policy's own paths: the nodes of an endogenous state move to
+where those go, and the search for an unbounded control takes the size that they show.
+"""
+
+import math
+
+import numpy as np
+
+from socpkit._bellman.lookahead import Candidates, LookaheadPlan
+from socpkit._bellman.search import EVEN_SCALE, UNKNOWN_SCALE
+from socpkit._bellman.search import TUNING as SEARCH_TUNING
+from socpkit._core.errors import NumericalError, OptionError
+from socpkit._core.memory import require_memory
+from socpkit._core.types import Array
+from socpkit._engines.sampled.paths import Paths
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.stages.quadrature import FIRST_EVEN_LEVEL, is_exact, normal_rule
+from socpkit.regressors import ConditionalExpectation, Grid
+from socpkit.solvers._dynamic_programming import placement
+from socpkit.solvers._dynamic_programming.approximation import Approximation, Resolution, has_walls
+from socpkit.solvers._dynamic_programming.exploration import Exploration
+from socpkit.solvers._dynamic_programming.grid import GridApproximation
+from socpkit.solvers._dynamic_programming.markov import BlockExpectation
+from socpkit.solvers._dynamic_programming.placement import Placement
+from socpkit.solvers._dynamic_programming.regression import RegressionApproximation
+from socpkit.solvers._dynamic_programming.structure import Structure
+from socpkit.solvers._dynamic_programming.sweep import Sweeper
+from socpkit.solvers._dynamic_programming.tuning import TUNING
+
+_FIRST_CLOUD = 1024  # states on which an estimator other than the grid is first fitted
+_FINEST_CLOUD_LEVEL = 2  # More states than that seldom help, since the estimator's own form then limits it.
+_COARSEST_LEVEL = -1  # at which a solve may start, so that there is still a coarser one to compare with
+_SCALE_DRIFT = 8  # by which a control's size may differ from the scale of its search
+_WIDE_INTERVAL = 30  # times the largest control, from which an even scan would waste its points
+
+
+class Design:
+    """The nodes and the rules for one `sample`, under one `estimator`."""
+
+    def __init__(self, sample: SampledProblem, estimator: ConditionalExpectation) -> None:
+        self._sample = sample
+        self._feasible = sample.feasible
+        self._stages = sample.feasible.stages
+        self._estimator = estimator
+        self._real_states: list[int] = np.flatnonzero(~self._stages.limits.states.is_discrete).tolist()
+        self._grid = estimator if type(estimator) is Grid else None
+        if not self._real_states:  # There is nothing for an estimator to fit.
+            self._grid = Grid()
+        self._exogenous = Structure.of(self._feasible).exogenous
+        self.structure = Structure.of(self._feasible, with_blocks=self._grid is not None)
+        self._endogenous = [state for state in self._real_states if state not in self._exogenous]
+
+        # The size is tested before anything is simulated, on placements that have only their number of cells.
+        self._control_scales = np.full(self._stages.model.m, EVEN_SCALE)
+        self._placements = {state: Placement(0, 1, self._first_cells(state)) for state in self._real_states}
+        self.require_affordable(self.first_resolution())
+
+        self._exploration = Exploration.of(self._feasible, Structure.of(self._feasible))
+        self._placements = {state: self._first_placement(state) for state in self._real_states}
+        self._control_scales = self._first_control_scales()
+
+    # Placing the nodes
+
+    def _first_cells(self, state: int) -> int:
+        tuning = TUNING.placement
+        if state in self._endogenous:
+            return tuning.endogenous_cells[min(len(self._endogenous), len(tuning.endogenous_cells)) - 1]
+        return tuning.exogenous_cells[min(len(self._real_states), len(tuning.exogenous_cells)) - 1]
+
+    def _limits(self, state: int) -> tuple[float, float]:
+        space = self._stages.limits.states
+        return float(space.lower[state]), float(space.upper[state])
+
+    def _explored(self, state: int) -> Array:
+        """Return the explored values of an endogenous state, with the ends of the terminal space that it must reach."""
+        terminal = self._stages.limits.terminal
+        ends = [end for end in (terminal.lower[state], terminal.upper[state]) if math.isfinite(end)]
+        if not has_walls(self._feasible, state) or ends == [end for end in self._limits(state) if math.isfinite(end)]:
+            ends = []
+        return np.concatenate([self._exploration.of_state(state), ends])
+
+    def _first_placement(self, state: int) -> Placement:
+        cells = self._first_cells(state)
+        if state in self._exogenous:
+            return placement.exogenous_placement(self._exploration.of_state(state), self._limits(state), cells)
+        explored = self._explored(state)
+        targets = explored[self._exploration.states[:, state].size :]
+        extreme = np.concatenate([self._exploration.under_extreme_controls(state), targets])
+        return placement.first_placement(explored, extreme, self._limits(state), cells)
+
+    def _first_control_scales(self) -> Array:
+        """Return an unknown scale for each real control whose interval is ever infinite, and else an even one."""
+        scales = np.full(self._stages.model.m, EVEN_SCALE)
+        self._widths = np.zeros(len(scales))
+        for index in {0, self._stages.count // 2, self._stages.count - 1}:
+            candidates = Candidates.of(self._feasible, index, self._exploration.states[index, :, :8])
+            controls = candidates.controls.copy()
+            for control in self._feasible.real_controls if controls.size else []:
+                lower, upper = self._feasible.interval(index, candidates.points, controls, control, candidates.bounds)
+                controls[control] = np.clip(0, lower, upper)
+                self._widths[control] = max(self._widths[control], (upper - lower).max())
+        scales[np.isinf(self._widths)] = UNKNOWN_SCALE
+        return scales
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether any range or scale is only a guess, which the paths of a policy are likely to change."""
+        is_unbounded = any(math.isinf(np.ptp(self._limits(state))) for state in self._endogenous)
+        return is_unbounded or bool((self._control_scales == UNKNOWN_SCALE).any())
+
+    def follow(self, paths: Paths, may_shrink: bool) -> bool:
+        """Fit the nodes and the scales to the paths of a policy. Return whether any has changed."""
+        has_changed = False
+        for state in self._endogenous:
+            visited = paths.states[..., state].ravel()
+            current = self._placements[state]
+            is_covered = current.lower <= visited.min() and visited.max() <= current.upper
+            if not (placement.fits(current, visited) or (is_covered and not may_shrink)):
+                cells = self._first_cells(state)
+                self._placements[state] = placement.followed(visited, self._explored(state), self._limits(state), cells)
+                has_changed = True
+
+        scales = self._control_scales.copy()
+        for control in self._feasible.real_controls:
+            scales[control] = self._followed_scale(control, paths.controls[..., control])
+        has_changed |= not np.array_equal(scales, self._control_scales)
+        self._control_scales = scales
+        return has_changed
+
+    def _followed_scale(self, control: int, values: Array) -> float:
+        """Return the scale of the search for one control, given the `values` that a policy chose for it."""
+        model = self._stages.model
+        scale = float(self._control_scales[control])
+        sizes = np.abs(values - model.neutral_control[control])
+        if scale == UNKNOWN_SCALE and sizes.max() >= SEARCH_TUNING.blind_reach / 2:
+            raise NumericalError(
+                f"The cost keeps falling as {model.controls.names[control]!r} grows without limit. Bound that control, "
+                f"or the state that it moves."
+            )
+        if not sizes.any():
+            moved = self._feasible.dependence.on_controls[:-2, control]
+            return scale or float(self._feasible.sizes[moved].max(initial=0)) or 1.0
+        typical = float(sizes[sizes > 0].mean())
+        if scale == EVEN_SCALE:
+            return typical if self._widths[control] > _WIDE_INTERVAL * sizes.max() else scale
+        if sizes.max() >= SEARCH_TUNING.reach * scale / 2 > 0:
+            return UNKNOWN_SCALE
+        return scale if typical / _SCALE_DRIFT < scale < typical * _SCALE_DRIFT else typical
+
+    # Resolutions
+
+    @property
+    def directions(self) -> list[str]:
+        """The fields of a `Resolution` that make any difference to this problem."""
+        real_exogenous = [state for state in self._real_states if state in self.structure.exogenous]
+        shocks = {self._stages.shock(index) for index in range(self._stages.count)}
+        plan = self.plan(Resolution(shocks=_COARSEST_LEVEL))
+        sums_are_exact = all(is_exact(shock, plan.columns, plan.shock_level, plan.exact_shocks) for shock in shocks)
+        matters = {
+            "states": len(self._real_states) > len(real_exogenous),
+            "exogenous": bool(real_exogenous),
+            "shocks": not (sums_are_exact or self._stages.has_varying_probabilities),
+            "controls": bool(self._feasible.real_controls),
+        }
+        return [direction for direction in Resolution._fields if matters[direction]]
+
+    def can_refine(self, resolution: Resolution, direction: str) -> bool:
+        """Return whether the estimator leaves that direction open. A `Grid` fixes whatever the user gave it."""
+        if self._grid is None:
+            return direction != "states" or resolution.states < _FINEST_CLOUD_LEVEL
+        if direction == "shocks":
+            return self._grid.quadrature is None
+        return direction == "controls" or self._grid.nodes is None
+
+    def first_resolution(self) -> Resolution:
+        """Return the usual resolution, or one with fewer nodes if its sweep would be slow."""
+        resolution = Resolution()
+        if self.work(resolution) > TUNING.effort.first_sweep and self.can_refine(resolution, "states"):
+            return resolution.moved(["states", "exogenous"], _COARSEST_LEVEL)
+        return resolution
+
+    def _cells(self, state: int, resolution: Resolution) -> int:
+        level = resolution.exogenous if state in self._exogenous else resolution.states
+        if self._grid is not None and self._grid.nodes is not None and self._placements[state].values is None:
+            return max(1, int((self._grid.nodes - 1) * 2.0**level))
+        return self._placements[state].cells_at(level)
+
+    def _counts(self, resolution: Resolution) -> list[int]:
+        """Return the number of nodes of each state."""
+        members = self._stages.limits.states.members
+        return [
+            self._cells(state, resolution) + 1 if listed is None else len(listed)
+            for state, listed in enumerate(members)
+        ]
+
+    def _points(self, resolution: Resolution) -> float:
+        counts = np.array(self._counts(resolution), dtype=float)
+        if self._grid is not None:
+            return float(counts.prod())
+        return float(np.delete(counts, self._real_states).prod()) * _FIRST_CLOUD * 2.0**resolution.states
+
+    def plan(self, resolution: Resolution) -> LookaheadPlan:
+        """Return how Q is computed and minimised at a resolution."""
+        structure = self.structure
+        feasible = self._feasible
+        columns = structure.summed_columns
+        on_shocks = feasible.dependence.on_shocks[:-2, list(columns)].any(axis=1)
+        dims = np.count_nonzero(structure.continuous_columns[list(columns)])
+
+        # Several continuous columns start from Gauss–Hermite, as do the small steps of an SDE.
+        level = max(FIRST_EVEN_LEVEL + 1 - max(int(dims), 1), 1) if self._stages.model.settings.discrete_time else 1
+        if (on_shocks & feasible.is_enforced).any():  # Even the coarsest rule must reach the shock's extremes.
+            level = FIRST_EVEN_LEVEL - _COARSEST_LEVEL
+        if self._grid is not None and self._grid.quadrature is not None:
+            level = 1
+            while len(normal_rule(1, level)[1]) < self._grid.quadrature:
+                level += 1
+        exact = bool((on_shocks & self._stages.limits.states.is_discrete).any()) or not self._real_states
+        shock_level = max(level + resolution.shocks, 0)
+        search_level = max(1 + resolution.controls, 0)
+        return LookaheadPlan(structure.exogenous, columns, shock_level, search_level, exact, self._control_scales)
+
+    def work_per_state(self, resolution: Resolution) -> float:
+        """Return about how many values of the model it takes to choose the control at one state."""
+        plan = self.plan(resolution)
+        return plan.evaluations_of_q(self._feasible) * plan.shocks_per_q(self._feasible)
+
+    def work(self, resolution: Resolution) -> float:
+        """Return about how many values of the model a sweep takes."""
+        counts = self._counts(resolution)
+        matrices = sum(
+            BlockExpectation.work(self._stages, block, [counts[state] for state in block.states], resolution.exogenous)
+            for block in self.structure.blocks
+        )
+        return self._points(resolution) * self.work_per_state(resolution) * self._stages.count + 2 * matrices
+
+    def require_affordable(self, resolution: Resolution) -> None:
+        """Raise an `OptionError` if the sweeps at this resolution would take too much memory or time."""
+        model = self._stages.model
+        points = self._points(resolution)
+        subject = f"Dynamic programming on {points:,.0f} states at each of {self._stages.count:,} stages"
+        if self._grid is not None and len(self._real_states) > 2:
+            cure = 'Use regressor="polynomial", whose size does not grow exponentially with the real states'
+        else:
+            cure = "Use fewer states, stages or choices, or an Interval in place of many Integers"
+        cure += ', or if the model is smooth, solver="policy_search".'
+        tables = 2 * (1 + model.k) * (self._stages.count + 1) if self._grid is not None else 0
+        require_memory(points * (TUNING.effort.tables_held * tables + 8 * (model.n + model.m)), subject, cure)
+
+        # An exact sweep is made once, and is never refined.
+        allowed = TUNING.effort.largest_sweep * (1 if self._real_states else TUNING.effort.exact_sweep_factor)
+        if self.work(resolution) > allowed:
+            raise OptionError(f"{subject} would take {self.work(resolution):.0e} values of the model. {cure}")
+
+    def is_affordable(self, resolution: Resolution) -> bool:
+        """Return whether `require_affordable` passes."""
+        try:
+            self.require_affordable(resolution)
+        except OptionError:
+            return False
+        return True
+
+    def sweeper(self, resolution: Resolution) -> Sweeper:
+        """Return the sweeps at a resolution."""
+        return Sweeper(self._sample, self._approximation(resolution), self.plan(resolution))
+
+    def _approximation(self, resolution: Resolution) -> Approximation:
+        placements = self._placements
+        if self._grid is None:
+            paths = int(_FIRST_CLOUD * 2.0**resolution.states)
+            self._estimator.check_size(len(self._real_states), 1, self._stages.count, paths)
+            explored = Exploration.of(self._feasible, Structure.of(self._feasible), paths).states
+            return RegressionApproximation(self._feasible, self._estimator, explored, placements, self._exogenous)
+        nodes = {state: each.nodes(self._cells(state, resolution)) for state, each in placements.items()}
+        curved = {
+            state: self._grid.interpolation == "cubic" and each.values is None for state, each in placements.items()
+        }
+        return GridApproximation(self._feasible, self.structure, nodes, curved, resolution.exogenous)

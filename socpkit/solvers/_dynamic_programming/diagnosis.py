@@ -1,0 +1,142 @@
+"""Explain why a problem has no policy of finite cost, by a time and a state.
+
+An infinite value at the start says only that every policy meets a dead end on some path. So we follow one such path:
+at each stage take a control that is not forbidden in itself, and a shock that leads to an infinite value again. Where
+no such control is left, that state is the dead end.
+"""
+
+import attrs
+import numpy as np
+
+from socpkit._bellman.lookahead import Candidates
+from socpkit._bellman.policy import ValuePolicy
+from socpkit._core.errors import InfeasibleError, NumericalError, SolveError
+from socpkit._core.types import Array
+from socpkit._engines.stages.feasible import FeasibleSet
+from socpkit._engines.stages.quadrature import FIRST_EVEN_LEVEL, rule_size, shock_rule
+
+_MOST_SHOCKS = 10_000  # that are tried at each stage
+
+
+def dead_end_error(policy: ValuePolicy, start: Array) -> SolveError:
+    """Return the error for a `start` `(n,)` whose value is infinite."""
+    feasible = policy.feasible
+    stages = feasible.stages
+    state = start
+    for index in range(stages.count):
+        lower, upper = (ends[index] for ends in feasible.viable)
+        controls = _some_controls(feasible, index, state)
+        if controls.shape[1] == 0 or (np.abs(state.clip(lower, upper) - state) > feasible.tolerance).any():
+            return feasible.no_control_error(index, state)
+
+        states = np.repeat(state[:, None], controls.shape[1], axis=1)
+        shocks = _some_shocks(feasible, index)
+        result = stages.step(index, states, controls, shocks[..., None])
+        reached = result.next_states.swapaxes(0, 1)
+        chances = stages.probabilities(index, states, controls)
+        can_occur = np.ones(reached.shape[1:], dtype=bool) if chances is None else chances > 0
+        goes_on = can_occur if result.ends is None else can_occur & ~result.ends
+
+        space = stages.limits.terminal if index + 1 == stages.count else stages.limits.states
+        misses = np.abs(space.nearest(reached) - reached) > feasible.tolerance[:, None, None]
+        leaves = misses[feasible.is_enforced].any(axis=0) & goes_on
+        is_undefined = ~(np.isfinite(result.terms).all(axis=1) & np.isfinite(reached).all(axis=0)) & can_occur
+        is_open = ~(leaves | is_undefined).any(axis=0)
+        if not is_open.any():
+            for shock in shocks[is_undefined.any(axis=1)][:1]:
+                raise_for_nan(feasible, index, states, controls, shock[:, None], anywhere=True)
+            return _with_example(feasible, index, state, controls, reached, leaves)
+
+        control = int(is_open.argmax())
+        successors = reached[:, goes_on[:, control], control]
+        if successors.size == 0:
+            break
+        state = successors[:, policy.values[index + 1](successors).argmax()]
+
+    _raise_for_terminal_nan(feasible, state)
+    return InfeasibleError(
+        f"Every policy has an infinite cost on some path, such as one that comes to {stages.describe(index + 1, state)}"
+        f". Widen terminal_space or the bounds of the controls, or replace an infinite cost by a penalty."
+    )
+
+
+def raise_for_nan(
+    feasible: FeasibleSet, index: int, states: Array, controls: Array, shocks: Array, anywhere: bool = False
+) -> None:
+    """Raise a `NumericalError` that names the method, if one gives NaN for a choice that keeps the limits.
+
+    Unless `anywhere` is set, a real state or control on its limit is excused, since 0 log 0 and the like occur there.
+    """
+    stages = feasible.stages
+    limits = stages.limits
+    result = stages.step(index, states, controls, shocks[None])
+    moved = result.next_states[0]
+    is_suspect = np.isnan(moved).any(axis=0) | np.isnan(result.terms[0]).any(axis=0)
+    is_suspect &= ~(np.abs(limits.states.nearest(moved) - moved) > feasible.tolerance[:, None]).any(axis=0)
+    lower, upper = stages.control_bounds(index, states)
+    is_suspect &= feasible.within_bounds(controls, lower, upper)
+    if not anywhere:
+        on_limit = (states == limits.states.lower[:, None]) | (states == limits.states.upper[:, None])
+        on_bound = (controls == lower) | (controls == upper)
+        is_suspect &= ~on_limit[~limits.states.is_discrete].any(axis=0) & ~on_bound[feasible.real_controls].any(axis=0)
+    if not is_suspect.any():
+        return
+
+    row = [int(is_suspect.argmax())]
+    point = np.vstack([states[:, row], controls[:, row]])
+    model = stages.model
+    methods = model.methods if model.stages is None else model.stages.methods
+    for method in methods.values():
+        x = point if method.sizes is None else np.vstack([point, shocks.take(row, axis=1, mode="clip")])
+        x = x.repeat(2, axis=1)  # A method that squeezes its arrays would fail on one path.
+        if not method.terminal and np.isnan(method(stages.time(index), x)).any():
+            attrs.evolve(method, strict=True)(stages.time(index), x)
+    raise NumericalError(
+        f"The step from {stages.describe(index, states[:, row[0]])} gives NaN. Guard the model beyond its domain, as "
+        f"in np.sqrt(np.maximum(y, 0))."
+    )
+
+
+def _raise_for_terminal_nan(feasible: FeasibleSet, state: Array) -> None:
+    model = feasible.stages.model
+    x = model.point(np.array([state, state]), model.neutral_control)
+    if np.isnan(model.terminal(model.settings.horizon, x)).any():
+        model.strict().terminal(model.settings.horizon, x)
+
+
+def _some_controls(feasible: FeasibleSet, index: int, state: Array) -> Array:
+    """Return each discrete choice that keeps its bounds, with each real control at its ends and its middle."""
+    candidates = Candidates.of(feasible, index, state[:, None])
+    if not feasible.real_controls or candidates.controls.size == 0:
+        return candidates.controls
+    trials = []
+    for share in (0.5, 0.0, 1.0):
+        controls = candidates.controls.copy()
+        for control in feasible.real_controls:
+            lower, upper = feasible.interval(index, candidates.points, controls, control, candidates.bounds)
+            between = (1 - share) * lower + share * upper
+            controls[control] = np.where(np.isfinite(between), between, np.clip(2 * share - 1, lower, upper))
+        trials.append(controls)
+    return np.hstack(trials)
+
+
+def _some_shocks(feasible: FeasibleSet, index: int) -> Array:
+    """Return shocks `(count, d)` from all over the distribution."""
+    shock = feasible.stages.shock(index)
+    if feasible.stages.has_varying_probabilities and shock.rows is not None:
+        return shock.rows
+    columns = tuple(range(shock.width))
+    level = FIRST_EVEN_LEVEL if rule_size(shock, columns, FIRST_EVEN_LEVEL, exact=True) <= _MOST_SHOCKS else 0
+    return shock_rule(shock, columns, level, exact=True).values
+
+
+def _with_example(
+    feasible: FeasibleSet, index: int, state: Array, controls: Array, reached: Array, leaves: Array
+) -> InfeasibleError:
+    """Return the error for a state with no control, and say where one of the controls would lead."""
+    error = feasible.no_control_error(index, state)
+    if not leaves.any():
+        return error
+    shock, control = np.argwhere(leaves)[0]
+    destination = feasible.stages.describe(index + 1, reached[:, shock, control])
+    return InfeasibleError(f"{error} For example, u = {controls[:, control].tolist()} can lead to {destination}.")

@@ -1,0 +1,285 @@
+"""Find the multipliers of the constraints, and a deterministic policy that meets them.
+
+For multipliers λ, a sweep gives the policy that minimises cost + λ @ constraints. The *dual* function
+
+    q(λ) = cost + λ @ (constraints - the bounds to which the signs of λ point)
+
+is concave, and no feasible policy costs less than any of its values. Its maximum is found by cutting planes (Kelley's
+method) in a trust region. Those take turns with secant steps, which are much faster where the dual is smooth.
+
+With discrete choices the dual may have a kink at its maximum. The optimum is then a random mixture of the policies that
+tie there. We step from the kink to a feasible policy, and then follow an infeasible one for as many of the first stages
+as the constraints allow. What is left between its cost and the dual is what a mixture would save.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from socpkit._core.types import Array
+from socpkit.problems._settings import Bounds
+from socpkit.solvers._dynamic_programming.sweep import Sweep
+from socpkit.solvers._dynamic_programming.tuning import TUNING
+from socpkit.solvers._task.constraints import complementarity_gaps
+
+_ON_EDGE = 1 - 1e-9  # of the trust region's radius
+
+
+class DualEnd(enum.Enum):
+    """How the search ended."""
+
+    FEASIBLE = enum.auto()
+    ONLY_MIXTURES = enum.auto()  # a mixture meets the constraints, but no deterministic policy that was found does
+    INFEASIBLE = enum.auto()
+
+
+class DualResult(NamedTuple):
+    """The sweep of the policy to return, and by how much `gap` its cost exceeds the dual's greatest value."""
+
+    sweep: Sweep
+    end: DualEnd
+    gap: float = 0.0
+
+
+class _Trial(NamedTuple):
+    """What is kept of a sweep: a cutting plane of the dual."""
+
+    multiplier: Array
+    cost: float
+    constraints: Array
+
+
+class DualSearch:
+    """One search. A policy is accepted if it is optimal to `tolerance`, a share of the cost and of each constraint."""
+
+    def __init__(self, sweep: Callable[[Array], Sweep], bounds: Bounds, tolerance: float) -> None:
+        self._sweep = sweep
+        self._bounds = bounds
+        self._tolerance = tolerance
+        self._trials: list[_Trial] = []
+        self._latest: Sweep
+        self._cheapest_feasible: Sweep | None = None
+
+    def run(self, start: Array) -> DualResult:
+        """Search from these multipliers `(k,)`."""
+        if self._is_optimal(self._try(start)) or self._latest.forbidden_start is not None:
+            return DualResult(self._latest, DualEnd.FEASIBLE)
+        end = self._maximise(start)
+        if end is not None:
+            return DualResult(self._latest, end)
+
+        peak = max(self._trials, key=self._dual)
+        self._approach_peak(peak)
+        feasible = self._cheapest_feasible
+        if feasible is None:
+            return DualResult(self._sweep(peak.multiplier), DualEnd.ONLY_MIXTURES)
+        return DualResult(feasible, DualEnd.FEASIBLE, max(feasible.totals[0] - self._dual(peak), 0.0))
+
+    # Trials, and what they are worth
+
+    def _try(self, multipliers: Array) -> _Trial:
+        """Sweep, and keep the policy if it is the best feasible one. A tie goes to the later, whose λ is nearer."""
+        self._latest = self._sweep(multipliers)
+        totals = self._latest.totals
+        trial = _Trial(self._latest.multiplier, totals[0], totals[1:])
+        self._trials.append(trial)
+        best = self._cheapest_feasible
+        if self._is_feasible(trial) and (best is None or trial.cost <= best.totals[0] + self._rounding):
+            self._cheapest_feasible = self._latest
+        return trial
+
+    @property
+    def _cost_size(self) -> float:
+        best = max(self._trials, key=self._dual)
+        return abs(best.cost) or float(np.abs(best.multiplier) @ self._sizes) or 1.0
+
+    @property
+    def _rounding(self) -> float:
+        return TUNING.dual.closed_gap * self._cost_size
+
+    @property
+    def _sizes(self) -> Array:
+        """The size `(k,)` of each constraint: that of its nearer bound, or if that is zero, of its greatest miss."""
+        all_values = np.array([trial.constraints for trial in self._trials])
+        nearest = np.where(np.isfinite(self._bounds.upper), self._bounds.upper, self._bounds.lower)
+        sizes = np.where(np.isfinite(nearest) & (nearest != 0), np.abs(nearest), np.abs(all_values).max(axis=0))
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def _gaps(self, trial: _Trial) -> Array:
+        return complementarity_gaps(trial.constraints, trial.multiplier, self._bounds.lower, self._bounds.upper)
+
+    def _dual(self, trial: _Trial) -> float:
+        return float(trial.cost + trial.multiplier @ self._gaps(trial))
+
+    def _is_feasible(self, trial: _Trial) -> bool:
+        misses = np.abs(self._bounds.excess(trial.constraints))
+        is_near = (misses <= self._tolerance * self._sizes).all()
+        return bool(is_near and np.abs(trial.multiplier) @ misses <= self._tolerance * self._cost_size)
+
+    def _is_optimal(self, trial: _Trial) -> bool:
+        """Return whether the policy is feasible, and each constraint with a multiplier lies on its bound."""
+        gaps = np.abs(self._gaps(trial))
+        is_tight = (gaps <= TUNING.accuracy.constraint_factor * self._tolerance * self._sizes).all()
+        loses_little = np.abs(trial.multiplier) @ gaps <= self._tolerance * self._cost_size
+        return bool(is_tight and loses_little and self._is_feasible(trial))
+
+    # The maximum of the dual
+
+    def _maximise(self, start: Array) -> DualEnd | None:
+        """Return how the search ends, or None if the maximum has been found and its policy is not optimal."""
+        tuning = TUNING.dual
+        natural = self._cost_size / np.maximum(self._sizes, np.abs(self._gaps(self._trials[0])))
+        radius = np.where(start == 0, natural, tuning.warm_radius * np.abs(start))
+        failures = 0
+        secant_is_due = True
+        for _ in range(tuning.trials + tuning.trials_per_constraint * len(start)):
+            best = max(self._trials, key=self._dual)
+            proposal, promise = self._best_of_model(best, radius)
+            is_closed = promise <= self._rounding
+            on_edge = (np.abs(proposal - best.multiplier) >= _ON_EDGE * radius) & (not is_closed)
+            secant = self._secant(proposal, tuning.growth * radius) if secant_is_due or is_closed else None
+            if is_closed and (secant is None or failures == tuning.secant_failures):
+                return None
+            radius = np.where(on_edge, tuning.growth * radius, radius)
+            if (radius > tuning.largest_radius * np.maximum(natural, np.abs(start))).any():
+                return DualEnd.INFEASIBLE if self._cheapest_feasible is None else None
+
+            nearest = min(map(self._distance, self._trials))
+            trial = self._try(proposal if secant is None else secant)
+            if self._is_optimal(trial):
+                return DualEnd.FEASIBLE
+            has_gained = self._distance(trial) < nearest / 2
+            secant_is_due = secant is None or has_gained
+            failures += is_closed and not has_gained
+        return None
+
+    def _distance(self, trial: _Trial) -> float:
+        """Return how far a trial is from the conditions of optimality, with no units."""
+        return float(np.linalg.norm(self._gaps(trial) / self._sizes))
+
+    def _best_of_model(self, centre: _Trial, radius: Array) -> tuple[Array, float]:
+        """Return the best multipliers under all the cutting planes within `radius`, and what they promise to gain.
+
+        The variables of the linear programme are the step in radii, the rise in each term λ × bound, and the gain.
+        """
+        k = len(radius)
+        origin = centre.multiplier
+        reference = centre.constraints - self._gaps(centre)  # The planes' slopes are taken from here, to keep digits.
+        slopes = np.array([trial.constraints - reference for trial in self._trials])
+        heights = np.array([trial.cost for trial in self._trials]) + slopes @ origin - self._dual(centre)
+        unit = float((np.abs(slopes) @ radius).min()) or self._cost_size
+
+        rows = [np.hstack([-slopes * radius / unit, np.ones((len(slopes), k + 1))])]
+        limits = [heights / unit]
+        for bound in (self._bounds.lower, self._bounds.upper):
+            has_bound = np.isfinite(bound)
+            distance = np.where(has_bound, bound - reference, 0.0)
+            rows.append(np.hstack([np.diag(distance * radius / unit), -np.eye(k), np.zeros((k, 1))])[has_bound])
+            limits.append((-distance * origin / unit)[has_bound])
+
+        least = np.where(np.isfinite(self._bounds.lower), -1.0, np.maximum(-1.0, -origin / radius))
+        greatest = np.where(np.isfinite(self._bounds.upper), 1.0, np.minimum(1.0, -origin / radius))
+        is_bounded = np.isfinite(self._bounds.lower) | np.isfinite(self._bounds.upper)
+        ranges = [*zip(least, greatest, strict=True), *((None, None) if has else (0, 0) for has in is_bounded)]
+        objective = np.append(np.zeros(2 * k), -1.0)
+        result = optimize.linprog(objective, np.vstack(rows), np.concatenate(limits), bounds=[*ranges, (None, None)])
+        if not result.success:
+            return origin, 0.0
+        proposal = origin + radius * result.x[:k]
+        return np.where(np.abs(proposal) <= (1 - _ON_EDGE) * radius, 0.0, proposal), unit * result.x[-1]
+
+    def _secant(self, proposal: Array, radius: Array) -> Array | None:
+        """Return the affine combination of the best trials that puts the active constraints on their bounds."""
+        is_active = proposal != 0
+        targets = np.where(proposal > 0, self._bounds.upper, self._bounds.lower)[is_active]
+        usable = [trial for trial in self._trials if not trial.multiplier[~is_active].any()]
+        sizes = self._sizes[is_active]
+        usable.sort(key=lambda trial: float(np.linalg.norm((trial.constraints[is_active] - targets) / sizes)))
+        nearest = usable[: len(targets) + 1]
+        if len(nearest) <= len(targets) or not len(targets):
+            return None
+
+        misses = np.array([(trial.constraints[is_active] - targets) / sizes for trial in nearest])
+        system = np.vstack([misses.T, np.ones(len(nearest))])
+        shares, _, rank, _ = np.linalg.lstsq(system, np.append(np.zeros(len(targets)), 1.0), rcond=1e-12)
+        point = shares @ np.array([trial.multiplier for trial in nearest])
+        keeps_signs = (np.sign(point) == np.sign(proposal)).all()
+        is_new = not any(np.allclose(point, trial.multiplier, rtol=1e-9, atol=0) for trial in self._trials)
+        is_near = (np.abs(point - nearest[0].multiplier) <= radius).all()
+        return point if rank == len(nearest) and keeps_signs and is_new and is_near else None
+
+    # A deterministic policy at a kink
+
+    def _approach_peak(self, peak: _Trial) -> None:
+        """Look for feasible policies ever nearer to the maximum. `_try` keeps the cheapest."""
+        feasible, infeasible = self._neighbours(peak)
+        if infeasible is None:
+            return
+        if feasible is not None:
+            for _ in range(TUNING.dual.bisections):
+                if self._is_close_enough(peak) or _are_tied(feasible.multiplier, infeasible.multiplier):
+                    break
+                trial = self._try((feasible.multiplier + infeasible.multiplier) / 2)
+                feasible, infeasible = (trial, infeasible) if self._is_feasible(trial) else (feasible, trial)
+        other = feasible or self._beyond(infeasible)
+        if other is not None and not self._is_close_enough(peak):
+            self._splice(infeasible, other)
+
+    def _is_close_enough(self, peak: _Trial) -> bool:
+        best = self._cheapest_feasible
+        if best is None or not np.allclose(best.multiplier, peak.multiplier, rtol=self._tolerance**0.5, atol=0):
+            return False
+        return bool(best.totals[0] - self._dual(peak) <= self._tolerance * self._cost_size)
+
+    def _neighbours(self, peak: _Trial) -> tuple[_Trial | None, _Trial | None]:
+        """Return a feasible and an infeasible trial as near to the maximum as can be found."""
+        tuning = TUNING.dual
+        scales = np.where(peak.multiplier == 0, self._cost_size / self._sizes, np.abs(peak.multiplier))
+        step = tuning.first_push
+        if self._is_feasible(peak):
+            weaker = self._try(peak.multiplier * (1 - step))
+            return peak, None if self._is_feasible(weaker) else weaker
+
+        # Raise the multiplier of each broken constraint, by ever longer steps.
+        infeasible = peak
+        while step <= 1:
+            trial = self._try(infeasible.multiplier + step * scales * self._broken_sides(infeasible))
+            if self._is_feasible(trial):
+                return trial, infeasible
+            if (self._broken_sides(trial) * self._broken_sides(infeasible) < 0).any():  # It has jumped over its bounds.
+                break
+            infeasible = trial
+            step *= tuning.growth**2
+        return None, infeasible
+
+    def _broken_sides(self, trial: _Trial) -> Array:
+        """Return 1 for each constraint above its bounds, -1 for each below, and 0 for the others."""
+        excess = self._bounds.excess(trial.constraints)
+        return np.where(np.abs(excess) > TUNING.dual.closed_gap * self._sizes, np.sign(excess), 0.0)
+
+    def _beyond(self, infeasible: _Trial) -> _Trial | None:
+        """Return the latest trial if it breaks the constraints on the other side, as can happen under an equality."""
+        latest = self._trials[-1]
+        return latest if (self._broken_sides(latest) * self._broken_sides(infeasible) < 0).any() else None
+
+    def _splice(self, early: _Trial, late: _Trial) -> None:
+        """Find by bisection the most stages for which the multipliers of `early` may hold before those of `late`."""
+        times = len(self._latest.policy.weights)
+        sides = self._broken_sides(early)
+        fewest = 0
+        most = times
+        while most - fewest > 1:
+            switch = (fewest + most) // 2
+            is_early = np.arange(times)[:, None] < switch
+            trial = self._try(np.where(is_early, early.multiplier, late.multiplier))
+            if self._is_feasible(trial) or not (self._broken_sides(trial) * sides > 0).any():
+                fewest = switch
+            else:
+                most = switch
+
+
+def _are_tied(first: Array, second: Array) -> bool:
+    return bool(np.allclose(first, second, rtol=2 * TUNING.dual.first_push, atol=0))

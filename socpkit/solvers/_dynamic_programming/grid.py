@@ -1,0 +1,155 @@
+"""Value functions on a tensor grid, which is what the estimator `Grid` means to dynamic programming.
+
+A grid takes the expectation over its exogenous states by matrices. It also treats two kinds of jump, which would
+otherwise leave errors of the first order in the spacing:
+
+- A terminal term may jump, as the indicator of a chance does. It is averaged over each cell before any expectation.
+- What is still to come of a constraint jumps where the best discrete choice switches. The switch is located within its
+  cell, and the two choices are blended there.
+"""
+
+import functools
+import itertools
+
+import numpy as np
+
+from socpkit._bellman.lookahead import Choices
+from socpkit._bellman.table import Axis, ValueFunction, ValueTable, grid_points
+from socpkit._core.types import Array
+from socpkit._engines.stages.feasible import FeasibleSet
+from socpkit.solvers._dynamic_programming.approximation import Approximation, has_walls, state_axis
+from socpkit.solvers._dynamic_programming.markov import BlockExpectation
+from socpkit.solvers._dynamic_programming.structure import Structure
+
+_AVERAGED_POINTS = (64, 8, 4)  # along each axis, over which a terminal term is averaged, for 1, 2 and 3 such axes
+
+
+class GridApproximation(Approximation):
+    """A grid with these `nodes` for each real state, by its index. `curved` says which have parabolas."""
+
+    on_nodes = True
+
+    def __init__(
+        self,
+        feasible: FeasibleSet,
+        structure: Structure,
+        nodes: dict[int, Array],
+        curved: dict[int, bool],
+        exogenous_level: int,
+    ) -> None:
+        self._feasible = feasible
+        self._structure = structure
+        self._nodes = nodes
+        self._curved = curved
+        stages = feasible.stages
+        walled = [state for state in nodes if has_walls(feasible, state)]
+        self._walls = np.hstack([ends[:, walled] for ends in feasible.viable])
+        self._grids: dict[bytes, tuple[tuple[Axis, ...], Array]] = {}
+
+        axes = self._grid(0)[0]
+        self._expectations = [
+            BlockExpectation(stages, block, tuple(axes[state] for state in block.states), exogenous_level)
+            for block in structure.blocks
+        ]
+
+    def _grid(self, index: int) -> tuple[tuple[Axis, ...], Array]:
+        """Return the axes and the points of one time. Times with the same viable ranges share them."""
+        key = self._walls[index].tobytes()
+        if key not in self._grids:
+            states = range(self._feasible.stages.model.n)
+            axes = tuple(
+                state_axis(
+                    self._feasible, index, state, self._nodes.get(state, np.zeros(0)), self._curved.get(state, False)
+                )
+                for state in states
+            )
+            shape = [len(axis.nodes) for axis in axes]
+            positions = np.indices(shape).reshape(len(axes), -1)
+            positions[[state for state in states if state not in self._structure.exogenous]] = 0
+            self._grids[key] = (axes, np.vstack([grid_points(axes), np.ravel_multi_index(tuple(positions), shape)]))
+        return self._grids[key]
+
+    def points(self, index: int) -> Array:
+        return self._grid(index)[1]
+
+    def function(self, index: int, values: Array) -> ValueTable:
+        axes = self._grid(index)[0]
+        return ValueTable(axes, values.reshape(len(values), *(len(axis.nodes) for axis in axes)))
+
+    def expected(self, index: int, next_values: ValueFunction) -> ValueFunction:
+        assert isinstance(next_values, ValueTable)
+        if not self._expectations:
+            return next_values
+        values = next_values.values
+        for expectation in self._expectations:
+            values = expectation(index, values)
+        values = np.ascontiguousarray(values)
+
+        # A cubic overshoots beside a plateau at zero. A worthless option would then seem to cost something to keep.
+        if next_values.values[0].max() == 0:
+            np.minimum(values[0], 0, out=values[0], where=np.isfinite(values[0]))
+        return ValueTable(next_values.axes, values)
+
+    def terminal_terms(self, smoothed: bool) -> Array:
+        return self._smoothed_terminal_terms if smoothed else self._terminal_terms
+
+    @functools.cached_property
+    def _terminal_terms(self) -> Array:
+        stages = self._feasible.stages
+        return stages.terminal(self.points(stages.count)[:-1])
+
+    @functools.cached_property
+    def _smoothed_terminal_terms(self) -> Array:
+        """The terms averaged around each node, along the states that continuous noise moves."""
+        stages = self._feasible.stages
+        axes, points = self._grid(stages.count)
+        averaged = [state for state in np.flatnonzero(self._structure.diffuses) if len(axes[state].nodes) > 2]
+        if not (stages.model.terminal.defined and 0 < len(averaged) <= len(_AVERAGED_POINTS)):
+            return self._terminal_terms
+
+        radii = []
+        for state in averaged:
+            widths = np.diff(axes[state].nodes)
+            radius = np.pad(np.minimum(widths[1:], widths[:-1]), 1)  # An end node may hold an atom, such as a spill's.
+            radii.append(radius[axes[state].nodes.searchsorted(points[state])])
+
+        offsets, weights = _smoothing_kernel(_AVERAGED_POINTS[len(averaged) - 1])
+        means = np.zeros(self._terminal_terms.shape)
+        for picks in itertools.product(range(len(offsets)), repeat=len(averaged)):
+            shifted = points[:-1].copy()
+            shifted[averaged] += offsets[list(picks), None] * radii
+            means += weights[list(picks)].prod() * stages.terminal(shifted)
+        return np.where(np.isfinite(means).all(axis=0), means, self._terminal_terms)
+
+    def runner_up_shares(self, index: int, choices: Choices) -> tuple[Array, Array] | None:
+        """The difference of the two choices' Q is taken as linear over the cell, and the switch is at its root."""
+        axes = self._grid(index)[0]
+        shape = [len(axis.nodes) for axis in axes]
+        varying = [state for state in np.flatnonzero(self._structure.diffuses) if shape[state] > 2]
+        count = len(choices.values)
+        if not varying or count == 1:
+            return None
+
+        rows = np.arange(choices.values.shape[1])
+        best = choices.values.argmin(axis=0)
+        gaps = choices.values - choices.values[best, rows]
+        gaps[best, rows] = np.inf
+        runner_up = gaps.argmin(axis=0)
+        squared_change = np.zeros(len(rows))
+        for state in varying:
+            changes = np.gradient(choices.values.reshape(count, *shape), axis=1 + state).reshape(count, -1)
+            squared_change += (changes[runner_up, rows] - changes[best, rows]) ** 2
+        shares = 0.5 - gaps[runner_up, rows] / np.sqrt(squared_change)
+        return runner_up, np.where((shares > 0) & np.isfinite(squared_change), shares, 0.0)
+
+
+def _smoothing_kernel(count: int) -> tuple[Array, Array]:
+    """Return offsets in (-1, 1) and their weights, which smooth a jump and leave a quadratic as it is.
+
+    They mix the means over one cell and over two, so that the second moment is zero.
+    """
+    offsets = (2 * np.arange(count) + 1) / count - 1
+    wide = np.full(count, 1 / count)
+    narrow = np.where(np.abs(offsets) < 0.5, 2 / count, 0.0)
+    share = (wide @ offsets**2) / ((wide - narrow) @ offsets**2)
+    return offsets, share * narrow + (1 - share) * wide

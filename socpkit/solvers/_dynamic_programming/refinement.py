@@ -1,0 +1,335 @@
+"""The main loop of dynamic programming: sweep, simulate, and refine whatever is too coarse.
+
+    warm up on a coarse grid, until the nodes stop following the paths
+    repeat:
+        sweep, with a search for the multipliers if there are constraints
+        simulate the policy on new paths
+        sweep once more with everything twice as coarse
+        if both agree with the value, report that it has converged
+        otherwise find the directions that are at fault, and refine those
+
+Errors are measured in units of what the tolerance allows, so that 1 is the most that passes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from socpkit._controls.rules import Control, Schedule
+from socpkit._core.types import Array
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.stages.feasible import FeasibleSet
+from socpkit.solvers._dynamic_programming.design import Design
+from socpkit.solvers._dynamic_programming.diagnosis import dead_end_error
+from socpkit.solvers._dynamic_programming.dual import DualEnd, DualResult, DualSearch
+from socpkit.solvers._dynamic_programming.sweep import Sweep, start_rule
+from socpkit.solvers._dynamic_programming.tuning import TUNING
+from socpkit.solvers._dynamic_programming.verification import Verification, start_values
+from socpkit.solvers._task.iterate import Iterate
+from socpkit.solvers._task.task import Task
+
+_EXACT_TOLERANCE = 1e-9  # of the search for multipliers, where the sweep has no error but rounding
+_WARM_UP_TOLERANCE = 1e-2  # of that search on the coarse grid
+_ROUNDING_SHARE = 1e-11  # of a cost: a smaller gap to the dual is no gap
+
+
+class _Errors(NamedTuple):
+    """How far an answer is from each test, in units of what is allowed."""
+
+    grid: float  # against a coarser sweep
+    simulation: float  # against the paths
+    sampling: float  # the standard error of those
+
+
+class Refinement:
+    """One run of the solver on a task."""
+
+    def __init__(self, task: Task, tolerance: float) -> None:
+        self._task = task
+        self._sample: SampledProblem = task._sample
+        self._model = self._sample.model
+        is_discrete = self._model.settings.discrete_time
+        self._tolerance = tolerance * (1 if is_discrete else TUNING.accuracy.continuous_factor)
+        self._multiplier = task.initial_multiplier
+        self._paths = self._sample.discretisation.paths
+        self._simulations = 0
+        self._placements = 0
+        self._scale = 0.0
+        self._constraint_spreads = np.zeros(self._model.k)
+        self._design = self._new_design()
+        self._resolution = self._design.first_resolution()
+
+    def _new_design(self) -> Design:
+        assert self._task.regressor is not None
+        feasible = self._sample.feasible
+        starts = start_rule(feasible).values
+        lower, upper = (ends[0] for ends in feasible.viable)
+        is_lost = (np.abs(starts.clip(lower, upper) - starts) > feasible.tolerance).any(axis=1)
+        if is_lost.any():
+            raise feasible.no_control_error(0, starts[is_lost.argmax()])
+        return Design(self._sample, self._task.regressor)
+
+    def run(self) -> str:
+        """Refine until `Task.report` ends the run, or return why no more can be done."""
+        self._warm_up()
+        while True:
+            result = self._solve()
+            verification = self._simulate(result.sweep)
+            if self._has_followed(verification, may_shrink=True):
+                continue
+
+            coarser = self._coarser_error(result.sweep, self._design.directions)
+            if coarser.size <= 1:
+                verification = self._with_enough_paths(result.sweep, verification)
+                if self._has_followed(verification, may_shrink=False):
+                    continue
+            errors = _Errors(coarser.size, *self._simulation_errors(result.sweep, verification))
+            is_accurate = errors.grid <= 1 and errors.simulation <= 1
+            obstacle = self._obstacle(result, errors) if is_accurate else None
+            self._report(result, verification, coarser, errors, converged=is_accurate and obstacle is None)
+
+            if is_accurate and result.end is DualEnd.INFEASIBLE:
+                raise self._task.infeasible(result.sweep.totals)
+            if obstacle is not None:
+                return obstacle
+            if not self._refine(self._directions_at_fault(result.sweep, errors)):
+                if result.end is DualEnd.INFEASIBLE:
+                    raise self._task.infeasible(result.sweep.totals)
+                return self._too_coarse_message(errors)
+
+    # Sweeps
+
+    def _warm_up(self) -> None:
+        """Find rough multipliers, ranges and scales on a coarse grid, if any are still unknown."""
+        design = self._design
+        needs_multipliers = self._model.k > 0 and not self._multiplier.any()
+        if not design.directions or not (design.is_provisional or needs_multipliers):
+            return
+        while True:
+            coarse = self._resolution.moved(self._design.directions, -1)
+            search = DualSearch(self._design.sweeper(coarse), self._model.constraints, _WARM_UP_TOLERANCE)
+            result = search.run(self._multiplier)
+            if result.sweep.forbidden_start is not None or result.end is DualEnd.INFEASIBLE:
+                return
+            self._multiplier = result.sweep.multiplier
+            if not (design.is_provisional and self._has_followed(self._simulate(result.sweep), may_shrink=True)):
+                return
+
+    def _solve(self) -> DualResult:
+        """Return the best policy at this resolution, or at a finer one if the start has an infinite value there."""
+        design = self._design
+        tolerance = TUNING.accuracy.dual_share * self._tolerance if design.directions else _EXACT_TOLERANCE
+        for _ in range(1 + TUNING.effort.infeasible_refinements):
+            result = DualSearch(design.sweeper(self._resolution), self._model.constraints, tolerance).run(
+                self._multiplier
+            )
+            start = result.sweep.forbidden_start
+            if start is None:
+                if result.end is not DualEnd.INFEASIBLE:
+                    self._multiplier = result.sweep.multiplier
+                return result
+            # A cell with one forbidden corner is all forbidden, so a coarse grid may lose a narrow way through.
+            finer = self._resolution.moved(design.directions, 1)
+            if design.work(finer) > TUNING.effort.first_sweep or not self._refine(design.directions):
+                break
+        assert start is not None
+        raise dead_end_error(result.sweep.policy, start)
+
+    def _coarser_error(self, sweep: Sweep, directions: list[str]) -> "_Difference":
+        """Return the difference from a sweep that is one level coarser in those directions."""
+        if not directions:
+            return _Difference(0.0, np.zeros(self._model.k))
+        policy = sweep.policy
+        multipliers = policy.weights[:, 1:] * policy.feasible.stages.discounts[:, None]
+        if (multipliers == 0).all() or np.allclose(multipliers, multipliers[0], rtol=1e-12, atol=0):
+            multipliers = sweep.multiplier
+        coarser = self._design.sweeper(self._resolution.moved(directions, -1))(multipliers)
+        if coarser.forbidden_start is not None:
+            return _Difference(np.inf, np.zeros(self._model.k))
+
+        changes = coarser.totals - sweep.totals
+        lagrangian_change = abs(changes[0] + sweep.multiplier @ changes[1:])
+        constraint_changes = np.abs(changes[1:])
+        cost_error = lagrangian_change + np.abs(sweep.multiplier) @ constraint_changes
+        size = cost_error / (TUNING.accuracy.grid_share * self._allowed_cost_error)
+        return _Difference(
+            max(size, *(constraint_changes / self._allowed_constraint_errors(sweep)), 0), constraint_changes
+        )
+
+    def _directions_at_fault(self, sweep: Sweep, errors: _Errors) -> list[str]:
+        """Return the directions in which a coarser sweep differs most, or all of them if only the paths disagree."""
+        directions = self._design.directions
+        if errors.grid <= 1 or len(directions) < 2:
+            return directions
+        sizes = np.array([self._coarser_error(sweep, [direction]).size for direction in directions])
+        threshold = min(sizes.max(), 1) / len(directions) * 2 if sizes.max() > 1 / len(directions) else 0
+        return [
+            direction for direction, size in zip(directions, sizes, strict=True) if size >= min(threshold, sizes.max())
+        ]
+
+    def _refine(self, directions: list[str]) -> bool:
+        """Go one level finer in as many of those directions as can be afforded. Return whether there was any."""
+        start = self._resolution
+        for direction in directions:
+            finer = self._resolution.moved([direction], 1)
+            if self._design.can_refine(self._resolution, direction) and self._design.is_affordable(finer):
+                self._resolution = finer
+        return self._resolution != start
+
+    # Simulations
+
+    def _simulate(self, sweep: Sweep, paths: int | None = None) -> Verification:
+        """Return the policy's results on new paths, and take the scale of the cost from them."""
+        self._simulations += 1
+        verification = Verification.of(self._sample, sweep, paths or self._paths, self._simulations)
+        self._sample.confirm_values(verification.paths)
+
+        tuning = TUNING.accuracy
+        nearby = np.abs(sweep.policy.values[0](verification.paths.states.reshape(-1, self._model.n)[:4096].T))
+        typical_value = float(np.quantile(nearby[np.isfinite(nearby)], 0.25)) if np.isfinite(nearby).any() else 0.0
+        totals = sweep.policy.feasible.stages.with_indicators(verification.paths.totals.T.copy())
+        spreads = tuning.spread_share * totals.std(axis=1)
+        self._constraint_spreads = spreads[1:]
+        self._scale = max(abs(sweep.totals[0]), spreads[0], tuning.table_share * typical_value)
+        return verification
+
+    def _has_followed(self, verification: Verification, may_shrink: bool) -> bool:
+        """Adapt the design to the policy's paths, and return whether it has changed."""
+        paths = verification.paths
+        feasible = self._sample.feasible
+        dependence = feasible.dependence.extended(feasible.stages, paths.states, paths.controls)
+        if dependence is not None:
+            self._sample.feasible = FeasibleSet(feasible.stages, dependence)
+            self._design = self._new_design()
+            return True
+        if self._placements == TUNING.effort.most_placements or not self._design.follow(paths, may_shrink):
+            return False
+        self._placements += 1
+        return True
+
+    def _with_enough_paths(self, sweep: Sweep, verification: Verification) -> Verification:
+        """Return a simulation whose standard error is small beside the tolerance, as far as that can be afforded."""
+        work_per_path = self._design.work_per_state(self._resolution) * self._sample.clock.steps
+        most = min(TUNING.effort.most_paths, int(TUNING.effort.largest_simulation / work_per_path))
+        while True:
+            disagreement, sampling = self._simulation_errors(sweep, verification)
+            wanted = min(int(2 * sampling**2 * verification.path_count), most)
+            if sampling <= 1 or disagreement > 1 or wanted < 2 * verification.path_count:
+                return verification
+            verification = self._simulate(sweep, wanted)
+
+    def _simulation_errors(self, sweep: Sweep, verification: Verification) -> tuple[float, float]:
+        """Return by how much the paths disagree with the sweep beyond their noise, and the size of that noise."""
+        tuning = TUNING.accuracy
+        believed = sweep.totals.copy()
+        believed[0] += sweep.multiplier @ believed[1:]
+        differences = np.abs(verification.means - believed)
+
+        # `Solution.value` reads the first value function, which must be right at the start too.
+        starts, probabilities = start_rule(sweep.policy.feasible)
+        misreading = abs(start_values(sweep, starts.T)[0] @ probabilities - believed[0])
+        cost_difference = max(differences[0] - tuning.standard_errors * verification.errors[0], misreading)
+        constraint_differences = differences[1:] - tuning.constraint_errors * verification.errors[1:]
+        cost_difference = max(cost_difference, np.abs(sweep.multiplier) @ constraint_differences.clip(0) / 2)
+        disagreement = max(
+            cost_difference / (tuning.simulation_share * self._allowed_cost_error),
+            *(constraint_differences / self._allowed_constraint_errors(sweep)),
+            0,
+        )
+        return float(disagreement), float(verification.errors[0] / (tuning.sampling_share * self._allowed_cost_error))
+
+    @property
+    def _allowed_cost_error(self) -> float:
+        return self._tolerance * self._scale or np.finfo(float).tiny
+
+    def _allowed_constraint_errors(self, sweep: Sweep) -> Array:
+        """Return the error `(k,)` that each constraint may have. One that is far from its bounds may have more."""
+        values = sweep.totals[1:]
+        sizes = np.fmax(np.abs(values), self._constraint_spreads)
+        allowed = TUNING.accuracy.constraint_factor * self._tolerance * sizes
+        return np.maximum(np.maximum(allowed, self._model.constraints.slack(values) / 10), np.finfo(float).tiny)
+
+    # The answer
+
+    def _obstacle(self, result: DualResult, errors: _Errors) -> str | None:
+        """Return why an accurate sweep is still no converged answer, or None if it is one."""
+        if result.end is not DualEnd.FEASIBLE:
+            return (
+                "A random mixture of policies meets the constraints, but no deterministic policy that was found does. "
+                "Widen an equality into a range, or make a choice real-valued."
+            )
+        if self._sample.feasible.real_controls and result.gap > self._allowed_cost_error:
+            return (
+                f"The policy is feasible, but a mixture of policies would save {result.gap:.3g}, and a control between "
+                f'theirs may do so too. Add up the constraint in a state with a limit, or try solver="policy_search".'
+            )
+        if errors.sampling > TUNING.accuracy.most_sampling_excess:
+            error = errors.sampling * TUNING.accuracy.sampling_share * self._tolerance
+            return (
+                f"The simulated cost has a standard error of {error:.2%}, which is too large to confirm the value. "
+                f"Raise paths, or the tolerance."
+            )
+        return None
+
+    def _too_coarse_message(self, errors: _Errors) -> str:
+        tuning = TUNING.accuracy
+        return (
+            f"The value has not settled, and no finer approximation is allowed or affordable. A coarser one differs by "
+            f"{errors.grid * tuning.grid_share * self._tolerance:.2%} of the cost, and the simulation by "
+            f"{errors.simulation * tuning.simulation_share * self._tolerance:.2%}. The cost shown is the policy's own. "
+            f"Raise the tolerance, use the grid with its own choice of nodes, or make the model smaller."
+        )
+
+    def _report(
+        self, result: DualResult, verification: Verification, coarser: "_Difference", errors: _Errors, converged: bool
+    ) -> None:
+        sweep = result.sweep
+        cost = verification.means[0] - sweep.multiplier @ sweep.totals[1:]
+        values = np.concatenate([[cost], sweep.totals[1:]])
+        cost_error = np.hypot(verification.errors[0], np.abs(sweep.multiplier) @ coarser.constraints / 2)
+        if not converged and self._model.k:  # The sweep's constraints are not to be trusted, so all is from the paths.
+            values = verification.means.copy()
+            values[0] -= sweep.multiplier @ values[1:]
+            cost_error = np.hypot(verification.errors[0], np.abs(sweep.multiplier) @ verification.errors[1:])
+
+        remarks = []
+        if result.gap > max(_ROUNDING_SHARE, self._tolerance / 10 * bool(self._design.directions)) * self._scale:
+            remarks.append(
+                f"The policy is deterministic, and a random mixture of policies would save {result.gap:.6g}."
+            )
+        if sweep.met_nan:
+            remarks.append("The model gave NaN for some choices, which were taken as forbidden.")
+
+        tuning = TUNING.accuracy
+        residuals = {
+            "refinement": min(errors.grid * tuning.grid_share * self._tolerance, 1.0),
+            "simulation": min(errors.simulation * tuning.simulation_share * self._tolerance, 1.0),
+        }
+        iterate = Iterate(
+            control=self._control(sweep, verification),
+            all_values=values,
+            all_multipliers=sweep.multiplier.copy(),
+            k=self._model.k,
+            residuals=residuals,
+            converged=converged,
+            remark=" ".join(remarks),
+            cost_error=float(cost_error),
+            simulation=verification.paths,
+            simulated_paths=verification.path_count,
+            values_behind=None if self._model.settings.feedback else sweep.policy,
+        )
+        assert self._task._publish is not None
+        self._task._publish(iterate)
+
+    def _control(self, sweep: Sweep, verification: Verification) -> Control:
+        """Return the policy, or for a problem that asks for a schedule and has no noise, the policy's own path."""
+        if self._model.settings.feedback:
+            return sweep.policy
+        return Schedule(self._sample.clock, verification.paths.controls[:, 0].copy())
+
+
+class _Difference(NamedTuple):
+    """How a coarser sweep differs: in units of what is allowed, and in each constraint."""
+
+    size: float
+    constraints: Array

@@ -1,0 +1,218 @@
+"""Solve Bellman's equation backward through the stages, for given multipliers.
+
+    V_T(y) = weights_T @ terminal terms(y)
+    V_t(y) = min over u of E[ weights_t @ terms(y, u, shock) + β V_t+1(next states) ]
+
+V is the Lagrangian that is still to come, discounted to t. Only the cost is discounted, so the weight of a constraint
+is its multiplier divided by the discount to time 0. The same sweep also sums each constraint under the best controls.
+"""
+
+import concurrent.futures
+import contextlib
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from joblib import effective_n_jobs
+
+from socpkit._bellman.interpolation import LARGEST_VALUE
+from socpkit._bellman.lookahead import Candidates, Choices, Lookahead, LookaheadPlan
+from socpkit._bellman.policy import ValuePolicy
+from socpkit._bellman.table import ValueFunction
+from socpkit._core.errors import NumericalError
+from socpkit._core.types import Array
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.stages.feasible import FeasibleSet
+from socpkit._engines.stages.quadrature import FIRST_EVEN_LEVEL, rule_size, shock_rule
+from socpkit.problems._shocks import Support
+from socpkit.solvers._dynamic_programming.approximation import Approximation
+from socpkit.solvers._dynamic_programming.tuning import TUNING
+
+_Map: TypeAlias = Callable[[Callable[[Any], Choices], Iterable[Any]], Iterable[Choices]]
+
+_MOST_KEPT_PAIRS = 2**22  # of a state and a discrete choice, that are kept from one stage for the next
+_MOST_STARTS = 4096  # in the rule over a random initial state
+_FINEST_START_LEVEL = FIRST_EVEN_LEVEL + 5
+
+
+class Sweep(NamedTuple):
+    """The result of one sweep."""
+
+    policy: ValuePolicy
+    totals: Array  # (1 + k,): the expected cost and constraints from the start. They are infinite if it is forbidden
+    forbidden_start: Array | None  # (n,): an initial state whose value is infinite
+    met_nan: bool  # whether the model gave NaN for some choice
+
+    @property
+    def multiplier(self) -> Array:
+        """The multipliers `(k,)` of the first stage."""
+        return self.policy.weights[0, 1:]
+
+
+def start_rule(feasible: FeasibleSet) -> Support:
+    """Return initial states `(count, n)` and their probabilities, as a fine rule of quadrature."""
+    settings = feasible.stages.model.settings
+    if settings.start_as_shock is None:
+        return Support(feasible.confined(0, settings.initial_state[:, None]).T, np.ones(1))
+    start = settings.start_as_shock.at(0)
+    columns = tuple(range(start.width))
+    has_discrete_state = bool(feasible.stages.limits.states.is_discrete.any())
+    exact = has_discrete_state or rule_size(start, columns, 0, exact=True) <= _MOST_STARTS
+    fitting = [level for level in range(_FINEST_START_LEVEL) if rule_size(start, columns, level, exact) <= _MOST_STARTS]
+    rule = shock_rule(start, columns, max(fitting, default=0), exact)
+    return Support(feasible.confined(0, rule.values.T).T, rule.probabilities)
+
+
+class Sweeper:
+    """Sweeps one approximation of one problem, as often as the search for multipliers asks."""
+
+    def __init__(self, sample: SampledProblem, approximation: Approximation, plan: LookaheadPlan) -> None:
+        self._sample = sample
+        self._feasible = sample.feasible
+        self._stages = sample.feasible.stages
+        self._approximation = approximation
+        self._plan = plan
+        bounds_vary = any(bound.reads_time for bound in self._stages.limits.varying_bounds)
+        self._is_stationary = not (bounds_vary or self._stages.moves_vary)
+        self._latest_candidates: tuple[Array, bytes, list[Callable[[], Candidates]]] | None = None
+
+    def __call__(self, multipliers: Array) -> Sweep:
+        """Return the sweep for `multipliers` `(k,)`, or for those of each time, `(count + 1, k)`."""
+        stages = self._stages
+        by_time = np.broadcast_to(multipliers, (stages.count + 1, stages.model.k))
+        weights = np.ones((stages.count + 1, 1 + stages.model.k))
+        weights[:, 1:] = np.where(by_time == 0, 0.0, by_time / stages.discounts[:, None])
+
+        function_of = self._approximation.function
+        values = [function_of(stages.count, self._terminal_values(weights[-1], smoothed=False))]
+        outputs = self._terminal_values(weights[-1], smoothed=True)
+        continuations = []
+        met_nan = False
+        with self._mapper() as map_chunks:
+            for index in reversed(range(stages.count)):
+                next_values = values[-1]
+                change = by_time[index] - by_time[index + 1]
+                if change.any() or index == stages.count - 1:
+                    is_allowed = np.isfinite(outputs[0])
+                    outputs = outputs.copy()
+                    outputs[0, is_allowed] += change @ outputs[1:, is_allowed] / stages.discounts[index + 1]
+                    next_values = function_of(index + 1, outputs)
+                continuations.append(self._approximation.expected(index, next_values))
+                outputs, stage_met_nan = self._stage(index, continuations[-1], weights[index], map_chunks)
+                values.append(function_of(index, outputs))
+                met_nan |= stage_met_nan
+
+        policy = ValuePolicy(
+            stages.clock,
+            tuple(reversed(values)),
+            tuple(reversed(continuations)),
+            weights,
+            self._plan,
+            stages.model.settings.discrete_time,
+            self._sample.discretisation.scheme,
+            self._sample.engine,
+        ).on(self._feasible)
+        return Sweep(policy, *self._from_start(policy), met_nan)
+
+    def _terminal_values(self, weights: Array, smoothed: bool) -> Array:
+        """Return the outputs `(1 + k, rows)` at the final time."""
+        stages = self._stages
+        terms = self._approximation.terminal_terms(smoothed)
+        states = self._approximation.points(stages.count)[: stages.model.n]
+        misses = np.abs(stages.limits.terminal.nearest(states) - states) > self._feasible.tolerance[:, None]
+        values = np.vstack([weights @ terms, terms[1:]])
+        self._check_bounded(stages.count, values[0], states)
+        values[:, misses[self._feasible.is_enforced].any(axis=0) | ~np.isfinite(values).all(axis=0)] = np.inf
+        return values
+
+    def _stage(self, index: int, continuation: ValueFunction, weights: Array, map_chunks: _Map) -> tuple[Array, bool]:
+        """Return the outputs `(1 + k, rows)` at one stage's points, and whether the model gave NaN."""
+        approximation = self._approximation
+        points = approximation.points(index)
+        on_nodes = approximation.on_nodes
+        future = continuation.continuation(0, self._plan.exogenous, on_nodes)
+        lookahead = Lookahead(self._feasible, index, self._plan, future, weights)
+
+        def best_of(candidates: Callable[[], Candidates]) -> Choices:
+            with np.errstate(all="ignore"):  # Each thread has its own.
+                choices = lookahead.minimise(candidates())
+            may_blend = len(weights) > 1 and len(choices.values) <= TUNING.effort.most_blended_choices
+            return choices if may_blend else choices.only_best()
+
+        choices = Choices.joined(list(map_chunks(best_of, self._candidates(index, points))))
+        least, controls = choices.best()
+        self._check_bounded(index, least, points)
+        if len(weights) == 1:
+            return least[None], lookahead.met_nan
+
+        outputs = np.full((len(weights), len(least)), np.inf)
+        outputs[0] = least
+        constraints_at = functools.partial(self._constraints, index, continuation, on_nodes)
+        rows = np.flatnonzero(np.isfinite(least))
+        runners_up = approximation.runner_up_shares(index, choices)
+        if runners_up is None:
+            outputs[1:, rows] = constraints_at(points[:, rows], controls[:, rows])
+            return outputs, lookahead.met_nan
+
+        runner_up, shares = runners_up
+        blended = np.flatnonzero(shares > 0)
+        all_controls = np.hstack([controls[:, rows], choices.controls[:, runner_up[blended], blended]])
+        constraints = constraints_at(points[:, np.concatenate([rows, blended])], all_controls)
+        outputs[1:, rows] = constraints[:, : len(rows)]
+        outputs[1:, blended] += shares[blended] * (constraints[:, len(rows) :] - outputs[1:, blended])
+        return outputs, lookahead.met_nan
+
+    def _constraints(
+        self, index: int, continuation: ValueFunction, on_nodes: bool, points: Array, controls: Array
+    ) -> Array:
+        """Return what is still to come `(k, rows)` of each constraint, under these controls at this stage."""
+        outputs = 1 + self._stages.model.k
+        constraints = np.empty((outputs - 1, points.shape[1]))
+        for output, weights in enumerate(np.eye(outputs)[1:], start=1):
+            future = continuation.continuation(output, self._plan.exogenous, on_nodes)
+            lookahead = Lookahead(self._feasible, index, self._plan, future, weights, discounted=False)
+            constraints[output - 1] = lookahead.q_values(points, controls)
+        return constraints
+
+    def _candidates(self, index: int, points: Array) -> list[Callable[[], Candidates]]:
+        """Return a function for each chunk of the points that gives its candidates, kept while the limits are alike."""
+        feasible = self._feasible
+        targets = b"".join(ends[index + 1].tobytes() for ends in feasible.viable)
+        latest = self._latest_candidates
+        if latest is not None and latest[0] is points and latest[1] == targets:
+            return latest[2]
+        chunks = self._plan.chunks(feasible, points)
+        candidates: list[Any] = [functools.partial(Candidates.of, feasible, index, chunk) for chunk in chunks]
+        if not self._is_stationary or points.shape[1] * feasible.discrete_choices.shape[1] > _MOST_KEPT_PAIRS:
+            return candidates
+        self._latest_candidates = (points, targets, list(map(functools.cache, candidates)))
+        return self._latest_candidates[2]
+
+    def _from_start(self, policy: ValuePolicy) -> tuple[Array, Array | None]:
+        """Return the expected cost and constraints from the start, and any initial state that is forbidden."""
+        starts, probabilities = start_rule(self._feasible)
+        least, controls = policy.minimise(0, starts.T)
+        if np.isinf(least).any():
+            return np.full(policy.weights.shape[1], np.inf), starts[least.argmax()]
+        constraints = self._constraints(0, policy.continuations[0], False, starts.T, controls) @ probabilities
+        cost = least @ probabilities - policy.weights[0, 1:] @ constraints
+        return np.concatenate([[cost], constraints]), None
+
+    def _check_bounded(self, index: int, values: Array, points: Array) -> None:
+        if values.size and np.fmin.reduce(values) < -LARGEST_VALUE:
+            state = points[: self._stages.model.n, np.nanargmin(values)]
+            raise NumericalError(
+                f"The cost has no lower bound at {self._stages.describe(index, state)}. Bound the controls or the "
+                f"states, and let only np.inf, not its negative, forbid a choice."
+            )
+
+    @contextlib.contextmanager
+    def _mapper(self) -> Iterator[_Map]:
+        """Yield a function like `map`, which runs on threads if the solve has several workers."""
+        workers = effective_n_jobs(self._sample.discretisation.n_jobs)
+        if workers == 1:
+            yield map
+            return
+        with concurrent.futures.ThreadPoolExecutor(workers) as pool:
+            yield pool.map

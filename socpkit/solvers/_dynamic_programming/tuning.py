@@ -1,0 +1,186 @@
+"""The tuned constants of dynamic programming, in one group for each of its parts."""
+
+from typing import NamedTuple
+
+
+class PlacementTuning(NamedTuple):
+    """The first grid.
+
+    Attributes
+    ----------
+    endogenous_cells : tuple of int
+        The cells along each real state that the control can reach, for 1, 2, ... such states. The last serves any more.
+    exogenous_cells : tuple of int
+        The same along each other real state, by the number of all the real states.
+    fewest_cells : int
+        An axis needs this many for its curvature.
+    spread : float
+        Nodes are even within this many interquartile ranges of the middle of the states, and thin out beyond.
+    margin : float
+        A grid reaches this share of their range beyond the states that a policy has visited.
+    most_reach : float
+        It also covers the states that exploration reached, up to this many times that range away.
+    narrow_share : float
+        Visited states that cover less than this share of a grid get a grid that is dense around them.
+    skew, least_ratio : float
+        A positive state is spaced in its logarithm if it reaches this much further up than down, and spans this ratio.
+    most_lattice_cells : int
+        The finest even lattice on which the kinks of a store's value are sought.
+    most_values, repeats : int
+        A state that takes at most so many values, each this often on average, has those as its nodes.
+    """
+
+    endogenous_cells: tuple[int, ...] = (32, 16, 8)
+    exogenous_cells: tuple[int, ...] = (128, 64, 32, 16)
+    fewest_cells: int = 4
+    spread: float = 1.0
+    margin: float = 0.4
+    most_reach: float = 8.0
+    narrow_share: float = 0.125
+    skew: float = 1.5
+    least_ratio: float = 3.0
+    most_lattice_cells: int = 100
+    most_values: int = 400
+    repeats: int = 8
+
+
+class ExplorationTuning(NamedTuple):
+    """The paths under random controls, which show where the states can go.
+
+    Attributes
+    ----------
+    points : int
+        The paths times the stages.
+    fewest_paths, most_paths : int
+        The limits on the paths.
+    inflation : float
+        The normal numbers behind the shocks are multiplied by this, so that few paths reach far into the tails.
+    """
+
+    points: int = 2**16
+    fewest_paths: int = 32
+    most_paths: int = 2048
+    inflation: float = 1.6
+
+
+class AccuracyTuning(NamedTuple):
+    """The test of convergence. Each share is of the tolerance times the scale of the cost.
+
+    Attributes
+    ----------
+    grid_share : float
+        The most that a coarser sweep may differ by. The finer sweep's own error is at most about as large.
+    simulation_share, standard_errors : float
+        The most that the simulated cost may differ from the value by, beyond this many standard errors.
+    sampling_share : float
+        The paths are raised until the standard error is below this.
+    most_sampling_excess : float
+        If the paths that can be afforded leave an error this many times larger, they confirm nothing.
+    dual_share : float
+        The most that the cost may lose by a constraint that is not quite on its bound.
+    constraint_factor : float
+        Times the tolerance: the relative error that is allowed in a constraint, however small its multiplier.
+    constraint_errors : float
+        The standard errors by which a simulated constraint may differ as well. Its noise is far from normal.
+    spread_share : float
+        The scale of a cost that is near zero is this share of its standard deviation over the paths.
+    table_share : float
+        If there is no noise either, it is this share of the lower quartile of the values' sizes.
+    continuous_factor : float
+        The tolerance is this many times wider in continuous time, where the time step's error is larger still.
+    """
+
+    grid_share: float = 0.6
+    simulation_share: float = 0.4
+    standard_errors: float = 2.5
+    sampling_share: float = 0.15
+    most_sampling_excess: float = 4.0
+    dual_share: float = 0.05
+    constraint_factor: float = 10.0
+    constraint_errors: float = 4.0
+    spread_share: float = 0.1
+    table_share: float = 1e-3
+    continuous_factor: float = 3.0
+
+
+class EffortTuning(NamedTuple):
+    """The limits on the work, which is counted in values of the model.
+
+    Attributes
+    ----------
+    first_sweep : float
+        The first grid is made coarser until its sweep takes no more. That is about two seconds.
+    largest_sweep : float
+        No sweep takes more. That is about a minute.
+    exact_sweep_factor : float
+        A sweep with no real state may take this many times more, since it is made only once.
+    largest_simulation : float
+        The same for the paths that test a policy.
+    most_paths : int
+        The most such paths.
+    tables_held : int
+        The sweeps whose tables are in memory at once.
+    most_placements : int
+        How often the grids may follow the paths before they are refined instead.
+    infeasible_refinements : int
+        How often a grid is refined before an infinite value at the start is believed.
+    most_blended_choices : int
+        The most discrete choices whose switches are located within a cell.
+    """
+
+    first_sweep: float = 1e8
+    largest_sweep: float = 4e9
+    exact_sweep_factor: float = 10.0
+    largest_simulation: float = 1e9
+    most_paths: int = 2**17
+    tables_held: int = 4
+    most_placements: int = 8
+    infeasible_refinements: int = 4
+    most_blended_choices: int = 32
+
+
+class DualTuning(NamedTuple):
+    """The search for the multipliers.
+
+    Attributes
+    ----------
+    warm_radius : float
+        The first trust region around known multipliers, as a share of them.
+    growth : float
+        A trust region whose edge holds the best point of the model grows by this factor.
+    largest_radius : float
+        Beyond this many times the multipliers' natural size, the constraints cannot be met.
+    trials, trials_per_constraint : int
+        The most sweeps of the cutting-plane method.
+    closed_gap : float
+        It has found the maximum when its model promises less than this share of the cost.
+    secant_failures : int
+        After that, secant steps go on until this many have not come nearer to the bounds.
+    first_push : float
+        The first step from the maximum towards a feasible policy, as a share of the multipliers.
+    bisections : int
+        The most halvings of the way back from there.
+    """
+
+    warm_radius: float = 0.02
+    growth: float = 4.0
+    largest_radius: float = 1e8
+    trials: int = 30
+    trials_per_constraint: int = 15
+    closed_gap: float = 1e-10
+    secant_failures: int = 3
+    first_push: float = 1e-8
+    bisections: int = 12
+
+
+class DynamicProgrammingTuning(NamedTuple):
+    """All the groups."""
+
+    placement: PlacementTuning = PlacementTuning()
+    exploration: ExplorationTuning = ExplorationTuning()
+    accuracy: AccuracyTuning = AccuracyTuning()
+    effort: EffortTuning = EffortTuning()
+    dual: DualTuning = DualTuning()
+
+
+TUNING = DynamicProgrammingTuning()
