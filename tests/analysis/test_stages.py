@@ -140,3 +140,34 @@ def test_the_command_line_reads_spaces(text, space):
 def test_a_malformed_setting_is_refused_with_examples(text):
     with pytest.raises(socpkit.OptionError, match="Write it as in Python"):
         FieldText(text).like("state_space", None)
+
+
+# Solutions by dynamic programming
+
+
+def test_a_policy_from_a_file_is_assessed_and_drawn_with_no_derivatives(tmp_path):
+    socpkit.solve(Store).save(tmp_path / "store.npz")
+    solution = socpkit.load(tmp_path / "store.npz")
+    assessment = socpkit.assess(Store, solution, seeds=2, fresh_paths=1000)
+    assert assessment.fresh.cost == pytest.approx(-5)
+    assert assessment.converged and assessment.gain is None
+    assert solution.plot(solution._layout.new_axes(managed=False)).shape == (2, 2)
+
+
+@pytest.mark.parametrize(
+    ("field", "values", "costs"),
+    [("horizon", [1, 3, 4], [0, -3.5, -5]), ("state_space", [Integers(0, 1), Integers(0, 2)], [-3.5, -5])],
+)
+def test_a_sweep_of_a_store(field, values, costs):
+    assert socpkit.sweep(Store, field, values).costs == pytest.approx(costs)
+
+
+def test_the_command_line_gives_a_saved_policy_its_model(tmp_path, capsys):
+    model = tmp_path / "staged_store.py"
+    model.write_text(STORE_SOURCE)
+    saved = tmp_path / "store.npz"
+    smaller = ("--set", "state_space=Integers(0,1)")
+    found = run(capsys, "solve", model, *smaller, "--solver-option", "max_iterations=9", "--out", saved)
+    assert (found["solver"], found["cost"]) == ("dynamic_programming", pytest.approx(-3.5))
+    assert run(capsys, "evaluate", model, saved, *smaller, "--paths", 100)["cost"] == pytest.approx(-3.5)
+    assert run(capsys, "solve", model, *smaller, "--initial", saved)["cost"] == pytest.approx(-3.5)
