@@ -9,7 +9,7 @@ The layers above ask for a `SampledProblem` here, and never look inside an engin
 - `numpy` and `compiled` are the two engines. Each supplies a transition, and checks its own assumptions.
 """
 
-from socpkit._engines.choice import sample_to_simulate, sample_to_solve
+from socpkit._engines.choice import feasible_set, sample_to_simulate, sample_to_solve
 from socpkit._engines.rates import drift_slopes, modes_along
 
-__all__ = ["drift_slopes", "modes_along", "sample_to_simulate", "sample_to_solve"]
+__all__ = ["drift_slopes", "feasible_set", "modes_along", "sample_to_simulate", "sample_to_solve"]

@@ -8,6 +8,7 @@ Both engines start from a pilot run: a few cheap paths that show the typical siz
 
 import attrs
 
+from socpkit._controls.clock import Clock
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Rule
 from socpkit._engines.compiled.engine import compiled_sample
@@ -17,6 +18,7 @@ from socpkit._engines.numpy.pilot import pilot
 from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.sampled.paths import FEW_PATHS
 from socpkit._engines.sampled.problem import EngineMismatch, SampledProblem
+from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.problems._checked import Model
 
 
@@ -41,6 +43,14 @@ def sample_to_simulate(model: Model, discretisation: Discretisation, rules: list
     if compiled is not None:
         return compiled
     return numpy_engine.sample_to_simulate(model, pilot_run, rules)
+
+
+def feasible_set(model: Model, clock: Clock, scheme: str, rule: Rule) -> FeasibleSet:
+    """Return the controls that the hard limits allow on those steps. A stiff drift is linearised along the rule."""
+    discretisation = Discretisation(clock, scheme, "antithetic", FEW_PATHS, seed=0, derivatives=False)
+    if model.settings.discrete_time:
+        return DiscreteProblem.of(model, discretisation, rule).feasible
+    return numpy_engine.sample_to_simulate(model, pilot(model, discretisation, rule), []).feasible
 
 
 def _confirmed(sample: SampledProblem, rules: list[Rule]) -> SampledProblem:

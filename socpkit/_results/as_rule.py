@@ -15,6 +15,7 @@ from socpkit._controls.rules import Schedule
 from socpkit._core.arguments import takes
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Rule
+from socpkit._results.limited_policy import LimitedFeedback
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
 
@@ -67,6 +68,8 @@ def _policy_of_solution(solution: Solution, model: Model) -> Rule:
     rule = solution._rule
     if isinstance(rule, Schedule) and not model.restricts_paths:  # The limits may change it on each path.
         return Schedule(rule.clock, model.controls.clip(rule.values))
+    if isinstance(rule, LimitedFeedback):
+        return UserRule(rule.with_model(model).nearest, model.controls)
     return UserRule(rule.with_model(model), model.controls)
 
 

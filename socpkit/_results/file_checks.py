@@ -18,6 +18,9 @@ import numpy as np
 from socpkit._bellman import file_checks as value_checks
 from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Feedback
+from socpkit._engines.sampled.discretisation import NO_SCHEME
+from socpkit._engines.schemes import SCHEMES
+from socpkit._results.limited_policy import LimitedFeedback
 from socpkit._storage import limits
 from socpkit.regressors._file_checks.cost import EvaluationCost, evaluation_cost
 from socpkit.regressors._file_checks.ranges import in_range
@@ -67,6 +70,8 @@ def _check_counts(solution: Any, file_size: int) -> None:
     limits.STEPS.check(solution.steps, file_size)
     if isinstance(solution._rule, Feedback) and len(solution._rule.bounds) != len(solution.control_names):
         raise ValueError("the sizes of its bounds disagree")
+    if isinstance(solution._rule, LimitedFeedback) and solution._rule.scheme not in (*SCHEMES, NO_SCHEME):
+        raise ValueError("its policy names an unknown scheme")
     if solution._adjoint and solution._adjoint.clock.steps != solution.steps:
         raise ValueError("the sizes of its adjoint disagree")
 

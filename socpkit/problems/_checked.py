@@ -25,6 +25,7 @@ from socpkit.problems._breakpoints import read_breakpoints
 from socpkit.problems._discount import Discount, discounted
 from socpkit.problems._instants import snapped_to_instants
 from socpkit.problems._jumps import Jumps
+from socpkit.problems._limits import HardLimits
 from socpkit.problems._method import Method
 from socpkit.problems._path_constraint import depends_on_control_at_start
 from socpkit.problems._probe import bind, probe, probe_jump, probe_path
@@ -85,6 +86,16 @@ class StackedTerms:
         return values
 
 
+@attrs.frozen(eq=False)
+class LimitColumns:
+    """The columns that hard limits add to a schedule's path constraint, in their order."""
+
+    without: "Model"  # the model before they were added
+    states: list[int]  # each is a column
+    controls: list[int]  # each is a column, whose bounds depend on the time alone
+    margins: list[int]  # these controls less their lower bounds are columns, and then less their upper bounds
+
+
 @with_defaults
 @attrs.frozen(eq=False)
 class Model:
@@ -114,6 +125,11 @@ class Model:
         Single times at which the path constraint applies. They are among the `edges`.
     stages : StageModel or None
         The methods and the shocks of a problem in discrete time.
+    kept_limits : HardLimits or None
+        The hard limits, if a reformulation has taken them out of the settings. A policy's controls are then projected
+        onto them. For a schedule they are the last columns of the path constraint.
+    limit_columns : LimitColumns or None
+        What those columns hold.
     """
 
     settings: ProblemSettings
@@ -127,6 +143,8 @@ class Model:
     stated: "Model | None" = None
     instants: tuple[float, ...] = ()
     stages: StageModel | None = None
+    kept_limits: HardLimits | None = None
+    limit_columns: LimitColumns | None = None
 
     @classmethod
     def of(cls, problem: BaseProblem, grids: Iterable[Any] = ()) -> "Model":
@@ -196,6 +214,15 @@ class Model:
     def restricts_paths(self) -> bool:
         """Whether it has hard limits, or paths that may end early."""
         return self.settings.limits is not None or (self.stages is not None and "ends" in self.stages.methods)
+
+    @property
+    def projects_controls(self) -> bool:
+        """Whether a solver's controls are projected onto the `kept_limits`."""
+        return self.kept_limits is not None and self.settings.feedback
+
+    def with_kept_limits(self) -> "Model":
+        """Return this model with its hard limits moved from its settings to `kept_limits`."""
+        return attrs.evolve(self, settings=attrs.evolve(self.settings, limits=None), kept_limits=self.settings.limits)
 
     # Methods
 

@@ -127,6 +127,14 @@ class HardLimits:
             upper = np.minimum(upper, self.upper(t, states))
         return lower, upper
 
+    def held_control_bounds(self, start: float, stop: float, states: Array) -> tuple[Array, Array]:
+        """Return `control_bounds` for a control that is held over a step. It must keep a table's at the end too."""
+        lower, upper = self.control_bounds(start, states)
+        if not any(isinstance(entry, Table) for bound in self.varying_bounds for entry in bound.entries):
+            return lower, upper
+        late_lower, late_upper = self.control_bounds(stop, states)
+        return np.maximum(lower, late_lower), np.minimum(upper, late_upper)
+
 
 def read_discount_rate(problem: BaseProblem) -> float:
     """Return the continuous rate at which the problem discounts its cost, which is 0 if it does not."""

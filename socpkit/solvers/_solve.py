@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from socpkit._controls.clock import Clock
-from socpkit._controls.given import steps_in_guess
+from socpkit._controls.given import idle_schedule, steps_in_guess
 from socpkit._core.arguments import takes
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.registry import name_of, resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._core.workers import check_jobs
+from socpkit._engines import feasible_set
 from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.sampled.path_grid import path_grid, spread_over_rows
 from socpkit._engines.sizes import (
@@ -40,8 +41,9 @@ from socpkit.solvers._driver.tuning import TUNING
 from socpkit.solvers._pairing import SolverRequirements, undeclared_features
 from socpkit.solvers._policy_iteration.solver import PolicyIteration
 from socpkit.solvers._policy_search.solver import PolicySearch
-from socpkit.solvers._reformulations import ChanceAsQuantile, Reformulation
+from socpkit.solvers._reformulations import ChanceAsQuantile, LimitsAsPathConstraint, LimitsByProjection, Reformulation
 from socpkit.solvers._runs.request import Request
+from socpkit.solvers._task.hamiltonian import COUPLED_CONTROLS, CoupledControls
 from socpkit.solvers._task.solver import Solver, declared
 
 
@@ -238,6 +240,8 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **keyw
         search = _request(model, discretisation, PolicySearch(), None, options)
         try:
             iteration = _request(model, discretisation, algorithm, None, options)
+        except CoupledControls:
+            return search
         except OptionError:  # policy iteration would not fit in memory
             if options.paths is None:
                 return search
@@ -285,6 +289,12 @@ def _request(
 ) -> Request:
     """Return the job for one solver. Raise an `OptionError` if it would not fit in memory."""
     clock = discretisation.clock
+    guess = None if options.initial is None else as_first_guess(options.initial, model, clock)
+    reformulations: tuple[Reformulation[Model], ...] = _reformulations_for(solver)
+    if model.settings.limits is not None and not solver._solves_bellman:
+        reformulations += (_keeping_limits(model, discretisation, solver),)
+        model = reformulations[-1].rewrite(model)
+
     copies = 0
     if solver._solves_bellman:  # It sizes its own approximation.
         estimator = estimator or Grid()
@@ -306,19 +316,36 @@ def _request(
     scheme_is_ours = options.scheme is None and not model.settings.discrete_time
     return Request(
         model=model,
-        reformulations=_reformulations_for(solver),
+        reformulations=reformulations,
         discretisation=attrs.evolve(discretisation, n_jobs=options.n_jobs if solver.uses_workers else 1),
         solver=solver,
         solver_name=name_of("solvers", solver),
         estimator=estimator,
         estimator_name=None if estimator is None else estimator_name(estimator),
-        guess=None if options.initial is None else as_first_guess(options.initial, model, clock),
+        guess=guess,
         multipliers=_first_multipliers(options.initial, model, clock),
         callback=options.callback,
         progress=options.progress,
         most_steps=most_steps(model, discretisation.paths, copies) if steps_are_ours else None,
         may_use_exponential=scheme_is_ours and "exponential" in declared(solver, "schemes"),
     )
+
+
+def _keeping_limits(model: Model, discretisation: Discretisation, solver: Solver) -> Reformulation[Model]:
+    """Return the reformulation that keeps the hard limits, or raise if this solver or the start cannot keep them."""
+    clock = discretisation.clock
+    feasible = feasible_set(model, clock, discretisation.scheme, idle_schedule(model, clock))
+    feasible.check_start()
+    if not model.settings.feedback:
+        if not declared(solver, "takes_path_constraints"):
+            raise OptionError(
+                f"{name_of('solvers', solver)} takes no path_constraint, which is how a schedule keeps hard limits. "
+                f'Use solver="quasi_newton".'
+            )
+        return LimitsAsPathConstraint.of(feasible)
+    if isinstance(solver, PolicyIteration) and feasible.couples_controls:
+        raise CoupledControls(COUPLED_CONTROLS)
+    return LimitsByProjection(model)
 
 
 def _first_multipliers(initial: Any, model: Model, clock: Clock) -> Array:

@@ -13,6 +13,7 @@ import pytest
 
 import socpkit
 from socpkit import StorageError
+from socpkit._results.limited_policy import LimitedFeedback
 
 FILES = sorted((Path(__file__).parents[1] / "fixtures" / "format_1").glob("*.npz"))
 
@@ -51,6 +52,12 @@ def one_array_of_each_field(header):
     return fields
 
 
+def fitted(solution, t, y):
+    """Return the controls before any hard limits narrow them, which takes the problem."""
+    rule = solution._rule
+    return rule.unclipped(t, y) if isinstance(rule, LimitedFeedback) else solution.policy(t, y)
+
+
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
 def test_an_array_of_the_wrong_size_is_refused_or_changes_no_control(file, tmp_path):
     whole, (_, header), refused = socpkit.load(file), parts(file), 0
@@ -63,7 +70,7 @@ def test_an_array_of_the_wrong_size_is_refused_or_changes_no_control(file, tmp_p
             except StorageError:
                 refused += 1
                 continue
-            assert all(np.array_equal(loaded.policy(t, y), whole.policy(t, y)) for t in whole.times), (field, axis)
+            assert all(np.array_equal(fitted(loaded, t, y), fitted(whole, t, y)) for t in whole.times), (field, axis)
     assert refused > 5
 
 

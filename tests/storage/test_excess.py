@@ -16,6 +16,7 @@ import socpkit
 from socpkit import StorageError
 from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Feedback, Schedule
+from socpkit._results.limited_policy import LimitedFeedback
 from socpkit._results.solution import Fan, Iteration
 from socpkit._storage import limits
 from socpkit.regressors import combine
@@ -110,7 +111,8 @@ def use(solution):
     str(solution)
     states = np.ones((10, len(solution.state_names)))
     for t in solution.times[:3]:
-        assert solution.policy(t, states).shape == (10, len(solution.control_names))
+        policy = solution._rule.unclipped if isinstance(solution._rule, LimitedFeedback) else solution.policy
+        assert policy(t, states).shape == (10, len(solution.control_names))
         if solution._adjoint:
             solution.adjoint(t, states)
 

@@ -192,7 +192,8 @@ def test_a_file_is_plain_arrays_and_strict_json(schedule, path):
 
 @pytest.mark.parametrize("file", sorted(FIXTURES.glob("format_*/*.npz")), ids=lambda f: f"{f.parent.name}/{f.stem}")
 def test_files_of_every_format_still_open(file):
-    solution, expected = socpkit.load(file), json.loads(file.with_suffix(".json").read_text())
+    problem = runpy.run_path(str(FIXTURES / "make.py"))["Limited"] if file.stem == "policy_limited" else None
+    solution, expected = socpkit.load(file, problem=problem), json.loads(file.with_suffix(".json").read_text())
     close = functools.partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-11)
     for name, value in expected["attributes"].items():
         close(getattr(solution, name), value)

@@ -81,7 +81,8 @@ class DiscreteTransition(Transition):
 
     def path_constraint_vjp(self, side: int, x: Array, weights: Array) -> Array:
         n = self.model.n
-        return self._derivatives()["path_constraint"].vjp((side + 1) // 2, x[:n], x[n:], _NO_SHOCKS, weights, True)
+        stage = min((side + 1) // 2, self.clock.steps - 1)  # the final state is read at the last stage's time
+        return self._derivatives()["path_constraint"].vjp(stage, x[:n], x[n:], _NO_SHOCKS, weights, True)
 
     def _add_terms_vjp(
         self, kind: str, t: int, inputs: StageRecord, weights: Array, out: Array, resolve_kinks: bool

@@ -152,10 +152,13 @@ def _pilot_paths(transition: Transition, rule: Rule, rng: np.random.Generator) -
 
     points = np.empty((clock.steps, n + model.m, TUNING.paths))
     states = np.array(noise.start, dtype=float)
+    limits = model.settings.limits or model.kept_limits
     for index, t in enumerate(clock.times[:-1].tolist()):
         x = points[index]
-        x[:n] = states
-        x[n:] = rule(t, states.T).T
+        x[:n] = states if limits is None else limits.states.nearest(states)
+        x[n:] = rule(t, x[:n].T.copy()).T
+        if limits is not None:
+            x[n:] = x[n:].clip(*limits.control_bounds(t, x[:n]))
         transition.step(index, x[:n], x[n:], noise.at(index), None, out=states)
         if not np.abs(states).max() < TUNING.exploded_size:
             return points[: max(1, index // 2)]

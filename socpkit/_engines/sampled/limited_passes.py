@@ -24,6 +24,9 @@ class LimitedPasses(Passes):
 
     feasible: FeasibleSet
 
+    def shares_controls(self, rule: Rule) -> bool:
+        return False
+
     def forward(
         self, rule: Rule, noise: NoiseBlock, trajectory: Trajectory | None = None, records: list[Any] | None = None
     ) -> Array:

@@ -24,7 +24,7 @@ from socpkit._engines.noise.block import NoiseBlock
 from socpkit._engines.sampled.outcomes import OutputWeights
 from socpkit._engines.sampled.path_grid import PathGrid
 from socpkit._engines.sampled.paths import FEW_PATHS, Paths, as_paths
-from socpkit._engines.transitions.base import Trajectory, Transition
+from socpkit._engines.transitions.base import Trajectory, Transition, WholeHorizon
 from socpkit._kernels.kernel import Scratch
 
 _STATES = Scratch()  # reused between passes, since fresh pages would cost about as much as a compiled pass
@@ -45,6 +45,10 @@ class Passes:
     transition: Transition
     path_grid: PathGrid
     domain: Domain
+
+    def shares_controls(self, rule: Rule) -> bool:
+        """Return whether all the paths take the same controls, so that a trajectory needs only one column of them."""
+        return isinstance(rule, Schedule)
 
     def empty_trajectory(self, rule: Rule, paths: int) -> Trajectory:
         """Return room for the states and the controls of that many paths."""
@@ -102,9 +106,8 @@ class Passes:
 
         Under a policy, each gradient is in one step's control on one path, while the later controls follow the policy.
         """
-        transition = self.transition
         is_schedule = isinstance(rule, Schedule)
-        whole_horizon = transition.whole_horizon if is_schedule else None
+        whole_horizon = self._whole_horizon(rule)
 
         trajectory = self._trajectory_for_backward(rule, noise.paths)
         records: list[Any] = []
@@ -114,7 +117,7 @@ class Passes:
         weights = weigh(outputs)
 
         if is_schedule and not np.isfinite(outputs).all():  # one lost path spoils the sum over the paths
-            gradients = np.full((len(weights.totals), *trajectory.controls.shape), np.nan)
+            gradients = np.full((len(weights.totals), *trajectory.controls.shape[:2], 1), np.nan)
         elif whole_horizon is not None and not weights.by_side:
             gradients = whole_horizon.gradients(trajectory, noise, noise.times_path_weights(weights.totals))
         else:
@@ -130,7 +133,8 @@ class Passes:
         transition = self.transition
         n = transition.model.n
         total_weights = noise.times_path_weights(weights.totals)
-        gradients = np.empty((len(total_weights), *trajectory.controls.shape))
+        columns = 1 if isinstance(rule, Schedule) else noise.paths
+        gradients = np.empty((len(total_weights), *trajectory.controls.shape[:2], columns))
         resolve_kinks = not isinstance(rule, TapeRule)  # stochastic gradients need no such care
 
         def add_path_constraint(side: int, adjoint: Array) -> None:
@@ -142,14 +146,26 @@ class Passes:
         for index in reversed(range(len(records))):
             adjoint[:, n:] = 0  # this step's control has not yet affected anything
             add_path_constraint(2 * index + 1, adjoint)
-            adjoint = transition.step_vjp(index, records.pop(), adjoint, total_weights, resolve_kinks)
+            record = records.pop()
+            adjoint = self._step_vjp(index, record, adjoint, total_weights, resolve_kinks)
             add_path_constraint(2 * index, adjoint)
+            self._add_projection_vjp(index, record, trajectory, adjoint)
             if isinstance(rule, Schedule):
                 gradients[:, index] = adjoint[:, n:].sum(axis=2, keepdims=True)
             else:
                 gradients[:, index] = adjoint[:, n:]
                 self._add_policy_vjp(rule, index, trajectory, adjoint)
         return gradients
+
+    def _whole_horizon(self, rule: Rule) -> WholeHorizon | None:
+        """Return the faster way to take all the steps of a backward pass, if there is one for this rule."""
+        return self.transition.whole_horizon if isinstance(rule, Schedule) else None
+
+    def _step_vjp(self, index: int, record: Any, adjoint: Array, weights: Array, kinks: bool) -> Array:
+        return self.transition.step_vjp(index, record, adjoint, weights, kinks)
+
+    def _add_projection_vjp(self, index: int, record: Any, trajectory: Trajectory, adjoint: Array) -> None:
+        """Carry the adjoint from the controls that a step took to the rule's, in place. Here they are the same."""
 
     def _add_policy_vjp(self, policy: Rule, index: int, trajectory: Trajectory, adjoint: Array) -> None:
         """Add to the states' part of the adjoint what they do by moving this step's controls."""
@@ -192,7 +208,7 @@ class Passes:
         return controls.T
 
     def _empty_controls(self, rule: Rule, paths: int) -> Array:
-        columns = 1 if isinstance(rule, Schedule) else paths
+        columns = 1 if self.shares_controls(rule) else paths
         return np.empty((self.transition.clock.steps, self.transition.model.m, columns))
 
     def _trajectory_for_backward(self, rule: Rule, paths: int) -> Trajectory:

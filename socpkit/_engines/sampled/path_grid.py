@@ -60,6 +60,8 @@ class PathGrid:
 
 def path_grid(model: Model, clock: Clock) -> PathGrid:
     """Return the rows of the model's path constraint on that grid of times."""
+    if model.limit_columns is not None:
+        return _grid_with_limits(model, clock)
     method = model.methods.get("path_constraint")
     if method is None:
         return PathGrid(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), np.zeros(0))
@@ -75,12 +77,45 @@ def path_grid(model: Model, clock: Clock) -> PathGrid:
     fixed_at_start = np.flatnonzero(~model.steered_at_start)
     lower[fixed_at_start] = -np.inf
     upper[fixed_at_start] = np.inf
+    return PathGrid(sides, lower, upper, _shares(sides, clock).repeat(len(model.path)))
 
+
+def _grid_with_limits(model: Model, clock: Clock) -> PathGrid:
+    """Return rows at all sides. Limits bound a state at the end of each step, and a control at its start."""
+    limits = model.kept_limits
+    columns = model.limit_columns
+    assert limits is not None and columns is not None
+    sides = np.arange(2 * clock.steps)
+    lower = np.full((len(sides), len(model.path)), -np.inf)
+    upper = np.full(lower.shape, np.inf)
+    counts = [len(columns.without.path), len(columns.states), len(columns.controls), len(columns.margins)]
+    own, states, controls, over_lower, over_upper = np.split(np.arange(len(model.path)), np.cumsum(counts))
+
+    own_grid = path_grid(columns.without, clock)
+    lower[np.ix_(own_grid.sides, own)] = own_grid.by_side(own_grid.lower)
+    upper[np.ix_(own_grid.sides, own)] = own_grid.by_side(own_grid.upper)
+    for ends, space in ((slice(1, None, 2), limits.states), (-1, limits.terminal)):
+        lower[ends, states] = space.lower[columns.states]
+        upper[ends, states] = space.upper[columns.states]
+    lower[::2, over_lower] = 0
+    upper[::2, over_upper] = 0
+
+    start = model.settings.initial_state[:, None]
+    starts, stops = model.inside_ends(clock.times[:-1], clock.lengths)
+    for index in range(clock.steps if columns.controls else 0):
+        first, last = (index, index) if model.stages else (starts[index], stops[index])
+        least, most = limits.held_control_bounds(first, last, start)
+        lower[2 * index, controls] = least[columns.controls, 0]
+        upper[2 * index, controls] = most[columns.controls, 0]
+    return PathGrid(sides, lower.ravel(), upper.ravel(), _shares(sides, clock).repeat(len(model.path)))
+
+
+def _shares(sides: Array, clock: Clock) -> Array:
+    """Return the share of the horizon that each side stands for."""
     # Each time stands for half of the step on either side of it, and its sides share that equally.
     ticks = (sides + 1) // 2
     duration_at_tick = np.convolve(clock.lengths, [0.5, 0.5])
-    shares = duration_at_tick[ticks] / np.bincount(ticks)[ticks] / clock.horizon
-    return PathGrid(sides, lower, upper, shares.repeat(len(model.path)))
+    return np.asarray(duration_at_tick[ticks] / np.bincount(ticks)[ticks] / clock.horizon)
 
 
 def worst_rows(grid: PathGrid, values: Array, lower: Array, upper: Array) -> Array:

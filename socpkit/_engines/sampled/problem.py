@@ -33,9 +33,11 @@ from socpkit._engines.sampled.outcomes import Outcomes, OutputWeights
 from socpkit._engines.sampled.passes import BackwardResult, Passes
 from socpkit._engines.sampled.path_grid import PathGrid, path_grid
 from socpkit._engines.sampled.paths import FEW_PATHS, Paths, as_paths
+from socpkit._engines.sampled.projected_passes import ProjectedPasses
 from socpkit._engines.stages.base import Stages
 from socpkit._engines.stages.continuous import ContinuousStages
 from socpkit._engines.stages.feasible import FeasibleSet
+from socpkit._engines.stages.projection import Projection
 from socpkit._engines.transitions.base import Trajectory, Transition
 from socpkit._engines.transitions.discretised import DiscretisedSde
 from socpkit._engines.transitions.evaluator import TermEvaluator
@@ -246,7 +248,14 @@ class SampledProblem(abc.ABC):
         """The forward and the backward pass over one block."""
         if self.model.restricts_paths:
             return LimitedPasses(self.transition, self.path_grid, self.domain, self.feasible)
+        if self.projection is not None:
+            return ProjectedPasses(self.transition, self.path_grid, self.domain, self.projection)
         return Passes(self.transition, self.path_grid, self.domain)
+
+    @property
+    def projection(self) -> Projection | None:
+        """The map from a solver's controls to the allowed ones, or `None` if all within the bounds are allowed."""
+        return Projection(self.feasible, self.domain) if self.model.projects_controls else None
 
     @property
     def stages(self) -> Stages:
@@ -264,6 +273,8 @@ class SampledProblem(abc.ABC):
         The workers are threads if neither the transition nor the rules call the user's code, and otherwise processes.
         """
         threads = not self.transition.calls_user_code and all(map(_is_our_own, rules))
+        if self.model.kept_limits is not None and self.model.kept_limits.varying_bounds:
+            threads = False
         return spread(work, self.noise.blocks, self.discretisation.n_jobs, batched=True, threads=threads)
 
     # The constraints and the measures
@@ -305,7 +316,7 @@ class SampledProblem(abc.ABC):
     def _sharing_limits(self, other: "SampledProblem") -> "SampledProblem":
         """Return another sample of this problem, with any work on the limits that holds for it too."""
         same_steps = other.clock is self.clock and other.discretisation.scheme == self.discretisation.scheme
-        if same_steps and "feasible" in vars(self):
+        if same_steps and ("feasible" in vars(self) or self.model.projects_controls):
             other.feasible = self.feasible
         return other
 
@@ -479,12 +490,12 @@ class SampledProblem(abc.ABC):
         start = 0
         for block in blocks:
             columns = slice(start, start + block.paths)
-            block_controls = controls if isinstance(rule, Schedule) else controls[..., columns]
+            block_controls = controls if self.passes.shares_controls(rule) else controls[..., columns]
             block_totals = self.passes.forward(rule, block, Trajectory(states[..., columns], block_controls))
             totals[:, columns] = block.reweighted(block_totals)
             start = columns.stop
 
-        if isinstance(rule, Schedule):
+        if self.passes.shares_controls(rule):
             controls = np.broadcast_to(controls, (self.clock.steps, self.model.m, count))
         if increments is None:
             increments = blocks[0].increments if len(blocks) == 1 else np.dstack([each.increments for each in blocks])

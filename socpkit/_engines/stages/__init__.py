@@ -4,4 +4,5 @@
 - `quadrature` has the rules for an expectation over a stage's shock.
 - `dependence` finds which next states the controls and the shocks can reach.
 - `feasible` works out the allowed controls, with the help of `viability` and the root finder in `intervals`.
+- `projection` differentiates the move to the nearest allowed control, for the solvers that need gradients.
 """

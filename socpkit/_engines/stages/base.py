@@ -84,8 +84,9 @@ class Stages(abc.ABC):
     def limits(self) -> HardLimits:
         """The hard limits. For a model that has none, they hold only the constant bounds of its controls."""
         model = self.model
-        if model.settings.limits is not None:
-            return model.settings.limits
+        limits = model.settings.limits or model.kept_limits
+        if limits is not None:
+            return limits
         anywhere = Space.of([None] * model.n)
         return HardLimits(anywhere, anywhere, Space(model.controls.lower, model.controls.upper, (None,) * model.m))
 

@@ -11,7 +11,6 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit._engines.stages.base import StageResult, Stages
 from socpkit._engines.transitions.base import Transition
-from socpkit._tables.table import Table
 from socpkit.problems._shocks import Shock
 
 
@@ -29,12 +28,7 @@ class ContinuousStages(Stages):
         return self._starts[index]
 
     def control_bounds(self, index: int, states: Array) -> tuple[Array, Array]:
-        """A control is held over its step, so it must keep a table's bound at the end of the step too."""
-        lower, upper = super().control_bounds(index, states)
-        if not self._has_table_bound:
-            return lower, upper
-        late_lower, late_upper = self.limits.control_bounds(self._stops[index], states)
-        return np.maximum(lower, late_lower), np.minimum(upper, late_upper)
+        return self.limits.held_control_bounds(self._starts[index], self._stops[index], states)
 
     def shock(self, index: int) -> Shock:
         return self._shocks[index]
@@ -60,10 +54,6 @@ class ContinuousStages(Stages):
     @property
     def moves_vary(self) -> bool:
         return not self.clock.even or self.model.drift.reads_time or self.model.diffusion.reads_time
-
-    @functools.cached_property
-    def _has_table_bound(self) -> bool:
-        return any(isinstance(entry, Table) for bound in self.limits.varying_bounds for entry in bound.entries)
 
     @functools.cached_property
     def _shocks(self) -> list[Shock]:

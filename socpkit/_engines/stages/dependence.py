@@ -115,3 +115,37 @@ def _probed(stages: Stages, points: Iterable[tuple[Array, Array]]) -> Array:
         changed = differs.any(axis=2)
         pattern |= np.vstack([changed[:n], changed[n:-1].any(axis=0), changed[-1]])
     return pattern
+
+
+def reached_by_noise(stages: Stages, dependence: Dependence) -> Array:
+    """Return which states `(n,)` differ between paths under a schedule, by a shock, a jump or a random start."""
+    model = stages.model
+    is_random = dependence.is_noisy
+    if model.settings.start is not None:
+        is_random = is_random | (np.ptp(model.settings.start.examples, axis=1) > 0)
+    if model.jump is not None:
+        rng = generator(2, Stream.PROBE)
+        for index in range(stages.count):
+            points = model.jump.with_jump_sizes(np.vstack(_random_points(stages, rng)))
+            is_random = is_random | (np.abs(model.jump(stages.time(index), points)) > 0).any(axis=1)
+    for _ in range(model.n):
+        is_random = is_random | dependence.on_states[:-2, is_random].any(axis=1)
+    return is_random
+
+
+def read_by_bounds(stages: Stages) -> Array:
+    """Return the pattern `(m, n)` of which control's bounds read which state, as swaps between random rows show."""
+    model = stages.model
+    pattern = np.zeros((model.m, model.n), dtype=bool)
+    if not stages.limits.bounds_read_state:
+        return pattern
+    rng = generator(3, Stream.PROBE)
+    for index in range(stages.count):
+        states, _ = _random_points(stages, rng)
+        bounds = stages.control_bounds(index, states)
+        for axis in range(model.n):
+            swapped = states.copy()
+            swapped[axis] = np.roll(states[axis], 1)
+            for old, new in zip(bounds, stages.control_bounds(index, swapped), strict=True):
+                pattern[:, axis] |= ((old < new) | (old > new)).any(axis=1)
+    return pattern

@@ -152,12 +152,64 @@ class FeasibleSet:
         projected[:, refused] = trials[:, count * np.arange(len(refused)) + distances.argmin(axis=1)]
         return projected
 
-    def _clipped(self, index: int, states: Array, controls: Array) -> tuple[Array, Array]:
-        """Clip the real controls to their intervals, in place. Return them, and whether each row keeps the limits."""
+    def nearest_real(self, index: int, states: Array, controls: Array) -> Array:
+        """Return what `project` does if all controls are real, but sooner, and with no test that any is allowed."""
+        stages = self.stages
+        nearest = controls.clip(*stages.control_bounds(index, states))
+        if not self._is_narrowed.any():
+            return nearest
+        reached = stages.step(index, states, nearest, stages.shock(index).median[None, :, None]).next_states[0]
+        lower, upper = (ends[index + 1, :, None] for ends in self.viable)
+        stays = (reached >= lower) & (reached <= upper)
+        rows = np.flatnonzero(~stays[self._is_narrowed].all(axis=0))
+        if len(rows):
+            nearest[:, rows] = self.narrowed(index, states[:, rows], nearest[:, rows])
+        return nearest
+
+    def narrowed(self, index: int, states: Array, controls: Array) -> Array:
+        """Clip the real controls to their intervals, in place, and return them."""
         bounds = self.stages.control_bounds(index, states)
-        is_allowed = self.within_bounds(controls, *bounds)
         for control in self.real_controls:
             controls[control] = controls[control].clip(*self.interval(index, states, controls, control, bounds))
+        return controls
+
+    def check_start(self) -> None:
+        """Raise an `InfeasibleError` if the limits cannot be kept from the initial state, or from an example of it."""
+        settings = self.stages.model.settings
+        starts = settings.initial_state[:, None] if settings.start is None else settings.start.examples
+        lower, upper = (ends[0, :, None] for ends in self.viable)
+        is_lost = (np.abs(starts - starts.clip(lower, upper)) > self.tolerance[:, None]).any(axis=0)
+        if is_lost.any():
+            raise self.no_control_error(0, starts[:, is_lost.argmax()])
+
+    def check_move(self, index: int, states: Array, controls: Array, next_states: Array) -> None:
+        """Raise an `InfeasibleError` if a step under `nearest_real` shows that some row had no allowed control."""
+        lower, upper = (ends[index + 1, :, None] for ends in self.viable)
+        misses = np.abs(next_states - next_states.clip(lower, upper)) > self.tolerance[:, None]
+        is_suspect = misses[self._is_narrowed].any(axis=0)
+        if self.stages.limits.varying_bounds:
+            is_suspect |= ~self.within_bounds(controls, *self.stages.control_bounds(index, states))
+        if is_suspect.any():
+            self.project(index, states[:, is_suspect], controls[:, is_suspect])
+
+    @functools.cached_property
+    def couples_controls(self) -> bool:
+        """Whether several controls move one narrowed state, so that the allowed controls do not form a box."""
+        return bool((self.dependence.on_controls[:-2][self._is_narrowed].sum(axis=1) > 1).any())
+
+    @functools.cached_property
+    def inputs_of_intervals(self) -> Array:
+        """The indices, among the n states and then the m controls, of those on which an `interval` may depend."""
+        on_states = self.dependence.on_states[:-2][self._is_narrowed].any(axis=0)
+        on_controls = np.zeros(self.stages.model.m, dtype=bool)
+        for moves_state in self.dependence.on_controls[:-2][self._is_narrowed]:
+            on_controls[np.flatnonzero(moves_state)[:-1]] = True
+        return np.flatnonzero(np.concatenate([on_states | self.stages.limits.bounds_read_state, on_controls]))
+
+    def _clipped(self, index: int, states: Array, controls: Array) -> tuple[Array, Array]:
+        """Clip the real controls to their intervals, in place. Return them, and whether each row keeps the limits."""
+        is_allowed = self.within_bounds(controls, *self.stages.control_bounds(index, states))
+        controls = self.narrowed(index, states, controls)
 
         guarded = np.flatnonzero(self.is_enforced & self.dependence.on_controls[:-2].any(axis=1))
         rows = np.flatnonzero(is_allowed)

@@ -40,6 +40,9 @@ def overshoots(steps: SplitSteps, answer: Iterate, paths: Paths, on_whole: Array
         return np.abs(values - values.clip(split_grid.lower, split_grid.upper))
 
     further = np.nan_to_num(split_grid.by_side(violations(estimated) - violations(on_line)), posinf=0)
+    limit_columns = steps.whole.model.limit_columns
+    if limit_columns is not None:  # hard limits hold only at the ends of the steps
+        further[:, len(limit_columns.without.path) :] = 0
     sizes = path_constraint_sizes(Task(steps.whole), paths, answer.path_values)[: grid.columns]
     return further.max(axis=0) / sizes
 

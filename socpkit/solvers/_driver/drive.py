@@ -111,6 +111,8 @@ def _in_order(request: Request, sample: SampledProblem) -> list[Request]:
     if request.alternative is None:
         return [request]
     assert request.estimator is not None
+    if sample.model.projects_controls and request.estimator.on_paths:  # limits bend the costate, as no polynomial can
+        return [request.alternative, request]
     task = Task(sample)
     path = sample.paths(request.first_guess, first=1)
     has_few_states = sample.model.n <= TUNING.few_states

@@ -155,7 +155,10 @@ class Driver:
         if not (request.solver.starts_from_schedule and request.seeks_policy):
             return None
 
+        # Under hard limits a schedule has a kink wherever one binds, so it is worth finding only for its multipliers.
         start = self._start
+        if request.model.projects_controls and len(start.multipliers) == 0:
+            return None
         if isinstance(start.guess, Schedule) and self._best_schedule.answer is not None:
             best = self._best_schedule.answer
             if self._best_schedule.reason is RunEnd.UNBOUNDED:
@@ -224,6 +227,7 @@ class Driver:
         request = attrs.evolve(
             self._request,
             discretisation=self.sample.thinned(paths).discretisation,
+            reformulations=(),  # its answer goes to a solver, and not to the user
             solver=solver,
             guess=start.guess if isinstance(start.guess, Schedule) else None,
             multipliers=start.multipliers,

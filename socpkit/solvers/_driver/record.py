@@ -69,7 +69,7 @@ class Record:
         answer = self._restored(self.latest)
         path = path_summary(sample, self.latest, answer)
         source = request.discretisation.source
-        return Solution(
+        solution = Solution(
             cost=float(answer.values[0]),
             constraint=answer.values[1:].copy(),
             multiplier=answer.multiplier.copy(),
@@ -96,6 +96,9 @@ class Record:
             tails=tail_summaries(sample, answer, path) if quantiles and answer.simulation is None else (),
             cost_error=cost_error(sample, answer, is_final=quantiles is not None),
         )
+        for reformulation in reversed(request.reformulations):
+            solution = reformulation.restore_solution(sample, solution)
+        return solution
 
     def _restored(self, iterate: Iterate) -> Iterate:
         for reformulation in reversed(self._request.reformulations):

@@ -74,6 +74,7 @@ class PolicyIteration(Solver):
     takes_uneven_steps: ClassVar[bool] = True
     takes_random_start: ClassVar[bool] = True
     takes_discrete_time: ClassVar[bool] = True
+    takes_hard_limits: ClassVar[bool] = True
     schemes: ClassVar[tuple[str, ...]] = ALL_SCHEMES
 
     def run(self, task: Task) -> str:

@@ -27,6 +27,7 @@ from socpkit.solvers._task.task import Paths, Task
 from socpkit.solvers.toolkit import control_nearest_zero, next_step_is_as_long, rms
 
 Policy: TypeAlias = list[StateFunction]
+RowBounds: TypeAlias = tuple[Array, Array]  # of the controls, each (rows or 1, m)
 
 _NODES = slice(-TUNING.sweep.probes)
 _PROBES = slice(-TUNING.sweep.probes, None)
@@ -105,13 +106,15 @@ class BackwardSweep:
             estimator = task.regressor.prepare(*cloud_at(index), float(task.lengths[index]), self._warm_start(index))
             # Stacking the transposes keeps each state in one piece of memory.
             y = np.hstack([estimator.nodes.T, self.old_paths.states[index, probe_paths].T]).T
-            minima = self._minimise(index, y, estimator, multipliers, block_selectors)
+            bounds = task.control_bounds_at(index, y)
+            minima = self._minimise(index, y, bounds, estimator, multipliers, block_selectors)
             sources = _source_rows(task, y, minima)
 
             self._estimators.append(estimator)
-            self._fitted_controls.append(self._fit_controls(index, y, estimator, minima, sources))
+            self._fitted_controls.append(self._fit_controls(index, y, bounds, estimator, minima, sources))
             self._costates.append(estimator.approximate(_side_by_side([each.costate for each in minima], sources)))
-            control_value += _mean_of_finite(_loss_at_probes(minima[0], control_nearest_zero(task)))
+            idle = control_nearest_zero(task).clip(*_at_probes(bounds))
+            control_value += _mean_of_finite(_loss_at_probes(minima[0], idle))
 
         return PolicyFamily(
             task=task,
@@ -134,12 +137,19 @@ class BackwardSweep:
         return None
 
     def _minimise(
-        self, index: int, y: Array, estimator: StepEstimator, multipliers: Array, block_selectors: list[Array]
+        self,
+        index: int,
+        y: Array,
+        bounds: RowBounds,
+        estimator: StepEstimator,
+        multipliers: Array,
+        block_selectors: list[Array],
     ) -> list[Minimum]:
         """Return the Hamiltonian's minimum at states `(rows, n)` for each multiplier, and add the step's regret."""
         task = self.task
         old_function = self.old_policy[index]
-        old_controls = np.broadcast_to(old_function(y).clip(*task.control_bounds), (len(y), len(self.damping_rates)))
+        wanted = np.broadcast_to(old_function(y).clip(*task.control_bounds), (len(y), len(self.damping_rates)))
+        old_controls = wanted.clip(*bounds)
 
         minima: list[Minimum] = []
         for multiplier, selector in zip(multipliers, block_selectors, strict=True):
@@ -158,6 +168,7 @@ class BackwardSweep:
             if self.damping_rates.any():
                 # The damping depends on the state too, through the old policy.
                 in_old_controls = float(task.lengths[index]) * self.damping_rates * (old_controls - minimum.controls)
+                in_old_controls[old_controls != wanted] = 0  # a hard limit has overruled the old policy there
                 minimum.costate[:] += _policy_vjp(task, old_function, y, in_old_controls)
             minima.append(minimum)
         return minima
@@ -174,7 +185,7 @@ class BackwardSweep:
         return self.shares.restore(index, lambda states: fit(states)[:, :m])(y)
 
     def _fit_controls(
-        self, index: int, y: Array, estimator: StepEstimator, minima: list[Minimum], sources: Array
+        self, index: int, y: Array, bounds: RowBounds, estimator: StepEstimator, minima: list[Minimum], sources: Array
     ) -> StateFunction:
         """Fit the best controls, with the values at the rows `sources` standing for the nodes.
 
@@ -188,7 +199,7 @@ class BackwardSweep:
         def fit(targets: list[Array] | Array) -> StateFunction:
             return estimator.approximate(_side_by_side(self.shares.rewrite(index, y, targets), sources))
 
-        descents = np.array([_descent_at_bounds(each, lower, upper) for each in minima])
+        descents = np.array([_descent_at_bounds(each, *bounds) for each in minima])
         if not descents[:, sources].any():
             return fit(controls)
 
@@ -201,7 +212,7 @@ class BackwardSweep:
             return fit(np.where(curvature > 0, descents / curvature, 0) + controls)
 
         def loss(function: StateFunction) -> float:
-            at_probes = self._central_controls(index, function, y[_PROBES]).clip(lower, upper)
+            at_probes = self._central_controls(index, function, y[_PROBES]).clip(*_at_probes(bounds))
             return _mean_of_finite(_loss_at_probes(minima[0], at_probes))
 
         return min(map(fit_with_overshoot, TUNING.sweep.overshoots), key=loss)
@@ -211,6 +222,12 @@ def _descent_at_bounds(minimum: Minimum, lower: Array, upper: Array) -> Array:
     """Return minus the Hamiltonian's slope `(rows, m)` where a control is on a bound, and zero elsewhere."""
     on_bound = (minimum.controls <= lower) | (minimum.controls >= upper)
     return np.where(on_bound, -minimum.slope, 0.0)
+
+
+def _at_probes(bounds: RowBounds) -> RowBounds:
+    """Return the bounds of the probes alone. One row that serves all is kept."""
+    lower, upper = bounds
+    return lower[_PROBES], upper[_PROBES]
 
 
 def _mean_of_finite(values: Array) -> float:

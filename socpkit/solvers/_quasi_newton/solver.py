@@ -86,6 +86,7 @@ class QuasiNewton(Solver):
     takes_path_constraints: ClassVar[bool] = True
     takes_measures: ClassVar[bool] = True
     takes_discrete_time: ClassVar[bool] = True
+    takes_hard_limits: ClassVar[bool] = True
     schemes: ClassVar[tuple[str, ...]] = ALL_SCHEMES
 
     def run(self, task: Task) -> str:

@@ -6,7 +6,16 @@ only the rewritten problem, and the user sees only the restored answer.
 
 from socpkit.solvers._reformulations.base import Reformulation
 from socpkit.solvers._reformulations.chances import ChanceAsQuantile
+from socpkit.solvers._reformulations.limited_policies import LimitsByProjection
+from socpkit.solvers._reformulations.limited_schedules import LimitsAsPathConstraint
 from socpkit.solvers._reformulations.poles import PoleGuard
 from socpkit.solvers._reformulations.shift import MeasureShift
 
-__all__ = ["ChanceAsQuantile", "MeasureShift", "PoleGuard", "Reformulation"]
+__all__ = [
+    "ChanceAsQuantile",
+    "LimitsAsPathConstraint",
+    "LimitsByProjection",
+    "MeasureShift",
+    "PoleGuard",
+    "Reformulation",
+]

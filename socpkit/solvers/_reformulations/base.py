@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 from socpkit._core.types import Array, Rule
 from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
 from socpkit.solvers._task.iterate import Iterate
 
@@ -25,6 +26,10 @@ class Reformulation(abc.ABC, Generic[Form]):
     def restore(self, sample: SampledProblem, iterate: Iterate) -> Iterate:
         """Return an iterate of the rewritten problem, which is `sample`, in the terms of the original."""
         return iterate
+
+    def restore_solution(self, sample: SampledProblem, solution: Solution) -> Solution:
+        """Return the solution of a restored iterate, with any change that only the user's copy needs."""
+        return solution
 
     def rewrite_multipliers(self, sample: SampledProblem, guess: Rule, multipliers: Array) -> Array:
         """Return the original problem's multipliers as those of the rewritten one, for a warm start from `guess`."""

@@ -86,6 +86,9 @@ class Clouds:
             logarithms = np.log(np.abs(visited[signed])) + log_widths * self._draws[signed]
             cloud[signed] = np.copysign(np.exp(_stretch_tails(logarithms)), visited[signed])
 
+        if self._sample.model.projects_controls:  # beyond these ranges no control is allowed
+            cloud = cloud.clip(*(ends[index, :, None] for ends in self._sample.feasible.viable))
+
         nodes = np.where(self._is_defined(index, cloud), cloud, visited)
         increments = self._paths.increments[index].T.take(self._rows, axis=1, mode="wrap")
         return nodes.T, increments.T

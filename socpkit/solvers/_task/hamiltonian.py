@@ -7,6 +7,7 @@ known. The mean over the Brownian increments is taken by a quadrature rule. `Tas
 `pointwise.minimise` does the minimising. There are n states, m controls and d Brownian motions.
 """
 
+import functools
 from typing import Any
 
 import attrs
@@ -25,6 +26,14 @@ _MOST_AXES_IF_STATE_SETS_NOISE = 12
 _MOST_AXES_IF_NOISE_IS_CONSTANT = 2
 
 _TRIAL_MOVE = 0.3  # of its typical size, by which a control is moved where the rule for a stage is chosen
+COUPLED_CONTROLS = (
+    "Several controls move one limited state, so the allowed controls do not form a box, over which a Hamiltonian "
+    'could be minimised. Use solver="policy_search", or let one control be the net flow.'
+)
+
+
+class CoupledControls(OptionError):
+    """A Hamiltonian cannot be minimised under these hard limits, so the problem needs policy search."""
 
 
 def default_quadrature(sample: SampledProblem, index: int, rows: int) -> Quadrature:
@@ -57,12 +66,24 @@ def quadrature_of_stage(
     # A control of exactly zero may shut the noise out.
     moves = _TRIAL_MOVE * sample.control_scale * generator(seed, Stream.PROBE).uniform(-1, 1, (rows, sample.model.m))
     x = sample.model.point(states.T, anchor + moves)
+    if sample.projection is not None:
+        x[len(states) :] = sample.projection(index, states, x[len(states) :])
 
     def gradients_under(shocks: Array, tested: Array) -> Array:
         rule = Quadrature(shocks[None], np.ones(1), are_shocks=True)
         return sample.transition.expected_gradient(index, x[:, tested], rule, costate, weights)
 
     return stage_quadrature(sample.stages.shock(index), rows, seed, index, gradients_under)
+
+
+def allowed_intervals(sample: SampledProblem, index: int, states: Array) -> tuple[Array, Array]:
+    """Return the bounds `(m, rows or 1)` of one step's controls at the states `(n, rows)`, under any hard limits."""
+    projection = sample.projection
+    if projection is None:
+        return sample.model.controls.lower[:, None], sample.model.controls.upper[:, None]
+    if projection.feasible.couples_controls:
+        raise CoupledControls(COUPLED_CONTROLS)
+    return projection.intervals(index, states)
 
 
 @attrs.frozen(eq=False)
@@ -140,11 +161,27 @@ class Hamiltonian:
         first_controls = self._checked_controls(start.controls if isinstance(start, Minimum) else start, slice(None))
         first_hessian = start.hessian.T if isinstance(start, Minimum) else None
         anchor = None if self._damping is None else self._damping[0].T
-        bounds = self._sample.model.controls
         controls, gradients, hessian = minimise(
-            self._gradients, bounds, self._sample.control_scale, first_controls, anchor, first_hessian
+            self._gradients, self._bounds, self._sample.control_scale, first_controls, anchor, first_hessian
         )
+        gradients[:n] += self._through_bounds(controls, gradients[n:])
         return Minimum(controls.T, gradients[:n].T, gradients[n:].T, hessian.T)
+
+    @functools.cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        return allowed_intervals(self._sample, self._index, self._states)
+
+    def _through_bounds(self, controls: Array, slopes: Array) -> Array | float:
+        """Return what the states `(n, rows)` do by moving the hard limits against which the best controls press."""
+        projection = self._sample.projection
+        if projection is None:
+            return 0.0
+        lower, upper = self._bounds
+        wanted = np.where((controls <= lower) & (slopes > 0), -np.inf, controls)
+        wanted = np.where((controls >= upper) & (slopes < 0), np.inf, wanted)
+        adjoint = np.vstack([np.zeros(self._states.shape), slopes])[None]
+        projection.pull_back(self._index, self._states, wanted, controls, adjoint)
+        return adjoint[0, : len(self._states)]
 
     def _checked_controls(self, u: Array, rows: Array | slice) -> Array:
         """Return the controls as `(m, rows)`, clipped to their bounds."""
@@ -152,7 +189,8 @@ class Hamiltonian:
         shape = (self._states[0, rows].size, m)
         if np.shape(u) not in (shape, (m,), (1, m)):
             raise OptionError(f"The controls must be (rows, m) = {shape}, a row for each state, not {np.shape(u)}.")
-        return np.broadcast_to(self._sample.model.controls.clip(u), shape).T
+        lower, upper = (bound if bound.shape[1] == 1 else bound[:, rows] for bound in self._bounds)
+        return np.broadcast_to(np.asarray(u).clip(lower.T, upper.T), shape).T
 
     def _gradients(self, controls: Array, rows: Array | slice) -> Array:
         """Return the gradients `(n + m, rows)` at some of the states, under controls `(m, rows)`."""

@@ -9,6 +9,7 @@ import numpy as np
 from socpkit._core.errors import InfeasibleError
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
+from socpkit.problems._settings import Bounds
 
 _NARROW_MISS = 0.02  # of a constraint's size: the error of the time step could explain this much
 _WORTH_LISTING = 1e-3  # of the worst relative miss: a smaller one is only the solver's tolerance
@@ -27,6 +28,9 @@ def describe(sample: SampledProblem, entry: int) -> tuple[str, str]:
         stated_bounds = model.as_stated.path
         position, column = divmod(entry - model.k, len(bounds))
         name = f"{bounds.names[column]!r} at t = {sample.times[sample.path_grid.ticks[position]]:.4g}"
+        if model.limit_columns is not None and column >= len(model.limit_columns.without.path):
+            lower, upper = (ends[entry, None] for ends in sample.bounds)
+            return name, f"{Bounds((name,), lower, upper).text(0)}, as a hard limit"
 
     text = bounds.text(column)
     if bounds.names[column] != stated_bounds.names[column]:

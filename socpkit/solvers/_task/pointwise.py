@@ -20,7 +20,6 @@ import numpy as np
 
 from socpkit._core.ranks import quantile
 from socpkit._core.types import Array
-from socpkit.problems._settings import Bounds
 
 
 class PointwiseTuning(NamedTuple):
@@ -77,7 +76,7 @@ GradientFunction: TypeAlias = Callable[[Array, Array | slice], Array]
 
 def minimise(
     gradients_at: GradientFunction,
-    bounds: Bounds,
+    bounds: tuple[Array, Array],
     scale: Array,
     start: Array,
     fallback: Array | None,
@@ -85,8 +84,9 @@ def minimise(
 ) -> tuple[Array, Array, Array]:
     """Return the best controls `(m, rows)`, the gradients `(n + m, rows)` at the last ones tried, and the Hessians.
 
-    `scale` `(m,)` holds the controls' typical sizes. `fallback` replaces `start` in the rows where the model is
-    undefined, and a row where it still is gets no step. The `hessian` of a similar problem saves finding one.
+    The `bounds` are `(m, rows or 1)`, and `scale` `(m,)` holds the controls' typical sizes. `fallback` replaces `start`
+    in the rows where the model is undefined, and a row where it still is gets no step. The `hessian` of a similar
+    problem saves finding one.
     """
     u = start.copy()
     gradients = gradients_at(start, slice(None))
@@ -97,7 +97,7 @@ def minimise(
             gradients[:, undefined] = gradients_at(u[:, undefined], undefined)
     rows = np.flatnonzero(np.isfinite(gradients).all(axis=0))
     if not len(rows):
-        return u, gradients, np.zeros((len(bounds), len(bounds), 1))
+        return u, gradients, np.zeros((len(u), len(u), 1))
 
     newton = _ProjectedNewton(gradients_at, bounds, scale, u, gradients, rows, hessian)
     newton.iterate(rows)
@@ -110,7 +110,7 @@ class _ProjectedNewton:
     def __init__(
         self,
         gradients_at: GradientFunction,
-        bounds: Bounds,
+        bounds: tuple[Array, Array],
         scale: Array,
         u: Array,
         gradients: Array,
@@ -118,9 +118,8 @@ class _ProjectedNewton:
         hessian: Array | None,
     ) -> None:
         self._gradients_at = gradients_at
-        self._m = len(bounds)
-        self._lower = bounds.lower[:, None]
-        self._upper = bounds.upper[:, None]
+        self._m = len(u)
+        self._bounds = bounds
         self._u = u
         self._gradients = gradients
         self._sizes = np.maximum(np.abs(u.take(rows, axis=1)).mean(axis=1), TUNING.near_zero * scale)[:, None]
@@ -135,7 +134,8 @@ class _ProjectedNewton:
         gradients = self._gradients.take(rows, axis=1)
         step = self._step(rows, u, gradients[-m:])
         for iteration in range(1, TUNING.iterations + 1):
-            trial = (u + step).clip(self._lower, self._upper)
+            bounds = self._bounds_at(rows)
+            trial = (u + step).clip(*bounds)
             trial_gradients = self._gradients_at(trial, rows)
             move = trial - u
             slope_before = (gradients[-m:] * move).sum(axis=0)
@@ -156,7 +156,7 @@ class _ProjectedNewton:
             step *= secant_share.clip(*TUNING.backtracking)
             step = np.where(accepted, self._step(rows, u, gradients[-m:]), step)
 
-            next_u = (u + step).clip(self._lower, self._upper)
+            next_u = (u + step).clip(*bounds)
             small_step = TUNING.tolerance * (np.abs(next_u) + TUNING.near_zero * self._sizes)
             goes_on = (np.abs(next_u - u) > small_step).any(axis=0)
             self._u[:, rows] = np.where(accepted & ~goes_on, next_u, u)
@@ -173,12 +173,19 @@ class _ProjectedNewton:
             return self._hessian * quantile(self._factors, 0.5)
         return self._hessian * self._factors
 
+    def _bounds_at(self, rows: Array) -> tuple[Array, Array]:
+        lower, upper = self._bounds
+        if lower.shape[1] == 1:
+            return lower, upper
+        return lower.take(rows, axis=1), upper.take(rows, axis=1)
+
     def _hessian_at(self, rows: Array) -> Array:
         return self._hessian if _is_shared(self._hessian) else self._hessian.take(rows, axis=2)
 
     def _step(self, rows: Array, u: Array, gradient: Array) -> Array:
         """Return the Newton step `(m, rows)`, which is zero in a control that its gradient presses against a bound."""
-        held = ((u <= self._lower) & (gradient > 0)) | ((u >= self._upper) & (gradient < 0))
+        lower, upper = self._bounds_at(rows)
+        held = ((u <= lower) & (gradient > 0)) | ((u >= upper) & (gradient < 0))
         radius = np.maximum(np.abs(u), self._least_radius)
         return _newton_step(self._hessian_at(rows), gradient / self._factors.take(rows), ~held, radius)
 
@@ -214,8 +221,9 @@ class _ProjectedNewton:
         u = self._u.take(rows, axis=1)
         gradient = self._gradients[-m:].take(rows, axis=1)
         width = TUNING.difference_width * (np.abs(u) + TUNING.difference_floor * self._sizes)
-        width = np.minimum(width, (self._upper - self._lower) / 2)
-        width = np.where(u + width > self._upper, -width, width)
+        lower, upper = self._bounds_at(rows)
+        width = np.minimum(width, (upper - lower) / 2)
+        width = np.where(u + width > upper, -width, width)
         moved = (u[:, None] + np.eye(m)[..., None] * width).reshape(m, -1)
         moved_gradients = self._gradients_at(moved, np.tile(rows, m))[-m:].reshape(m, m, -1)
         hessian = (moved_gradients - gradient[:, None]) / width

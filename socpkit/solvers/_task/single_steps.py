@@ -15,7 +15,7 @@ from socpkit._core.errors import OptionError
 from socpkit._core.types import Array, StateFunction
 from socpkit._engines.noise.block import Quadrature
 from socpkit.solvers._task.arguments import TERMS
-from socpkit.solvers._task.hamiltonian import Hamiltonian, default_quadrature, quadrature_of_stage
+from socpkit.solvers._task.hamiltonian import Hamiltonian, allowed_intervals, default_quadrature, quadrature_of_stage
 from socpkit.solvers._task.setting import TaskSetting
 
 
@@ -49,7 +49,7 @@ class TaskOnSingleSteps(TaskSetting):
         index = self._arguments.index(index)
         x = self._arguments.point(y, u)
         dw = self._arguments.increments(increments, len(y))
-        next_states, share = self._sample.transition.single_step(index, x, dw)
+        next_states, share = self._sample.transition.single_step(index, self._projected(index, x), dw)
         return next_states.T, share.T
 
     def step_gradients(
@@ -83,10 +83,37 @@ class TaskOnSingleSteps(TaskSetting):
         one_point = Quadrature(self._arguments.increments(increments, len(y))[None], np.ones(1))
         is_array = costate is not None and not callable(costate)
         costate_at = self._arguments.costate((lambda _: np.asarray(costate)) if is_array else costate)
-        gradients = self._sample.transition.expected_gradient(
-            self._arguments.index(index), x, one_point, costate_at, self._arguments.weights(multiplier)
-        )
+        index = self._arguments.index(index)
+        taken = self._projected(index, x)
+        weights = self._arguments.weights(multiplier)
+        gradients = self._sample.transition.expected_gradient(index, taken, one_point, costate_at, weights)
+        if self._sample.projection is not None:
+            self._sample.projection.pull_back(index, x[:n], x[n:], taken[n:], gradients[None])
         return gradients[:n].T, gradients[n:].T
+
+    def control_bounds_at(self, index: int, y: Array) -> tuple[Array, Array]:
+        """Return the bounds of one step's controls at some states. Hard limits may narrow `control_bounds` there.
+
+        Parameters
+        ----------
+        index : int
+            The step, counted from 0.
+        y : ndarray, shape (rows, n)
+            The states.
+
+        Returns
+        -------
+        lower, upper : ndarray, shape (rows or 1, m)
+
+        Raises
+        ------
+        OptionError
+            If several controls move one limited state, so that the allowed controls do not form a box.
+        """
+        model = self._sample.model
+        states = self._arguments.point(y, model.neutral_control)[: model.n]
+        lower, upper = allowed_intervals(self._sample, self._arguments.index(index), states)
+        return lower.T.copy(), upper.T.copy()
 
     def hamiltonian(
         self,
@@ -224,6 +251,14 @@ class TaskOnSingleSteps(TaskSetting):
             raise OptionError(f"path_gradients needs one of task.path.sides, not {side!r}.")
         x = self._arguments.point(y, u)
         return self._split(self._sample.transition.path_constraint_vjp(side, x, np.eye(columns)[..., None]))
+
+    def _projected(self, index: int, x: Array) -> Array:
+        """Return the points `(n + m, rows)` with the controls that any hard limits let the step take."""
+        projection = self._sample.projection
+        if projection is None:
+            return x
+        n = self._sample.model.n
+        return np.vstack([x[:n], projection(index, x[:n], x[n:])])
 
     def _split(self, gradients: Array) -> tuple[Array, Array]:
         """Split gradients `(r, n + m, rows)` into `(r, rows, n)` and `(r, rows, m)`."""
