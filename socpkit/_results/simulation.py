@@ -359,7 +359,7 @@ def _as_evaluation(sample: SampledProblem, tally: Tally) -> Evaluation:
     """Split the estimates of the outputs into the cost, the constraints and the path constraints."""
     model = sample.model
     values = tally.mean
-    errors = tally.standard_error
+    errors = np.zeros_like(values) if sample.noiseless else tally.standard_error
     first_row = 1 + model.k
 
     # For each time and path constraint, this is the index of the output that is the worse there.

@@ -148,7 +148,8 @@ def check_solver(solver: Any) -> None:
 
     with warnings.catch_warnings(), global_random_state_unchanged(name), attributes_unchanged(name, solver):
         warnings.simplefilter("ignore", ConvergenceWarning)
-        if solver.finds_schedules:
+        # Dynamic programming finds a schedule only as the one path of its policy, and these problems have noise.
+        if solver.finds_schedules and not solver._solves_bellman:
             _check_clauses(solver, feedback=False, owner=f"{name}, for a schedule,")
         if solver.finds_policies:
             _check_clauses(solver, feedback=True, owner=f"{name}, for a policy,")

@@ -171,3 +171,8 @@ def test_the_command_line_gives_a_saved_policy_its_model(tmp_path, capsys):
     assert (found["solver"], found["cost"]) == ("dynamic_programming", pytest.approx(-3.5))
     assert run(capsys, "evaluate", model, saved, *smaller, "--paths", 100)["cost"] == pytest.approx(-3.5)
     assert run(capsys, "solve", model, *smaller, "--initial", saved)["cost"] == pytest.approx(-3.5)
+
+
+def test_stages_with_no_shock_are_evaluated_with_no_error():
+    fresh = socpkit.evaluate(variant(shock=None), lambda t, y: -1.0)
+    assert (fresh.cost, fresh.cost_error) == (1.5, 0)
