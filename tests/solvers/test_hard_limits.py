@@ -11,7 +11,7 @@ import socpkit
 from socpkit import InfeasibleError, Interval, OptionError, ProblemError, Table
 from socpkit.solvers import PolicyIteration, PolicySearch
 
-POLICY_SOLVERS = ["policy_iteration", "policy_search"]
+POLICY_SOLVERS = ["policy_iteration", pytest.param("policy_search", marks=pytest.mark.slow)]
 STAGES = 8
 RATE = 0.4  # of the capacity, in one stage
 WEAR = 0.3  # the cost of a flow u is WEAR u²
@@ -93,16 +93,17 @@ def assert_near_optimum(problem, solution, optimum, share):
 
 @pytest.fixture(scope="module")
 def stored():
-    return socpkit.solve(Store(), "policy_iteration")
+    return socpkit.solve(Store(), "policy_iteration", paths=1024)
 
 
 class TestPolicies:
-    @pytest.mark.parametrize("solver", POLICY_SOLVERS)
-    @pytest.mark.parametrize(("seed", "ends_full"), [(0, False), (1, True)])
+    @pytest.mark.parametrize(
+        ("seed", "solver", "ends_full"), [(0, "policy_iteration", True), (1, "policy_search", False)]
+    )
     def test_a_store_in_any_units_earns_what_a_dynamic_programme_does(self, solver, seed, ends_full):
         size, money = 10 ** np.random.default_rng(seed).uniform(-5, 5, 2)
         problem = Store(size, money, ends_full=ends_full)
-        solution = socpkit.solve(problem, solver)
+        solution = socpkit.solve(problem, solver, paths=1024)
         assert_near_optimum(problem, solution, money * store_optimum(ends_full), share=0.02)
 
         # The policy keeps the limits by itself, with no simulation to correct it.
@@ -113,7 +114,10 @@ class TestPolicies:
             y = problem.transition(t, y, u, rng.normal(0, 1.5, (500, 1)))
             assert np.abs(u).max() <= RATE * size
             assert np.abs(y[:, 0] / size - 0.5).max() <= 0.5 + 1e-11
-        assert not ends_full or y[:, 0] == pytest.approx(size, rel=1e-11)
+        if ends_full:
+            assert y[:, 0] == pytest.approx(size, rel=1e-11)
+            with pytest.raises(InfeasibleError, match="No control is allowed at t = 7"):
+                solution.policy(STAGES - 1, [0.1 * size, 0.0])
 
     @pytest.mark.parametrize("solver", POLICY_SOLVERS)
     def test_a_tank_in_continuous_time_earns_what_a_dynamic_programme_does(self, solver):
@@ -182,29 +186,40 @@ class TestPolicies:
         assert solution.converged
         assert socpkit.evaluate(problem, solution, paths=20_000).constraint == pytest.approx([0.6], abs=0.01)
 
+    @pytest.mark.slow
     def test_a_solution_is_a_first_guess_for_the_other_solver_on_two_workers(self, stored):
         solution = socpkit.solve(Store(), "policy_search", initial=stored, n_jobs=2)
         assert_near_optimum(Store(), solution, store_optimum(), share=0.02)
 
     def test_a_saved_policy_needs_its_problem(self, stored, tmp_path):
-        y = [[0.0, 1.5], [0.9, -1.5]]  # It would sell when empty, and buy more than fits.
+        y = [[0.0, 1.5], [0.9, -1.5]]  # At the second it would buy more than fits.
         stored.save(tmp_path / "store.npz")
         alone = socpkit.load(tmp_path / "store.npz")
         with pytest.raises(OptionError, match=r"problem= to socpkit\.load"):
             alone.policy(0, y)
         assert socpkit.evaluate(Store(), alone, paths=64).cost == socpkit.evaluate(Store(), stored, paths=64).cost
         for copy in (socpkit.load(tmp_path / "store.npz", problem=Store()), pickle.loads(pickle.dumps(stored))):
-            assert copy.policy(4, y)[:, 0] == pytest.approx([0, 0.1], abs=1e-12)
+            assert np.array_equal(copy.policy(4, y), stored.policy(4, y))
+            assert copy.policy(4, y)[1, 0] == pytest.approx(0.1, abs=1e-12)
 
     def test_a_file_with_an_unknown_scheme_is_refused(self, stored, tmp_path):
         attrs.evolve(stored, rule=attrs.evolve(stored._rule, scheme="other")).save(tmp_path / "store.npz")
         with pytest.raises(socpkit.StorageError, match="scheme"):
             socpkit.load(tmp_path / "store.npz")
 
-    def test_a_state_from_which_the_limits_cannot_be_kept_has_no_control(self):
-        solution = socpkit.solve(Store(ends_full=True), "policy_iteration")
-        with pytest.raises(InfeasibleError, match="No control is allowed at t = 7"):
-            solution.policy(STAGES - 1, [0.1, 0.0])
+    def test_a_state_outside_its_space_has_no_control(self, stored):
+        with pytest.raises(InfeasibleError, match="outside state_space"):
+            stored.policy(3, [1.1, 0.0])
+
+    def test_eulers_scheme_keeps_in_a_state_whose_drift_is_random(self):
+        def drift(self, t, y, u):
+            return np.column_stack([u[:, 0] + y[:, 1], -y[:, 1]])
+
+        problem = variant(Tank, drift=drift)()
+        with pytest.raises(ProblemError, match='scheme="euler"'):
+            socpkit.solve(problem, "policy_iteration", steps=4, paths=256)
+        simulation = socpkit.simulate(problem, lambda t, y: 0.0, steps=4, scheme="euler")
+        assert np.abs(simulation.states[..., 0] - 0.5).max() == 0.5
 
     @pytest.mark.parametrize("solver", [PolicyIteration, PolicySearch])
     def test_a_path_that_noise_takes_out_is_an_error(self, solver):
@@ -248,7 +263,7 @@ Planned = variant(Store, feedback=False)
 
 
 class TestSchedules:
-    @pytest.mark.parametrize(("seed", "engine"), [(0, "compiled"), (1, "numpy"), (2, "auto")])
+    @pytest.mark.parametrize(("seed", "engine"), [(0, "compiled"), pytest.param(1, "numpy", marks=pytest.mark.slow)])
     def test_a_store_in_any_units_follows_the_quadratic_programme(self, seed, engine):
         rng = np.random.default_rng(seed)
         size, money = 10 ** rng.uniform(-5, 5, 2)

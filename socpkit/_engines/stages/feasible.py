@@ -273,6 +273,8 @@ class FeasibleSet:
                 "It moves with noise, so the model must keep it in: bound the control with a method of (t, y), or "
                 "clip the state in the model, as a spill does. Or widen the space, or constrain its chance instead."
             )
+            if not self.stages.model.settings.discrete_time:
+                cure += ' If noise reaches it only through its drift, scheme="euler" lets the control keep it in.'
         else:
             cure = "No control of the last step could keep it in. Bound the control earlier, or widen the space."
         raise ProblemError(
