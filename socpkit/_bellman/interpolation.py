@@ -34,6 +34,10 @@ LARGEST_VALUE = 1e100
 _ON_NODE = 1e-7
 # Searches are compiled for a multiple of this many halvings, so that a refined grid seldom needs a new kernel.
 _HALVINGS_STEP = 4
+_BUCKETS_PER_CELL = 16  # at most, since each stage copies them
+
+_EVEN_WIDTHS = np.ones((2, 1))
+_NO_TABLE = np.zeros(1)
 
 
 class GridAxis(Protocol):
@@ -56,30 +60,45 @@ class GridAxis(Protocol):
         """The axis as the kernel reads it."""
 
 
-class AxisLayout(NamedTuple):
-    """The numbers of one axis that do not depend on the values."""
+class AxisLayout:
+    """The numbers of one axis that do not depend on the values. Beyond `lower` and `upper` the value is infinite."""
 
-    halvings: int  # of the search for a cell, or 0 if the nodes are evenly spaced
-    numbers: tuple[float, ...]  # the first five of `_AxisHeader`
-    arrays: Array  # the nodes, and then the inverse width of each cell
-
-    @classmethod
-    def of(cls, nodes: Array, lower: float, upper: float, tolerance: float) -> "AxisLayout":
-        """Return the layout for nodes beyond whose `lower` and `upper` limits the value is infinite."""
+    def __init__(self, nodes: Array, lower: float, upper: float, tolerance: float) -> None:
         widths = np.diff(nodes)
-        inverse_widths = np.append(1 / widths, 0.0)
         is_even = len(widths) == 0 or np.ptp(widths) <= 1e-11 * widths[0]
-        halvings = 0 if is_even else _HALVINGS_STEP * math.ceil(math.log2(len(nodes)) / _HALVINGS_STEP)
-        inverse_width = len(widths) / np.ptp(nodes) if len(widths) else 0.0
-        numbers = (nodes[0], inverse_width, lower - tolerance, upper + tolerance, tolerance)
-        return cls(halvings, numbers, np.concatenate([nodes, inverse_widths]))
+        # Uneven nodes are found through even *buckets*, each of which names the cell in which it begins. A binary
+        # search goes on from there, in as many `halvings` as the fullest bucket needs.
+        buckets = len(widths)
+        first_cells = np.zeros(0)
+        self.halvings = 0
+        if not is_even:
+            buckets = min(math.ceil(2 * np.ptp(nodes) / widths.min()), _BUCKETS_PER_CELL * len(widths))
+            cells = nodes[1:-1].searchsorted(np.linspace(nodes[0], nodes[-1], buckets + 1), "right")
+            first_cells = cells.astype(float)
+            needed = int(np.diff(cells).max()).bit_length()
+            self.halvings = 1 if needed <= 1 else _HALVINGS_STEP * math.ceil(needed / _HALVINGS_STEP)
+        inverse_width = buckets / np.ptp(nodes) if buckets else 0.0
+        self.numbers = (nodes[0], inverse_width, buckets, lower - tolerance, upper + tolerance, tolerance)
+        self.arrays = np.concatenate([nodes, 1 / widths, [0.0], first_cells])
+        self.edge_ratios = (widths[[0, -1]] / widths[[1, -2]]) ** 2 if len(widths) > 1 else np.ones(2)
+        self._widths = widths
+        self._widths_by_shape: dict[tuple[int, ...], Array] = {}
+
+    def widths_at(self, shape: tuple[int, ...], axis: int) -> Array:
+        """Return the widths `(2, nodes)` of the first and third cells from each node of a grid, over the second's."""
+        if shape not in self._widths_by_shape:
+            widths = np.pad(self._widths, (0, 3), mode="edge")
+            ratios = np.stack([widths[:-2], widths[2:]]) / widths[1:-1]
+            self._widths_by_shape[shape] = ratios[:, np.indices(shape)[axis].ravel()]
+        return self._widths_by_shape[shape]
 
 
 class _AxisHeader(NamedTuple):
     """The entries at the start of the kernel's table that describe one axis."""
 
     first_node: Value
-    inverse_width: Value
+    inverse_width: Value  # of a bucket, which for even nodes is a cell
+    buckets: Value
     lower: Value
     upper: Value
     tolerance: Value
@@ -104,25 +123,28 @@ class Interpolant:
     """
 
     def __init__(self, axes: Sequence[GridAxis], values: Array, free: Sequence[int]) -> None:
-        values = np.minimum(values, _HUGE)
-        values_address = 1 + len(_AxisHeader._fields) * len(free)
-        header: list[float] = [values_address]
-        arrays = [values.ravel()]
-        address = values_address + values.size
-        forms = []
-        for index in free:
-            axis = axes[index]
-            layout = axis.layout
-            count = len(axis.nodes)
+        layouts = [axes[index].layout for index in free]
+        curved = [index for index in free if axes[index].is_curved]
+        header_size = 1 + len(_AxisHeader._fields) * len(free)
+        size = values.size
+        self._table = np.empty(header_size + size * (1 + len(curved)) + sum(len(each.arrays) for each in layouts))
+        finite = self._table[header_size : header_size + size].reshape(values.shape)
+        np.minimum(values, _HUGE, out=finite)
+
+        header: list[float] = [header_size]
+        address = header_size + size
+        for index, layout in zip(free, layouts, strict=True):
+            count = values.shape[index]
             stride = math.prod(values.shape[index + 1 :]) if count > 1 else 0
-            header += [*layout.numbers, count, stride, address, address + len(layout.arrays)]
-            arrays.append(layout.arrays)
-            address += len(layout.arrays)
-            if axis.is_curved:
-                arrays.append(curvatures(axis.nodes, values, index).ravel())
-                address += values.size
-            forms.append(_AxisForm(layout.halvings, axis.is_discrete, axis.is_curved))
-        self._table = np.concatenate([header, *arrays])
+            curvatures_address = address + len(layout.arrays)
+            header += [*layout.numbers, count, stride, address, curvatures_address]
+            self._table[address:curvatures_address] = layout.arrays
+            address = curvatures_address
+            if index in curved:
+                _fill_curvatures(layout, finite, index, self._table[address : address + size])
+                address += size
+        self._table[:header_size] = header
+        forms = (_AxisForm(axes[index].layout.halvings, axes[index].is_discrete, index in curved) for index in free)
         self._kernel = _kernel(tuple(forms))
 
     def __call__(self, offsets: Array, coordinates: Sequence[Array], batch: int) -> Array:
@@ -137,27 +159,37 @@ class Interpolant:
         return values[:, 0]
 
 
-def curvatures(nodes: Array, values: Array, axis: int) -> Array:
-    """Return c for the cell that starts at each node along one axis, in the shape of `values`."""
-    result = np.zeros(values.shape)
-    if len(nodes) < 4:
-        return result
-    along = values.swapaxes(0, axis)
-    widths = np.diff(nodes).reshape(-1, *[1] * (values.ndim - 1))
-    slopes = (along[1:] - along[:-1]) / widths
-    halved_seconds = (slopes[1:] - slopes[:-1]) / (widths[1:] + widths[:-1])
+def _fill_curvatures(layout: AxisLayout, values: Array, axis: int, out: Array) -> None:
+    """Write c for the cell that starts at each node along one axis into `out`, in the order of the flattened values."""
+    count = values.shape[axis]
+    if count < 4:
+        out[:] = 0
+        return
+    # The flattened values, shifted by 0 to 3 nodes, are the four around each cell. Where they wrap around an end of
+    # the axis the result means nothing, and is overwritten below.
+    stride = math.prod(values.shape[axis + 1 :])
+    flat = values.reshape(1, -1)
+    rows = flat.size - 3 * stride
+    around = [flat[:, shift * stride : shift * stride + rows] for shift in range(4)]
+    widths = layout.widths_at(values.shape, axis)[:, :rows] if layout.halvings else _EVEN_WIDTHS
+    _curvature_kernel()(_NO_TABLE, (*around, widths), (out[None, stride : stride + rows],))
 
-    left = halved_seconds[:-1]
-    right = halved_seconds[1:]
-    product = left * right
-    by_cell = result.swapaxes(0, axis)[:-1]
-    np.divide(2 * product, left + right, out=by_cell[1:-1], where=product > 0)
-    by_cell[0] = by_cell[1]  # An outer cell has a second difference at one end only.
-    by_cell[-1] = by_cell[-2]
-    by_cell *= widths**2
-    if not np.abs(result).max() < LARGEST_VALUE:
-        result[~(np.abs(result) < LARGEST_VALUE)] = 0
-    return result
+    by_node = out.reshape(-1, count, stride)
+    by_node[:, 0] = by_node[:, 1] * layout.edge_ratios[0]  # An outer cell has a second difference at one end only.
+    by_node[:, -2] = by_node[:, -3] * layout.edge_ratios[1]
+    by_node[:, -1] = 0
+
+
+@functools.cache
+def _curvature_kernel() -> Kernel:
+    """Return the kernel from four values and the relative widths of the cells beside the middle one, to its c."""
+    graph = Graph()
+    first, second, third, fourth, before, after = graph.inputs(6)
+    rise = third - second
+    left = (rise - (second - first) / before) / (1 + before)
+    right = ((fourth - third) / after - rise) / (1 + after)
+    curvature = 2 * left * right / (left + right)
+    return Kernel(graph.function([((left * right > 0) & (abs(curvature) < LARGEST_VALUE)).where(curvature, 0)]))
 
 
 @functools.lru_cache(maxsize=64)
@@ -175,9 +207,10 @@ def _kernel(forms: tuple[_AxisForm, ...]) -> Kernel:
         is_outside |= ~((x >= header.lower) & (x <= header.upper))
         if form.is_discrete:
             cell += share > 0.5
-            node = (header.nodes_address + cell).lookup() if form.halvings else None
-            miss = (share - share.apply("rint")) / header.inverse_width if node is None else x - node
-            is_outside |= abs(miss) > header.tolerance
+            if form.halvings:
+                is_outside |= abs(x - (header.nodes_address + cell).lookup()) > header.tolerance
+            else:
+                is_outside |= abs(share - share.apply("rint")) > header.tolerance * header.inverse_width
         else:
             share = (abs(share) < _ON_NODE).where(0, (abs(share - 1) < _ON_NODE).where(1, share))
             real_axes.append((share, header, form))
@@ -197,12 +230,12 @@ def _kernel(forms: tuple[_AxisForm, ...]) -> Kernel:
 def _locate(x: Value, header: _AxisHeader, halvings: int) -> tuple[Value, Value]:
     """Return the index of the cell that holds x or is nearest to it, and how far along that cell x lies."""
     last_cell = (header.node_count - 2).apply("maximum", 0)
+    position = (x - header.first_node) * header.inverse_width
     if halvings == 0:
-        position = (x - header.first_node) * header.inverse_width
         cell = position.apply("floor").clip(0, last_cell)
         return cell, position - cell
 
-    cell = 0 * header.node_count
+    cell = (header.nodes_address + 2 * header.node_count + position.clip(0, header.buckets)).lookup()
     for halving in reversed(range(halvings)):
         further = (cell + 2**halving).apply("minimum", last_cell)
         cell = (x >= (header.nodes_address + further).lookup()).where(further, cell)

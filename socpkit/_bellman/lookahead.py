@@ -23,7 +23,7 @@ from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit._engines.stages.quadrature import rule_size, shock_rule
 from socpkit._storage.tags import saved
 
-_EVALUATIONS_PER_CALL = 2**16  # of the model, so that its outputs stay in the cache
+_EVALUATIONS_PER_CALL = 2**15  # of the model, so that its outputs stay in the cache
 _EVALUATIONS_PER_CHUNK = 2**20  # of Q, which bounds the memory of a search and is the unit of work for a thread
 _LAST_STAGE_LEVELS = 3  # more for the last stage's rule, since a terminal term may jump and nothing has smoothed it
 

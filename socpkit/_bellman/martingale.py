@@ -32,12 +32,15 @@ class MartingaleTuning(NamedTuple):
 
     Attributes
     ----------
-    spacing : float
-        Δ, in standard deviations. It leaves a thousandth of the spread of a smooth Q.
-    last_spacing : float
-        The same at the last stage of a problem with one normal number, whose terminal terms may jump.
+    points_per_path : int
+        The points of all the stages' sums together. Kinks leave a variance that falls as Δ⁴, so few stages gain more
+        from fine lattices than from more paths.
+    fewest_points : int
+        Along each normal number. They leave under a thousandth of the spread of a smooth Q.
+    last_points : int
+        The points at the last stage of a problem with one normal number, whose terminal terms may jump.
     reach : float
-        The lattice covers this many standard deviations. The chance of a draw beyond is 2e-9.
+        The lattice covers this many standard deviations. The chance of a draw beyond is 4e-8.
     most_values : int
         A part of the shock with more values is handled as a continuous one.
     most_points, most_exact_points : int
@@ -46,13 +49,14 @@ class MartingaleTuning(NamedTuple):
         The paths are taken in runs of about so many values of Q, which bounds the memory.
     """
 
-    spacing: float = 1.5
-    last_spacing: float = 0.1
-    reach: float = 6.0
+    points_per_path: int = 2000
+    fewest_points: int = 8
+    last_points: int = 128
+    reach: float = 5.5
     most_values: int = 256
-    most_points: int = 128
+    most_points: int = 256
     most_exact_points: int = 4096
-    evaluations_per_call: int = 2**17
+    evaluations_per_call: int = 2**15
 
 
 TUNING = MartingaleTuning()
@@ -99,7 +103,12 @@ class _StageMartingale:
         self._index = index
         self._shock = stages.shock(index)
         self._is_last = index == stages.count - 1
-        self._spacing = TUNING.last_spacing if self._is_last and self._shock.dim == 1 else TUNING.spacing
+        self._lattice_points = TUNING.fewest_points
+        if self._shock.dim in (1, 2):
+            affordable = min(TUNING.points_per_path / stages.count, TUNING.most_points) ** (1 / self._shock.dim)
+            self._lattice_points = max(int(affordable), TUNING.fewest_points)
+        if self._is_last and self._shock.dim == 1:
+            self._lattice_points = max(self._lattice_points, TUNING.last_points)
 
         self._next_values: list[Continuation] = []
         if not self._is_last:
@@ -110,11 +119,19 @@ class _StageMartingale:
 
     def differences(self, states: Array, controls: Array, normals: Array) -> tuple[Array, Array]:
         """Return the differences `(1 + k, rows)`, and on which rows the path ends here."""
-        points = sum(len(each.normals) for each in self._sums(normals[:, :1])) ** min(self._shock.dim, 2)
-        size = max(1, TUNING.evaluations_per_call // min(points, TUNING.most_exact_points))
+        size = TUNING.evaluations_per_call // self._points_per_row
+        if states.shape[1] <= size:
+            return self._differences(states, controls, normals)
         runs = [slice(start, start + size) for start in range(0, states.shape[1], size)]
         results = [self._differences(states[:, run], controls[:, run], normals[:, run]) for run in runs]
         return np.hstack([differences for differences, _ in results]), np.concatenate([ends for _, ends in results])
+
+    @property
+    def _points_per_row(self) -> int:
+        """At most about how many values of Q each path takes."""
+        parts = self._shock.parts
+        counts = [len(part.support.values) if part.support else self._lattice_points**part.dim for part in parts]
+        return min(math.prod(counts), TUNING.most_exact_points)
 
     def _differences(self, states: Array, controls: Array, normals: Array) -> tuple[Array, Array]:
         stages = self._stages
@@ -132,7 +149,9 @@ class _StageMartingale:
         start = 1
         for shocks, probabilities in rules:
             weights = probabilities[:, None]
-            changes = np.where(weights > 0, q_values[0] - q_values[start : start + len(shocks)], 0.0)
+            changes = q_values[0] - q_values[start : start + len(shocks)]
+            if chances is not None:  # An impossible shock may have any value.
+                changes = np.where(weights > 0, changes, 0.0)
             mean = (weights * changes).sum(axis=0)
             # Whether this is finite depends on the lattice, and not on the path's place in it. So there is no bias.
             differences += np.where(np.isfinite(mean).all(axis=0), mean, 0.0)
@@ -148,7 +167,8 @@ class _StageMartingale:
             future = stages.terminal(next_states.swapaxes(0, 1).reshape(n, -1)).reshape(-1, batch, rows).swapaxes(0, 1)
         else:
             future = np.stack([values(next_states, states) for values in self._next_values], axis=1)
-            future[:, 0] -= self._weights[1:] @ future[:, 1:]  # This leaves the cost, of the Lagrangian.
+            for output in range(1, len(self._weights)):  # This leaves the cost, of the Lagrangian.
+                future[:, 0] -= self._weights[output] * future[:, output]
         future[:, 0] *= stages.factors[self._index]
         if ends is None:
             return terms + future, np.zeros(rows, dtype=bool)
@@ -163,8 +183,9 @@ class _StageMartingale:
                     chances = part.support.probabilities[:, None]
                     sums.append(_Sum(dim, special.ndtri(chances.cumsum(axis=0) - chances / 2), chances))
                     continue
-                side = math.ceil(TUNING.reach / self._spacing)
-                lattice = normals[dim] % self._spacing + self._spacing * np.arange(-side, side)[:, None]
+                spacing = 2 * TUNING.reach / self._lattice_points
+                first = (normals[dim] + TUNING.reach) % spacing - TUNING.reach
+                lattice = first + spacing * np.arange(self._lattice_points)[:, None]
                 density = np.exp(-(lattice**2) / 2)
                 sums.append(_Sum(dim, lattice, density / density.sum(axis=0)))
         return sums
@@ -178,6 +199,9 @@ class _StageMartingale:
 
     def _product(self, sums: list[_Sum], normals: Array) -> tuple[Array, Array]:
         """Return the shocks `(points, d, rows)` and the probabilities of a product of sums. Other numbers stay."""
+        if len(normals) == 1:
+            shocks = self._shock.from_normals(sums[0].normals.reshape(1, -1)).reshape(-1, *sums[0].normals.shape)
+            return np.broadcast_to(shocks, (*shocks.shape[:2], normals.shape[1])).swapaxes(0, 1), sums[0].probabilities
         indices = np.indices([len(each.normals) for each in sums]).reshape(len(sums), -1)
         count = indices.shape[1]
         varied = np.repeat(normals[:, None], count, axis=1)

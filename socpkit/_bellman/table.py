@@ -55,7 +55,7 @@ class Axis:
     @functools.cached_property
     def layout(self) -> AxisLayout:
         """The axis as a kernel reads it."""
-        return AxisLayout.of(self.nodes, self.lower, self.upper, self.tolerance)
+        return AxisLayout(self.nodes, self.lower, self.upper, self.tolerance)
 
     def neighbours(self, x: Array) -> Array:
         """Return the points `(2, rows)` below and above x between which a slope is taken.

@@ -68,7 +68,7 @@ class DefaultSizes(NamedTuple):
     schedule_paths: int = 2000
     policy_steps: int = 100
     policy_paths: int = 4096
-    bellman_steps: int = 50
+    bellman_steps: int = 100
     bellman_paths: int = 256
     jump_factor: int = 4
     regression_copies: int = 4
@@ -116,7 +116,7 @@ def solve(
         The least number of time steps. Steps also end wherever the problem's tables change. By default a solve starts
         from at least 50 steps, or 100 for a policy, and splits them until a run on shorter steps changes the result by
         no more than a relative error of 0.1% in the states and controls would. With a scheme of order 1 that is 0.5%.
-        Dynamic programming halves them until the cost changes by under 1%. In discrete time, leave this out.
+        Dynamic programming halves them until the cost changes by under 1.5%. In discrete time, leave this out.
     times : array_like of shape (steps + 1,), optional
         The ends of the steps, from 0 to the horizon. They replace those of the problem's tables.
     paths : int, optional

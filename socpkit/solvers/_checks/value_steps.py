@@ -11,7 +11,7 @@ from socpkit.solvers._checks.base import Accept, Check, CheckResult, FinishedRun
 from socpkit.solvers._runs.outcome import Reason
 from socpkit.solvers._runs.start import Start
 
-_SETTLED_CHANGE = 0.01  # of the cost. Each halving of this would double the time of a solve
+_SETTLED_CHANGE = 0.015  # of the cost. To halve this would double the time of a solve
 _SPREAD_SHARE = 0.1  # of the cost's standard deviation over the paths, which is its scale if it is near zero
 
 
@@ -20,6 +20,7 @@ class ValueStepsReason(Reason):
 
     UNTESTED = "The cost has not been compared with that on other steps."
     UNSETTLED = "The cost changed by {change:.1%} when the steps were halved to {steps:,}."
+    SETTLED = "The last halving of the steps changed the cost by {change:.2g}, and about as much is left."
     TOO_LONG = "The time steps may be too long: the cost changed by {change:.1%} at the last halving. Pass more steps."
 
 
@@ -46,7 +47,7 @@ class ValueStepsCheck(Check):
 
         scale = max(abs(cost), _SPREAD_SHARE * float(run.answer.simulation.totals[:, 0].std()))
         if abs(cost - previous) <= _SETTLED_CHANGE * scale:
-            return Accept()
+            return Accept(note=ValueStepsReason.SETTLED.found(change=abs(cost - previous)))
         change = abs(cost - previous) / max(scale, abs(previous))
         if can_split:
             return Restart(

@@ -37,10 +37,14 @@ class DualEnd(enum.Enum):
 
 
 class DualResult(NamedTuple):
-    """The sweep of the policy to return, and by how much `gap` its cost exceeds the dual's greatest value."""
+    """The sweep of the policy to return, the dual's best multipliers, and the `gap` from its value up to that cost.
+
+    The sweep's own multipliers differ from the best where a deterministic policy needs larger ones to be feasible.
+    """
 
     sweep: Sweep
     end: DualEnd
+    multiplier: Array
     gap: float = 0.0
 
 
@@ -66,17 +70,17 @@ class DualSearch:
     def run(self, start: Array) -> DualResult:
         """Search from these multipliers `(k,)`."""
         if self._is_optimal(self._try(start)) or self._latest.forbidden_start is not None:
-            return DualResult(self._latest, DualEnd.FEASIBLE)
+            return DualResult(self._latest, DualEnd.FEASIBLE, start)
         end = self._maximise(start)
         if end is not None:
-            return DualResult(self._latest, end)
+            return DualResult(self._latest, end, self._latest.multiplier)
 
         peak = max(self._trials, key=self._dual)
         self._approach_peak(peak)
         feasible = self._cheapest_feasible
         if feasible is None:
-            return DualResult(self._sweep(peak.multiplier), DualEnd.ONLY_MIXTURES)
-        return DualResult(feasible, DualEnd.FEASIBLE, max(feasible.totals[0] - self._dual(peak), 0.0))
+            return DualResult(self._sweep(peak.multiplier), DualEnd.ONLY_MIXTURES, peak.multiplier)
+        return DualResult(feasible, DualEnd.FEASIBLE, peak.multiplier, max(feasible.totals[0] - self._dual(peak), 0.0))
 
     # Trials, and what they are worth
 
@@ -189,7 +193,8 @@ class DualSearch:
         if not result.success:
             return origin, 0.0
         proposal = origin + radius * result.x[:k]
-        return np.where(np.abs(proposal) <= (1 - _ON_EDGE) * radius, 0.0, proposal), unit * result.x[-1]
+        is_zero = np.abs(proposal) <= (1 - _ON_EDGE) * radius
+        return np.where(is_zero, 0.0, proposal), unit * result.x[-1]
 
     def _secant(self, proposal: Array, radius: Array) -> Array | None:
         """Return the affine combination of the best trials that puts the active constraints on their bounds."""
@@ -209,7 +214,7 @@ class DualSearch:
         keeps_signs = (np.sign(point) == np.sign(proposal)).all()
         is_new = not any(np.allclose(point, trial.multiplier, rtol=1e-9, atol=0) for trial in self._trials)
         is_near = (np.abs(point - nearest[0].multiplier) <= radius).all()
-        return point if rank == len(nearest) and keeps_signs and is_new and is_near else None
+        return np.where(is_active, point, 0.0) if rank == len(nearest) and keeps_signs and is_new and is_near else None
 
     # A deterministic policy at a kink
 
@@ -237,23 +242,30 @@ class DualSearch:
     def _neighbours(self, peak: _Trial) -> tuple[_Trial | None, _Trial | None]:
         """Return a feasible and an infeasible trial as near to the maximum as can be found."""
         tuning = TUNING.dual
-        scales = np.where(peak.multiplier == 0, self._cost_size / self._sizes, np.abs(peak.multiplier))
-        step = tuning.first_push
+        scales = self._push_scales(peak)
         if self._is_feasible(peak):
-            weaker = self._try(peak.multiplier * (1 - step))
+            weaker = self._try(peak.multiplier * (1 - tuning.first_push))
             return peak, None if self._is_feasible(weaker) else weaker
 
-        # Raise the multiplier of each broken constraint, by ever longer steps.
+        # Raise the multiplier of each broken constraint, by ever longer steps. Several constraints may take turns to
+        # break, so once the steps are large enough to matter, they grow slowly.
         infeasible = peak
-        while step <= 1:
+        step = tuning.first_push
+        while step <= tuning.longest_push:
             trial = self._try(infeasible.multiplier + step * scales * self._broken_sides(infeasible))
             if self._is_feasible(trial):
                 return trial, infeasible
             if (self._broken_sides(trial) * self._broken_sides(infeasible) < 0).any():  # It has jumped over its bounds.
                 break
             infeasible = trial
-            step *= tuning.growth**2
+            step *= tuning.growth**2 if step < tuning.first_push**0.5 else tuning.slow_growth
         return None, infeasible
+
+    def _push_scales(self, peak: _Trial) -> Array:
+        """Return the size of each multiplier. For one of zero, that is where it weighs as much as the others."""
+        weight = float(np.abs(peak.multiplier) @ self._sizes) or self._cost_size
+        is_negligible = np.abs(peak.multiplier) * self._sizes <= TUNING.dual.closed_gap * weight
+        return np.where(is_negligible, weight / self._sizes, np.abs(peak.multiplier))
 
     def _broken_sides(self, trial: _Trial) -> Array:
         """Return 1 for each constraint above its bounds, -1 for each below, and 0 for the others."""

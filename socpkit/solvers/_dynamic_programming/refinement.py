@@ -111,7 +111,7 @@ class Refinement:
             result = search.run(self._multiplier)
             if result.sweep.forbidden_start is not None or result.end is DualEnd.INFEASIBLE:
                 return
-            self._multiplier = result.sweep.multiplier
+            self._multiplier = result.multiplier
             if not (design.is_provisional and self._has_followed(self._simulate(result.sweep), may_shrink=True)):
                 return
 
@@ -126,7 +126,7 @@ class Refinement:
             start = result.sweep.forbidden_start
             if start is None:
                 if result.end is not DualEnd.INFEASIBLE:
-                    self._multiplier = result.sweep.multiplier
+                    self._multiplier = result.multiplier
                 return result
             # A cell with one forbidden corner is all forbidden, so a coarse grid may lose a narrow way through.
             finer = self._resolution.moved(design.directions, 1)
@@ -308,7 +308,7 @@ class Refinement:
         iterate = Iterate(
             control=self._control(sweep, verification),
             all_values=values,
-            all_multipliers=sweep.multiplier.copy(),
+            all_multipliers=result.multiplier.copy(),
             k=self._model.k,
             residuals=residuals,
             converged=converged,

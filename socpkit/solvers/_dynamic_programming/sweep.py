@@ -137,8 +137,9 @@ class Sweeper:
         def best_of(candidates: Callable[[], Candidates]) -> Choices:
             with np.errstate(all="ignore"):  # Each thread has its own.
                 choices = lookahead.minimise(candidates())
-            may_blend = len(weights) > 1 and len(choices.values) <= TUNING.effort.most_blended_choices
-            return choices if may_blend else choices.only_best()
+            if len(weights) == 1:  # No control is needed, and finding them is slow.
+                return Choices(choices.values.min(axis=0, keepdims=True), choices.controls[:0, :1])
+            return choices if len(choices.values) <= TUNING.effort.most_blended_choices else choices.only_best()
 
         choices = Choices.joined(list(map_chunks(best_of, self._candidates(index, points))))
         least, controls = choices.best()

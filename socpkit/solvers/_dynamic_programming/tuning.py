@@ -93,14 +93,14 @@ class AccuracyTuning(NamedTuple):
     grid_share: float = 0.6
     simulation_share: float = 0.4
     standard_errors: float = 2.5
-    sampling_share: float = 0.15
-    most_sampling_excess: float = 4.0
+    sampling_share: float = 0.2
+    most_sampling_excess: float = 3.0
     dual_share: float = 0.05
     constraint_factor: float = 10.0
     constraint_errors: float = 4.0
     spread_share: float = 0.1
     table_share: float = 1e-3
-    continuous_factor: float = 3.0
+    continuous_factor: float = 10.0
 
 
 class EffortTuning(NamedTuple):
@@ -156,8 +156,10 @@ class DualTuning(NamedTuple):
         It has found the maximum when its model promises less than this share of the cost.
     secant_failures : int
         After that, secant steps go on until this many have not come nearer to the bounds.
-    first_push : float
-        The first step from the maximum towards a feasible policy, as a share of the multipliers.
+    first_push, longest_push : float
+        The first and the longest step from the maximum towards a feasible policy, as shares of the multipliers.
+    slow_growth : float
+        The factor by which the longer of those steps grow.
     bisections : int
         The most halvings of the way back from there.
     """
@@ -170,6 +172,8 @@ class DualTuning(NamedTuple):
     closed_gap: float = 1e-10
     secant_failures: int = 3
     first_push: float = 1e-8
+    longest_push: float = 100.0
+    slow_growth: float = 2.0
     bisections: int = 12
 
 
