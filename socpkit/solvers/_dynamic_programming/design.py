@@ -22,6 +22,7 @@ from socpkit.solvers._dynamic_programming import placement
 from socpkit.solvers._dynamic_programming.approximation import Approximation, Resolution, has_walls
 from socpkit.solvers._dynamic_programming.exploration import Exploration
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
+from socpkit.solvers._dynamic_programming.kinks import kinks_of
 from socpkit.solvers._dynamic_programming.markov import BlockExpectation
 from socpkit.solvers._dynamic_programming.placement import Placement
 from socpkit.solvers._dynamic_programming.regression import RegressionApproximation
@@ -88,7 +89,7 @@ class Design:
         explored = self._explored(state)
         targets = explored[self._exploration.states[:, state].size :]
         extreme = np.concatenate([self._exploration.under_extreme_controls(state), targets])
-        return placement.first_placement(explored, extreme, self._limits(state), cells)
+        return placement.first_placement(explored, extreme, self._limits(state), cells, kinks_of(self._feasible, state))
 
     def _first_control_scales(self) -> Array:
         """Return an unknown scale for each real control whose interval is ever infinite, and else an even one."""

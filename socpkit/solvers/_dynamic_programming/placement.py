@@ -1,10 +1,11 @@
 """Where the nodes of each real state lie, at any level of refinement.
 
 A state between two limits gets even nodes. If its extreme controls move it on a lattice, as a store's do, the nodes
-include that lattice, since the kinks of the value lie on it. Any other state gets nodes over where paths take it. They
-are even near its middle and thin out in the tails, in its logarithm if it is positive and skewed.
+include that lattice, since the kinks of the value lie on it. If not, the nearest nodes are moved onto the kinks.
 
-The paths are first those of the exploration. An endogenous state's nodes then follow the paths of the policy.
+Any other state gets nodes over where paths take it. They are even near its middle and thin out in the tails, in
+its logarithm if it is positive and skewed. The paths are first those of the exploration. An endogenous state's nodes
+then follow the paths of the policy.
 """
 
 import math
@@ -34,6 +35,7 @@ class Placement:
     spread: float = math.inf
     is_logarithmic: bool = False
     values: Array | None = None
+    kinks: Array = attrs.field(factory=lambda: np.zeros(0))  # onto which even nodes are moved, the sharpest first
 
     def cells_at(self, level: int) -> int:
         """Return the number of cells at a level, which may be negative."""
@@ -46,7 +48,7 @@ class Placement:
         if self.values is not None:
             return np.interp(np.linspace(0, len(self.values) - 1, cells + 1), np.arange(len(self.values)), self.values)
         if self.spread == math.inf:
-            return np.linspace(self.lower, self.upper, cells + 1)
+            return _moved_onto(np.linspace(self.lower, self.upper, cells + 1), self.kinks)
         ends = np.log([self.lower, self.upper]) if self.is_logarithmic else np.array([self.lower, self.upper])
         first, last = np.arcsinh((ends - self.centre) / self.spread)
         nodes = self.centre + self.spread * np.sinh(np.linspace(first, last, cells + 1))
@@ -54,6 +56,19 @@ class Placement:
             nodes = np.exp(nodes)
         nodes[[0, -1]] = self.lower, self.upper
         return np.unique(nodes)
+
+
+def _moved_onto(nodes: Array, kinks: Array) -> Array:
+    """Move the nearest of some even nodes onto each kink, unless a sharper kink has claimed it."""
+    width = nodes[1] - nodes[0]
+    is_claimed = np.zeros(len(nodes), dtype=bool)
+    is_claimed[[0, -1]] = True
+    for kink, nearest in zip(kinks.tolist(), ((kinks - nodes[0]) / width).round().astype(int).tolist(), strict=True):
+        if not is_claimed[nearest] and min(kink - nodes[nearest - 1], nodes[nearest + 1] - kink) > width / 4:
+            is_claimed[nearest] = True
+            if abs(nodes[nearest] - kink) > _LATTICE_TOLERANCE * width:
+                nodes[nearest] = kink
+    return nodes
 
 
 def exogenous_placement(sample: Array, limits: tuple[float, float], cells: int) -> Placement:
@@ -67,13 +82,15 @@ def exogenous_placement(sample: Array, limits: tuple[float, float], cells: int) 
     return _around(sample, lower, upper, cells)
 
 
-def first_placement(sample: Array, extreme_sample: Array, limits: tuple[float, float], cells: int) -> Placement:
+def first_placement(
+    sample: Array, extreme_sample: Array, limits: tuple[float, float], cells: int, kinks: Array
+) -> Placement:
     """Return the nodes of an endogenous state from the exploration, of which `extreme_sample` had extreme controls."""
     if not math.isfinite(limits[1] - limits[0]):
         return followed(sample, sample, limits, cells)
     if limits[0] == limits[1]:
         return Placement(*limits, cells, values=np.array(limits[:1]))
-    return Placement(*limits, _aligned_cells(extreme_sample, limits, cells))
+    return Placement(*limits, _aligned_cells(extreme_sample, limits, cells), kinks=kinks)
 
 
 def followed(visited: Array, explored: Array, limits: tuple[float, float], cells: int) -> Placement:
