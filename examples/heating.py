@@ -138,8 +138,9 @@ def main() -> None:
     """Run a day, compare warm starts with cold ones, and save heating.png."""
     houses, plans, air = run(hours=24)
     print(plans[-1])
-    warm = np.mean([plan.iterations for plan in plans[1:]])
-    cold = np.mean([replan(house).iterations for house in houses[1:]])
+    compared = slice(1, None, 4)  # every fourth hour, from the first that has a previous plan
+    warm = np.mean([plan.iterations for plan in plans[compared]])
+    cold = np.mean([replan(house).iterations for house in houses[compared]])
     print(f"\nA warm start takes {warm:.1f} iterations on average, and a cold start {cold:.1f}.")
     saving = -plans[-1].path_multiplier.clip(max=0).sum()  # negative multipliers belong to the lower bound
     print(f"In the last plan, a band that began 1 °C lower would save about €{saving:.2f} a day.")

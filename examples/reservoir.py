@@ -1,96 +1,89 @@
-"""A day's schedule for a hydro plant, whose chance of overflow is at most 5% at every time.
+"""A year of weekly releases from a reservoir with a random inflow, and the value of its water.
 
-The overflow is a path constraint under the measure `Probability`. The prices come from a CSV file.
+The volume moves with noise, so the model keeps it within its limits, by a bound on the release and by a spill.
 All data are made up. docs/tutorials/gallery.md shows the results.
 """
 
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
+from scipy import stats
 
 import socpkit
 
 Array = NDArray[np.float64]
 
-CREST = 4.0  # hm³
-HM3_AN_HOUR = 0.0036  # for each m³/s
-WATER_VALUE = 19_000.0  # € for each hm³ left for tomorrow
+CAPACITY = 100.0  # GWh
+TURBINE = 14.0  # GWh a week
+WEEKS = np.arange(52)
+PRICES = 45 + 15 * np.cos(2 * np.pi * WEEKS / 52)  # €/MWh
+MEDIAN_INFLOWS = 8 + 6 * np.sin(2 * np.pi * (WEEKS - 10) / 52)  # GWh a week
 
 
 @dataclass(frozen=True)
-class Reservoir(socpkit.Problem):
-    """Time is in hours, the volume in hm³, flows in m³/s and the cost in euros."""
+class Reservoir(socpkit.DiscreteTimeProblem):
+    """A stage is a week. Water is in GWh of the energy that it yields, and the cost in thousands of euros."""
 
-    path_upper: float = 0.05
-    path_measure = socpkit.measures.Probability()
-    price = socpkit.Table.from_csv(Path(__file__).with_name("tariff.csv"), time="hour", values="price")
-    inflow = socpkit.Table([0, 4, 11, 18, 24], [30, 35, 85, 45, 35], kind="linear")
+    constraint_lower: float = 40.0  # GWh left at the end of an average year
 
-    horizon = 24.0
-    initial_state = 3.4
+    horizon = len(WEEKS)
+    initial_state = 60.0
+    state_space = socpkit.Interval(0, CAPACITY)
     control_lower = 0.0
-    control_upper = 90.0
     state_names = ["volume"]
-    control_names = ["turbine flow"]
-    path_names = ["overflow"]
+    control_names = ["release"]
+    constraint_names = ["final volume"]
 
-    def drift(self, t: float, y: Array, u: Array) -> Array:
-        return HM3_AN_HOUR * (self.inflow(t) - u)
+    def shock(self, t: int) -> Any:
+        return stats.lognorm(0.5, scale=MEDIAN_INFLOWS[t])
 
-    def diffusion(self, t: float, y: Array, u: Array) -> float:
-        return 0.04
+    def control_upper(self, t: int, y: Array) -> Array:
+        return np.minimum(y, TURBINE)
 
-    def running_cost(self, t: float, y: Array, u: Array) -> Array:
-        megawatts = 0.95 * u - 0.002 * u**2  # friction takes more of a fast flow
-        return -self.price(t) * megawatts
+    def transition(self, t: int, y: Array, u: Array, shock: Array) -> Array:
+        return np.minimum(y - u + shock, CAPACITY)
 
-    def terminal_cost(self, y: Array) -> Array:
-        return -WATER_VALUE * (y - self.initial_state)
+    def stage_cost(self, t: int, y: Array, u: Array, shock: Array) -> Array:
+        return -(PRICES[t] - u) * u  # each GWh that is sold lowers the price by €1/MWh
 
-    def path_constraint(self, t: float, y: Array, u: Array) -> Array:
-        return y - CREST
+    def terminal_constraint(self, y: Array) -> Array:
+        return y
 
 
-def draw(problem: Reservoir, plan: socpkit.Solution, fresh: socpkit.Evaluation) -> Figure:
-    """Plot the price, the flows, the volume and the probability of overflow."""
-    figure, (prices, flows, volumes, chances) = plt.subplots(4, sharex=True, figsize=(8, 7), layout="constrained")
-    times = plan.times
-    prices.stairs(problem.price(times[:-1]), times, baseline=None, color="0.3", linewidth=1.5)
-    prices.set(ylabel="price, €/MWh", title="The turbine runs at low prices too, to make room for a flood")
-
-    flows.stairs(plan.control[:, 0], times, fill=True, alpha=0.6, label="turbine")
-    flows.plot(times, problem.inflow(times), color="C2", label="mean inflow")
-    flows.set(ylabel="flow, m³/s", ylim=(0, 120))
+def draw(solution: socpkit.Solution, years: socpkit.Simulation) -> Figure:
+    """Plot the flows, and the volume over a map of the water's value."""
+    figure, (flows, volumes) = plt.subplots(2, sharex=True, figsize=(8, 6), height_ratios=[1, 2], layout="constrained")
+    flows.stairs(np.median(years.controls[:, :, 0], axis=1), years.times, fill=True, alpha=0.6, label="median release")
+    flows.stairs(MEDIAN_INFLOWS, years.times, baseline=None, color="C2", linewidth=1.5, label="median inflow")
+    flows.set(ylabel="GWh a week", ylim=(0, 18), title="Water is worth least where it is likely to be spilt")
     flows.legend(loc="upper left", ncols=2, frameon=False)
 
-    states = socpkit.simulate(problem, plan, paths=10_000).states[:, :, 0]
-    low, middle, high = np.quantile(states, [0.05, 0.5, 0.95], axis=1)
-    volumes.fill_between(times, low, high, alpha=0.25, linewidth=0, label="5% to 95% of paths")
-    volumes.plot(times, middle, label="median")
-    volumes.axhline(CREST, color="C3", linestyle="--", label="crest")
-    volumes.set(ylabel="volume, hm³", ylim=(2.45, 4.15))
-    volumes.legend(loc="lower center", ncols=3, frameon=False)
-
-    chances.plot(fresh.times, 100 * fresh.path_constraint[:, 0], label="on fresh paths")
-    chances.axhline(100 * problem.path_upper, color="C3", linestyle="--", label="bound")
-    chances.set(ylabel="overflow chance, %", xlabel="hour", xlim=(0, 24), xticks=range(0, 25, 3))
-    chances.legend(loc="center left", frameon=False)
+    levels = np.linspace(0, CAPACITY, 101)
+    worth = np.column_stack([solution.marginal_value(week, levels)[:, 0] for week in years.times])
+    contours = volumes.contourf(years.times, levels, worth, levels=12, cmap="YlGnBu", alpha=0.7)
+    figure.colorbar(contours, label="value of water, €/MWh")
+    low, middle, high = np.quantile(years.states[:, :, 0], [0.05, 0.5, 0.95], axis=1)
+    volumes.plot(years.times, middle, "k", label="median")
+    volumes.plot(years.times, low, "k:", label="5% and 95% of years")
+    volumes.plot(years.times, high, "k:")
+    volumes.set(ylabel="volume, GWh", xlabel="week", xlim=(0, 52), ylim=(0, CAPACITY), xticks=range(0, 53, 13))
+    figure.legend(*volumes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
 def main() -> None:
-    """Solve, check the schedule on new paths, and save reservoir.png."""
+    """Solve, say what the water is worth, and save reservoir.png."""
     problem = Reservoir()
-    plan = socpkit.solve(problem)
-    fresh = socpkit.evaluate(problem, plan)
-    print(plan, fresh, sep="\n\n")
-    earnings = plan.path_multiplier.sum() / 100
-    print(f"\nAllowing one more percentage point of risk would earn about €{earnings:.0f} a day.")
-    draw(problem, plan, fresh).savefig("reservoir.png", dpi=90)
+    solution = socpkit.solve(problem)
+    print(solution)
+    low, high = solution.marginal_value(26, [20.0, 90.0])[:, 0]
+    print(f"\nIn week 26, water is worth €{low:.0f}/MWh at a volume of 20 GWh, and €{high:.0f}/MWh at 90 GWh.")
+    print(f"Leaving more at the end of an average year would cost about €{-solution.multiplier[0]:.1f}/MWh.")
+    draw(solution, socpkit.simulate(problem, solution)).savefig("reservoir.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -10,9 +10,10 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import socpkit
+from benchmarks import _decisions
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
@@ -27,8 +28,8 @@ each_script = pytest.mark.parametrize("name", sorted(script.stem for script in E
 
 with pytest.MonkeyPatch.context() as patch:
     patch.syspath_prepend(EXAMPLES)
-    heating, portfolio, ramp, reservoir, store = map(
-        importlib.import_module, ["heating", "portfolio", "ramp", "reservoir", "store"]
+    battery, flood, heating, plant, portfolio, ramp, reservoir = map(
+        importlib.import_module, ["battery", "flood", "heating", "plant", "portfolio", "ramp", "reservoir"]
     )
 
 
@@ -68,68 +69,80 @@ def test_a_script_draws_its_picture_and_ends_as_the_page_says(name, tmp_path, mo
     assert plt.imread(f"{name}.png").shape == plt.imread(TUTORIALS / "gallery" / f"{name}.png").shape
 
 
-class TestReservoir:
+def best_battery(multiplier):
+    """The least Lagrangian, by a plain recursion. With linear costs the best trades are whole MWh."""
+    deviations = np.linspace(-120, 120, 961)
+    chances = stats.norm.pdf(deviations, 0.6 * deviations[:, None], 12)
+    chances /= chances.sum(axis=1, keepdims=True)
+    values = np.outer([1e9, 1e9, 0, 0, 0], np.ones_like(deviations))
+    for hour in reversed(range(24)):
+        prices = 80 - 35 * np.sin(np.pi * hour / 6) + deviations
+        later = np.pad(values @ chances.T, [(1, 1), (0, 0)], constant_values=np.inf)
+        values = np.min([later[:-2] - prices + multiplier, later[1:-1], later[2:] + prices / 0.9], axis=0)
+    return values[2, len(deviations) // 2]
+
+
+class TestBattery:
+    @pytest.fixture(scope="class")
+    @classmethod
+    def solution(cls):
+        return socpkit.solve(battery.Battery())
+
+    def test_the_cost_and_the_multiplier_are_those_of_a_plain_recursion(self, solution):
+        dual = optimize.minimize_scalar(lambda price: 4 * price - best_battery(price), bounds=(0, 100))
+        assert solution.cost == pytest.approx(-dual.fun, rel=1e-3)
+        assert solution.multiplier[0] == pytest.approx(dual.x, rel=0.01)
+
+    def test_fresh_days_keep_the_limits_and_deliver_what_the_warranty_allows(self, solution):
+        run = _decisions.independent_run(battery.Battery(), solution.policy, paths=2000, seed=0)
+        assert run.breach < 1e-9
+        assert run.constraint[0] == pytest.approx(4, abs=4 * run.constraint_error[0])
+
+
+@pytest.mark.parametrize(
+    ("problem", "known", "bound"),
+    [(reservoir.Reservoir(), _decisions.Reservoir(), 40), (plant.Plant(), _decisions.Plant(), 800)],
+    ids=["reservoir", "plant"],
+)
+def test_a_policy_is_optimal_and_keeps_the_limits_in_the_benchmark_of_its_model(problem, known, bound):
+    solution = socpkit.solve(problem)
+    assert solution.cost == pytest.approx(known.optimum, rel=1e-3)
+    assert solution.multiplier[0] == pytest.approx(known.multiplier, rel=0.01)
+
+    run = _decisions.independent_run(known, solution.policy, paths=2000, seed=0)
+    assert run.breach < 1e-9
+    assert run.cost == pytest.approx(known.optimum, abs=4 * run.cost_error)
+    assert run.constraint[0] == pytest.approx(bound, abs=4 * run.constraint_error[0])
+
+
+class TestFlood:
     OPTIONS = {"steps": 24, "paths": 4000}
     SAMPLING_ERROR = np.sqrt(0.05 * 0.95 / OPTIONS["paths"])
 
     @pytest.fixture(scope="class")
     @classmethod
     def plan(cls):
-        return socpkit.solve(reservoir.Reservoir(), **cls.OPTIONS)
+        return socpkit.solve(flood.Dam(), **cls.OPTIONS)
 
     @pytest.fixture(scope="class")
     @classmethod
     def chances(cls, plan):
         """After each hour. Under a schedule the volume is normal."""
-        problem = reservoir.Reservoir()
+        problem = flood.Dam()
         hours = plan.times[1:]
         means = problem.initial_state + 0.0036 * np.cumsum(problem.inflow(hours - 0.5) - plan.control[:, 0])
-        return stats.norm.sf(reservoir.CREST, means, 0.04 * np.sqrt(hours))
+        return stats.norm.sf(flood.CREST, means, 0.04 * np.sqrt(hours))
 
     def test_the_true_chance_of_overflow_rises_to_its_bound_and_no_further(self, chances):
         assert chances.max() == pytest.approx(0.05, abs=3.5 * self.SAMPLING_ERROR)
 
     def test_fresh_paths_show_the_true_chance_at_every_time(self, plan, chances):
-        fresh = socpkit.evaluate(reservoir.Reservoir(), plan, paths=40_000)
+        fresh = socpkit.evaluate(flood.Dam(), plan, paths=40_000)
         assert fresh.path_constraint[1:, 0] == pytest.approx(chances, abs=4 * np.sqrt(0.05 * 0.95 / 40_000))
 
     def test_the_multiplier_is_the_marginal_value_of_risk(self, plan):
-        slope = saving(reservoir.Reservoir(), "path_upper", 0.01, **self.OPTIONS)
+        slope = saving(flood.Dam(), "path_upper", 0.01, **self.OPTIONS)
         assert plan.path_multiplier.sum() == pytest.approx(slope, rel=0.15)
-
-
-class TestStore:
-    OPTIONS = {"steps": 48, "paths": 500}
-
-    @pytest.fixture(scope="class")
-    @classmethod
-    def policy(cls):
-        return socpkit.solve(store.Store(), **cls.OPTIONS)
-
-    @pytest.mark.slow
-    def test_the_policy_uses_the_whole_range_and_no_path_leaves_it(self, policy):
-        content = socpkit.simulate(store.Store(), policy, paths=4000).states[:, :, 0]
-        assert 0 <= content.min() < 0.5 and store.CAPACITY - 0.1 < content.max() <= store.CAPACITY
-
-    @pytest.mark.parametrize("scheme", ["platen", "euler"])
-    def test_no_path_leaves_the_range_under_a_reckless_policy_on_hourly_steps(self, scheme):
-        def reckless(t, y):
-            return 100.0 * np.column_stack([y[:, 1] < 95, y[:, 1] > 65])
-
-        content = socpkit.simulate(store.Store(), reckless, steps=24, scheme=scheme).states[:, :, 0]
-        assert 0 <= content.min() < 0.5 and store.CAPACITY - 0.5 < content.max() <= store.CAPACITY
-
-    @pytest.mark.slow
-    def test_an_average_fresh_day_delivers_what_the_warranty_allows(self, policy):
-        days = socpkit.simulate(store.Store(), policy, paths=4000)
-        content = (days.states[1:, :, 0] + days.states[:-1, :, 0]) / 2
-        delivered = np.diff(days.times) @ (days.controls[:, :, 1] * content)
-        assert delivered.mean() == pytest.approx(4, abs=4 * delivered.std() / np.sqrt(self.OPTIONS["paths"]))
-
-    @pytest.mark.slow
-    def test_the_multiplier_is_the_marginal_value_of_throughput(self, policy):
-        slope = saving(store.Store(), "constraint_upper", 0.2, **self.OPTIONS)
-        assert policy.multiplier[0] == pytest.approx(slope, rel=0.05)
 
 
 class TestRamp:

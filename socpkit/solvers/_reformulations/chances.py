@@ -97,8 +97,8 @@ def _as_quantiles(bounds: Bounds, measures: tuple[Measure, ...]) -> tuple[Bounds
         if most <= 0 or least >= 1 or 1 < most < np.inf:
             raise ProblemError(
                 f"{names[column]!r} is a chance, and is to be {bounds.text(column)}. Paths can show only a bound "
-                f"strictly between 0 and 1, such as 0.05 for 5%. For a limit on every path, let the control keep to "
-                f"it: see the store in the manual's gallery."
+                f"strictly between 0 and 1, such as 0.05 for 5%. For a limit on every path, set state_space or "
+                f"terminal_space."
             )
         bounded_below = least > 0
         bounded_above = most < 1
