@@ -24,6 +24,7 @@ def check_sizes(policy: ValuePolicy, solution: Any) -> None:
         policy.clock.steps == solution.steps
         and policy.weights.shape[1:] == (outputs,)
         and plan.control_scales.shape == (len(solution.control_names),)
+        and all(each.centre.shape == each.radius.shape == plan.control_scales.shape for each in plan.tie_breaks)
         and all(0 <= state < n for state in plan.exogenous)
         and policy.scheme in (*SCHEMES, NO_SCHEME)
     )

@@ -28,6 +28,21 @@ _EVALUATIONS_PER_CHUNK = 2**20  # of Q, which bounds the memory of a search and 
 _LAST_STAGE_LEVELS = 3  # more for the last stage's rule, since a terminal term may jump and nothing has smoothed it
 
 
+@saved("tie_break")
+@attrs.frozen(eq=False)
+class TieBreak:
+    """A shallow well in one stage's Q, which is quadratic within `radius` `(m,)` of `centre`, and `depth` beyond."""
+
+    stage: int
+    centre: Array
+    radius: Array
+    depth: float
+
+    def __call__(self, controls: Array) -> Array:
+        squared_distances = (((controls.T - self.centre) / self.radius) ** 2).sum(axis=1)
+        return self.depth * np.minimum(squared_distances, 1)
+
+
 @saved("lookahead_plan")
 @attrs.frozen(eq=False)
 class LookaheadPlan:
@@ -45,6 +60,8 @@ class LookaheadPlan:
         Whether the rule may hold only values that the shock can take, as a discrete state needs.
     control_scales : ndarray, shape (m,)
         The `scale` of the search for each real control.
+    tie_breaks : tuple of TieBreak
+        Terms that are added to the Lagrangian at some stages.
     """
 
     exogenous: tuple[int, ...]
@@ -53,6 +70,7 @@ class LookaheadPlan:
     search_level: int
     exact_shocks: bool
     control_scales: Array
+    tie_breaks: tuple[TieBreak, ...] = ()
 
     def searches(self, feasible: FeasibleSet) -> list[SearchPlan]:
         """Return the plan of the search for each real control."""
@@ -115,28 +133,13 @@ class Choices(NamedTuple):
     values: Array  # (choices, rows)
     controls: Array  # (m, choices, rows)
 
-    @classmethod
-    def joined(cls, parts: list["Choices"]) -> "Choices":
-        """Return the choices at several runs of rows as one."""
-        if len(parts) == 1:
-            return parts[0]
-        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
-
-    def only_best(self) -> "Choices":
-        """Return the best choice at each row, as if it were the only one."""
-        values, controls = self.best()
-        return Choices(values[None], controls[:, None])
-
-    def picked(self, choice: Array) -> tuple[Array, Array]:
-        """Return the values `(rows,)` and the controls `(m, rows)` under one choice for each row."""
-        rows = np.arange(len(choice))
-        return self.values[choice, rows], self.controls[:, choice, rows]
-
     def best(self) -> tuple[Array, Array]:
-        """Return the same under the best choice."""
+        """Return the values `(rows,)` and the controls `(m, rows)` under the best choice. A tie goes to the first."""
         if len(self.values) == 1:
             return self.values[0], self.controls[:, 0]
-        return self.picked(self.values.argmin(axis=0))
+        choice = self.values.argmin(axis=0)
+        rows = np.arange(len(choice))
+        return self.values[choice, rows], self.controls[:, choice, rows]
 
 
 class Lookahead:
@@ -149,7 +152,7 @@ class Lookahead:
         plan: LookaheadPlan,
         continuation: Continuation,
         weights: Array,
-        discounted: bool = True,
+        is_lagrangian: bool = True,
     ) -> None:
         self.met_nan = False
         self._feasible = feasible
@@ -157,7 +160,8 @@ class Lookahead:
         self._index = index
         self._continuation = continuation
         self._weights = weights
-        self._factor = self._stages.factors[index] if discounted else 1.0
+        self._factor = self._stages.factors[index] if is_lagrangian else 1.0  # A constraint is not discounted.
+        self._tie_breaks = [each for each in plan.tie_breaks if is_lagrangian and each.stage == index]
         self._searches = plan.searches(feasible)
         self._shocks, self._probabilities = self._rule(plan)
 
@@ -204,6 +208,8 @@ class Lookahead:
         values *= self._factor
         is_reachable = values < np.inf
         values += self._mean(present, chances)
+        for tie_break in self._tie_breaks:
+            values += tie_break(controls)
         is_nan = np.isnan(values)
         if is_nan.any():
             self.met_nan |= bool((is_nan & is_reachable).any())

@@ -21,6 +21,7 @@ from socpkit._core.arguments import choice, whole_number
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.memory import require_memory, total_memory
 from socpkit._core.types import Array, Rule
+from socpkit._engines.limit_scheme import limits_need_euler
 from socpkit._engines.noise.source import TUNING as NOISE_TUNING
 from socpkit._engines.noise.source import read_source, warn_of_odd_variance
 from socpkit._engines.rates import modes_along
@@ -218,6 +219,8 @@ def _clock_and_scheme(
 
     Explicit steps are cheaper, so they are kept as long as they are stable, or a modest number of them would be.
     """
+    if given_scheme is None and "euler" in defaults.schemes and limits_need_euler(model):
+        given_scheme = "euler"
     may_switch = given_scheme is None and "exponential" in defaults.schemes
     scheme = defaults.schemes[0] if given_scheme is None else choice("scheme", given_scheme, SCHEMES)
     if clock is not None and not may_switch:

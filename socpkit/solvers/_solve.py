@@ -58,6 +58,8 @@ class DefaultSizes(NamedTuple):
         For a feedback problem. Holding a policy over a step is an error of first order, and a fit needs more paths.
     bellman_steps, bellman_paths : int
         For dynamic programming, which halves the steps at least once. Its paths only test the policy, and it adds more.
+    many_stages : int
+        With more, it starts from a quarter of those paths, since each path averages over so many.
     jump_factor : int
         Times the paths of a schedule, if the model has jumps. No mirror image cancels their noise.
     regression_copies : int
@@ -70,6 +72,7 @@ class DefaultSizes(NamedTuple):
     policy_paths: int = 4096
     bellman_steps: int = 100
     bellman_paths: int = 256
+    many_stages: int = 1000
     jump_factor: int = 4
     regression_copies: int = 4
 
@@ -258,7 +261,8 @@ def _discretisation(model: Model, solver: Solver, options: types.SimpleNamespace
     """Return the grid, the scheme and the paths of the first run."""
     if solver._solves_bellman:
         steps = SIZES.bellman_steps
-        paths = SIZES.bellman_paths
+        is_long = model.settings.discrete_time and model.settings.horizon > SIZES.many_stages
+        paths = SIZES.bellman_paths // 4 if is_long else SIZES.bellman_paths
     elif model.settings.feedback:
         steps = SIZES.policy_steps
         paths = SIZES.policy_paths

@@ -17,6 +17,7 @@ from socpkit.solvers._driver.tuning import TUNING
 from socpkit.solvers._runs.outcome import Outcome, RunEnd
 from socpkit.solvers._runs.request import Request
 from socpkit.solvers._runs.start import Start
+from socpkit.solvers._task.bellman import BellmanTask
 from socpkit.solvers._task.iterate import Iterate
 from socpkit.solvers._task.task import Task
 
@@ -39,7 +40,8 @@ def run_solver(
     if sample.discretisation.derivatives:
         runaway.begin_run(sample, start.guess)
     watcher = _Watcher(request, sample, record, runaway)
-    task = Task(sample, start.guess, start.multipliers, watcher.take_report, request.estimator)
+    task_type = BellmanTask if request.solver._solves_bellman else Task
+    task = task_type(sample, start.guess, start.multipliers, watcher.take_report, request.estimator)
     try:
         returned = request.solver.run(task)
         if isinstance(returned, SolveError):  # `Task.failure` only makes the error, and its `raise` is easy to forget

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socpkit._bellman.lookahead import Choices
 from socpkit._bellman.table import Axis, ValueFunction
 from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
@@ -50,9 +49,9 @@ class Approximation(abc.ABC):
         """Return the next time's values after the expectation over the exogenous states."""
         return next_values
 
-    def runner_up_shares(self, index: int, choices: Choices) -> tuple[Array, Array] | None:
-        """Return each point's second best discrete choice, and the share of its cell in which that is the best."""
-        return None
+    def neighbours(self, index: int) -> Array:
+        """Return the pairs `(2, count)` of points that are next to each other along a state that diffuses."""
+        return np.zeros((2, 0), dtype=int)
 
 
 def state_axis(feasible: FeasibleSet, index: int, state: int, nodes: Array, is_curved: bool) -> Axis:

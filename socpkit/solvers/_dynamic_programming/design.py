@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from socpkit._bellman.lookahead import Candidates, LookaheadPlan
+from socpkit._bellman.lookahead import Candidates, LookaheadPlan, TieBreak
 from socpkit._bellman.search import EVEN_SCALE, UNKNOWN_SCALE
 from socpkit._bellman.search import TUNING as SEARCH_TUNING
 from socpkit._core.errors import NumericalError, OptionError
@@ -55,6 +55,7 @@ class Design:
 
         # The size is tested before anything is simulated, on placements that have only their number of cells.
         self._control_scales = np.full(self._stages.model.m, EVEN_SCALE)
+        self.tie_breaks: tuple[TieBreak, ...] = ()
         self._placements = {state: Placement(0, 1, self._first_cells(state)) for state in self._real_states}
         self.require_affordable(self.first_resolution())
 
@@ -221,7 +222,9 @@ class Design:
         exact = bool((on_shocks & self._stages.limits.states.is_discrete).any()) or not self._real_states
         shock_level = max(level + resolution.shocks, 0)
         search_level = max(1 + resolution.controls, 0)
-        return LookaheadPlan(structure.exogenous, columns, shock_level, search_level, exact, self._control_scales)
+        return LookaheadPlan(
+            structure.exogenous, columns, shock_level, search_level, exact, self._control_scales, self.tie_breaks
+        )
 
     def work_per_state(self, resolution: Resolution) -> float:
         """Return about how many values of the model it takes to choose the control at one state."""

@@ -147,7 +147,8 @@ class DualSearch:
             secant = self._secant(proposal, tuning.growth * radius) if secant_is_due or is_closed else None
             if is_closed and (secant is None or failures == tuning.secant_failures):
                 return None
-            radius = np.where(on_edge, tuning.growth * radius, radius)
+            is_far = radius > tuning.far_radius * natural
+            radius = np.where(on_edge, np.where(is_far, tuning.far_radius, tuning.growth) * radius, radius)
             if (radius > tuning.largest_radius * np.maximum(natural, np.abs(start))).any():
                 return DualEnd.INFEASIBLE if self._cheapest_feasible is None else None
 

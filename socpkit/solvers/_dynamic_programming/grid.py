@@ -1,19 +1,15 @@
 """Value functions on a tensor grid, which is what the estimator `Grid` means to dynamic programming.
 
-A grid takes the expectation over its exogenous states by matrices. It also treats two kinds of jump, which would
-otherwise leave errors of the first order in the spacing:
-
-- A terminal term may jump, as the indicator of a chance does. It is averaged over each cell before any expectation.
-- What is still to come of a constraint jumps where the best discrete choice switches. The switch is located within its
-  cell, and the two choices are blended there.
+A grid takes the expectation over its exogenous states by matrices. A terminal term may jump, as the indicator of a
+chance does, which would leave an error of the first order in the spacing. So it is averaged over each cell first.
 """
 
 import functools
 import itertools
+import math
 
 import numpy as np
 
-from socpkit._bellman.lookahead import Choices
 from socpkit._bellman.table import Axis, ValueFunction, ValueTable, grid_points
 from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
@@ -121,26 +117,20 @@ class GridApproximation(Approximation):
             means += weights[list(picks)].prod() * stages.terminal(shifted)
         return np.where(np.isfinite(means).all(axis=0), means, self._terminal_terms)
 
-    def runner_up_shares(self, index: int, choices: Choices) -> tuple[Array, Array] | None:
-        """The difference of the two choices' Q is taken as linear over the cell, and the switch is at its root."""
-        axes = self._grid(index)[0]
-        shape = [len(axis.nodes) for axis in axes]
-        varying = [state for state in np.flatnonzero(self._structure.diffuses) if shape[state] > 2]
-        count = len(choices.values)
-        if not varying or count == 1:
-            return None
+    def neighbours(self, index: int) -> Array:
+        shape = tuple(len(axis.nodes) for axis in self._grid(index)[0])
+        return _neighbouring_pairs(shape, tuple(np.flatnonzero(self._structure.diffuses).tolist()))
 
-        rows = np.arange(choices.values.shape[1])
-        best = choices.values.argmin(axis=0)
-        gaps = choices.values - choices.values[best, rows]
-        gaps[best, rows] = np.inf
-        runner_up = gaps.argmin(axis=0)
-        squared_change = np.zeros(len(rows))
-        for state in varying:
-            changes = np.gradient(choices.values.reshape(count, *shape), axis=1 + state).reshape(count, -1)
-            squared_change += (changes[runner_up, rows] - changes[best, rows]) ** 2
-        shares = 0.5 - gaps[runner_up, rows] / np.sqrt(squared_change)
-        return runner_up, np.where((shares > 0) & np.isfinite(squared_change), shares, 0.0)
+
+@functools.lru_cache(maxsize=4)
+def _neighbouring_pairs(shape: tuple[int, ...], axes: tuple[int, ...]) -> Array:
+    """Return the flat indices `(2, count)` of the nodes that are next to each other along any of those axes."""
+    indices = np.arange(math.prod(shape)).reshape(shape)
+    pairs = [np.zeros((2, 0), dtype=int)]
+    for axis in axes:
+        along = indices.swapaxes(0, axis)
+        pairs.append(np.stack([along[:-1].ravel(), along[1:].ravel()]))
+    return np.hstack(pairs)
 
 
 def _smoothing_kernel(count: int) -> tuple[Array, Array]:

@@ -23,13 +23,17 @@ from socpkit.solvers._dynamic_programming.design import Design
 from socpkit.solvers._dynamic_programming.diagnosis import dead_end_error
 from socpkit.solvers._dynamic_programming.dual import DualEnd, DualResult, DualSearch
 from socpkit.solvers._dynamic_programming.sweep import Sweep, start_rule
+from socpkit.solvers._dynamic_programming.ties import find_tie_break
 from socpkit.solvers._dynamic_programming.tuning import TUNING
 from socpkit.solvers._dynamic_programming.verification import Verification, start_values
+from socpkit.solvers._task.bellman import BellmanTask
+from socpkit.solvers._task.constraints import complementarity_gaps
 from socpkit.solvers._task.iterate import Iterate
-from socpkit.solvers._task.task import Task
 
 _EXACT_TOLERANCE = 1e-9  # of the search for multipliers, where the sweep has no error but rounding
 _WARM_UP_TOLERANCE = 1e-2  # of that search on the coarse grid
+_GROSS_ERROR = 10  # in units of what is allowed: beyond this, differences say little of their own size
+_MOST_PATH_GROWTH = 16  # at once, since a few more paths may already show that the grid is at fault
 _ROUNDING_SHARE = 1e-11  # of a cost: a smaller gap to the dual is no gap
 
 
@@ -44,9 +48,9 @@ class _Errors(NamedTuple):
 class Refinement:
     """One run of the solver on a task."""
 
-    def __init__(self, task: Task, tolerance: float) -> None:
+    def __init__(self, task: BellmanTask, tolerance: float) -> None:
         self._task = task
-        self._sample: SampledProblem = task._sample
+        self._sample: SampledProblem = task.sample
         self._model = self._sample.model
         is_discrete = self._model.settings.discrete_time
         self._tolerance = tolerance * (1 if is_discrete else TUNING.accuracy.continuous_factor)
@@ -55,6 +59,7 @@ class Refinement:
         self._simulations = 0
         self._placements = 0
         self._scale = 0.0
+        self._is_at_kink = False
         self._constraint_spreads = np.zeros(self._model.k)
         self._design = self._new_design()
         self._resolution = self._design.first_resolution()
@@ -75,11 +80,14 @@ class Refinement:
         while True:
             result = self._solve()
             verification = self._simulate(result.sweep)
-            if self._has_followed(verification, may_shrink=True):
+            if self._has_followed(verification, may_shrink=result.end is not DualEnd.INFEASIBLE):
+                continue
+
+            if self._has_broken_tie(result):
                 continue
 
             coarser = self._coarser_error(result.sweep, self._design.directions)
-            if coarser.size <= 1:
+            if coarser.size <= 1 and result.end is not DualEnd.INFEASIBLE:
                 verification = self._with_enough_paths(result.sweep, verification)
                 if self._has_followed(verification, may_shrink=False):
                     continue
@@ -88,7 +96,9 @@ class Refinement:
             obstacle = self._obstacle(result, errors) if is_accurate else None
             self._report(result, verification, coarser, errors, converged=is_accurate and obstacle is None)
 
-            if is_accurate and result.end is DualEnd.INFEASIBLE:
+            if result.end is DualEnd.INFEASIBLE and (
+                is_accurate or self._miss_is_clear(result.sweep, coarser, verification)
+            ):
                 raise self._task.infeasible(result.sweep.totals)
             if obstacle is not None:
                 return obstacle
@@ -149,7 +159,8 @@ class Refinement:
 
         changes = coarser.totals - sweep.totals
         lagrangian_change = abs(changes[0] + sweep.multiplier @ changes[1:])
-        constraint_changes = np.abs(changes[1:])
+        # At a kink, any change tips the constraints to one side or the other. Only the paths can test them there.
+        constraint_changes = np.zeros(self._model.k) if self._is_at_kink else np.abs(changes[1:])
         cost_error = lagrangian_change + np.abs(sweep.multiplier) @ constraint_changes
         size = cost_error / (TUNING.accuracy.grid_share * self._allowed_cost_error)
         return _Difference(
@@ -157,15 +168,15 @@ class Refinement:
         )
 
     def _directions_at_fault(self, sweep: Sweep, errors: _Errors) -> list[str]:
-        """Return the directions in which a coarser sweep differs most, or all of them if only the paths disagree."""
+        """Return the directions in which a coarser sweep differs most, or all if none explains the errors."""
         directions = self._design.directions
-        if errors.grid <= 1 or len(directions) < 2:
+        if len(directions) < 2:
             return directions
         sizes = np.array([self._coarser_error(sweep, [direction]).size for direction in directions])
-        threshold = min(sizes.max(), 1) / len(directions) * 2 if sizes.max() > 1 / len(directions) else 0
-        return [
-            direction for direction, size in zip(directions, sizes, strict=True) if size >= min(threshold, sizes.max())
-        ]
+        if sizes.sum() < TUNING.accuracy.least_explained * min(max(errors.grid, errors.simulation), _GROSS_ERROR):
+            return directions
+        threshold = min(sizes.max(), 1) / 2
+        return [direction for direction, size in zip(directions, sizes, strict=True) if size >= threshold]
 
     def _refine(self, directions: list[str]) -> bool:
         """Go one level finer in as many of those directions as can be afforded. Return whether there was any."""
@@ -207,13 +218,27 @@ class Refinement:
         self._placements += 1
         return True
 
+    def _has_broken_tie(self, result: DualResult) -> bool:
+        """Note whether the dual has a kink at its maximum, and return whether a tie of real controls has been broken."""
+        tuning = TUNING.accuracy
+        design = self._design
+        has_kink = result.end is DualEnd.ONLY_MIXTURES or result.gap > tuning.dual_share * self._allowed_cost_error
+        self._is_at_kink = has_kink or bool(design.tie_breaks)
+        if not (has_kink and self._sample.feasible.real_controls) or len(design.tie_breaks) == tuning.most_tie_breaks:
+            return False
+        depth = tuning.tie_break_share * self._allowed_cost_error
+        tie_break = find_tie_break(self._sample, design.sweeper(self._resolution), result.multiplier, depth)
+        if tie_break is not None:
+            design.tie_breaks = (*design.tie_breaks, tie_break)
+        return tie_break is not None
+
     def _with_enough_paths(self, sweep: Sweep, verification: Verification) -> Verification:
         """Return a simulation whose standard error is small beside the tolerance, as far as that can be afforded."""
         work_per_path = self._design.work_per_state(self._resolution) * self._sample.clock.steps
         most = min(TUNING.effort.most_paths, int(TUNING.effort.largest_simulation / work_per_path))
         while True:
             disagreement, sampling = self._simulation_errors(sweep, verification)
-            wanted = min(int(2 * sampling**2 * verification.path_count), most)
+            wanted = min(int(min(2 * sampling**2, _MOST_PATH_GROWTH) * verification.path_count), most)
             if sampling <= 1 or disagreement > 1 or wanted < 2 * verification.path_count:
                 return verification
             verification = self._simulate(sweep, wanted)
@@ -251,6 +276,14 @@ class Refinement:
 
     # The answer
 
+    def _miss_is_clear(self, sweep: Sweep, coarser: "_Difference", verification: Verification) -> bool:
+        """Return whether the policy that comes nearest to the constraints misses them by far more than its errors."""
+        miss = sweep.multiplier @ complementarity_gaps(
+            sweep.totals[1:], sweep.multiplier, *self._task.constraint_bounds
+        )
+        errors = coarser.constraints + np.abs(verification.means[1:] - sweep.totals[1:])
+        return bool(miss > TUNING.accuracy.constraint_errors * np.abs(sweep.multiplier) @ errors)
+
     def _obstacle(self, result: DualResult, errors: _Errors) -> str | None:
         """Return why an accurate sweep is still no converged answer, or None if it is one."""
         if result.end is not DualEnd.FEASIBLE:
@@ -287,6 +320,8 @@ class Refinement:
         cost = verification.means[0] - sweep.multiplier @ sweep.totals[1:]
         values = np.concatenate([[cost], sweep.totals[1:]])
         cost_error = np.hypot(verification.errors[0], np.abs(sweep.multiplier) @ coarser.constraints / 2)
+        if self._is_at_kink:
+            cost_error = np.hypot(verification.errors[0], np.abs(sweep.multiplier) @ verification.errors[1:])
         if not converged and self._model.k:  # The sweep's constraints are not to be trusted, so all is from the paths.
             values = verification.means.copy()
             values[0] -= sweep.multiplier @ values[1:]
@@ -318,8 +353,7 @@ class Refinement:
             simulated_paths=verification.path_count,
             values_behind=None if self._model.settings.feedback else sweep.policy,
         )
-        assert self._task._publish is not None
-        self._task._publish(iterate)
+        self._task.publish(iterate)
 
     def _control(self, sweep: Sweep, verification: Verification) -> Control:
         """Return the policy, or for a problem that asks for a schedule and has no noise, the policy's own path."""

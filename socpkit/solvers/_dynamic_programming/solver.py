@@ -8,7 +8,8 @@ from socpkit._core.arguments import is_count, is_positive
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import register
 from socpkit.solvers._dynamic_programming.refinement import Refinement
-from socpkit.solvers._task.solver import ALL_SCHEMES, Solver
+from socpkit.solvers._task.bellman import BellmanTask
+from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._task.task import Task
 
 
@@ -24,7 +25,8 @@ class DynamicProgramming(Solver):
     ``"dynamic_programming"``.
 
     It takes constraints on means, and on the `Probability` of a terminal constraint. It does not take other measures of
-    risk, path constraints, jumps or hidden states. It finds a schedule only for a problem with no noise.
+    risk, path constraints, jumps, hidden states or the exponential scheme.
+    It finds a schedule only for a problem with no noise.
 
     The solve's `regressor` holds the values over the real states. The default is "grid", whose `nodes` and `quadrature`
     are refined unless they are given. `paths` is the least number on which the policy is tested, and `n_jobs` the
@@ -71,7 +73,6 @@ class DynamicProgramming(Solver):
     takes_random_start: ClassVar[bool] = True
     takes_discrete_time: ClassVar[bool] = True
     takes_hard_limits: ClassVar[bool] = True
-    schemes: ClassVar[tuple[str, ...]] = ALL_SCHEMES
     _solves_bellman: ClassVar[bool] = True
 
     def run(self, task: Task) -> str:
@@ -92,7 +93,8 @@ class DynamicProgramming(Solver):
         OptionError
             If the problem asks for a schedule and has noise, or its grid would take too much memory or time.
         """
-        sample = task._sample
+        assert isinstance(task, BellmanTask)
+        sample = task.sample
         is_random = sample.feasible.dependence.on_shocks.any() or sample.model.settings.start is not None
         if is_random and not task.feedback:
             raise OptionError(

@@ -17,7 +17,7 @@ import numpy as np
 from joblib import effective_n_jobs
 
 from socpkit._bellman.interpolation import LARGEST_VALUE
-from socpkit._bellman.lookahead import Candidates, Choices, Lookahead, LookaheadPlan
+from socpkit._bellman.lookahead import Candidates, Lookahead, LookaheadPlan
 from socpkit._bellman.policy import ValuePolicy
 from socpkit._bellman.table import ValueFunction
 from socpkit._core.errors import NumericalError
@@ -27,9 +27,9 @@ from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit._engines.stages.quadrature import FIRST_EVEN_LEVEL, rule_size, shock_rule
 from socpkit.problems._shocks import Support
 from socpkit.solvers._dynamic_programming.approximation import Approximation
-from socpkit.solvers._dynamic_programming.tuning import TUNING
+from socpkit.solvers._dynamic_programming.switches import find_switches
 
-_Map: TypeAlias = Callable[[Callable[[Any], Choices], Iterable[Any]], Iterable[Choices]]
+_Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _MOST_KEPT_PAIRS = 2**22  # of a state and a discrete choice, that are kept from one stage for the next
 _MOST_STARTS = 4096  # in the rule over a random initial state
@@ -134,35 +134,36 @@ class Sweeper:
         future = continuation.continuation(0, self._plan.exogenous, on_nodes)
         lookahead = Lookahead(self._feasible, index, self._plan, future, weights)
 
-        def best_of(candidates: Callable[[], Candidates]) -> Choices:
+        def best_of(candidates: Callable[[], Candidates]) -> tuple[Array, Array]:
             with np.errstate(all="ignore"):  # Each thread has its own.
                 choices = lookahead.minimise(candidates())
             if len(weights) == 1:  # No control is needed, and finding them is slow.
-                return Choices(choices.values.min(axis=0, keepdims=True), choices.controls[:0, :1])
-            return choices if len(choices.values) <= TUNING.effort.most_blended_choices else choices.only_best()
+                return choices.values.min(axis=0), np.zeros((0, choices.values.shape[1]))
+            return choices.best()
 
-        choices = Choices.joined(list(map_chunks(best_of, self._candidates(index, points))))
-        least, controls = choices.best()
+        chunks = list(map_chunks(best_of, self._candidates(index, points)))
+        least, controls = (np.concatenate(arrays, axis=-1) for arrays in zip(*chunks, strict=True))
         self._check_bounded(index, least, points)
+        met_nan = lookahead.met_nan
         if len(weights) == 1:
-            return least[None], lookahead.met_nan
+            return least[None], met_nan
+
+        # The constraints are wanted under each point's own control, and under any neighbour's that shares its cell.
+        own = np.flatnonzero(np.isfinite(least))
+        switches = find_switches(
+            self._stages, index, lookahead, points, least, controls, approximation.neighbours(index)
+        )
+        rows = np.concatenate([own, switches.rows])
+        tried = controls[:, np.concatenate([own, switches.neighbours])]
+        constraints = self._constraints(index, continuation, on_nodes, points[:, rows], tried)
 
         outputs = np.full((len(weights), len(least)), np.inf)
         outputs[0] = least
-        constraints_at = functools.partial(self._constraints, index, continuation, on_nodes)
-        rows = np.flatnonzero(np.isfinite(least))
-        runners_up = approximation.runner_up_shares(index, choices)
-        if runners_up is None:
-            outputs[1:, rows] = constraints_at(points[:, rows], controls[:, rows])
-            return outputs, lookahead.met_nan
-
-        runner_up, shares = runners_up
-        blended = np.flatnonzero(shares > 0)
-        all_controls = np.hstack([controls[:, rows], choices.controls[:, runner_up[blended], blended]])
-        constraints = constraints_at(points[:, np.concatenate([rows, blended])], all_controls)
-        outputs[1:, rows] = constraints[:, : len(rows)]
-        outputs[1:, blended] += shares[blended] * (constraints[:, len(rows) :] - outputs[1:, blended])
-        return outputs, lookahead.met_nan
+        outputs[1:, own] = constraints[:, : len(own)]
+        changes = switches.shares * (constraints[:, len(own) :] - outputs[1:, switches.rows])
+        for output, change in enumerate(changes, start=1):
+            outputs[output] += np.bincount(switches.rows, change, len(least))
+        return outputs, met_nan
 
     def _constraints(
         self, index: int, continuation: ValueFunction, on_nodes: bool, points: Array, controls: Array
@@ -172,7 +173,7 @@ class Sweeper:
         constraints = np.empty((outputs - 1, points.shape[1]))
         for output, weights in enumerate(np.eye(outputs)[1:], start=1):
             future = continuation.continuation(output, self._plan.exogenous, on_nodes)
-            lookahead = Lookahead(self._feasible, index, self._plan, future, weights, discounted=False)
+            lookahead = Lookahead(self._feasible, index, self._plan, future, weights, is_lagrangian=False)
             constraints[output - 1] = lookahead.q_values(points, controls)
         return constraints
 

@@ -76,8 +76,14 @@ class AccuracyTuning(NamedTuple):
         The paths are raised until the standard error is below this.
     most_sampling_excess : float
         If the paths that can be afforded leave an error this many times larger, they confirm nothing.
+    least_explained : float
+        If the coarser sweeps of the single directions add up to less than this share of an error, all are refined.
     dual_share : float
         The most that the cost may lose by a constraint that is not quite on its bound.
+    tie_break_share : float
+        The most that it may lose by a term that breaks a tie between real controls.
+    most_tie_breaks : int
+        So many of those together are still within what the simulation may differ by.
     constraint_factor : float
         Times the tolerance: the relative error that is allowed in a constraint, however small its multiplier.
     constraint_errors : float
@@ -95,7 +101,10 @@ class AccuracyTuning(NamedTuple):
     standard_errors: float = 2.5
     sampling_share: float = 0.2
     most_sampling_excess: float = 3.0
+    least_explained: float = 0.2
     dual_share: float = 0.05
+    tie_break_share: float = 0.1
+    most_tie_breaks: int = 3
     constraint_factor: float = 10.0
     constraint_errors: float = 4.0
     spread_share: float = 0.1
@@ -124,8 +133,6 @@ class EffortTuning(NamedTuple):
         How often the grids may follow the paths before they are refined instead.
     infeasible_refinements : int
         How often a grid is refined before an infinite value at the start is believed.
-    most_blended_choices : int
-        The most discrete choices whose switches are located within a cell.
     """
 
     first_sweep: float = 1e8
@@ -136,7 +143,6 @@ class EffortTuning(NamedTuple):
     tables_held: int = 4
     most_placements: int = 8
     infeasible_refinements: int = 4
-    most_blended_choices: int = 32
 
 
 class DualTuning(NamedTuple):
@@ -148,8 +154,10 @@ class DualTuning(NamedTuple):
         The first trust region around known multipliers, as a share of them.
     growth : float
         A trust region whose edge holds the best point of the model grows by this factor.
+    far_radius : float
+        Beyond this many times the multipliers' natural size, it grows by this factor instead.
     largest_radius : float
-        Beyond this many times the multipliers' natural size, the constraints cannot be met.
+        Beyond this many times that size, the constraints cannot be met.
     trials, trials_per_constraint : int
         The most sweeps of the cutting-plane method.
     closed_gap : float
@@ -166,6 +174,7 @@ class DualTuning(NamedTuple):
 
     warm_radius: float = 0.02
     growth: float = 4.0
+    far_radius: float = 60.0
     largest_radius: float = 1e8
     trials: int = 30
     trials_per_constraint: int = 15
