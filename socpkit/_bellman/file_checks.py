@@ -39,6 +39,12 @@ def check_sizes(policy: ValuePolicy, solution: Any) -> None:
         raise ValueError("the sizes in its value function disagree")
 
 
+def fits_in(policy: ValuePolicy | None) -> list[FittedValues]:
+    """Return the value functions of a policy that an estimator has fitted."""
+    functions = () if policy is None else (*policy.values, *policy.continuations)
+    return [function for function in functions if isinstance(function, FittedValues)]
+
+
 def in_range(part: Any) -> bool:
     """Return whether the numbers in one part of a file are safe to use, if it is a part of a value function."""
     if isinstance(part, Axis):

@@ -46,8 +46,8 @@ class FittedValues(ValueFunction):
         for axis, x in zip(self.axes, states, strict=True):
             is_allowed &= (x >= axis.lower - axis.tolerance) & (x <= axis.upper + axis.tolerance) & np.isfinite(x)
             if axis.is_discrete:
-                position = axis.nodes.searchsorted(x - axis.tolerance).clip(0, len(axis.nodes) - 1)
-                is_allowed &= np.abs(axis.nodes[position] - x) <= axis.tolerance
+                position, is_member = axis.members_at(x)
+                is_allowed &= is_member
                 combination = combination * len(axis.nodes) + position
 
         values = np.full(states.shape[1], np.inf)

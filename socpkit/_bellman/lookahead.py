@@ -19,6 +19,7 @@ from socpkit._bellman import search
 from socpkit._bellman.search import SearchPlan
 from socpkit._bellman.table import Continuation
 from socpkit._core.types import Array
+from socpkit._engines.stages.dependence import ENDS, NEXT_STATES, TERMS
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit._engines.stages.quadrature import rule_size, shock_rule
 from socpkit._storage.tags import saved
@@ -167,8 +168,8 @@ class Lookahead:
 
         on_shocks = np.array(feasible.dependence.on_shocks.any(axis=1))
         on_shocks[list(plan.exogenous)] = False
-        self._terms_are_random = bool(on_shocks[-2])
-        self._moves_are_random = bool(on_shocks[:-2].any() or on_shocks[-1])
+        self._terms_are_random = bool(on_shocks[TERMS])
+        self._moves_are_random = bool(on_shocks[NEXT_STATES].any() or on_shocks[ENDS])
 
     def _rule(self, plan: LookaheadPlan) -> tuple[Array, Array]:
         """Return the shocks `(batch, d, 1)` to sum over, and their probabilities unless those vary."""
@@ -283,8 +284,8 @@ class Lookahead:
     def _set_by(self, control: int) -> Array:
         """Return the states that this control sets anew. Their present values are special, if change costs."""
         dependence = self._feasible.dependence
-        keeps_itself = dependence.on_states[:-2].diagonal()
-        return np.flatnonzero(dependence.on_controls[:-2, control] & ~keeps_itself)
+        keeps_itself = dependence.on_states[NEXT_STATES].diagonal()
+        return np.flatnonzero(dependence.on_controls[NEXT_STATES, control] & ~keeps_itself)
 
 
 def _weighted_sum(weights: Array, terms: Array) -> Array:

@@ -39,8 +39,9 @@ class MartingaleTuning(NamedTuple):
         Along each normal number. They leave under a thousandth of the spread of a smooth Q.
     last_points : int
         The points at the last stage of a problem with one normal number, whose terminal terms may jump.
-    reach : float
-        The lattice covers this many standard deviations. The chance of a draw beyond is 4e-8.
+    reach, fine_reach : float
+        The standard deviations that a lattice covers, and one with points enough to lie at most a third apart. The
+        chances of a draw beyond are 4e-8 and 3e-12.
     most_values : int
         A part of the shock with more values is handled as a continuous one.
     most_points, most_exact_points : int
@@ -53,6 +54,7 @@ class MartingaleTuning(NamedTuple):
     fewest_points: int = 8
     last_points: int = 128
     reach: float = 5.5
+    fine_reach: float = 7.0
     most_values: int = 256
     most_points: int = 256
     most_exact_points: int = 4096
@@ -183,8 +185,9 @@ class _StageMartingale:
                     chances = part.support.probabilities[:, None]
                     sums.append(_Sum(dim, special.ndtri(chances.cumsum(axis=0) - chances / 2), chances))
                     continue
-                spacing = 2 * TUNING.reach / self._lattice_points
-                first = (normals[dim] + TUNING.reach) % spacing - TUNING.reach
+                reach = TUNING.fine_reach if self._lattice_points >= 6 * TUNING.fine_reach else TUNING.reach
+                spacing = 2 * reach / self._lattice_points
+                first = (normals[dim] + reach) % spacing - reach
                 lattice = first + spacing * np.arange(self._lattice_points)[:, None]
                 density = np.exp(-(lattice**2) / 2)
                 sums.append(_Sum(dim, lattice, density / density.sum(axis=0)))

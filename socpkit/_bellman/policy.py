@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from socpkit._bellman.lookahead import Candidates, Lookahead, LookaheadPlan
-from socpkit._bellman.table import ValueFunction
+from socpkit._bellman.table import ValueFunction, ValueTable, grid_points
 from socpkit._controls.given import idle_schedule
 from socpkit._controls.rules import Control
 from socpkit._core.errors import OptionError
@@ -22,6 +22,10 @@ from socpkit._storage.tags import saved
 from socpkit.problems._checked import Model
 
 _WHOLE_STAGE_TOLERANCE = 1e-9
+_COMPARED_NODES = 200
+_AGREEMENT = (
+    1e-5  # of the largest value. On another machine, rounding may lead a search to a slightly different control
+)
 
 
 @saved("value_policy")
@@ -117,6 +121,20 @@ class ValuePolicy(Control):
             values.append(least)
             controls.append(best)
         return np.concatenate(values), np.hstack(controls)
+
+    def agrees_with_model(self) -> bool:
+        """Return whether the model gives the values of the tables again, at some nodes of three stages."""
+        for index in {0, self.clock.steps // 2, self.clock.steps - 1}:
+            table = self.values[index]
+            if not isinstance(table, ValueTable):
+                continue
+            some = slice(None, None, 1 + table.values[0].size // _COMPARED_NODES)
+            expected = table.values[0].ravel()[some]
+            actual, _ = self.minimise(index, grid_points(table.axes)[:, some])
+            size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
+            if not np.allclose(actual, expected, rtol=0, atol=_AGREEMENT * size):
+                return False
+        return True
 
     def stage_at(self, t: float, final_time: bool) -> int:
         """Return the index of the stage that holds t. In discrete time t must be a stage, or perhaps the final time."""

@@ -6,6 +6,7 @@ The functions have kinks, and a fixed cost jumps at zero, so the search uses val
 2. Scan the interval evenly, with further points just beside zero and the ends.
 3. Stop where the best scanned point lies beside a special one that is no worse. Bang-bang controls end here.
 4. Elsewhere, zoom in on the best scanned point a few times, and end with the vertex of a parabola.
+5. Do the same for every other local minimum of the scan. A basin that leaves no such trace is missed.
 
 SciPy's vectorised minimiser needs a bracket of a single minimum, and one call of the model for each of many steps.
 A control with a very wide or infinite range is searched in the coordinate arcsinh(u / scale).
@@ -30,7 +31,9 @@ class SearchTuning(NamedTuple):
     beside : float
         How far from a special point its neighbour lies, as a share of the interval. Rounding cannot hide its slope.
     jump : float
-        A function jumps between those two if it changes by more than this share of its variation over the scan.
+        A function jumps between those two if it changes by more than this share of its rise over the scan.
+    rounding : float
+        A smaller relative fall between two scanned points makes no local minimum.
     reach : float
         An infinite interval is cut at this many times the control's scale.
     blind_reach : float
@@ -41,6 +44,7 @@ class SearchTuning(NamedTuple):
 
     beside: float = 1e-6
     jump: float = 1e-3
+    rounding: float = 1e-10
     reach: float = 1e3
     blind_reach: float = 1e12
     blind_cells: int = 96
@@ -64,7 +68,8 @@ class SearchPlan(NamedTuple):
     def of(cls, level: int, real_controls: int, scale: float) -> "SearchPlan":
         """Return the plan at a level from 0, for one of that many controls.
 
-        The searches of several controls are nested, so each tries few points. A lone one saves on calls instead.
+        The searches of several controls are nested, so each tries few points, and a zoom halves its radius. A lone one
+        saves on calls instead, and quarters it. At level 1 they end within 1/64 and 1/512 of the interval.
         """
         is_alone = real_controls == 1
         cells = 4 * 2**level if is_alone else 2 + 2 * level
@@ -107,7 +112,7 @@ def minimise(objective: Objective, lower: Array, upper: Array, plan: SearchPlan,
     if plan.scale != EVEN_SCALE:
         lower = np.maximum(lower, origin - plan.reach)
         upper = np.minimum(upper, origin + plan.reach)
-    coordinate = _Coordinate(origin, plan.scale or 1 / TUNING.blind_reach)
+    coordinate = _Coordinate(origin, 1 / TUNING.blind_reach if plan.scale == UNKNOWN_SCALE else plan.scale)
     first, zero, last = (coordinate.of(point) for point in (lower, origin, upper))
     width = last - first
     gap = TUNING.beside * width
@@ -130,12 +135,7 @@ def minimise(objective: Objective, lower: Array, upper: Array, plan: SearchPlan,
     controls = trials[best, rows]
 
     scanned = values[-len(positions) :]
-    start = scanned.argmin(axis=0)
-    at_start = scanned[start, rows]
-    rise = at_start - values[np.take(neighbours, start, mode="clip"), rows]
-    variation = scanned[len(neighbours)] + scanned[-1] - 2 * at_start
-    is_settled = (start < len(neighbours)) & (rise >= 0) & (rise <= TUNING.jump * variation)
-    open_rows = np.flatnonzero(~is_settled & (width > 0) & np.isfinite(at_start))
+    starts, open_rows = _basins(scanned, values[neighbours], positions, width / plan.cells)
     if len(open_rows) == 0:
         return least, controls
 
@@ -143,12 +143,37 @@ def minimise(objective: Objective, lower: Array, upper: Array, plan: SearchPlan,
         return objective(coordinate.controls(zoomed, open_rows), open_rows)
 
     ends = ((first + gap)[open_rows], (last - gap)[open_rows])
-    centre = positions[start[open_rows], open_rows]
-    position, value = _zoom(at_positions, centre, at_start[open_rows], width[open_rows] / plan.cells, ends, plan)
-    is_better = value < least[open_rows]
-    least[open_rows[is_better]] = value[is_better]
-    controls[open_rows[is_better]] = coordinate.controls(position, open_rows)[is_better]
+    centre = positions[starts, open_rows]
+    position, value = _zoom(at_positions, centre, scanned[starts, open_rows], width[open_rows] / plan.cells, ends, plan)
+    np.minimum.at(least, open_rows, value)
+    is_best = (value == least[open_rows]) & (value < values[best, rows][open_rows])
+    controls[open_rows[is_best]] = coordinate.controls(position, open_rows)[is_best]
     return least, controls
+
+
+def _basins(scanned: Array, beside: Array, positions: Array, cell: Array) -> tuple[Array, Array]:
+    """Return the index in the scan and the row of each point to zoom in on.
+
+    The first scanned points lie next to special ones, whose values are `beside`. The first two of them are the ends of
+    the scan, and the points after them are its inner ones, a `cell` apart.
+    """
+    rows = np.arange(scanned.shape[1])
+    start = scanned.argmin(axis=0)
+    at_start = scanned[start, rows]
+    inner = scanned[len(beside) :]
+
+    # A rise from the special point is a slope only if it is tiny beside the rise to the far parts of the scan.
+    rise = at_start - beside[np.minimum(start, len(beside) - 1), rows]
+    far_rise = np.maximum(inner[0], inner[-1]) - at_start
+    is_settled = (start < len(beside)) & (rise >= 0) & (rise <= TUNING.jump * far_rise)
+    open_rows = np.flatnonzero(~is_settled & (cell > 0) & np.isfinite(at_start))
+
+    in_order = np.concatenate([scanned[:1], inner, scanned[1:2]])
+    falls = np.diff(in_order, axis=0) < -TUNING.rounding * np.abs(at_start)
+    points, other_rows = np.nonzero(falls[:-1] & ~falls[1:])
+    points += len(beside)
+    is_apart = np.abs(positions[points, other_rows] - positions[start[other_rows], other_rows]) > cell[other_rows]
+    return np.concatenate([start[open_rows], points[is_apart]]), np.concatenate([open_rows, other_rows[is_apart]])
 
 
 def _zoom(

@@ -57,13 +57,18 @@ class Axis:
         """The axis as a kernel reads it."""
         return AxisLayout(self.nodes, self.lower, self.upper, self.tolerance)
 
+    def members_at(self, x: Array) -> tuple[Array, Array]:
+        """Return the index of each value among the nodes of a discrete state, and whether it is a member at all."""
+        positions = self.nodes.searchsorted(x - self.tolerance).clip(0, len(self.nodes) - 1)
+        return positions, np.abs(self.nodes[positions] - x) <= self.tolerance
+
     def neighbours(self, x: Array) -> Array:
         """Return the points `(2, rows)` below and above x between which a slope is taken.
 
         They are the neighbouring members of a discrete state, and lie half a cell to each side of a real one.
         """
         if self.is_discrete:
-            position = self.nodes.searchsorted(x - self.tolerance)
+            position, _ = self.members_at(x)
             return self.nodes.take([position - 1, position + 1], mode="clip")
         widths = np.diff(self.nodes) if len(self.nodes) > 1 else np.zeros(1)
         half_width = widths.take(self.nodes.searchsorted(x) - 1, mode="clip") / 2

@@ -41,7 +41,7 @@ def check_sizes(parts: Sequence[Any], file_size: int) -> None:
 
 def check_values(parts: Sequence[Any]) -> None:
     """Check that the numbers in each time grid and each fitted function are ones that it can work with."""
-    n = len(parts[-1].state_names)
+    n = _function_inputs(parts[-1])
     with np.errstate(all="ignore"):
         for part in parts:
             is_valid = (
@@ -49,6 +49,12 @@ def check_values(parts: Sequence[Any]) -> None:
             )
             if not is_valid:
                 raise ValueError(f"the numbers in a {type(part).__name__} are out of range")
+
+
+def _function_inputs(solution: Any) -> int:
+    """Return the number of inputs of the fitted functions. Those of a value function take only the real states."""
+    fits = value_checks.fits_in(solution._value_policy)
+    return sum(not axis.is_discrete for axis in fits[0].axes) if fits else len(solution.state_names)
 
 
 def _runs_forward(clock: Clock) -> bool:
@@ -100,7 +106,7 @@ def _check_summaries(solution: Any, file_size: int) -> None:
 def _check_functions(parts: Sequence[Any], file_size: int) -> None:
     """Check that the functions of the policy and the adjoint have the right outputs, and a modest cost."""
     solution = parts[-1]
-    n = len(solution.state_names)
+    n = _function_inputs(solution)
 
     # Both are kept by the `id` of a part, so that one which many others share is visited once.
     output_counts: dict[int, int | None] = {}  # None for a part that is not a function
@@ -128,6 +134,9 @@ def _functions_with_outputs(solution: Any) -> Iterator[tuple[Any, int]]:
     if isinstance(solution._rule, Feedback):
         for function in solution._rule.functions:
             yield function, len(solution.control_names)
+
+    for fit in value_checks.fits_in(solution._value_policy):
+        yield fit.function, fit.columns
 
     adjoint = solution._adjoint
     if not adjoint:

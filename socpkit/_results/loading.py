@@ -7,7 +7,10 @@ it the checks in `file_checks`, which refuse a file that is inconsistent or too 
 import os
 from typing import Any
 
+from socpkit._bellman.policy import ValuePolicy
+from socpkit._core.errors import warn
 from socpkit._core.registry import resolve
+from socpkit._core.threads import reproducible
 from socpkit._results import file_checks
 from socpkit._results.as_rule import with_model
 from socpkit._results.solution import Solution
@@ -40,7 +43,8 @@ def load(path: str | os.PathLike[str], *, allow_pickle: bool = False, problem: A
         If the file is damaged, is not a solution, is too new, or needs pickle when that is not allowed. Also if it
         asks for far more time or memory than its size can justify.
     OptionError
-        If `problem` is not the one that was solved.
+        If `problem` has other states, controls or another horizon. If only its values differ, a policy from
+        "dynamic_programming" on a grid gives a warning.
 
     Examples
     --------
@@ -59,4 +63,12 @@ def load(path: str | os.PathLike[str], *, allow_pickle: bool = False, problem: A
     if problem is None:
         return solution
     model = Model.of(resolve("problems", problem), (solution.times,))
-    return with_model(solution, model, "The solution")
+    solution = with_model(solution, model, "The solution")
+    with reproducible():
+        if isinstance(solution._rule, ValuePolicy) and not solution._rule.agrees_with_model():
+            warn(
+                "The problem does not give the saved values, so it is not the one that was solved. The policy will "
+                "look ahead at the saved values, and may be poor. Pass the same problem, or solve again.",
+                UserWarning,
+            )
+    return solution

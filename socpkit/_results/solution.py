@@ -25,6 +25,7 @@ from socpkit._core.errors import OptionError, StorageError
 from socpkit._core.labels import array_by_name
 from socpkit._core.text import one_line
 from socpkit._core.types import Array
+from socpkit._engines.sampled.discretisation import NO_SCHEME
 from socpkit._results import plots
 from socpkit._results.report import Cell, Report, Reported, counted
 from socpkit._results.risk import AlongPath, Tail, slack_text
@@ -557,7 +558,8 @@ class Solution(Reported):
     def _opening_lines(self) -> list[str]:
         """Return the lines on the status, the method, the cost and each measure other than a mean."""
         kind = "feedback policy" if self.feedback else "schedule"
-        method = f"{self._method_name}: a {kind} on {counted(self.steps, 'step')} and {counted(self.paths, 'path')}"
+        unit = "stage" if self.scheme == NO_SCHEME else "step"
+        method = f"{self._method_name}: a {kind} on {counted(self.steps, unit)} and {counted(self.paths, 'path')}"
         if self.scheme == "exponential":
             method += ", by the exponential scheme"
         if self.engine == "numpy":

@@ -216,10 +216,15 @@ def _call_with_advice(method: Method, x: Array) -> Any:
         # These are the words of NumPy and of Python, which have no exception types for such mistakes.
         if "matmul" in str(error):
             error.add_note(f"{method.name} gets one state in each row of y: write A @ y as y @ A.T.")
+        if "used as indices must be of integer" in str(error) and method.settings.limits is not None:
+            raise ProblemError(
+                f"{method.name} indexes with floats. States and controls are floats even where their space is "
+                f"discrete: write table[y[:, 0].astype(int)]."
+            ) from error
         if isinstance(error, IndexError) and method.sizes is not None:
             error.add_note(
                 f"{method.name} gets floats y (paths, {method.state_dim}), u (paths, {len(x) - method.state_dim}) and "
-                f"shock (paths, {len(method.sizes)}). Check control_dim, and use .astype(int) to index with them."
+                f"shock (paths, {len(method.sizes)}). Check those sizes, and control_dim."
             )
         if "values to unpack" in str(error):
             error.add_note(f"{method.name} gets y as (paths, n) and u as (paths, m): unpack columns from y.T and u.T.")

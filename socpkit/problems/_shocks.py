@@ -20,7 +20,7 @@ from socpkit._core.arguments import takes
 from socpkit._core.errors import ProblemError
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
-from socpkit.problems._laws import UNIFORM_MARGIN, Law, Samples, principal_order
+from socpkit.problems._laws import UNIFORM_MARGIN, Law, Samples, is_random, principal_order
 
 # A distribution with no quantile function is replaced by this many draws, whose mean is off by 0.2% of their spread.
 _STAND_IN_DRAWS = 2**18
@@ -128,6 +128,11 @@ class ShockProcess:
 
     def _read(self, stage: int) -> Shock:
         if not self.varies:
+            if self.given is not None and not is_random(self.given) and np.size(self.given) > 1:
+                raise ProblemError(
+                    "shock is a list of numbers, each of which would be a column that is certain. For values of which "
+                    "one is drawn, write socpkit.Samples(values)."
+                )
             return Shock.of(self.given)
         shock = Shock.of(self.given(stage), f"shock({stage})")
         if stage > 0 and shock.width != self.at(0).width:

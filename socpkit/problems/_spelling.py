@@ -113,7 +113,10 @@ def check_spelling(problem: BaseProblem) -> None:
         intended = _discrete_name_like(name) if is_discrete else _original_name_like(name)
         if intended is None:
             continue
-        if name in synonyms and _is_given(problem, intended):  # As in `control_upper = u_max`.
+        is_of_other_class = is_discrete and name in RUNNING_METHODS
+        if (
+            name in synonyms and not is_of_other_class and _is_given(problem, intended)
+        ):  # As in `control_upper = u_max`.
             continue
         if not is_read(type(problem), name):
             raise ProblemError(

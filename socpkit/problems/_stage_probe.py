@@ -60,6 +60,7 @@ def probe_stages(problem: BaseProblem, settings: ProblemSettings) -> tuple[Stage
         function = getattr(problem, name)
         if not (callable(function) and takes(function, 4)):
             raise ProblemError(f"{name} must be a method of the form `def {name}(self, t, y, u, shock)`.")
+        # A method keeps examples of its fourth argument as its `sizes`, whether that is a jump's size or a shock.
         shape = (n,) if name == "transition" else (1,)
         stage_methods[name] = Method(name, function, shape, settings, terminal=False, sizes=examples)
     terminal = {name: bind(problem, name, (1,), settings) for name in TERMINAL_METHODS if defines(problem, name)}

@@ -18,6 +18,13 @@ from socpkit._engines.stages.base import Stages
 
 PROBED_ROWS = 64  # at each stage. A dependence that shows on a tenth of the states is missed once in a thousand stages
 
+# The rows of a pattern.
+NEXT_STATES = slice(None, -2)
+TERMS = -2
+ENDS = -1
+
+_OVERSHOOT = 0.2  # of a bounded input's range at each end, so that it often lies exactly on its bounds
+_ZERO_STRIDE = 8  # One row in so many has each input at zero, where models often switch.
 _PROBED_DECADES = (-2, 2)  # around its starting size, over which an unbounded input is tried
 
 
@@ -53,14 +60,23 @@ class Dependence(NamedTuple):
         """
         if stages.traced_dependence() is not None:
             return None
-        points = ((y[:PROBED_ROWS].T, u[:PROBED_ROWS].T) for y, u in zip(states, controls, strict=False))
+        rng = generator(2, Stream.PROBE)
+        points = (_visited_points(stages, y, u, rng) for y, u in zip(states, controls, strict=False))
         wider = self._from_pattern(stages, _probed(stages, points) | np.hstack(self))
         return None if np.array_equal(np.hstack(wider), np.hstack(self)) else wider
 
     @property
+    def is_reached(self) -> Array:
+        """For each state, whether a control moves it, directly or through other states."""
+        is_reached = np.array(self.on_controls[NEXT_STATES].any(axis=1))
+        for _ in range(len(is_reached)):
+            is_reached = is_reached | (self.on_states[NEXT_STATES] @ is_reached)
+        return is_reached
+
+    @property
     def is_noisy(self) -> Array:
         """For each state, whether its next value reads the shock."""
-        return np.asarray(self.on_shocks[:-2].any(axis=1))
+        return np.asarray(self.on_shocks[NEXT_STATES].any(axis=1))
 
 
 def _random_columns(stages: Stages) -> Array:
@@ -82,9 +98,19 @@ def _random_points(stages: Stages, rng: np.random.Generator) -> tuple[Array, Arr
         sizes = np.where(centre == 0, 1, np.abs(centre))[:, None] * 10 ** rng.uniform(*_PROBED_DECADES, shape)
         scattered = centre[:, None] + sizes * rng.standard_normal(shape)
         width = (space.upper - space.lower)[:, None]
-        evenly_spread = space.lower[:, None] + width * rng.random(shape)
-        points.append(space.nearest(np.where(np.isfinite(width), evenly_spread, scattered)))
+        evenly_spread = space.lower[:, None] + width * rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, shape)
+        values = np.where(np.isfinite(width), evenly_spread, scattered)
+        values[rng.integers(_ZERO_STRIDE, size=shape) == 0] = 0
+        points.append(space.nearest(values))
     return points[0], points[1]
+
+
+def _visited_points(stages: Stages, states: Array, controls: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return some paths' states. Every other one has a random control, since the policy's may hide a dependence."""
+    rows = np.arange(PROBED_ROWS) % len(states)
+    _, tried = _random_points(stages, rng)
+    tried[:, ::2] = controls[rows[::2]].T
+    return states[rows].T, tried
 
 
 def _probed(stages: Stages, points: Iterable[tuple[Array, Array]]) -> Array:
@@ -129,7 +155,7 @@ def reached_by_noise(stages: Stages, dependence: Dependence) -> Array:
             points = model.jump.with_jump_sizes(np.vstack(_random_points(stages, rng)))
             is_random = is_random | (np.abs(model.jump(stages.time(index), points)) > 0).any(axis=1)
     for _ in range(model.n):
-        is_random = is_random | dependence.on_states[:-2, is_random].any(axis=1)
+        is_random = is_random | dependence.on_states[NEXT_STATES, is_random].any(axis=1)
     return is_random
 
 

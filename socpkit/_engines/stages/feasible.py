@@ -6,7 +6,12 @@ and a discrete one is forbidden if any shock could take an enforced state outsid
 state in, and a path on which it does not raises an error.
 
 Several real controls are narrowed in turn. Each gets the values for which the later ones can still keep the limits.
-States are `(n, rows)` and controls `(m, rows)`.
+States are `(n, rows)` and controls `(m, rows)`. The methods that apply the limits are:
+
+    interval    the values that one real control may take
+    project     the nearest allowed controls, for a rule that may break the limits
+    confined    the states of a path, tested against their space
+    admitted    the same test, for states that a user asks a policy about
 """
 
 import functools
@@ -17,7 +22,7 @@ import numpy as np
 from socpkit._core.errors import InfeasibleError, ProblemError
 from socpkit._core.types import Array
 from socpkit._engines.stages.base import Stages
-from socpkit._engines.stages.dependence import Dependence
+from socpkit._engines.stages.dependence import ENDS, NEXT_STATES, Dependence
 from socpkit._engines.stages.intervals import narrow
 from socpkit._engines.stages.quadrature import FIRST_EVEN_LEVEL, shock_rule
 from socpkit._engines.stages.viability import FAR_CONTROL, viable_ranges
@@ -37,8 +42,8 @@ class FeasibleSet:
         limits = stages.limits
         self.real_controls: list[int] = np.flatnonzero(~limits.controls.is_discrete).tolist()
 
-        reads_real_control = self.dependence.on_controls[:-2, self.real_controls].any(axis=1)
-        is_controlled = self.dependence.on_controls[:-2].any(axis=1)
+        reads_real_control = self.dependence.on_controls[NEXT_STATES, self.real_controls].any(axis=1)
+        is_controlled = self.dependence.on_controls[NEXT_STATES].any(axis=1)
         is_quiet = ~self.dependence.is_noisy
         self.is_enforced = limits.terminal.is_limited & (
             is_quiet | limits.terminal.is_discrete | (is_controlled & ~reads_real_control)
@@ -91,7 +96,7 @@ class FeasibleSet:
         """
         rows = states.shape[1]
         lower, upper = (np.broadcast_to(bound, controls.shape) for bound in bounds)
-        moved = np.flatnonzero(self._is_narrowed & self.dependence.on_controls[:-2, control])
+        moved = np.flatnonzero(self._is_narrowed & self.dependence.on_controls[NEXT_STATES, control])
         widest = (np.minimum(lower[control], upper[control]), upper[control])
         if len(moved) == 0:
             return widest
@@ -107,7 +112,7 @@ class FeasibleSet:
             result = self.stages.step(index, repeated, trial.reshape(len(trial), -1), shock)
             reached = result.next_states[0, moved]
             misses = np.vstack([floor - reached, reached - ceiling])
-            if result.ends is not None and not self.dependence.on_shocks[-1].any():
+            if result.ends is not None and not self.dependence.on_shocks[ENDS].any():
                 misses[:, result.ends[0]] = -np.inf
             return misses.reshape(len(misses), -1, len(values)).min(axis=1)
 
@@ -195,14 +200,14 @@ class FeasibleSet:
     @functools.cached_property
     def couples_controls(self) -> bool:
         """Whether several controls move one narrowed state, so that the allowed controls do not form a box."""
-        return bool((self.dependence.on_controls[:-2][self._is_narrowed].sum(axis=1) > 1).any())
+        return bool((self.dependence.on_controls[NEXT_STATES][self._is_narrowed].sum(axis=1) > 1).any())
 
     @functools.cached_property
     def inputs_of_intervals(self) -> Array:
         """The indices, among the n states and then the m controls, of those on which an `interval` may depend."""
-        on_states = self.dependence.on_states[:-2][self._is_narrowed].any(axis=0)
+        on_states = self.dependence.on_states[NEXT_STATES][self._is_narrowed].any(axis=0)
         on_controls = np.zeros(self.stages.model.m, dtype=bool)
-        for moves_state in self.dependence.on_controls[:-2][self._is_narrowed]:
+        for moves_state in self.dependence.on_controls[NEXT_STATES][self._is_narrowed]:
             on_controls[np.flatnonzero(moves_state)[:-1]] = True
         return np.flatnonzero(np.concatenate([on_states | self.stages.limits.bounds_read_state, on_controls]))
 
@@ -211,17 +216,17 @@ class FeasibleSet:
         is_allowed = self.within_bounds(controls, *self.stages.control_bounds(index, states))
         controls = self.narrowed(index, states, controls)
 
-        guarded = np.flatnonzero(self.is_enforced & self.dependence.on_controls[:-2].any(axis=1))
+        controlled = np.flatnonzero(self.is_enforced & self.dependence.on_controls[NEXT_STATES].any(axis=1))
         rows = np.flatnonzero(is_allowed)
-        if len(guarded) and len(rows):
-            is_allowed[rows] = self._stays_viable(index, states[:, rows], controls[:, rows], guarded)
+        if len(controlled) and len(rows):
+            is_allowed[rows] = self._stays_viable(index, states[:, rows], controls[:, rows], controlled)
         return controls, is_allowed
 
-    def _stays_viable(self, index: int, states: Array, controls: Array, guarded: Array) -> Array:
-        """Return for each row whether the `guarded` states stay in their viable ranges, whatever the shock."""
+    def _stays_viable(self, index: int, states: Array, controls: Array, controlled: Array) -> Array:
+        """Return for each row whether the `controlled` states stay in their viable ranges, whatever the shock."""
         stages = self.stages
         chances = stages.probabilities(index, states, controls)
-        columns = np.flatnonzero(self.dependence.on_shocks[[*guarded, -1]].any(axis=0))
+        columns = np.flatnonzero(self.dependence.on_shocks[[*controlled, ENDS]].any(axis=0))
         shocks = shock_rule(stages.shock(index), tuple(columns.tolist()), FIRST_EVEN_LEVEL, exact=True).values
         if chances is not None:
             shocks = stages.shock(index).rows  # type: ignore[assignment]
@@ -234,7 +239,7 @@ class FeasibleSet:
             if index + 1 < stages.count
             else stages.limits.terminal.nearest(reached)
         )
-        leaves = (np.abs(nearest.clip(lower, upper) - reached) > self.tolerance[:, None, None])[guarded].any(axis=0)
+        leaves = (np.abs(nearest.clip(lower, upper) - reached) > self.tolerance[:, None, None])[controlled].any(axis=0)
         if result.ends is not None:
             leaves &= ~result.ends
         if chances is not None:
@@ -304,6 +309,6 @@ class FeasibleSet:
             )
         return InfeasibleError(
             f"{where}: each one has an infinite cost, or may lead out of state_space, away from terminal_space or to "
-            f"such a state. Widen the spaces or the bounds of the controls, clip a noisy state in the model, or "
+            f"such a state. Widen the spaces or the bounds of the controls, clip or round the state in the model, or "
             f"replace an infinite cost by a penalty."
         )

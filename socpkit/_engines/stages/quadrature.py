@@ -4,7 +4,8 @@ A continuous part of the shock is a function of standard normal numbers. The low
 which suit a smooth integrand. A value function has kinks, on which those converge badly. So the higher levels are
 evenly spaced points weighted by the density, and each halves the spacing of the one before.
 
-A part with few values is summed exactly. One with many is cut into strata, each of which stands at its mean.
+A part with few values is summed exactly. One with many is cut into strata, each of which keeps its mean.
+If the part has one column, each also keeps its variance.
 """
 
 import functools
@@ -28,16 +29,13 @@ class QuadratureTuning(NamedTuple):
         An even rule covers this many standard deviations. The chance of a draw beyond is 6e-7.
     most_exact_values : int
         A part with at most so many values is summed exactly at every level.
-    strata_per_point : int
-        One with more has this many strata for each point of a continuous rule, since their means lose some variance.
     strata_reach : float
-        The strata are evenly spaced over this many standard deviations of the normal number.
+        One with more has a stratum for each point of a continuous rule, evenly spaced over this many deviations.
     """
 
     hermite_points: tuple[int, ...] = (2, 3, 5)
     reach: float = 5.0
     most_exact_values: int = 64
-    strata_per_point: int = 2
     strata_reach: float = 3.0
 
 
@@ -124,13 +122,27 @@ def _product(values: Array, probabilities: Array, factor: Support, places: list[
 
 
 def _strata(support: Support, level: int) -> Support:
-    """Return the support itself if it is small, and otherwise the mean and the probability of each of its strata."""
-    count = TUNING.strata_per_point * len(normal_rule(1, level)[1])
-    if len(support.values) <= max(count, TUNING.most_exact_values):
+    """Return the support itself if it is small, and otherwise one or two points for each of its strata."""
+    count = len(normal_rule(1, level)[1])
+    if len(support.values) <= max(2 * count, TUNING.most_exact_values):
         return support
     edges = special.ndtr(np.linspace(-TUNING.strata_reach, TUNING.strata_reach, count + 1)[1:-1])
     midpoints = support.probabilities.cumsum() - support.probabilities / 2
     starts = np.flatnonzero(np.diff(edges.searchsorted(midpoints), prepend=-1))
-    probabilities = np.add.reduceat(support.probabilities, starts)
-    sums = np.add.reduceat(support.values * support.probabilities[:, None], starts)
-    return Support(sums / probabilities[:, None], probabilities)
+    probabilities = np.add.reduceat(support.probabilities, starts)[:, None]
+    weights = support.probabilities[:, None]
+    means = np.add.reduceat(weights * support.values, starts) / probabilities
+    if support.values.shape[1] > 1:
+        return Support(means, probabilities[:, 0])
+
+    # Two points within the stratum, a below its mean and b above, keep its variance too if a b equals that.
+    deviations = support.values - means.repeat(np.diff(starts, append=len(weights)), axis=0)
+    variances = np.add.reduceat(weights * deviations**2, starts) / probabilities
+    room_below = -np.minimum.reduceat(deviations, starts)
+    room_above = np.maximum.reduceat(deviations, starts)
+    is_spread = (room_below > 0) & (room_above > 0)
+    below = np.where(is_spread, np.sqrt(variances).clip(variances / np.where(is_spread, room_above, 1), room_below), 1)
+    above = np.where(is_spread, variances / below, 1)
+    values = means + np.where(is_spread, np.hstack([-below, above]), 0)
+    shares = np.hstack([above, below]) / (above + below)
+    return Support(values.reshape(-1, 1), (probabilities * shares).ravel())

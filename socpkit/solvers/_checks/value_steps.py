@@ -8,11 +8,11 @@ last change is then about as large as the error that is left.
 import attrs
 
 from socpkit.solvers._checks.base import Accept, Check, CheckResult, FinishedRun, Restart
+from socpkit.solvers._dynamic_programming.tuning import TUNING
 from socpkit.solvers._runs.outcome import Reason
 from socpkit.solvers._runs.start import Start
 
 _SETTLED_CHANGE = 0.015  # of the cost. To halve this would double the time of a solve
-_SPREAD_SHARE = 0.1  # of the cost's standard deviation over the paths, which is its scale if it is near zero
 
 
 class ValueStepsReason(Reason):
@@ -45,7 +45,7 @@ class ValueStepsCheck(Check):
             finding = ValueStepsReason.UNTESTED.found()
             return Restart(self._halved(run), finding) if can_split else Accept(note=finding)
 
-        scale = max(abs(cost), _SPREAD_SHARE * float(run.answer.simulation.totals[:, 0].std()))
+        scale = max(abs(cost), TUNING.accuracy.spread_share * float(run.answer.simulation.totals[:, 0].std()))
         if abs(cost - previous) <= _SETTLED_CHANGE * scale:
             return Accept(note=ValueStepsReason.SETTLED.found(change=abs(cost - previous)))
         change = abs(cost - previous) / max(scale, abs(previous))

@@ -68,27 +68,23 @@ def state_axis(feasible: FeasibleSet, index: int, state: int, nodes: Array, is_c
 
     lower, upper = (float(ends[index, state]) for ends in feasible.viable)
     if lower > nodes[0] or upper < nodes[-1]:
-        nodes = _within(nodes, lower, upper)
+        nodes = _within(nodes, lower, upper, tolerance, is_curved)
     return Axis(nodes, False, is_curved, lower, upper, tolerance)
 
 
 def has_walls(feasible: FeasibleSet, state: int) -> bool:
     """Return whether a state's limits restrict the controls: they are enforced, and some control can reach it."""
-    n = feasible.stages.model.n
-    on_states = feasible.dependence.on_states[:n]
-    is_reached = np.array(feasible.dependence.on_controls[:n].any(axis=1))
-    for _ in range(n):
-        is_reached = is_reached | (on_states @ is_reached)
-    return bool(feasible.is_enforced[state] and is_reached[state])
+    return bool(feasible.is_enforced[state] and feasible.dependence.is_reached[state])
 
 
-def _within(nodes: Array, lower: float, upper: float) -> Array:
-    """Return the nodes between two limits, with each limit that cuts the grid in place of the node nearest to it."""
+def _within(nodes: Array, lower: float, upper: float, tolerance: float, is_curved: bool) -> Array:
+    """Return the nodes between two limits, with a node on each limit that cuts the grid."""
     if lower > nodes[-1] or upper < nodes[0]:  # The grid lies wholly to one side, and will follow the paths.
         nodes = nodes + (lower - nodes[0] if lower > nodes[-1] else upper - nodes[-1])
-    margins = np.gradient(nodes) / 4 if len(nodes) > 1 else 0.0
+    # A sliver of a cell would spoil the curvatures, so its inner node is dropped.
+    margins = np.gradient(nodes) / 4 if is_curved and len(nodes) > 1 else tolerance
     ends = [end for end in (lower, upper) if nodes[0] <= end <= nodes[-1]]
     inner = nodes[(nodes > lower + margins) & (nodes < upper - margins)]
     joined = np.union1d(inner, ends)
-    is_a_point = np.ptp(joined) <= np.min(margins) * 1e-6
+    is_a_point = np.ptp(joined) <= tolerance
     return joined[:1] if is_a_point else joined

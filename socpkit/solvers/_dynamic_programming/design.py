@@ -16,23 +16,31 @@ from socpkit._core.memory import require_memory
 from socpkit._core.types import Array
 from socpkit._engines.sampled.paths import Paths
 from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.stages.dependence import NEXT_STATES
 from socpkit._engines.stages.quadrature import FIRST_EVEN_LEVEL, is_exact, normal_rule
 from socpkit.regressors import ConditionalExpectation, Grid
 from socpkit.solvers._dynamic_programming import placement
 from socpkit.solvers._dynamic_programming.approximation import Approximation, Resolution, has_walls
+from socpkit.solvers._dynamic_programming.diagnosis import has_pole
 from socpkit.solvers._dynamic_programming.exploration import Exploration
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
 from socpkit.solvers._dynamic_programming.kinks import kinks_of
 from socpkit.solvers._dynamic_programming.markov import BlockExpectation
 from socpkit.solvers._dynamic_programming.placement import Placement
+from socpkit.solvers._dynamic_programming.reachable import moves_in_jumps, reachable_values
 from socpkit.solvers._dynamic_programming.regression import RegressionApproximation
 from socpkit.solvers._dynamic_programming.structure import Structure
 from socpkit.solvers._dynamic_programming.sweep import Sweeper
 from socpkit.solvers._dynamic_programming.tuning import TUNING
 
 _FIRST_CLOUD = 1024  # states on which an estimator other than the grid is first fitted
-_FINEST_CLOUD_LEVEL = 2  # More states than that seldom help, since the estimator's own form then limits it.
+_FINEST_FIT_LEVEL = 1  # More than that seldom helps such an estimator, whose own form then limits it.
+_FIT_SLOWNESS = 10  # times as long as a value of the model and the grid, that one of another estimator takes
+_FINEST_LEVEL = 7  # What has not settled on 128 times the nodes has a jump, on which more gain next to nothing.
+_MOST_JUMPY_CELLS = 2**14  # of the first grid for a state that reaches too many values to list
+_JUMPY_MARGIN = 16  # times fewer cells than could be afforded, which leaves room for the searches and to refine
 _COARSEST_LEVEL = -1  # at which a solve may start, so that there is still a coarser one to compare with
+_FINEST_FIRST_SEARCH = 3  # the level at which one control is scanned in 64 cells
 _SCALE_DRIFT = 8  # by which a control's size may differ from the scale of its search
 _WIDE_INTERVAL = 30  # times the largest control, from which an even scan would waste its points
 
@@ -53,6 +61,9 @@ class Design:
         self.structure = Structure.of(self._feasible, with_blocks=self._grid is not None)
         self._endogenous = [state for state in self._real_states if state not in self._exogenous]
 
+        self._poles: dict[int, float] = {}  # for a state at whose lower end the cost is infinite, that end
+        self._cells_by_state: dict[int, int] = {}  # where the first grid is finer than usual
+
         # The size is tested before anything is simulated, on placements that have only their number of cells.
         self._control_scales = np.full(self._stages.model.m, EVEN_SCALE)
         self.tie_breaks: tuple[TieBreak, ...] = ()
@@ -60,13 +71,16 @@ class Design:
         self.require_affordable(self.first_resolution())
 
         self._exploration = Exploration.of(self._feasible, Structure.of(self._feasible))
-        self._placements = {state: self._first_placement(state) for state in self._real_states}
+        for state in self._real_states:
+            self._placements[state] = self._first_placement(state)
         self._control_scales = self._first_control_scales()
 
     # Placing the nodes
 
     def _first_cells(self, state: int) -> int:
         tuning = TUNING.placement
+        if state in self._cells_by_state:
+            return self._cells_by_state[state]
         if state in self._endogenous:
             return tuning.endogenous_cells[min(len(self._endogenous), len(tuning.endogenous_cells)) - 1]
         return tuning.exogenous_cells[min(len(self._real_states), len(tuning.exogenous_cells)) - 1]
@@ -88,9 +102,35 @@ class Design:
         if state in self._exogenous:
             return placement.exogenous_placement(self._exploration.of_state(state), self._limits(state), cells)
         explored = self._explored(state)
+        limits = self._limits(state)
+        if (
+            self._grid is not None
+            and self._grid.nodes is None
+            and moves_in_jumps(self._feasible, self.structure, state)
+        ):
+            affordable = int(cells * TUNING.effort.first_sweep / self.work(Resolution()))
+            most = min(affordable, TUNING.effort.most_reachable)
+            values = reachable_values(self._feasible, state, most)
+            if values is not None:
+                return placement.on_values(values, limits, cells)
+            # Its value may have many jumps, and two coarse grids could agree by chance.
+            cells = max(cells, 2 ** int(math.log2(max(min(affordable // _JUMPY_MARGIN, _MOST_JUMPY_CELLS), 1))))
+            self._cells_by_state[state] = cells
+
+        lowest = limits[0] if math.isfinite(limits[0]) else explored.min()
+        if explored.max() > lowest and has_pole(self._feasible, state, lowest, explored.max() - lowest):
+            self._poles[state] = lowest
+        if math.isinf(limits[1] - limits[0]) or state in self._poles:
+            return self._followed(state, explored)
         targets = explored[self._exploration.states[:, state].size :]
         extreme = np.concatenate([self._exploration.under_extreme_controls(state), targets])
-        return placement.first_placement(explored, extreme, self._limits(state), cells, kinks_of(self._feasible, state))
+        return placement.bounded_placement(extreme, limits, cells, kinks_of(self._feasible, state))
+
+    def _followed(self, state: int, visited: Array) -> Placement:
+        limits = self._limits(state)
+        if state in self._poles:
+            return placement.above_pole(visited, self._poles[state], limits[1], self._first_cells(state))
+        return placement.followed(visited, self._explored(state), limits, self._first_cells(state))
 
     def _first_control_scales(self) -> Array:
         """Return an unknown scale for each real control whose interval is ever infinite, and else an even one."""
@@ -109,8 +149,12 @@ class Design:
     @property
     def is_provisional(self) -> bool:
         """Whether any range or scale is only a guess, which the paths of a policy are likely to change."""
-        is_unbounded = any(math.isinf(np.ptp(self._limits(state))) for state in self._endogenous)
-        return is_unbounded or bool((self._control_scales == UNKNOWN_SCALE).any())
+        is_unbounded = any(
+            math.isinf(np.ptp(self._limits(state)))
+            for state in self._endogenous
+            if self._placements[state].values is None
+        )
+        return is_unbounded or bool(self._poles) or bool((self._control_scales == UNKNOWN_SCALE).any())
 
     def follow(self, paths: Paths, may_shrink: bool) -> bool:
         """Fit the nodes and the scales to the paths of a policy. Return whether any has changed."""
@@ -120,8 +164,7 @@ class Design:
             current = self._placements[state]
             is_covered = current.lower <= visited.min() and visited.max() <= current.upper
             if not (placement.fits(current, visited) or (is_covered and not may_shrink)):
-                cells = self._first_cells(state)
-                self._placements[state] = placement.followed(visited, self._explored(state), self._limits(state), cells)
+                self._placements[state] = self._followed(state, visited)
                 has_changed = True
 
         scales = self._control_scales.copy()
@@ -142,7 +185,7 @@ class Design:
                 f"or the state that it moves."
             )
         if not sizes.any():
-            moved = self._feasible.dependence.on_controls[:-2, control]
+            moved = self._feasible.dependence.on_controls[NEXT_STATES, control]
             return scale or float(self._feasible.sizes[moved].max(initial=0)) or 1.0
         typical = float(sizes[sizes > 0].mean())
         if scale == EVEN_SCALE:
@@ -168,19 +211,29 @@ class Design:
         }
         return [direction for direction in Resolution._fields if matters[direction]]
 
+    @property
+    def has_grid(self) -> bool:
+        """Whether the values are held on a grid, and not fitted by another estimator."""
+        return self._grid is not None
+
     def can_refine(self, resolution: Resolution, direction: str) -> bool:
         """Return whether the estimator leaves that direction open. A `Grid` fixes whatever the user gave it."""
         if self._grid is None:
-            return direction != "states" or resolution.states < _FINEST_CLOUD_LEVEL
+            return getattr(resolution, direction) < _FINEST_FIT_LEVEL
         if direction == "shocks":
             return self._grid.quadrature is None
         return direction == "controls" or self._grid.nodes is None
 
     def first_resolution(self) -> Resolution:
-        """Return the usual resolution, or one with fewer nodes if its sweep would be slow."""
+        """Return the usual resolution, with fewer nodes if its sweep would be slow, or a finer search if cheap."""
         resolution = Resolution()
         if self.work(resolution) > TUNING.effort.first_sweep and self.can_refine(resolution, "states"):
             return resolution.moved(["states", "exogenous"], _COARSEST_LEVEL)
+        while self._feasible.real_controls and resolution.controls < _FINEST_FIRST_SEARCH:
+            finer = resolution.moved(["controls"], 1)
+            if self.work(finer) > TUNING.effort.cheap_sweep:
+                break
+            resolution = finer
         return resolution
 
     def _cells(self, state: int, resolution: Resolution) -> int:
@@ -208,7 +261,7 @@ class Design:
         structure = self.structure
         feasible = self._feasible
         columns = structure.summed_columns
-        on_shocks = feasible.dependence.on_shocks[:-2, list(columns)].any(axis=1)
+        on_shocks = feasible.dependence.on_shocks[NEXT_STATES, list(columns)].any(axis=1)
         dims = np.count_nonzero(structure.continuous_columns[list(columns)])
 
         # Several continuous columns start from Gauss–Hermite, as do the small steps of an SDE.
@@ -229,7 +282,8 @@ class Design:
     def work_per_state(self, resolution: Resolution) -> float:
         """Return about how many values of the model it takes to choose the control at one state."""
         plan = self.plan(resolution)
-        return plan.evaluations_of_q(self._feasible) * plan.shocks_per_q(self._feasible)
+        slowness = 1 if self._grid is not None else _FIT_SLOWNESS
+        return slowness * plan.evaluations_of_q(self._feasible) * plan.shocks_per_q(self._feasible)
 
     def work(self, resolution: Resolution) -> float:
         """Return about how many values of the model a sweep takes."""
@@ -246,7 +300,7 @@ class Design:
         points = self._points(resolution)
         subject = f"Dynamic programming on {points:,.0f} states at each of {self._stages.count:,} stages"
         if self._grid is not None and len(self._real_states) > 2:
-            cure = 'Use regressor="polynomial", whose size does not grow exponentially with the real states'
+            cure = 'Use solver="dynamic_programming" with regressor="polynomial", which grows more slowly'
         else:
             cure = "Use fewer states, stages or choices, or an Interval in place of many Integers"
         cure += ', or if the model is smooth, solver="policy_search".'
@@ -259,7 +313,9 @@ class Design:
             raise OptionError(f"{subject} would take {self.work(resolution):.0e} values of the model. {cure}")
 
     def is_affordable(self, resolution: Resolution) -> bool:
-        """Return whether `require_affordable` passes."""
+        """Return whether `require_affordable` passes, and no level is beyond the finest."""
+        if max(resolution) > _FINEST_LEVEL:
+            return False
         try:
             self.require_affordable(resolution)
         except OptionError:

@@ -3,6 +3,8 @@
 An infinite value at the start says only that every policy meets a dead end on some path. So we follow one such path:
 at each stage take a control that is not forbidden in itself, and a shock that leads to an infinite value again. Where
 no such control is left, that state is the dead end.
+
+`has_pole` tells the dead end of a logarithm, which a policy can always avoid, and which the grid must leave out.
 """
 
 import attrs
@@ -16,6 +18,7 @@ from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit._engines.stages.quadrature import FIRST_EVEN_LEVEL, rule_size, shock_rule
 
 _MOST_SHOCKS = 10_000  # that are tried at each stage
+_BESIDE_POLE = 1e-9  # of a state's range
 
 
 def dead_end_error(policy: ValuePolicy, start: Array) -> SolveError:
@@ -58,6 +61,23 @@ def dead_end_error(policy: ValuePolicy, start: Array) -> SolveError:
         f"Every policy has an infinite cost on some path, such as one that comes to {stages.describe(index + 1, state)}"
         f". Widen terminal_space or the bounds of the controls, or replace an infinite cost by a penalty."
     )
+
+
+def has_pole(feasible: FeasibleSet, state: int, end: float, width: float) -> bool:
+    """Return whether the cost is infinite with a state at its lower `end` and finite just above, as a logarithm is."""
+    stages = feasible.stages
+    index = stages.count // 2
+    finite_stage = []
+    finite_terminal = []
+    for value in (end, end + _BESIDE_POLE * width):
+        point = stages.model.settings.initial_state.copy()
+        point[state] = value
+        controls = _some_controls(feasible, index, point)
+        states = np.repeat(point[:, None], controls.shape[1], axis=1)
+        costs = stages.step(index, states, controls, stages.shock(index).median[None, :, None]).terms[0, 0]
+        finite_stage.append(bool(np.isfinite(costs).any()))
+        finite_terminal.append(bool(np.isfinite(stages.terminal(np.column_stack([point, point]))[0, 0])))
+    return [False, True] in (finite_stage, finite_terminal)
 
 
 def raise_for_nan(

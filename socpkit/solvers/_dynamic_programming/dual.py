@@ -25,6 +25,7 @@ from socpkit.solvers._dynamic_programming.sweep import Sweep
 from socpkit.solvers._dynamic_programming.tuning import TUNING
 from socpkit.solvers._task.constraints import complementarity_gaps
 
+_CONSTRAINT_ROUNDING = 1e-11  # of a constraint's size
 _ON_EDGE = 1 - 1e-9  # of the trust region's radius
 
 
@@ -75,12 +76,14 @@ class DualSearch:
         if end is not None:
             return DualResult(self._latest, end, self._latest.multiplier)
 
-        peak = max(self._trials, key=self._dual)
-        self._approach_peak(peak)
+        maximum = max(self._trials, key=self._dual)
+        self._find_feasible(maximum)
         feasible = self._cheapest_feasible
         if feasible is None:
-            return DualResult(self._sweep(peak.multiplier), DualEnd.ONLY_MIXTURES, peak.multiplier)
-        return DualResult(feasible, DualEnd.FEASIBLE, peak.multiplier, max(feasible.totals[0] - self._dual(peak), 0.0))
+            return DualResult(self._sweep(maximum.multiplier), DualEnd.ONLY_MIXTURES, maximum.multiplier)
+        return DualResult(
+            feasible, DualEnd.FEASIBLE, maximum.multiplier, max(feasible.totals[0] - self._dual(maximum), 0.0)
+        )
 
     # Trials, and what they are worth
 
@@ -106,9 +109,11 @@ class DualSearch:
 
     @property
     def _sizes(self) -> Array:
-        """The size `(k,)` of each constraint: that of its nearer bound, or if that is zero, of its greatest miss."""
+        """The size `(k,)` of each constraint: that of its nearer bound, or if that is zero, of its greatest value."""
         all_values = np.array([trial.constraints for trial in self._trials])
-        nearest = np.where(np.isfinite(self._bounds.upper), self._bounds.upper, self._bounds.lower)
+        lower = self._bounds.lower
+        upper = self._bounds.upper
+        nearest = np.where(np.abs(all_values[-1] - upper) <= np.abs(all_values[-1] - lower), upper, lower)
         sizes = np.where(np.isfinite(nearest) & (nearest != 0), np.abs(nearest), np.abs(all_values).max(axis=0))
         return np.where(sizes > 0, sizes, 1.0)
 
@@ -120,7 +125,11 @@ class DualSearch:
 
     def _is_feasible(self, trial: _Trial) -> bool:
         misses = np.abs(self._bounds.excess(trial.constraints))
-        is_near = (misses <= self._tolerance * self._sizes).all()
+        # A multiplier tells what a miss is worth only if it need change little to close it. That shows in other trials,
+        # which have moved the constraint much further.
+        moves = np.abs([other.constraints - trial.constraints for other in self._trials]).max(axis=0)
+        allowed = np.where(trial.multiplier == 0, 0.0, np.minimum(self._tolerance * self._sizes, moves / 4))
+        is_near = (misses <= np.maximum(allowed, _CONSTRAINT_ROUNDING * self._sizes)).all()
         return bool(is_near and np.abs(trial.multiplier) @ misses <= self._tolerance * self._cost_size)
 
     def _is_optimal(self, trial: _Trial) -> bool:
@@ -135,21 +144,25 @@ class DualSearch:
     def _maximise(self, start: Array) -> DualEnd | None:
         """Return how the search ends, or None if the maximum has been found and its policy is not optimal."""
         tuning = TUNING.dual
-        natural = self._cost_size / np.maximum(self._sizes, np.abs(self._gaps(self._trials[0])))
+        first_gaps = np.abs(self._gaps(self._trials[0]))
+        natural = self._cost_size / np.maximum(self._sizes, first_gaps)
+        # A large offset in a constraint makes its size no guide to its multiplier, as its first miss is.
+        largest = tuning.largest_radius * np.maximum(natural, np.abs(start))
+        largest = np.maximum(largest, np.where(first_gaps > 0, self._cost_size / first_gaps, 0) * tuning.far_radius)
         radius = np.where(start == 0, natural, tuning.warm_radius * np.abs(start))
         failures = 0
         secant_is_due = True
         for _ in range(tuning.trials + tuning.trials_per_constraint * len(start)):
             best = max(self._trials, key=self._dual)
-            proposal, promise = self._best_of_model(best, radius)
-            is_closed = promise <= self._rounding
+            proposal, predicted_gain = self._best_of_model(best, radius)
+            is_closed = predicted_gain <= self._rounding
             on_edge = (np.abs(proposal - best.multiplier) >= _ON_EDGE * radius) & (not is_closed)
             secant = self._secant(proposal, tuning.growth * radius) if secant_is_due or is_closed else None
             if is_closed and (secant is None or failures == tuning.secant_failures):
                 return None
             is_far = radius > tuning.far_radius * natural
             radius = np.where(on_edge, np.where(is_far, tuning.far_radius, tuning.growth) * radius, radius)
-            if (radius > tuning.largest_radius * np.maximum(natural, np.abs(start))).any():
+            if (radius > largest).any():
                 return DualEnd.INFEASIBLE if self._cheapest_feasible is None else None
 
             nearest = min(map(self._distance, self._trials))
@@ -166,9 +179,15 @@ class DualSearch:
         return float(np.linalg.norm(self._gaps(trial) / self._sizes))
 
     def _best_of_model(self, centre: _Trial, radius: Array) -> tuple[Array, float]:
-        """Return the best multipliers under all the cutting planes within `radius`, and what they promise to gain.
+        """Return the best multipliers under all the cutting planes within `radius`, and the gain that those predict.
 
-        The variables of the linear programme are the step in radii, the rise in each term λ × bound, and the gain.
+        Let r be the constraints' reference values, and let trial j have the cost c_j and the constraints g_j. Over the
+        multipliers λ, a term s_i for each constraint, and the gain z, the linear programme is
+
+            maximise z  subject to  z + Σ s_i ≤ c_j + λ @ (g_j - r) - q(centre)    for each trial j
+                                    s_i ≥ λ_i (b - r_i)                            for each finite bound b of i.
+
+        It is solved for the step in radii, with z and s in a `unit` that keeps its numbers near 1.
         """
         k = len(radius)
         origin = centre.multiplier
@@ -219,66 +238,66 @@ class DualSearch:
 
     # A deterministic policy at a kink
 
-    def _approach_peak(self, peak: _Trial) -> None:
+    def _find_feasible(self, maximum: _Trial) -> None:
         """Look for feasible policies ever nearer to the maximum. `_try` keeps the cheapest."""
-        feasible, infeasible = self._neighbours(peak)
+        feasible, infeasible = self._neighbours(maximum)
         if infeasible is None:
             return
         if feasible is not None:
             for _ in range(TUNING.dual.bisections):
-                if self._is_close_enough(peak) or _are_tied(feasible.multiplier, infeasible.multiplier):
+                if self._is_close_enough(maximum) or _are_tied(feasible.multiplier, infeasible.multiplier):
                     break
                 trial = self._try((feasible.multiplier + infeasible.multiplier) / 2)
                 feasible, infeasible = (trial, infeasible) if self._is_feasible(trial) else (feasible, trial)
         other = feasible or self._beyond(infeasible)
-        if other is not None and not self._is_close_enough(peak):
-            self._splice(infeasible, other)
+        if other is not None and not self._is_close_enough(maximum):
+            self._switch_in_time(infeasible, other)
 
-    def _is_close_enough(self, peak: _Trial) -> bool:
+    def _is_close_enough(self, maximum: _Trial) -> bool:
         best = self._cheapest_feasible
-        if best is None or not np.allclose(best.multiplier, peak.multiplier, rtol=self._tolerance**0.5, atol=0):
+        if best is None or not np.allclose(best.multiplier, maximum.multiplier, rtol=self._tolerance**0.5, atol=0):
             return False
-        return bool(best.totals[0] - self._dual(peak) <= self._tolerance * self._cost_size)
+        return bool(best.totals[0] - self._dual(maximum) <= self._tolerance * self._cost_size)
 
-    def _neighbours(self, peak: _Trial) -> tuple[_Trial | None, _Trial | None]:
+    def _neighbours(self, maximum: _Trial) -> tuple[_Trial | None, _Trial | None]:
         """Return a feasible and an infeasible trial as near to the maximum as can be found."""
         tuning = TUNING.dual
-        scales = self._push_scales(peak)
-        if self._is_feasible(peak):
-            weaker = self._try(peak.multiplier * (1 - tuning.first_push))
-            return peak, None if self._is_feasible(weaker) else weaker
+        scales = self._step_scales(maximum)
+        if self._is_feasible(maximum):
+            weaker = self._try(maximum.multiplier * (1 - tuning.first_step))
+            return maximum, None if self._is_feasible(weaker) else weaker
 
         # Raise the multiplier of each broken constraint, by ever longer steps. Several constraints may take turns to
         # break, so once the steps are large enough to matter, they grow slowly.
-        infeasible = peak
-        step = tuning.first_push
-        while step <= tuning.longest_push:
+        infeasible = maximum
+        step = tuning.first_step
+        while step <= tuning.longest_step:
             trial = self._try(infeasible.multiplier + step * scales * self._broken_sides(infeasible))
             if self._is_feasible(trial):
                 return trial, infeasible
             if (self._broken_sides(trial) * self._broken_sides(infeasible) < 0).any():  # It has jumped over its bounds.
                 break
             infeasible = trial
-            step *= tuning.growth**2 if step < tuning.first_push**0.5 else tuning.slow_growth
+            step *= tuning.growth**2 if step < tuning.first_step**0.5 else tuning.slow_growth
         return None, infeasible
 
-    def _push_scales(self, peak: _Trial) -> Array:
+    def _step_scales(self, maximum: _Trial) -> Array:
         """Return the size of each multiplier. For one of zero, that is where it weighs as much as the others."""
-        weight = float(np.abs(peak.multiplier) @ self._sizes) or self._cost_size
-        is_negligible = np.abs(peak.multiplier) * self._sizes <= TUNING.dual.closed_gap * weight
-        return np.where(is_negligible, weight / self._sizes, np.abs(peak.multiplier))
+        weight = float(np.abs(maximum.multiplier) @ self._sizes) or self._cost_size
+        is_negligible = np.abs(maximum.multiplier) * self._sizes <= TUNING.dual.closed_gap * weight
+        return np.where(is_negligible, weight / self._sizes, np.abs(maximum.multiplier))
 
     def _broken_sides(self, trial: _Trial) -> Array:
         """Return 1 for each constraint above its bounds, -1 for each below, and 0 for the others."""
         excess = self._bounds.excess(trial.constraints)
-        return np.where(np.abs(excess) > TUNING.dual.closed_gap * self._sizes, np.sign(excess), 0.0)
+        return np.where(np.abs(excess) > _CONSTRAINT_ROUNDING * self._sizes, np.sign(excess), 0.0)
 
     def _beyond(self, infeasible: _Trial) -> _Trial | None:
         """Return the latest trial if it breaks the constraints on the other side, as can happen under an equality."""
         latest = self._trials[-1]
         return latest if (self._broken_sides(latest) * self._broken_sides(infeasible) < 0).any() else None
 
-    def _splice(self, early: _Trial, late: _Trial) -> None:
+    def _switch_in_time(self, early: _Trial, late: _Trial) -> None:
         """Find by bisection the most stages for which the multipliers of `early` may hold before those of `late`."""
         times = len(self._latest.policy.weights)
         sides = self._broken_sides(early)
@@ -295,4 +314,4 @@ class DualSearch:
 
 
 def _are_tied(first: Array, second: Array) -> bool:
-    return bool(np.allclose(first, second, rtol=2 * TUNING.dual.first_push, atol=0))
+    return bool(np.allclose(first, second, rtol=2 * TUNING.dual.first_step, atol=0))

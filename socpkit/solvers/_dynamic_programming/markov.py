@@ -7,6 +7,7 @@ state that takes many small steps, while the cubic keeps the first three moments
 The matrix is built once if the block moves alike at all stages. Otherwise stages that prove to be alike share one.
 """
 
+import hashlib
 import math
 from typing import Any, NamedTuple
 
@@ -85,8 +86,7 @@ class BlockExpectation:
             return self._by_stage[index]
 
         rule = shock_rule(stages.shock(index), self._block.columns, self._level, self._exact)
-        few_shocks = rule.values[[0, len(rule.values) // 3, -1]]
-        signature = b"".join(array.tobytes() for array in (*rule, self._moves(index, self._points, few_shocks)))
+        signature = self._signature(index, rule) if stages.moves_vary else b""
         matrix = self._by_moves.get(signature)
         if matrix is None:
             matrix = self._built(index, rule)
@@ -97,6 +97,17 @@ class BlockExpectation:
         self._by_stage[index] = matrix
         return matrix
 
+    def _signature(self, index: int, rule: Support) -> bytes:
+        """Return a hash of all that the matrix of a stage is built from."""
+        digest = hashlib.sha256(rule.probabilities.tobytes())
+        for rows in self._passes(rule):
+            digest.update(self._moves(index, self._points[:, rows], rule.values).tobytes())
+        return digest.digest()
+
+    def _passes(self, rule: Support) -> list[slice]:
+        size = max(1, _WEIGHTS_PER_PASS // (len(rule.values) * _STENCIL ** len(self._axes)))
+        return [slice(start, start + size) for start in range(0, self._points.shape[1], size)]
+
     def _moves(self, index: int, points: Array, shocks: Array) -> Array:
         """Return the block's next states `(states, shocks, rows)`. Any control will do, since none reaches them."""
         stages = self._stages
@@ -106,10 +117,7 @@ class BlockExpectation:
 
     def _built(self, index: int, rule: Support) -> _Matrix:
         count = self._points.shape[1]
-        rows_per_pass = max(1, _WEIGHTS_PER_PASS // (len(rule.values) * _STENCIL ** len(self._axes)))
-        parts = [
-            self._rows(index, rule, slice(start, start + rows_per_pass)) for start in range(0, count, rows_per_pass)
-        ]
+        parts = [self._rows(index, rule, rows) for rows in self._passes(rule)]
         weights, leaves = zip(*parts, strict=True)
         joined = np.vstack(weights) if count <= _MOST_DENSE_NODES else sparse.vstack(weights, format="csr")
         return _Matrix(joined, np.concatenate(leaves))
@@ -124,8 +132,9 @@ class BlockExpectation:
         leaves = np.zeros(points.shape[1], dtype=bool)
         for axis, state, x in zip(self._axes, self._block.states, moves, strict=True):
             if axis.is_discrete:
-                nodes = axis.nodes.searchsorted(x - axis.tolerance).clip(0, len(axis.nodes) - 1)[None]
-                leaves |= ~(np.abs(axis.nodes[nodes[0]] - x) <= axis.tolerance).all(axis=0)
+                positions, is_member = axis.members_at(x)
+                nodes = positions[None]
+                leaves |= ~is_member.all(axis=0)
                 own_weights = np.ones(nodes.shape)
             else:  # A node beyond the model's domain stays where it is.
                 nodes, own_weights = _stencils(axis, np.where(np.isfinite(x), x, points[state]))

@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit.problems._spaces import nearest_member
 from socpkit.solvers._dynamic_programming.tuning import TUNING
 
 _LATTICE_TOLERANCE = 1e-7  # of a cell
@@ -24,7 +25,8 @@ _SIGNIFICANT_DECIMALS = 10  # of a share of the range, beyond which two values d
 class Placement:
     """The nodes of one real state. Each level doubles the `cells`.
 
-    They run from `lower` to `upper`, evenly in arcsinh((x - centre) / spread), where x is the state or its logarithm.
+    They run from `lower` to `upper`, evenly in arcsinh((x - centre) / spread), where x is the state, or the logarithm
+    of its distance above `origin`.
     If the state takes only a few `values`, those are the nodes instead, and higher levels divide the gaps between.
     """
 
@@ -34,6 +36,7 @@ class Placement:
     centre: float = 0.0
     spread: float = math.inf
     is_logarithmic: bool = False
+    origin: float = 0.0
     values: Array | None = None
     kinks: Array = attrs.field(factory=lambda: np.zeros(0))  # onto which even nodes are moved, the sharpest first
 
@@ -47,6 +50,8 @@ class Placement:
         """Return the ends of that many cells."""
         if self.values is not None:
             return np.interp(np.linspace(0, len(self.values) - 1, cells + 1), np.arange(len(self.values)), self.values)
+        if self.spread == math.inf and self.is_logarithmic:
+            return self.origin + np.geomspace(self.lower - self.origin, self.upper - self.origin, cells + 1)
         if self.spread == math.inf:
             return _moved_onto(np.linspace(self.lower, self.upper, cells + 1), self.kinks)
         ends = np.log([self.lower, self.upper]) if self.is_logarithmic else np.array([self.lower, self.upper])
@@ -82,12 +87,8 @@ def exogenous_placement(sample: Array, limits: tuple[float, float], cells: int) 
     return _around(sample, lower, upper, cells)
 
 
-def first_placement(
-    sample: Array, extreme_sample: Array, limits: tuple[float, float], cells: int, kinks: Array
-) -> Placement:
-    """Return the nodes of an endogenous state from the exploration, of which `extreme_sample` had extreme controls."""
-    if not math.isfinite(limits[1] - limits[0]):
-        return followed(sample, sample, limits, cells)
+def bounded_placement(extreme_sample: Array, limits: tuple[float, float], cells: int, kinks: Array) -> Placement:
+    """Return the nodes of an endogenous state between two limits, from its values under extreme controls."""
     if limits[0] == limits[1]:
         return Placement(*limits, cells, values=np.array(limits[:1]))
     return Placement(*limits, _aligned_cells(extreme_sample, limits, cells), kinks=kinks)
@@ -105,13 +106,29 @@ def followed(visited: Array, explored: Array, limits: tuple[float, float], cells
     reach = tuning.most_reach * width
     lower = max(min(least - tuning.margin * width, max(explored.min(), least - reach)), limits[0])
     upper = min(max(greatest + tuning.margin * width, min(explored.max(), greatest + reach)), limits[1])
-    lower, upper = (limit if math.isfinite(limit) else end for limit, end in zip(limits, (lower, upper), strict=True))
-
-    is_whole = all((sample == sample.round()).all() for sample in (visited, explored)) and np.ptp(explored) > 0
-    if is_whole and upper - lower <= tuning.most_values:
-        whole = np.arange(math.floor(lower), math.ceil(upper) + 1.0)
-        return Placement(lower, upper, cells, values=np.unique(whole.clip(*limits)))
+    lower, upper = _out_to(limits, lower, upper)
     return Placement(lower, upper, cells, (least + greatest) / 2, tuning.spread * width / 2)
+
+
+def above_pole(visited: Array, pole: float, upper_limit: float, cells: int) -> Placement:
+    """Return nodes that are even in the logarithm of the distance above a `pole`, at which the cost is infinite.
+
+    A node on the pole would forbid its cell, and then every state from which a shock can lead into that cell.
+    """
+    tuning = TUNING.placement
+    distances = visited[visited > pole] - pole
+    nearest = max(distances.min(), tuning.pole_depth * np.median(distances)) / tuning.pole_margin
+    upper = upper_limit if math.isfinite(upper_limit) else pole + math.sqrt(tuning.pole_margin) * distances.max()
+    return Placement(pole + nearest, upper, cells, is_logarithmic=True, origin=pole)
+
+
+def on_values(values: Array, limits: tuple[float, float], cells: int) -> Placement:
+    """Return nodes on all the `values` that a state can reach, and between its limits for the states that none does."""
+    lower, upper = _with_width(values[0], values[-1], limits)
+    even = np.linspace(*_out_to(limits, lower, upper), cells + 1)
+    gaps = np.abs(nearest_member(values, even) - even)
+    nodes = np.union1d(values, even[gaps > _LATTICE_TOLERANCE * np.ptp(even)])
+    return Placement(nodes[0], nodes[-1], cells, values=nodes)
 
 
 def fits(placement: Placement, visited: Array) -> bool:
@@ -132,6 +149,11 @@ def _around(sample: Array, lower: float, upper: float, cells: int) -> Placement:
     lowest, first_quartile, median, third_quartile, highest = np.quantile(coordinates, [0, 0.25, 0.5, 0.75, 1])
     spread = TUNING.placement.spread * max(third_quartile - first_quartile, (highest - lowest) / cells)
     return Placement(lower, upper, cells, median, spread or math.inf, is_logarithmic)
+
+
+def _out_to(limits: tuple[float, float], lower: float, upper: float) -> tuple[float, float]:
+    """Return the two ends, with each moved out to its limit if that is finite."""
+    return limits[0] if math.isfinite(limits[0]) else lower, limits[1] if math.isfinite(limits[1]) else upper
 
 
 def _is_skewed(sample: Array) -> bool:

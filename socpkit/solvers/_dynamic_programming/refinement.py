@@ -60,6 +60,7 @@ class Refinement:
         self._placements = 0
         self._scale = 0.0
         self._is_at_kink = False
+        self._kink_multiplier = self._multiplier  # from before any tie-break, which shifts the multipliers a little
         self._constraint_spreads = np.zeros(self._model.k)
         self._design = self._new_design()
         self._resolution = self._design.first_resolution()
@@ -80,31 +81,30 @@ class Refinement:
         while True:
             result = self._solve()
             verification = self._simulate(result.sweep)
-            if self._has_followed(verification, may_shrink=result.end is not DualEnd.INFEASIBLE):
+            self._measure_scales(result.sweep, verification)
+            if self._adapt_design(verification, may_shrink=result.end is not DualEnd.INFEASIBLE):
                 continue
-
-            if self._has_broken_tie(result):
+            if self._add_tie_break(result):
                 continue
 
             coarser = self._coarser_error(result.sweep, self._design.directions)
             if coarser.size <= 1 and result.end is not DualEnd.INFEASIBLE:
                 verification = self._with_enough_paths(result.sweep, verification)
-                if self._has_followed(verification, may_shrink=False):
+                if self._adapt_design(verification, may_shrink=False):
                     continue
             errors = _Errors(coarser.size, *self._simulation_errors(result.sweep, verification))
             is_accurate = errors.grid <= 1 and errors.simulation <= 1
             obstacle = self._obstacle(result, errors) if is_accurate else None
+            # If the answer has converged, the report raises, and that ends the run.
             self._report(result, verification, coarser, errors, converged=is_accurate and obstacle is None)
 
-            if result.end is DualEnd.INFEASIBLE and (
-                is_accurate or self._miss_is_clear(result.sweep, coarser, verification)
-            ):
-                raise self._task.infeasible(result.sweep.totals)
-            if obstacle is not None:
-                return obstacle
-            if not self._refine(self._directions_at_fault(result.sweep, errors)):
-                if result.end is DualEnd.INFEASIBLE:
+            if result.end is DualEnd.INFEASIBLE:
+                is_certain = is_accurate or self._miss_is_clear(result.sweep, coarser, verification)
+                if is_certain or not self._refine(self._design.directions):
                     raise self._task.infeasible(result.sweep.totals)
+            elif obstacle is not None:
+                return obstacle
+            elif not self._refine(self._directions_at_fault(result.sweep, errors)):
                 return self._too_coarse_message(errors)
 
     # Sweeps
@@ -122,7 +122,7 @@ class Refinement:
             if result.sweep.forbidden_start is not None or result.end is DualEnd.INFEASIBLE:
                 return
             self._multiplier = result.multiplier
-            if not (design.is_provisional and self._has_followed(self._simulate(result.sweep), may_shrink=True)):
+            if not (design.is_provisional and self._adapt_design(self._simulate(result.sweep), may_shrink=True)):
                 return
 
     def _solve(self) -> DualResult:
@@ -170,7 +170,7 @@ class Refinement:
     def _directions_at_fault(self, sweep: Sweep, errors: _Errors) -> list[str]:
         """Return the directions in which a coarser sweep differs most, or all if none explains the errors."""
         directions = self._design.directions
-        if len(directions) < 2:
+        if len(directions) < 2 or not self._design.has_grid:
             return directions
         sizes = np.array([self._coarser_error(sweep, [direction]).size for direction in directions])
         if sizes.sum() < TUNING.accuracy.least_explained * min(max(errors.grid, errors.simulation), _GROSS_ERROR):
@@ -181,30 +181,35 @@ class Refinement:
     def _refine(self, directions: list[str]) -> bool:
         """Go one level finer in as many of those directions as can be afforded. Return whether there was any."""
         start = self._resolution
+        if not all(self._design.can_refine(start, direction) for direction in directions):
+            return False  # The others would not mend what the estimator has fixed.
         for direction in directions:
             finer = self._resolution.moved([direction], 1)
-            if self._design.can_refine(self._resolution, direction) and self._design.is_affordable(finer):
+            if self._design.is_affordable(finer):
                 self._resolution = finer
         return self._resolution != start
 
     # Simulations
 
     def _simulate(self, sweep: Sweep, paths: int | None = None) -> Verification:
-        """Return the policy's results on new paths, and take the scale of the cost from them."""
+        """Return the policy's results on new paths."""
         self._simulations += 1
         verification = Verification.of(self._sample, sweep, paths or self._paths, self._simulations)
         self._sample.confirm_values(verification.paths)
+        return verification
 
+    def _measure_scales(self, sweep: Sweep, verification: Verification) -> None:
+        """Set the sizes of the cost and of the constraints, of which the tolerance is a share."""
         tuning = TUNING.accuracy
-        nearby = np.abs(sweep.policy.values[0](verification.paths.states.reshape(-1, self._model.n)[:4096].T))
-        typical_value = float(np.quantile(nearby[np.isfinite(nearby)], 0.25)) if np.isfinite(nearby).any() else 0.0
-        totals = sweep.policy.feasible.stages.with_indicators(verification.paths.totals.T.copy())
+        paths = verification.paths
+        values = np.abs(sweep.policy.values[0](paths.states[:, 0].T))
+        typical_value = float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
+        totals = sweep.policy.feasible.stages.with_indicators(paths.totals.T.copy())
         spreads = tuning.spread_share * totals.std(axis=1)
         self._constraint_spreads = spreads[1:]
         self._scale = max(abs(sweep.totals[0]), spreads[0], tuning.table_share * typical_value)
-        return verification
 
-    def _has_followed(self, verification: Verification, may_shrink: bool) -> bool:
+    def _adapt_design(self, verification: Verification, may_shrink: bool) -> bool:
         """Adapt the design to the policy's paths, and return whether it has changed."""
         paths = verification.paths
         feasible = self._sample.feasible
@@ -218,8 +223,8 @@ class Refinement:
         self._placements += 1
         return True
 
-    def _has_broken_tie(self, result: DualResult) -> bool:
-        """Note whether the dual has a kink at its maximum, and return whether a tie of real controls has been broken."""
+    def _add_tie_break(self, result: DualResult) -> bool:
+        """Note whether the dual's maximum is a kink, and return whether a tie of real controls has been broken."""
         tuning = TUNING.accuracy
         design = self._design
         has_kink = result.end is DualEnd.ONLY_MIXTURES or result.gap > tuning.dual_share * self._allowed_cost_error
@@ -229,6 +234,8 @@ class Refinement:
         depth = tuning.tie_break_share * self._allowed_cost_error
         tie_break = find_tie_break(self._sample, design.sweeper(self._resolution), result.multiplier, depth)
         if tie_break is not None:
+            if not design.tie_breaks:
+                self._kink_multiplier = result.multiplier
             design.tie_breaks = (*design.tie_breaks, tie_break)
         return tie_break is not None
 
@@ -255,7 +262,7 @@ class Refinement:
         misreading = abs(start_values(sweep, starts.T)[0] @ probabilities - believed[0])
         cost_difference = max(differences[0] - tuning.standard_errors * verification.errors[0], misreading)
         constraint_differences = differences[1:] - tuning.constraint_errors * verification.errors[1:]
-        cost_difference = max(cost_difference, np.abs(sweep.multiplier) @ constraint_differences.clip(0) / 2)
+        cost_difference = max(cost_difference, np.abs(sweep.multiplier) @ constraint_differences.clip(0))
         disagreement = max(
             cost_difference / (tuning.simulation_share * self._allowed_cost_error),
             *(constraint_differences / self._allowed_constraint_errors(sweep)),
@@ -272,7 +279,10 @@ class Refinement:
         values = sweep.totals[1:]
         sizes = np.fmax(np.abs(values), self._constraint_spreads)
         allowed = TUNING.accuracy.constraint_factor * self._tolerance * sizes
-        return np.maximum(np.maximum(allowed, self._model.constraints.slack(values) / 10), np.finfo(float).tiny)
+        return np.maximum(
+            np.maximum(allowed, TUNING.accuracy.slack_share * self._model.constraints.slack(values)),
+            np.finfo(float).tiny,
+        )
 
     # The answer
 
@@ -317,18 +327,18 @@ class Refinement:
         self, result: DualResult, verification: Verification, coarser: "_Difference", errors: _Errors, converged: bool
     ) -> None:
         sweep = result.sweep
-        cost = verification.means[0] - sweep.multiplier @ sweep.totals[1:]
-        values = np.concatenate([[cost], sweep.totals[1:]])
-        cost_error = np.hypot(verification.errors[0], np.abs(sweep.multiplier) @ coarser.constraints / 2)
-        if self._is_at_kink:
-            cost_error = np.hypot(verification.errors[0], np.abs(sweep.multiplier) @ verification.errors[1:])
-        if not converged and self._model.k:  # The sweep's constraints are not to be trusted, so all is from the paths.
-            values = verification.means.copy()
-            values[0] -= sweep.multiplier @ values[1:]
-            cost_error = np.hypot(verification.errors[0], np.abs(sweep.multiplier) @ verification.errors[1:])
+        # The sweep's constraints are more exact than those of the paths, but only once they have been confirmed.
+        constraints = sweep.totals[1:] if converged else verification.means[1:]
+        values = np.concatenate([[verification.means[0] - sweep.multiplier @ constraints], constraints])
+        constraint_errors = coarser.constraints / 2  # The finer of two sweeps has at most about half their difference.
+        if self._is_at_kink or not converged:
+            constraint_errors = verification.errors[1:]
+        cost_error = np.hypot(verification.errors[0], np.abs(sweep.multiplier) @ constraint_errors)
 
         remarks = []
-        if result.gap > max(_ROUNDING_SHARE, self._tolerance / 10 * bool(self._design.directions)) * self._scale:
+        is_exact = not self._design.directions
+        negligible = _ROUNDING_SHARE if is_exact else TUNING.accuracy.dual_share * self._tolerance
+        if result.gap > negligible * self._scale:
             remarks.append(
                 f"The policy is deterministic, and a random mixture of policies would save {result.gap:.6g}."
             )
@@ -343,7 +353,7 @@ class Refinement:
         iterate = Iterate(
             control=self._control(sweep, verification),
             all_values=values,
-            all_multipliers=result.multiplier.copy(),
+            all_multipliers=self._kink_multiplier if self._design.tie_breaks else result.multiplier,
             k=self._model.k,
             residuals=residuals,
             converged=converged,

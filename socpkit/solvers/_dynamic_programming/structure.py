@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from socpkit._core.types import Array
+from socpkit._engines.stages.dependence import ENDS, NEXT_STATES, TERMS
 from socpkit._engines.stages.feasible import FeasibleSet
 
 
@@ -28,7 +29,6 @@ class Structure(NamedTuple):
 
     blocks: tuple[Block, ...]
     summed_columns: tuple[int, ...]  # that Q sums over
-    moving_columns: tuple[int, ...]  # those of them that endogenous states or `ends` read
     continuous_columns: Array  # (d,) of bool: whether the column has infinitely many values
     diffuses: Array  # (n,) of bool: whether the state is real and reads such a column
 
@@ -39,14 +39,14 @@ class Structure(NamedTuple):
         n = stages.model.n
         dependence = feasible.dependence
         same_part, is_continuous = _columns(feasible)
-        on_states = dependence.on_states[:n]
+        on_states = dependence.on_states[NEXT_STATES]
         on_shocks = dependence.on_shocks @ same_part  # To read one column of a part is to depend on all of them.
 
-        is_endogenous = dependence.on_controls[:n].any(axis=1) | (not with_blocks)
-        is_moving = on_shocks[-1] | stages.has_varying_probabilities
+        is_endogenous = dependence.is_reached | (not with_blocks)
+        is_moving = on_shocks[ENDS] | stages.has_varying_probabilities
         for _ in range(n + 1):
-            is_moving = is_moving | on_shocks[:n][is_endogenous].any(axis=0)
-            is_endogenous = is_endogenous | (on_states @ is_endogenous) | (on_shocks[:n] @ is_moving)
+            is_moving = is_moving | on_shocks[NEXT_STATES][is_endogenous].any(axis=0)
+            is_endogenous = is_endogenous | (on_states @ is_endogenous) | (on_shocks[NEXT_STATES] @ is_moving)
 
         exogenous = np.flatnonzero(~is_endogenous)
         own_shocks = on_shocks[exogenous]
@@ -56,8 +56,8 @@ class Structure(NamedTuple):
             Block(tuple(exogenous[labels == label].tolist()), _indices(own_shocks[labels == label].any(axis=0)))
             for label in range(count)
         )
-        diffuses = (dependence.on_shocks[:n] @ is_continuous) & ~stages.limits.states.is_discrete
-        return cls(blocks, _indices(is_moving | on_shocks[n]), _indices(is_moving), is_continuous, diffuses)
+        diffuses = (dependence.on_shocks[NEXT_STATES] @ is_continuous) & ~stages.limits.states.is_discrete
+        return cls(blocks, _indices(is_moving | on_shocks[TERMS]), is_continuous, diffuses)
 
     @property
     def exogenous(self) -> tuple[int, ...]:

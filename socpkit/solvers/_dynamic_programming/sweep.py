@@ -33,7 +33,7 @@ _Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _MOST_KEPT_PAIRS = 2**22  # of a state and a discrete choice, that are kept from one stage for the next
 _MOST_STARTS = 4096  # in the rule over a random initial state
-_FINEST_START_LEVEL = FIRST_EVEN_LEVEL + 5
+_FINEST_START_LEVEL = FIRST_EVEN_LEVEL + 9
 
 
 class Sweep(NamedTuple):
@@ -62,6 +62,16 @@ def start_rule(feasible: FeasibleSet) -> Support:
     fitting = [level for level in range(_FINEST_START_LEVEL) if rule_size(start, columns, level, exact) <= _MOST_STARTS]
     rule = shock_rule(start, columns, max(fitting, default=0), exact)
     return Support(feasible.confined(0, rule.values.T).T, rule.probabilities)
+
+
+def start_is_finite(feasible: FeasibleSet) -> bool:
+    """Return whether `start_rule` lists every initial state that a path can have."""
+    process = feasible.stages.model.settings.start_as_shock
+    if process is None:
+        return True
+    start = process.at(0)
+    is_few = rule_size(start, tuple(range(start.width)), 0, exact=True) <= _MOST_STARTS
+    return is_few and all(part.support is not None for part in start.parts)
 
 
 class Sweeper:

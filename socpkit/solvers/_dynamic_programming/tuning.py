@@ -13,7 +13,7 @@ class PlacementTuning(NamedTuple):
     exogenous_cells : tuple of int
         The same along each other real state, by the number of all the real states.
     fewest_cells : int
-        An axis needs this many for its curvature.
+        No axis has fewer, even in the coarser sweep of a comparison.
     spread : float
         Nodes are even within this many interquartile ranges of the middle of the states, and thin out beyond.
     margin : float
@@ -24,21 +24,26 @@ class PlacementTuning(NamedTuple):
         Visited states that cover less than this share of a grid get a grid that is dense around them.
     skew, least_ratio : float
         A positive state is spaced in its logarithm if it reaches this much further up than down, and spans this ratio.
+    pole_margin, pole_depth : float
+        A grid above a pole comes this many times nearer to it than the paths do, which count as no nearer than this
+        share of their median distance.
     most_lattice_cells : int
         The finest even lattice on which the kinks of a store's value are sought.
     most_values, repeats : int
-        A state that takes at most so many values, each this often on average, has those as its nodes.
+        An exogenous state that takes at most so many values, each this often on average, has them as its nodes.
     """
 
     endogenous_cells: tuple[int, ...] = (32, 16, 8)
     exogenous_cells: tuple[int, ...] = (128, 64, 32, 16)
-    fewest_cells: int = 4
+    fewest_cells: int = 2
     spread: float = 1.0
     margin: float = 0.4
     most_reach: float = 8.0
     narrow_share: float = 0.125
     skew: float = 1.5
     least_ratio: float = 3.0
+    pole_margin: float = 16.0
+    pole_depth: float = 1e-6
     most_lattice_cells: int = 100
     most_values: int = 400
     repeats: int = 8
@@ -91,7 +96,9 @@ class AccuracyTuning(NamedTuple):
     spread_share : float
         The scale of a cost that is near zero is this share of its standard deviation over the paths.
     table_share : float
-        If there is no noise either, it is this share of the lower quartile of the values' sizes.
+        If there is no noise either, it is this share of the median size of the first value function on the paths.
+    slack_share : float
+        A constraint may also be off by this share of its distance from its bounds.
     continuous_factor : float
         The tolerance is this many times wider in continuous time, where the time step's error is larger still.
     """
@@ -109,6 +116,7 @@ class AccuracyTuning(NamedTuple):
     constraint_errors: float = 4.0
     spread_share: float = 0.1
     table_share: float = 1e-3
+    slack_share: float = 0.1
     continuous_factor: float = 10.0
 
 
@@ -117,6 +125,10 @@ class EffortTuning(NamedTuple):
 
     Attributes
     ----------
+    cheap_sweep : float
+        The first search for real controls is made finer while its sweep takes no more. A scan can miss a narrow basin.
+    most_reachable : int
+        The most values of a state that are listed as its nodes, as far as the first sweep can afford them.
     first_sweep : float
         The first grid is made coarser until its sweep takes no more. That is about two seconds.
     largest_sweep : float
@@ -135,6 +147,8 @@ class EffortTuning(NamedTuple):
         How often a grid is refined before an infinite value at the start is believed.
     """
 
+    cheap_sweep: float = 2e6
+    most_reachable: int = 2**17
     first_sweep: float = 1e8
     largest_sweep: float = 4e9
     exact_sweep_factor: float = 10.0
@@ -161,10 +175,10 @@ class DualTuning(NamedTuple):
     trials, trials_per_constraint : int
         The most sweeps of the cutting-plane method.
     closed_gap : float
-        It has found the maximum when its model promises less than this share of the cost.
+        It has found the maximum when its model predicts a gain below this share of the cost.
     secant_failures : int
         After that, secant steps go on until this many have not come nearer to the bounds.
-    first_push, longest_push : float
+    first_step, longest_step : float
         The first and the longest step from the maximum towards a feasible policy, as shares of the multipliers.
     slow_growth : float
         The factor by which the longer of those steps grow.
@@ -180,8 +194,8 @@ class DualTuning(NamedTuple):
     trials_per_constraint: int = 15
     closed_gap: float = 1e-10
     secant_failures: int = 3
-    first_push: float = 1e-8
-    longest_push: float = 100.0
+    first_step: float = 1e-8
+    longest_step: float = 100.0
     slow_growth: float = 2.0
     bisections: int = 12
 

@@ -11,13 +11,16 @@ multipliers times the constraints of the sweep.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from socpkit._bellman.martingale import controlled_totals
 from socpkit._core.types import Array
 from socpkit._engines.sampled.paths import Paths
 from socpkit._engines.sampled.problem import SampledProblem
-from socpkit.solvers._dynamic_programming.sweep import Sweep, start_rule
+from socpkit.problems._laws import UNIFORM_MARGIN
+from socpkit.solvers._dynamic_programming.sweep import Sweep, start_is_finite, start_rule
 
+_START_SAMPLE_POWER = 17  # of 2: the error of such a sample is far below the tolerance, even across a jump
 _KEPT_POINTS = 2**19  # of the paths that are kept whole, to place the grids by and to draw a fan chart from
 
 
@@ -35,6 +38,7 @@ class Verification(NamedTuple):
         policy = sweep.policy
         stages = policy.feasible.stages
         fresh = sample.fresh(count, key).resampled(source="plain")
+        start_means = _mean_start_values(sweep, key)
         outputs = []
         kept = None
         for block in fresh.noise.blocks:
@@ -43,7 +47,9 @@ class Verification(NamedTuple):
                 raise fresh.failure(policy)
             totals = controlled_totals(stages, policy, paths)
             totals[0] += sweep.multiplier @ totals[1:]
-            outputs.append(totals - _start_deviations(sweep, paths))
+            if start_means is not None:  # The value of a random start is a control variate too.
+                totals -= start_values(sweep, paths.states[0].T) - start_means[:, None]
+            outputs.append(totals)
             if kept is None:
                 kept = paths.first(max(1, _KEPT_POINTS // stages.count))
         assert kept is not None
@@ -57,10 +63,23 @@ def start_values(sweep: Sweep, states: Array) -> Array:
     return np.array([first(states, output) for output in range(len(sweep.totals))])
 
 
-def _start_deviations(sweep: Sweep, paths: Paths) -> Array | float:
-    """Return how far the value of each path's random start lies from the mean. That is a control variate too."""
-    starts, probabilities = start_rule(sweep.policy.feasible)
-    if len(starts) == 1:
-        return 0.0
-    deviations = start_values(sweep, paths.states[0].T) - (start_values(sweep, starts.T) @ probabilities)[:, None]
-    return deviations if np.isfinite(deviations).all() else 0.0
+def _mean_start_values(sweep: Sweep, seed: int) -> Array | None:
+    """Return the mean `(1 + k,)` of `start_values` over a random start, or None if it cannot serve.
+
+    A finite start is summed. Any other gets a large scrambled Sobol sample, since the sweep's own rule is under test.
+    """
+    feasible = sweep.policy.feasible
+    process = feasible.stages.model.settings.start_as_shock
+    if process is None:
+        return None
+    start = process.at(0)
+    if start_is_finite(feasible):
+        starts, probabilities = start_rule(feasible)
+        means = start_values(sweep, starts.T) @ probabilities
+    else:
+        from scipy.stats import qmc  # It is slow to import.
+
+        uniforms = qmc.Sobol(start.dim, seed=seed).random_base2(_START_SAMPLE_POWER).T
+        normals = special.ndtri(uniforms.clip(UNIFORM_MARGIN, 1 - UNIFORM_MARGIN))
+        means = start_values(sweep, feasible.confined(0, start.from_normals(normals))).mean(axis=1)
+    return means if np.isfinite(means).all() else None
