@@ -99,7 +99,7 @@ def test_a_constrained_finite_process_is_feasible_and_says_what_a_mixture_would_
     [
         *((families.stopping, seed) for seed in range(4)),
         *((families.linear_quadratic, seed) for seed in (0, 1, 3)),
-        *((families.store, seed) for seed in range(4)),
+        *((families.store, seed) for seed in (0, 1, 2, 101)),
         *(pytest.param(families.store, seed, marks=pytest.mark.slow) for seed in range(4, 10)),
     ],
 )

@@ -53,7 +53,9 @@ def one_array_of_each_field(header):
 
 
 def fitted(solution, t, y):
-    """Return the controls before any hard limits narrow them, which takes the problem."""
+    """Return the controls before any hard limits narrow them, or else the values. Neither takes the problem."""
+    if solution._value_policy is not None:
+        return solution.value(t, y)
     rule = solution._rule
     return rule.unclipped(t, y) if isinstance(rule, LimitedFeedback) else solution.policy(t, y)
 

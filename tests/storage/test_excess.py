@@ -111,6 +111,11 @@ def use(solution):
     str(solution)
     states = np.ones((10, len(solution.state_names)))
     for t in solution.times[:3]:
+        if solution._value_policy is not None:  # Its controls take the problem.
+            with contextlib.suppress(socpkit.OptionError):  # An edited time may be no stage.
+                assert solution.value(t, states).shape == (10,)
+                assert solution.marginal_value(t, states).shape == states.shape
+            continue
         policy = solution._rule.unclipped if isinstance(solution._rule, LimitedFeedback) else solution.policy
         assert policy(t, states).shape == (10, len(solution.control_names))
         if solution._adjoint:

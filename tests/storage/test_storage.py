@@ -192,7 +192,7 @@ def test_a_file_is_plain_arrays_and_strict_json(schedule, path):
 
 @pytest.mark.parametrize("file", sorted(FIXTURES.glob("format_*/*.npz")), ids=lambda f: f"{f.parent.name}/{f.stem}")
 def test_files_of_every_format_still_open(file):
-    problem = runpy.run_path(str(FIXTURES / "make.py"))["Limited"] if file.stem == "policy_limited" else None
+    problem = runpy.run_path(str(FIXTURES / "make.py"))["PROBLEMS"].get(file.stem)
     solution, expected = socpkit.load(file, problem=problem), json.loads(file.with_suffix(".json").read_text())
     close = functools.partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-11)
     for name, value in expected["attributes"].items():
@@ -200,6 +200,8 @@ def test_files_of_every_format_still_open(file):
     assert {name: getattr(solution, name) for name in expected["text"]} == expected["text"]
     for index, t in enumerate(expected["t"]):
         close(solution.policy(t, expected["y"]), expected["policy"][index])
+        if "value" in expected:
+            close(solution.value(t, expected["y"]), expected["value"][index])
         if "adjoint" in expected:
             for pair in zip(solution.adjoint(t, expected["y"]), expected["adjoint"][index], strict=True):
                 close(*pair)

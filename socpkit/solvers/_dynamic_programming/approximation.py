@@ -13,6 +13,7 @@ import numpy as np
 from socpkit._bellman.table import Axis, ValueFunction
 from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
+from socpkit.solvers._dynamic_programming.placement import NARROWEST_CELL
 
 
 class Resolution(NamedTuple):
@@ -82,7 +83,7 @@ def _within(nodes: Array, lower: float, upper: float, tolerance: float, is_curve
     if lower > nodes[-1] or upper < nodes[0]:  # The grid lies wholly to one side, and will follow the paths.
         nodes = nodes + (lower - nodes[0] if lower > nodes[-1] else upper - nodes[-1])
     # A sliver of a cell would spoil the curvatures, so its inner node is dropped.
-    margins = np.gradient(nodes) / 4 if is_curved and len(nodes) > 1 else tolerance
+    margins = NARROWEST_CELL * np.gradient(nodes) if is_curved and len(nodes) > 1 else tolerance
     ends = [end for end in (lower, upper) if nodes[0] <= end <= nodes[-1]]
     inner = nodes[(nodes > lower + margins) & (nodes < upper - margins)]
     joined = np.union1d(inner, ends)

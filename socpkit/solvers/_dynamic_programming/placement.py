@@ -17,6 +17,7 @@ from socpkit._core.types import Array
 from socpkit.problems._spaces import nearest_member
 from socpkit.solvers._dynamic_programming.tuning import TUNING
 
+NARROWEST_CELL = 1e-3  # of its neighbours' width. The slope in a narrower one would be mostly the search's error
 _LATTICE_TOLERANCE = 1e-7  # of a cell
 _SIGNIFICANT_DECIMALS = 10  # of a share of the range, beyond which two values differ only by rounding
 
@@ -64,7 +65,10 @@ class Placement:
 
 
 def _moved_onto(nodes: Array, kinks: Array) -> Array:
-    """Move the nearest of some even nodes onto each kink, unless a sharper kink has claimed it."""
+    """Move the nearest of some even nodes onto each kink, unless a sharper kink has claimed it.
+
+    The sharpest kinks then get nodes of their own. One just beside a node would leave the same error at every level.
+    """
     width = nodes[1] - nodes[0]
     is_claimed = np.zeros(len(nodes), dtype=bool)
     is_claimed[[0, -1]] = True
@@ -73,6 +77,10 @@ def _moved_onto(nodes: Array, kinks: Array) -> Array:
             is_claimed[nearest] = True
             if abs(nodes[nearest] - kink) > _LATTICE_TOLERANCE * width:
                 nodes[nearest] = kink
+
+    for kink in kinks[: len(nodes) // 2].tolist():
+        if np.abs(nodes - kink).min() > NARROWEST_CELL * width:
+            nodes = np.insert(nodes, nodes.searchsorted(kink), kink)
     return nodes
 
 

@@ -33,6 +33,7 @@ from socpkit.solvers._task.iterate import Iterate
 _EXACT_TOLERANCE = 1e-9  # of the search for multipliers, where the sweep has no error but rounding
 _WARM_UP_TOLERANCE = 1e-2  # of that search on the coarse grid
 _GROSS_ERROR = 10  # in units of what is allowed: beyond this, differences say little of their own size
+_SPARE_PATHS = 1.3  # times the paths that the standard error calls for, since that is itself an estimate
 _MOST_PATH_GROWTH = 16  # at once, since a few more paths may already show that the grid is at fault
 _ROUNDING_SHARE = 1e-11  # of a cost: a smaller gap to the dual is no gap
 
@@ -245,10 +246,11 @@ class Refinement:
         most = min(TUNING.effort.most_paths, int(TUNING.effort.largest_simulation / work_per_path))
         while True:
             disagreement, sampling = self._simulation_errors(sweep, verification)
-            wanted = min(int(min(2 * sampling**2, _MOST_PATH_GROWTH) * verification.path_count), most)
-            if sampling <= 1 or disagreement > 1 or wanted < 2 * verification.path_count:
+            count = verification.path_count
+            if sampling <= 1 or disagreement > 1 or 2 * count > most:
                 return verification
-            verification = self._simulate(sweep, wanted)
+            growth = np.clip(_SPARE_PATHS * sampling**2, 2, _MOST_PATH_GROWTH)
+            verification = verification.joined(self._simulate(sweep, min(int(growth * count), most) - count))
 
     def _simulation_errors(self, sweep: Sweep, verification: Verification) -> tuple[float, float]:
         """Return by how much the paths disagree with the sweep beyond their noise, and the size of that noise."""

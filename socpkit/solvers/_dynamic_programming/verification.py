@@ -56,6 +56,13 @@ class Verification(NamedTuple):
         joined = np.hstack(outputs)
         return cls(joined.mean(axis=1), fresh.noise.standard_error(joined), joined.shape[1], kept)
 
+    def joined(self, other: "Verification") -> "Verification":
+        """Return the estimates from both sets of paths, which must be independent and follow the same policy."""
+        count = self.path_count + other.path_count
+        share = other.path_count / count
+        means = (1 - share) * self.means + share * other.means
+        return Verification(means, np.hypot((1 - share) * self.errors, share * other.errors), count, other.paths)
+
 
 def start_values(sweep: Sweep, states: Array) -> Array:
     """Return the outputs `(1 + k, rows)` of the first value function."""
