@@ -73,7 +73,8 @@ def assess(
     seeds : int or iterable of int, default 4
         How many more seeds to solve on, or which.
     fresh_paths : int, optional
-        The number of new paths. By default it is 20,000 or twice the solve's, and more for a rare tail.
+        The number of new paths. By default it is 20,000 or twice the solve's, and more for a rare tail. After
+        "dynamic_programming", whose value is a control variate, 2,000 takes the place of 20,000.
     tolerance : float, default 0.001
         The relative error that is good enough.
     improve : bool, default True
@@ -230,7 +231,8 @@ def _finer_times(solution: Solution, model: Model, solver: Any) -> Array:
 
 def _default_fresh_paths(solution: Solution, model: Model) -> int:
     for_tail = model.paths_for_tail(TUNING.paths_in_tail, TUNING.most_fresh_paths)
-    return max(TUNING.fresh_paths, 2 * solution.paths, for_tail)
+    fewest = TUNING.fresh_paths if solution._value_policy is None else TUNING.fresh_paths_with_value
+    return max(fewest, 2 * solution.paths, for_tail)
 
 
 def _evaluate_accurately(

@@ -13,6 +13,8 @@ class AnalysisTuning(NamedTuple):
     ----------
     fresh_paths : int
         The fewest new paths on which a solution is evaluated: ten times those of a usual solve for a schedule.
+    fresh_paths_with_value : int
+        The same where a value function is the control variate. Each path then costs more and varies far less.
     paths_in_tail : int
         For a rare tail, the new paths are raised until this many lie in it. A chance is then known to 3% of itself.
     most_fresh_paths : int
@@ -39,6 +41,7 @@ class AnalysisTuning(NamedTuple):
     """
 
     fresh_paths: int = 20_000
+    fresh_paths_with_value: int = 2000
     paths_in_tail: int = 1000
     most_fresh_paths: int = 2_000_000
     most_table_cuts: int = 10_000
