@@ -51,10 +51,12 @@ def test_a_stall_on_given_increments_does_not_advise_a_solver_that_refuses_them(
     assert "policy_search" not in solution.message
 
 
-@pytest.mark.parametrize("bound", [socpkit.Table([0, 2], [1.0, 0.5]), lambda t: 1.0, [socpkit.Table([0], [1.0])]])
-def test_a_control_bound_that_varies_is_pointed_to_a_path_constraint(bound):
-    with pytest.raises(socpkit.ProblemError, match=r"path_constraint, and set path_upper = 0"):
-        socpkit.solve(problem(horizon=4.0, control_upper=bound))
+@pytest.mark.parametrize(
+    ("bound", "most"), [(socpkit.Table([0, 2], [1.0, 0.5]), 3), (lambda t: 1.0, 4), ([socpkit.Table([0], [1.0])], 4)]
+)
+def test_a_control_bound_may_vary_with_time(bound, most):
+    model = problem(horizon=4.0, running_cost=None, terminal_cost=lambda y: -y, control_upper=bound)
+    assert socpkit.solve(model, steps=4).cost == pytest.approx(-most, rel=1e-4)
 
 
 def test_a_path_constraint_bounds_a_control_by_a_table():

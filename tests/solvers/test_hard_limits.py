@@ -217,7 +217,7 @@ class TestPolicies:
 
         problem = variant(Tank, drift=drift)()
         with pytest.raises(ProblemError, match='scheme="euler"'):
-            socpkit.solve(problem, "policy_iteration", steps=4, paths=256)
+            socpkit.solve(problem, "policy_iteration", steps=4, paths=256, scheme="platen")
         simulation = socpkit.simulate(problem, lambda t, y: 0.0, steps=4, scheme="euler")
         assert np.abs(simulation.states[..., 0] - 0.5).max() == 0.5
 

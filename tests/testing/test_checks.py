@@ -29,10 +29,13 @@ def breaks(clause):
     return pytest.raises(AssertionError, match=f'breaks the clause "{clause}"')
 
 
+SLOW_TO_CHECK = ("dynamic_programming", "gradient_projection", "policy_search")
+
+
 @pytest.mark.parametrize(
     ("kind", "name"),
     [
-        pytest.param(kind, name, marks=[pytest.mark.slow] if name in ("gradient_projection", "policy_search") else [])
+        pytest.param(kind, name, marks=[pytest.mark.slow] if name in SLOW_TO_CHECK else [])
         for kind in CHECKS
         for name in built_in(kind)
     ],
