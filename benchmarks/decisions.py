@@ -48,7 +48,7 @@ _MODELS = (
 )
 
 # The tests and the tuning used seeds below this.
-_FIRST_SEED = 100
+_FIRST_SEED = 200
 
 
 def _first_solve(model: type, horizon: int | None = None) -> tuple[float, float, float]:
