@@ -143,10 +143,13 @@ class NoiseSource:
 
         They count what mirroring gains, but not what matching does.
         """
-        if self.kind in _MIRRORED_KINDS and self.paths > 1:
-            blocks = np.split(values, self.edges[1:-1], axis=-1)
-            values = np.concatenate([_pair_means(block) for block in blocks], axis=-1)
+        blocks = np.split(values, self.edges[1:-1], axis=-1)
+        values = np.concatenate([self.mirror_averaged(block) for block in blocks], axis=-1)
         return values.std(axis=-1) / np.sqrt(max(values.shape[-1] - 1, 1))
+
+    def mirror_averaged(self, values: Array) -> Array:
+        """Return one block's `values` `(..., paths)` with each mirrored pair replaced by its mean."""
+        return _pair_means(values) if self.kind in _MIRRORED_KINDS and self.paths > 1 else values
 
     def group_sums(self, values: Array) -> tuple[Array, Array]:
         """Sum one block's `values` `(outputs, paths)` over each group of paths that is independent of the others.

@@ -4,10 +4,14 @@ Solvers see a path constraint as *rows*, with one for each of its j columns at e
 value and one multiplier for each time and column. `Record.solution` calls these.
 """
 
+import functools
+
 import numpy as np
 
+from socpkit._core.types import Rule
 from socpkit._engines.sampled.path_grid import sums_by_time, worst_rows
 from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.sampled.tally import Tally
 from socpkit._results.risk import AlongPath, Tail, worst_ticks
 from socpkit.solvers._task.iterate import Iterate
 
@@ -23,8 +27,22 @@ def cost_error(sample: SampledProblem, answer: Iterate, is_final: bool) -> float
         return 0.0
     if not is_final or sample.noise.paths < _FEWEST_PATHS:
         return None
-    error = float(sample.noise.standard_error(sample.totals(answer.control)[0]))
-    return error if np.isfinite(error) else None
+    rule = answer.control
+    if sample.only_mean_totals:  # Block by block, so that the paths need not all be held, or sent by a worker.
+        tallies = sample.map_blocks(functools.partial(_tally_of_costs, sample, rule), rule)
+        error = functools.reduce(Tally.merged, tallies).standard_error[0]
+    else:
+        error = sample.noise.standard_error(sample.totals(rule)[0])
+    return float(error) if np.isfinite(error) else None
+
+
+def _tally_of_costs(sample: SampledProblem, rule: Rule, block: int) -> Tally:
+    """Return the tally of one block's costs, which counts a mirrored pair as `NoiseSource.standard_error` does."""
+    noise = sample.noise_block(block)
+    costs = noise.reweighted(sample.passes.outputs(rule, noise))[:1]
+    draws = sample.noise.mirror_averaged(costs)
+    count = draws.shape[1]
+    return Tally(paths=count, groups=count, mean=draws.mean(axis=1), scatter=count * draws.var(axis=1))
 
 
 def path_summary(sample: SampledProblem, rewritten: Iterate, restored: Iterate) -> AlongPath | None:
