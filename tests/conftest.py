@@ -8,13 +8,26 @@ import socpkit
 from socpkit._core import registry
 
 
+def set_default_engine(patch, engine):
+    for function in (socpkit.solve, socpkit.simulate, socpkit.evaluate):
+        patch.setitem(function.__kwdefaults__, "engine", engine)
+
+
 @pytest.fixture(scope="module", params=["auto", "numpy"])
 def each_engine(request):
     """Runs a module's tests twice: as they are, and with the NumPy engine as the default."""
     with pytest.MonkeyPatch.context() as patch:
-        for function in (socpkit.solve, socpkit.simulate, socpkit.evaluate):
-            patch.setitem(function.__kwdefaults__, "engine", request.param)
+        set_default_engine(patch, request.param)
         yield request.param
+
+
+@pytest.fixture(autouse=True)
+def usual_engine(request):
+    """Keeps `each_engine`, which lasts until its module ends, from reaching the tests that do not ask for it."""
+    with pytest.MonkeyPatch.context() as patch:
+        if "each_engine" not in request.fixturenames:
+            set_default_engine(patch, "auto")
+        yield
 
 
 @pytest.fixture
