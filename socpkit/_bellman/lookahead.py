@@ -128,7 +128,7 @@ class Candidates(NamedTuple):
         return cls(shape, places, *paired, (lower, upper), interval)
 
 
-class Choices(NamedTuple):
+class ChoiceMinima(NamedTuple):
     """The least Q under each discrete choice, and the controls that give it."""
 
     values: Array  # (choices, rows)
@@ -225,7 +225,7 @@ class Lookahead:
             return self._probabilities @ values
         return np.where(chances > 0, chances * values, 0.0).sum(axis=0)
 
-    def minimise(self, candidates: Candidates) -> Choices:
+    def minimise(self, candidates: Candidates) -> ChoiceMinima:
         """Return the least Q of each pair of a point and a discrete choice."""
         controls = candidates.controls
         if controls.shape[1] == 0:
@@ -233,13 +233,13 @@ class Lookahead:
         else:
             values, controls = self._minimise(candidates.points, controls, candidates.bounds, 0, candidates.interval)
         if isinstance(candidates.places, slice):
-            return Choices(values.reshape(candidates.shape), controls.reshape(-1, *candidates.shape))
+            return ChoiceMinima(values.reshape(candidates.shape), controls.reshape(-1, *candidates.shape))
 
         all_values = np.full(candidates.shape, np.inf)
         all_values.ravel()[candidates.places] = values
         all_controls = self._feasible.discrete_choices.repeat(candidates.shape[1], axis=1)
         all_controls[:, candidates.places] = controls
-        return Choices(all_values, all_controls.reshape(-1, *candidates.shape))
+        return ChoiceMinima(all_values, all_controls.reshape(-1, *candidates.shape))
 
     def _minimise(
         self,

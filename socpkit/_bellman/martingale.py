@@ -89,7 +89,7 @@ def controlled_totals(stages: Stages, policy: ValuePolicy, paths: Paths) -> Arra
     return totals
 
 
-class _Sum(NamedTuple):
+class _NormalRule(NamedTuple):
     """The points and the probabilities, each `(points, rows or 1)`, of a mean over one normal number."""
 
     dim: int  # which of the normal numbers
@@ -176,31 +176,31 @@ class _StageMartingale:
             return terms + future, np.zeros(rows, dtype=bool)
         return terms + np.where(ends[:, None], 0.0, future), ends[0]
 
-    def _sums(self, normals: Array) -> list[_Sum]:
+    def _sums(self, normals: Array) -> list[_NormalRule]:
         """Return the sum for each normal number, given the paths' own `(dim, rows)`."""
         sums = []
         for part, taken in zip(self._shock.parts, self._shock.normals_of, strict=True):
             for dim in range(taken.start, taken.stop):
                 if part.support is not None and len(part.support.values) <= TUNING.most_values:
                     chances = part.support.probabilities[:, None]
-                    sums.append(_Sum(dim, special.ndtri(chances.cumsum(axis=0) - chances / 2), chances))
+                    sums.append(_NormalRule(dim, special.ndtri(chances.cumsum(axis=0) - chances / 2), chances))
                     continue
                 reach = TUNING.fine_reach if self._lattice_points >= 6 * TUNING.fine_reach else TUNING.reach
                 spacing = 2 * reach / self._lattice_points
                 first = (normals[dim] + reach) % spacing - reach
                 lattice = first + spacing * np.arange(self._lattice_points)[:, None]
                 density = np.exp(-(lattice**2) / 2)
-                sums.append(_Sum(dim, lattice, density / density.sum(axis=0)))
+                sums.append(_NormalRule(dim, lattice, density / density.sum(axis=0)))
         return sums
 
-    def _groups(self, sums: list[_Sum]) -> list[list[_Sum]]:
+    def _groups(self, sums: list[_NormalRule]) -> list[list[_NormalRule]]:
         """Return all the sums as one group if their product is small, and otherwise a group for each."""
         most = TUNING.most_exact_points if _is_finite(self._shock) else TUNING.most_points
         if sums and math.prod(len(each.normals) for each in sums) <= most:
             return [sums]
         return [[each] for each in sums]
 
-    def _product(self, sums: list[_Sum], normals: Array) -> tuple[Array, Array]:
+    def _product(self, sums: list[_NormalRule], normals: Array) -> tuple[Array, Array]:
         """Return the shocks `(points, d, rows)` and the probabilities of a product of sums. Other numbers stay."""
         if len(normals) == 1:
             shocks = self._shock.from_normals(sums[0].normals.reshape(1, -1)).reshape(-1, *sums[0].normals.shape)

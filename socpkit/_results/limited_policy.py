@@ -25,7 +25,7 @@ _NEEDS_PROBLEM = (
 
 
 @attrs.define(eq=False, slots=False, getstate_setstate=False)
-class _Limits:
+class _LazyLimits:
     """The limits of a model on the steps of one policy. They are worked out when they are first needed."""
 
     model: Model
@@ -46,14 +46,14 @@ class LimitedFeedback(Feedback):
     """A `Feedback` whose controls are then narrowed, so that a step by the `scheme` keeps the limits."""
 
     scheme: str
-    _limits: _Limits | None = attrs.field(init=False, default=None)
+    _limits: _LazyLimits | None = attrs.field(init=False, default=None)
 
     def with_model(self, model: Model) -> "LimitedFeedback":
         if self._limits is not None:
             return self
         policy = attrs.evolve(self)
         wanted = Feedback(self.clock, self.functions, self.bounds)
-        object.__setattr__(policy, "_limits", _Limits(model, wanted, self.scheme))  # The class is frozen.
+        object.__setattr__(policy, "_limits", _LazyLimits(model, wanted, self.scheme))  # The class is frozen.
         return policy
 
     def __call__(self, t: float, y: Array) -> Array:

@@ -45,7 +45,7 @@ def viable_ranges(
     is_stationary = not (stages.moves_vary or limits.varying_bounds)
 
     for state in states.tolist():
-        reach = _Reach(stages, dependence, state, sizes)
+        reach = _StepReach(stages, dependence, state, sizes)
         for index in reversed(range(stages.count)):
             target = (lower[index + 1, state], upper[index + 1, state])
             ends = reach.viable_range(index, target, tolerance[state])
@@ -58,7 +58,7 @@ def viable_ranges(
     return lower, upper
 
 
-class _Reach:
+class _StepReach:
     """How far one state can move in a stage, over all the controls and all the values of the other states."""
 
     def __init__(self, stages: Stages, dependence: Dependence, state: int, sizes: Array) -> None:

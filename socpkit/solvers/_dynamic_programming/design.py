@@ -1,7 +1,7 @@
 """The discretisation of one problem: where its nodes lie, and what a sweep at any resolution consists of and costs.
 
-A `Design` starts from the exploration. It then follows the policy's own paths: the nodes of an endogenous state move to
-where those go, and the search for an unbounded control takes the size that they show.
+An `ApproximationBuilder` starts from the exploration. It then follows the policy's own paths: the nodes of an
+endogenous state move to where those go, and the search for an unbounded control takes the size that they show.
 """
 
 import math
@@ -22,14 +22,14 @@ from socpkit.regressors import ConditionalExpectation, Grid
 from socpkit.solvers._dynamic_programming import placement
 from socpkit.solvers._dynamic_programming.approximation import Approximation, Resolution, has_walls
 from socpkit.solvers._dynamic_programming.diagnosis import has_pole
-from socpkit.solvers._dynamic_programming.exploration import Exploration
+from socpkit.solvers._dynamic_programming.exploration import ExploredStates
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
 from socpkit.solvers._dynamic_programming.kinks import kinks_of
 from socpkit.solvers._dynamic_programming.markov import BlockExpectation
-from socpkit.solvers._dynamic_programming.placement import Placement
+from socpkit.solvers._dynamic_programming.placement import NodePlacement
 from socpkit.solvers._dynamic_programming.reachable import moves_in_jumps, reachable_values
 from socpkit.solvers._dynamic_programming.regression import RegressionApproximation
-from socpkit.solvers._dynamic_programming.structure import Structure
+from socpkit.solvers._dynamic_programming.structure import StateRoles
 from socpkit.solvers._dynamic_programming.sweep import Sweeper
 from socpkit.solvers._dynamic_programming.tuning import TUNING
 
@@ -45,7 +45,7 @@ _SCALE_DRIFT = 8  # by which a control's size may differ from the scale of its s
 _WIDE_INTERVAL = 30  # times the largest control, from which an even scan would waste its points
 
 
-class Design:
+class ApproximationBuilder:
     """The nodes and the rules for one `sample`, under one `estimator`."""
 
     def __init__(self, sample: SampledProblem, estimator: ConditionalExpectation) -> None:
@@ -57,8 +57,8 @@ class Design:
         self._grid = estimator if type(estimator) is Grid else None
         if not self._real_states:  # There is nothing for an estimator to fit.
             self._grid = Grid()
-        self._exogenous = Structure.of(self._feasible).exogenous
-        self.structure = Structure.of(self._feasible, with_blocks=self._grid is not None)
+        self._exogenous = StateRoles.of(self._feasible).exogenous
+        self.structure = StateRoles.of(self._feasible, with_blocks=self._grid is not None)
         self._endogenous = [state for state in self._real_states if state not in self._exogenous]
 
         self._poles: dict[int, float] = {}  # for a state at whose lower end the cost is infinite, that end
@@ -67,10 +67,10 @@ class Design:
         # The size is tested before anything is simulated, on placements that have only their number of cells.
         self._control_scales = np.full(self._stages.model.m, EVEN_SCALE)
         self.tie_breaks: tuple[TieBreak, ...] = ()
-        self._placements = {state: Placement(0, 1, self._first_cells(state)) for state in self._real_states}
+        self._placements = {state: NodePlacement(0, 1, self._first_cells(state)) for state in self._real_states}
         self.require_affordable(self.first_resolution())
 
-        self._exploration = Exploration.of(self._feasible, Structure.of(self._feasible))
+        self._exploration = ExploredStates.of(self._feasible, StateRoles.of(self._feasible))
         for state in self._real_states:
             self._placements[state] = self._first_placement(state)
         self._control_scales = self._first_control_scales()
@@ -97,7 +97,7 @@ class Design:
             ends = []
         return np.concatenate([self._exploration.of_state(state), ends])
 
-    def _first_placement(self, state: int) -> Placement:
+    def _first_placement(self, state: int) -> NodePlacement:
         cells = self._first_cells(state)
         if state in self._exogenous:
             return placement.exogenous_placement(self._exploration.of_state(state), self._limits(state), cells)
@@ -126,7 +126,7 @@ class Design:
         extreme = np.concatenate([self._exploration.under_extreme_controls(state), targets])
         return placement.bounded_placement(extreme, limits, cells, kinks_of(self._feasible, state))
 
-    def _followed(self, state: int, visited: Array) -> Placement:
+    def _followed(self, state: int, visited: Array) -> NodePlacement:
         limits = self._limits(state)
         if state in self._poles:
             return placement.above_pole(visited, self._poles[state], limits[1], self._first_cells(state))
@@ -331,7 +331,7 @@ class Design:
         if self._grid is None:
             paths = int(_FIRST_CLOUD * 2.0**resolution.states)
             self._estimator.check_size(len(self._real_states), 1, self._stages.count, paths)
-            explored = Exploration.of(self._feasible, Structure.of(self._feasible), paths).states
+            explored = ExploredStates.of(self._feasible, StateRoles.of(self._feasible), paths).states
             return RegressionApproximation(self._feasible, self._estimator, explored, placements, self._exogenous)
         nodes = {state: each.nodes(self._cells(state, resolution)) for state, each in placements.items()}
         curved = {

@@ -49,7 +49,7 @@ class DualResult(NamedTuple):
     gap: float = 0.0
 
 
-class _Trial(NamedTuple):
+class _CuttingPlane(NamedTuple):
     """What is kept of a sweep: a cutting plane of the dual."""
 
     multiplier: Array
@@ -64,7 +64,7 @@ class DualSearch:
         self._sweep = sweep
         self._bounds = bounds
         self._tolerance = tolerance
-        self._trials: list[_Trial] = []
+        self._trials: list[_CuttingPlane] = []
         self._latest: Sweep
         self._cheapest_feasible: Sweep | None = None
 
@@ -87,11 +87,11 @@ class DualSearch:
 
     # Trials, and what they are worth
 
-    def _try(self, multipliers: Array) -> _Trial:
+    def _try(self, multipliers: Array) -> _CuttingPlane:
         """Sweep, and keep the policy if it is the best feasible one. A tie goes to the later, whose λ is nearer."""
         self._latest = self._sweep(multipliers)
         totals = self._latest.totals
-        trial = _Trial(self._latest.multiplier, totals[0], totals[1:])
+        trial = _CuttingPlane(self._latest.multiplier, totals[0], totals[1:])
         self._trials.append(trial)
         best = self._cheapest_feasible
         if self._is_feasible(trial) and (best is None or trial.cost <= best.totals[0] + self._rounding):
@@ -117,13 +117,13 @@ class DualSearch:
         sizes = np.where(np.isfinite(nearest) & (nearest != 0), np.abs(nearest), np.abs(all_values).max(axis=0))
         return np.where(sizes > 0, sizes, 1.0)
 
-    def _gaps(self, trial: _Trial) -> Array:
+    def _gaps(self, trial: _CuttingPlane) -> Array:
         return complementarity_gaps(trial.constraints, trial.multiplier, self._bounds.lower, self._bounds.upper)
 
-    def _dual(self, trial: _Trial) -> float:
+    def _dual(self, trial: _CuttingPlane) -> float:
         return float(trial.cost + trial.multiplier @ self._gaps(trial))
 
-    def _is_feasible(self, trial: _Trial) -> bool:
+    def _is_feasible(self, trial: _CuttingPlane) -> bool:
         misses = np.abs(self._bounds.excess(trial.constraints))
         # A multiplier tells what a miss is worth only if it need change little to close it. That shows in other trials,
         # which have moved the constraint much further.
@@ -132,7 +132,7 @@ class DualSearch:
         is_near = (misses <= np.maximum(allowed, _CONSTRAINT_ROUNDING * self._sizes)).all()
         return bool(is_near and np.abs(trial.multiplier) @ misses <= self._tolerance * self._cost_size)
 
-    def _is_optimal(self, trial: _Trial) -> bool:
+    def _is_optimal(self, trial: _CuttingPlane) -> bool:
         """Return whether the policy is feasible, and each constraint with a multiplier lies on its bound."""
         gaps = np.abs(self._gaps(trial))
         is_tight = (gaps <= TUNING.accuracy.constraint_factor * self._tolerance * self._sizes).all()
@@ -174,11 +174,11 @@ class DualSearch:
             failures += is_closed and not has_gained
         return None
 
-    def _distance(self, trial: _Trial) -> float:
+    def _distance(self, trial: _CuttingPlane) -> float:
         """Return how far a trial is from the conditions of optimality, with no units."""
         return float(np.linalg.norm(self._gaps(trial) / self._sizes))
 
-    def _best_of_model(self, centre: _Trial, radius: Array) -> tuple[Array, float]:
+    def _best_of_model(self, centre: _CuttingPlane, radius: Array) -> tuple[Array, float]:
         """Return the best multipliers under all the cutting planes within `radius`, and the gain that those predict.
 
         Let r be the constraints' reference values, and let trial j have the cost c_j and the constraints g_j. Over the
@@ -238,7 +238,7 @@ class DualSearch:
 
     # A deterministic policy at a kink
 
-    def _find_feasible(self, maximum: _Trial) -> None:
+    def _find_feasible(self, maximum: _CuttingPlane) -> None:
         """Look for feasible policies ever nearer to the maximum. `_try` keeps the cheapest."""
         feasible, infeasible = self._neighbours(maximum)
         if infeasible is None:
@@ -253,13 +253,13 @@ class DualSearch:
         if other is not None and not self._is_close_enough(maximum):
             self._switch_in_time(infeasible, other)
 
-    def _is_close_enough(self, maximum: _Trial) -> bool:
+    def _is_close_enough(self, maximum: _CuttingPlane) -> bool:
         best = self._cheapest_feasible
         if best is None or not np.allclose(best.multiplier, maximum.multiplier, rtol=self._tolerance**0.5, atol=0):
             return False
         return bool(best.totals[0] - self._dual(maximum) <= self._tolerance * self._cost_size)
 
-    def _neighbours(self, maximum: _Trial) -> tuple[_Trial | None, _Trial | None]:
+    def _neighbours(self, maximum: _CuttingPlane) -> tuple[_CuttingPlane | None, _CuttingPlane | None]:
         """Return a feasible and an infeasible trial as near to the maximum as can be found."""
         tuning = TUNING.dual
         scales = self._step_scales(maximum)
@@ -281,23 +281,23 @@ class DualSearch:
             step *= tuning.growth**2 if step < tuning.first_step**0.5 else tuning.slow_growth
         return None, infeasible
 
-    def _step_scales(self, maximum: _Trial) -> Array:
+    def _step_scales(self, maximum: _CuttingPlane) -> Array:
         """Return the size of each multiplier. For one of zero, that is where it weighs as much as the others."""
         weight = float(np.abs(maximum.multiplier) @ self._sizes) or self._cost_size
         is_negligible = np.abs(maximum.multiplier) * self._sizes <= TUNING.dual.closed_gap * weight
         return np.where(is_negligible, weight / self._sizes, np.abs(maximum.multiplier))
 
-    def _broken_sides(self, trial: _Trial) -> Array:
+    def _broken_sides(self, trial: _CuttingPlane) -> Array:
         """Return 1 for each constraint above its bounds, -1 for each below, and 0 for the others."""
         excess = self._bounds.excess(trial.constraints)
         return np.where(np.abs(excess) > _CONSTRAINT_ROUNDING * self._sizes, np.sign(excess), 0.0)
 
-    def _beyond(self, infeasible: _Trial) -> _Trial | None:
+    def _beyond(self, infeasible: _CuttingPlane) -> _CuttingPlane | None:
         """Return the latest trial if it breaks the constraints on the other side, as can happen under an equality."""
         latest = self._trials[-1]
         return latest if (self._broken_sides(latest) * self._broken_sides(infeasible) < 0).any() else None
 
-    def _switch_in_time(self, early: _Trial, late: _Trial) -> None:
+    def _switch_in_time(self, early: _CuttingPlane, late: _CuttingPlane) -> None:
         """Find by bisection the most stages for which the multipliers of `early` may hold before those of `late`."""
         times = len(self._latest.policy.weights)
         sides = self._broken_sides(early)

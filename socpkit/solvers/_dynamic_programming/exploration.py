@@ -19,19 +19,19 @@ from socpkit._engines.stages.base import StageResult
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.problems._risk import chance_factor
 from socpkit.solvers._dynamic_programming.diagnosis import raise_for_nan
-from socpkit.solvers._dynamic_programming.structure import Structure
+from socpkit.solvers._dynamic_programming.structure import StateRoles
 from socpkit.solvers._dynamic_programming.tuning import TUNING
 
 _STEADY_STRIDE = 4  # Every fourth path keeps its choice.
 
 
-class Exploration(NamedTuple):
+class ExploredStates(NamedTuple):
     """The `states` `(count + 1, n, paths)`. The first half of the paths took only extreme controls."""
 
     states: Array
 
     @classmethod
-    def of(cls, feasible: FeasibleSet, structure: Structure, paths: int | None = None) -> "Exploration":
+    def of(cls, feasible: FeasibleSet, structure: StateRoles, paths: int | None = None) -> "ExploredStates":
         """Return that many paths, or by default as many as are cheap."""
         stages = feasible.stages
         model = stages.model

@@ -15,7 +15,7 @@ from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.solvers._dynamic_programming.approximation import Approximation, has_walls, state_axis
 from socpkit.solvers._dynamic_programming.markov import BlockExpectation
-from socpkit.solvers._dynamic_programming.structure import Structure
+from socpkit.solvers._dynamic_programming.structure import StateRoles
 
 _AVERAGED_POINTS = (64, 8, 4)  # along each axis, over which a terminal term is averaged, for 1, 2 and 3 such axes
 
@@ -28,7 +28,7 @@ class GridApproximation(Approximation):
     def __init__(
         self,
         feasible: FeasibleSet,
-        structure: Structure,
+        structure: StateRoles,
         nodes: dict[int, Array],
         curved: dict[int, bool],
         exogenous_level: int,

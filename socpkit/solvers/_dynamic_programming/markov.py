@@ -19,7 +19,7 @@ from socpkit._core.types import Array
 from socpkit._engines.stages.base import Stages
 from socpkit._engines.stages.quadrature import FIRST_EVEN_LEVEL, rule_size, shock_rule
 from socpkit.problems._shocks import Support
-from socpkit.solvers._dynamic_programming.structure import Block
+from socpkit.solvers._dynamic_programming.structure import ExogenousBlock
 
 _MOST_DENSE_NODES = 600  # With more, a sparse product is faster.
 _WEIGHTS_PER_PASS = 2**20  # that are built at once
@@ -29,7 +29,7 @@ _MOST_LEVELS = 5  # above it: finer points than those gain nothing
 _STENCIL = 4
 
 
-class _Matrix(NamedTuple):
+class _TransitionMatrix(NamedTuple):
     """The weights `(nodes, nodes)`, dense or sparse, and the nodes from which a discrete state can leave its space."""
 
     weights: Any
@@ -39,14 +39,14 @@ class _Matrix(NamedTuple):
 class BlockExpectation:
     """The expectation over one block, on the `axes` of its states."""
 
-    def __init__(self, stages: Stages, block: Block, axes: tuple[Axis, ...], level: int) -> None:
+    def __init__(self, stages: Stages, block: ExogenousBlock, axes: tuple[Axis, ...], level: int) -> None:
         self._stages = stages
         self._block = block
         self._axes = axes
         self._level = _shock_level(block, level)
         self._exact = any(axis.is_discrete or not axis.is_curved for axis in axes)
-        self._by_stage: dict[int, _Matrix] = {}
-        self._by_moves: dict[bytes, _Matrix] = {}
+        self._by_stage: dict[int, _TransitionMatrix] = {}
+        self._by_moves: dict[bytes, _TransitionMatrix] = {}
         self._cached_weights = 0
 
         model = stages.model
@@ -55,7 +55,7 @@ class BlockExpectation:
         self._points[list(block.states)] = nodes
 
     @staticmethod
-    def work(stages: Stages, block: Block, counts: list[int], level: int) -> float:
+    def work(stages: Stages, block: ExogenousBlock, counts: list[int], level: int) -> float:
         """Return about how many weights go into one matrix on axes with those `counts` of nodes."""
         shocks = rule_size(stages.shock(0), block.columns, _shock_level(block, level))
         real_states = np.count_nonzero(~stages.limits.states.is_discrete[list(block.states)])
@@ -78,7 +78,7 @@ class BlockExpectation:
         means[leaves] = np.inf
         return means.reshape(moved.shape).transpose(np.argsort(order))
 
-    def _matrix(self, index: int) -> _Matrix:
+    def _matrix(self, index: int) -> _TransitionMatrix:
         stages = self._stages
         if not stages.moves_vary:
             index = 0
@@ -115,14 +115,14 @@ class BlockExpectation:
         moved = stages.step(index, points, controls, shocks[..., None]).next_states
         return moved[:, self._block.states].swapaxes(0, 1)
 
-    def _built(self, index: int, rule: Support) -> _Matrix:
+    def _built(self, index: int, rule: Support) -> _TransitionMatrix:
         count = self._points.shape[1]
         parts = [self._rows(index, rule, rows) for rows in self._passes(rule)]
         weights, leaves = zip(*parts, strict=True)
         joined = np.vstack(weights) if count <= _MOST_DENSE_NODES else sparse.vstack(weights, format="csr")
-        return _Matrix(joined, np.concatenate(leaves))
+        return _TransitionMatrix(joined, np.concatenate(leaves))
 
-    def _rows(self, index: int, rule: Support, rows: slice) -> _Matrix:
+    def _rows(self, index: int, rule: Support, rows: slice) -> _TransitionMatrix:
         """Return some rows of the matrix."""
         points = self._points[:, rows]
         count = self._points.shape[1]
@@ -144,12 +144,14 @@ class BlockExpectation:
         own_rows = np.broadcast_to(np.arange(points.shape[1]), columns.shape)
         shape = (points.shape[1], count)
         if math.prod(shape) > 4 * columns.size and count > _MOST_DENSE_NODES:
-            return _Matrix(sparse.csr_array((weights.ravel(), (own_rows.ravel(), columns.ravel())), shape), leaves)
+            return _TransitionMatrix(
+                sparse.csr_array((weights.ravel(), (own_rows.ravel(), columns.ravel())), shape), leaves
+            )
         dense = np.bincount((own_rows * count + columns).ravel(), weights.ravel(), math.prod(shape)).reshape(shape)
-        return _Matrix(dense if count <= _MOST_DENSE_NODES else sparse.csr_array(dense), leaves)
+        return _TransitionMatrix(dense if count <= _MOST_DENSE_NODES else sparse.csr_array(dense), leaves)
 
 
-def _shock_level(block: Block, level: int) -> int:
+def _shock_level(block: ExogenousBlock, level: int) -> int:
     """Return the level of the rule over the shock, for nodes at that level. Several columns get a coarser one."""
     extra = level + _LEVELS_FOR_ONE_COLUMN // max(len(block.columns), 1) - max(len(block.columns) - 2, 0)
     return max(FIRST_EVEN_LEVEL + min(extra, _MOST_LEVELS), 1)

@@ -23,7 +23,7 @@ _SIGNIFICANT_DECIMALS = 10  # of a share of the range, beyond which two values d
 
 
 @attrs.frozen(eq=False)
-class Placement:
+class NodePlacement:
     """The nodes of one real state. Each level doubles the `cells`.
 
     They run from `lower` to `upper`, evenly in arcsinh((x - centre) / spread), where x is the state, or the logarithm
@@ -84,25 +84,25 @@ def _moved_onto(nodes: Array, kinks: Array) -> Array:
     return nodes
 
 
-def exogenous_placement(sample: Array, limits: tuple[float, float], cells: int) -> Placement:
+def exogenous_placement(sample: Array, limits: tuple[float, float], cells: int) -> NodePlacement:
     """Return the nodes of a state that no control reaches, from a `sample` that reaches far into its tails."""
     values = _few_values(sample)
     if values is not None and len(values) > 1:
-        return Placement(values[0], values[-1], cells, values=values)
+        return NodePlacement(values[0], values[-1], cells, values=values)
     if math.isfinite(limits[1] - limits[0]) and not _is_narrow(sample, *limits):
-        return Placement(*limits, cells)
+        return NodePlacement(*limits, cells)
     lower, upper = _with_width(sample.min(), sample.max(), limits)
     return _around(sample, lower, upper, cells)
 
 
-def bounded_placement(extreme_sample: Array, limits: tuple[float, float], cells: int, kinks: Array) -> Placement:
+def bounded_placement(extreme_sample: Array, limits: tuple[float, float], cells: int, kinks: Array) -> NodePlacement:
     """Return the nodes of an endogenous state between two limits, from its values under extreme controls."""
     if limits[0] == limits[1]:
-        return Placement(*limits, cells, values=np.array(limits[:1]))
-    return Placement(*limits, _aligned_cells(extreme_sample, limits, cells), kinks=kinks)
+        return NodePlacement(*limits, cells, values=np.array(limits[:1]))
+    return NodePlacement(*limits, _aligned_cells(extreme_sample, limits, cells), kinks=kinks)
 
 
-def followed(visited: Array, explored: Array, limits: tuple[float, float], cells: int) -> Placement:
+def followed(visited: Array, explored: Array, limits: tuple[float, float], cells: int) -> NodePlacement:
     """Return nodes that are dense over the `visited` states, and also cover the `explored` ones if they are near."""
     tuning = TUNING.placement
     least, greatest = _with_width(visited.min(), visited.max(), limits)
@@ -115,10 +115,10 @@ def followed(visited: Array, explored: Array, limits: tuple[float, float], cells
     lower = max(min(least - tuning.margin * width, max(explored.min(), least - reach)), limits[0])
     upper = min(max(greatest + tuning.margin * width, min(explored.max(), greatest + reach)), limits[1])
     lower, upper = _out_to(limits, lower, upper)
-    return Placement(lower, upper, cells, (least + greatest) / 2, tuning.spread * width / 2)
+    return NodePlacement(lower, upper, cells, (least + greatest) / 2, tuning.spread * width / 2)
 
 
-def above_pole(visited: Array, pole: float, upper_limit: float, cells: int) -> Placement:
+def above_pole(visited: Array, pole: float, upper_limit: float, cells: int) -> NodePlacement:
     """Return nodes that are even in the logarithm of the distance above a `pole`, at which the cost is infinite.
 
     A node on the pole would forbid its cell, and then every state from which a shock can lead into that cell.
@@ -127,19 +127,19 @@ def above_pole(visited: Array, pole: float, upper_limit: float, cells: int) -> P
     distances = visited[visited > pole] - pole
     nearest = max(distances.min(), tuning.pole_depth * np.median(distances)) / tuning.pole_margin
     upper = upper_limit if math.isfinite(upper_limit) else pole + math.sqrt(tuning.pole_margin) * distances.max()
-    return Placement(pole + nearest, upper, cells, is_logarithmic=True, origin=pole)
+    return NodePlacement(pole + nearest, upper, cells, is_logarithmic=True, origin=pole)
 
 
-def on_values(values: Array, limits: tuple[float, float], cells: int) -> Placement:
+def on_values(values: Array, limits: tuple[float, float], cells: int) -> NodePlacement:
     """Return nodes on all the `values` that a state can reach, and between its limits for the states that none does."""
     lower, upper = _with_width(values[0], values[-1], limits)
     even = np.linspace(*_out_to(limits, lower, upper), cells + 1)
     gaps = np.abs(nearest_member(values, even) - even)
     nodes = np.union1d(values, even[gaps > _LATTICE_TOLERANCE * np.ptp(even)])
-    return Placement(nodes[0], nodes[-1], cells, values=nodes)
+    return NodePlacement(nodes[0], nodes[-1], cells, values=nodes)
 
 
-def fits(placement: Placement, visited: Array) -> bool:
+def fits(placement: NodePlacement, visited: Array) -> bool:
     """Return whether the nodes cover the `visited` states, and are not mostly wasted elsewhere."""
     if visited.min() < placement.lower or visited.max() > placement.upper:
         return False
@@ -150,13 +150,13 @@ def fits(placement: Placement, visited: Array) -> bool:
     return bool(last - first >= TUNING.placement.narrow_share)
 
 
-def _around(sample: Array, lower: float, upper: float, cells: int) -> Placement:
+def _around(sample: Array, lower: float, upper: float, cells: int) -> NodePlacement:
     """Return nodes between two ends that are densest around the middle of the sample."""
     is_logarithmic = lower > 0 and _is_skewed(sample)
     coordinates = np.log(sample) if is_logarithmic else sample
     lowest, first_quartile, median, third_quartile, highest = np.quantile(coordinates, [0, 0.25, 0.5, 0.75, 1])
     spread = TUNING.placement.spread * max(third_quartile - first_quartile, (highest - lowest) / cells)
-    return Placement(lower, upper, cells, median, spread or math.inf, is_logarithmic)
+    return NodePlacement(lower, upper, cells, median, spread or math.inf, is_logarithmic)
 
 
 def _out_to(limits: tuple[float, float], lower: float, upper: float) -> tuple[float, float]:

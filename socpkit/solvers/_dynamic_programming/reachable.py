@@ -11,13 +11,13 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit._engines.stages.quadrature import rule_size, shock_rule
-from socpkit.solvers._dynamic_programming.structure import Structure
+from socpkit.solvers._dynamic_programming.structure import StateRoles
 from socpkit.solvers._dynamic_programming.sweep import start_is_finite, start_rule
 
 _MOST_MOVES = 2**22  # that are tried at one stage
 
 
-def moves_in_jumps(feasible: FeasibleSet, structure: Structure, state: int) -> bool:
+def moves_in_jumps(feasible: FeasibleSet, structure: StateRoles, state: int) -> bool:
     """Return whether a state's next value reads nothing real but the state itself."""
     dependence = feasible.dependence
     other_real_states = ~feasible.stages.limits.states.is_discrete

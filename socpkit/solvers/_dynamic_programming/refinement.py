@@ -19,7 +19,7 @@ from socpkit._controls.rules import Control, Schedule
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.stages.feasible import FeasibleSet
-from socpkit.solvers._dynamic_programming.design import Design
+from socpkit.solvers._dynamic_programming.design import ApproximationBuilder
 from socpkit.solvers._dynamic_programming.diagnosis import dead_end_error
 from socpkit.solvers._dynamic_programming.dual import DualEnd, DualResult, DualSearch
 from socpkit.solvers._dynamic_programming.sweep import Sweep, start_rule
@@ -38,7 +38,7 @@ _MOST_PATH_GROWTH = 16  # at once, since a few more paths may already show that 
 _ROUNDING_SHARE = 1e-11  # of a cost: a smaller gap to the dual is no gap
 
 
-class _Errors(NamedTuple):
+class _ScaledErrors(NamedTuple):
     """How far an answer is from each test, in units of what is allowed."""
 
     grid: float  # against a coarser sweep
@@ -46,7 +46,7 @@ class _Errors(NamedTuple):
     sampling: float  # the standard error of those
 
 
-class Refinement:
+class RefinementLoop:
     """One run of the solver on a task."""
 
     def __init__(self, task: BellmanTask, tolerance: float) -> None:
@@ -66,7 +66,7 @@ class Refinement:
         self._design = self._new_design()
         self._resolution = self._design.first_resolution()
 
-    def _new_design(self) -> Design:
+    def _new_design(self) -> ApproximationBuilder:
         assert self._task.regressor is not None
         feasible = self._sample.feasible
         starts = start_rule(feasible).values
@@ -74,7 +74,7 @@ class Refinement:
         is_lost = (np.abs(starts.clip(lower, upper) - starts) > feasible.tolerance).any(axis=1)
         if is_lost.any():
             raise feasible.no_control_error(0, starts[is_lost.argmax()])
-        return Design(self._sample, self._task.regressor)
+        return ApproximationBuilder(self._sample, self._task.regressor)
 
     def run(self) -> str:
         """Refine until `Task.report` ends the run, or return why no more can be done."""
@@ -93,7 +93,7 @@ class Refinement:
                 verification = self._with_enough_paths(result.sweep, verification)
                 if self._adapt_design(verification, may_shrink=False):
                     continue
-            errors = _Errors(coarser.size, *self._simulation_errors(result.sweep, verification))
+            errors = _ScaledErrors(coarser.size, *self._simulation_errors(result.sweep, verification))
             is_accurate = errors.grid <= 1 and errors.simulation <= 1
             obstacle = self._obstacle(result, errors) if is_accurate else None
             # If the answer has converged, the report raises, and that ends the run.
@@ -146,17 +146,17 @@ class Refinement:
         assert start is not None
         raise dead_end_error(result.sweep.policy, start)
 
-    def _coarser_error(self, sweep: Sweep, directions: list[str]) -> "_Difference":
+    def _coarser_error(self, sweep: Sweep, directions: list[str]) -> "_SweepDifference":
         """Return the difference from a sweep that is one level coarser in those directions."""
         if not directions:
-            return _Difference(0.0, np.zeros(self._model.k))
+            return _SweepDifference(0.0, np.zeros(self._model.k))
         policy = sweep.policy
         multipliers = policy.weights[:, 1:] * policy.feasible.stages.discounts[:, None]
         if (multipliers == 0).all() or np.allclose(multipliers, multipliers[0], rtol=1e-12, atol=0):
             multipliers = sweep.multiplier
         coarser = self._design.sweeper(self._resolution.moved(directions, -1))(multipliers)
         if coarser.forbidden_start is not None:
-            return _Difference(np.inf, np.zeros(self._model.k))
+            return _SweepDifference(np.inf, np.zeros(self._model.k))
 
         changes = coarser.totals - sweep.totals
         lagrangian_change = abs(changes[0] + sweep.multiplier @ changes[1:])
@@ -164,11 +164,11 @@ class Refinement:
         constraint_changes = np.zeros(self._model.k) if self._is_at_kink else np.abs(changes[1:])
         cost_error = lagrangian_change + np.abs(sweep.multiplier) @ constraint_changes
         size = cost_error / (TUNING.accuracy.grid_share * self._allowed_cost_error)
-        return _Difference(
+        return _SweepDifference(
             max(size, *(constraint_changes / self._allowed_constraint_errors(sweep)), 0), constraint_changes
         )
 
-    def _directions_at_fault(self, sweep: Sweep, errors: _Errors) -> list[str]:
+    def _directions_at_fault(self, sweep: Sweep, errors: _ScaledErrors) -> list[str]:
         """Return the directions in which a coarser sweep differs most, or all if none explains the errors."""
         directions = self._design.directions
         if len(directions) < 2 or not self._design.has_grid:
@@ -288,7 +288,7 @@ class Refinement:
 
     # The answer
 
-    def _miss_is_clear(self, sweep: Sweep, coarser: "_Difference", verification: Verification) -> bool:
+    def _miss_is_clear(self, sweep: Sweep, coarser: "_SweepDifference", verification: Verification) -> bool:
         """Return whether the policy that comes nearest to the constraints misses them by far more than its errors."""
         miss = sweep.multiplier @ complementarity_gaps(
             sweep.totals[1:], sweep.multiplier, *self._task.constraint_bounds
@@ -296,7 +296,7 @@ class Refinement:
         errors = coarser.constraints + np.abs(verification.means[1:] - sweep.totals[1:])
         return bool(miss > TUNING.accuracy.constraint_errors * np.abs(sweep.multiplier) @ errors)
 
-    def _obstacle(self, result: DualResult, errors: _Errors) -> str | None:
+    def _obstacle(self, result: DualResult, errors: _ScaledErrors) -> str | None:
         """Return why an accurate sweep is still no converged answer, or None if it is one."""
         if result.end is not DualEnd.FEASIBLE:
             return (
@@ -316,7 +316,7 @@ class Refinement:
             )
         return None
 
-    def _too_coarse_message(self, errors: _Errors) -> str:
+    def _too_coarse_message(self, errors: _ScaledErrors) -> str:
         tuning = TUNING.accuracy
         return (
             f"The value has not settled, and no finer approximation is allowed or affordable. A coarser one differs by "
@@ -326,7 +326,12 @@ class Refinement:
         )
 
     def _report(
-        self, result: DualResult, verification: Verification, coarser: "_Difference", errors: _Errors, converged: bool
+        self,
+        result: DualResult,
+        verification: Verification,
+        coarser: "_SweepDifference",
+        errors: _ScaledErrors,
+        converged: bool,
     ) -> None:
         sweep = result.sweep
         # The sweep's constraints are more exact than those of the paths, but only once they have been confirmed.
@@ -374,7 +379,7 @@ class Refinement:
         return Schedule(self._sample.clock, verification.paths.controls[:, 0].copy())
 
 
-class _Difference(NamedTuple):
+class _SweepDifference(NamedTuple):
     """How a coarser sweep differs: in units of what is allowed, and in each constraint."""
 
     size: float

@@ -15,7 +15,7 @@ from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.regressors import ConditionalExpectation, StepEstimator
 from socpkit.solvers._dynamic_programming.approximation import Approximation, state_axis
-from socpkit.solvers._dynamic_programming.placement import Placement
+from socpkit.solvers._dynamic_programming.placement import NodePlacement
 
 _SLOPE_CELLS = 64  # of each real state's range, of which one is the width of a difference
 _POOLED_SHARE = 4  # One in this many points of a cloud is from any time, so that an early cloud is no single point.
@@ -32,7 +32,7 @@ class RegressionApproximation(Approximation):
         feasible: FeasibleSet,
         estimator: ConditionalExpectation,
         explored: Array,
-        placements: dict[int, Placement],
+        placements: dict[int, NodePlacement],
         exogenous: tuple[int, ...],
     ) -> None:
         self._feasible = feasible

@@ -7,7 +7,7 @@ import attrs
 from socpkit._core.arguments import is_count, is_positive
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import register
-from socpkit.solvers._dynamic_programming.refinement import Refinement
+from socpkit.solvers._dynamic_programming.refinement import RefinementLoop
 from socpkit.solvers._task.bellman import BellmanTask
 from socpkit.solvers._task.solver import Solver
 from socpkit.solvers._task.task import Task
@@ -102,4 +102,4 @@ class DynamicProgramming(Solver):
                 "dynamic_programming finds a schedule only for a problem with no noise. Set feedback = True, or for "
                 'real controls use solver="quasi_newton".'
             )
-        return Refinement(task, self.tolerance).run()
+        return RefinementLoop(task, self.tolerance).run()

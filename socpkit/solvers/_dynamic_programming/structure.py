@@ -17,23 +17,23 @@ from socpkit._engines.stages.dependence import ENDS, NEXT_STATES, TERMS
 from socpkit._engines.stages.feasible import FeasibleSet
 
 
-class Block(NamedTuple):
+class ExogenousBlock(NamedTuple):
     """Exogenous states that move together, and the columns of the shock that move them."""
 
     states: tuple[int, ...]
     columns: tuple[int, ...]
 
 
-class Structure(NamedTuple):
+class StateRoles(NamedTuple):
     """The roles of the n states, and of the columns of the shock."""
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[ExogenousBlock, ...]
     summed_columns: tuple[int, ...]  # that Q sums over
     continuous_columns: Array  # (d,) of bool: whether the column has infinitely many values
     diffuses: Array  # (n,) of bool: whether the state is real and reads such a column
 
     @classmethod
-    def of(cls, feasible: FeasibleSet, with_blocks: bool = True) -> "Structure":
+    def of(cls, feasible: FeasibleSet, with_blocks: bool = True) -> "StateRoles":
         """Return the structure of some stages. Without blocks, all states count as endogenous."""
         stages = feasible.stages
         n = stages.model.n
@@ -53,7 +53,9 @@ class Structure(NamedTuple):
         links = on_states[np.ix_(exogenous, exogenous)] | (own_shocks @ own_shocks.T)
         count, labels = connected_components(links, directed=False) if len(exogenous) else (0, exogenous)
         blocks = tuple(
-            Block(tuple(exogenous[labels == label].tolist()), _indices(own_shocks[labels == label].any(axis=0)))
+            ExogenousBlock(
+                tuple(exogenous[labels == label].tolist()), _indices(own_shocks[labels == label].any(axis=0))
+            )
             for label in range(count)
         )
         diffuses = (dependence.on_shocks[NEXT_STATES] @ is_continuous) & ~stages.limits.states.is_discrete

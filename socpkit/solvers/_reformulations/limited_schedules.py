@@ -82,7 +82,7 @@ class LimitsAsPathConstraint(Reformulation[Model]):
             (*model.path.names, *added), np.append(model.path.lower, -free), np.append(model.path.upper, free)
         )
         own = model.methods.get("path_constraint")
-        columns = _Columns(self, limits, own).values
+        columns = _ExtendedPathConstraint(self, limits, own).values
         method = Method("path_constraint", columns, (len(path),), model.settings, terminal=False, copies=bool(own))
         return attrs.evolve(
             model,
@@ -121,7 +121,7 @@ class LimitsAsPathConstraint(Reformulation[Model]):
 
 
 @attrs.frozen(eq=False)
-class _Columns:
+class _ExtendedPathConstraint:
     """The path constraint with the added columns, as a user would write it."""
 
     added: LimitsAsPathConstraint
