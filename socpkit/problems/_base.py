@@ -9,6 +9,7 @@ counts as part of the interface only where it has the documented form.
 """
 
 import abc
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -159,7 +160,11 @@ class Problem(BaseProblem):
     Attributes
     ----------
     horizon : float
-        The final time T. It is required.
+        The final time T. It is required. With ``math.inf`` the problem has no end: it then needs a `discount`, its
+        control is a policy, and its terminal cost is never paid.
+    period : float, optional
+        For a problem with no end, the time after which its data repeat. The methods see t modulo this. Without it
+        they must not depend on t. It is ignored if the horizon is finite.
     initial_state : float, array_like of shape (n,), distribution or Samples
         The state at t = 0, which fixes n. It is required. For a random start, give a distribution of `scipy.stats`,
         `Samples`, or a list of independent parts, each a number or one of those.
@@ -181,7 +186,7 @@ class Problem(BaseProblem):
         entry for each, which is None for any real number, and a bare entry stands for all. A list as `control_space`
         sets `control_dim`. These limits hold on every path, at the end of each step.
     discount : Discount, optional
-        Discounts the running and the terminal cost, but not the constraints.
+        Discounts the running and the terminal cost. The constraints are discounted only in a problem with no end.
     constraint_lower, constraint_upper : float or array_like of shape (k,), optional
         The bounds of the constraints. Equal bounds make an equality. Give at least one of the two if, and only if,
         the problem defines `constraint` or `terminal_constraint`.
@@ -372,6 +377,11 @@ def set_defaults(cls: type, defaults: dict[str, Any]) -> None:
     """Give the instances of a class of problems these defaults for their settings."""
     for name, value in defaults.items():
         setattr(cls, name, _InstanceDefault(name, value))
+
+
+def has_default(problem: BaseProblem, name: str) -> bool:
+    """Return whether the problem leaves a setting as its base class has it."""
+    return isinstance(inspect.getattr_static(problem, name), _InstanceDefault)
 
 
 declare("problems", BaseProblem, "Problem")

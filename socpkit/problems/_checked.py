@@ -17,19 +17,20 @@ import numpy as np
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
 from socpkit._storage.tags import with_defaults
-from socpkit._tables.table import record_table_calls
+from socpkit._tables.table import Table, record_table_calls
 from socpkit.measures import Measure
 from socpkit.measures._weighted import takes_weights
 from socpkit.problems._base import DERIVATIVES, BaseProblem, defines
 from socpkit.problems._breakpoints import read_breakpoints
 from socpkit.problems._discount import Discount, discounted
+from socpkit.problems._endless import Criterion, check_endless, check_stationary, check_tables_repeat
 from socpkit.problems._instants import snapped_to_instants
 from socpkit.problems._jumps import Jumps
 from socpkit.problems._limits import HardLimits
 from socpkit.problems._method import Method
 from socpkit.problems._path_constraint import depends_on_control_at_start
 from socpkit.problems._probe import bind, probe, probe_jump, probe_path
-from socpkit.problems._risk import read_measures, tail_share
+from socpkit.problems._risk import is_mean, read_measures, tail_share
 from socpkit.problems._settings import NO_BOUNDS, Bounds, ProblemSettings, read_settings
 from socpkit.problems._spaces import SPACE_TYPES
 from socpkit.problems._spelling import MEASURE_SETTINGS, SPACE_SETTINGS, check_spelling, warn_of_near_misses
@@ -157,6 +158,8 @@ class Model:
         stages = None
         with record_table_calls() as tables:
             settings = read_settings(problem)
+            if settings.endless:
+                check_endless(problem, settings)
             if settings.discrete_time:
                 stages, methods, constraints = probe_stages(problem, settings)
             else:
@@ -167,6 +170,11 @@ class Model:
         inner_instants = instants[(instants > 0) & (instants < settings.horizon)]
         edges = np.union1d(read_breakpoints(problem, tables.values(), settings.horizon), inner_instants)
         derivatives = _supplied_derivatives(problem, methods, settings)
+        if settings.endless:
+            methods.pop("terminal_cost", None)
+            derivatives.pop("terminal_cost_dy", None)
+            _check_data_repeat(methods, stages, settings, list(tables.values()))
+            edges = np.zeros(0) if settings.stationary else edges
         if stages is None:
             methods = _with_discounted_costs(methods, settings)
             derivatives = _with_discounted_costs(derivatives, settings)
@@ -177,6 +185,8 @@ class Model:
                 path_methods = {"path_constraint": extended}
                 stages = attrs.evolve(stages, constrains_final_state=True)
         measures = read_measures(problem, len(constraints), len(path))
+        if settings.endless and not all(map(is_mean, measures)):
+            raise ProblemError("With horizon = math.inf, the only measure is the mean. Remove the others.")
         for name, method in path_methods.items():
             methods[name] = snapped_to_instants(method, instants, 2 * INSET * settings.horizon)
         return cls(
@@ -211,9 +221,23 @@ class Model:
         return self.settings.noise_dim is None
 
     @property
+    def may_end(self) -> bool:
+        """Whether it has the method `ends`."""
+        return self.stages is not None and "ends" in self.stages.methods
+
+    @property
     def restricts_paths(self) -> bool:
         """Whether it has hard limits, or paths that may end early."""
-        return self.settings.limits is not None or (self.stages is not None and "ends" in self.stages.methods)
+        return self.settings.limits is not None or self.may_end
+
+    @property
+    def criterion(self) -> Criterion | None:
+        """What an endless problem minimises, or None if the horizon is finite."""
+        if not self.settings.endless:
+            return None
+        if self.settings.discount_rate > 0:
+            return Criterion.DISCOUNTED
+        return Criterion.UNTIL_END if self.may_end else Criterion.LONG_RUN_MEAN
 
     @property
     def projects_controls(self) -> bool:
@@ -352,13 +376,28 @@ class Model:
         return float(-np.expm1(-min(mean_counts, default=np.inf)))
 
 
+def _check_data_repeat(
+    methods: dict[str, Method], stages: StageModel | None, settings: ProblemSettings, tables: list[Table]
+) -> None:
+    """Raise a `ProblemError` unless one period of an endless problem can stand for all."""
+    if not settings.stationary:
+        check_tables_repeat(tables, settings.horizon)
+    elif stages is None:
+        check_stationary(methods.values(), settings, tables)
+    else:
+        check_stationary(filter(None, [*stages.methods.values(), stages.probabilities]), settings, tables)
+
+
 def _with_discounted_costs(methods: dict[str, Method], settings: ProblemSettings) -> dict[str, Method]:
-    """Return the methods, with the costs and their derivatives among them discounted to time 0."""
+    """Return the methods, with the costs and their derivatives among them discounted to time 0.
+
+    So are the constraints of an endless problem.
+    """
     if settings.discount_rate == 0:
         return methods
     result = dict(methods)
     for name, method in methods.items():
-        if "_cost" in name:
+        if "_cost" in name or (settings.endless and name.startswith("constraint")):
             final_time = settings.horizon if method.terminal else None
             result[name] = attrs.evolve(
                 method, function=discounted(method.function, settings.discount_rate, final_time)

@@ -20,8 +20,9 @@ from socpkit._core.errors import ProblemError
 class Discount:
     """How much less a cost counts for each unit of time that passes, as a problem's `discount`.
 
-    A cost at time t counts ``factor**t`` times, which is ``exp(-rate * t)``. Constraints are not discounted. Give
-    exactly one of the two arguments, by keyword. Each is also an attribute, which is None if it was left out.
+    A cost at time t counts ``factor**t`` times, which is ``exp(-rate * t)``. Constraints are discounted only
+    in a problem with no end. Give exactly one of the two arguments, by keyword. Each is also an attribute, which is
+    None if it was left out.
 
     Parameters
     ----------

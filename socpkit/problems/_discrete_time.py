@@ -32,13 +32,17 @@ class DiscreteTimeProblem(BaseProblem):
 
     Attributes
     ----------
-    horizon : int
-        The number T of stages. It is required.
+    horizon : int or math.inf
+        The number T of stages. It is required. With no end, the cost and the constraints are discounted totals if there
+        is a `discount`, or else totals until the path `ends`, or else long-run means of a stage.
+    period : int, optional
+        For a problem with no end, the number of stages after which its data repeat. The methods see t modulo this.
+        Without it they must not depend on t. It is ignored if the horizon is finite.
     shock : distribution, Samples, list or method, optional
         Any form that `initial_state` takes, or a method of `t` that returns one. The shocks of different stages are
         independent. Leave it out for no noise, and the methods get one column of zeros.
     discount : Discount, optional
-        It gives the factor β, which is 1 by default. It discounts the cost, and not the constraints.
+        It gives the factor β, which is 1 by default. It discounts the constraints only in a problem with no end.
     feedback : bool, default True
         Whether to find a policy u(t, y) rather than a schedule u(t).
 

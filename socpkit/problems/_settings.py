@@ -22,7 +22,7 @@ from socpkit._core.memory import require_memory
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved, with_defaults
 from socpkit.problems import _limits
-from socpkit.problems._base import BaseProblem
+from socpkit.problems._base import BaseProblem, has_default
 from socpkit.problems._discrete_time import DiscreteTimeProblem
 from socpkit.problems._initial_state import order_initial_state
 from socpkit.problems._introspection import is_read
@@ -109,7 +109,7 @@ class ProblemSettings:
     Attributes
     ----------
     horizon : float
-        The final time.
+        The final time, or for an `endless` problem the length of the period that repeats.
     initial_state : ndarray of shape (n,)
         The initial state. If that is random, this is a central value of it.
     state_names : tuple of str
@@ -134,6 +134,10 @@ class ProblemSettings:
         The shocks of a problem in discrete time. `noise_dim` is then the number of normal numbers that drive them.
     start_as_shock : ShockProcess or None
         The same distribution as `start`, in the form over which an expectation can be summed.
+    endless : bool
+        Whether the user's horizon is infinite.
+    stationary : bool
+        Whether it is endless and has no period, so that its data do not depend on t.
     """
 
     horizon: float
@@ -149,11 +153,21 @@ class ProblemSettings:
     discount_rate: float = 0.0
     shocks: ShockProcess | None = None
     start_as_shock: ShockProcess | None = None
+    endless: bool = False
+    stationary: bool = False
 
     @property
     def discrete_time(self) -> bool:
         """Whether the problem is a `DiscreteTimeProblem`."""
         return self.shocks is not None
+
+    @property
+    def spaces(self) -> tuple[Space, Space]:
+        """Those of the states and of the controls, whether or not the problem has hard limits."""
+        if self.limits is not None:
+            return self.limits.states, self.limits.controls
+        controls = Space(self.controls.lower, self.controls.upper, (None,) * len(self.controls))
+        return Space.of([None] * len(self.initial_state)), controls
 
     def model_time(self, t: float) -> float:
         """Return a time as the problem's methods take it. In discrete time, that is its stage, as an int."""
@@ -172,7 +186,11 @@ def read_settings(problem: BaseProblem) -> ProblemSettings:
     if not isinstance(problem.feedback, bool | np.bool_):
         raise ProblemError(f"feedback must be True or False, not {problem.feedback!r}.")
     state_names = _read_names(problem, "state", len(initial_state))
-    final_time = _read_horizon(problem, horizon.item())
+    endless = horizon.item() == math.inf
+    period = _read_period(problem) if endless else None
+    final_time = (period or 1.0) if endless else _read_length(problem, "horizon", horizon.item())
+    # No schedule can last for ever, so an endless problem need not ask for a policy.
+    feedback = bool(problem.feedback) or (endless and has_default(problem, "feedback"))
 
     shocks = None
     noise_dim = None if problem.noise_dim is None else _read_dimension(problem, "noise_dim")
@@ -191,26 +209,39 @@ def read_settings(problem: BaseProblem) -> ProblemSettings:
         initial_state=initial_state,
         state_names=state_names,
         noise_dim=noise_dim,
-        feedback=bool(problem.feedback),
+        feedback=feedback,
         controls=controls,
         start=initial_law,
         jumps=read_jumps(problem),
-        visible=_read_visible_states(problem, state_names) if problem.feedback else None,
+        visible=_read_visible_states(problem, state_names) if feedback else None,
         limits=limits,
         discount_rate=_limits.read_discount_rate(problem),
         shocks=shocks,
         start_as_shock=None if initial_law is None else ShockProcess(given_start),
+        endless=endless,
+        stationary=endless and period is None,
     )
 
 
-def _read_horizon(problem: BaseProblem, horizon: float) -> float:
-    """Return the final time, which in discrete time is a whole number of stages."""
+def _read_period(problem: BaseProblem) -> float | None:
+    """Return the period of an endless problem, or None if it has none."""
+    given = getattr(problem, "period", None)
+    if given is None:
+        return None
+    period = _as_vector("period", given)
+    if period.size != 1:
+        raise ProblemError(f"period must be one number, not {given!r:.60}. For several cycles, give a common multiple.")
+    return _read_length(problem, "period", period.item())
+
+
+def _read_length(problem: BaseProblem, name: str, length: float) -> float:
+    """Return a finite horizon or a period, which in discrete time is a whole number of stages."""
     if not isinstance(problem, DiscreteTimeProblem):
-        return positive_number("horizon", horizon, ProblemError)
-    if not (math.isfinite(horizon) and horizon >= 1 and horizon == int(horizon)):
-        raise ProblemError(f"horizon counts the stages, so it must be a finite whole number from 1, not {horizon:g}.")
-    require_memory(_FLOATS_PER_DIMENSION * horizon, f"horizon = {horizon:,.0f}", "Use fewer, longer stages.")
-    return horizon
+        return positive_number(name, length, ProblemError)
+    if not (math.isfinite(length) and length >= 1 and length == int(length)):
+        raise ProblemError(f"{name} counts the stages, so it must be a whole number from 1, not {length:g}.")
+    require_memory(_FLOATS_PER_DIMENSION * length, f"{name} = {length:,.0f}", "Use fewer, longer stages.")
+    return length
 
 
 def _read_controls_and_limits(

@@ -22,6 +22,11 @@ MEMBERSHIP_TOLERANCE = 1e-9
 # The members of a discrete space are listed in an array. No grid of more could be swept.
 _MOST_MEMBERS = 10**7
 
+# These shape the points of `Space.scattered`.
+_OVERSHOOT = 0.2  # of a bounded coordinate's range at each end, so that it often lies exactly on its bounds
+_ZERO_STRIDE = 8  # One point in so many has each coordinate at zero, where models often switch.
+_SCATTERED_DECADES = (-2, 2)  # around its central size, over which an unbounded coordinate is drawn
+
 
 def _check_ends(space: "Interval | Integers") -> None:
     """Raise a `ProblemError` unless both ends are numbers or None, and are in order."""
@@ -180,6 +185,23 @@ class Space:
             else:
                 points[axis] = np.where(np.isnan(points[axis]), np.nan, nearest_member(members, points[axis]))
         return points
+
+    def same_as(self, other: "Space") -> bool:
+        """Return whether the two hold the same points."""
+        ends_agree = np.array_equal([self.lower, self.upper], [other.lower, other.upper])
+        pairs = zip(self.members, other.members, strict=True)
+        return ends_agree and all(np.array_equal(np.asarray(own), np.asarray(others)) for own, others in pairs)
+
+    def scattered(self, centre: Array, rng: np.random.Generator, rows: int) -> Array:
+        """Return random points `(count, rows)` from all over the space. Unbounded coordinates lie around `centre`."""
+        shape = (len(centre), rows)
+        sizes = np.where(centre == 0, 1, np.abs(centre))[:, None] * 10 ** rng.uniform(*_SCATTERED_DECADES, shape)
+        around_centre = centre[:, None] + sizes * rng.standard_normal(shape)
+        width = (self.upper - self.lower)[:, None]
+        evenly_spread = self.lower[:, None] + width * rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, shape)
+        values = np.where(np.isfinite(width), evenly_spread, around_centre)
+        values[rng.integers(_ZERO_STRIDE, size=shape) == 0] = 0
+        return self.nearest(values)
 
     def text(self, axis: int) -> str:
         """Write out the set of one coordinate, as in "[0, 4]" or "{0, 1}"."""

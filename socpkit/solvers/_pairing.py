@@ -33,7 +33,7 @@ class Feature(NamedTuple):
 
 
 def needs_bellman(model: Model) -> bool:
-    """Return whether the model has a feature that no gradient can follow."""
+    """Return whether the model has a feature that only dynamic programming takes."""
     return any(feature.is_present for feature in _discrete_features(model))
 
 
@@ -41,8 +41,9 @@ def _discrete_features(model: Model) -> list[Feature]:
     limits = model.settings.limits
     stages = model.stages
     return [
+        Feature("infinite horizon", "_solves_bellman", model.settings.endless),
         Feature("Integers or Choice", "_solves_bellman", limits is not None and limits.has_discrete_space),
-        Feature("paths that end (ends)", "_solves_bellman", stages is not None and "ends" in stages.methods),
+        Feature("paths that end (ends)", "_solves_bellman", model.may_end),
         Feature("shock_probabilities", "_solves_bellman", stages is not None and stages.probabilities is not None),
     ]
 

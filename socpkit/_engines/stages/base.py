@@ -4,13 +4,15 @@
 
 Dynamic programming and the hard limits see a problem only through this. A `Transition` follows simulated paths, with
 one shock for each. A stage instead takes a batch of shocks for every row, since an expectation needs them all. Its
-costs are discounted to the start of the stage, and not to time 0.
+costs are discounted to the start of the stage, and not to time 0. The stages of an endless problem are those of one
+period, after which the first comes again.
 
 Rows run along the last axis: states are `(n, rows)`, controls `(m, rows)` and shocks `(batch, d, rows or 1)`.
 """
 
 import abc
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +23,8 @@ from socpkit.problems._checked import Model
 from socpkit.problems._limits import HardLimits
 from socpkit.problems._risk import chance_factor
 from socpkit.problems._shocks import Shock
-from socpkit.problems._spaces import Space
+
+_SURVEYED_STAGES = 32  # of an endless problem, so that a probe or a walk at each learns as much as on a short horizon
 
 
 class StageResult(NamedTuple):
@@ -41,6 +44,10 @@ class Stages(abc.ABC):
         self.count = clock.steps
         self.discounts = np.exp(-model.settings.discount_rate * clock.times)  # (count + 1,): from each time to time 0
         self.factors = np.exp(-model.settings.discount_rate * clock.lengths)  # (count,): over each stage
+        # The stages from `distinct` on repeat the earlier ones. Only a stationary problem has any such.
+        self.distinct = 1 if model.settings.stationary and clock.even else self.count
+        # These rows of a stage's terms are discounted: the cost, and in an endless problem the constraints too.
+        self.discounted_terms = slice(None) if model.settings.endless else slice(1)
 
     @abc.abstractmethod
     def shock(self, index: int) -> Shock:
@@ -58,6 +65,17 @@ class Stages(abc.ABC):
     @abc.abstractmethod
     def moves_vary(self) -> bool:
         """Whether the next states may depend on the stage. It is false only where that is certain."""
+
+    def survey(self, fewest: int = _SURVEYED_STAGES) -> list[int]:
+        """Return the indices of all the stages. Those of an endless problem repeat, until there are the `fewest`."""
+        if not self.model.settings.endless:
+            return list(range(self.count))
+        return list(range(self.distinct)) * math.ceil(fewest / self.distinct)
+
+    def steps_until_discount(self, discount: float) -> float:
+        """Return after about how many stages the discount has fallen to that share. It is infinite if there is none."""
+        rate = self.model.settings.discount_rate * self.clock.horizon / self.count
+        return -math.log(discount) / rate if rate > 0 else math.inf
 
     def time(self, index: int) -> float:
         """Return the time at which a stage reads the bounds of the controls."""
@@ -87,8 +105,8 @@ class Stages(abc.ABC):
         limits = model.settings.limits or model.kept_limits
         if limits is not None:
             return limits
-        anywhere = Space.of([None] * model.n)
-        return HardLimits(anywhere, anywhere, Space(model.controls.lower, model.controls.upper, (None,) * model.m))
+        anywhere, controls = model.settings.spaces
+        return HardLimits(anywhere, anywhere, controls)
 
     def control_bounds(self, index: int, states: Array) -> tuple[Array, Array]:
         """Return the bounds `(m, rows or 1)` that the user put on the controls at these states."""

@@ -42,7 +42,7 @@ class ContinuousStages(Stages):
         if rows:
             noise = self._transition.noise_from(increments)
             self._transition.step(index, np.tile(states, batch), np.tile(controls, batch), noise, terms, next_states)
-        terms[0] /= self.discounts[index]  # The model's costs are discounted to time 0.
+        terms[self.discounted_terms] /= self.discounts[index]  # The model's own are discounted to time 0.
         by_shock = [array.reshape(len(array), batch, rows).swapaxes(0, 1) for array in (next_states, terms)]
         return StageResult(*by_shock)
 

@@ -23,10 +23,6 @@ NEXT_STATES = slice(None, -2)
 TERMS = -2
 ENDS = -1
 
-_OVERSHOOT = 0.2  # of a bounded input's range at each end, so that it often lies exactly on its bounds
-_ZERO_STRIDE = 8  # One row in so many has each input at zero, where models often switch.
-_PROBED_DECADES = (-2, 2)  # around its starting size, over which an unbounded input is tried
-
 
 class Dependence(NamedTuple):
     """Boolean patterns, with a row for each output.
@@ -44,7 +40,7 @@ class Dependence(NamedTuple):
         pattern = stages.traced_dependence()
         if pattern is None:
             rng = generator(0, Stream.PROBE)
-            pattern = _probed(stages, (_random_points(stages, rng) for _ in range(stages.count)))
+            pattern = _probed(stages, (_random_points(stages, rng) for _ in stages.survey()))
         return cls._from_pattern(stages, pattern)
 
     @classmethod
@@ -91,18 +87,8 @@ def _random_columns(stages: Stages) -> Array:
 def _random_points(stages: Stages, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return states and controls from all over their spaces."""
     model = stages.model
-    points = []
-    spaces = (stages.limits.states, stages.limits.controls)
-    for space, centre in zip(spaces, (model.settings.initial_state, model.neutral_control), strict=True):
-        shape = (len(centre), PROBED_ROWS)
-        sizes = np.where(centre == 0, 1, np.abs(centre))[:, None] * 10 ** rng.uniform(*_PROBED_DECADES, shape)
-        scattered = centre[:, None] + sizes * rng.standard_normal(shape)
-        width = (space.upper - space.lower)[:, None]
-        evenly_spread = space.lower[:, None] + width * rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, shape)
-        values = np.where(np.isfinite(width), evenly_spread, scattered)
-        values[rng.integers(_ZERO_STRIDE, size=shape) == 0] = 0
-        points.append(space.nearest(values))
-    return points[0], points[1]
+    states = stages.limits.states.scattered(model.settings.initial_state, rng, PROBED_ROWS)
+    return states, stages.limits.controls.scattered(model.neutral_control, rng, PROBED_ROWS)
 
 
 def _visited_points(stages: Stages, states: Array, controls: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -120,7 +106,8 @@ def _probed(stages: Stages, points: Iterable[tuple[Array, Array]]) -> Array:
     m = stages.model.m
     inputs = n + m + stages.shock(0).width
     pattern = np.zeros((n + 2, inputs), dtype=bool)
-    for index, (states, controls) in enumerate(points):
+    for position, (states, controls) in enumerate(points):
+        index = position % stages.count  # The stages of an endless problem repeat.
         shock = stages.shock(index)
         if shock.rows is not None:  # Rare rows matter as much as common ones.
             shocks = rng.choice(shock.rows, states.shape[1]).T

@@ -2,7 +2,8 @@
 
 A store that must end full cannot be nearly empty one stage before the end. Going backward from `terminal_space`, the
 *viable* range of a state at stage t holds the values from which some control leads into its viable range at t + 1.
-It is found for each state that moves without noise, one at a time.
+It is found for each state that moves without noise, one at a time. In an endless problem, the ranges are the largest
+that repeat from one period to the next.
 
 Where the move also reads other states, a value counts as viable if it is so for any of theirs. So the ranges never
 exclude a state that could be saved, but may include some that cannot. Dynamic programming gives those an infinite
@@ -25,6 +26,7 @@ from socpkit._engines.stages.intervals import narrow
 FAR_STATE = 1e12  # times its size stands for an infinite end of a state
 FAR_CONTROL = 1e18  # stands for an infinite bound of a control, and can bring such a state back
 
+_MOST_ENDLESS_STAGES = 2000  # through which ranges are narrowed. What they keep in excess then gets an infinite value
 _TRIED_VALUES = 5  # of each other state and each control, from one end of its range to the other
 _MOST_COMBINATIONS = 1024  # of those values. Beyond that, they are drawn at random
 _UNBOUNDED_OFFSETS = np.array([-1e3, -1, 0, 1, 1e3])  # from its start, in its sizes, at which such a state is tried
@@ -42,20 +44,42 @@ def viable_ranges(
     upper = np.tile(limits.states.upper, (stages.count + 1, 1))
     lower[-1] = limits.terminal.lower
     upper[-1] = limits.terminal.upper
-    is_stationary = not (stages.moves_vary or limits.varying_bounds)
 
     for state in states.tolist():
         reach = _StepReach(stages, dependence, state, sizes)
-        for index in reversed(range(stages.count)):
-            target = (lower[index + 1, state], upper[index + 1, state])
-            ends = reach.viable_range(index, target, tolerance[state])
-            if ends is None:
-                raise _unreachable(stages, index, state, target)
-            lower[index, state], upper[index, state] = ends
-            if is_stationary and ends == target:  # The earlier stages would all repeat this one.
-                lower[:index, state], upper[:index, state] = ends
-                break
+        ranges = np.column_stack([lower[:, state], upper[:, state]])
+        if stages.model.settings.endless:
+            _narrow_for_ever(stages, reach, ranges, tolerance[state])
+        else:
+            _narrow_backward(stages, reach, ranges, tolerance[state])
+        lower[:, state], upper[:, state] = ranges.T
     return lower, upper
+
+
+def _narrow_backward(stages: Stages, reach: "_StepReach", ranges: Array, tolerance: float) -> None:
+    """Fill in one state's `ranges` `(times, 2)`, from the last of them back to the first."""
+    is_stationary = not (stages.moves_vary or stages.limits.varying_bounds)
+    for index in reversed(range(len(ranges) - 1)):
+        target = (ranges[index + 1, 0], ranges[index + 1, 1])
+        ends = reach.viable_range(index, target, tolerance)
+        if ends is None:
+            raise _unreachable(stages, index, reach.state, target)
+        ranges[index] = ends
+        if is_stationary and ends == target:  # The earlier stages would all repeat this one.
+            ranges[:index] = ends
+            break
+
+
+def _narrow_for_ever(stages: Stages, reach: "_StepReach", ranges: Array, tolerance: float) -> None:
+    """Do the same for an endless problem, period after period, until the first range is also the last."""
+    period = ranges[: stages.distinct + 1]
+    for _ in range(math.ceil(_MOST_ENDLESS_STAGES / stages.distinct) + 1):
+        _narrow_backward(stages, reach, period, tolerance)
+        has_settled = np.allclose(period[0], period[-1], rtol=0, atol=tolerance)
+        period[-1] = period[0]
+        if has_settled:
+            break
+    ranges[len(period) :] = period[0]
 
 
 class _StepReach:
@@ -63,7 +87,7 @@ class _StepReach:
 
     def __init__(self, stages: Stages, dependence: Dependence, state: int, sizes: Array) -> None:
         self._stages = stages
-        self._state = state
+        self.state = state
         self._far = FAR_STATE * sizes[state]
         space = stages.limits.states
         start = stages.model.settings.initial_state
@@ -88,13 +112,13 @@ class _StepReach:
     def viable_range(self, index: int, target: tuple[float, float], tolerance: float) -> tuple[float, float] | None:
         """Return the ends of the values from which the state can move into `target`, or None if there are none."""
         space = self._stages.limits.states
-        members = space.members[self._state]
+        members = space.members[self.state]
         excess = functools.partial(self._excess, index, target)
         if members is not None:
             viable = members[~(excess(members, members) > tolerance).any(axis=0)]
             return (viable[0], viable[-1]) if len(viable) else None
 
-        widest = np.array([space.lower[self._state], space.upper[self._state]])
+        widest = np.array([space.lower[self.state], space.upper[self.state]])
         finite = widest.clip(-self._far, self._far)
         ends = np.concatenate(narrow(excess, finite[:1], finite[1:], np.full((2, 1), tolerance)))
         if (ends != finite).any() and (excess(ends, ends) > 2 * tolerance).any(axis=0).all():
@@ -106,13 +130,13 @@ class _StepReach:
         """Return by how much `(2, count)` the best moves from these values fall below the target, and above it."""
         stages = self._stages
         states = np.tile(self._others, len(values))
-        states[self._state] = values.repeat(self._others.shape[1])
+        states[self.state] = values.repeat(self._others.shape[1])
         shares = np.tile(self._shares, len(values))
         lower, upper = (bound.clip(-FAR_CONTROL, FAR_CONTROL) for bound in stages.control_bounds(index, states))
         controls = stages.limits.controls.nearest((1 - shares) * lower + shares * upper)
 
         result = stages.step(index, states, controls, stages.shock(index).median[None, :, None])
-        moved = result.next_states[0, self._state].reshape(len(values), -1)
+        moved = result.next_states[0, self.state].reshape(len(values), -1)
         excess = np.stack([target[0] - np.fmax.reduce(moved, axis=1), np.fmin.reduce(moved, axis=1) - target[1]])
         if result.ends is not None:  # A path that may end need not reach anything.
             excess[:] = -np.inf
