@@ -48,7 +48,8 @@ def fits_in(policy: ValuePolicy | None) -> list[FittedValues]:
 def in_range(part: Any) -> bool:
     """Return whether the numbers in one part of a file are safe to use, if it is a part of a value function."""
     if isinstance(part, Axis):
-        return bool(np.isfinite(part.nodes).all() and (np.diff(part.nodes) > 0).all())
+        nodes = part.coordinate(part.nodes)
+        return bool(np.isfinite(nodes).all() and (np.diff(nodes) > 0).all() and part.log_scale >= 0)
     if isinstance(part, LookaheadPlan):
         levels_are_valid = 0 <= part.shock_level <= _HIGHEST_LEVEL and 0 <= part.search_level <= _HIGHEST_LEVEL
         return levels_are_valid and bool((part.control_scales >= 0).all())

@@ -31,7 +31,7 @@ _HUGE = 1e150
 # Any result above this has had a share of `_HUGE`.
 LARGEST_VALUE = 1e100
 # A point this near to a node, as a share of the cell, is on it but for rounding.
-_ON_NODE = 1e-7
+ON_NODE = 1e-7
 # Searches are compiled for a multiple of this many halvings, so that a refined grid seldom needs a new kernel.
 _HALVINGS_STEP = 4
 _BUCKETS_PER_CELL = 16  # at most, since each stage copies them
@@ -212,7 +212,7 @@ def _kernel(forms: tuple[_AxisForm, ...]) -> Kernel:
             else:
                 is_outside |= abs(share - share.apply("rint")) > header.tolerance * header.inverse_width
         else:
-            share = (abs(share) < _ON_NODE).where(0, (abs(share - 1) < _ON_NODE).where(1, share))
+            share = (abs(share) < ON_NODE).where(0, (abs(share - 1) < ON_NODE).where(1, share))
             real_axes.append((share, header, form))
         offset += cell * header.stride
 

@@ -143,6 +143,14 @@ class ChoiceMinima(NamedTuple):
         return self.values[choice, rows], self.controls[:, choice, rows]
 
 
+class StageOutcomes(NamedTuple):
+    """What follows from one control at each of some points."""
+
+    terms: Array  # (1 + k, rows): the means of the cost and the constraints
+    next_states: Array  # (batch, n, rows)
+    factors: Array  # (batch, rows): the chance of each, times the discount. It is zero where the path ends
+
+
 class Lookahead:
     """Q at one stage. `met_nan` says whether the model has given NaN for any choice, which counts as forbidden."""
 
@@ -160,8 +168,9 @@ class Lookahead:
         self._stages = feasible.stages
         self._index = index
         self._continuation = continuation
-        self._weights = weights
-        self._factor = self._stages.factors[index] if is_lagrangian else 1.0  # A constraint is not discounted.
+        self.weights = weights
+        is_discounted = is_lagrangian or self._stages.model.settings.endless  # Only then is a constraint discounted.
+        self._factor = self._stages.factors[index] if is_discounted else 1.0
         self._tie_breaks = [each for each in plan.tie_breaks if is_lagrangian and each.stage == index]
         self._searches = plan.searches(feasible)
         self._shocks, self._probabilities = self._rule(plan)
@@ -184,6 +193,11 @@ class Lookahead:
         rule = shock_rule(shock, plan.columns, level, plan.exact_shocks)
         return rule.values[..., None], rule.probabilities
 
+    @property
+    def shock_count(self) -> int:
+        """The number of shocks that Q sums over."""
+        return len(self._shocks)
+
     def q_values(self, points: Array, controls: Array) -> Array:
         """Return Q `(rows,)`."""
         size = max(1, _EVALUATIONS_PER_CALL // len(self._shocks))
@@ -203,7 +217,7 @@ class Lookahead:
             future = np.where(ends if self._moves_are_random else ends[:1], 0.0, future)
         if not self._terms_are_random:
             terms = terms[:1]
-        present = terms[:, 0] if len(self._weights) == 1 else _weighted_sum(self._weights, terms)
+        present = terms[:, 0] if len(self.weights) == 1 else _weighted_sum(self.weights, terms)
 
         values = self._mean(future, chances)
         values *= self._factor
@@ -216,6 +230,24 @@ class Lookahead:
             self.met_nan |= bool((is_nan & is_reachable).any())
             values[is_nan] = np.inf
         return values
+
+    def outcomes(self, points: Array, controls: Array) -> StageOutcomes:
+        """Return the parts of Q that do not depend on the continuation."""
+        stages = self._stages
+        states = points[: stages.model.n]
+        next_states, terms, ends = stages.step(self._index, states, controls, self._shocks)
+        chances = stages.probabilities(self._index, states, controls)
+        means = np.array([self._mean(term, chances) for term in terms.swapaxes(0, 1)])
+
+        if not self._moves_are_random:
+            next_states = next_states[:1]
+            chances = np.ones((1, 1))
+        elif chances is None:
+            chances = self._probabilities[:, None]
+        factors = np.broadcast_to(self._factor * chances, (len(next_states), states.shape[1]))
+        if ends is not None:
+            factors = np.where(ends[: len(factors)], 0.0, factors)
+        return StageOutcomes(means, next_states, factors)
 
     def _mean(self, values: Array, chances: Array | None) -> Array:
         """Return the mean over the shocks of `values` `(batch or 1, rows)`. An impossible shock forbids nothing."""

@@ -35,6 +35,8 @@ class MartingaleTuning(NamedTuple):
     points_per_path : int
         The points of all the stages' sums together. Kinks leave a variance that falls as Δ⁴, so few stages gain more
         from fine lattices than from more paths.
+    endless_points : int
+        Those of each stage in a problem with no end.
     fewest_points : int
         Along each normal number. They leave under a thousandth of the spread of a smooth Q.
     last_points : int
@@ -51,6 +53,7 @@ class MartingaleTuning(NamedTuple):
     """
 
     points_per_path: int = 2000
+    endless_points: int = 32
     fewest_points: int = 8
     last_points: int = 128
     reach: float = 5.5
@@ -80,7 +83,7 @@ def controlled_totals(stages: Stages, policy: ValuePolicy, paths: Paths) -> Arra
         )
         if not stages.model.settings.discrete_time:
             normals = normals / math.sqrt(stages.clock.lengths[index])
-        differences, ends = _StageMartingale(stages, policy, index).differences(states, controls, normals)
+        differences, ends = StageMartingale(stages, policy, index).differences(states, controls, normals)
         differences[0] *= stages.discounts[index]
         totals[:, alive] -= differences
         alive = alive[~ends]
@@ -97,17 +100,19 @@ class _NormalRule(NamedTuple):
     probabilities: Array
 
 
-class _StageMartingale:
+class StageMartingale:
     """The differences Q - E Q at one stage."""
 
     def __init__(self, stages: Stages, policy: ValuePolicy, index: int) -> None:
         self._stages = stages
         self._index = index
         self._shock = stages.shock(index)
-        self._is_last = index == stages.count - 1
+        is_endless = stages.model.settings.endless
+        self._is_last = index == stages.count - 1 and not is_endless
         self._lattice_points = TUNING.fewest_points
         if self._shock.dim in (1, 2):
-            affordable = min(TUNING.points_per_path / stages.count, TUNING.most_points) ** (1 / self._shock.dim)
+            points = TUNING.endless_points if is_endless else TUNING.points_per_path / stages.count
+            affordable = min(points, TUNING.most_points) ** (1 / self._shock.dim)
             self._lattice_points = max(int(affordable), TUNING.fewest_points)
         if self._is_last and self._shock.dim == 1:
             self._lattice_points = max(self._lattice_points, TUNING.last_points)
@@ -171,7 +176,7 @@ class _StageMartingale:
             future = np.stack([values(next_states, states) for values in self._next_values], axis=1)
             for output in range(1, len(self._weights)):  # This leaves the cost, of the Lagrangian.
                 future[:, 0] -= self._weights[output] * future[:, output]
-        future[:, 0] *= stages.factors[self._index]
+        future[:, stages.discounted_terms] *= stages.factors[self._index]
         if ends is None:
             return terms + future, np.zeros(rows, dtype=bool)
         return terms + np.where(ends[:, None], 0.0, future), ends[0]

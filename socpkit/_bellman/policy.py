@@ -5,6 +5,7 @@ methods. A file cannot hold those, so a loaded policy has no model until `with_m
 """
 
 import functools
+from typing import Self
 
 import attrs
 import numpy as np
@@ -65,13 +66,13 @@ class ValuePolicy(Control):
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the compiled stages. Another process builds its own from the model."""
-        return {field.name: getattr(self, field.name) for field in attrs.fields(ValuePolicy)}
+        return {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         for name, value in state.items():
             object.__setattr__(self, name, value)
 
-    def with_model(self, model: Model) -> "ValuePolicy":
+    def with_model(self, model: Model) -> Self:
         if self.model is not None:
             return self
         if model.settings.discrete_time != self.discrete_time or 1 + model.k != self.weights.shape[1]:
@@ -80,7 +81,7 @@ class ValuePolicy(Control):
         object.__setattr__(policy, "model", model)
         return policy
 
-    def on(self, feasible: FeasibleSet) -> "ValuePolicy":
+    def on(self, feasible: FeasibleSet) -> Self:
         """Return this policy, running on stages that are already built."""
         policy = self.with_model(feasible.stages.model)
         vars(policy)["feasible"] = feasible
@@ -112,8 +113,7 @@ class ValuePolicy(Control):
     def minimise(self, index: int, states: Array) -> tuple[Array, Array]:
         """Return the least Q `(rows,)` at the states `(n, rows)` of one stage, and the controls `(m, rows)`."""
         feasible = self.feasible
-        continuation = self.continuations[index].continuation(0, self.plan.exogenous)
-        lookahead = Lookahead(feasible, index, self.plan, continuation, self.weights[index])
+        lookahead = self._lookahead(index)
         values = [np.zeros(0)]
         controls = [np.zeros((feasible.stages.model.m, 0))]
         for chunk in self.plan.chunks(feasible, states):
@@ -121,6 +121,10 @@ class ValuePolicy(Control):
             values.append(least)
             controls.append(best)
         return np.concatenate(values), np.hstack(controls)
+
+    def _lookahead(self, index: int) -> Lookahead:
+        continuation = self.continuations[index].continuation(0, self.plan.exogenous)
+        return Lookahead(self.feasible, index, self.plan, continuation, self.weights[index])
 
     def agrees_with_model(self) -> bool:
         """Return whether the model gives the values of the tables again, at some nodes of three stages."""

@@ -39,6 +39,9 @@ class Axis:
         Beyond these the value is infinite. Between them and the nodes it is extrapolated.
     tolerance : float
         By how much rounding may take a state beyond those, or away from a node of a discrete state.
+    origin, log_scale : float
+        If `log_scale` is positive, values are interpolated in arcsinh((x - origin) / log_scale). That is linear within
+        `log_scale` of the origin and logarithmic beyond, which suits a state that grows and shrinks by factors.
     """
 
     nodes: Array
@@ -47,6 +50,8 @@ class Axis:
     lower: float
     upper: float
     tolerance: float
+    origin: float = 0.0
+    log_scale: float = 0.0
 
     @property
     def _consistent(self) -> bool:
@@ -55,7 +60,15 @@ class Axis:
     @functools.cached_property
     def layout(self) -> AxisLayout:
         """The axis as a kernel reads it."""
-        return AxisLayout(self.nodes, self.lower, self.upper, self.tolerance)
+        if not self.log_scale:
+            return AxisLayout(self.nodes, self.lower, self.upper, self.tolerance)
+        slack_below = min(self.tolerance, self.log_scale / 2)  # More would take in an origin that is forbidden.
+        lower, upper = self.coordinate(np.array([self.lower - slack_below, self.upper + self.tolerance]))
+        return AxisLayout(self.coordinate(self.nodes), lower, upper, 0.0)
+
+    def coordinate(self, x: Array) -> Array:
+        """Return the coordinate in which values are interpolated."""
+        return np.arcsinh((x - self.origin) / self.log_scale) if self.log_scale else x
 
     def members_at(self, x: Array) -> tuple[Array, Array]:
         """Return the index of each value among the nodes of a discrete state, and whether it is a member at all."""
@@ -129,6 +142,7 @@ class ValueTable(ValueFunction):
 
         def values_at(next_states: Array, points: Array) -> Array:
             coordinates = [points[axis, None] if axis in exogenous else next_states[:, axis, None] for axis in free]
+            coordinates = [self.axes[axis].coordinate(x) for axis, x in zip(free, coordinates, strict=True)]
             return interpolant(points[-1:] if on_nodes else _NO_OFFSET, coordinates, len(next_states))
 
         return values_at

@@ -93,6 +93,11 @@ class Clock:
         """The midpoints of the steps `(steps,)`."""
         return self.times[:-1] + self.lengths / 2
 
+    def repeated_times(self, steps: int) -> Array:
+        """Return the ends `(steps + 1,)` of that many steps, where the grid starts again after its last."""
+        cycles, indices = np.divmod(np.arange(steps + 1), self.steps)
+        return cycles * self.horizon + self.times[indices]
+
     def same_as(self, other: "Clock") -> bool:
         """Return whether the two grids have exactly the same times."""
         return other is self or (other.steps == self.steps and np.array_equal(other.times, self.times))

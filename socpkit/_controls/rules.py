@@ -10,6 +10,7 @@ A solver's answer is a `Schedule` or a `Feedback`, and a `Solution` saves it, wi
 
 import abc
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 
@@ -30,6 +31,10 @@ class Control(abc.ABC):
     @abc.abstractmethod
     def __call__(self, t: float, y: Array) -> Array:
         """Return the controls `(rows, m)` or `(1, m)` at time t, for the states y `(rows, n)`."""
+
+    def checked_time(self, t: Any) -> float:
+        """Return a time that a user gave as one on the clock, or raise an `OptionError`."""
+        return self.clock.check(t)
 
     def with_model(self, model: Model) -> "Control":
         """Return this control ready to run. One that needs the problem's methods, and has none, takes this model's."""
