@@ -47,6 +47,8 @@ class RatesTuning(NamedTuple):
         The `excess_rate` at which a linearisation is made anew. A fast mode's rate is then off by 30%.
     explosive_growth : float
         A growth rate times a step. So steep a slope is that of a singularity and does not last, so it is ignored.
+    variance_shift : float
+        The share of its size by which a state is moved for the slope of the diffusion, so that sqrt(y) has one at 0.
     """
 
     newton_iterations: int = 40
@@ -59,6 +61,7 @@ class RatesTuning(NamedTuple):
     reuse_excess_rate: float = 0.2
     stale_excess_rate: float = 0.6
     explosive_growth: float = 5.0
+    variance_shift: float = 0.1
 
 
 TUNING = RatesTuning()
@@ -75,6 +78,21 @@ def drift_slopes(model: Model, times: Sequence[float], x: Array, sizes: Array) -
         wide_slopes = _jacobians(model, wide_domain.with_longer_steps(TUNING.wide_step_factor), times, x)
         slopes = np.where(np.abs(wide_slopes) < np.abs(slopes) / 2, wide_slopes, slopes)
     return slopes
+
+
+def relative_variance_rate(model: Model) -> float:
+    """Return the greatest squared slope of the diffusion in a state, at the start under extreme controls."""
+    bounds = np.array([model.controls.lower, model.controls.upper])
+    controls = np.where(np.isfinite(bounds), bounds, model.neutral_control)
+    x = model.point(np.tile(model.settings.initial_state, (2, 1)), controls)
+    diffusion = model.diffusion(first_time(model), x)
+    slopes = [0.0]
+    for state, size in enumerate(rough_sizes(x)[: model.n]):
+        moved = x.copy()
+        moved[state] += TUNING.variance_shift * size
+        changes = np.abs(model.diffusion(first_time(model), moved) - diffusion)
+        slopes.append(changes[np.isfinite(changes)].max(initial=0) / (TUNING.variance_shift * size))
+    return max(slopes) ** 2
 
 
 def rough_sizes(x: Array) -> Array:

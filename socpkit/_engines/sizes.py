@@ -37,6 +37,7 @@ from socpkit._engines.steps import (
     graded_clock,
     resolving_clock,
     starting_modes,
+    stationary_clock,
     stiffness,
 )
 from socpkit.problems._breakpoints import MIN_STEP_FRACTION
@@ -100,6 +101,7 @@ class SamplingDefaults(NamedTuple):
     uneven: bool = True  # whether steps of different lengths may be chosen
     rows: int | None = None  # of a first guess that has a row for each step
     rule: Rule | None = None  # a control along whose path the model may be stiff, even if it is not so at the start
+    step_share: float = 1.0  # of the longest step that a stationary problem allows
 
 
 def read_sampling(model: Model, given: Any, defaults: SamplingDefaults) -> Discretisation:
@@ -160,7 +162,9 @@ def _discretisation(clock: Clock, scheme: str, source: str | Array, paths: int, 
 
 def _coarsest_clock(model: Model, times: Any) -> Clock:
     """Return the grid that all steps must refine: the caller's `times`, or else the edges of the model's tables."""
-    clock = clock_through_edges(model) if times is None else _read_times(times, model.settings.horizon)
+    clock = clock_through_edges(model) if times is None else _read_times(times, model)
+    if model.settings.stationary and not clock.even:
+        raise OptionError("A problem with no end and no period takes equal steps. Pass steps, and leave times out.")
     for t in model.instants:
         if not are_step_ends(clock, np.array(t)):
             raise OptionError(
@@ -169,13 +173,16 @@ def _coarsest_clock(model: Model, times: Any) -> Clock:
     return clock
 
 
-def _read_times(given: Any, horizon: float) -> Clock:
+def _read_times(given: Any, model: Model) -> Clock:
     """Return the grid for the caller's `times` argument, or raise an error that says what is wrong with it."""
+    horizon = model.settings.horizon
     times = _as_floats(given)
     if times is None or times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all():
         raise OptionError(
             f"times must list the ends of the steps in the model's time, as in [0, {horizon / 4:g}, {horizon:g}]."
         )
+    if model.settings.stationary and times[-1] > 0:  # Its steps repeat after any time.
+        horizon = float(times[-1])
     if max(abs(times[0]), abs(times[-1] - horizon)) > MIN_STEP_FRACTION * horizon:
         raise OptionError(
             f"times runs from {times[0]:g} to {times[-1]:g}, but must start at 0 and end at the horizon, {horizon:g}."
@@ -231,6 +238,8 @@ def _clock_and_scheme(
     if may_switch and defaults.rule is not None:
         all_modes = np.concatenate([modes, modes_along(model, defaults.rule)])
 
+    if clock is None and model.settings.stationary:
+        clock = stationary_clock(model, modes, defaults.step_share)
     if clock is None:
         if scheme == "exponential" or (may_switch and _needs_too_many_explicit_steps(model, modes, defaults.steps)):
             clock = resolving_clock(model, defaults.steps, modes, exponential=True)

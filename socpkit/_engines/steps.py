@@ -20,7 +20,7 @@ import numpy as np
 from socpkit._controls.clock import Clock
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
-from socpkit._engines.rates import drift_slopes, first_time, rough_sizes, stiffest_start
+from socpkit._engines.rates import drift_slopes, first_time, relative_variance_rate, rough_sizes, stiffest_start
 from socpkit._engines.schemes.evaluation_times import are_step_ends
 from socpkit.problems._breakpoints import MIN_STEP_FRACTION
 from socpkit.problems._checked import INSET, Model
@@ -38,6 +38,9 @@ class StepsTuning(NamedTuple):
         The most that are chosen for the sake of the modes or the data. Tables may need more.
     steps_per_time_constant : int
         The steps in the time of the drift's fastest mode.
+    steps_per_discount_time, steps_per_variance_time : int
+        With no end, those in the inverse of the discount rate, and in the time in which noise changes a state by its
+        own size.
     stiff_rate : float
         A rate times a step. Heun's step hardly damps such a mode, and from 2 on it blows up.
     growth_share : float
@@ -67,6 +70,8 @@ class StepsTuning(NamedTuple):
 
     most_steps: int = 2000
     steps_per_time_constant: int = 5
+    steps_per_discount_time: int = 20
+    steps_per_variance_time: int = 10
     stiff_rate: float = 1.5
     growth_share: float = 0.1
     boundary_layer: float = 0.25
@@ -137,6 +142,19 @@ def resolving_clock(model: Model, least_steps: int, modes: Array, exponential: b
     ):
         clock = row_grid.at_least(least_steps)
     return clock.split(data.parts_needed(clock))
+
+
+def stationary_clock(model: Model, modes: Array, share: float) -> Clock:
+    """Return the one step that a problem with no end and no period repeats, as a `share` of the longest that will do.
+
+    Its unit of time may be of any size, so the step comes from the discount and from the modes.
+    """
+    rate = max(
+        TUNING.steps_per_discount_time * model.settings.discount_rate,
+        TUNING.steps_per_time_constant * np.abs(modes).max(initial=0),
+        TUNING.steps_per_variance_time * relative_variance_rate(model),
+    )
+    return Clock(float(f"{share / rate:.1g}"), 1)  # A round length reads better in a report.
 
 
 def graded_clock(clock: Clock, modes: Array, edges: Array) -> Clock:

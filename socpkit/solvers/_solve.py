@@ -58,8 +58,10 @@ class DefaultSizes(NamedTuple):
         For a feedback problem. Holding a policy over a step is an error of first order, and a fit needs more paths.
     bellman_steps, bellman_paths : int
         For dynamic programming, which halves the steps at least once. Its paths only test the policy, and it adds more.
+    period_steps : int
+        Its first steps in the period of a problem with no end.
     many_stages : int
-        With more, it starts from a quarter of those paths, since each path averages over so many.
+        With more, or with no end, it starts from a quarter of those paths, since each path averages over so many.
     jump_factor : int
         Times the paths of a schedule, if the model has jumps. No mirror image cancels their noise.
     regression_copies : int
@@ -72,6 +74,7 @@ class DefaultSizes(NamedTuple):
     policy_paths: int = 4096
     bellman_steps: int = 100
     bellman_paths: int = 256
+    period_steps: int = 12
     many_stages: int = 1000
     jump_factor: int = 4
     regression_copies: int = 4
@@ -120,6 +123,7 @@ def solve(
         from at least 50 steps, or 100 for a policy, and splits them until a run on shorter steps changes the result by
         no more than a relative error of 0.1% in the states and controls would. With a scheme of order 1 that is 0.5%.
         Dynamic programming halves them until the cost changes by under 1.5%. In discrete time, leave this out.
+        In a problem with no end, this counts the steps in one period, or without a period in one unit of time.
     times : array_like of shape (steps + 1,), optional
         The ends of the steps, from 0 to the horizon. They replace those of the problem's tables.
     paths : int, optional
@@ -261,7 +265,11 @@ def _discretisation(model: Model, solver: Solver, options: types.SimpleNamespace
     """Return the grid, the scheme and the paths of the first run."""
     if solver._solves_bellman:
         steps = SIZES.bellman_steps
-        is_long = model.settings.discrete_time and model.settings.horizon > SIZES.many_stages
+        if model.settings.endless:
+            steps = SIZES.period_steps
+        is_long = model.settings.endless or (
+            model.settings.discrete_time and model.settings.horizon > SIZES.many_stages
+        )
         paths = SIZES.bellman_paths // 4 if is_long else SIZES.bellman_paths
     elif model.settings.feedback:
         steps = SIZES.policy_steps

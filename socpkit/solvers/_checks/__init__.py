@@ -14,7 +14,7 @@ from socpkit.solvers._checks.fresh_paths import FreshPathsCheck
 from socpkit.solvers._checks.local_optimum import LocalOptimumCheck
 from socpkit.solvers._checks.tails import TailsCheck
 from socpkit.solvers._checks.time_steps import TimeStepsCheck
-from socpkit.solvers._checks.value_steps import ValueStepsCheck
+from socpkit.solvers._checks.value_steps import EndlessStepsCheck, ValueStepsCheck
 
 # The checks share no state. The first that asks for a restart gets it, so the most basic remedies come first.
 CHECKS: list[type[Check]] = [
@@ -25,6 +25,7 @@ CHECKS: list[type[Check]] = [
     FreshPathsCheck,
     TimeStepsCheck,
     ValueStepsCheck,
+    EndlessStepsCheck,
     TailsCheck,
     ChanceMultiplierCheck,
 ]

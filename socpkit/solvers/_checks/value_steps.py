@@ -3,24 +3,35 @@
 A control is held over each step, which is an error of the first order. The other solvers' check of the steps rests on
 gradients, and this solver has none. So the problem is solved again on steps half as long, until the cost settles. The
 last change is then about as large as the error that is left.
+
+A problem with no end repeats one short step, and so can afford a far shorter one. It goes at once to the step that the
+last change calls for.
 """
+
+import math
 
 import attrs
 
+from socpkit._controls.clock import Clock
 from socpkit.solvers._checks.base import Accept, Check, CheckResult, FinishedRun, Restart
 from socpkit.solvers._dynamic_programming.tuning import TUNING
-from socpkit.solvers._runs.outcome import Reason
+from socpkit.solvers._runs.outcome import Finding, Reason
 from socpkit.solvers._runs.start import Start
 
 _SETTLED_CHANGE = 0.015  # of the cost. To halve this would double the time of a solve
+_ENDLESS_ERROR = 0.004  # of the cost, that the steps may leave in a problem with no end
+_SPARE_PARTS = 1.3  # times the parts that would just bring it to that, so that one more run is enough
+_MOST_ENDLESS_PARTS = 16  # at once, since the error on long steps is not yet in proportion to them
+_SHORTEST_ENDLESS_STEP = 1e-5  # of the first, for a cost that never settles
 
 
 class ValueStepsReason(Reason):
     """Why the steps are split, or are still in doubt."""
 
     UNTESTED = "The cost has not been compared with that on other steps."
-    UNSETTLED = "The cost changed by {change:.1%} when the steps were halved to {steps:,}."
+    UNSETTLED = "The cost changed by {change:.1%} when the steps were split into {steps:,}."
     SETTLED = "The last halving of the steps changed the cost by {change:.2g}, and about as much is left."
+    ENDLESS_SETTLED = "The time steps of {length:.3g} leave an error of about {error:.2g} in the cost."
     TOO_LONG = "The time steps may be too long: the cost changed by {change:.1%} at the last halving. Pass more steps."
 
 
@@ -28,11 +39,14 @@ class ValueStepsCheck(Check):
     """Halves the steps until the cost settles, unless the user chose them."""
 
     only_on_request = False
+    _is_for_endless = False
 
     def __init__(self) -> None:
         self._previous_cost: float | None = None
 
     def applies_to(self, run: FinishedRun) -> bool:
+        if run.request.model.settings.endless != self._is_for_endless:
+            return False
         return run.answer.simulation is not None and run.request.most_steps is not None and super().applies_to(run)
 
     def examine(self, run: FinishedRun) -> CheckResult:
@@ -57,3 +71,44 @@ class ValueStepsCheck(Check):
 
     def _halved(self, run: FinishedRun) -> Start:
         return attrs.evolve(run.start, multipliers=run.answer.all_multipliers).on_split_steps(run.request, 2)
+
+
+class EndlessStepsCheck(ValueStepsCheck):
+    """Splits the steps of a problem with no end until their error, by Richardson's estimate, is small."""
+
+    _is_for_endless = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._lengths: list[float] = []  # of the steps of each run
+
+    def examine(self, run: FinishedRun) -> CheckResult:
+        assert run.answer.simulation is not None
+        cost = float(run.answer.values[0])
+        previous = self._previous_cost
+        self._previous_cost = cost
+        self._lengths.append(run.start.clock.longest)
+        if previous is None:
+            return self._split(run, 2, ValueStepsReason.UNTESTED.found()) or Accept(
+                note=ValueStepsReason.UNTESTED.found()
+            )
+
+        change = abs(cost - previous)
+        error = change / (self._lengths[-2] / self._lengths[-1] - 1)
+        scale = max(abs(cost), run.answer.cost_scale)
+        if error <= _ENDLESS_ERROR * scale:
+            return Accept(note=ValueStepsReason.ENDLESS_SETTLED.found(length=self._lengths[-1], error=error))
+        parts = min(math.ceil(_SPARE_PARTS * error / (_ENDLESS_ERROR * scale)), _MOST_ENDLESS_PARTS)
+        finding = ValueStepsReason.UNSETTLED.found(change=change / scale, steps=run.start.clock.steps)
+        return self._split(run, parts, finding) or Accept(caveat=ValueStepsReason.TOO_LONG.found(change=change / scale))
+
+    def _split(self, run: FinishedRun, parts: int, finding: Finding) -> Restart | None:
+        """Return the restart on steps that are split into those parts or fewer, or None if they may not be split."""
+        clock = run.start.clock
+        start = attrs.evolve(run.start, multipliers=run.answer.all_multipliers)
+        if not run.request.model.settings.stationary:
+            parts = min(parts, (run.request.most_steps or 0) // clock.steps)
+            return Restart(start.on_split_steps(run.request, parts), finding) if parts > 1 else None
+        if clock.longest < _SHORTEST_ENDLESS_STEP * self._lengths[0]:
+            return None
+        return Restart(attrs.evolve(start, clock=Clock(clock.horizon / parts, 1)), finding)

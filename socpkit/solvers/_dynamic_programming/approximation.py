@@ -8,6 +8,7 @@ constraints.
 import abc
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from socpkit._bellman.table import Axis, ValueFunction
@@ -23,6 +24,7 @@ class Resolution(NamedTuple):
     exogenous: int = 0  # those of the exogenous ones, with the rule over their shocks
     shocks: int = 0  # the rule within Q
     controls: int = 0  # the search for real controls
+    reach: int = 0  # how far the grid of an endless problem goes. One more doubles its margin
 
     def moved(self, directions: list[str], by: int) -> "Resolution":
         """Return this resolution, that many levels finer in the named directions."""
@@ -55,22 +57,27 @@ class Approximation(abc.ABC):
         return np.zeros((2, 0), dtype=int)
 
 
-def state_axis(feasible: FeasibleSet, index: int, state: int, nodes: Array, is_curved: bool) -> Axis:
-    """Return the axis of one state at one time, on these nodes if it is real.
-
-    Where socpkit enforces the limits of a real state, the axis ends at its viable range, and is infinite beyond.
-    """
+def free_axis(feasible: FeasibleSet, state: int, nodes: Array, is_curved: bool) -> Axis:
+    """Return the axis of one state on these nodes if it is real, before any limit has cut it."""
     tolerance = float(feasible.tolerance[state])
     members = feasible.stages.limits.states.members[state]
     if members is not None:
         return Axis(members, True, False, float(members[0]), float(members[-1]), tolerance)
-    if not has_walls(feasible, state):
-        return Axis(nodes, False, is_curved, -np.inf, np.inf, tolerance)
+    return Axis(nodes, False, is_curved, -np.inf, np.inf, tolerance)
 
+
+def axis_at(feasible: FeasibleSet, index: int, state: int, axis: Axis) -> Axis:
+    """Return a state's free axis as it is at one time.
+
+    Where socpkit enforces the limits of a real state, the axis ends at its viable range, and is infinite beyond.
+    """
+    if axis.is_discrete or not has_walls(feasible, state):
+        return axis
     lower, upper = (float(ends[index, state]) for ends in feasible.viable)
+    nodes = axis.nodes
     if lower > nodes[0] or upper < nodes[-1]:
-        nodes = _within(nodes, lower, upper, tolerance, is_curved)
-    return Axis(nodes, False, is_curved, lower, upper, tolerance)
+        nodes = _within(nodes, lower, upper, axis.tolerance, axis.is_curved)
+    return attrs.evolve(axis, nodes=nodes, lower=max(lower, axis.lower), upper=upper)
 
 
 def has_walls(feasible: FeasibleSet, state: int) -> bool:

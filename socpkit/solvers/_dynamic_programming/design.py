@@ -11,6 +11,7 @@ import numpy as np
 from socpkit._bellman.lookahead import Candidates, LookaheadPlan, TieBreak
 from socpkit._bellman.search import EVEN_SCALE, UNKNOWN_SCALE
 from socpkit._bellman.search import TUNING as SEARCH_TUNING
+from socpkit._bellman.table import Axis
 from socpkit._core.errors import NumericalError, OptionError
 from socpkit._core.memory import require_memory
 from socpkit._core.types import Array
@@ -20,7 +21,7 @@ from socpkit._engines.stages.dependence import NEXT_STATES
 from socpkit._engines.stages.quadrature import FIRST_EVEN_LEVEL, is_exact, normal_rule
 from socpkit.regressors import ConditionalExpectation, Grid
 from socpkit.solvers._dynamic_programming import placement
-from socpkit.solvers._dynamic_programming.approximation import Approximation, Resolution, has_walls
+from socpkit.solvers._dynamic_programming.approximation import Approximation, Resolution, free_axis, has_walls
 from socpkit.solvers._dynamic_programming.diagnosis import has_pole
 from socpkit.solvers._dynamic_programming.exploration import ExploredStates
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
@@ -43,6 +44,7 @@ _COARSEST_LEVEL = -1  # at which a solve may start, so that there is still a coa
 _FINEST_FIRST_SEARCH = 3  # the level at which one control is scanned in 64 cells
 _SCALE_DRIFT = 8  # by which a control's size may differ from the scale of its search
 _WIDE_INTERVAL = 30  # times the largest control, from which an even scan would waste its points
+_NO_NODES = np.zeros(0)
 
 
 class ApproximationBuilder:
@@ -136,7 +138,7 @@ class ApproximationBuilder:
         """Return an unknown scale for each real control whose interval is ever infinite, and else an even one."""
         scales = np.full(self._stages.model.m, EVEN_SCALE)
         self._widths = np.zeros(len(scales))
-        for index in {0, self._stages.count // 2, self._stages.count - 1}:
+        for index in {0, self._stages.distinct // 2, self._stages.distinct - 1}:
             candidates = Candidates.of(self._feasible, index, self._exploration.states[index, :, :8])
             controls = candidates.controls.copy()
             for control in self._feasible.real_controls if controls.size else []:
@@ -149,21 +151,33 @@ class ApproximationBuilder:
     @property
     def is_provisional(self) -> bool:
         """Whether any range or scale is only a guess, which the paths of a policy are likely to change."""
-        is_unbounded = any(
-            math.isinf(np.ptp(self._limits(state)))
-            for state in self._endogenous
-            if self._placements[state].values is None
-        )
-        return is_unbounded or bool(self._poles) or bool((self._control_scales == UNKNOWN_SCALE).any())
+        return bool(self._unbounded_states or self._poles or self._has_unknown_scale)
+
+    @property
+    def _unbounded_states(self) -> list[int]:
+        """The endogenous states whose nodes have a range of our own choosing."""
+        spaced = [state for state in self._endogenous if self._placements[state].values is None]
+        return [state for state in spaced if math.isinf(np.ptp(self._limits(state)))]
+
+    @property
+    def _has_unknown_scale(self) -> bool:
+        return bool((self._control_scales == UNKNOWN_SCALE).any())
+
+    @property
+    def _followed_states(self) -> list[int]:
+        return self._endogenous
+
+    def _fits(self, state: int, visited: Array, may_shrink: bool) -> bool:
+        current = self._placements[state]
+        is_covered = current.lower <= visited.min() and visited.max() <= current.upper
+        return placement.fits(current, visited) or (is_covered and not may_shrink)
 
     def follow(self, paths: Paths, may_shrink: bool) -> bool:
         """Fit the nodes and the scales to the paths of a policy. Return whether any has changed."""
         has_changed = False
-        for state in self._endogenous:
+        for state in self._followed_states:
             visited = paths.states[..., state].ravel()
-            current = self._placements[state]
-            is_covered = current.lower <= visited.min() and visited.max() <= current.upper
-            if not (placement.fits(current, visited) or (is_covered and not may_shrink)):
+            if not self._fits(state, visited, may_shrink):
                 self._placements[state] = self._followed(state, visited)
                 has_changed = True
 
@@ -209,7 +223,7 @@ class ApproximationBuilder:
             "shocks": not (sums_are_exact or self._stages.has_varying_probabilities),
             "controls": bool(self._feasible.real_controls),
         }
-        return [direction for direction in Resolution._fields if matters[direction]]
+        return [direction for direction in matters if matters[direction]]
 
     @property
     def has_grid(self) -> bool:
@@ -292,25 +306,28 @@ class ApproximationBuilder:
             BlockExpectation.work(self._stages, block, [counts[state] for state in block.states], resolution.exogenous)
             for block in self.structure.blocks
         )
-        return self._points(resolution) * self.work_per_state(resolution) * self._stages.count + 2 * matrices
+        return self._points(resolution) * self.work_per_state(resolution) * self._stages.distinct + 2 * matrices
 
     def require_affordable(self, resolution: Resolution) -> None:
         """Raise an `OptionError` if the sweeps at this resolution would take too much memory or time."""
         model = self._stages.model
         points = self._points(resolution)
-        subject = f"Dynamic programming on {points:,.0f} states at each of {self._stages.count:,} stages"
-        if self._grid is not None and len(self._real_states) > 2:
-            cure = 'Use solver="dynamic_programming" with regressor="polynomial", which grows more slowly'
-        else:
-            cure = "Use fewer states, stages or choices, or an Interval in place of many Integers"
-        cure += ', or if the model is smooth, solver="policy_search".'
-        tables = 2 * (1 + model.k) * (self._stages.count + 1) if self._grid is not None else 0
+        subject = f"Dynamic programming on {points:,.0f} states at each of {self._stages.distinct:,} stages"
+        cure = self._cure_for_size()
+        tables = 2 * (1 + model.k) * (self._stages.distinct + 1) if self._grid is not None else 0
         require_memory(points * (TUNING.effort.tables_held * tables + 8 * (model.n + model.m)), subject, cure)
 
         # An exact sweep is made once, and is never refined.
         allowed = TUNING.effort.largest_sweep * (1 if self._real_states else TUNING.effort.exact_sweep_factor)
         if self.work(resolution) > allowed:
             raise OptionError(f"{subject} would take {self.work(resolution):.0e} values of the model. {cure}")
+
+    def _cure_for_size(self) -> str:
+        if self._grid is not None and len(self._real_states) > 2:
+            cure = 'Use solver="dynamic_programming" with regressor="polynomial", which grows more slowly'
+        else:
+            cure = "Use fewer states, stages or choices, or an Interval in place of many Integers"
+        return f'{cure}, or if the model is smooth, solver="policy_search".'
 
     def is_affordable(self, resolution: Resolution) -> bool:
         """Return whether `require_affordable` passes, and no level is beyond the finest."""
@@ -333,8 +350,15 @@ class ApproximationBuilder:
             self._estimator.check_size(len(self._real_states), 1, self._stages.count, paths)
             explored = ExploredStates.of(self._feasible, StateRoles.of(self._feasible), paths).states
             return RegressionApproximation(self._feasible, self._estimator, explored, placements, self._exogenous)
-        nodes = {state: each.nodes(self._cells(state, resolution)) for state, each in placements.items()}
-        curved = {
-            state: self._grid.interpolation == "cubic" and each.values is None for state, each in placements.items()
-        }
-        return GridApproximation(self._feasible, self.structure, nodes, curved, resolution.exogenous)
+        axes = [
+            self._axis(state, resolution) if state in placements else free_axis(self._feasible, state, _NO_NODES, False)
+            for state in range(self._stages.model.n)
+        ]
+        return GridApproximation(self._feasible, self.structure, axes, resolution.exogenous)
+
+    def _axis(self, state: int, resolution: Resolution) -> Axis:
+        """Return the free axis of a real state on the grid."""
+        assert self._grid is not None
+        current = self._placements[state]
+        is_curved = self._grid.interpolation == "cubic" and current.values is None
+        return free_axis(self._feasible, state, current.nodes(self._cells(state, resolution)), is_curved)

@@ -7,17 +7,18 @@ no such control is left, that state is the dead end.
 `has_pole` tells the dead end of a logarithm, which a policy can always avoid, and which the grid must leave out.
 """
 
-import attrs
 import numpy as np
 
 from socpkit._bellman.lookahead import Candidates
 from socpkit._bellman.policy import ValuePolicy
-from socpkit._core.errors import InfeasibleError, NumericalError, SolveError
+from socpkit._core.errors import InfeasibleError, SolveError
 from socpkit._core.types import Array
+from socpkit._engines.stages.failures import raise_for_nan
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit._engines.stages.quadrature import FIRST_EVEN_LEVEL, rule_size, shock_rule
 
 _MOST_SHOCKS = 10_000  # that are tried at each stage
+_LONGEST_WALK = 500  # stages of an endless problem, in search of a dead end
 _BESIDE_POLE = 1e-9  # of a state's range
 
 
@@ -26,9 +27,9 @@ def dead_end_error(policy: ValuePolicy, start: Array) -> SolveError:
     feasible = policy.feasible
     stages = feasible.stages
     state = start
-    for index in range(stages.count):
+    for index in stages.survey(_LONGEST_WALK):
         lower, upper = (ends[index] for ends in feasible.viable)
-        controls = _some_controls(feasible, index, state)
+        controls = some_controls(feasible, index, state)
         if controls.shape[1] == 0 or (np.abs(state.clip(lower, upper) - state) > feasible.tolerance).any():
             return feasible.no_control_error(index, state)
 
@@ -72,49 +73,12 @@ def has_pole(feasible: FeasibleSet, state: int, end: float, width: float) -> boo
     for value in (end, end + _BESIDE_POLE * width):
         point = stages.model.settings.initial_state.copy()
         point[state] = value
-        controls = _some_controls(feasible, index, point)
+        controls = some_controls(feasible, index, point)
         states = np.repeat(point[:, None], controls.shape[1], axis=1)
         costs = stages.step(index, states, controls, stages.shock(index).median[None, :, None]).terms[0, 0]
         finite_stage.append(bool(np.isfinite(costs).any()))
         finite_terminal.append(bool(np.isfinite(stages.terminal(np.column_stack([point, point]))[0, 0])))
     return [False, True] in (finite_stage, finite_terminal)
-
-
-def raise_for_nan(
-    feasible: FeasibleSet, index: int, states: Array, controls: Array, shocks: Array, anywhere: bool = False
-) -> None:
-    """Raise a `NumericalError` that names the method, if one gives NaN for a choice that keeps the limits.
-
-    Unless `anywhere` is set, a real state or control on its limit is excused, since 0 log 0 and the like occur there.
-    """
-    stages = feasible.stages
-    limits = stages.limits
-    result = stages.step(index, states, controls, shocks[None])
-    moved = result.next_states[0]
-    is_suspect = np.isnan(moved).any(axis=0) | np.isnan(result.terms[0]).any(axis=0)
-    is_suspect &= ~(np.abs(limits.states.nearest(moved) - moved) > feasible.tolerance[:, None]).any(axis=0)
-    lower, upper = stages.control_bounds(index, states)
-    is_suspect &= feasible.within_bounds(controls, lower, upper)
-    if not anywhere:
-        on_limit = (states == limits.states.lower[:, None]) | (states == limits.states.upper[:, None])
-        on_bound = (controls == lower) | (controls == upper)
-        is_suspect &= ~on_limit[~limits.states.is_discrete].any(axis=0) & ~on_bound[feasible.real_controls].any(axis=0)
-    if not is_suspect.any():
-        return
-
-    row = [int(is_suspect.argmax())]
-    point = np.vstack([states[:, row], controls[:, row]])
-    model = stages.model
-    methods = model.methods if model.stages is None else model.stages.methods
-    for method in methods.values():
-        x = point if method.sizes is None else np.vstack([point, shocks.take(row, axis=1, mode="clip")])
-        x = x.repeat(2, axis=1)  # A method that squeezes its arrays would fail on one path.
-        if not method.terminal and np.isnan(method(stages.time(index), x)).any():
-            attrs.evolve(method, strict=True)(stages.time(index), x)
-    raise NumericalError(
-        f"The step from {stages.describe(index, states[:, row[0]])} gives NaN. Guard the model beyond its domain, as "
-        f"in np.sqrt(np.maximum(y, 0))."
-    )
 
 
 def _raise_for_terminal_nan(feasible: FeasibleSet, state: Array) -> None:
@@ -124,7 +88,7 @@ def _raise_for_terminal_nan(feasible: FeasibleSet, state: Array) -> None:
         model.strict().terminal(model.settings.horizon, x)
 
 
-def _some_controls(feasible: FeasibleSet, index: int, state: Array) -> Array:
+def some_controls(feasible: FeasibleSet, index: int, state: Array) -> Array:
     """Return each discrete choice that keeps its bounds, with each real control at its ends and its middle."""
     candidates = Candidates.of(feasible, index, state[:, None])
     if not feasible.real_controls or candidates.controls.size == 0:

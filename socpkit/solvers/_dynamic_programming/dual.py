@@ -9,7 +9,8 @@ method) in a trust region. Those take turns with secant steps, which are much fa
 
 With discrete choices the dual may have a kink at its maximum. The optimum is then a random mixture of the policies that
 tie there. We step from the kink to a feasible policy, and then follow an infeasible one for as many of the first stages
-as the constraints allow. What is left between its cost and the dual is what a mixture would save.
+as the constraints allow, if the horizon is finite. What is left between its cost and the dual is what a mixture
+would save.
 """
 
 import enum
@@ -19,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from socpkit._bellman.endless_policy import EndlessPolicy
 from socpkit._core.types import Array
 from socpkit.problems._settings import Bounds
 from socpkit.solvers._dynamic_programming.sweep import Sweep
@@ -250,7 +252,8 @@ class DualSearch:
                 trial = self._try((feasible.multiplier + infeasible.multiplier) / 2)
                 feasible, infeasible = (trial, infeasible) if self._is_feasible(trial) else (feasible, trial)
         other = feasible or self._beyond(infeasible)
-        if other is not None and not self._is_close_enough(maximum):
+        has_first_stages = not isinstance(self._latest.policy, EndlessPolicy)
+        if other is not None and has_first_stages and not self._is_close_enough(maximum):
             self._switch_in_time(infeasible, other)
 
     def _is_close_enough(self, maximum: _CuttingPlane) -> bool:

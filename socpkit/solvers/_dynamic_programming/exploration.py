@@ -16,9 +16,9 @@ from socpkit._core.errors import OptionError
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._engines.stages.base import StageResult
+from socpkit._engines.stages.failures import raise_for_nan
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.problems._risk import chance_factor
-from socpkit.solvers._dynamic_programming.diagnosis import raise_for_nan
 from socpkit.solvers._dynamic_programming.structure import StateRoles
 from socpkit.solvers._dynamic_programming.tuning import TUNING
 
@@ -36,30 +36,31 @@ class ExploredStates(NamedTuple):
         stages = feasible.stages
         model = stages.model
         tuning = TUNING.exploration
+        indices = stages.survey(_stages_to_explore(feasible, structure))
         if paths is None:
-            paths = int(np.clip(tuning.points // stages.count, tuning.fewest_paths, tuning.most_paths))
+            paths = int(np.clip(tuning.points // len(indices), tuning.fewest_paths, tuning.most_paths))
         rng = generator(0, Stream.EXPLORE)
         is_endogenous = ~np.isin(np.arange(model.n), structure.exogenous)
         # Random controls may take an unlimited state out of the model's domain, where no good policy goes.
         nan_is_a_fault = bool(stages.limits.states.is_limited[is_endogenous].all())
 
-        states = np.empty((stages.count + 1, model.n, paths))
+        states = np.empty((len(indices) + 1, model.n, paths))
         states[0] = _starts(feasible, rng, paths)
         steady_shares = _shares(rng, model.m, paths)
-        for index in range(stages.count):
+        for time, index in enumerate(indices):
             shares = _shares(rng, model.m, paths)
             shares[:, ::_STEADY_STRIDE] = steady_shares[:, ::_STEADY_STRIDE]
-            controls = _controls(feasible, index, states[index], shares)
+            controls = _controls(feasible, index, states[time], shares)
             normals = tuning.inflation * rng.standard_normal((model.d, paths))
-            shocks = stages.realised_shocks(index, states[index], controls, normals)
-            result = stages.step(index, states[index], controls, shocks[None])
+            shocks = stages.realised_shocks(index, states[time], controls, normals)
+            result = stages.step(index, states[time], controls, shocks[None])
 
             moved = result.next_states[0]
             if model.measures:
                 _check_chances_are_terminal(feasible, result)
             if nan_is_a_fault and (np.isnan(moved).any() or np.isnan(result.terms).any()):
-                raise_for_nan(feasible, index, states[index], controls, shocks)
-            states[index + 1] = stages.limits.states.nearest(np.where(np.isfinite(moved), moved, states[index]))
+                raise_for_nan(feasible, index, states[time], controls, shocks)
+            states[time + 1] = stages.limits.states.nearest(np.where(np.isfinite(moved), moved, states[time]))
         return cls(states)
 
     def of_state(self, state: int) -> Array:
@@ -69,6 +70,15 @@ class ExploredStates(NamedTuple):
     def under_extreme_controls(self, state: int) -> Array:
         """Return the same, from the paths that took only zero and the bounds."""
         return self.states[:, state, : self.states.shape[2] // 2].ravel()
+
+
+def _stages_to_explore(feasible: FeasibleSet, structure: StateRoles) -> int:
+    """Return how many stages of an endless problem to run. Only the nodes of a real exogenous state need many."""
+    stages = feasible.stages
+    fewest, most = TUNING.endless.explored_stages
+    if stages.limits.states.is_discrete[list(structure.exogenous)].all():
+        return fewest
+    return int(np.clip(stages.steps_until_discount(TUNING.endless.negligible), fewest, most))
 
 
 def _starts(feasible: FeasibleSet, rng: np.random.Generator, paths: int) -> Array:

@@ -13,32 +13,26 @@ import numpy as np
 from socpkit._bellman.table import Axis, ValueFunction, ValueTable, grid_points
 from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
-from socpkit.solvers._dynamic_programming.approximation import Approximation, has_walls, state_axis
-from socpkit.solvers._dynamic_programming.markov import BlockExpectation
+from socpkit.solvers._dynamic_programming.approximation import Approximation, axis_at, has_walls
+from socpkit.solvers._dynamic_programming.markov import BlockExpectation, BlockFactor
 from socpkit.solvers._dynamic_programming.structure import StateRoles
 
 _AVERAGED_POINTS = (64, 8, 4)  # along each axis, over which a terminal term is averaged, for 1, 2 and 3 such axes
 
 
 class GridApproximation(Approximation):
-    """A grid with these `nodes` for each real state, by its index. `curved` says which have parabolas."""
+    """A grid on the `free_axes` of all the states."""
 
     on_nodes = True
 
     def __init__(
-        self,
-        feasible: FeasibleSet,
-        structure: StateRoles,
-        nodes: dict[int, Array],
-        curved: dict[int, bool],
-        exogenous_level: int,
+        self, feasible: FeasibleSet, structure: StateRoles, free_axes: list[Axis], exogenous_level: int
     ) -> None:
         self._feasible = feasible
         self._structure = structure
-        self._nodes = nodes
-        self._curved = curved
+        self._free_axes = free_axes
         stages = feasible.stages
-        walled = [state for state in nodes if has_walls(feasible, state)]
+        walled = [state for state, axis in enumerate(free_axes) if has_walls(feasible, state) and not axis.is_discrete]
         self._walls = np.hstack([ends[:, walled] for ends in feasible.viable])
         self._grids: dict[bytes, tuple[tuple[Axis, ...], Array]] = {}
 
@@ -53,12 +47,7 @@ class GridApproximation(Approximation):
         key = self._walls[index].tobytes()
         if key not in self._grids:
             states = range(self._feasible.stages.model.n)
-            axes = tuple(
-                state_axis(
-                    self._feasible, index, state, self._nodes.get(state, np.zeros(0)), self._curved.get(state, False)
-                )
-                for state in states
-            )
+            axes = tuple(axis_at(self._feasible, index, state, self._free_axes[state]) for state in states)
             shape = [len(axis.nodes) for axis in axes]
             positions = np.indices(shape).reshape(len(axes), -1)
             positions[[state for state in states if state not in self._structure.exogenous]] = 0
@@ -72,7 +61,7 @@ class GridApproximation(Approximation):
         axes = self._grid(index)[0]
         return ValueTable(axes, values.reshape(len(values), *(len(axis.nodes) for axis in axes)))
 
-    def expected(self, index: int, next_values: ValueFunction) -> ValueFunction:
+    def expected(self, index: int, next_values: ValueFunction) -> ValueTable:
         assert isinstance(next_values, ValueTable)
         if not self._expectations:
             return next_values
@@ -85,6 +74,11 @@ class GridApproximation(Approximation):
         if next_values.values[0].max() == 0:
             np.minimum(values[0], 0, out=values[0], where=np.isfinite(values[0]))
         return ValueTable(next_values.axes, values)
+
+    def expectation_factors(self, index: int) -> list[BlockFactor]:
+        """Return `expected` as a product of matrices on the flattened values."""
+        shape = tuple(len(axis.nodes) for axis in self._grid(index + 1)[0])
+        return [expectation.factor(index, shape) for expectation in self._expectations]
 
     def terminal_terms(self, smoothed: bool) -> Array:
         return self._smoothed_terminal_terms if smoothed else self._terminal_terms

@@ -28,7 +28,7 @@ def kinks_of(feasible: FeasibleSet, state: int) -> Array:
     moves = [moved for moved in _extreme_moves(feasible, state, levels) if (np.diff(moved) >= 0).all()]
     latest = np.unique([lower, upper, limits.terminal.lower[state], limits.terminal.upper[state]])
     kinks = latest
-    for _ in range(stages.count):
+    for _ in stages.survey():
         if not moves or len(latest) == 0 or len(kinks) >= _MOST_KINKS:
             break
         earlier = np.concatenate([_preimages(levels, moved, latest) for moved in moves])

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from socpkit._bellman.interpolation import ON_NODE
 from socpkit._bellman.table import Axis, grid_points
 from socpkit._core.types import Array
 from socpkit._engines.stages.base import Stages
@@ -34,6 +35,35 @@ class _TransitionMatrix(NamedTuple):
 
     weights: Any
     leaves: Array
+
+
+class BlockFactor:
+    """A block's `weights` as a matrix on all the flattened values of a grid of that shape. It is never formed whole."""
+
+    def __init__(self, weights: Any, states: tuple[int, ...], grid_shape: tuple[int, ...]) -> None:
+        size = math.prod(grid_shape)
+        self.shape = (size, size)
+        self._weights = weights
+        # The flat indices, with a row for each node of the block.
+        indices = np.moveaxis(np.arange(size).reshape(grid_shape), states, range(len(states)))
+        self._indices = indices.reshape(weights.shape[0], -1)
+
+    def __matmul__(self, values: Array) -> Array:
+        gathered = values[self._indices]
+        means = np.empty(values.shape)
+        means[self._indices] = (self._weights @ gathered.reshape(len(gathered), -1)).reshape(gathered.shape)
+        return means
+
+    @property
+    def nnz(self) -> int:
+        """The number of entries that `tocsr` would store."""
+        return sparse.csr_array(self._weights).nnz * self._indices.shape[1]
+
+    def tocsr(self) -> Any:
+        """Return it as a sparse matrix after all, for a factorisation."""
+        own = sparse.coo_array(self._weights)
+        positions = (self._indices[own.row].ravel(), self._indices[own.col].ravel())
+        return sparse.csr_array((own.data.repeat(self._indices.shape[1]), positions), self.shape)
 
 
 class BlockExpectation:
@@ -77,6 +107,10 @@ class BlockExpectation:
             means = weights @ flat
         means[leaves] = np.inf
         return means.reshape(moved.shape).transpose(np.argsort(order))
+
+    def factor(self, index: int, grid_shape: tuple[int, ...]) -> BlockFactor:
+        """Return the same expectation of finite values, as a matrix on a whole grid."""
+        return BlockFactor(self._matrix(index).weights, self._block.states, grid_shape)
 
     def _matrix(self, index: int) -> _TransitionMatrix:
         stages = self._stages
@@ -166,9 +200,11 @@ def _stencils(axis: Axis, x: Array) -> tuple[Array, Array]:
     if len(nodes) == 1:
         return np.zeros((1, *x.shape), dtype=np.intp), np.ones((1, *x.shape))
     cell = (nodes.searchsorted(x) - 1).clip(0, len(nodes) - 2)
+    nodes = axis.coordinate(nodes)
+    x = axis.coordinate(x)
     share = (x - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
     for end in (0, 1):  # A point on a node must put no weight on a forbidden neighbour.
-        share[np.abs(x - nodes[cell + end]) <= axis.tolerance] = end
+        share[np.abs(x - nodes[cell + end]) <= (ON_NODE if axis.log_scale else axis.tolerance)] = end
     if not axis.is_curved:
         return np.stack([cell, cell + 1]), np.stack([1 - share, share])
 

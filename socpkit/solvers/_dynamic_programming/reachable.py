@@ -15,6 +15,7 @@ from socpkit.solvers._dynamic_programming.structure import StateRoles
 from socpkit.solvers._dynamic_programming.sweep import start_is_finite, start_rule
 
 _MOST_MOVES = 2**22  # that are tried at one stage
+_MOST_ENDLESS_STAGES = 500  # within which an endless problem must have reached all its values
 
 
 def moves_in_jumps(feasible: FeasibleSet, structure: StateRoles, state: int) -> bool:
@@ -42,7 +43,9 @@ def reachable_values(feasible: FeasibleSet, state: int, most: int) -> Array | No
 
     current = _distinct(start_rule(feasible).values[:, state], tolerance)
     seen = current
-    for index in range(stages.count):
+    is_endless = stages.model.settings.endless
+    idle_stages = 0  # that have added no value
+    for index in stages.survey(_MOST_ENDLESS_STAGES):
         shock = stages.shock(index)
         moves = len(current) * others.shape[1] * choices.shape[1] * rule_size(shock, columns, 0, exact=True)
         if len(seen) > most or moves > _MOST_MOVES:
@@ -62,7 +65,16 @@ def reachable_values(feasible: FeasibleSet, state: int, most: int) -> Array | No
         current = _distinct(inside[np.abs(inside - moved) <= tolerance], tolerance)
         if len(current) == 0:
             break
+        known = len(seen)
         seen = _distinct(np.concatenate([seen, current]), tolerance)
+        if is_endless:  # The set must be closed under every stage of the period.
+            current = seen
+            idle_stages = idle_stages + 1 if len(seen) == known else 0
+            if idle_stages == stages.distinct:
+                break
+    else:
+        if is_endless:
+            return None
     return seen if len(seen) <= most else None
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from socpkit._controls.rules import Control, Schedule
 from socpkit._core.types import Array
+from socpkit._engines.sampled.paths import Paths
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.solvers._dynamic_programming.design import ApproximationBuilder
@@ -49,12 +50,15 @@ class _ScaledErrors(NamedTuple):
 class RefinementLoop:
     """One run of the solver on a task."""
 
+    _builder_type = ApproximationBuilder
+    _continuous_factor = TUNING.accuracy.continuous_factor
+
     def __init__(self, task: BellmanTask, tolerance: float) -> None:
         self._task = task
         self._sample: SampledProblem = task.sample
         self._model = self._sample.model
         is_discrete = self._model.settings.discrete_time
-        self._tolerance = tolerance * (1 if is_discrete else TUNING.accuracy.continuous_factor)
+        self._tolerance = tolerance * (1 if is_discrete else self._continuous_factor)
         self._multiplier = task.initial_multiplier
         self._paths = self._sample.discretisation.paths
         self._simulations = 0
@@ -74,7 +78,7 @@ class RefinementLoop:
         is_lost = (np.abs(starts.clip(lower, upper) - starts) > feasible.tolerance).any(axis=1)
         if is_lost.any():
             raise feasible.no_control_error(0, starts[is_lost.argmax()])
-        return ApproximationBuilder(self._sample, self._task.regressor)
+        return self._builder_type(self._sample, self._task.regressor)
 
     def run(self) -> str:
         """Refine until `Task.report` ends the run, or return why no more can be done."""
@@ -120,7 +124,7 @@ class RefinementLoop:
             coarse = self._resolution.moved(self._design.directions, -1)
             search = DualSearch(self._design.sweeper(coarse), self._model.constraints, _WARM_UP_TOLERANCE)
             result = search.run(self._multiplier)
-            if result.sweep.forbidden_start is not None or result.end is DualEnd.INFEASIBLE:
+            if result.sweep.forbidden_start is not None or result.sweep.failure or result.end is DualEnd.INFEASIBLE:
                 return
             self._multiplier = result.multiplier
             if not (design.is_provisional and self._adapt_design(self._simulate(result.sweep), may_shrink=True)):
@@ -150,12 +154,8 @@ class RefinementLoop:
         """Return the difference from a sweep that is one level coarser in those directions."""
         if not directions:
             return _SweepDifference(0.0, np.zeros(self._model.k))
-        policy = sweep.policy
-        multipliers = policy.weights[:, 1:] * policy.feasible.stages.discounts[:, None]
-        if (multipliers == 0).all() or np.allclose(multipliers, multipliers[0], rtol=1e-12, atol=0):
-            multipliers = sweep.multiplier
-        coarser = self._design.sweeper(self._resolution.moved(directions, -1))(multipliers)
-        if coarser.forbidden_start is not None:
+        coarser = self._design.sweeper(self._resolution.moved(directions, -1))(sweep.multipliers)
+        if coarser.forbidden_start is not None or coarser.failure:
             return _SweepDifference(np.inf, np.zeros(self._model.k))
 
         changes = coarser.totals - sweep.totals
@@ -195,9 +195,16 @@ class RefinementLoop:
     def _simulate(self, sweep: Sweep, paths: int | None = None) -> Verification:
         """Return the policy's results on new paths."""
         self._simulations += 1
-        verification = Verification.of(self._sample, sweep, paths or self._paths, self._simulations)
-        self._sample.confirm_values(verification.paths)
+        verification = self._verify(sweep, paths or self._paths, self._simulations)
+        self._sample.confirm_values(self._paths_of_one_horizon(verification.paths))
         return verification
+
+    def _verify(self, sweep: Sweep, paths: int, key: int) -> Verification:
+        return Verification.of(self._sample, sweep, paths, key)
+
+    def _paths_of_one_horizon(self, paths: Paths) -> Paths:
+        """Return simulated paths with one step for each of the clock's, as the engines' own tests need them."""
+        return paths
 
     def _measure_scales(self, sweep: Sweep, verification: Verification) -> None:
         """Set the sizes of the cost and of the constraints, of which the tolerance is a share."""
@@ -214,7 +221,8 @@ class RefinementLoop:
         """Adapt the design to the policy's paths, and return whether it has changed."""
         paths = verification.paths
         feasible = self._sample.feasible
-        dependence = feasible.dependence.extended(feasible.stages, paths.states, paths.controls)
+        tested = self._paths_of_one_horizon(paths)
+        dependence = feasible.dependence.extended(feasible.stages, tested.states, tested.controls)
         if dependence is not None:
             self._sample.feasible = FeasibleSet(feasible.stages, dependence)
             self._design = self._new_design()
@@ -233,16 +241,29 @@ class RefinementLoop:
         if not (has_kink and self._sample.feasible.real_controls) or len(design.tie_breaks) == tuning.most_tie_breaks:
             return False
         depth = tuning.tie_break_share * self._allowed_cost_error
-        tie_break = find_tie_break(self._sample, design.sweeper(self._resolution), result.multiplier, depth)
+        sweeper = design.sweeper(self._resolution)
+        tie_break = find_tie_break(
+            self._sample.feasible.stages,
+            lambda multiplier, paths: self._controls_on_paths(sweeper(multiplier), paths),
+            result.multiplier,
+            lambda stage: depth / self._weight_of_stage(stage),
+        )
         if tie_break is not None:
             if not design.tie_breaks:
                 self._kink_multiplier = result.multiplier
             design.tie_breaks = (*design.tie_breaks, tie_break)
         return tie_break is not None
 
+    def _controls_on_paths(self, sweep: Sweep, paths: int) -> Array:
+        return self._sample.fresh(paths, 0).paths(sweep.policy).controls
+
+    def _weight_of_stage(self, stage: int) -> float:
+        """Return how much a stage's terms count in the cost."""
+        return float(self._sample.feasible.stages.discounts[stage])
+
     def _with_enough_paths(self, sweep: Sweep, verification: Verification) -> Verification:
         """Return a simulation whose standard error is small beside the tolerance, as far as that can be afforded."""
-        work_per_path = self._design.work_per_state(self._resolution) * self._sample.clock.steps
+        work_per_path = self._design.work_per_state(self._resolution) * len(verification.paths.controls)
         most = min(TUNING.effort.most_paths, int(TUNING.effort.largest_simulation / work_per_path))
         while True:
             disagreement, sampling = self._simulation_errors(sweep, verification)
@@ -255,14 +276,8 @@ class RefinementLoop:
     def _simulation_errors(self, sweep: Sweep, verification: Verification) -> tuple[float, float]:
         """Return by how much the paths disagree with the sweep beyond their noise, and the size of that noise."""
         tuning = TUNING.accuracy
-        believed = sweep.totals.copy()
-        believed[0] += sweep.multiplier @ believed[1:]
-        differences = np.abs(verification.means - believed)
-
-        # `Solution.value` reads the first value function, which must be right at the start too.
-        starts, probabilities = start_rule(sweep.policy.feasible)
-        misreading = abs(start_values(sweep, starts.T)[0] @ probabilities - believed[0])
-        cost_difference = max(differences[0] - tuning.standard_errors * verification.errors[0], misreading)
+        differences = np.abs(verification.means - sweep.lagrangian_totals)
+        cost_difference = max(differences[0] - tuning.standard_errors * verification.errors[0], self._misreading(sweep))
         constraint_differences = differences[1:] - tuning.constraint_errors * verification.errors[1:]
         cost_difference = max(cost_difference, np.abs(sweep.multiplier) @ constraint_differences.clip(0))
         disagreement = max(
@@ -271,6 +286,11 @@ class RefinementLoop:
             0,
         )
         return float(disagreement), float(verification.errors[0] / (tuning.sampling_share * self._allowed_cost_error))
+
+    def _misreading(self, sweep: Sweep) -> float:
+        """Return how far the first value function is off at the start, where `Solution.value` will read it."""
+        starts, probabilities = start_rule(sweep.policy.feasible)
+        return float(abs(start_values(sweep, starts.T)[0] @ probabilities - sweep.lagrangian_totals[0]))
 
     @property
     def _allowed_cost_error(self) -> float:
@@ -298,6 +318,11 @@ class RefinementLoop:
 
     def _obstacle(self, result: DualResult, errors: _ScaledErrors) -> str | None:
         """Return why an accurate sweep is still no converged answer, or None if it is one."""
+        if result.sweep.error > TUNING.accuracy.simulation_share * self._allowed_cost_error:
+            return (
+                "Policy iteration has not brought its bound on the error within the tolerance. The cost shown is the "
+                "policy's own. Discount more, or make the model smaller."
+            )
         if result.end is not DualEnd.FEASIBLE:
             return (
                 "A random mixture of policies meets the constraints, but no deterministic policy that was found does. "
@@ -366,11 +391,16 @@ class RefinementLoop:
             converged=converged,
             remark=" ".join(remarks),
             cost_error=float(cost_error),
-            simulation=verification.paths,
+            simulation=self._shown_paths(verification.paths),
             simulated_paths=verification.path_count,
+            cost_scale=self._scale,
             values_behind=None if self._model.settings.feedback else sweep.policy,
         )
         self._task.publish(iterate)
+
+    def _shown_paths(self, paths: Paths) -> Paths:
+        """Return the paths from which the solution's fan charts are drawn."""
+        return paths
 
     def _control(self, sweep: Sweep, verification: Verification) -> Control:
         """Return the policy, or for a problem that asks for a schedule and has no noise, the policy's own path."""

@@ -14,7 +14,7 @@ from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.regressors import ConditionalExpectation, StepEstimator
-from socpkit.solvers._dynamic_programming.approximation import Approximation, state_axis
+from socpkit.solvers._dynamic_programming.approximation import Approximation, axis_at, free_axis
 from socpkit.solvers._dynamic_programming.placement import NodePlacement
 
 _SLOPE_CELLS = 64  # of each real state's range, of which one is the width of a difference
@@ -48,9 +48,8 @@ class RegressionApproximation(Approximation):
             return self._latest[1:]
         model = self._feasible.stages.model
         nodes = {state: placement.nodes(_SLOPE_CELLS) for state, placement in self._placements.items()}
-        axes = tuple(
-            state_axis(self._feasible, index, state, nodes.get(state, np.zeros(0)), False) for state in range(model.n)
-        )
+        free_axes = [free_axis(self._feasible, state, nodes.get(state, np.zeros(0)), False) for state in range(model.n)]
+        axes = tuple(axis_at(self._feasible, index, state, axis) for state, axis in enumerate(free_axes))
         rng = generator(0, Stream.EXPLORE, index)
         cloud = self._cloud(index, axes, rng)
         step = self._estimator.prepare(cloud, rng.standard_normal((len(cloud), 1)), 1.0)

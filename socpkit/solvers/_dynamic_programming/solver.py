@@ -7,6 +7,7 @@ import attrs
 from socpkit._core.arguments import is_count, is_positive
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import register
+from socpkit.solvers._dynamic_programming.endless.refinement import EndlessRefinement
 from socpkit.solvers._dynamic_programming.refinement import RefinementLoop
 from socpkit.solvers._task.bellman import BellmanTask
 from socpkit.solvers._task.solver import Solver
@@ -24,6 +25,9 @@ class DynamicProgramming(Solver):
     the default for such problems if they are in discrete time or have hard limits, and its name in the registry is
     ``"dynamic_programming"``.
 
+    It is the only solver for ``horizon = math.inf``. It then finds the fixed point of the same equation on the grid, by
+    policy iteration, and stops on a bound on the error.
+
     It takes constraints on means, and on the `Probability` of a terminal constraint. It does not take other measures of
     risk, path constraints, jumps, hidden states or the exponential scheme.
     It finds a schedule only for a problem with no noise.
@@ -37,7 +41,8 @@ class DynamicProgramming(Solver):
     tolerance : float, default 1e-3
         The error that is allowed, as a share of the cost. It has converged when a sweep on a grid twice as coarse, and
         a simulation of the policy, both agree with the value to about half of that. In continuous time it counts
-        ten times as wide, since the error of the time step is larger still.
+        ten times as wide, or three times with no end, since
+        the error of the time step is larger still.
     max_iterations : int, default 20
         The most refinements.
 
@@ -102,4 +107,5 @@ class DynamicProgramming(Solver):
                 "dynamic_programming finds a schedule only for a problem with no noise. Set feedback = True, or for "
                 'real controls use solver="quasi_newton".'
             )
-        return RefinementLoop(task, self.tolerance).run()
+        loop = EndlessRefinement if sample.model.settings.endless else RefinementLoop
+        return loop(task, self.tolerance).run()

@@ -20,7 +20,7 @@ from socpkit._bellman.interpolation import LARGEST_VALUE
 from socpkit._bellman.lookahead import Candidates, Lookahead, LookaheadPlan
 from socpkit._bellman.policy import ValuePolicy
 from socpkit._bellman.table import ValueFunction
-from socpkit._core.errors import NumericalError
+from socpkit._core.errors import NumericalError, SocpError
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.stages.feasible import FeasibleSet
@@ -43,11 +43,30 @@ class Sweep(NamedTuple):
     totals: Array  # (1 + k,): the expected cost and constraints from the start. They are infinite if it is forbidden
     forbidden_start: Array | None  # (n,): an initial state whose value is infinite
     met_nan: bool  # whether the model gave NaN for some choice
+    multipliers: Array  # as they were given: (k,), or those of each time
+    # Only the sweep of an endless problem can fall short, since it is an iteration.
+    error: float = 0.0  # a bound on what that has left in the cost
+    failure: SocpError | None = None  # why it has no answer, at these multipliers
+
+    @property
+    def lagrangian_totals(self) -> Array:
+        """The `totals` with the Lagrangian in place of the cost."""
+        totals = self.totals.copy()
+        totals[0] += self.multiplier @ totals[1:]
+        return totals
 
     @property
     def multiplier(self) -> Array:
         """The multipliers `(k,)` of the first stage."""
         return self.policy.weights[0, 1:]
+
+
+class StageMinima(NamedTuple):
+    """The least Q at the points of one stage, the controls that give it, and Q itself."""
+
+    least: Array  # (rows,)
+    controls: Array  # (m, rows)
+    lookahead: Lookahead
 
 
 def start_rule(feasible: FeasibleSet) -> Support:
@@ -84,7 +103,7 @@ class Sweeper:
         self._approximation = approximation
         self._plan = plan
         bounds_vary = any(bound.reads_time for bound in self._stages.limits.varying_bounds)
-        self._is_stationary = not (bounds_vary or self._stages.moves_vary)
+        self._is_stationary = self._stages.distinct == 1 or not (bounds_vary or self._stages.moves_vary)
         self._latest_candidates: tuple[Array, bytes, list[Callable[[], Candidates]]] | None = None
 
     def __call__(self, multipliers: Array) -> Sweep:
@@ -123,7 +142,7 @@ class Sweeper:
             self._sample.discretisation.scheme,
             self._sample.engine,
         ).on(self._feasible)
-        return Sweep(policy, *self._from_start(policy), met_nan)
+        return Sweep(policy, *self._from_start(policy), met_nan, multipliers)
 
     def _terminal_values(self, weights: Array, smoothed: bool) -> Array:
         """Return the outputs `(1 + k, rows)` at the final time."""
@@ -136,24 +155,32 @@ class Sweeper:
         values[:, misses[self._feasible.is_enforced].any(axis=0) | ~np.isfinite(values).all(axis=0)] = np.inf
         return values
 
-    def _stage(self, index: int, continuation: ValueFunction, weights: Array, map_chunks: _Map) -> tuple[Array, bool]:
-        """Return the outputs `(1 + k, rows)` at one stage's points, and whether the model gave NaN."""
-        approximation = self._approximation
-        points = approximation.points(index)
-        on_nodes = approximation.on_nodes
-        future = continuation.continuation(0, self._plan.exogenous, on_nodes)
+    def _minima(
+        self, index: int, continuation: ValueFunction, weights: Array, map_chunks: _Map, with_controls: bool = True
+    ) -> StageMinima:
+        """Take Bellman's step at the points of one stage."""
+        points = self._approximation.points(index)
+        future = continuation.continuation(0, self._plan.exogenous, self._approximation.on_nodes)
         lookahead = Lookahead(self._feasible, index, self._plan, future, weights)
 
         def best_of(candidates: Callable[[], Candidates]) -> tuple[Array, Array]:
             with np.errstate(all="ignore"):  # Each thread has its own.
                 choices = lookahead.minimise(candidates())
-            if len(weights) == 1:  # No control is needed, and finding them is slow.
+            if not with_controls:  # Finding them is slow.
                 return choices.values.min(axis=0), np.zeros((0, choices.values.shape[1]))
             return choices.best()
 
         chunks = list(map_chunks(best_of, self._candidates(index, points)))
         least, controls = (np.concatenate(arrays, axis=-1) for arrays in zip(*chunks, strict=True))
         self._check_bounded(index, least, points)
+        return StageMinima(least, controls, lookahead)
+
+    def _stage(self, index: int, continuation: ValueFunction, weights: Array, map_chunks: _Map) -> tuple[Array, bool]:
+        """Return the outputs `(1 + k, rows)` at one stage's points, and whether the model gave NaN."""
+        approximation = self._approximation
+        points = approximation.points(index)
+        on_nodes = approximation.on_nodes
+        least, controls, lookahead = self._minima(index, continuation, weights, map_chunks, len(weights) > 1)
         met_nan = lookahead.met_nan
         if len(weights) == 1:
             return least[None], met_nan

@@ -200,6 +200,60 @@ class DualTuning(NamedTuple):
     bisections: int = 12
 
 
+class EndlessTuning(NamedTuple):
+    """What a problem with no end adds.
+
+    Attributes
+    ----------
+    exact_tolerance, grid_tolerance : float
+        The relative error that policy iteration may leave where a sweep has no other, and where the grid's is larger.
+    passes : int
+        About how many passes over the period a sweep takes.
+    most_steps : tuple of int
+        The least and the greatest limit on those. A policy may improve by only one state at each.
+    lone_state_cells, short_period : int
+        The first cells of the only real state, in a period of at most so many stages.
+    most_first_cells : int
+        No state starts with more, since every sweep solves linear systems on them.
+    finest_first_search : int
+        The level at which the search for a lone real control may start. A long run repeats it at every step.
+    widest_reach : int
+        The level at which a grid has about eight times its first number of cells.
+    explored_stages : tuple of int
+        The fewest and the most stages of the exploration.
+    explosion : float
+        A state has exploded once it is this many times its first size.
+    negligible : float
+        A simulation runs until this share of the weight is left. The value function stands in for that rest.
+    fewest_steps, most_simulated_steps : int
+        The limits on a simulation whose states settle before then, or never do.
+    shown_steps : int
+        Those that a solution keeps for its fan charts.
+    most_divergences : int
+        The grids on which the paths may explode before the cost counts as infinite.
+    continuous_factor : float
+        The tolerance is this many times wider in continuous time. Shorter steps cost little here.
+    """
+
+    exact_tolerance: float = 1e-9
+    grid_tolerance: float = 1e-6
+    passes: int = 5
+    most_steps: tuple[int, int] = (100, 5000)
+    lone_state_cells: int = 128
+    short_period: int = 4
+    most_first_cells: int = 1024
+    finest_first_search: int = 1
+    widest_reach: int = 4
+    explored_stages: tuple[int, int] = (16, 256)
+    explosion: float = 100.0
+    negligible: float = 0.05
+    fewest_steps: int = 64
+    most_simulated_steps: int = 4000
+    shown_steps: int = 500
+    most_divergences: int = 3
+    continuous_factor: float = 3.0
+
+
 class DynamicProgrammingTuning(NamedTuple):
     """All the groups."""
 
@@ -208,6 +262,7 @@ class DynamicProgrammingTuning(NamedTuple):
     accuracy: AccuracyTuning = AccuracyTuning()
     effort: EffortTuning = EffortTuning()
     dual: DualTuning = DualTuning()
+    endless: EndlessTuning = EndlessTuning()
 
 
 TUNING = DynamicProgrammingTuning()

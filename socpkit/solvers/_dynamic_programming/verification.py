@@ -21,7 +21,7 @@ from socpkit.problems._laws import UNIFORM_MARGIN
 from socpkit.solvers._dynamic_programming.sweep import Sweep, start_is_finite, start_rule
 
 _START_SAMPLE_POWER = 17  # of 2: the error of such a sample is far below the tolerance, even across a jump
-_KEPT_POINTS = 2**19  # of the paths that are kept whole, to place the grids by and to draw a fan chart from
+KEPT_POINTS = 2**19  # of the paths that are kept whole, to place the grids by and to draw a fan chart from
 
 
 class Verification(NamedTuple):
@@ -38,7 +38,6 @@ class Verification(NamedTuple):
         policy = sweep.policy
         stages = policy.feasible.stages
         fresh = sample.fresh(count, key).resampled(source="plain")
-        start_means = _mean_start_values(sweep, key)
         outputs = []
         kept = None
         for block in fresh.noise.blocks:
@@ -47,11 +46,10 @@ class Verification(NamedTuple):
                 raise fresh.failure(policy)
             totals = controlled_totals(stages, policy, paths)
             totals[0] += sweep.multiplier @ totals[1:]
-            if start_means is not None:  # The value of a random start is a control variate too.
-                totals -= start_values(sweep, paths.states[0].T) - start_means[:, None]
+            totals -= start_deviations(sweep, paths.states[0].T, key)
             outputs.append(totals)
             if kept is None:
-                kept = paths.first(max(1, _KEPT_POINTS // stages.count))
+                kept = paths.first(max(1, KEPT_POINTS // stages.count))
         assert kept is not None
         joined = np.hstack(outputs)
         return cls(joined.mean(axis=1), fresh.noise.standard_error(joined), joined.shape[1], kept)
@@ -68,6 +66,12 @@ def start_values(sweep: Sweep, states: Array) -> Array:
     """Return the outputs `(1 + k, rows)` of the first value function."""
     first = sweep.policy.values[0]
     return np.array([first(states, output) for output in range(len(sweep.totals))])
+
+
+def start_deviations(sweep: Sweep, states: Array, seed: int) -> Array | float:
+    """Return how far `start_values` lie from their mean. For a random start, that is a control variate too."""
+    means = _mean_start_values(sweep, seed)
+    return 0.0 if means is None else start_values(sweep, states) - means[:, None]
 
 
 def _mean_start_values(sweep: Sweep, seed: int) -> Array | None:

@@ -30,6 +30,7 @@ class Iterate:
     # A solver that tests its control on paths of its own gives the first of them, and how many there were.
     simulation: Paths | None = None
     simulated_paths: int | None = None
+    cost_scale: float = 0.0  # the size of which its tolerance is a share, which for a cost near zero is larger
     values_behind: ValuePolicy | None = None  # the policy of which a schedule is the path
 
     @property

@@ -1,0 +1,6 @@
+"""What dynamic programming adds for a problem with no end. Each module extends its namesake in the package above.
+
+- `sweep` finds the fixed point of Bellman's equation by `policy_iteration`, whose linear systems are in `chain`.
+- `design` places the nodes, with the help of `placement`, and tests how far they must reach.
+- `refinement` tests the answer by a long simulation.
+"""

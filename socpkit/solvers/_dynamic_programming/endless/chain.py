@@ -1,0 +1,183 @@
+"""The Markov chain of one policy on the nodes of a grid, and the linear system that evaluates it.
+
+Φ takes the values at the start of the next period to their discounted mean from the start of this one. It is a product
+of sparse *factors*: one for each stage's move, and one for each of its blocks of exogenous states. We solve
+
+    (I - θ Φ) x = b,        with θ at or just below 1.
+
+If no path ends, the constant vector is an eigenvector, and its eigenvalue 1 - d is at or near 1. It is deflated:
+
+    (I - θ Φ) u + u_ref = b,        x = u + u_ref / d.
+
+That is well conditioned even at d = 0, where u_ref is the long-run mean of b, and u is the relative value.
+
+GMRES needs only the product, and is fast on a chain that mixes quickly. A chain that mixes slowly moves between
+neighbours, so that its LU factors are sparse. We therefore try GMRES first, and then precondition it with those.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from socpkit._core.types import Array
+
+
+class ChainTuning(NamedTuple):
+    """The linear solvers.
+
+    Attributes
+    ----------
+    most_direct_unknowns : int
+        A system with no more is factorised at once. Even a dense one then takes only a tenth of a second.
+    tolerance : float
+        The relative residual at which GMRES stops.
+    acceptable : float
+        A solution with a larger one has failed.
+    restart, most_restarts : int
+        The size of GMRES's basis, and how often it starts a new one.
+    most_factor_entries : int
+        Incomplete LU factors hold at most about so many numbers, which is a third of a gigabyte.
+    drop_tolerance : float
+        Their smaller entries are dropped in any case.
+    """
+
+    most_direct_unknowns: int = 1200
+    tolerance: float = 1e-12
+    acceptable: float = 1e-7
+    restart: int = 40
+    most_restarts: int = 4
+    most_factor_entries: int = 25_000_000
+    drop_tolerance: float = 1e-13
+
+
+TUNING = ChainTuning()
+
+
+class ChainSolution(NamedTuple):
+    """The solution x = `relative` + `mean` / `decay`. If paths can end, `relative` is all of it."""
+
+    relative: Array  # (nodes,)
+    mean: float
+    decay: float
+    is_accurate: bool
+
+    @property
+    def total(self) -> Array:
+        """The vector x."""
+        return self.relative + self.mean / self.decay
+
+
+class Deflation(NamedTuple):
+    """What a chain on which no path ends must know of its constant eigenvector."""
+
+    is_allowed: Array  # (nodes,): the nodes whose value is finite, on which that vector is 1
+    reference: int  # one of them
+    discount: float  # over a period
+
+
+class SolverMemory:
+    """Whether GMRES alone has failed on an earlier chain of the same grid. It would fail on the next one too."""
+
+    needs_factors = False
+
+
+class PolicyChain:
+    """Φ as the product of its `factors`, in the order of time. Each has `shape`, `nnz`, `@` and `tocsr`."""
+
+    def __init__(self, factors: Sequence[Any], deflation: Deflation | None, memory: SolverMemory) -> None:
+        self._factors = factors
+        self._deflation = deflation
+        self._memory = memory
+        self._size = factors[0].shape[0]
+        self._unknowns = sum(factor.shape[0] for factor in factors)
+        self._factorised: tuple[float, Any] | None = None  # θ, and the LU factors for it
+
+    def solve(self, right_side: Array, theta: float) -> ChainSolution:
+        """Return the solution for one `right_side` `(nodes,)`, which is zero at the forbidden nodes."""
+        is_accurate = False
+        solution = np.zeros(self._size)
+        if not (self._memory.needs_factors or self._unknowns <= TUNING.most_direct_unknowns):
+            solution, is_accurate = self._gmres(right_side, theta, None)
+            self._memory.needs_factors = not is_accurate
+        if not is_accurate:
+            solution, is_accurate = self._by_factors(right_side, theta)
+
+        deflation = self._deflation
+        if deflation is None:
+            return ChainSolution(solution, 0.0, 1.0, is_accurate)
+        return ChainSolution(solution, solution[deflation.reference], 1 - theta * deflation.discount, is_accurate)
+
+    def _left_side(self, x: Array, theta: float) -> Array:
+        moved = x
+        for factor in reversed(self._factors):
+            moved = factor @ moved
+        result = x - theta * moved
+        if self._deflation is not None:
+            result += self._deflation.is_allowed * x[self._deflation.reference]
+        return result
+
+    def _is_accurate(self, solution: Array, right_side: Array, theta: float, tolerance: float) -> bool:
+        """Return whether the residual is small beside the right side, or is only the rounding of a large solution."""
+        residual = np.linalg.norm(self._left_side(solution, theta) - right_side)
+        rounding = 100 * np.finfo(float).eps * np.linalg.norm(solution)
+        return bool(residual <= tolerance * np.linalg.norm(right_side) + rounding)
+
+    def _gmres(self, right_side: Array, theta: float, preconditioner: Any) -> tuple[Array, bool]:
+        shape = (self._size, self._size)
+        solution, _ = linalg.gmres(
+            linalg.LinearOperator(shape, lambda x: self._left_side(x, theta), dtype=float),
+            right_side,
+            rtol=TUNING.tolerance,
+            restart=TUNING.restart,
+            maxiter=TUNING.most_restarts,
+            M=None if preconditioner is None else linalg.LinearOperator(shape, preconditioner, dtype=float),
+        )
+        return solution, self._is_accurate(solution, right_side, theta, TUNING.acceptable)
+
+    def _by_factors(self, right_side: Array, theta: float) -> tuple[Array, bool]:
+        if self._factorised is None or self._factorised[0] != theta:
+            self._factorised = None  # frees its memory for the new ones
+            self._factorised = (theta, self._lu_factors(theta))
+        factors = self._factorised[1]
+        if factors is None:
+            return self._gmres(right_side, theta, None)
+
+        def preconditioner(x: Array) -> Array:
+            return factors.solve(np.pad(x, (0, self._unknowns - self._size)))[: self._size]
+
+        solution = preconditioner(right_side)
+        if self._is_accurate(solution, right_side, theta, TUNING.tolerance):
+            return solution, True
+        return self._gmres(right_side, theta, preconditioner)
+
+    def _lu_factors(self, theta: float) -> Any:
+        """Return the factors of the system with the values before each factor as unknowns, or None if that fails.
+
+        The product itself would be dense.
+        """
+        if sum(factor.nnz for factor in self._factors) > TUNING.most_factor_entries:
+            return None
+        matrices = [factor.tocsr() for factor in self._factors]
+        matrices[-1] = theta * matrices[-1]
+        moves = sparse.block_diag(matrices, format="coo")
+        # Each factor reads the unknowns of the next one, and the last reads those of the first.
+        next_columns = (moves.col + self._size) % self._unknowns
+        system = sparse.eye_array(self._unknowns) - sparse.csc_array(
+            (moves.data, (moves.row, next_columns)), moves.shape
+        )
+        if self._deflation is not None:
+            rows = np.flatnonzero(self._deflation.is_allowed)
+            columns = np.full(len(rows), self._deflation.reference)
+            system = system + sparse.csc_array((np.ones(len(rows)), (rows, columns)), moves.shape)
+
+        system = sparse.csc_array(system)
+        try:
+            if self._unknowns**2 <= TUNING.most_factor_entries:
+                return linalg.splu(system)
+            fill_factor = max(TUNING.most_factor_entries / system.nnz, 1.0)
+            return linalg.spilu(system, drop_tol=TUNING.drop_tolerance, fill_factor=fill_factor)
+        except RuntimeError:  # It is singular.
+            return None

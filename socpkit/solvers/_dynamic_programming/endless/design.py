@@ -1,0 +1,201 @@
+"""The discretisation of a problem with no end.
+
+It differs from that of a finite horizon in three ways. A sweep is several passes over one period. Geometric states get
+logarithmic axes. And no horizon limits how far a state may go, so the *reach* of the grid is refined like its spacing.
+"""
+
+import math
+
+import attrs
+import numpy as np
+
+from socpkit._bellman.table import Axis
+from socpkit._core.errors import OptionError
+from socpkit._core.types import Array
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit.regressors import ConditionalExpectation
+from socpkit.solvers._dynamic_programming import placement
+from socpkit.solvers._dynamic_programming.approximation import Resolution
+from socpkit.solvers._dynamic_programming.design import ApproximationBuilder
+from socpkit.solvers._dynamic_programming.diagnosis import has_pole
+from socpkit.solvers._dynamic_programming.endless.placement import TUNING as GEOMETRIC_TUNING
+from socpkit.solvers._dynamic_programming.endless.placement import (
+    GeometricPlacement,
+    GeometricState,
+    is_geometric,
+    widened,
+)
+from socpkit.solvers._dynamic_programming.endless.sweep import EndlessSweeper, WarmStart
+from socpkit.solvers._dynamic_programming.grid import GridApproximation
+from socpkit.solvers._dynamic_programming.placement import NodePlacement
+from socpkit.solvers._dynamic_programming.tuning import TUNING
+
+
+class EndlessBuilder(ApproximationBuilder):
+    """The nodes and the rules for an endless problem, whose estimator must be the grid."""
+
+    def __init__(self, sample: SampledProblem, estimator: ConditionalExpectation) -> None:
+        self._geometric: dict[int, GeometricState] = {}
+        self._warm_start = WarmStart()
+        super().__init__(sample, estimator)
+
+    def require_affordable(self, resolution: Resolution) -> None:
+        if self._grid is None:
+            raise OptionError("With horizon = math.inf, the values are held on a grid. Leave regressor out.")
+        super().require_affordable(resolution)
+
+    def _cure_for_size(self) -> str:
+        return "Use fewer states or choices, or a shorter period, or set a finite horizon."
+
+    # Placing the nodes
+
+    def _first_cells(self, state: int) -> int:
+        """Return more cells than usual for a lone real state in a short period, since its sweeps cost so little."""
+        cells = super()._first_cells(state)
+        if len(self._real_states) == 1 and self._stages.distinct <= TUNING.endless.short_period:
+            cells = max(cells, TUNING.endless.lone_state_cells)
+        return min(cells, TUNING.endless.most_first_cells)
+
+    def _explored(self, state: int) -> Array:
+        """Return the explored values of the stages before random controls make the state explode."""
+        explored = self._exploration.states[:, state]
+        sizes = np.maximum.accumulate(np.abs(explored).max(axis=1))
+        first_size = sizes[sizes > 0][:2].max(initial=0)
+        return explored[sizes <= TUNING.endless.explosion * first_size].ravel()
+
+    def _first_placement(self, state: int) -> NodePlacement:
+        self._note_if_geometric(state)
+        if state not in self._geometric:
+            return super()._first_placement(state)
+        is_exogenous = state in self._exogenous
+        return self._followed(state, self._exploration.of_state(state) if is_exogenous else self._starts(state))
+
+    def _starts(self, state: int) -> Array:
+        return self._exploration.states[0, state]
+
+    def _note_if_geometric(self, state: int, origin_is_forbidden: bool = False) -> None:
+        lower, upper = self._limits(state)
+        origin = lower if math.isfinite(lower) else 0.0
+        explored = self._exploration.of_state(state)
+        start_distance = float(np.median(self._starts(state)) - origin)
+        if start_distance <= 0 or (math.isinf(lower) and self._starts(state).min() <= 0):
+            return
+
+        if state in self._exogenous:
+            is_wide = explored.max() - origin > TUNING.placement.least_ratio * (explored.min() - origin) > 0
+            suits = is_wide and math.isinf(upper) and is_geometric(self._feasible, state, origin, start_distance)
+            span = GEOMETRIC_TUNING.exogenous_span
+        else:
+            stays_near = is_geometric(self._feasible, state, origin, start_distance)
+            is_an_end = stays_near or math.isfinite(lower) or explored.min() >= origin
+            has_infinite_cost = is_an_end and has_pole(self._feasible, state, origin, start_distance)
+            origin_is_forbidden = has_infinite_cost or (origin_is_forbidden and stays_near)
+            suits = origin_is_forbidden or (stays_near and math.isinf(upper))
+            span = GEOMETRIC_TUNING.endogenous_span
+        if suits:
+            is_reached = bool((explored == origin).any())
+            self._geometric[state] = GeometricState(
+                origin, upper, start_distance, span, origin_is_forbidden, is_reached
+            )
+
+    def forbid_origin(self, absorbing: Array) -> bool:
+        """Leave out the origin of any real state that is there in `absorbing` `(n,)`. Return whether there was one.
+
+        A stock that has died out has a long-run mean of its own, but no policy needs to go there.
+        """
+        has_changed = False
+        for state in self._endogenous:
+            current = self._placements[state]
+            if absorbing[state] == current.lower and not self._origin_is_forbidden(state):
+                self._note_if_geometric(state, origin_is_forbidden=True)
+                if self._origin_is_forbidden(state):
+                    self._placements[state] = self._followed(state, self._starts(state))
+                    has_changed = True
+        return has_changed
+
+    def _origin_is_forbidden(self, state: int) -> bool:
+        return state in self._geometric and self._geometric[state].origin_is_forbidden
+
+    def _followed(self, state: int, visited: Array) -> NodePlacement:
+        cells = self._first_cells(state)
+        if state in self._geometric:
+            return GeometricPlacement.of(self._geometric[state], visited, cells)
+        if state not in self._exogenous:
+            return super()._followed(state, visited)
+        middle = np.median(visited)
+        stretched = (middle + TUNING.exploration.inflation * (visited - middle)).clip(*self._limits(state))
+        sample = np.concatenate([self._exploration.of_state(state), stretched])
+        return placement.exogenous_placement(sample, self._limits(state), cells)
+
+    @property
+    def _followed_states(self) -> list[int]:
+        return self._real_states  # No exploration is long enough to show how far an exogenous state goes.
+
+    def _fits(self, state: int, visited: Array, may_shrink: bool) -> bool:
+        if state in self._geometric:
+            geometric = self._geometric[state]
+            visited = geometric.origin + geometric.followed_distances(visited)
+        return super()._fits(state, visited, may_shrink and state not in (*self._geometric, *self._exogenous))
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether a coarse sweep should come first. The first nodes of a geometric state are wide enough to start."""
+        return any(state not in self._geometric for state in self._unbounded_states) or self._has_unknown_scale
+
+    # Resolutions
+
+    def _domain(self, state: int) -> tuple[float, float]:
+        """Return the ends beyond which a state needs no nodes."""
+        lower, upper = self._limits(state)
+        if state in self._geometric:
+            return self._geometric[state].origin, upper
+        return self._poles.get(state, lower), upper
+
+    def _is_open(self, state: int) -> bool:
+        current = self._placements[state]
+        return current.values is None and (current.lower, current.upper) != self._domain(state)
+
+    @property
+    def directions(self) -> list[str]:
+        has_open_end = any(map(self._is_open, self._real_states))
+        return super().directions + (["reach"] if has_open_end else [])
+
+    def can_refine(self, resolution: Resolution, direction: str) -> bool:
+        if direction == "reach":
+            return resolution.reach < TUNING.endless.widest_reach
+        return super().can_refine(resolution, direction)
+
+    def first_resolution(self) -> Resolution:
+        """Return the usual one, with a search that a long simulation can afford at every step."""
+        resolution = super().first_resolution()
+        finest = TUNING.endless.finest_first_search if len(self._feasible.real_controls) == 1 else 0
+        return resolution._replace(controls=min(resolution.controls, finest))
+
+    def _counts(self, resolution: Resolution) -> list[int]:
+        counts = super()._counts(resolution)
+        for state in filter(self._is_open, self._real_states):
+            counts[state] = round(counts[state] * (1 + 2.0**resolution.reach) / 2)
+        return counts
+
+    def work(self, resolution: Resolution) -> float:
+        return TUNING.endless.passes * super().work(resolution)
+
+    def _axis(self, state: int, resolution: Resolution) -> Axis:
+        axis = super()._axis(state, resolution)
+        current = self._placements[state]
+        if isinstance(current, GeometricPlacement):
+            lower = np.nextafter(current.origin + current.log_scale, np.inf)
+            lower = lower if self._origin_is_forbidden(state) else -np.inf
+            axis = attrs.evolve(axis, origin=current.origin, log_scale=current.log_scale, lower=float(lower))
+        if not self._is_open(state):
+            return axis
+        return attrs.evolve(axis, nodes=widened(axis, self._domain(state), resolution.reach))
+
+    def sweeper(self, resolution: Resolution) -> EndlessSweeper:
+        tuning = TUNING.endless
+        grid = self._approximation(resolution)
+        assert isinstance(grid, GridApproximation)
+        tolerance = tuning.grid_tolerance if self.directions else tuning.exact_tolerance
+        affordable = TUNING.effort.largest_sweep * tuning.passes / self.work(resolution)
+        most_steps = int(np.clip(affordable, *tuning.most_steps))
+        return EndlessSweeper(self._sample, grid, self.plan(resolution), self._warm_start, tolerance, most_steps)

@@ -1,0 +1,132 @@
+"""The nodes of a state that has all the time in the world to wander.
+
+A state such as wealth grows and shrinks by factors, and its paths span decades. We call it *geometric* if it cannot
+leave the neighbourhood of its lower end, the *origin*, in one stage. Its nodes are even in the logarithm of its
+distance from there, and its values are interpolated and extrapolated in that logarithm too. Powers and logarithms are
+then nearly exact, and extrapolation cannot make a growing state seem to have an infinite cost.
+
+Where a grid ends short of a state's limit, `widened` moves that end, so that its effect on the cost can be measured.
+"""
+
+import math
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from socpkit._bellman.table import Axis
+from socpkit._core.types import Array
+from socpkit._engines.stages.feasible import FeasibleSet
+from socpkit._engines.stages.quadrature import shock_rule
+from socpkit.solvers._dynamic_programming.diagnosis import some_controls
+from socpkit.solvers._dynamic_programming.placement import NodePlacement
+
+
+class GeometricTuning(NamedTuple):
+    """The grid of a geometric state. Its distances from the origin are shares of that of its start.
+
+    Attributes
+    ----------
+    endogenous_span, exogenous_span : float
+        The grid reaches at least this factor to each side of the start, since users ask about states that far away.
+    margin : float
+        It reaches this share of their range, in the logarithm, beyond the states that paths have visited.
+    deepest, highest : float
+        Paths are not followed beyond these. Further widening goes by its effect on the cost.
+    beside_origin, still_near : float
+        A state is geometric if from the first distance it stays within the second. So does y ** 0.1.
+    pure_log_scale : float
+        The share of the lowest node's distance, down to which the coordinate is a logarithm.
+    """
+
+    endogenous_span: float = 100.0
+    exogenous_span: float = 10.0
+    margin: float = 0.3
+    deepest: float = 1e-9
+    highest: float = 1e9
+    beside_origin: float = 1e-30
+    still_near: float = 1e-3
+    pure_log_scale: float = 1e-30
+
+
+TUNING = GeometricTuning()
+
+
+class GeometricState(NamedTuple):
+    """What fixes the nodes of a geometric state, besides its paths."""
+
+    origin: float
+    upper_limit: float
+    start_distance: float
+    span: float
+    origin_is_forbidden: bool  # as it is at a pole of the cost
+    origin_is_reached: bool  # It then gets a node.
+
+    def followed_distances(self, visited: Array) -> Array:
+        """Return the least and the greatest distance of the `visited` states that a grid should cover."""
+        distances = np.append(visited[visited > self.origin] - self.origin, self.start_distance)
+        extremes = np.array([distances.min(), distances.max()])
+        return extremes.clip(TUNING.deepest * self.start_distance, TUNING.highest * self.start_distance)
+
+
+@attrs.frozen(eq=False)
+class GeometricPlacement(NodePlacement):
+    """Nodes that are even in the coordinate of an `Axis` with this `origin` and `log_scale`."""
+
+    log_scale: float = 1.0
+
+    @classmethod
+    def of(cls, state: GeometricState, visited: Array, cells: int) -> "GeometricPlacement":
+        """Return the nodes that cover the `visited` states."""
+        least, greatest = state.followed_distances(visited)
+        widening = (greatest / least) ** TUNING.margin
+        nearest = min(least / widening, state.start_distance / state.span)
+        upper = state.origin + max(greatest * widening, state.start_distance * state.span)
+        if math.isfinite(state.upper_limit):
+            upper = state.upper_limit
+        if state.origin_is_reached and not state.origin_is_forbidden:
+            return cls(state.origin, upper, cells, origin=state.origin, log_scale=nearest)
+        nearest = max(nearest, TUNING.deepest * abs(state.origin))  # Nearer nodes would differ only by rounding.
+        return cls(state.origin + nearest, upper, cells, origin=state.origin, log_scale=TUNING.pure_log_scale * nearest)
+
+    def nodes(self, cells: int) -> Array:
+        first, last = np.arcsinh((np.array([self.lower, self.upper]) - self.origin) / self.log_scale)
+        nodes = self.origin + self.log_scale * np.sinh(np.linspace(first, last, cells + 1))
+        nodes[[0, -1]] = self.lower, self.upper
+        return nodes
+
+
+def is_geometric(feasible: FeasibleSet, state: int, origin: float, start_distance: float) -> bool:
+    """Return whether a state stays beside its `origin` for a stage, whatever the control and the shock."""
+    stages = feasible.stages
+    point = stages.model.settings.initial_state.copy()
+    point[state] = origin + TUNING.beside_origin * start_distance
+    for index in {0, stages.distinct // 3, 2 * stages.distinct // 3}:
+        controls = some_controls(feasible, index, point)
+        shock = stages.shock(index)
+        shocks = shock_rule(shock, tuple(range(shock.width)), level=0).values
+        states = np.repeat(point[:, None], controls.shape[1], axis=1)
+        distances = np.abs(stages.step(index, states, controls, shocks[..., None]).next_states[:, state] - origin)
+        if distances.size == 0 or (distances > TUNING.still_near * start_distance).any():
+            return False
+    return True
+
+
+def widened(axis: Axis, limits: tuple[float, float], level: int) -> Array:
+    """Return an axis's nodes with more or fewer cells at each end that is short of its limit.
+
+    Level -1 drops an eighth of the cells at each such end. Level 1 adds a quarter, and each further one twice as many.
+    """
+    nodes = axis.nodes
+    count = round((len(nodes) - 1) * (2.0**level - 1) / 4)
+    is_open = (nodes[0] > limits[0], nodes[-1] < limits[1])
+    if count <= 0:
+        return nodes[-count * is_open[0] : len(nodes) + count * is_open[1]]
+
+    x = axis.coordinate(nodes)
+    steps = np.arange(1, count + 1)
+    added = np.concatenate([x[0] - (x[1] - x[0]) * steps, x[-1] + (x[-1] - x[-2]) * steps])
+    if axis.log_scale:
+        added = axis.origin + axis.log_scale * np.sinh(added)
+    is_distinct = np.abs(added - axis.origin) > TUNING.deepest * abs(axis.origin)
+    return np.union1d(nodes, added[(added > limits[0]) & (added < limits[1]) & is_distinct])

@@ -1,0 +1,157 @@
+"""The main loop for a problem with no end, which tests each answer by a long run of its policy.
+
+It also tells a grid that is too small from a cost that is infinite. In the second case the paths keep exploding on
+every grid, or each widening of the grid moves the cost by more than the one before.
+"""
+
+import attrs
+import numpy as np
+
+from socpkit._bellman.endless_policy import EndlessPolicy
+from socpkit._bellman.long_run import LongRun, RunEnding, RunLength, folded, infinite_cost_error
+from socpkit._core.types import Array
+from socpkit._engines.sampled.paths import Paths
+from socpkit.problems._endless import Criterion
+from socpkit.solvers._dynamic_programming.dual import DualResult
+from socpkit.solvers._dynamic_programming.endless.design import EndlessBuilder
+from socpkit.solvers._dynamic_programming.endless.sweep import SeveralMeansError
+from socpkit.solvers._dynamic_programming.refinement import RefinementLoop
+from socpkit.solvers._dynamic_programming.sweep import Sweep
+from socpkit.solvers._dynamic_programming.tuning import TUNING
+from socpkit.solvers._dynamic_programming.verification import KEPT_POINTS, Verification, start_deviations
+from socpkit.solvers._task.bellman import BellmanTask
+
+
+class EndlessRefinement(RefinementLoop):
+    """One run of the solver on an endless problem."""
+
+    _design: EndlessBuilder
+    _builder_type = EndlessBuilder
+    _continuous_factor = TUNING.endless.continuous_factor
+
+    def __init__(self, task: BellmanTask, tolerance: float) -> None:
+        super().__init__(task, tolerance)
+        self._is_mean = self._model.criterion is Criterion.LONG_RUN_MEAN
+        self._sizes = np.zeros(1 + self._model.k)  # the absolute cost and constraints of the latest run
+        self._has_diverged = False  # in the latest run
+        self._divergences = 0
+        self._costs_by_reach: dict[int, float] = {}
+
+    def _solve(self) -> DualResult:
+        result = super()._solve()
+        failure = result.sweep.failure
+        if isinstance(failure, SeveralMeansError) and self._design.forbid_origin(failure.worst):
+            return self._solve()
+        if failure is not None:
+            raise failure
+        self._check_reach_settles(result.sweep)
+        return result
+
+    def _check_reach_settles(self, sweep: Sweep) -> None:
+        """Raise if the cost has moved ever faster as the grid was widened, and is now far from where it began."""
+        self._costs_by_reach[self._resolution.reach] = sweep.totals[0]
+        if self._resolution.reach < TUNING.endless.widest_reach:
+            return
+        costs = list(self._costs_by_reach.values())
+        changes = np.abs(np.diff(costs))
+        if (np.diff(changes) > 0).all() and changes[-1] > abs(costs[0]):
+            raise infinite_cost_error(self._model.criterion)
+
+    # Simulations
+
+    def _verify(self, sweep: Sweep, paths: int, key: int) -> Verification:
+        assert isinstance(sweep.policy, EndlessPolicy)
+        fresh = self._sample.fresh(paths, key).resampled(source="plain")
+        length = self._run_length(paths)
+        outputs = []
+        doubt = np.zeros(1 + self._model.k)
+        kept = None
+        for block in fresh.noise.blocks:
+            run = LongRun(fresh, block, sweep.policy, sweep.policy, kept=paths)
+            ending = run.run_to_end(length)
+            self._has_diverged |= ending is RunEnding.DIVERGES
+            own_paths = run.paths
+            estimates = run.estimates
+            estimates[0] += sweep.multiplier @ estimates[1:]
+            if not self._is_mean:
+                estimates -= start_deviations(sweep, own_paths.states[0].T, key)
+            outputs.append(estimates)
+            if ending is RunEnding.TOO_SHORT:  # What it has found so far may go on, or may not.
+                found = estimates.mean(axis=1) - sweep.lagrangian_totals
+                doubt = np.maximum(doubt, np.abs(found))
+            if kept is None:
+                kept = own_paths.first(max(1, KEPT_POINTS // run.steps))
+                self._sizes = run.sizes
+
+        assert kept is not None
+        joined = np.hstack(outputs)
+        errors = np.hypot(fresh.noise.standard_error(joined), doubt)
+        return self._exact_if_confirmed(sweep, Verification(joined.mean(axis=1), errors, joined.shape[1], kept))
+
+    def _run_length(self, paths: int) -> RunLength:
+        """Return the limits of a run. An exact answer needs only a short one, to test the engine and to be drawn."""
+        tuning = TUNING.endless
+        if not self._design.directions:
+            return RunLength(tuning.negligible, tuning.fewest_steps, tuning.fewest_steps)
+        affordable = TUNING.effort.largest_simulation / (self._design.work_per_state(self._resolution) * paths)
+        most = int(np.clip(affordable, tuning.fewest_steps, tuning.most_simulated_steps))
+        return RunLength(tuning.negligible, tuning.fewest_steps, most)
+
+    def _exact_if_confirmed(self, sweep: Sweep, verification: Verification) -> Verification:
+        """Return the sweep's own figures in place of the run's, if the sweep is exact and the run does not deny it."""
+        allowed = TUNING.accuracy.constraint_errors * verification.errors + TUNING.endless.grid_tolerance * self._sizes
+        if self._design.directions or (np.abs(verification.means - sweep.lagrangian_totals) > allowed).any():
+            return verification
+        return verification._replace(means=sweep.lagrangian_totals, errors=np.zeros(len(allowed)))
+
+    def _paths_of_one_horizon(self, paths: Paths) -> Paths:
+        return folded(paths, self._sample.clock.steps)
+
+    def _measure_scales(self, sweep: Sweep, verification: Verification) -> None:
+        sizes = TUNING.accuracy.spread_share * self._sizes
+        self._constraint_spreads = sizes[1:]
+        self._scale = max(abs(sweep.totals[0]), sizes[0])
+
+    def _misreading(self, sweep: Sweep) -> float:
+        return 0.0 if self._is_mean else super()._misreading(sweep)  # A relative value says nothing of the mean.
+
+    def _adapt_design(self, verification: Verification, may_shrink: bool) -> bool:
+        """Adapt the design as usual. If the paths have exploded, follow their first steps, and refine."""
+        if not self._has_diverged:
+            return super()._adapt_design(verification, may_shrink)
+        self._has_diverged = False
+        self._divergences += 1
+        if self._divergences > TUNING.endless.most_divergences:
+            raise infinite_cost_error(self._model.criterion)
+        paths = verification.paths
+        sizes = np.abs(paths.states / self._sample.feasible.sizes).max(axis=(1, 2))
+        is_early = np.maximum.accumulate(sizes) < TUNING.endless.explosion**self._divergences
+        steps = max(1, int(is_early.sum()) - 1)
+        if not self._design.follow(_first_steps(paths, steps), may_shrink=False):
+            self._refine(self._design.directions)
+        return True
+
+    # Ties and reports
+
+    def _controls_on_paths(self, sweep: Sweep, paths: int) -> Array:
+        run = LongRun(self._sample.fresh(paths, 0), 0, sweep.policy, kept=paths)
+        run.advance(len(self._sample.feasible.stages.survey()))
+        return run.paths.controls
+
+    def _weight_of_stage(self, stage: int) -> float:
+        """Return at most how often a stage counts in the cost, over all the periods."""
+        stages = self._sample.feasible.stages
+        if self._is_mean:
+            return 1 / stages.distinct
+        if self._model.criterion is Criterion.DISCOUNTED:
+            return 1 / (1 - stages.factors[: stages.distinct].prod())
+        return TUNING.endless.most_simulated_steps / stages.distinct
+
+    def _shown_paths(self, paths: Paths) -> Paths:
+        return _first_steps(paths, max(TUNING.endless.shown_steps, self._sample.feasible.stages.distinct))
+
+
+def _first_steps(paths: Paths, steps: int) -> Paths:
+    return attrs.evolve(
+        paths, states=paths.states[: steps + 1], controls=paths.controls[:steps], increments=paths.increments[:steps]
+    )
