@@ -74,7 +74,8 @@ def assess(
         How many more seeds to solve on, or which.
     fresh_paths : int, optional
         The number of new paths. By default it is 20,000 or twice the solve's, and more for a rare tail. After
-        "dynamic_programming", whose value is a control variate, 2,000 takes the place of 20,000.
+        "dynamic_programming", whose value is a control variate, 2,000 takes the place of 20,000. For a problem with
+        no end it is 256, or the solve's.
     tolerance : float, default 0.001
         The relative error that is good enough.
     improve : bool, default True
@@ -230,6 +231,8 @@ def _finer_times(solution: Solution, model: Model, solver: Any) -> Array:
 
 
 def _default_fresh_paths(solution: Solution, model: Model) -> int:
+    if model.settings.endless:
+        return max(TUNING.fresh_endless_paths, solution.paths)
     for_tail = model.paths_for_tail(TUNING.paths_in_tail, TUNING.most_fresh_paths)
     fewest = TUNING.fresh_paths if solution._value_policy is None else TUNING.fresh_paths_with_value
     return max(fewest, 2 * solution.paths, for_tail)

@@ -15,6 +15,8 @@ class AnalysisTuning(NamedTuple):
         The fewest new paths on which a solution is evaluated: ten times those of a usual solve for a schedule.
     fresh_paths_with_value : int
         The same where a value function is the control variate. Each path then costs more and varies far less.
+    fresh_endless_paths : int
+        The same for a problem with no end, whose paths are long.
     paths_in_tail : int
         For a rare tail, the new paths are raised until this many lie in it. A chance is then known to 3% of itself.
     most_fresh_paths : int
@@ -34,6 +36,8 @@ class AnalysisTuning(NamedTuple):
         The advice treats an error as at most this many times the tolerance, so that its counts stay finite.
     comparison_paths : int
         Policies are compared at the states of this many paths, which gives their distance to a few percent.
+    comparison_periods : int
+        With no end, they are compared in the last of so many periods or steps, by which the paths have spread.
     same_time : float
         A time within this share of a step from its start is taken for that start.
     stalled_order : float
@@ -42,6 +46,7 @@ class AnalysisTuning(NamedTuple):
 
     fresh_paths: int = 20_000
     fresh_paths_with_value: int = 2000
+    fresh_endless_paths: int = 256
     paths_in_tail: int = 1000
     most_fresh_paths: int = 2_000_000
     most_table_cuts: int = 10_000
@@ -51,6 +56,7 @@ class AnalysisTuning(NamedTuple):
     clear_range: float = 1000
     most_error_ratio: float = 1e6
     comparison_paths: int = 1000
+    comparison_periods: int = 8
     same_time: float = 1e-6
     stalled_order: float = 0.5
 

@@ -22,6 +22,7 @@ from socpkit._engines.steps import clock_through_edges
 from socpkit._results.solution import Solution, Status
 from socpkit.problems._base import BaseProblem
 from socpkit.problems._checked import Model
+from socpkit.problems._settings import read_settings
 from socpkit.solvers._defaults import default_solver
 from socpkit.solvers._solve import solve
 
@@ -46,7 +47,7 @@ def run(arguments: Namespace, output: Output) -> int:
     solver, regressor = _arguments.read_method(arguments, problem)
     options = _arguments.read_sampling(arguments)
     if arguments.out:
-        _files.check_out(arguments.out, problem.feedback)
+        _files.check_out(arguments.out, read_settings(problem).feedback)
     _files.check_plot(arguments.plot)
     if arguments.initial:
         options["initial"] = _files.read_solution(arguments.initial, arguments.allow_pickle)
@@ -98,6 +99,8 @@ def _grid_of(initial: Solution, model: Model) -> dict[str, Any]:
     if model.settings.discrete_time:  # Its stages are fixed.
         return {}
     clock = initial._rule.clock
+    if model.settings.stationary and initial._endless_policy is not None:
+        return {"times": clock.times}
     if clock.horizon == model.settings.horizon:
         table_changes = clock_through_edges(model).times[1:-1]
         if are_step_ends(clock, table_changes).all():

@@ -54,10 +54,20 @@ def with_model(solution: Solution, model: Model, argument: str) -> Solution:
 def check_fits(solution: Solution, model: Model, argument: str) -> None:
     """Raise an `OptionError` unless the solution has the model's states, controls and horizon."""
     _check_dimensions(solution, model, argument)
+    policy = solution._endless_policy
+    if model.settings.endless != (policy is not None):
+        kinds = ("a finite horizon", "no end")
+        raise OptionError(
+            f"The solution has {kinds[policy is not None]}, but the problem has {kinds[policy is None]}. Pass the "
+            f"problem that it solves, or to run the control on this one, a function (t, y) such as solution.policy."
+        )
+    if policy is not None and policy.stationary:  # It suits any period.
+        return
     horizon = solution._rule.clock.horizon
+    length = "horizon" if policy is None else "period"
     if not np.isclose(horizon, model.settings.horizon, rtol=_SAME_HORIZON_TOLERANCE, atol=0):
         raise OptionError(
-            f"The solution has horizon {horizon:g}, but the problem has {model.settings.horizon:g}. "
+            f"The solution has {length} {horizon:g}, but the problem has {model.settings.horizon:g}. "
             f"Pass the problem that it solves."
         )
 

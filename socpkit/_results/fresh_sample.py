@@ -19,6 +19,7 @@ from socpkit._core.types import Array, Rule
 from socpkit._core.workers import check_jobs
 from socpkit._engines import sample_to_simulate
 from socpkit._engines.default_steps import refine_steps
+from socpkit._engines.noise.source import read_source
 from socpkit._engines.sampled.discretisation import NO_SCHEME
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.sizes import SamplingDefaults, read_sampling, require_paths_fit
@@ -43,6 +44,10 @@ class FreshSampleTuning(NamedTuple):
         These give a mean to about 0.3% of the outcome's standard deviation.
     controlled_paths : int
         With a control variate, these give a far smaller error than those, though each costs more.
+    endless_paths, controlled_endless_paths : int
+        The same two for a problem with no end, whose paths are long.
+    stationary_step_share : float
+        A function's step in a problem with no end and no period, as a share of the first step of a solve.
     paths_in_tail : int
         If a measure rests on a rare tail, the paths are raised until this many lie in it.
     most_paths : int
@@ -53,6 +58,9 @@ class FreshSampleTuning(NamedTuple):
     paths_to_simulate: int = 1000
     paths_to_evaluate: int = 100_000
     controlled_paths: int = 10_000
+    endless_paths: int = 4000
+    controlled_endless_paths: int = 256
+    stationary_step_share: float = 0.05
     paths_in_tail: int = 500
     most_paths: int = 2_000_000
 
@@ -88,20 +96,26 @@ def fresh_sample(
     rules = [as_policy(policy, model) for policy in policies]
 
     arguments = attrs.evolve(arguments, n_jobs=check_jobs(arguments.n_jobs))
+    noise_kind = arguments.noise if isinstance(arguments.noise, str) else "given"
+    if model.settings.endless and noise_kind == "given":  # The sample covers one period, and the noise a whole run.
+        arguments = attrs.evolve(arguments, noise="plain", paths=_given_paths(model, arguments))
     if solutions:
         times = _times_for(solutions, arguments)
         scheme = _scheme_for(solutions, arguments)
         arguments = attrs.evolve(arguments, times=times, scheme=scheme)
-    noise_kind = arguments.noise if isinstance(arguments.noise, str) else "given"
     is_controlled = all(control_variate_of(policy, model, noise_kind) for policy in policies)
-    paths = TUNING.controlled_paths if is_controlled and not keep_paths else _default_paths(model, keep_paths)
-    defaults = SamplingDefaults(TUNING.steps, paths, rule=None if model.restricts_paths else rules[0])
+    defaults = SamplingDefaults(
+        TUNING.steps,
+        _default_paths(model, keep_paths, is_controlled),
+        rule=None if model.restricts_paths or model.settings.stationary else rules[0],
+        step_share=TUNING.stationary_step_share,
+    )
     discretisation = read_sampling(model, arguments, defaults)
 
     trapezoids = discretisation.scheme == "euler" and bool(solutions) and solutions[0].solver == _TRAPEZOID_SOLVER
     discretisation = attrs.evolve(discretisation, oversample_jumps=not keep_paths, trapezoids=trapezoids)
     grid_is_free = arguments.steps is None and arguments.times is None and isinstance(arguments.noise, str)
-    if grid_is_free and not model.settings.discrete_time:
+    if grid_is_free and not (model.settings.discrete_time or model.settings.stationary):
         for rule in rules:
             discretisation = refine_steps(model, discretisation, rule, keep_scheme=arguments.scheme is not None)
 
@@ -145,9 +159,19 @@ def _any_is_stiff(*solutions: Solution) -> bool:
     return any(solution.scheme == "exponential" for solution in solutions)
 
 
-def _default_paths(model: Model, keep_paths: bool) -> int:
+def _given_paths(model: Model, arguments: SimulationArguments) -> int:
+    shocks = model.settings.shocks
+    width = model.d if shocks is None else shocks.at(0).width
+    return np.shape(read_source(arguments.noise, None, arguments.paths, width))[1]
+
+
+def _default_paths(model: Model, keep_paths: bool, is_controlled: bool) -> int:
     if keep_paths:
         return TUNING.paths_to_simulate
+    if model.settings.endless:
+        return TUNING.controlled_endless_paths if is_controlled else TUNING.endless_paths
+    if is_controlled:
+        return TUNING.controlled_paths
     return max(TUNING.paths_to_evaluate, model.paths_for_tail(TUNING.paths_in_tail, TUNING.most_paths))
 
 

@@ -15,6 +15,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from socpkit._bellman.endless_policy import EndlessPolicy
 from socpkit._bellman.martingale import controlled_totals
 from socpkit._bellman.policy import ValuePolicy
 from socpkit._core.errors import OptionError, warn
@@ -32,6 +33,7 @@ from socpkit._results.fresh_sample import (
     on_numpy_engine,
     second_order_scheme,
 )
+from socpkit._results.long_runs import RunPlan, evaluate_long, simulate_long
 from socpkit._results.report import Report, Reported, counted
 from socpkit._results.risk import worst_ticks
 from socpkit._results.solution import Solution
@@ -128,6 +130,7 @@ def simulate(
     scheme: str | None = None,
     noise: Any = "antithetic",
     engine: str = "auto",
+    horizon: float | None = None,
 ) -> Simulation:
     """Return paths of the states and the controls under a policy.
 
@@ -156,6 +159,10 @@ def simulate(
         with shape `(steps, paths, d)`, or in discrete time the shocks themselves.
     engine : {"auto", "compiled", "numpy"}, default "auto"
         What runs the paths. "auto" compiles the problem if it can.
+    horizon : float, optional
+        For a problem with no end, the time until which to run. `steps` and `times` then describe one period, or one
+        unit of time. By default it is where the discount has fallen to 1%, within 100 to 1,000 steps, or 100 steps if
+        there is no discount, and at least two periods.
 
     Returns
     -------
@@ -187,6 +194,8 @@ def simulate(
     )
     with reproducible():
         sample, (rule,) = fresh_sample(problem, [policy], arguments, keep_paths=True)
+        if _has_no_end(sample, horizon):
+            return Simulation(*simulate_long(sample, rule, RunPlan.of(sample, horizon, noise)))
         result = sample.paths(rule)
         if not np.isfinite(result.totals).all():
             sample = on_numpy_engine(sample, [rule])
@@ -208,6 +217,7 @@ def evaluate(
     n_jobs: int = 1,
     baseline: Any = None,
     engine: str = "auto",
+    horizon: float | None = None,
 ) -> Evaluation:
     """Estimate the cost and the constraints of a policy, on noise that no solve has seen.
 
@@ -230,7 +240,7 @@ def evaluate(
         The ends of the steps, from 0 to the horizon, with the same default as in `simulate`.
     paths : int, optional
         The number of paths. By default it is 100,000, or up to 2,000,000 if a measure rests on a rare tail. With
-        a control variate it is 10,000.
+        a control variate it is 10,000. For a problem with no end, those two are 4,000 and 256.
     seed : int, default 0
         The seed of the noise, which is independent of that of a solve with the same seed.
     scheme : str, optional
@@ -246,6 +256,10 @@ def evaluate(
         usually far below that of two separate runs.
     engine : {"auto", "compiled", "numpy"}, default "auto"
         What runs the paths. "auto" compiles the problem if it can.
+    horizon : float, optional
+        For a problem with no end, the time until which to run. A total then leaves out all that comes later. By default
+        the run lasts until the rest is negligible or follows from states that have settled. A long-run mean is always
+        taken over the second half of the run.
 
     Returns
     -------
@@ -262,7 +276,8 @@ def evaluate(
     Warns
     -----
     ConvergenceWarning
-        If the paths are too few for a tail or a rare jump, or the steps are found to be too coarse.
+        If the paths are too few for a tail or a rare jump, or the steps are found to be too coarse. Also if a problem
+        has no end, and 20,000 steps do not show its cost.
 
     See Also
     --------
@@ -291,6 +306,8 @@ def evaluate(
     )
     with reproducible():
         sample, rules = fresh_sample(problem, policies, arguments)
+        if _has_no_end(sample, horizon):
+            return _evaluate_with_no_end(sample, policies, rules, RunPlan.of(sample, horizon, noise))
         if control_variate_of(policy, sample.model, sample.noise.kind) is None:
             warn_of_too_few_paths(sample.model, sample.noise.paths)  # This warns if too few paths will lie in a tail.
         tally = _tally(sample, policies, rules)
@@ -304,6 +321,32 @@ def evaluate(
         if entropic_caveat:
             warn(entropic_caveat)
     return _as_evaluation(sample, tally)
+
+
+def _has_no_end(sample: SampledProblem, horizon: float | None) -> bool:
+    """Return whether the problem is endless. Raise an `OptionError` if it is not, and another `horizon` is given."""
+    settings = sample.model.settings
+    if not settings.endless and horizon not in (None, settings.horizon):
+        raise OptionError(
+            f"horizon is for a problem with no end, and this one ends at {settings.horizon:g}. Leave it out, or change "
+            f"the problem's own."
+        )
+    return settings.endless
+
+
+def _evaluate_with_no_end(sample: SampledProblem, policies: list[Any], rules: list[Rule], plan: RunPlan) -> Evaluation:
+    noise_kind = sample.noise.kind if plan.given is None else "given"
+    variates = [control_variate_of(policy, sample.model, noise_kind) for policy in policies]
+    values = [variate if isinstance(variate, EndlessPolicy) else None for variate in variates]
+    tally, steps = evaluate_long(sample, rules, values, plan)
+    no_rows = np.zeros((steps + 1, 0))
+    return attrs.evolve(
+        _as_evaluation(sample, tally),
+        steps=steps,
+        times=sample.clock.repeated_times(steps),
+        path_constraint=no_rows,
+        path_constraint_error=no_rows,
+    )
 
 
 def _tally(sample: SampledProblem, policies: list[Any], rules: list[Rule]) -> Tally:

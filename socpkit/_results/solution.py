@@ -18,6 +18,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from socpkit._bellman.endless_policy import EndlessPolicy
 from socpkit._bellman.policy import ValuePolicy
 from socpkit._bellman.table import ValueFunction
 from socpkit._controls.rules import Adjoint, Control, Schedule
@@ -124,7 +125,8 @@ class Solution(Reported):
     Attributes
     ----------
     cost : float
-        The problem's measure of the cost, which by default is its mean.
+        The problem's measure of the cost, which by default is its mean. With no end and neither a discount nor `ends`,
+        it is the long-run mean of a stage, and so is each constraint.
     constraint : ndarray, shape (k,)
         The problem's measure of each constraint.
     multiplier : ndarray, shape (k,)
@@ -229,12 +231,16 @@ class Solution(Reported):
 
     @property
     def steps(self) -> int:
-        """The number of time steps."""
+        """The number of time steps. For a problem with no end, it is that of the steps in `times`."""
         return self._rule.clock.steps
 
     @property
     def times(self) -> Array:
-        """The ends of the steps, from 0 to the horizon, with shape `(steps + 1,)`."""
+        """The ends of the steps, from 0 to the horizon, with shape `(steps + 1,)`.
+
+        For a problem with no end, they cover one period and then repeat. Without a period they cover one stage, or one
+        unit of time if `steps` was given, or else the one step that the solver chose.
+        """
         return _read_only_copy(self._rule.clock.times)
 
     @property
@@ -293,7 +299,8 @@ class Solution(Reported):
         Parameters
         ----------
         t : float
-            A time from 0 to the horizon. In discrete time it is a stage.
+            A time from 0 to the horizon. In discrete time it is a stage. With no end, it is any time from 0, and is
+            taken modulo the period.
         y : array_like, shape (rows, n) or (n,)
             The states, or one state. With n = 1 it may also be `(rows,)`. The labels of a data frame, a series or a
             dict are matched to `state_names`.
@@ -313,7 +320,7 @@ class Solution(Reported):
         """
         states = _read_states(y, self.state_names)
         with np.errstate(all="ignore"):
-            control = self._rule(self._rule.clock.check(t), states)
+            control = self._rule(self._rule.checked_time(t), states)
         return np.array(np.broadcast_to(control, (len(states), len(self._controls))), order="C")
 
     def value(self, t: float, y: States) -> Array:
@@ -321,6 +328,9 @@ class Solution(Reported):
 
         With constraints, it adds each multiplier times what is still to come of that constraint. Constraints are not
         discounted, so under a `Discount` a multiplier is taken in the money of time t.
+
+        With no end, the constraints are discounted like the cost. Under a long-run mean the value is relative: it is
+        how much more is paid in all from these states than from the initial state at t = 0.
 
         Parameters
         ----------
@@ -376,11 +386,16 @@ class Solution(Reported):
         """The policy with its value function, if the solver keeps one."""
         return self._rule if isinstance(self._rule, ValuePolicy) else self._values
 
+    @property
+    def _endless_policy(self) -> EndlessPolicy | None:
+        """The policy, if the problem has no end."""
+        return self._rule if isinstance(self._rule, EndlessPolicy) else None
+
     def _value_functions(self, t: float) -> list[tuple[float, ValueFunction]]:
         policy = self._value_policy
         if policy is None:
             raise OptionError(f'{self.solver} keeps no value function. Solve with solver="dynamic_programming".')
-        return policy.functions_at(policy.clock.check(t))
+        return policy.functions_at(policy.checked_time(t))
 
     def adjoint(self, t: float, y: States) -> tuple[Array, Any]:
         """Return the adjoint pair (p, q) of the stochastic maximum principle, for the Lagrangian.
@@ -467,8 +482,9 @@ class Solution(Reported):
         axes, panels = self._layout.panels(axes)
         fan = self._fan
         history = [(entry.iteration, entry.cost, entry.residual) for entry in self.history]
-        plots.control(panels[0], self.times, self._controls, self.control, fan.controls if fan else None)
-        plots.states(panels[1], self.times, self.state_names, fan.states if fan else None)
+        times = self._rule.clock.repeated_times(len(fan.controls)) if fan else self.times
+        plots.control(panels[0], times, self._controls, self.control, fan.controls if fan else None)
+        plots.states(panels[1], times, self.state_names, fan.states if fan else None)
         plots.constraints(panels[2], *self._all_constraints())
         plots.history(panels[3], np.reshape(history, (-1, 3)), self.status, self.cost)
         for panel, draw in zip(panels[4:], self._risk_panels(), strict=False):
@@ -488,12 +504,13 @@ class Solution(Reported):
         m = len(self._controls)
         k = len(self._constraints)
         fan = self._fan
+        shown = len(fan.controls) if fan and self._endless_policy else steps
         return (
             self.constraint.shape == self.multiplier.shape == (k,)
             and (not isinstance(self._rule, Schedule) or self._rule.values.shape == (steps, m))
             and (self._path is None or len(self._path.values) == steps + 1)
             and len(self._measures) in (0, 1 + k + len(self.path_names))
-            and (fan is None or (fan.states.shape[:2] == (steps + 1, n) and fan.controls.shape[:2] == (steps, m)))
+            and (fan is None or (fan.states.shape[:2] == (shown + 1, n) and fan.controls.shape[:2] == (shown, m)))
         )
 
     def _pickle_refusal(self, kinds: str) -> str:
@@ -555,11 +572,20 @@ class Solution(Reported):
             closing.append(self.message)
         return Report(self._opening_lines(), ("constraint", "value", "bound", "slack", "multiplier"), rows, closing)
 
+    def _kind_of_control(self) -> str:
+        """Return the words for the control and its steps, which the number of paths follows."""
+        steps = counted(self.steps, "stage" if self.scheme == NO_SCHEME else "step")
+        policy = self._endless_policy
+        if policy is None:
+            return f"a {'feedback policy' if self.feedback else 'schedule'} on {steps} and"
+        if not policy.stationary:
+            return f"a policy with a period of {steps}, tested on"
+        length = "" if policy.discrete_time else f" on steps of {policy.clock.longest:.3g}"
+        return f"a stationary policy{length}, tested on"
+
     def _opening_lines(self) -> list[str]:
         """Return the lines on the status, the method, the cost and each measure other than a mean."""
-        kind = "feedback policy" if self.feedback else "schedule"
-        unit = "stage" if self.scheme == NO_SCHEME else "step"
-        method = f"{self._method_name}: a {kind} on {counted(self.steps, unit)} and {counted(self.paths, 'path')}"
+        method = f"{self._method_name}: {self._kind_of_control()} {counted(self.paths, 'path')}"
         if self.scheme == "exponential":
             method += ", by the exponential scheme"
         if self.engine == "numpy":
@@ -571,6 +597,8 @@ class Solution(Reported):
         ]
         if self._value_policy is not None and self.cost_error > _SHOWN_ERROR * abs(self.cost):
             lines[-1] += f" ± {self.cost_error:.2g}"
+        if self._endless_policy is not None:
+            lines[-1] += f", as a {self._endless_policy.criterion}"
         names = ("cost", *self.constraint_names, *self.path_names)
         for name, measure in zip(names, self._measures, strict=False):
             if measure != repr(MEAN):
