@@ -118,28 +118,33 @@ def backward_induction(tables: Tables, extra_cost: Array | None = None) -> Array
     `extra_cost` `(T, S, A)` is added to the stages without a discount.
     """
     stages = len(tables.cost)
-    points = tables.controls.points
-    is_within_bounds = ((tables.lower[:, None] <= points) & (points <= tables.upper[:, None])).all(axis=2)
+    is_within_bounds = within_bounds(tables)
     may_end = np.isin(tables.states.points[:, 0], tables.final_members)
     value = np.where(may_end, tables.factor**stages * tables.terminal_cost, np.inf)
     costs = np.zeros(tables.cost.shape[:3]) if extra_cost is None else extra_cost.copy()
     for t in reversed(range(stages)):
         ahead = np.where(tables.ends, 0, np.append(value, np.inf)[tables.successor[t]])
-        costs[t] += _mean(tables, tables.factor**t * tables.cost[t] + ahead)
+        costs[t] += shock_mean(tables, tables.factor**t * tables.cost[t] + ahead)
         costs[t][~is_within_bounds] = np.inf
         value = costs[t].min(axis=1)
     return costs
 
 
-def _mean(tables: Tables, outcomes: Array) -> Array:
+def within_bounds(tables: Tables) -> Array:
+    """Return whether each control keeps its bounds in each state, as `(S, A)`."""
+    points = tables.controls.points
+    return ((tables.lower[:, None] <= points) & (points <= tables.upper[:, None])).all(axis=2)
+
+
+def shock_mean(tables: Tables, outcomes: Array) -> Array:
     """Return the mean over the last axis, the shock. An outcome that cannot happen may be infinite."""
     return (tables.probability * np.where(tables.probability > 0, outcomes, 0)).sum(axis=-1)
 
 
 def stage_means(tables: Tables, stage_terms: Array, terminal_terms: Array) -> Array:
     """Return the mean `(T, S, A)` of terms `(T, S, A, W)`, with the terminal ones `(S,)` put in the last stage."""
-    means = _mean(tables, stage_terms)
-    means[-1] += _mean(tables, np.where(tables.ends, 0, np.append(terminal_terms, 0)[tables.successor[-1]]))
+    means = shock_mean(tables, stage_terms)
+    means[-1] += shock_mean(tables, np.where(tables.ends, 0, np.append(terminal_terms, 0)[tables.successor[-1]]))
     return means
 
 
@@ -182,13 +187,12 @@ def best_mixture(tables: Tables, usage: Array, caps: Array) -> tuple[float, Arra
     return float(result.fun), -result.ineqlin.marginals
 
 
-class FiniteProcess(socpkit.DiscreteTimeProblem):
-    """The problem that the tables describe, with its costs multiplied by `cost_unit`."""
+class TabulatedStages(socpkit.DiscreteTimeProblem):
+    """The stages that the tables describe, with their costs multiplied by `cost_unit`. A subclass sets the horizon."""
 
     def __init__(self, tables: Tables, rng: Generator) -> None:
         self._tables = tables
         self.cost_unit = awkward_unit(rng)
-        self.horizon = len(tables.cost)
         self.initial_state = tables.states.points[tables.start].tolist()
         self.state_space = tables.states.spaces
         self.control_space = tables.controls.spaces
@@ -206,8 +210,6 @@ class FiniteProcess(socpkit.DiscreteTimeProblem):
         if (tables.lower > tables.controls.points[0]).any() or (tables.upper < tables.controls.points[-1]).any():
             self.control_lower = self._control_lower
             self.control_upper = self._control_upper
-        if len(tables.final_members) < len(tables.states.axes[0]):
-            self.terminal_space = [Choice(tables.final_members)] + [None] * (len(self.state_space) - 1)
         if tables.factor < 1:
             by_rate = rng.random() < 0.5
             self.discount = Discount(rate=-math.log(tables.factor)) if by_rate else Discount(factor=tables.factor)
@@ -221,9 +223,6 @@ class FiniteProcess(socpkit.DiscreteTimeProblem):
     def stage_cost(self, t: int, y: Array, u: Array, shock: Array) -> Array:
         return self.cost_unit * self._tables.cost[t][self._index(y, u, shock)]
 
-    def terminal_cost(self, y: Array) -> Array:
-        return self.cost_unit * self._tables.terminal_cost[self._tables.states.index(y)]
-
     def _ends(self, t: int, y: Array, u: Array, shock: Array) -> Array:
         return self._tables.ends[self._index(y, u, shock)]
 
@@ -235,6 +234,19 @@ class FiniteProcess(socpkit.DiscreteTimeProblem):
 
     def _control_upper(self, t: int, y: Array) -> Array:
         return self._tables.upper[self._tables.states.index(y)]
+
+
+class FiniteProcess(TabulatedStages):
+    """The same, with the tables' horizon and terminal terms."""
+
+    def __init__(self, tables: Tables, rng: Generator) -> None:
+        super().__init__(tables, rng)
+        self.horizon = len(tables.cost)
+        if len(tables.final_members) < len(tables.states.axes[0]):
+            self.terminal_space = [Choice(tables.final_members)] + [None] * (len(self.state_space) - 1)
+
+    def terminal_cost(self, y: Array) -> Array:
+        return self.cost_unit * self._tables.terminal_cost[self._tables.states.index(y)]
 
 
 class ConstrainedProcess(FiniteProcess):
