@@ -1,6 +1,7 @@
-"""A linear programme and plain policy iteration, which give the optima of problems with no end without socpkit."""
+"""A linear programme and plain value iteration, which give the optima of problems with no end without socpkit."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
@@ -8,6 +9,8 @@ from scipy import optimize, sparse
 from socpkit._core.types import Array
 
 _PROGRAMME_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+# Value iteration stops when its bounds on the cost are within this share of each other.
+_SETTLED = 1e-8
 
 
 class Process(NamedTuple):
@@ -27,6 +30,33 @@ class Process(NamedTuple):
         """Return the matrix `(nodes, pairs)` that adds up the pairs of each node."""
         pairs, nodes = self.moves.shape
         return sparse.csr_array((np.ones(pairs), (self.origins, np.arange(pairs))), (nodes, pairs))
+
+
+def tabulated(problem: Any, shape: tuple[int, ...], controls: Array) -> Process:
+    """Return the process of a problem with a `Samples` shock and one control, whose states count from 0 to `shape`."""
+    states = np.indices(shape).reshape(len(shape), -1).T
+    origins = np.repeat(np.arange(len(states)), len(controls))
+    y = states[origins].astype(float)
+    u = np.tile(controls, len(states))[:, None].astype(float)
+    if getattr(problem, "shock_probabilities", None) is None:
+        chances = np.tile(problem.shock.weights / problem.shock.weights.sum(), (len(y), 1))
+    else:
+        chances = problem.shock_probabilities(0, y, u)
+    can_end = getattr(problem, "ends", None) is not None
+
+    cost = np.zeros(len(y))
+    moves = sparse.csr_array((len(y), len(states)))
+    for outcome, chance in zip(problem.shock.array, chances.T, strict=True):
+        arguments = (0, y, u, np.tile(outcome, (len(y), 1)))
+        cost += chance * np.ravel(problem.stage_cost(*arguments))
+        successors = np.ravel_multi_index(problem.transition(*arguments).astype(int).T, shape)
+        flow = np.where(problem.ends(*arguments), 0, chance) if can_end else chance
+        moves += sparse.csr_array((flow, (np.arange(len(y)), successors)), moves.shape)
+
+    start = int(np.ravel_multi_index(np.ravel(problem.initial_state), shape))
+    if getattr(problem, "discount", None) is not None:
+        return Process(origins, moves, cost, start, problem.discount.factor)
+    return Process(origins, moves, cost, start, 1.0 if can_end else None)
 
 
 class Occupation(NamedTuple):
@@ -54,3 +84,25 @@ def least_occupation(process: Process, usage: Array | None = None, caps: Array |
     if not result.success:
         raise ValueError(result.message)
     return Occupation(float(result.fun), result.x, -result.ineqlin.marginals)
+
+
+def iterated_cost(
+    step: Callable[[int, Array], Array], shape: tuple[int, ...], start: Any, factor: float, period: int = 1
+) -> Any:
+    """Return the value at the index `start` by value iteration, or the mean cost of a stage if `factor` is 1.
+
+    `step` maps a stage and the next values to that stage's, and applies the discount itself. The least and the greatest
+    change over a period bound all that is still to come (MacQueen's bounds).
+    """
+    value = np.zeros(shape)
+    while True:
+        previous = value
+        for t in reversed(range(period)):
+            value = step(t, value)
+        change = value - previous
+        weight = 1 / period if factor == 1 else factor**period / (1 - factor**period)
+        cost = weight * (change.min() + change.max()) / 2
+        if factor < 1:
+            cost += value[start]
+        if weight * np.ptp(change) <= _SETTLED * np.abs(cost).max():
+            return cost

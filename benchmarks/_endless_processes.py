@@ -201,7 +201,7 @@ def _allowed(tables: Tables) -> Array:
 
 
 def _communicates(process: Process) -> bool:
-    """Return whether all the nodes to which a path can return reach each other, so that the least mean is one number."""
+    """Return whether all the nodes to which a path can return reach each other, so that there is one least mean."""
     links = process.leaving() @ process.moves
     _, labels = csgraph.connected_components(links, connection="strong")
     can_return = (np.bincount(labels)[labels] > 1) | (links.diagonal() > 0)
