@@ -21,7 +21,7 @@ from socpkit.solvers._runs.start import Start
 _SETTLED_CHANGE = 0.015  # of the cost. To halve this would double the time of a solve
 _ENDLESS_ERROR = 0.004  # of the cost, that the steps may leave in a problem with no end
 _SPARE_PARTS = 1.3  # times the parts that would just bring it to that, so that one more run is enough
-_MOST_ENDLESS_PARTS = 16  # at once, since the error on long steps is not yet in proportion to them
+_MOST_ENDLESS_PARTS = 32  # at once, since the error on long steps is not yet in proportion to them
 _SHORTEST_ENDLESS_STEP = 1e-5  # of the first, for a cost that never settles
 
 
@@ -106,9 +106,13 @@ class EndlessStepsCheck(ValueStepsCheck):
         """Return the restart on steps that are split into those parts or fewer, or None if they may not be split."""
         clock = run.start.clock
         start = attrs.evolve(run.start, multipliers=run.answer.all_multipliers)
-        if not run.request.model.settings.stationary:
+        if run.request.model.settings.stationary:
+            if clock.longest < _SHORTEST_ENDLESS_STEP * self._lengths[0]:
+                return None
+            start = attrs.evolve(start, clock=Clock(clock.horizon / parts, 1))
+        else:
             parts = min(parts, (run.request.most_steps or 0) // clock.steps)
-            return Restart(start.on_split_steps(run.request, parts), finding) if parts > 1 else None
-        if clock.longest < _SHORTEST_ENDLESS_STEP * self._lengths[0]:
-            return None
-        return Restart(attrs.evolve(start, clock=Clock(clock.horizon / parts, 1)), finding)
+            if parts < 2:
+                return None
+            start = start.on_split_steps(run.request, parts)
+        return Restart(attrs.evolve(start, memory=run.answer.memory), finding)

@@ -40,8 +40,8 @@ def run_solver(
     if sample.discretisation.derivatives:
         runaway.begin_run(sample, start.guess)
     watcher = _Watcher(request, sample, record, runaway)
-    task_type = BellmanTask if request.solver._solves_bellman else Task
-    task = task_type(sample, start.guess, start.multipliers, watcher.take_report, request.estimator)
+    arguments = (sample, start.guess, start.multipliers, watcher.take_report, request.estimator)
+    task = BellmanTask(*arguments, memory=start.memory) if request.solver._solves_bellman else Task(*arguments)
     try:
         returned = request.solver.run(task)
         if isinstance(returned, SolveError):  # `Task.failure` only makes the error, and its `raise` is easy to forget

@@ -30,7 +30,7 @@ class GridApproximation(Approximation):
     ) -> None:
         self._feasible = feasible
         self._structure = structure
-        self._free_axes = free_axes
+        self.free_axes = free_axes
         stages = feasible.stages
         walled = [state for state, axis in enumerate(free_axes) if has_walls(feasible, state) and not axis.is_discrete]
         self._walls = np.hstack([ends[:, walled] for ends in feasible.viable])
@@ -47,7 +47,7 @@ class GridApproximation(Approximation):
         key = self._walls[index].tobytes()
         if key not in self._grids:
             states = range(self._feasible.stages.model.n)
-            axes = tuple(axis_at(self._feasible, index, state, self._free_axes[state]) for state in states)
+            axes = tuple(axis_at(self._feasible, index, state, self.free_axes[state]) for state in states)
             shape = [len(axis.nodes) for axis in axes]
             positions = np.indices(shape).reshape(len(axes), -1)
             positions[[state for state in states if state not in self._structure.exogenous]] = 0
@@ -63,20 +63,24 @@ class GridApproximation(Approximation):
 
     def expected(self, index: int, next_values: ValueFunction) -> ValueTable:
         assert isinstance(next_values, ValueTable)
+        expected = self.linear_expectation(index, next_values)
+        # A cubic overshoots beside a plateau at zero. A worthless option would then seem to cost something to keep.
+        if self._expectations and next_values.values[0].max() == 0:
+            values = expected.values[0]
+            np.minimum(values, 0, out=values, where=np.isfinite(values))
+        return expected
+
+    def linear_expectation(self, index: int, next_values: ValueTable) -> ValueTable:
+        """Return `expected` by the matrices alone."""
         if not self._expectations:
             return next_values
         values = next_values.values
         for expectation in self._expectations:
             values = expectation(index, values)
-        values = np.ascontiguousarray(values)
-
-        # A cubic overshoots beside a plateau at zero. A worthless option would then seem to cost something to keep.
-        if next_values.values[0].max() == 0:
-            np.minimum(values[0], 0, out=values[0], where=np.isfinite(values[0]))
-        return ValueTable(next_values.axes, values)
+        return ValueTable(next_values.axes, np.ascontiguousarray(values))
 
     def expectation_factors(self, index: int) -> list[BlockFactor]:
-        """Return `expected` as a product of matrices on the flattened values."""
+        """Return that as a product of matrices on the flattened values."""
         shape = tuple(len(axis.nodes) for axis in self._grid(index + 1)[0])
         return [expectation.factor(index, shape) for expectation in self._expectations]
 

@@ -106,11 +106,17 @@ def followed(visited: Array, explored: Array, limits: tuple[float, float], cells
     """Return nodes that are dense over the `visited` states, and also cover the `explored` ones if they are near."""
     tuning = TUNING.placement
     least, greatest = _with_width(visited.min(), visited.max(), limits)
-    width = greatest - least
     if (limits[0] >= 0 or explored.min() > 0) and _is_skewed(visited):
         widening = (greatest / least) ** tuning.margin
         return _around(visited, max(least / widening, limits[0]), min(greatest * widening, limits[1]), cells)
+    return evenly_followed(visited, explored, limits, cells)
 
+
+def evenly_followed(visited: Array, explored: Array, limits: tuple[float, float], cells: int) -> NodePlacement:
+    """Return the same, but never spaced in the logarithm."""
+    tuning = TUNING.placement
+    least, greatest = _with_width(visited.min(), visited.max(), limits)
+    width = greatest - least
     reach = tuning.most_reach * width
     lower = max(min(least - tuning.margin * width, max(explored.min(), least - reach)), limits[0])
     upper = min(max(greatest + tuning.margin * width, min(explored.max(), greatest + reach)), limits[1])

@@ -240,7 +240,7 @@ class RefinementLoop:
         self._is_at_kink = has_kink or bool(design.tie_breaks)
         if not (has_kink and self._sample.feasible.real_controls) or len(design.tie_breaks) == tuning.most_tie_breaks:
             return False
-        depth = tuning.tie_break_share * self._allowed_cost_error
+        depth = tuning.tie_break_share * max(self._allowed_cost_error, self._tolerance * result.gap)
         sweeper = design.sweeper(self._resolution)
         tie_break = find_tie_break(
             self._sample.feasible.stages,
@@ -393,6 +393,7 @@ class RefinementLoop:
             cost_error=float(cost_error),
             simulation=self._shown_paths(verification.paths),
             simulated_paths=verification.path_count,
+            memory=self,
             cost_scale=self._scale,
             values_behind=None if self._model.settings.feedback else sweep.policy,
         )

@@ -219,6 +219,9 @@ class EndlessTuning(NamedTuple):
         The level at which the search for a lone real control may start. A long run repeats it at every step.
     widest_reach : int
         The level at which a grid has about eight times its first number of cells.
+    runaway_growth : float
+        The cost is infinite if each level moves it this many times more than the last. Twice the reach can at most
+        double the change in a finite one.
     explored_stages : tuple of int
         The fewest and the most stages of the exploration.
     explosion : float
@@ -244,6 +247,7 @@ class EndlessTuning(NamedTuple):
     most_first_cells: int = 1024
     finest_first_search: int = 1
     widest_reach: int = 4
+    runaway_growth: float = 4.0
     explored_stages: tuple[int, int] = (16, 256)
     explosion: float = 100.0
     negligible: float = 0.05

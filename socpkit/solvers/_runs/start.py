@@ -30,6 +30,7 @@ class Start:
     scheme: str
     shift: MeasureShift | None = None  # of the measures, to what more paths have shown
     engine: str | None = None  # if it is to change
+    memory: object = None  # that of an earlier answer
 
     def continued_from(self, answer: Iterate) -> "Start":
         """Return this start with an answer as its first guess."""

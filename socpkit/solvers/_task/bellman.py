@@ -4,13 +4,21 @@ That solver works on stages and hard limits, and its policy holds the model. Non
 class is private, and plug-ins do not get it.
 """
 
+import attrs
+
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.solvers._task.iterate import Iterate
 from socpkit.solvers._task.task import Task
 
 
+@attrs.frozen(eq=False, slots=False)
 class BellmanTask(Task):
-    """A task with access to its sample, and reports that are already in the driver's form."""
+    """A task with access to its sample, and reports that are already in the driver's form.
+
+    Its `memory` is that of the solver's last iterate, if this run only shortens the time steps.
+    """
+
+    memory: object = None
 
     @property
     def sample(self) -> SampledProblem:

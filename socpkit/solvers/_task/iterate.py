@@ -31,6 +31,7 @@ class Iterate:
     simulation: Paths | None = None
     simulated_paths: int | None = None
     cost_scale: float = 0.0  # the size of which its tolerance is a share, which for a cost near zero is larger
+    memory: object = None  # what the solver would like to have back, if it is run again on shorter steps
     values_behind: ValuePolicy | None = None  # the policy of which a schedule is the path
 
     @property

@@ -15,6 +15,7 @@ GMRES needs only the product, and is fast on a chain that mixes quickly. A chain
 neighbours, so that its LU factors are sparse. We therefore try GMRES first, and then precondition it with those.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -69,6 +70,15 @@ class ChainSolution(NamedTuple):
         """The vector x."""
         return self.relative + self.mean / self.decay
 
+    def plus(self, other: "ChainSolution") -> "ChainSolution":
+        """Return the solution for the sum of the two right sides."""
+        is_accurate = self.is_accurate and other.is_accurate
+        return ChainSolution(self.relative + other.relative, self.mean + other.mean, self.decay, is_accurate)
+
+    def times(self, factor: float) -> "ChainSolution":
+        """Return the solution for a multiple of the right side."""
+        return self._replace(relative=factor * self.relative, mean=factor * self.mean)
+
 
 class Deflation(NamedTuple):
     """What a chain on which no path ends must know of its constant eigenvector."""
@@ -85,83 +95,81 @@ class SolverMemory:
 
 
 class PolicyChain:
-    """Φ as the product of its `factors`, in the order of time. Each has `shape`, `nnz`, `@` and `tocsr`."""
+    """θ Φ, for Φ as the product of its `factors`, in the order of time. Each has `shape`, `nnz`, `@` and `tocsr`."""
 
-    def __init__(self, factors: Sequence[Any], deflation: Deflation | None, memory: SolverMemory) -> None:
+    def __init__(self, factors: Sequence[Any], theta: float, deflation: Deflation | None, memory: SolverMemory) -> None:
         self._factors = factors
+        self._theta = theta
         self._deflation = deflation
         self._memory = memory
         self._size = factors[0].shape[0]
         self._unknowns = sum(factor.shape[0] for factor in factors)
-        self._factorised: tuple[float, Any] | None = None  # θ, and the LU factors for it
 
-    def solve(self, right_side: Array, theta: float) -> ChainSolution:
+    def solve(self, right_side: Array) -> ChainSolution:
         """Return the solution for one `right_side` `(nodes,)`, which is zero at the forbidden nodes."""
         is_accurate = False
         solution = np.zeros(self._size)
         if not (self._memory.needs_factors or self._unknowns <= TUNING.most_direct_unknowns):
-            solution, is_accurate = self._gmres(right_side, theta, None)
+            solution, is_accurate = self._gmres(right_side, None)
             self._memory.needs_factors = not is_accurate
         if not is_accurate:
-            solution, is_accurate = self._by_factors(right_side, theta)
+            solution, is_accurate = self._by_factors(right_side)
 
         deflation = self._deflation
         if deflation is None:
             return ChainSolution(solution, 0.0, 1.0, is_accurate)
-        return ChainSolution(solution, solution[deflation.reference], 1 - theta * deflation.discount, is_accurate)
+        return ChainSolution(solution, solution[deflation.reference], 1 - self._theta * deflation.discount, is_accurate)
 
-    def _left_side(self, x: Array, theta: float) -> Array:
+    def _left_side(self, x: Array) -> Array:
         moved = x
         for factor in reversed(self._factors):
             moved = factor @ moved
-        result = x - theta * moved
+        result = x - self._theta * moved
         if self._deflation is not None:
             result += self._deflation.is_allowed * x[self._deflation.reference]
         return result
 
-    def _is_accurate(self, solution: Array, right_side: Array, theta: float, tolerance: float) -> bool:
+    def _is_accurate(self, solution: Array, right_side: Array, tolerance: float) -> bool:
         """Return whether the residual is small beside the right side, or is only the rounding of a large solution."""
-        residual = np.linalg.norm(self._left_side(solution, theta) - right_side)
+        residual = np.linalg.norm(self._left_side(solution) - right_side)
         rounding = 100 * np.finfo(float).eps * np.linalg.norm(solution)
         return bool(residual <= tolerance * np.linalg.norm(right_side) + rounding)
 
-    def _gmres(self, right_side: Array, theta: float, preconditioner: Any) -> tuple[Array, bool]:
+    def _gmres(self, right_side: Array, preconditioner: Any) -> tuple[Array, bool]:
         shape = (self._size, self._size)
         solution, _ = linalg.gmres(
-            linalg.LinearOperator(shape, lambda x: self._left_side(x, theta), dtype=float),
+            linalg.LinearOperator(shape, self._left_side, dtype=float),
             right_side,
             rtol=TUNING.tolerance,
             restart=TUNING.restart,
             maxiter=TUNING.most_restarts,
             M=None if preconditioner is None else linalg.LinearOperator(shape, preconditioner, dtype=float),
         )
-        return solution, self._is_accurate(solution, right_side, theta, TUNING.acceptable)
+        return solution, self._is_accurate(solution, right_side, TUNING.acceptable)
 
-    def _by_factors(self, right_side: Array, theta: float) -> tuple[Array, bool]:
-        if self._factorised is None or self._factorised[0] != theta:
-            self._factorised = None  # frees its memory for the new ones
-            self._factorised = (theta, self._lu_factors(theta))
-        factors = self._factorised[1]
+    def _by_factors(self, right_side: Array) -> tuple[Array, bool]:
+        factors = self._lu_factors
         if factors is None:
-            return self._gmres(right_side, theta, None)
+            return self._gmres(right_side, None)
 
         def preconditioner(x: Array) -> Array:
             return factors.solve(np.pad(x, (0, self._unknowns - self._size)))[: self._size]
 
         solution = preconditioner(right_side)
-        if self._is_accurate(solution, right_side, theta, TUNING.tolerance):
+        if self._is_accurate(solution, right_side, TUNING.tolerance):
             return solution, True
-        return self._gmres(right_side, theta, preconditioner)
+        return self._gmres(right_side, preconditioner)
 
-    def _lu_factors(self, theta: float) -> Any:
-        """Return the factors of the system with the values before each factor as unknowns, or None if that fails.
+    @functools.cached_property
+    def _lu_factors(self) -> Any:
+        """The factors of the system with the values before each factor as unknowns, or None if that fails.
 
         The product itself would be dense.
         """
         if sum(factor.nnz for factor in self._factors) > TUNING.most_factor_entries:
             return None
         matrices = [factor.tocsr() for factor in self._factors]
-        matrices[-1] = theta * matrices[-1]
+        matrices[-1] = self._theta * matrices[-1]
         moves = sparse.block_diag(matrices, format="coo")
         # Each factor reads the unknowns of the next one, and the last reads those of the first.
         next_columns = (moves.col + self._size) % self._unknowns

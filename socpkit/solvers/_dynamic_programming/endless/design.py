@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from socpkit._bellman.table import Axis
+from socpkit._bellman.trend import Trend
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
@@ -43,6 +44,14 @@ class EndlessBuilder(ApproximationBuilder):
         if self._grid is None:
             raise OptionError("With horizon = math.inf, the values are held on a grid. Leave regressor out.")
         super().require_affordable(resolution)
+
+    def continue_from(self, earlier: "EndlessBuilder") -> None:
+        """Take over what a run of the same problem on longer time steps has learnt."""
+        self._placements = dict(earlier._placements)
+        self._geometric = dict(earlier._geometric)
+        self._poles = dict(earlier._poles)
+        self._control_scales = earlier._control_scales
+        self._warm_start = earlier._warm_start
 
     def _cure_for_size(self) -> str:
         return "Use fewer states or choices, or a shorter period, or set a finite horizon."
@@ -121,7 +130,12 @@ class EndlessBuilder(ApproximationBuilder):
         if state in self._geometric:
             return GeometricPlacement.of(self._geometric[state], visited, cells)
         if state not in self._exogenous:
-            return super()._followed(state, visited)
+            lower, upper = self._limits(state)
+            if state in self._poles:
+                return super()._followed(state, visited)
+            if math.isfinite(lower) and math.isinf(upper) and visited.max() > lower:
+                return GeometricPlacement.on_half_line(lower, visited, cells)
+            return placement.evenly_followed(visited, self._explored(state), (lower, upper), cells)
         middle = np.median(visited)
         stretched = (middle + TUNING.exploration.inflation * (visited - middle)).clip(*self._limits(state))
         sample = np.concatenate([self._exploration.of_state(state), stretched])
@@ -135,7 +149,11 @@ class EndlessBuilder(ApproximationBuilder):
         if state in self._geometric:
             geometric = self._geometric[state]
             visited = geometric.origin + geometric.followed_distances(visited)
-        return super()._fits(state, visited, may_shrink and state not in (*self._geometric, *self._exogenous))
+        current = self._placements[state]
+        if not isinstance(current, GeometricPlacement):
+            return super()._fits(state, visited, may_shrink and state not in self._exogenous)
+        is_covered = super()._fits(state, visited, may_shrink=False)
+        return is_covered and (state in self._geometric or not may_shrink or current.suits(visited))
 
     @property
     def is_provisional(self) -> bool:
@@ -198,4 +216,8 @@ class EndlessBuilder(ApproximationBuilder):
         tolerance = tuning.grid_tolerance if self.directions else tuning.exact_tolerance
         affordable = TUNING.effort.largest_sweep * tuning.passes / self.work(resolution)
         most_steps = int(np.clip(affordable, *tuning.most_steps))
-        return EndlessSweeper(self._sample, grid, self.plan(resolution), self._warm_start, tolerance, most_steps)
+        open_states = [
+            state for state in self._endogenous if self._is_open(state) and not grid.free_axes[state].log_scale
+        ]
+        trend = Trend(tuple(grid.free_axes), tuple(open_states)) if open_states else None
+        return EndlessSweeper(self._sample, grid, self.plan(resolution), trend, self._warm_start, tolerance, most_steps)

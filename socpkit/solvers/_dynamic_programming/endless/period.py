@@ -1,27 +1,36 @@
-"""Bellman's operator over one period, and the Markov chain of the policy that is greedy for it.
+"""Bellman's operator over one period, and the linear map of the policy that is greedy for it.
 
 `PeriodOperator` takes the values at the start of the next period back through the stages, as a finite sweep does. The
-result is a `PeriodPass`, which holds each stage's best controls. Values are flat arrays over the nodes of a grid, and
-are infinite at the forbidden ones. There are k constraints.
+result is a `PeriodPass`, which holds each stage's best controls. Under those controls the operator is affine:
+
+    values = terms + Φ next values + S coefficients.
+
+Φ is the policy's `PolicyChain`, which stays on the grid. S adds what the p coefficients of any `Trend` make of the
+states beyond it. Values are flat arrays over the nodes of a grid, and are infinite at the
+forbidden ones. There are k constraints.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from socpkit._bellman.lookahead import Lookahead
 from socpkit._bellman.table import ValueTable
+from socpkit._bellman.trend import Trend, TrendedTable, read_states
 from socpkit._bellman.weights import InterpolationWeights
 from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
-from socpkit.solvers._dynamic_programming.endless.chain import Deflation, PolicyChain, SolverMemory
+from socpkit.solvers._dynamic_programming.endless.chain import ChainSolution, Deflation, PolicyChain, SolverMemory
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
 from socpkit.solvers._dynamic_programming.sweep import StageMinima, start_rule
 from socpkit.solvers._dynamic_programming.switches import find_switches
 
 _OUTCOMES_PER_PASS = 2**18  # that are turned into weights at once, which bounds the memory
+_STABLE_FEEDBACK = 1 - 1e-5  # The trend of a random walk feeds back on itself in full, but for rounding.
+_UNSTABLE_SHIFT = 1.5  # times the growth of an unstable trend, which then rises about threefold at each step
 
 
 class SolvedStage(NamedTuple):
@@ -36,6 +45,8 @@ class PeriodPass(NamedTuple):
 
     stages: list[SolvedStage]
     gain: float
+    coefficients: Array  # (p,): of the trend
+    is_linear: bool  # whether those are the best fit, which did not have to be made convex
 
     def values(self, index: int) -> Array:
         """Return the values at the start of one stage."""
@@ -43,10 +54,11 @@ class PeriodPass(NamedTuple):
 
 
 class LinearStage(NamedTuple):
-    """One stage under fixed controls: its values are the `terms`, plus the product of the `factors` and the next."""
+    """One stage under fixed controls. Its arrays are zero at the forbidden nodes."""
 
-    terms: Array  # (1 + k, nodes), which are zero at the forbidden nodes
-    factors: list[Any]
+    terms: Array  # (1 + k, nodes): the cost and the constraints
+    trend_terms: Array  # (p, nodes): what each coefficient of the trend adds to the mean of the next values
+    factors: list[Any]  # whose product takes the next values to their discounted mean
 
 
 class PeriodOperator:
@@ -57,104 +69,179 @@ class PeriodOperator:
         feasible: FeasibleSet,
         grid: GridApproximation,
         exogenous: tuple[int, ...],
+        trend: Trend | None,
         minimise: Callable[[int, ValueTable], StageMinima],
-        memory: SolverMemory,
     ) -> None:
         self.feasible = feasible
         self.grid = grid
-        self._stages = feasible.stages
-        self._exogenous = exogenous
+        self.exogenous = exogenous
+        self.trend = trend
         self._minimise = minimise
-        self._memory = memory
         self._starts = start_rule(feasible)
-        self.length = self._stages.distinct
-        self.discount = float(self._stages.factors[: self.length].prod())
+        self.length = feasible.stages.distinct
+        self.discount = float(feasible.stages.factors[: self.length].prod())
 
     def __call__(self, values: Array, gain: float) -> PeriodPass:
         """Return the pass from these values at the end of the period. The `gain` is taken off at each stage."""
+        best_fit = self.coefficients_of(values[None], np.isfinite(values))[0]
+        coefficients = best_fit if self.trend is None else self.trend.convex(best_fit)
         stages = []
         for index in reversed(range(self.length)):
-            continuation = self.grid.expected(index, self.grid.function(index + 1, values[None]))
+            expected = self.grid.linear_expectation(index, self.grid.function(index + 1, values[None]))
+            continuation = self.with_trend(expected, coefficients[None])
             stages.append(SolvedStage(continuation, self._minimise(index, continuation)))
             values = stages[-1].minima.least - gain
-        return PeriodPass(stages[::-1], gain)
+        return PeriodPass(stages[::-1], gain, coefficients, is_linear=coefficients is best_fit)
+
+    def coefficients_of(self, values: Array, is_allowed: Array) -> Array:
+        """Return the trend `(outputs, p)` of the last stage's continuation, for `values` `(outputs, nodes)`."""
+        if self.trend is None:
+            return np.zeros((len(values), 0))
+        table = self.grid.function(self.length, np.where(is_allowed, values, np.inf))
+        expected = self.grid.linear_expectation(self.length - 1, table)
+        return self.trend.fitted(expected, np.isfinite(expected.values[0]).ravel())
+
+    def with_trend(self, table: ValueTable, coefficients: Array) -> ValueTable:
+        """Return a continuation that goes on beyond the grid by the trend, if there is one."""
+        return table if self.trend is None else TrendedTable(table.axes, table.values, self.trend, coefficients)
 
     def at_start(self, values: Array) -> float:
         """Return the mean over the initial states of a function with these values at the first nodes."""
         return float(self.grid.function(0, values[None])(self._starts.values.T) @ self._starts.probabilities)
 
-    def start_is_forbidden(self, period: PeriodPass) -> bool:
-        """Return whether a pass gives an infinite value to some initial state."""
-        return not np.isfinite(self.at_start(period.values(0)))
-
-    def largest_cost(self, period: PeriodPass) -> float:
-        """Return the largest size of a stage's Lagrangian under the controls of a pass."""
-        weights = period.stages[0].minima.lookahead.weights
-        return max(float(np.abs(weights @ stage.terms).max()) for stage in self.linearised(period))
-
-    def linearised(self, period: PeriodPass, with_switches: bool = False) -> list[LinearStage]:
-        """Return the stages under the controls of a pass.
-
-        `with_switches` lets a node share its cell with a neighbour's control, as the constraints need.
-        """
-        return [self._linear_stage(index, stage, with_switches) for index, stage in enumerate(period.stages)]
-
-    def chain(self, stages: list[LinearStage], values: Array) -> PolicyChain:
-        """Return the chain of those stages, on the nodes at which the `values` are finite."""
-        factors = [factor for stage in stages for factor in stage.factors]
-        if self._stages.model.may_end:
-            return PolicyChain(factors, None, self._memory)
-        is_allowed = np.isfinite(values)
+    def deflation(self, is_allowed: Array) -> Deflation | None:
+        """Return what a chain on the allowed nodes needs, if no path ends."""
+        model = self.feasible.stages.model
+        if model.may_end:
+            return None
         # Relative values are measured from this node, so one near the start keeps the most digits there.
-        offsets = self.grid.points(0)[:-1] - self._stages.model.settings.initial_state[:, None]
+        offsets = self.grid.points(0)[:-1] - model.settings.initial_state[:, None]
         distances = np.abs(offsets / self.feasible.sizes[:, None]).sum(axis=0)
-        reference = int(np.where(is_allowed, distances, np.inf).argmin())
-        return PolicyChain(factors, Deflation(is_allowed, reference, self.discount), self._memory)
-
-    def _linear_stage(self, index: int, stage: SolvedStage, with_switches: bool) -> LinearStage:
-        least, controls, lookahead = stage.minima
-        points = self.grid.points(index)
-        rows = np.flatnonzero(np.isfinite(least))
-        choosers = rows  # the nodes whose controls those rows take
-        shares = np.ones(len(rows))
-        if with_switches:
-            pairs = self.grid.neighbours(index)
-            switches = find_switches(self._stages, index, lookahead, points, least, controls, pairs)
-            own_shares = 1 - np.bincount(switches.rows, switches.shares, len(least))[rows]
-            shares = np.concatenate([own_shares, switches.shares])
-            choosers = np.concatenate([rows, switches.neighbours])
-            rows = np.concatenate([rows, switches.rows])
-
-        weights = InterpolationWeights(stage.continuation, self._exogenous)
-        terms = np.zeros((1 + self._stages.model.k, len(least)))
-        moves = sparse.csr_array((len(least), stage.continuation.values[0].size))
-        size = max(1, _OUTCOMES_PER_PASS // lookahead.shock_count)
-        for start in range(0, len(rows), size):
-            run = slice(start, start + size)
-            moves = moves + _add_outcomes(
-                lookahead, weights, points, rows[run], controls[:, choosers[run]], shares[run], terms
-            )
-        return LinearStage(terms, [moves, *self.grid.expectation_factors(index)])
+        return Deflation(is_allowed, int(np.where(is_allowed, distances, np.inf).argmin()), self.discount)
 
 
-def _add_outcomes(
-    lookahead: Lookahead,
-    weights: InterpolationWeights,
-    points: Array,
-    rows: Array,
-    controls: Array,
-    shares: Array,
-    terms: Array,
-) -> Any:
-    """Add to `terms` those `shares` of the stage at some `rows` of the points. Return the matrix of their moves."""
-    outcomes = lookahead.outcomes(points[:, rows], controls)
-    for total, means in zip(terms, outcomes.terms, strict=True):
-        total += np.bincount(rows, shares * means, len(total))
-    shocks, columns = np.nonzero(outcomes.factors)
-    return weights.sums(
-        states=outcomes.next_states[shocks, :, columns].T,
-        offsets=points[-1, rows[columns]],
-        factors=outcomes.factors[shocks, columns] * shares[columns],
-        rows=rows[columns],
-        row_count=points.shape[1],
-    )
+class LinearPeriod:
+    """The operator under the controls of one pass, times `theta`, on the nodes that are allowed.
+
+    `with_switches` lets a node share its cell with a neighbour's control, as the constraints need.
+    """
+
+    def __init__(
+        self,
+        operator: PeriodOperator,
+        period: PeriodPass,
+        is_allowed: Array,
+        theta: float,
+        memory: SolverMemory,
+        with_switches: bool = False,
+    ) -> None:
+        self._operator = operator
+        self._is_allowed = is_allowed
+        self._theta = theta
+        self.stages = [_linear_stage(operator, *each, with_switches) for each in enumerate(period.stages)]
+        factors = [factor for stage in self.stages for factor in stage.factors]
+        self._chain = PolicyChain(factors, theta, operator.deflation(is_allowed), memory)
+
+    def sums_backward(self, terms: list[Array], last: Array) -> list[Array]:
+        """Return what is still to come `(outputs, nodes)` at each time, of each stage's `terms` and of the `last`."""
+        values = [last]
+        for stage, own_terms in zip(reversed(self.stages), reversed(terms), strict=True):
+            future = values[-1].T
+            for factor in reversed(stage.factors):
+                future = factor @ future
+            values.append(own_terms + future.T)
+        return values[::-1]
+
+    def solve_with_fixed_trend(self, right_side: Array) -> ChainSolution:
+        """Return the values of a cost `(nodes,)` in each period, if the trend's coefficients do not follow them."""
+        return self._chain.solve(self._is_allowed * right_side)
+
+    def solve(self, right_side: Array) -> ChainSolution:
+        """Return the same if they do, by the Woodbury identity.
+
+        Unless the policy `is_stable`, that would be a false solution. The feedback is then damped until it is stable.
+        """
+        solution = self.solve_with_fixed_trend(right_side)
+        if self._operator.trend is None or math.isinf(self._growth):
+            return solution
+        shift = 1.0 if self.is_stable else _UNSTABLE_SHIFT * self._growth
+        system = shift * np.eye(len(self._feedback)) - self._feedback
+        coefficients = np.linalg.lstsq(system, self._coefficients_of([solution])[:, 0])[0]
+        for response, coefficient in zip(self._responses, coefficients, strict=True):
+            solution = solution.plus(response.times(coefficient))
+        return solution
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether the trend's feedback on itself dies out. If not, the policy has an infinite cost."""
+        return self._operator.trend is None or self._growth < _STABLE_FEEDBACK
+
+    @functools.cached_property
+    def _growth(self) -> float:
+        """The greatest factor by which a trend raises itself."""
+        return float(np.linalg.eigvals(self._feedback).real.max()) if np.isfinite(self._feedback).all() else math.inf
+
+    @functools.cached_property
+    def _responses(self) -> list[ChainSolution]:
+        """The values that one unit of each coefficient adds."""
+        terms = [stage.trend_terms for stage in self.stages]
+        over_one_period = self.sums_backward(terms, np.zeros(terms[0].shape))[0]
+        return list(map(self.solve_with_fixed_trend, over_one_period))
+
+    @functools.cached_property
+    def _feedback(self) -> Array:
+        """The matrix `(p, p)` from the coefficients to those of the values that they add."""
+        return self._coefficients_of(self._responses)
+
+    def _coefficients_of(self, solutions: list[ChainSolution]) -> Array:
+        relative = np.array([solution.relative for solution in solutions])  # A constant has no trend.
+        return self._operator.coefficients_of(self._theta * relative, self._is_allowed).T
+
+
+def _linear_stage(operator: PeriodOperator, index: int, stage: SolvedStage, with_switches: bool) -> LinearStage:
+    stages = operator.feasible.stages
+    least, controls, lookahead = stage.minima
+    points = operator.grid.points(index)
+    rows = np.flatnonzero(np.isfinite(least))
+    choosers = rows  # the nodes whose controls those rows take
+    shares = np.ones(len(rows))
+    if with_switches:
+        switches = find_switches(stages, index, lookahead, points, least, controls, operator.grid.neighbours(index))
+        own_shares = 1 - np.bincount(switches.rows, switches.shares, len(least))[rows]
+        shares = np.concatenate([own_shares, switches.shares])
+        choosers = np.concatenate([rows, switches.neighbours])
+        rows = np.concatenate([rows, switches.rows])
+
+    weights = InterpolationWeights(stage.continuation, operator.exogenous)
+    terms = np.zeros((1 + stages.model.k, len(least)))
+    trend_terms = np.zeros((0 if operator.trend is None else operator.trend.size, len(least)))
+    moves = sparse.csr_array((len(least), stage.continuation.values[0].size))
+    size = max(1, _OUTCOMES_PER_PASS // lookahead.shock_count)
+    for start in range(0, len(rows), size):
+        run = slice(start, start + size)
+        own_points = points[:, rows[run]]
+        outcomes = lookahead.outcomes(own_points, controls[:, choosers[run]])
+        _add_by_row(terms, rows[run], shares[run] * outcomes.terms)
+
+        # From here on there is one entry for each outcome that can occur.
+        can_occur = outcomes.factors.ravel() != 0
+        states = read_states(outcomes.next_states, own_points, operator.exogenous)[:, can_occur]
+        factors = (shares[run] * outcomes.factors).ravel()[can_occur]
+        origins = np.tile(rows[run], len(outcomes.factors))[can_occur]
+        if operator.trend is not None:
+            edges, excursions = operator.trend.split(states)
+            beyond = excursions.indices
+            _add_by_row(trend_terms, origins[beyond], factors[beyond] * excursions.terms)
+            to_middles = excursions.shares * factors[beyond]
+            factors[beyond] -= to_middles
+            states = np.hstack([edges, excursions.middles])
+            factors = np.concatenate([factors, to_middles])
+            origins = np.concatenate([origins, origins[beyond]])
+        moves = moves + weights.sums(states, points[-1, origins], factors, origins, len(least))
+    return LinearStage(terms, trend_terms, [moves, *operator.grid.expectation_factors(index)])
+
+
+def _add_by_row(totals: Array, rows: Array, values: Array) -> None:
+    """Add each column of `values` to the column of `totals` that its entry of `rows` names."""
+    for total, own_values in zip(totals, values, strict=True):
+        total += np.bincount(rows, own_values, len(total))

@@ -5,6 +5,9 @@ leave the neighbourhood of its lower end, the *origin*, in one stage. Its nodes 
 distance from there, and its values are interpolated and extrapolated in that logarithm too. Powers and logarithms are
 then nearly exact, and extrapolation cannot make a growing state seem to have an infinite cost.
 
+Any other state with only a lower limit, such as savings, gets nodes that are even near that limit and logarithmic far
+from it.
+
 Where a grid ends short of a state's limit, `widened` moves that end, so that its effect on the cost can be measured.
 """
 
@@ -35,6 +38,10 @@ class GeometricTuning(NamedTuple):
         Paths are not followed beyond these. Further widening goes by its effect on the cost.
     beside_origin, still_near : float
         A state is geometric if from the first distance it stays within the second. So does y ** 0.1.
+    half_line_span : float
+        The grid of a state that is not geometric reaches at least this many times its mean distance from its limit.
+    half_line_drift : float
+        It is placed anew if the policy's paths change that mean by this factor.
     pure_log_scale : float
         The share of the lowest node's distance, down to which the coordinate is a logarithm.
     """
@@ -46,6 +53,8 @@ class GeometricTuning(NamedTuple):
     highest: float = 1e9
     beside_origin: float = 1e-30
     still_near: float = 1e-3
+    half_line_span: float = 30.0
+    half_line_drift: float = 8.0
     pure_log_scale: float = 1e-30
 
 
@@ -88,6 +97,18 @@ class GeometricPlacement(NodePlacement):
             return cls(state.origin, upper, cells, origin=state.origin, log_scale=nearest)
         nearest = max(nearest, TUNING.deepest * abs(state.origin))  # Nearer nodes would differ only by rounding.
         return cls(state.origin + nearest, upper, cells, origin=state.origin, log_scale=TUNING.pure_log_scale * nearest)
+
+    @classmethod
+    def on_half_line(cls, limit: float, visited: Array, cells: int) -> "GeometricPlacement":
+        """Return the nodes from a lower `limit` on, for `visited` states of which some lie above it."""
+        distances = visited - limit
+        upper = limit + max(TUNING.half_line_span * distances.mean(), 2 * distances.max())
+        return cls(limit, upper, cells, origin=limit, log_scale=distances.mean())
+
+    def suits(self, visited: Array) -> bool:
+        """Return whether nodes `on_half_line` are neither too coarse nor too fine for the `visited` states."""
+        ratio = (visited.mean() - self.origin) / self.log_scale
+        return bool(ratio <= 0 or 1 / TUNING.half_line_drift < ratio < TUNING.half_line_drift)
 
     def nodes(self, cells: int) -> Array:
         first, last = np.arcsinh((np.array([self.lower, self.upper]) - self.origin) / self.log_scale)

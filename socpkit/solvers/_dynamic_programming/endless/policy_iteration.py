@@ -12,8 +12,8 @@ With no discount, a policy may never end, or may keep to several sets of states 
 singular. So each period gets a tiny *vanishing discount*, which is lowered until its own effect is negligible. A value
 that instead grows in proportion shows that the problem has no answer.
 
-Beyond the grid the values are extrapolated, so a policy that lets an unlimited state explode has a solution too, but a
-false one. Such a policy is evaluated only over a short horizon, which is a damped step, until a stable one is found.
+A policy that lets an unlimited state explode has an infinite cost, but its linear system has a solution too. So the
+step under such a policy is damped. The trend beyond the grid then rises at each step, until a stable policy is best.
 """
 
 import enum
@@ -23,8 +23,8 @@ import numpy as np
 
 from socpkit._core.types import Array
 from socpkit.problems._endless import Criterion
-from socpkit.solvers._dynamic_programming.endless.chain import ChainSolution, PolicyChain
-from socpkit.solvers._dynamic_programming.endless.period import PeriodOperator, PeriodPass
+from socpkit.solvers._dynamic_programming.endless.chain import ChainSolution, SolverMemory
+from socpkit.solvers._dynamic_programming.endless.period import LinearPeriod, PeriodOperator, PeriodPass
 
 
 class IterationTuning(NamedTuple):
@@ -36,26 +36,23 @@ class IterationTuning(NamedTuple):
         The shares that each period loses, in turn. The first keeps eight digits in any value that grows as its inverse.
     rounding : float
         A residual below this share of the values around it is only rounding.
-    dampings : tuple of float
-        The further shares that are tried in turn, for a step under an unstable policy.
-    most_damped_steps : int
+    most_unstable_steps : int
         If no policy is stable after so many, none is.
     largest_value : float
-        Nor is any if a value grows beyond this.
+        Nor is any if a value grows beyond this. Larger ones are about to overflow.
     settled_change : float
         The start has a finite value all the same if the last step moved it by less than this share.
     patience : int
         The steps in which the residual must halve, once it is no longer that of a policy which is improving.
     positive_share : float
-        After an exact evaluation no residual is positive. One of this share of the largest shows the noise of a search.
+        Exact policy iteration only lowers the values. A rise by this share of the largest change shows noise.
     negligible_rate : float
         A value that grows by less than this share of the largest stage cost in each period grows only by rounding.
     """
 
     vanishing_discounts: tuple[float, ...] = (1e-8, 1e-12)
     rounding: float = 3e-14
-    dampings: tuple[float, ...] = (1e-3, 4e-3, 0.016, 0.06, 0.25, 1.0)
-    most_damped_steps: int = 60
+    most_unstable_steps: int = 60
     largest_value: float = 1e50
     settled_change: float = 1e-6
     patience: int = 8
@@ -86,21 +83,21 @@ class FixedPoint(NamedTuple):
 class HowardIteration:
     """One run on an `operator`, to a relative `tolerance` and in at most so many steps."""
 
-    def __init__(self, operator: PeriodOperator, tolerance: float, most_steps: int) -> None:
+    def __init__(self, operator: PeriodOperator, memory: SolverMemory, tolerance: float, most_steps: int) -> None:
+        self._memory = memory
         self._operator = operator
         self._tolerance = tolerance
         self._most_steps = most_steps
         stages = operator.feasible.stages
         self._criterion = stages.model.criterion
         self._is_mean = self._criterion is Criterion.LONG_RUN_MEAN
-        space = stages.limits.states
-        self._extrapolates = bool(np.isinf(space.upper - space.lower).any())
 
         self._values: Array
         self._gain = 0.0  # of a stage
         self._vanishing_discount = 0.0
         self._period: PeriodPass  # the latest, from `_values`
-        self._chain: PolicyChain | None = None  # of that pass, once it is needed
+        self._linear_period: LinearPeriod | None = None  # of that pass, once it is needed
+        self._largest_value = 0.0  # of all the passes
 
     def run(self, values: Array, gain: float) -> FixedPoint:
         """Iterate from these finite values at the first nodes, and this gain."""
@@ -125,31 +122,29 @@ class HowardIteration:
     def _iterate(self) -> FixedPoint:
         """Iterate at the present vanishing discount."""
         progress = _Progress()
-        damped_steps = 0
+        unstable_steps = 0
         previous_cost = np.inf
         for _ in range(self._most_steps):
             residuals = self._residuals()
+            has_overflowed = self._largest_value > TUNING.largest_value
             if self._start_is_forbidden:
+                return self._result(0.0, Defect.INFINITE_TOTAL if has_overflowed else None)
+            size = float(np.abs(residuals / self._allowed_residuals()).max())
+            if size <= 1:
                 return self._result(0.0)
-            scaled = residuals / self._allowed_residuals()
-            is_stable = not self._extrapolates or self._is_stable(0.0)
-            if is_stable and np.abs(scaled).max() <= 1:
-                return self._result(0.0)
-            if is_stable and progress.has_stalled(scaled):
+            is_stable = self._linear.is_stable
+            if is_stable and progress.has_stalled(size):
                 return self._result(self._error_at_start(residuals))
 
-            damping = 0.0
-            if not is_stable:
-                damped_steps += 1
-                largest = np.abs(self._values[np.isfinite(self._values)]).max()
-                if damped_steps > TUNING.most_damped_steps or largest > TUNING.largest_value:
-                    change = abs(self._cost - previous_cost)
-                    if change <= TUNING.settled_change * abs(self._cost):  # Only states that it avoids explode.
-                        return self._result(damped_steps * change)
-                    return self._result(np.inf, Defect.INFINITE_TOTAL)
-                damping = next(filter(self._is_stable, TUNING.dampings), TUNING.dampings[-1])
+            unstable_steps += not is_stable
+            if unstable_steps > TUNING.most_unstable_steps or (has_overflowed and not is_stable):
+                change = abs(self._cost - previous_cost)
+                if change <= TUNING.settled_change * abs(self._cost):  # Only states that it avoids explode.
+                    return self._result(unstable_steps * change)
+                return self._result(np.inf, Defect.INFINITE_TOTAL)
             previous_cost = self._cost
-            self._step(progress.step_length * residuals, damping)
+            changes = self._step(progress.step_length * residuals, follows_trend=self._period.is_linear)
+            progress.note(residuals if self._is_mean else changes)
         self._residuals()
         return self._result(np.inf)
 
@@ -161,11 +156,12 @@ class HowardIteration:
 
     def _residuals(self) -> Array:
         """Make a pass, and return its residuals. While the forbidden nodes spread, this is value iteration."""
-        self._chain = None
+        self._linear_period = None
         while True:
             self._period = self._operator((1 - self._vanishing_discount) * self._values, self._gain)
             was_forbidden = np.isinf(self._values)
             values = np.where(was_forbidden, np.inf, self._period.values(0))
+            self._largest_value = max(self._largest_value, np.abs(values[np.isfinite(values)]).max(initial=0))
             if np.array_equal(np.isinf(values), was_forbidden):
                 return np.where(was_forbidden, 0.0, values - self._values)
             self._values = values
@@ -181,36 +177,25 @@ class HowardIteration:
             allowed = self._tolerance * decay * np.maximum(sizes, abs(self._cost))
         return allowed + rounding + np.finfo(float).tiny
 
-    def _solve(self, right_side: Array, damping: float = 0.0) -> ChainSolution:
-        if self._chain is None:
-            self._chain = self._operator.chain(self._operator.linearised(self._period), self._values)
-        return self._chain.solve(right_side, (1 - self._vanishing_discount) * (1 - damping))
+    @property
+    def _linear(self) -> LinearPeriod:
+        if self._linear_period is None:
+            theta = 1 - self._vanishing_discount
+            is_allowed = np.isfinite(self._values)
+            self._linear_period = LinearPeriod(self._operator, self._period, is_allowed, theta, self._memory)
+        return self._linear_period
 
-    def _step(self, residuals: Array, damping: float) -> None:
-        change = self._solve(residuals, damping)
-        if not np.isfinite(change.relative).all():
-            change = self._solve(residuals, damping=1.0)
-        if not self._is_mean:
-            self._values = self._values + change.total
-            return
-        values = self._values + change.relative
-        offset = self._operator.at_start(values)
-        self._values = values - offset
-        self._gain += (change.mean + self._vanishing_discount * offset) / self._operator.length
-
-    def _is_stable(self, damping: float) -> bool:
-        """Return whether the chain adds up a positive cost that grows as the value does, to a positive total."""
-        is_allowed = np.isfinite(self._values)
-        values = self._period.values(0)
-        excess = np.where(is_allowed, values - values[is_allowed].min(), 0.0)
-        if not excess.any():
-            return True
-        typical = np.median(excess[excess > 0])
-        if not self._is_mean:
-            return bool((self._solve(excess + typical * is_allowed, damping).total[is_allowed] > 0).all())
-        # The mean would swamp the total. The relative values must instead be higher where the cost is.
-        relative = self._solve(excess, damping).relative
-        return bool((relative[excess >= typical] >= relative[is_allowed & (excess == 0)].min()).all())
+    def _step(self, residuals: Array, follows_trend: bool) -> Array:
+        """Evaluate the greedy policy, and return the change in the values."""
+        linear = self._linear
+        solution = linear.solve(residuals) if follows_trend else linear.solve_with_fixed_trend(residuals)
+        changes = solution.total
+        if self._is_mean:
+            offset = self._operator.at_start(self._finite_values + solution.relative)
+            changes = solution.relative - offset
+            self._gain += (solution.mean + self._vanishing_discount * offset) / self._operator.length
+        self._values = self._values + changes
+        return changes
 
     # What the values say
 
@@ -220,7 +205,7 @@ class HowardIteration:
 
     @property
     def _start_is_forbidden(self) -> bool:
-        return self._operator.start_is_forbidden(self._period)
+        return not np.isfinite(self._operator.at_start(self._values))
 
     @property
     def _cost(self) -> float:
@@ -236,16 +221,17 @@ class HowardIteration:
 
     def _error_at_start(self, residuals: Array) -> float:
         """Return the bound on the error that follows from the residuals along the policy's own paths."""
-        solution = self._solve(np.abs(residuals))
+        solution = self._linear.solve(np.abs(residuals))
         return self._effect_on_cost(solution) if solution.is_accurate else np.inf
 
     def _effect_of_discount(self) -> tuple[float, Array]:
         """Return how much the vanishing discount moves the cost, and the nodes whose values grow as it falls."""
         values = self._finite_values
-        losses = self._solve(self._vanishing_discount * values)
+        losses = self._linear.solve(self._vanishing_discount * values)
         changes = np.abs(losses.relative - (self._operator.at_start(losses.relative) if self._is_mean else 0))
         changes[np.isinf(self._values)] = 0
-        largest_cost = self._operator.largest_cost(self._period)
+        weights = self._period.stages[0].minima.lookahead.weights
+        largest_cost = max(np.abs(weights @ stage.terms).max() for stage in self._linear.stages)
         grows = (changes > np.abs(values) / 2) & (
             self._vanishing_discount * changes > TUNING.negligible_rate * largest_cost
         )
@@ -255,7 +241,7 @@ class HowardIteration:
 
     def _start_avoids(self, nodes: Array) -> bool:
         """Return whether the start's value is finite, though that of those nodes is not."""
-        losses = self._solve(self._vanishing_discount * np.where(nodes, self._finite_values, 0.0))
+        losses = self._linear.solve(self._vanishing_discount * np.where(nodes, self._finite_values, 0.0))
         return bool(self._effect_on_cost(losses) <= self._tolerance * abs(self._cost))
 
 
@@ -268,14 +254,18 @@ class _Progress:
     def __init__(self) -> None:
         self._least = np.inf
         self._idle_steps = 0
+        self._has_risen = False
 
-    def has_stalled(self, scaled_residuals: Array) -> bool:
-        """Note one step's residuals, and return whether further steps would gain nothing."""
-        largest = np.abs(scaled_residuals).max()
-        if largest < self._least / 2:
-            self._least = largest
+    def note(self, changes: Array) -> None:
+        """Note the changes that a step has made to the values."""
+        self._has_risen = changes.max() > TUNING.positive_share * np.abs(changes).max()
+
+    def has_stalled(self, residual: float) -> bool:
+        """Note the size of the next residual, and return whether further steps would gain nothing."""
+        if residual < self._least / 2:
+            self._least = residual
             self._idle_steps = 0
-        elif scaled_residuals.max() > TUNING.positive_share * largest:
+        elif self._has_risen:
             self._idle_steps += 1
         return self._idle_steps >= TUNING.patience
 

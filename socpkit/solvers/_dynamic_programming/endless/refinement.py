@@ -36,6 +36,20 @@ class EndlessRefinement(RefinementLoop):
         self._has_diverged = False  # in the latest run
         self._divergences = 0
         self._costs_by_reach: dict[int, float] = {}
+        self._is_warm = isinstance(task.memory, EndlessRefinement) and self._continue_from(task.memory)
+
+    def _continue_from(self, earlier: "EndlessRefinement") -> bool:
+        """Start from the grid of a run on longer time steps, if the states have the same roles. Return whether so."""
+        if earlier._design.structure.exogenous != self._design.structure.exogenous:
+            return False
+        self._design.continue_from(earlier._design)
+        if self._design.is_affordable(earlier._resolution):
+            self._resolution = earlier._resolution
+        return True
+
+    def _warm_up(self) -> None:
+        if not self._is_warm:
+            super()._warm_up()
 
     def _solve(self) -> DualResult:
         result = super()._solve()
@@ -50,11 +64,12 @@ class EndlessRefinement(RefinementLoop):
     def _check_reach_settles(self, sweep: Sweep) -> None:
         """Raise if the cost has moved ever faster as the grid was widened, and is now far from where it began."""
         self._costs_by_reach[self._resolution.reach] = sweep.totals[0]
-        if self._resolution.reach < TUNING.endless.widest_reach:
-            return
         costs = list(self._costs_by_reach.values())
         changes = np.abs(np.diff(costs))
-        if (np.diff(changes) > 0).all() and changes[-1] > abs(costs[0]):
+        if len(changes) < 2 or changes[-1] <= abs(costs[0]):
+            return
+        is_widest = self._resolution.reach == TUNING.endless.widest_reach
+        if (changes[1:] > (1 if is_widest else TUNING.endless.runaway_growth) * changes[:-1]).all():
             raise infinite_cost_error(self._model.criterion)
 
     # Simulations

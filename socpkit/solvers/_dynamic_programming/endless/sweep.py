@@ -4,21 +4,26 @@ Policy iteration finds the Lagrangian's values. Each constraint is then the solu
 chain of the same policy. There are k constraints.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from socpkit._bellman.endless_policy import EndlessPolicy
 from socpkit._bellman.long_run import infinite_cost_error
 from socpkit._bellman.lookahead import LookaheadPlan
-from socpkit._bellman.table import ValueFunction, ValueTable
+from socpkit._bellman.table import ValueTable
+from socpkit._bellman.trend import Trend
 from socpkit._core.errors import ProblemError, SocpError
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.problems._endless import Criterion
 from socpkit.solvers._dynamic_programming.endless.chain import SolverMemory
-from socpkit.solvers._dynamic_programming.endless.period import LinearStage, PeriodOperator
+from socpkit.solvers._dynamic_programming.endless.period import LinearPeriod, PeriodOperator
 from socpkit.solvers._dynamic_programming.endless.policy_iteration import Defect, FixedPoint, HowardIteration
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
 from socpkit.solvers._dynamic_programming.sweep import StageMinima, Sweep, Sweeper
+
+_SHOWN_SHARE = 1e-6  # of the greater of two means, below which the other is only the vanishing discount's effect
 
 
 class SeveralMeansError(ProblemError):
@@ -33,6 +38,13 @@ class WarmStart:
     policy: EndlessPolicy | None = None
 
 
+class _ConstraintValues(NamedTuple):
+    by_time: list[Array]  # (k, nodes): what is still to come at each time of the period, and at its end
+    means: Array  # (k,): in the long run, or zeros under another criterion
+    coefficients: Array  # (k, p): of their trends
+    is_accurate: bool
+
+
 class EndlessSweeper(Sweeper):
     """Solves one approximation, to a relative `tolerance` and in at most so many steps of policy iteration."""
 
@@ -41,12 +53,14 @@ class EndlessSweeper(Sweeper):
         sample: SampledProblem,
         grid: GridApproximation,
         plan: LookaheadPlan,
+        trend: Trend | None,
         warm_start: WarmStart,
         tolerance: float,
         most_steps: int,
     ) -> None:
         super().__init__(sample, grid, plan)
         self._grid = grid
+        self._trend = trend
         self._warm_start = warm_start
         self._tolerance = tolerance
         self._most_steps = most_steps
@@ -61,14 +75,15 @@ class EndlessSweeper(Sweeper):
             def minimise(index: int, continuation: ValueTable) -> StageMinima:
                 return self._minima(index, continuation, weights, map_chunks)
 
-            operator = PeriodOperator(self._feasible, self._grid, self._plan.exogenous, minimise, self._memory)
-            fixed_point = HowardIteration(operator, self._tolerance, self._most_steps).run(*self._first_values())
+            operator = PeriodOperator(self._feasible, self._grid, self._plan.exogenous, self._trend, minimise)
+            iteration = HowardIteration(operator, self._memory, self._tolerance, self._most_steps)
+            fixed_point = iteration.run(*self._first_values())
 
-        policy, constraint_means, is_accurate = self._policy(operator, fixed_point, weights)
+        policy, constraints = self._policy(operator, fixed_point, weights)
         totals, forbidden_start = self._from_start(policy)
         if self._is_mean and forbidden_start is None:
-            totals = np.concatenate([[policy.gain - multipliers @ constraint_means], constraint_means])
-        error = fixed_point.error if is_accurate else np.inf
+            totals = np.concatenate([[policy.gain - multipliers @ constraints.means], constraints.means])
+        error = fixed_point.error if constraints.is_accurate else np.inf
         failure = self._failure(fixed_point, operator)
         if failure is None and forbidden_start is None and np.isfinite(error):
             self._warm_start.policy = policy
@@ -87,19 +102,23 @@ class EndlessSweeper(Sweeper):
 
     def _policy(
         self, operator: PeriodOperator, fixed_point: FixedPoint, weights: Array
-    ) -> tuple[EndlessPolicy, Array, bool]:
-        """Return the policy, the long-run means `(k,)` of its constraints, and whether those were found accurately."""
+    ) -> tuple[EndlessPolicy, _ConstraintValues]:
+        """Return the policy, and the values of its constraints."""
         stages = self._stages
         period = fixed_point.period
         lagrangians = [*(period.values(index) for index in range(operator.length)), fixed_point.values]
         lagrangians[0] = np.where(np.isinf(fixed_point.values), np.inf, lagrangians[0])
-        constraints, means, is_accurate = self._constraint_values(operator, fixed_point)
+        constraints = self._constraint_values(operator, fixed_point)
 
-        tables: list[ValueFunction] = []
-        for index, (lagrangian, own_constraints) in enumerate(zip(lagrangians, constraints, strict=True)):
+        tables = []
+        for index, (lagrangian, own_constraints) in enumerate(zip(lagrangians, constraints.by_time, strict=True)):
             outputs = np.vstack([lagrangian, np.where(np.isfinite(lagrangian), own_constraints, np.inf)])
             tables.append(self._grid.function(index, outputs))
-        continuations = [self._grid.expected(index, table) for index, table in enumerate(tables[1:])]
+        coefficients = np.vstack([period.coefficients, constraints.coefficients])
+        continuations = [
+            operator.with_trend(self._grid.expected(index, table), coefficients)
+            for index, table in enumerate(tables[1:])
+        ]
 
         repeats = stages.count // operator.length
         policy = EndlessPolicy(
@@ -115,35 +134,33 @@ class EndlessSweeper(Sweeper):
             stationary=stages.model.settings.stationary,
             gain=float(period.gain),
         )
-        return policy.on(self._feasible), means, is_accurate
+        return policy.on(self._feasible), constraints
 
-    def _constraint_values(self, operator: PeriodOperator, fixed_point: FixedPoint) -> tuple[list[Array], Array, bool]:
-        """Return the constraints' values `(k, nodes)` at each time, their means, and whether the solves succeeded."""
+    def _constraint_values(self, operator: PeriodOperator, fixed_point: FixedPoint) -> _ConstraintValues:
         k = self._stages.model.k
         means = np.zeros(k)
         is_allowed = np.isfinite(fixed_point.values)
         if k == 0 or not is_allowed.any():
-            return (
-                [np.zeros((k, self._grid.points(index).shape[1])) for index in range(operator.length + 1)],
-                means,
-                True,
-            )
+            zeros = [np.zeros((k, self._grid.points(index).shape[1])) for index in range(operator.length + 1)]
+            return _ConstraintValues(zeros, means, np.zeros((k, len(fixed_point.period.coefficients))), True)
 
-        stages = operator.linearised(fixed_point.period, with_switches=True)
-        chain = operator.chain(stages, fixed_point.values)
         theta = 1 - fixed_point.vanishing_discount
+        linear = LinearPeriod(operator, fixed_point.period, is_allowed, theta, self._memory, with_switches=True)
         last = np.zeros((k, len(is_allowed)))
-        is_accurate = True
-        for row, over_one_period in enumerate(_sums_backward(stages, last, means)[0]):
-            solution = chain.solve(is_allowed * over_one_period, theta)
-            is_accurate &= solution.is_accurate
+        over_one_period = linear.sums_backward([stage.terms[1:] for stage in linear.stages], last)[0]
+        solutions = list(map(linear.solve, over_one_period))
+        for row, solution in enumerate(solutions):
             if self._is_mean:
                 offset = operator.at_start(solution.relative)
-                last[row] = solution.relative - offset
+                last[row] = theta * (solution.relative - offset)
                 means[row] = (solution.mean + solution.decay * offset) / operator.length
             else:
-                last[row] = solution.total
-        return _sums_backward(stages, theta * last, means), means, is_accurate
+                last[row] = theta * solution.total
+
+        coefficients = operator.coefficients_of(last, is_allowed)
+        terms = [stage.terms[1:] - means[:, None] + coefficients @ stage.trend_terms for stage in linear.stages]
+        is_accurate = all(solution.is_accurate for solution in solutions)
+        return _ConstraintValues(linear.sums_backward(terms, last), means, coefficients, is_accurate)
 
     def _failure(self, fixed_point: FixedPoint, operator: PeriodOperator) -> SocpError | None:
         if fixed_point.defect is None:
@@ -151,27 +168,25 @@ class EndlessSweeper(Sweeper):
         if fixed_point.defect is Defect.INFINITE_TOTAL:
             return infinite_cost_error(self._stages.model.criterion)
 
+        states = self._grid.points(0)[:-1]
+        values = np.where(np.isfinite(fixed_point.values), fixed_point.values, np.nan)
+        nodes = [np.nanargmin(values), np.nanargmax(values)]
+
         # Under a vanishing discount ε, the value of a state with the mean g is about g / ε.
-        means = fixed_point.period.gain + fixed_point.vanishing_discount * fixed_point.values / operator.length
-        means = np.where(np.isfinite(means), means, np.nan).round(
-            7 - int(np.log10(np.abs(means[np.isfinite(means)]).max()))
-        )
-        best, worst = (self._grid.points(0)[:-1, node] for node in (np.nanargmin(means), np.nanargmax(means)))
-        error = SeveralMeansError(
-            f"The long-run mean depends on the start: it is {np.nanmin(means) + 0:.5g} from "
-            f"{self._stages.describe(0, best)}, and {np.nanmax(means) + 0:.5g} from {self._stages.describe(0, worst)}. "
-            f"Set a discount, or leave out of state_space the states that cannot be reached or left."
-        )
+        means = fixed_point.period.gain + fixed_point.vanishing_discount * values[nodes] / operator.length
+        means[np.abs(means) < _SHOWN_SHARE * np.abs(means).max()] = 0
+        best, worst = states[:, nodes].T
+        space = self._stages.limits.states
+        if np.isinf(space.upper - space.lower).any():  # The means are then those of wherever the grid happens to end.
+            error = SeveralMeansError(
+                "The long-run mean depends on the start, or is not finite: an unlimited state stands still or wanders "
+                "off, and never forgets where it began. Set a discount, or keep that state within limits."
+            )
+        else:
+            error = SeveralMeansError(
+                f"The long-run mean depends on the start: it is {means[0]:.5g} from {self._stages.describe(0, best)}, "
+                f"and {means[1]:.5g} from {self._stages.describe(0, worst)}. Set a discount, or leave out of "
+                f"state_space the states that cannot be reached or left."
+            )
         error.worst = worst
         return error
-
-
-def _sums_backward(stages: list[LinearStage], last: Array, means: Array) -> list[Array]:
-    """Return the constraints `(k, nodes)` still to come at each time, from the `last`. Each stage gives up `means`."""
-    values = [last]
-    for stage in reversed(stages):
-        future = values[-1].T
-        for factor in reversed(stage.factors):
-            future = factor @ future
-        values.append(stage.terms[1:] - means[:, None] + future.T)
-    return values[::-1]
