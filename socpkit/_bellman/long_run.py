@@ -121,6 +121,7 @@ class LongRun:
         self._normals = _normal_numbers(sample, block, paths)
         self._given = None if given is None else given[:, first:last].swapaxes(1, 2)
         self._states = self._feasible.confined(0, np.broadcast_to(sample.noise.draw(block).start, (model.n, paths)))
+        self.starts = self._states.copy()
         self._alive = np.arange(paths)
 
         self.steps = 0

@@ -43,12 +43,13 @@ _JUMPY_MARGIN = 16  # times fewer cells than could be afforded, which leaves roo
 _COARSEST_LEVEL = -1  # at which a solve may start, so that there is still a coarser one to compare with
 _FINEST_FIRST_SEARCH = 3  # the level at which one control is scanned in 64 cells
 _SCALE_DRIFT = 8  # by which a control's size may differ from the scale of its search
-_WIDE_INTERVAL = 30  # times the largest control, from which an even scan would waste its points
 _NO_NODES = np.zeros(0)
 
 
 class ApproximationBuilder:
     """The nodes and the rules for one `sample`, under one `estimator`."""
+
+    _wide_interval = TUNING.placement.wide_interval
 
     def __init__(self, sample: SampledProblem, estimator: ConditionalExpectation) -> None:
         self._sample = sample
@@ -203,7 +204,7 @@ class ApproximationBuilder:
             return scale or float(self._feasible.sizes[moved].max(initial=0)) or 1.0
         typical = float(sizes[sizes > 0].mean())
         if scale == EVEN_SCALE:
-            return typical if self._widths[control] > _WIDE_INTERVAL * sizes.max() else scale
+            return typical if self._widths[control] > self._wide_interval * sizes.max() else scale
         if sizes.max() >= SEARCH_TUNING.reach * scale / 2 > 0:
             return UNKNOWN_SCALE
         return scale if typical / _SCALE_DRIFT < scale < typical * _SCALE_DRIFT else typical
@@ -249,6 +250,10 @@ class ApproximationBuilder:
                 break
             resolution = finer
         return resolution
+
+    def compared_resolution(self, resolution: Resolution, directions: list[str]) -> Resolution:
+        """Return the resolution whose sweep shows the error of this one in those directions."""
+        return resolution.moved(directions, -1)
 
     def _cells(self, state: int, resolution: Resolution) -> int:
         level = resolution.exogenous if state in self._exogenous else resolution.states

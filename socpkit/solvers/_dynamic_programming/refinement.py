@@ -154,7 +154,8 @@ class RefinementLoop:
         """Return the difference from a sweep that is one level coarser in those directions."""
         if not directions:
             return _SweepDifference(0.0, np.zeros(self._model.k))
-        coarser = self._design.sweeper(self._resolution.moved(directions, -1))(sweep.multipliers)
+        resolution = self._design.compared_resolution(self._resolution, directions)
+        coarser = self._design.sweeper(resolution)(sweep.multipliers)
         if coarser.forbidden_start is not None or coarser.failure:
             return _SweepDifference(np.inf, np.zeros(self._model.k))
 

@@ -31,6 +31,8 @@ class PlacementTuning(NamedTuple):
         The finest even lattice on which the kinks of a store's value are sought.
     most_values, repeats : int
         An exogenous state that takes at most so many values, each this often on average, has them as its nodes.
+    wide_interval : float
+        A control's interval is this many times its largest value on the paths, before an even scan wastes its points.
     """
 
     endogenous_cells: tuple[int, ...] = (32, 16, 8)
@@ -47,6 +49,7 @@ class PlacementTuning(NamedTuple):
     most_lattice_cells: int = 100
     most_values: int = 400
     repeats: int = 8
+    wide_interval: float = 30.0
 
 
 class ExplorationTuning(NamedTuple):
@@ -217,6 +220,8 @@ class EndlessTuning(NamedTuple):
         No state starts with more, since every sweep solves linear systems on them.
     finest_first_search : int
         The level at which the search for a lone real control may start. A long run repeats it at every step.
+    wide_interval : float
+        As for the first grid, but sooner. The errors of a coarse search keep policy iteration from settling.
     widest_reach : int
         The level at which a grid has about eight times its first number of cells.
     runaway_growth : float
@@ -230,6 +235,12 @@ class EndlessTuning(NamedTuple):
         A simulation runs until this share of the weight is left. The value function stands in for that rest.
     fewest_steps, most_simulated_steps : int
         The limits on a simulation whose states settle before then, or never do.
+    confirming_steps : int
+        Those of a run on shorter time steps than one that has passed.
+    confirming_share : float
+        It goes on all the same if it has found an error of this share of the tolerance.
+    warm_up_paths : int
+        The paths that show where the first grid should lie.
     shown_steps : int
         Those that a solution keeps for its fan charts.
     most_divergences : int
@@ -246,6 +257,7 @@ class EndlessTuning(NamedTuple):
     short_period: int = 4
     most_first_cells: int = 1024
     finest_first_search: int = 1
+    wide_interval: float = 5.0
     widest_reach: int = 4
     runaway_growth: float = 4.0
     explored_stages: tuple[int, int] = (16, 256)
@@ -253,6 +265,9 @@ class EndlessTuning(NamedTuple):
     negligible: float = 0.05
     fewest_steps: int = 64
     most_simulated_steps: int = 4000
+    confirming_steps: int = 128
+    confirming_share: float = 0.05
+    warm_up_paths: int = 16
     shown_steps: int = 500
     most_divergences: int = 3
     continuous_factor: float = 3.0

@@ -35,6 +35,8 @@ from socpkit.solvers._dynamic_programming.tuning import TUNING
 class EndlessBuilder(ApproximationBuilder):
     """The nodes and the rules for an endless problem, whose estimator must be the grid."""
 
+    _wide_interval = TUNING.endless.wide_interval
+
     def __init__(self, sample: SampledProblem, estimator: ConditionalExpectation) -> None:
         self._geometric: dict[int, GeometricState] = {}
         self._warm_start = WarmStart()
@@ -188,6 +190,11 @@ class EndlessBuilder(ApproximationBuilder):
         resolution = super().first_resolution()
         finest = TUNING.endless.finest_first_search if len(self._feasible.real_controls) == 1 else 0
         return resolution._replace(controls=min(resolution.controls, finest))
+
+    def compared_resolution(self, resolution: Resolution, directions: list[str]) -> Resolution:
+        """Return the coarser one, but with a finer search. A coarser search would call for a needlessly slow policy."""
+        coarser = super().compared_resolution(resolution, directions)
+        return coarser._replace(controls=resolution.controls + 1) if "controls" in directions else coarser
 
     def _counts(self, resolution: Resolution) -> list[int]:
         counts = super()._counts(resolution)

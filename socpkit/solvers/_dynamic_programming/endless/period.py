@@ -223,21 +223,20 @@ def _linear_stage(operator: PeriodOperator, index: int, stage: SolvedStage, with
         outcomes = lookahead.outcomes(own_points, controls[:, choosers[run]])
         _add_by_row(terms, rows[run], shares[run] * outcomes.terms)
 
-        # From here on there is one entry for each outcome that can occur.
-        can_occur = outcomes.factors.ravel() != 0
-        states = read_states(outcomes.next_states, own_points, operator.exogenous)[:, can_occur]
-        factors = (shares[run] * outcomes.factors).ravel()[can_occur]
-        origins = np.tile(rows[run], len(outcomes.factors))[can_occur]
+        states = read_states(outcomes.next_states, own_points, operator.exogenous)
+        factors = shares[run] * outcomes.factors
         if operator.trend is not None:
-            edges, excursions = operator.trend.split(states)
-            beyond = excursions.indices
-            _add_by_row(trend_terms, origins[beyond], factors[beyond] * excursions.terms)
-            to_middles = excursions.shares * factors[beyond]
-            factors[beyond] -= to_middles
-            states = np.hstack([edges, excursions.middles])
-            factors = np.concatenate([factors, to_middles])
-            origins = np.concatenate([origins, origins[beyond]])
-        moves = moves + weights.sums(states, points[-1, origins], factors, origins, len(least))
+            parts = operator.trend.parts(states)
+            weighted_terms = np.where(factors[:, None] != 0, factors[:, None] * parts.terms, 0.0)
+            _add_by_row(trend_terms, rows[run], weighted_terms.sum(axis=0))
+            middle_factors = np.where(factors != 0, parts.shares * factors, 0.0)
+            states = np.concatenate([parts.edges, parts.middles])
+            factors = np.concatenate([factors - middle_factors, middle_factors])
+
+        shocks, columns = np.nonzero(factors)
+        origins = rows[run][columns]
+        reached = states[shocks, :, columns].T
+        moves = moves + weights.sums(reached, points[-1, origins], factors[shocks, columns], origins, len(least))
     return LinearStage(terms, trend_terms, [moves, *operator.grid.expectation_factors(index)])
 
 

@@ -48,8 +48,13 @@ class EndlessRefinement(RefinementLoop):
         return True
 
     def _warm_up(self) -> None:
-        if not self._is_warm:
-            super()._warm_up()
+        """Warm up as usual, on the few paths that a rough range needs."""
+        if self._is_warm:
+            return
+        paths = self._paths
+        self._paths = min(paths, TUNING.endless.warm_up_paths)
+        super()._warm_up()
+        self._paths = paths
 
     def _solve(self) -> DualResult:
         result = super()._solve()
@@ -77,25 +82,20 @@ class EndlessRefinement(RefinementLoop):
     def _verify(self, sweep: Sweep, paths: int, key: int) -> Verification:
         assert isinstance(sweep.policy, EndlessPolicy)
         fresh = self._sample.fresh(paths, key).resampled(source="plain")
-        length = self._run_length(paths)
         outputs = []
         doubt = np.zeros(1 + self._model.k)
         kept = None
         for block in fresh.noise.blocks:
             run = LongRun(fresh, block, sweep.policy, sweep.policy, kept=paths)
-            ending = run.run_to_end(length)
+            ending = self._run_to_end(run, sweep, paths)
             self._has_diverged |= ending is RunEnding.DIVERGES
-            own_paths = run.paths
-            estimates = run.estimates
-            estimates[0] += sweep.multiplier @ estimates[1:]
-            if not self._is_mean:
-                estimates -= start_deviations(sweep, own_paths.states[0].T, key)
+            estimates = self._lagrangian_estimates(run, sweep)
             outputs.append(estimates)
             if ending is RunEnding.TOO_SHORT:  # What it has found so far may go on, or may not.
                 found = estimates.mean(axis=1) - sweep.lagrangian_totals
                 doubt = np.maximum(doubt, np.abs(found))
             if kept is None:
-                kept = own_paths.first(max(1, KEPT_POINTS // run.steps))
+                kept = run.paths.first(max(1, KEPT_POINTS // run.steps))
                 self._sizes = run.sizes
 
         assert kept is not None
@@ -103,14 +103,31 @@ class EndlessRefinement(RefinementLoop):
         errors = np.hypot(fresh.noise.standard_error(joined), doubt)
         return self._exact_if_confirmed(sweep, Verification(joined.mean(axis=1), errors, joined.shape[1], kept))
 
-    def _run_length(self, paths: int) -> RunLength:
-        """Return the limits of a run. An exact answer needs only a short one, to test the engine and to be drawn."""
+    def _run_to_end(self, run: LongRun, sweep: Sweep, paths: int) -> RunEnding:
+        """Run for as long as the answer needs, or as can be afforded."""
         tuning = TUNING.endless
-        if not self._design.directions:
-            return RunLength(tuning.negligible, tuning.fewest_steps, tuning.fewest_steps)
+        length = RunLength(tuning.negligible, tuning.fewest_steps, tuning.fewest_steps)
+        if not self._design.directions:  # An exact answer needs a run only to test the engine, and to be drawn.
+            return run.run_to_end(length)
+
+        if self._is_warm:  # A whole run on longer steps has confirmed this grid. A part that finds nothing will do.
+            ending = run.run_to_end(length._replace(most=tuning.confirming_steps))
+            lagrangian = sweep.lagrangian_totals[0]
+            found = abs(self._lagrangian_estimates(run, sweep)[0].mean() - lagrangian)
+            if ending is not RunEnding.TOO_SHORT or found <= tuning.confirming_share * self._tolerance * abs(
+                lagrangian
+            ):
+                return ending
         affordable = TUNING.effort.largest_simulation / (self._design.work_per_state(self._resolution) * paths)
-        most = int(np.clip(affordable, tuning.fewest_steps, tuning.most_simulated_steps))
-        return RunLength(tuning.negligible, tuning.fewest_steps, most)
+        return run.run_to_end(
+            length._replace(most=int(np.clip(affordable, length.fewest, tuning.most_simulated_steps)))
+        )
+
+    def _lagrangian_estimates(self, run: LongRun, sweep: Sweep) -> Array:
+        """Return each path's estimates `(1 + k, paths)` of the Lagrangian and the constraints."""
+        estimates = run.estimates
+        estimates[0] += sweep.multiplier @ estimates[1:]
+        return estimates if self._is_mean else estimates - start_deviations(sweep, run.starts, self._simulations)
 
     def _exact_if_confirmed(self, sweep: Sweep, verification: Verification) -> Verification:
         """Return the sweep's own figures in place of the run's, if the sweep is exact and the run does not deny it."""
