@@ -322,3 +322,18 @@ class Queue(socpkit.DiscreteTimeProblem):
         process = tabulated(self, (41,), np.linspace(0, 0.7, controls))
         best = least_occupation(process, process.origins[None], np.array([self.constraint_upper]))
         return best.cost, float(best.multiplier[0])
+
+
+MODELS = (
+    Inventory,
+    Growth,
+    Machine,
+    Retirement,
+    JobSearch,
+    JobSearchWithSeparation,
+    HouseSale,
+    Harvest,
+    DailyTracking,
+    WindyCrossing,
+    Queue,
+)

@@ -64,7 +64,7 @@ class MeanSeasonalStore(SeasonalStore):
 
 
 class SeasonalHydro(socpkit.DiscreteTimeProblem):
-    """Monthly releases for ever, with a seasonal lognormal inflow and spill. The releases keep to the grid of levels."""
+    """Monthly releases for ever, with a seasonal lognormal inflow and spill. Levels and releases share one grid."""
 
     optimum = -133261.5
     horizon = math.inf
@@ -202,3 +202,6 @@ class Saving(socpkit.DiscreteTimeProblem):
         pair = [above - 1, above]
         ahead = np.interp(first, savings[pair], iterated_cost(step, savings.shape, pair, 0.96))
         return float(1 / (self.initial_state - first) + 0.96 * ahead)
+
+
+MODELS = (SeasonalStore, MeanSeasonalStore, SeasonalHydro, FlooredHydro, PerpetualPut, Saving)

@@ -51,7 +51,7 @@ _MODELS = (
 _FIRST_SEED = 200
 
 
-def _first_solve(model: type, horizon: int | None = None) -> tuple[float, float, float]:
+def first_solve(model: type, horizon: int | None = None) -> tuple[float, float, float]:
     """Return the seconds, the cost and the memory that a solve adds, in MiB."""
     problem = model()
     if horizon is not None:
@@ -65,7 +65,7 @@ def _peer_solve(module: str, function: str) -> tuple[float, float]:
     return timed(getattr(importlib.import_module(f"benchmarks.peers.{module}"), function))
 
 
-def _relative_error(value: Any, exact: Any) -> float:
+def relative_error(value: Any, exact: Any) -> float:
     return float(np.abs(np.asarray(value) / exact - 1).max())
 
 
@@ -74,11 +74,11 @@ def _races(rounds: int) -> Iterator[str]:
     goals = []
     for model, module, function, most_ratio in _RACES:
         laps = [
-            (in_fresh_process(_first_solve, model), in_fresh_process(_peer_solve, module, function))
+            (in_fresh_process(first_solve, model), in_fresh_process(_peer_solve, module, function))
             for _ in range(rounds)
         ]
         ours, theirs = (statistics.median(lap[side][0] for lap in laps) for side in (0, 1))
-        our_error, their_error = (_relative_error(result[1], model().optimum) for result in laps[-1])
+        our_error, their_error = (relative_error(result[1], model().optimum) for result in laps[-1])
         rows.append((model.__name__, module.strip("_"), ours, theirs, our_error, their_error))
         goals.append(at_most(f"{model.__name__}: time over the peer's", ours / theirs, most_ratio))
     yield table(("model", "peer", "time (s)", "peer's time (s)", "error", "peer's error"), rows)
@@ -90,10 +90,8 @@ def _models(models: tuple[type, ...]) -> str:
     for model in models:
         problem = model()
         seconds, solution = timed(lambda problem=problem: socpkit.solve(problem))
-        multiplier_error = (
-            _relative_error(solution.multiplier, problem.multiplier) if len(solution.multiplier) else None
-        )
-        error = _relative_error(solution.cost, problem.optimum)
+        multiplier_error = relative_error(solution.multiplier, problem.multiplier) if len(solution.multiplier) else None
+        error = relative_error(solution.cost, problem.optimum)
         rows.append((model.__name__, str(solution.status), error, multiplier_error, seconds))
     return table(("model", "status", "cost error", "multiplier error", "time (s)"), rows)
 
@@ -106,13 +104,13 @@ def _families(count: int) -> str:
             problem, optimum, *_ = family(seed)
             solution = socpkit.solve(problem)
             if solution.converged:
-                errors.append(_relative_error(solution.cost, optimum))
+                errors.append(relative_error(solution.cost, optimum))
         rows.append((family.__name__, count, len(errors), max(errors, default=None)))
     return table(("family", "problems", "converged", "worst error of those"), rows)
 
 
 def _growth(horizons: tuple[int, ...]) -> str:
-    runs = [in_fresh_process(_first_solve, _decisions.Battery, horizon) for horizon in horizons]
+    runs = [in_fresh_process(first_solve, _decisions.Battery, horizon) for horizon in horizons]
     rows = [(horizon, seconds, memory) for horizon, (seconds, _, memory) in zip(horizons, runs, strict=True)]
     return table(("stages of the battery", "time (s)", "added memory (MiB)"), rows)
 
