@@ -58,10 +58,10 @@ class DefaultSizes(NamedTuple):
         For a feedback problem. Holding a policy over a step is an error of first order, and a fit needs more paths.
     bellman_steps, bellman_paths : int
         For dynamic programming, which halves the steps at least once. Its paths only test the policy, and it adds more.
-    period_steps : int
-        Its first steps in the period of a problem with no end.
+    period_steps, endless_paths : int
+        The same for a problem with no end, whose steps are those of one period and whose paths are long.
     many_stages : int
-        With more, or with no end, it starts from a quarter of those paths, since each path averages over so many.
+        With more, it starts from a quarter of those paths, since each path averages over so many.
     jump_factor : int
         Times the paths of a schedule, if the model has jumps. No mirror image cancels their noise.
     regression_copies : int
@@ -75,6 +75,7 @@ class DefaultSizes(NamedTuple):
     bellman_steps: int = 100
     bellman_paths: int = 256
     period_steps: int = 12
+    endless_paths: int = 32
     many_stages: int = 1000
     jump_factor: int = 4
     regression_copies: int = 4
@@ -263,13 +264,12 @@ def _reformulations_for(solver: Solver) -> tuple[Reformulation[Model], ...]:
 
 def _discretisation(model: Model, solver: Solver, options: types.SimpleNamespace) -> Discretisation:
     """Return the grid, the scheme and the paths of the first run."""
-    if solver._solves_bellman:
+    if model.settings.endless:
+        steps = SIZES.period_steps
+        paths = SIZES.endless_paths
+    elif solver._solves_bellman:
         steps = SIZES.bellman_steps
-        if model.settings.endless:
-            steps = SIZES.period_steps
-        is_long = model.settings.endless or (
-            model.settings.discrete_time and model.settings.horizon > SIZES.many_stages
-        )
+        is_long = model.settings.discrete_time and model.settings.horizon > SIZES.many_stages
         paths = SIZES.bellman_paths // 4 if is_long else SIZES.bellman_paths
     elif model.settings.feedback:
         steps = SIZES.policy_steps

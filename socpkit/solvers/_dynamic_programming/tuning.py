@@ -214,6 +214,8 @@ class EndlessTuning(NamedTuple):
         About how many passes over the period a sweep takes.
     most_steps : tuple of int
         The least and the greatest limit on those. A policy may improve by only one state at each.
+    choices_per_solve : int
+        A linear solve takes about as long as a pass that tries so many choices at each state.
     lone_state_cells, short_period : int
         The first cells of the only real state, in a period of at most so many stages.
     most_first_cells : int
@@ -239,6 +241,8 @@ class EndlessTuning(NamedTuple):
         Those of a run on shorter time steps than one that has passed.
     confirming_share : float
         It goes on all the same if it has found an error of this share of the tolerance.
+    cheap_step, most_cheap_paths : float, int
+        The paths are raised while a step takes no more values of the model, since Python's own overhead is then larger.
     warm_up_paths : int
         The paths that show where the first grid should lie.
     shown_steps : int
@@ -253,6 +257,7 @@ class EndlessTuning(NamedTuple):
     grid_tolerance: float = 1e-6
     passes: int = 5
     most_steps: tuple[int, int] = (100, 5000)
+    choices_per_solve: int = 64
     lone_state_cells: int = 128
     short_period: int = 4
     most_first_cells: int = 1024
@@ -263,10 +268,12 @@ class EndlessTuning(NamedTuple):
     explored_stages: tuple[int, int] = (16, 256)
     explosion: float = 100.0
     negligible: float = 0.05
-    fewest_steps: int = 64
+    fewest_steps: int = 32
     most_simulated_steps: int = 4000
     confirming_steps: int = 128
     confirming_share: float = 0.05
+    cheap_step: float = 2e4
+    most_cheap_paths: int = 256
     warm_up_paths: int = 16
     shown_steps: int = 500
     most_divergences: int = 3

@@ -26,6 +26,7 @@ from socpkit.solvers._dynamic_programming.endless.placement import (
     is_geometric,
     widened,
 )
+from socpkit.solvers._dynamic_programming.endless.policy_iteration import IterationPlan
 from socpkit.solvers._dynamic_programming.endless.sweep import EndlessSweeper, WarmStart
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
 from socpkit.solvers._dynamic_programming.placement import NodePlacement
@@ -217,14 +218,19 @@ class EndlessBuilder(ApproximationBuilder):
         return attrs.evolve(axis, nodes=widened(axis, self._domain(state), resolution.reach))
 
     def sweeper(self, resolution: Resolution) -> EndlessSweeper:
-        tuning = TUNING.endless
         grid = self._approximation(resolution)
         assert isinstance(grid, GridApproximation)
+        axes = tuple(grid.free_axes)
+        open_states = tuple(state for state in self._endogenous if self._is_open(state) and not axes[state].log_scale)
+        trend = Trend(axes, open_states) if open_states else None
+        plan = self.plan(resolution)
+        return EndlessSweeper(self._sample, grid, plan, trend, self._warm_start, self._iteration_plan(resolution))
+
+    def _iteration_plan(self, resolution: Resolution) -> IterationPlan:
+        tuning = TUNING.endless
         tolerance = tuning.grid_tolerance if self.directions else tuning.exact_tolerance
         affordable = TUNING.effort.largest_sweep * tuning.passes / self.work(resolution)
-        most_steps = int(np.clip(affordable, *tuning.most_steps))
-        open_states = [
-            state for state in self._endogenous if self._is_open(state) and not grid.free_axes[state].log_scale
-        ]
-        trend = Trend(tuple(grid.free_axes), tuple(open_states)) if open_states else None
-        return EndlessSweeper(self._sample, grid, self.plan(resolution), trend, self._warm_start, tolerance, most_steps)
+        # Without real states a pass is exact, so more of them can only help.
+        choices = self.plan(resolution).evaluations_of_q(self._feasible)
+        extra_passes = 0 if self._real_states else int(tuning.choices_per_solve / choices)
+        return IterationPlan(tolerance, int(np.clip(affordable, *tuning.most_steps)), extra_passes)

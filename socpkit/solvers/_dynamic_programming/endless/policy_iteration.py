@@ -42,6 +42,8 @@ class IterationTuning(NamedTuple):
         Nor is any if a value grows beyond this. Larger ones are about to overflow.
     settled_change : float
         The start has a finite value all the same if the last step moved it by less than this share.
+    early_steps : int
+        Most problems need no more. One that does is improving by a few states at a time.
     patience : int
         The steps in which the residual must halve, once it is no longer that of a policy which is improving.
     positive_share : float
@@ -55,6 +57,7 @@ class IterationTuning(NamedTuple):
     most_unstable_steps: int = 60
     largest_value: float = 1e50
     settled_change: float = 1e-6
+    early_steps: int = 3
     patience: int = 8
     positive_share: float = 0.01
     negligible_rate: float = 1e-11
@@ -70,6 +73,14 @@ class Defect(enum.Enum):
     SEVERAL_MEANS = enum.auto()
 
 
+class IterationPlan(NamedTuple):
+    """How far to iterate."""
+
+    tolerance: float  # relative
+    most_steps: int
+    extra_passes: int  # of value iteration after each late step. Each carries an improvement one stage further
+
+
 class FixedPoint(NamedTuple):
     """The last pass, from the `values` at the end of the period, which the vanishing discount has lowered."""
 
@@ -81,13 +92,12 @@ class FixedPoint(NamedTuple):
 
 
 class HowardIteration:
-    """One run on an `operator`, to a relative `tolerance` and in at most so many steps."""
+    """One run on an `operator`."""
 
-    def __init__(self, operator: PeriodOperator, memory: SolverMemory, tolerance: float, most_steps: int) -> None:
+    def __init__(self, operator: PeriodOperator, memory: SolverMemory, plan: IterationPlan) -> None:
         self._memory = memory
         self._operator = operator
-        self._tolerance = tolerance
-        self._most_steps = most_steps
+        self._plan = plan
         stages = operator.feasible.stages
         self._criterion = stages.model.criterion
         self._is_mean = self._criterion is Criterion.LONG_RUN_MEAN
@@ -115,7 +125,7 @@ class HowardIteration:
                 if self._is_mean or (self._values[grows] < 0).any() or not self._start_avoids(grows):
                     return result._replace(defect=Defect.SEVERAL_MEANS if self._is_mean else Defect.INFINITE_TOTAL)
                 self._values = np.where(grows, np.inf, self._values)
-            elif bias <= self._tolerance * abs(self._cost):
+            elif bias <= self._plan.tolerance * abs(self._cost):
                 return result
         return result._replace(error=result.error + bias)
 
@@ -124,7 +134,7 @@ class HowardIteration:
         progress = _Progress()
         unstable_steps = 0
         previous_cost = np.inf
-        for _ in range(self._most_steps):
+        for step in range(self._plan.most_steps):
             residuals = self._residuals()
             has_overflowed = self._largest_value > TUNING.largest_value
             if self._start_is_forbidden:
@@ -145,6 +155,8 @@ class HowardIteration:
             previous_cost = self._cost
             changes = self._step(progress.step_length * residuals, follows_trend=self._period.is_linear)
             progress.note(residuals if self._is_mean else changes)
+            if step >= TUNING.early_steps:
+                self._iterate_values(self._plan.extra_passes)
         self._residuals()
         return self._result(np.inf)
 
@@ -166,15 +178,20 @@ class HowardIteration:
                 return np.where(was_forbidden, 0.0, values - self._values)
             self._values = values
 
+    def _iterate_values(self, passes: int) -> None:
+        for _ in range(passes):
+            residuals = self._residuals()
+            self._values = self._values + residuals
+
     def _allowed_residuals(self) -> Array:
         """Return the residual at each node that keeps the error within the tolerance."""
         sizes = np.abs(self._finite_values)
         rounding = TUNING.rounding * (sizes + np.median(sizes) + abs(self._cost)) * self._operator.length**0.5
         if self._is_mean:
-            allowed = np.full(len(sizes), self._tolerance * abs(self._gain) * self._operator.length)
+            allowed = np.full(len(sizes), self._plan.tolerance * abs(self._gain) * self._operator.length)
         else:
             decay = 1 - self._operator.discount * (1 - self._vanishing_discount)
-            allowed = self._tolerance * decay * np.maximum(sizes, abs(self._cost))
+            allowed = self._plan.tolerance * decay * np.maximum(sizes, abs(self._cost))
         return allowed + rounding + np.finfo(float).tiny
 
     @property
@@ -242,7 +259,7 @@ class HowardIteration:
     def _start_avoids(self, nodes: Array) -> bool:
         """Return whether the start's value is finite, though that of those nodes is not."""
         losses = self._linear.solve(self._vanishing_discount * np.where(nodes, self._finite_values, 0.0))
-        return bool(self._effect_on_cost(losses) <= self._tolerance * abs(self._cost))
+        return bool(self._effect_on_cost(losses) <= self._plan.tolerance * abs(self._cost))
 
 
 class _Progress:

@@ -36,6 +36,8 @@ class EndlessRefinement(RefinementLoop):
         self._has_diverged = False  # in the latest run
         self._divergences = 0
         self._costs_by_reach: dict[int, float] = {}
+        cheap_paths = TUNING.endless.cheap_step / self._design.work_per_state(self._resolution)
+        self._paths = max(self._paths, int(min(cheap_paths, TUNING.endless.most_cheap_paths)))
         self._is_warm = isinstance(task.memory, EndlessRefinement) and self._continue_from(task.memory)
 
     def _continue_from(self, earlier: "EndlessRefinement") -> bool:

@@ -19,7 +19,7 @@ from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.problems._endless import Criterion
 from socpkit.solvers._dynamic_programming.endless.chain import SolverMemory
 from socpkit.solvers._dynamic_programming.endless.period import LinearPeriod, PeriodOperator
-from socpkit.solvers._dynamic_programming.endless.policy_iteration import Defect, FixedPoint, HowardIteration
+from socpkit.solvers._dynamic_programming.endless.policy_iteration import Defect, FixedPoint, HowardIteration, IterationPlan
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
 from socpkit.solvers._dynamic_programming.sweep import StageMinima, Sweep, Sweeper
 
@@ -46,7 +46,7 @@ class _ConstraintValues(NamedTuple):
 
 
 class EndlessSweeper(Sweeper):
-    """Solves one approximation, to a relative `tolerance` and in at most so many steps of policy iteration."""
+    """Solves one approximation, as often as the search for multipliers asks."""
 
     def __init__(
         self,
@@ -55,15 +55,13 @@ class EndlessSweeper(Sweeper):
         plan: LookaheadPlan,
         trend: Trend | None,
         warm_start: WarmStart,
-        tolerance: float,
-        most_steps: int,
+        iteration_plan: IterationPlan,
     ) -> None:
         super().__init__(sample, grid, plan)
         self._grid = grid
         self._trend = trend
         self._warm_start = warm_start
-        self._tolerance = tolerance
-        self._most_steps = most_steps
+        self._iteration_plan = iteration_plan
         self._memory = SolverMemory()
         self._is_mean = sample.model.criterion is Criterion.LONG_RUN_MEAN
 
@@ -76,7 +74,7 @@ class EndlessSweeper(Sweeper):
                 return self._minima(index, continuation, weights, map_chunks)
 
             operator = PeriodOperator(self._feasible, self._grid, self._plan.exogenous, self._trend, minimise)
-            iteration = HowardIteration(operator, self._memory, self._tolerance, self._most_steps)
+            iteration = HowardIteration(operator, self._memory, self._iteration_plan)
             fixed_point = iteration.run(*self._first_values())
 
         policy, constraints = self._policy(operator, fixed_point, weights)
