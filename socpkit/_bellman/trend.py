@@ -1,19 +1,21 @@
-"""Values beyond the grid, for the states of an endless problem that may leave it on either side.
+"""Values beyond the grid, for the states of an endless problem that may leave it.
 
 A table extrapolates from its outer cells. Over an infinite horizon that feeds back on those cells without end, and the
-least roughness in them can grow without limit. So here the values beyond the grid follow one quadratic Q, which is
-fitted to the whole table by least squares. What Q misses is taken from the nearest point on the edge, and further out
-from the middle of the grid:
+least roughness in them can grow without limit. So here the values beyond the grid follow a *trend* Q, which is fitted
+to the whole table by least squares. Q is quadratic, but along a logarithmic axis it is linear in a power of the state.
+What Q misses is taken from the nearest point on the edge, and further out from the middle of the grid:
 
     V(y) = Q(y) + (1 - s) (table - Q)(edge) + s (table - Q)(middle),        s = min(distance from the edge, 1).
 
-Distances are in half-widths of the grid. This is exact for a regulator, and its weights on the table are positive. The
-feedback passes only through the few coefficients of Q, where it can be measured. Without the middle, a state that
-drifts outward would stay on the edge for ever, and its value would rest on nothing else.
+This is exact for a regulator and for a power utility, and its weights on the table are positive. The feedback passes
+only through the few coefficients of Q, where it can be measured.
 
-Saved files fix the names of the classes here and of their fields.
+Without the middle, a state that drifts outward would stay on the edge for ever, and its value would rest on nothing
+else. Distances are in half-widths of the grid. Logarithmic axes do not count, since their values at the middle and at
+the edge differ by orders of magnitude. Saved files fix the names of the classes here and of their fields.
 """
 
+import enum
 import functools
 import itertools
 import math
@@ -25,7 +27,7 @@ import numpy as np
 
 from socpkit._bellman.table import Axis, Continuation, ValueTable, grid_points
 from socpkit._core.types import Array
-from socpkit._kernels.graph import Graph
+from socpkit._kernels.graph import Graph, Value
 from socpkit._kernels.kernel import Kernel
 from socpkit._storage.tags import saved
 
@@ -41,10 +43,43 @@ class TrendParts(NamedTuple):
     terms: Array  # (batch, p, rows): what each coefficient of Q adds
 
 
+class _Form(enum.Enum):
+    """The variable of Q along one axis."""
+
+    PLAIN = enum.auto()
+    LOGARITHM = enum.auto()
+    POWER = enum.auto()
+
+
+class _Range(NamedTuple):
+    """What the variable along one axis is made from. The fields are numbers, or a kernel's values."""
+
+    first: Any  # node
+    middle: Any
+    last: Any
+    lower: Any  # hard limit
+    upper: Any
+    origin: Any
+    offset: Any  # added to the distance from the origin, so that it is never zero
+    unit: Any  # the half-width, or the distance at which the power is 1
+    power: Any
+
+    def variable(self, form: _Form, x: Any) -> Any:
+        """Return the variable at x, which is at most about 1 in size on the grid."""
+        if form is _Form.PLAIN:
+            return (x - self.first) / self.unit - 1
+        ratio = ((x - self.origin).clip(0, math.inf) + self.offset) / self.unit
+        logarithm = ratio.apply("log") if isinstance(ratio, Value) else np.log(ratio)
+        if form is _Form.LOGARITHM:
+            return logarithm
+        exponent = self.power * logarithm
+        return exponent.apply("exp") if isinstance(exponent, Value) else np.exp(exponent)
+
+
 @saved("trend")
 @attrs.frozen(eq=False, slots=False)
 class Trend:
-    """The p terms of Q that differ beyond the grid. They are in coordinates that run from -1 to 1 along the `axes`.
+    """The p terms of Q that differ beyond the grid.
 
     Attributes
     ----------
@@ -52,24 +87,34 @@ class Trend:
         Those of all n states.
     open_states : tuple of int
         The states that may leave the grid.
+    powers : ndarray, shape (n,)
+        The power of each state that has a logarithmic axis. Zero stands for the logarithm.
     """
 
     axes: tuple[Axis, ...]
     open_states: tuple[int, ...]
+    powers: Array
 
     @property
     def _consistent(self) -> bool:
-        return bool(self.open_states) and set(self.open_states) <= set(self._real_states)
+        are_real = bool(self.open_states) and set(self.open_states) <= set(self._real_states)
+        return are_real and self.powers.shape == (len(self.axes),)
 
     @functools.cached_property
     def _real_states(self) -> list[int]:
         return [state for state, axis in enumerate(self.axes) if not axis.is_discrete and len(axis.nodes) > 1]
 
     @functools.cached_property
+    def _plain_open_states(self) -> list[int]:
+        return [state for state in self.open_states if not self.axes[state].log_scale]
+
+    @functools.cached_property
     def _monomials(self) -> list[tuple[int, ...]]:
-        """The states that each term of Q multiplies. The p that hold an open state come first."""
-        monomials = [(state,) for state in self._real_states]
-        monomials += itertools.combinations_with_replacement(self._real_states, 2)  # type: ignore[arg-type]
+        """The states whose variables each term of Q multiplies. The p that hold an open state come first."""
+        real = self._real_states
+        monomials: list[tuple[int, ...]] = [(state,) for state in real]
+        monomials += [(state, state) for state in real if not self.axes[state].log_scale]
+        monomials += itertools.combinations(real, 2)
         return sorted(monomials, key=set(self.open_states).isdisjoint)
 
     @functools.cached_property
@@ -78,109 +123,104 @@ class Trend:
         return sum(not set(self.open_states).isdisjoint(monomial) for monomial in self._monomials)
 
     @functools.cached_property
-    def _ranges(self) -> list["_Range"]:
-        ranges = []
-        for state in self._real_states:
+    def _forms(self) -> dict[int, _Form]:
+        forms = {state: _Form.POWER if self.powers[state] else _Form.LOGARITHM for state in self._real_states}
+        return {state: form if self.axes[state].log_scale else _Form.PLAIN for state, form in forms.items()}
+
+    @functools.cached_property
+    def _ranges(self) -> dict[int, _Range]:
+        ranges = {}
+        for state, form in self._forms.items():
             axis = self.axes[state]
-            first, middle, last = axis.coordinate(axis.nodes[[0, len(axis.nodes) // 2, -1]])
-            ranges.append(_Range(first, middle, last, 2 / (last - first), axis.lower, axis.upper))
+            first, middle, last = axis.nodes[[0, len(axis.nodes) // 2, -1]].tolist()
+            power = self.powers[state]
+            steep_end = first if power < 0 else last
+            unit = (last - first) / 2 if form is _Form.PLAIN else steep_end - axis.origin + axis.log_scale
+            ranges[state] = _Range(
+                first, middle, last, axis.lower, axis.upper, axis.origin, axis.log_scale, unit, power
+            )
         return ranges
+
+    @functools.cached_property
+    def _kernel_table(self) -> Array:
+        return np.ravel(list(self._ranges.values()))
 
     def parts(self, states: Array) -> TrendParts:
         """Return the parts at the `states` `(batch, n, rows)`. One beyond its hard limits stays there, forbidden."""
-        batch, _, rows = states.shape
-        coordinates = [self.axes[state].coordinate(states[:, state, None]) for state in self._real_states]
-        open_states = list(self.open_states)
-        moved = np.empty((batch, len(open_states), rows))
+        batch, n, rows = states.shape
+        edges = np.empty(states.shape)
+        middles = np.empty(states.shape)
         shares = np.empty((batch, 1, rows))
         terms = np.empty((batch, self.size, rows))
-        kernel = _kernel(tuple(self._real_states), self.open_states, tuple(self._monomials[: self.size]))
-        kernel(np.ravel(self._ranges), tuple(coordinates), (moved, shares, terms))
-
-        edges = states.copy()
-        edges[:, open_states] = moved
-        middles = states.copy()
-        for state in open_states:
-            nodes = self.axes[state].nodes
-            middles[:, state] = nodes[len(nodes) // 2]
+        kernel = _kernel(n, tuple(self._forms.items()), self.open_states, tuple(self._monomials[: self.size]))
+        kernel(self._kernel_table, (states,), (edges, middles, shares, terms))
         return TrendParts(edges, middles, shares[:, 0], terms)
 
     def fitted(self, table: ValueTable, is_allowed: Array) -> Array:
         """Return the coefficients `(outputs, p)` that fit a table best at its allowed nodes. They are linear in it."""
         states = grid_points(table.axes)[:, is_allowed]
-        scaled = {
-            state: own.scaled(self.axes[state].coordinate(states[state]))
-            for state, own in zip(self._real_states, self._ranges, strict=True)
-        }
-        design = np.column_stack([*_products(self._monomials, scaled), np.ones(states.shape[1])])
+        variables = {state: self._ranges[state].variable(form, states[state]) for state, form in self._forms.items()}
+        design = np.column_stack([*_products(self._monomials, variables), np.ones(states.shape[1])])
         targets = table.values.reshape(len(table.values), -1)[:, is_allowed].T
         return np.linalg.lstsq(design, targets)[0][: self.size].T
 
     def convex(self, coefficients: Array) -> Array:
-        """Return the nearest coefficients `(p,)` that are convex in the open states. None then gains by running off."""
-        position = {state: index for index, state in enumerate(self.open_states)}
-        squares = {
-            term: (position[each[0]], position[each[1]])
-            for term, each in enumerate(self._monomials)
-            if len(each) == 2 and position.keys() >= set(each)
+        """Return the nearest coefficients `(p,)` whose quadratic part is convex, so that no state gains by running off.
+
+        They are the same array if it is so already.
+        """
+        position = {state: index for index, state in enumerate(self._plain_open_states)}
+        places = {
+            term: (position[monomial[0]], position[monomial[1]])
+            for term, monomial in enumerate(self._monomials)
+            if len(monomial) == 2 and position.keys() >= set(monomial)
         }
         upper = np.zeros((len(position), len(position)))
-        for term, place in squares.items():
+        for term, place in places.items():
             upper[place] = coefficients[term]
         curvatures, directions = np.linalg.eigh(upper + upper.T)
-        if curvatures.min() >= 0:
+        if (curvatures >= 0).all():
             return coefficients
         hessian = (directions * curvatures.clip(0)) @ directions.T
         nearest = coefficients.copy()
-        for term, (row, column) in squares.items():
+        for term, (row, column) in places.items():
             nearest[term] = hessian[row, column] / (2 if row == column else 1)
         return nearest
 
 
-class _Range(NamedTuple):
-    """The ends and the middle of one axis's coordinate, and its hard limits. They are numbers, or a kernel's values."""
-
-    first: Any
-    middle: Any
-    last: Any
-    inverse_half_width: Any
-    lower: Any
-    upper: Any
-
-    def scaled(self, x: Any) -> Any:
-        return (x - self.first) * self.inverse_half_width - 1
-
-
-def _products(monomials: Sequence[tuple[int, ...]], scaled: dict[int, Any]) -> list[Any]:
-    return [math.prod(scaled[state] for state in monomial) for monomial in monomials]
+def _products(monomials: Sequence[tuple[int, ...]], variables: dict[int, Any]) -> list[Any]:
+    return [math.prod(variables[state] for state in monomial) for monomial in monomials]
 
 
 @functools.lru_cache(maxsize=16)
 def _kernel(
-    real_states: tuple[int, ...], open_states: tuple[int, ...], monomials: tuple[tuple[int, ...], ...]
+    n: int, forms: tuple[tuple[int, _Form], ...], open_states: tuple[int, ...], monomials: tuple[tuple[int, ...], ...]
 ) -> Kernel:
-    """Return the kernel from the real states to the open ones on the edge, the share s, and the p terms."""
+    """Return the kernel from the n states to the fields of `TrendParts`."""
     graph = Graph()
     numbers = (graph.leaf("number", position) for position in itertools.count())
-    edges = {}
+    states = graph.inputs(n)
+    edges = list(states)
+    middles = list(states)
     at_state = {}
     at_edge = {}
     at_middle = {}
-    distances = []
-    for state, x in zip(real_states, graph.inputs(len(real_states)), strict=True):
+    share: Any = 0.0
+    for state, form in forms:
         own = _Range(*itertools.islice(numbers, len(_Range._fields)))
-        at_state[state] = at_edge[state] = at_middle[state] = own.scaled(x)
+        x = states[state]
         if state in open_states:
             edges[state] = ((x >= own.lower) & (x <= own.upper)).where(x.clip(own.first, own.last), x)
-            at_edge[state] = own.scaled(edges[state])
-            at_middle[state] = own.scaled(own.middle)
-            distances.append(abs(at_state[state] - at_edge[state]))
+            middles[state] = own.middle if form is _Form.PLAIN else edges[state]
+        at_state[state], at_edge[state], at_middle[state] = (
+            own.variable(form, y[state]) for y in (states, edges, middles)
+        )
+        if state in open_states and form is _Form.PLAIN:
+            share = abs(at_state[state] - at_edge[state]).clip(share, _GREATEST_SHARE)
 
-    distance = functools.reduce(lambda first, second: first.apply("maximum", second), distances)
-    share = distance.apply("minimum", _GREATEST_SHARE)
-    products = zip(*(_products(monomials, scaled) for scaled in (at_state, at_edge, at_middle)), strict=True)
+    products = zip(*(_products(monomials, variables) for variables in (at_state, at_edge, at_middle)), strict=True)
     terms = [own - edge + share * (edge - middle) for own, edge, middle in products]
-    return Kernel(graph.function([*(edges[state] for state in open_states), share, *terms]))
+    return Kernel(graph.function([*edges, *middles, share, *terms]))
 
 
 @saved("trended_table")
@@ -203,10 +243,9 @@ class TrendedTable(ValueTable):
         def values_at(next_states: Array, points: Array) -> Array:
             edges, middles, shares, terms = self.trend.parts(read_states(next_states, points, exogenous))
             values = within(edges, points)
-            if not shares.any():
-                return values
-            from_middles = np.where(shares > 0, shares * within(middles, points), 0.0)
-            return (1 - shares) * values + from_middles + coefficients @ terms
+            if shares.any():
+                values = (1 - shares) * values + np.where(shares > 0, shares * within(middles, points), 0.0)
+            return values + coefficients @ terms
 
         return values_at
 

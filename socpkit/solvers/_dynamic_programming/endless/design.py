@@ -24,6 +24,7 @@ from socpkit.solvers._dynamic_programming.endless.placement import (
     GeometricPlacement,
     GeometricState,
     is_geometric,
+    power_of_cost,
     widened,
 )
 from socpkit.solvers._dynamic_programming.endless.policy_iteration import IterationPlan
@@ -106,8 +107,9 @@ class EndlessBuilder(ApproximationBuilder):
             span = GEOMETRIC_TUNING.endogenous_span
         if suits:
             is_reached = bool((explored == origin).any())
+            power = power_of_cost(self._feasible, state, origin, start_distance, origin_is_forbidden)
             self._geometric[state] = GeometricState(
-                origin, upper, start_distance, span, origin_is_forbidden, is_reached
+                origin, upper, start_distance, span, origin_is_forbidden, is_reached, power
             )
 
     def forbid_origin(self, absorbing: Array) -> bool:
@@ -220,11 +222,18 @@ class EndlessBuilder(ApproximationBuilder):
     def sweeper(self, resolution: Resolution) -> EndlessSweeper:
         grid = self._approximation(resolution)
         assert isinstance(grid, GridApproximation)
-        axes = tuple(grid.free_axes)
-        open_states = tuple(state for state in self._endogenous if self._is_open(state) and not axes[state].log_scale)
-        trend = Trend(axes, open_states) if open_states else None
+        trend = self._trend(tuple(grid.free_axes))
         plan = self.plan(resolution)
         return EndlessSweeper(self._sample, grid, plan, trend, self._warm_start, self._iteration_plan(resolution))
+
+    def _trend(self, axes: tuple[Axis, ...]) -> Trend | None:
+        """Return the trend for the endogenous states that may leave the grid. One on a half-line needs none."""
+        has_trend = [state for state in self._endogenous if state in self._geometric or not axes[state].log_scale]
+        open_states = tuple(filter(self._is_open, has_trend))
+        powers = np.array(
+            [self._geometric[state].power if state in self._geometric else 0.0 for state in range(len(axes))]
+        )
+        return Trend(axes, open_states, powers) if open_states else None
 
     def _iteration_plan(self, resolution: Resolution) -> IterationPlan:
         tuning = TUNING.endless

@@ -2,8 +2,8 @@
 
 A state such as wealth grows and shrinks by factors, and its paths span decades. We call it *geometric* if it cannot
 leave the neighbourhood of its lower end, the *origin*, in one stage. Its nodes are even in the logarithm of its
-distance from there, and its values are interpolated and extrapolated in that logarithm too. Powers and logarithms are
-then nearly exact, and extrapolation cannot make a growing state seem to have an infinite cost.
+distance from there, and its values are interpolated in that logarithm too. Beyond the grid they follow the same power
+of that distance as the stage's cost does.
 
 Any other state with only a lower limit, such as savings, gets nodes that are even near that limit and logarithmic far
 from it.
@@ -42,6 +42,10 @@ class GeometricTuning(NamedTuple):
         The grid of a state that is not geometric reaches at least this many times its mean distance from its limit.
     half_line_drift : float
         It is placed anew if the policy's paths change that mean by this factor.
+    far_factor : float
+        The power of the cost is measured this many times nearer to a pole than the start is, or else further away.
+    least_power, greatest_power : float
+        A smaller power counts as the logarithm, and a greater one is cut down, since its values would overflow.
     pure_log_scale : float
         The share of the lowest node's distance, down to which the coordinate is a logarithm.
     """
@@ -55,6 +59,9 @@ class GeometricTuning(NamedTuple):
     still_near: float = 1e-3
     half_line_span: float = 30.0
     half_line_drift: float = 8.0
+    far_factor: float = 1e3
+    least_power: float = 1e-3
+    greatest_power: float = 10.0
     pure_log_scale: float = 1e-30
 
 
@@ -70,6 +77,7 @@ class GeometricState(NamedTuple):
     span: float
     origin_is_forbidden: bool  # as it is at a pole of the cost
     origin_is_reached: bool  # It then gets a node.
+    power: float  # of the distance, by which the cost grows at the end where it is steep
 
     def followed_distances(self, visited: Array) -> Array:
         """Return the least and the greatest distance of the `visited` states that a grid should cover."""
@@ -131,6 +139,25 @@ def is_geometric(feasible: FeasibleSet, state: int, origin: float, start_distanc
         if distances.size == 0 or (distances > TUNING.still_near * start_distance).any():
             return False
     return True
+
+
+def power_of_cost(feasible: FeasibleSet, state: int, origin: float, start_distance: float, has_pole: bool) -> float:
+    """Return the power q for which the least cost of a stage is like a + b * distance**q, or 0 if there is none."""
+    stages = feasible.stages
+    index = stages.distinct // 2
+    point = stages.model.settings.initial_state.copy()
+    costs = []
+    for factor in (0.5, 1.0, 2.0):
+        point[state] = origin + factor * start_distance * TUNING.far_factor ** (-1 if has_pole else 1)
+        controls = some_controls(feasible, index, point)
+        states = np.repeat(point[:, None], controls.shape[1], axis=1)
+        terms = stages.step(index, states, controls, stages.shock(index).median[None, :, None]).terms
+        costs.append(np.fmin.reduce(terms[0, 0], initial=np.inf))
+    first_rise, second_rise = np.diff(costs)
+    power = np.log2(second_rise / first_rise)
+    if not (np.isfinite(power) and abs(power) > TUNING.least_power):
+        return 0.0
+    return float(power.clip(-TUNING.greatest_power, TUNING.greatest_power))
 
 
 def widened(axis: Axis, limits: tuple[float, float], level: int) -> Array:

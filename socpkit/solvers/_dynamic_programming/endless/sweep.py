@@ -19,7 +19,12 @@ from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.problems._endless import Criterion
 from socpkit.solvers._dynamic_programming.endless.chain import SolverMemory
 from socpkit.solvers._dynamic_programming.endless.period import LinearPeriod, PeriodOperator
-from socpkit.solvers._dynamic_programming.endless.policy_iteration import Defect, FixedPoint, HowardIteration, IterationPlan
+from socpkit.solvers._dynamic_programming.endless.policy_iteration import (
+    Defect,
+    FixedPoint,
+    HowardIteration,
+    IterationPlan,
+)
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
 from socpkit.solvers._dynamic_programming.sweep import StageMinima, Sweep, Sweeper
 
