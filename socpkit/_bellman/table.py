@@ -42,6 +42,8 @@ class Axis:
     origin, log_scale : float
         If `log_scale` is positive, values are interpolated in arcsinh((x - origin) / log_scale). That is linear within
         `log_scale` of the origin and logarithmic beyond, which suits a state that grows and shrinks by factors.
+    power : float
+        If it is not zero, they are interpolated in the exponential of that times this, so that this power is exact.
     """
 
     nodes: Array
@@ -52,6 +54,7 @@ class Axis:
     tolerance: float
     origin: float = 0.0
     log_scale: float = 0.0
+    power: float = 0.0
 
     @property
     def _consistent(self) -> bool:
@@ -66,9 +69,19 @@ class Axis:
         lower, upper = self.coordinate(np.array([self.lower - slack_below, self.upper + self.tolerance]))
         return AxisLayout(self.coordinate(self.nodes), lower, upper, 0.0)
 
-    def coordinate(self, x: Array) -> Array:
-        """Return the coordinate in which values are interpolated."""
+    def logarithm(self, x: Array) -> Array:
+        """Return the arcsinh above, or x itself on a plain axis."""
         return np.arcsinh((x - self.origin) / self.log_scale) if self.log_scale else x
+
+    def coordinate(self, x: Array) -> Array:
+        """Return the rising coordinate in which values are interpolated."""
+        if not self.power:
+            return self.logarithm(x)
+        return np.exp(self.power * (self.logarithm(x) - self._middle_logarithm)) / self.power
+
+    @functools.cached_property
+    def _middle_logarithm(self) -> Array:
+        return self.logarithm(self.nodes[len(self.nodes) // 2])
 
     def members_at(self, x: Array) -> tuple[Array, Array]:
         """Return the index of each value among the nodes of a discrete state, and whether it is a member at all."""

@@ -2,7 +2,7 @@
 
 A table extrapolates from its outer cells. Over an infinite horizon that feeds back on those cells without end, and the
 least roughness in them can grow without limit. So here the values beyond the grid follow a *trend* Q, which is fitted
-to the whole table by least squares. Q is quadratic, but along a logarithmic axis it is linear in a power of the state.
+to the whole table by least squares. Q is quadratic, but along a logarithmic axis it is linear in the axis's power.
 What Q misses is taken from the nearest point on the edge, and further out from the middle of the grid:
 
     V(y) = Q(y) + (1 - s) (table - Q)(edge) + s (table - Q)(middle),        s = min(distance from the edge, 1).
@@ -87,18 +87,14 @@ class Trend:
         Those of all n states.
     open_states : tuple of int
         The states that may leave the grid.
-    powers : ndarray, shape (n,)
-        The power of each state that has a logarithmic axis. Zero stands for the logarithm.
     """
 
     axes: tuple[Axis, ...]
     open_states: tuple[int, ...]
-    powers: Array
 
     @property
     def _consistent(self) -> bool:
-        are_real = bool(self.open_states) and set(self.open_states) <= set(self._real_states)
-        return are_real and self.powers.shape == (len(self.axes),)
+        return bool(self.open_states) and set(self.open_states) <= set(self._real_states)
 
     @functools.cached_property
     def _real_states(self) -> list[int]:
@@ -124,7 +120,7 @@ class Trend:
 
     @functools.cached_property
     def _forms(self) -> dict[int, _Form]:
-        forms = {state: _Form.POWER if self.powers[state] else _Form.LOGARITHM for state in self._real_states}
+        forms = {state: _Form.POWER if self.axes[state].power else _Form.LOGARITHM for state in self._real_states}
         return {state: form if self.axes[state].log_scale else _Form.PLAIN for state, form in forms.items()}
 
     @functools.cached_property
@@ -133,7 +129,7 @@ class Trend:
         for state, form in self._forms.items():
             axis = self.axes[state]
             first, middle, last = axis.nodes[[0, len(axis.nodes) // 2, -1]].tolist()
-            power = self.powers[state]
+            power = axis.power
             steep_end = first if power < 0 else last
             unit = (last - first) / 2 if form is _Form.PLAIN else steep_end - axis.origin + axis.log_scale
             ranges[state] = _Range(

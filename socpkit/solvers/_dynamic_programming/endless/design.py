@@ -107,7 +107,9 @@ class EndlessBuilder(ApproximationBuilder):
             span = GEOMETRIC_TUNING.endogenous_span
         if suits:
             is_reached = bool((explored == origin).any())
-            power = power_of_cost(self._feasible, state, origin, start_distance, origin_is_forbidden)
+            power = 0.0  # The matrix of an exogenous state is built for smooth functions of its logarithm.
+            if state not in self._exogenous:
+                power = power_of_cost(self._feasible, state, origin, start_distance, origin_is_forbidden)
             self._geometric[state] = GeometricState(
                 origin, upper, start_distance, span, origin_is_forbidden, is_reached, power
             )
@@ -212,9 +214,11 @@ class EndlessBuilder(ApproximationBuilder):
         axis = super()._axis(state, resolution)
         current = self._placements[state]
         if isinstance(current, GeometricPlacement):
-            lower = np.nextafter(current.origin + current.log_scale, np.inf)
-            lower = lower if self._origin_is_forbidden(state) else -np.inf
-            axis = attrs.evolve(axis, origin=current.origin, log_scale=current.log_scale, lower=float(lower))
+            axis = attrs.evolve(axis, origin=current.origin, log_scale=current.log_scale)
+        if state in self._geometric:
+            axis = attrs.evolve(axis, power=self._geometric[state].power)
+        if self._origin_is_forbidden(state):
+            axis = attrs.evolve(axis, lower=float(np.nextafter(axis.origin + axis.log_scale, np.inf)))
         if not self._is_open(state):
             return axis
         return attrs.evolve(axis, nodes=widened(axis, self._domain(state), resolution.reach))
@@ -230,10 +234,7 @@ class EndlessBuilder(ApproximationBuilder):
         """Return the trend for the endogenous states that may leave the grid. One on a half-line needs none."""
         has_trend = [state for state in self._endogenous if state in self._geometric or not axes[state].log_scale]
         open_states = tuple(filter(self._is_open, has_trend))
-        powers = np.array(
-            [self._geometric[state].power if state in self._geometric else 0.0 for state in range(len(axes))]
-        )
-        return Trend(axes, open_states, powers) if open_states else None
+        return Trend(axes, open_states) if open_states else None
 
     def _iteration_plan(self, resolution: Resolution) -> IterationPlan:
         tuning = TUNING.endless

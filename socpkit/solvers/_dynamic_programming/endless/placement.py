@@ -2,8 +2,8 @@
 
 A state such as wealth grows and shrinks by factors, and its paths span decades. We call it *geometric* if it cannot
 leave the neighbourhood of its lower end, the *origin*, in one stage. Its nodes are even in the logarithm of its
-distance from there, and its values are interpolated in that logarithm too. Beyond the grid they follow the same power
-of that distance as the stage's cost does.
+distance from there, and its values are interpolated in the power of that distance that the stage's cost follows. A
+power utility or a logarithmic one is then exact.
 
 Any other state with only a lower limit, such as savings, gets nodes that are even near that limit and logarithmic far
 from it.
@@ -171,7 +171,7 @@ def widened(axis: Axis, limits: tuple[float, float], level: int) -> Array:
     if count <= 0:
         return nodes[-count * is_open[0] : len(nodes) + count * is_open[1]]
 
-    x = axis.coordinate(nodes)
+    x = axis.logarithm(nodes)
     steps = np.arange(1, count + 1)
     added = np.concatenate([x[0] - (x[1] - x[0]) * steps, x[-1] + (x[-1] - x[-2]) * steps])
     if axis.log_scale:

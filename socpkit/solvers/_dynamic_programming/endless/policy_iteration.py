@@ -48,8 +48,9 @@ class IterationTuning(NamedTuple):
         The steps in which the residual must halve, once it is no longer that of a policy which is improving.
     positive_share : float
         Exact policy iteration only lowers the values. A rise by this share of the largest change shows noise.
-    negligible_rate : float
-        A value that grows by less than this share of the largest stage cost in each period grows only by rounding.
+    diverging_stages, negligible_stages : float
+        A value that grows as the vanishing discount falls is infinite once it is worth the first number of the largest
+        stage costs. Below the second it is only rounding. Between them, a smaller discount must decide.
     """
 
     vanishing_discounts: tuple[float, ...] = (1e-8, 1e-12)
@@ -60,7 +61,8 @@ class IterationTuning(NamedTuple):
     early_steps: int = 3
     patience: int = 8
     positive_share: float = 0.01
-    negligible_rate: float = 1e-11
+    diverging_stages: float = 1e6
+    negligible_stages: float = 1e-3
 
 
 TUNING = IterationTuning()
@@ -120,12 +122,15 @@ class HowardIteration:
             result = self._iterate()
             if result.defect is not None or np.isinf(result.error) or self._start_is_forbidden:
                 return result
-            bias, grows = self._effect_of_discount()
-            if grows.any():
-                if self._is_mean or (self._values[grows] < 0).any() or not self._start_avoids(grows):
-                    return result._replace(defect=Defect.SEVERAL_MEANS if self._is_mean else Defect.INFINITE_TOTAL)
-                self._values = np.where(grows, np.inf, self._values)
-            elif bias <= self._plan.tolerance * abs(self._cost):
+            bias, growth = self._effect_of_discount()
+            diverges = growth > TUNING.diverging_stages
+            if diverges.any():
+                if self._is_mean:
+                    return result._replace(defect=Defect.SEVERAL_MEANS)
+                if (self._values[diverges] < 0).any() or not self._start_avoids(diverges):
+                    return result._replace(defect=Defect.INFINITE_TOTAL)
+                self._values = np.where(diverges, np.inf, self._values)
+            elif bias <= self._plan.tolerance * abs(self._cost) and growth.max() <= TUNING.negligible_stages:
                 return result
         return result._replace(error=result.error + bias)
 
@@ -242,19 +247,19 @@ class HowardIteration:
         return self._effect_on_cost(solution) if solution.is_accurate else np.inf
 
     def _effect_of_discount(self) -> tuple[float, Array]:
-        """Return how much the vanishing discount moves the cost, and the nodes whose values grow as it falls."""
+        """Return how much the vanishing discount moves the cost, and how fast each value grows as that falls.
+
+        The growth is in units of the largest stage cost. It is zero for a value that is mostly independent of it.
+        """
         values = self._finite_values
         losses = self._linear.solve(self._vanishing_discount * values)
         changes = np.abs(losses.relative - (self._operator.at_start(losses.relative) if self._is_mean else 0))
-        changes[np.isinf(self._values)] = 0
+        # A slow chain has large relative values too, so under a long-run mean it is the largest that must grow.
+        sizes = np.abs(values).max() if self._is_mean else np.abs(values)
+        grows = np.isfinite(self._values) & (changes > sizes / 2)
         weights = self._period.stages[0].minima.lookahead.weights
         largest_cost = max(np.abs(weights @ stage.terms).max() for stage in self._linear.stages)
-        grows = (changes > np.abs(values) / 2) & (
-            self._vanishing_discount * changes > TUNING.negligible_rate * largest_cost
-        )
-        if self._is_mean:  # A slow chain has large values too, so it is the largest that must grow.
-            grows &= changes > np.abs(values).max() / 2
-        return self._effect_on_cost(losses), grows
+        return self._effect_on_cost(losses), np.where(grows, changes, 0.0) / (largest_cost or 1.0)
 
     def _start_avoids(self, nodes: Array) -> bool:
         """Return whether the start's value is finite, though that of those nodes is not."""
