@@ -39,6 +39,7 @@ _LARGE_MODELS = (_large_processes.RandomSuccessors, _large_processes.LongQueue, 
 
 
 def _race(rounds: int) -> str:
+    # An import at the top would count towards the peak memory of our own processes.
     peers = [getattr(importlib.import_module("benchmarks.peers._quantecon"), name) for name in _PEERS]
     for peer in peers:
         in_fresh_process(peer)  # This fills Numba's cache.
@@ -76,16 +77,21 @@ def _models(models: tuple[type, ...]) -> Iterator[str]:
 def _error_on(family: Callable[[int], Any], seed: int) -> float | None:
     """Return the error of the cost, or None if the solver did not converge.
 
-    With constraints it is that of the Lagrangian, since only a mixture of policies attains the optimum.
+    Only a mixture of policies attains a constrained optimum. So there the error is that of the multipliers, as a share
+    of the largest in natural units, or the share by which a constraint is broken.
     """
-    problem, optimum, *_ = family(seed)
+    problem, optimum, *multiplier = family(seed)
     try:
         solution = socpkit.solve(problem)
-    except socpkit.NumericalError:
+    except socpkit.SocpError:
         return None
     if not solution.converged:
         return None
-    return relative_error(solution.cost - np.abs(solution.multiplier) @ solution.slack, optimum)
+    if not multiplier:
+        return relative_error(solution.cost, optimum)
+    prices = multiplier[0] * problem.constraint_units
+    price_errors = np.abs(solution.multiplier * problem.constraint_units - prices) / prices.max()
+    return float(np.max([price_errors, -solution.slack / np.abs(solution.constraint)]))
 
 
 def _families(quick: bool) -> Iterator[str]:
