@@ -21,7 +21,8 @@ def test_a_finite_process_reaches_the_optimum_of_the_linear_programme(seed):
     assert problem.exact_totals(solution.policy) == pytest.approx([optimum], rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", seeds(quick=9, slow=9))
+# On seed 310, two sets of states have long-run means that all but tie.
+@pytest.mark.parametrize("seed", [*seeds(quick=9, slow=9), 310])
 def test_a_constrained_finite_process_is_feasible_and_says_what_a_mixture_would_save(seed):
     problem, optimum, multiplier = families.constrained_finite_process(seed)
     solution = socpkit.solve(problem)
