@@ -28,8 +28,8 @@ each_script = pytest.mark.parametrize("name", sorted(script.stem for script in E
 
 with pytest.MonkeyPatch.context() as patch:
     patch.syspath_prepend(EXAMPLES)
-    battery, flood, heating, plant, portfolio, ramp, reservoir = map(
-        importlib.import_module, ["battery", "flood", "heating", "plant", "portfolio", "ramp", "reservoir"]
+    battery, flood, heating, inventory, plant, portfolio, ramp, reservoir = map(
+        importlib.import_module, ["battery", "flood", "heating", "inventory", "plant", "portfolio", "ramp", "reservoir"]
     )
 
 
@@ -113,6 +113,12 @@ def test_a_policy_is_optimal_and_keeps_the_limits_in_the_benchmark_of_its_model(
     assert run.breach < 1e-9
     assert run.cost == pytest.approx(known.optimum, abs=4 * run.cost_error)
     assert run.constraint[0] == pytest.approx(bound, abs=4 * run.constraint_error[0])
+
+
+def test_the_inventory_has_zheng_and_federgruens_levels_and_cost():
+    solution = socpkit.solve(inventory.Inventory())
+    assert inventory.levels(solution) == (6, 40)
+    assert solution.cost == pytest.approx(35.022, abs=5e-4)
 
 
 class TestFlood:

@@ -62,9 +62,9 @@ def load(path: str | os.PathLike[str], *, allow_pickle: bool = False, problem: A
     solution = archive.read(path, allow_pickle, expected)
     if problem is None:
         return solution
-    model = Model.of(resolve("problems", problem), (solution.times,))
-    solution = with_model(solution, model, "The solution")
     with reproducible():
+        model = Model.of(resolve("problems", problem), (solution.times,))
+        solution = with_model(solution, model, "The solution")
         if isinstance(solution._rule, ValuePolicy) and not solution._rule.agrees_with_model():
             warn(
                 "The problem does not give the saved values, so it is not the one that was solved. The policy will "

@@ -376,6 +376,7 @@ class Model:
         return float(-np.expm1(-min(mean_counts, default=np.inf)))
 
 
+@np.errstate(all="ignore")  # The data are tried at states from anywhere.
 def _check_data_repeat(
     methods: dict[str, Method], stages: StageModel | None, settings: ProblemSettings, tables: list[Table]
 ) -> None:

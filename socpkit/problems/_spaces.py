@@ -197,9 +197,10 @@ class Space:
         shape = (len(centre), rows)
         sizes = np.where(centre == 0, 1, np.abs(centre))[:, None] * 10 ** rng.uniform(*_SCATTERED_DECADES, shape)
         around_centre = centre[:, None] + sizes * rng.standard_normal(shape)
-        width = (self.upper - self.lower)[:, None]
-        evenly_spread = self.lower[:, None] + width * rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, shape)
-        values = np.where(np.isfinite(width), evenly_spread, around_centre)
+        is_bounded = np.isfinite(self.upper - self.lower)[:, None]
+        lower, upper = (np.where(is_bounded, ends[:, None], 0.0) for ends in (self.lower, self.upper))
+        evenly_spread = lower + (upper - lower) * rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, shape)
+        values = np.where(is_bounded, evenly_spread, around_centre)
         values[rng.integers(_ZERO_STRIDE, size=shape) == 0] = 0
         return self.nearest(values)
 

@@ -3,6 +3,8 @@ import pytest
 
 from socpkit._bellman.search import EVEN_SCALE, UNKNOWN_SCALE, SearchPlan, minimise
 from socpkit._bellman.table import Axis, ValueTable, grid_points
+from socpkit._bellman.trend import Trend, TrendedTable
+from socpkit._bellman.weights import InterpolationWeights
 
 
 def real_axis(nodes, lower=-np.inf, upper=np.inf):
@@ -63,3 +65,32 @@ def test_the_search_finds_the_order_that_just_repays_a_fixed_cost(scale, upper):
         values, orders = minimise(cost, *ends, SearchPlan.of(1, 1, scale), np.zeros((0, 241)))
     assert values == pytest.approx(np.minimum(targets**2, 400), abs=1e-3)
     assert not orders[targets < 20].any()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_weights_of_policy_iteration_read_a_table_as_its_kernel_does(seed):
+    rng = np.random.default_rng(seed)
+    power = rng.choice([0.0, -2.0, 0.5])
+    geometric = Axis(np.geomspace(0.1, 30, 12), False, True, -np.inf, np.inf, 1e-9, 0.0, 1e-3, power)
+    members = Axis(np.array([0.0, 1.0, 5.0]), True, False, 0.0, 5.0, 1e-9)
+    axes = (real_axis(np.cumsum(rng.uniform(0.1, 1, 7))), members, geometric)
+    table = table_of(lambda x, i, y: np.sin(x + i) * np.log(y) + np.abs(x - 2) + rng.normal(0, 0.1, x.shape), *axes)
+    states = np.array([rng.uniform(-1, 6, 300), rng.choice(members.nodes, 300), 10 ** rng.uniform(-1.2, 1.7, 300)])
+
+    matrix = InterpolationWeights(table, ()).sums(states, np.zeros(300), np.ones(300), np.arange(300), 300)
+    assert matrix @ table.values.ravel() == pytest.approx(table(states), rel=1e-9, abs=1e-9)
+    assert matrix.sum(axis=1) == pytest.approx(1)
+
+
+def test_a_trend_continues_a_quadratic_and_a_power_to_any_distance():
+    wealth = Axis(np.geomspace(0.1, 10, 9), False, True, -np.inf, np.inf, 1e-9, 0.0, 1e-30, -2.0)
+    axes = (real_axis(np.linspace(-1, 2, 7)), real_axis(np.linspace(5, 6, 5)), wealth)
+
+    def function(x, y, z):
+        return 3 * x**2 - x * y + y**2 + (4 + x) / z**2
+
+    table = table_of(function, *axes)
+    trend = Trend(axes, (0, 1, 2))
+    continued = TrendedTable(axes, table.values, trend, trend.fitted(table, np.ones(table.values.size, dtype=bool)))
+    points = np.array([[-50, 0.5, 3, 0], [0, 5.5, 100, 5.2], [1, 1e-3, 1e3, 2]])
+    assert continued(points) == pytest.approx(function(*points), rel=1e-6)

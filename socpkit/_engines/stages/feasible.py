@@ -265,7 +265,7 @@ class FeasibleSet:
         nearest = space.nearest(states)
         is_outside = np.abs(nearest - states) > self.tolerance[:, None]
         if not is_outside.any():
-            return nearest
+            return self._on_viable_range(index, nearest) if self.stages.model.settings.endless else nearest
 
         axis, row = np.argwhere(is_outside)[0]
         name = self.stages.model.settings.state_names[axis]
@@ -286,6 +286,11 @@ class FeasibleSet:
             f"A path leaves its limits at {self.stages.describe(index, states[:, row])}: {name!r} is outside its "
             f"{setting}, {space.text(axis)}. {cure}"
         )
+
+    def _on_viable_range(self, index: int, states: Array) -> Array:
+        """Take back any rounding beyond the viable ranges. On an unstable edge it would grow from stage to stage."""
+        viable = states.clip(*(ends[index, :, None] for ends in self.viable))
+        return np.where(np.abs(viable - states) <= self.tolerance[:, None], viable, states)
 
     def no_control_error(self, index: int, state: Array) -> InfeasibleError:
         """Return the error for a state `(n,)` at which no control is allowed."""

@@ -259,7 +259,8 @@ class HowardIteration:
         grows = np.isfinite(self._values) & (changes > sizes / 2)
         weights = self._period.stages[0].minima.lookahead.weights
         largest_cost = max(np.abs(weights @ stage.terms).max() for stage in self._linear.stages)
-        return self._effect_on_cost(losses), np.where(grows, changes, 0.0) / (largest_cost or 1.0)
+        bias = max(self._effect_on_cost(losses) - TUNING.rounding * largest_cost, 0.0)
+        return bias, np.where(grows, changes, 0.0) / (largest_cost or 1.0)
 
     def _start_avoids(self, nodes: Array) -> bool:
         """Return whether the start's value is finite, though that of those nodes is not."""
