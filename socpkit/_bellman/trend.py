@@ -161,10 +161,15 @@ class Trend:
         return np.linalg.lstsq(design, targets)[0][: self.size].T
 
     def convex(self, coefficients: Array) -> Array:
-        """Return the nearest coefficients `(p,)` whose quadratic part is convex, so that no state gains by running off.
+        """Return the nearest coefficients `(p,)` under which no state gains without limit by running off.
 
-        They are the same array if it is so already.
+        The quadratic part is then convex, and a negative power rises towards its pole. They are the same array if that
+        is so already.
         """
+        for state in self.open_states:
+            term = self._monomials.index((state,))
+            if self.axes[state].power < 0 and coefficients[term] < 0:
+                coefficients = np.where(np.arange(self.size) == term, 0.0, coefficients)
         position = {state: index for index, state in enumerate(self._plain_open_states)}
         places = {
             term: (position[monomial[0]], position[monomial[1]])

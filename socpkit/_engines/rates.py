@@ -47,8 +47,8 @@ class RatesTuning(NamedTuple):
         The `excess_rate` at which a linearisation is made anew. A fast mode's rate is then off by 30%.
     explosive_growth : float
         A growth rate times a step. So steep a slope is that of a singularity and does not last, so it is ignored.
-    variance_shift : float
-        The share of its size by which a state is moved for the slope of the diffusion, so that sqrt(y) has one at 0.
+    wide_shift : float
+        The share of its size by which a state is moved for a rough slope, which sqrt(y) and a switch have too.
     """
 
     newton_iterations: int = 40
@@ -61,7 +61,7 @@ class RatesTuning(NamedTuple):
     reuse_excess_rate: float = 0.2
     stale_excess_rate: float = 0.6
     explosive_growth: float = 5.0
-    variance_shift: float = 0.1
+    wide_shift: float = 0.1
 
 
 TUNING = RatesTuning()
@@ -89,10 +89,21 @@ def relative_variance_rate(model: Model) -> float:
     slopes = [0.0]
     for state, size in enumerate(rough_sizes(x)[: model.n]):
         moved = x.copy()
-        moved[state] += TUNING.variance_shift * size
+        moved[state] += TUNING.wide_shift * size
         changes = np.abs(model.diffusion(first_time(model), moved) - diffusion)
-        slopes.append(changes[np.isfinite(changes)].max(initial=0) / (TUNING.variance_shift * size))
+        slopes.append(changes[np.isfinite(changes)].max(initial=0) / (TUNING.wide_shift * size))
     return max(slopes) ** 2
+
+
+def closed_loop_modes(model: Model, rule: Rule) -> Array:
+    """Return the eigenvalues `(n,)` of the drift at the start, with the controls following a policy."""
+    start = model.settings.initial_state
+    shifts = TUNING.wide_shift * rough_sizes(start[:, None])
+    states = np.vstack([start + np.diag(shifts), start - np.diag(shifts)])
+    x = model.point(states, rule(0.0, states))
+    above, below = np.split(np.broadcast_to(model.drift(first_time(model), x), (model.n, len(states))), 2, axis=1)
+    slopes = (above - below) / (2 * shifts)
+    return np.linalg.eigvals(np.where(np.isfinite(slopes), slopes, 0.0))
 
 
 def rough_sizes(x: Array) -> Array:

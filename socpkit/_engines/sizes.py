@@ -24,7 +24,7 @@ from socpkit._core.types import Array, Rule
 from socpkit._engines.limit_scheme import limits_need_euler
 from socpkit._engines.noise.source import TUNING as NOISE_TUNING
 from socpkit._engines.noise.source import read_source, warn_of_odd_variance
-from socpkit._engines.rates import modes_along
+from socpkit._engines.rates import closed_loop_modes, modes_along
 from socpkit._engines.sampled.discretisation import ENGINES, NO_SCHEME, Discretisation
 from socpkit._engines.sampled.path_grid import path_grid
 from socpkit._engines.sampled.problem import FOR_TAILS
@@ -102,6 +102,7 @@ class SamplingDefaults(NamedTuple):
     rows: int | None = None  # of a first guess that has a row for each step
     rule: Rule | None = None  # a control along whose path the model may be stiff, even if it is not so at the start
     step_share: float = 1.0  # of the longest step that a stationary problem allows
+    policy: Rule | None = None  # whose feedback that step must follow too
 
 
 def read_sampling(model: Model, given: Any, defaults: SamplingDefaults) -> Discretisation:
@@ -239,6 +240,8 @@ def _clock_and_scheme(
         all_modes = np.concatenate([modes, modes_along(model, defaults.rule)])
 
     if clock is None and model.settings.stationary:
+        if defaults.policy is not None:
+            modes = np.concatenate([modes, closed_loop_modes(model, defaults.policy)])
         clock = stationary_clock(model, modes, defaults.step_share)
     if clock is None:
         if scheme == "exponential" or (may_switch and _needs_too_many_explicit_steps(model, modes, defaults.steps)):

@@ -109,6 +109,7 @@ def fresh_sample(
         _default_paths(model, keep_paths, is_controlled),
         rule=None if model.restricts_paths or model.settings.stationary else rules[0],
         step_share=TUNING.stationary_step_share,
+        policy=rules[0],
     )
     discretisation = read_sampling(model, arguments, defaults)
 

@@ -24,8 +24,10 @@ from socpkit.problems._settings import ProblemSettings
 from socpkit.problems._shocks import ShockProcess
 
 _PROBED_ROWS = 32  # states and controls, at which the data of two times are compared
-_PROBED_STAGES = (*range(1, 60), 100, 200, 400, 1000, 10_000, 100_000)  # They cover the usual calendars.
-_PROBED_TIMES = np.geomspace(1e-6, 1e9, 64)  # They cover any unit of time.
+# These hold every day of a year, and every day of a year of hours at two different hours.
+_PROBED_STAGES = (*range(1, 400), *range(400, 9000, 11), 20_000, 100_000)
+_PROBED_TIMES = np.geomspace(1e-6, 1e9, 1000)  # They lie 3.5% apart, in any unit of time.
+_MOST_PROBED_SHOCKS = 400  # since a distribution is slow to build
 _SAME_VALUE = 1e-9  # relative, to allow for rounding
 
 
@@ -95,7 +97,7 @@ def check_stationary(methods: Iterable[Method], settings: ProblemSettings, table
 
     for name, read in _data_that_may_vary(methods, settings):
         first = read(0)
-        for t in times:
+        for t in times[:_MOST_PROBED_SHOCKS] if name == "shock" else times:
             try:
                 is_same = np.allclose(read(t), first, rtol=_SAME_VALUE, atol=0, equal_nan=True)
             except LookupError:  # It looks its data up by t.

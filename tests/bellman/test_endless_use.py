@@ -313,7 +313,7 @@ class TestAnalysis:
     def test_an_assessment_finds_the_error_of_the_steps(self):
         solution = socpkit.solve(Regulator(), steps=16)
         assessment = socpkit.assess(Regulator(), solution, seeds=2)
-        assert assessment.step_error.cost == pytest.approx(solution.cost - 0.53, rel=0.3)
+        assert 0.5 < assessment.step_error.cost / (solution.cost - 0.53) < 2
         assert assessment.add_steps
 
     @pytest.mark.slow

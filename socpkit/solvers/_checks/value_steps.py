@@ -11,6 +11,7 @@ last change calls for.
 import math
 
 import attrs
+import numpy as np
 
 from socpkit._controls.clock import Clock
 from socpkit.solvers._checks.base import Accept, Check, CheckResult, FinishedRun, Restart
@@ -22,7 +23,7 @@ _SETTLED_CHANGE = 0.015  # of the cost. To halve this would double the time of a
 _ENDLESS_ERROR = 0.004  # of the cost, that the steps may leave in a problem with no end
 _SPARE_PARTS = 1.3  # times the parts that would just bring it to that, so that one more run is enough
 _MOST_ENDLESS_PARTS = 32  # at once, since the error on long steps is not yet in proportion to them
-_SHORTEST_ENDLESS_STEP = 1e-5  # of the first, for a cost that never settles
+_SHORTEST_ENDLESS_STEP = 1e-4  # of the first, for a cost that never settles
 
 
 class ValueStepsReason(Reason):
@@ -39,13 +40,12 @@ class ValueStepsCheck(Check):
     """Halves the steps until the cost settles, unless the user chose them."""
 
     only_on_request = False
-    _is_for_endless = False
 
     def __init__(self) -> None:
         self._previous_cost: float | None = None
 
     def applies_to(self, run: FinishedRun) -> bool:
-        if run.request.model.settings.endless != self._is_for_endless:
+        if run.request.model.settings.endless:
             return False
         return run.answer.simulation is not None and run.request.most_steps is not None and super().applies_to(run)
 
@@ -73,31 +73,33 @@ class ValueStepsCheck(Check):
         return attrs.evolve(run.start, multipliers=run.answer.all_multipliers).on_split_steps(run.request, 2)
 
 
-class EndlessStepsCheck(ValueStepsCheck):
+class EndlessStepsCheck(Check):
     """Splits the steps of a problem with no end until their error, by Richardson's estimate, is small."""
 
-    _is_for_endless = True
+    only_on_request = False
 
     def __init__(self) -> None:
-        super().__init__()
-        self._lengths: list[float] = []  # of the steps of each run
+        self._costs: list[float] = []  # of each run
+        self._lengths: list[float] = []  # of its steps
+
+    def applies_to(self, run: FinishedRun) -> bool:
+        return run.request.model.settings.endless and run.request.most_steps is not None and super().applies_to(run)
 
     def examine(self, run: FinishedRun) -> CheckResult:
-        assert run.answer.simulation is not None
-        cost = float(run.answer.values[0])
-        previous = self._previous_cost
-        self._previous_cost = cost
+        self._costs.append(float(run.answer.values[0]))
         self._lengths.append(run.start.clock.longest)
-        if previous is None:
-            return self._split(run, 2, ValueStepsReason.UNTESTED.found()) or Accept(
-                note=ValueStepsReason.UNTESTED.found()
-            )
+        untested = ValueStepsReason.UNTESTED.found()
+        if len(self._costs) == 1:
+            return self._split(run, 2, untested) or Accept(note=untested)
 
-        change = abs(cost - previous)
+        change = abs(self._costs[-1] - self._costs[-2])
         error = change / (self._lengths[-2] / self._lengths[-1] - 1)
-        scale = max(abs(cost), run.answer.cost_scale)
+        scale = max(abs(self._costs[-1]), run.answer.cost_scale)
         if error <= _ENDLESS_ERROR * scale:
-            return Accept(note=ValueStepsReason.ENDLESS_SETTLED.found(length=self._lengths[-1], error=error))
+            settled = Accept(note=ValueStepsReason.ENDLESS_SETTLED.found(length=self._lengths[-1], error=error))
+            restart = self._split(run, _MOST_ENDLESS_PARTS, untested) if _has_idle_choice(run) else None
+            return restart or settled
+
         parts = min(math.ceil(_SPARE_PARTS * error / (_ENDLESS_ERROR * scale)), _MOST_ENDLESS_PARTS)
         finding = ValueStepsReason.UNSETTLED.found(change=change / scale, steps=run.start.clock.steps)
         return self._split(run, parts, finding) or Accept(caveat=ValueStepsReason.TOO_LONG.found(change=change / scale))
@@ -116,3 +118,10 @@ class EndlessStepsCheck(ValueStepsCheck):
                 return None
             start = start.on_split_steps(run.request, parts)
         return Restart(attrs.evolve(start, memory=run.answer.memory), finding)
+
+
+def _has_idle_choice(run: FinishedRun) -> bool:
+    """Return whether a discrete control never changes. It may overshoot on these steps and on half of them alike."""
+    assert run.answer.simulation is not None
+    _, control_space = run.request.model.settings.spaces
+    return bool((np.ptp(run.answer.simulation.controls, axis=(0, 1)) == 0)[control_space.is_discrete].any())

@@ -139,7 +139,7 @@ class RefinementLoop:
                 self._multiplier
             )
             start = result.sweep.forbidden_start
-            if start is None:
+            if start is None or result.sweep.failure:
                 if result.end is not DualEnd.INFEASIBLE:
                     self._multiplier = result.multiplier
                 return result
@@ -367,6 +367,8 @@ class RefinementLoop:
         if self._is_at_kink or not converged:
             constraint_errors = verification.errors[1:]
         cost_error = np.hypot(verification.errors[0], np.abs(sweep.multiplier) @ constraint_errors)
+        if converged:
+            cost_error += sweep.error
 
         remarks = []
         is_exact = not self._design.directions

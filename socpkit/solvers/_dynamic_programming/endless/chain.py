@@ -89,7 +89,7 @@ class Deflation(NamedTuple):
 
 
 class SolverMemory:
-    """Whether GMRES alone has failed on an earlier chain of the same grid. It would fail on the next one too."""
+    """Whether the chains of one grid are factorised: they are small, or GMRES alone has failed on an earlier one."""
 
     needs_factors = False
 
@@ -109,7 +109,8 @@ class PolicyChain:
         """Return the solution for one `right_side` `(nodes,)`, which is zero at the forbidden nodes."""
         is_accurate = False
         solution = np.zeros(self._size)
-        if not (self._memory.needs_factors or self._unknowns <= TUNING.most_direct_unknowns):
+        self._memory.needs_factors |= self._unknowns <= TUNING.most_direct_unknowns
+        if not self._memory.needs_factors:
             solution, is_accurate = self._gmres(right_side, None)
             self._memory.needs_factors = not is_accurate
         if not is_accurate:

@@ -91,7 +91,7 @@ class EndlessBuilder(ApproximationBuilder):
         origin = lower if math.isfinite(lower) else 0.0
         explored = self._exploration.of_state(state)
         start_distance = float(np.median(self._starts(state)) - origin)
-        if start_distance <= 0 or (math.isinf(lower) and self._starts(state).min() <= 0):
+        if start_distance <= 0 or explored.min() < origin:
             return
 
         if state in self._exogenous:
@@ -100,8 +100,7 @@ class EndlessBuilder(ApproximationBuilder):
             span = GEOMETRIC_TUNING.exogenous_span
         else:
             stays_near = is_geometric(self._feasible, state, origin, start_distance)
-            is_an_end = stays_near or math.isfinite(lower) or explored.min() >= origin
-            has_infinite_cost = is_an_end and has_pole(self._feasible, state, origin, start_distance)
+            has_infinite_cost = has_pole(self._feasible, state, origin, start_distance)
             origin_is_forbidden = has_infinite_cost or (origin_is_forbidden and stays_near)
             suits = origin_is_forbidden or (stays_near and math.isinf(upper))
             span = GEOMETRIC_TUNING.endogenous_span

@@ -18,6 +18,7 @@ import attrs
 import numpy as np
 
 from socpkit._bellman.table import Axis
+from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit._engines.stages.quadrature import shock_rule
@@ -36,8 +37,11 @@ class GeometricTuning(NamedTuple):
         It reaches this share of their range, in the logarithm, beyond the states that paths have visited.
     deepest, highest : float
         Paths are not followed beyond these. Further widening goes by its effect on the cost.
-    beside_origin, still_near : float
-        A state is geometric if from the first distance it stays within the second. So does y ** 0.1.
+    beside_origin, least_shrinkage : float
+        A state is geometric if, from the square of this distance, it moves by this share of what it does from this
+        distance itself. So does y ** 0.1.
+    probed_states : int
+        That must hold at so many values of the other states.
     half_line_span : float
         The grid of a state that is not geometric reaches at least this many times its mean distance from its limit.
     half_line_drift : float
@@ -56,7 +60,8 @@ class GeometricTuning(NamedTuple):
     deepest: float = 1e-9
     highest: float = 1e9
     beside_origin: float = 1e-30
-    still_near: float = 1e-3
+    least_shrinkage: float = 1e-2
+    probed_states: int = 8
     half_line_span: float = 30.0
     half_line_drift: float = 8.0
     far_factor: float = 1e3
@@ -76,8 +81,13 @@ class GeometricState(NamedTuple):
     start_distance: float
     span: float
     origin_is_forbidden: bool  # as it is at a pole of the cost
-    origin_is_reached: bool  # It then gets a node.
+    origin_is_reached: bool
     power: float  # of the distance, by which the cost grows at the end where it is steep
+
+    @property
+    def needs_node_at_origin(self) -> bool:
+        """Whether paths may reach the origin, and no positive power leads down to a finite value there."""
+        return self.origin_is_reached and not self.origin_is_forbidden and self.power <= 0
 
     def followed_distances(self, visited: Array) -> Array:
         """Return the least and the greatest distance of the `visited` states that a grid should cover."""
@@ -101,7 +111,7 @@ class GeometricPlacement(NodePlacement):
         upper = state.origin + max(greatest * widening, state.start_distance * state.span)
         if math.isfinite(state.upper_limit):
             upper = state.upper_limit
-        if state.origin_is_reached and not state.origin_is_forbidden:
+        if state.needs_node_at_origin:
             return cls(state.origin, upper, cells, origin=state.origin, log_scale=nearest)
         nearest = max(nearest, TUNING.deepest * abs(state.origin))  # Nearer nodes would differ only by rounding.
         return cls(state.origin + nearest, upper, cells, origin=state.origin, log_scale=TUNING.pure_log_scale * nearest)
@@ -126,17 +136,21 @@ class GeometricPlacement(NodePlacement):
 
 
 def is_geometric(feasible: FeasibleSet, state: int, origin: float, start_distance: float) -> bool:
-    """Return whether a state stays beside its `origin` for a stage, whatever the control and the shock."""
+    """Return whether a state's next distance from its `origin` vanishes with this one, whatever else happens."""
     stages = feasible.stages
-    point = stages.model.settings.initial_state.copy()
-    point[state] = origin + TUNING.beside_origin * start_distance
-    for index in {0, stages.distinct // 3, 2 * stages.distinct // 3}:
-        controls = some_controls(feasible, index, point)
+    start = stages.model.settings.initial_state
+    scattered = stages.limits.states.scattered(start, generator(0, Stream.PROBE), TUNING.probed_states)
+    for index, point in zip(stages.survey()[::-1], [start.copy(), *scattered.T], strict=False):
         shock = stages.shock(index)
-        shocks = shock_rule(shock, tuple(range(shock.width)), level=0).values
-        states = np.repeat(point[:, None], controls.shape[1], axis=1)
-        distances = np.abs(stages.step(index, states, controls, shocks[..., None]).next_states[:, state] - origin)
-        if distances.size == 0 or (distances > TUNING.still_near * start_distance).any():
+        shocks = shock_rule(shock, tuple(range(shock.width)), level=0).values[..., None]
+        greatest = []
+        for share in (TUNING.beside_origin, TUNING.beside_origin**2):
+            point[state] = origin + share * start_distance
+            controls = some_controls(feasible, index, point)
+            states = np.repeat(point[:, None], controls.shape[1], axis=1)
+            distances = np.abs(stages.step(index, states, controls, shocks).next_states[:, state] - origin)
+            greatest.append(np.fmax.reduce(distances, axis=None, initial=0))
+        if greatest[1] > TUNING.least_shrinkage * greatest[0] + np.spacing(abs(origin)):
             return False
     return True
 

@@ -9,7 +9,7 @@ Under a discount β for each period, V is within max |r| / (1 - β) of the fixed
 of the `gain` that is taken off each period. So the test is a bound on the error, and holds for every policy.
 
 With no discount, a policy may never end, or may keep to several sets of states with different means. Its system is then
-singular. So each period gets a tiny *vanishing discount*, which is lowered until its own effect is negligible. A value
+singular. So each period gets a tiny *vanishing discount*, which is then lowered until its effect is negligible. A value
 that instead grows in proportion shows that the problem has no answer.
 
 A policy that lets an unlimited state explode has an infinite cost, but its linear system has a solution too. So the
@@ -32,10 +32,10 @@ class IterationTuning(NamedTuple):
 
     Attributes
     ----------
-    vanishing_discounts : tuple of float
-        The shares that each period loses, in turn. The first keeps eight digits in any value that grows as its inverse.
+    first_discount, last_discount : float
+        The shares that each period loses, in turn. Under the first, even a poor policy's values keep eight digits.
     rounding : float
-        A residual below this share of the values around it is only rounding.
+        A residual below this share of its node's value, or of the cost, is only rounding.
     most_unstable_steps : int
         If no policy is stable after so many, none is.
     largest_value : float
@@ -48,12 +48,12 @@ class IterationTuning(NamedTuple):
         The steps in which the residual must halve, once it is no longer that of a policy which is improving.
     positive_share : float
         Exact policy iteration only lowers the values. A rise by this share of the largest change shows noise.
-    diverging_stages, negligible_stages : float
-        A value that grows as the vanishing discount falls is infinite once it is worth the first number of the largest
-        stage costs. Below the second it is only rounding. Between them, a smaller discount must decide.
+    diverging_growth : float
+        A value that grows by this factor from the first to the last is infinite. A finite one would last 1e11 stages.
     """
 
-    vanishing_discounts: tuple[float, ...] = (1e-8, 1e-12)
+    first_discount: float = 1e-8
+    last_discount: float = 1e-12
     rounding: float = 3e-14
     most_unstable_steps: int = 60
     largest_value: float = 1e50
@@ -61,11 +61,12 @@ class IterationTuning(NamedTuple):
     early_steps: int = 3
     patience: int = 8
     positive_share: float = 0.01
-    diverging_stages: float = 1e6
-    negligible_stages: float = 1e-3
+    diverging_growth: float = 1e3
 
 
 TUNING = IterationTuning()
+
+_TINY = 1e-200  # A residual below this is zero, even beside a cost of zero.
 
 
 class Defect(enum.Enum):
@@ -118,21 +119,29 @@ class HowardIteration:
         if self._criterion is Criterion.DISCOUNTED:
             return self._iterate()
 
-        for self._vanishing_discount in TUNING.vanishing_discounts:
+        self._vanishing_discount = TUNING.first_discount
+        result = self._iterate()
+        if not self._has_answer(result):
+            return result
+        first_values = self._finite_values
+        first_cost = self._cost
+        self._vanishing_discount = TUNING.last_discount
+        result = self._iterate()
+
+        diverges = self._diverging_nodes(first_values, first_cost)
+        if self._is_mean and diverges.any():
+            return result._replace(defect=Defect.SEVERAL_MEANS)
+        if (self._values[diverges] < 0).any():
+            return result._replace(defect=Defect.INFINITE_TOTAL)
+        if diverges.any():  # The start may be able to avoid those states.
+            self._values = np.where(diverges, np.inf, self._values)
             result = self._iterate()
-            if result.defect is not None or np.isinf(result.error) or self._start_is_forbidden:
-                return result
-            bias, growth = self._effect_of_discount()
-            diverges = growth > TUNING.diverging_stages
-            if diverges.any():
-                if self._is_mean:
-                    return result._replace(defect=Defect.SEVERAL_MEANS)
-                if (self._values[diverges] < 0).any() or not self._start_avoids(diverges):
-                    return result._replace(defect=Defect.INFINITE_TOTAL)
-                self._values = np.where(diverges, np.inf, self._values)
-            elif bias <= self._plan.tolerance * abs(self._cost) and growth.max() <= TUNING.negligible_stages:
-                return result
-        return result._replace(error=result.error + bias)
+            if self._start_is_forbidden:
+                return result._replace(defect=Defect.INFINITE_TOTAL)
+        return result._replace(error=result.error + self._bias()) if self._has_answer(result) else result
+
+    def _has_answer(self, result: FixedPoint) -> bool:
+        return result.defect is None and bool(np.isfinite(result.error)) and not self._start_is_forbidden
 
     def _iterate(self) -> FixedPoint:
         """Iterate at the present vanishing discount."""
@@ -144,6 +153,7 @@ class HowardIteration:
             has_overflowed = self._largest_value > TUNING.largest_value
             if self._start_is_forbidden:
                 return self._result(0.0, Defect.INFINITE_TOTAL if has_overflowed else None)
+            residuals[np.abs(residuals) <= self._rounding()] = 0  # That of a huge value would swamp the others.
             size = float(np.abs(residuals / self._allowed_residuals()).max())
             if size <= 1:
                 return self._result(0.0)
@@ -160,7 +170,7 @@ class HowardIteration:
             previous_cost = self._cost
             changes = self._step(progress.step_length * residuals, follows_trend=self._period.is_linear)
             progress.note(residuals if self._is_mean else changes)
-            if step >= TUNING.early_steps:
+            if step >= TUNING.early_steps and self._memory.needs_factors:
                 self._iterate_values(self._plan.extra_passes)
         self._residuals()
         return self._result(np.inf)
@@ -188,16 +198,15 @@ class HowardIteration:
             residuals = self._residuals()
             self._values = self._values + residuals
 
-    def _allowed_residuals(self) -> Array:
+    def _rounding(self) -> Array:
+        return TUNING.rounding * (np.abs(self._finite_values) + abs(self._cost)) * self._operator.length**0.5
+
+    def _allowed_residuals(self) -> Array | float:
         """Return the residual at each node that keeps the error within the tolerance."""
-        sizes = np.abs(self._finite_values)
-        rounding = TUNING.rounding * (sizes + np.median(sizes) + abs(self._cost)) * self._operator.length**0.5
         if self._is_mean:
-            allowed = np.full(len(sizes), self._plan.tolerance * abs(self._gain) * self._operator.length)
-        else:
-            decay = 1 - self._operator.discount * (1 - self._vanishing_discount)
-            allowed = self._plan.tolerance * decay * np.maximum(sizes, abs(self._cost))
-        return allowed + rounding + np.finfo(float).tiny
+            return self._plan.tolerance * abs(self._gain) * self._operator.length + _TINY
+        decay = 1 - self._operator.discount * (1 - self._vanishing_discount)
+        return self._plan.tolerance * decay * np.maximum(np.abs(self._finite_values), abs(self._cost)) + _TINY
 
     @property
     def _linear(self) -> LinearPeriod:
@@ -246,26 +255,17 @@ class HowardIteration:
         solution = self._linear.solve(np.abs(residuals))
         return self._effect_on_cost(solution) if solution.is_accurate else np.inf
 
-    def _effect_of_discount(self) -> tuple[float, Array]:
-        """Return how much the vanishing discount moves the cost, and how fast each value grows as that falls.
+    def _bias(self) -> float:
+        """Return how much the vanishing discount moves the cost, or zero if that is within the tolerance."""
+        bias = self._effect_on_cost(self._linear.solve(self._vanishing_discount * self._finite_values))
+        return bias if bias > self._plan.tolerance * abs(self._cost) else 0.0
 
-        The growth is in units of the largest stage cost. It is zero for a value that is mostly independent of it.
-        """
-        values = self._finite_values
-        losses = self._linear.solve(self._vanishing_discount * values)
-        changes = np.abs(losses.relative - (self._operator.at_start(losses.relative) if self._is_mean else 0))
-        # A slow chain has large relative values too, so under a long-run mean it is the largest that must grow.
-        sizes = np.abs(values).max() if self._is_mean else np.abs(values)
-        grows = np.isfinite(self._values) & (changes > sizes / 2)
-        weights = self._period.stages[0].minima.lookahead.weights
-        largest_cost = max(np.abs(weights @ stage.terms).max() for stage in self._linear.stages)
-        bias = max(self._effect_on_cost(losses) - TUNING.rounding * largest_cost, 0.0)
-        return bias, np.where(grows, changes, 0.0) / (largest_cost or 1.0)
-
-    def _start_avoids(self, nodes: Array) -> bool:
-        """Return whether the start's value is finite, though that of those nodes is not."""
-        losses = self._linear.solve(self._vanishing_discount * np.where(nodes, self._finite_values, 0.0))
-        return bool(self._effect_on_cost(losses) <= self._plan.tolerance * abs(self._cost))
+    def _diverging_nodes(self, first_values: Array, first_cost: float) -> Array:
+        """Return the nodes whose values have grown with the fall of the vanishing discount, from the first ones."""
+        sizes = np.abs(self._finite_values)
+        if self._is_mean:  # A single relative value may have been near zero by chance.
+            return sizes > TUNING.diverging_growth * max(np.abs(first_values).max(), abs(first_cost))
+        return (sizes > TUNING.diverging_growth * np.abs(first_values)) & (sizes > abs(first_cost))
 
 
 class _Progress:
