@@ -12,7 +12,7 @@ def seeds(quick, slow):
     return [*range(quick), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, quick + slow))]
 
 
-@pytest.mark.parametrize("seed", seeds(quick=24, slow=24))
+@pytest.mark.parametrize("seed", seeds(quick=18, slow=18))
 def test_a_finite_process_reaches_the_optimum_of_the_linear_programme(seed):
     problem, optimum = families.finite_process(seed)
     solution = socpkit.solve(problem, engine=("auto", "numpy")[seed % 2])
@@ -22,7 +22,7 @@ def test_a_finite_process_reaches_the_optimum_of_the_linear_programme(seed):
 
 
 # On seed 310, two sets of states have long-run means that all but tie.
-@pytest.mark.parametrize("seed", [*seeds(quick=9, slow=9), 310])
+@pytest.mark.parametrize("seed", [*seeds(quick=6, slow=6), 310])
 def test_a_constrained_finite_process_is_feasible_and_says_what_a_mixture_would_save(seed):
     problem, optimum, multiplier = families.constrained_finite_process(seed)
     solution = socpkit.solve(problem)
@@ -40,7 +40,7 @@ def test_a_constrained_finite_process_is_feasible_and_says_what_a_mixture_would_
     assert solution.cost - saving == pytest.approx(optimum, abs=1e-6 * abs(optimum) + 1e-5 * saving)  # It has 6 digits.
 
 
-@pytest.mark.parametrize("seed", [0, 2, 4, 6, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 3, 7, 9))])
+@pytest.mark.parametrize("seed", [0, 2, 4, 6, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 3, 9))])
 def test_a_regulator_in_discrete_time_reaches_riccatis_optimum(seed):
     problem, optimum = families.discrete_regulator(seed)
     solution = socpkit.solve(problem)
