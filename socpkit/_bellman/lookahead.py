@@ -148,7 +148,7 @@ class StageOutcomes(NamedTuple):
 
     terms: Array  # (1 + k, rows): the means of the cost and the constraints
     next_states: Array  # (batch, n, rows)
-    factors: Array  # (batch, rows): the chance of each, times the discount. It is zero where the path ends
+    chances: Array  # (batch, rows): of each, times the discount. It is zero where the path ends
 
 
 class Lookahead:
@@ -244,10 +244,10 @@ class Lookahead:
             chances = np.ones((1, 1))
         elif chances is None:
             chances = self._probabilities[:, None]
-        factors = np.broadcast_to(self._factor * chances, (len(next_states), states.shape[1]))
+        chances = np.broadcast_to(self._factor * chances, (len(next_states), states.shape[1]))
         if ends is not None:
-            factors = np.where(ends[: len(factors)], 0.0, factors)
-        return StageOutcomes(means, next_states, factors)
+            chances = np.where(ends[: len(chances)], 0.0, chances)
+        return StageOutcomes(means, next_states, chances)
 
     def _mean(self, values: Array, chances: Array | None) -> Array:
         """Return the mean over the shocks of `values` `(batch or 1, rows)`. An impossible shock forbids nothing."""

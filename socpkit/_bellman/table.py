@@ -43,7 +43,7 @@ class Axis:
         If `log_scale` is positive, values are interpolated in arcsinh((x - origin) / log_scale). That is linear within
         `log_scale` of the origin and logarithmic beyond, which suits a state that grows and shrinks by factors.
     power : float
-        If it is not zero, they are interpolated in the exponential of that times this, so that this power is exact.
+        If it is not zero, the coordinate is exp(power * arcsinh(...)) instead, in which that power of x is linear.
     """
 
     nodes: Array

@@ -163,8 +163,7 @@ class Trend:
     def convex(self, coefficients: Array) -> Array:
         """Return the nearest coefficients `(p,)` under which no state gains without limit by running off.
 
-        The quadratic part is then convex, and a negative power rises towards its pole. They are the same array if that
-        is so already.
+        The quadratic part is then convex, and a negative power rises towards its pole.
         """
         for state in self.open_states:
             term = self._monomials.index((state,))

@@ -43,20 +43,20 @@ class InterpolationWeights:
         finite = np.where(np.isfinite(values), values, 0.0).ravel()
         self._curvatures = {index: weights @ finite for index, weights in self._curvature_weights.items()}
 
-    def sums(self, states: Array, offsets: Array, factors: Array, rows: Array, row_count: int) -> Any:
-        """Return the matrix `(row_count, nodes)` that adds `factors` times the values at `states` into their `rows`.
+    def sums(self, states: Array, offsets: Array, chances: Array, rows: Array, row_count: int) -> Any:
+        """Return the matrix `(row_count, nodes)` that adds `chances` times the values at `states` into their `rows`.
 
         `states` is `(n, count)`, and the other arrays are `(count,)`. `offsets` place the exogenous states.
         """
         first_corners, positions = self._locate(states, offsets)
         shape = (row_count, math.prod(self._shape))
 
-        def summed(corners: list[tuple[Array, Array]], own_factors: Array) -> Any:
+        def summed(corners: list[tuple[Array, Array]], own_chances: Array) -> Any:
             columns = np.concatenate([corner for corner, _ in corners])
-            weights = np.concatenate([weight * own_factors for _, weight in corners])
+            weights = np.concatenate([weight * own_chances for _, weight in corners])
             return sparse.csr_array((weights, (np.tile(rows, len(corners)), columns)), shape)
 
-        matrix = summed(_corners(first_corners, positions), factors)
+        matrix = summed(_corners(first_corners, positions), chances)
         for position in positions:
             if position.axis not in self._curvatures:
                 continue
@@ -64,7 +64,7 @@ class InterpolationWeights:
             curvatures = sum(weight * self._curvatures[position.axis][corner] for corner, weight in corners)
             parabola = position.shares * (1 - position.shares)
             parabola[(parabola < 0) & (curvatures < 0)] = 0
-            matrix = matrix - summed(corners, parabola * factors) @ self._curvature_weights[position.axis]
+            matrix = matrix - summed(corners, parabola * chances) @ self._curvature_weights[position.axis]
         matrix.eliminate_zeros()
         return matrix
 
@@ -102,7 +102,7 @@ def _corners(first_corners: Array, positions: list[_Position]) -> list[tuple[Arr
 
 
 def _curvature_weights(axis: Axis, index: int, values: Array) -> Any:
-    """Return the matrix from the flattened values to c, for the cell that starts at each node along one axis."""
+    """Return the matrix from the flattened values to the parabola's coefficient in the cell above each node."""
     count = len(axis.nodes)
     if count < 4:
         return sparse.csr_array((values.size, values.size))

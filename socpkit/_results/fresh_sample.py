@@ -6,6 +6,7 @@ so that its figures differ from those of its solve by sampling error alone. For 
 until the model is resolved along that function's path.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import attrs
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from socpkit._bellman.martingale import adds_up_over_stages
 from socpkit._bellman.policy import ValuePolicy
+from socpkit._core.arguments import is_real
 from socpkit._core.registry import resolve
 from socpkit._core.types import Array, Rule
 from socpkit._core.workers import check_jobs
@@ -27,6 +29,7 @@ from socpkit._engines.steps import clock_through
 from socpkit._results.as_rule import as_policy
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
+from socpkit.problems._endless import Criterion
 
 _TRAPEZOID_SOLVER = "gradient_projection"  # Its Euler steps sum the running terms by the trapezoid rule.
 
@@ -48,6 +51,8 @@ class FreshSampleTuning(NamedTuple):
         The same two for a problem with no end, whose paths are long.
     stationary_step_share : float
         A function's step in a problem with no end and no period, as a share of the first step of a solve.
+    most_cut_off : float
+        The greatest discount at a `horizon`, at which the value of a problem with no end is still a control variate.
     paths_in_tail : int
         If a measure rests on a rare tail, the paths are raised until this many lie in it.
     most_paths : int
@@ -61,6 +66,7 @@ class FreshSampleTuning(NamedTuple):
     endless_paths: int = 4000
     controlled_endless_paths: int = 256
     stationary_step_share: float = 0.05
+    most_cut_off: float = 0.1
     paths_in_tail: int = 500
     most_paths: int = 2_000_000
 
@@ -80,6 +86,7 @@ class SimulationArguments:
     noise: Any = "antithetic"  # a name, or increments (steps, paths, d)
     n_jobs: int = 1
     engine: str = "auto"
+    horizon: Any = None
 
 
 def fresh_sample(
@@ -103,7 +110,7 @@ def fresh_sample(
         times = _times_for(solutions, arguments)
         scheme = _scheme_for(solutions, arguments)
         arguments = attrs.evolve(arguments, times=times, scheme=scheme)
-    is_controlled = all(control_variate_of(policy, model, noise_kind) for policy in policies)
+    is_controlled = all(control_variate_of(policy, model, noise_kind, arguments.horizon) for policy in policies)
     defaults = SamplingDefaults(
         TUNING.steps,
         _default_paths(model, keep_paths, is_controlled),
@@ -124,11 +131,15 @@ def fresh_sample(
     return sample_to_simulate(model, discretisation, rules), rules
 
 
-def control_variate_of(policy: Any, model: Model, noise_kind: str) -> ValuePolicy | None:
+def control_variate_of(policy: Any, model: Model, noise_kind: str, horizon: Any = None) -> ValuePolicy | None:
     """Return the value function of a solution, if it can serve as a control variate on this model and this noise."""
     values = policy._value_policy if isinstance(policy, Solution) else None
     if values is None or noise_kind == "given" or model.jump is not None or len(model.path) > 0:
         return None
+    is_total = model.criterion in (Criterion.DISCOUNTED, Criterion.UNTIL_END)
+    is_cut_off = is_total and is_real(horizon) and 0 < horizon < math.inf
+    if is_cut_off and math.exp(-model.settings.discount_rate * horizon) > TUNING.most_cut_off:
+        return None  # The value varies with all that comes after the horizon too, which would only add noise.
     return values if values.weights.shape[1] == 1 + model.k and adds_up_over_stages(model) else None
 
 

@@ -26,6 +26,7 @@ from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.sampled.tally import Tally, tally_of_block
 from socpkit._engines.sizes import FEWEST_IN_TAIL, aversion_message, warn_of_too_few_paths
 from socpkit._engines.trapezoids import trapezoid_bias_message
+from socpkit._results.endless import RunPlan, evaluate_long, simulate_long
 from socpkit._results.fresh_sample import (
     SimulationArguments,
     control_variate_of,
@@ -33,7 +34,6 @@ from socpkit._results.fresh_sample import (
     on_numpy_engine,
     second_order_scheme,
 )
-from socpkit._results.long_runs import RunPlan, evaluate_long, simulate_long
 from socpkit._results.report import Report, Reported, counted
 from socpkit._results.risk import worst_ticks
 from socpkit._results.solution import Solution
@@ -259,7 +259,7 @@ def evaluate(
     horizon : float, optional
         For a problem with no end, the time until which to run. A total then leaves out all that comes later. By default
         the run lasts until the rest is negligible or follows from states that have settled. A long-run mean is always
-        taken over the second half of the run.
+        taken over the second half of the run, and its error includes any drift that is left.
 
     Returns
     -------
@@ -302,12 +302,20 @@ def evaluate(
         raise OptionError('Matching moments brings a bias that no standard error shows. Use noise="sobol" instead.')
     policies = [policy] if baseline is None else [policy, baseline]
     arguments = SimulationArguments(
-        steps=steps, times=times, paths=paths, seed=seed, scheme=scheme, noise=noise, n_jobs=n_jobs, engine=engine
+        steps=steps,
+        times=times,
+        paths=paths,
+        seed=seed,
+        scheme=scheme,
+        noise=noise,
+        n_jobs=n_jobs,
+        engine=engine,
+        horizon=horizon,
     )
     with reproducible():
         sample, rules = fresh_sample(problem, policies, arguments)
         if _has_no_end(sample, horizon):
-            return _evaluate_with_no_end(sample, policies, rules, RunPlan.of(sample, horizon, noise))
+            return _evaluate_with_no_end(sample, policies, rules, arguments)
         if control_variate_of(policy, sample.model, sample.noise.kind) is None:
             warn_of_too_few_paths(sample.model, sample.noise.paths)  # This warns if too few paths will lie in a tail.
         tally = _tally(sample, policies, rules)
@@ -334,14 +342,20 @@ def _has_no_end(sample: SampledProblem, horizon: float | None) -> bool:
     return settings.endless
 
 
-def _evaluate_with_no_end(sample: SampledProblem, policies: list[Any], rules: list[Rule], plan: RunPlan) -> Evaluation:
+def _evaluate_with_no_end(
+    sample: SampledProblem, policies: list[Any], rules: list[Rule], arguments: SimulationArguments
+) -> Evaluation:
+    plan = RunPlan.of(sample, arguments.horizon, arguments.noise)
     noise_kind = sample.noise.kind if plan.given is None else "given"
-    variates = [control_variate_of(policy, sample.model, noise_kind) for policy in policies]
+    variates = [control_variate_of(policy, sample.model, noise_kind, arguments.horizon) for policy in policies]
     values = [variate if isinstance(variate, EndlessPolicy) else None for variate in variates]
-    tally, steps = evaluate_long(sample, rules, values, plan)
+    tally, steps, drift = evaluate_long(sample, rules, values, plan)
+    evaluation = _as_evaluation(sample, tally)
     no_rows = np.zeros((steps + 1, 0))
     return attrs.evolve(
-        _as_evaluation(sample, tally),
+        evaluation,
+        cost_error=float(np.hypot(evaluation.cost_error, drift[0])),
+        constraint_error=np.hypot(evaluation.constraint_error, drift[1:]),
         steps=steps,
         times=sample.clock.repeated_times(steps),
         path_constraint=no_rows,

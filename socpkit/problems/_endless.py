@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 import attrs
 import numpy as np
 
-from socpkit._core.errors import ProblemError
+from socpkit._core.errors import NumericalError, ProblemError
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._tables.table import Table
@@ -37,6 +37,17 @@ class Criterion(enum.StrEnum):
     DISCOUNTED = "discounted total"
     UNTIL_END = "total until the path ends"
     LONG_RUN_MEAN = "long-run mean"
+
+
+def infinite_cost_error(criterion: Criterion | None, subject: str = "The cost") -> NumericalError:
+    """Return the error for a cost that has no finite total."""
+    if criterion is Criterion.UNTIL_END:
+        cause = "some paths never end, and keep paying or gaining. Set a discount, or change ends"
+    elif criterion is Criterion.DISCOUNTED:
+        cause = "it grows or falls faster than it is discounted. Discount more, or bound the states or the cost"
+    else:
+        cause = "even its long-run mean grows or falls without limit. Set a discount, or bound the states or the cost"
+    return NumericalError(f"{subject} has no finite total: {cause}.")
 
 
 def check_endless(problem: BaseProblem, settings: ProblemSettings) -> None:

@@ -12,7 +12,7 @@ from scipy import stats
 import socpkit
 from socpkit import Choice, Discount, Integers, OptionError, ProblemError, Samples, Table
 from socpkit._cli import main
-from socpkit._results import long_runs
+from socpkit._results import endless
 from socpkit.solvers._dynamic_programming.endless import design
 from socpkit.testing import check_problem
 from tests.discrete_models import variant
@@ -255,7 +255,7 @@ class TestRuns:
         assert result.cost_error < 0.01 * result.cost
 
     def test_a_total_too_long_to_run_is_extended(self, monkeypatch):
-        monkeypatch.setattr(long_runs, "TUNING", long_runs.TUNING._replace(most_steps=200))
+        monkeypatch.setattr(endless, "TUNING", endless.TUNING._replace(most_steps=200))
         result = socpkit.evaluate(variant(Steering, discount=Discount(factor=0.9999)), halving, paths=1000)
         assert result.cost == pytest.approx(1.25 * (4 + 9999), abs=4 * result.cost_error)
         assert result.cost_error < 0.01 * result.cost

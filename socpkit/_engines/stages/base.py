@@ -72,6 +72,11 @@ class Stages(abc.ABC):
             return list(range(self.count))
         return list(range(self.distinct)) * math.ceil(fewest / self.distinct)
 
+    @property
+    def period_discount(self) -> float:
+        """The discount over the `distinct` stages."""
+        return float(self.discounts[self.distinct])
+
     def steps_until_discount(self, discount: float) -> float:
         """Return after about how many stages the discount has fallen to that share. It is infinite if there is none."""
         rate = self.model.settings.discount_rate * self.clock.horizon / self.count

@@ -26,7 +26,7 @@ from socpkit._engines.stages.intervals import narrow
 FAR_STATE = 1e12  # times its size stands for an infinite end of a state
 FAR_CONTROL = 1e18  # stands for an infinite bound of a control, and can bring such a state back
 
-_MOST_ENDLESS_STAGES = 2000  # through which ranges are narrowed. What they keep in excess then gets an infinite value
+_MOST_NARROWINGS = 2000  # of an endless problem's ranges. What they keep in excess then gets an infinite value
 _TRIED_VALUES = 5  # of each other state and each control, from one end of its range to the other
 _MOST_COMBINATIONS = 1024  # of those values. Beyond that, they are drawn at random
 _UNBOUNDED_OFFSETS = np.array([-1e3, -1, 0, 1, 1e3])  # from its start, in its sizes, at which such a state is tried
@@ -73,7 +73,7 @@ def _narrow_backward(stages: Stages, reach: "_StepReach", ranges: Array, toleran
 def _narrow_for_ever(stages: Stages, reach: "_StepReach", ranges: Array, tolerance: float) -> None:
     """Do the same for an endless problem, period after period, until the first range is also the last."""
     period = ranges[: stages.distinct + 1]
-    for _ in range(math.ceil(_MOST_ENDLESS_STAGES / stages.distinct) + 1):
+    for _ in range(math.ceil(_MOST_NARROWINGS / stages.distinct) + 1):
         _narrow_backward(stages, reach, period, tolerance)
         has_settled = np.allclose(period[0], period[-1], rtol=0, atol=tolerance)
         period[-1] = period[0]

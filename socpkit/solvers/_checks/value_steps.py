@@ -20,10 +20,15 @@ from socpkit.solvers._runs.outcome import Finding, Reason
 from socpkit.solvers._runs.start import Start
 
 _SETTLED_CHANGE = 0.015  # of the cost. To halve this would double the time of a solve
-_ENDLESS_ERROR = 0.004  # of the cost, that the steps may leave in a problem with no end
-_SPARE_PARTS = 1.3  # times the parts that would just bring it to that, so that one more run is enough
-_MOST_ENDLESS_PARTS = 32  # at once, since the error on long steps is not yet in proportion to them
-_SHORTEST_ENDLESS_STEP = 1e-4  # of the first, for a cost that never settles
+
+# In a problem with no end, the steps may leave this share of the cost as an error.
+_ENDLESS_ERROR = 0.004
+# They are split into this many times the parts that would just reach that, so that one more run is enough.
+_SPARE_PARTS = 1.3
+# The error on long steps is not yet in proportion to them, so they are split into at most so many parts at once.
+_MOST_ENDLESS_PARTS = 32
+# A step below this share of the first is not split again.
+_SHORTEST_ENDLESS_STEP = 1e-4
 
 
 class ValueStepsReason(Reason):

@@ -21,6 +21,7 @@ import numpy as np
 from scipy import optimize
 
 from socpkit._bellman.endless_policy import EndlessPolicy
+from socpkit._bellman.table import ValueTable
 from socpkit._core.types import Array
 from socpkit.problems._settings import Bounds
 from socpkit.solvers._dynamic_programming.sweep import Sweep
@@ -74,7 +75,12 @@ class DualSearch:
         """Search from these multipliers `(k,)`."""
         if self._is_optimal(self._try(start)) or self._latest.forbidden_start is not None:
             return DualResult(self._latest, DualEnd.FEASIBLE, start)
-        end = self._maximise(start)
+        largest_value = _largest_value(self._latest)
+        first_size = self._cost_size
+        end = self._maximise(start, first_size, is_warm=start != 0)
+        # With no multipliers the cost may be next to nothing, and is then no guide to how large they must be.
+        if end is DualEnd.INFEASIBLE and first_size < TUNING.dual.vanishing_cost * largest_value:
+            end = self._maximise(start, largest_value, is_warm=False)
         if end is not None:
             return DualResult(self._latest, end, self._latest.multiplier)
 
@@ -143,15 +149,15 @@ class DualSearch:
 
     # The maximum of the dual
 
-    def _maximise(self, start: Array) -> DualEnd | None:
+    def _maximise(self, start: Array, cost_size: float, is_warm: Array | bool) -> DualEnd | None:
         """Return how the search ends, or None if the maximum has been found and its policy is not optimal."""
         tuning = TUNING.dual
         first_gaps = np.abs(self._gaps(self._trials[0]))
-        natural = self._cost_size / np.maximum(self._sizes, first_gaps)
+        natural = cost_size / np.maximum(self._sizes, first_gaps)
         # A large offset in a constraint makes its size no guide to its multiplier, as its first miss is.
         largest = tuning.largest_radius * np.maximum(natural, np.abs(start))
-        largest = np.maximum(largest, np.where(first_gaps > 0, self._cost_size / first_gaps, 0) * tuning.far_radius)
-        radius = np.where(start == 0, natural, tuning.warm_radius * np.abs(start))
+        largest = np.maximum(largest, np.where(first_gaps > 0, cost_size / first_gaps, 0) * tuning.far_radius)
+        radius = np.where(is_warm, tuning.warm_radius * np.abs(start), natural)
         failures = 0
         secant_is_due = True
         for _ in range(tuning.trials + tuning.trials_per_constraint * len(start)):
@@ -314,6 +320,13 @@ class DualSearch:
                 fewest = switch
             else:
                 most = switch
+
+
+def _largest_value(sweep: Sweep) -> float:
+    """Return the greatest size of a finite value on the first grid of a sweep, or zero if it has no grid."""
+    table = sweep.policy.values[0]
+    values = table.values[0] if isinstance(table, ValueTable) else np.zeros(1)
+    return float(np.abs(values[np.isfinite(values)]).max(initial=0))
 
 
 def _are_tied(first: Array, second: Array) -> bool:

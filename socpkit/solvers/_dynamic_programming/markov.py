@@ -37,7 +37,7 @@ class _TransitionMatrix(NamedTuple):
     leaves: Array
 
 
-class BlockFactor:
+class BlockMatrix:
     """A block's `weights` as a matrix on all the flattened values of a grid of that shape. It is never formed whole."""
 
     def __init__(self, weights: Any, states: tuple[int, ...], grid_shape: tuple[int, ...]) -> None:
@@ -108,9 +108,9 @@ class BlockExpectation:
         means[leaves] = np.inf
         return means.reshape(moved.shape).transpose(np.argsort(order))
 
-    def factor(self, index: int, grid_shape: tuple[int, ...]) -> BlockFactor:
+    def on_grid(self, index: int, grid_shape: tuple[int, ...]) -> BlockMatrix:
         """Return the same expectation of finite values, as a matrix on a whole grid."""
-        return BlockFactor(self._matrix(index).weights, self._block.states, grid_shape)
+        return BlockMatrix(self._matrix(index).weights, self._block.states, grid_shape)
 
     def _matrix(self, index: int) -> _TransitionMatrix:
         stages = self._stages

@@ -15,7 +15,7 @@ from socpkit.solvers._dynamic_programming.structure import StateRoles
 from socpkit.solvers._dynamic_programming.sweep import start_is_finite, start_rule
 
 _MOST_MOVES = 2**22  # that are tried at one stage
-_MOST_ENDLESS_STAGES = 500  # within which an endless problem must have reached all its values
+_MOST_CLOSING_STAGES = 500  # within which an endless problem must have reached all its values
 
 
 def moves_in_jumps(feasible: FeasibleSet, structure: StateRoles, state: int) -> bool:
@@ -45,7 +45,7 @@ def reachable_values(feasible: FeasibleSet, state: int, most: int) -> Array | No
     seen = current
     is_endless = stages.model.settings.endless
     idle_stages = 0  # that have added no value
-    for index in stages.survey(_MOST_ENDLESS_STAGES):
+    for index in stages.survey(_MOST_CLOSING_STAGES):
         shock = stages.shock(index)
         moves = len(current) * others.shape[1] * choices.shape[1] * rule_size(shock, columns, 0, exact=True)
         if len(seen) > most or moves > _MOST_MOVES:

@@ -367,8 +367,7 @@ class RefinementLoop:
         if self._is_at_kink or not converged:
             constraint_errors = verification.errors[1:]
         cost_error = np.hypot(verification.errors[0], np.abs(sweep.multiplier) @ constraint_errors)
-        if converged:
-            cost_error += sweep.error
+        cost_error += self._truncation_error(sweep, verification)
 
         remarks = []
         is_exact = not self._design.directions
@@ -401,6 +400,10 @@ class RefinementLoop:
             values_behind=None if self._model.settings.feedback else sweep.policy,
         )
         self._task.publish(iterate)
+
+    def _truncation_error(self, sweep: Sweep, verification: Verification) -> float:
+        """Return the error of the cost from whatever has been cut short. On a finite horizon nothing is."""
+        return 0.0
 
     def _shown_paths(self, paths: Paths) -> Paths:
         """Return the paths from which the solution's fan charts are drawn."""

@@ -45,7 +45,7 @@ class Sweep(NamedTuple):
     met_nan: bool  # whether the model gave NaN for some choice
     multipliers: Array  # as they were given: (k,), or those of each time
     # Only the sweep of an endless problem can fall short, since it is an iteration.
-    error: float = 0.0  # a bound on what that has left in the cost
+    error: float = 0.0  # what that has left in the cost, if it is more than the iteration's own tolerance
     failure: SocpError | None = None  # why it has no answer, at these multipliers
 
     @property

@@ -175,6 +175,8 @@ class DualTuning(NamedTuple):
         Beyond this many times the multipliers' natural size, it grows by this factor instead.
     largest_radius : float
         Beyond this many times that size, the constraints cannot be met.
+    vanishing_cost : float
+        Unless the cost is below this share of the largest value. The search is then made again, with that as its size.
     trials, trials_per_constraint : int
         The most sweeps of the cutting-plane method.
     closed_gap : float
@@ -193,6 +195,7 @@ class DualTuning(NamedTuple):
     growth: float = 4.0
     far_radius: float = 60.0
     largest_radius: float = 1e8
+    vanishing_cost: float = 1e-4
     trials: int = 30
     trials_per_constraint: int = 15
     closed_gap: float = 1e-10
@@ -215,7 +218,7 @@ class EndlessTuning(NamedTuple):
     most_steps : tuple of int
         The least and the greatest limit on those. A policy may improve by only one state at each.
     choices_per_solve : int
-        A linear solve takes about as long as a pass that tries so many choices at each state.
+        The passes after a late step try about so many choices at each state in all, which takes as long as the step.
     lone_state_cells, short_period : int
         The first cells of the only real state, in a period of at most so many stages.
     most_first_cells : int
@@ -237,6 +240,8 @@ class EndlessTuning(NamedTuple):
         A simulation runs until this share of the weight is left. The value function stands in for that rest.
     fewest_steps, most_simulated_steps : int
         The limits on a simulation whose states settle before then, or never do.
+    exact_steps : int
+        Those of the run of an exact answer, which is long enough for a fan chart to show a slow policy at work.
     confirming_steps : int
         Those of a run on shorter time steps than one that has passed.
     confirming_share : float
@@ -270,6 +275,7 @@ class EndlessTuning(NamedTuple):
     negligible: float = 0.05
     fewest_steps: int = 32
     most_simulated_steps: int = 4000
+    exact_steps: int = 120
     confirming_steps: int = 128
     confirming_share: float = 0.05
     cheap_step: float = 2e4

@@ -1,7 +1,7 @@
 """The Markov chain of one policy on the nodes of a grid, and the linear system that evaluates it.
 
 Φ takes the values at the start of the next period to their discounted mean from the start of this one. It is a product
-of sparse *factors*: one for each stage's move, and one for each of its blocks of exogenous states. We solve
+of sparse matrices: one for each stage's move, and one for each of its blocks of exogenous states. We solve
 
     (I - θ Φ) x = b,        with θ at or just below 1.
 
@@ -37,6 +37,8 @@ class ChainTuning(NamedTuple):
         The relative residual at which GMRES stops.
     acceptable : float
         A solution with a larger one has failed.
+    rounding : float
+        A residual below this share of the solution is only rounding.
     restart, most_restarts : int
         The size of GMRES's basis, and how often it starts a new one.
     most_factor_entries : int
@@ -48,6 +50,7 @@ class ChainTuning(NamedTuple):
     most_direct_unknowns: int = 1200
     tolerance: float = 1e-12
     acceptable: float = 1e-7
+    rounding: float = 2e-14
     restart: int = 40
     most_restarts: int = 4
     most_factor_entries: int = 25_000_000
@@ -91,30 +94,32 @@ class Deflation(NamedTuple):
 class SolverMemory:
     """Whether the chains of one grid are factorised: they are small, or GMRES alone has failed on an earlier one."""
 
-    needs_factors = False
+    needs_lu = False
 
 
 class PolicyChain:
-    """θ Φ, for Φ as the product of its `factors`, in the order of time. Each has `shape`, `nnz`, `@` and `tocsr`."""
+    """θ Φ, for Φ as the product of its `matrices`, in the order of time. Each has `shape`, `nnz`, `@` and `tocsr`."""
 
-    def __init__(self, factors: Sequence[Any], theta: float, deflation: Deflation | None, memory: SolverMemory) -> None:
-        self._factors = factors
+    def __init__(
+        self, matrices: Sequence[Any], theta: float, deflation: Deflation | None, memory: SolverMemory
+    ) -> None:
+        self._matrices = matrices
         self._theta = theta
         self._deflation = deflation
         self._memory = memory
-        self._size = factors[0].shape[0]
-        self._unknowns = sum(factor.shape[0] for factor in factors)
+        self._size = matrices[0].shape[0]
+        self._unknowns = sum(matrix.shape[0] for matrix in matrices)
 
     def solve(self, right_side: Array) -> ChainSolution:
         """Return the solution for one `right_side` `(nodes,)`, which is zero at the forbidden nodes."""
         is_accurate = False
         solution = np.zeros(self._size)
-        self._memory.needs_factors |= self._unknowns <= TUNING.most_direct_unknowns
-        if not self._memory.needs_factors:
+        self._memory.needs_lu |= self._unknowns <= TUNING.most_direct_unknowns
+        if not self._memory.needs_lu:
             solution, is_accurate = self._gmres(right_side, None)
-            self._memory.needs_factors = not is_accurate
+            self._memory.needs_lu = not is_accurate
         if not is_accurate:
-            solution, is_accurate = self._by_factors(right_side)
+            solution, is_accurate = self._by_lu(right_side)
 
         deflation = self._deflation
         if deflation is None:
@@ -123,8 +128,8 @@ class PolicyChain:
 
     def _left_side(self, x: Array) -> Array:
         moved = x
-        for factor in reversed(self._factors):
-            moved = factor @ moved
+        for matrix in reversed(self._matrices):
+            moved = matrix @ moved
         result = x - self._theta * moved
         if self._deflation is not None:
             result += self._deflation.is_allowed * x[self._deflation.reference]
@@ -133,7 +138,7 @@ class PolicyChain:
     def _is_accurate(self, solution: Array, right_side: Array, tolerance: float) -> bool:
         """Return whether the residual is small beside the right side, or is only the rounding of a large solution."""
         residual = np.linalg.norm(self._left_side(solution) - right_side)
-        rounding = 100 * np.finfo(float).eps * np.linalg.norm(solution)
+        rounding = TUNING.rounding * np.linalg.norm(solution)
         return bool(residual <= tolerance * np.linalg.norm(right_side) + rounding)
 
     def _gmres(self, right_side: Array, preconditioner: Any) -> tuple[Array, bool]:
@@ -148,7 +153,7 @@ class PolicyChain:
         )
         return solution, self._is_accurate(solution, right_side, TUNING.acceptable)
 
-    def _by_factors(self, right_side: Array) -> tuple[Array, bool]:
+    def _by_lu(self, right_side: Array) -> tuple[Array, bool]:
         factors = self._lu_factors
         if factors is None:
             return self._gmres(right_side, None)
@@ -163,16 +168,16 @@ class PolicyChain:
 
     @functools.cached_property
     def _lu_factors(self) -> Any:
-        """The factors of the system with the values before each factor as unknowns, or None if that fails.
+        """The factors of the system with the values before each matrix as unknowns, or None if that fails.
 
         The product itself would be dense.
         """
-        if sum(factor.nnz for factor in self._factors) > TUNING.most_factor_entries:
+        if sum(matrix.nnz for matrix in self._matrices) > TUNING.most_factor_entries:
             return None
-        matrices = [factor.tocsr() for factor in self._factors]
+        matrices = [matrix.tocsr() for matrix in self._matrices]
         matrices[-1] = self._theta * matrices[-1]
         moves = sparse.block_diag(matrices, format="coo")
-        # Each factor reads the unknowns of the next one, and the last reads those of the first.
+        # Each matrix reads the unknowns of the next one, and the last reads those of the first.
         next_columns = (moves.col + self._size) % self._unknowns
         system = sparse.eye_array(self._unknowns) - sparse.csc_array(
             (moves.data, (moves.row, next_columns)), moves.shape

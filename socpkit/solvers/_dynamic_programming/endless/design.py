@@ -23,6 +23,7 @@ from socpkit.solvers._dynamic_programming.endless.placement import TUNING as GEO
 from socpkit.solvers._dynamic_programming.endless.placement import (
     GeometricPlacement,
     GeometricState,
+    cells_added,
     is_geometric,
     power_of_cost,
     widened,
@@ -55,6 +56,7 @@ class EndlessBuilder(ApproximationBuilder):
         self._geometric = dict(earlier._geometric)
         self._poles = dict(earlier._poles)
         self._control_scales = earlier._control_scales
+        self._grid = earlier._grid
         self._warm_start = earlier._warm_start
 
     def _cure_for_size(self) -> str:
@@ -77,41 +79,64 @@ class EndlessBuilder(ApproximationBuilder):
         return explored[sizes <= TUNING.endless.explosion * first_size].ravel()
 
     def _first_placement(self, state: int) -> NodePlacement:
-        self._note_if_geometric(state)
-        if state not in self._geometric:
+        if state in self._exogenous:
+            geometric = self._as_exogenous_geometric(state)
+        else:
+            geometric = self._as_endogenous_geometric(state, origin_is_absorbing=False)
+        if geometric is None:
             return super()._first_placement(state)
-        is_exogenous = state in self._exogenous
-        return self._followed(state, self._exploration.of_state(state) if is_exogenous else self._starts(state))
+        self._geometric[state] = geometric
+        return self._followed(
+            state, self._exploration.of_state(state) if state in self._exogenous else self._starts(state)
+        )
 
     def _starts(self, state: int) -> Array:
         return self._exploration.states[0, state]
 
-    def _note_if_geometric(self, state: int, origin_is_forbidden: bool = False) -> None:
-        lower, upper = self._limits(state)
+    def _origin_and_distance(self, state: int) -> tuple[float, float] | None:
+        """Return the state's lower limit or else zero, and how far above it the start is. None if it goes below."""
+        lower, _ = self._limits(state)
         origin = lower if math.isfinite(lower) else 0.0
-        explored = self._exploration.of_state(state)
-        start_distance = float(np.median(self._starts(state)) - origin)
-        if start_distance <= 0 or explored.min() < origin:
-            return
+        distance = float(np.median(self._starts(state)) - origin)
+        return (origin, distance) if distance > 0 and self._exploration.of_state(state).min() >= origin else None
 
-        if state in self._exogenous:
-            is_wide = explored.max() - origin > TUNING.placement.least_ratio * (explored.min() - origin) > 0
-            suits = is_wide and math.isinf(upper) and is_geometric(self._feasible, state, origin, start_distance)
-            span = GEOMETRIC_TUNING.exogenous_span
-        else:
-            stays_near = is_geometric(self._feasible, state, origin, start_distance)
-            has_infinite_cost = has_pole(self._feasible, state, origin, start_distance)
-            origin_is_forbidden = has_infinite_cost or (origin_is_forbidden and stays_near)
-            suits = origin_is_forbidden or (stays_near and math.isinf(upper))
-            span = GEOMETRIC_TUNING.endogenous_span
-        if suits:
-            is_reached = bool((explored == origin).any())
-            power = 0.0  # The matrix of an exogenous state is built for smooth functions of its logarithm.
-            if state not in self._exogenous:
-                power = power_of_cost(self._feasible, state, origin, start_distance, origin_is_forbidden)
-            self._geometric[state] = GeometricState(
-                origin, upper, start_distance, span, origin_is_forbidden, is_reached, power
-            )
+    def _as_exogenous_geometric(self, state: int) -> GeometricState | None:
+        """Return an exogenous state as a geometric one, if it is so and spans a wide ratio."""
+        _, upper = self._limits(state)
+        found = self._origin_and_distance(state)
+        if found is None or math.isfinite(upper):
+            return None
+        origin, distance = found
+        distances = self._exploration.of_state(state) - origin
+        is_wide = distances.max() > TUNING.placement.least_ratio * distances.min() > 0
+        if not (is_wide and is_geometric(self._feasible, state, origin, distance)):
+            return None
+        # Its transition matrix is built for smooth functions of the logarithm, so it takes no power.
+        return GeometricState(origin, upper, distance, GEOMETRIC_TUNING.exogenous_span)
+
+    def _as_endogenous_geometric(self, state: int, origin_is_absorbing: bool) -> GeometricState | None:
+        """Return an endogenous state as a geometric one, if its origin is forbidden, or it is so and unlimited."""
+        _, upper = self._limits(state)
+        found = self._origin_and_distance(state)
+        if found is None:
+            return None
+        origin, distance = found
+        is_forbidden = has_pole(self._feasible, state, origin, distance)
+        if not is_forbidden:
+            if not (
+                (origin_is_absorbing or math.isinf(upper)) and is_geometric(self._feasible, state, origin, distance)
+            ):
+                return None
+            is_forbidden = origin_is_absorbing
+        return GeometricState(
+            origin,
+            upper,
+            distance,
+            GEOMETRIC_TUNING.endogenous_span,
+            origin_is_forbidden=is_forbidden,
+            origin_is_reached=bool((self._exploration.of_state(state) == origin).any()),
+            power=power_of_cost(self._feasible, state, origin, distance, is_forbidden),
+        )
 
     def forbid_origin(self, absorbing: Array) -> bool:
         """Leave out the origin of any real state that is there in `absorbing` `(n,)`. Return whether there was one.
@@ -120,13 +145,23 @@ class EndlessBuilder(ApproximationBuilder):
         """
         has_changed = False
         for state in self._endogenous:
-            current = self._placements[state]
-            if absorbing[state] == current.lower and not self._origin_is_forbidden(state):
-                self._note_if_geometric(state, origin_is_forbidden=True)
-                if self._origin_is_forbidden(state):
-                    self._placements[state] = self._followed(state, self._starts(state))
-                    has_changed = True
+            if absorbing[state] > self._placements[state].lower or self._origin_is_forbidden(state):
+                continue
+            geometric = self._as_endogenous_geometric(state, origin_is_absorbing=True)
+            if geometric is not None:
+                self._geometric[state] = geometric
+                self._placements[state] = self._followed(state, self._starts(state))
+                has_changed = True
         return has_changed
+
+    def interpolate_linearly(self) -> bool:
+        """Give up the parabolas, and start afresh. Return whether there were any."""
+        assert self._grid is not None
+        if not self._real_states or self._grid.interpolation == "linear":
+            return False
+        self._grid = attrs.evolve(self._grid, interpolation="linear")
+        self._warm_start = WarmStart()
+        return True
 
     def _origin_is_forbidden(self, state: int) -> bool:
         return state in self._geometric and self._geometric[state].origin_is_forbidden
@@ -203,7 +238,7 @@ class EndlessBuilder(ApproximationBuilder):
     def _counts(self, resolution: Resolution) -> list[int]:
         counts = super()._counts(resolution)
         for state in filter(self._is_open, self._real_states):
-            counts[state] = round(counts[state] * (1 + 2.0**resolution.reach) / 2)
+            counts[state] = counts[state] + 2 * cells_added(counts[state] - 1, resolution.reach)
         return counts
 
     def work(self, resolution: Resolution) -> float:

@@ -23,6 +23,7 @@ from socpkit._bellman.trend import Trend, TrendedTable, read_states
 from socpkit._bellman.weights import InterpolationWeights
 from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
+from socpkit.problems._endless import Criterion
 from socpkit.solvers._dynamic_programming.endless.chain import ChainSolution, Deflation, PolicyChain, SolverMemory
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
 from socpkit.solvers._dynamic_programming.sweep import StageMinima, start_rule
@@ -30,7 +31,7 @@ from socpkit.solvers._dynamic_programming.switches import find_switches
 
 _OUTCOMES_PER_PASS = 2**18  # that are turned into weights at once, which bounds the memory
 _STABLE_FEEDBACK = 1 - 1e-5  # The trend of a random walk feeds back on itself in full, but for rounding.
-_UNSTABLE_SHIFT = 1.5  # times the growth of an unstable trend, which then rises about threefold at each step
+_UNSTABLE_SHIFT = 1.5  # times the eigenvalue of an unstable trend, which then rises about threefold at each step
 
 
 class SolvedStage(NamedTuple):
@@ -46,7 +47,7 @@ class PeriodPass(NamedTuple):
     stages: list[SolvedStage]
     gain: float
     coefficients: Array  # (p,): of the trend
-    is_linear: bool  # whether those are the best fit, which did not have to be made convex
+    trend_is_best_fit: bool  # It is not if it had to be made convex.
 
     def values(self, index: int) -> Array:
         """Return the values at the start of one stage."""
@@ -58,7 +59,7 @@ class LinearStage(NamedTuple):
 
     terms: Array  # (1 + k, nodes): the cost and the constraints
     trend_terms: Array  # (p, nodes): what each coefficient of the trend adds to the mean of the next values
-    factors: list[Any]  # whose product takes the next values to their discounted mean
+    matrices: list[Any]  # whose product takes the next values to their discounted mean
 
 
 class PeriodOperator:
@@ -79,7 +80,7 @@ class PeriodOperator:
         self._minimise = minimise
         self._starts = start_rule(feasible)
         self.length = feasible.stages.distinct
-        self.discount = float(feasible.stages.factors[: self.length].prod())
+        self.discount = feasible.stages.period_discount
 
     def __call__(self, values: Array, gain: float) -> PeriodPass:
         """Return the pass from these values at the end of the period. The `gain` is taken off at each stage."""
@@ -91,7 +92,7 @@ class PeriodOperator:
             continuation = self.with_trend(expected, coefficients[None])
             stages.append(SolvedStage(continuation, self._minimise(index, continuation)))
             values = stages[-1].minima.least - gain
-        return PeriodPass(stages[::-1], gain, coefficients, is_linear=coefficients is best_fit)
+        return PeriodPass(stages[::-1], gain, coefficients, trend_is_best_fit=np.array_equal(coefficients, best_fit))
 
     def coefficients_of(self, values: Array, is_allowed: Array) -> Array:
         """Return the trend `(outputs, p)` of the last stage's continuation, for `values` `(outputs, nodes)`."""
@@ -108,6 +109,18 @@ class PeriodOperator:
     def at_start(self, values: Array) -> float:
         """Return the mean over the initial states of a function with these values at the first nodes."""
         return float(self.grid.function(0, values[None])(self._starts.values.T) @ self._starts.probabilities)
+
+    def values_and_mean(self, solution: ChainSolution) -> tuple[Array, float]:
+        """Return a solution's totals and zero, or its values relative to the start and its long-run mean of a stage."""
+        if self.feasible.stages.model.criterion is not Criterion.LONG_RUN_MEAN:
+            return solution.total, 0.0
+        offset = self.at_start(solution.relative)
+        return solution.relative - offset, (solution.mean + solution.decay * offset) / self.length
+
+    def cost_of(self, solution: ChainSolution) -> float:
+        """Return a solution's total from the start, or its long-run mean."""
+        values, mean = self.values_and_mean(solution)
+        return mean if self.feasible.stages.model.criterion is Criterion.LONG_RUN_MEAN else self.at_start(values)
 
     def deflation(self, is_allowed: Array) -> Deflation | None:
         """Return what a chain on the allowed nodes needs, if no path ends."""
@@ -139,16 +152,16 @@ class LinearPeriod:
         self._is_allowed = is_allowed
         self._theta = theta
         self.stages = [_linear_stage(operator, *each, with_switches) for each in enumerate(period.stages)]
-        factors = [factor for stage in self.stages for factor in stage.factors]
-        self._chain = PolicyChain(factors, theta, operator.deflation(is_allowed), memory)
+        matrices = [matrix for stage in self.stages for matrix in stage.matrices]
+        self._chain = PolicyChain(matrices, theta, operator.deflation(is_allowed), memory)
 
     def sums_backward(self, terms: list[Array], last: Array) -> list[Array]:
         """Return what is still to come `(outputs, nodes)` at each time, of each stage's `terms` and of the `last`."""
         values = [last]
         for stage, own_terms in zip(reversed(self.stages), reversed(terms), strict=True):
             future = values[-1].T
-            for factor in reversed(stage.factors):
-                future = factor @ future
+            for matrix in reversed(stage.matrices):
+                future = matrix @ future
             values.append(own_terms + future.T)
         return values[::-1]
 
@@ -157,14 +170,14 @@ class LinearPeriod:
         return self._chain.solve(self._is_allowed * right_side)
 
     def solve(self, right_side: Array) -> ChainSolution:
-        """Return the same if they do, by the Woodbury identity.
+        """Return those values with the trend refitted to them, by the Woodbury identity.
 
         Unless the policy `is_stable`, that would be a false solution. The feedback is then damped until it is stable.
         """
         solution = self.solve_with_fixed_trend(right_side)
-        if self._operator.trend is None or math.isinf(self._growth):
+        if self._operator.trend is None or math.isinf(self._feedback_eigenvalue):
             return solution
-        shift = 1.0 if self.is_stable else _UNSTABLE_SHIFT * self._growth
+        shift = 1.0 if self.is_stable else _UNSTABLE_SHIFT * self._feedback_eigenvalue
         system = shift * np.eye(len(self._feedback)) - self._feedback
         coefficients = np.linalg.lstsq(system, self._coefficients_of([solution])[:, 0])[0]
         for response, coefficient in zip(self._responses, coefficients, strict=True):
@@ -174,10 +187,10 @@ class LinearPeriod:
     @property
     def is_stable(self) -> bool:
         """Whether the trend's feedback on itself dies out. If not, the policy has an infinite cost."""
-        return self._operator.trend is None or self._growth < _STABLE_FEEDBACK
+        return self._operator.trend is None or self._feedback_eigenvalue < _STABLE_FEEDBACK
 
     @functools.cached_property
-    def _growth(self) -> float:
+    def _feedback_eigenvalue(self) -> float:
         """The greatest factor by which a trend raises itself."""
         return float(np.linalg.eigvals(self._feedback).real.max()) if np.isfinite(self._feedback).all() else math.inf
 
@@ -224,20 +237,20 @@ def _linear_stage(operator: PeriodOperator, index: int, stage: SolvedStage, with
         _add_by_row(terms, rows[run], shares[run] * outcomes.terms)
 
         states = read_states(outcomes.next_states, own_points, operator.exogenous)
-        factors = shares[run] * outcomes.factors
+        chances = shares[run] * outcomes.chances
         if operator.trend is not None:
             parts = operator.trend.parts(states)
-            weighted_terms = np.where(factors[:, None] != 0, factors[:, None] * parts.terms, 0.0)
+            weighted_terms = np.where(chances[:, None] != 0, chances[:, None] * parts.terms, 0.0)
             _add_by_row(trend_terms, rows[run], weighted_terms.sum(axis=0))
-            middle_factors = np.where(factors != 0, parts.shares * factors, 0.0)
+            middle_chances = np.where(chances != 0, parts.shares * chances, 0.0)
             states = np.concatenate([parts.edges, parts.middles])
-            factors = np.concatenate([factors - middle_factors, middle_factors])
+            chances = np.concatenate([chances - middle_chances, middle_chances])
 
-        shocks, columns = np.nonzero(factors)
+        shocks, columns = np.nonzero(chances)
         origins = rows[run][columns]
         reached = states[shocks, :, columns].T
-        moves = moves + weights.sums(reached, points[-1, origins], factors[shocks, columns], origins, len(least))
-    return LinearStage(terms, trend_terms, [moves, *operator.grid.expectation_factors(index)])
+        moves = moves + weights.sums(reached, points[-1, origins], chances[shocks, columns], origins, len(least))
+    return LinearStage(terms, trend_terms, [moves, *operator.grid.expectation_matrices(index)])
 
 
 def _add_by_row(totals: Array, rows: Array, values: Array) -> None:

@@ -1,9 +1,9 @@
-"""The nodes of a state that has all the time in the world to wander.
+"""The nodes of a state with no limit and no horizon.
 
-A state such as wealth grows and shrinks by factors, and its paths span decades. We call it *geometric* if it cannot
-leave the neighbourhood of its lower end, the *origin*, in one stage. Its nodes are even in the logarithm of its
-distance from there, and its values are interpolated in the power of that distance that the stage's cost follows. A
-power utility or a logarithmic one is then exact.
+A state such as wealth grows and shrinks by factors, and its paths span decades. Its *origin* is its lower limit, or
+zero. We call it *geometric* if its next distance from there vanishes with the present one. Its nodes are even in the
+logarithm of that distance, and its values are interpolated in the power of it that the stage's cost follows. A power
+utility or a logarithmic one is then exact.
 
 Any other state with only a lower limit, such as savings, gets nodes that are even near that limit and logarithmic far
 from it.
@@ -37,6 +37,8 @@ class GeometricTuning(NamedTuple):
         It reaches this share of their range, in the logarithm, beyond the states that paths have visited.
     deepest, highest : float
         Paths are not followed beyond these. Further widening goes by its effect on the cost.
+    least_separation : float
+        The share of the origin within which nodes would differ only by rounding.
     beside_origin, least_shrinkage : float
         A state is geometric if, from the square of this distance, it moves by this share of what it does from this
         distance itself. So does y ** 0.1.
@@ -59,10 +61,11 @@ class GeometricTuning(NamedTuple):
     margin: float = 0.3
     deepest: float = 1e-9
     highest: float = 1e9
+    least_separation: float = 1e-9
     beside_origin: float = 1e-30
     least_shrinkage: float = 1e-2
     probed_states: int = 8
-    half_line_span: float = 30.0
+    half_line_span: float = 100.0
     half_line_drift: float = 8.0
     far_factor: float = 1e3
     least_power: float = 1e-3
@@ -80,9 +83,9 @@ class GeometricState(NamedTuple):
     upper_limit: float
     start_distance: float
     span: float
-    origin_is_forbidden: bool  # as it is at a pole of the cost
-    origin_is_reached: bool
-    power: float  # of the distance, by which the cost grows at the end where it is steep
+    origin_is_forbidden: bool = False  # as it is at a pole of the cost
+    origin_is_reached: bool = False
+    power: float = 0.0  # of the distance, by which the cost grows at the end where it is steep
 
     @property
     def needs_node_at_origin(self) -> bool:
@@ -113,7 +116,7 @@ class GeometricPlacement(NodePlacement):
             upper = state.upper_limit
         if state.needs_node_at_origin:
             return cls(state.origin, upper, cells, origin=state.origin, log_scale=nearest)
-        nearest = max(nearest, TUNING.deepest * abs(state.origin))  # Nearer nodes would differ only by rounding.
+        nearest = max(nearest, TUNING.least_separation * abs(state.origin))
         return cls(state.origin + nearest, upper, cells, origin=state.origin, log_scale=TUNING.pure_log_scale * nearest)
 
     @classmethod
@@ -174,13 +177,15 @@ def power_of_cost(feasible: FeasibleSet, state: int, origin: float, start_distan
     return float(power.clip(-TUNING.greatest_power, TUNING.greatest_power))
 
 
-def widened(axis: Axis, limits: tuple[float, float], level: int) -> Array:
-    """Return an axis's nodes with more or fewer cells at each end that is short of its limit.
+def cells_added(cells: int, level: int) -> int:
+    """Return how many cells a level of reach adds at each end. Level -1 drops an eighth, and level 1 adds a quarter."""
+    return round(cells * (2.0**level - 1) / 4)
 
-    Level -1 drops an eighth of the cells at each such end. Level 1 adds a quarter, and each further one twice as many.
-    """
+
+def widened(axis: Axis, limits: tuple[float, float], level: int) -> Array:
+    """Return an axis's nodes with more or fewer cells at each end that is short of its limit."""
     nodes = axis.nodes
-    count = round((len(nodes) - 1) * (2.0**level - 1) / 4)
+    count = cells_added(len(nodes) - 1, level)
     is_open = (nodes[0] > limits[0], nodes[-1] < limits[1])
     if count <= 0:
         return nodes[-count * is_open[0] : len(nodes) + count * is_open[1]]
@@ -190,5 +195,5 @@ def widened(axis: Axis, limits: tuple[float, float], level: int) -> Array:
     added = np.concatenate([x[0] - (x[1] - x[0]) * steps, x[-1] + (x[-1] - x[-2]) * steps])
     if axis.log_scale:
         added = axis.origin + axis.log_scale * np.sinh(added)
-    is_distinct = np.abs(added - axis.origin) > TUNING.deepest * abs(axis.origin)
+    is_distinct = np.abs(added - axis.origin) > TUNING.least_separation * abs(axis.origin)
     return np.union1d(nodes, added[(added > limits[0]) & (added < limits[1]) & is_distinct])

@@ -5,11 +5,12 @@
         stop if r bounds the error
         solve (I - Φ) Δ = r for that policy's chain Φ, and add Δ to V
 
-Under a discount β for each period, V is within max |r| / (1 - β) of the fixed point. A long-run mean is within max |r|
-of the `gain` that is taken off each period. So the test is a bound on the error, and holds for every policy.
+Under a discount β for each period, any policy's error is the discounted sum of r along its paths, which is at most
+max |r| / (1 - β). A long-run mean is within max |r| of the `gain` that is taken off each period. Values may span many
+orders of magnitude, so a node whose value is larger than the cost may have a residual that is larger in proportion.
 
 With no discount, a policy may never end, or may keep to several sets of states with different means. Its system is then
-singular. So each period gets a tiny *vanishing discount*, which is then lowered until its effect is negligible. A value
+singular. So each period gets a tiny *vanishing discount*, and then one so small that its effect is negligible. A value
 that instead grows in proportion shows that the problem has no answer.
 
 A policy that lets an unlimited state explode has an infinite cost, but its linear system has a solution too. So the
@@ -23,7 +24,7 @@ import numpy as np
 
 from socpkit._core.types import Array
 from socpkit.problems._endless import Criterion
-from socpkit.solvers._dynamic_programming.endless.chain import ChainSolution, SolverMemory
+from socpkit.solvers._dynamic_programming.endless.chain import SolverMemory
 from socpkit.solvers._dynamic_programming.endless.period import LinearPeriod, PeriodOperator, PeriodPass
 
 
@@ -33,27 +34,28 @@ class IterationTuning(NamedTuple):
     Attributes
     ----------
     first_discount, last_discount : float
-        The shares that each period loses, in turn. Under the first, even a poor policy's values keep eight digits.
+        The vanishing discounts. Under the first, even a poor policy's values keep eight digits.
+    diverging_ratio : float
+        The factor by which an infinite value grows from the first to the last. A finite one would last 1e11 stages.
     rounding : float
-        A residual below this share of its node's value, or of the cost, is only rounding.
+        The share of its node's value, or of the cost, below which a residual is only rounding.
     most_unstable_steps : int
-        If no policy is stable after so many, none is.
+        The steps under unstable policies, after which there is taken to be no stable one.
     largest_value : float
-        Nor is any if a value grows beyond this. Larger ones are about to overflow.
+        The value from which the iteration counts as having overflowed.
     settled_change : float
-        The start has a finite value all the same if the last step moved it by less than this share.
+        The share by which the cost may still change at the last unstable step, and yet be finite.
     early_steps : int
-        Most problems need no more. One that does is improving by a few states at a time.
+        The steps that most problems need. One that needs more is improving by a few states at a time.
     patience : int
         The steps in which the residual must halve, once it is no longer that of a policy which is improving.
     positive_share : float
-        Exact policy iteration only lowers the values. A rise by this share of the largest change shows noise.
-    diverging_growth : float
-        A value that grows by this factor from the first to the last is infinite. A finite one would last 1e11 stages.
+        The rise of a value, as a share of the largest change, that shows noise. Exact steps only lower values.
     """
 
     first_discount: float = 1e-8
     last_discount: float = 1e-12
+    diverging_ratio: float = 1e3
     rounding: float = 3e-14
     most_unstable_steps: int = 60
     largest_value: float = 1e50
@@ -61,12 +63,9 @@ class IterationTuning(NamedTuple):
     early_steps: int = 3
     patience: int = 8
     positive_share: float = 0.01
-    diverging_growth: float = 1e3
 
 
 TUNING = IterationTuning()
-
-_TINY = 1e-200  # A residual below this is zero, even beside a cost of zero.
 
 
 class Defect(enum.Enum):
@@ -90,7 +89,7 @@ class FixedPoint(NamedTuple):
     period: PeriodPass
     values: Array
     vanishing_discount: float
-    error: float  # of the cost, beyond what the tolerance allows. It is infinite if nothing is known
+    error: float  # that is left in the cost: zero if it is within the tolerance, and infinite if it is not known
     defect: Defect | None = None
 
 
@@ -98,11 +97,10 @@ class HowardIteration:
     """One run on an `operator`."""
 
     def __init__(self, operator: PeriodOperator, memory: SolverMemory, plan: IterationPlan) -> None:
-        self._memory = memory
         self._operator = operator
+        self._memory = memory
         self._plan = plan
-        stages = operator.feasible.stages
-        self._criterion = stages.model.criterion
+        self._criterion = operator.feasible.stages.model.criterion
         self._is_mean = self._criterion is Criterion.LONG_RUN_MEAN
 
         self._values: Array
@@ -110,7 +108,7 @@ class HowardIteration:
         self._vanishing_discount = 0.0
         self._period: PeriodPass  # the latest, from `_values`
         self._linear_period: LinearPeriod | None = None  # of that pass, once it is needed
-        self._largest_value = 0.0  # of all the passes
+        self._has_overflowed = False
 
     def run(self, values: Array, gain: float) -> FixedPoint:
         """Iterate from these finite values at the first nodes, and this gain."""
@@ -146,67 +144,72 @@ class HowardIteration:
     def _iterate(self) -> FixedPoint:
         """Iterate at the present vanishing discount."""
         progress = _Progress()
-        unstable_steps = 0
-        previous_cost = np.inf
+        unstable_costs = []
         for step in range(self._plan.most_steps):
-            residuals = self._residuals()
-            has_overflowed = self._largest_value > TUNING.largest_value
+            residuals = self._apply_operator()
             if self._start_is_forbidden:
-                return self._result(0.0, Defect.INFINITE_TOTAL if has_overflowed else None)
+                return self._result(0.0, Defect.INFINITE_TOTAL if self._has_overflowed else None)
             residuals[np.abs(residuals) <= self._rounding()] = 0  # That of a huge value would swamp the others.
-            size = float(np.abs(residuals / self._allowed_residuals()).max())
-            if size <= 1:
+            excess = float(np.abs(residuals / self._allowed_residuals()).max())
+            if excess <= 1:
                 return self._result(0.0)
-            is_stable = self._linear.is_stable
-            if is_stable and progress.has_stalled(size):
-                return self._result(self._error_at_start(residuals))
 
-            unstable_steps += not is_stable
-            if unstable_steps > TUNING.most_unstable_steps or (has_overflowed and not is_stable):
-                change = abs(self._cost - previous_cost)
-                if change <= TUNING.settled_change * abs(self._cost):  # Only states that it avoids explode.
-                    return self._result(unstable_steps * change)
-                return self._result(np.inf, Defect.INFINITE_TOTAL)
-            previous_cost = self._cost
-            changes = self._step(progress.step_length * residuals, follows_trend=self._period.is_linear)
+            if not self._linear.is_stable:
+                unstable_costs.append(self._cost)
+                if len(unstable_costs) > TUNING.most_unstable_steps or self._has_overflowed:
+                    return self._result_with_no_stable_policy(unstable_costs)
+            elif progress.has_stalled(excess):
+                return self._result(self._error_along_paths(residuals))
+
+            changes = self._evaluate_policy(progress.step_length * residuals)
             progress.note(residuals if self._is_mean else changes)
-            if step >= TUNING.early_steps and self._memory.needs_factors:
+            if step >= TUNING.early_steps and self._memory.needs_lu:
                 self._iterate_values(self._plan.extra_passes)
-        self._residuals()
+        self._apply_operator()
         return self._result(np.inf)
 
     def _result(self, error: float, defect: Defect | None = None) -> FixedPoint:
         lowered = (1 - self._vanishing_discount) * self._values
         return FixedPoint(self._period, lowered, self._vanishing_discount, error, defect)
 
+    def _result_with_no_stable_policy(self, costs: list[float]) -> FixedPoint:
+        """Return a defect, unless the cost has stopped changing. Then only states that the start avoids explode."""
+        change = abs(costs[-1] - costs[-2]) if len(costs) > 1 else np.inf
+        if change <= TUNING.settled_change * abs(costs[-1]):
+            return self._result(len(costs) * change)  # It might go on so for as long again.
+        return self._result(np.inf, Defect.INFINITE_TOTAL)
+
     # One step
 
-    def _residuals(self) -> Array:
-        """Make a pass, and return its residuals. While the forbidden nodes spread, this is value iteration."""
+    def _apply_operator(self) -> Array:
+        """Make a pass, and return its residuals. While the forbidden nodes spread, take value iteration's steps."""
         self._linear_period = None
         while True:
             self._period = self._operator((1 - self._vanishing_discount) * self._values, self._gain)
             was_forbidden = np.isinf(self._values)
             values = np.where(was_forbidden, np.inf, self._period.values(0))
-            self._largest_value = max(self._largest_value, np.abs(values[np.isfinite(values)]).max(initial=0))
+            self._has_overflowed |= bool((np.abs(values[np.isfinite(values)]) > TUNING.largest_value).any())
             if np.array_equal(np.isinf(values), was_forbidden):
                 return np.where(was_forbidden, 0.0, values - self._values)
             self._values = values
 
     def _iterate_values(self, passes: int) -> None:
         for _ in range(passes):
-            residuals = self._residuals()
+            residuals = self._apply_operator()
             self._values = self._values + residuals
 
     def _rounding(self) -> Array:
-        return TUNING.rounding * (np.abs(self._finite_values) + abs(self._cost)) * self._operator.length**0.5
+        sizes = np.abs(self._finite_values)
+        floor = max(abs(self._cost), TUNING.rounding * sizes.max())  # The second serves a cost of zero.
+        return TUNING.rounding * (sizes + floor) * self._operator.length**0.5
 
     def _allowed_residuals(self) -> Array | float:
         """Return the residual at each node that keeps the error within the tolerance."""
+        tiny = np.finfo(float).tiny ** 0.5  # Dividing by it cannot overflow.
         if self._is_mean:
-            return self._plan.tolerance * abs(self._gain) * self._operator.length + _TINY
+            return self._plan.tolerance * abs(self._gain) * self._operator.length + tiny
         decay = 1 - self._operator.discount * (1 - self._vanishing_discount)
-        return self._plan.tolerance * decay * np.maximum(np.abs(self._finite_values), abs(self._cost)) + _TINY
+        return self._plan.tolerance * decay * np.maximum(np.abs(self._finite_values), abs(self._cost)) + tiny
 
     @property
     def _linear(self) -> LinearPeriod:
@@ -216,15 +219,15 @@ class HowardIteration:
             self._linear_period = LinearPeriod(self._operator, self._period, is_allowed, theta, self._memory)
         return self._linear_period
 
-    def _step(self, residuals: Array, follows_trend: bool) -> Array:
-        """Evaluate the greedy policy, and return the change in the values."""
+    def _evaluate_policy(self, residuals: Array) -> Array:
+        """Move the values to those of the greedy policy, and return their changes."""
         linear = self._linear
-        solution = linear.solve(residuals) if follows_trend else linear.solve_with_fixed_trend(residuals)
-        changes = solution.total
-        if self._is_mean:
-            offset = self._operator.at_start(self._finite_values + solution.relative)
-            changes = solution.relative - offset
-            self._gain += (solution.mean + self._vanishing_discount * offset) / self._operator.length
+        solve = linear.solve if self._period.trend_is_best_fit else linear.solve_with_fixed_trend
+        changes, mean = self._operator.values_and_mean(solve(residuals))
+        if self._is_mean:  # Passes of value iteration may have moved the values at the start away from zero.
+            offset = self._operator.at_start(self._finite_values)
+            changes = changes - offset
+            self._gain += mean + self._vanishing_discount * offset / self._operator.length
         self._values = self._values + changes
         return changes
 
@@ -243,33 +246,27 @@ class HowardIteration:
         """The Lagrangian from the start, by the present values."""
         return self._gain if self._is_mean else self._operator.at_start(self._finite_values)
 
-    def _effect_on_cost(self, solution: ChainSolution) -> float:
-        if self._is_mean:
-            return (
-                abs(solution.mean + solution.decay * self._operator.at_start(solution.relative)) / self._operator.length
-            )
-        return abs(self._operator.at_start(solution.total))
-
-    def _error_at_start(self, residuals: Array) -> float:
+    def _error_along_paths(self, residuals: Array) -> float:
         """Return the bound on the error that follows from the residuals along the policy's own paths."""
         solution = self._linear.solve(np.abs(residuals))
-        return self._effect_on_cost(solution) if solution.is_accurate else np.inf
+        return abs(self._operator.cost_of(solution)) if solution.is_accurate else np.inf
 
     def _bias(self) -> float:
         """Return how much the vanishing discount moves the cost, or zero if that is within the tolerance."""
-        bias = self._effect_on_cost(self._linear.solve(self._vanishing_discount * self._finite_values))
-        return bias if bias > self._plan.tolerance * abs(self._cost) else 0.0
+        bias = abs(self._operator.cost_of(self._linear.solve(self._vanishing_discount * self._finite_values)))
+        return bias if bias > max(self._plan.tolerance * abs(self._cost), self._rounding().min()) else 0.0
 
     def _diverging_nodes(self, first_values: Array, first_cost: float) -> Array:
         """Return the nodes whose values have grown with the fall of the vanishing discount, from the first ones."""
         sizes = np.abs(self._finite_values)
         if self._is_mean:  # A single relative value may have been near zero by chance.
-            return sizes > TUNING.diverging_growth * max(np.abs(first_values).max(), abs(first_cost))
-        return (sizes > TUNING.diverging_growth * np.abs(first_values)) & (sizes > abs(first_cost))
+            return sizes > TUNING.diverging_ratio * max(np.abs(first_values).max(), abs(first_cost))
+        is_more_than_noise = sizes > max(abs(first_cost), TUNING.rounding * np.abs(first_values).max())
+        return (sizes > TUNING.diverging_ratio * np.abs(first_values)) & is_more_than_noise
 
 
 class _Progress:
-    """Tells a policy that is still improving from one that only follows the noise of the search and the limiter.
+    """Tells a policy that is still improving from one that only follows the noise of the search and the interpolation.
 
     An improving policy lowers the values, perhaps by one state at a time, and then its residual need not fall at all.
     """

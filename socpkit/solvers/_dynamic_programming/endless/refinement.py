@@ -4,14 +4,17 @@ It also tells a grid that is too small from a cost that is infinite. In the seco
 every grid, or each widening of the grid moves the cost by more than the one before.
 """
 
+import math
+
 import attrs
 import numpy as np
 
 from socpkit._bellman.endless_policy import EndlessPolicy
-from socpkit._bellman.long_run import LongRun, RunEnding, RunLength, folded, infinite_cost_error
+from socpkit._bellman.long_run import LongRun, RunEnding, RunLength
+from socpkit._core.errors import NumericalError
 from socpkit._core.types import Array
 from socpkit._engines.sampled.paths import Paths
-from socpkit.problems._endless import Criterion
+from socpkit.problems._endless import Criterion, infinite_cost_error
 from socpkit.solvers._dynamic_programming.dual import DualResult
 from socpkit.solvers._dynamic_programming.endless.design import EndlessBuilder
 from socpkit.solvers._dynamic_programming.endless.sweep import SeveralMeansError
@@ -34,6 +37,7 @@ class EndlessRefinement(RefinementLoop):
         self._is_mean = self._model.criterion is Criterion.LONG_RUN_MEAN
         self._sizes = np.zeros(1 + self._model.k)  # the absolute cost and constraints of the latest run
         self._has_diverged = False  # in the latest run
+        self._is_cut_short = False  # whether that ended before the rest was negligible or its states had settled
         self._divergences = 0
         self._costs_by_reach: dict[int, float] = {}
         cheap_paths = TUNING.endless.cheap_step / self._design.work_per_state(self._resolution)
@@ -63,10 +67,24 @@ class EndlessRefinement(RefinementLoop):
         failure = result.sweep.failure
         if isinstance(failure, SeveralMeansError) and self._design.forbid_origin(failure.worst):
             return self._solve()
+        if self._interpolation_is_suspect(result.sweep) and self._design.interpolate_linearly():
+            return self._solve()
         if failure is not None:
             raise failure
         self._check_reach_settles(result.sweep)
         return result
+
+    def _interpolation_is_suspect(self, sweep: Sweep) -> bool:
+        """Return whether policy iteration has failed, and a coarse search cannot explain that.
+
+        Parabolas have negative weights, under which it need not converge. Under lines it must.
+        """
+        if sweep.failure is not None:
+            return isinstance(sweep.failure, NumericalError)
+        search_is_fine = (
+            not self._sample.feasible.real_controls or self._resolution.controls > TUNING.endless.finest_first_search
+        )
+        return search_is_fine and sweep.error > self._tolerance * abs(sweep.totals[0])
 
     def _check_reach_settles(self, sweep: Sweep) -> None:
         """Raise if the cost has moved ever faster as the grid was widened, and is now far from where it began."""
@@ -85,38 +103,37 @@ class EndlessRefinement(RefinementLoop):
         assert isinstance(sweep.policy, EndlessPolicy)
         fresh = self._sample.fresh(paths, key).resampled(source="plain")
         outputs = []
-        doubt = np.zeros(1 + self._model.k)
         kept = None
+        self._is_cut_short = False
         for block in fresh.noise.blocks:
             run = LongRun(fresh, block, sweep.policy, sweep.policy, kept=paths)
             ending = self._run_to_end(run, sweep, paths)
             self._has_diverged |= ending is RunEnding.DIVERGES
-            estimates = self._lagrangian_estimates(run, sweep)
-            outputs.append(estimates)
-            if ending is RunEnding.TOO_SHORT:  # What it has found so far may go on, or may not.
-                found = estimates.mean(axis=1) - sweep.lagrangian_totals
-                doubt = np.maximum(doubt, np.abs(found))
+            self._is_cut_short |= ending is RunEnding.TOO_SHORT
+            outputs.append(self._lagrangian_estimates(run, sweep))
             if kept is None:
                 kept = run.paths.first(max(1, KEPT_POINTS // run.steps))
-                self._sizes = run.sizes
+                self._sizes = run.history.sizes
 
         assert kept is not None
         joined = np.hstack(outputs)
-        errors = np.hypot(fresh.noise.standard_error(joined), doubt)
-        return self._exact_if_confirmed(sweep, Verification(joined.mean(axis=1), errors, joined.shape[1], kept))
+        verification = Verification(joined.mean(axis=1), fresh.noise.standard_error(joined), joined.shape[1], kept)
+        return self._exact_if_confirmed(sweep, verification)
 
     def _run_to_end(self, run: LongRun, sweep: Sweep, paths: int) -> RunEnding:
         """Run for as long as the answer needs, or as can be afforded."""
         tuning = TUNING.endless
         length = RunLength(tuning.negligible, tuning.fewest_steps, tuning.fewest_steps)
         if not self._design.directions:  # An exact answer needs a run only to test the engine, and to be drawn.
-            return run.run_to_end(length)
+            period = self._sample.feasible.stages.distinct
+            run.run_for(period * math.ceil(tuning.exact_steps / period))
+            return RunEnding.DIVERGES if run.has_overflowed else RunEnding.COMPLETE
 
         if self._is_warm:  # A whole run on longer steps has confirmed this grid. A part that finds nothing will do.
             ending = run.run_to_end(length._replace(most=tuning.confirming_steps))
             lagrangian = sweep.lagrangian_totals[0]
-            found = abs(self._lagrangian_estimates(run, sweep)[0].mean() - lagrangian)
-            if ending is not RunEnding.TOO_SHORT or found <= tuning.confirming_share * self._tolerance * abs(
+            discrepancy = abs(self._lagrangian_estimates(run, sweep)[0].mean() - lagrangian)
+            if ending is not RunEnding.TOO_SHORT or discrepancy <= tuning.confirming_share * self._tolerance * abs(
                 lagrangian
             ):
                 return ending
@@ -132,14 +149,14 @@ class EndlessRefinement(RefinementLoop):
         return estimates if self._is_mean else estimates - start_deviations(sweep, run.starts, self._simulations)
 
     def _exact_if_confirmed(self, sweep: Sweep, verification: Verification) -> Verification:
-        """Return the sweep's own figures in place of the run's, if the sweep is exact and the run does not deny it."""
+        """Return the sweep's own figures in place of the run's, if the sweep is exact and the run agrees with it."""
         allowed = TUNING.accuracy.constraint_errors * verification.errors + TUNING.endless.grid_tolerance * self._sizes
         if self._design.directions or (np.abs(verification.means - sweep.lagrangian_totals) > allowed).any():
             return verification
         return verification._replace(means=sweep.lagrangian_totals, errors=np.zeros(len(allowed)))
 
     def _paths_of_one_horizon(self, paths: Paths) -> Paths:
-        return folded(paths, self._sample.clock.steps)
+        return _folded(paths, self._sample.clock.steps)
 
     def _measure_scales(self, sweep: Sweep, verification: Verification) -> None:
         sizes = TUNING.accuracy.spread_share * self._sizes
@@ -178,8 +195,13 @@ class EndlessRefinement(RefinementLoop):
         if self._is_mean:
             return 1 / stages.distinct
         if self._model.criterion is Criterion.DISCOUNTED:
-            return 1 / (1 - stages.factors[: stages.distinct].prod())
+            return 1 / (1 - stages.period_discount)
         return TUNING.endless.most_simulated_steps / stages.distinct
+
+    def _truncation_error(self, sweep: Sweep, verification: Verification) -> float:
+        """Return what policy iteration has left, and all that a run has found which was too short to be extended."""
+        discrepancy = abs(verification.means[0] - sweep.lagrangian_totals[0]) if self._is_cut_short else 0.0
+        return discrepancy + (sweep.error if np.isfinite(sweep.error) else 0.0)
 
     def _shown_paths(self, paths: Paths) -> Paths:
         return _first_steps(paths, max(TUNING.endless.shown_steps, self._sample.feasible.stages.distinct))
@@ -189,3 +211,20 @@ def _first_steps(paths: Paths, steps: int) -> Paths:
     return attrs.evolve(
         paths, states=paths.states[: steps + 1], controls=paths.controls[:steps], increments=paths.increments[:steps]
     )
+
+
+def _folded(paths: Paths, steps: int) -> Paths:
+    """Return long paths cut into runs of that many `steps` side by side, with those of one path first.
+
+    The engines test their assumptions on the paths of one period. A run that is shorter than that is repeated.
+    """
+    length, count = paths.controls.shape[:2]
+    cycles = max(length // steps, 1)
+    times = (np.arange(steps + 1)[:, None] + steps * np.arange(cycles)) % (length + 1)
+
+    def cut(array: Array, own_times: Array) -> Array:
+        return array[own_times].swapaxes(1, 2).reshape(len(own_times), count * cycles, -1)
+
+    starts = times[:-1] % length
+    totals = paths.totals.repeat(cycles, axis=0)
+    return Paths(cut(paths.states, times), cut(paths.controls, starts), cut(paths.increments, starts), totals)

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkit._bellman.endless_policy import EndlessPolicy
-from socpkit._bellman.long_run import infinite_cost_error
 from socpkit._bellman.lookahead import LookaheadPlan
 from socpkit._bellman.table import ValueTable
 from socpkit._bellman.trend import Trend
 from socpkit._core.errors import ProblemError, SocpError
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
-from socpkit.problems._endless import Criterion
+from socpkit.problems._endless import Criterion, infinite_cost_error
 from socpkit.solvers._dynamic_programming.endless.chain import SolverMemory
 from socpkit.solvers._dynamic_programming.endless.period import LinearPeriod, PeriodOperator
 from socpkit.solvers._dynamic_programming.endless.policy_iteration import (
@@ -48,6 +47,7 @@ class _ConstraintValues(NamedTuple):
     means: Array  # (k,): in the long run, or zeros under another criterion
     coefficients: Array  # (k, p): of their trends
     is_accurate: bool
+    is_infinite: Array  # (k,) of bool
 
 
 class EndlessSweeper(Sweeper):
@@ -88,6 +88,9 @@ class EndlessSweeper(Sweeper):
             totals = np.concatenate([[policy.gain - multipliers @ constraints.means], constraints.means])
         error = fixed_point.error if constraints.is_accurate else np.inf
         failure = self._failure(fixed_point, operator)
+        if failure is None and constraints.is_infinite.any():
+            name = self._stages.model.constraints.names[constraints.is_infinite.argmax()]
+            failure = infinite_cost_error(Criterion.UNTIL_END, subject=f"Under the best policy, {name!r}")
         if failure is None and forbidden_start is None and np.isfinite(error):
             self._warm_start.policy = policy
         met_nan = any(stage.minima.lookahead.met_nan for stage in fixed_point.period.stages)
@@ -145,7 +148,9 @@ class EndlessSweeper(Sweeper):
         is_allowed = np.isfinite(fixed_point.values)
         if k == 0 or not is_allowed.any():
             zeros = [np.zeros((k, self._grid.points(index).shape[1])) for index in range(operator.length + 1)]
-            return _ConstraintValues(zeros, means, np.zeros((k, len(fixed_point.period.coefficients))), True)
+            return _ConstraintValues(
+                zeros, means, np.zeros((k, len(fixed_point.period.coefficients))), True, np.zeros(k, dtype=bool)
+            )
 
         theta = 1 - fixed_point.vanishing_discount
         linear = LinearPeriod(operator, fixed_point.period, is_allowed, theta, self._memory, with_switches=True)
@@ -153,17 +158,19 @@ class EndlessSweeper(Sweeper):
         over_one_period = linear.sums_backward([stage.terms[1:] for stage in linear.stages], last)[0]
         solutions = list(map(linear.solve, over_one_period))
         for row, solution in enumerate(solutions):
-            if self._is_mean:
-                offset = operator.at_start(solution.relative)
-                last[row] = theta * (solution.relative - offset)
-                means[row] = (solution.mean + solution.decay * offset) / operator.length
-            else:
-                last[row] = theta * solution.total
+            values, means[row] = operator.values_and_mean(solution)
+            last[row] = theta * values
+
+        is_infinite = np.zeros(k, dtype=bool)
+        if self._stages.model.criterion is Criterion.UNTIL_END:  # An infinite total is mostly the vanishing discount's.
+            biases = [operator.cost_of(linear.solve(fixed_point.vanishing_discount * values)) for values in last]
+            is_infinite = np.abs(biases) > np.abs(list(map(operator.cost_of, solutions))) / 2
+            is_infinite &= np.abs(biases) > np.abs(over_one_period).max(axis=1)
 
         coefficients = operator.coefficients_of(last, is_allowed)
         terms = [stage.terms[1:] - means[:, None] + coefficients @ stage.trend_terms for stage in linear.stages]
         is_accurate = all(solution.is_accurate for solution in solutions)
-        return _ConstraintValues(linear.sums_backward(terms, last), means, coefficients, is_accurate)
+        return _ConstraintValues(linear.sums_backward(terms, last), means, coefficients, is_accurate, is_infinite)
 
     def _failure(self, fixed_point: FixedPoint, operator: PeriodOperator) -> SocpError | None:
         if fixed_point.defect is None:

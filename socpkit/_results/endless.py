@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from socpkit._bellman.endless_policy import EndlessPolicy
-from socpkit._bellman.long_run import LongRun, RunEnding, RunLength, infinite_cost_error
+from socpkit._bellman.long_run import LongRun, RunEnding, RunLength
 from socpkit._core.arguments import positive_number
 from socpkit._core.errors import NumericalError, OptionError, warn
 from socpkit._core.memory import require_memory
@@ -19,10 +19,10 @@ from socpkit._core.types import Array, Rule
 from socpkit._engines.noise.source import read_source, warn_of_odd_variance
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.sampled.tally import Tally, tally_of_block
-from socpkit.problems._endless import Criterion
+from socpkit.problems._endless import Criterion, infinite_cost_error
 
 
-class LongRunsTuning(NamedTuple):
+class DefaultLengths(NamedTuple):
     """The default lengths. The docstrings of `simulate` and `evaluate` quote these.
 
     Attributes
@@ -50,7 +50,7 @@ class LongRunsTuning(NamedTuple):
     most_steps: int = 20_000
 
 
-TUNING = LongRunsTuning()
+TUNING = DefaultLengths()
 
 _WHOLE_STEPS = 1e-9  # A horizon this near to the end of a step is that end.
 
@@ -113,20 +113,22 @@ class _BlockResult(NamedTuple):
     tally: Tally
     steps: int
     is_complete: bool
+    drift: Array  # (1 + k,)
 
 
 def evaluate_long(
     sample: SampledProblem, rules: list[Rule], values: list[EndlessPolicy | None], plan: RunPlan
-) -> tuple[Tally, int]:
-    """Return the tally under one rule or the difference of two, and the steps of the longest run."""
+) -> tuple[Tally, int, Array]:
+    """Return the tally under one rule or the difference of two, the steps of the longest run, and the `drift`."""
     results = list(sample.map_blocks(functools.partial(_evaluate_block, sample, rules, values, plan), *rules))
     steps = max(result.steps for result in results)
+    drift = np.mean([result.drift for result in results], axis=0)
     if not all(result.is_complete for result in results):
         warn(
             f"After {steps:,} steps the rest of the cost is not negligible, and the paths have neither ended nor "
             f"settled. The estimate may be far off, or the cost infinite. Pass a longer horizon, and compare."
         )
-    return functools.reduce(Tally.merged, [result.tally for result in results]), steps
+    return functools.reduce(Tally.merged, [result.tally for result in results]), steps, drift
 
 
 def _evaluate_block(
@@ -136,6 +138,7 @@ def _evaluate_block(
     estimates = []
     steps = 0
     is_complete = True
+    drift = np.zeros(1 + sample.model.k)
     for rule, own_values in zip(rules, values, strict=True):
         run = LongRun(sample, block, rule, own_values, given=plan.given)
         if plan.steps is None:
@@ -150,7 +153,10 @@ def _evaluate_block(
                 raise _explosion(run)
             estimates.append(run.estimates if criterion is Criterion.LONG_RUN_MEAN else run.sums)
         steps = max(steps, run.steps)
-    return _BlockResult(tally_of_block(sample, functools.reduce(np.subtract, estimates), None), steps, is_complete)
+        drift += run.history.drift
+    return _BlockResult(
+        tally_of_block(sample, functools.reduce(np.subtract, estimates), None), steps, is_complete, drift
+    )
 
 
 def _run_length(criterion: Criterion | None, has_values: bool) -> RunLength:
