@@ -44,6 +44,8 @@ class Axis:
         `log_scale` of the origin and logarithmic beyond, which suits a state that grows and shrinks by factors.
     power : float
         If it is not zero, the coordinate is exp(power * arcsinh(...)) instead, in which that power of x is linear.
+    is_flat_beyond : bool
+        Whether the value between the nodes and the limits is that of the nearest node, and not extrapolated.
     """
 
     nodes: Array
@@ -55,6 +57,7 @@ class Axis:
     origin: float = 0.0
     log_scale: float = 0.0
     power: float = 0.0
+    is_flat_beyond: bool = False
 
     @property
     def _consistent(self) -> bool:
@@ -66,7 +69,7 @@ class Axis:
         if not self.log_scale:
             return AxisLayout(self.nodes, self.lower, self.upper, self.tolerance)
         slack_below = min(self.tolerance, self.log_scale / 2)  # More would take in an origin that is forbidden.
-        lower, upper = self.coordinate(np.array([self.lower - slack_below, self.upper + self.tolerance]))
+        lower, upper = self._warped(np.array([self.lower - slack_below, self.upper + self.tolerance]))
         return AxisLayout(self.coordinate(self.nodes), lower, upper, 0.0)
 
     def logarithm(self, x: Array) -> Array:
@@ -75,6 +78,11 @@ class Axis:
 
     def coordinate(self, x: Array) -> Array:
         """Return the rising coordinate in which values are interpolated."""
+        if self.is_flat_beyond:
+            x = np.where((x >= self.lower) & (x <= self.upper), x.clip(self.nodes[0], self.nodes[-1]), x)
+        return self._warped(x)
+
+    def _warped(self, x: Array) -> Array:
         if not self.power:
             return self.logarithm(x)
         return np.exp(self.power * (self.logarithm(x) - self._middle_logarithm)) / self.power

@@ -9,19 +9,7 @@ from scipy import linalg, stats
 import socpkit
 from socpkit import Choice, Discount, Integers, Interval, NumericalError, ProblemError, Samples
 from socpkit.solvers._dynamic_programming.endless import chain
-
-
-def endless(transition, stage_cost, **members):
-    """A problem whose methods are functions of (y, u, shock)."""
-    methods = {"transition": transition, "stage_cost": stage_cost}
-    methods |= {name: members.pop(name) for name in ("ends", "stage_constraint") if name in members}
-
-    def as_method(function):
-        return lambda self, t, y, u, shock: function(y, u, shock)
-
-    members |= {name: as_method(function) for name, function in methods.items()}
-    return type("Endless", (socpkit.DiscreteTimeProblem,), {"horizon": math.inf, **members})()
-
+from tests.bellman.endless_models import endless
 
 FACTOR = 0.95
 DISCOUNTED = {"discount": Discount(factor=FACTOR), "initial_state": 1.0}
@@ -91,6 +79,22 @@ KNOWN = {
             **CONSUMING | {"discount": None, "state_space": Interval(0, 1)},
         ),
         -0.125,
+    ),
+    "a huge penalty that is never paid": (
+        endless(
+            lambda y, u, w: np.where(u == 1, 0, np.minimum(y + w, 30)),
+            lambda y, u, w: np.where(u == 1, 20.0, y) + 1e15 * (y > 9),
+            **YES_OR_NO | {"state_space": Integers(0, 30), "shock": Samples([0, 1], weights=[0.7, 0.3])},
+        ),
+        30 / 11,
+    ),
+    "a forest that is cut every 40 stages": (
+        endless(
+            lambda y, u, w: np.where(u == 1, 1, np.minimum(y + 1, 100)),
+            lambda y, u, w: u * (1600 - 100 * y + y**2),
+            **YES_OR_NO | {"state_space": Integers(0, 100)},
+        ),
+        -20.0,
     ),
     "a real control that ties": (
         endless(
@@ -228,3 +232,93 @@ def test_each_linear_solver_gives_the_mean_of_a_slow_walk(restarts, monkeypatch)
     members = YES_OR_NO | {"state_space": Integers(0, 50), "shock": Samples([-1, 1])}
     solution = socpkit.solve(endless(lambda y, u, w: np.clip(y + w, 0, 50), lambda y, u, w: y + u, **members))
     assert solution.cost == pytest.approx(25, rel=1e-8)
+
+
+def test_a_position_at_rest_is_not_taken_for_a_state_that_keeps_its_sign():
+    moves = np.array([[1.0, 1.0], [0.0, 1.0]])
+    push = np.array([[0.0], [1.0]])
+    curvature = linalg.solve_discrete_are(0.9**0.5 * moves, 0.9**0.5 * push, np.eye(2), [[1]])
+    problem = endless(
+        lambda y, u, w: y @ moves.T + (u + w) @ push.T,
+        lambda y, u, w: (y**2).sum(axis=1) + u[:, 0] ** 2,
+        shock=stats.norm(0, 0.3),
+        initial_state=(1.0, 0.0),
+        discount=Discount(factor=0.9),
+    )
+    assert socpkit.solve(problem).cost == pytest.approx(curvature[0, 0] + 9 * 0.09 * curvature[1, 1], rel=1e-3)
+
+
+def test_a_saver_consumes_the_same_share_far_from_the_start():
+    share = 1 - FACTOR**2 * 1.02 * math.exp(0.01 / 4)
+    wealth = np.array([1e-2, 1.0, 1e2])
+    assert socpkit.solve(saver(1.02)).policy(0, wealth)[:, 0] == pytest.approx(share * wealth, rel=0.01)
+
+
+def test_a_season_without_a_period_is_refused():
+    problem = endless(lambda y, u, w: u, squares, **YES_OR_NO)
+    type(problem).stage_cost = lambda self, t, y, u, shock: y + (151 <= t % 365 < 181)
+    with pytest.raises(ProblemError, match=r"differs between t = 0 and t = 151.*Set period"):
+        socpkit.solve(problem)
+
+
+def test_a_constraint_with_no_finite_total_is_refused():
+    problem = endless(
+        lambda y, u, w: y,
+        lambda y, u, w: u,
+        ends=lambda y, u, w: u > 0,
+        stage_constraint=lambda y, u, w: 1 + 0 * u,
+        constraint_lower=3,
+        **YES_OR_NO,
+    )
+    with pytest.raises(NumericalError, match=r"constraint.*no finite total"):
+        socpkit.solve(problem)
+
+
+def test_a_mean_that_is_still_drifting_gets_a_warning_and_a_wide_error():
+    problem = endless(
+        lambda y, u, w: 0.999 * y + 0.001 + w, lambda y, u, w: y + u, shock=stats.norm(0, 0.1), initial_state=0.0
+    )
+    with pytest.warns(socpkit.ConvergenceWarning, match="neither ended nor settled"):
+        result = socpkit.evaluate(problem, lambda t, y: 0 * y, paths=200)
+    assert abs(result.cost - 1) <= 4 * result.cost_error
+
+
+@pytest.mark.parametrize("age", [40, 63, 97])
+def test_the_mean_of_a_cycle_is_evaluated_whatever_its_length(age):
+    problem, _ = KNOWN["a forest that is cut every 40 stages"]
+    result = socpkit.evaluate(problem, lambda t, y: y >= age)
+    assert result.cost == pytest.approx((1600 - 100 * age + age**2) / age, rel=5e-3)
+
+
+class Particle(socpkit.Problem):
+    horizon = math.inf
+    discount = Discount(rate=0.05)
+    initial_state = 0.0
+
+    def drift(self, t, y, u):
+        return u
+
+    def diffusion(self, t, y, u):
+        return 1.0
+
+    def running_cost(self, t, y, u):
+        return y**2
+
+
+def test_a_strong_feedback_is_evaluated_on_steps_that_are_short_enough():
+    """Under u = -30 y, the variance is (1 - exp(-60 t)) / 60."""
+    result = socpkit.evaluate(Particle(), lambda t, y: -30 * y, paths=200)
+    assert result.cost == pytest.approx(1 / (0.05 * 60.05), rel=0.05)
+
+
+@pytest.mark.slow
+def test_steps_that_are_too_long_for_any_move_to_pay_are_not_accepted():
+    class Steered(Particle):
+        discount = Discount(rate=0.01)
+        initial_state = 1.0
+        control_space = Choice([-1, 0, 1])
+
+        def diffusion(self, t, y, u):
+            return 0.0
+
+    assert socpkit.solve(Steered()).cost == pytest.approx(1 / 3, rel=0.01)

@@ -23,7 +23,7 @@ from socpkit.regressors import ConditionalExpectation, Grid
 from socpkit.solvers._dynamic_programming import placement
 from socpkit.solvers._dynamic_programming.approximation import Approximation, Resolution, free_axis, has_walls
 from socpkit.solvers._dynamic_programming.diagnosis import has_pole
-from socpkit.solvers._dynamic_programming.exploration import ExploredStates
+from socpkit.solvers._dynamic_programming.exploration import ExploredStates, uncontrolled_step
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
 from socpkit.solvers._dynamic_programming.kinks import kinks_of
 from socpkit.solvers._dynamic_programming.markov import BlockExpectation
@@ -74,9 +74,10 @@ class ApproximationBuilder:
         self.require_affordable(self.first_resolution())
 
         self._exploration = ExploredStates.of(self._feasible, StateRoles.of(self._feasible))
+        first_scales = self._first_control_scales()
         for state in self._real_states:
             self._placements[state] = self._first_placement(state)
-        self._control_scales = self._first_control_scales()
+        self._control_scales = first_scales
 
     # Placing the nodes
 
@@ -98,7 +99,29 @@ class ApproximationBuilder:
         ends = [end for end in (terminal.lower[state], terminal.upper[state]) if math.isfinite(end)]
         if not has_walls(self._feasible, state) or ends == [end for end in self._limits(state) if math.isfinite(end)]:
             ends = []
-        return np.concatenate([self._exploration.of_state(state), ends])
+        return np.concatenate([self._exploration.of_state(state), ends, self._unexplored_side(state)])
+
+    def _starts(self, state: int) -> Array:
+        return self._exploration.states[0, state]
+
+    def _has_one_sided_control(self, state: int) -> bool:
+        """Return whether an unlimited state is moved by a control with only one bound, such as an order."""
+        controls = self._stages.model.controls
+        is_one_sided = np.isinf(self._widths) & (np.isfinite(controls.lower) | np.isfinite(controls.upper))
+        is_moved = self._feasible.dependence.on_controls[state, is_one_sided].any()
+        return bool(is_moved and math.isinf(np.ptp(self._limits(state))))
+
+    def _unexplored_side(self, state: int) -> Array:
+        """Return the values to which such a control may take the state, if there is one.
+
+        It was explored at its bound alone. It may make up at once for all that the state moves by itself.
+        """
+        if not self._has_one_sided_control(state):
+            return _NO_NODES
+        start = float(np.median(self._starts(state)))
+        explored = self._exploration.states[:, state]
+        distance = len(explored) * uncontrolled_step(self._feasible, state, start)
+        return np.linspace(start - distance, start + distance, explored.size).clip(*self._limits(state))
 
     def _first_placement(self, state: int) -> NodePlacement:
         cells = self._first_cells(state)

@@ -18,11 +18,14 @@ from socpkit._core.types import Array
 from socpkit._engines.stages.base import StageResult
 from socpkit._engines.stages.failures import raise_for_nan
 from socpkit._engines.stages.feasible import FeasibleSet
+from socpkit._engines.stages.quadrature import shock_rule
 from socpkit.problems._risk import chance_factor
 from socpkit.solvers._dynamic_programming.structure import StateRoles
 from socpkit.solvers._dynamic_programming.tuning import TUNING
 
 _STEADY_STRIDE = 4  # Every fourth path keeps its choice.
+_PROBED_DISTANCES = 2.0 ** np.arange(-30, 41)  # times the size of the start, which covers any sensible unit
+_PROBED_STAGES = 16  # enough to average over a season
 
 
 class ExploredStates(NamedTuple):
@@ -70,6 +73,28 @@ class ExploredStates(NamedTuple):
     def under_extreme_controls(self, state: int) -> Array:
         """Return the same, from the paths that took only zero and the bounds."""
         return self.states[:, state, : self.states.shape[2] // 2].ravel()
+
+
+def uncontrolled_step(feasible: FeasibleSet, state: int, start: float) -> float:
+    """Return about how far a state moves in one stage under neutral controls.
+
+    A limit may cut the step short, as an empty store does. So it is measured at the least distance above the start that
+    is more than twice the step. It is 0 if there is no such distance.
+    """
+    stages = feasible.stages
+    distances = _PROBED_DISTANCES * (abs(start) or 1.0)
+    states = np.repeat(stages.model.settings.initial_state[:, None], len(distances), axis=1)
+    states[state] = np.minimum(start + distances, stages.limits.states.upper[state])
+    controls = np.repeat(stages.model.neutral_control[:, None], len(distances), axis=1)
+    steps = []
+    for index in np.unique(np.linspace(0, stages.distinct - 1, _PROBED_STAGES).astype(int)).tolist():
+        shock = stages.shock(index)
+        shocks = shock_rule(shock, tuple(range(shock.width)), level=0).values[..., None]
+        next_states = stages.step(index, states, controls, shocks).next_states[:, state]
+        steps.append(np.abs(next_states - states[state]).mean(axis=0))
+    mean_steps = np.mean(steps, axis=0)
+    is_clear = mean_steps < distances / 2
+    return float(mean_steps[is_clear.argmax()]) if is_clear.any() else 0.0
 
 
 def _stages_to_explore(feasible: FeasibleSet, structure: StateRoles) -> int:

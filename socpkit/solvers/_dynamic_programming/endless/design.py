@@ -76,7 +76,8 @@ class EndlessBuilder(ApproximationBuilder):
         explored = self._exploration.states[:, state]
         sizes = np.maximum.accumulate(np.abs(explored).max(axis=1))
         first_size = sizes[sizes > 0][:2].max(initial=0)
-        return explored[sizes <= TUNING.endless.explosion * first_size].ravel()
+        values = explored[sizes <= TUNING.endless.explosion * first_size].ravel()
+        return np.concatenate([values, self._unexplored_side(state)])
 
     def _first_placement(self, state: int) -> NodePlacement:
         if state in self._exogenous:
@@ -89,9 +90,6 @@ class EndlessBuilder(ApproximationBuilder):
         return self._followed(
             state, self._exploration.of_state(state) if state in self._exogenous else self._starts(state)
         )
-
-    def _starts(self, state: int) -> Array:
-        return self._exploration.states[0, state]
 
     def _origin_and_distance(self, state: int) -> tuple[float, float] | None:
         """Return the state's lower limit or else zero, and how far above it the start is. None if it goes below."""
@@ -255,7 +253,16 @@ class EndlessBuilder(ApproximationBuilder):
             axis = attrs.evolve(axis, lower=float(np.nextafter(axis.origin + axis.log_scale, np.inf)))
         if not self._is_open(state):
             return axis
+        if self._is_flat_beyond(state):
+            axis = attrs.evolve(axis, is_flat_beyond=True)
         return attrs.evolve(axis, nodes=widened(axis, self._domain(state), resolution.reach))
+
+    def _is_flat_beyond(self, state: int) -> bool:
+        """Return whether a state's values must not be extrapolated.
+
+        Under a poor policy they may fall towards the edge, and an ever larger order would then seem to gain.
+        """
+        return state not in self._geometric and self._has_one_sided_control(state)
 
     def sweeper(self, resolution: Resolution) -> EndlessSweeper:
         grid = self._approximation(resolution)
@@ -267,7 +274,7 @@ class EndlessBuilder(ApproximationBuilder):
     def _trend(self, axes: tuple[Axis, ...]) -> Trend | None:
         """Return the trend for the endogenous states that may leave the grid. One on a half-line needs none."""
         has_trend = [state for state in self._endogenous if state in self._geometric or not axes[state].log_scale]
-        open_states = tuple(filter(self._is_open, has_trend))
+        open_states = tuple(state for state in has_trend if self._is_open(state) and not axes[state].is_flat_beyond)
         return Trend(axes, open_states) if open_states else None
 
     def _iteration_plan(self, resolution: Resolution) -> IterationPlan:

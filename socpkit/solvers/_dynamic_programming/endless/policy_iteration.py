@@ -39,6 +39,8 @@ class IterationTuning(NamedTuple):
         The factor by which an infinite value grows from the first to the last. A finite one would last 1e11 stages.
     rounding : float
         The share of its node's value, or of the cost, below which a residual is only rounding.
+    zero_share : float
+        The share of the largest value that rounding leaves of a cost of zero.
     most_unstable_steps : int
         The steps under unstable policies, after which there is taken to be no stable one.
     largest_value : float
@@ -57,6 +59,7 @@ class IterationTuning(NamedTuple):
     last_discount: float = 1e-12
     diverging_ratio: float = 1e3
     rounding: float = 3e-14
+    zero_share: float = 1e-20
     most_unstable_steps: int = 60
     largest_value: float = 1e50
     settled_change: float = 1e-6
@@ -254,7 +257,8 @@ class HowardIteration:
     def _bias(self) -> float:
         """Return how much the vanishing discount moves the cost, or zero if that is within the tolerance."""
         bias = abs(self._operator.cost_of(self._linear.solve(self._vanishing_discount * self._finite_values)))
-        return bias if bias > max(self._plan.tolerance * abs(self._cost), self._rounding().min()) else 0.0
+        negligible = max(self._plan.tolerance * abs(self._cost), TUNING.zero_share * np.abs(self._finite_values).max())
+        return bias if bias > negligible else 0.0
 
     def _diverging_nodes(self, first_values: Array, first_cost: float) -> Array:
         """Return the nodes whose values have grown with the fall of the vanishing discount, from the first ones."""
