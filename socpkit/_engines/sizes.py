@@ -144,6 +144,11 @@ def _sampling_of_stages(
     clock = Clock(horizon, int(horizon))
     has_other_times = given.times is not None and not np.array_equal(given.times, clock.times)
     if steps not in (None, clock.steps) or has_other_times or given.scheme not in (None, NO_SCHEME):
+        if model.settings.endless:
+            raise OptionError(
+                "A DiscreteTimeProblem takes one step for each stage, so leave steps, times and scheme out. To say how "
+                "long one with no end should run, pass horizon to simulate or evaluate."
+            )
         raise OptionError(
             f"A DiscreteTimeProblem takes one step for each of its {clock.steps:,} stages, by its own transition. "
             f"Leave steps, times and scheme out."
