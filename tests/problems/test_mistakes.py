@@ -122,7 +122,8 @@ def test_a_model_may_reuse_its_result():
     {
         "no horizon": ({"horizon": None}, "no horizon"),
         "zero horizon": ({"horizon": 0}, "horizon must be a positive"),
-        "endless horizon": ({"horizon": np.inf}, "horizon must be a positive finite"),
+        "endless horizon": ({"horizon": np.inf}, "math.inf, a Problem needs a discount"),
+        "negative endless horizon": ({"horizon": -np.inf}, "horizon must be a positive"),
         "interval as horizon": ({"horizon": (0, 1)}, "horizon must be one number"),
         "text": ({"horizon": "1"}, "horizon must be a number"),
         "method for a setting": ({"initial_state": lambda: 1.0}, "initial_state.*@property"),
