@@ -91,3 +91,30 @@ def test_a_service_level_is_met_though_never_ordering_costs_nothing():
     solution = socpkit.solve(problem)
     assert solution.cost == pytest.approx(25 * math.log(12.5) - 23, rel=1e-3)
     assert solution.multiplier[0] == pytest.approx(11.5, rel=0.01)
+
+
+def test_capital_is_built_up_far_beyond_the_first_grid():
+    """A level y, kept for ever, returns 190 sqrt(y). It costs y at once, and 1.9 y in upkeep."""
+    level = (95 / 2.9) ** 2
+    problem = endless(
+        lambda y, u, w: 0.9 * y + u,
+        lambda y, u, w: u - 9.5 * np.sqrt(np.abs(0.9 * y + u)),
+        initial_state=1.0,
+        control_lower=0.0,
+        discount=socpkit.Discount(factor=0.95),
+    )
+    solution = socpkit.solve(problem)
+    assert solution.cost == pytest.approx(2.9 * level - 0.9 - 190 * math.sqrt(level), rel=1e-3)
+    assert solution.policy(0, [1])[0, 0] == pytest.approx(level - 0.9, rel=0.02)
+
+
+def test_a_stock_that_always_pays_more_than_it_costs_has_no_finite_total():
+    problem = endless(
+        lambda y, u, w: 0.9 * y + u,
+        lambda y, u, w: u - 0.5 * y,
+        initial_state=1.0,
+        control_lower=0.0,
+        discount=socpkit.Discount(factor=0.95),
+    )
+    with pytest.raises(socpkit.NumericalError, match="no finite total"):
+        socpkit.solve(problem)

@@ -191,6 +191,10 @@ class ApproximationBuilder:
     def _followed_states(self) -> list[int]:
         return self._endogenous
 
+    def _to_cover(self, state: int, visited: Array) -> Array:
+        """Return the values that a state's nodes must cover, given those that a policy has `visited`."""
+        return visited
+
     def _fits(self, state: int, visited: Array, may_shrink: bool) -> bool:
         current = self._placements[state]
         is_covered = current.lower <= visited.min() and visited.max() <= current.upper
@@ -200,7 +204,7 @@ class ApproximationBuilder:
         """Fit the nodes and the scales to the paths of a policy. Return whether any has changed."""
         has_changed = False
         for state in self._followed_states:
-            visited = paths.states[..., state].ravel()
+            visited = self._to_cover(state, paths.states[..., state].ravel())
             if not self._fits(state, visited, may_shrink):
                 self._placements[state] = self._followed(state, visited)
                 has_changed = True

@@ -229,6 +229,8 @@ class EndlessTuning(NamedTuple):
         As for the first grid, but sooner. The errors of a coarse search keep policy iteration from settling.
     widest_reach : int
         The level at which a grid has about eight times its first number of cells.
+    flat_widening : float
+        A grid whose edge may have stopped the policy grows by so many widths, since nothing shows how far to go.
     runaway_growth : float
         The cost is infinite if each level moves it this many times more than the last. Twice the reach can at most
         double the change in a finite one.
@@ -269,6 +271,7 @@ class EndlessTuning(NamedTuple):
     finest_first_search: int = 1
     wide_interval: float = 5.0
     widest_reach: int = 4
+    flat_widening: float = 30.0
     runaway_growth: float = 4.0
     explored_stages: tuple[int, int] = (16, 256)
     explosion: float = 100.0

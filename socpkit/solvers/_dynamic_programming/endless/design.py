@@ -184,6 +184,17 @@ class EndlessBuilder(ApproximationBuilder):
     def _followed_states(self) -> list[int]:
         return self._real_states  # No exploration is long enough to show how far an exogenous state goes.
 
+    def _to_cover(self, state: int, visited: Array) -> Array:
+        """Add a value far beyond any outer cell that the policy reaches, if flat values may have stopped it there."""
+        if not (self._is_open(state) and self._is_flat_beyond(state)):
+            return visited
+        current = self._placements[state]
+        nodes = current.nodes(current.cells)
+        distance = TUNING.endless.flat_widening * (current.upper - current.lower)
+        beyond = np.array([current.lower - distance, current.upper + distance]).clip(*self._limits(state))
+        is_at_edge = np.array([visited.min() < nodes[1], visited.max() > nodes[-2]])
+        return np.concatenate([visited, beyond[is_at_edge]])
+
     def _fits(self, state: int, visited: Array, may_shrink: bool) -> bool:
         if state in self._geometric:
             geometric = self._geometric[state]
