@@ -80,13 +80,15 @@ class ComparisonPoints:
         if solution.feedback:
             paths = TUNING.comparison_paths
             horizon = TUNING.comparison_periods * solution.times[-1] if model.settings.endless else None
-            options: dict[str, Any] = {
-                "paths": paths,
-                "seed": solution.seed,
-                "scheme": solution.scheme,
-                "engine": engine,
-            }
-            run = simulate(problem, solution, horizon=horizon, **options)
+            run = simulate(
+                problem,
+                solution,
+                paths=paths,
+                seed=solution.seed,
+                scheme=solution.scheme,
+                engine=engine,
+                horizon=horizon,
+            )
             states = run.states[-1 - solution.steps : -1]  # With no end, these are the last period's.
         clock = solution._rule.clock
         edges_on_grid = model.edges[are_step_ends(clock, model.edges)]

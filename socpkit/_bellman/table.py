@@ -69,7 +69,7 @@ class Axis:
         if not self.log_scale:
             return AxisLayout(self.nodes, self.lower, self.upper, self.tolerance)
         slack_below = min(self.tolerance, self.log_scale / 2)  # More would take in an origin that is forbidden.
-        lower, upper = self._warped(np.array([self.lower - slack_below, self.upper + self.tolerance]))
+        lower, upper = self._unclipped_coordinate(np.array([self.lower - slack_below, self.upper + self.tolerance]))
         return AxisLayout(self.coordinate(self.nodes), lower, upper, 0.0)
 
     def logarithm(self, x: Array) -> Array:
@@ -80,9 +80,9 @@ class Axis:
         """Return the rising coordinate in which values are interpolated."""
         if self.is_flat_beyond:
             x = np.where((x >= self.lower) & (x <= self.upper), x.clip(self.nodes[0], self.nodes[-1]), x)
-        return self._warped(x)
+        return self._unclipped_coordinate(x)
 
-    def _warped(self, x: Array) -> Array:
+    def _unclipped_coordinate(self, x: Array) -> Array:
         if not self.power:
             return self.logarithm(x)
         return np.exp(self.power * (self.logarithm(x) - self._middle_logarithm)) / self.power

@@ -43,15 +43,22 @@ class TrendParts(NamedTuple):
     terms: Array  # (batch, p, rows): what each coefficient of Q adds
 
 
-class _Form(enum.Enum):
+class _TrendVariable(enum.Enum):
     """The variable of Q along one axis."""
 
     PLAIN = enum.auto()
     LOGARITHM = enum.auto()
     POWER = enum.auto()
 
+    @classmethod
+    def of(cls, axis: Axis) -> "_TrendVariable":
+        """Return the one that suits an axis."""
+        if not axis.log_scale:
+            return cls.PLAIN
+        return cls.POWER if axis.power else cls.LOGARITHM
 
-class _Range(NamedTuple):
+
+class _AxisParameters(NamedTuple):
     """What the variable along one axis is made from. The fields are numbers, or a kernel's values."""
 
     first: Any  # node
@@ -64,13 +71,13 @@ class _Range(NamedTuple):
     unit: Any  # the half-width, or the distance at which the power is 1
     power: Any
 
-    def variable(self, form: _Form, x: Any) -> Any:
+    def variable(self, form: _TrendVariable, x: Any) -> Any:
         """Return the variable at x, which is at most about 1 in size on the grid."""
-        if form is _Form.PLAIN:
+        if form is _TrendVariable.PLAIN:
             return (x - self.first) / self.unit - 1
         ratio = ((x - self.origin).clip(0, math.inf) + self.offset) / self.unit
         logarithm = ratio.apply("log") if isinstance(ratio, Value) else np.log(ratio)
-        if form is _Form.LOGARITHM:
+        if form is _TrendVariable.LOGARITHM:
             return logarithm
         exponent = self.power * logarithm
         return exponent.apply("exp") if isinstance(exponent, Value) else np.exp(exponent)
@@ -119,20 +126,19 @@ class Trend:
         return sum(not set(self.open_states).isdisjoint(monomial) for monomial in self._monomials)
 
     @functools.cached_property
-    def _forms(self) -> dict[int, _Form]:
-        forms = {state: _Form.POWER if self.axes[state].power else _Form.LOGARITHM for state in self._real_states}
-        return {state: form if self.axes[state].log_scale else _Form.PLAIN for state, form in forms.items()}
+    def _forms(self) -> dict[int, _TrendVariable]:
+        return {state: _TrendVariable.of(self.axes[state]) for state in self._real_states}
 
     @functools.cached_property
-    def _ranges(self) -> dict[int, _Range]:
+    def _ranges(self) -> dict[int, _AxisParameters]:
         ranges = {}
         for state, form in self._forms.items():
             axis = self.axes[state]
             first, middle, last = axis.nodes[[0, len(axis.nodes) // 2, -1]].tolist()
             power = axis.power
             steep_end = first if power < 0 else last
-            unit = (last - first) / 2 if form is _Form.PLAIN else steep_end - axis.origin + axis.log_scale
-            ranges[state] = _Range(
+            unit = (last - first) / 2 if form is _TrendVariable.PLAIN else steep_end - axis.origin + axis.log_scale
+            ranges[state] = _AxisParameters(
                 first, middle, last, axis.lower, axis.upper, axis.origin, axis.log_scale, unit, power
             )
         return ranges
@@ -194,7 +200,10 @@ def _products(monomials: Sequence[tuple[int, ...]], variables: dict[int, Any]) -
 
 @functools.lru_cache(maxsize=16)
 def _kernel(
-    n: int, forms: tuple[tuple[int, _Form], ...], open_states: tuple[int, ...], monomials: tuple[tuple[int, ...], ...]
+    n: int,
+    forms: tuple[tuple[int, _TrendVariable], ...],
+    open_states: tuple[int, ...],
+    monomials: tuple[tuple[int, ...], ...],
 ) -> Kernel:
     """Return the kernel from the n states to the fields of `TrendParts`."""
     graph = Graph()
@@ -207,15 +216,15 @@ def _kernel(
     at_middle = {}
     share: Any = 0.0
     for state, form in forms:
-        own = _Range(*itertools.islice(numbers, len(_Range._fields)))
+        own = _AxisParameters(*itertools.islice(numbers, len(_AxisParameters._fields)))
         x = states[state]
         if state in open_states:
             edges[state] = ((x >= own.lower) & (x <= own.upper)).where(x.clip(own.first, own.last), x)
-            middles[state] = own.middle if form is _Form.PLAIN else edges[state]
+            middles[state] = own.middle if form is _TrendVariable.PLAIN else edges[state]
         at_state[state], at_edge[state], at_middle[state] = (
             own.variable(form, y[state]) for y in (states, edges, middles)
         )
-        if state in open_states and form is _Form.PLAIN:
+        if state in open_states and form is _TrendVariable.PLAIN:
             share = abs(at_state[state] - at_edge[state]).clip(share, _GREATEST_SHARE)
 
     products = zip(*(_products(monomials, variables) for variables in (at_state, at_edge, at_middle)), strict=True)

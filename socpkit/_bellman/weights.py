@@ -22,7 +22,7 @@ from socpkit._bellman.table import Axis, ValueTable
 from socpkit._core.types import Array
 
 
-class _Position(NamedTuple):
+class _CellPosition(NamedTuple):
     """How far some points lie along their cells of one real axis."""
 
     axis: int
@@ -68,7 +68,7 @@ class InterpolationWeights:
         matrix.eliminate_zeros()
         return matrix
 
-    def _locate(self, states: Array, offsets: Array) -> tuple[Array, list[_Position]]:
+    def _locate(self, states: Array, offsets: Array) -> tuple[Array, list[_CellPosition]]:
         """Return the flat index of the first corner of each state's cell, and its position on each real axis."""
         first_corners = offsets.astype(np.intp)
         positions = []
@@ -84,11 +84,11 @@ class InterpolationWeights:
                 for end in (0, 1):
                     shares[np.abs(shares - end) < ON_NODE] = end
                 first_corners += stride * cells
-                positions.append(_Position(index, stride, shares))
+                positions.append(_CellPosition(index, stride, shares))
         return first_corners, positions
 
 
-def _corners(first_corners: Array, positions: list[_Position]) -> list[tuple[Array, Array]]:
+def _corners(first_corners: Array, positions: list[_CellPosition]) -> list[tuple[Array, Array]]:
     """Return the flat index and the multilinear weight of each corner of the cells, along those axes."""
     corners = []
     for sides in itertools.product((0, 1), repeat=len(positions)):

@@ -56,9 +56,10 @@ def check_fits(solution: Solution, model: Model, argument: str) -> None:
     _check_dimensions(solution, model, argument)
     policy = solution._endless_policy
     if model.settings.endless != (policy is not None):
-        kinds = ("a finite horizon", "no end")
+        solution_kind = "a finite horizon" if policy is None else "no end"
+        problem_kind = "no end" if model.settings.endless else "a finite horizon"
         raise OptionError(
-            f"The solution has {kinds[policy is not None]}, but the problem has {kinds[policy is None]}. Pass the "
+            f"The solution has {solution_kind}, but the problem has {problem_kind}. Pass the "
             f"problem that it solves, or to run the control on this one, a function (t, y) such as solution.policy."
         )
     if policy is not None and policy.stationary:  # It suits any period.

@@ -22,7 +22,7 @@ from socpkit._engines.sampled.tally import Tally, tally_of_block
 from socpkit.problems._endless import Criterion, infinite_cost_error
 
 
-class DefaultLengths(NamedTuple):
+class RunLengthTuning(NamedTuple):
     """The default lengths. The docstrings of `simulate` and `evaluate` quote these.
 
     Attributes
@@ -50,19 +50,19 @@ class DefaultLengths(NamedTuple):
     most_steps: int = 20_000
 
 
-TUNING = DefaultLengths()
+TUNING = RunLengthTuning()
 
 _WHOLE_STEPS = 1e-9  # A horizon this near to the end of a step is that end.
 
 
-class RunPlan(NamedTuple):
+class RequestedRun(NamedTuple):
     """The `steps` that the user asked for, and any noise `(steps, paths, d)` that they gave."""
 
     steps: int | None
     given: Array | None
 
     @classmethod
-    def of(cls, sample: SampledProblem, horizon: Any, noise: Any) -> "RunPlan":
+    def of(cls, sample: SampledProblem, horizon: Any, noise: Any) -> "RequestedRun":
         """Read the arguments `horizon` and `noise`."""
         steps = None if horizon is None or horizon == math.inf else _steps_until(sample, horizon)
         if isinstance(noise, str):
@@ -83,15 +83,15 @@ def _steps_until(sample: SampledProblem, horizon: Any) -> int:
     return max(1, int(cycles) * clock.steps + int(np.count_nonzero(clock.times[:-1] < rest - _WHOLE_STEPS * horizon)))
 
 
-def simulate_long(sample: SampledProblem, rule: Rule, plan: RunPlan) -> tuple[Array, Array, Array]:
+def simulate_long(sample: SampledProblem, rule: Rule, plan: RequestedRun) -> tuple[Array, Array, Array]:
     """Return the times, the states `(steps + 1, paths, n)` and the controls `(steps, paths, m)`."""
     stages = sample.feasible.stages
     steps = plan.steps
     if steps is None:
         wanted = stages.steps_until_discount(TUNING.shown_discount)
-        steps = (
-            int(np.clip(wanted, TUNING.fewest_shown, TUNING.most_shown)) if wanted < math.inf else TUNING.fewest_shown
-        )
+        steps = TUNING.fewest_shown
+        if wanted < math.inf:
+            steps = int(np.clip(wanted, TUNING.fewest_shown, TUNING.most_shown))
         steps = stages.distinct * max(2, math.ceil(steps / stages.distinct))
     model = sample.model
     paths = sample.noise.paths
@@ -109,7 +109,7 @@ def simulate_long(sample: SampledProblem, rule: Rule, plan: RunPlan) -> tuple[Ar
     return sample.clock.repeated_times(steps), states, np.hstack([each.controls for each in blocks])
 
 
-class _BlockResult(NamedTuple):
+class _BlockEvaluation(NamedTuple):
     tally: Tally
     steps: int
     is_complete: bool
@@ -117,7 +117,7 @@ class _BlockResult(NamedTuple):
 
 
 def evaluate_long(
-    sample: SampledProblem, rules: list[Rule], values: list[EndlessPolicy | None], plan: RunPlan
+    sample: SampledProblem, rules: list[Rule], values: list[EndlessPolicy | None], plan: RequestedRun
 ) -> tuple[Tally, int, Array]:
     """Return the tally under one rule or the difference of two, the steps of the longest run, and the `drift`."""
     results = list(sample.map_blocks(functools.partial(_evaluate_block, sample, rules, values, plan), *rules))
@@ -132,8 +132,8 @@ def evaluate_long(
 
 
 def _evaluate_block(
-    sample: SampledProblem, rules: list[Rule], values: list[EndlessPolicy | None], plan: RunPlan, block: int
-) -> _BlockResult:
+    sample: SampledProblem, rules: list[Rule], values: list[EndlessPolicy | None], plan: RequestedRun, block: int
+) -> _BlockEvaluation:
     criterion = sample.model.criterion
     estimates = []
     steps = 0
@@ -154,9 +154,8 @@ def _evaluate_block(
             estimates.append(run.estimates if criterion is Criterion.LONG_RUN_MEAN else run.sums)
         steps = max(steps, run.steps)
         drift += run.history.drift
-    return _BlockResult(
-        tally_of_block(sample, functools.reduce(np.subtract, estimates), None), steps, is_complete, drift
-    )
+    tally = tally_of_block(sample, functools.reduce(np.subtract, estimates), None)
+    return _BlockEvaluation(tally, steps, is_complete, drift)
 
 
 def _run_length(criterion: Criterion | None, has_values: bool) -> RunLength:

@@ -26,7 +26,7 @@ from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.sampled.tally import Tally, tally_of_block
 from socpkit._engines.sizes import FEWEST_IN_TAIL, aversion_message, warn_of_too_few_paths
 from socpkit._engines.trapezoids import trapezoid_bias_message
-from socpkit._results.endless import RunPlan, evaluate_long, simulate_long
+from socpkit._results.endless import RequestedRun, evaluate_long, simulate_long
 from socpkit._results.fresh_sample import (
     SimulationArguments,
     control_variate_of,
@@ -195,7 +195,7 @@ def simulate(
     with reproducible():
         sample, (rule,) = fresh_sample(problem, [policy], arguments, keep_paths=True)
         if _has_no_end(sample, horizon):
-            return Simulation(*simulate_long(sample, rule, RunPlan.of(sample, horizon, noise)))
+            return Simulation(*simulate_long(sample, rule, RequestedRun.of(sample, horizon, noise)))
         result = sample.paths(rule)
         if not np.isfinite(result.totals).all():
             sample = on_numpy_engine(sample, [rule])
@@ -345,7 +345,7 @@ def _has_no_end(sample: SampledProblem, horizon: float | None) -> bool:
 def _evaluate_with_no_end(
     sample: SampledProblem, policies: list[Any], rules: list[Rule], arguments: SimulationArguments
 ) -> Evaluation:
-    plan = RunPlan.of(sample, arguments.horizon, arguments.noise)
+    plan = RequestedRun.of(sample, arguments.horizon, arguments.noise)
     noise_kind = sample.noise.kind if plan.given is None else "given"
     variates = [control_variate_of(policy, sample.model, noise_kind, arguments.horizon) for policy in policies]
     values = [variate if isinstance(variate, EndlessPolicy) else None for variate in variates]

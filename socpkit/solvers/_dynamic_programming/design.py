@@ -74,7 +74,7 @@ class ApproximationBuilder:
         self.require_affordable(self.first_resolution())
 
         self._exploration = ExploredStates.of(self._feasible, StateRoles.of(self._feasible))
-        first_scales = self._first_control_scales()
+        first_scales = self._first_control_scales()  # This also finds the widths, which the placements need.
         for state in self._real_states:
             self._placements[state] = self._first_placement(state)
         self._control_scales = first_scales

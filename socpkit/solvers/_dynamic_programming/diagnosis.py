@@ -73,12 +73,18 @@ def has_pole(feasible: FeasibleSet, state: int, end: float, width: float) -> boo
     for value in (end, end + _BESIDE_POLE * width):
         point = stages.model.settings.initial_state.copy()
         point[state] = value
-        controls = some_controls(feasible, index, point)
-        states = np.repeat(point[:, None], controls.shape[1], axis=1)
-        costs = stages.step(index, states, controls, stages.shock(index).median[None, :, None]).terms[0, 0]
+        costs = stage_costs_at(feasible, index, point)
         finite_stage.append(bool(np.isfinite(costs).any()))
         finite_terminal.append(bool(np.isfinite(stages.terminal(np.column_stack([point, point]))[0, 0])))
     return [False, True] in (finite_stage, finite_terminal)
+
+
+def stage_costs_at(feasible: FeasibleSet, index: int, point: Array) -> Array:
+    """Return the stage's cost at one state `(n,)` under each of `some_controls`, for the median shock."""
+    stages = feasible.stages
+    controls = some_controls(feasible, index, point)
+    states = np.repeat(point[:, None], controls.shape[1], axis=1)
+    return stages.step(index, states, controls, stages.shock(index).median[None, :, None]).terms[0, 0]
 
 
 def _raise_for_terminal_nan(feasible: FeasibleSet, state: Array) -> None:

@@ -14,7 +14,7 @@ from socpkit._bellman.table import Axis, ValueFunction, ValueTable, grid_points
 from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.solvers._dynamic_programming.approximation import Approximation, axis_at, has_walls
-from socpkit.solvers._dynamic_programming.markov import BlockExpectation, BlockMatrix
+from socpkit.solvers._dynamic_programming.markov import BlockExpectation, ExogenousOperator
 from socpkit.solvers._dynamic_programming.structure import StateRoles
 
 _AVERAGED_POINTS = (64, 8, 4)  # along each axis, over which a terminal term is averaged, for 1, 2 and 3 such axes
@@ -79,7 +79,7 @@ class GridApproximation(Approximation):
             values = expectation(index, values)
         return ValueTable(next_values.axes, np.ascontiguousarray(values))
 
-    def expectation_matrices(self, index: int) -> list[BlockMatrix]:
+    def expectation_matrices(self, index: int) -> list[ExogenousOperator]:
         """Return that as a product of matrices on the flattened values."""
         shape = tuple(len(axis.nodes) for axis in self._grid(index + 1)[0])
         return [expectation.on_grid(index, shape) for expectation in self._expectations]

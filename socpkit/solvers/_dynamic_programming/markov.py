@@ -37,7 +37,7 @@ class _TransitionMatrix(NamedTuple):
     leaves: Array
 
 
-class BlockMatrix:
+class ExogenousOperator:
     """A block's `weights` as a matrix on all the flattened values of a grid of that shape. It is never formed whole."""
 
     def __init__(self, weights: Any, states: tuple[int, ...], grid_shape: tuple[int, ...]) -> None:
@@ -108,9 +108,9 @@ class BlockExpectation:
         means[leaves] = np.inf
         return means.reshape(moved.shape).transpose(np.argsort(order))
 
-    def on_grid(self, index: int, grid_shape: tuple[int, ...]) -> BlockMatrix:
+    def on_grid(self, index: int, grid_shape: tuple[int, ...]) -> ExogenousOperator:
         """Return the same expectation of finite values, as a matrix on a whole grid."""
-        return BlockMatrix(self._matrix(index).weights, self._block.states, grid_shape)
+        return ExogenousOperator(self._matrix(index).weights, self._block.states, grid_shape)
 
     def _matrix(self, index: int) -> _TransitionMatrix:
         stages = self._stages

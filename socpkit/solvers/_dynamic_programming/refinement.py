@@ -278,7 +278,8 @@ class RefinementLoop:
         """Return by how much the paths disagree with the sweep beyond their noise, and the size of that noise."""
         tuning = TUNING.accuracy
         differences = np.abs(verification.means - sweep.lagrangian_totals)
-        cost_difference = max(differences[0] - tuning.standard_errors * verification.errors[0], self._misreading(sweep))
+        beyond_noise = differences[0] - tuning.standard_errors * verification.errors[0]
+        cost_difference = max(beyond_noise, self._start_value_error(sweep))
         constraint_differences = differences[1:] - tuning.constraint_errors * verification.errors[1:]
         cost_difference = max(cost_difference, np.abs(sweep.multiplier) @ constraint_differences.clip(0))
         disagreement = max(
@@ -288,7 +289,7 @@ class RefinementLoop:
         )
         return float(disagreement), float(verification.errors[0] / (tuning.sampling_share * self._allowed_cost_error))
 
-    def _misreading(self, sweep: Sweep) -> float:
+    def _start_value_error(self, sweep: Sweep) -> float:
         """Return how far the first value function is off at the start, where `Solution.value` will read it."""
         starts, probabilities = start_rule(sweep.policy.feasible)
         return float(abs(start_values(sweep, starts.T)[0] @ probabilities - sweep.lagrangian_totals[0]))

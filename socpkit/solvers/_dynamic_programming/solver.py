@@ -41,8 +41,7 @@ class DynamicProgramming(Solver):
     tolerance : float, default 1e-3
         The error that is allowed, as a share of the cost. It has converged when a sweep on a grid twice as coarse, and
         a simulation of the policy, both agree with the value to about half of that. In continuous time it counts
-        ten times as wide, or three times with no end, since
-        the error of the time step is larger still.
+        ten times as wide, or three times with no end, since the error of the time step is larger still.
     max_iterations : int, default 20
         The most refinements.
 

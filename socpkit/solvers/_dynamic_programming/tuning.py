@@ -176,7 +176,7 @@ class DualTuning(NamedTuple):
     largest_radius : float
         Beyond this many times that size, the constraints cannot be met.
     vanishing_cost : float
-        Unless the cost is below this share of the largest value. The search is then made again, with that as its size.
+        If they seem so and the cost is below this share of the largest value, the search is repeated on that scale.
     trials, trials_per_constraint : int
         The most sweeps of the cutting-plane method.
     closed_gap : float

@@ -91,7 +91,7 @@ class Deflation(NamedTuple):
     discount: float  # over a period
 
 
-class SolverMemory:
+class LinearSolverChoice:
     """Whether the chains of one grid are factorised: they are small, or GMRES alone has failed on an earlier one."""
 
     needs_lu = False
@@ -101,7 +101,7 @@ class PolicyChain:
     """θ Φ, for Φ as the product of its `matrices`, in the order of time. Each has `shape`, `nnz`, `@` and `tocsr`."""
 
     def __init__(
-        self, matrices: Sequence[Any], theta: float, deflation: Deflation | None, memory: SolverMemory
+        self, matrices: Sequence[Any], theta: float, deflation: Deflation | None, memory: LinearSolverChoice
     ) -> None:
         self._matrices = matrices
         self._theta = theta
@@ -179,9 +179,8 @@ class PolicyChain:
         moves = sparse.block_diag(matrices, format="coo")
         # Each matrix reads the unknowns of the next one, and the last reads those of the first.
         next_columns = (moves.col + self._size) % self._unknowns
-        system = sparse.eye_array(self._unknowns) - sparse.csc_array(
-            (moves.data, (moves.row, next_columns)), moves.shape
-        )
+        cyclic_moves = sparse.csc_array((moves.data, (moves.row, next_columns)), moves.shape)
+        system = sparse.eye_array(self._unknowns) - cyclic_moves
         if self._deflation is not None:
             rows = np.flatnonzero(self._deflation.is_allowed)
             columns = np.full(len(rows), self._deflation.reference)

@@ -87,9 +87,8 @@ class EndlessBuilder(ApproximationBuilder):
         if geometric is None:
             return super()._first_placement(state)
         self._geometric[state] = geometric
-        return self._followed(
-            state, self._exploration.of_state(state) if state in self._exogenous else self._starts(state)
-        )
+        visited = self._exploration.of_state(state) if state in self._exogenous else self._starts(state)
+        return self._followed(state, visited)
 
     def _origin_and_distance(self, state: int) -> tuple[float, float] | None:
         """Return the state's lower limit or else zero, and how far above it the start is. None if it goes below."""
@@ -113,19 +112,17 @@ class EndlessBuilder(ApproximationBuilder):
         return GeometricState(origin, upper, distance, GEOMETRIC_TUNING.exogenous_span)
 
     def _as_endogenous_geometric(self, state: int, origin_is_absorbing: bool) -> GeometricState | None:
-        """Return an endogenous state as a geometric one, if its origin is forbidden, or it is so and unlimited."""
+        """Return an endogenous state as a geometric one, or None if it needs no logarithmic axis."""
         _, upper = self._limits(state)
         found = self._origin_and_distance(state)
         if found is None:
             return None
         origin, distance = found
-        is_forbidden = has_pole(self._feasible, state, origin, distance)
-        if not is_forbidden:
-            if not (
-                (origin_is_absorbing or math.isinf(upper)) and is_geometric(self._feasible, state, origin, distance)
-            ):
-                return None
-            is_forbidden = origin_is_absorbing
+        is_pole = has_pole(self._feasible, state, origin, distance)
+        may_span_decades = origin_is_absorbing or math.isinf(upper)
+        if not (is_pole or (may_span_decades and is_geometric(self._feasible, state, origin, distance))):
+            return None
+        is_forbidden = is_pole or origin_is_absorbing
         return GeometricState(
             origin,
             upper,
@@ -137,7 +134,7 @@ class EndlessBuilder(ApproximationBuilder):
         )
 
     def forbid_origin(self, absorbing: Array) -> bool:
-        """Leave out the origin of any real state that is there in `absorbing` `(n,)`. Return whether there was one.
+        """Forbid the origin of each real state that lies at its origin in `absorbing` `(n,)`. Return whether any did.
 
         A stock that has died out has a long-run mean of its own, but no policy needs to go there.
         """
@@ -168,17 +165,17 @@ class EndlessBuilder(ApproximationBuilder):
         cells = self._first_cells(state)
         if state in self._geometric:
             return GeometricPlacement.of(self._geometric[state], visited, cells)
-        if state not in self._exogenous:
-            lower, upper = self._limits(state)
-            if state in self._poles:
-                return super()._followed(state, visited)
-            if math.isfinite(lower) and math.isinf(upper) and visited.max() > lower:
-                return GeometricPlacement.on_half_line(lower, visited, cells)
-            return placement.evenly_followed(visited, self._explored(state), (lower, upper), cells)
-        middle = np.median(visited)
-        stretched = (middle + TUNING.exploration.inflation * (visited - middle)).clip(*self._limits(state))
-        sample = np.concatenate([self._exploration.of_state(state), stretched])
-        return placement.exogenous_placement(sample, self._limits(state), cells)
+        lower, upper = self._limits(state)
+        if state in self._exogenous:
+            middle = np.median(visited)
+            stretched = (middle + TUNING.exploration.inflation * (visited - middle)).clip(lower, upper)
+            sample = np.concatenate([self._exploration.of_state(state), stretched])
+            return placement.exogenous_placement(sample, (lower, upper), cells)
+        if state in self._poles:
+            return super()._followed(state, visited)
+        if math.isfinite(lower) and math.isinf(upper) and visited.max() > lower:
+            return GeometricPlacement.on_half_line(lower, visited, cells)
+        return placement.evenly_followed(visited, self._explored(state), (lower, upper), cells)
 
     @property
     def _followed_states(self) -> list[int]:

@@ -24,7 +24,7 @@ from socpkit._bellman.weights import InterpolationWeights
 from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.problems._endless import Criterion
-from socpkit.solvers._dynamic_programming.endless.chain import ChainSolution, Deflation, PolicyChain, SolverMemory
+from socpkit.solvers._dynamic_programming.endless.chain import ChainSolution, Deflation, LinearSolverChoice, PolicyChain
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
 from socpkit.solvers._dynamic_programming.sweep import StageMinima, start_rule
 from socpkit.solvers._dynamic_programming.switches import find_switches
@@ -145,7 +145,7 @@ class LinearPeriod:
         period: PeriodPass,
         is_allowed: Array,
         theta: float,
-        memory: SolverMemory,
+        memory: LinearSolverChoice,
         with_switches: bool = False,
     ) -> None:
         self._operator = operator

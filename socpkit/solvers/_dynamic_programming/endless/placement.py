@@ -22,7 +22,7 @@ from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit._engines.stages.quadrature import shock_rule
-from socpkit.solvers._dynamic_programming.diagnosis import some_controls
+from socpkit.solvers._dynamic_programming.diagnosis import some_controls, stage_costs_at
 from socpkit.solvers._dynamic_programming.placement import NodePlacement
 
 
@@ -166,10 +166,7 @@ def power_of_cost(feasible: FeasibleSet, state: int, origin: float, start_distan
     costs = []
     for factor in (0.5, 1.0, 2.0):
         point[state] = origin + factor * start_distance * TUNING.far_factor ** (-1 if has_pole else 1)
-        controls = some_controls(feasible, index, point)
-        states = np.repeat(point[:, None], controls.shape[1], axis=1)
-        terms = stages.step(index, states, controls, stages.shock(index).median[None, :, None]).terms
-        costs.append(np.fmin.reduce(terms[0, 0], initial=np.inf))
+        costs.append(np.fmin.reduce(stage_costs_at(feasible, index, point), initial=np.inf))
     first_rise, second_rise = np.diff(costs)
     power = np.log2(second_rise / first_rise)
     if not (np.isfinite(power) and abs(power) > TUNING.least_power):

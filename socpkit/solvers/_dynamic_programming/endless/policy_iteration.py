@@ -24,7 +24,7 @@ import numpy as np
 
 from socpkit._core.types import Array
 from socpkit.problems._endless import Criterion
-from socpkit.solvers._dynamic_programming.endless.chain import SolverMemory
+from socpkit.solvers._dynamic_programming.endless.chain import LinearSolverChoice
 from socpkit.solvers._dynamic_programming.endless.period import LinearPeriod, PeriodOperator, PeriodPass
 
 
@@ -71,7 +71,7 @@ class IterationTuning(NamedTuple):
 TUNING = IterationTuning()
 
 
-class Defect(enum.Enum):
+class NoSolutionCause(enum.Enum):
     """Why Bellman's equation has no solution."""
 
     INFINITE_TOTAL = enum.auto()
@@ -93,13 +93,13 @@ class FixedPoint(NamedTuple):
     values: Array
     vanishing_discount: float
     error: float  # that is left in the cost: zero if it is within the tolerance, and infinite if it is not known
-    defect: Defect | None = None
+    defect: NoSolutionCause | None = None
 
 
 class HowardIteration:
     """One run on an `operator`."""
 
-    def __init__(self, operator: PeriodOperator, memory: SolverMemory, plan: IterationPlan) -> None:
+    def __init__(self, operator: PeriodOperator, memory: LinearSolverChoice, plan: IterationPlan) -> None:
         self._operator = operator
         self._memory = memory
         self._plan = plan
@@ -131,14 +131,14 @@ class HowardIteration:
 
         diverges = self._diverging_nodes(first_values, first_cost)
         if self._is_mean and diverges.any():
-            return result._replace(defect=Defect.SEVERAL_MEANS)
+            return result._replace(defect=NoSolutionCause.SEVERAL_MEANS)
         if (self._values[diverges] < 0).any():
-            return result._replace(defect=Defect.INFINITE_TOTAL)
+            return result._replace(defect=NoSolutionCause.INFINITE_TOTAL)
         if diverges.any():  # The start may be able to avoid those states.
             self._values = np.where(diverges, np.inf, self._values)
             result = self._iterate()
             if self._start_is_forbidden:
-                return result._replace(defect=Defect.INFINITE_TOTAL)
+                return result._replace(defect=NoSolutionCause.INFINITE_TOTAL)
         return result._replace(error=result.error + self._bias()) if self._has_answer(result) else result
 
     def _has_answer(self, result: FixedPoint) -> bool:
@@ -146,12 +146,12 @@ class HowardIteration:
 
     def _iterate(self) -> FixedPoint:
         """Iterate at the present vanishing discount."""
-        progress = _Progress()
+        progress = _StallDetector()
         unstable_costs = []
         for step in range(self._plan.most_steps):
             residuals = self._apply_operator()
             if self._start_is_forbidden:
-                return self._result(0.0, Defect.INFINITE_TOTAL if self._has_overflowed else None)
+                return self._result(0.0, NoSolutionCause.INFINITE_TOTAL if self._has_overflowed else None)
             residuals[np.abs(residuals) <= self._rounding()] = 0  # That of a huge value would swamp the others.
             excess = float(np.abs(residuals / self._allowed_residuals()).max())
             if excess <= 1:
@@ -171,7 +171,7 @@ class HowardIteration:
         self._apply_operator()
         return self._result(np.inf)
 
-    def _result(self, error: float, defect: Defect | None = None) -> FixedPoint:
+    def _result(self, error: float, defect: NoSolutionCause | None = None) -> FixedPoint:
         lowered = (1 - self._vanishing_discount) * self._values
         return FixedPoint(self._period, lowered, self._vanishing_discount, error, defect)
 
@@ -180,7 +180,7 @@ class HowardIteration:
         change = abs(costs[-1] - costs[-2]) if len(costs) > 1 else np.inf
         if change <= TUNING.settled_change * abs(costs[-1]):
             return self._result(len(costs) * change)  # It might go on so for as long again.
-        return self._result(np.inf, Defect.INFINITE_TOTAL)
+        return self._result(np.inf, NoSolutionCause.INFINITE_TOTAL)
 
     # One step
 
@@ -269,7 +269,7 @@ class HowardIteration:
         return (sizes > TUNING.diverging_ratio * np.abs(first_values)) & is_more_than_noise
 
 
-class _Progress:
+class _StallDetector:
     """Tells a policy that is still improving from one that only follows the noise of the search and the interpolation.
 
     An improving policy lowers the values, perhaps by one state at a time, and then its residual need not fall at all.

@@ -129,18 +129,16 @@ class EndlessRefinement(RefinementLoop):
             run.run_for(period * math.ceil(tuning.exact_steps / period))
             return RunEnding.DIVERGES if run.has_overflowed else RunEnding.COMPLETE
 
-        if self._is_warm:  # A whole run on longer steps has confirmed this grid. A part that finds nothing will do.
+        if self._is_warm:  # This grid has passed on longer steps, so a short run that finds no error is enough.
             ending = run.run_to_end(length._replace(most=tuning.confirming_steps))
             lagrangian = sweep.lagrangian_totals[0]
             discrepancy = abs(self._lagrangian_estimates(run, sweep)[0].mean() - lagrangian)
-            if ending is not RunEnding.TOO_SHORT or discrepancy <= tuning.confirming_share * self._tolerance * abs(
-                lagrangian
-            ):
+            allowed = tuning.confirming_share * self._tolerance * abs(lagrangian)
+            if ending is not RunEnding.TOO_SHORT or discrepancy <= allowed:
                 return ending
         affordable = TUNING.effort.largest_simulation / (self._design.work_per_state(self._resolution) * paths)
-        return run.run_to_end(
-            length._replace(most=int(np.clip(affordable, length.fewest, tuning.most_simulated_steps)))
-        )
+        most_steps = int(np.clip(affordable, length.fewest, tuning.most_simulated_steps))
+        return run.run_to_end(length._replace(most=most_steps))
 
     def _lagrangian_estimates(self, run: LongRun, sweep: Sweep) -> Array:
         """Return each path's estimates `(1 + k, paths)` of the Lagrangian and the constraints."""
@@ -163,8 +161,8 @@ class EndlessRefinement(RefinementLoop):
         self._constraint_spreads = sizes[1:]
         self._scale = max(abs(sweep.totals[0]), sizes[0])
 
-    def _misreading(self, sweep: Sweep) -> float:
-        return 0.0 if self._is_mean else super()._misreading(sweep)  # A relative value says nothing of the mean.
+    def _start_value_error(self, sweep: Sweep) -> float:
+        return 0.0 if self._is_mean else super()._start_value_error(sweep)  # A relative value says nothing of the mean.
 
     def _adapt_design(self, verification: Verification, may_shrink: bool) -> bool:
         """Adapt the design as usual. If the paths have exploded, follow their first steps, and refine."""

@@ -16,13 +16,13 @@ from socpkit._core.errors import ProblemError, SocpError
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.problems._endless import Criterion, infinite_cost_error
-from socpkit.solvers._dynamic_programming.endless.chain import SolverMemory
+from socpkit.solvers._dynamic_programming.endless.chain import LinearSolverChoice
 from socpkit.solvers._dynamic_programming.endless.period import LinearPeriod, PeriodOperator
 from socpkit.solvers._dynamic_programming.endless.policy_iteration import (
-    Defect,
     FixedPoint,
     HowardIteration,
     IterationPlan,
+    NoSolutionCause,
 )
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
 from socpkit.solvers._dynamic_programming.sweep import StageMinima, Sweep, Sweeper
@@ -67,7 +67,7 @@ class EndlessSweeper(Sweeper):
         self._trend = trend
         self._warm_start = warm_start
         self._iteration_plan = iteration_plan
-        self._memory = SolverMemory()
+        self._memory = LinearSolverChoice()
         self._is_mean = sample.model.criterion is Criterion.LONG_RUN_MEAN
 
     def __call__(self, multipliers: Array) -> Sweep:
@@ -175,7 +175,7 @@ class EndlessSweeper(Sweeper):
     def _failure(self, fixed_point: FixedPoint, operator: PeriodOperator) -> SocpError | None:
         if fixed_point.defect is None:
             return None
-        if fixed_point.defect is Defect.INFINITE_TOTAL:
+        if fixed_point.defect is NoSolutionCause.INFINITE_TOTAL:
             return infinite_cost_error(self._stages.model.criterion)
 
         states = self._grid.points(0)[:-1]
