@@ -2,7 +2,8 @@
 
 A continuous part of the shock is a function of standard normal numbers. The lowest levels are Gauss–Hermite rules,
 which suit a smooth integrand. A value function has kinks, on which those converge badly. So the higher levels are
-evenly spaced points weighted by the density, and each halves the spacing of the one before.
+evenly spaced points weighted by the density, and each halves the spacing of the one before. A product of
+those rules over many normal numbers would be far too large, so those get a Sobol net, which each level doubles.
 
 A part with few values is summed exactly. One with many is cut into strata, each of which keeps its mean.
 If the part has one column, each also keeps its variance.
@@ -27,6 +28,8 @@ class QuadratureTuning(NamedTuple):
         The points along each normal number, at the lowest levels.
     reach : float
         An even rule covers this many standard deviations. The chance of a draw beyond is 6e-7.
+    most_product_dims, first_net_points : int
+        More normal numbers get a net, which at the lowest level has at least so many points for each of them.
     most_exact_values : int
         A part with at most so many values is summed exactly at every level.
     strata_reach : float
@@ -35,6 +38,8 @@ class QuadratureTuning(NamedTuple):
 
     hermite_points: tuple[int, ...] = (2, 3, 5)
     reach: float = 5.0
+    most_product_dims: int = 4
+    first_net_points: int = 2
     most_exact_values: int = 64
     strata_reach: float = 3.0
 
@@ -78,6 +83,8 @@ def rule_size(shock: Shock, columns: tuple[int, ...], level: int, exact: bool = 
             dim += part.dim
         else:
             size *= len((part.support if exact else _strata(part.support, level)).probabilities)
+    if dim > TUNING.most_product_dims:
+        return size * _net_size(dim, level)
     size *= float(len(normal_rule(1, level)[1])) ** dim
     if level >= FIRST_EVEN_LEVEL:  # Only the points within a ball are kept.
         size *= (np.sqrt(np.pi) / 2) ** dim / special.gamma(dim / 2 + 1)
@@ -93,6 +100,8 @@ def is_exact(shock: Shock, columns: tuple[int, ...], level: int, exact: bool = F
 @functools.lru_cache(maxsize=64)
 def normal_rule(dim: int, level: int) -> tuple[Array, Array]:
     """Return the points `(dim, count)` and the probabilities of a rule for independent standard normal numbers."""
+    if dim > TUNING.most_product_dims:
+        return _matched_net(dim, _net_size(dim, level))
     if level < FIRST_EVEN_LEVEL:
         points, weights = special.roots_hermitenorm(TUNING.hermite_points[level])
     else:
@@ -105,6 +114,20 @@ def normal_rule(dim: int, level: int) -> tuple[Array, Array]:
     probabilities = weights[indices].prod(axis=0)
     kept = (normals**2).sum(axis=0) <= TUNING.reach**2 if level >= FIRST_EVEN_LEVEL else slice(None)
     return normals[:, kept], probabilities[kept] / probabilities[kept].sum()
+
+
+def _net_size(dim: int, level: int) -> int:
+    return int(2 ** (level + np.ceil(np.log2(TUNING.first_net_points * (dim + 1)))))
+
+
+def _matched_net(dim: int, count: int) -> tuple[Array, Array]:
+    """Return Sobol points and their mirror images, with an exact covariance. Like Gauss–Hermite, it sums a cubic."""
+    from scipy.stats import qmc  # It is slow to import.
+
+    half = special.ndtri(qmc.Sobol(dim, seed=0).random(count // 2).T)
+    variances, axes = np.linalg.eigh(half @ half.T / half.shape[1])
+    half = (axes / np.sqrt(variances)) @ axes.T @ half
+    return np.hstack([half, -half]), np.full(count, 1 / count)
 
 
 def _parts_within(shock: Shock, columns: tuple[int, ...]) -> list[tuple[ShockPart, slice]]:
