@@ -16,6 +16,7 @@ from socpkit.regressors._hermite import Basis
 from socpkit.regressors._hypercube import Lattice
 from socpkit.regressors._local_linear import Slices
 from socpkit.regressors._network import Network
+from socpkit.regressors._ridge_polynomial import MOST_SORTED_BY_ROWS, Coordinates, RidgeBasis
 from socpkit.regressors._splines import Spline
 from socpkit.regressors._voronoi import Centres
 
@@ -65,6 +66,8 @@ def _direct_width(part: Any) -> int:
             return part.count
         case Basis():
             return len(part.powers)
+        case RidgeBasis():
+            return part.size
         case Network():
             return max(len(bias) for bias in part.biases)
     return 1
@@ -86,6 +89,10 @@ def _direct_operations(part: Any) -> int:
             return sum(len(cuts) for cuts in part.cuts)
         case Basis():
             return len(part.powers)  # It loops up to its degree, which the check of ranges bounds by its terms.
+        case RidgeBasis():
+            return len(part.factors)
+        case Coordinates():
+            return len(part.floors) * min(len(part.floors), MOST_SORTED_BY_ROWS)
         case Frame() | Network():
             return len(part.centre)
     return 0

@@ -11,6 +11,7 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit.regressors._hermite import Basis
 from socpkit.regressors._hypercube import Lattice
+from socpkit.regressors._ridge_polynomial import RidgeBasis
 from socpkit.regressors._splines import Spline
 from socpkit.regressors._tapered import Tapered
 
@@ -48,6 +49,10 @@ def in_range(part: Any, n: int) -> bool:
             terms = len(part.powers)
             max_power = min(terms + 1, TUNING.max_degree, (terms + TUNING.spare_table_rows) // n)
             return _all_within(part.powers, 0, max_power + 1)
+        case RidgeBasis():
+            earlier, projections = part.factors.T
+            is_in_order = (earlier >= -1) & (earlier < np.arange(len(earlier)))
+            return bool((is_in_order & (projections >= 0) & (projections < len(part.offsets))).all())
         case Lattice():
             positions = part.occupied
             # A k-d tree cannot split positions that coincide, and would scan them all for each state.

@@ -21,6 +21,7 @@ from socpkit.regressors._local_linear import CellPlanes, Slices
 from socpkit.regressors._masked import Veiled
 from socpkit.regressors._network import Network
 from socpkit.regressors._regression import _Checked
+from socpkit.regressors._ridge_polynomial import RidgePolynomial
 from socpkit.regressors._splines import Continued, Spline
 from socpkit.regressors._tapered import Tapered
 from socpkit.regressors._voronoi import Centres
@@ -37,6 +38,8 @@ def checked_outputs(part: Any, n: int, outputs_of: Callable[[Any], int]) -> int 
             return _outputs_of_array(part, part.coefficients, leading_shape=(1 + n,))
         case Series():
             return _outputs_of_array(part, part.coefficients, leading_shape=(len(part.basis.powers),))
+        case RidgePolynomial():
+            return _outputs_of_array(part, part.coefficients, leading_shape=(part.basis.size,))
         case CellMeans():
             return _outputs_of_array(part, part.means, leading_shape=(part.partition.count,))
         case CellPlanes():
