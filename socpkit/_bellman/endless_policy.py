@@ -79,10 +79,10 @@ class EndlessPolicy(ValuePolicy):
         nodes = np.ravel_multi_index(tuple(positions), shape)
         return least[nodes] - self.gain, controls[:, nodes]
 
-    def _lookahead(self, index: int) -> Lookahead:
+    def _lookahead(self, index: int, states: Array) -> tuple[Lookahead, Array]:
         if index not in self._lookaheads:
-            self._lookaheads[index] = super()._lookahead(index)
-        return self._lookaheads[index]
+            self._lookaheads[index], _ = super()._lookahead(index, states)
+        return self._lookaheads[index], states
 
     @functools.cached_property
     def _lookaheads(self) -> dict[int, Lookahead]:

@@ -1,13 +1,15 @@
 """Check that a value function from a file fits its solution, and holds numbers that its code can work with."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from socpkit._bellman.fitted import FittedValues
 from socpkit._bellman.lookahead import LookaheadPlan
 from socpkit._bellman.policy import ValuePolicy
-from socpkit._bellman.table import Axis, ValueTable
+from socpkit._bellman.regressed import RegressedValues
+from socpkit._bellman.table import Axis, ValueFunction, ValueTable
+from socpkit._core.types import StateFunction
 from socpkit._engines.sampled.discretisation import NO_SCHEME
 from socpkit._engines.schemes import SCHEMES
 
@@ -28,21 +30,53 @@ def check_sizes(policy: ValuePolicy, solution: Any) -> None:
         and all(0 <= state < n for state in plan.exogenous)
         and policy.scheme in (*SCHEMES, NO_SCHEME)
     )
-    for function in {*policy.values, *policy.continuations}:
-        fits = fits and len(function.axes) == n
-        if isinstance(function, ValueTable):
-            real_axes = sum(not axis.is_discrete for axis in function.axes)
-            fits = fits and len(function.values) == outputs and real_axes <= _MOST_REAL_AXES
+    fits = fits and all(_has_sizes(function, n, outputs) for function in set(policy.values))
+    for function in set(policy.continuations):
+        if isinstance(function, RegressedValues):  # Only the control is chosen by it, so it has just the first output.
+            inputs = len(function.gridded) + len(solution.control_names)
+            fits = fits and _has_sizes(function, n, 1)
+            fits = fits and (function.features is None or function.features.held.shape[1] == inputs)
         else:
-            fits = fits and isinstance(function, FittedValues) and function.outputs == outputs
-    if not fits:
+            fits = fits and _has_sizes(function, n, outputs)
+    needs_model = any(isinstance(function, RegressedValues) and function.features for function in policy.values)
+    if needs_model or not fits or len({fit.inputs for fit in fits_in(policy)}) > 1:
         raise ValueError("the sizes in its value function disagree")
 
 
-def fits_in(policy: ValuePolicy | None) -> list[FittedValues]:
-    """Return the value functions of a policy that an estimator has fitted."""
-    functions = () if policy is None else (*policy.values, *policy.continuations)
-    return [function for function in functions if isinstance(function, FittedValues)]
+def _has_sizes(function: ValueFunction, n: int, outputs: int) -> bool:
+    match function:
+        case ValueTable():
+            has_outputs = len(function.values) == outputs and _real_count(function.axes) <= _MOST_REAL_AXES
+        case RegressedValues():
+            has_outputs = len(function.functions) == outputs and _real_count(function.grid_axes) <= _MOST_REAL_AXES
+        case FittedValues():
+            has_outputs = function.outputs == outputs
+        case _:
+            has_outputs = False
+    return has_outputs and len(function.axes) == n
+
+
+def _real_count(axes: tuple[Axis, ...]) -> int:
+    return sum(not axis.is_discrete for axis in axes)
+
+
+class Fit(NamedTuple):
+    """A function that an estimator has fitted, and the numbers of inputs and of outputs that it must have."""
+
+    function: StateFunction
+    inputs: int
+    outputs: int
+
+
+def fits_in(policy: ValuePolicy | None) -> list[Fit]:
+    """Return all the fits in the value functions of a policy."""
+    fits = []
+    for values in () if policy is None else (*policy.values, *policy.continuations):
+        if isinstance(values, FittedValues):
+            fits.append(Fit(values.function, _real_count(values.axes), values.columns))
+        elif isinstance(values, RegressedValues):
+            fits += [Fit(function, len(values.regressed), len(values.is_forbidden)) for function in values.functions]
+    return fits
 
 
 def in_range(part: Any) -> bool:

@@ -81,16 +81,13 @@ class AxisLayout:
         self.numbers = (nodes[0], inverse_width, buckets, lower - tolerance, upper + tolerance, tolerance)
         self.arrays = np.concatenate([nodes, 1 / widths, [0.0], first_cells])
         self.edge_ratios = (widths[[0, -1]] / widths[[1, -2]]) ** 2 if len(widths) > 1 else np.ones(2)
-        self._widths = widths
-        self._widths_by_shape: dict[tuple[int, ...], Array] = {}
+        padded = np.pad(widths, (0, 3), mode="edge") if len(widths) else np.ones(3)
+        self._width_ratios = np.stack([padded[:-2], padded[2:]]) / padded[1:-1]
 
     def widths_at(self, shape: tuple[int, ...], axis: int) -> Array:
         """Return the widths `(2, nodes)` of the first and third cells from each node of a grid, over the second's."""
-        if shape not in self._widths_by_shape:
-            widths = np.pad(self._widths, (0, 3), mode="edge")
-            ratios = np.stack([widths[:-2], widths[2:]]) / widths[1:-1]
-            self._widths_by_shape[shape] = ratios[:, np.indices(shape)[axis].ravel()]
-        return self._widths_by_shape[shape]
+        ratios = self._width_ratios.repeat(math.prod(shape[axis + 1 :]), axis=1)
+        return np.tile(ratios, math.prod(shape[:axis]))
 
 
 class _AxisHeader(NamedTuple):

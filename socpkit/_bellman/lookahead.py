@@ -17,7 +17,7 @@ import numpy as np
 
 from socpkit._bellman import search
 from socpkit._bellman.search import SearchPlan
-from socpkit._bellman.table import Continuation
+from socpkit._bellman.table import Continuation, points_on_grid
 from socpkit._core.types import Array
 from socpkit._engines.stages.dependence import ENDS, NEXT_STATES, TERMS
 from socpkit._engines.stages.feasible import FeasibleSet
@@ -87,10 +87,10 @@ class LookaheadPlan:
         """Return about how many shocks each of those sums over."""
         return rule_size(feasible.stages.shock(0), self.columns, self.shock_level, self.exact_shocks)
 
-    def chunks(self, feasible: FeasibleSet, points: Array) -> list[Array]:
+    def chunks(self, feasible: FeasibleSet, points: Array, most_rows: float = np.inf) -> list[Array]:
         """Split the points into runs of rows that are minimised together."""
         work = self.evaluations_of_q(feasible) * self.shocks_per_q(feasible) ** 0.5
-        size = max(1, int(_EVALUATIONS_PER_CHUNK / work))
+        size = max(1, int(min(_EVALUATIONS_PER_CHUNK / work, most_rows)))
         return [points[:, start : start + size] for start in range(0, points.shape[1], size)]
 
 
@@ -126,6 +126,27 @@ class Candidates(NamedTuple):
         if feasible.real_controls and paired[0].size:
             interval = feasible.interval(index, paired[0][:n], paired[1], feasible.real_controls[0], (lower, upper))
         return cls(shape, places, *paired, (lower, upper), interval)
+
+    @classmethod
+    def on_grid(
+        cls, feasible: FeasibleSet, index: int, states: Array, gridded: tuple[int, ...], nodes: Array
+    ) -> "Candidates":
+        """Return the pairs at the `points_on_grid` of these arguments."""
+        rows = states.shape[1]
+        points = points_on_grid(states, gridded, nodes)
+        if not feasible.limits_read_only(gridded, index, points[:-1], rows):
+            return cls.of(feasible, index, points)
+
+        # Finding an interval takes as long as searching it, so that is done once for each node.
+        at_nodes = cls.of(feasible, index, points[:, ::rows])
+        paired = points_on_grid(states, gridded, at_nodes.points[list(gridded)])
+        places = at_nodes.places
+        if not isinstance(places, slice):
+            places = (places[:, None] * rows + np.arange(rows)).ravel()
+        lower, upper = (bound if bound.shape[1] == 1 else bound.repeat(rows, axis=1) for bound in at_nodes.bounds)
+        interval = at_nodes.interval and (at_nodes.interval[0].repeat(rows), at_nodes.interval[1].repeat(rows))
+        shape = (at_nodes.shape[0], points.shape[1])
+        return cls(shape, places, paired, at_nodes.controls.repeat(rows, axis=1), (lower, upper), interval)
 
 
 class ChoiceMinima(NamedTuple):

@@ -113,18 +113,21 @@ class ValuePolicy(Control):
     def minimise(self, index: int, states: Array) -> tuple[Array, Array]:
         """Return the least Q `(rows,)` at the states `(n, rows)` of one stage, and the controls `(m, rows)`."""
         feasible = self.feasible
-        lookahead = self._lookahead(index)
         values = [np.zeros(0)]
         controls = [np.zeros((feasible.stages.model.m, 0))]
-        for chunk in self.plan.chunks(feasible, states):
-            least, best = lookahead.minimise(Candidates.of(feasible, index, chunk)).best()
+        for chunk in self.plan.chunks(feasible, states, self.continuations[index].most_rows):
+            lookahead, points = self._lookahead(index, chunk)
+            least, best = lookahead.minimise(Candidates.of(feasible, index, points)).best()
             values.append(least)
             controls.append(best)
         return np.concatenate(values), np.hstack(controls)
 
-    def _lookahead(self, index: int) -> Lookahead:
-        continuation = self.continuations[index].continuation(0, self.plan.exogenous)
-        return Lookahead(self.feasible, index, self.plan, continuation, self.weights[index])
+    def _lookahead(self, index: int, states: Array) -> tuple[Lookahead, Array]:
+        """Return Q at one stage, and the points at which to read it for these states."""
+        feasible = self.feasible
+        continuation = self.continuations[index]
+        future, points = continuation.continuation_from(feasible.stages, index, states, self.plan.exogenous)
+        return Lookahead(feasible, index, self.plan, future, self.weights[index]), points
 
     def agrees_with_model(self) -> bool:
         """Return whether the model gives the values of the tables again, at some nodes of three stages."""

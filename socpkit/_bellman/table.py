@@ -8,7 +8,7 @@ of their fields.
 import abc
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import attrs
@@ -16,6 +16,7 @@ import numpy as np
 
 from socpkit._bellman.interpolation import AxisLayout, Interpolant
 from socpkit._core.types import Array
+from socpkit._engines.stages.base import Stages
 from socpkit._storage.tags import saved
 
 Continuation: TypeAlias = Callable[[Array, Array], Array]
@@ -123,6 +124,26 @@ class ValueFunction(abc.ABC):
         `on_nodes`, they lie on nodes, and the last row of the points holds their offset in the flattened values.
         """
 
+    @property
+    def most_rows(self) -> float:
+        """The most states that `continuation_from` should be given at once."""
+        return math.inf
+
+    def continuation_from(
+        self, stages: Stages, index: int, states: Array, exogenous: tuple[int, ...]
+    ) -> tuple[Continuation, Array]:
+        """Return the first output as a continuation from these `states` of one stage, and the points that it reads."""
+        return self.continuation(0, exogenous), states
+
+    def on_grid(self, states: Array, gridded: tuple[int, ...], nodes: Array) -> Array:
+        """Return the first output `(count, rows)`, with the `gridded` states at each of `nodes` `(gridded, count)`.
+
+        The other states are those of `states` `(n, rows)`.
+        """
+        paired = np.repeat(states[None], nodes.shape[1], axis=0)
+        paired[:, gridded] = nodes.T[..., None]
+        return self.continuation(0)(paired, states)
+
     def slopes(self, states: Array) -> Array:
         """Return the slopes `(n, rows)` of the first output at the states `(n, rows)`, between `Axis.neighbours`.
 
@@ -167,6 +188,43 @@ class ValueTable(ValueFunction):
             return interpolant(points[-1:] if on_nodes else _NO_OFFSET, coordinates, len(next_states))
 
         return values_at
+
+
+class RowTables:
+    """A table over a few states for each of many rows, such as one for each path.
+
+    `values` is `(nodes, rows)`, on the grid of the `axes` of the `gridded` states. As a `Continuation`, it reads which
+    table to use from the last row of the points.
+    """
+
+    def __init__(self, axes: tuple[Axis, ...], gridded: tuple[int, ...], values: Array) -> None:
+        self._axes = axes
+        self._gridded = gridded
+        shape = [len(axis.nodes) for axis in axes]
+        self._interpolant = Interpolant(axes, values.reshape(*shape, -1), range(len(axes)))
+
+    def __call__(self, next_states: Array, points: Array) -> Array:
+        return self.at([next_states[:, state] for state in self._gridded], points[-1:], len(next_states))
+
+    def at(self, states: Sequence[Array], rows: Array, batch: int) -> Array:
+        """Return the values `(batch, count)` of the tables `rows`, at each gridded state's values in `states`.
+
+        Each of those arrays is `(batch, count)`, or has 1 in place of either.
+        """
+        arrays = [axis.coordinate(x) for axis, x in zip(self._axes, states, strict=True)]
+        rows, *coordinates = (np.broadcast_to(array, (batch, array.shape[1]))[:, None] for array in (rows, *arrays))
+        return self._interpolant(rows, coordinates, batch)
+
+
+def points_on_grid(states: Array, gridded: tuple[int, ...], nodes: Array) -> Array:
+    """Return copies of the `states` `(n, rows)`, with the `gridded` ones at each of the `nodes` `(gridded, count)`.
+
+    The result is `(n + 1, count * rows)`. Its last row is the index among the `states`, as `RowTables` reads it.
+    """
+    rows = states.shape[1]
+    points = np.tile(np.vstack([states, np.arange(rows)]), nodes.shape[1])
+    points[list(gridded)] = nodes.repeat(rows, axis=1)
+    return points
 
 
 def grid_points(axes: tuple[Axis, ...]) -> Array:

@@ -52,9 +52,9 @@ def check_values(parts: Sequence[Any]) -> None:
 
 
 def _function_inputs(solution: Any) -> int:
-    """Return the number of inputs of the fitted functions. Those of a value function take only the real states."""
+    """Return the number of inputs of the fitted functions. Those of a value function take only some states."""
     fits = value_checks.fits_in(solution._value_policy)
-    return sum(not axis.is_discrete for axis in fits[0].axes) if fits else len(solution.state_names)
+    return fits[0].inputs if fits else len(solution.state_names)
 
 
 def _runs_forward(clock: Clock) -> bool:
@@ -136,7 +136,7 @@ def _functions_with_outputs(solution: Any) -> Iterator[tuple[Any, int]]:
             yield function, len(solution.control_names)
 
     for fit in value_checks.fits_in(solution._value_policy):
-        yield fit.function, fit.columns
+        yield fit.function, fit.outputs
 
     adjoint = solution._adjoint
     if not adjoint:

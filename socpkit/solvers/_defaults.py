@@ -1,11 +1,17 @@
-"""The solver for a user who names none.
+"""The solver, and the estimator of dynamic programming, for a user who names none.
 
 Dynamic programming is the only solver of discrete choices. It is also the best for stages or hard limits, as long as
-its grid stays small. A problem that has neither keeps a solver that uses gradients.
+its grid stays small. Under hard limits that grid need cover only the states that the control moves, and a regression
+takes the rest. A problem that has neither keeps a solver that uses gradients.
 """
 
+from socpkit._controls.clock import Clock
+from socpkit._controls.given import idle_schedule
+from socpkit._engines import feasible_set
+from socpkit._engines.sampled.discretisation import NO_SCHEME, Discretisation
 from socpkit.problems._checked import Model
-from socpkit.regressors import ConditionalExpectation, Grid
+from socpkit.regressors import ActiveSubspace, ConditionalExpectation, Grid
+from socpkit.solvers._dynamic_programming.monte_carlo.design import RealStates
 from socpkit.solvers._dynamic_programming.solver import DynamicProgramming
 from socpkit.solvers._gradient_projection.solver import GradientProjection
 from socpkit.solvers._pairing import needs_bellman, undeclared_features
@@ -17,6 +23,8 @@ _MOST_GRID_DIMENSIONS = 3  # of the states, and of the controls, each of which m
 # The most states and controls together. Gradients serve a smooth problem well, so without limits they take over sooner.
 _MOST_INPUTS_WITH_LIMITS = 5
 _MOST_INPUTS_WITHOUT_LIMITS = 3
+_MOST_INPUTS_WITH_REGRESSION = 3  # of the controls and the real states that they move, since each path visits them all
+_PROBED_STEPS = 16  # of a problem in continuous time, on which the roles of its states are found
 
 
 def default_solver(model: Model, estimator: ConditionalExpectation | None) -> Solver:
@@ -29,9 +37,35 @@ def default_solver(model: Model, estimator: ConditionalExpectation | None) -> So
     is_small = max(model.n, model.m) <= _MOST_GRID_DIMENSIONS and model.n + model.m <= most_inputs
     is_its_kind = settings.feedback and (settings.discrete_time or settings.limits is not None)
     has_grid = estimator is None or type(estimator) is Grid
-    if is_small and is_its_kind and has_grid and not undeclared_features(solver, model):
-        return solver
+    if is_its_kind and not undeclared_features(solver, model):
+        is_best = has_grid if is_small else _suits_regression(model, estimator)
+        if is_best:
+            return solver
     if settings.feedback:
         return PolicyIteration()
     # Only the paper's method uses an estimator for a schedule.
     return QuasiNewton() if estimator is None else GradientProjection()
+
+
+def default_bellman_estimator(model: Model, discretisation: Discretisation) -> ConditionalExpectation:
+    """Return a grid, or a regression if there are too many real states that no control reaches."""
+    if model.settings.endless or model.n < _MOST_GRID_DIMENSIONS:
+        return Grid()
+    states = _real_states(model, discretisation.clock, discretisation.scheme)
+    return ActiveSubspace() if states.call_for_regression else Grid()
+
+
+def _suits_regression(model: Model, estimator: ConditionalExpectation | None) -> bool:
+    """Return whether the model has hard limits, and a control that moves only a few of its many states."""
+    settings = model.settings
+    if settings.limits is None or not (estimator is None or estimator.on_paths):
+        return False
+    if settings.discrete_time:
+        states = _real_states(model, Clock(settings.horizon, int(settings.horizon)), NO_SCHEME)
+    else:
+        states = _real_states(model, Clock(settings.horizon, _PROBED_STEPS), "platen")
+    return states.call_for_regression and states.endogenous + model.m <= _MOST_INPUTS_WITH_REGRESSION
+
+
+def _real_states(model: Model, clock: Clock, scheme: str) -> RealStates:
+    return RealStates.of(feasible_set(model, clock, scheme, idle_schedule(model, clock)))

@@ -33,9 +33,9 @@ from socpkit._engines.sizes import (
 from socpkit._results.as_rule import as_first_guess
 from socpkit._results.solution import Solution, Status
 from socpkit.problems._checked import Model
-from socpkit.regressors import ConditionalExpectation, Grid
+from socpkit.regressors import ConditionalExpectation
 from socpkit.regressors._choice import as_estimator, default_estimator, estimator_name
-from socpkit.solvers._defaults import default_solver
+from socpkit.solvers._defaults import default_bellman_estimator, default_solver
 from socpkit.solvers._driver.drive import drive
 from socpkit.solvers._driver.tuning import TUNING
 from socpkit.solvers._pairing import SolverRequirements, undeclared_features
@@ -309,7 +309,7 @@ def _request(
 
     copies = 0
     if solver._solves_bellman:  # It sizes its own approximation.
-        estimator = estimator or Grid()
+        estimator = estimator or default_bellman_estimator(model, discretisation)
     elif solver.uses_regressor:
         copies = SIZES.regression_copies
         may_be_grid = model.settings.feedback and not solver.needs_paths

@@ -211,6 +211,19 @@ class FeasibleSet:
             on_controls[np.flatnonzero(moves_state)[:-1]] = True
         return np.flatnonzero(np.concatenate([on_states | self.stages.limits.bounds_read_state, on_controls]))
 
+    def limits_read_only(self, read: tuple[int, ...], index: int, states: Array, run: int) -> bool:
+        """Return whether the allowed intervals are the same within each `run` of rows, in which `read` stand still."""
+        on_states = self.dependence.on_states
+        if self.real_controls and self._is_narrowed.any():
+            inputs = on_states[NEXT_STATES][self._is_narrowed].any(axis=0) | on_states[ENDS]
+            if np.delete(inputs, read).any():
+                return False
+        if not self.stages.limits.bounds_read_state:
+            return True
+        bounds = [bound for bound in self.stages.control_bounds(index, states) if bound.shape[1] > 1]
+        by_run = [bound.reshape(len(bound), -1, run) for bound in bounds]
+        return all((bound == bound[..., :1]).all() for bound in by_run)
+
     def _clipped(self, index: int, states: Array, controls: Array) -> tuple[Array, Array]:
         """Clip the real controls to their intervals, in place. Return them, and whether each row keeps the limits."""
         is_allowed = self.within_bounds(controls, *self.stages.control_bounds(index, states))
@@ -245,6 +258,13 @@ class FeasibleSet:
         if chances is not None:
             leaves &= chances > 0
         return ~leaves.any(axis=0)
+
+    def misses_terminal_space(self, states: Array) -> Array:
+        """Return for each of the final `states` whether an enforced one lies outside its space."""
+        if not self.is_enforced.any():
+            return np.zeros(states.shape[1], dtype=bool)
+        misses = np.abs(self.stages.limits.terminal.nearest(states) - states) > self.tolerance[:, None]
+        return np.asarray(misses[self.is_enforced].any(axis=0))
 
     def admitted(self, index: int, states: Array) -> Array:
         """Return the states that a user asks a policy about, as `confined` does. The error is that of no control."""

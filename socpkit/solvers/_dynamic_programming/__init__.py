@@ -7,6 +7,7 @@
 - `dual` finds the multipliers of the constraints, whose values `switches` makes accurate. `ties` helps it
   where real controls tie.
 - `verification` simulates a policy, and `diagnosis` explains why a start has an infinite value.
+- `monte_carlo` regresses on the exogenous states, and keeps a `partial_grid` over the others.
 - `endless` holds what a problem with no end adds.
 
 The policy, and the minimisation at one stage, are in `socpkit._bellman`, since a solution needs them too.

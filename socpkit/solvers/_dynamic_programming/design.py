@@ -31,7 +31,7 @@ from socpkit.solvers._dynamic_programming.placement import NodePlacement
 from socpkit.solvers._dynamic_programming.reachable import moves_in_jumps, reachable_values
 from socpkit.solvers._dynamic_programming.regression import RegressionApproximation
 from socpkit.solvers._dynamic_programming.structure import StateRoles
-from socpkit.solvers._dynamic_programming.sweep import Sweeper
+from socpkit.solvers._dynamic_programming.sweep import BaseSweeper, Sweeper
 from socpkit.solvers._dynamic_programming.tuning import TUNING
 
 _FIRST_CLOUD = 1024  # states on which an estimator other than the grid is first fitted
@@ -56,7 +56,7 @@ class ApproximationBuilder:
         self._feasible = sample.feasible
         self._stages = sample.feasible.stages
         self._estimator = estimator
-        self._real_states: list[int] = np.flatnonzero(~self._stages.limits.states.is_discrete).tolist()
+        self._real_states = self._states_to_place()
         self._grid = estimator if type(estimator) is Grid else None
         if not self._real_states:  # There is nothing for an estimator to fit.
             self._grid = Grid()
@@ -80,6 +80,9 @@ class ApproximationBuilder:
         self._control_scales = first_scales
 
     # Placing the nodes
+
+    def _states_to_place(self) -> list[int]:
+        return [int(state) for state in np.flatnonzero(~self._stages.limits.states.is_discrete)]
 
     def _first_cells(self, state: int) -> int:
         tuning = TUNING.placement
@@ -356,7 +359,7 @@ class ApproximationBuilder:
 
     def _cure_for_size(self) -> str:
         if self._grid is not None and len(self._real_states) > 2:
-            cure = 'Use solver="dynamic_programming" with regressor="polynomial", which grows more slowly'
+            cure = 'Use solver="dynamic_programming" with regressor="active_subspace", which grows more slowly'
         else:
             cure = "Use fewer states, stages or choices, or an Interval in place of many Integers"
         return f'{cure}, or if the model is smooth, solver="policy_search".'
@@ -371,7 +374,7 @@ class ApproximationBuilder:
             return False
         return True
 
-    def sweeper(self, resolution: Resolution) -> Sweeper:
+    def sweeper(self, resolution: Resolution) -> BaseSweeper:
         """Return the sweeps at a resolution."""
         return Sweeper(self._sample, self._approximation(resolution), self.plan(resolution))
 

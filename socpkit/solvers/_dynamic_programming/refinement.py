@@ -39,7 +39,7 @@ _MOST_PATH_GROWTH = 16  # at once, since a few more paths may already show that 
 _ROUNDING_SHARE = 1e-11  # of a cost: a smaller gap to the dual is no gap
 
 
-class _ScaledErrors(NamedTuple):
+class ScaledErrors(NamedTuple):
     """How far an answer is from each test, in units of what is allowed."""
 
     grid: float  # against a coarser sweep
@@ -47,11 +47,22 @@ class _ScaledErrors(NamedTuple):
     sampling: float  # the standard error of those
 
 
+class SweepDifference(NamedTuple):
+    """How a coarser sweep differs: in units of what is allowed, and in each constraint."""
+
+    size: float
+    constraints: Array
+
+
 class RefinementLoop:
     """One run of the solver on a task."""
 
-    _builder_type = ApproximationBuilder
+    _builder_type: type[ApproximationBuilder] = ApproximationBuilder
     _continuous_factor = TUNING.accuracy.continuous_factor
+    _dual_share = TUNING.accuracy.dual_share
+    _grid_share = TUNING.accuracy.grid_share
+    _simulation_share = TUNING.accuracy.simulation_share
+    _sampling_share = TUNING.accuracy.sampling_share
 
     def __init__(self, task: BellmanTask, tolerance: float) -> None:
         self._task = task
@@ -97,7 +108,7 @@ class RefinementLoop:
                 verification = self._with_enough_paths(result.sweep, verification)
                 if self._adapt_design(verification, may_shrink=False):
                     continue
-            errors = _ScaledErrors(coarser.size, *self._simulation_errors(result.sweep, verification))
+            errors = ScaledErrors(coarser.size, *self._simulation_errors(result.sweep, verification))
             is_accurate = errors.grid <= 1 and errors.simulation <= 1
             obstacle = self._obstacle(result, errors) if is_accurate else None
             # If the answer has converged, the report raises, and that ends the run.
@@ -133,7 +144,7 @@ class RefinementLoop:
     def _solve(self) -> DualResult:
         """Return the best policy at this resolution, or at a finer one if the start has an infinite value there."""
         design = self._design
-        tolerance = TUNING.accuracy.dual_share * self._tolerance if design.directions else _EXACT_TOLERANCE
+        tolerance = self._dual_share * self._tolerance if design.directions else _EXACT_TOLERANCE
         for _ in range(1 + TUNING.effort.infeasible_refinements):
             result = DualSearch(design.sweeper(self._resolution), self._model.constraints, tolerance).run(
                 self._multiplier
@@ -150,26 +161,26 @@ class RefinementLoop:
         assert start is not None
         raise dead_end_error(result.sweep.policy, start)
 
-    def _coarser_error(self, sweep: Sweep, directions: list[str]) -> "_SweepDifference":
+    def _coarser_error(self, sweep: Sweep, directions: list[str]) -> SweepDifference:
         """Return the difference from a sweep that is one level coarser in those directions."""
         if not directions:
-            return _SweepDifference(0.0, np.zeros(self._model.k))
+            return SweepDifference(0.0, np.zeros(self._model.k))
         resolution = self._design.compared_resolution(self._resolution, directions)
         coarser = self._design.sweeper(resolution)(sweep.multipliers)
         if coarser.forbidden_start is not None or coarser.failure:
-            return _SweepDifference(np.inf, np.zeros(self._model.k))
+            return SweepDifference(np.inf, np.zeros(self._model.k))
 
         changes = coarser.totals - sweep.totals
         lagrangian_change = abs(changes[0] + sweep.multiplier @ changes[1:])
         # At a kink, any change tips the constraints to one side or the other. Only the paths can test them there.
         constraint_changes = np.zeros(self._model.k) if self._is_at_kink else np.abs(changes[1:])
         cost_error = lagrangian_change + np.abs(sweep.multiplier) @ constraint_changes
-        size = cost_error / (TUNING.accuracy.grid_share * self._allowed_cost_error)
-        return _SweepDifference(
+        size = cost_error / (self._grid_share * self._allowed_cost_error)
+        return SweepDifference(
             max(size, *(constraint_changes / self._allowed_constraint_errors(sweep)), 0), constraint_changes
         )
 
-    def _directions_at_fault(self, sweep: Sweep, errors: _ScaledErrors) -> list[str]:
+    def _directions_at_fault(self, sweep: Sweep, errors: ScaledErrors) -> list[str]:
         """Return the directions in which a coarser sweep differs most, or all if none explains the errors."""
         directions = self._design.directions
         if len(directions) < 2 or not self._design.has_grid:
@@ -237,7 +248,7 @@ class RefinementLoop:
         """Note whether the dual's maximum is a kink, and return whether a tie of real controls has been broken."""
         tuning = TUNING.accuracy
         design = self._design
-        has_kink = result.end is DualEnd.ONLY_MIXTURES or result.gap > tuning.dual_share * self._allowed_cost_error
+        has_kink = result.end is DualEnd.ONLY_MIXTURES or result.gap > self._dual_share * self._allowed_cost_error
         self._is_at_kink = has_kink or bool(design.tie_breaks)
         if not (has_kink and self._sample.feasible.real_controls) or len(design.tie_breaks) == tuning.most_tie_breaks:
             return False
@@ -264,8 +275,7 @@ class RefinementLoop:
 
     def _with_enough_paths(self, sweep: Sweep, verification: Verification) -> Verification:
         """Return a simulation whose standard error is small beside the tolerance, as far as that can be afforded."""
-        work_per_path = self._design.work_per_state(self._resolution) * len(verification.paths.controls)
-        most = min(TUNING.effort.most_paths, int(TUNING.effort.largest_simulation / work_per_path))
+        most = self._most_paths(len(verification.paths.controls))
         while True:
             disagreement, sampling = self._simulation_errors(sweep, verification)
             count = verification.path_count
@@ -273,6 +283,13 @@ class RefinementLoop:
                 return verification
             growth = np.clip(_SPARE_PATHS * sampling**2, 2, _MOST_PATH_GROWTH)
             verification = verification.joined(self._simulate(sweep, min(int(growth * count), most) - count))
+
+    def _most_paths(self, steps: int) -> int:
+        """Return how many fresh paths of that many steps can be afforded."""
+        return min(TUNING.effort.most_paths, int(TUNING.effort.largest_simulation / self._work_per_path(steps)))
+
+    def _work_per_path(self, steps: int) -> float:
+        return self._design.work_per_state(self._resolution) * steps
 
     def _simulation_errors(self, sweep: Sweep, verification: Verification) -> tuple[float, float]:
         """Return by how much the paths disagree with the sweep beyond their noise, and the size of that noise."""
@@ -283,16 +300,16 @@ class RefinementLoop:
         constraint_differences = differences[1:] - tuning.constraint_errors * verification.errors[1:]
         cost_difference = max(cost_difference, np.abs(sweep.multiplier) @ constraint_differences.clip(0))
         disagreement = max(
-            cost_difference / (tuning.simulation_share * self._allowed_cost_error),
+            cost_difference / (self._simulation_share * self._allowed_cost_error),
             *(constraint_differences / self._allowed_constraint_errors(sweep)),
             0,
         )
-        return float(disagreement), float(verification.errors[0] / (tuning.sampling_share * self._allowed_cost_error))
+        return float(disagreement), float(verification.errors[0] / (self._sampling_share * self._allowed_cost_error))
 
     def _start_value_error(self, sweep: Sweep) -> float:
         """Return how far the first value function is off at the start, where `Solution.value` will read it."""
         starts, probabilities = start_rule(sweep.policy.feasible)
-        return float(abs(start_values(sweep, starts.T)[0] @ probabilities - sweep.lagrangian_totals[0]))
+        return float(abs(start_values(sweep.policy, starts.T)[0] @ probabilities - sweep.lagrangian_totals[0]))
 
     @property
     def _allowed_cost_error(self) -> float:
@@ -310,7 +327,7 @@ class RefinementLoop:
 
     # The answer
 
-    def _miss_is_clear(self, sweep: Sweep, coarser: "_SweepDifference", verification: Verification) -> bool:
+    def _miss_is_clear(self, sweep: Sweep, coarser: SweepDifference, verification: Verification) -> bool:
         """Return whether the policy that comes nearest to the constraints misses them by far more than its errors."""
         miss = sweep.multiplier @ complementarity_gaps(
             sweep.totals[1:], sweep.multiplier, *self._task.constraint_bounds
@@ -318,9 +335,9 @@ class RefinementLoop:
         errors = coarser.constraints + np.abs(verification.means[1:] - sweep.totals[1:])
         return bool(miss > TUNING.accuracy.constraint_errors * np.abs(sweep.multiplier) @ errors)
 
-    def _obstacle(self, result: DualResult, errors: _ScaledErrors) -> str | None:
+    def _obstacle(self, result: DualResult, errors: ScaledErrors) -> str | None:
         """Return why an accurate sweep is still no converged answer, or None if it is one."""
-        if result.sweep.error > TUNING.accuracy.simulation_share * self._allowed_cost_error:
+        if result.sweep.error > self._simulation_share * self._allowed_cost_error:
             return (
                 "Policy iteration has not brought its bound on the error within the tolerance. The cost shown is the "
                 "policy's own. Discount more, or make the model smaller."
@@ -336,19 +353,18 @@ class RefinementLoop:
                 f'theirs may do so too. Add up the constraint in a state with a limit, or try solver="policy_search".'
             )
         if errors.sampling > TUNING.accuracy.most_sampling_excess:
-            error = errors.sampling * TUNING.accuracy.sampling_share * self._tolerance
+            error = errors.sampling * self._sampling_share * self._tolerance
             return (
                 f"The simulated cost has a standard error of {error:.2%}, which is too large to confirm the value. "
                 f"Raise paths, or the tolerance."
             )
         return None
 
-    def _too_coarse_message(self, errors: _ScaledErrors) -> str:
-        tuning = TUNING.accuracy
+    def _too_coarse_message(self, errors: ScaledErrors) -> str:
         return (
             f"The value has not settled, and no finer approximation is allowed or affordable. A coarser one differs by "
-            f"{errors.grid * tuning.grid_share * self._tolerance:.2%} of the cost, and the simulation by "
-            f"{errors.simulation * tuning.simulation_share * self._tolerance:.2%}. The cost shown is the policy's own. "
+            f"{errors.grid * self._grid_share * self._tolerance:.2%} of the cost, and the simulation by "
+            f"{errors.simulation * self._simulation_share * self._tolerance:.2%}. The cost shown is the policy's own. "
             f"Raise the tolerance, use the grid with its own choice of nodes, or make the model smaller."
         )
 
@@ -356,34 +372,19 @@ class RefinementLoop:
         self,
         result: DualResult,
         verification: Verification,
-        coarser: "_SweepDifference",
-        errors: _ScaledErrors,
+        coarser: SweepDifference,
+        errors: ScaledErrors,
         converged: bool,
     ) -> None:
         sweep = result.sweep
-        # The sweep's constraints are more exact than those of the paths, but only once they have been confirmed.
-        constraints = sweep.totals[1:] if converged else verification.means[1:]
+        constraints, constraint_errors = self._constraint_estimates(sweep, verification, coarser, converged)
         values = np.concatenate([[verification.means[0] - sweep.multiplier @ constraints], constraints])
-        constraint_errors = coarser.constraints / 2  # The finer of two sweeps has at most about half their difference.
-        if self._is_at_kink or not converged:
-            constraint_errors = verification.errors[1:]
         cost_error = np.hypot(verification.errors[0], np.abs(sweep.multiplier) @ constraint_errors)
         cost_error += self._truncation_error(sweep, verification)
 
-        remarks = []
-        is_exact = not self._design.directions
-        negligible = _ROUNDING_SHARE if is_exact else TUNING.accuracy.dual_share * self._tolerance
-        if result.gap > negligible * self._scale:
-            remarks.append(
-                f"The policy is deterministic, and a random mixture of policies would save {result.gap:.6g}."
-            )
-        if sweep.met_nan:
-            remarks.append("The model gave NaN for some choices, which were taken as forbidden.")
-
-        tuning = TUNING.accuracy
         residuals = {
-            "refinement": min(errors.grid * tuning.grid_share * self._tolerance, 1.0),
-            "simulation": min(errors.simulation * tuning.simulation_share * self._tolerance, 1.0),
+            "refinement": min(errors.grid * self._grid_share * self._tolerance, 1.0),
+            "simulation": min(errors.simulation * self._simulation_share * self._tolerance, 1.0),
         }
         iterate = Iterate(
             control=self._control(sweep, verification),
@@ -392,7 +393,7 @@ class RefinementLoop:
             k=self._model.k,
             residuals=residuals,
             converged=converged,
-            remark=" ".join(remarks),
+            remark=" ".join(self._remarks(result)),
             cost_error=float(cost_error),
             simulation=self._shown_paths(verification.paths),
             simulated_paths=verification.path_count,
@@ -401,6 +402,32 @@ class RefinementLoop:
             values_behind=None if self._model.settings.feedback else sweep.policy,
         )
         self._task.publish(iterate)
+
+    def _constraint_estimates(
+        self, sweep: Sweep, verification: Verification, coarser: SweepDifference, converged: bool
+    ) -> tuple[Array, Array]:
+        """Return the constraints `(k,)` to report, and their errors.
+
+        Those of the sweep are more exact than those of the paths, but only once they have been confirmed.
+        """
+        if not converged:
+            return verification.means[1:], verification.errors[1:]
+        if self._is_at_kink:
+            return sweep.totals[1:], verification.errors[1:]
+        return sweep.totals[1:], coarser.constraints / 2  # The finer of two sweeps has at most half their difference.
+
+    def _remarks(self, result: DualResult) -> list[str]:
+        """Return the sentences that follow the message of convergence."""
+        remarks = []
+        is_exact = not self._design.directions
+        negligible = _ROUNDING_SHARE if is_exact else self._dual_share * self._tolerance
+        if result.gap > negligible * self._scale:
+            remarks.append(
+                f"The policy is deterministic, and a random mixture of policies would save {result.gap:.6g}."
+            )
+        if result.sweep.met_nan:
+            remarks.append("The model gave NaN for some choices, which were taken as forbidden.")
+        return remarks
 
     def _truncation_error(self, sweep: Sweep, verification: Verification) -> float:
         """Return the error of the cost from whatever has been cut short. On a finite horizon nothing is."""
@@ -415,10 +442,3 @@ class RefinementLoop:
         if self._model.settings.feedback:
             return sweep.policy
         return Schedule(self._sample.clock, verification.paths.controls[:, 0].copy())
-
-
-class _SweepDifference(NamedTuple):
-    """How a coarser sweep differs: in units of what is allowed, and in each constraint."""
-
-    size: float
-    constraints: Array

@@ -8,6 +8,8 @@ from socpkit._core.arguments import is_count, is_positive
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import register
 from socpkit.solvers._dynamic_programming.endless.refinement import EndlessRefinement
+from socpkit.solvers._dynamic_programming.monte_carlo.design import RealStates
+from socpkit.solvers._dynamic_programming.monte_carlo.refinement import MonteCarloRefinement
 from socpkit.solvers._dynamic_programming.refinement import RefinementLoop
 from socpkit.solvers._task.bellman import BellmanTask
 from socpkit.solvers._task.solver import Solver
@@ -25,6 +27,10 @@ class DynamicProgramming(Solver):
     the default for such problems if they are in discrete time or have hard limits, and its name in the registry is
     ``"dynamic_programming"``.
 
+    States that no control reaches, such as prices, need no grid on a finite horizon. With an estimator that regresses
+    on paths, the method is regression Monte Carlo over those, and dozens of them are fine. `socpkit.lower_bound` then
+    shows how good the policy is.
+
     It is the only solver for ``horizon = math.inf``. It then finds the fixed point of the same equation on the grid, by
     policy iteration, and stops on a bound on the error.
 
@@ -33,7 +39,8 @@ class DynamicProgramming(Solver):
     It finds a schedule only for a problem with no noise.
 
     The solve's `regressor` holds the values over the real states. The default is "grid", whose `nodes` and `quadrature`
-    are refined unless they are given. `paths` is the least number on which the policy is tested, and `n_jobs` the
+    are refined unless they are given. With more than two real states that no control reaches, or with any among more
+    than three, it is "active_subspace". `paths` is the least number on which the policy is tested, and `n_jobs` the
     number of threads.
 
     Parameters
@@ -42,6 +49,7 @@ class DynamicProgramming(Solver):
         The error that is allowed, as a share of the cost. It has converged when a sweep on a grid twice as coarse, and
         a simulation of the policy, both agree with the value to about half of that. In continuous time it counts
         ten times as wide, or three times with no end, since the error of the time step is larger still.
+        Under a regression, a quarter of the paths and a coarser grid must change the cost by under twice that share.
     max_iterations : int, default 20
         The most refinements.
 
@@ -106,5 +114,13 @@ class DynamicProgramming(Solver):
                 "dynamic_programming finds a schedule only for a problem with no noise. Set feedback = True, or for "
                 'real controls use solver="quasi_newton".'
             )
-        loop = EndlessRefinement if sample.model.settings.endless else RefinementLoop
-        return loop(task, self.tolerance).run()
+        return _loop_for(task)(task, self.tolerance).run()
+
+
+def _loop_for(task: BellmanTask) -> type[RefinementLoop]:
+    if task.sample.model.settings.endless:
+        return EndlessRefinement
+    assert task.regressor is not None
+    if task.regressor.on_paths and RealStates.of(task.sample.feasible).allow_regression:
+        return MonteCarloRefinement
+    return RefinementLoop

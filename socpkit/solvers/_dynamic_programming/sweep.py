@@ -7,10 +7,11 @@ V is the Lagrangian that is still to come, discounted to t. Only the cost is dis
 is its multiplier divided by the discount to time 0. The same sweep also sums each constraint under the best controls.
 """
 
+import abc
 import concurrent.futures
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -29,7 +30,7 @@ from socpkit.problems._shocks import Support
 from socpkit.solvers._dynamic_programming.approximation import Approximation
 from socpkit.solvers._dynamic_programming.switches import find_switches
 
-_Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _MOST_KEPT_PAIRS = 2**22  # of a state and a discrete choice, that are kept from one stage for the next
 _MOST_STARTS = 4096  # in the rule over a random initial state
@@ -47,6 +48,7 @@ class Sweep(NamedTuple):
     # Only the sweep of an endless problem can fall short, since it is an iteration.
     error: float = 0.0  # what that has left in the cost, if it is more than the iteration's own tolerance
     failure: SocpError | None = None  # why it has no answer, at these multipliers
+    sampling_errors: Array | None = None  # (1 + k,): of the `lagrangian_totals`, if the sweep ran along paths
 
     @property
     def lagrangian_totals(self) -> Array:
@@ -93,26 +95,81 @@ def start_is_finite(feasible: FeasibleSet) -> bool:
     return is_few and all(part.support is not None for part in start.parts)
 
 
-class Sweeper:
-    """Sweeps one approximation of one problem, as often as the search for multipliers asks."""
+class BaseSweeper(abc.ABC):
+    """Sweeps one problem at one resolution, as often as the search for multipliers asks."""
 
-    def __init__(self, sample: SampledProblem, approximation: Approximation, plan: LookaheadPlan) -> None:
+    def __init__(self, sample: SampledProblem, plan: LookaheadPlan) -> None:
         self._sample = sample
         self._feasible = sample.feasible
         self._stages = sample.feasible.stages
-        self._approximation = approximation
         self._plan = plan
+
+    @abc.abstractmethod
+    def __call__(self, multipliers: Array) -> Sweep:
+        """Return the sweep for `multipliers` `(k,)`, or for those of each time, `(count + 1, k)`."""
+
+    def _weights(self, multipliers: Array) -> tuple[Array, Array]:
+        """Return the multipliers of each time, and the weights `(count + 1, 1 + k)` of the terms."""
+        stages = self._stages
+        by_time = np.broadcast_to(multipliers, (stages.count + 1, stages.model.k))
+        weights = np.ones((stages.count + 1, 1 + stages.model.k))
+        weights[:, 1:] = np.where(by_time == 0, 0.0, by_time / stages.discounts[:, None])
+        return by_time, weights
+
+    def _value_policy(
+        self, values: Sequence[ValueFunction], continuations: Sequence[ValueFunction], weights: Array
+    ) -> ValuePolicy:
+        discretisation = self._sample.discretisation
+        return ValuePolicy(
+            self._stages.clock,
+            tuple(values),
+            tuple(continuations),
+            weights,
+            self._plan,
+            self._stages.model.settings.discrete_time,
+            discretisation.scheme,
+            self._sample.engine,
+        ).on(self._feasible)
+
+    def _final_outputs(self, weights: Array, terms: Array, states: Array) -> Array:
+        """Return the outputs `(1 + k, rows)` at the final time, given the terminal `terms` at these `states`."""
+        values = np.vstack([weights @ terms, terms[1:]])
+        self._check_bounded(self._stages.count, values[0], states)
+        values[:, self._feasible.misses_terminal_space(states) | ~np.isfinite(values).all(axis=0)] = np.inf
+        return values
+
+    def _check_bounded(self, index: int, values: Array, points: Array) -> None:
+        if values.size and np.fmin.reduce(values) < -LARGEST_VALUE:
+            state = points[: self._stages.model.n, np.nanargmin(values)]
+            raise NumericalError(
+                f"The cost has no lower bound at {self._stages.describe(index, state)}. Bound the controls or the "
+                f"states, and let only np.inf, not its negative, forbid a choice."
+            )
+
+    @contextlib.contextmanager
+    def _mapper(self) -> Iterator[Map]:
+        """Yield a function like `map`, which runs on threads if the solve has several workers."""
+        workers = effective_n_jobs(self._sample.discretisation.n_jobs)
+        if workers == 1:
+            yield map
+            return
+        with concurrent.futures.ThreadPoolExecutor(workers) as pool:
+            yield pool.map
+
+
+class Sweeper(BaseSweeper):
+    """Sweeps the points of an `Approximation`."""
+
+    def __init__(self, sample: SampledProblem, approximation: Approximation, plan: LookaheadPlan) -> None:
+        super().__init__(sample, plan)
+        self._approximation = approximation
         bounds_vary = any(bound.reads_time for bound in self._stages.limits.varying_bounds)
         self._is_stationary = self._stages.distinct == 1 or not (bounds_vary or self._stages.moves_vary)
         self._latest_candidates: tuple[Array, bytes, list[Callable[[], Candidates]]] | None = None
 
     def __call__(self, multipliers: Array) -> Sweep:
-        """Return the sweep for `multipliers` `(k,)`, or for those of each time, `(count + 1, k)`."""
         stages = self._stages
-        by_time = np.broadcast_to(multipliers, (stages.count + 1, stages.model.k))
-        weights = np.ones((stages.count + 1, 1 + stages.model.k))
-        weights[:, 1:] = np.where(by_time == 0, 0.0, by_time / stages.discounts[:, None])
-
+        by_time, weights = self._weights(multipliers)
         function_of = self._approximation.function
         values = [function_of(stages.count, self._terminal_values(weights[-1], smoothed=False))]
         outputs = self._terminal_values(weights[-1], smoothed=True)
@@ -132,16 +189,7 @@ class Sweeper:
                 values.append(function_of(index, outputs))
                 met_nan |= stage_met_nan
 
-        policy = ValuePolicy(
-            stages.clock,
-            tuple(reversed(values)),
-            tuple(reversed(continuations)),
-            weights,
-            self._plan,
-            stages.model.settings.discrete_time,
-            self._sample.discretisation.scheme,
-            self._sample.engine,
-        ).on(self._feasible)
+        policy = self._value_policy(values[::-1], continuations[::-1], weights)
         return Sweep(policy, *self._from_start(policy), met_nan, multipliers)
 
     def _terminal_values(self, weights: Array, smoothed: bool) -> Array:
@@ -149,14 +197,10 @@ class Sweeper:
         stages = self._stages
         terms = self._approximation.terminal_terms(smoothed)
         states = self._approximation.points(stages.count)[: stages.model.n]
-        misses = np.abs(stages.limits.terminal.nearest(states) - states) > self._feasible.tolerance[:, None]
-        values = np.vstack([weights @ terms, terms[1:]])
-        self._check_bounded(stages.count, values[0], states)
-        values[:, misses[self._feasible.is_enforced].any(axis=0) | ~np.isfinite(values).all(axis=0)] = np.inf
-        return values
+        return self._final_outputs(weights, terms, states)
 
     def _minima(
-        self, index: int, continuation: ValueFunction, weights: Array, map_chunks: _Map, with_controls: bool = True
+        self, index: int, continuation: ValueFunction, weights: Array, map_chunks: Map, with_controls: bool = True
     ) -> StageMinima:
         """Take Bellman's step at the points of one stage."""
         points = self._approximation.points(index)
@@ -175,7 +219,7 @@ class Sweeper:
         self._check_bounded(index, least, points)
         return StageMinima(least, controls, lookahead)
 
-    def _stage(self, index: int, continuation: ValueFunction, weights: Array, map_chunks: _Map) -> tuple[Array, bool]:
+    def _stage(self, index: int, continuation: ValueFunction, weights: Array, map_chunks: Map) -> tuple[Array, bool]:
         """Return the outputs `(1 + k, rows)` at one stage's points, and whether the model gave NaN."""
         approximation = self._approximation
         points = approximation.points(index)
@@ -237,21 +281,3 @@ class Sweeper:
         constraints = self._constraints(0, policy.continuations[0], False, starts.T, controls) @ probabilities
         cost = least @ probabilities - policy.weights[0, 1:] @ constraints
         return np.concatenate([[cost], constraints]), None
-
-    def _check_bounded(self, index: int, values: Array, points: Array) -> None:
-        if values.size and np.fmin.reduce(values) < -LARGEST_VALUE:
-            state = points[: self._stages.model.n, np.nanargmin(values)]
-            raise NumericalError(
-                f"The cost has no lower bound at {self._stages.describe(index, state)}. Bound the controls or the "
-                f"states, and let only np.inf, not its negative, forbid a choice."
-            )
-
-    @contextlib.contextmanager
-    def _mapper(self) -> Iterator[_Map]:
-        """Yield a function like `map`, which runs on threads if the solve has several workers."""
-        workers = effective_n_jobs(self._sample.discretisation.n_jobs)
-        if workers == 1:
-            yield map
-            return
-        with concurrent.futures.ThreadPoolExecutor(workers) as pool:
-            yield pool.map

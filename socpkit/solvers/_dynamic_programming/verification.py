@@ -14,9 +14,11 @@ import numpy as np
 from scipy import special
 
 from socpkit._bellman.martingale import controlled_totals
+from socpkit._bellman.policy import ValuePolicy
 from socpkit._core.types import Array
 from socpkit._engines.sampled.paths import Paths
 from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.problems._laws import UNIFORM_MARGIN
 from socpkit.solvers._dynamic_programming.sweep import Sweep, start_is_finite, start_rule
 
@@ -38,6 +40,7 @@ class Verification(NamedTuple):
         policy = sweep.policy
         stages = policy.feasible.stages
         fresh = sample.fresh(count, key).resampled(source="plain")
+        start_means = mean_start_values(policy, policy.feasible, key)
         outputs = []
         kept = None
         for block in fresh.noise.blocks:
@@ -46,7 +49,7 @@ class Verification(NamedTuple):
                 raise fresh.failure(policy)
             totals = controlled_totals(stages, policy, paths)
             totals[0] += sweep.multiplier @ totals[1:]
-            totals -= start_deviations(sweep, paths.states[0].T, key)
+            totals -= start_deviations(policy, paths.states[0].T, start_means)
             outputs.append(totals)
             if kept is None:
                 kept = paths.first(max(1, KEPT_POINTS // stages.count))
@@ -62,35 +65,35 @@ class Verification(NamedTuple):
         return Verification(means, np.hypot((1 - share) * self.errors, share * other.errors), count, other.paths)
 
 
-def start_values(sweep: Sweep, states: Array) -> Array:
+def start_values(policy: ValuePolicy, states: Array) -> Array:
     """Return the outputs `(1 + k, rows)` of the first value function."""
-    first = sweep.policy.values[0]
-    return np.array([first(states, output) for output in range(len(sweep.totals))])
+    return np.array([policy.values[0](states, output) for output in range(policy.weights.shape[1])])
 
 
-def start_deviations(sweep: Sweep, states: Array, seed: int) -> Array | float:
-    """Return how far `start_values` lie from their mean. For a random start, that is a control variate too."""
-    means = _mean_start_values(sweep, seed)
-    return 0.0 if means is None else start_values(sweep, states) - means[:, None]
+def start_deviations(policy: ValuePolicy, states: Array, means: Array | None) -> Array:
+    """Return how far `start_values` lie from their `means`, if any. For a random start, that is a control variate."""
+    if means is None:
+        return np.zeros((policy.weights.shape[1], states.shape[1]))
+    deviations = start_values(policy, states) - means[:, None]
+    return np.where(np.isfinite(deviations), deviations, 0.0)
 
 
-def _mean_start_values(sweep: Sweep, seed: int) -> Array | None:
+def mean_start_values(policy: ValuePolicy, feasible: FeasibleSet, seed: int) -> Array | None:
     """Return the mean `(1 + k,)` of `start_values` over a random start, or None if it cannot serve.
 
     A finite start is summed. Any other gets a large scrambled Sobol sample, since the sweep's own rule is under test.
     """
-    feasible = sweep.policy.feasible
     process = feasible.stages.model.settings.start_as_shock
     if process is None:
         return None
     start = process.at(0)
     if start_is_finite(feasible):
         starts, probabilities = start_rule(feasible)
-        means = start_values(sweep, starts.T) @ probabilities
+        means = start_values(policy, starts.T) @ probabilities
     else:
         from scipy.stats import qmc  # It is slow to import.
 
         uniforms = qmc.Sobol(start.dim, seed=seed).random_base2(_START_SAMPLE_POWER).T
         normals = special.ndtri(uniforms.clip(UNIFORM_MARGIN, 1 - UNIFORM_MARGIN))
-        means = start_values(sweep, feasible.confined(0, start.from_normals(normals))).mean(axis=1)
+        means = start_values(policy, feasible.confined(0, start.from_normals(normals))).mean(axis=1)
     return means if np.isfinite(means).all() else None

@@ -21,7 +21,12 @@ from socpkit.solvers._dynamic_programming.endless.sweep import SeveralMeansError
 from socpkit.solvers._dynamic_programming.refinement import RefinementLoop
 from socpkit.solvers._dynamic_programming.sweep import Sweep
 from socpkit.solvers._dynamic_programming.tuning import TUNING
-from socpkit.solvers._dynamic_programming.verification import KEPT_POINTS, Verification, start_deviations
+from socpkit.solvers._dynamic_programming.verification import (
+    KEPT_POINTS,
+    Verification,
+    mean_start_values,
+    start_deviations,
+)
 from socpkit.solvers._task.bellman import BellmanTask
 
 
@@ -144,7 +149,10 @@ class EndlessRefinement(RefinementLoop):
         """Return each path's estimates `(1 + k, paths)` of the Lagrangian and the constraints."""
         estimates = run.estimates
         estimates[0] += sweep.multiplier @ estimates[1:]
-        return estimates if self._is_mean else estimates - start_deviations(sweep, run.starts, self._simulations)
+        if self._is_mean:
+            return estimates
+        means = mean_start_values(sweep.policy, sweep.policy.feasible, self._simulations)
+        return estimates - start_deviations(sweep.policy, run.starts, means)
 
     def _exact_if_confirmed(self, sweep: Sweep, verification: Verification) -> Verification:
         """Return the sweep's own figures in place of the run's, if the sweep is exact and the run agrees with it."""
