@@ -4,7 +4,8 @@ Describe a model by subclassing `Problem` or `DiscreteTimeProblem`, or take one 
 finds its optimal control and returns a `Solution`, which `Solution.save` and `load` keep in a file.
 
 `simulate` and `evaluate` run any control on new noise. `assess` estimates the errors of a solution, `study` measures
-their order in the time step, and `sweep` solves along a range of one field or bound.
+their order in the time step, and `sweep` solves along a range of one field or bound. `lower_bound` gives a cost
+that no policy can beat.
 
 The modules `problems`, `measures`, `regressors` and `solvers` hold the built-in components, and `register` adds your
 own. `socpkit.testing`, which needs its own import, checks them.
@@ -13,6 +14,8 @@ own. `socpkit.testing`, which needs its own import, checks them.
 from socpkit import _former, measures, problems, regressors, solvers
 from socpkit._analysis.assess import assess
 from socpkit._analysis.assessment import Assessment
+from socpkit._analysis.bound.lower_bound import lower_bound
+from socpkit._analysis.bound.result import LowerBound
 from socpkit._analysis.study import Study, study
 from socpkit._analysis.sweep import Sweep, sweep
 from socpkit._core.errors import (
@@ -61,6 +64,7 @@ __all__ = [
     "Interval",
     "Iteration",
     "Jumps",
+    "LowerBound",
     "Measure",
     "NumericalError",
     "OptionError",
@@ -83,6 +87,7 @@ __all__ = [
     "create",
     "evaluate",
     "load",
+    "lower_bound",
     "measures",
     "problems",
     "register",

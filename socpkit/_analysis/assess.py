@@ -9,6 +9,7 @@ A solve is exact only for its own paths and time steps. `assess` measures what t
    every seed and every grid, so only another method can show that error.
 
 In discrete time the third is left out. So is the fourth after dynamic programming, whose model need not be smooth.
+In its place, a solution with a value function gets a lower bound (`bound`), which shows the same error.
 """
 
 import math
@@ -18,6 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from socpkit._analysis.assessment import Assessment, Errors
+from socpkit._analysis.bound.lower_bound import lower_bound
+from socpkit._analysis.bound.result import LowerBound, NoBound
 from socpkit._analysis.comparison import ComparedQuantities, ComparisonPoints, order_in_time
 from socpkit._analysis.error_estimates import estimate_errors, largest_relative_error
 from socpkit._analysis.feasibility import holds, path_breaches
@@ -51,6 +54,7 @@ def assess(
     fresh_paths: int | None = None,
     tolerance: float = 1e-3,
     improve: bool = True,
+    bound: bool = True,
     progress: bool | None = None,
     n_jobs: int = 1,
     **options: Any,
@@ -81,6 +85,8 @@ def assess(
     improve : bool, default True
         Whether to run "policy_search" from a feedback policy, to see how much more could be saved. It is not run
         after "dynamic_programming", which tests its own estimator, or on a problem that it does not take.
+    bound : bool, default True
+        Whether to run `lower_bound`, for a solution from "dynamic_programming" of a problem that it takes.
     progress : bool, optional
         Whether to show a progress bar. By default long work shows one on a terminal.
     n_jobs : int, default 1
@@ -92,7 +98,7 @@ def assess(
     -------
     Assessment
         The sampling and time-step errors of the cost, the multipliers `(k,)` and the controls `(m,)`, whether each
-        constraint holds on new paths, and advice.
+        constraint holds on new paths, the gap to any lower bound, and advice.
 
     Raises
     ------
@@ -175,6 +181,7 @@ def assess(
         gain=improvement.gain,
         gain_error=improvement.error,
         improved=improvement.solution,
+        lower_bound=_lower_bound_if_any(problem, solution, n_jobs) if bound else None,
         finer_steps=len(fine_times) - 1,
         order=order_in_time(solution),
         sampling_share=largest_relative_error(errors.sampling, errors.size),
@@ -286,6 +293,15 @@ def _measure_improvement(
     if searched.converged and math.isfinite(gain):
         return _Improvement(max(gain, 0.0), error)
     return _Improvement()  # A search that neither gained nor converged proves nothing.
+
+
+def _lower_bound_if_any(problem: Any, solution: Solution, n_jobs: int) -> LowerBound | None:
+    if solution._value_policy is None:
+        return None
+    try:
+        return lower_bound(problem, solution, seed=solution.seed, n_jobs=n_jobs)
+    except NoBound:
+        return None
 
 
 def _surviving_solutions(attempts: Sequence[AttemptedSolve]) -> list[Solution]:

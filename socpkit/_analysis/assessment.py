@@ -14,6 +14,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from socpkit._analysis.bound.result import LowerBound
 from socpkit._analysis.tuning import TUNING
 from socpkit._core.types import Array
 from socpkit._engines.sampled.discretisation import NO_SCHEME
@@ -91,6 +92,9 @@ class Assessment(Reported):
         least about that far from the best. Both are None for a schedule, with `improve=False`, or if the search failed.
     improved : Solution or None
         The search's solution, if it is clearly better.
+    lower_bound : LowerBound or None
+        A cost that no policy can beat, and the solution's gap to it. It is None unless the solution comes from
+        "dynamic_programming" and `lower_bound` takes the problem.
     """
 
     sampling_error: Errors
@@ -105,6 +109,7 @@ class Assessment(Reported):
     gain: float | None = None
     gain_error: float | None = None
     improved: Solution | None = attrs.field(default=None, repr=False)
+    lower_bound: LowerBound | None = None
     _finer_steps: int = attrs.field(repr=False)
     _order: int  # of the method, in the time step
     _sampling_share: Share  # the largest relative sampling error
@@ -142,6 +147,7 @@ class Assessment(Reported):
                 f"Improve the policy: a search from it saved about {self.gain:.2g}. Use assessment.improved, or solve "
                 f'with solver="policy_search", initial=solution and the same steps.'
             )
+        lines += self._advice_on_gap()
         lines += self._advice_on_sizes()
         if not lines:
             lines.append(f"No error was found above {_percent(self.tolerance)}: add nothing.")
@@ -178,6 +184,16 @@ class Assessment(Reported):
             f"{fresh.path_names[column]!r} misses its bound by {excess:.2g} at t = {fresh.times[tick]:.4g} on fresh "
             f"paths, and is broken {where}. Add {remedy}, or move the bound by that much."
         )
+
+    def _advice_on_gap(self) -> list[str]:
+        """Return a line if the gap to the lower bound clearly exceeds the tolerance."""
+        bound = self.lower_bound
+        if bound is None or bound.gap - TUNING.standard_errors * bound.gap_error <= self.tolerance * abs(bound.cost):
+            return []
+        return [
+            f"A better policy may save up to {bound.gap:.2g}, or the bound may be loose. To narrow the gap, lower the "
+            f"solver's tolerance, or try another regressor."
+        ]
 
     def _advice_on_sizes(self) -> list[str]:
         """Return a line for each of the steps and the paths that are too few, with the larger error first."""
@@ -248,7 +264,7 @@ class Assessment(Reported):
         return rows
 
     def _fresh_lines(self) -> list[str]:
-        """Return the lines on the cost, each constraint and the policy search, all on the new paths."""
+        """Return the lines on the cost, each constraint, the policy search and the bound, all on the new paths."""
         fresh = self.fresh
         lines = ["On fresh paths, with standard errors:", f"  cost {fresh.cost:.6g} +/- {fresh.cost_error:.2g}"]
         for index, name in enumerate(self._bounds.names):
@@ -266,6 +282,10 @@ class Assessment(Reported):
             )
         if self.gain is not None:
             lines.append(f"  policy search saves {self.gain:.2g} +/- {self.gain_error:.2g}")
+        bound = self.lower_bound
+        if bound is not None:
+            lines.append(f"  lower bound {bound.bound:.6g} +/- {bound.bound_error:.2g}")
+            lines.append(f"  gap to that bound {bound.gap:.2g} +/- {bound.gap_error:.2g}")
         return lines
 
 

@@ -14,13 +14,21 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from socpkit._cli import _evaluate, _list, _paper, _solve, _study, _sweep
+from socpkit._cli import _bound, _evaluate, _list, _paper, _solve, _study, _sweep
 from socpkit._cli._output import ExitStatus, Output, print_notice
 from socpkit._cli._signals import exit_status, signals_as_interrupts
 from socpkit._core.errors import ConvergenceWarning, OptionError, SocpError, SolveError
 from socpkit._core.version import __version__
 
-_COMMANDS = {"list": _list, "solve": _solve, "evaluate": _evaluate, "study": _study, "sweep": _sweep, "paper": _paper}
+_COMMANDS = {
+    "list": _list,
+    "solve": _solve,
+    "evaluate": _evaluate,
+    "bound": _bound,
+    "study": _study,
+    "sweep": _sweep,
+    "paper": _paper,
+}
 
 
 class _RaisingParser(argparse.ArgumentParser):

@@ -48,6 +48,10 @@ def add_sampling(parser: ArgumentParser, steps: bool = True) -> None:
 
 def add_engine_seed_and_jobs(parser: ArgumentParser) -> None:
     parser.add_argument("--engine", metavar="NAME", default="auto", help=f"{', '.join(ENGINES)} (default: auto)")
+    add_seed_and_jobs(parser)
+
+
+def add_seed_and_jobs(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=parse_count, default=0, metavar="N", help="the seed of the noise (default: 0)")
     parser.add_argument("--jobs", type=parse_count, default=1, metavar="N", help="workers, or -1 for all (default: 1)")
 
