@@ -10,6 +10,7 @@ from benchmarks._machine import describe
 SECTIONS = (
     "peers",
     "decisions",
+    "regression",
     "endless",
     "engines",
     "estimators",

@@ -167,13 +167,13 @@ class Put(socpkit.DiscreteTimeProblem):
 
 
 class MaxCall(Put):
-    """A Bermudan call on the best of several assets. Becker, Cheridito and Jentzen (2019) give 13.902 for two."""
+    """A Bermudan call on the best of several assets. Becker, Cheridito and Jentzen (2019) give the optima."""
 
     horizon = 9
     discount = Discount(rate=0.05 / 3)
 
     def __init__(self, assets: int = 2) -> None:
-        self.optimum = {2: -13.902}.get(assets)
+        self.optimum = {2: -13.902, 5: -26.16, 10: -38.35}.get(assets)
         self.initial_state = [100.0] * assets
         self.shock = [stats.norm((0.05 - 0.1 - 0.2**2 / 2) / 3, 0.2 / math.sqrt(3))] * assets
 
