@@ -23,7 +23,7 @@ from socpkit._core.memory import require_memory
 from socpkit._core.registry import register
 from socpkit._core.types import Array
 from socpkit.regressors._cloud import Cloud
-from socpkit.regressors._functions import Frame
+from socpkit.regressors._functions import Frame, Trended
 from socpkit.regressors._regression import BuiltInRegression
 from socpkit.regressors._ridge_polynomial import Coordinates, RidgeBasis, RidgePolynomial
 
@@ -39,8 +39,8 @@ class SubspaceTuning(NamedTuple):
         The most products by default, and their highest degree. Beyond that the normal equations lose too many digits.
     pilot_paths : int
         The size of the subsample.
-    pilot_outputs : int
-        The targets are reduced to so many principal components for the first two stages.
+    pilot_outputs, most_compared_outputs : int
+        The targets are reduced to so many principal components for the first two stages, from at most so many of them.
     pilot_degree : int
         That of the pilot along the direction of the linear fit. In the other directions it is 2.
     most_quadratic_axes : int
@@ -54,9 +54,11 @@ class SubspaceTuning(NamedTuple):
         No direction counts as less important than this share of the first, since the pilot may have missed something.
     squash : float
         The standard deviations at which a projection is squashed to 1/√2 of its limit.
+    margin : float
+        The polynomial is trusted this far beyond the sample, as a share of its range. Only the trend goes further.
     collinearity : float
         A direction with less than this share of the greatest variance varies only by rounding, and is left out.
-    ridge : float
+    regularisation : float
         This is added to the diagonal of the scaled normal equations, since some terms may be collinear.
     """
 
@@ -65,6 +67,7 @@ class SubspaceTuning(NamedTuple):
     most_degree: int = 10
     pilot_paths: int = 2048
     pilot_outputs: int = 4
+    most_compared_outputs: int = 64
     pilot_degree: int = 5
     most_quadratic_axes: int = 12
     clear_gain: float = 0.9
@@ -72,8 +75,9 @@ class SubspaceTuning(NamedTuple):
     direction_cost: float = 0.25
     least_eigenvalue: float = 1e-5
     squash: float = 2.5
+    margin: float = 0.1
     collinearity: float = 1e-10
-    ridge: float = 1e-11
+    regularisation: float = 1e-11
 
 
 TUNING = SubspaceTuning()
@@ -165,19 +169,18 @@ class _SubspaceDesign:
         states = self._cloud.states
         return [_Whitened.of(each, states[self._pilot_rows]) for each in _possible_coordinates(self._cloud)]
 
-    def __call__(self, targets: Array) -> RidgePolynomial:
-        """Fit `targets` `(paths, outputs)`."""
-        mean = targets.mean(axis=0)
-        centred = targets - mean
-        basis = self._basis(centred[self._pilot_rows])
+    def __call__(self, targets: Array) -> Trended:
+        """Fit the affine trend of `targets` `(paths, outputs)`, and then the residuals."""
+        basis = self._basis(targets[self._pilot_rows])
+        trend, residuals = self._cloud.fit_trend(targets)
         gram = np.zeros((basis.size, basis.size))
-        products = np.zeros((basis.size, targets.shape[1]))
+        moments = np.zeros((basis.size, targets.shape[1]))
         for batch, terms in basis.batches(self._cloud.states):
             gram += terms @ terms.T
-            products += terms @ centred[batch]
-        coefficients = _solve(gram, products)
-        coefficients[0] += mean
-        return RidgePolynomial(basis, coefficients)
+            moments += terms @ residuals[:, batch].T
+        least, greatest = self._cloud.ends
+        margin = TUNING.margin * (greatest - least)
+        return Trended(trend, RidgePolynomial(basis, _solve(gram, moments)), least - margin, greatest + margin)
 
     def _basis(self, targets: Array) -> RidgeBasis:
         """Return the basis for the subsample's targets."""
@@ -228,16 +231,17 @@ def _frames_for_sorting(standard: Frame, has_logarithms: bool) -> list[Frame]:
 def _principal_components(targets: Array) -> Array:
     """Return a few combinations `(count, rows)` of the outputs that stand for all.
 
-    The lesser ones are magnified, since the differences between outputs often matter more than their common level.
+    Each is divided by the square root of its size, since the differences between outputs often matter more than their
+    common level.
     """
     centred = targets - targets.mean(axis=0)
     spread = np.abs(centred).max()
     if not spread > 0:
         return np.zeros((1, len(targets)))
-    some_outputs = centred[:, :: 1 + targets.shape[1] // 64] / spread
+    some_outputs = centred[:, :: 1 + targets.shape[1] // TUNING.most_compared_outputs] / spread
     variances, axes = np.linalg.eigh(some_outputs.T @ some_outputs)
     kept = np.flatnonzero(variances > TUNING.collinearity * variances[-1])[::-1][: TUNING.pilot_outputs]
-    return (some_outputs @ (axes[:, kept] / variances[kept] ** 0.25)).T
+    return (some_outputs @ (axes[:, kept] / np.sqrt(np.sqrt(variances[kept])))).T
 
 
 def _index_powers(points: Array, components: Array) -> tuple[Array, Array, Array]:
@@ -303,10 +307,10 @@ def _most_important_products(eigenvalues: Array, count: int) -> Array:
     return np.array(factors, dtype=int).reshape(-1, 2)
 
 
-def _solve(gram: Array, products: Array) -> Array:
+def _solve(gram: Array, moments: Array) -> Array:
     """Return the solution `(terms, outputs)` of the normal equations. A term that is always zero gets zero."""
     norms = np.sqrt(gram.diagonal())[:, None]
     norms = np.where(norms > 0, norms, np.inf)
-    scaled = gram / norms / norms.T + TUNING.ridge * len(gram) * np.eye(len(gram))
+    scaled = gram / norms / norms.T + TUNING.regularisation * len(gram) * np.eye(len(gram))
     factor = linalg.cho_factor(scaled, check_finite=False)
-    return linalg.cho_solve(factor, products / norms, check_finite=False) / norms
+    return linalg.cho_solve(factor, moments / norms, check_finite=False) / norms

@@ -10,11 +10,19 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 import socpkit
-from socpkit.regressors import Grid, Hypercube, LocalLinear, Polynomial, Voronoi, combine
+from socpkit.regressors import ActiveSubspace, Grid, Hypercube, LocalLinear, Polynomial, Voronoi, combine
 from socpkit.regressors._choice import as_estimator
 
 DT = 0.04
-ESTIMATORS = [Hypercube(), Voronoi(), LocalLinear(), Polynomial(), Grid(), Grid(interpolation="linear")]
+ESTIMATORS = [
+    Hypercube(),
+    Voronoi(),
+    LocalLinear(),
+    Polynomial(),
+    ActiveSubspace(),
+    Grid(),
+    Grid(interpolation="linear"),
+]
 every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
 
 
@@ -38,14 +46,14 @@ def wave_error(estimator, paths, n, scale=1.0, shift=0.0):
 
 @pytest.mark.parametrize("n", [1, 2])
 @pytest.mark.parametrize(
-    ("estimator", "allowed"), list(zip(ESTIMATORS, [0.08, 0.08, 0.06, 0.02, 1e-3, 0.02], strict=True)), ids=repr
+    ("estimator", "allowed"), list(zip(ESTIMATORS, [0.08, 0.08, 0.06, 0.02, 0.04, 1e-3, 0.02], strict=True)), ids=repr
 )
 def test_a_smooth_expectation(estimator, allowed, n):
     """The best affine fit is off by 0.37, and one path's own value by 0.14."""
     assert wave_error(estimator, 10_000, n) < allowed
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS[:4], ids=repr)
+@pytest.mark.parametrize("estimator", ESTIMATORS[:5], ids=repr)
 def test_more_paths_give_a_smaller_error(estimator):
     assert wave_error(estimator, 32_000, 2) < 0.6 * wave_error(estimator, 500, 2)
 
@@ -160,7 +168,17 @@ class Quadratic(socpkit.Regression):
 
 @pytest.mark.parametrize(
     "regressor",
-    ["hypercube", "voronoi", "grid", "polynomial", "local_linear", Quadratic, LinearRegression, BayesianRidge()],
+    [
+        "hypercube",
+        "voronoi",
+        "grid",
+        "polynomial",
+        "local_linear",
+        "active_subspace",
+        Quadratic,
+        LinearRegression,
+        BayesianRidge(),
+    ],
     ids=str,
 )
 def test_any_estimator_plugs_into_a_solve(regressor):

@@ -28,7 +28,7 @@ from socpkit.regressors._functions import Fitted
 from socpkit.solvers import GradientProjection
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-BUILT_IN = ["grid", "hypercube", "local_linear", "polynomial", "voronoi"]
+BUILT_IN = ["active_subspace", "grid", "hypercube", "local_linear", "polynomial", "voronoi"]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
 
 
