@@ -238,7 +238,7 @@ class Lookahead:
             future = np.where(ends if self._moves_are_random else ends[:1], 0.0, future)
         if not self._terms_are_random:
             terms = terms[:1]
-        present = terms[:, 0] if len(self.weights) == 1 else _weighted_sum(self.weights, terms)
+        present = terms[:, 0] if len(self.weights) == 1 else weighted_sum(self.weights, terms)
 
         values = self._mean(future, chances)
         values *= self._factor
@@ -341,7 +341,7 @@ class Lookahead:
         return np.flatnonzero(dependence.on_controls[NEXT_STATES, control] & ~keeps_itself)
 
 
-def _weighted_sum(weights: Array, terms: Array) -> Array:
+def weighted_sum(weights: Array, terms: Array) -> Array:
     """Return the weighted sum `(batch, rows)` of `terms` `(batch, 1 + k, rows)`. A weight of zero hides any value."""
     total = np.zeros((len(terms), terms.shape[2]))
     for output in np.flatnonzero(weights).tolist():

@@ -28,8 +28,10 @@ class OrbitTuning(NamedTuple):
     Attributes
     ----------
     reach, fine_reach : float
-        The standard deviations that a lattice covers, and one with points enough to lie at most a third apart. The
-        chances of a draw beyond are 4e-8 and 3e-12.
+        The standard deviations that a lattice covers, and one that has points to spare. The chances of a draw beyond
+        are 4e-8 and 3e-12.
+    fine_spacing : float
+        A lattice has points to spare if they lie no further apart even then.
     most_values : int
         A part of the shock with more values is handled as a continuous one.
     sobol_bits : int
@@ -38,6 +40,7 @@ class OrbitTuning(NamedTuple):
 
     reach: float = 5.5
     fine_reach: float = 7.0
+    fine_spacing: float = 1 / 3
     most_values: int = 256
     sobol_bits: int = 30
 
@@ -69,8 +72,8 @@ class OrbitRule:
         self._parts = [part for part in shock.parts for _ in range(part.dim)]  # for each normal number
         supports = [_summed_support(part) for part in self._parts]
         product = math.prod([size.lattice if support is None else len(support.values) for support in supports])
-        self.is_net = len(self._parts) > 1 and product > size.product
-        self.points = size.net if self.is_net else product
+        self._is_net = len(self._parts) > 1 and product > size.product
+        self.points = size.net if self._is_net else product
 
     def __call__(self, normals: Array) -> tuple[Array, Array]:
         """Return the shocks `(points, d, rows)` and their probabilities `(points, rows or 1)`.
@@ -78,7 +81,7 @@ class OrbitRule:
         `normals` `(dim, rows)` are the paths' own. Any beyond those that the shock takes are ignored.
         """
         normals = normals[: self._shock.dim]
-        varied, probabilities = self._net(normals) if self.is_net else self._product(normals)
+        varied, probabilities = self._net(normals) if self._is_net else self._product(normals)
         _, count, columns = varied.shape
         shocks = self._shock.from_normals(varied.reshape(len(varied), count * columns)).reshape(-1, count, columns)
         return np.broadcast_to(shocks, (*shocks.shape[:2], normals.shape[1])).swapaxes(0, 1), probabilities
@@ -103,7 +106,7 @@ class OrbitRule:
             chances = support.probabilities[:, None]
             return _NormalRule(special.ndtri(chances.cumsum(axis=0) - chances / 2), chances)
         count = self._size.lattice
-        reach = TUNING.fine_reach if count >= 6 * TUNING.fine_reach else TUNING.reach
+        reach = TUNING.fine_reach if 2 * TUNING.fine_reach / count <= TUNING.fine_spacing else TUNING.reach
         spacing = 2 * reach / count
         first = (own + reach) % spacing - reach
         lattice = first + spacing * np.arange(count)[:, None]

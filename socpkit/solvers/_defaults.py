@@ -13,6 +13,7 @@ from socpkit.problems._checked import Model
 from socpkit.regressors import ActiveSubspace, ConditionalExpectation, Grid
 from socpkit.solvers._dynamic_programming.monte_carlo.design import RealStates
 from socpkit.solvers._dynamic_programming.solver import DynamicProgramming
+from socpkit.solvers._dynamic_programming.tuning import TUNING
 from socpkit.solvers._gradient_projection.solver import GradientProjection
 from socpkit.solvers._pairing import needs_bellman, undeclared_features
 from socpkit.solvers._policy_iteration.solver import PolicyIteration
@@ -49,7 +50,7 @@ def default_solver(model: Model, estimator: ConditionalExpectation | None) -> So
 
 def default_bellman_estimator(model: Model, discretisation: Discretisation) -> ConditionalExpectation:
     """Return a grid, or a regression if there are too many real states that no control reaches."""
-    if model.settings.endless or model.n < _MOST_GRID_DIMENSIONS:
+    if model.settings.endless or model.n <= TUNING.monte_carlo.most_exogenous_on_grid:
         return Grid()
     states = _real_states(model, discretisation.clock, discretisation.scheme)
     return ActiveSubspace() if states.call_for_regression else Grid()

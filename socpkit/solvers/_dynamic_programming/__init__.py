@@ -1,6 +1,7 @@
 """The solver "dynamic_programming". Start with `solver.py`, and then `refinement.py`, which is its main loop.
 
 - `structure` sorts the states by what moves them, and `exploration` finds where they can go.
+  `uncontrolled` simulates those that no control reaches.
 - `placement` chooses the nodes of each real state, with `kinks` and `reachable`. `design` sizes a whole sweep.
 - `markov` takes the expectation over the exogenous states.
 - `grid` and `regression` are the two kinds of `approximation`, over which `sweep` solves Bellman's equation.

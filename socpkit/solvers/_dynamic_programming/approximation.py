@@ -25,6 +25,7 @@ class Resolution(NamedTuple):
     shocks: int = 0  # the rule within Q
     controls: int = 0  # the search for real controls
     reach: int = 0  # how far the grid of an endless problem goes. One more doubles its margin
+    paths: int = 0  # those of a regression. One more is four times as many
 
     def moved(self, directions: list[str], by: int) -> "Resolution":
         """Return this resolution, that many levels finer in the named directions."""

@@ -6,6 +6,7 @@ endogenous state move to where those go, and the search for an unbounded control
 
 import math
 
+import attrs
 import numpy as np
 
 from socpkit._bellman.lookahead import Candidates, LookaheadPlan, TieBreak
@@ -25,7 +26,7 @@ from socpkit.solvers._dynamic_programming.approximation import Approximation, Re
 from socpkit.solvers._dynamic_programming.diagnosis import has_pole
 from socpkit.solvers._dynamic_programming.exploration import ExploredStates, uncontrolled_step
 from socpkit.solvers._dynamic_programming.grid import GridApproximation
-from socpkit.solvers._dynamic_programming.kinks import kinks_of
+from socpkit.solvers._dynamic_programming.kinks import kinks_of, thresholds_of
 from socpkit.solvers._dynamic_programming.markov import BlockExpectation
 from socpkit.solvers._dynamic_programming.placement import NodePlacement
 from socpkit.solvers._dynamic_programming.reachable import moves_in_jumps, reachable_values
@@ -37,7 +38,7 @@ from socpkit.solvers._dynamic_programming.tuning import TUNING
 _FIRST_CLOUD = 1024  # states on which an estimator other than the grid is first fitted
 _FINEST_FIT_LEVEL = 1  # More than that seldom helps such an estimator, whose own form then limits it.
 _FIT_SLOWNESS = 10  # times as long as a value of the model and the grid, that one of another estimator takes
-_FINEST_LEVEL = 7  # What has not settled on 128 times the nodes has a jump, on which more gain next to nothing.
+FINEST_LEVEL = 7  # What has not settled on 128 times the nodes has a jump, on which more gain next to nothing.
 _MOST_JUMPY_CELLS = 2**14  # of the first grid for a state that reaches too many values to list
 _JUMPY_MARGIN = 16  # times fewer cells than could be afforded, which leaves room for the searches and to refine
 _COARSEST_LEVEL = -1  # at which a solve may start, so that there is still a coarser one to compare with
@@ -60,8 +61,9 @@ class ApproximationBuilder:
         self._grid = estimator if type(estimator) is Grid else None
         if not self._real_states:  # There is nothing for an estimator to fit.
             self._grid = Grid()
-        self._exogenous = StateRoles.of(self._feasible).exogenous
-        self.structure = StateRoles.of(self._feasible, with_blocks=self._grid is not None)
+        roles = self._roles()
+        self._exogenous = roles.exogenous
+        self.structure = roles if self._grid is not None else StateRoles.of(self._feasible, endogenous=True)
         self._endogenous = [state for state in self._real_states if state not in self._exogenous]
 
         self._poles: dict[int, float] = {}  # for a state at whose lower end the cost is infinite, that end
@@ -73,13 +75,16 @@ class ApproximationBuilder:
         self._placements = {state: NodePlacement(0, 1, self._first_cells(state)) for state in self._real_states}
         self.require_affordable(self.first_resolution())
 
-        self._exploration = ExploredStates.of(self._feasible, StateRoles.of(self._feasible))
+        self._exploration = ExploredStates.of(self._feasible, roles)
         first_scales = self._first_control_scales()  # This also finds the widths, which the placements need.
         for state in self._real_states:
             self._placements[state] = self._first_placement(state)
         self._control_scales = first_scales
 
     # Placing the nodes
+
+    def _roles(self) -> StateRoles:
+        return StateRoles.of(self._feasible)
 
     def _states_to_place(self) -> list[int]:
         return [int(state) for state in np.flatnonzero(~self._stages.limits.states.is_discrete)]
@@ -159,7 +164,10 @@ class ApproximationBuilder:
         limits = self._limits(state)
         if state in self._poles:
             return placement.above_pole(visited, self._poles[state], limits[1], self._first_cells(state))
-        return placement.followed(visited, self._explored(state), limits, self._first_cells(state))
+        followed = placement.followed(visited, self._explored(state), limits, self._first_cells(state))
+        if self._feasible.dependence.is_noisy[state]:  # The noise smooths any kink.
+            return followed
+        return attrs.evolve(followed, kinks=thresholds_of(self._feasible, state, followed.lower, followed.upper))
 
     def _first_control_scales(self) -> Array:
         """Return an unknown scale for each real control whose interval is ever infinite, and else an even one."""
@@ -366,7 +374,7 @@ class ApproximationBuilder:
 
     def is_affordable(self, resolution: Resolution) -> bool:
         """Return whether `require_affordable` passes, and no level is beyond the finest."""
-        if max(resolution) > _FINEST_LEVEL:
+        if max(resolution) > FINEST_LEVEL:
             return False
         try:
             self.require_affordable(resolution)

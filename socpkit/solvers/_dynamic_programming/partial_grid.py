@@ -4,9 +4,27 @@ import numpy as np
 
 from socpkit._bellman.table import Axis
 from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.regressors import Grid
-from socpkit.solvers._dynamic_programming.approximation import Resolution, free_axis
+from socpkit.solvers._dynamic_programming.approximation import Resolution, axis_at, free_axis
 from socpkit.solvers._dynamic_programming.design import ApproximationBuilder
+from socpkit.solvers._dynamic_programming.structure import StateRoles
+from socpkit.solvers._dynamic_programming.uncontrolled import forces_an_end
+
+MOST_GRIDDED = 3  # real states, since each multiplies the work on every path by about ten
+BASIS_WORK = 16  # of an estimator's basis at one state, in values of the model
+
+
+def roles_along_paths(feasible: FeasibleSet) -> StateRoles:
+    """Return the roles of the states, given that only a grid can tell where going on is forbidden."""
+    return StateRoles.of(feasible, endogenous=forces_an_end(feasible))
+
+
+def axes_at(
+    feasible: FeasibleSet, index: int, gridded: tuple[int, ...], free_axes: tuple[Axis, ...]
+) -> tuple[Axis, ...]:
+    """Return the axes of the `gridded` states as they are at one time."""
+    return tuple(axis_at(feasible, index, state, axis) for state, axis in zip(gridded, free_axes, strict=True))
 
 
 class PartialGridBuilder(ApproximationBuilder):
@@ -15,6 +33,9 @@ class PartialGridBuilder(ApproximationBuilder):
     def __init__(self, sample: SampledProblem, gridded: tuple[int, ...]) -> None:
         self.gridded = gridded
         super().__init__(sample, Grid())
+
+    def _roles(self) -> StateRoles:
+        return roles_along_paths(self._feasible)
 
     def _states_to_place(self) -> list[int]:
         return [state for state in super()._states_to_place() if state in self.gridded]

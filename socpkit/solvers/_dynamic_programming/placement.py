@@ -39,7 +39,7 @@ class NodePlacement:
     is_logarithmic: bool = False
     origin: float = 0.0
     values: Array | None = None
-    kinks: Array = attrs.field(factory=lambda: np.zeros(0))  # onto which even nodes are moved, the sharpest first
+    kinks: Array = attrs.field(factory=lambda: np.zeros(0))  # that should be nodes, the sharpest first
 
     def cells_at(self, level: int) -> int:
         """Return the number of cells at a level, which may be negative."""
@@ -61,7 +61,17 @@ class NodePlacement:
         if self.is_logarithmic:
             nodes = np.exp(nodes)
         nodes[[0, -1]] = self.lower, self.upper
-        return np.unique(nodes)
+        return _with_kinks(np.unique(nodes), self.kinks)
+
+
+def _with_kinks(nodes: Array, kinks: Array) -> Array:
+    """Return uneven nodes with the kinks among them. An inner node that lies close to one gives way to it."""
+    for kink in kinks[(kinks > nodes[0]) & (kinks < nodes[-1])].tolist():
+        above = int(nodes.searchsorted(kink))
+        is_close = np.abs(nodes - kink) < (nodes[above] - nodes[above - 1]) / 4
+        if not is_close[[0, -1]].any():
+            nodes = np.union1d(nodes[~is_close | np.isin(nodes, kinks)], kink)
+    return nodes
 
 
 def _moved_onto(nodes: Array, kinks: Array) -> Array:

@@ -34,7 +34,7 @@ from socpkit.solvers._task.iterate import Iterate
 _EXACT_TOLERANCE = 1e-9  # of the search for multipliers, where the sweep has no error but rounding
 _WARM_UP_TOLERANCE = 1e-2  # of that search on the coarse grid
 _GROSS_ERROR = 10  # in units of what is allowed: beyond this, differences say little of their own size
-_SPARE_PATHS = 1.3  # times the paths that the standard error calls for, since that is itself an estimate
+SPARE_PATHS = 1.3  # times the paths that the standard error calls for, since that is itself an estimate
 _MOST_PATH_GROWTH = 16  # at once, since a few more paths may already show that the grid is at fault
 _ROUNDING_SHARE = 1e-11  # of a cost: a smaller gap to the dual is no gap
 
@@ -281,7 +281,7 @@ class RefinementLoop:
             count = verification.path_count
             if sampling <= 1 or disagreement > 1 or 2 * count > most:
                 return verification
-            growth = np.clip(_SPARE_PATHS * sampling**2, 2, _MOST_PATH_GROWTH)
+            growth = np.clip(SPARE_PATHS * sampling**2, 2, _MOST_PATH_GROWTH)
             verification = verification.joined(self._simulate(sweep, min(int(growth * count), most) - count))
 
     def _most_paths(self, steps: int) -> int:

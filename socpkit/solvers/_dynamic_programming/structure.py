@@ -33,8 +33,8 @@ class StateRoles(NamedTuple):
     diffuses: Array  # (n,) of bool: whether the state is real and reads such a column
 
     @classmethod
-    def of(cls, feasible: FeasibleSet, with_blocks: bool = True) -> "StateRoles":
-        """Return the structure of some stages. Without blocks, all states count as endogenous."""
+    def of(cls, feasible: FeasibleSet, endogenous: Array | bool = False) -> "StateRoles":
+        """Return the structure of some stages. The states `endogenous` `(n,)` count as such, whatever moves them."""
         stages = feasible.stages
         n = stages.model.n
         dependence = feasible.dependence
@@ -42,7 +42,7 @@ class StateRoles(NamedTuple):
         on_states = dependence.on_states[NEXT_STATES]
         on_shocks = dependence.on_shocks @ same_part  # To read one column of a part is to depend on all of them.
 
-        is_endogenous = dependence.is_reached | (not with_blocks)
+        is_endogenous = dependence.is_reached | endogenous
         is_moving = on_shocks[ENDS] | stages.has_varying_probabilities
         for _ in range(n + 1):
             is_moving = is_moving | on_shocks[NEXT_STATES][is_endogenous].any(axis=0)

@@ -49,6 +49,7 @@ class Sweep(NamedTuple):
     error: float = 0.0  # what that has left in the cost, if it is more than the iteration's own tolerance
     failure: SocpError | None = None  # why it has no answer, at these multipliers
     sampling_errors: Array | None = None  # (1 + k,): of the `lagrangian_totals`, if the sweep ran along paths
+    was_cautious: bool = False  # whether it forbade a node that is a dead end on only some of those
 
     @property
     def lagrangian_totals(self) -> Array:
@@ -153,7 +154,8 @@ class BaseSweeper(abc.ABC):
         if workers == 1:
             yield map
             return
-        with concurrent.futures.ThreadPoolExecutor(workers) as pool:
+        # Each thread has its own floating-point state, in which infinities and NaN must raise no warning.
+        with concurrent.futures.ThreadPoolExecutor(workers, initializer=functools.partial(np.seterr, "ignore")) as pool:
             yield pool.map
 
 
@@ -208,8 +210,7 @@ class Sweeper(BaseSweeper):
         lookahead = Lookahead(self._feasible, index, self._plan, future, weights)
 
         def best_of(candidates: Callable[[], Candidates]) -> tuple[Array, Array]:
-            with np.errstate(all="ignore"):  # Each thread has its own.
-                choices = lookahead.minimise(candidates())
+            choices = lookahead.minimise(candidates())
             if not with_controls:  # Finding them is slow.
                 return choices.values.min(axis=0), np.zeros((0, choices.values.shape[1]))
             return choices.best()

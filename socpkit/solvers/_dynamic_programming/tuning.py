@@ -296,16 +296,14 @@ class MonteCarloTuning(NamedTuple):
     ----------
     most_exogenous_on_grid, most_states_on_grid : int
         With more real exogenous states, or more real ones in all, it is the default.
-    most_gridded : int
-        The most real endogenous states that it takes.
     first_sweep : float
         The first paths are as many as this work allows, which is about half a second.
     first_paths : tuple of int
         The limits on those.
     coarse_start : float
         If the fewest paths still take more work than this, the first grid is coarser.
-    fit_work, basis_work : float
-        The work of the fits for each path and stage, and that of one value of an estimator's basis.
+    fit_work : float
+        The work of the fits for each path and stage.
     work_per_run : float
         The paths are taken in runs of about this much work, which bounds the memory and is the unit for a thread.
     tables_held : int
@@ -321,21 +319,22 @@ class MonteCarloTuning(NamedTuple):
     least_independence : float
         A cost is kept if at least this share of it is no affine function of the others.
     knot_levels : tuple of float
-        The quantiles of a cost at which its features bend.
+        The quantiles of a cost at which its features bend. The first also stands in for a cost that is not finite.
     feature_size, feature_ridge : float
         The spread of the features as the estimator sees them, as a share of that of the targets, and the ridge on their
         coefficients. Without one, a feature that the estimator fits exactly would get any coefficient.
     least_gain : float
         Times the tolerance: the least saving that shows a refinement to have helped. Each leaves a few times less.
-    simulation_share : float
+    in_sample_error : float
         Times the tolerance: the most by which the sweep's own cost may differ from that on fresh paths.
     sampling_share, constraint_noise : float
         The fresh paths are raised until the standard error is below this share of the tolerance. The constraints, times
         their multipliers, may have so many times that.
     dual_share : float
         The search for multipliers stops at this share of the tolerance, since a sample's dual is rough below that.
-    poor_estimator : float
-        Times the tolerance: an estimator of the user's has failed if the default one saves more.
+    poor_estimator, hopeless_share : float
+        Times the tolerance: an estimator of the user's is poor if the default one saves more. It is then refined only
+        while that changes its cost by this share of the saving.
     first_fresh_points, first_fresh_paths : int
         The first fresh paths times the stages, and the most such paths. A few paths of a short horizon show too little
         of their own error.
@@ -346,12 +345,10 @@ class MonteCarloTuning(NamedTuple):
 
     most_exogenous_on_grid: int = 2
     most_states_on_grid: int = 3
-    most_gridded: int = 3
     first_sweep: float = 3e7
     first_paths: tuple[int, int] = (1024, 2**15)
     coarse_start: float = 4e8
     fit_work: float = 150.0
-    basis_work: float = 16.0
     work_per_run: float = 2.0**19
     tables_held: int = 8
     most_floats: int = 2**27
@@ -365,11 +362,12 @@ class MonteCarloTuning(NamedTuple):
     feature_size: float = 1e-2
     feature_ridge: float = 1e-6
     least_gain: float = 2.0
-    simulation_share: float = 10.0
+    in_sample_error: float = 10.0
     sampling_share: float = 0.8
     constraint_noise: float = 2.0
     dual_share: float = 0.3
     poor_estimator: float = 20.0
+    hopeless_share: float = 0.2
     first_fresh_points: int = 2**15
     first_fresh_paths: int = 2048
     clear_errors: float = 2.0

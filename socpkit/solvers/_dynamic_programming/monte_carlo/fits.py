@@ -3,7 +3,7 @@
 The estimator sees only z. The model's own costs f(z) join it as a linear part, by the method of Frisch, Waugh and
 Lovell. The estimator S fits both the targets v and those features, and the fit is
 
-    S v + (f - S f) β,      where β is the least-squares fit of v - S v on f - S f.
+    S v + (f - S f) c,      where c is the least-squares fit of v - S v on f - S f.
 
 For a linear estimator that is the least-squares fit on both at once. So cells keep their shapes and pipelines their
 columns, and yet the fit follows a payoff's kink and its slope within each cell.
@@ -22,6 +22,7 @@ from socpkit.solvers._dynamic_programming.monte_carlo.exogenous_paths import Exo
 from socpkit.solvers._dynamic_programming.tuning import TUNING
 
 _SLOPE_WIDTH = 0.1  # of a regressed state's standard deviation: the width of the difference in `marginal_value`
+_LEAST_WIDTH = 1e-6  # of the state itself, below which that difference would be mostly rounding
 
 
 class StageRegression:
@@ -54,7 +55,7 @@ class StageRegression:
         return RegressedValues(axes, self._regressed, (function,), is_forbidden, features, loadings)
 
     def _partially_linear(self, targets: Array, features: Array) -> tuple[StateFunction, Array]:
-        """Return S v - (S f) β and β `(features, nodes)`, for v `(nodes, paths)` and f `(features, paths)`."""
+        """Return S v - (S f) c and c `(features, nodes)`, for v `(nodes, paths)` and f `(features, paths)`."""
         nodes = len(targets)
         # An estimator may choose its form by its targets, and the features should have little say in that.
         spreads = features.std(axis=1, keepdims=True)
@@ -105,7 +106,7 @@ class StageRegression:
             values = self._states[state]
             members = space.members[state]
             width = _SLOPE_WIDTH * (values.std() or feasible.sizes[state])
-            width = max(width, feasible.tolerance[state], 1e-6 * abs(values[0]))
+            width = max(width, feasible.tolerance[state], _LEAST_WIDTH * abs(values[0]))
             nodes = values[0] + np.array([0.0, width]) if members is None else members
             limits = (float(space.lower[state]), float(space.upper[state]), float(feasible.tolerance[state]))
             axes.insert(state, Axis(nodes, members is not None, False, *limits))

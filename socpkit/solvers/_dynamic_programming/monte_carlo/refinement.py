@@ -5,9 +5,12 @@ fresh paths. That is compared with the cost of a policy from a quarter of the pa
 If the step from that one to this one saved little, another step would save less.
 """
 
+import math
+
 import numpy as np
 
 from socpkit._bellman.martingale import controlled_totals, stage_rule
+from socpkit._bellman.rare_shocks import rare_shock_error
 from socpkit._core.types import Array
 from socpkit.regressors import ActiveSubspace
 from socpkit.regressors._choice import estimator_name
@@ -27,7 +30,7 @@ class MonteCarloRefinement(RefinementLoop):
     _design: MonteCarloBuilder
     _dual_share = TUNING.monte_carlo.dual_share
     _grid_share = TUNING.monte_carlo.least_gain
-    _simulation_share = TUNING.monte_carlo.simulation_share
+    _simulation_share = TUNING.monte_carlo.in_sample_error
     _sampling_share = TUNING.monte_carlo.sampling_share
 
     def __init__(self, task: BellmanTask, tolerance: float) -> None:
@@ -36,6 +39,8 @@ class MonteCarloRefinement(RefinementLoop):
         self._paths = max(
             self._paths, min(tuning.first_fresh_points // self._sample.clock.steps, tuning.first_fresh_paths)
         )
+        self._rare_error = 0.0  # what the latest policy's paths may have missed
+        self._default_sweep: Sweep | None = None
         self._default_saving = 0.0  # of the default estimator's policy over that of the user's estimator
 
     def _add_tie_break(self, result: DualResult) -> bool:
@@ -54,13 +59,17 @@ class MonteCarloRefinement(RefinementLoop):
         if coarser.forbidden_start is not None or sweep.forbidden_start is not None:
             return SweepDifference(np.inf, np.zeros(self._model.k))
         allowed = self._grid_share * self._allowed_cost_error
-        size = abs(self._saving(sweep, coarser, allowed)) / allowed
+        change = abs(self._saving(sweep, coarser, allowed))
+        size = change / allowed
+        if size > 1 and self._is_poor(sweep) and change < TUNING.monte_carlo.hopeless_share * self._default_saving:
+            size = 1.0  # No refinement would make up for the estimator, so the solve may end and say that.
         return SweepDifference(size, np.abs(coarser.totals - sweep.totals)[1:])
 
     def _saving(self, sweep: Sweep, other: Sweep, threshold: float) -> float:
         """Return how much lower the Lagrangian is under one policy than under the `other`, on the same fresh paths.
 
-        Paths are added until it is clear whether that exceeds the `threshold`, or no more can be afforded.
+        Paths are added until it is clear whether that exceeds the `threshold`. If no more can be afforded first, its
+        standard error is added, so that the doubt counts against convergence.
         """
         tuning = TUNING.monte_carlo
         savings = self._savings_by_path(sweep, other, self._paths)
@@ -68,8 +77,10 @@ class MonteCarloRefinement(RefinementLoop):
             mean = float(savings.mean())
             error = savings.std() / len(savings) ** 0.5
             is_clear = abs(abs(mean) - threshold) > tuning.clear_errors * error or error < tuning.fine_error * threshold
-            if is_clear or 2 * len(savings) > self._most_paths(self._sample.clock.steps):
+            if is_clear:
                 return mean
+            if 2 * len(savings) > self._most_paths(self._sample.clock.steps):
+                return mean + math.copysign(error, mean)
             savings = np.concatenate([savings, self._savings_by_path(sweep, other, len(savings))])
 
     def _savings_by_path(self, sweep: Sweep, other: Sweep, count: int) -> Array:
@@ -98,7 +109,8 @@ class MonteCarloRefinement(RefinementLoop):
         own_errors = np.zeros(len(errors)) if sweep.sampling_errors is None else sweep.sampling_errors
         differences = np.abs(verification.means - sweep.lagrangian_totals)
         cost_noise = TUNING.accuracy.standard_errors * np.hypot(errors[0], own_errors[0])
-        misses = np.maximum(differences - TUNING.accuracy.standard_errors * errors, own_errors)[1:]
+        beyond_noise = differences[1:] - TUNING.accuracy.standard_errors * errors[1:]
+        misses = np.maximum(beyond_noise, own_errors[1:])
         disagreement = max(
             (differences[0] - cost_noise) / (self._simulation_share * self._allowed_cost_error),
             np.abs(sweep.multiplier) @ misses / (self._grid_share * self._allowed_cost_error),
@@ -110,18 +122,50 @@ class MonteCarloRefinement(RefinementLoop):
     # The answer
 
     def _obstacle(self, result: DualResult, errors: ScaledErrors) -> str | None:
-        """Also test an estimator of the user's against the default, since more paths cannot mend a poor form."""
-        obstacle = super()._obstacle(result, errors)
-        if obstacle is not None or self._design.estimator == ActiveSubspace():
-            return obstacle
-        threshold = TUNING.monte_carlo.poor_estimator * self._allowed_cost_error
-        resolution = self._resolution._replace(exogenous=0)
-        default = self._design.sweeper(resolution, ActiveSubspace())(result.sweep.multipliers)
-        if default.forbidden_start is None:
-            self._default_saving = self._saving(default, result.sweep, threshold)
-        if self._default_saving <= threshold:
+        if self._is_poor(result.sweep):
+            return f"More paths no longer mend the policy, since its features are too poor. {self._default_saving_text}"
+        if self._rare_error > self._grid_share * self._allowed_cost_error:
+            return (
+                f"Some values of the shock are too rare to occur on the paths, and yet they may change the cost by "
+                f"about {self._rare_error:.3g}. Make them likelier and smaller with the same mean, or add their mean "
+                f"cost to stage_cost."
+            )
+        return super()._obstacle(result, errors) or self._costly_caution(result.sweep)
+
+    def _with_enough_paths(self, sweep: Sweep, verification: Verification) -> Verification:
+        verification = super()._with_enough_paths(sweep, verification)
+        self._rare_error = rare_shock_error(sweep.policy, verification.paths, verification.path_count)
+        return verification
+
+    def _truncation_error(self, sweep: Sweep, verification: Verification) -> float:
+        return self._rare_error
+
+    def _costly_caution(self, sweep: Sweep) -> str | None:
+        """Test whether it matters that nodes were forbidden which are dead ends on only some of the paths."""
+        if not sweep.was_cautious:
             return None
-        return f"More paths no longer improve the policy, but its features are too poor. {self._default_saving_text}"
+        hopeful = self._design.sweeper(self._resolution, is_hopeful=True)(sweep.multipliers)
+        saving = sweep.lagrangian_totals[0] - hopeful.lagrangian_totals[0]
+        if not saving > self._grid_share * self._allowed_cost_error:
+            return None
+        return (
+            f"Some states are dead ends at only some values of the exogenous ones, which a regression cannot tell "
+            f"apart. The policy always avoids them, which may cost about {saving:.3g}. Forbid the choice that leads "
+            f'there by a bound or an infinite cost, replace the dead end by a penalty, or use regressor="grid".'
+        )
+
+    def _is_poor(self, sweep: Sweep) -> bool:
+        """Return whether the default estimator gives a far better policy than the user's, and keep what it saves."""
+        if self._design.estimator == ActiveSubspace():
+            return False
+        default = self._default_sweep
+        if default is None or not np.array_equal(default.multipliers, sweep.multipliers):
+            default = self._design.sweeper(self._resolution._replace(paths=0), ActiveSubspace())(sweep.multipliers)
+            self._default_sweep = default
+        threshold = TUNING.monte_carlo.poor_estimator * self._allowed_cost_error
+        if default.forbidden_start is None:
+            self._default_saving = self._saving(default, sweep, threshold)
+        return self._default_saving > threshold
 
     @property
     def _default_saving_text(self) -> str:
@@ -137,7 +181,7 @@ class MonteCarloRefinement(RefinementLoop):
         paths = self._design.paths(self._resolution)
         return [
             *remarks,
-            f"It regressed on {paths:,} paths. socpkit.lower_bound shows how near the policy is to the best.",
+            f"The policy was fitted on {paths:,} other paths. lower_bound shows how good it is.",
         ]
 
     def _constraint_estimates(

@@ -2,9 +2,9 @@
 
 Y_t(x, i) is what the policy pays from time t on, from the node x, along path i. Each stage takes four steps:
 
-    targets       T(x, i) = Y_t+1(x, i) - V_t+1(x, z_t+1,i) + E[ V_t+1(x, z') | z_t,i ]
-    continuation  W_t = the regression of T on z_t
-    control       u = argmin E[ terms + β W_t(x', z_t,i) ],  and then  Y_t(x, i) = E[ terms + β T(x', i) ]
+    targets       G(x, i) = Y_t+1(x, i) - V_t+1(x, z_t+1,i) + E[ V_t+1(x, z') | z_t,i ]
+    continuation  W_t = the regression of G on z_t
+    control       u = argmin E[ terms + β W_t(x', z_t,i) ],  and then  Y_t(x, i) = E[ terms + β G(x', i) ]
     value         V_t = the regression of Y_t on z_t
 
 As in the method of Longstaff and Schwartz, the fit only chooses the control, and each path carries its own outcome. So
@@ -25,35 +25,19 @@ from socpkit._bellman.table import Axis, grid_points, points_on_grid
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.regressors import ConditionalExpectation
-from socpkit.solvers._dynamic_programming.approximation import axis_at
-from socpkit.solvers._dynamic_programming.monte_carlo.exogenous_paths import ExogenousPaths, idle_controls
+from socpkit.solvers._dynamic_programming.monte_carlo.exogenous_paths import ExogenousPaths
 from socpkit.solvers._dynamic_programming.monte_carlo.fits import StageRegression
+from socpkit.solvers._dynamic_programming.partial_grid import BASIS_WORK, axes_at
 from socpkit.solvers._dynamic_programming.sweep import BaseSweeper, Map, Sweep
 from socpkit.solvers._dynamic_programming.tuning import TUNING
+from socpkit.solvers._dynamic_programming.uncontrolled import idle_controls
 
 
 class _Outcomes(NamedTuple):
-    """Y or T at one time. They are finite, so that they can be fitted, and zero at a forbidden node."""
+    """Y or G at one time. They are finite, so that they can be fitted, and zero at a forbidden node."""
 
     values: Array  # (1 + k, nodes, paths)
     is_forbidden: Array  # (nodes,)
-
-    @classmethod
-    def of(cls, values: Array) -> "_Outcomes":
-        """Return the outcomes for values that may be infinite, which this overwrites.
-
-        A node is forbidden if it is infinite on any path, since it is then so with a positive chance. But a path that
-        is infinite at every node says nothing of them, and takes the mean of the others.
-        """
-        is_infinite = np.asarray(~np.isfinite(values).all(axis=0))
-        is_lost = np.asarray(is_infinite.all(axis=0))
-        if is_lost.all():
-            return cls(np.zeros(values.shape), np.ones(len(is_infinite), dtype=bool))
-        is_forbidden = np.asarray((is_infinite & ~is_lost).any(axis=1))
-        values[:, is_forbidden] = 0.0
-        if is_lost.any():
-            values[..., is_lost] = values[..., ~is_lost].mean(axis=2, keepdims=True)
-        return cls(values, is_forbidden)
 
 
 class _Stage(NamedTuple):
@@ -66,7 +50,11 @@ class _Stage(NamedTuple):
 
 
 class MonteCarloSweeper(BaseSweeper):
-    """Sweeps along the same `paths` as often as the search for multipliers asks. `free_axes` are those of the grid."""
+    """Sweeps along the same `paths` as often as the search for multipliers asks. `free_axes` are those of the grid.
+
+    A regression cannot tell for which z a node is a dead end. So a node is forbidden if it is one on any ordinary path,
+    and the sweep says that it `was_cautious` if that was not so on all. One that `is_hopeful` forbids only the latter.
+    """
 
     def __init__(
         self,
@@ -75,19 +63,23 @@ class MonteCarloSweeper(BaseSweeper):
         estimator: ConditionalExpectation,
         paths: ExogenousPaths,
         free_axes: tuple[Axis, ...],
+        is_hopeful: bool,
     ) -> None:
         super().__init__(sample, plan)
         self._estimator = estimator
         self._paths = paths
         self._free_axes = free_axes
         self._gridded = tuple(state for state in range(self._stages.model.n) if state not in paths.exogenous)
+        self._is_hopeful = is_hopeful
         self._met_nan = False
+        self._was_cautious = False
 
     def __call__(self, multipliers: Array) -> Sweep:
         stages = self._stages
         by_time, weights = self._weights(multipliers)
         self._met_nan = False
-        outcomes = _Outcomes.of(self._terminal_on_grid(weights[-1], self._paths.states(stages.count)))
+        self._was_cautious = False
+        outcomes = self._as_outcomes(self._terminal_on_grid(weights[-1], self._paths.states(stages.count)))
         values = [self._regression(stages.count).values(self._axes(stages.count), *outcomes)]
         continuations = []
         with self._mapper() as map_runs:
@@ -109,8 +101,24 @@ class MonteCarloSweeper(BaseSweeper):
         return StageRegression(self._feasible, self._estimator, self._paths, index)
 
     def _axes(self, index: int) -> tuple[Axis, ...]:
-        pairs = zip(self._gridded, self._free_axes, strict=True)
-        return tuple(axis_at(self._feasible, index, state, axis) for state, axis in pairs)
+        return axes_at(self._feasible, index, self._gridded, self._free_axes)
+
+    def _as_outcomes(self, values: Array) -> _Outcomes:
+        """Return the outcomes for values that may be infinite. Those that forbid nothing take their node's mean."""
+        is_finite = np.asarray(np.isfinite(values).all(axis=0))
+        if is_finite.all():
+            return _Outcomes(values, np.zeros(len(is_finite), dtype=bool))
+        # A path that is infinite at every node says nothing of any. No policy may follow it that far.
+        ordinary = is_finite[:, : self._paths.ordinary]
+        telling = ordinary[:, ordinary.any(axis=0)]
+        is_never_finite = ~telling.any(axis=1)
+        is_forbidden = is_never_finite if self._is_hopeful else is_never_finite | ~telling.all(axis=1)
+        self._was_cautious |= bool((is_forbidden & ~is_never_finite).any())
+
+        means = np.where(is_finite, values, 0.0).sum(axis=2) / np.maximum(is_finite.sum(axis=1), 1)
+        values = np.where(is_finite, values, means[..., None])
+        values[:, is_forbidden] = 0.0
+        return _Outcomes(values, np.asarray(is_forbidden))
 
     def _runs(self, work_per_path: float) -> list[slice]:
         """Split the paths into runs that are handled together."""
@@ -129,10 +137,9 @@ class MonteCarloSweeper(BaseSweeper):
     def _targets(
         self, index: int, outcomes: _Outcomes, next_values: RegressedValues, final_weights: Array, map_runs: Map
     ) -> _Outcomes:
-        """Return T, from the next time's `outcomes` and their fit."""
+        """Return G, from the next time's `outcomes` and their fit."""
         stages = self._stages
-        tuning = TUNING.monte_carlo
-        points = tuning.inner_points
+        points = TUNING.monte_carlo.inner_points
         rule = OrbitRule(stages.shock(index), OrbitSize(lattice=points, product=2 * points, net=points))
         exogenous = list(self._paths.exogenous)
 
@@ -153,7 +160,7 @@ class MonteCarloSweeper(BaseSweeper):
             differences = values[:, :, 0] - np.einsum("onpr,pr->onr", values[:, :, 1:], weights)
             return np.where(np.isfinite(differences), differences, 0.0)
 
-        runs = self._runs(rule.points * (outcomes.values[..., 0].size + tuning.basis_work))
+        runs = self._runs(rule.points * (outcomes.values[..., 0].size + BASIS_WORK))
         differences = np.concatenate(list(map_runs(martingale, runs)), axis=2)
         return _Outcomes(outcomes.values - differences, outcomes.is_forbidden)
 
@@ -165,7 +172,7 @@ class MonteCarloSweeper(BaseSweeper):
         work = self._plan.evaluations_of_q(self._feasible) * self._plan.shocks_per_q(self._feasible) ** 0.5
         runs = self._runs(nodes.shape[1] * work)
         by_run = map_runs(functools.partial(self._outcomes_of_run, stage, self._gridded, nodes), runs)
-        return _Outcomes.of(np.concatenate(list(by_run), axis=2))
+        return self._as_outcomes(np.concatenate(list(by_run), axis=2))
 
     def _outcomes_of_run(self, stage: _Stage, gridded: tuple[int, ...], nodes: Array, run: slice) -> Array:
         """Return Y `(1 + k, nodes, rows)` on some paths, with the `gridded` states at each of the `nodes`."""
@@ -198,4 +205,6 @@ class MonteCarloSweeper(BaseSweeper):
         totals = outcomes.mean(axis=1)
         totals[0] -= first.weights[1:] @ totals[1:]
         errors = outcomes.std(axis=1) / self._paths.ordinary**0.5
-        return Sweep(policy, totals, None, self._met_nan, multipliers, sampling_errors=errors)
+        return Sweep(
+            policy, totals, None, self._met_nan, multipliers, sampling_errors=errors, was_cautious=self._was_cautious
+        )
