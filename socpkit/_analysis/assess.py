@@ -167,6 +167,10 @@ def assess(
     with reproducible():
         errors = estimate_errors(ComparisonPoints.of(problem, model, solution, engine), coarse, fine)
     warn_unconverged(first_attempts)
+    gap = _lower_bound_if_any(problem, solution, n_jobs) if bound else None
+    judged = errors.sampling
+    if gap is not None:  # Policies differ most where the choice matters least, so the gap judges the control instead.
+        judged = judged._replace(control=np.zeros_like(judged.control))
     breaches = path_breaches(fresh, solution, model, tolerance)
     return Assessment(
         sampling_error=_as_errors(errors.sampling),
@@ -181,10 +185,10 @@ def assess(
         gain=improvement.gain,
         gain_error=improvement.error,
         improved=improvement.solution,
-        lower_bound=_lower_bound_if_any(problem, solution, n_jobs) if bound else None,
+        lower_bound=gap,
         finer_steps=len(fine_times) - 1,
         order=order_in_time(solution),
-        sampling_share=largest_relative_error(errors.sampling, errors.size),
+        sampling_share=largest_relative_error(judged, errors.size),
         step_share=largest_relative_error(errors.step_beyond_noise, errors.size),
         control_size=errors.size.control,
         bounds=model.constraints,

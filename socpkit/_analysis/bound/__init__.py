@@ -2,6 +2,7 @@
 
 - `lower_bound` is the public function, and `result` holds what it returns.
 - `relaxation` solves the problem of a decision-maker who sees a whole path of shocks, and pays a penalty for that.
-- `choice` finds a grid on which that is accurate, and estimates the error that is left.
+  `objective` is what it minimises at one stage.
+- `refinement` finds a grid on which that is accurate, and estimates the error that is left. `ranges` widens its axes.
 - `sampling` runs the policy and the relaxation on common paths, in batches that any worker can take.
 """

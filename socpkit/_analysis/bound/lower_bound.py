@@ -3,27 +3,31 @@
 import math
 from typing import Any
 
+import attrs
 import numpy as np
 
-from socpkit._analysis.bound.choice import GridChoice
+from socpkit._analysis.bound.refinement import GridRefinement
 from socpkit._analysis.bound.result import LowerBound, NoBound
-from socpkit._analysis.bound.sampling import CommonPaths, batch_size, paths_for_work
+from socpkit._analysis.bound.sampling import CommonPaths, PathOutcomes, batch_size, paths_for_work
 from socpkit._analysis.bound.tuning import TUNING
+from socpkit._bellman.rare_shocks import rare_shock_error
 from socpkit._core.arguments import whole_number
-from socpkit._core.errors import OptionError
+from socpkit._core.errors import OptionError, warn
+from socpkit._core.memory import require_memory
 from socpkit._core.registry import resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._engines.sampled.path_grid import zero_where_unbounded
-from socpkit._results.fresh_sample import SimulationArguments, fresh_sample
+from socpkit._results.fresh_sample import SimulationArguments, control_variate_of, fresh_sample
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
 from socpkit.solvers import DynamicProgramming
+from socpkit.solvers._dynamic_programming.refinement import SPARE_PATHS
 from socpkit.solvers._dynamic_programming.verification import mean_start_values
 from socpkit.solvers._pairing import undeclared_features
 
-_SPARE_PATHS = 1.2  # times the paths that the standard error calls for, since that is itself an estimate
-_MOST_EXCESS = 2.5  # of a standard error that is made up at once, which takes 7.5 times the paths
+_MOST_EXCESS = 2.5  # of a standard error that is made up at once, which takes about eight times the paths
+_FLOATS_PER_PATH = 8  # that its outcomes and their statistics hold
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -80,6 +84,11 @@ def lower_bound(
     NumericalError
         If the model gives values that are not finite.
 
+    Warns
+    -----
+    ConvergenceWarning
+        If the policy does better on the paths than the relaxation, whose grid must then have missed something.
+
     See Also
     --------
     evaluate : The cost of a policy alone, or beside that of another.
@@ -114,6 +123,7 @@ def lower_bound(
         raise OptionError(f"penalty must be True or False, not {penalty!r}.")
     if paths is not None:
         paths = whole_number("paths", paths, least=2)
+        require_memory(_FLOATS_PER_PATH * paths, f"A bound on {paths:,} paths", "Lower paths, or leave it out.")
     problem = resolve("problems", problem)
     with reproducible():
         _check_kind(Model.of(problem, (solution.times,)), solution, penalty)
@@ -126,12 +136,19 @@ def lower_bound(
         if len(solution.multiplier) == len(constraints):
             multiplier = zero_where_unbounded(solution.multiplier, constraints.lower, constraints.upper)
         values = solution._value_policy
-        choice = GridChoice(sample, rules[0], values if penalty else None, multiplier)
-        relaxation, grid_error = choice.run()
+        refinement = GridRefinement(sample, rules[0], values if penalty else None, multiplier)
+        relaxation, grid_error = refinement.run()
 
-        start_means = None if values is None else mean_start_values(values, sample.feasible, seed)
-        common = CommonPaths(sample, sample.feasible.dependence, rules[-1], values, start_means, relaxation)
-        return _Estimator(common, grid_error, choice.cost_scale).run(paths)
+        variate = control_variate_of(solution, sample.model, "plain")
+        start_means = None if variate is None else mean_start_values(variate, sample.feasible, seed)
+        common = CommonPaths(sample, sample.feasible.dependence, rules[-1], variate, start_means, relaxation)
+        result = _BoundSampling(common, grid_error, refinement.cost_scale).run(paths)
+        if variate is not None:
+            on_this_model = attrs.evolve(variate).on(sample.feasible)
+            result = result._with_further_error(rare_shock_error(on_this_model, refinement.scouted, result.paths))
+    if result._is_beaten:
+        warn(result._summary)
+    return result
 
 
 def _check_kind(model: Model, solution: Solution, penalty: bool) -> None:
@@ -151,8 +168,8 @@ def _check_kind(model: Model, solution: Solution, penalty: bool) -> None:
         )
 
 
-class _Estimator:
-    """Turns the outcomes of the common paths into a `LowerBound`."""
+class _BoundSampling:
+    """Runs common paths until they are enough, and turns their outcomes into a `LowerBound`."""
 
     def __init__(self, common: CommonPaths, grid_error: float, cost_scale: float) -> None:
         self._common = common
@@ -164,8 +181,10 @@ class _Estimator:
         common = self._common
         sample = common.sample
         n_jobs = sample.discretisation.n_jobs
-        if sample.noiseless or paths is not None:
-            return self._result(common.run(0, 1 if sample.noiseless or paths is None else paths, n_jobs))
+        if sample.noiseless:
+            paths = 1
+        if paths is not None:
+            return self._result(common.run(0, paths, n_jobs))
 
         size = batch_size(common.relaxation, sample.feasible)
         first = paths_for_work(common.relaxation, sample.feasible, TUNING.first_work, TUNING.first_range)
@@ -177,9 +196,9 @@ class _Estimator:
             excess = self._excess_of_errors(result)
             if excess <= 1 or result.paths >= most:
                 return result
-            growth = _SPARE_PATHS * min(excess, _MOST_EXCESS) ** 2
+            growth = SPARE_PATHS * min(excess, _MOST_EXCESS) ** 2
             stop = min(size * math.ceil(growth * result.paths / size), most)
-            outcomes = np.hstack([outcomes, common.run(result.paths, stop, n_jobs)])
+            outcomes = PathOutcomes.joined([outcomes, common.run(result.paths, stop, n_jobs)])
 
     def _excess_of_errors(self, result: LowerBound) -> float:
         """Return how many times too large the standard errors still are."""
@@ -188,31 +207,39 @@ class _Estimator:
         for_bound = max(gap / 2, TUNING.bound_share * self._cost_scale, _TINY)
         return max(result.gap_error / for_gap, result.bound_error / for_bound)
 
-    def _result(self, outcomes: Array) -> LowerBound:
+    def _result(self, outcomes: PathOutcomes) -> LowerBound:
         relaxation = self._common.relaxation
         model = self._common.sample.model
         constraints = model.constraints
         multiplier = relaxation.multiplier
         active_bounds = np.select([multiplier > 0, multiplier < 0], [constraints.upper, constraints.lower], 0.0)
-        bounds = outcomes[0] - multiplier @ active_bounds - self._grid_error
+        costs = outcomes.totals[0]
+        totals = outcomes.totals[1:]
 
-        by_path = np.vstack([bounds, outcomes[1] - bounds, outcomes[1:]])
-        paths = by_path.shape[1]
-        means = by_path.mean(axis=1)
-        errors = by_path.std(axis=1) / math.sqrt(max(paths - 1, 1))
+        # On each path the policy's controls are among those of the relaxation, so it cannot do better.
+        lead = outcomes.least - self._grid_error - (costs + multiplier @ totals)
+        is_beaten = lead.mean() > TUNING.beaten_errors * _standard_error(lead) + TUNING.cost_share * self._cost_scale
+        grid_error = self._grid_error + (float(lead.mean()) if is_beaten else 0.0)
+        bounds = outcomes.least - multiplier @ active_bounds - grid_error
         return LowerBound(
-            bound=float(means[0]),
-            bound_error=float(errors[0]),
-            gap=float(means[2] - means[0]),
-            gap_error=float(errors[1]),
-            cost=float(means[2]),
-            cost_error=float(errors[2]),
-            constraint=means[3:],
-            constraint_error=errors[3:],
-            grid_error=self._grid_error,
-            paths=paths,
+            bound=float(bounds.mean()),
+            bound_error=float(_standard_error(bounds)),
+            cost=float(costs.mean()),
+            cost_error=float(_standard_error(costs)),
+            gap=float(costs.mean() - bounds.mean()),
+            gap_error=float(_standard_error(costs - bounds)),
+            constraint=totals.mean(axis=1),
+            constraint_error=_standard_error(totals),
+            grid_error=grid_error,
+            paths=len(costs),
             penalty=relaxation.values is not None,
+            is_beaten=bool(is_beaten),
             steps=None if model.settings.discrete_time else self._common.sample.clock.steps,
             constraint_names=constraints.names,
-            constraint_excess=constraints.excess(means[3:]),
+            constraint_excess=constraints.excess(totals.mean(axis=1)),
         )
+
+
+def _standard_error(values: Array) -> Array:
+    """Return that of the mean over the last axis. A lone path is that of a problem with no noise, and has none."""
+    return np.asarray(values.std(axis=-1) / math.sqrt(max(values.shape[-1] - 1, 1)))

@@ -8,8 +8,6 @@ w the path's own shock and E the unbiased mean of `orbits.py`, the recursion is
 The terms are weighted into the Lagrangian, and both parts in β are zero where the path ends. With no penalty, V is zero
 and the terms are those of w. A choice is forbidden if any shock of E makes a term or J infinite, as it would be without
 foresight. V's own infinities are replaced, since a wrong one would forbid too much and so raise the bound.
-
-Where the shock moves neither x nor the end of a path, all three parts in x' are added into one table beforehand.
 """
 
 import functools
@@ -18,27 +16,29 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from socpkit._bellman.lookahead import Candidates, Lookahead, LookaheadPlan
+from socpkit._analysis.bound.objective import RandomMoveObjective, StageSetting, StageShocks, SureMoveObjective
+from socpkit._bellman.lookahead import Candidates, Lookahead, LookaheadPlan, weighted_sum
 from socpkit._bellman.martingale import normals_of, stage_rule
 from socpkit._bellman.policy import ValuePolicy
-from socpkit._bellman.table import Axis, Continuation, RowTables, grid_points, points_on_grid
+from socpkit._bellman.table import Axis, RowTables, grid_points, points_on_grid
 from socpkit._core.types import Array
 from socpkit._engines.sampled.paths import Paths
-from socpkit._engines.stages.dependence import ENDS, TERMS
+from socpkit._engines.stages.dependence import ENDS, NEXT_STATES, TERMS
 from socpkit._engines.stages.feasible import FeasibleSet
-from socpkit.solvers._dynamic_programming.approximation import axis_at
-from socpkit.solvers._dynamic_programming.monte_carlo.exogenous_paths import idle_controls, uncontrolled_paths
+from socpkit.solvers._dynamic_programming.partial_grid import BASIS_WORK, axes_at, roles_along_paths
 from socpkit.solvers._dynamic_programming.structure import StateRoles
+from socpkit.solvers._dynamic_programming.uncontrolled import forces_an_end, idle_controls, uncontrolled_paths
 
-_BASIS_WORK = 16  # of reading a regression at one state, in values of the model
 
-
-def controlled_states(feasible: FeasibleSet) -> tuple[int, ...]:
-    """Return the states whose path a control can change, if only through the chances of the shock."""
-    is_controlled = feasible.dependence.is_reached
+def states_to_grid(feasible: FeasibleSet) -> tuple[int, ...]:
+    """Return the states x: those that a control can reach, even through the chances, or that can force an end."""
+    n = feasible.stages.model.n
     if feasible.stages.has_varying_probabilities:
-        is_controlled = ~np.isin(np.arange(len(is_controlled)), StateRoles.of(feasible).exogenous)
-    return tuple(np.flatnonzero(is_controlled).tolist())
+        return tuple(state for state in range(n) if state not in roles_along_paths(feasible).exogenous)
+    is_gridded = feasible.dependence.is_reached | forces_an_end(feasible)
+    for _ in range(n):
+        is_gridded = is_gridded | (feasible.dependence.on_states[NEXT_STATES] @ is_gridded)
+    return tuple(np.flatnonzero(is_gridded).tolist())
 
 
 @attrs.frozen(eq=False)
@@ -70,6 +70,10 @@ class Relaxation:
         """Return J_0 `(paths,)` for the starts and the noise of some paths."""
         return _Recursion(self, feasible, paths).run()
 
+    def has_random_moves(self, feasible: FeasibleSet) -> bool:
+        """Return whether the shock moves x, or ends the path."""
+        return _Reads.of(feasible, self.gridded).moves
+
     def table_floats(self, feasible: FeasibleSet) -> float:
         """Return the numbers that one stage holds for each path."""
         model = feasible.stages.model
@@ -80,8 +84,8 @@ class Relaxation:
         reads = _Reads.of(feasible, self.gridded)
         points = self._rule_size(feasible)
         search = self._nodes * self.plan.evaluations_of_q(feasible) * (points if reads.moves or reads.terms else 1)
-        tables = (self._nodes + _BASIS_WORK) * (points if reads.uncontrolled else 1)
-        return feasible.stages.count * (search + tables + _BASIS_WORK * points)
+        tables = (self._nodes + BASIS_WORK) * (points if reads.uncontrolled else 1)
+        return feasible.stages.count * (search + tables + BASIS_WORK * points)
 
     @property
     def _nodes(self) -> float:
@@ -107,16 +111,8 @@ class _Reads(NamedTuple):
             moves=bool(on_shocks[[*gridded, ENDS]].any()),
             terms=bool(on_shocks[TERMS]),
             uncontrolled=bool(np.delete(on_shocks[:n], gridded).any()),
-            is_shared=len(StateRoles.of(feasible).exogenous) + len(gridded) < n,
+            is_shared=len(StateRoles.of(feasible, np.isin(np.arange(n), gridded)).exogenous) + len(gridded) < n,
         )
-
-
-class _StageShocks(NamedTuple):
-    """The shocks of one stage on each path."""
-
-    normals: Array  # (dim, paths)
-    shocks: Array  # (1 + points, d, paths): the path's own, and then those of E
-    probabilities: Array  # (points, paths)
 
 
 class _Recursion:
@@ -151,8 +147,7 @@ class _Recursion:
         return states
 
     def _axes(self, index: int) -> tuple[Axis, ...]:
-        pairs = zip(self._gridded, self._relaxation.free_axes, strict=True)
-        return tuple(axis_at(self._feasible, index, state, axis) for state, axis in pairs)
+        return axes_at(self._feasible, index, self._gridded, self._relaxation.free_axes)
 
     def _weights(self, index: int) -> Array:
         multiplier = self._relaxation.multiplier
@@ -160,7 +155,7 @@ class _Recursion:
 
     def _terminal(self, states: Array) -> Array:
         """Return the terminal Lagrangian `(rows,)`, which is infinite where the states are forbidden."""
-        values = self._weights(self._stages.count) @ self._stages.terminal(states)
+        values = weighted_sum(self._weights(self._stages.count), self._stages.terminal(states)[None])[0]
         return np.where(np.isnan(values) | self._feasible.misses_terminal_space(states), np.inf, values)
 
     def _terminal_on_grid(self, states: Array) -> Array:
@@ -169,62 +164,63 @@ class _Recursion:
 
     def _stage(self, index: int, next_least: Array, gridded: tuple[int, ...], nodes: Array) -> Array:
         """Return J `(nodes, paths)` with the `gridded` states at the `nodes`, given the next time's on its grid."""
-        feasible = self._feasible
-        plan = self._relaxation.plan
+        relaxation = self._relaxation
+        has_penalty = relaxation.values is not None
         shocks = self._shocks(index)
-        future = self._future(index, next_least, shocks)
-        has_penalty = self._relaxation.values is not None
-        lookahead = _PenalisedLookahead(feasible, index, plan, future, self._weights(index))
-        lookahead.follow(shocks, self._reads, has_penalty)
-        candidates = Candidates.on_grid(feasible, index, self._states(index), gridded, nodes)
-        return lookahead.minimise(candidates).values.min(axis=0).reshape(nodes.shape[1], -1)
+        setting = StageSetting(self._feasible, index, relaxation.plan, self._weights(index), shocks, has_penalty)
+        objective = self._objective(setting, next_least)
+        candidates = Candidates.on_grid(self._feasible, index, self._states(index), gridded, nodes)
+        return objective.minimise(candidates).values.min(axis=0).reshape(nodes.shape[1], -1)
 
-    def _shocks(self, index: int) -> _StageShocks:
+    def _shocks(self, index: int) -> StageShocks:
         shock = self._stages.shock(index)
         normals = normals_of(self._stages, self._paths, index)
         paths = normals.shape[1]
-        if self._stages.has_varying_probabilities:  # The control then sets the chances, and so which row is drawn.
+        if self._stages.has_varying_probabilities:
             assert shock.rows is not None
             others = np.broadcast_to(shock.rows[..., None], (*shock.rows.shape, paths))
-            probabilities = np.full((len(others), 1), 1 / len(others))
+            probabilities = np.full((len(others), 1), np.nan)  # The objective asks the model for each control.
         else:
             others, probabilities = stage_rule(self._stages, index, self._relaxation.points)(normals)
         shocks = np.concatenate([shock.from_normals(normals)[None], others])
-        return _StageShocks(normals, shocks, np.broadcast_to(probabilities, (len(others), paths)))
+        return StageShocks(normals, shocks, np.broadcast_to(probabilities, (len(others), paths)))
 
-    def _future(self, index: int, next_least: Array, shocks: _StageShocks) -> Continuation:
-        """Return the parts in β as a function of the next states, in the form that `_PenalisedLookahead` takes."""
-        axes = self._axes(index + 1)
+    def _objective(self, setting: StageSetting, next_least: Array) -> Lookahead:
+        index = setting.number
         if self._reads.moves and index + 1 == self._stages.count:
-            return self._exact_final_future
-        values = self._next_values(index, shocks)
+            # The terminal terms may jump, so they are read exactly. J is those, and so is V if there is a penalty.
+            if setting.has_penalty:
+                return RandomMoveObjective(setting, own=self._zero_if_allowed, others=self._terminal_by_shock)
+            return RandomMoveObjective(setting, own=self._terminal_by_shock, others=self._zero_if_allowed)
+
+        tables = functools.partial(RowTables, self._axes(index + 1), self._gridded)
+        values = self._next_values(index, setting.shocks)
+        is_one_for_all = values.shape[1] == 1
+        own = values[:, 0]
+        others = values if is_one_for_all else values[:, 1:]
         if not self._reads.moves:
-            mean = (
-                values[:, 0] if values.shape[1] == 1 else np.einsum("nsp,sp->np", values[:, 1:], shocks.probabilities)
-            )
-            return RowTables(axes, self._gridded, next_least + (mean - values[:, 0]))
+            mean = own if is_one_for_all else np.einsum("nsp,sp->np", others, setting.shocks.probabilities)
+            return SureMoveObjective(setting, tables(next_least + (mean - own)))
 
-        # The first table of a path is J - V at its own z', and the others are V at each z' of the rule.
-        by_shock = values if values.shape[1] == 1 else values[:, 1:]
         if not self._reads.is_shared:  # Any x' can then come with the path's own z', and so with its dead ends.
-            by_shock = np.where(np.isinf(next_least)[:, None], np.inf, by_shock)
-        tables = np.concatenate([(next_least - values[:, 0])[:, None], by_shock], axis=1)
-        table_of_shock = np.minimum(np.arange(len(shocks.shocks)), by_shock.shape[1])
-        offsets = next_least.shape[1] * table_of_shock[:, None]
-        return functools.partial(self._read_by_shock, RowTables(axes, self._gridded, tables), offsets)
+            others = np.where(np.isinf(next_least)[:, None], np.inf, others)
+        first_tables = next_least.shape[1] * np.arange(others.shape[1], dtype=float)[:, None]
+        read_others = functools.partial(self._read_by_shock, tables(others), first_tables)
+        return RandomMoveObjective(setting, tables(next_least - own), read_others)
 
-    def _read_by_shock(self, tables: RowTables, offsets: Array, next_states: Array, points: Array) -> Array:
-        return tables.at([next_states[:, state] for state in self._gridded], offsets + points[-1], len(offsets))
+    def _read_by_shock(self, tables: RowTables, first_tables: Array, next_states: Array, points: Array) -> Array:
+        """Read a table for each shock and path. `first_tables` `(shocks or 1, 1)` are those of the first path."""
+        gridded = [next_states[:, state] for state in self._gridded]
+        return tables.at(gridded, first_tables + points[-1], len(next_states))
 
-    def _exact_final_future(self, next_states: Array, points: Array) -> Array:
-        """Read the terminal terms themselves, which may jump. With a penalty, J and V are both those."""
+    def _terminal_by_shock(self, next_states: Array, points: Array) -> Array:
         batch, n, rows = next_states.shape
-        values = self._terminal(next_states.swapaxes(0, 1).reshape(n, -1)).reshape(batch, rows)
-        zeroed = slice(1, None) if self._relaxation.values is None else slice(1)
-        values[zeroed] = np.where(np.isinf(values[zeroed]), np.inf, 0.0)
-        return values
+        return self._terminal(next_states.swapaxes(0, 1).reshape(n, -1)).reshape(batch, rows)
 
-    def _next_values(self, index: int, shocks: _StageShocks) -> Array:
+    def _zero_if_allowed(self, next_states: Array, points: Array) -> Array:
+        return np.where(np.isinf(self._terminal_by_shock(next_states, points)), np.inf, 0.0)
+
+    def _next_values(self, index: int, shocks: StageShocks) -> Array:
         """Return a finite V `(nodes, shocks or 1, paths)` on the next grid, at the z' of each of the `shocks`."""
         stages = self._stages
         nodes = grid_points(self._axes(index + 1))
@@ -248,53 +244,3 @@ class _Recursion:
             greatest = np.where(is_finite, values, -np.inf).max(axis=0)
             values = np.where(is_finite, values, np.where(np.isfinite(greatest), greatest, 0.0))
         return values.reshape(len(values), -1, paths)
-
-
-class _PenalisedLookahead(Lookahead):
-    """What J minimises at one stage. The last row of a point says which path it is on.
-
-    If the moves read the shock, the continuation gives J - V for the first shock of a batch and V for the others.
-    Otherwise it takes one set of next states, and gives all the parts in β together.
-    """
-
-    def follow(self, shocks: _StageShocks, reads: _Reads, has_penalty: bool) -> None:
-        """Take the shocks of the paths, in place of the plan's rule."""
-        self._path_shocks = shocks
-        self._reads = reads
-        self._has_penalty = has_penalty
-        self._shocks = shocks.shocks if reads.moves or reads.terms else shocks.shocks[:1, :, :1]
-
-    def _q_values(self, points: Array, controls: Array) -> Array:
-        stages = self._stages
-        states = points[: stages.model.n]
-        shocks, probabilities = self._shocks_at(states, controls, points[-1].astype(int))
-        next_states, terms, ends = stages.step(self._index, states, controls, shocks)
-
-        present = np.einsum("t,str->sr", self.weights, terms)
-        if not self._reads.terms:
-            values = present[0]
-        elif self._has_penalty:
-            values = self._mean(present[1:], probabilities)
-        else:
-            values = np.where(self._mean(present[1:], probabilities) < np.inf, present[0], np.inf)
-
-        taken = slice(None if self._reads.moves else 1)
-        future = self._continuation(next_states[taken], points)
-        if ends is not None:
-            future = np.where(ends[taken], 0.0, future)
-        values = values + self._factor * future[0]
-        if self._reads.moves:
-            values += self._factor * self._mean(future[1:], probabilities)
-        return np.where(np.isnan(values), np.inf, values)
-
-    def _shocks_at(self, states: Array, controls: Array, paths: Array) -> tuple[Array, Array | None]:
-        """Return the shocks `(1 + points, d, rows)` and the probabilities of all but the first, if any are read."""
-        if len(self._shocks) == 1:
-            return self._shocks, None
-        shocks = self._shocks.take(paths, axis=2)
-        chances = self._stages.probabilities(self._index, states, controls)
-        if chances is None:
-            return shocks, self._path_shocks.probabilities.take(paths, axis=1)
-        normals = self._path_shocks.normals.take(paths, axis=1)
-        shocks[0] = self._stages.realised_shocks(self._index, states, controls, normals)
-        return shocks, chances

@@ -8,6 +8,8 @@ from socpkit._results.report import Report, Reported, counted
 
 _STANDARD_ERRORS = 2  # that the closing sentence adds to the gap
 _CLEAR_ERRORS = 3  # by which a constraint must be missed to count as broken
+_FEW_PATHS = 32  # A path's gap is mostly tiny, and now and then large.
+_ROUNDING = 1e-9  # of a constraint
 
 
 class NoBound(OptionError):
@@ -50,14 +52,27 @@ class LowerBound(Reported):
     grid_error: float
     paths: int
     penalty: bool
+    _is_beaten: bool = attrs.field(repr=False)  # whether the policy did better than the relaxation
     _steps: int | None = attrs.field(repr=False)  # of a problem in continuous time
     _constraint_names: tuple[str, ...] = attrs.field(repr=False)
     _constraint_excess: Array = attrs.field(repr=False)  # (k,): how far each lies beyond its bounds
 
+    def _with_further_error(self, error: float) -> "LowerBound":
+        """Return this result with an error added that its own paths could not show."""
+        errors = {name: getattr(self, name) + error for name in ("bound_error", "cost_error", "gap_error")}
+        return attrs.evolve(self, **errors)
+
     @property
     def _summary(self) -> str:
         """One sentence on what the gap means."""
-        is_broken = abs(self._constraint_excess) > _CLEAR_ERRORS * self.constraint_error + 1e-9 * abs(self.constraint)
+        if self._is_beaten:
+            return (
+                "Do not trust this bound. The policy did better than it, so its grid or its search has missed a narrow "
+                "minimum, and it has been lowered to the policy's cost. Narrow the spaces, or make the choice discrete."
+            )
+        is_broken = abs(self._constraint_excess) > _CLEAR_ERRORS * self.constraint_error + _ROUNDING * abs(
+            self.constraint
+        )
         if is_broken.any() and self.gap < 0:
             return (
                 f"The policy breaks {self._constraint_names[is_broken.argmax()]!r}, and so costs less than the bound."
@@ -81,6 +96,8 @@ class LowerBound(Reported):
         closing = [self._summary]
         if self.grid_error > 0:
             closing.append(f"The bound has been lowered by {self.grid_error:.2g} for the error of its grid.")
+        if 1 < self.paths < _FEW_PATHS:
+            closing.append("So few paths may miss both a part of the gap and its error.")
         if self._steps is not None:
             closing.append(
                 f"It holds on these {counted(self._steps, 'time step')}. Shorter ones may allow a lower cost."

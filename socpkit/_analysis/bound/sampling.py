@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -45,6 +47,18 @@ def batch_size(relaxation: Relaxation, feasible: FeasibleSet) -> int:
     )
 
 
+class PathOutcomes(NamedTuple):
+    """What some common paths give, with any control variates taken off."""
+
+    least: Array  # (paths,): the relaxation's Lagrangian
+    totals: Array  # (1 + k, paths): the policy's cost and constraints
+
+    @classmethod
+    def joined(cls, parts: Iterable["PathOutcomes"]) -> "PathOutcomes":
+        """Return the outcomes of all the paths together."""
+        return cls(*map(np.hstack, zip(*parts, strict=True)))
+
+
 @attrs.frozen(eq=False)
 class CommonPaths:
     """All that a worker needs to take a batch.
@@ -69,16 +83,13 @@ class CommonPaths:
     start_means: Array | None
     relaxation: Relaxation
 
-    def run(self, first: int, stop: int, n_jobs: int) -> Array:
-        """Return the outcomes `(2 + k, paths)` from path `first`, which must begin a batch, up to path `stop`.
-
-        They are the relaxation's least Lagrangian, and then the policy's cost and constraints.
-        """
+    def run(self, first: int, stop: int, n_jobs: int) -> PathOutcomes:
+        """Return the outcomes from path `first`, which must begin a batch, up to path `stop`."""
         size = batch_size(self.relaxation, self.sample.feasible)
         work = functools.partial(self._batch, size, stop)
-        return np.hstack(list(spread(work, range(first, stop, size), n_jobs, batched=True)))
+        return PathOutcomes.joined(spread(work, range(first, stop, size), n_jobs, batched=True))
 
-    def _batch(self, size: int, stop: int, first: int) -> Array:
+    def _batch(self, size: int, stop: int, first: int) -> PathOutcomes:
         sample = self.sample
         if not np.array_equal(np.hstack(sample.feasible.dependence), np.hstack(self.dependence)):
             sample.feasible = FeasibleSet(sample.stages, self.dependence)
@@ -93,7 +104,7 @@ class CommonPaths:
         stages = sample.feasible.stages
         plain = stages.with_indicators(paths.totals.T.copy())
         if self.variate is None:
-            return np.vstack([least, plain])
+            return PathOutcomes(least, plain)
         totals = controlled_totals(stages, self.variate, paths, self.relaxation.points)
         weights = np.concatenate([[1.0], self.relaxation.multiplier])
         if self.relaxation.values is None:  # The policy's martingale then serves the bound as a control variate too.
@@ -101,4 +112,4 @@ class CommonPaths:
 
         deviations = start_deviations(self.variate, paths.states[0].T, self.start_means)
         deviations[0] -= self.variate.weights[0, 1:] @ deviations[1:]
-        return np.vstack([least - weights @ deviations, totals - deviations])
+        return PathOutcomes(least - weights @ deviations, totals - deviations)

@@ -8,15 +8,16 @@ class BoundTuning(NamedTuple):
 
     Attributes
     ----------
-    most_gridded : int
-        The most real states that the control may move.
-    largest_path : float
+    largest_work : float
         The most work for one path. A problem whose coarsest grid takes more is refused.
-    refined_path : float
+    refined_work : float
         A grid is refined only up to this work for one path.
+    reference_work, reference_factor : float
+        The finest grid that is tried takes this work for one path. The distance from it counts this many times, to
+        cover its own error too.
     points_range, points_per_path : tuple of int, int
         The fewest and the most points in the mean over one stage's shock, and the most in all the stages together.
-    cheap_path : float
+    cheap_work : float
         Those points are raised only up to this work for one path.
     batch_work, batch_floats : float
         A batch of paths takes about this much work, and its tables hold at most so many numbers.
@@ -38,22 +39,25 @@ class BoundTuning(NamedTuple):
         Paths are added until the gap's standard error is below this share of the gap.
     cost_share : float
         Or below this share of the cost, which is about a third of 0.05%.
-    grid_share : float
+    grid_factor : float
         The grid is refined until its error is below this many times the greater of those two.
     bound_share : float
         Paths are also added until the bound's own standard error is below half the gap, or this share of the cost.
     most_widenings : int
-        How often the range of a state with no limits may triple, before foresight counts as gaining without limit.
-    widening_nodes : int
-        The nodes that each such step adds on a side.
+        How often the range of a state with no limits may grow, before foresight counts as gaining without limit.
+    widening_cells : int
+        The cells that are added on a side, on the first grid.
+    beaten_errors : float
+        The policy has beaten the relaxation if it does better by so many standard errors, and by `cost_share`.
     """
 
-    most_gridded: int = 3
-    largest_path: float = 3e8
-    refined_path: float = 3e7
+    largest_work: float = 3e8
+    refined_work: float = 3e7
+    reference_work: float = 2e6
+    reference_factor: float = 1.5
     points_range: tuple[int, int] = (8, 256)
     points_per_path: int = 4096
-    cheap_path: float = 2e6
+    cheap_work: float = 2e6
     batch_work: float = 1e7
     batch_floats: float = 2.0**23
     batch_range: tuple[int, int] = (32, 256)
@@ -65,10 +69,11 @@ class BoundTuning(NamedTuple):
     total_range: tuple[int, int] = (32, 2**16)
     gap_share: float = 0.1
     cost_share: float = 1.5e-4
-    grid_share: float = 3.0
+    grid_factor: float = 3.0
     bound_share: float = 1e-3
-    most_widenings: int = 4
-    widening_nodes: int = 8
+    most_widenings: int = 5
+    widening_cells: int = 16
+    beaten_errors: float = 5.0
 
 
 TUNING = BoundTuning()
