@@ -136,8 +136,8 @@ def test_a_grid_that_cannot_fit_is_refused_with_the_alternative():
     basket = MaxCall()
     basket.initial_state = [100.0] * 12
     basket.shock = [stats.norm(0, 0.1)] * 12
-    with pytest.raises(OptionError, match=r'GiB of memory.*regressor="polynomial"'):
-        socpkit.solve(basket)
+    with pytest.raises(OptionError, match=r'GiB of memory.*regressor="active_subspace"'):
+        socpkit.solve(basket, regressor="grid")
 
 
 def test_an_equality_that_only_a_mixture_meets_ends_as_stalled():
