@@ -5,6 +5,7 @@ first fit in a new process, without imports. socpkit's includes its compiling an
 StOpt's includes no test. Each of StOpt's policies is then run on the same paths as socpkit's.
 """
 
+import math
 import statistics
 from collections.abc import Iterator
 from typing import Any
@@ -35,8 +36,8 @@ _ON_GRIDS = tuple(
 _VARIANTS = (
     Variant("local linear", 4, False, 1_000_000),
     Variant("Hermite", 3, False, 200_000),
-    Variant("Hermite", 5, False, 200_000),
     Variant("local linear", 2, True, 1_000_000),
+    Variant("Hermite", 3, True, 50_000),
     Variant("Hermite", 3, True, 200_000),
     Variant("Hermite", 3, True, 1_000_000),
 )
@@ -118,27 +119,32 @@ def their_first_fit(variant: Variant) -> float:
 
 def _race(variants: tuple[Variant, ...], rounds: int, paths: int) -> Iterator[str]:
     problem = _many_states.MaxCall5()
+    size = abs(problem.optimum)
     solution = socpkit.solve(problem)
-    ours = statistics.median(in_fresh_process(our_first_solve) for _ in range(rounds))
+    our_seconds = statistics.median(in_fresh_process(our_first_solve) for _ in range(rounds))
+    # The bound rates every policy on the same paths, with the value as a control variate for each.
+    ours = socpkit.lower_bound(problem, solution, paths=paths)
+
     rows = []
+    shortfalls = {}
+    time_ratios = {}
     for variant in variants:
-        theirs = statistics.median(in_fresh_process(their_first_fit, variant) for _ in range(rounds))
-        # The bound rates both policies on common paths, with the value as a control variate for each.
-        own, other = (
-            socpkit.lower_bound(problem, solution, policy=policy, paths=paths)
-            for policy in (None, ExerciseRule(variant))
-        )
-        size = abs(problem.optimum)
-        shortfall = ((other.gap - own.gap) / size, (other.gap_error**2 + own.gap_error**2) ** 0.5 / size)
-        rows.append((*variant, theirs / ours, shortfall))
+        seconds = statistics.median(in_fresh_process(their_first_fit, variant) for _ in range(rounds))
+        theirs = socpkit.lower_bound(problem, solution, policy=ExerciseRule(variant), paths=paths)
+        time_ratios[variant] = seconds / our_seconds
+        shortfalls[variant] = (theirs.gap - ours.gap) / size
+        error = math.hypot(theirs.gap_error, ours.gap_error) / size
+        settings = (variant.basis, variant.size, "yes" if variant.is_sorted else "no", variant.paths)
+        rows.append((*settings, time_ratios[variant], _percent(shortfalls[variant], error)))
+
+    yield f"socpkit took {our_seconds:.2f} s."
     header = ("StOpt's basis", "cells or degree", "sorted prices", "paths", "its time / ours", "it earns less by")
-    yield f"socpkit took {ours:.2f} s."
-    yield table(header, [(*row[:2], "yes" if row[2] else "no", *row[3:5], _percent(*row[5])) for row in rows])
-    best = min(rows, key=lambda row: row[5][0])
+    yield table(header, rows)
+    best = min(variants, key=shortfalls.__getitem__)
     yield targets(
         [
-            holds("MaxCall5: a better policy than each of StOpt's", best[5][0] > 0),
-            at_most("MaxCall5: time over that of StOpt's best policy", 1 / best[4], 1),
+            holds("MaxCall5: a better policy than each of StOpt's", shortfalls[best] > 0),
+            at_most("MaxCall5: time over that of StOpt's best policy", 1 / time_ratios[best], 1),
         ]
     )
 
