@@ -140,6 +140,15 @@ def test_a_grid_that_cannot_fit_is_refused_with_the_alternative():
         socpkit.solve(basket, regressor="grid")
 
 
+def test_prices_that_the_control_clears_are_refused_with_the_advice_to_use_ends():
+    class Cleared(MaxCall):
+        def transition(self, t, y, u, shock):
+            return (1 - u) * y * np.exp(shock)
+
+    with pytest.raises(OptionError, match=r"reaches 8 real states.*define `ends`"):
+        socpkit.solve(Cleared(assets=8))
+
+
 def test_an_equality_that_only_a_mixture_meets_ends_as_stalled():
     problem = store(**WHOLE, stage_constraint=total_control, constraint_lower=0.5, constraint_upper=0.5)
     with pytest.warns(socpkit.ConvergenceWarning, match="random mixture"):

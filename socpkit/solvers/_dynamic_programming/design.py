@@ -38,6 +38,7 @@ from socpkit.solvers._dynamic_programming.tuning import TUNING
 _FIRST_CLOUD = 1024  # states on which an estimator other than the grid is first fitted
 _FINEST_FIT_LEVEL = 1  # More than that seldom helps such an estimator, whose own form then limits it.
 _FIT_SLOWNESS = 10  # times as long as a value of the model and the grid, that one of another estimator takes
+_QUICK_AXES = 3  # On a grid of up to this many real axes, interpolation takes no longer than the model does.
 FINEST_LEVEL = 7  # What has not settled on 128 times the nodes has a jump, on which more gain next to nothing.
 _MOST_JUMPY_CELLS = 2**14  # of the first grid for a state that reaches too many values to list
 _JUMPY_MARGIN = 16  # times fewer cells than could be afforded, which leaves room for the searches and to refine
@@ -45,6 +46,15 @@ _COARSEST_LEVEL = -1  # at which a solve may start, so that there is still a coa
 _FINEST_FIRST_SEARCH = 3  # the level at which one control is scanned in 64 cells
 _SCALE_DRIFT = 8  # by which a control's size may differ from the scale of its search
 _NO_NODES = np.zeros(0)
+
+
+def _interpolation_slowness(axes: int) -> float:
+    """Return how many times as long a value takes on a grid of that many real axes as on a small one."""
+
+    def numbers_read(count: int) -> float:
+        return 2.0**count * (1 + count)  # At each corner of the cell: the value, and a curvature for each axis.
+
+    return max(numbers_read(axes) / numbers_read(_QUICK_AXES), 1.0)
 
 
 class ApproximationBuilder:
@@ -339,7 +349,7 @@ class ApproximationBuilder:
     def work_per_state(self, resolution: Resolution) -> float:
         """Return about how many values of the model it takes to choose the control at one state."""
         plan = self.plan(resolution)
-        slowness = 1 if self._grid is not None else _FIT_SLOWNESS
+        slowness = _interpolation_slowness(len(self._endogenous)) if self._grid is not None else _FIT_SLOWNESS
         return slowness * plan.evaluations_of_q(self._feasible) * plan.shocks_per_q(self._feasible)
 
     def work(self, resolution: Resolution) -> float:
@@ -356,7 +366,7 @@ class ApproximationBuilder:
         model = self._stages.model
         points = self._points(resolution)
         subject = f"Dynamic programming on {points:,.0f} states at each of {self._stages.distinct:,} stages"
-        cure = self._cure_for_size()
+        cure = self._cure_for_size() + self.note_on_endogenous_states()
         tables = 2 * (1 + model.k) * (self._stages.distinct + 1) if self._grid is not None else 0
         require_memory(points * (TUNING.effort.tables_held * tables + 8 * (model.n + model.m)), subject, cure)
 
@@ -371,6 +381,15 @@ class ApproximationBuilder:
         else:
             cure = "Use fewer states, stages or choices, or an Interval in place of many Integers"
         return f'{cure}, or if the model is smooth, solver="policy_search".'
+
+    def note_on_endogenous_states(self) -> str:
+        """Return sentences to add to a message about size, if the control reaches many real states."""
+        if len(self._endogenous) <= _QUICK_AXES:
+            return ""
+        return (
+            f" The control reaches {len(self._endogenous)} real states, and each multiplies the work. If it only "
+            f"freezes or clears them in order to stop, leave them as they are and define `ends`."
+        )
 
     def is_affordable(self, resolution: Resolution) -> bool:
         """Return whether `require_affordable` passes, and no level is beyond the finest."""

@@ -366,6 +366,7 @@ class RefinementLoop:
             f"{errors.grid * self._grid_share * self._tolerance:.2%} of the cost, and the simulation by "
             f"{errors.simulation * self._simulation_share * self._tolerance:.2%}. The cost shown is the policy's own. "
             f"Raise the tolerance, use the grid with its own choice of nodes, or make the model smaller."
+            f"{self._design.note_on_endogenous_states()}"
         )
 
     def _report(
