@@ -25,12 +25,21 @@ def excess_cost(model, solution, best, paths=2**14):
 
 
 def held_regulator(rates, prices, volatility, dt):
-    """The least cost of dy = (rate y + u) dt + volatility dW from 0, at y² + price u², with u held over each step."""
-    form, total = np.zeros(2), 0.0  # the value is form[0] y² + form[1]
+    """The least cost of dy = (rate y + u) dt + volatility dW from 0, at y² + price u², with u held over each step.
+
+    It is Riccati's recursion for Platen's scheme as the manual states it, which reads the cost at the first correction
+    of Euler's step, and moves on from the second.
+    """
+    curvature = total = 0.0  # The value is curvature y² + total.
+    state = np.array([1.0, 0.0, 0.0])  # Each vector holds the coefficients of y, u and the noise.
     for rate, price in zip(rates[::-1], prices[::-1], strict=True):
-        grow, push, weight = 1 + rate * dt + (rate * dt) ** 2 / 2, dt * (1 + rate * dt / 2), form[0] + dt / 2
-        total += weight * (volatility * (1 + rate * dt / 2)) ** 2 * dt
-        form[0] = dt / 2 + weight * grow**2 * price * dt / (price * dt + weight * push**2)
+        euler_move = np.array([rate * dt, dt, 1.0])
+        first = state + euler_move * (1 + rate * dt / 2)
+        second = state + euler_move + (first - state) * rate * dt / 2
+        form = np.diag([dt / 2, price * dt, 0.0]) + dt / 2 * np.outer(first, first)
+        form += curvature * np.outer(second, second)
+        total += form[2, 2] * volatility**2 * dt
+        curvature = form[0, 0] - form[0, 1] ** 2 / form[1, 1]
     return total
 
 
