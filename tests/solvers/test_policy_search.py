@@ -34,12 +34,12 @@ def held_regulator(rates, prices, volatility, dt):
     state = np.array([1.0, 0.0, 0.0])  # Each vector holds the coefficients of y, u and the noise.
     for rate, price in zip(rates[::-1], prices[::-1], strict=True):
         euler_move = np.array([rate * dt, dt, 1.0])
-        first = state + euler_move * (1 + rate * dt / 2)
-        second = state + euler_move + (first - state) * rate * dt / 2
-        form = np.diag([dt / 2, price * dt, 0.0]) + dt / 2 * np.outer(first, first)
-        form += curvature * np.outer(second, second)
+        first_correction = state + euler_move * (1 + rate * dt / 2)
+        second_correction = state + euler_move + (first_correction - state) * rate * dt / 2
+        step_cost = np.diag([dt / 2, price * dt, 0.0]) + dt / 2 * np.outer(first_correction, first_correction)
+        form = step_cost + curvature * np.outer(second_correction, second_correction)
         total += form[2, 2] * volatility**2 * dt
-        curvature = form[0, 0] - form[0, 1] ** 2 / form[1, 1]
+        curvature = form[0, 0] - form[0, 1] ** 2 / form[1, 1]  # This is the minimum over u.
     return total
 
 

@@ -38,7 +38,7 @@ from socpkit.solvers._dynamic_programming.tuning import TUNING
 _FIRST_CLOUD = 1024  # states on which an estimator other than the grid is first fitted
 _FINEST_FIT_LEVEL = 1  # More than that seldom helps such an estimator, whose own form then limits it.
 _FIT_SLOWNESS = 10  # times as long as a value of the model and the grid, that one of another estimator takes
-_QUICK_AXES = 3  # On a grid of up to this many real axes, interpolation takes no longer than the model does.
+_QUICK_AXES = 3  # The limits on work allow for interpolation along up to this many real axes.
 FINEST_LEVEL = 7  # What has not settled on 128 times the nodes has a jump, on which more gain next to nothing.
 _MOST_JUMPY_CELLS = 2**14  # of the first grid for a state that reaches too many values to list
 _JUMPY_MARGIN = 16  # times fewer cells than could be afforded, which leaves room for the searches and to refine
@@ -49,7 +49,7 @@ _NO_NODES = np.zeros(0)
 
 
 def _interpolation_slowness(axes: int) -> float:
-    """Return how many times as long a value takes on a grid of that many real axes as on a small one."""
+    """Return how many times slower interpolation is along that many real axes than the limits on work allow for."""
 
     def numbers_read(count: int) -> float:
         return 2.0**count * (1 + count)  # At each corner of the cell: the value, and a curvature for each axis.
