@@ -2,9 +2,9 @@
 
 A solver that works backward in time needs, at each step, the function y ↦ E[f(y, ΔW) | y] of the state y, where ΔW is
 the step's Brownian increment. `ConditionalExpectation` is the interface for estimating it. `Grid` does so by
-quadrature. `Polynomial`, `ActiveSubspace`, `LocalLinear`, `Voronoi` and `Hypercube` regress on the simulated paths, and
-a subclass of `Regression` adds another such method. A size that is left at `None` is chosen from the paths and the
-dimension.
+quadrature. `Polynomial`, `ActiveSubspace`, `ShrunkPolynomial`, `LocalLinear`, `Voronoi` and `Hypercube` regress on the
+paths, and a subclass of `Regression` adds another such method. A size that is left at `None` is chosen from the paths
+and the dimension.
 
 `combine`, `Network` and `Tapered` are for those who write solvers. A policy that is built from them and from the fits
 of the built-in estimators can be saved without pickle.
@@ -18,6 +18,7 @@ from socpkit.regressors._local_linear import LocalLinear
 from socpkit.regressors._network import Network
 from socpkit.regressors._polynomial import Polynomial
 from socpkit.regressors._regression import Regression
+from socpkit.regressors._shrunk import ShrunkPolynomial
 from socpkit.regressors._subspace import ActiveSubspace
 from socpkit.regressors._tapered import Tapered
 from socpkit.regressors._voronoi import Voronoi
@@ -31,6 +32,7 @@ __all__ = [
     "Network",
     "Polynomial",
     "Regression",
+    "ShrunkPolynomial",
     "StepEstimator",
     "Tapered",
     "Voronoi",

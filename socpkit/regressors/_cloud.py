@@ -91,6 +91,8 @@ class Cloud:
     @functools.cached_property
     def _inverse_scatter(self) -> Array:
         """The pseudo-inverse `(n, n)` of z zᵀ. For a few states, `np.linalg.pinv` takes twenty times as long."""
+        if len(self.z) == 0:  # With no states, a regression is a mean.
+            return np.zeros((0, 0))
         eigenvalues, eigenvectors, _ = lapack.dsyevd(self.z @ self.z.T)
         is_significant = eigenvalues > _COLLINEARITY_TOLERANCE * eigenvalues[-1]
         return eigenvectors / np.where(is_significant, eigenvalues, np.inf) @ eigenvectors.T

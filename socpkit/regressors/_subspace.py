@@ -196,7 +196,7 @@ class _SubspaceDesign:
 
         eigenvalues, rotation = _active_directions(best.points, components)
         rotation = rotation / TUNING.squash
-        factors = _most_important_products(eigenvalues, self._products)
+        factors = most_important_products(eigenvalues, self._products)
         return RidgeBasis(self._cloud.frame, best.coordinates, rotation @ best.matrix, rotation @ best.offsets, factors)
 
 
@@ -290,7 +290,7 @@ def _active_directions(points: Array, components: Array) -> tuple[Array, Array]:
     return eigenvalues[::-1], eigenvectors.T[::-1]
 
 
-def _most_important_products(eigenvalues: Array, count: int) -> Array:
+def most_important_products(eigenvalues: Array, count: int) -> Array:
     """Return the `factors` of a `RidgeBasis` that has up to that many products."""
     relative = eigenvalues / eigenvalues[0] if eigenvalues.any() else np.ones(len(eigenvalues))
     costs = (TUNING.power_cost - TUNING.direction_cost * np.log(relative.clip(TUNING.least_eigenvalue))).tolist()
