@@ -3,9 +3,9 @@
 Describe a model by subclassing `Problem` or `DiscreteTimeProblem`, or take one from the library with `create`. `solve`
 finds its optimal control and returns a `Solution`, which `Solution.save` and `load` keep in a file.
 
-`simulate` and `evaluate` run any control on new noise. `assess` estimates the errors of a solution, `study` measures
-their order in the time step, and `sweep` solves along a range of one field or bound. `lower_bound` gives a cost
-that no policy can beat.
+`simulate` and `evaluate` run any control on new noise, and `backtest` replays it on `Scenarios`. `assess` estimates the
+errors of a solution, `study` measures their order in the time step, and `sweep` solves along a range of one field or
+bound. `lower_bound` gives a cost that no policy can beat.
 
 The modules `problems`, `measures`, `regressors` and `solvers` hold the built-in components, and `register` adds your
 own. `socpkit.testing`, which needs its own import, checks them.
@@ -30,6 +30,7 @@ from socpkit._core.errors import (
 )
 from socpkit._core.registry import available, create, register
 from socpkit._core.version import __version__ as __version__
+from socpkit._results.backtest import Backtest, backtest
 from socpkit._results.loading import load
 from socpkit._results.simulation import Evaluation, Simulation, evaluate, simulate
 from socpkit._results.solution import Iteration, Solution, Status
@@ -44,6 +45,7 @@ from socpkit.problems import (
     Jumps,
     Problem,
     Samples,
+    Scenarios,
     Table,
 )
 from socpkit.regressors import ConditionalExpectation, Regression
@@ -52,6 +54,7 @@ from socpkit.solvers._solve import solve
 
 __all__ = [
     "Assessment",
+    "Backtest",
     "Choice",
     "ConditionalExpectation",
     "ConvergenceWarning",
@@ -73,6 +76,7 @@ __all__ = [
     "RegistryError",
     "Regression",
     "Samples",
+    "Scenarios",
     "Simulation",
     "SocpError",
     "Solution",
@@ -84,6 +88,7 @@ __all__ = [
     "Table",
     "assess",
     "available",
+    "backtest",
     "create",
     "evaluate",
     "load",

@@ -135,6 +135,7 @@ def assess(
         fresh_paths = whole_number("fresh_paths", fresh_paths, least=4)
     with reproducible():
         model = Model.of(problem)
+    model.require_distribution("assess")
     options = _read_options(options | {"solver": solver, "regressor": regressor}, solution, model)
     engine = options.get("engine", "auto")
     seeds = _read_seeds(seeds, whole_number("seed", options.get("seed", 0), least=0))

@@ -17,6 +17,7 @@ from socpkit._core.errors import OptionError, warn
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._results import plots
+from socpkit._results.frames import data_frame
 from socpkit._results.report import Cell, Report, Reported, counted, value_text
 from socpkit._results.solution import Solution, Status
 from socpkit._storage.tags import with_defaults
@@ -77,6 +78,20 @@ class Sweep(Reported):
     def converged(self) -> Array:
         """Whether each solve converged, with shape `(v,)`."""
         return np.array([status is Status.CONVERGED for status in self.statuses])
+
+    def to_frame(self) -> Any:
+        """Return a data frame with a row for each value. This needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The field, the `status` and the `cost`, and for each constraint its value and `multiplier_<name>`.
+        """
+        names, constraints, multipliers = self._all_constraints()
+        columns = [(self.field, list(self.values)), ("status", list(map(str, self.statuses))), ("cost", self.costs)]
+        for index, name in enumerate(names):
+            columns += [(name, constraints[:, index]), (f"multiplier_{name}", multipliers[:, index])]
+        return data_frame(columns)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the cost and the multipliers against the values. This needs the `plot` extra.

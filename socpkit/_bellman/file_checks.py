@@ -76,6 +76,8 @@ def fits_in(policy: ValuePolicy | None) -> list[Fit]:
             fits.append(Fit(values.function, _real_count(values.axes), values.columns))
         elif isinstance(values, RegressedValues):
             fits += [Fit(function, len(values.regressed), len(values.is_forbidden)) for function in values.functions]
+            if values.shock is not None:
+                fits.append(Fit(values.shock.function, len(values.regressed), values.shock.outputs))
     return fits
 
 

@@ -76,7 +76,7 @@ class LongRun:
         paths = last - first
         self._normals = _normal_numbers(sample, block, paths)
         self._given = None if given is None else given[:, first:last].swapaxes(1, 2)
-        self._states = self._feasible.confined(0, np.broadcast_to(sample.noise.draw(block).start, (model.n, paths)))
+        self._states = self._feasible.confined(0, np.broadcast_to(sample.noise.starts(block), (model.n, paths)))
         self.starts = self._states.copy()
         self._alive = np.arange(paths)
 
@@ -87,6 +87,8 @@ class LongRun:
         self.history = RunHistory(model.criterion, stages.distinct, sample.noise.mirror_averaged)
         self._kept = kept
         self._records: list[tuple[Array, Array, Array]] = []  # the kept states, controls and normal numbers
+        self._kept_costs: list[Array] = []
+        self._kept_alive: list[Array] = []
         self._add_checkpoint()
 
     # Running
@@ -132,11 +134,15 @@ class LongRun:
         all_normals = next(self._normals)
         all_controls = self._idle.repeat(self._states.shape[1], axis=1)
         kept_states = self._states[:, : self._kept].copy()
+        earlier_costs = self._sums[0, : self._kept].copy()
+        alive = self._alive
         if len(self._alive):
             live = slice(None) if len(self._alive) == self._states.shape[1] else self._alive
             all_controls[:, live] = self._move(index, live, all_normals[:, live])
         if self._kept:
             self._records.append((kept_states, all_controls[:, : self._kept], all_normals[:, : self._kept].copy()))
+            self._kept_costs.append(self._sums[0, : self._kept] - earlier_costs)
+            self._kept_alive.append(np.bincount(alive, minlength=self._kept)[: self._kept] > 0)
         self.steps += 1
         if self._model.criterion is Criterion.LONG_RUN_MEAN and self.steps % stages.distinct == 0:
             self._summed_sums = self._summed_sums + self._sums_with_values()
@@ -232,10 +238,16 @@ class LongRun:
         states = np.concatenate([states, self._states[:, : self._kept].T[None]])
         return Paths(states, controls, normals, self._sums[:, : self._kept].T)
 
+    @property
+    def kept_steps(self) -> tuple[Array, Array]:
+        """What each step added to the cost `(steps, paths)` of each kept path, and whether the path took that step."""
+        return np.array(self._kept_costs), np.array(self._kept_alive)
+
 
 def _normal_numbers(sample: SampledProblem, block: int, paths: int) -> Iterator[Array]:
     """Yield the standard normal numbers `(d, paths)` of each step of one block, without end."""
     noise = sample.noise
     rng = generator(noise.seed, noise.stream, block, _NOISE_KEY)
+    assert isinstance(noise.source, str)
     while True:
-        yield from brownian.SAMPLERS[noise.kind](rng, _STEPS_PER_DRAW, noise.dim, paths, 1.0)
+        yield from brownian.SAMPLERS[noise.source](rng, _STEPS_PER_DRAW, noise.dim, paths, 1.0)

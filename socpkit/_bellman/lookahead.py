@@ -17,7 +17,7 @@ import numpy as np
 
 from socpkit._bellman import search
 from socpkit._bellman.search import SearchPlan
-from socpkit._bellman.table import Continuation, points_on_grid
+from socpkit._bellman.table import Continuation, RowShocks, points_on_grid
 from socpkit._core.types import Array
 from socpkit._engines.stages.dependence import ENDS, NEXT_STATES, TERMS
 from socpkit._engines.stages.feasible import FeasibleSet
@@ -173,7 +173,10 @@ class StageOutcomes(NamedTuple):
 
 
 class Lookahead:
-    """Q at one stage. `met_nan` says whether the model has given NaN for any choice, which counts as forbidden."""
+    """Q at one stage. `met_nan` says whether the model has given NaN for any choice, which counts as forbidden.
+
+    The expectation is over the stage's own shock, unless `row_shocks` give each state a distribution of its own.
+    """
 
     def __init__(
         self,
@@ -183,6 +186,7 @@ class Lookahead:
         continuation: Continuation,
         weights: Array,
         is_lagrangian: bool = True,
+        row_shocks: RowShocks | None = None,
     ) -> None:
         self.met_nan = False
         self._feasible = feasible
@@ -194,8 +198,15 @@ class Lookahead:
         self._factor = self._stages.factors[index] if is_discounted else 1.0
         self._tie_breaks = [each for each in plan.tie_breaks if is_lagrangian and each.stage == index]
         self._searches = plan.searches(feasible)
-        self._shocks, self._probabilities = self._rule(plan)
+        self._row_shocks = row_shocks
+        if row_shocks is not None:
+            self._shocks = row_shocks.values
+            self._probabilities = row_shocks.probabilities[:, 0]
+            self._terms_are_random = True
+            self._moves_are_random = row_shocks.move_states
+            return
 
+        self._shocks, self._probabilities = self._rule(plan)
         on_shocks = np.array(feasible.dependence.on_shocks.any(axis=1))
         on_shocks[list(plan.exogenous)] = False
         self._terms_are_random = bool(on_shocks[TERMS])
@@ -230,8 +241,12 @@ class Lookahead:
     def _q_values(self, points: Array, controls: Array) -> Array:
         stages = self._stages
         states = points[: stages.model.n]
-        next_states, terms, ends = stages.step(self._index, states, controls, self._shocks)
-        chances = stages.probabilities(self._index, states, controls)
+        if self._row_shocks is None:
+            shocks = self._shocks
+            chances = stages.probabilities(self._index, states, controls)
+        else:
+            shocks, chances = self._row_shocks.at(points)
+        next_states, terms, ends = stages.step(self._index, states, controls, shocks)
 
         future = self._continuation(next_states if self._moves_are_random else next_states[:1], points)
         if ends is not None:

@@ -127,7 +127,8 @@ class ValuePolicy(Control):
         feasible = self.feasible
         continuation = self.continuations[index]
         future, points = continuation.continuation_from(feasible.stages, index, states, self.plan.exogenous)
-        return Lookahead(feasible, index, self.plan, future, self.weights[index]), points
+        row_shocks = continuation.shocks_from(states)
+        return Lookahead(feasible, index, self.plan, future, self.weights[index], row_shocks=row_shocks), points
 
     def agrees_with_model(self) -> bool:
         """Return whether the model gives the values of the tables again, at some nodes of three stages."""

@@ -10,7 +10,9 @@ import math
 import attrs
 import numpy as np
 
-from socpkit._bellman.table import Axis, Continuation, RowTables, ValueFunction
+from socpkit._bellman.fitted_shocks import FittedShock
+from socpkit._bellman.region import Region
+from socpkit._bellman.table import Axis, Continuation, RowShocks, RowTables, ValueFunction
 from socpkit._core.types import Array, StateFunction
 from socpkit._engines.stages.base import Stages
 from socpkit._storage.tags import saved
@@ -88,6 +90,10 @@ class RegressedValues(ValueFunction):
         If there are any, the first output needs the model, and only `continuation_from` and `tables` can read it.
     loadings : ndarray of shape (features, nodes), or None
         Their coefficients.
+    region : Region or None
+        That of the regressed states on the paths of the fit.
+    shock : FittedShock or None
+        In a continuation that was fitted to histories, the stage's shock given the regressed states.
     """
 
     regressed: tuple[int, ...]
@@ -95,6 +101,8 @@ class RegressedValues(ValueFunction):
     is_forbidden: Array
     features: CostFeatures | None = None
     loadings: Array | None = None
+    region: Region | None = None
+    shock: FittedShock | None = None
 
     @property
     def _consistent(self) -> bool:
@@ -104,7 +112,9 @@ class RegressedValues(ValueFunction):
             has_loadings = self.features is self.loadings
         else:
             has_loadings = self.loadings.shape == (self.features.count, nodes)
-        return has_states and has_loadings and self.is_forbidden.shape == (nodes,) and self.is_forbidden.dtype == bool
+        has_region = self.region is None or self.region.lower.shape == (1, len(self.regressed))
+        has_mask = self.is_forbidden.shape == (nodes,) and self.is_forbidden.dtype == bool
+        return has_states and has_loadings and has_region and has_mask
 
     @property
     def gridded(self) -> tuple[int, ...]:
@@ -152,6 +162,15 @@ class RegressedValues(ValueFunction):
         if self.features is not None and self.loadings is not None:
             values = values + self.loadings.T @ self.features(stages, index, states, self.gridded)
         return self.tables(values), np.vstack([states, np.arange(states.shape[1])])
+
+    def shocks_from(self, states: Array) -> RowShocks | None:
+        return None if self.shock is None else self.shock.given(states[list(self.regressed)].T)
+
+    def covers(self, states: Array) -> Array | None:
+        if self.region is None:
+            return None
+        on_grid = [self.axes[state].covers(states[state]) for state in self.gridded]
+        return np.all([*on_grid, self.region.contains(0, states[list(self.regressed)].T)], axis=0)
 
     def on_grid(self, states: Array, gridded: tuple[int, ...], nodes: Array) -> Array:
         if not set(gridded) <= set(self.gridded):

@@ -9,7 +9,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
@@ -23,6 +23,20 @@ Continuation: TypeAlias = Callable[[Array, Array], Array]
 """From next states `(batch, n, rows)` and the current points `(n or more, rows)`, to values `(batch, rows)`."""
 
 _NO_OFFSET = np.zeros((1, 1))
+
+
+class RowShocks(NamedTuple):
+    """A distribution of the shock for each of many rows. Like `RowTables`, it reads the row from that of the points."""
+
+    values: Array  # (batch, d, rows or 1)
+    probabilities: Array  # (batch, rows or 1)
+    move_states: bool  # whether they move a state that the continuation reads, or end a path
+
+    def at(self, points: Array) -> tuple[Array, Array | None]:
+        """Return the shocks `(batch, d, points or 1)`, and their chances `(batch, points)` if those differ by row."""
+        rows = points[-1].astype(np.intp)
+        shocks = self.values if self.values.shape[2] == 1 else self.values.take(rows, axis=2)
+        return shocks, None if self.probabilities.shape[1] == 1 else self.probabilities.take(rows, axis=1)
 
 
 @saved("axis")
@@ -97,6 +111,12 @@ class Axis:
         positions = self.nodes.searchsorted(x - self.tolerance).clip(0, len(self.nodes) - 1)
         return positions, np.abs(self.nodes[positions] - x) <= self.tolerance
 
+    def covers(self, x: Array) -> Array:
+        """Return whether each value is a member of a discrete state, or lies between the nodes of a real one."""
+        if self.is_discrete:
+            return self.members_at(x)[1]
+        return np.asarray((x >= self.nodes[0] - self.tolerance) & (x <= self.nodes[-1] + self.tolerance))
+
     def neighbours(self, x: Array) -> Array:
         """Return the points `(2, rows)` below and above x between which a slope is taken.
 
@@ -134,6 +154,14 @@ class ValueFunction(abc.ABC):
     ) -> tuple[Continuation, Array]:
         """Return the first output as a continuation from these `states` of one stage, and the points that it reads."""
         return self.continuation(0, exogenous), states
+
+    def shocks_from(self, states: Array) -> RowShocks | None:
+        """Return the distribution of the shock at each of these `states`, if this continuation was fitted with one."""
+        return None
+
+    def covers(self, states: Array) -> Array | None:
+        """Return whether each of the `states` `(n, rows)` lies among those of the fit, or None if that is not kept."""
+        return np.all([axis.covers(x) for axis, x in zip(self.axes, states, strict=True)], axis=0)
 
     def on_grid(self, states: Array, gridded: tuple[int, ...], nodes: Array) -> Array:
         """Return the first output `(count, rows)`, with the `gridded` states at each of `nodes` `(gridded, count)`.

@@ -156,8 +156,13 @@ def _sampling_of_stages(
     assert model.settings.shocks is not None
     source = read_source(given.noise, clock.steps, paths, model.settings.shocks.at(0).width)
     if not isinstance(source, str):
-        paths = source.shape[1]
-    return _discretisation(clock, NO_SCHEME, source, paths or defaults.paths, given)
+        return _discretisation(clock, NO_SCHEME, source, source.shape[1], given)
+    discretisation = _discretisation(clock, NO_SCHEME, source, paths or defaults.paths, given)
+    histories = model.settings.histories
+    if histories is None:
+        return discretisation
+    # No path is run twice, which would make the standard errors too small.
+    return discretisation.along(histories.picked(np.arange(len(histories))[:paths]))
 
 
 def _discretisation(clock: Clock, scheme: str, source: str | Array, paths: int, given: Any) -> Discretisation:
@@ -291,9 +296,12 @@ def warn_of_too_few_paths(model: Model, paths: int) -> None:
     in_tail = model.tail * paths
     if model.tail < 1 and in_tail < TUNING.fewest_in_tail:
         enough = TUNING.wanted_in_tail / model.tail
+        cure = f"Set paths to at least {enough:,.0f}."
+        if model.settings.histories is not None:
+            cure = "The paths are the histories, so give more of them or widen the tail."
         warn(
             f"Too few paths for a tail: about {in_tail:.3g} of {paths:,} lie in the {100 * model.tail:.3g}% on which a "
-            f"measure rests, so the answer will be rough. Set paths to at least {enough:,.0f}."
+            f"measure rests, so the answer will be rough. {cure}"
         )
         return
     message = rare_jump_message(model, paths, TUNING.fewest_in_tail)

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from socpkit._bellman.martingale import adds_up_over_stages
 from socpkit._bellman.policy import ValuePolicy
 from socpkit._core.arguments import is_real
+from socpkit._core.errors import ProblemError
 from socpkit._core.registry import resolve
 from socpkit._core.types import Array, Rule
 from socpkit._core.workers import check_jobs
@@ -30,6 +31,8 @@ from socpkit._results.as_rule import as_policy
 from socpkit._results.solution import Solution
 from socpkit.problems._checked import Model
 from socpkit.problems._endless import Criterion
+from socpkit.problems._histories import Histories, check_stages
+from socpkit.problems._scenarios import Scenarios
 
 _TRAPEZOID_SOLVER = "gradient_projection"  # Its Euler steps sum the running terms by the trapezoid rule.
 
@@ -87,6 +90,7 @@ class SimulationArguments:
     n_jobs: int = 1
     engine: str = "auto"
     horizon: Any = None
+    scenarios: Scenarios | None = None  # of a back-test, whose shocks are also the `noise`
 
 
 def fresh_sample(
@@ -100,6 +104,7 @@ def fresh_sample(
     solutions = [policy for policy in policies if isinstance(policy, Solution)]
     grids = (arguments.steps, arguments.times, *(solution.times for solution in solutions))
     model = Model.of(resolve("problems", problem), grids)
+    histories = None if arguments.scenarios is None else _histories_for(model, arguments.scenarios)
     rules = [as_policy(policy, model) for policy in policies]
 
     arguments = attrs.evolve(arguments, n_jobs=check_jobs(arguments.n_jobs))
@@ -120,6 +125,11 @@ def fresh_sample(
     )
     discretisation = read_sampling(model, arguments, defaults)
 
+    if histories is not None:
+        # The sample of a problem with no end covers one period, so its shocks are only those of the trial runs.
+        stages = np.arange(discretisation.clock.steps) % histories.shocks.shape[1]
+        discretisation = discretisation.along(attrs.evolve(histories, shocks=histories.shocks[:, stages]))
+
     trapezoids = discretisation.scheme == "euler" and bool(solutions) and solutions[0].solver == _TRAPEZOID_SOLVER
     discretisation = attrs.evolve(discretisation, oversample_jumps=not keep_paths, trapezoids=trapezoids)
     grid_is_free = arguments.steps is None and arguments.times is None and isinstance(arguments.noise, str)
@@ -129,6 +139,28 @@ def fresh_sample(
 
     require_paths_fit(model, discretisation, copies=2 if keep_paths else 0)
     return sample_to_simulate(model, discretisation, rules), rules
+
+
+def _histories_for(model: Model, scenarios: Scenarios) -> Histories:
+    """Return the histories of a back-test, or raise a `ProblemError` if they do not suit the problem."""
+    settings = model.settings
+    if settings.discrete_time and not settings.endless:
+        check_stages(scenarios, settings.horizon)
+    width = _width_of_noise(model)
+    if scenarios.shocks.shape[2] != width:
+        raise ProblemError(
+            f"The Scenarios have {scenarios.shocks.shape[2]} column(s) at each stage, but the problem's noise has "
+            f"{width}. Make them agree."
+        )
+    histories = Histories.of(scenarios, settings.state_names, settings.initial_state, settings.start)
+    expected_starts = () if settings.histories is None else settings.histories.own_starts
+    for state in expected_starts:
+        if state not in histories.own_starts:
+            raise ProblemError(
+                f"The problem's own Scenarios give each history its initial {settings.state_names[state]!r}, and "
+                f"these do not. Make both in the same way, with the same seen_as or initial_states."
+            )
+    return histories
 
 
 def control_variate_of(policy: Any, model: Model, noise_kind: str, horizon: Any = None) -> ValuePolicy | None:
@@ -171,10 +203,13 @@ def _any_is_stiff(*solutions: Solution) -> bool:
     return any(solution.scheme == "exponential" for solution in solutions)
 
 
-def _given_paths(model: Model, arguments: SimulationArguments) -> int:
+def _width_of_noise(model: Model) -> int:
     shocks = model.settings.shocks
-    width = model.d if shocks is None else shocks.at(0).width
-    return np.shape(read_source(arguments.noise, None, arguments.paths, width))[1]
+    return model.d if shocks is None else shocks.at(0).width
+
+
+def _given_paths(model: Model, arguments: SimulationArguments) -> int:
+    return np.shape(read_source(arguments.noise, None, arguments.paths, _width_of_noise(model)))[1]
 
 
 def _default_paths(model: Model, keep_paths: bool, is_controlled: bool) -> int:

@@ -88,8 +88,13 @@ class Reported:
 
 def counted(count: int, noun: str) -> str:
     """Return a count with its noun, as in "1 step" or "2,000 paths"."""
-    plural = "" if count == 1 else "s"
-    return f"{count:,} {noun}{plural}"
+    plural = f"{noun[:-1]}ies" if noun.endswith("ry") else f"{noun}s"
+    return f"{count:,} {noun if count == 1 else plural}"
+
+
+def error_text(error: float) -> str:
+    """Return a standard error to two digits, as in "0.013" or "660"."""
+    return f"{float(f'{error:.2g}'):g}"
 
 
 def value_text(value: Any) -> str:

@@ -27,6 +27,7 @@ from socpkit._engines.sampled.tally import Tally, tally_of_block
 from socpkit._engines.sizes import FEWEST_IN_TAIL, aversion_message, warn_of_too_few_paths
 from socpkit._engines.trapezoids import trapezoid_bias_message
 from socpkit._results.endless import RequestedRun, evaluate_long, simulate_long
+from socpkit._results.frames import data_frame
 from socpkit._results.fresh_sample import (
     SimulationArguments,
     control_variate_of,
@@ -34,31 +35,14 @@ from socpkit._results.fresh_sample import (
     on_numpy_engine,
     second_order_scheme,
 )
+from socpkit._results.paths import Simulation as Simulation
+from socpkit._results.replay import Replay
 from socpkit._results.report import Report, Reported, counted
 from socpkit._results.risk import worst_ticks
 from socpkit._results.solution import Solution
 from socpkit._storage.tags import with_defaults
+from socpkit.problems._histories import Histories
 from socpkit.problems._settings import NO_BOUNDS, Bounds
-
-
-@attrs.frozen(eq=False)
-class Simulation:
-    """Equally likely paths under a control, as `simulate` returns them.
-
-    Attributes
-    ----------
-    times : ndarray, shape (steps + 1,)
-        The ends of the steps.
-    states : ndarray, shape (steps + 1, paths, n)
-        The n states of each path at those times.
-    controls : ndarray, shape (steps, paths, m)
-        The m controls that each path holds over each step. A path that has ended keeps its last state, and has the
-        controls nearest to zero.
-    """
-
-    times: Array
-    states: Array
-    controls: Array
 
 
 @with_defaults
@@ -97,25 +81,40 @@ class Evaluation(Reported):
     path_constraint: Array = attrs.field(default=np.zeros((0, 0)), repr=False)
     path_constraint_error: Array = attrs.field(default=np.zeros((0, 0)), repr=False)
     _path: Bounds = attrs.field(default=NO_BOUNDS, repr=False)  # the names and the bounds of the path constraints
+    _on_histories: bool = attrs.field(default=False, repr=False)
 
     @property
     def path_names(self) -> tuple[str, ...]:
         """The names of the j path constraints."""
         return self._path.names
 
-    def _report(self) -> Report:
-        """Return the report, whose table has a row for the cost and for each constraint."""
+    def to_frame(self) -> Any:
+        """Return the table of the report as a data frame. This needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for the cost and for each constraint, with its `value` and its `standard_error`. A path constraint is
+            taken at its worst time.
+        """
+        names, values, errors = zip(*self._estimates(), strict=True)
+        return data_frame([("value", values), ("standard_error", errors)], index=names)
+
+    def _estimates(self) -> list[tuple[str, float, float]]:
         estimates = [("cost", self.cost, self.cost_error)]
         estimates += zip(self.constraint_names, self.constraint, self.constraint_error, strict=True)
-        closing = []
         if self.path_names:
             for column, tick in enumerate(worst_ticks(self._path, self.path_constraint)):
                 name = f"{self.path_names[column]}, at t = {self.times[tick]:.4g}"
                 estimates.append((name, self.path_constraint[tick, column], self.path_constraint_error[tick, column]))
-            closing.append("A path constraint is shown at its worst time.")
+        return estimates
 
-        opening = [f"On {counted(self.paths, 'fresh path')} of {counted(self.steps, 'step')}"]
-        rows = [(name, value, f"{error:.2g}") for name, value, error in estimates]
+    def _report(self) -> Report:
+        """Return the report, whose table has a row for the cost and for each constraint."""
+        closing = ["A path constraint is shown at its worst time."] if self.path_names else []
+        paths = counted(self.paths, "history" if self._on_histories else "fresh path")
+        opening = [f"On {paths} of {counted(self.steps, 'step')}"]
+        rows = [(name, value, f"{error:.2g}") for name, value, error in self._estimates()]
         return Report(opening, ("", "value", "standard error"), rows, closing)
 
 
@@ -148,7 +147,8 @@ def simulate(
         The ends of the steps, from 0 to the horizon. By default they are a solution's own, unless those are even and
         `steps` is given. Otherwise the grid holds the times at which the problem's tables change.
     paths : int, optional
-        The number of paths, by default 1,000. A problem with no noise has one.
+        The number of paths, by default 1,000. A problem with no noise has one. Under `Scenarios` the paths are the
+        histories in their order, and this is the most that are run.
     seed : int, default 0
         The seed of the noise, which is independent of that of a solve with the same seed.
     scheme : str, optional
@@ -167,7 +167,8 @@ def simulate(
     Returns
     -------
     Simulation
-        The `times` `(steps + 1,)`, the `states` `(steps + 1, paths, n)` and the `controls` `(steps, paths, m)`.
+        The `times` `(steps + 1,)`, the `states` `(steps + 1, paths, n)`, the `controls` `(steps, paths, m)` and the
+        `step_costs` `(steps, paths)`.
 
     Raises
     ------
@@ -194,14 +195,36 @@ def simulate(
     )
     with reproducible():
         sample, (rule,) = fresh_sample(problem, [policy], arguments, keep_paths=True)
-        if _has_no_end(sample, horizon):
-            return Simulation(*simulate_long(sample, rule, RequestedRun.of(sample, horizon, noise)))
-        result = sample.paths(rule)
-        if not np.isfinite(result.totals).all():
-            sample = on_numpy_engine(sample, [rule])
-            result = sample.paths(rule)
-    controls = np.require(result.controls, requirements="W")  # A schedule's controls are a read-only view.
-    return Simulation(sample.clock.times, result.states, controls)
+        plan = RequestedRun.of(sample, horizon, noise) if _has_no_end(sample, horizon) else None
+        return simulation_of(sample, checked_replay(sample, rule, plan))
+
+
+def checked_replay(sample: SampledProblem, rule: Rule, plan: RequestedRun | None = None) -> Replay:
+    """Return all the paths, or raise a `NumericalError` if any is not finite. A problem with no end has a `plan`."""
+    if plan is not None:
+        return simulate_long(sample, rule, plan)
+    replay = Replay.of(sample, rule)
+    if np.isfinite(replay.outputs).all():
+        return replay
+    return Replay.of(on_numpy_engine(sample, [rule]), rule)
+
+
+def simulation_of(sample: SampledProblem, replay: Replay) -> Simulation:
+    """Return the paths with the problem's names, and the labels of any histories."""
+    histories = sample.discretisation.histories
+    return Simulation(
+        times=sample.clock.repeated_times(len(replay.controls))
+        if sample.model.settings.endless
+        else sample.clock.times,
+        states=replay.states,
+        controls=replay.controls,
+        step_costs=replay.costs[:-1],
+        terminal_costs=replay.costs[-1],
+        alive=replay.alive,
+        state_names=sample.model.settings.state_names,
+        control_names=sample.model.controls.names,
+        labels=None if histories is None else histories.labels,
+    )
 
 
 def evaluate(
@@ -240,7 +263,8 @@ def evaluate(
         The ends of the steps, from 0 to the horizon, with the same default as in `simulate`.
     paths : int, optional
         The number of paths. By default it is 100,000, or up to 2,000,000 if a measure rests on a rare tail. With
-        a control variate it is 10,000. For a problem with no end, those two are 4,000 and 256.
+        a control variate it is 10,000. For a problem with no end, those two are 4,000 and 256. Under `Scenarios`
+        each history is run at most once.
     seed : int, default 0
         The seed of the noise, which is independent of that of a solve with the same seed.
     scheme : str, optional
@@ -277,7 +301,7 @@ def evaluate(
     -----
     ConvergenceWarning
         If the paths are too few for a tail or a rare jump, or the steps are found to be too coarse. Also if a problem
-        has no end, and 20,000 steps do not show its cost.
+        has no end, and 20,000 steps do not show its cost, or if a solution is run on the histories of its own fit.
 
     See Also
     --------
@@ -316,6 +340,7 @@ def evaluate(
         sample, rules = fresh_sample(problem, policies, arguments)
         if _has_no_end(sample, horizon):
             return _evaluate_with_no_end(sample, policies, rules, arguments)
+        _warn_of_fitted_histories(sample, policies)
         if control_variate_of(policy, sample.model, sample.noise.kind) is None:
             warn_of_too_few_paths(sample.model, sample.noise.paths)  # This warns if too few paths will lie in a tail.
         tally = _tally(sample, policies, rules)
@@ -328,7 +353,7 @@ def evaluate(
         entropic_caveat = aversion_message(tally.effective_paths, tally.paths, FEWEST_IN_TAIL)
         if entropic_caveat:
             warn(entropic_caveat)
-    return _as_evaluation(sample, tally)
+    return as_evaluation(sample, tally)
 
 
 def _has_no_end(sample: SampledProblem, horizon: float | None) -> bool:
@@ -342,6 +367,23 @@ def _has_no_end(sample: SampledProblem, horizon: float | None) -> bool:
     return settings.endless
 
 
+def _warn_of_fitted_histories(sample: SampledProblem, policies: list[Any]) -> None:
+    """Warn if the paths are not the fresh ones that `evaluate` promises."""
+    histories = sample.discretisation.histories
+    if histories is not None and any(fitted_histories(policy, histories).any() for policy in policies):
+        warn(
+            "The solution was fitted to these same histories, so their cost flatters it. Its own cost is "
+            "cross-validated. Use that, or backtest it on other Scenarios."
+        )
+
+
+def fitted_histories(policy: Any, histories: Histories) -> Array:
+    """Return for each of the histories whether the policy is a solution that was fitted to it."""
+    if not isinstance(policy, Solution) or policy._history_checksums is None:
+        return np.zeros(len(histories), dtype=bool)
+    return np.isin(histories.checksums(), policy._history_checksums)
+
+
 def _evaluate_with_no_end(
     sample: SampledProblem, policies: list[Any], rules: list[Rule], arguments: SimulationArguments
 ) -> Evaluation:
@@ -350,7 +392,7 @@ def _evaluate_with_no_end(
     variates = [control_variate_of(policy, sample.model, noise_kind, arguments.horizon) for policy in policies]
     values = [variate if isinstance(variate, EndlessPolicy) else None for variate in variates]
     tally, steps, drift = evaluate_long(sample, rules, values, plan)
-    evaluation = _as_evaluation(sample, tally)
+    evaluation = as_evaluation(sample, tally)
     no_rows = np.zeros((steps + 1, 0))
     return attrs.evolve(
         evaluation,
@@ -412,7 +454,7 @@ def _warn_of_trapezoid_error(solution: Solution, sample: SampledProblem, rule: R
         warn(caveat)
 
 
-def _as_evaluation(sample: SampledProblem, tally: Tally) -> Evaluation:
+def as_evaluation(sample: SampledProblem, tally: Tally) -> Evaluation:
     """Split the estimates of the outputs into the cost, the constraints and the path constraints."""
     model = sample.model
     values = tally.mean
@@ -436,4 +478,5 @@ def _as_evaluation(sample: SampledProblem, tally: Tally) -> Evaluation:
         path_constraint=values[worst],
         path_constraint_error=errors[worst],
         path=model.path,
+        on_histories=sample.discretisation.histories is not None,
     )

@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 
 from socpkit._bellman.endless_policy import EndlessPolicy
 from socpkit._bellman.policy import ValuePolicy
+from socpkit._bellman.region import Region
 from socpkit._bellman.table import ValueFunction
 from socpkit._controls.rules import Adjoint, Control, Schedule
 from socpkit._core.errors import OptionError, StorageError
@@ -27,9 +28,11 @@ from socpkit._core.labels import array_by_name
 from socpkit._core.text import one_line
 from socpkit._core.types import Array
 from socpkit._engines.sampled.discretisation import NO_SCHEME
-from socpkit._results import plots
-from socpkit._results.report import Cell, Report, Reported, counted
+from socpkit._results import plots, views
+from socpkit._results.coverage import covered_states
+from socpkit._results.report import Cell, Report, Reported, counted, error_text
 from socpkit._results.risk import AlongPath, Tail, slack_text
+from socpkit._results.tabulation import solution_frame
 from socpkit._storage import archive
 from socpkit._storage.table import write_csv
 from socpkit._storage.tags import saved
@@ -118,7 +121,8 @@ class Solution(Reported):
 
     The control is a *schedule*, which depends on time alone, or a *feedback policy*, which also reads the state. The
     figures are those of the solve's own paths and time steps: `evaluate` gives them on new paths, and `assess`
-    estimates their errors. A solution cannot be changed. It prints as a short report.
+    estimates their errors. On `Scenarios`, the cost and the constraints on totals are cross-validated instead.
+    A solution cannot be changed. It prints as a short report.
 
     Shapes use n states, m controls, k constraints and j path constraints.
 
@@ -203,6 +207,8 @@ class Solution(Reported):
     _tails: tuple[Tail, ...] = ()
     _cost_error: float | None = None
     _values: ValuePolicy | None = None  # the value function behind a schedule from dynamic programming
+    _history_checksums: Array | None = None  # (histories,): of those that it was fitted to, if its shock was Scenarios
+    _region: Region | None = None  # of the states on which a fitted policy was trained
 
     @property
     def cost_error(self) -> float:
@@ -210,7 +216,8 @@ class Solution(Reported):
 
         It leaves out the error of the time step, and whatever the control gained by fitting the solve's own paths. It
         takes no credit for matched or Sobol noise, so it may be too large under those. It is NaN if it is not known,
-        as in a callback or in the file of an earlier release.
+        as in a callback or in the file of an earlier release. On `Scenarios` it is that of the histories' costs out of
+        sample, and is widened if neighbouring histories are correlated.
         """
         return float("nan") if self._cost_error is None else self._cost_error
 
@@ -318,7 +325,7 @@ class Solution(Reported):
         InfeasibleError
             If no control is allowed at one of the states.
         """
-        states = _read_states(y, self.state_names)
+        states = self._read_states(y)
         with np.errstate(all="ignore"):
             control = self._rule(self._rule.checked_time(t), states)
         return np.array(np.broadcast_to(control, (len(states), len(self._controls))), order="C")
@@ -349,7 +356,7 @@ class Solution(Reported):
         OptionError
             If the solver keeps no value function. "dynamic_programming" does.
         """
-        states = _read_states(y, self.state_names).T
+        states = self._read_states(y).T
         with np.errstate(all="ignore"):
             return np.sum([weight * function(states) for weight, function in self._value_functions(t)], axis=0)
 
@@ -376,10 +383,42 @@ class Solution(Reported):
         OptionError
             If the solver keeps no value function. "dynamic_programming" does.
         """
-        states = _read_states(y, self.state_names).T
+        states = self._read_states(y).T
         with np.errstate(all="ignore"):
             slopes = np.sum([weight * function.slopes(states) for weight, function in self._value_functions(t)], axis=0)
         return np.ascontiguousarray(0.0 - slopes.T)
+
+    def covers(self, t: float, y: States) -> Array:
+        """Return whether the control was fitted near some states. Elsewhere it is extrapolated, and may be poor.
+
+        A grid covers all the states between its nodes at which a control is allowed. A regression or a network covers
+        the region that its paths fill at that time, with a margin. A schedule covers the bulk of its own paths.
+
+        Parameters
+        ----------
+        t : float
+            A time, as for `policy`.
+        y : array_like, shape (rows, n) or (n,)
+            The states, as for `policy`.
+
+        Returns
+        -------
+        ndarray of bool, shape (rows,)
+        """
+        with np.errstate(all="ignore"):
+            return covered_states(self, t, self._read_states(y))
+
+    def _read_states(self, y: States) -> Array:
+        """Return states `(rows, n)` from that shape, from one state `(n,)`, or from `(rows,)` where n = 1."""
+        n = len(self.state_names)
+        states = np.asarray(array_by_name(y, self.state_names, "y"), dtype=float)
+        if states.ndim < 2 and (n == 1 or states.size == n):
+            states = states.reshape(-1, n)
+        if states.ndim != 2 or states.shape[1] != n:
+            raise OptionError(f"y has shape {states.shape}, but must be (rows, {n}), or one state ({n},).")
+        if not np.isfinite(states).all():
+            raise OptionError("y holds NaN or infinity. Pass finite states.")
+        return states
 
     @property
     def _value_policy(self) -> ValuePolicy | None:
@@ -424,7 +463,7 @@ class Solution(Reported):
                 f'{self.solver} does not estimate the adjoint as a function. Solve with solver="gradient_projection".'
             )
         with np.errstate(all="ignore"):
-            return self._adjoint(self._rule.clock.check(t), _read_states(y, self.state_names))
+            return self._adjoint(self._rule.clock.check(t), self._read_states(y))
 
     def save(self, path: str | os.PathLike[str], *, allow_pickle: bool = False) -> None:
         """Write the solution to an `.npz` file, which `socpkit.load` reads.
@@ -459,10 +498,116 @@ class Solution(Reported):
         if self.control is None:
             raise StorageError(
                 "A feedback policy is a function of the state, and CSV holds only schedules. "
-                "Use solution.save, or tabulate solution.policy(t, y) at states of your choice."
+                "Use solution.save, or tabulate solution.policy(t, y) with solution.to_frame().to_csv(path)."
             )
         rows = np.column_stack([self.times[:-1], self.times[1:], self.control])
         write_csv(["t_start", "t_end", *self.control_names], rows, path)
+
+    def to_frame(self, t: ArrayLike | None = None, states: States | None = None) -> Any:
+        """Return a schedule, or a policy and its value on a grid of states, as a data frame. This needs pandas.
+
+        Parameters
+        ----------
+        t : float or array_like, optional
+            The times. By default they are the starts of all the steps.
+        states : dict, DataFrame or array_like of shape (rows, n), optional
+            A dict gives a number or a list for some of the states, by name, and the frame has every combination. Any
+            other state is held at its median over the paths at that time. A table gives the states row by row. By
+            default the first two states each take 11 values, or their members if they are discrete.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A schedule with neither argument has the columns of `to_csv`. Otherwise there is a row for each time and
+            state, with `t`, the states, the controls and `covered`. A solution with a value function also has `value`,
+            and `marginal_value_<name>` for each state. A control is NaN where none is allowed.
+        """
+        return solution_frame(self, t, states)
+
+    def plot_policy(
+        self,
+        t: float | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        *,
+        at: Mapping[str, ArrayLike] | None = None,
+        control: str | None = None,
+        axes: Any = None,
+    ) -> Any:
+        """Draw the control as a curve over one state, or as a map over two. This needs the `plot` extra.
+
+        The states that `covers` rejects are hatched, and those at which no control is allowed are left blank.
+
+        Parameters
+        ----------
+        t : float, optional
+            The time, which by default is 0. Leave it out if it is on an axis.
+        x, y : str, optional
+            The names of the states on the axes, or "t" for the time. `x` alone gives a curve. With neither, the axes
+            are the first two states.
+        at : dict, optional
+            A number at which to hold each of the other states, by name. The default is its median over the paths at
+            that time. For a state on an axis, a list gives the values to draw.
+        control : str, optional
+            The one control to draw. By default each of the first six gets a panel.
+        axes : matplotlib axes or array_like of them, optional
+            One for each panel. By default they are those of a new figure.
+
+        Returns
+        -------
+        matplotlib axes or array_like of them
+            The given axes, or else new ones, which for one panel are in no array. The figure is not shown.
+        """
+        return views.draw_policy(self, views.ViewArguments(t, x, y, at, axes), control)
+
+    def plot_value(
+        self,
+        t: float | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        *,
+        at: Mapping[str, ArrayLike] | None = None,
+        axes: Any = None,
+    ) -> Any:
+        """Draw `value` as a curve over one state, or as a map over two. This needs the `plot` extra.
+
+        Parameters
+        ----------
+        t, x, y, at, axes : optional
+            As for `plot_policy`.
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        return views.draw_value(self, views.ViewArguments(t, x, y, at, axes))
+
+    def plot_marginal_value(
+        self,
+        t: float | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        *,
+        at: Mapping[str, ArrayLike] | None = None,
+        state: str | None = None,
+        axes: Any = None,
+    ) -> Any:
+        """Draw `marginal_value`, such as the value of water, as a curve or a map. This needs the `plot` extra.
+
+        Parameters
+        ----------
+        t, x, y, at : optional
+            As for `plot_policy`.
+        state : str, optional
+            The state of which one more unit is valued. By default it is the first one on an axis.
+        axes : matplotlib axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        return views.draw_marginal_value(self, views.ViewArguments(t, x, y, at, axes), state)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the control, the states, the constraints and the iterations. This needs the `plot` extra.
@@ -510,6 +655,7 @@ class Solution(Reported):
             and (not isinstance(self._rule, Schedule) or self._rule.values.shape == (steps, m))
             and (self._path is None or len(self._path.values) == steps + 1)
             and len(self._measures) in (0, 1 + k + len(self.path_names))
+            and (self._region is None or self._region.lower.shape == (steps, n))
             and (fan is None or (fan.states.shape[:2] == (shown + 1, n) and fan.controls.shape[:2] == (shown, m)))
         )
 
@@ -585,7 +731,9 @@ class Solution(Reported):
 
     def _opening_lines(self) -> list[str]:
         """Return the lines on the status, the method, the cost and each measure other than a mean."""
-        method = f"{self._method_name}: {self._kind_of_control()} {counted(self.paths, 'path')}"
+        on_histories = self._history_checksums is not None
+        paths = counted(self.paths, "history" if on_histories else "path")
+        method = f"{self._method_name}: {self._kind_of_control()} {paths}"
         if self.scheme == "exponential":
             method += ", by the exponential scheme"
         if self.engine == "numpy":
@@ -595,8 +743,11 @@ class Solution(Reported):
             f"method  {method}",
             f"cost    {self.cost:.7g}",
         ]
-        if self._value_policy is not None and self.cost_error > _SHOWN_ERROR * abs(self.cost):
-            lines[-1] += f" ± {self.cost_error:.2g}"
+        is_out_of_sample = on_histories or self._value_policy is not None
+        if is_out_of_sample and self.cost_error > _SHOWN_ERROR * abs(self.cost):
+            lines[-1] += f" ± {error_text(self.cost_error)}"
+        if on_histories:
+            lines[-1] += ", cross-validated"
         if self._endless_policy is not None:
             lines[-1] += f", as a {self._endless_policy.criterion}"
         names = ("cost", *self.constraint_names, *self.path_names)
@@ -604,16 +755,3 @@ class Solution(Reported):
             if measure != repr(MEAN):
                 lines.append(f"risk    {name}: {measure}")
         return lines
-
-
-def _read_states(y: States, names: tuple[str, ...]) -> Array:
-    """Return states `(rows, n)` from that shape, from one state `(n,)`, or from `(rows,)` where n = 1."""
-    n = len(names)
-    states = np.asarray(array_by_name(y, names, "y"), dtype=float)
-    if states.ndim < 2 and (n == 1 or states.size == n):
-        states = states.reshape(-1, n)
-    if states.ndim != 2 or states.shape[1] != n:
-        raise OptionError(f"y has shape {states.shape}, but must be (rows, {n}), or one state ({n},).")
-    if not np.isfinite(states).all():
-        raise OptionError("y holds NaN or infinity. Pass finite states.")
-    return states

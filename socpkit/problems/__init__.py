@@ -1,8 +1,9 @@
 """The classes that state a problem, and a library of ready-made problems.
 
 Subclass `Problem` or `DiscreteTimeProblem` to write a model. `Table` holds its data over time, `Jumps` declares its
-Poisson arrivals, and `Samples` gives a distribution by observed values. `Interval`, `Integers` and `Choice` state its
-hard limits, `Discount` discounts its cost, and `ExactSolution` records a known answer. All these are also in `socpkit`.
+Poisson arrivals, `Samples` gives a distribution by observed values, and `Scenarios` gives whole histories of a shock.
+`Interval`, `Integers` and `Choice` state its hard limits, `Discount` discounts its cost, and `ExactSolution` records a
+known answer. All these are also in `socpkit`.
 
 Every other class here is a problem of the library. Pass it to `socpkit.solve`, or pass its registered name. To change
 its fields, call the class, or write ``socpkit.create("problems", "production", storage_budget=6.0)``.
@@ -22,6 +23,7 @@ from socpkit.problems._library.portfolio import FactorPortfolio
 from socpkit.problems._library.schedules import DoubleIntegrator, GrowthTracking, Rayleigh
 from socpkit.problems._library.tariff import Tariff
 from socpkit.problems._library.wang_liu import WangLiu1, WangLiu2, WangLiu3, WangLiu4
+from socpkit.problems._scenarios import Scenarios
 from socpkit.problems._spaces import Choice, Integers, Interval
 
 __all__ = [
@@ -47,6 +49,7 @@ __all__ = [
     "Rayleigh",
     "Regulator",
     "Samples",
+    "Scenarios",
     "Table",
     "Tariff",
     "WangLiu1",

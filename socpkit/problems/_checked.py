@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from socpkit._core.errors import ProblemError
+from socpkit._core.errors import OptionError, ProblemError
 from socpkit._core.types import Array
 from socpkit._storage.tags import with_defaults
 from socpkit._tables.table import Table, record_table_calls
@@ -31,6 +31,7 @@ from socpkit.problems._method import Method
 from socpkit.problems._path_constraint import depends_on_control_at_start
 from socpkit.problems._probe import bind, probe, probe_jump, probe_path
 from socpkit.problems._risk import is_mean, read_measures, tail_share
+from socpkit.problems._scenarios import Scenarios
 from socpkit.problems._settings import NO_BOUNDS, Bounds, ProblemSettings, read_settings
 from socpkit.problems._spaces import SPACE_TYPES
 from socpkit.problems._spelling import MEASURE_SETTINGS, SPACE_SETTINGS, check_spelling, warn_of_near_misses
@@ -47,6 +48,7 @@ _SETTINGS_BY_TYPE: dict[type, tuple[str, ...]] = {
     Jumps: ("jumps",),
     Measure: MEASURE_SETTINGS,
     Discount: ("discount",),
+    Scenarios: ("shock",),
     **dict.fromkeys(SPACE_TYPES, SPACE_SETTINGS),
 }
 
@@ -243,6 +245,14 @@ class Model:
     def projects_controls(self) -> bool:
         """Whether a solver's controls are projected onto the `kept_limits`."""
         return self.kept_limits is not None and self.settings.feedback
+
+    def require_distribution(self, caller: str) -> None:
+        """Raise an `OptionError` if the shock is `Scenarios`, for a function that must draw new paths."""
+        if self.settings.histories is not None:
+            raise OptionError(
+                f"{caller} needs the distribution of the shock, and Scenarios give none. A solution's own cost and "
+                f"cost_error are cross-validated, and backtest runs it on other histories."
+            )
 
     def with_kept_limits(self) -> "Model":
         """Return this model with its hard limits moved from its settings to `kept_limits`."""

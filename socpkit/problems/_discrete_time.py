@@ -38,9 +38,10 @@ class DiscreteTimeProblem(BaseProblem):
     period : int, optional
         For a problem with no end, the number of stages after which its data repeat. The methods see t modulo this.
         Without it they must not depend on t. It is ignored if the horizon is finite.
-    shock : distribution, Samples, list or method, optional
+    shock : distribution, Samples, list, method or Scenarios, optional
         Any form that `initial_state` takes, or a method of `t` that returns one. The shocks of different stages are
-        independent. Leave it out for no noise, and the methods get one column of zeros.
+        then independent. `Scenarios` give whole histories instead, with no model. Leave it out for no noise, and the
+        methods get one column of zeros.
     discount : Discount, optional
         It gives the factor β, which is 1 by default. It discounts the constraints only in a problem with no end.
     feedback : bool, default True

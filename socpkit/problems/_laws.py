@@ -23,6 +23,7 @@ from socpkit._core.labels import labels_of
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit._storage.tags import with_defaults
+from socpkit.problems._scenarios import Scenarios
 
 # So many evenly spread draws reach about two standard deviations, and are cheap enough to make for every solve.
 _EXAMPLE_DRAWS = 32
@@ -146,6 +147,11 @@ class Law:
     def of(cls, name: str, given: Any) -> "Law":
         """Return the law of a distribution, `Samples`, a number, or a list of those. Errors call it `name`."""
         parts = given if isinstance(given, list | tuple) else [given]
+        if any(isinstance(part, Scenarios) for part in parts):
+            raise ProblemError(
+                f"{name} holds Scenarios, which must be the whole of the setting shock. Write shock = Scenarios(...), "
+                f"with all the shock's columns and any initial_states in it."
+            )
         try:
             law = cls([_as_part(part) for part in parts])
             is_finite = np.isfinite(law.examples).all()
@@ -193,7 +199,8 @@ def is_random(given: Any) -> bool:
     """Return whether a value is `Samples` or a distribution, or is a list that holds one."""
     if isinstance(given, list | tuple):
         return any(is_random(part) for part in given)
-    return isinstance(given, Samples) or any(hasattr(given, name) for name in ("ppf", "icdf", "rvs", "logpdf"))
+    is_distribution = any(hasattr(given, name) for name in ("ppf", "icdf", "rvs", "logpdf"))
+    return is_distribution or isinstance(given, Samples | Scenarios)
 
 
 def _as_part(given: Any) -> _Part:

@@ -22,12 +22,14 @@ from socpkit._core.memory import require_memory
 from socpkit._core.types import Array
 from socpkit._storage.tags import saved, with_defaults
 from socpkit.problems import _limits
-from socpkit.problems._base import BaseProblem, has_default
+from socpkit.problems._base import BaseProblem, defines, has_default
 from socpkit.problems._discrete_time import DiscreteTimeProblem
+from socpkit.problems._histories import Histories, check_stages, started_states
 from socpkit.problems._initial_state import order_initial_state
 from socpkit.problems._introspection import is_read
 from socpkit.problems._jumps import Jumps, read_jumps
-from socpkit.problems._laws import Law, is_random
+from socpkit.problems._laws import Law, Samples, is_random
+from socpkit.problems._scenarios import Scenarios
 from socpkit.problems._shocks import ShockProcess
 from socpkit.problems._spaces import Space
 from socpkit.problems._spelling import optional_attribute
@@ -138,6 +140,9 @@ class ProblemSettings:
         Whether the user's horizon is infinite.
     stationary : bool
         Whether it is endless and has no period, so that its data do not depend on t.
+    histories : Histories or None
+        Those of a problem whose shock is `Scenarios`. `shocks` and `start` then hold only what each stage and the start
+        can be, which serves to probe the model. Paths come from here.
     """
 
     horizon: float
@@ -155,6 +160,7 @@ class ProblemSettings:
     start_as_shock: ShockProcess | None = None
     endless: bool = False
     stationary: bool = False
+    histories: Histories | None = None
 
     @property
     def discrete_time(self) -> bool:
@@ -181,7 +187,12 @@ def read_settings(problem: BaseProblem) -> ProblemSettings:
     horizon = _as_vector("horizon", _read_required(problem, "horizon", example="1.0"))
     if horizon.size != 1:
         raise ProblemError(f"horizon must be one number, not {problem.horizon!r}.")
-    given_start = _ordered_initial_state(problem)
+    histories = _read_histories(problem, horizon.item())
+    if histories is not None and histories.own_starts:
+        starts = histories.starts
+        given_start = Samples(starts) if np.ptp(starts, axis=0).any() else starts[0]
+    else:
+        given_start = _ordered_initial_state(problem)
     initial_state, initial_law = _read_initial_state(given_start)
     if not isinstance(problem.feedback, bool | np.bool_):
         raise ProblemError(f"feedback must be True or False, not {problem.feedback!r}.")
@@ -202,7 +213,7 @@ def read_settings(problem: BaseProblem) -> ProblemSettings:
     controls, limits = _read_controls_and_limits(problem, state_names)
     if limits is not None:
         starts = initial_state[:, None] if initial_law is None else initial_law.examples
-        _limits.check_start(starts, limits.states, state_names)
+        _limits.check_start(starts if histories is None else histories.starts.T, limits.states, state_names)
 
     return ProblemSettings(
         horizon=final_time,
@@ -220,7 +231,34 @@ def read_settings(problem: BaseProblem) -> ProblemSettings:
         start_as_shock=None if initial_law is None else ShockProcess(given_start),
         endless=endless,
         stationary=endless and period is None,
+        histories=histories,
     )
+
+
+def _read_histories(problem: BaseProblem, horizon: float) -> Histories | None:
+    """Return the histories of a problem whose shock is `Scenarios`, and otherwise None."""
+    scenarios = optional_attribute(problem, "shock")
+    if not isinstance(scenarios, Scenarios):
+        return None
+    if not isinstance(problem, DiscreteTimeProblem):
+        raise ProblemError("Scenarios are the shocks of stages. Subclass DiscreteTimeProblem to use them.")
+    if horizon == math.inf:
+        raise ProblemError(
+            "Scenarios end, so they cannot be the shock of a problem with no end. Give it their length as its horizon, "
+            "with a terminal_cost for what is left. Or solve with a distribution, and pass them to backtest."
+        )
+    if defines(problem, "shock_probabilities"):
+        raise ProblemError("Scenarios replace any model of the noise. Remove shock_probabilities, or use Samples.")
+    check_stages(scenarios, horizon)
+
+    names = _declared_names(problem, "state")
+    starts = scenarios.initial_states
+    if starts is not None and optional_attribute(problem, "initial_state") is None:
+        names = names or _read_names(problem, "state", starts.shape[1])
+        if len(started_states(scenarios, names)) == len(names):  # The problem then needs no start of its own.
+            return Histories.of(scenarios, names, starts[0], None)
+    initial_state, law = _read_initial_state(_ordered_initial_state(problem))
+    return Histories.of(scenarios, _read_names(problem, "state", len(initial_state)), initial_state, law)
 
 
 def _read_period(problem: BaseProblem) -> float | None:

@@ -21,6 +21,7 @@ from socpkit._core.errors import ProblemError
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
 from socpkit.problems._laws import UNIFORM_MARGIN, Law, Samples, is_random, principal_order
+from socpkit.problems._scenarios import Scenarios
 
 # A distribution with no quantile function is replaced by this many draws, whose mean is off by 0.2% of their spread.
 _STAND_IN_DRAWS = 2**18
@@ -103,7 +104,10 @@ class Shock:
 
 @attrs.define(eq=False, slots=False)
 class ShockProcess:
-    """The shock of each stage. `given` is the user's setting, which may be a method of the stage."""
+    """The shock of each stage. `given` is the user's setting, which may be a method of the stage.
+
+    For `Scenarios` it gives each stage's values apart, which says nothing of how the stages depend on each other.
+    """
 
     given: Any
     _by_stage: dict[int, Shock] = attrs.field(factory=dict)
@@ -111,6 +115,8 @@ class ShockProcess:
     @functools.cached_property
     def varies(self) -> bool:
         """Whether the stages may have different distributions."""
+        if isinstance(self.given, Scenarios):
+            return True
         is_distribution = any(hasattr(self.given, name) for name in ("ppf", "icdf", "rvs", "logpdf"))
         if is_distribution or not callable(self.given):
             return False
@@ -127,11 +133,14 @@ class ShockProcess:
         return self._by_stage[stage]
 
     def _read(self, stage: int) -> Shock:
+        if isinstance(self.given, Scenarios):
+            values = self.given.shocks[:, stage]
+            return Shock([_finite_part(values, np.ones(len(values)))])
         if not self.varies:
             if self.given is not None and not is_random(self.given) and np.size(self.given) > 1:
                 raise ProblemError(
                     "shock is a list of numbers, each of which would be a column that is certain. For values of which "
-                    "one is drawn, write socpkit.Samples(values)."
+                    "one is drawn, write socpkit.Samples(values). For whole histories, write socpkit.Scenarios(table)."
                 )
             return Shock.of(self.given)
         shock = Shock.of(self.given(stage), f"shock({stage})")

@@ -60,6 +60,7 @@ def undeclared_features(solver: Solver, model: Model, even_steps: bool = True) -
     features = [
         *_discrete_features(model),
         Feature("DiscreteTimeProblem", "takes_discrete_time", model.stages is not None),
+        Feature("Scenarios", "takes_scenarios", model.settings.histories is not None),
         Feature("hard limits (a space, or a bound that varies)", "takes_hard_limits", limits is not None),
         Feature("path_constraint", "takes_path_constraints", len(model.path) > 0),
         measures,
@@ -121,7 +122,7 @@ class SolverRequirements:
         if "noise" in refused and self.model.settings.discrete_time:
             raise OptionError(
                 f"{name} needs the distribution of the shock, so it takes no array of shocks. "
-                f"{self._cure(solver, 'noise')} To learn from data, set shock = socpkit.Samples(data)."
+                f"{self._cure(solver, 'noise')} To learn from data, set shock = socpkit.Scenarios(histories)."
             )
         if "noise" in refused:
             raise OptionError(f"{name} draws its own paths, so it takes no increments. {self._cure(solver, 'noise')}")

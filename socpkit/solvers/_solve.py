@@ -31,11 +31,13 @@ from socpkit._engines.sizes import (
     require_paths_fit,
 )
 from socpkit._results.as_rule import as_first_guess
+from socpkit._results.simulation import fitted_histories
 from socpkit._results.solution import Solution, Status
 from socpkit.problems._checked import Model
 from socpkit.regressors import ConditionalExpectation
 from socpkit.regressors._choice import as_estimator, default_estimator, estimator_name
 from socpkit.solvers._defaults import default_bellman_estimator, default_solver
+from socpkit.solvers._driver.cross_validation import require_enough_histories
 from socpkit.solvers._driver.drive import drive
 from socpkit.solvers._driver.tuning import TUNING
 from socpkit.solvers._pairing import SolverRequirements, undeclared_features
@@ -115,7 +117,8 @@ def solve(
         For a schedule the default is "quasi_newton", or "gradient_projection" if a `regressor` is given. For a policy
         it is "policy_iteration" or "policy_search", whichever suits the problem. If that one falls short, the other
         goes on from its answer. "dynamic_programming" is the default for discrete choices, and for a policy in discrete
-        time or under hard limits if the states are few.
+        time or under hard limits if the states are few. On `Scenarios` it is the default for any policy that it can
+        find.
     regressor : ConditionalExpectation, scikit-learn regressor, type or str, optional
         The estimator of conditional expectations, for a solver that uses one. The default depends on the number of
         states.
@@ -129,6 +132,7 @@ def solve(
         The ends of the steps, from 0 to the horizon. They replace those of the problem's tables.
     paths : int, optional
         The number of simulated paths. The default is 2000, or 4096 for a policy, and more for jumps or a rare tail.
+        On `Scenarios` the paths are the histories, so leave this out.
     seed : int, default 0
         Fixes the noise. One seed gives one answer, on any number of workers.
     initial : float, array_like, callable or Solution, optional
@@ -220,6 +224,8 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **keyw
     options = types.SimpleNamespace(**(solve.__kwdefaults__ or {}) | keywords)
     with reproducible():
         model = Model.of(resolve("problems", problem), (options.steps, options.times))
+        options.stated_model = model
+        _check_histories(model, options)
         options.n_jobs = check_jobs(options.n_jobs)
         estimator = None if regressor is None else as_estimator(regressor)
         noise_is_ours = isinstance(options.noise, str)
@@ -257,6 +263,19 @@ def read_request(problem: Any, solver: Any = None, regressor: Any = None, **keyw
         return attrs.evolve(iteration, alternative=search, patience=TUNING.patience)
 
 
+def _check_histories(model: Model, options: types.SimpleNamespace) -> None:
+    """Raise if the problem's shock is `Scenarios`, and they are too few or an option would replace them."""
+    histories = model.settings.histories
+    if histories is None:
+        return
+    require_enough_histories(histories)
+    if options.paths not in (None, len(histories)) or not isinstance(options.noise, str):
+        raise OptionError(
+            f"The paths are the {len(histories):,} histories of the Scenarios, so leave paths and noise out. To use "
+            f"fewer, slice them, as in scenarios[:100]."
+        )
+
+
 def _reformulations_for(solver: Solver) -> tuple[Reformulation[Model], ...]:
     """Return the reformulations that every problem gets before this solver sees it, in their order."""
     return () if solver._solves_bellman else (ChanceAsQuantile(),)
@@ -286,7 +305,7 @@ def _discretisation(model: Model, solver: Solver, options: types.SimpleNamespace
     discretisation = attrs.evolve(discretisation, trapezoids=solver._trapezoids and discretisation.scheme == "euler")
     if solver._solves_bellman:
         return attrs.evolve(discretisation, derivatives=False)
-    if isinstance(options.noise, str) and options.paths is None:
+    if isinstance(options.noise, str) and options.paths is None and discretisation.histories is None:
         discretisation = attrs.evolve(discretisation, paths=paths_to_solve(model, discretisation.clock, paths))
     require_outputs_fit(model, discretisation)
     return discretisation
@@ -325,9 +344,11 @@ def _request(
         and isinstance(options.noise, str)
         and steps_in_guess(options.initial, model) is None
     )
+    histories = discretisation.histories
     scheme_is_ours = options.scheme is None and not model.settings.discrete_time
     return Request(
         model=model,
+        stated_model=options.stated_model,
         reformulations=reformulations,
         discretisation=attrs.evolve(discretisation, n_jobs=options.n_jobs if solver.uses_workers else 1),
         solver=solver,
@@ -335,6 +356,7 @@ def _request(
         estimator=estimator,
         estimator_name=None if estimator is None else estimator_name(estimator),
         guess=guess,
+        guess_knows_histories=histories is not None and bool(fitted_histories(options.initial, histories).any()),
         multipliers=_first_multipliers(options.initial, model, clock),
         callback=options.callback,
         progress=options.progress,

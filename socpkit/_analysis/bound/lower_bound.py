@@ -156,6 +156,11 @@ def _check_kind(model: Model, solution: Solution, penalty: bool) -> None:
         raise NoBound(
             "lower_bound takes only a finite horizon. Give the problem one, or test its solution with evaluate."
         )
+    if model.settings.histories is not None:
+        raise NoBound(
+            "lower_bound needs the mean of the shock given the past, and Scenarios give none. Compare policies with "
+            "backtest instead."
+        )
     missing = undeclared_features(DynamicProgramming(), model)
     if missing:
         raise NoBound(

@@ -145,7 +145,8 @@ class _FusedHorizon(WholeHorizon):
 
     def _reverse(self, trajectory: Trajectory, noise: NoiseBlock, weights: Array) -> Array:
         """Run the kernel of the VJP from the last step to the first, for a few sets of weights at a time."""
-        states, controls = trajectory
+        states = trajectory.states
+        controls = trajectory.controls
         steps, m, _ = controls.shape
         sets = min(len(weights), _SETS_PER_PASS)
         kernel, table = self._routines.step_vjp(sets=sets)

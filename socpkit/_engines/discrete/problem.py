@@ -219,7 +219,9 @@ class DiscreteProblem(SampledProblem):
         if method.sizes is None:
             return times, points
         given = self.discretisation.source
-        if isinstance(given, str):
+        if self.discretisation.histories is not None:
+            shocks = self.noise_block(0).first(len(paths.totals)).extras[times]  # type: ignore[index]
+        elif isinstance(given, str):
             shocks = np.array([self.stages.shock(t).from_normals(paths.increments[t].T) for t in times])
         else:
             shocks = given[times, : len(paths.totals)].swapaxes(1, 2)

@@ -24,6 +24,7 @@ from socpkit._core.types import Array
 from socpkit._engines.noise import brownian
 from socpkit._engines.noise.arrivals import draw_arrivals, uniforms
 from socpkit._engines.noise.block import NoiseBlock
+from socpkit.problems._histories import Histories
 from socpkit.problems._settings import ProblemSettings
 
 KINDS = ("matched", "antithetic", "plain", "sobol")
@@ -86,6 +87,7 @@ class NoiseSource:
     needs_signs: bool  # whether the scheme needs coin flips shaped like the increments, to stand in for Lévy areas
     inner_sets: int  # or else, how many more sets of increments it needs for the noise within a step
     oversample_jumps: bool  # whether paths may be weighted, so as to meet rare jumps more often
+    histories: Histories | None = None  # that the paths follow, in place of any `source`
 
     @property
     def steps(self) -> int:
@@ -94,8 +96,8 @@ class NoiseSource:
 
     @property
     def kind(self) -> str:
-        """One of `KINDS`, or "given" for the user's own increments."""
-        return self.source if isinstance(self.source, str) else "given"
+        """One of `KINDS`, or "given" for the user's own increments or histories."""
+        return self.source if isinstance(self.source, str) and self.histories is None else "given"
 
     @property
     def blocks_are_groups(self) -> bool:
@@ -122,21 +124,40 @@ class NoiseSource:
 
     def draw(self, block: int) -> NoiseBlock:
         """Return the noise of one block. It is the same at every call, and in every process."""
-        paths = int(self.edges[block + 1] - self.edges[block])
+        own_paths = slice(self.edges[block], self.edges[block + 1])
+        paths = int(own_paths.stop - own_paths.start)
         key = (self.seed, self.stream, block)
 
-        random_start = None
-        if self.settings.start:
-            random_start = self._initial_states(generator(*key, _START_KEY), paths)
-        increments, extras = self._increments(block, paths, random_start)
+        given = None if isinstance(self.source, str) else self.source[:, own_paths]
+        if self.histories is not None:
+            given = self.histories.shocks[self._followed_histories[own_paths]].swapaxes(0, 1)
+        start = self.starts(block)
+        increments, extras = self._increments(block, paths, start if self.settings.start else None, given)
         if self.needs_signs:
             extras = 2 * generator(*key, _SIGNS_KEY).integers(2, size=increments.shape, dtype=np.int8) - 1
 
-        start = self.settings.initial_state[:, None] if random_start is None else random_start
         noise = NoiseBlock(increments, extras, start)
         if self.settings.jumps:
             noise = self._with_jumps(noise, generator(*key, _ARRIVALS_KEY))
         return noise
+
+    def starts(self, block: int) -> Array:
+        """Return the initial states `(n, paths or 1)` of one block."""
+        first, last = self.edges[block : block + 2].tolist()
+        if self.histories is not None:
+            return self.histories.starts[self._followed_histories[first:last]].T.copy()
+        if self.settings.start:
+            return self._initial_states(generator(self.seed, self.stream, block, _START_KEY), last - first)
+        return self.settings.initial_state[:, None]
+
+    @functools.cached_property
+    def _followed_histories(self) -> Array:
+        """The history of each path. All come in their order as often as they fit, and then some at random."""
+        assert self.histories is not None
+        count = len(self.histories)
+        rounds, rest = divmod(self.paths, count)
+        some = generator(self.seed, self.stream).choice(count, rest, replace=False)
+        return np.concatenate([np.tile(np.arange(count), rounds), some])
 
     def standard_error(self, values: Array) -> Array:
         """Return the standard errors of the means of `values` `(..., paths)`, which cover all the blocks.
@@ -181,15 +202,19 @@ class NoiseSource:
         unpaired = rng.random((law.dim, paths % 2))
         return law(np.hstack([half, 1 - half, unpaired]), rng)
 
-    def _increments(self, block: int, paths: int, random_start: Array | None) -> tuple[Array, Array | None]:
-        """Return the increments `(steps, d, paths)`, and the inner ones `(steps, d * inner_sets, paths)` or `None`."""
+    def _increments(
+        self, block: int, paths: int, random_start: Array | None, given: Array | None
+    ) -> tuple[Array, Array | None]:
+        """Return the increments `(steps, d, paths)`, and the inner ones `(steps, d * inner_sets, paths)` or `None`.
+
+        `given` `(steps, paths, d)` holds the user's own, if there are any.
+        """
         key = (self.seed, self.stream, block)
         shape = (self.steps, self.dim * (1 + self.inner_sets), paths)
         deviations = np.sqrt(self.clock.lengths)[:, None, None]
 
-        if not isinstance(self.source, str):
-            first = self.edges[block]
-            given = np.ascontiguousarray(self.source[:, first : first + paths].transpose(0, 2, 1))
+        if given is not None:
+            given = np.ascontiguousarray(given.transpose(0, 2, 1))
             if self.settings.discrete_time:  # These are the shocks themselves, and no normal numbers lie behind them.
                 return np.zeros(shape), given
             if not self.inner_sets:
@@ -199,6 +224,7 @@ class NoiseSource:
                 inner[:] = 0
             return given, inner
 
+        assert isinstance(self.source, str)
         if random_start is not None and self.source == "matched":
             drawn = brownian.matched(generator(*key), *shape, 1.0, random_start) * deviations
         elif self.clock.even:

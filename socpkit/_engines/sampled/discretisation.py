@@ -14,6 +14,7 @@ from socpkit._engines.schemes.base import Scheme
 from socpkit._engines.schemes.euler import Euler, EulerWithTrapezoids
 from socpkit._engines.schemes.flows import Linearisation
 from socpkit._storage.tags import with_defaults
+from socpkit.problems._histories import Histories
 
 ENGINES = ("auto", "compiled", "numpy")
 NO_SCHEME = "none"
@@ -50,6 +51,8 @@ class Discretisation:
         Whether Euler's steps sum the running terms by the trapezoid rule, as the paper's method does.
     derivatives : bool
         Whether any gradients will be taken. If not, the model may jump, and the engines prepare nothing for them.
+    histories : Histories or None
+        If there are any, each path follows one of them, and the `source` of noise is not used.
     """
 
     clock: Clock
@@ -65,6 +68,7 @@ class Discretisation:
     offsets: Array | None = None
     trapezoids: bool = False
     derivatives: bool = True
+    histories: Histories | None = None
 
     @property
     def scheme_type(self) -> type[Scheme]:
@@ -72,6 +76,10 @@ class Discretisation:
         if self.scheme == NO_SCHEME:  # Like a stage, Euler's step takes no noise but its increments.
             return Euler
         return EulerWithTrapezoids if self.trapezoids else SCHEMES[self.scheme]
+
+    def along(self, histories: Histories) -> "Discretisation":
+        """Return this with one path for each of those histories."""
+        return attrs.evolve(self, source="plain", paths=len(histories), histories=histories)
 
     def for_trial_run(self) -> "Discretisation":
         """Return this with a few paths on noise of their own, on which an engine can test its assumptions."""

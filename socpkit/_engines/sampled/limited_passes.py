@@ -37,12 +37,15 @@ class LimitedPasses(Passes):
         idle = feasible.stages.limits.controls.nearest(model.neutral_control[:, None])
 
         totals = np.zeros((1 + model.k, noise.paths))
+        costs = None if trajectory is None else trajectory.costs
         states = feasible.confined(0, np.broadcast_to(noise.start, (model.n, noise.paths)))
         alive = np.arange(noise.paths)
         for index, t in enumerate(self._step_starts):
             if trajectory is not None:
                 trajectory.states[index] = states
                 trajectory.controls[index] = idle
+                if trajectory.alive is not None:
+                    trajectory.alive[index] = np.bincount(alive, minlength=noise.paths)
             if len(alive) == 0:
                 continue
             live = slice(None) if len(alive) == noise.paths else alive
@@ -58,6 +61,8 @@ class LimitedPasses(Passes):
             record = transition.step(index, current, controls, _noise_of(noise.at(index), live), shares, next_states)
             shares[:, ~np.isfinite(controls).all(axis=0)] = np.nan
             totals[:, live] += shares
+            if costs is not None:
+                costs[index, live] = shares[0]
 
             ends = transition.ends(record)
             if ends is not None:
@@ -71,6 +76,8 @@ class LimitedPasses(Passes):
             shares = np.zeros((len(totals), len(alive)))
             transition.add_terminal(states[:, alive], idle, shares)
             totals[:, alive] += shares
+            if costs is not None:
+                costs[-1, alive] = shares[0]
         totals[:, ~np.isfinite(states).all(axis=0)] = np.nan
         return totals
 

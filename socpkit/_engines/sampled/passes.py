@@ -69,8 +69,9 @@ class Passes:
         states = np.empty((model.n, noise.paths)) if trajectory is None else trajectory.states[0]
         states[:] = noise.start
         planned = self._planned_controls(rule)
+        costs = None if trajectory is None else trajectory.costs
 
-        if planned is not None and records is None and transition.whole_horizon is not None:
+        if planned is not None and records is None and costs is None and transition.whole_horizon is not None:
             states = transition.whole_horizon.run(states, planned, noise, totals, trajectory)
             controls = planned[-1]
         else:
@@ -85,19 +86,24 @@ class Passes:
                 record = transition.step(index, states, controls, noise.at(index), totals, next_states)
                 if records is not None:
                     records.append(record)
+                if costs is not None:
+                    costs[index] = totals[0]
                 states = next_states
 
         transition.add_terminal(states, controls, totals)
+        if costs is not None:  # So far they are running sums.
+            costs[-1] = totals[0]
+            costs[1:] = np.diff(costs, axis=0)
         # A lost path must show in the totals, even if no cost reads the state that failed.
         lost = ~np.isfinite(states).all(axis=0) | ~np.isfinite(controls).all(axis=0)
         totals[:, lost] = np.nan
         return totals
 
-    def outputs(self, rule: Rule, noise: NoiseBlock) -> Array:
-        """Return each path's outputs, `(1 + k + rows, paths)`."""
+    def outputs(self, rule: Rule, noise: NoiseBlock, trajectory: Trajectory | None = None) -> Array:
+        """Return each path's outputs, `(1 + k + rows, paths)`. Any `trajectory` is filled."""
         if len(self.path_grid) == 0:
-            return self.forward(rule, noise)
-        trajectory = self.empty_trajectory(rule, noise.paths)
+            return self.forward(rule, noise, trajectory)
+        trajectory = trajectory or self.empty_trajectory(rule, noise.paths)
         totals = self.forward(rule, noise, trajectory)
         return self._with_rows(totals, trajectory)
 

@@ -122,7 +122,10 @@ def as_paths(states: Array, controls: Array, increments: Array, totals: Array, w
 def quantiles(paths: Paths) -> tuple[Array, Array]:
     """Return the quantiles for a fan chart: of the states `(steps + 1, n, 5)` and of the controls `(steps, m, 5)`."""
     shown = paths.first(FAN_PATHS).likely()
-    ranks = (len(shown.totals) * _FAN_LEVELS).astype(int)
-    sorted_states = np.sort(shown.states.swapaxes(1, 2))
-    sorted_controls = np.sort(shown.controls.swapaxes(1, 2))
-    return sorted_states[..., ranks], sorted_controls[..., ranks]
+    return quantiles_of(shown.states), quantiles_of(shown.controls)
+
+
+def quantiles_of(values: Array) -> Array:
+    """Return those quantiles `(times, count, 5)` of `values` `(times, paths, count)`."""
+    ranks = (values.shape[1] * _FAN_LEVELS).astype(int)
+    return np.sort(values.swapaxes(1, 2))[..., ranks]

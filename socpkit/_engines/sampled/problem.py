@@ -195,7 +195,7 @@ class SampledProblem(abc.ABC):
     @property
     def noiseless(self) -> bool:
         """Whether all paths are the same."""
-        return not (self.diffuses or self.model.settings.start or self.model.jump)
+        return not (self.diffuses or self.model.settings.start or self.model.jump or self.discretisation.histories)
 
     @functools.cached_property
     def sde(self) -> DiscretisedSde:
@@ -227,6 +227,7 @@ class SampledProblem(abc.ABC):
             needs_signs=self.sde.scheme.needs_signs,
             inner_sets=self.sde.scheme.inner_sets,
             oversample_jumps=given.oversample_jumps and self.model.takes_weights,
+            histories=given.histories,
         )
 
     def noise_block(self, block: int) -> NoiseBlock:
@@ -333,7 +334,12 @@ class SampledProblem(abc.ABC):
         return not self.noiseless and self.noise.kind != "given"
 
     def fresh(self, paths: int, key: int) -> "SampledProblem":
-        """Return the same problem on other noise, which is independent for each key below 2³²."""
+        """Return the same problem on other noise, which is independent for each key below 2³².
+
+        Histories cannot be added to. So they give a random subset, or all of them once if that many are asked for.
+        """
+        if self.discretisation.histories is not None:
+            paths = min(paths, len(self.discretisation.histories))
         seed = (self.discretisation.seed << 32) + key
         return self.resampled(paths=paths, seed=seed, stream=Stream.DRAWN)
 
@@ -485,7 +491,7 @@ class SampledProblem(abc.ABC):
     def _simulated(self, rule: Rule, blocks: list[NoiseBlock], increments: Array | None = None) -> Paths:
         """Return the paths on those blocks side by side. Their `increments` may already be joined."""
         count = sum(block.paths for block in blocks)
-        states, controls = self.passes.empty_trajectory(rule, count)
+        states, controls, *_ = self.passes.empty_trajectory(rule, count)
         totals = np.empty((1 + self.model.k, count))
         start = 0
         for block in blocks:

@@ -62,7 +62,7 @@ def shock_rule(shock: Shock, columns: tuple[int, ...], level: int, exact: bool =
         if part.support is None:
             continuous.append((part, given))
             continue
-        support = part.support if exact else _strata(part.support, level)
+        support = part.support if exact else _reduced(part.support, level)
         values, probabilities = _product(values, probabilities, support, [given])
 
     if continuous:
@@ -82,7 +82,7 @@ def rule_size(shock: Shock, columns: tuple[int, ...], level: int, exact: bool = 
         if part.support is None:
             dim += part.dim
         else:
-            size *= len((part.support if exact else _strata(part.support, level)).probabilities)
+            size *= len((part.support if exact else _reduced(part.support, level)).probabilities)
     if dim > TUNING.most_product_dims:
         return size * _net_size(dim, level)
     size *= float(len(normal_rule(1, level)[1])) ** dim
@@ -94,7 +94,7 @@ def rule_size(shock: Shock, columns: tuple[int, ...], level: int, exact: bool = 
 def is_exact(shock: Shock, columns: tuple[int, ...], level: int, exact: bool = False) -> bool:
     """Return whether `shock_rule` is an exact sum."""
     supports = [part.support for part, _ in _parts_within(shock, columns)]
-    return all(support is not None and (exact or _strata(support, level) is support) for support in supports)
+    return all(support is not None and (exact or _reduced(support, level) is support) for support in supports)
 
 
 @functools.lru_cache(maxsize=64)
@@ -144,11 +144,16 @@ def _product(values: Array, probabilities: Array, factor: Support, places: list[
     return paired, np.outer(probabilities, factor.probabilities).ravel()
 
 
-def _strata(support: Support, level: int) -> Support:
+def _reduced(support: Support, level: int) -> Support:
     """Return the support itself if it is small, and otherwise one or two points for each of its strata."""
     count = len(normal_rule(1, level)[1])
     if len(support.values) <= max(2 * count, TUNING.most_exact_values):
         return support
+    return strata(support, count)
+
+
+def strata(support: Support, count: int) -> Support:
+    """Return one or two points for each of about that many strata of a support."""
     edges = special.ndtr(np.linspace(-TUNING.strata_reach, TUNING.strata_reach, count + 1)[1:-1])
     midpoints = support.probabilities.cumsum() - support.probabilities / 2
     starts = np.flatnonzero(np.diff(edges.searchsorted(midpoints), prepend=-1))

@@ -30,6 +30,9 @@ class Trajectory(NamedTuple):
 
     states: Array  # (steps + 1, n, paths)
     controls: Array  # (steps, m, paths or 1): a schedule needs only one column
+    # These two are filled only if they are given, and must start as zeros and as true.
+    costs: Array | None = None  # (steps + 1, paths): that of each step, and then the terminal one
+    alive: Array | None = None  # (steps, paths) of bool: whether the path takes that step
 
     def point(self, side: int) -> Array:
         """Return the point x at the start or the end of a step."""

@@ -1,13 +1,16 @@
-"""The panels of the pictures that `Solution`, `Study` and `Sweep` draw.
+"""The panels of the pictures that `Solution`, `Backtest`, `Study` and `Sweep` draw.
 
 Each function here draws one panel from plain arrays, on matplotlib axes that it is given. matplotlib is optional, so
-only `layout` imports it, and only to make a new figure.
+it is imported only to make a new figure or to label dates.
 
 `over_time` draws the controls and the states, with the help of `grouping`, `strips` and `fields`. `risk` draws path
-constraints and tails, and `panels` draws the rest. `labels` writes the text that they all share.
+constraints and tails, `maps` a policy or a value over the states, `histories` the costs of a back-test, and `panels`
+the rest. `labels` writes the text that they all share.
 """
 
+from socpkit._results.plots.histories import running_total, spread_of_costs
 from socpkit._results.plots.layout import FigureLayout, MissingExtraError
+from socpkit._results.plots.maps import Surface, curve_or_map
 from socpkit._results.plots.over_time import control, states
 from socpkit._results.plots.panels import constraints, convergence, history, trade_off
 from socpkit._results.plots.risk import risk_panels
@@ -15,11 +18,15 @@ from socpkit._results.plots.risk import risk_panels
 __all__ = [
     "FigureLayout",
     "MissingExtraError",
+    "Surface",
     "constraints",
     "control",
     "convergence",
+    "curve_or_map",
     "history",
     "risk_panels",
+    "running_total",
+    "spread_of_costs",
     "states",
     "trade_off",
 ]

@@ -1,7 +1,7 @@
 """The axes of a picture: the caller's own, or those of a new figure.
 
-Each result that can be drawn has a `FigureLayout`, which says how many panels it needs. This is the only module that
-imports matplotlib, and it does so only when a new figure is wanted.
+Each result that can be drawn has a `FigureLayout`, which says how many panels it needs. matplotlib is imported only
+when a new figure is wanted.
 """
 
 import math

@@ -12,6 +12,7 @@ from socpkit.solvers._checks.engine import DerivativesCheck, ScalesCheck
 from socpkit.solvers._checks.feasible_schedule import FeasibleScheduleCheck
 from socpkit.solvers._checks.fresh_paths import FreshPathsCheck
 from socpkit.solvers._checks.local_optimum import LocalOptimumCheck
+from socpkit.solvers._checks.riskless_start import RisklessStartCheck
 from socpkit.solvers._checks.tails import TailsCheck
 from socpkit.solvers._checks.time_steps import TimeStepsCheck
 from socpkit.solvers._checks.value_steps import EndlessStepsCheck, ValueStepsCheck
@@ -28,4 +29,5 @@ CHECKS: list[type[Check]] = [
     EndlessStepsCheck,
     TailsCheck,
     ChanceMultiplierCheck,
+    RisklessStartCheck,
 ]

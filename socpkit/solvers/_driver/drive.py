@@ -3,6 +3,8 @@
 If the user named no solver for a policy, the request has two: policy iteration and policy search. We start with the one
 that suits the problem. If it falls short, the other goes on from its answer. A first answer that had converged
 stands unless the second beats it on new paths. One that had not gives way to any second answer that did not diverge.
+
+An answer that was fitted to histories is then cross-validated.
 """
 
 from typing import NamedTuple
@@ -14,11 +16,13 @@ from socpkit._core.errors import NumericalError
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._engines import sample_to_solve
+from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.sampled.path_grid import zero_where_unbounded
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._results.solution import Solution, Status
 from socpkit.solvers._checks.base import FRESH_KEY
 from socpkit.solvers._diagnostics.step_reasons import LongSteps
+from socpkit.solvers._driver.cross_validation import cross_validated
 from socpkit.solvers._driver.driver import Driver
 from socpkit.solvers._driver.preflight import check_starting_values, preflight
 from socpkit.solvers._driver.record import Record
@@ -50,6 +54,26 @@ class _Turn(NamedTuple):
 
 def drive(request: Request) -> Solved:
     """Solve the problem. Raise a `SolveError` if it is infeasible, or if the solve diverges."""
+    turn = _fitted(request)
+    assert turn.solution is not None and turn.outcome.answer is not None
+    solved = Solved(turn.solution, has_caveat=bool(turn.outcome.caveats))
+    if request.discretisation.histories is None:
+        return solved
+
+    memory = turn.outcome.answer.memory
+
+    def solve_fold(discretisation: Discretisation) -> Solution:
+        solution = _fitted(request.for_fold(discretisation, memory)).solution
+        assert solution is not None
+        return solution
+
+    with reproducible():
+        solution, has_doubts = cross_validated(request, solved.solution, solve_fold)
+    return Solved(solution, solved.has_caveat or has_doubts)
+
+
+def _fitted(request: Request) -> _Turn:
+    """Return the turn that gave the answer, whose figures are those of its own paths."""
     with reproducible():
         request, sample = _sampled(request)
         if sample.discretisation.derivatives:
@@ -65,8 +89,7 @@ def drive(request: Request) -> Solved:
         error.args = (outcome.message,)
         error.solution = turn.solution
         raise error
-    assert turn.solution is not None
-    return Solved(turn.solution, has_caveat=bool(outcome.caveats))
+    return turn
 
 
 def _sampled(request: Request) -> tuple[Request, SampledProblem]:

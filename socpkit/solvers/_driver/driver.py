@@ -59,7 +59,8 @@ class Driver:
         self.review = EngineReview()
         self._request = request
         self._record = record
-        self._start = Start(sample.clock, request.first_guess, request.multipliers, sample.discretisation.scheme)
+        scheme = sample.discretisation.scheme
+        self._start = Start(sample.clock, request.first_guess, request.multipliers, scheme, memory=request.memory)
         self._first_guess = self._start.guess  # the latest guess that is not an answer of this solver's
         self._checks = [check() for check in CHECKS]
         self._runaway = RunawayMonitor()

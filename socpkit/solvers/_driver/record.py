@@ -10,7 +10,7 @@ from socpkit._core.progress import progress_bar
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._results.solution import Fan, Iteration, Solution, Status
-from socpkit.solvers._driver.summaries import cost_error, path_summary, tail_summaries
+from socpkit.solvers._driver.summaries import cost_error, path_summary, tail_summaries, trained_region
 from socpkit.solvers._driver.tuning import TUNING
 from socpkit.solvers._runs.outcome import Outcome, RunEnd
 from socpkit.solvers._runs.request import Request
@@ -68,7 +68,7 @@ class Record:
         model = sample.model.as_stated
         answer = self._restored(self.latest)
         path = path_summary(sample, self.latest, answer)
-        source = request.discretisation.source
+        source = request.discretisation.source if request.discretisation.histories is None else "given"
         solution = Solution(
             cost=float(answer.values[0]),
             constraint=answer.values[1:].copy(),
@@ -90,6 +90,7 @@ class Record:
             rule=answer.control,
             adjoint=answer.adjoint,
             fan=Fan(*quantiles) if quantiles else None,
+            region=trained_region(sample, answer) if quantiles else None,
             path=path,
             values=answer.values_behind,
             measures=tuple(map(repr, model.measures)),

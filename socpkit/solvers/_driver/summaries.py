@@ -1,4 +1,4 @@
-"""What a `Solution` keeps of its paths: the error of its cost, its path constraint and its tails.
+"""What a `Solution` keeps of its paths: the error of its cost, their region, its path constraint and its tails.
 
 Solvers see a path constraint as *rows*, with one for each of its j columns at each end of each step. Users see one
 value and one multiplier for each time and column. `Record.solution` calls these.
@@ -8,8 +8,11 @@ import functools
 
 import numpy as np
 
+from socpkit._bellman.region import Region
+from socpkit._controls.rules import Feedback
 from socpkit._core.types import Rule
 from socpkit._engines.sampled.path_grid import sums_by_time, worst_rows
+from socpkit._engines.sampled.paths import FAN_PATHS
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.sampled.tally import Tally
 from socpkit._results.risk import AlongPath, Tail, worst_ticks
@@ -43,6 +46,15 @@ def _tally_of_costs(sample: SampledProblem, rule: Rule, block: int) -> Tally:
     draws = sample.noise.mirror_averaged(costs)
     count = draws.shape[1]
     return Tally(paths=count, groups=count, mean=draws.mean(axis=1), scatter=count * draws.var(axis=1))
+
+
+def trained_region(sample: SampledProblem, answer: Iterate) -> Region | None:
+    """Return the region that the paths of a fitted policy fill. A value function keeps its own, and a schedule none."""
+    if not isinstance(answer.control, Feedback):
+        return None
+    paths = sample.paths(answer.control, first=FAN_PATHS)
+    is_finite = np.isfinite(paths.states).all(axis=(0, 2))
+    return Region.around(paths.states[:-1, is_finite]) if is_finite.any() else None
 
 
 def path_summary(sample: SampledProblem, rewritten: Iterate, restored: Iterate) -> AlongPath | None:

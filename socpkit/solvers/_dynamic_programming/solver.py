@@ -8,6 +8,7 @@ from socpkit._core.arguments import is_count, is_positive
 from socpkit._core.errors import OptionError
 from socpkit._core.registry import register
 from socpkit.solvers._dynamic_programming.endless.refinement import EndlessRefinement
+from socpkit.solvers._dynamic_programming.histories.refinement import HistoryRefinement
 from socpkit.solvers._dynamic_programming.monte_carlo.design import RealStates
 from socpkit.solvers._dynamic_programming.monte_carlo.refinement import MonteCarloRefinement
 from socpkit.solvers._dynamic_programming.refinement import RefinementLoop
@@ -30,6 +31,8 @@ class DynamicProgramming(Solver):
     States that no control reaches, such as prices, need no grid on a finite horizon. With an estimator that regresses
     on paths, the method is regression Monte Carlo over those, and dozens of them are fine. `socpkit.lower_bound` then
     shows how good the policy is.
+
+    On `Scenarios` it is the same regression along the histories, and the default estimator is "shrunk_polynomial".
 
     It is the only solver for ``horizon = math.inf``. It then finds the fixed point of the same equation on the grid, by
     policy iteration, and stops on a bound on the error.
@@ -86,6 +89,7 @@ class DynamicProgramming(Solver):
     takes_random_start: ClassVar[bool] = True
     takes_discrete_time: ClassVar[bool] = True
     takes_hard_limits: ClassVar[bool] = True
+    takes_scenarios: ClassVar[bool] = True
     _solves_bellman: ClassVar[bool] = True
 
     def run(self, task: Task) -> str:
@@ -120,6 +124,8 @@ class DynamicProgramming(Solver):
 def _loop_for(task: BellmanTask) -> type[RefinementLoop]:
     if task.sample.model.settings.endless:
         return EndlessRefinement
+    if task.sample.discretisation.histories is not None:
+        return HistoryRefinement
     assert task.regressor is not None
     if task.regressor.on_paths and RealStates.of(task.sample.feasible).allow_regression:
         return MonteCarloRefinement

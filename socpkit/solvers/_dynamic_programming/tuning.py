@@ -374,6 +374,37 @@ class MonteCarloTuning(NamedTuple):
     fine_error: float = 0.25
 
 
+class HistoryTuning(NamedTuple):
+    """Regression along a user's histories.
+
+    Attributes
+    ----------
+    most_shock_values, histories_per_value : int
+        A shock with at most so many values, each seen so often on average, gets a fitted chance for each.
+    first_shock_level : int
+        That of the first rule over any other shock, which has ten points. Two coarser rules often agree by chance.
+    least_scale : float
+        Of a shock's mean absolute residual: the floor of its fitted scale, since a fit may fall below zero.
+    negligible_share : float
+        Of the sampling error: a refinement that changes less is not worth its time.
+    interpolation_error : float
+        Times the tolerance: the most by which the sweep's own cost may differ from the policy's replay.
+    constraint_error : float
+        The same for a constraint, as a share of its sampling error.
+    dual_share : float
+        The search for multipliers stops at this share of the tolerance, since each history's choices move in steps.
+    """
+
+    most_shock_values: int = 12
+    histories_per_value: int = 3
+    first_shock_level: int = 2
+    least_scale: float = 0.25
+    negligible_share: float = 0.05
+    interpolation_error: float = 10.0
+    constraint_error: float = 0.5
+    dual_share: float = 2.0
+
+
 class DynamicProgrammingTuning(NamedTuple):
     """All the groups."""
 
@@ -384,6 +415,7 @@ class DynamicProgrammingTuning(NamedTuple):
     dual: DualTuning = DualTuning()
     endless: EndlessTuning = EndlessTuning()
     monte_carlo: MonteCarloTuning = MonteCarloTuning()
+    histories: HistoryTuning = HistoryTuning()
 
 
 TUNING = DynamicProgrammingTuning()

@@ -64,11 +64,16 @@ def forces_an_end(feasible: FeasibleSet) -> Array:
 
 
 def _moved(feasible: FeasibleSet, index: int, uncontrolled: tuple[int, ...], states: Array, normals: Array) -> Array:
+    return moved_by_shocks(feasible, index, uncontrolled, states, feasible.stages.shock(index).from_normals(normals))
+
+
+def moved_by_shocks(
+    feasible: FeasibleSet, index: int, uncontrolled: tuple[int, ...], states: Array, shocks: Array
+) -> Array:
     """Return the `states` with the `uncontrolled` ones one stage on. One that would overflow stays."""
     stages = feasible.stages
     rows = list(uncontrolled)
     controls = idle_controls(feasible, states.shape[1])
-    shocks = stages.shock(index).from_normals(normals)
     reached = stages.step(index, states, controls, shocks[None]).next_states[0, rows]
     if np.isnan(reached).any():
         raise_for_nan(feasible, index, states, controls, shocks)

@@ -87,6 +87,7 @@ class QuasiNewton(Solver):
     takes_measures: ClassVar[bool] = True
     takes_discrete_time: ClassVar[bool] = True
     takes_hard_limits: ClassVar[bool] = True
+    takes_scenarios: ClassVar[bool] = True
     schemes: ClassVar[tuple[str, ...]] = ALL_SCHEMES
 
     def run(self, task: Task) -> str:

@@ -26,6 +26,8 @@ class Request:
     ----------
     model : Model
         The problem, after its `reformulations` in their order.
+    stated_model : Model
+        The same before them.
     solver_name, estimator_name : str
         Their registered names, for the result. A worker's registry may not know them.
     guess : Rule or None
@@ -42,9 +44,14 @@ class Request:
         The iterations without progress after which the other solver should have a turn.
     is_rough : bool
         Whether the answer will only be another solver's first guess, so that it needs fewer checks.
+    guess_knows_histories : bool
+        Whether the guess is a solution that was fitted to some of the histories, so that no fold may start from it.
+    memory : object
+        What the solver kept of its answer on all the histories, if this job leaves some of them out.
     """
 
     model: Model
+    stated_model: Model
     reformulations: tuple[Reformulation[Model], ...]
     discretisation: Discretisation
     solver: Solver
@@ -60,6 +67,8 @@ class Request:
     alternative: "Request | None" = None
     patience: int | None = None
     is_rough: bool = False
+    guess_knows_histories: bool = False
+    memory: object = None
 
     @property
     def first_guess(self) -> Rule:
@@ -70,6 +79,13 @@ class Request:
     def seeks_policy(self) -> bool:
         """Whether the answer will be a feedback policy."""
         return self.model.settings.feedback and self.solver.finds_policies
+
+    def for_fold(self, discretisation: Discretisation, memory: object) -> "Request":
+        """Return the same job on some of the histories, which shows nothing to the user."""
+        guess = None if self.guess_knows_histories else self.guess
+        return attrs.evolve(
+            self, discretisation=discretisation, guess=guess, callback=None, progress=False, memory=memory
+        )
 
     def reformulated(self, reformulation: Reformulation[Model]) -> "Request":
         """Return this request, and any alternative, with the model rewritten."""

@@ -15,7 +15,8 @@ from socpkit.solvers._task.task import Task
 class BellmanTask(Task):
     """A task with access to its sample, and reports that are already in the driver's form.
 
-    Its `memory` is that of the solver's last iterate, if this run only shortens the time steps.
+    Its `memory` is that of the solver's last iterate, if this run only shortens the time steps or leaves out some
+    of the histories.
     """
 
     memory: object = None

@@ -76,7 +76,7 @@ class TaskSetting:
     @property
     def can_draw(self) -> bool:
         """Whether `fresh` can draw new paths. It cannot if the user gave the increments."""
-        return self._sample.noise.kind != "given"
+        return isinstance(self._sample.noise.source, str)
 
     @property
     def control_bounds(self) -> tuple[Array, Array]:

@@ -54,6 +54,9 @@ class Solver(abc.ABC):
     takes_hard_limits : bool, default False
         It takes `state_space`, `terminal_space` and bounds of the controls that vary. `solve` rewrites those into
         constant bounds, or for a schedule into path constraints.
+    takes_scenarios : bool, default False
+        It works on whole paths, and reads no increments. Under `Scenarios` the paths are the histories, and those of
+        `Task.fresh` are the same ones again. `solve` then runs it on subsets of them too, to cross-validate its answer.
     schemes : tuple of str, default ("platen", "euler")
         The time-stepping schemes that it can use. The first is its default.
 
@@ -105,6 +108,7 @@ class Solver(abc.ABC):
     takes_measures: ClassVar[bool] = False
     takes_discrete_time: ClassVar[bool] = False
     takes_hard_limits: ClassVar[bool] = False
+    takes_scenarios: ClassVar[bool] = False
     schemes: ClassVar[tuple[str, ...]] = ("platen", "euler")
     # Its Euler steps sum the running terms by the trapezoid rule, as the paper's do.
     _trapezoids: ClassVar[bool] = False

@@ -11,6 +11,7 @@ columns, and yet the fit follows a payoff's kink and its slope within each cell.
 
 import numpy as np
 
+from socpkit._bellman.region import Region
 from socpkit._bellman.regressed import CostFeatures, RegressedValues, held_costs
 from socpkit._bellman.table import Axis, grid_points
 from socpkit._core.types import Array, StateFunction
@@ -37,11 +38,12 @@ class StageRegression:
         self._states = paths.states(index)
         self._inputs = paths.values[index].T
         self._estimator = estimator.prepare(self._inputs, paths.normals[min(index, len(paths.normals) - 1)].T, 1.0)
+        self._region = Region.around(self._inputs[None])
 
     def values(self, grid_axes: tuple[Axis, ...], targets: Array, is_forbidden: Array) -> RegressedValues:
         """Return a fit that needs no model, as a value function must not."""
         functions = tuple(self._estimator.approximate(output.T) for output in targets)
-        return RegressedValues(self._all_axes(grid_axes), self._regressed, functions, is_forbidden)
+        return RegressedValues(self._all_axes(grid_axes), self._regressed, functions, is_forbidden, region=self._region)
 
     def continuation(self, grid_axes: tuple[Axis, ...], targets: Array, is_forbidden: Array) -> RegressedValues:
         """Return a fit of the first output alone, with the model's costs as features."""

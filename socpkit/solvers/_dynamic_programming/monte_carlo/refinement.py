@@ -23,13 +23,41 @@ from socpkit.solvers._dynamic_programming.verification import Verification
 from socpkit.solvers._task.bellman import BellmanTask
 
 
-class MonteCarloRefinement(RefinementLoop):
-    """One run of the solver on a task whose estimator regresses on paths."""
+class RegressionLoop(RefinementLoop):
+    """What the loops share whose sweeps run along paths, whether those are simulated or are the user's histories."""
+
+    _design: MonteCarloBuilder
+    _grid_share = TUNING.monte_carlo.least_gain
+
+    def _add_tie_break(self, result: DualResult) -> bool:
+        return False  # The paths differ in their exogenous states, so no tie holds on all of them.
+
+    def _constraint_estimates(
+        self, sweep: Sweep, verification: Verification, coarser: SweepDifference, converged: bool
+    ) -> tuple[Array, Array]:
+        return verification.means[1:], verification.errors[1:]
+
+    def _costly_caution(self, sweep: Sweep) -> str | None:
+        """Test whether it matters that nodes were forbidden which are dead ends on only some of the paths."""
+        if not sweep.was_cautious:
+            return None
+        hopeful = self._design.sweeper(self._resolution, is_hopeful=True)(sweep.multipliers)
+        saving = sweep.lagrangian_totals[0] - hopeful.lagrangian_totals[0]
+        if not saving > self._grid_share * self._allowed_cost_error:
+            return None
+        return (
+            f"Some states are dead ends at only some values of the exogenous ones, which a regression cannot tell "
+            f"apart. The policy always avoids them, which may cost about {saving:.3g}. Forbid the choice that leads "
+            f"there by a bound or an infinite cost, or replace the dead end by a penalty. If the shock has a "
+            f'distribution, regressor="grid" can tell them apart.'
+        )
+
+
+class MonteCarloRefinement(RegressionLoop):
+    """One run of the solver on a task whose estimator regresses on simulated paths."""
 
     _builder_type = MonteCarloBuilder
-    _design: MonteCarloBuilder
     _dual_share = TUNING.monte_carlo.dual_share
-    _grid_share = TUNING.monte_carlo.least_gain
     _simulation_share = TUNING.monte_carlo.in_sample_error
     _sampling_share = TUNING.monte_carlo.sampling_share
 
@@ -42,9 +70,6 @@ class MonteCarloRefinement(RefinementLoop):
         self._rare_error = 0.0  # what the latest policy's paths may have missed
         self._default_sweep: Sweep | None = None
         self._default_saving = 0.0  # of the default estimator's policy over that of the user's estimator
-
-    def _add_tie_break(self, result: DualResult) -> bool:
-        return False  # The paths differ in their exogenous states, so no tie holds on all of them.
 
     def _work_per_path(self, steps: int) -> float:
         points = stage_rule(self._sample.feasible.stages, 0).points
@@ -140,20 +165,6 @@ class MonteCarloRefinement(RefinementLoop):
     def _truncation_error(self, sweep: Sweep, verification: Verification) -> float:
         return self._rare_error
 
-    def _costly_caution(self, sweep: Sweep) -> str | None:
-        """Test whether it matters that nodes were forbidden which are dead ends on only some of the paths."""
-        if not sweep.was_cautious:
-            return None
-        hopeful = self._design.sweeper(self._resolution, is_hopeful=True)(sweep.multipliers)
-        saving = sweep.lagrangian_totals[0] - hopeful.lagrangian_totals[0]
-        if not saving > self._grid_share * self._allowed_cost_error:
-            return None
-        return (
-            f"Some states are dead ends at only some values of the exogenous ones, which a regression cannot tell "
-            f"apart. The policy always avoids them, which may cost about {saving:.3g}. Forbid the choice that leads "
-            f'there by a bound or an infinite cost, replace the dead end by a penalty, or use regressor="grid".'
-        )
-
     def _is_poor(self, sweep: Sweep) -> bool:
         """Return whether the default estimator gives a far better policy than the user's, and keep what it saves."""
         if self._design.estimator == ActiveSubspace():
@@ -183,11 +194,6 @@ class MonteCarloRefinement(RefinementLoop):
             *remarks,
             f"The policy was fitted on {paths:,} other paths. lower_bound shows how good it is.",
         ]
-
-    def _constraint_estimates(
-        self, sweep: Sweep, verification: Verification, coarser: SweepDifference, converged: bool
-    ) -> tuple[Array, Array]:
-        return verification.means[1:], verification.errors[1:]
 
     def _too_coarse_message(self, errors: ScaledErrors) -> str:
         change = errors.grid * self._grid_share * self._tolerance

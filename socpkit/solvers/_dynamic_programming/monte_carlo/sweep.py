@@ -21,7 +21,7 @@ from socpkit._bellman.lookahead import Candidates, Lookahead, LookaheadPlan
 from socpkit._bellman.orbits import OrbitRule, OrbitSize
 from socpkit._bellman.policy import ValuePolicy
 from socpkit._bellman.regressed import RegressedValues
-from socpkit._bellman.table import Axis, grid_points, points_on_grid
+from socpkit._bellman.table import Axis, RowShocks, grid_points, points_on_grid
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.regressors import ConditionalExpectation
@@ -33,11 +33,12 @@ from socpkit.solvers._dynamic_programming.tuning import TUNING
 from socpkit.solvers._dynamic_programming.uncontrolled import idle_controls
 
 
-class _Outcomes(NamedTuple):
+class Outcomes(NamedTuple):
     """Y or G at one time. They are finite, so that they can be fitted, and zero at a forbidden node."""
 
     values: Array  # (1 + k, nodes, paths)
     is_forbidden: Array  # (nodes,)
+    expected: Array  # (nodes, paths): the least Q, which is what the fits expect of the first output
 
 
 class _Stage(NamedTuple):
@@ -79,8 +80,9 @@ class MonteCarloSweeper(BaseSweeper):
         by_time, weights = self._weights(multipliers)
         self._met_nan = False
         self._was_cautious = False
-        outcomes = self._as_outcomes(self._terminal_on_grid(weights[-1], self._paths.states(stages.count)))
-        values = [self._regression(stages.count).values(self._axes(stages.count), *outcomes)]
+        final = self._terminal_on_grid(weights[-1], self._paths.states(stages.count))
+        outcomes = self._as_outcomes(np.concatenate([final, final[:1]]))
+        values = [self._values(stages.count, self._regression(stages.count), outcomes)]
         continuations = []
         with self._mapper() as map_runs:
             for index in reversed(range(stages.count)):
@@ -89,10 +91,10 @@ class MonteCarloSweeper(BaseSweeper):
                 if change.any():
                     targets.values[0] += np.tensordot(change, targets.values[1:], 1)
                 regression = self._regression(index)
-                continuations.append(regression.continuation(self._axes(index + 1), *targets))
+                continuations.append(self._continuation(index, regression, targets))
                 stage = _Stage(index, continuations[-1], targets.values, weights[index])
                 outcomes = self._outcomes(stage, map_runs)
-                values.append(regression.values(self._axes(index), *outcomes))
+                values.append(self._values(index, regression, outcomes))
 
         policy = self._value_policy(values[::-1], continuations[::-1], weights)
         return self._result(policy, stage, multipliers)
@@ -100,14 +102,24 @@ class MonteCarloSweeper(BaseSweeper):
     def _regression(self, index: int) -> StageRegression:
         return StageRegression(self._feasible, self._estimator, self._paths, index)
 
+    def _continuation(self, index: int, regression: StageRegression, targets: Outcomes) -> RegressedValues:
+        return regression.continuation(self._axes(index + 1), targets.values, targets.is_forbidden)
+
+    def _values(self, index: int, regression: StageRegression, outcomes: Outcomes) -> RegressedValues:
+        return regression.values(self._axes(index), outcomes.values, outcomes.is_forbidden)
+
+    def _carried_shocks(self, index: int, run: slice) -> RowShocks | None:
+        """Return the shocks under which some paths carry their outcomes, or None to take the mean over the stage's."""
+        return None
+
     def _axes(self, index: int) -> tuple[Axis, ...]:
         return axes_at(self._feasible, index, self._gridded, self._free_axes)
 
-    def _as_outcomes(self, values: Array) -> _Outcomes:
-        """Return the outcomes for values that may be infinite. Those that forbid nothing take their node's mean."""
+    def _as_outcomes(self, values: Array) -> Outcomes:
+        """Return the outcomes for Y over the least Q. An infinite one that forbids nothing takes its node's mean."""
         is_finite = np.asarray(np.isfinite(values).all(axis=0))
         if is_finite.all():
-            return _Outcomes(values, np.zeros(len(is_finite), dtype=bool))
+            return Outcomes(values[:-1], np.zeros(len(is_finite), dtype=bool), values[-1])
         # A path that is infinite at every node says nothing of any. No policy may follow it that far.
         ordinary = is_finite[:, : self._paths.ordinary]
         telling = ordinary[:, ordinary.any(axis=0)]
@@ -118,7 +130,7 @@ class MonteCarloSweeper(BaseSweeper):
         means = np.where(is_finite, values, 0.0).sum(axis=2) / np.maximum(is_finite.sum(axis=1), 1)
         values = np.where(is_finite, values, means[..., None])
         values[:, is_forbidden] = 0.0
-        return _Outcomes(values, np.asarray(is_forbidden))
+        return Outcomes(values[:-1], np.asarray(is_forbidden), values[-1])
 
     def _runs(self, work_per_path: float) -> list[slice]:
         """Split the paths into runs that are handled together."""
@@ -135,8 +147,8 @@ class MonteCarloSweeper(BaseSweeper):
     # The targets
 
     def _targets(
-        self, index: int, outcomes: _Outcomes, next_values: RegressedValues, final_weights: Array, map_runs: Map
-    ) -> _Outcomes:
+        self, index: int, outcomes: Outcomes, next_values: RegressedValues, final_weights: Array, map_runs: Map
+    ) -> Outcomes:
         """Return G, from the next time's `outcomes` and their fit."""
         stages = self._stages
         points = TUNING.monte_carlo.inner_points
@@ -162,11 +174,11 @@ class MonteCarloSweeper(BaseSweeper):
 
         runs = self._runs(rule.points * (outcomes.values[..., 0].size + BASIS_WORK))
         differences = np.concatenate(list(map_runs(martingale, runs)), axis=2)
-        return _Outcomes(outcomes.values - differences, outcomes.is_forbidden)
+        return outcomes._replace(values=outcomes.values - differences)
 
     # The controls
 
-    def _outcomes(self, stage: _Stage, map_runs: Map) -> _Outcomes:
+    def _outcomes(self, stage: _Stage, map_runs: Map) -> Outcomes:
         """Return Y at the nodes of one stage."""
         nodes = grid_points(self._axes(stage.number))
         work = self._plan.evaluations_of_q(self._feasible) * self._plan.shocks_per_q(self._feasible) ** 0.5
@@ -175,22 +187,25 @@ class MonteCarloSweeper(BaseSweeper):
         return self._as_outcomes(np.concatenate(list(by_run), axis=2))
 
     def _outcomes_of_run(self, stage: _Stage, gridded: tuple[int, ...], nodes: Array, run: slice) -> Array:
-        """Return Y `(1 + k, nodes, rows)` on some paths, with the `gridded` states at each of the `nodes`."""
+        """Return Y over the least Q, `(2 + k, nodes, rows)`, on some paths with the `gridded` states at the `nodes`."""
         feasible = self._feasible
         index = stage.number
         states = self._paths.states(index, run)
         future, _ = stage.continuation.continuation_from(self._stages, index, states, self._plan.exogenous)
-        lookahead = Lookahead(feasible, index, self._plan, future, stage.weights)
+        row_shocks = stage.continuation.shocks_from(states)
+        lookahead = Lookahead(feasible, index, self._plan, future, stage.weights, row_shocks=row_shocks)
         least, controls = lookahead.minimise(Candidates.on_grid(feasible, index, states, gridded, nodes)).best()
         points = points_on_grid(states, gridded, nodes)
         self._check_bounded(index, least, points)
         self._met_nan |= lookahead.met_nan
 
         allowed = slice(None) if np.isfinite(least).all() else np.flatnonzero(np.isfinite(least))
-        outcomes = np.full((len(stage.weights), len(least)), np.inf)
+        outcomes = np.full((len(stage.weights) + 1, len(least)), np.inf)
+        outcomes[-1] = least
+        carried_shocks = self._carried_shocks(index, run)
         for output, weights in enumerate([stage.weights, *np.eye(len(stage.weights))[1:]]):
             future = stage.continuation.tables(stage.targets[output, :, run])
-            carried = Lookahead(feasible, index, self._plan, future, weights, is_lagrangian=output == 0)
+            carried = Lookahead(feasible, index, self._plan, future, weights, output == 0, carried_shocks)
             outcomes[output, allowed] = carried.q_values(points[:, allowed], controls[:, allowed])
         return outcomes.reshape(len(outcomes), nodes.shape[1], -1)
 
@@ -198,7 +213,7 @@ class MonteCarloSweeper(BaseSweeper):
         """Return the sweep, whose totals are the means of Y over the ordinary paths, each from its own start."""
         runs = self._runs(first.targets[0, :, 0].size + self._plan.evaluations_of_q(self._feasible))
         outcomes = np.hstack([self._outcomes_of_run(first, (), np.zeros((0, 1)), run)[:, 0] for run in runs])
-        outcomes = outcomes[:, : self._paths.ordinary]
+        outcomes = outcomes[:-1, : self._paths.ordinary]
         if np.isinf(outcomes[0]).any():
             start = self._paths.starts[:, outcomes[0].argmax()]
             return Sweep(policy, np.full(len(outcomes), np.inf), start, self._met_nan, multipliers)

@@ -1,0 +1,165 @@
+"""Measure a solution that was fitted to histories, on histories that its control was not fitted to.
+
+The histories are split into a few *folds* of neighbours, since neighbouring days or years resemble each other. For each
+fold the problem is solved again on all the others, and that control is replayed on the fold. So every history gives one
+cost out of sample. Their mean is a little too high for the returned control, which has had all the histories.
+
+The same solves are a grouped jackknife, which gives the standard errors of the multipliers.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from socpkit._core.errors import InfeasibleError, ProblemError
+from socpkit._core.progress import progress_bar
+from socpkit._core.types import Array
+from socpkit._engines import sample_to_simulate
+from socpkit._engines.sampled.discretisation import Discretisation
+from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._results.as_rule import as_policy
+from socpkit._results.backtest import serial_factor, tally_of_outputs
+from socpkit._results.report import error_text
+from socpkit._results.simulation import Evaluation, as_evaluation, checked_replay
+from socpkit._results.solution import Solution, Status
+from socpkit.problems._histories import Histories
+from socpkit.solvers._runs.outcome import Finding, Reason
+from socpkit.solvers._runs.request import Request
+
+
+class CrossValidationTuning(NamedTuple):
+    """The folds, and what counts as a fault.
+
+    Attributes
+    ----------
+    folds : int
+        Each costs a solve. With five, those have 80% of the histories.
+    fewest_histories : int
+        With fewer, a fold would hold under two, and a standard error would itself be off by over a quarter.
+    most_optimism : float
+        A control has been fitted to noise if its cost out of sample exceeds that in sample by this share of the cost,
+        or of the histories' standard deviation if that is greater. It then loses about half of that against the best.
+    standard_errors : float
+        So many are put down to chance, in that excess and in a constraint.
+    """
+
+    folds: int = 5
+    fewest_histories: int = 10
+    most_optimism: float = 0.1
+    standard_errors: float = 2.5
+
+
+TUNING = CrossValidationTuning()
+
+_CONSTRAINT_TOLERANCE = 1e-3  # of its size, by which a constraint that has no noise may miss its bound
+
+
+class CrossValidationReason(Reason):
+    """What cross-validation has found."""
+
+    DONE = "The figures are cross-validated in {folds} folds. On the histories of the fit, the cost is {in_sample:.6g}."
+    SERIAL = "Neighbouring histories have correlated costs, so cost_error is {factor:.1f} times as large as usual."
+    OVERFITTED = (
+        "The control is fitted to the noise of so few histories: on others it costs {excess:.3g} more. Give it more "
+        "histories or fewer states."
+    )
+    BROKEN = (
+        "On histories that the control was not fitted to, {name!r} is {value:.6g} ± {error}, which breaks its bound. "
+        "Tighten the bound, or give more histories."
+    )
+    FOLD_INFEASIBLE = "Without some of the histories the constraints cannot be met, so they may not be on others."
+
+
+def require_enough_histories(histories: Histories) -> None:
+    """Raise a `ProblemError` if there are too few to cross-validate."""
+    if len(histories) < TUNING.fewest_histories:
+        raise ProblemError(
+            f"There are too few histories to fit a control and test it: {len(histories)}, where it takes at least "
+            f"{TUNING.fewest_histories}, and a few hundred do well. Give more, cut them shorter, or solve with a "
+            f"distribution as the shock and pass these to backtest."
+        )
+
+
+def cross_validated(
+    request: Request, solution: Solution, solve: Callable[[Discretisation], Solution]
+) -> tuple[Solution, bool]:
+    """Return the solution with its figures out of sample, and whether those cast doubt on it."""
+    histories = request.discretisation.histories
+    assert histories is not None
+    model = request.stated_model
+    own_rule = as_policy(solution, model)
+    sample = sample_to_simulate(model, attrs.evolve(request.discretisation, n_jobs=1), [own_rule])
+    in_sample = checked_replay(sample, own_rule).outputs
+
+    findings = []
+    fold_solutions = []
+    outputs = []
+    everything = np.arange(len(histories))
+    with progress_bar(request.progress, "cross-validation", TUNING.folds) as bar:
+        for fold in np.array_split(everything, TUNING.folds):
+            discretisation = request.discretisation.along(histories.picked(np.delete(everything, fold)))
+            try:
+                fitted = solve(discretisation)
+            except InfeasibleError as error:
+                if error.solution is None:
+                    raise
+                fitted = error.solution
+                findings = [CrossValidationReason.FOLD_INFEASIBLE.found()]
+            held_out = sample.resampled(histories=histories.picked(fold), paths=len(fold))
+            outputs.append(checked_replay(held_out, as_policy(fitted, model)).outputs)
+            fold_solutions.append(fitted)
+            bar.update()
+
+    out_of_sample = np.hstack(outputs)
+    evaluation = as_evaluation(sample, tally_of_outputs(sample, out_of_sample))
+    broken = _broken_constraints(sample, evaluation)
+    findings += _overfitting(sample, out_of_sample, in_sample) + broken
+    has_doubts = bool(findings)
+
+    factor = serial_factor(out_of_sample[0])
+    if factor > 1:
+        findings.insert(0, CrossValidationReason.SERIAL.found(factor=factor))
+    findings.insert(0, CrossValidationReason.DONE.found(folds=TUNING.folds, in_sample=solution.cost))
+    measured = attrs.evolve(
+        solution,
+        cost=evaluation.cost,
+        cost_error=factor * evaluation.cost_error,
+        constraint=evaluation.constraint,
+        status=Status.STALLED if broken and solution.converged else solution.status,
+        message=" ".join([solution.message, *(finding.message for finding in findings)]),
+        history_checksums=histories.checksums(),
+    )
+    return measured, has_doubts
+
+
+def _jackknife_errors(estimates: Array) -> Array:
+    """Return the standard errors from `estimates` `(folds, count)`, each of which left one fold out."""
+    return np.asarray(estimates.std(axis=0) * np.sqrt(len(estimates) - 1))
+
+
+def _overfitting(sample: SampledProblem, out_of_sample: Array, in_sample: Array) -> list[Finding]:
+    """Return a finding if the same histories cost far more under the controls that were not fitted to them."""
+    held_out, fitted = (
+        sample.outcomes_of(each, None).contributions(exact=True)[0] for each in (out_of_sample, in_sample)
+    )
+    excess = held_out - fitted
+    scale = max(abs(held_out.mean()), out_of_sample[0].std())
+    if excess.mean() - TUNING.standard_errors * sample.noise.standard_error(excess) > TUNING.most_optimism * scale:
+        return [CrossValidationReason.OVERFITTED.found(excess=excess.mean())]
+    return []
+
+
+def _broken_constraints(sample: SampledProblem, evaluation: Evaluation) -> list[Finding]:
+    """Return a finding for each constraint on a total that is broken out of sample, by more than chance explains."""
+    bounds = sample.model.constraints
+    values = evaluation.constraint
+    errors = evaluation.constraint_error
+    allowed = TUNING.standard_errors * errors + _CONSTRAINT_TOLERANCE * np.abs(values)
+    return [
+        CrossValidationReason.BROKEN.found(
+            name=bounds.names[index], value=values[index], error=error_text(errors[index])
+        )
+        for index in np.flatnonzero(np.abs(bounds.excess(values)) > allowed)
+    ]

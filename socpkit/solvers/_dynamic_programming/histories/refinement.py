@@ -1,0 +1,104 @@
+"""The main loop along histories, which differs from the others in how it tells that it has converged.
+
+There are no fresh paths. So the loop only makes sure that its own discretisation is no longer at fault: a coarser grid,
+search and rule give a policy with the same cost on the histories, and the policy's cost on them is that of the sweep.
+An error far below the sampling error of so few histories is allowed, since no further work could make it count.
+"""
+
+import numpy as np
+
+from socpkit._core.types import Array
+from socpkit.solvers._dynamic_programming.dual import DualEnd, DualResult
+from socpkit.solvers._dynamic_programming.histories.design import HistoryBuilder
+from socpkit.solvers._dynamic_programming.monte_carlo.refinement import RegressionLoop
+from socpkit.solvers._dynamic_programming.refinement import RefinementLoop, ScaledErrors, SweepDifference
+from socpkit.solvers._dynamic_programming.sweep import Sweep
+from socpkit.solvers._dynamic_programming.tuning import TUNING
+from socpkit.solvers._dynamic_programming.verification import Verification
+from socpkit.solvers._task.bellman import BellmanTask
+
+
+class HistoryRefinement(RegressionLoop):
+    """One run of the solver on a task whose paths are histories."""
+
+    _builder_type = HistoryBuilder
+    _dual_share = TUNING.histories.dual_share
+    _simulation_share = TUNING.histories.interpolation_error
+
+    def __init__(self, task: BellmanTask, tolerance: float) -> None:
+        super().__init__(task, tolerance)
+        self._latest: tuple[Sweep, Array] | None = None  # the last sweep to be verified, and its `_outputs`
+        # A fold of a cross-validation takes the resolution that was found good for all the histories.
+        self._is_fold = isinstance(task.memory, HistoryRefinement)
+        if isinstance(task.memory, HistoryRefinement):
+            self._resolution = task.memory._resolution
+            self._multiplier = task.memory._multiplier
+
+    def _verify(self, sweep: Sweep, paths: int, key: int) -> Verification:
+        """Return the policy's results on the histories of its own fit."""
+        simulated = self._sample.paths(sweep.policy)
+        if not np.isfinite(simulated.totals).all():
+            raise self._sample.failure(sweep.policy)
+        outputs = self._outputs(sweep, simulated.totals)
+        self._latest = (sweep, outputs)
+        errors = self._sample.noise.standard_error(outputs)
+        return Verification(outputs.mean(axis=1), errors, outputs.shape[1], simulated)
+
+    def _outputs(self, sweep: Sweep, totals: Array) -> Array:
+        """Return the Lagrangian over the constraints `(1 + k, histories)`, from `totals` `(histories, 1 + k)`."""
+        outputs = self._sample.feasible.stages.with_indicators(totals.T.copy())
+        outputs[0] += sweep.multiplier @ outputs[1:]
+        return outputs
+
+    def _measure_scales(self, sweep: Sweep, verification: Verification) -> None:
+        super()._measure_scales(sweep, verification)
+        negligible = TUNING.histories.negligible_share * verification.errors / (self._grid_share * self._tolerance)
+        self._scale = max(self._scale, negligible[0])
+        self._constraint_spreads = np.maximum(self._constraint_spreads, negligible[1:])
+
+    def _with_enough_paths(self, sweep: Sweep, verification: Verification) -> Verification:
+        return verification
+
+    def _coarser_error(self, sweep: Sweep, directions: list[str]) -> SweepDifference:
+        """Return how the cost on the histories differs, beyond its noise, under a coarser policy."""
+        no_changes = np.zeros(self._model.k)
+        if self._is_fold or not directions:
+            return SweepDifference(0.0, no_changes)
+        resolution = self._design.compared_resolution(self._resolution, directions)
+        coarser = self._design.sweeper(resolution)(sweep.multipliers)
+        if coarser.forbidden_start is not None:
+            return SweepDifference(np.inf, no_changes)
+        assert self._latest is not None and self._latest[0] is sweep
+        changes = self._outputs(sweep, self._sample.paths(coarser.policy).totals) - self._latest[1]
+        beyond_noise = abs(changes[0].mean()) - self._sample.noise.standard_error(changes[0])
+        size = np.nan_to_num(beyond_noise / (self._grid_share * self._allowed_cost_error), nan=np.inf)
+        return SweepDifference(max(float(size), 0.0), np.abs(changes[1:].mean(axis=1)))
+
+    def _simulation_errors(self, sweep: Sweep, verification: Verification) -> tuple[float, float]:
+        """Return by how much the policy's totals differ from the sweep's, which interpolates between its nodes."""
+        if self._is_fold:
+            return 0.0, 0.0
+        differences = np.abs(verification.means - sweep.lagrangian_totals)
+        of_cost = differences[0] / (self._simulation_share * self._allowed_cost_error)
+        allowed = np.maximum(
+            self._allowed_constraint_errors(sweep), TUNING.histories.constraint_error * verification.errors[1:]
+        )
+        return float(max(of_cost, *(differences[1:] / allowed), 0)), 0.0
+
+    def _obstacle(self, result: DualResult, errors: ScaledErrors) -> str | None:
+        # No policy minimises the Lagrangian on these histories exactly, so the gap to the dual is only noise.
+        if result.end is not DualEnd.FEASIBLE:
+            return RefinementLoop._obstacle(self, result, errors)
+        return self._costly_caution(result.sweep)
+
+    def _remarks(self, result: DualResult) -> list[str]:
+        return super()._remarks(result._replace(gap=0.0))
+
+    def _too_coarse_message(self, errors: ScaledErrors) -> str:
+        change = errors.grid * self._grid_share * self._tolerance
+        disagreement = errors.simulation * self._simulation_share * self._tolerance
+        return (
+            f"The policy has not settled, and no finer grid can be afforded. The last refinement changed its cost by "
+            f"{change:.2%}, and its replay differs from the sweep by {disagreement:.2%}. Raise the tolerance, or make "
+            f"the model smaller."
+        )
