@@ -7,8 +7,9 @@ decimal mark, since a cell such as 1,250 fits both. The first of these that appl
 2. a cell of the column that fits only one mark, such as 1,25;
 3. the rest of the file, which is asked through a callback because it may have to be read again.
 
-If none does, and the mark matters, the column is refused. `convert_to_floats` does the simpler job for values that are
-given in code, where text must be in Python's own form.
+If none does, and the mark matters, the column is refused. A workbook's typed numbers are first rewritten without a
+mark, so that they neither depend on this choice nor sway it. `convert_to_floats` does the simpler job for values that
+are given in code, where text must be in Python's own form.
 """
 
 import math
@@ -21,6 +22,7 @@ import numpy as np
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
 from socpkit._tables.cells.numerals import CURRENCY_SIGNS, GAP_MARKS, Numeral, parse_numeral, proven_decimal_marks
+from socpkit._tables.cells.typed import TypedNumber
 from socpkit._tables.column import Column
 from socpkit._tables.options import Options
 
@@ -33,6 +35,10 @@ _GAPS_IN_ARRAYS = ("None", "<NA>", "")
 
 def read_numbers(column: Column, options: Options, fallback_mark: DecimalMarkFallback) -> Array:
     """Return the numbers `(rows,)` in a column of text, with NaN for each gap."""
+    if TypedNumber in map(type, column.cells):
+        column = column.with_cells(
+            [cell.without_mark() if type(cell) is TypedNumber else cell for cell in column.cells]
+        )
     values = _read_plain_numbers(column, options, fallback_mark)
     if values is None:
         values = _read_formatted_numbers(column, options, fallback_mark)

@@ -8,4 +8,5 @@ whole column.
 - `datetimes` parses a date or a clock time.
 - `kinds` tells whether a cell looks like a time at all, which is how rows of data are told from titles and notes.
 - `headings` tells what the name of a column says about its contents.
+- `typed` marks the cells of a workbook that were not saved as text.
 """

@@ -22,6 +22,7 @@ from socpkit._core.types import Array
 from socpkit._tables.cells.datetimes import BAND
 from socpkit._tables.cells.kinds import is_also_date_or_clock
 from socpkit._tables.cells.numerals import Numeral, digit_patterns, parse_numeral
+from socpkit._tables.cells.typed import TypedNumber
 from socpkit._tables.column import Column
 from socpkit._tables.floats import DecimalMarkFallback, read_numbers
 from socpkit._tables.options import Options
@@ -53,7 +54,8 @@ def read_times(column: Column, options: Options, fallback_mark: DecimalMarkFallb
         instants = _to_microseconds(np.asarray(cells.tz_convert(None)), column)
         return Timestamps(TimeForm.DATE, wall_times, (wall_times - instants).astype(float), cells.tz)
     if isinstance(cells[0], str):
-        return _read_text(column.with_cells([str(cell).strip() for cell in cells]), options, fallback_mark)
+        texts = [cell if type(cell) is TypedNumber else str(cell).strip() for cell in cells]
+        return _read_text(column.with_cells(texts), options, fallback_mark)
 
     array = np.asarray(cells)
     if array.dtype.kind == "M":
