@@ -16,7 +16,7 @@ From a file to a table
     Total;0,50
 
 1. `files` finds the table. It chooses the encoding and the delimiter, locates the header, drops the title and the
-   total, and returns columns of text.
+   total, and returns columns of text. A workbook's cells are first written as text, and then go the same way.
 2. `floats` reads each column of values. The cell 0,32 shows that the comma is the decimal mark: [0.32, 0.18].
 3. `timestamps` reads the time columns. The 13 shows that the day comes first. The result is in microseconds.
 4. `model_time` applies the time zone, the origin and the unit. The origin is by default the earliest row: [7, 0].

@@ -1,7 +1,7 @@
 """The options with which a user says how a table is to be read.
 
-`Options` checks the keyword arguments of `Table` and `Table.from_csv`, and gives each one a single immutable form. The
-docstrings of those two say what the options mean. Every stage of reading is handed the same `Options`, and the table
+`Options` checks the keyword arguments of `Table` and its readers, and gives each one a single immutable form. The
+docstrings of those say what the options mean. Every stage of reading is handed the same `Options`, and the table
 keeps it afterwards, so that another file can be read in the same way.
 
 Each converter below also accepts its own output, because options are copied with a few of them changed.
@@ -126,7 +126,7 @@ def _optional_choice(*known: str) -> Any:
 
 @attrs.frozen(kw_only=True)
 class Options:
-    """The checked arguments of `Table.from_csv`, of which those of `Table` are a part.
+    """The checked arguments of `Table.from_csv` and `Table.from_excel`, of which those of `Table` are a part.
 
     `time` and `values` are each `None`, one name or number, or a tuple of them. A tuple of one `values` is not the same
     as a single one, since it gives a table of arrays, not of floats. A pickled table names this class and its fields.
@@ -149,6 +149,7 @@ class Options:
     label: str | None = _optional_choice("start", "end")
     periods: datetime.timedelta | None = attrs.field(default=None, converter=_convert_periods)
     where: RowConditions = attrs.field(default=(), converter=_convert_where)
+    sheet: str | int = 0
 
     @classmethod
     def from_keywords(cls, **keywords: Any) -> Self:
@@ -178,6 +179,8 @@ class Options:
             raise OptionError(f"sort must be True or False, not {self.sort!r}.")
         if self.decimal not in (None, ".", ","):
             raise OptionError(f'decimal must be "." or ",", not {self.decimal!r}.')
+        if not _is_name_or_number(self.sheet):
+            raise OptionError(f"sheet must be the name of one sheet, or its number from 0, not {self.sheet!r}.")
         _check_delimiter(self.delimiter)
         _check_encoding(self.encoding)
 

@@ -1,12 +1,13 @@
 """Run the stages that turn a file, or a pair of arrays, into the rows of a table.
 
-`rows_from_file` serves `Table.from_csv`, and `rows_from_arrays` serves `Table` itself. The two differ in how they come
-by their columns. From there both read the values as floats and the times as timestamps, convert those to model time,
-and tidy the rows.
+`rows_from_file` serves `Table.from_csv` and `Table.from_excel`, and `rows_from_arrays` serves `Table` itself. The two
+differ in how they come by their columns. From there both read the values as floats and the times as timestamps, convert
+those to model time, and tidy the rows.
 """
 
 import datetime
 import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from socpkit._core.errors import OptionError, ProblemError
 from socpkit._core.types import Array
 from socpkit._tables.column import Column
+from socpkit._tables.files.grid import Contents
 from socpkit._tables.files.sheet import read_sheet
 from socpkit._tables.floats import convert_to_floats, read_numbers
 from socpkit._tables.model_time.conversion import to_model_time
@@ -42,11 +44,13 @@ class TableRows(NamedTuple):
     origin: datetime.datetime | None
 
 
-def rows_from_file(path: Any, options: Options) -> TableRows:
-    """Return the rows of a CSV file. One column of values gives `(rows,)`, unless the option `values` is a list."""
+def rows_from_file(path: Any, options: Options, open_file: Callable[[str, Options], Contents]) -> TableRows:
+    """Return the rows of a file. One column of values gives `(rows,)`, unless the option `values` is a list."""
     if not isinstance(path, str | os.PathLike):
-        raise OptionError(f"path must name a CSV file, not {path!r:.80}. For pandas, use Table.from_series.")
-    sheet = read_sheet(os.fsdecode(path), options)
+        raise OptionError(
+            f"path must name a CSV file or a workbook, not {path!r:.80}. For pandas, use Table.from_series."
+        )
+    sheet = read_sheet(open_file(os.fsdecode(path), options), options)
     # The times are read first, so that a fault in them is reported before any in the values.
     stamps, time_column = read_file_times(sheet.time_columns, options, sheet.decimal_mark_for)
     values = np.column_stack([read_numbers(column, options, sheet.decimal_mark_for) for column in sheet.value_columns])

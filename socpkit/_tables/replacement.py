@@ -3,7 +3,8 @@
 A sweep, or `--set` on the command line, may give a file or a number for a field that holds a table. The new table has
 the same shape of row as the old one, so the problem's methods work unchanged.
 
-A file is read with the options that the old table was read with. Further options follow its name, each after a colon::
+A file, which may be CSV text or a workbook, is read with the options that the old table was read with. Further options
+follow its name, each after a colon::
 
     prices.csv:dates=dmy:gaps=fill:time=date,period:where=area=DK2,type=spot
 
@@ -19,6 +20,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.errors import OptionError, ProblemError
+from socpkit._tables.files.contents import open_either
 from socpkit._tables.options import Options
 from socpkit._tables.pipeline import TableRows, rows_from_file
 from socpkit._tables.table import Table
@@ -40,7 +42,7 @@ def from_path(name: str, old: Table, given: str | os.PathLike[str]) -> Table:
 
     try:
         options = Options.from_keywords(**attrs.asdict(old._options, recurse=False) | changes)
-        rows = rows_from_file(path, options)
+        rows = rows_from_file(path, options, open_either)
         if rows.values[0].size != old.values[0].size:
             raise ProblemError(
                 f"{path} has {rows.values[0].size} columns of values, but {name} has {old.values[0].size}. "
@@ -63,7 +65,8 @@ def constant(name: str, old: Table, value: Any) -> Table:
             rows = TableRows(times=np.zeros(1), values=row[None], origin=None)
             return Table._from_rows(rows, old.kind, None, old._options)
     or_list = f", a list of {row_shape[0]}" if row_shape else ""
-    raise OptionError(f"{name} is a table, so it cannot be {value!r:.80}. Give a CSV file{or_list} or a finite number.")
+    cure = f"Give a CSV file, a workbook{or_list} or a finite number."
+    raise OptionError(f"{name} is a table, so it cannot be {value!r:.80}. {cure}")
 
 
 def _split_path_and_options(text: str) -> tuple[str, dict[str, Any]]:
@@ -83,7 +86,7 @@ def _parse_option(option: str, text: str) -> Any:
         return [_parse_option(option, item.strip()) for item in items.split(",")]
 
     text = text.strip("\"'")
-    if option == "missing":  # Even "none" is a mark of a gap.
+    if option in ("missing", "sheet"):  # Even "none" is a mark of a gap, or a name.
         return text
     if option in ("time", "values") and text.isdecimal():
         return int(text)

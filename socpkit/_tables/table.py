@@ -22,6 +22,7 @@ from numpy.typing import ArrayLike
 
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array
+from socpkit._tables.files.contents import open_csv, open_workbook
 from socpkit._tables.options import Options
 from socpkit._tables.pipeline import TableRows, rows_from_arrays, rows_from_file
 from socpkit._tables.time_in_step import TimeInStep
@@ -82,7 +83,8 @@ class Table:
 
     See Also
     --------
-    Table.from_csv : Read a table from a file.
+    Table.from_csv : Read a table from a CSV file.
+    Table.from_excel : Read a table from a workbook.
     Table.from_series : Make a table from pandas data.
 
     Notes
@@ -206,6 +208,8 @@ class Table:
         >>> tariff.times.tolist(), tariff.values.tolist()
         ([0.0, 7.0, 22.0], [0.18, 0.32, 0.18])
         """
+        if "sheet" in options:
+            raise OptionError("A CSV file has no sheets. Leave out sheet=, or read a workbook with Table.from_excel.")
         checked = Options.from_keywords(
             time=time,
             values=values,
@@ -215,7 +219,81 @@ class Table:
             encoding=encoding,
             **options,
         )
-        return cls._from_rows(rows_from_file(path, checked), checked.kind, checked.unit, checked)
+        return cls._from_rows(rows_from_file(path, checked, open_csv), checked.kind, checked.unit, checked)
+
+    @classmethod
+    def from_excel(
+        cls,
+        path: str | os.PathLike[str],
+        sheet: str | int = 0,
+        time: str | int | Sequence[str | int] | None = None,
+        values: str | int | Sequence[str | int] | None = None,
+        *,
+        decimal: str | None = None,
+        missing: str | float | Sequence[str | float] = (),
+        **options: Any,
+    ) -> Self:
+        """Read a table from one sheet of an Excel workbook.
+
+        The sheet is read as `from_csv` would read it if it were saved as CSV, but numbers keep all their digits, and
+        the cells of numbers and dates need no `decimal` or `dates`. This needs openpyxl, from the extra `excel`.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The workbook, in the format .xlsx or .xlsm. Neither it nor an unpacked sheet may be larger than 250 MB.
+        sheet : str or int, default 0
+            The sheet, by name in any case and spacing, or by number from 0. Hidden sheets and charts are not counted.
+        time : str, int or list of them, optional
+            The column of times, as in `from_csv`. Numbers count from the first column that is not empty.
+        values : str, int or list of them, optional
+            The columns of values, as in `from_csv`.
+        decimal : {".", ","}, optional
+            The decimal mark of numbers that are stored as text. It has no effect on other numbers.
+        missing : str, float or list of them, optional
+            More marks of a gap, such as -999 or "#DIV/0!". An empty cell, #N/A and the like are always gaps.
+        **options
+            The options of `Table`, from `kind` to `sort`, and `label`, `periods` and `where` as in `from_csv`.
+
+        Returns
+        -------
+        Table
+            Its `times` are the starts of the rows, whatever `label` is.
+
+        Raises
+        ------
+        ProblemError
+            If the workbook cannot be read or has no such sheet, or if the table is faulty or ambiguous. The message
+            names the file, the sheet, the row, the column and the option that settles it.
+        OptionError
+            If an option is unknown or has a bad value, or if dates come without a `unit`.
+        ImportError
+            If openpyxl is not installed.
+
+        Examples
+        --------
+        >>> import pathlib
+        >>> import tempfile
+        >>> import openpyxl
+        >>> import socpkit
+        >>> workbook = openpyxl.Workbook()
+        >>> winter = workbook.create_sheet("Winter")
+        >>> for row in [["Hour", "Price"], [0, 0.18], [7, 0.32], [22, 0.18]]:
+        ...     winter.append(row)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "tariff.xlsx")
+        ...     workbook.save(path)
+        ...     tariff = socpkit.Table.from_excel(path, "Winter", time="hour", values="price")
+        >>> tariff.times.tolist(), tariff.values.tolist()
+        ([0.0, 7.0, 22.0], [0.18, 0.32, 0.18])
+        """
+        for name in ("delimiter", "encoding"):
+            if name in options:
+                raise OptionError(f"A workbook has no {name}. Leave out {name}=, or read text with Table.from_csv.")
+        checked = Options.from_keywords(
+            sheet=sheet, time=time, values=values, decimal=decimal, missing=missing, **options
+        )
+        return cls._from_rows(rows_from_file(path, checked, open_workbook), checked.kind, checked.unit, checked)
 
     @classmethod
     def from_series(cls, series: Any, **options: Any) -> Self:

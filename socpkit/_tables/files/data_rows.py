@@ -20,7 +20,7 @@ from socpkit._tables.cells.headings import normalised_name
 from socpkit._tables.cells.kinds import BLANKS, looks_like_time, stripped
 from socpkit._tables.cells.numerals import is_words, parse_numeral
 from socpkit._tables.column import Column
-from socpkit._tables.files.decoding import FileText
+from socpkit._tables.files.grid import Contents
 from socpkit._tables.files.header import is_format_row
 from socpkit._tables.files.layout import FileLayout
 
@@ -39,7 +39,7 @@ _MISTYPED_TIME = re.compile(r"\d(?!\d* [^\W\d]{4,} ?[^\W\d]*$)")
 _DIGIT = re.compile(r"\d")
 
 
-def read_data_rows(text: FileText, layout: FileLayout) -> Iterator[NumberedRow]:
+def read_data_rows(text: Contents, layout: FileLayout) -> Iterator[NumberedRow]:
     """Yield each row of data with its line. It is at least as wide as the table, and its cells are not stripped."""
     time_position = layout.time_positions[0]
     value_position = layout.value_positions[0]
@@ -80,7 +80,7 @@ def read_data_rows(text: FileText, layout: FileLayout) -> Iterator[NumberedRow]:
             pending_notes.append((line, row))
 
 
-def _page_headings(text: FileText, layout: FileLayout) -> set[tuple[str, ...]]:
+def _page_headings(text: Contents, layout: FileLayout) -> set[tuple[str, ...]]:
     """Return the wording of the last two skipped rows. Each page of an export may repeat its header and its units."""
     skipped = list(itertools.islice(text.csv_reader(layout.delimiter), layout.skipped_rows))
     return {_wording(row) for row in skipped[-2:]}
@@ -123,7 +123,7 @@ def _is_aside_or_note(cells: list[str], layout: FileLayout) -> bool:
     return not (has_number or looks_like_time(time) or _MISTYPED_TIME.match(time))
 
 
-def _read_padded_rows(text: FileText, layout: FileLayout) -> Iterator[NumberedRow]:
+def _read_padded_rows(text: Contents, layout: FileLayout) -> Iterator[NumberedRow]:
     """Yield the rows below the header, padded to the table's width. Raise at one whose cells are wrongly split."""
     reader = text.csv_reader(layout.delimiter)
     for _ in itertools.islice(reader, layout.skipped_rows):

@@ -31,8 +31,10 @@ _OTHER_CODE_PAGES = (
     *("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),
     *("cp874", "cp932", "cp936", "cp949", "cp950", "cp850", "cp852", "cp866", "mac_roman"),
 )
-# How zip (and so xlsx), xls, gzip, Parquet and PDF files begin.
-_BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF")
+ZIP_SIGNATURE = b"PK\x03\x04"  # An .xlsx file begins so.
+COMPOUND_SIGNATURE = b"\xd0\xcf\x11\xe0"  # An .xls file begins so, and so does an .xlsx file with a password.
+WORKBOOK_SIGNATURES = (ZIP_SIGNATURE, COMPOUND_SIGNATURE)
+_OTHER_SIGNATURES = (b"\x1f\x8b", b"PAR1", b"%PDF")  # gzip, Parquet and PDF
 
 
 @attrs.frozen
@@ -52,11 +54,16 @@ class FileText:
         return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def read_text(path: str, encoding: str | None, column_names: Collection[str]) -> FileText:
-    """Read a file. `column_names` are expected in its header, and so can tell one code page from another."""
-    data = _read_bytes(path)
-    if data.startswith(_BINARY_SIGNATURES):
-        raise ProblemError(f"{path} is a workbook, an archive or other binary data. Save or unpack it as CSV text.")
+def decode(path: str, data: bytes, encoding: str | None, column_names: Collection[str]) -> FileText:
+    """Return a file's text. `column_names` are expected in its header, and so can tell one code page from another."""
+    if data.startswith(WORKBOOK_SIGNATURES):
+        raise ProblemError(
+            f"{path} is a workbook or an archive. Read a workbook with Table.from_excel, and unpack an archive."
+        )
+    if data.startswith(_OTHER_SIGNATURES):
+        raise ProblemError(f"{path} is an archive or other binary data. Save or unpack it as CSV text.")
+    if max(data.count(b"\n"), data.count(b"\r")) > TUNING.max_rows:
+        raise past_limit_error(path)
     for mark, marked_encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return FileText(path, data, marked_encoding)
@@ -65,8 +72,8 @@ def read_text(path: str, encoding: str | None, column_names: Collection[str]) ->
     return FileText(path, data, encoding)
 
 
-def _read_bytes(path: str) -> bytes:
-    """Return the contents of a file, or raise if it cannot be read or is too large."""
+def read_bytes(path: str, expected: str) -> bytes:
+    """Return the contents of a file, or raise if it cannot be read or is too large. `expected` names its kind."""
     try:
         with open(os.path.expanduser(path), "rb") as file:
             stated_size = os.fstat(file.fileno()).st_size
@@ -74,15 +81,19 @@ def _read_bytes(path: str) -> bytes:
             data = file.read(TUNING.max_bytes + 1) if stated_size <= TUNING.max_bytes else b""
     except (OSError, ValueError) as error:
         cause = error.strerror if isinstance(error, OSError) and error.strerror else error
-        raise ProblemError(f"Cannot read the table {path!r}: {cause}. Give the path of a CSV file.") from error
+        raise ProblemError(f"Cannot read the table {path!r}: {cause}. Give the path of {expected}.") from error
 
-    line_count = max(data.count(b"\n"), data.count(b"\r"))
-    if max(stated_size, len(data)) > TUNING.max_bytes or line_count > TUNING.max_rows:
-        raise ProblemError(
-            f"{path} is past the limit of {TUNING.max_rows:,} rows or {TUNING.max_bytes / 1e6:g} MB. Keep only the "
-            f"span and the columns that the model needs, or read it yourself and pass arrays to Table(times, values)."
-        )
+    if max(stated_size, len(data)) > TUNING.max_bytes:
+        raise past_limit_error(path)
     return data
+
+
+def past_limit_error(name: str) -> ProblemError:
+    """Return the error for a file or a sheet that is too large."""
+    return ProblemError(
+        f"{name} is past the limit of {TUNING.max_rows:,} rows or {TUNING.max_bytes / 1e6:g} MB. Keep only the "
+        f"span and the columns that the model needs, or read it yourself and pass arrays to Table(times, values)."
+    )
 
 
 def _guess_encoding(data: bytes, column_names: Collection[str]) -> str:

@@ -24,7 +24,7 @@ from socpkit._core.errors import ProblemError
 from socpkit._tables.cells.headings import normalised_name
 from socpkit._tables.cells.kinds import BLANKS, looks_like_date_or_clock, looks_like_time, stripped
 from socpkit._tables.cells.numerals import parse_numeral
-from socpkit._tables.files.decoding import FileText
+from socpkit._tables.files.grid import CellGrid, Contents
 from socpkit._tables.files.layout import FileLayout, make_layout
 from socpkit._tables.files.single_column import check_not_single_column
 from socpkit._tables.options import Options, as_tuple
@@ -40,7 +40,7 @@ _COLUMN_FORMAT = re.compile(r"\d+[sdn]")  # a width, and a letter for text, a da
 _UNIT_OF_TIME_COLUMN = re.compile(r"-?|h|hr|min|s|d|[(\[].*[)\]]|(yy|dd|mm|hh)\W*[ymdhs].*", re.IGNORECASE)
 
 
-def find_layout(text: FileText, options: Options) -> FileLayout:
+def find_layout(text: Contents, options: Options) -> FileLayout:
     """Return where the table is in a file, or raise if there seems to be none."""
     heads = read_heads(text, options)
     for search in (_search_by_all_names, _search_by_data, _search_by_some_names, _search_by_numbers):
@@ -51,14 +51,17 @@ def find_layout(text: FileText, options: Options) -> FileLayout:
     first_row = next((row for rows in heads.values() for row in rows if any(row)), None)
     if first_row is None:
         raise ProblemError(f"{text.name} is empty. Save it again, with a row for each time.")
+    advice_on_form = "" if isinstance(text, CellGrid) else ', and its form, as in delimiter=";" or encoding="cp1250"'
     raise ProblemError(
         f"{text.name} begins {' '.join(first_row)!r:.60}, and no row has a time and then a number. Check that it holds "
-        f'data, or name its columns with time= and values=, and its form, as in delimiter=";" or encoding="cp1250".'
+        f"data, or name its columns with time= and values={advice_on_form}."
     )
 
 
-def read_heads(text: FileText, options: Options) -> Heads:
+def read_heads(text: Contents, options: Options) -> Heads:
     """Return the top of the file as the user's delimiter splits it, or else as each possible one does."""
+    if isinstance(text, CellGrid):  # Its cells are split already. A tab has no rules of its own, as a comma has.
+        return {"\t": _read_head(text, "\t")}
     delimiters = _DELIMITERS if options.delimiter is None else (options.delimiter,)
     return {delimiter: _read_head(text, delimiter) for delimiter in delimiters}
 
@@ -72,7 +75,7 @@ def is_format_row(row: list[str]) -> bool:
     return len(cells) > 2 and all(map(_COLUMN_FORMAT.fullmatch, cells)) and len({cell[-1] for cell in cells}) > 1
 
 
-def _read_head(text: FileText, delimiter: str) -> list[list[str]]:
+def _read_head(text: Contents, delimiter: str) -> list[list[str]]:
     """Return the first rows, stripped. A row of formats is emptied, since its cells would pass for data."""
     rows: list[list[str]] = []
     with contextlib.suppress(csv.Error):  # With the wrong delimiter, a quote may never close.
@@ -86,7 +89,7 @@ def _read_head(text: FileText, delimiter: str) -> list[list[str]]:
     return rows
 
 
-def _search_by_all_names(text: FileText, heads: Heads, options: Options) -> FileLayout | None:
+def _search_by_all_names(text: Contents, heads: Heads, options: Options) -> FileLayout | None:
     """Take for the header a row that has all the names that the user gave."""
     names = _wanted_names(options)
     if not names:
@@ -98,7 +101,7 @@ def _search_by_all_names(text: FileText, heads: Heads, options: Options) -> File
     return None
 
 
-def _search_by_data(text: FileText, heads: Heads, options: Options) -> FileLayout | None:
+def _search_by_data(text: Contents, heads: Heads, options: Options) -> FileLayout | None:
     """Find the delimiter that gives the most rows of data, and take the header from above them."""
     time_positions: Sequence[int] = [_presumed_time_position(options)]
     if options.column_names():
@@ -124,7 +127,7 @@ def _search_by_data(text: FileText, heads: Heads, options: Options) -> FileLayou
     return None
 
 
-def _search_by_some_names(text: FileText, heads: Heads, options: Options) -> FileLayout | None:
+def _search_by_some_names(text: Contents, heads: Heads, options: Options) -> FileLayout | None:
     """Take for the header the first row that has any of the user's names."""
     names = _wanted_names(options)
     for delimiter, rows in heads.items():
@@ -134,7 +137,7 @@ def _search_by_some_names(text: FileText, heads: Heads, options: Options) -> Fil
     return None
 
 
-def _search_by_numbers(text: FileText, heads: Heads, options: Options) -> FileLayout | None:
+def _search_by_numbers(text: Contents, heads: Heads, options: Options) -> FileLayout | None:
     """Take for the header the first row that is wide enough and has a number below it."""
     time_position = _presumed_time_position(options)
     for delimiter, rows in heads.items():
@@ -147,7 +150,7 @@ def _search_by_numbers(text: FileText, heads: Heads, options: Options) -> FileLa
 
 
 def _layout_below_row(
-    text: FileText, delimiter: str, rows: list[list[str]], header_index: int, options: Options
+    text: Contents, delimiter: str, rows: list[list[str]], header_index: int, options: Options
 ) -> FileLayout:
     header = rows[header_index]
     return make_layout(text.name, delimiter, header_index + 1, header, len(header), options)

@@ -20,11 +20,12 @@ from socpkit._tables.cells.kinds import BLANKS, looks_like_date_or_clock, looks_
 from socpkit._tables.cells.numerals import parse_numeral
 from socpkit._tables.column import Column
 from socpkit._tables.files.decoding import FileText
+from socpkit._tables.files.grid import CellGrid, Contents
 from socpkit._tables.files.header import read_heads
 from socpkit._tables.options import Options, as_tuple
 
 
-def with_times_in_a_column(text: FileText, options: Options) -> FileText:
+def with_times_in_a_column(text: Contents, options: Options) -> Contents:
     """Return the file with rows and columns swapped if its times run along a row, or else the file as it is."""
     wanted_time = [normalised_name(column) if isinstance(column, str) else column for column in as_tuple(options.time)]
     for delimiter, rows in read_heads(text, options).items():
@@ -91,13 +92,17 @@ def _are_rising_numbers(cells: list[str]) -> bool:
     return all(earlier < later for earlier, later in itertools.pairwise(values))
 
 
-def _swap_rows_and_columns(text: FileText, delimiter: str, skipped_rows: int) -> FileText:
+def _swap_rows_and_columns(text: Contents, delimiter: str, skipped_rows: int) -> Contents:
     """Return the transpose of the file below its titles. Rows with only a first cell, such as notes, are left out."""
     try:
         rows = list(itertools.islice(text.csv_reader(delimiter), skipped_rows, None))
     except csv.Error:
         return text  # Reading it in the usual way reports the fault.
     series = [row for row in rows if any(cell.strip(BLANKS) for cell in row[1:])]
+    name = f"{text.name} (with rows and columns swapped)"
+    swapped = itertools.zip_longest(*series, fillvalue="")
+    if isinstance(text, CellGrid):  # As text, its numbers would lose their type.
+        return CellGrid(name, [list(row) for row in swapped], len(series))
     buffer = io.StringIO()
-    csv.writer(buffer, delimiter=delimiter).writerows(itertools.zip_longest(*series, fillvalue=""))
-    return FileText(f"{text.name} (with rows and columns swapped)", buffer.getvalue().encode(), "utf-8")
+    csv.writer(buffer, delimiter=delimiter).writerows(swapped)
+    return FileText(name, buffer.getvalue().encode(), "utf-8")
