@@ -11,6 +11,7 @@ SECTIONS = (
     "peers",
     "decisions",
     "regression",
+    "histories",
     "endless",
     "engines",
     "estimators",

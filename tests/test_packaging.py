@@ -69,14 +69,44 @@ def test_an_installation_outside_the_checkout_solves(origin, tmp_path):
 def test_importing_loads_no_heavy_or_optional_package(tmp_path):
     loaded = set(run(sys.executable, "-c", "import socpkit, sys; print(*sys.modules)", cwd=tmp_path).split())
     assert "socpkit" in loaded
-    assert not loaded & {"sklearn", "matplotlib", "dask", "distributed"}
+    assert not loaded & {"sklearn", "matplotlib", "pandas", "openpyxl", "dask", "distributed"}
+
+
+WITHOUT_EXTRAS = """
+import sys
+sys.modules.update(pandas=None, matplotlib=None, openpyxl=None)  # so that importing them fails
+import numpy as np
+import socpkit
+
+class Sale(socpkit.DiscreteTimeProblem):
+    horizon, state_names, control_space = 3, ("price",), socpkit.Choice([0, 1])
+    shock = socpkit.Scenarios.from_series(np.random.default_rng(0).random(600), 3).seen_as("price")
+    transition = lambda self, t, y, u, shock: shock
+    stage_cost = lambda self, t, y, u, shock: -u * y
+    ends = lambda self, t, y, u, shock: u == 1
+
+solution = socpkit.solve(Sale())
+result = socpkit.backtest(Sale(), solution, Sale.shock)
+print(solution.cost, solution.cost_error)
+for needs_extra in (solution.to_frame, solution.plot_policy, result.to_frame, result.plot):
+    try:
+        needs_extra()
+    except ImportError as error:
+        print(error)
+"""
+
+
+def test_it_solves_and_back_tests_without_the_optional_packages(tmp_path):
+    figures, *errors = run(sys.executable, "-c", WITHOUT_EXTRAS, cwd=tmp_path).splitlines()
+    cost, cost_error = map(float, figures.split())
+    assert abs(cost + 89 / 128) < 3 * cost_error  # the best of three uniform offers, by backward induction
+    assert [re.search(r"\[(\w+)\]", error)[1] for error in errors] == ["pandas", "plot", "pandas", "plot"]
 
 
 def test_every_package_that_we_import_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    declared = {
-        re.split(r"[^\w-]", line)[0] for line in project["dependencies"] + project["optional-dependencies"]["plot"]
-    }
+    extras = [line for name in ("plot", "pandas", "excel") for line in project["optional-dependencies"][name]]
+    declared = {re.split(r"[^\w-]", line)[0] for line in project["dependencies"] + extras}
     text = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "socpkit").rglob("*.py"))
     imported = set(re.findall(r"^ *(?:from (?=\S+ import )|import )(\w+)", text, re.MULTILINE))
     imported.add("tzdata")  # which zoneinfo loads, where the system has no time zones

@@ -7,11 +7,13 @@ The class of an error says whose fault it is, and its message names the cause an
         OptionError             an argument cannot work (also a ValueError)
             RegistryError       a component's name cannot be resolved
         StorageError            a file cannot be written or read (also a ValueError)
+        MissingExtraError       an optional package is not installed (also an ImportError)
         SolveError              a solve began and failed
             InfeasibleError
             NumericalError
 
-All but `SolveError` are exported by `socpkit`. Warnings are issued through `warn`, which points at the user's line.
+All but `MissingExtraError` and `SolveError` are exported by `socpkit`. Warnings are issued through `warn`, which points
+at the user's line.
 """
 
 import inspect
@@ -109,6 +111,10 @@ class StorageError(SocpError, ValueError):
     ...         print("Nothing was loaded.")
     Nothing was loaded.
     """
+
+
+class MissingExtraError(SocpError, ImportError):
+    """An optional dependency is not installed."""
 
 
 class SolveError(SocpError):

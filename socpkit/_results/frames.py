@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from socpkit._results.plots import MissingExtraError
+from socpkit._core.errors import MissingExtraError
 
 
 def data_frame(columns: Iterable[tuple[str, Any]], index: Any = None) -> Any:
@@ -11,7 +11,9 @@ def data_frame(columns: Iterable[tuple[str, Any]], index: Any = None) -> Any:
     try:
         import pandas
     except ImportError as error:
-        raise MissingExtraError("Data frames need pandas. Install it with pip install pandas.") from error
+        raise MissingExtraError(
+            'Data frames need pandas. Install the pandas extra: in the folder of socpkit, run pip install ".[pandas]".'
+        ) from error
     by_name = {}
     for name, values in columns:
         while name in by_name:

@@ -18,6 +18,7 @@ from socpkit._tables.units import SECONDS_PER_UNIT
 from socpkit.problems._scenario_input import as_floats, is_pandas, label_text
 
 _DAY = SECONDS_PER_UNIT["d"]
+_SHORTEST_MONTH = 28 * _DAY
 _EPOCH = np.datetime64("1970-01-01T00:00:00", "ms")
 _SECOND = np.timedelta64(1, "s")
 _SLOT_TOLERANCE = 1e-3  # of a step, by which rounding may move a time
@@ -30,7 +31,7 @@ class _Series(NamedTuple):
     times: Array
     values: Array
     is_dated: bool
-    row_labels: Any = None  # If there are any, the times only count the rows.
+    row_dates: Array | None = None  # If there are any, the times only count the rows.
 
 
 def cut_into_histories(given: Any, stages: int, start: Any, incomplete: str) -> tuple[Array, Any]:
@@ -82,7 +83,7 @@ def _read_series(given: Any) -> _Series:
     if isinstance(given, Table):
         if given.origin is None or given.unit is None:
             return _Series(given.times, values, False)
-        return _Series(_local_seconds_of_table(given), values, True)
+        return _dated(_local_seconds_of_table(given), values)
     if not is_pandas(given):
         return _Series(rows, values, False)
 
@@ -93,13 +94,22 @@ def _read_series(given: Any) -> _Series:
                 f"The series is labelled with {index[0]!r:.60}, which is not one of pandas's dates. Convert its index "
                 f"with pandas.to_datetime, read the file with Table.from_csv, or pass its bare values."
             )
-        return _Series(rows, values, False, index)
+        # Rows that were dropped leave their numbers out, which shows the gap.
+        return _Series(index.to_numpy(dtype=float) if index.dtype.kind in "iuf" else rows, values, False)
     if index.hasnans:
         raise ProblemError("The index of the series has a missing date. Drop that row.")
-    seconds = (index.tz_localize(None).to_numpy() - _EPOCH) / _SECOND
-    steps = np.diff(seconds)
-    if len(index) > 2 and steps.min() >= _DAY and np.ptp(steps) > 0 and index.inferred_freq:
-        return _Series(rows, values, False, index)  # Months and working days are regular, though of unequal length.
+    return _dated((index.tz_localize(None).to_numpy() - _EPOCH) / _SECOND, values)
+
+
+def _dated(seconds: Array, values: Array) -> _Series:
+    """Return a series of dates. Months and working days differ in length, so an unbroken run of them counts rows."""
+    dates = _dates(seconds)
+    days = dates.astype("datetime64[D]")
+    month_steps = np.diff(dates.astype("datetime64[M]")).astype(int)
+    is_monthly = len(dates) > 1 and np.diff(seconds).min() >= _SHORTEST_MONTH and np.ptp(month_steps) == 0
+    is_working_daily = np.is_busday(days).all() and (np.busday_count(days[:-1], days[1:]) == 1).all()
+    if is_monthly or is_working_daily:
+        return _Series(np.arange(len(values), dtype=float), values, False, dates)
     return _Series(seconds, values, True)
 
 
@@ -148,12 +158,14 @@ def _time_text(series: _Series, time: float) -> str:
 
 
 def _labels(given: Any, series: _Series, beginnings: Array) -> Any:
-    if series.row_labels is not None:
-        return series.row_labels[beginnings.astype(int)]
-    if not series.is_dated:
-        return beginnings if isinstance(given, Table) else np.round(beginnings).astype(int)
+    if series.row_dates is not None:
+        dates = series.row_dates[beginnings.astype(int)]
+    elif series.is_dated:
+        dates = _dates(beginnings)
+    else:
+        return beginnings.astype(int) if (beginnings % 1 == 0).all() else beginnings
     if is_pandas(given):
         import pandas  # The user has it, since they gave us one of its objects.
 
-        return pandas.DatetimeIndex(_dates(beginnings))
-    return _dates(beginnings)
+        return pandas.DatetimeIndex(dates)
+    return dates

@@ -82,8 +82,8 @@ class Scenarios:
         Parameters
         ----------
         series : pandas.Series, pandas.DataFrame, Table or array_like of shape (rows,) or (rows, d)
-            The values at evenly spaced times. Dates go by the clock of their own time zone. A series with no dates or
-            times is cut by its rows.
+            The values at evenly spaced times. Dates go by the clock of their own time zone. Months and working days
+            count as evenly spaced, and an array is cut by its rows.
         stages : int
             The number of values in one history.
         start : str, date or float, optional
@@ -159,13 +159,13 @@ class Scenarios:
         return len(self.shocks)
 
     def __getitem__(self, rows: Any) -> Self:
-        try:
-            picked = np.atleast_1d(np.arange(len(self))[rows])
-        except TypeError:
+        parts = (rows.start, rows.stop) if isinstance(rows, slice) else (rows,)
+        if any(np.size(part) and np.asarray(part).dtype.kind not in "biu" for part in parts if part is not None):
             raise OptionError(
                 f"Scenarios are picked by position, not by {rows!r:.60}. To pick by label, use a mask such as "
                 f'scenarios[scenarios.labels < "2026-07-01"].'
-            ) from None
+            )
+        picked = np.atleast_1d(np.arange(len(self))[rows])
         if len(picked) == 0:
             raise OptionError(f"That picks none of the {len(self):,} histories. Pick at least one.")
         starts = None if self.initial_states is None else self.initial_states[picked]

@@ -164,13 +164,13 @@ class _ShrunkDesign:
         of_affine, of_curved = np.split(weights, [len(affine.factors)])
         by_component = affine.coefficients(components, of_affine) + curved.coefficients(components, of_curved)
 
-        coefficients = (by_component * sizes) @ rotation
-        coefficients[0] = means - self._terms.mean(axis=1) @ coefficients
-        affine_count = 1 + self._cloud.states.shape[1]
-        trend = Affine(self._cloud.frame, coefficients[:affine_count].copy())
-        coefficients[:affine_count] = 0
-        # A polynomial is wild even just beyond a small sample, so only the affine terms go further.
-        return Trended(trend, RidgePolynomial(self._basis, coefficients), *self._cloud.ends)
+        # Beyond the sample only the best affine fit goes on. The affine terms of a curved fit may have any slope.
+        affine_alone = affine.coefficients(components, _akaike_weights(errors[: len(affine.factors)], len(targets)))
+        whole, trend = ((each * sizes) @ rotation for each in (by_component, affine_alone))
+        for coefficients in (whole, trend):
+            coefficients[0] = means - self._terms.mean(axis=1) @ coefficients
+        affine_part = Affine(self._cloud.frame, trend[: 1 + self._cloud.states.shape[1]])
+        return Trended(affine_part, RidgePolynomial(self._basis, whole - trend), *self._cloud.ends)
 
 
 def _akaike_weights(errors: Array, paths: int) -> Array:

@@ -9,7 +9,7 @@ the rest. `labels` writes the text that they all share.
 """
 
 from socpkit._results.plots.histories import running_total, spread_of_costs
-from socpkit._results.plots.layout import FigureLayout, MissingExtraError
+from socpkit._results.plots.layout import FigureLayout
 from socpkit._results.plots.maps import Surface, curve_or_map
 from socpkit._results.plots.over_time import control, states
 from socpkit._results.plots.panels import constraints, convergence, history, trade_off
@@ -17,7 +17,6 @@ from socpkit._results.plots.risk import risk_panels
 
 __all__ = [
     "FigureLayout",
-    "MissingExtraError",
     "Surface",
     "constraints",
     "control",

@@ -9,13 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from socpkit._core.errors import OptionError, SocpError
+from socpkit._core.errors import MissingExtraError, OptionError
 
 _EXTRA_HEIGHT = 0.8  # of a usual row: an extra panel has no strips to make room for
-
-
-class MissingExtraError(SocpError, ImportError):
-    """An optional dependency is not installed."""
 
 
 class FigureLayout(NamedTuple):

@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from socpkit._core.errors import ProblemError, SocpError
+from socpkit._core.errors import MissingExtraError, ProblemError, SocpError
 from socpkit._tables.cells.typed import UNSAVED_RESULT
 from socpkit._tables.files.decoding import past_limit_error
 from socpkit._tables.files.grid import CellGrid
@@ -23,10 +23,6 @@ from socpkit._tables.tuning import TUNING
 
 _WORKBOOK_PART = "xl/workbook.xml"
 _LISTED_SHEET = re.compile(rb'[<:]sheet\s[^>]*:id="[^"]')
-
-
-class MissingReaderError(SocpError, ImportError):
-    """The library that reads workbooks is not installed."""
 
 
 def read_grid(path: str, data: bytes, options: Options) -> CellGrid:
@@ -65,7 +61,7 @@ def _load(data: bytes) -> Any:
     try:
         import openpyxl
     except ImportError as error:
-        raise MissingReaderError(
+        raise MissingExtraError(
             'Workbooks need openpyxl. Install the excel extra: in the folder of socpkit, run pip install ".[excel]". '
             "Or save the sheet as CSV."
         ) from error
