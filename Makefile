@@ -4,8 +4,8 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: run test test-slow test-all lint docs benchmarks
 
-run: .venv/base.stamp
-	$(BIN)/socpkit solve wang_liu_3
+run: .venv/plot.stamp
+	$(BIN)/python examples/backtest.py
 
 test: .venv/dev.stamp
 	$(PYTEST) -m "not slow"
@@ -32,10 +32,6 @@ benchmarks: .venv/benchmarks.stamp
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
-
-.venv/base.stamp: pyproject.toml .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable .
-	touch $@
 
 .venv/%.stamp: pyproject.toml .venv/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
