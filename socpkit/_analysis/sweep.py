@@ -19,6 +19,7 @@ from socpkit._core.types import Array
 from socpkit._results import plots
 from socpkit._results.frames import data_frame
 from socpkit._results.report import Cell, Report, Reported, counted, value_text
+from socpkit._results.risk import multiplier_cell
 from socpkit._results.solution import Solution, Status
 from socpkit._storage.tags import with_defaults
 from socpkit.problems._checked import Model
@@ -79,6 +80,16 @@ class Sweep(Reported):
         """Whether each solve converged, with shape `(v,)`."""
         return np.array([status is Status.CONVERGED for status in self.statuses])
 
+    @property
+    def multiplier_errors(self) -> Array:
+        """The standard errors of `multipliers`, with shape `(v, k)`. See `Solution.multiplier_error`."""
+        return _tabulate(self.solutions, lambda solution: solution.multiplier_error, len(self.constraint_names))
+
+    @property
+    def path_multiplier_errors(self) -> Array:
+        """The standard errors of `path_multipliers`, with shape `(v, j)`."""
+        return _tabulate(self.solutions, lambda solution: solution.path_multiplier_error, len(self.path_names))
+
     def to_frame(self) -> Any:
         """Return a data frame with a row for each value. This needs pandas.
 
@@ -123,6 +134,7 @@ class Sweep(Reported):
     def _report(self) -> Report:
         """Return the report, with a row for each value."""
         names, constraints, multipliers = self._all_constraints()
+        errors = np.hstack([self.multiplier_errors, self.path_multiplier_errors])
         k = len(self.constraint_names)
         # Each kind has its own allowance, or a sweep of a path constraint's bound might not show that constraint.
         listed = [*range(k)[:_MOST_LISTED_CONSTRAINTS], *range(k, len(names))[:_MOST_LISTED_CONSTRAINTS]]
@@ -135,7 +147,7 @@ class Sweep(Reported):
         for index, (value, status) in enumerate(zip(self.values, self.statuses, strict=True)):
             row: list[Cell] = [value_text(value), str(status), self.costs[index]]
             for column in listed:
-                row += [constraints[index, column], multipliers[index, column]]
+                row += [constraints[index, column], multiplier_cell(multipliers[index, column], errors[index, column])]
             rows.append(row)
             if status is not Status.CONVERGED:
                 closing.append(f"At {value_text(value)}: {self.messages[index]}")

@@ -38,12 +38,13 @@ _SOLUTION_KEYS = (
         "cost_error",
         "constraint",
         "multiplier",
+        "multiplier_error",
         "slack",
         "residuals",
     ),
     *("solver", "regressor", "scheme", "noise", "engine", "steps", "paths", "seed", "feedback"),
     *("state_names", "control_names", "constraint_names", "times", "control", "history"),
-    *("path_names", "path_constraint", "path_multiplier"),
+    *("path_names", "path_constraint", "path_multiplier", "path_multiplier_error"),
 )
 # Each pattern matches a remedy in Python, and its replacement is the same remedy on the command line.
 _REMEDIES_AS_FLAGS = {

@@ -30,6 +30,8 @@ class RiskSummaryTuning(NamedTuple):
         A report lists up to this many intervals on which a constraint binds, and counts any more.
     rounding : float
         The relative difference that is put down to rounding.
+    shown_error : float
+        A multiplier's standard error is shown if it exceeds this share of the multiplier, which has six digits.
     solver_slack : float
         The slack that a solver's tolerance may leave, as a share of the constraint's range over time.
     tied_slack : float
@@ -44,6 +46,7 @@ class RiskSummaryTuning(NamedTuple):
 
     most_intervals: int = 4
     rounding: float = 1e-9
+    shown_error: float = 1e-6
     solver_slack: float = 1e-5
     tied_slack: float = 1e-4
     bins: int = 60
@@ -67,18 +70,27 @@ class AlongPath:
         Their values and their multipliers.
     binds : ndarray of bool, shape (steps + 1, j)
         Where each is active. The multiplier does not tell, since a chance of 0 or 1 can bind with a multiplier of zero.
+    multiplier_error : ndarray of shape (j,), or None
+        The standard error of each multiplier's sum over time, if it is known.
     """
 
     bounds: Bounds
     values: Array
     multiplier: Array
     binds: Array
+    multiplier_error: Array | None = None
 
     @property
     def _consistent(self) -> bool:
         """Whether the shapes agree, which the reader of files asks."""
         shape = (len(self.values), len(self.bounds))
+        if self.multiplier_error is not None and self.multiplier_error.shape != shape[1:]:
+            return False
         return self.values.shape == self.multiplier.shape == self.binds.shape == shape and self.binds.dtype == bool
+
+    def sum_errors(self) -> Array:
+        """Return the standard error of each multiplier's sum over time, `(j,)`, which is NaN if it is not known."""
+        return np.full(len(self.bounds), np.nan) if self.multiplier_error is None else self.multiplier_error
 
     def worst(self) -> Array:
         """Return each constraint's value at its time of least slack, `(j,)`."""
@@ -96,11 +108,13 @@ class AlongPath:
         """Return each constraint's name, value, bound and slack at its worst time, and its summed multiplier."""
         rows: list[tuple[Cell, ...]] = []
         slacks = self.bounds.slack(self.values)
+        errors = self.sum_errors()
         for column, tick in enumerate(worst_ticks(self.bounds, self.values, self.multiplier)):
             name = f"{self.bounds.names[column]}, at t = {times[tick]:.4g}"
             value = self.values[tick, column]
             slack = slack_text(slacks[tick, column], value, np.ptp(self.values[:, column]))
-            rows.append((name, value, self.bounds.text(column), slack, self.multiplier[:, column].sum()))
+            multiplier = multiplier_cell(self.multiplier[:, column].sum(), errors[column])
+            rows.append((name, value, self.bounds.text(column), slack, multiplier))
         return rows
 
     def report_lines(self, times: Array) -> list[str]:
@@ -122,6 +136,13 @@ def slack_text(slack: float, value: float, value_range: float = 0.0) -> str:
     """
     negligible = TUNING.rounding * abs(value) + TUNING.solver_slack * value_range
     return "0" if abs(slack) <= negligible else f"{slack:.3g}"
+
+
+def multiplier_cell(multiplier: float, error: float) -> Cell:
+    """Return a multiplier with its standard error, or alone if that is zero, only rounding, or not known."""
+    if not error > TUNING.shown_error * abs(multiplier):
+        return multiplier
+    return f"{multiplier + 0:.6g} ± {error:.2g}"  # Adding zero turns -0.0 into 0.0.
 
 
 def worst_ticks(bounds: Bounds, values: Array, multiplier: Array | None = None) -> list[int]:

@@ -31,7 +31,7 @@ from socpkit._engines.sampled.discretisation import NO_SCHEME
 from socpkit._results import plots, views
 from socpkit._results.coverage import covered_states
 from socpkit._results.report import Cell, Report, Reported, counted, error_text
-from socpkit._results.risk import AlongPath, Tail, slack_text
+from socpkit._results.risk import AlongPath, Tail, multiplier_cell, slack_text
 from socpkit._results.tabulation import solution_frame
 from socpkit._storage import archive
 from socpkit._storage.table import write_csv
@@ -206,6 +206,7 @@ class Solution(Reported):
     _measures: tuple[str, ...] = ()  # 1 + k + j reprs, from the cost's on. It is empty if all are means
     _tails: tuple[Tail, ...] = ()
     _cost_error: float | None = None
+    _multiplier_error: Array | None = None  # (k,)
     _values: ValuePolicy | None = None  # the value function behind a schedule from dynamic programming
     _history_checksums: Array | None = None  # (histories,): of those that it was fitted to, if its shock was Scenarios
     _region: Region | None = None  # of the states on which a fitted policy was trained
@@ -220,6 +221,18 @@ class Solution(Reported):
         sample, and is widened if neighbouring histories are correlated.
         """
         return float("nan") if self._cost_error is None else self._cost_error
+
+    @property
+    def multiplier_error(self) -> Array:
+        """The standard error of each `multiplier` from sampling, with shape `(k,)`.
+
+        It is 0 for a constraint that is clearly slack, and where nothing is sampled: with no noise, or under dynamic
+        programming on a grid. It is an estimate, good to a factor of about two, and it leaves out any bias from the
+        time step or the estimator. It takes no credit for matched or Sobol noise, so it may be too large under those.
+        It is NaN if it is not known, as in a callback or in the file of an earlier release.
+        """
+        errors = self._multiplier_error
+        return _read_only_copy(np.full(len(self.multiplier), np.nan) if errors is None else errors)
 
     @property
     def converged(self) -> bool:
@@ -299,6 +312,11 @@ class Solution(Reported):
         the optimal cost in its bound. The single entries depend on the time grid.
         """
         return _read_only_copy(self._path.multiplier if self._path else np.zeros((self.steps + 1, 0)))
+
+    @property
+    def path_multiplier_error(self) -> Array:
+        """The standard error of each column's sum in `path_multiplier`, with shape `(j,)`. See `multiplier_error`."""
+        return _read_only_copy(self._path.sum_errors() if self._path else np.zeros(0))
 
     def policy(self, t: float, y: States) -> Array:
         """Return the control at a time and some states. A schedule gives the same control for every state.
@@ -652,6 +670,7 @@ class Solution(Reported):
         shown = len(fan.controls) if fan and self._endless_policy else steps
         return (
             self.constraint.shape == self.multiplier.shape == (k,)
+            and (self._multiplier_error is None or self._multiplier_error.shape == (k,))
             and (not isinstance(self._rule, Schedule) or self._rule.values.shape == (steps, m))
             and (self._path is None or len(self._path.values) == steps + 1)
             and len(self._measures) in (0, 1 + k + len(self.path_names))
@@ -704,10 +723,12 @@ class Solution(Reported):
         """Return the report, whose table has a row for each constraint."""
         rows: list[tuple[Cell, ...]] = []
         slacks = self.slack
+        errors = self.multiplier_error
         for index, name in enumerate(self.constraint_names):
             value = self.constraint[index]
             slack = slack_text(slacks[index], value)
-            rows.append((name, value, self._constraints.text(index), slack, self.multiplier[index]))
+            multiplier = multiplier_cell(self.multiplier[index], errors[index])
+            rows.append((name, value, self._constraints.text(index), slack, multiplier))
 
         closing = []
         if self._path:
