@@ -117,8 +117,29 @@ def quantiles_of_sorted(ordered: Array, levels: Array) -> Array:
     return below + ranks % 1 * (above - below)
 
 
+class QuantileSecant(NamedTuple):
+    """The slope of a quantile in its level, and the two outcomes between which it was measured."""
+
+    slope: float
+    low: float
+    high: float
+
+    def relative_influence(self, values: Array) -> Array:
+        """Return numbers `(paths,)` whose mean has the slope's relative sampling error.
+
+        The slope is inversely proportional to the share of the outcomes that fall between the two ends.
+        """
+        is_inside = (values >= self.low) & (values <= self.high)
+        return is_inside * (-len(values) / max(int(is_inside.sum()), 1))
+
+
 def quantile_slope(ordered: Array, level: float) -> float:
-    """Return the slope of the quantile in its level, from sorted outcomes. It is one over their density there.
+    """Return the slope of the quantile in its level, from sorted outcomes. It is one over their density there."""
+    return quantile_secant(ordered, level).slope
+
+
+def quantile_secant(ordered: Array, level: float) -> QuantileSecant:
+    """Return `quantile_slope` with the ends of its window.
 
     The difference is taken in normal scores, against which the quantiles of most distributions are nearly straight.
     But a policy may pile the outcomes up at its threshold. So several windows are tried, and the widest that agrees
@@ -133,8 +154,9 @@ def quantile_slope(ordered: Array, level: float) -> float:
     half_widths = widest * np.array(TUNING.slope_window_factors)
     low_levels = special.ndtr(score - half_widths)
     high_levels = special.ndtr(score + half_widths)
-    rises = quantiles_of_sorted(ordered, high_levels) - quantiles_of_sorted(ordered, low_levels)
-    slopes = rises / (2 * half_widths * normal_density)
+    lows = quantiles_of_sorted(ordered, low_levels)
+    highs = quantiles_of_sorted(ordered, high_levels)
+    slopes = (highs - lows) / (2 * half_widths * normal_density)
 
     # A slope's relative standard error is one over the root of the number of paths in its window.
     tolerances = TUNING.slope_disagreement / np.sqrt(paths * (high_levels - low_levels))
@@ -142,4 +164,5 @@ def quantile_slope(ordered: Array, level: float) -> float:
     agrees = np.abs(slopes[:, None] - slopes) <= tolerances * np.maximum(slopes[:, None], slopes)
     is_wider = half_widths > half_widths[:, None]
     is_acceptable = (agrees | is_wider).all(axis=1)
-    return float(slopes[is_acceptable.argmax()])
+    widest_acceptable = is_acceptable.argmax()
+    return QuantileSecant(*(float(each[widest_acceptable]) for each in (slopes, lows, highs)))

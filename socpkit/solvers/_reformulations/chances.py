@@ -4,7 +4,8 @@ P(X > 0) ≤ p says that the 1 - p quantile of X is at most 0. A chance is flat 
 no gradient to follow. The quantile is nearly linear in the control, and is never flat. So solvers get the quantile.
 
 On the way back, the quantile's value becomes the chance again. Raising the bound p lowers the quantile's level by as
-much. So the chance's multiplier is that of the quantile, times the slope of the quantile in its level.
+much. So the chance's multiplier is that of the quantile, times the slope of the quantile in its level. That slope
+is estimated from the paths, so its sampling error joins the multiplier's.
 
 An *output* is the cost, one of the k constraints on totals, or one row of the path constraint, in that order. So the
 multiplier of output i is at index i - 1.
@@ -22,7 +23,7 @@ from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.measures import Measure
 from socpkit.measures._chance_quantile import ChanceQuantile
 from socpkit.measures._probability import smooth_chance
-from socpkit.measures._ranks import quantile_slope
+from socpkit.measures._ranks import QuantileSecant, quantile_secant
 from socpkit.problems._checked import Model
 from socpkit.problems._risk import chance_factor
 from socpkit.problems._settings import Bounds
@@ -39,6 +40,7 @@ class _ChanceOutput(NamedTuple):
     factor: float  # by which the user multiplied the probability, such as 100
     values: Array  # (paths,): of X
     quantile_slope: float  # in the user's units of chance
+    secant: QuantileSecant  # from which that slope comes
 
 
 class ChanceAsQuantile(Reformulation[Model]):
@@ -58,7 +60,9 @@ class ChanceAsQuantile(Reformulation[Model]):
             return iterate
         values = iterate.all_values.copy()
         multipliers = iterate.all_multipliers.copy()
-        for chance in _chances(sample, iterate.control, len(values)):
+        chances = list(_chances(sample, iterate.control, len(values)))
+        slopes = np.zeros(len(multipliers))
+        for chance in chances:
             # The iterate's quantile may come from more paths than these, which then lend only their shape.
             own_quantile, _ = sample.measures[chance.output].weigh(chance.values)
             shift = values[chance.output] - own_quantile
@@ -69,7 +73,9 @@ class ChanceAsQuantile(Reformulation[Model]):
                 probability, _ = smooth_chance(chance.values + shift)
                 values[chance.output] = chance.factor * probability
                 multipliers[chance.output - 1] *= chance.quantile_slope
-        return attrs.evolve(iterate, all_values=values, all_multipliers=multipliers)
+                slopes[chance.output - 1] = chance.quantile_slope
+        errors = _multiplier_errors(sample, iterate, chances, slopes)
+        return attrs.evolve(iterate, all_values=values, all_multipliers=multipliers, multiplier_errors=errors)
 
     def rewrite_multipliers(self, sample: SampledProblem, guess: Rule, multipliers: Array) -> Array:
         if sample.model.stated is None or not multipliers.any():
@@ -121,7 +127,32 @@ def _chances(sample: SampledProblem, rule: Rule, output_count: int) -> Iterator[
         assert isinstance(quantile, ChanceQuantile)
         values = sample.outcomes(rule).finite(output)
         factor = chance_factor(stated_measures[output])
-        yield _ChanceOutput(output, factor, values, quantile_slope(np.sort(values), quantile.level) / factor)
+        secant = quantile_secant(np.sort(values), quantile.level)
+        yield _ChanceOutput(output, factor, values, secant.slope / factor, secant)
+
+
+def _multiplier_errors(
+    sample: SampledProblem, iterate: Iterate, chances: list[_ChanceOutput], slopes: Array
+) -> Array | None:
+    """Return the iterate's standard errors `(k + j,)`, once its multipliers are scaled by `slopes` `(k + rows,)`."""
+    if iterate.multiplier_errors is None or sample.noiseless:
+        return iterate.multiplier_errors
+    errors = iterate.multiplier_errors.copy()
+    column_of_output = sample.per_output(range(-1, len(errors)))
+    for column in {column_of_output[chance.output] for chance in chances}:
+        own = [chance for chance in chances if column_of_output[chance.output] == column]
+        entries = [chance.output - 1 for chance in own]
+        weights = np.abs(iterate.all_multipliers[entries])
+        errors[column] *= np.average(np.abs(slopes[entries]), weights=weights if weights.any() else None)
+
+        # Neighbouring times have many of the same paths in their windows, so their errors are added path by path.
+        influence = np.zeros(sample.noise.paths)
+        for chance, multiplier in zip(own, (iterate.all_multipliers * slopes)[entries], strict=True):
+            if multiplier != 0:
+                outputs = sample.outcomes(iterate.control).outputs[chance.output]
+                influence += multiplier * chance.secant.relative_influence(outputs)
+        errors[column] = np.hypot(errors[column], sample.noise.standard_error(influence))
+    return errors
 
 
 def _has_atom_at(values: Array, limit: float) -> bool:

@@ -116,7 +116,8 @@ class LimitsAsPathConstraint(Reformulation[Model]):
         if j and solution._path is not None:
             whole = solution._path
             bounds = Bounds(whole.bounds.names[:j], whole.bounds.lower[:j], whole.bounds.upper[:j])
-            path = AlongPath(bounds, *(array[:, :j].copy() for array in (whole.values, whole.multiplier, whole.binds)))
+            values, multiplier, binds = (array[:, :j].copy() for array in (whole.values, whole.multiplier, whole.binds))
+            path = AlongPath(bounds, values, multiplier, binds, whole.sum_errors()[:j].copy())
         return attrs.evolve(solution, path=path, measures=solution._measures[: 1 + sample.model.k + j])
 
 

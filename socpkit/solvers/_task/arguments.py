@@ -61,6 +61,20 @@ class TaskArguments:
         p = self._one_for_each_step("p", p, self.model.n)
         return Adjoint(self.clock, p, q, self.model.settings.noise_dim)
 
+    def multiplier_errors(self, errors: Any) -> Array:
+        """Return a copy of the standard errors `(k + j,)` of the multipliers."""
+        shape = (self.model.k + len(self.model.path),)
+        wanted = f"multiplier_error must have shape (k + j,) = {shape}, with one entry for each path constraint"
+        try:
+            values = np.array(errors, dtype=float)
+        except (TypeError, ValueError):
+            raise OptionError(f"{wanted}, and hold numbers.") from None
+        if values.shape != shape:
+            raise OptionError(f"{wanted}, not {values.shape}.")
+        if (values < 0).any():
+            raise OptionError("multiplier_error holds a negative number. Give standard errors, or NaN if unknown.")
+        return values
+
     def index(self, index: Any, final_time: bool = False) -> int:
         """Return the index of a step, or perhaps of the `final_time`. A negative one counts from the end."""
         count = self.clock.steps + 1 if final_time else self.clock.steps

@@ -1,6 +1,6 @@
 """One iterate of a solver, as `Task.report` hands it to the driver and its checks.
 
-All the constraints form one vector: the k on totals, and then the rows of the path constraint.
+All the constraints form one vector: the k on totals, and then the rows of the j path constraints.
 """
 
 from collections.abc import Mapping
@@ -27,6 +27,8 @@ class Iterate:
     remark: str = ""  # follows the message of convergence
     tolerance: float | None = None  # the relative error that the checks allow. `None` lets the solver's word stand
     cost_error: float | None = None  # the sampling error of the cost. `None` leaves it to the solve's own paths
+    # The standard errors `(k + j,)` of the multipliers, with each path constraint's summed over time.
+    multiplier_errors: Array | None = None
     # A solver that tests its control on paths of its own gives the first of them, and how many there were.
     simulation: Paths | None = None
     simulated_paths: int | None = None
@@ -55,5 +57,5 @@ class Iterate:
         return self.all_multipliers[self.k :]
 
     def without_rows(self) -> "Iterate":
-        """Return this iterate with only the constraints on totals."""
-        return attrs.evolve(self, all_values=self.values, all_multipliers=self.multiplier)
+        """Return this iterate for the history, with only the constraints on totals and no standard errors."""
+        return attrs.evolve(self, all_values=self.values, all_multipliers=self.multiplier, multiplier_errors=None)

@@ -126,6 +126,7 @@ class Task(TaskOnWholePaths, TaskOnSingleSteps):
         check: float | None = None,
         adjoint: tuple[Sequence[StateFunction], Sequence[StateFunction] | None] | None = None,
         remark: str = "",
+        multiplier_error: ArrayLike | None = None,
     ) -> None:
         """Hand over an iterate. When the solve should end, this raises an exception that the solver must let through.
 
@@ -150,6 +151,10 @@ class Task(TaskOnWholePaths, TaskOnSingleSteps):
             The adjoint processes (p, q), each as a function of the states for each step. q may be `None`.
         remark : str, optional
             A sentence that follows the message of convergence.
+        multiplier_error : array_like of shape (k + j,), optional
+            The standard errors of the multipliers from sampling: one for each constraint on a total, and then one for
+            each of the `path.columns`, whose multiplier is summed over time. NaN stands for one that is not known. By
+            default socpkit estimates those of a schedule, and those of a policy stay unknown.
         """
         sample = self._sample
         rule = self._arguments.control(control)
@@ -172,6 +177,7 @@ class Task(TaskOnWholePaths, TaskOnSingleSteps):
             tolerance=None if check is None else positive_number("check", check),
             adjoint=None if adjoint is None else self._arguments.adjoint(adjoint),
             remark=remark,
+            multiplier_errors=None if multiplier_error is None else self._arguments.multiplier_errors(multiplier_error),
         )
         self._publish(iterate)
 

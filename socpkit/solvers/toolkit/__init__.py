@@ -8,6 +8,7 @@ They answer the questions that every solver meets, in a way that does not depend
 - Can the constraints be met at all? See `nearest_feasible`.
 - Which states can run out, and which controls set the noise? See `state_floors` and `controls_in_diffusion`.
 - Which step keeps to the bounds and the linearised constraints? See `project` and `multiplier_step`.
+- How uncertain are the multipliers? See `may_bind` and `inverse_response`.
 
 Call them from `Solver.run`, with the `Task` that it is given. There are n states, m controls and k constraints on
 totals, and the *rows* are those of the path constraint. The names in `__all__` are public, and include every tool
@@ -26,6 +27,7 @@ from socpkit.solvers.toolkit._feasibility import nearest_feasible
 from socpkit.solvers.toolkit._feasibility import sign_patterns as sign_patterns
 from socpkit.solvers.toolkit._projection import Projection, multiplier_step, project
 from socpkit.solvers.toolkit._projection import projected_descent as projected_descent
+from socpkit.solvers.toolkit._response import inverse_response, may_bind
 from socpkit.solvers.toolkit._scaling import EvaluatedSchedule, Optimality, ScheduleScaling
 from socpkit.solvers.toolkit._sizes import PATHS_FOR_SIZES as PATHS_FOR_SIZES
 from socpkit.solvers.toolkit._sizes import (
@@ -53,7 +55,9 @@ __all__ = [
     "controls_in_diffusion",
     "cost_scale",
     "diffusion_increment",
+    "inverse_response",
     "lagrangian_weights",
+    "may_bind",
     "mean_and_diffusion",
     "measure_gains",
     "multiplier_step",
