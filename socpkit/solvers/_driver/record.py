@@ -10,6 +10,7 @@ from socpkit._core.progress import progress_bar
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._results.solution import Fan, Iteration, Solution, Status
+from socpkit.solvers._driver.multiplier_errors import with_multiplier_errors
 from socpkit.solvers._driver.summaries import cost_error, path_summary, tail_summaries, trained_region
 from socpkit.solvers._driver.tuning import TUNING
 from socpkit.solvers._runs.outcome import Outcome, RunEnd
@@ -66,7 +67,7 @@ class Record:
         request = self._request
         sample = self._sample
         model = sample.model.as_stated
-        answer = self._restored(self.latest)
+        answer = self._restored(with_multiplier_errors(request, sample, self.latest, status))
         path = path_summary(sample, self.latest, answer)
         source = request.discretisation.source if request.discretisation.histories is None else "given"
         solution = Solution(
@@ -96,6 +97,7 @@ class Record:
             measures=tuple(map(repr, model.measures)),
             tails=tail_summaries(sample, answer, path) if quantiles and answer.simulation is None else (),
             cost_error=cost_error(sample, answer, is_final=quantiles is not None),
+            multiplier_error=None if answer.multiplier_errors is None else answer.multiplier_errors[: model.k].copy(),
         )
         for reformulation in reversed(request.reformulations):
             solution = reformulation.restore_solution(sample, solution)

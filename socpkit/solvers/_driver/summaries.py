@@ -71,7 +71,8 @@ def path_summary(sample: SampledProblem, rewritten: Iterate, restored: Iterate) 
     magnitudes = sums_by_time(grid, np.abs(rewritten.path_multiplier))
     is_active = magnitudes > _INACTIVE_SHARE * magnitudes.sum(axis=0)
     multipliers = sums_by_time(grid, restored.path_multiplier)
-    return AlongPath(sample.model.as_stated.path, restored.path_values[worst], multipliers, is_active)
+    errors = None if restored.multiplier_errors is None else restored.multiplier_errors[restored.k :].copy()
+    return AlongPath(sample.model.as_stated.path, restored.path_values[worst], multipliers, is_active, errors)
 
 
 def tail_summaries(sample: SampledProblem, restored: Iterate, path: AlongPath | None) -> tuple[Tail, ...]:
