@@ -30,6 +30,7 @@ from socpkit._core.registry import register
 from socpkit._core.types import Array
 from socpkit.solvers._gradient_projection.backward import solve_adjoints
 from socpkit.solvers._gradient_projection.descent import LinearisedControl
+from socpkit.solvers._gradient_projection.multiplier_errors import policy_multiplier_errors
 from socpkit.solvers._gradient_projection.step_sizes import AutomaticStepSizes, GivenStepSizes
 from socpkit.solvers._gradient_projection.stopping import StoppingRule
 from socpkit.solvers._gradient_projection.tuning import TUNING
@@ -126,8 +127,10 @@ class GradientProjection(Solver):
 
             # 4. Test for convergence, and report.
             status = stopping.assess(linearisation, step)
+            errors = None  # the driver finds those of a schedule
             if task.feedback and status.converged:
                 multiplier = linearisation.least_squares_multiplier(step)
+                errors = policy_multiplier_errors(linearisation, step, multiplier)
             task.report(
                 control,
                 multiplier,
@@ -137,6 +140,7 @@ class GradientProjection(Solver):
                 check=check,
                 adjoint=adjoints.of_lagrangian(multiplier),
                 remark="" if status.within_tolerance else "That is, as nearly as the estimator's noise allows.",
+                multiplier_error=errors,
             )
 
             # 5. Restore feasibility: at once if the linearised constraints cannot be met, and otherwise as a last try.

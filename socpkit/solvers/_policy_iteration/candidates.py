@@ -28,6 +28,7 @@ class Candidate:
     multiplier: Array  # (k,): that for which the policy was made
     values: Array  # (1 + k,): the cost and the constraints. They are not finite if the simulation failed
     errors: Array  # (1 + k,): roughly their standard errors
+    estimates: Array  # (paths, 1 + k): the totals less their control variates, whose means are the values
 
     def lagrangian(self, multiplier: Array) -> float:
         """Return the policy's Lagrangian under any multiplier `(k,)`."""
@@ -51,7 +52,8 @@ def estimate_candidate(policy: Policy, paths: Paths, multiplier: Array, family: 
             centred = variates - variates.mean(axis=1, keepdims=True)
             coefficients = np.linalg.lstsq(centred.T, totals.T, rcond=TUNING.candidates.variate_rcond)[0]
             totals = totals - coefficients.T @ variates
-    return Candidate(policy, paths, multiplier, totals.mean(axis=1), totals.std(axis=1) / np.sqrt(path_count))
+    errors = totals.std(axis=1) / np.sqrt(path_count)
+    return Candidate(policy, paths, multiplier, totals.mean(axis=1), errors, totals.T)
 
 
 def _martingales(family: PolicyFamily, paths: Paths) -> Array:

@@ -74,6 +74,7 @@ class SweepCandidates:
     central: Candidate  # the policy for the sweep's own multiplier
     most_feasible: Candidate  # the one that came nearest to feasibility and complementary slackness
     next_multiplier: Array  # (k,): for the next sweep
+    response: Array | None = None  # (k, k): R from finite differences, unless the central policy needed no search
 
 
 def search_multiplier(family: PolicyFamily, region: MultiplierTrustRegion, constraint_sizes: Array) -> SweepCandidates:
@@ -90,7 +91,8 @@ def search_multiplier(family: PolicyFamily, region: MultiplierTrustRegion, const
     if not tuning.gap_tolerance < gap(central) < np.inf:
         return SweepCandidates(central, central, family.multiplier)
 
-    response = _response_by_differences(family, central, constraint_sizes)
+    first_response = response_by_differences(family, central, constraint_sizes)
+    response = first_response
     first_target = _newton_target(central, response, region, constraint_sizes)
     target = first_target
     best = central
@@ -113,12 +115,12 @@ def search_multiplier(family: PolicyFamily, region: MultiplierTrustRegion, const
             target = best.multiplier + step / tuning.backtrack_divisor
 
     if gap(best) < tuning.useful_reduction * gap(central):
-        return SweepCandidates(central, best, best.multiplier)
+        return SweepCandidates(central, best, best.multiplier, first_response)
     # Far from its own multiplier the family may be useless, though a sweep there is just what is needed.
-    return SweepCandidates(central, best, first_target)
+    return SweepCandidates(central, best, first_target, first_response)
 
 
-def _response_by_differences(family: PolicyFamily, central: Candidate, constraint_sizes: Array) -> Array:
+def response_by_differences(family: PolicyFamily, central: Candidate, constraint_sizes: Array) -> Array:
     """Return R from the policy of each perturbed multiplier, made symmetric and positive semidefinite."""
     decreases = [
         central.values[1:] - simulate_candidate(family, family.multiplier + perturbation).values[1:]

@@ -14,6 +14,7 @@ import numpy as np
 from socpkit.solvers._policy_iteration.candidates import Candidate, estimate_candidate
 from socpkit.solvers._policy_iteration.damping import AdaptiveDamping
 from socpkit.solvers._policy_iteration.incumbent import Incumbent
+from socpkit.solvers._policy_iteration.multiplier_errors import MultiplierErrors
 from socpkit.solvers._policy_iteration.multipliers import MultiplierTrustRegion, SweepCandidates, search_multiplier
 from socpkit.solvers._policy_iteration.shares import ControlsAsShares
 from socpkit.solvers._policy_iteration.sweep import BackwardSweep, PolicyFamily
@@ -40,6 +41,7 @@ class PolicyIterationState:
         self._sweep_paths = self.incumbent.best.paths  # the next sweep covers their states
         self._shares = ControlsAsShares.for_paths(task, self._sweep_paths)
         self._last_family: PolicyFamily | None = None
+        self._multiplier_errors = MultiplierErrors(task)
         self._violations: list[float] = []  # the constraints' relative violation at each report
         self._optimal_start = _start_if_optimal(task, self.incumbent.best, self._negligible)
 
@@ -70,7 +72,9 @@ class PolicyIterationState:
             start = self.incumbent.best
             self.incumbent.best = estimate_candidate(start.policy, start.paths, start.multiplier, family)
         self._last_family = family
-        return search_multiplier(family, self._region, self.incumbent.constraint_sizes)
+        candidates = search_multiplier(family, self._region, self.incumbent.constraint_sizes)
+        self._multiplier_errors.record(family, candidates)
+        return candidates
 
     def accept_if_better(self, family: PolicyFamily, candidates: SweepCandidates) -> bool:
         """Let the candidates challenge the incumbent, and return whether one replaced it (step 3)."""
@@ -150,6 +154,7 @@ class PolicyIterationState:
             values=best.values,
             check=self._negligible,
             remark=remark,
+            multiplier_error=self._multiplier_errors.of(incumbent, converged),
         )
         self._raise_if_infeasible()
 

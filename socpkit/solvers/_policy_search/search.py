@@ -17,11 +17,12 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit.solvers._policy_search.correction import ConstraintCorrection
 from socpkit.solvers._policy_search.holdout import HoldoutScore, HoldoutSet
+from socpkit.solvers._policy_search.multiplier_errors import multiplier_errors
 from socpkit.solvers._policy_search.start import start_training
 from socpkit.solvers._policy_search.tuning import TUNING
 from socpkit.solvers._policy_search.validation import Checkpoint, ValidatedPolicy, ValidationSet
 from socpkit.solvers._task.task import Task
-from socpkit.solvers.toolkit import lagrangian_weights
+from socpkit.solvers.toolkit import lagrangian_weights, may_bind
 
 _GUARD_ADVICE = "Bound the control, or guard the model where it ends, as in np.maximum(y, 0.01)."
 _NETWORK_TOO_SMALL = "The initial policy is kept, since the network does not match it. Use a larger network."
@@ -51,6 +52,7 @@ class PolicySearchState:
 
         self.validation = ValidationSet(task, tolerance, next(self._path_keys))
         self.multiplier = self._constraints.initial_multiplier
+        self._multiplier_errors: Array | None = None
         self._given: ValidatedPolicy | None = None
         self._improvement = 1.0  # over the second half of the training, as a share of the scale
         self._backtracks = 0
@@ -91,6 +93,7 @@ class PolicySearchState:
         checkpoint = validation.evaluate(trainer.architecture, trainer.average, trainer.paths_trained)
         active = (checkpoint.average.active_share > 0.5) | validation.violated(checkpoint)
         self.multiplier = np.where(active, checkpoint.average.multiplier, 0.0)
+        self._measure_multiplier_errors(checkpoint)
 
         # A tie goes to the newer network. Otherwise one lucky validation score would never be replaced.
         optimistic_gain = validation.optimistic_gain(self.best, checkpoint, self.multiplier)
@@ -100,6 +103,17 @@ class PolicySearchState:
             self._backtrack()
         else:
             self._history.append(checkpoint)
+
+    def _measure_multiplier_errors(self, checkpoint: Checkpoint) -> None:
+        """Estimate the standard errors of the multipliers, before a restart makes the trainer forget their past."""
+        constraints = self._constraints
+        if not len(constraints):
+            return
+        sizes = self.validation.constraint_sizes
+        is_near = may_bind(constraints, checkpoint.values[1:], self.multiplier, checkpoint.errors[1:], sizes)
+        has_multiplier = constraints.column_sums(np.abs(self.multiplier)) > 0
+        binds = np.where(has_multiplier, self.multiplier != 0, is_near)
+        self._multiplier_errors = multiplier_errors(constraints, self.trainer.past_multipliers, binds)
 
     def _keep(self, checkpoint: Checkpoint) -> None:
         """Make a checkpoint the best. Start a new network from it, if its paths have left the range of the inputs."""
@@ -261,7 +275,13 @@ class PolicySearchState:
         feasibility = (np.abs(gaps) / self.validation.constraint_sizes).max(initial=0)
         residuals = {"improvement": self._improvement, "feasibility": feasibility}
         self._task.report(
-            policy, self.multiplier, residual=residuals, converged=converged, values=values, check=self._tolerance
+            policy,
+            self.multiplier,
+            residual=residuals,
+            converged=converged,
+            values=values,
+            check=self._tolerance,
+            multiplier_error=self._multiplier_errors,
         )
 
     def explain_stall(self) -> str:

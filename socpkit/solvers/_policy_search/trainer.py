@@ -48,6 +48,8 @@ class Trainer:
         The result so far.
     paths_trained : int
         The number of paths in all the updates.
+    past_multipliers : list of ndarray
+        The multipliers `(k + rows,)` of each update since the last restart.
     """
 
     def __init__(
@@ -91,7 +93,7 @@ class Trainer:
         self._updates = 0
         self._usual_norm = np.inf  # of the gradient. It is infinite until one has been seen
         self._output_sizes = np.zeros(len(self._offset_sizes))
-        self._past_multipliers: list[Array] = []
+        self.past_multipliers: list[Array] = []
         self._past_batch_sizes: list[int] = []
 
     def imitate(self, paths: Paths) -> None:
@@ -134,10 +136,10 @@ class Trainer:
 
     def _update_average(self, multiplier: Array, batch_size: int) -> None:
         """Add an update to the means. That of the multipliers covers the second half of the updates."""
-        self._past_multipliers.append(multiplier)
+        self.past_multipliers.append(multiplier)
         self._past_batch_sizes.append(batch_size)
-        half = len(self._past_multipliers) // 2
-        multipliers = self._past_multipliers[half:]
+        half = len(self.past_multipliers) // 2
+        multipliers = self.past_multipliers[half:]
         batch_sizes = self._past_batch_sizes[half:]
 
         weight = TUNING.trainer.averaging / (self._updates + TUNING.trainer.averaging - 1)
