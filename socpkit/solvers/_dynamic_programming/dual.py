@@ -95,6 +95,12 @@ class DualSearch:
 
     # Trials, and what they are worth
 
+    @property
+    def trials(self) -> tuple[Array, Array]:
+        """The multipliers that have been tried and the constraints that they gave, each `(trials, k)`."""
+        multipliers = np.array([trial.multiplier for trial in self._trials])
+        return multipliers, np.array([trial.constraints for trial in self._trials])
+
     def _try(self, multipliers: Array) -> _CuttingPlane:
         """Sweep, and keep the policy if it is the best feasible one. A tie goes to the later, whose λ is nearer."""
         self._latest = self._sweep(multipliers)

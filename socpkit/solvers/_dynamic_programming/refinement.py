@@ -23,6 +23,7 @@ from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.solvers._dynamic_programming.design import ApproximationBuilder
 from socpkit.solvers._dynamic_programming.diagnosis import dead_end_error
 from socpkit.solvers._dynamic_programming.dual import DualEnd, DualResult, DualSearch
+from socpkit.solvers._dynamic_programming.multiplier_errors import multiplier_errors
 from socpkit.solvers._dynamic_programming.sweep import Sweep, start_rule
 from socpkit.solvers._dynamic_programming.ties import find_tie_break
 from socpkit.solvers._dynamic_programming.tuning import TUNING
@@ -78,6 +79,7 @@ class RefinementLoop:
         self._is_at_kink = False
         self._kink_multiplier = self._multiplier  # from before any tie-break, which shifts the multipliers a little
         self._constraint_spreads = np.zeros(self._model.k)
+        self._searches: list[tuple[Array, Array]] = []  # the trials of each search for the multipliers
         self._design = self._new_design()
         self._resolution = self._design.first_resolution()
 
@@ -135,6 +137,7 @@ class RefinementLoop:
             coarse = self._resolution.moved(self._design.directions, -1)
             search = DualSearch(self._design.sweeper(coarse), self._model.constraints, _WARM_UP_TOLERANCE)
             result = search.run(self._multiplier)
+            self._searches.append(search.trials)
             if result.sweep.forbidden_start is not None or result.sweep.failure or result.end is DualEnd.INFEASIBLE:
                 return
             self._multiplier = result.multiplier
@@ -146,9 +149,9 @@ class RefinementLoop:
         design = self._design
         tolerance = self._dual_share * self._tolerance if design.directions else _EXACT_TOLERANCE
         for _ in range(1 + TUNING.effort.infeasible_refinements):
-            result = DualSearch(design.sweeper(self._resolution), self._model.constraints, tolerance).run(
-                self._multiplier
-            )
+            search = DualSearch(design.sweeper(self._resolution), self._model.constraints, tolerance)
+            result = search.run(self._multiplier)
+            self._searches.append(search.trials)
             start = result.sweep.forbidden_start
             if start is None or result.sweep.failure:
                 if result.end is not DualEnd.INFEASIBLE:
@@ -396,6 +399,7 @@ class RefinementLoop:
             converged=converged,
             remark=" ".join(self._remarks(result)),
             cost_error=float(cost_error),
+            multiplier_errors=multiplier_errors(self._task, result, self._searches, coarser.constraints),
             simulation=self._shown_paths(verification.paths),
             simulated_paths=verification.path_count,
             memory=self,
