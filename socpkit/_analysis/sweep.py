@@ -96,12 +96,16 @@ class Sweep(Reported):
         Returns
         -------
         pandas.DataFrame
-            The field, the `status` and the `cost`, and for each constraint its value and `multiplier_<name>`.
+            The field, the `status` and the `cost`, and for each constraint its value, `multiplier_<name>` and
+            `multiplier_error_<name>`.
         """
         names, constraints, multipliers = self._all_constraints()
         columns = [(self.field, list(self.values)), ("status", list(map(str, self.statuses))), ("cost", self.costs)]
+        errors = np.hstack([self.multiplier_errors, self.path_multiplier_errors])
         for index, name in enumerate(names):
-            columns += [(name, constraints[:, index]), (f"multiplier_{name}", multipliers[:, index])]
+            columns.append((name, constraints[:, index]))
+            columns.append((f"multiplier_{name}", multipliers[:, index]))
+            columns.append((f"multiplier_error_{name}", errors[:, index]))
         return data_frame(columns)
 
     def plot(self, axes: Any = None) -> Any:

@@ -279,12 +279,14 @@ class Reserve(DiscreteTimeProblem):
         return u
 
 
-def test_a_schedule_has_the_jackknife_error_of_its_multiplier():
+def test_a_schedule_has_the_sampling_error_of_its_multiplier():
     demands = np.random.default_rng(0).normal(3, 1, (200, 1))
     solution = socpkit.solve(Reserve(Scenarios(demands)))
     fold_means = demands.reshape(5, 40).mean(axis=1)
     assert solution.multiplier[0] == pytest.approx(2 * (demands.mean() - 1), rel=1e-5)
-    assert solution.multiplier_error[0] == pytest.approx(2 * stats.sem(fold_means), rel=1e-3)
+    assert solution.multiplier_error[0] == pytest.approx(
+        2 * max(stats.sem(fold_means), stats.sem(demands)[0]), rel=0.01
+    )
     assert solution.cost == pytest.approx(np.mean((demands - 1) ** 2), rel=1e-5)
 
 

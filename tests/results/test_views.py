@@ -105,7 +105,7 @@ def test_an_evaluation_and_a_sweep_become_frames():
     assert evaluation.to_frame().loc["cost"].tolist() == [evaluation.cost, evaluation.cost_error]
     swept = socpkit.sweep("wang_liu_3", "delta", [1.0, 1.1], steps=4, paths=64)
     frame = swept.to_frame()
-    assert frame.delta.tolist() == [1.0, 1.1] and np.array_equal(frame.iloc[:, -1], swept.multipliers[:, 0])
+    assert frame.delta.tolist() == [1.0, 1.1] and np.array_equal(frame.iloc[:, -2], swept.multipliers[:, 0])
 
 
 def test_a_curve_and_a_map_hold_the_right_numbers(sale):

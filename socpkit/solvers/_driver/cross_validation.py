@@ -123,7 +123,7 @@ def cross_validated(
         findings.insert(0, CrossValidationReason.SERIAL.found(factor=factor))
     findings.insert(0, CrossValidationReason.DONE.found(folds=TUNING.folds, in_sample=solution.cost))
     measured = attrs.evolve(
-        solution,
+        _with_jackknife_errors(solution, fold_solutions),
         cost=evaluation.cost,
         cost_error=factor * evaluation.cost_error,
         constraint=evaluation.constraint,
@@ -134,9 +134,22 @@ def cross_validated(
     return measured, has_doubts
 
 
-def _jackknife_errors(estimates: Array) -> Array:
-    """Return the standard errors from `estimates` `(folds, count)`, each of which left one fold out."""
-    return np.asarray(estimates.std(axis=0) * np.sqrt(len(estimates) - 1))
+def _with_jackknife_errors(solution: Solution, fold_solutions: list[Solution]) -> Solution:
+    """Return the solution with the errors of its multipliers raised to the jackknife's.
+
+    That sees every source of error, but with so few groups it may be far too small by chance. So the solver's own
+    estimate stays as a floor.
+    """
+
+    def jackknife_errors(estimates: list[Array]) -> Array:
+        return np.asarray(np.std(estimates, axis=0) * np.sqrt(len(estimates) - 1))
+
+    on_totals = jackknife_errors([fold.multiplier for fold in fold_solutions])
+    path = solution._path
+    if path is not None:
+        on_paths = jackknife_errors([fold.path_multiplier.sum(axis=0) for fold in fold_solutions])
+        path = attrs.evolve(path, multiplier_error=np.fmax(on_paths, solution.path_multiplier_error))
+    return attrs.evolve(solution, multiplier_error=np.fmax(on_totals, solution.multiplier_error), path=path)
 
 
 def _overfitting(sample: SampledProblem, out_of_sample: Array, in_sample: Array) -> list[Finding]:
