@@ -19,7 +19,7 @@ from socpkit._core.types import Array
 from socpkit._results import plots
 from socpkit._results.frames import data_frame
 from socpkit._results.report import Cell, Report, Reported, counted, value_text
-from socpkit._results.risk import multiplier_cell
+from socpkit._results.risk import cell_with_error
 from socpkit._results.solution import Solution, Status
 from socpkit._storage.tags import with_defaults
 from socpkit.problems._checked import Model
@@ -96,11 +96,12 @@ class Sweep(Reported):
         Returns
         -------
         pandas.DataFrame
-            The field, the `status` and the `cost`, and for each constraint its value, `multiplier_<name>` and
-            `multiplier_error_<name>`.
+            The field, the `status`, the `cost` and its `cost_error`, and for each constraint its value,
+            `multiplier_<name>` and `multiplier_error_<name>`.
         """
         names, constraints, multipliers = self._all_constraints()
         columns = [(self.field, list(self.values)), ("status", list(map(str, self.statuses))), ("cost", self.costs)]
+        columns.append(("cost_error", [np.nan if each is None else each.cost_error for each in self.solutions]))
         errors = np.hstack([self.multiplier_errors, self.path_multiplier_errors])
         for index, name in enumerate(names):
             columns.append((name, constraints[:, index]))
@@ -151,7 +152,7 @@ class Sweep(Reported):
         for index, (value, status) in enumerate(zip(self.values, self.statuses, strict=True)):
             row: list[Cell] = [value_text(value), str(status), self.costs[index]]
             for column in listed:
-                row += [constraints[index, column], multiplier_cell(multipliers[index, column], errors[index, column])]
+                row += [constraints[index, column], cell_with_error(multipliers[index, column], errors[index, column])]
             rows.append(row)
             if status is not Status.CONVERGED:
                 closing.append(f"At {value_text(value)}: {self.messages[index]}")

@@ -56,15 +56,15 @@ class Region:
     matrices: Array
 
     @classmethod
-    def around(cls, samples: Array) -> "Region":
-        """Return the region around `samples` `(times, paths, n)`."""
+    def around(cls, samples: Array, box_margin: float = TUNING.margin) -> "Region":
+        """Return the region around `samples` `(times, paths, n)`, whose box may have a margin of its own."""
         times, paths, n = samples.shape
         least = samples.min(axis=1)
         greatest = samples.max(axis=1)
         rounding = TUNING.rounding * np.abs(samples).max(axis=(0, 1))
         centres = samples.mean(axis=1)
-        lower = least - TUNING.margin * (centres - least) - rounding
-        upper = greatest + TUNING.margin * (greatest - centres) + rounding
+        lower = least - box_margin * (centres - least) - rounding
+        upper = greatest + box_margin * (greatest - centres) + rounding
         if not 1 < n <= TUNING.most_joint_states:
             return cls(lower, upper, centres, np.zeros((times, 0, n)))
 

@@ -49,6 +49,8 @@ def run(arguments: Namespace, output: Output) -> int:
     if arguments.out:
         _files.check_out(arguments.out, read_settings(problem).feedback)
     _files.check_plot(arguments.plot)
+    if arguments.assess and read_settings(problem).histories is not None:
+        Model.of(problem).require_distribution("--assess")
     if arguments.initial:
         options["initial"] = _files.read_solution(arguments.initial, arguments.allow_pickle)
         if "steps" not in options and "times" not in options:

@@ -8,25 +8,25 @@ from typing import Any
 import attrs
 import numpy as np
 
+from socpkit._controls.given import UserRule
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
 from socpkit._engines.sampled.paths import quantiles_of
-from socpkit._engines.sampled.problem import SampledProblem
-from socpkit._engines.sampled.tally import Tally, tally_of_block
 from socpkit._results import plots
 from socpkit._results.endless import RequestedRun
 from socpkit._results.frames import data_frame
 from socpkit._results.fresh_sample import SimulationArguments, fresh_sample
+from socpkit._results.history_errors import serial_factor, tally_of_outputs
 from socpkit._results.paths import Simulation
 from socpkit._results.report import Cell, Report, Reported, counted, error_text
 from socpkit._results.simulation import as_evaluation, checked_replay, fitted_histories, simulation_of
 from socpkit._results.solution import Solution
+from socpkit.problems._checked import Model
 from socpkit.problems._scenario_input import label_text
 from socpkit.problems._scenarios import Scenarios
 from socpkit.problems._settings import Bounds
 
-_CORRELATION_ERRORS = 3  # A smaller correlation between neighbouring histories is put down to chance.
-_MOST_CORRELATION = 0.95  # Beyond this, its estimate says little of how many histories are independent.
+_MOVED_SHARE = 1e-9  # of the largest control: a smaller change of one is rounding
 _LAYOUT = plots.FigureLayout(size=(10, 6.8), grid=(2, 2))
 
 
@@ -51,6 +51,8 @@ class Backtest(Reported):
         Whether the policy is a solution that was fitted to that history, so that its cost there flatters it.
     covered : ndarray of bool, shape (stages, histories)
         `Solution.covers` at each decision. It is true for a rule of your own, a schedule, and a path that has ended.
+    moved : ndarray of bool, shape (stages, histories)
+        Where a rule of your own asked for a control that the bounds or the hard limits did not allow.
     """
 
     costs: Array
@@ -62,6 +64,7 @@ class Backtest(Reported):
     simulation: Simulation
     fitted: Array
     covered: Array
+    moved: Array
     _constraint_bounds: Bounds
     _controls: Bounds
 
@@ -91,6 +94,8 @@ class Backtest(Reported):
     def plot(self, axes: Any = None) -> Any:
         """Draw the running total of the cost, its spread, and the controls and states. This needs the `plot` extra.
 
+        If any history ends early, the share of those that go on takes the place of the controls.
+
         Parameters
         ----------
         axes : array_like of matplotlib axes, optional
@@ -105,8 +110,12 @@ class Backtest(Reported):
         run = self.simulation
         plots.running_total(panels[0], self.labels, self.costs, self.fitted)
         plots.spread_of_costs(panels[1], self.costs)
-        plots.control(panels[2], run.times, self._controls, None, quantiles_of(run.controls))
-        plots.states(panels[3], run.times, run.state_names, quantiles_of(run.states))
+        alive = np.vstack([run.alive, run.alive[-1]])
+        plots.states(panels[3], run.times, run.state_names, _quantiles_while_alive(run.states, alive))
+        if run.alive.all():
+            plots.control(panels[2], run.times, self._controls, None, quantiles_of(run.controls))
+        else:
+            plots.share_alive(panels[2], run.times, alive.mean(axis=1))
         return axes
 
     def __repr__(self) -> str:
@@ -139,6 +148,11 @@ class Backtest(Reported):
         factor = serial_factor(self.costs)
         if factor > 1:
             lines.append(f"Neighbours have correlated costs, so the true error is about {factor:.1f} times as large.")
+        if self.moved.any():
+            lines.append(
+                f"The limits changed {np.count_nonzero(self.moved):,} of the rule's "
+                f"{np.count_nonzero(self.simulation.alive):,} decisions. Backtest.moved marks them."
+            )
         if not self.covered.all():
             lines.append(
                 f"The policy was not fitted near the states of {np.count_nonzero(~self.covered):,} of its "
@@ -162,7 +176,7 @@ def backtest(problem: Any, policy: Any, scenarios: Any, *, engine: str = "auto")
         A solution, or a function `(t, y)` from states `(rows, n)` to controls `(rows, m)`.
     scenarios : Scenarios, DataFrame or array_like
         The histories, or what `Scenarios` takes. A state that they give no start begins at the problem's
-        `initial_state`, or if that is random at a draw from it, which is the same in every back-test.
+        `initial_state`, or if that is random at a draw from it, with a fixed seed.
     engine : {"auto", "compiled", "numpy"}, default "auto"
         What runs the paths. "auto" compiles the problem if it can.
 
@@ -215,6 +229,7 @@ def backtest(problem: Any, policy: Any, scenarios: Any, *, engine: str = "auto")
         replay = checked_replay(sample, rule, plan)
         evaluation = as_evaluation(sample, tally_of_outputs(sample, replay.outputs))
         simulation = simulation_of(sample, replay)
+        moved = _moved_decisions(policy, simulation, model)
 
     histories = sample.discretisation.histories
     assert histories is not None
@@ -227,29 +242,19 @@ def backtest(problem: Any, policy: Any, scenarios: Any, *, engine: str = "auto")
         constraint_error=evaluation.constraint_error,
         simulation=simulation,
         fitted=fitted_histories(policy, histories),
+        moved=moved,
         covered=_covered_decisions(policy, simulation),
         constraint_bounds=model.constraints,
         controls=model.controls,
     )
 
 
-def tally_of_outputs(sample: SampledProblem, outputs: Array) -> Tally:
-    """Return the tally of the problem's measures, from the `outputs` `(1 + k + rows, histories)` of a replay."""
-    return tally_of_block(sample, sample.outcomes_of(outputs, None).contributions(exact=True), None)
-
-
-def serial_factor(costs: Array) -> float:
-    """Return how many times larger the error of a mean is, since each of the `costs` resembles the one before.
-
-    It is that of an autoregression of order 1, and it is 1 unless the correlation is clear.
-    """
-    deviations = costs - costs.mean()
-    if not np.ptp(costs) > np.sqrt(np.finfo(float).eps) * np.abs(costs).max():
-        return 1.0
-    correlation = min(deviations[1:] @ deviations[:-1] / (deviations @ deviations), _MOST_CORRELATION)
-    if correlation < _CORRELATION_ERRORS / np.sqrt(len(costs)):
-        return 1.0
-    return float(np.sqrt((1 + correlation) / (1 - correlation)))
+def _quantiles_while_alive(values: Array, alive: Array) -> Array:
+    """Return the quantiles for a fan chart of the paths that go on, or of all of them once none does."""
+    by_time = [
+        quantiles_of(each[None, rows] if rows.any() else each[None]) for each, rows in zip(values, alive, strict=True)
+    ]
+    return np.concatenate(by_time)
 
 
 def _covered_decisions(policy: Any, run: Simulation) -> Array:
@@ -258,3 +263,18 @@ def _covered_decisions(policy: Any, run: Simulation) -> Array:
         for index, alive in enumerate(run.alive):
             covered[index, alive] = policy.covers(run.times[index], run.states[index, alive])
     return covered
+
+
+def _moved_decisions(policy: Any, run: Simulation, model: Model) -> Array:
+    """Ask a user's rule again at the states that it met, and return where the control that was taken differs."""
+    moved = np.zeros(run.alive.shape, dtype=bool)
+    if isinstance(policy, Solution):
+        return moved
+    free = np.full(model.m, np.inf)
+    unclipped = UserRule(policy, Bounds(model.controls.names, -free, free), model.settings.discrete_time)
+    tolerance = _MOVED_SHARE * np.abs(run.controls).max(axis=(0, 1))
+    for index in np.flatnonzero(run.alive.any(axis=1)):
+        alive = run.alive[index]
+        wanted = unclipped(float(run.times[index]), run.states[index, alive])
+        moved[index, alive] = (np.abs(wanted - run.controls[index, alive]) > tolerance).any(axis=1)
+    return moved

@@ -153,8 +153,15 @@ def _histories_for(model: Model, scenarios: Scenarios) -> Histories:
             f"{width}. Make them agree."
         )
     histories = Histories.of(scenarios, settings.state_names, settings.initial_state, settings.start)
-    expected_starts = () if settings.histories is None else settings.histories.own_starts
-    for state in expected_starts:
+    if settings.histories is None:
+        return histories
+    own_names = settings.histories.column_names
+    if own_names != histories.column_names and sorted(own_names) == sorted(histories.column_names):
+        raise ProblemError(
+            f"The Scenarios have the columns {list(histories.column_names)!s:.200}, but the problem's own have "
+            f"{list(own_names)!s:.200}. Put them in that order."
+        )
+    for state in settings.histories.own_starts:
         if state not in histories.own_starts:
             raise ProblemError(
                 f"The problem's own Scenarios give each history its initial {settings.state_names[state]!r}, and "

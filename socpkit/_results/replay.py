@@ -22,8 +22,9 @@ class Replay(NamedTuple):
     outputs: Array  # (1 + k + rows, paths)
 
     @classmethod
-    def of(cls, sample: SampledProblem, rule: Rule) -> "Replay":
-        """Run a rule on all the paths of a sample that has a finite horizon."""
+    def of(cls, sample: SampledProblem, rule: Rule, with_rows: bool) -> "Replay":
+        """Run a rule on all the paths of a sample that has a finite horizon. The outputs may leave out the rows."""
+        run_block = sample.passes.outputs if with_rows else sample.passes.forward
         steps = sample.clock.steps
         blocks = []
         for block in sample.noise.blocks:
@@ -31,7 +32,7 @@ class Replay(NamedTuple):
             costs = np.zeros((steps + 1, noise.paths))
             alive = np.ones((steps, noise.paths), dtype=bool)
             trajectory = sample.passes.empty_trajectory(rule, noise.paths)._replace(costs=costs, alive=alive)
-            outputs = sample.passes.outputs(rule, noise, trajectory)
+            outputs = run_block(rule, noise, trajectory)
             controls = np.broadcast_to(trajectory.controls, (steps, sample.model.m, noise.paths))
             blocks.append(cls(trajectory.states.swapaxes(1, 2), controls.swapaxes(1, 2), costs, alive, outputs))
         return cls.joined(blocks)

@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit._results.report import Cell
+from socpkit._results.report import Cell, error_text
 from socpkit._storage.tags import saved
 from socpkit.measures import Measure, Quantile
 from socpkit.measures._base import terms
@@ -31,7 +31,7 @@ class RiskSummaryTuning(NamedTuple):
     rounding : float
         The relative difference that is put down to rounding.
     shown_error : float
-        A multiplier's standard error is shown if it exceeds this share of the multiplier, which has six digits.
+        A standard error is shown if it exceeds this share of its value, which has six digits.
     solver_slack : float
         The slack that a solver's tolerance may leave, as a share of the constraint's range over time.
     tied_slack : float
@@ -113,7 +113,7 @@ class AlongPath:
             name = f"{self.bounds.names[column]}, at t = {times[tick]:.4g}"
             value = self.values[tick, column]
             slack = slack_text(slacks[tick, column], value, np.ptp(self.values[:, column]))
-            multiplier = multiplier_cell(self.multiplier[:, column].sum(), errors[column])
+            multiplier = cell_with_error(self.multiplier[:, column].sum(), errors[column])
             rows.append((name, value, self.bounds.text(column), slack, multiplier))
         return rows
 
@@ -138,11 +138,11 @@ def slack_text(slack: float, value: float, value_range: float = 0.0) -> str:
     return "0" if abs(slack) <= negligible else f"{slack:.3g}"
 
 
-def multiplier_cell(multiplier: float, error: float) -> Cell:
-    """Return a multiplier with its standard error, or alone if that is zero, only rounding, or not known."""
-    if not error > TUNING.shown_error * abs(multiplier):
-        return multiplier
-    return f"{multiplier + 0:.6g} ± {error:.2g}"  # Adding zero turns -0.0 into 0.0.
+def cell_with_error(value: float, error: float) -> Cell:
+    """Return a value with its standard error, or alone if that is zero, only rounding, or not known."""
+    if not error > TUNING.shown_error * abs(value):
+        return value
+    return f"{value + 0:.6g} ± {error_text(error)}"  # Adding zero turns -0.0 into 0.0.
 
 
 def worst_ticks(bounds: Bounds, values: Array, multiplier: Array | None = None) -> list[int]:

@@ -196,17 +196,19 @@ def simulate(
     with reproducible():
         sample, (rule,) = fresh_sample(problem, [policy], arguments, keep_paths=True)
         plan = RequestedRun.of(sample, horizon, noise) if _has_no_end(sample, horizon) else None
-        return simulation_of(sample, checked_replay(sample, rule, plan))
+        return simulation_of(sample, checked_replay(sample, rule, plan, with_rows=False))
 
 
-def checked_replay(sample: SampledProblem, rule: Rule, plan: RequestedRun | None = None) -> Replay:
+def checked_replay(
+    sample: SampledProblem, rule: Rule, plan: RequestedRun | None = None, with_rows: bool = True
+) -> Replay:
     """Return all the paths, or raise a `NumericalError` if any is not finite. A problem with no end has a `plan`."""
     if plan is not None:
         return simulate_long(sample, rule, plan)
-    replay = Replay.of(sample, rule)
+    replay = Replay.of(sample, rule, with_rows)
     if np.isfinite(replay.outputs).all():
         return replay
-    return Replay.of(on_numpy_engine(sample, [rule]), rule)
+    return Replay.of(on_numpy_engine(sample, [rule]), rule, with_rows)
 
 
 def simulation_of(sample: SampledProblem, replay: Replay) -> Simulation:
@@ -379,6 +381,7 @@ def _warn_of_fitted_histories(sample: SampledProblem, policies: list[Any]) -> No
 
 def fitted_histories(policy: Any, histories: Histories) -> Array:
     """Return for each of the histories whether the policy is a solution that was fitted to it."""
+    policy = getattr(policy, "__self__", policy)  # It may be the method `solution.policy`.
     if not isinstance(policy, Solution) or policy._history_checksums is None:
         return np.zeros(len(histories), dtype=bool)
     return np.isin(histories.checksums(), policy._history_checksums)

@@ -31,7 +31,7 @@ from socpkit._engines.sampled.discretisation import NO_SCHEME
 from socpkit._results import plots, views
 from socpkit._results.coverage import covered_states
 from socpkit._results.report import Cell, Report, Reported, counted, error_text
-from socpkit._results.risk import AlongPath, Tail, multiplier_cell, slack_text
+from socpkit._results.risk import AlongPath, Tail, cell_with_error, slack_text
 from socpkit._results.tabulation import solution_frame
 from socpkit._storage import archive
 from socpkit._storage.table import write_csv
@@ -209,6 +209,7 @@ class Solution(Reported):
     _multiplier_error: Array | None = None  # (k,)
     _values: ValuePolicy | None = None  # the value function behind a schedule from dynamic programming
     _history_checksums: Array | None = None  # (histories,): of those that it was fitted to, if its shock was Scenarios
+    _constraint_error: Array | None = None  # (k,): known only then
     _region: Region | None = None  # of the states on which a fitted policy was trained
 
     @property
@@ -221,6 +222,16 @@ class Solution(Reported):
         sample, and is widened if neighbouring histories are correlated.
         """
         return float("nan") if self._cost_error is None else self._cost_error
+
+    @property
+    def constraint_error(self) -> Array:
+        """On `Scenarios`, the standard error of each `constraint`, with shape `(k,)`.
+
+        The fit puts the constraints on their bounds, so this is by how much they may miss those on new histories. For
+        any other problem it is NaN, and `evaluate` gives the errors on new paths.
+        """
+        errors = self._constraint_error
+        return _read_only_copy(np.full(len(self.constraint), np.nan) if errors is None else errors)
 
     @property
     def multiplier_error(self) -> Array:
@@ -674,6 +685,7 @@ class Solution(Reported):
             and (not isinstance(self._rule, Schedule) or self._rule.values.shape == (steps, m))
             and (self._path is None or len(self._path.values) == steps + 1)
             and len(self._measures) in (0, 1 + k + len(self.path_names))
+            and (self._constraint_error is None or self._constraint_error.shape == (k,))
             and (self._region is None or self._region.lower.shape == (steps, n))
             and (fan is None or (fan.states.shape[:2] == (shown + 1, n) and fan.controls.shape[:2] == (shown, m)))
         )
@@ -727,8 +739,9 @@ class Solution(Reported):
         for index, name in enumerate(self.constraint_names):
             value = self.constraint[index]
             slack = slack_text(slacks[index], value)
-            multiplier = multiplier_cell(self.multiplier[index], errors[index])
-            rows.append((name, value, self._constraints.text(index), slack, multiplier))
+            multiplier = cell_with_error(self.multiplier[index], errors[index])
+            shown_value = cell_with_error(value, self.constraint_error[index])
+            rows.append((name, shown_value, self._constraints.text(index), slack, multiplier))
 
         closing = []
         if self._path:

@@ -23,6 +23,7 @@ from socpkit._tables.options import Options
 from socpkit._tables.tidying import tidy_rows
 from socpkit._tables.timestamps.any_column import read_times
 from socpkit._tables.timestamps.file_columns import read_file_times
+from socpkit._tables.timestamps.record import Timestamps
 from socpkit._tables.timestamps.zones import find_placeholder_rows
 
 
@@ -37,11 +38,24 @@ class TableRows(NamedTuple):
         Finite floats.
     origin : datetime or None
         The date of t = 0, if there is one.
+    zone : tzinfo or None
+        The time zone of the dates, if the user or the data named one.
+    offsets_vary : bool
+        Whether the dates were written with different offsets from UTC, as where the clocks change.
     """
 
     times: Array
     values: Array
     origin: datetime.datetime | None
+    zone: datetime.tzinfo | None = None
+    offsets_vary: bool = False
+
+
+def _with_clock(rows: TableRows, stamps: Timestamps, options: Options) -> TableRows:
+    """Return the rows with what is known of their local clock, by which they may later be cut into days."""
+    offsets = np.zeros(0) if stamps.utc_offsets is None else stamps.utc_offsets
+    offsets_vary = len(np.unique(offsets[~np.isnan(offsets)])) > 1
+    return rows._replace(zone=options.zone or stamps.zone, offsets_vary=offsets_vary)
 
 
 def rows_from_file(path: Any, options: Options, open_file: Callable[[str, Options], Contents]) -> TableRows:
@@ -67,7 +81,7 @@ def rows_from_file(path: Any, options: Options, open_file: Callable[[str, Option
     times, values = tidy_rows(times, values, time_column, sheet.value_columns, options, sheet.advice_on_repeat)
     if values.shape[1] == 1 and not isinstance(options.values, tuple):
         values = values[:, 0]
-    return TableRows(times, values, origin)
+    return _with_clock(TableRows(times, values, origin), stamps, options)
 
 
 def rows_from_arrays(given_times: Any, given_values: Any, options: Options) -> TableRows:
@@ -93,7 +107,7 @@ def rows_from_arrays(given_times: Any, given_values: Any, options: Options) -> T
     times, values = tidy_rows(times, values, time_column, value_columns, options)
     if value_cells.ndim == 1:
         values = values[:, 0]
-    return TableRows(times, values, origin)
+    return _with_clock(TableRows(times, values, origin), stamps, options)
 
 
 def _as_array(name: str, given: Any) -> Any:

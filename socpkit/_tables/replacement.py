@@ -53,7 +53,7 @@ def from_path(name: str, old: Table, given: str | os.PathLike[str]) -> Table:
 
     values = rows.values.reshape(-1, *old.values.shape[1:])
     # The new table keeps the old options, since what settled this file says nothing about the next one in a sweep.
-    return Table._from_rows(TableRows(rows.times, values, rows.origin), options.kind, options.unit, old._options)
+    return Table._from_rows(rows._replace(values=values), options.kind, options.unit, old._options)
 
 
 def constant(name: str, old: Table, value: Any) -> Table:

@@ -429,7 +429,7 @@ class Table:
         """Fill a new table. `options` are kept only to read a file that replaces it, and may have another `kind`."""
         times = _immutable_copy(rows.times)
         values = _immutable_copy(rows.values)
-        self._rows = TableRows(times, values, rows.origin)
+        self._rows = rows._replace(times=times, values=values)
         self._is_linear = kind == "linear"
         self._unit = unit
         self._options = options
@@ -438,11 +438,12 @@ class Table:
         self._value_view: Any = values.data if values.ndim == 1 else values
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.times, self.values, self.origin, self.kind, self._unit, self._options
+        rows = self._rows
+        return rows.times, rows.values, rows.origin, self.kind, self._unit, self._options, rows.zone, rows.offsets_vary
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        times, values, origin, kind, unit, options = state
-        self._set_rows(TableRows(times, values, origin), kind, unit, options)
+        times, values, origin, kind, unit, options, *clock = state  # An earlier release kept no clock.
+        self._set_rows(TableRows(times, values, origin, *clock), kind, unit, options)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Table):

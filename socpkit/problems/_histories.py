@@ -3,6 +3,9 @@
 A problem whose shock is `Scenarios` keeps its own in its settings, and `backtest` makes them from any others. A sample
 that has histories takes each path's shocks and start from one of them, and draws no noise. There are n states, and d
 columns in the shock.
+
+So `ProblemSettings.histories` holds all that the problem has, and says only what values the shock can take.
+`Discretisation.histories` holds those that a sample runs, which in a fold or a back-test are others. Fit to the latter.
 """
 
 import zlib
@@ -27,6 +30,7 @@ class Histories:
     starts: Array
     labels: Any
     own_starts: tuple[int, ...]  # the states whose starts came with the scenarios
+    column_names: tuple[str, ...]  # of the shock, if the scenarios had any
 
     @classmethod
     def of(cls, scenarios: Scenarios, names: Sequence[str], initial_state: Array, law: Law | None) -> "Histories":
@@ -39,18 +43,20 @@ class Histories:
         own_starts = started_states(scenarios, names)
         if own_starts:
             starts[:, own_starts] = scenarios.initial_states
-        return cls(scenarios.shocks, starts, scenarios.labels, own_starts)
+        return cls(scenarios.shocks, starts, scenarios.labels, own_starts, scenarios._column_names)
 
     def __len__(self) -> int:
         return len(self.shocks)
 
     def picked(self, rows: Array) -> "Histories":
         """Return the histories with these indices."""
-        return Histories(self.shocks[rows], self.starts[rows], self.labels[rows], self.own_starts)
+        return attrs.evolve(self, shocks=self.shocks[rows], starts=self.starts[rows], labels=self.labels[rows])
 
     def checksums(self) -> Array:
         """Return a number `(histories,)` for each history, by which a back-test knows those of a solution's fit."""
-        return np.array([zlib.crc32(np.ascontiguousarray(shocks).tobytes()) for shocks in self.shocks], dtype=float)
+        with np.errstate(over="ignore", under="ignore"):
+            rounded = self.shocks.astype(np.float32)  # so that a copy in single precision is known too
+        return np.array([zlib.crc32(shocks.tobytes()) for shocks in rounded], dtype=float)
 
 
 def started_states(scenarios: Scenarios, names: Sequence[str]) -> tuple[int, ...]:

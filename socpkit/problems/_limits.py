@@ -226,7 +226,7 @@ def check_start(starts: Array, space: Space, names: Sequence[str]) -> None:
         axis, example = np.argwhere(misses)[0]
         raise ProblemError(
             f"At t = 0 the state {names[axis]!r} is {starts[axis, example]:.6g}, which is outside its state_space, "
-            f"{space.text(axis)}. Change initial_state, or widen the space."
+            f"{space.text(axis)}. Change initial_state or the starts of any Scenarios, or widen the space."
         )
 
 

@@ -5,15 +5,24 @@ pandas objects are recognised by their attributes, so pandas is never imported.
 
 import re
 from collections.abc import Mapping, Sized
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from socpkit._core.errors import ProblemError
 from socpkit._core.types import Array
+from socpkit._tables.table import Table
 
 _SHAPES = "(histories, stages) or (histories, stages, d)"
 _DIGITS = re.compile(r"\d+")
+
+
+class ShockTable(NamedTuple):
+    """The shocks `(histories, stages, d)`, the label of each history, and the d columns' names if they have any."""
+
+    values: Array
+    labels: Any
+    column_names: tuple[str, ...] = ()
 
 
 def is_pandas(given: Any) -> bool:
@@ -58,8 +67,10 @@ def _check_columns_are_numbers(given: Any, what: str) -> None:
             )
 
 
-def read_shocks(given: Any) -> tuple[Array, Any]:
-    """Return the shocks `(histories, stages, d)`, and the labels of the histories."""
+def read_shocks(given: Any) -> ShockTable:
+    """Return the histories in the first argument of `Scenarios`."""
+    if isinstance(given, Table):
+        raise ProblemError("A Table is one long series. To cut it into histories, use Scenarios.from_series.")
     if is_pandas(given) and given.ndim == 2 and given.columns.nlevels == 2:
         given = {quantity: given[quantity] for quantity in given.columns.unique(level=0)}
     if isinstance(given, Mapping):
@@ -88,10 +99,10 @@ def read_shocks(given: Any) -> tuple[Array, Any]:
             f"{np.count_nonzero(gaps.any(axis=1)):,} of its {len(values):,} histories have one. Drop those, as with "
             f"frame.dropna(), or fill them from earlier values, as with frame.ffill(axis=1)."
         )
-    return values, labels
+    return ShockTable(values, labels)
 
 
-def _read_columns(tables: Mapping[Any, Any]) -> tuple[Array, Any]:
+def _read_columns(tables: Mapping[Any, Any]) -> ShockTable:
     """Return the same from a table for each column of the shock."""
     if not tables or any(isinstance(table, Mapping) or _is_flat(table) for table in tables.values()):
         raise ProblemError(
@@ -99,14 +110,28 @@ def _read_columns(tables: Mapping[Any, Any]) -> tuple[Array, Any]:
             "the histories, pass list(entries.values())."
         )
     read = {name: read_shocks(table) for name, table in tables.items()}
-    first_name, (first_values, labels) = next(iter(read.items()))
-    for name, (values, own_labels) in read.items():
-        if values.shape[:2] != first_values.shape[:2] or list(own_labels) != list(labels):
+    first_name, first = next(iter(read.items()))
+    for name, table in read.items():
+        both = f"The tables {first_name!r:.60} and {name!r:.60} differ in their"
+        if table.values.shape[:2] != first.values.shape[:2]:
             raise ProblemError(
-                f"The tables {first_name!r:.60} and {name!r:.60} differ in their histories or their stages. They have "
-                f"the shapes {first_values.shape[:2]} and {values.shape[:2]}. Give both the same rows, in one order."
+                f"{both} histories or their stages. They have the shapes {first.values.shape[:2]} and "
+                f"{table.values.shape[:2]}. Give both the same rows and columns."
             )
-    return np.concatenate([values for values, _ in read.values()], axis=2), labels
+        _check_same_labels(first.labels, table.labels, f"{both} histories")
+        if is_pandas(tables[first_name]) and is_pandas(tables[name]):
+            _check_same_labels(tables[first_name].columns, tables[name].columns, f"{both} stages")
+    values = np.concatenate([table.values for table in read.values()], axis=2)
+    return ShockTable(values, first.labels, tuple(map(str, read)) if len(read) == values.shape[2] else ())
+
+
+def _check_same_labels(labels: Any, others: Any, subject: str) -> None:
+    for label, other in zip(labels, others, strict=True):
+        if label != other:
+            raise ProblemError(
+                f"{subject}: one has {label_text(label)} where the other has {label_text(other)}. Give both the same "
+                f"labels, in one order."
+            )
 
 
 def _is_flat(table: Any) -> bool:

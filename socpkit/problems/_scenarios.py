@@ -12,7 +12,7 @@ import numpy as np
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array
 from socpkit.problems._cutting import cut_into_histories
-from socpkit.problems._scenario_input import read_initial_states, read_shocks
+from socpkit.problems._scenario_input import ShockTable, read_initial_states, read_shocks
 
 
 @attrs.frozen(eq=False, repr=False, init=False)
@@ -69,11 +69,11 @@ class Scenarios:
     initial_states: Array | None
     labels: Any
     _state_labels: tuple[str, ...]  # of the columns of `initial_states`, if they had any
+    _column_names: tuple[str, ...]  # of the shock's columns, if they had any
 
     def __init__(self, shocks: Any, initial_states: Any = None) -> None:
-        values, labels = read_shocks(shocks)
-        starts, state_labels = read_initial_states(initial_states, labels)
-        self._fill(values, starts, labels, state_labels)
+        table = read_shocks(shocks)
+        self._fill(table, *read_initial_states(initial_states, table.labels))
 
     @classmethod
     def from_series(cls, series: Any, stages: int, *, start: Any = None, incomplete: str = "error") -> Self:
@@ -85,12 +85,14 @@ class Scenarios:
             The values at evenly spaced times. Dates go by the clock of their own time zone. Months and working days
             count as evenly spaced, and an array is cut by its rows.
         stages : int
-            The number of values in one history.
+            The number of values in one history. One of 52 weeks or of 365 days begins as near as it can to the
+            anniversary of the first, and any values between two of them are left out.
         start : str, date or float, optional
             When the first history begins. Earlier values are left out. By default it is the first time, or the midnight
             before it if a history lasts whole days.
         incomplete : {"error", "drop"}, default "error"
             What to do with a history that lacks a value or has one twice, as does a day on which the clocks change.
+            "drop" warns if it loses over a tenth of the histories.
 
         Returns
         -------
@@ -108,8 +110,7 @@ class Scenarios:
         >>> Scenarios.from_series([1, 2, 3, 4, 5, 6, 7], 3, incomplete="drop").shocks[..., 0].tolist()
         [[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]]
         """
-        values, labels = cut_into_histories(series, stages, start, incomplete)
-        return cls._of(values, None, labels, ())
+        return cls._of(cut_into_histories(series, stages, start, incomplete), None, ())
 
     def seen_as(self, *states: str | None) -> Self:
         """Return the histories for a problem that sees each value *before* that stage's decision, as a state.
@@ -139,8 +140,14 @@ class Scenarios:
         if len(states) != width or not all(state is None or isinstance(state, str) for state in states):
             raise OptionError(
                 f"The shock has {width} column(s), so seen_as needs {width} name(s) of states, not {states!r:.80}. "
-                f"Give None for a column that is not seen before the decision."
+                f"Pass each as an argument of its own, with None for a column that is not seen before the decision."
             )
+        for state, column_name in zip(states, self._column_names, strict=False):
+            if state in self._column_names and state != column_name:
+                raise OptionError(
+                    f"The shock's columns are {list(self._column_names)!s:.200}, so seen_as would make {column_name!r} "
+                    f"the state {state!r}. Name the states in the order of the columns."
+                )
         seen = [column for column, state in enumerate(states) if state is not None]
         names = (*self._state_labels, *(state for state in states if state is not None))
         starts = self.shocks[:, 0, seen]
@@ -153,7 +160,7 @@ class Scenarios:
             )
         shocks = self.shocks.copy()
         shocks[:, :-1, seen] = self.shocks[:, 1:, seen]
-        return self._of(shocks, starts if names else None, self.labels, names)
+        return self._of(ShockTable(shocks, self.labels, self._column_names), starts if names else None, names)
 
     def __len__(self) -> int:
         return len(self.shocks)
@@ -169,7 +176,8 @@ class Scenarios:
         if len(picked) == 0:
             raise OptionError(f"That picks none of the {len(self):,} histories. Pick at least one.")
         starts = None if self.initial_states is None else self.initial_states[picked]
-        return self._of(self.shocks[picked], starts, self.labels[picked], self._state_labels)
+        table = ShockTable(self.shocks[picked], self.labels[picked], self._column_names)
+        return self._of(table, starts, self._state_labels)
 
     def __repr__(self) -> str:
         histories, stages, width = self.shocks.shape
@@ -179,14 +187,14 @@ class Scenarios:
         )
 
     @classmethod
-    def _of(cls, shocks: Array, starts: Array | None, labels: Any, state_labels: tuple[str, ...]) -> Self:
+    def _of(cls, table: ShockTable, starts: Array | None, state_labels: tuple[str, ...]) -> Self:
         """Return the scenarios of arrays that have been checked."""
         scenarios = cls.__new__(cls)
-        scenarios._fill(shocks, starts, labels, state_labels)
+        scenarios._fill(table, starts, state_labels)
         return scenarios
 
-    def _fill(self, shocks: Array, starts: Array | None, labels: Any, state_labels: tuple[str, ...]) -> None:
-        shocks.setflags(write=False)
+    def _fill(self, table: ShockTable, starts: Array | None, state_labels: tuple[str, ...]) -> None:
+        table.values.setflags(write=False)
         if starts is not None:
             starts.setflags(write=False)
-        self.__attrs_init__(shocks, starts, labels, state_labels)
+        self.__attrs_init__(table.values, starts, table.labels, state_labels, table.column_names)

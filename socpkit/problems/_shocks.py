@@ -137,10 +137,15 @@ class ShockProcess:
             values = self.given.shocks[:, stage]
             return Shock([_finite_part(values, np.ones(len(values)))])
         if not self.varies:
+            if getattr(self.given, "ndim", None) == 2 and not is_random(self.given):
+                raise ProblemError(
+                    "shock is a bare table. Write socpkit.Scenarios(table) if each row is a whole history, or "
+                    "socpkit.Samples(table) if one row is drawn at each stage."
+                )
             if self.given is not None and not is_random(self.given) and np.size(self.given) > 1:
                 raise ProblemError(
                     "shock is a list of numbers, each of which would be a column that is certain. For values of which "
-                    "one is drawn, write socpkit.Samples(values). For whole histories, write socpkit.Scenarios(table)."
+                    "one is drawn, write socpkit.Samples(values)."
                 )
             return Shock.of(self.given)
         shock = Shock.of(self.given(stage), f"shock({stage})")

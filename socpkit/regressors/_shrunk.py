@@ -144,7 +144,7 @@ class _ShrunkDesign:
         affine_sizes = np.zeros(basis.size)
         affine_sizes[1 : 1 + n] = 1
         degrees: list[int] = []
-        for earlier, _ in basis.factors.tolist():
+        for earlier, _ in basis.factors.tolist():  # Each product is one more factor times an earlier one, or times 1.
             degrees.append(1 if earlier < 0 else degrees[earlier] + 1)
         all_sizes = affine_sizes.copy()
         all_sizes[basis.size - len(degrees) :] = TUNING.decay ** (np.array(degrees) - 1.0)

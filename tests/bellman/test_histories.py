@@ -319,3 +319,32 @@ def test_a_constraint_that_holds_only_in_sample_is_not_called_converged():
     with pytest.warns(ConvergenceWarning, match="breaks its bound"):
         solution = socpkit.solve(Fitted(Scenarios(noise)))
     assert solution.status == "stalled" and solution.constraint[0] > 400
+
+
+def test_a_limit_that_holds_only_for_the_shocks_seen_so_far_gives_a_warning():
+    demands = np.random.default_rng(0).integers(5, 16, size=(50, 4))
+    demands[3] = 25
+    with pytest.warns(ConvergenceWarning, match="kept only for shocks like those of the histories"):
+        socpkit.solve(Warehouse(Scenarios(demands)))
+
+
+def test_no_fold_starts_from_a_control_that_has_seen_its_histories():
+    class Keeper(socpkit.Solver):
+        takes_discrete_time = takes_scenarios = True
+
+        def run(self, task):
+            task.report(task.initial, [0.0], residual=0, converged=True)
+
+    demands = np.random.default_rng(0).normal(0.2, 1, (50, 1))
+    problem = Reserve(Scenarios(demands))
+    kept = socpkit.solve(problem, Keeper(), initial=socpkit.solve(problem))
+    assert kept.control.item() == pytest.approx(demands.mean(), abs=1e-5) and "did not start from" in kept.message
+    assert kept.cost == pytest.approx(np.mean(demands**2))
+
+
+def test_a_constraint_on_its_bound_has_the_error_by_which_new_histories_may_miss_it():
+    problem = type("Net", (Reserve,), {"stage_constraint": lambda self, t, y, u, shock: u - shock + 2})
+    solution = socpkit.solve(problem(Scenarios(np.random.default_rng(0).normal(3, 1, (400, 1)))))
+    assert solution.constraint == pytest.approx([1], abs=1e-3)
+    assert solution.constraint_error == pytest.approx([0.05], rel=0.1)
+    assert f"± {solution.constraint_error[0]:.2g}  " in str(solution)

@@ -71,6 +71,8 @@ def with_gap():
         ([[["a", "b"]]], "table of numbers"),
         ([pd.DataFrame(DAYS, columns=sorted(f"H{hour}" for hour in range(24)))], "sorted as text"),
         ([{"a": DAYS, "b": DAYS[1:]}], "differ in their histories"),
+        ([{"a": pd.DataFrame(DAYS), "b": pd.DataFrame(DAYS, columns=range(1, 25))}], "stages: one has 0 where"),
+        ([socpkit.Table([0, 1], [2, 3])], "from_series"),
         ([{"monday": [1, 2], "tuesday": [3, 4]}], "If its entries are the histories"),
         ([[pd.DataFrame(DAYS)] * 2], "pass a dict"),
         ([DAYS, [0.0, 1.0]], "a row for each of the 12 histories"),
@@ -157,9 +159,48 @@ def test_months_working_days_and_weeks_are_cut_by_their_rows(frequency):
         (pd.concat([hourly(), hourly("2025-03-02 06:20", 1)]), "not evenly spaced"),
         (hourly().rename(str), "to_datetime"),
         (hourly().reset_index(drop=True).drop(30), "no value at row or time 30"),
+        (hourly().set_axis(pd.to_timedelta(range(72), "h")).drop(pd.Timedelta(hours=5)), "no value"),
+        (hourly().set_axis(pd.MultiIndex.from_product([range(3), range(24)])), "one index"),
+        (pd.Series(1.0, pd.date_range("2020-01-01", periods=49, freq="MS")).drop("2021-03-01"), "value at 2021-03-01"),
+        (pd.Series(1.0, pd.bdate_range("2025-01-06", periods=49)).drop("2025-01-14"), "no value at 2025-01-14"),
         (np.arange(50.0), "1 of the 3 histories"),
     ],
 )
 def test_a_series_with_a_gap_is_not_cut_in_silence(series, message):
     with pytest.raises(ProblemError, match=message):
         Scenarios.from_series(series, 24)
+
+
+def test_a_file_whose_offsets_change_needs_its_zone(tmp_path):
+    hourly("2025-03-28", 120, "Europe/Berlin").rename("price").to_csv(tmp_path / "prices.csv", index_label="time")
+    table = pickle.loads(pickle.dumps(socpkit.Table.from_csv(tmp_path / "prices.csv", unit="h")))
+    with pytest.raises(ProblemError, match="names no time zone"):
+        Scenarios.from_series(table, 24)
+
+
+def test_a_start_is_read_on_the_series_own_clock_and_calendar():
+    days = Scenarios.from_series(hourly(zone="Europe/Berlin"), 24, start="2025-03-01 05:00+00:00", incomplete="drop")
+    assert days.shocks[0, 0, 0] == 6
+    months = pd.Series(np.arange(33.0), pd.date_range("2000-01-01", periods=33, freq="MS"))
+    assert Scenarios.from_series(months, 12, start="2000-10-01").shocks[:, 0, 0].tolist() == [9, 21]
+
+
+@pytest.mark.parametrize(("frequency", "stages", "days_off"), [("W", 52, 4), ("D", 365, 0)])
+def test_years_of_weeks_or_days_keep_their_season(frequency, stages, days_off):
+    dates = pd.date_range("1960-01-10", "2020-01-09", freq=frequency)
+    years = Scenarios.from_series(pd.Series(dates.day_of_year, dates), stages, incomplete="drop")
+    assert len(years) >= 59 and np.abs(years.shocks[:, 0, 0] - 10).max() <= days_off
+
+
+def test_dropping_most_of_a_series_gives_a_warning_that_names_its_step():
+    quarters = pd.Series(1.0, pd.date_range("2025-03-04", periods=192, freq="15min"))
+    with pytest.warns(UserWarning, match=r"12 of the 20 .* 24 stages of 15 minute"):
+        Scenarios.from_series(pd.concat([hourly(), quarters]), 24, incomplete="drop")
+
+
+def test_named_columns_cannot_be_swapped():
+    ordered, swapped = (Scenarios(dict.fromkeys(names, DAYS)) for names in (["price", "load"], ["load", "price"]))
+    with pytest.raises(OptionError, match="would make 'load' the state 'price'"):
+        swapped.seen_as("price", None)
+    with pytest.raises(ProblemError, match="Put them in that order"):
+        socpkit.backtest(HistoryBattery(ordered), idle, swapped)

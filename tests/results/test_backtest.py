@@ -187,3 +187,27 @@ def test_the_picture_shows_the_running_total(days):
     plt.close("all")
     assert axes[0, 0].lines[0].get_ydata() == pytest.approx(result.costs.cumsum())
     assert sum(bar.get_height() for bar in axes[0, 1].patches) == len(days)
+
+
+def test_it_says_where_the_limits_overrode_a_rule():
+    result = socpkit.backtest(HistoryBattery(None), lambda t, y: 0.5 if t else 3.0, DAYS)
+    assert result.moved.T.tolist() == [[True] + [False] * 6 + [True] * 17] * 40
+    assert "changed 720 of the rule's 960 decisions" in str(result)
+
+
+def test_a_picture_of_histories_that_end_shows_how_many_go_on():
+    plt.switch_backend("agg")
+    offers = Scenarios([[7, 0, 0], [1, 8, 0], [1, 1, 1], [1, 1, 1]]).seen_as("cost")
+    axes = socpkit.backtest(Sale(), lambda t, y: y > 5, offers).plot()
+    plt.close("all")
+    assert axes[1, 0].lines[0].get_ydata().tolist() == [100, 75, 50, 50]
+
+
+def test_a_simulation_needs_no_finite_path_constraint():
+    class Logged(Drifting):
+        path_upper = 9.0
+
+        def path_constraint(self, t, y, u):
+            return np.log(y)
+
+    assert socpkit.simulate(Logged(), lambda t, y: -2.0, steps=4, paths=8).states.min() < 0

@@ -499,3 +499,20 @@ def test_too_long_a_step_is_not_called_unbounded():
     with pytest.raises(socpkit.NumericalError, match=r"diverged.*step_size is too large") as caught:
         socpkit.solve(problem(running_cost=lambda t, y, u: (u - 1) ** 2), GradientProjection(step_size=10.0), steps=4)
     assert "unbounded" not in str(caught.value)
+
+
+def test_a_policy_that_never_leaves_a_riskless_first_guess_gets_a_warning():
+    class Gamble(socpkit.DiscreteTimeProblem):
+        horizon, initial_state, control_lower, control_upper = 1, 0.0, 0.0, 1.0
+        shock = socpkit.Samples([-3.0, 1.0])
+        cost_measure = socpkit.measures.CVaR(0.25)
+
+        def transition(self, t, y, u, shock):
+            return y
+
+        def stage_cost(self, t, y, u, shock):
+            return u * shock
+
+    with pytest.warns(socpkit.ConvergenceWarning, match="may be only a local optimum"):
+        solution = socpkit.solve(Gamble(), paths=512)
+    assert solution.cost == 0

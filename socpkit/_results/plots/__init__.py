@@ -8,7 +8,7 @@ constraints and tails, `maps` a policy or a value over the states, `histories` t
 the rest. `labels` writes the text that they all share.
 """
 
-from socpkit._results.plots.histories import running_total, spread_of_costs
+from socpkit._results.plots.histories import running_total, share_alive, spread_of_costs
 from socpkit._results.plots.layout import FigureLayout
 from socpkit._results.plots.maps import Surface, curve_or_map
 from socpkit._results.plots.over_time import control, states
@@ -25,6 +25,7 @@ __all__ = [
     "history",
     "risk_panels",
     "running_total",
+    "share_alive",
     "spread_of_costs",
     "states",
     "trade_off",

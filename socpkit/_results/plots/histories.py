@@ -1,4 +1,4 @@
-"""The panels of a back-test that show the cost of each history."""
+"""The panels of a back-test that show the cost of each history, and when it ended."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from socpkit._results.plots.labels import GREY, add_legend, set_title
 _MOST_BINS = 40
 _MOST_MARKED_HISTORIES = 30  # So few each get a marker.
 _DATE_TICKS = 6
+_COST_TICKS = 5  # More would overlap if the costs have many digits.
 
 
 def running_total(ax: Any, labels: Any, costs: Array, fitted: Array) -> None:
@@ -50,4 +51,13 @@ def spread_of_costs(ax: Any, costs: Array) -> None:
     add_legend(ax, [mean], [f"mean {costs.mean():.4g}"])
     set_title(ax, "Cost of each history")
     ax.set(xlabel="cost", ylabel="histories")
+    ax.xaxis.get_major_locator().set_params(nbins=_COST_TICKS)
     ax.yaxis.get_major_locator().set_params(integer=True)
+
+
+def share_alive(ax: Any, times: Array, shares: Array) -> None:
+    """Draw the share of the histories that have not ended, at each of the `times`."""
+    ax.plot(times, 100 * shares, drawstyle="steps-post")
+    set_title(ax, "Histories that have not ended")
+    ax.set(xlabel="time", ylabel="%", ylim=(0, 105))
+    ax.grid(alpha=0.25)

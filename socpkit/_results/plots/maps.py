@@ -17,7 +17,7 @@ _NOT_FITTED = "not fitted here"
 _LONGEST_TITLE = 70
 _LONGEST_LABEL = 50
 _MOST_MARKED_VALUES = 12  # So few values of a variable each get a tick, and on a curve a marker.
-_BOTH_SIGNS = 0.02  # of the greatest size: with values beyond this on both sides, the colours are centred on zero
+_BOTH_SIGNS = 0.2  # of the greatest size: with values beyond this on both sides, the colours are centred on zero
 
 
 class Surface(NamedTuple):
@@ -78,6 +78,8 @@ def _draw_map(ax: Any, surface: Surface, is_extrapolated: Array) -> None:
     if min(-trusted.min(), trusted.max()) > _BOTH_SIGNS * size:
         colours = {"cmap": "coolwarm", "vmin": -size, "vmax": size}
     mesh = ax.pcolormesh(*edges, surface.values.T, rasterized=True, **colours)
-    ax.figure.colorbar(mesh, ax=ax).set_label(shortened(surface.name, _LONGEST_LABEL), **LITERAL)
+    levels = np.unique(trusted)
+    colour_bar = ax.figure.colorbar(mesh, ax=ax, ticks=levels if 1 < len(levels) <= _MOST_MARKED_VALUES else None)
+    colour_bar.set_label(shortened(surface.name, _LONGEST_LABEL), **LITERAL)
     if is_extrapolated.any():
         ax.pcolor(*edges, np.ma.masked_array(is_extrapolated.T, ~is_extrapolated.T), **_HATCHING)

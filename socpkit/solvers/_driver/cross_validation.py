@@ -20,9 +20,10 @@ from socpkit._engines import sample_to_simulate
 from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._results.as_rule import as_policy
-from socpkit._results.backtest import serial_factor, tally_of_outputs
+from socpkit._results.history_errors import serial_factor, tally_of_outputs
+from socpkit._results.replay import Replay
 from socpkit._results.report import error_text
-from socpkit._results.simulation import Evaluation, as_evaluation, checked_replay
+from socpkit._results.simulation import as_evaluation, checked_replay
 from socpkit._results.solution import Solution, Status
 from socpkit.problems._histories import Histories
 from socpkit.solvers._runs.outcome import Finding, Reason
@@ -41,13 +42,16 @@ class CrossValidationTuning(NamedTuple):
     most_optimism : float
         A control has been fitted to noise if its cost out of sample exceeds that in sample by this share of the cost,
         or of the histories' standard deviation if that is greater. It then loses about half of that against the best.
+    unseen_margin : float
+        The hard limits are tried under shocks that lie this share of their range beyond the histories.
     standard_errors : float
-        So many are put down to chance, in that excess and in a constraint.
+        So many are put down to chance, in a constraint. In that excess it is one.
     """
 
     folds: int = 5
     fewest_histories: int = 10
     most_optimism: float = 0.1
+    unseen_margin: float = 0.25
     standard_errors: float = 2.5
 
 
@@ -59,7 +63,14 @@ _CONSTRAINT_TOLERANCE = 1e-3  # of its size, by which a constraint that has no n
 class CrossValidationReason(Reason):
     """What cross-validation has found."""
 
-    DONE = "The figures are cross-validated in {folds} folds. On the histories of the fit, the cost is {in_sample:.6g}."
+    DONE = "The cost is cross-validated in {folds} folds. On the histories of the fit, it is {in_sample:.6g}."
+    CONSTRAINTS = "So are the constraints on totals, and on new histories they may miss by about their errors."
+    COLD_FOLDS = "The folds did not start from initial, which had seen their histories, so they may have done worse."
+    UNSEEN_SHOCKS = (
+        "The limits of {name!r} are kept only for shocks like those of the histories. {count:,} of the {histories:,} "
+        "have one beyond all those of the other folds, so a new history may break them. Leave a margin, or clip that "
+        "state in the model."
+    )
     SERIAL = "Neighbouring histories have correlated costs, so cost_error is {factor:.1f} times as large as usual."
     OVERFITTED = (
         "The control is fitted to the noise of so few histories: on others it costs {excess:.3g} more. Give it more "
@@ -91,14 +102,15 @@ def cross_validated(
     model = request.stated_model
     own_rule = as_policy(solution, model)
     sample = sample_to_simulate(model, attrs.evolve(request.discretisation, n_jobs=1), [own_rule])
-    in_sample = checked_replay(sample, own_rule).outputs
+    in_sample = checked_replay(sample, own_rule)
 
-    findings = []
+    doubts = []
     fold_solutions = []
     outputs = []
     everything = np.arange(len(histories))
+    folds = np.array_split(everything, TUNING.folds)
     with progress_bar(request.progress, "cross-validation", TUNING.folds) as bar:
-        for fold in np.array_split(everything, TUNING.folds):
+        for fold in folds:
             discretisation = request.discretisation.along(histories.picked(np.delete(everything, fold)))
             try:
                 fitted = solve(discretisation)
@@ -106,7 +118,7 @@ def cross_validated(
                 if error.solution is None:
                     raise
                 fitted = error.solution
-                findings = [CrossValidationReason.FOLD_INFEASIBLE.found()]
+                doubts = [CrossValidationReason.FOLD_INFEASIBLE.found()]
             held_out = sample.resampled(histories=histories.picked(fold), paths=len(fold))
             outputs.append(checked_replay(held_out, as_policy(fitted, model)).outputs)
             fold_solutions.append(fitted)
@@ -114,24 +126,29 @@ def cross_validated(
 
     out_of_sample = np.hstack(outputs)
     evaluation = as_evaluation(sample, tally_of_outputs(sample, out_of_sample))
-    broken = _broken_constraints(sample, evaluation)
-    findings += _overfitting(sample, out_of_sample, in_sample) + broken
-    has_doubts = bool(findings)
+    factors = np.array([serial_factor(totals) for totals in out_of_sample[: 1 + model.k]])
+    constraint_errors = factors[1:] * evaluation.constraint_error
+    broken = _broken_constraints(sample, evaluation.constraint, constraint_errors)
+    doubts += _overfitting(sample, out_of_sample, in_sample.outputs) + _unseen_shocks(sample, in_sample, folds) + broken
 
-    factor = serial_factor(out_of_sample[0])
-    if factor > 1:
-        findings.insert(0, CrossValidationReason.SERIAL.found(factor=factor))
-    findings.insert(0, CrossValidationReason.DONE.found(folds=TUNING.folds, in_sample=solution.cost))
+    notes = [CrossValidationReason.DONE.found(folds=TUNING.folds, in_sample=solution.cost)]
+    if model.k:
+        notes.append(CrossValidationReason.CONSTRAINTS.found())
+    if factors[0] > 1:
+        notes.append(CrossValidationReason.SERIAL.found(factor=factors[0]))
+    if request.guess_knows_histories and not request.solver._solves_bellman:
+        notes.append(CrossValidationReason.COLD_FOLDS.found())
     measured = attrs.evolve(
         _with_jackknife_errors(solution, fold_solutions),
         cost=evaluation.cost,
-        cost_error=factor * evaluation.cost_error,
+        cost_error=float(factors[0] * evaluation.cost_error),
         constraint=evaluation.constraint,
+        constraint_error=constraint_errors,
         status=Status.STALLED if broken and solution.converged else solution.status,
-        message=" ".join([solution.message, *(finding.message for finding in findings)]),
+        message=" ".join([solution.message, *(finding.message for finding in notes + doubts)]),
         history_checksums=histories.checksums(),
     )
-    return measured, has_doubts
+    return measured, bool(doubts)
 
 
 def _with_jackknife_errors(solution: Solution, fold_solutions: list[Solution]) -> Solution:
@@ -158,17 +175,51 @@ def _overfitting(sample: SampledProblem, out_of_sample: Array, in_sample: Array)
         sample.outcomes_of(each, None).contributions(exact=True)[0] for each in (out_of_sample, in_sample)
     )
     excess = held_out - fitted
-    scale = max(abs(held_out.mean()), out_of_sample[0].std())
-    if excess.mean() - TUNING.standard_errors * sample.noise.standard_error(excess) > TUNING.most_optimism * scale:
+    # Wild costs out of sample would raise both this scale and the excess's error, and so hide themselves.
+    scale = max(abs(fitted.mean()), in_sample[0].std())
+    if excess.mean() - sample.noise.standard_error(excess) > TUNING.most_optimism * scale:
         return [CrossValidationReason.OVERFITTED.found(excess=excess.mean())]
     return []
 
 
-def _broken_constraints(sample: SampledProblem, evaluation: Evaluation) -> list[Finding]:
+def _unseen_shocks(sample: SampledProblem, run: Replay, folds: list[Array]) -> list[Finding]:
+    """Return a finding if a shock beyond the histories would break a hard limit, and if such shocks are to be expected.
+
+    No fold can show this by itself, since each keeps the limits for the shocks of all the histories.
+    """
+    model = sample.model
+    assert model.settings.histories is not None
+    shocks = model.settings.histories.shocks
+    count = 0
+    for fold in folds:
+        others = np.delete(shocks, fold, axis=0)
+        is_beyond = (shocks[fold] < others.min(axis=0)) | (shocks[fold] > others.max(axis=0))
+        count += int(is_beyond.any(axis=(1, 2)).sum())
+    if count == 0 or model.settings.limits is None:
+        return []
+
+    feasible = sample.feasible
+    space = feasible.stages.limits.states
+    is_at_risk = feasible.dependence.is_noisy & feasible.dependence.is_reached
+    margins = TUNING.unseen_margin * np.ptp(shocks, axis=0)
+    beyond = np.stack([shocks.min(axis=0) - margins, shocks.max(axis=0) + margins], axis=1)  # (stages, 2, d)
+    beyond = np.where(shocks.min(axis=0)[:, None] >= 0, beyond.clip(min=0), beyond)  # A quantity stays positive.
+    for index, alive in enumerate(run.alive):
+        states = run.states[index, alive].T
+        reached = feasible.stages.step(
+            index, states, run.controls[index, alive].T, beyond[index, ..., None]
+        ).next_states
+        misses = np.abs(reached - reached.clip(space.lower[:, None], space.upper[:, None]))
+        leaves = is_at_risk & (misses > feasible.tolerance[:, None]).any(axis=(0, 2))
+        if leaves.any():
+            name = model.settings.state_names[leaves.argmax()]
+            return [CrossValidationReason.UNSEEN_SHOCKS.found(name=name, count=count, histories=len(shocks))]
+    return []
+
+
+def _broken_constraints(sample: SampledProblem, values: Array, errors: Array) -> list[Finding]:
     """Return a finding for each constraint on a total that is broken out of sample, by more than chance explains."""
     bounds = sample.model.constraints
-    values = evaluation.constraint
-    errors = evaluation.constraint_error
     allowed = TUNING.standard_errors * errors + _CONSTRAINT_TOLERANCE * np.abs(values)
     return [
         CrossValidationReason.BROKEN.found(

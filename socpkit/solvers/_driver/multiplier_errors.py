@@ -11,7 +11,8 @@ where c holds the path's constraints. The multiplier's standard error is that of
 
 A path constraint has too many rows to treat each alone. Its active rows are joined into a few *bands* of time, each of
 which is their mean under the weights of their multipliers. A constraint on a total is a band by itself. A *column* is
-one of the k constraints on totals, or one of the j path constraints.
+one of the k constraints on totals, or one of the j path constraints. An *entry* is a place in the whole vector of
+constraints, which has the k on totals and then the rows.
 """
 
 import functools
@@ -90,7 +91,8 @@ def with_multiplier_errors(request: Request, sample: SampledProblem, iterate: It
 
     constraints = Task(sample).constraints
     is_met = constraints.violation(iterate.all_values[1:]) == 0
-    is_slack = np.bincount(constraints.columns, (iterate.all_multipliers != 0) | ~is_met) == 0
+    tight_entries_by_column = np.bincount(constraints.columns, (iterate.all_multipliers != 0) | ~is_met)
+    is_slack = tight_entries_by_column == 0
     errors = np.where(is_slack, 0.0, np.nan)
     if not request.seeks_policy and sample.noise.paths >= TUNING.fewest_paths:
         try:

@@ -120,8 +120,9 @@ class LinearisedOptimum:
         inverse = np.linalg.pinv(gradients / norms[:, None], TUNING.dependent) / norms  # (variables, bands)
 
         directions = moves @ inverse.T
+        # For each direction, its product with H, and the change in each path's Lagrangian along it.
         products, changes = map(np.array, zip(*map(self._differences, directions), strict=True))
-        flat = TUNING.least_curvature * np.square(directions).sum(axis=1)
+        least_curvatures = TUNING.least_curvature * np.square(directions).sum(axis=1)
         basis = np.zeros((0, directions.shape[1]))  # orthonormal directions that keep the constraints
         basis_products = basis.copy()
         basis_changes = np.zeros((0, changes.shape[1]))
@@ -131,10 +132,11 @@ class LinearisedOptimum:
             residuals = own_products - own_products @ inverse @ gradients
             residuals -= residuals @ basis.T @ basis
             curvatures = np.abs(((directions + shares @ basis) * own_products).sum(axis=1))
-            promises = np.nan_to_num(np.square(residuals).sum(axis=1) / np.maximum(curvatures, flat))
-            if promises.max() <= TUNING.tolerance:
+            # This is about the share of each curvature that a step along its residual would take away.
+            gains = np.nan_to_num(np.square(residuals).sum(axis=1) / np.maximum(curvatures, least_curvatures))
+            if gains.max() <= TUNING.tolerance:
                 break
-            worst = residuals[promises.argmax()]
+            worst = residuals[gains.argmax()]
             basis = np.vstack([basis, worst / np.linalg.norm(worst)])
             product, change = self._differences(basis[-1])
             basis_products = np.vstack([basis_products, product])
@@ -217,6 +219,7 @@ class LinearisedOptimum:
         probes = self._control[:, None] + widths[:, None] * offsets
         terms = self._task.term("running", np.arange(steps), states.repeat(len(offsets), axis=1), probes)
         values = (terms @ self._weights[: 1 + self._answer.k]).reshape(steps, m, 5)
+        # Second differences of two widths. At a kink they fall as the width, and elsewhere as its square.
         wide = np.abs(values @ [1.0, 1.0, 0.0, 0.0, -2.0])
         narrow = np.abs(values @ [0.0, 0.0, 1.0, 1.0, -2.0])
         return narrow > TUNING.kink_ratio * wide + TUNING.rounding * np.abs(values).max(axis=2)

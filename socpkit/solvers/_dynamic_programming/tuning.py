@@ -383,6 +383,8 @@ class HistoryTuning(NamedTuple):
         A shock with at most so many values, each seen so often on average, gets a fitted chance for each.
     first_shock_level : int
         That of the first rule over any other shock, which has ten points. Two coarser rules often agree by chance.
+    constrained_shock_level : int
+        The same under constraints, with 22 points. A multiplier can fall only in steps of one point's probability.
     least_scale : float
         Of a shock's mean absolute residual: the floor of its fitted scale, since a fit may fall below zero.
     negligible_share : float
@@ -398,6 +400,7 @@ class HistoryTuning(NamedTuple):
     most_shock_values: int = 12
     histories_per_value: int = 3
     first_shock_level: int = 2
+    constrained_shock_level: int = 3
     least_scale: float = 0.25
     negligible_share: float = 0.05
     interpolation_error: float = 10.0

@@ -31,7 +31,7 @@ def roles_along_histories(feasible: FeasibleSet) -> StateRoles:
     """Return the roles of the states, with all the regressed ones as one block."""
     dependence = feasible.dependence
     is_gridded = dependence.is_reached | forces_an_end(feasible)
-    for _ in range(len(is_gridded)):
+    for _ in range(len(is_gridded)):  # This is the transitive closure: a state that reads a gridded one is gridded.
         is_gridded = is_gridded | (dependence.on_states[NEXT_STATES] @ is_gridded)
     on_shocks = dependence.on_shocks
     is_summed = on_shocks[NEXT_STATES][is_gridded].any(axis=0) | on_shocks[TERMS] | on_shocks[ENDS]
@@ -64,6 +64,8 @@ class HistoryBuilder(MonteCarloBuilder):
         self.estimator = estimator
         regressed = roles_along_histories(sample.feasible).exogenous
         gridded = tuple(state for state in range(sample.model.n) if state not in regressed)
+        self._needs_rule = not mean_is_enough(sample.feasible, regressed)
+        # The parent would choose the gridded states by the rule for simulated paths.
         PartialGridBuilder.__init__(self, sample, gridded)
 
     def _roles(self) -> StateRoles:
@@ -78,12 +80,10 @@ class HistoryBuilder(MonteCarloBuilder):
         return self._sample.discretisation.paths
 
     def plan(self, resolution: Resolution) -> LookaheadPlan:
-        level = TUNING.histories.first_shock_level + resolution.shocks if self._needs_rule else MEAN_LEVEL
+        tuning = TUNING.histories
+        first_level = tuning.constrained_shock_level if self._stages.model.k else tuning.first_shock_level
+        level = first_level + resolution.shocks if self._needs_rule else MEAN_LEVEL
         return attrs.evolve(super().plan(resolution), shock_level=level, exact_shocks=False)
-
-    @functools.cached_property
-    def _needs_rule(self) -> bool:
-        return not mean_is_enough(self._feasible, self.structure.exogenous)
 
     def follow(self, paths: Paths, may_shrink: bool) -> bool:
         """Also take up a rule over the shock, if the policy has gone to a kink that no probe had found."""

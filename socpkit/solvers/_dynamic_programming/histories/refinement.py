@@ -28,11 +28,11 @@ class HistoryRefinement(RegressionLoop):
     def __init__(self, task: BellmanTask, tolerance: float) -> None:
         super().__init__(task, tolerance)
         self._latest: tuple[Sweep, Array] | None = None  # the last sweep to be verified, and its `_outputs`
-        # A fold of a cross-validation takes the resolution that was found good for all the histories.
+        # The driver hands the run on all the histories to each fold of a cross-validation. A fold keeps that run's
+        # resolution, and does not test it again. It finds its own multipliers, or their jackknife would show nothing.
         self._is_fold = isinstance(task.memory, HistoryRefinement)
         if isinstance(task.memory, HistoryRefinement):
             self._resolution = task.memory._resolution
-            self._multiplier = task.memory._multiplier
 
     def _verify(self, sweep: Sweep, paths: int, key: int) -> Verification:
         """Return the policy's results on the histories of its own fit."""
@@ -45,7 +45,7 @@ class HistoryRefinement(RegressionLoop):
         return Verification(outputs.mean(axis=1), errors, outputs.shape[1], simulated)
 
     def _outputs(self, sweep: Sweep, totals: Array) -> Array:
-        """Return the Lagrangian over the constraints `(1 + k, histories)`, from `totals` `(histories, 1 + k)`."""
+        """Return the Lagrangian and then the constraints, `(1 + k, histories)`, from `totals` `(histories, 1 + k)`."""
         outputs = self._sample.feasible.stages.with_indicators(totals.T.copy())
         outputs[0] += sweep.multiplier @ outputs[1:]
         return outputs
@@ -60,7 +60,7 @@ class HistoryRefinement(RegressionLoop):
         return verification
 
     def _coarser_error(self, sweep: Sweep, directions: list[str]) -> SweepDifference:
-        """Return how the cost on the histories differs, beyond its noise, under a coarser policy."""
+        """Return how the totals on the histories differ, beyond their noise, under a coarser policy."""
         no_changes = np.zeros(self._model.k)
         if self._is_fold or not directions:
             return SweepDifference(0.0, no_changes)
@@ -70,9 +70,16 @@ class HistoryRefinement(RegressionLoop):
             return SweepDifference(np.inf, no_changes)
         assert self._latest is not None and self._latest[0] is sweep
         changes = self._outputs(sweep, self._sample.paths(coarser.policy).totals) - self._latest[1]
-        beyond_noise = abs(changes[0].mean()) - self._sample.noise.standard_error(changes[0])
-        size = np.nan_to_num(beyond_noise / (self._grid_share * self._allowed_cost_error), nan=np.inf)
-        return SweepDifference(max(float(size), 0.0), np.abs(changes[1:].mean(axis=1)))
+        errors = self._sample.noise.standard_error(changes)
+        beyond_noise = np.abs(changes.mean(axis=1)) - errors
+        allowed = [self._grid_share * self._allowed_cost_error, *self._allowed_misses(sweep, self._latest[1])]
+        size = np.nan_to_num(beyond_noise / allowed, nan=np.inf).max(initial=0.0)
+        return SweepDifference(float(size), np.abs(changes[1:].mean(axis=1)))
+
+    def _allowed_misses(self, sweep: Sweep, outputs: Array) -> Array:
+        """Return the error `(k,)` that the discretisation may leave in each constraint."""
+        sampling_errors = self._sample.noise.standard_error(outputs[1:])
+        return np.maximum(self._allowed_constraint_errors(sweep), TUNING.histories.constraint_error * sampling_errors)
 
     def _simulation_errors(self, sweep: Sweep, verification: Verification) -> tuple[float, float]:
         """Return by how much the policy's totals differ from the sweep's, which interpolates between its nodes."""
@@ -80,9 +87,8 @@ class HistoryRefinement(RegressionLoop):
             return 0.0, 0.0
         differences = np.abs(verification.means - sweep.lagrangian_totals)
         of_cost = differences[0] / (self._simulation_share * self._allowed_cost_error)
-        allowed = np.maximum(
-            self._allowed_constraint_errors(sweep), TUNING.histories.constraint_error * verification.errors[1:]
-        )
+        assert self._latest is not None
+        allowed = self._allowed_misses(sweep, self._latest[1])
         return float(max(of_cost, *(differences[1:] / allowed), 0)), 0.0
 
     def _obstacle(self, result: DualResult, errors: ScaledErrors) -> str | None:

@@ -24,7 +24,8 @@ _FAR_RESIDUAL = 1e100  # It is clipped to the shock's extreme value.
 _CHANCE_OF_EXTREME = 1e-12  # which changes no mean, and still forbids a choice that the extreme value would
 _LINEARITY_TOLERANCE = 1e-9  # of the terms' size
 
-MEAN_LEVEL = 0  # of a rule that holds only the mean. Each other level has a stratum for each point of a normal rule
+# The rule of this level holds only the mean. Those of the levels from 1 have 6, 10, 22, 42, ... points for each column.
+MEAN_LEVEL = 0
 
 
 def point_count(level: int, columns: int) -> int:
@@ -57,9 +58,9 @@ def mean_is_enough(feasible: FeasibleSet, regressed: tuple[int, ...], paths: Pat
         else:
             states = paths.states[index].T
             controls = paths.controls[index].T
-        ends = shocks[:, rng.integers(shocks.shape[1], size=(2, states.shape[1]))].swapaxes(0, 1)
-        tried = np.concatenate([ends, ends.mean(axis=0, keepdims=True)])
-        first, second, middle = stages.step(index, states, controls, tried).terms
+        # An affine function has the mean of its values at two shocks halfway between them.
+        one, other = (shocks[:, rng.integers(shocks.shape[1], size=states.shape[1])] for _ in range(2))
+        first, second, middle = stages.step(index, states, controls, np.stack([one, other, (one + other) / 2])).terms
         if not (np.abs(first + second - 2 * middle) <= _LINEARITY_TOLERANCE * (np.abs(first) + np.abs(second))).all():
             return False
     return True
@@ -93,7 +94,7 @@ class ShockRegression:
         if len(values) > min(tuning.most_shock_values, len(z) / tuning.histories_per_value):
             return self._location_scale(index, estimator, read)
 
-        if self._moves_enforced_state:  # The limits allow for the values of all the histories, and not only these.
+        if self._moves_enforced_state:  # Even a fold keeps the limits for every history, so that it can be replayed.
             values = np.vstack([values, self._possible_values(index)])
         indicators = np.eye(len(values))[which.ravel()]
         return FittedChances(values, estimator.approximate(indicators), self._moves_states)

@@ -17,6 +17,7 @@ import numpy as np
 
 from socpkit._bellman.fitted_shocks import FittedShock
 from socpkit._bellman.lookahead import LookaheadPlan
+from socpkit._bellman.region import Region
 from socpkit._bellman.regressed import RegressedValues
 from socpkit._bellman.table import Axis, RowShocks
 from socpkit._core.types import Array
@@ -27,7 +28,7 @@ from socpkit.regressors import ConditionalExpectation, combine
 from socpkit.solvers._dynamic_programming.histories.shocks import ShockRegression
 from socpkit.solvers._dynamic_programming.monte_carlo.exogenous_paths import ExogenousPaths
 from socpkit.solvers._dynamic_programming.monte_carlo.fits import StageRegression
-from socpkit.solvers._dynamic_programming.monte_carlo.sweep import MonteCarloSweeper, Outcomes
+from socpkit.solvers._dynamic_programming.monte_carlo.sweep import MonteCarloSweeper, PathValues
 from socpkit.solvers._dynamic_programming.sweep import Map
 from socpkit.solvers._dynamic_programming.uncontrolled import moved_by_shocks
 
@@ -94,21 +95,26 @@ class HistorySweeper(MonteCarloSweeper):
         return self._fits.regression(index)
 
     def _targets(
-        self, index: int, outcomes: Outcomes, next_values: RegressedValues, final_weights: Array, map_runs: Map
-    ) -> Outcomes:
+        self, index: int, outcomes: PathValues, next_values: RegressedValues, final_weights: Array, map_runs: Map
+    ) -> PathValues:
+        """Return Y as it is. No mean of the next shock is known, so there is no control variate to take off."""
         return outcomes
 
-    def _continuation(self, index: int, regression: StageRegression, targets: Outcomes) -> RegressedValues:
+    def _continuation(self, index: int, regression: StageRegression, targets: PathValues) -> RegressedValues:
         """Return W. The model's costs are no features here, since their coefficients would be mostly noise."""
+        axes = self._axes(index + 1)
         surprises = targets.values[0] - targets.expected
-        both = regression.values(self._axes(index + 1), np.stack([targets.expected, surprises]), targets.is_forbidden)
-        function = combine(*((each, 1.0) for each in both.functions))
-        return attrs.evolve(both, functions=(function,), region=None, shock=self._fits.shock(self._plan, index))
+        of_expected = regression.values(axes, targets.expected[None], targets.is_forbidden)
+        of_surprises = regression.values(axes, surprises[None], targets.is_forbidden)
+        function = combine((of_expected.functions[0], 1.0), (of_surprises.functions[0], 1.0))
+        return attrs.evolve(of_expected, functions=(function,), region=None, shock=self._fits.shock(self._plan, index))
 
-    def _values(self, index: int, regression: StageRegression, outcomes: Outcomes) -> RegressedValues:
+    def _values(self, index: int, regression: StageRegression, outcomes: PathValues) -> RegressedValues:
         """Return V, whose first output is fitted to the least Q, since that has no noise."""
         targets = np.concatenate([outcomes.expected[None], outcomes.values[1:]])
-        return regression.values(self._axes(index), targets, outcomes.is_forbidden)
+        values = regression.values(self._axes(index), targets, outcomes.is_forbidden)
+        # A fit to so few paths is rough even just beyond them, so it covers no more than they do.
+        return attrs.evolve(values, region=Region.around(self._paths.values[index].T[None], box_margin=0.0))
 
     def _carried_shocks(self, index: int, run: slice) -> RowShocks | None:
         if not self._plan.columns:

@@ -33,7 +33,7 @@ from socpkit.solvers._dynamic_programming.tuning import TUNING
 from socpkit.solvers._dynamic_programming.uncontrolled import idle_controls
 
 
-class Outcomes(NamedTuple):
+class PathValues(NamedTuple):
     """Y or G at one time. They are finite, so that they can be fitted, and zero at a forbidden node."""
 
     values: Array  # (1 + k, nodes, paths)
@@ -102,10 +102,10 @@ class MonteCarloSweeper(BaseSweeper):
     def _regression(self, index: int) -> StageRegression:
         return StageRegression(self._feasible, self._estimator, self._paths, index)
 
-    def _continuation(self, index: int, regression: StageRegression, targets: Outcomes) -> RegressedValues:
+    def _continuation(self, index: int, regression: StageRegression, targets: PathValues) -> RegressedValues:
         return regression.continuation(self._axes(index + 1), targets.values, targets.is_forbidden)
 
-    def _values(self, index: int, regression: StageRegression, outcomes: Outcomes) -> RegressedValues:
+    def _values(self, index: int, regression: StageRegression, outcomes: PathValues) -> RegressedValues:
         return regression.values(self._axes(index), outcomes.values, outcomes.is_forbidden)
 
     def _carried_shocks(self, index: int, run: slice) -> RowShocks | None:
@@ -115,11 +115,14 @@ class MonteCarloSweeper(BaseSweeper):
     def _axes(self, index: int) -> tuple[Axis, ...]:
         return axes_at(self._feasible, index, self._gridded, self._free_axes)
 
-    def _as_outcomes(self, values: Array) -> Outcomes:
-        """Return the outcomes for Y over the least Q. An infinite one that forbids nothing takes its node's mean."""
+    def _as_outcomes(self, values: Array) -> PathValues:
+        """Return the result of `_outcomes_of_run` as `PathValues`.
+
+        An infinite value that forbids nothing takes its node's mean.
+        """
         is_finite = np.asarray(np.isfinite(values).all(axis=0))
         if is_finite.all():
-            return Outcomes(values[:-1], np.zeros(len(is_finite), dtype=bool), values[-1])
+            return PathValues(values[:-1], np.zeros(len(is_finite), dtype=bool), values[-1])
         # A path that is infinite at every node says nothing of any. No policy may follow it that far.
         ordinary = is_finite[:, : self._paths.ordinary]
         telling = ordinary[:, ordinary.any(axis=0)]
@@ -130,7 +133,7 @@ class MonteCarloSweeper(BaseSweeper):
         means = np.where(is_finite, values, 0.0).sum(axis=2) / np.maximum(is_finite.sum(axis=1), 1)
         values = np.where(is_finite, values, means[..., None])
         values[:, is_forbidden] = 0.0
-        return Outcomes(values[:-1], np.asarray(is_forbidden), values[-1])
+        return PathValues(values[:-1], np.asarray(is_forbidden), values[-1])
 
     def _runs(self, work_per_path: float) -> list[slice]:
         """Split the paths into runs that are handled together."""
@@ -147,8 +150,8 @@ class MonteCarloSweeper(BaseSweeper):
     # The targets
 
     def _targets(
-        self, index: int, outcomes: Outcomes, next_values: RegressedValues, final_weights: Array, map_runs: Map
-    ) -> Outcomes:
+        self, index: int, outcomes: PathValues, next_values: RegressedValues, final_weights: Array, map_runs: Map
+    ) -> PathValues:
         """Return G, from the next time's `outcomes` and their fit."""
         stages = self._stages
         points = TUNING.monte_carlo.inner_points
@@ -178,7 +181,7 @@ class MonteCarloSweeper(BaseSweeper):
 
     # The controls
 
-    def _outcomes(self, stage: _Stage, map_runs: Map) -> Outcomes:
+    def _outcomes(self, stage: _Stage, map_runs: Map) -> PathValues:
         """Return Y at the nodes of one stage."""
         nodes = grid_points(self._axes(stage.number))
         work = self._plan.evaluations_of_q(self._feasible) * self._plan.shocks_per_q(self._feasible) ** 0.5
@@ -187,7 +190,10 @@ class MonteCarloSweeper(BaseSweeper):
         return self._as_outcomes(np.concatenate(list(by_run), axis=2))
 
     def _outcomes_of_run(self, stage: _Stage, gridded: tuple[int, ...], nodes: Array, run: slice) -> Array:
-        """Return Y over the least Q, `(2 + k, nodes, rows)`, on some paths with the `gridded` states at the `nodes`."""
+        """Return `(2 + k, nodes, rows)` on some paths, with the `gridded` states at each of the `nodes`.
+
+        The first 1 + k outputs are those of Y, and the last is the least Q.
+        """
         feasible = self._feasible
         index = stage.number
         states = self._paths.states(index, run)
