@@ -209,7 +209,7 @@ class Solution(Reported):
     _multiplier_error: Array | None = None  # (k,)
     _values: ValuePolicy | None = None  # the value function behind a schedule from dynamic programming
     _history_checksums: Array | None = None  # (histories,): of those that it was fitted to, if its shock was Scenarios
-    _constraint_error: Array | None = None  # (k,): known only then
+    _constraint_error: Array | None = None  # (k,): known only if it has been cross-validated on those
     _region: Region | None = None  # of the states on which a fitted policy was trained
 
     @property
@@ -777,10 +777,11 @@ class Solution(Reported):
             f"method  {method}",
             f"cost    {self.cost:.7g}",
         ]
-        is_out_of_sample = on_histories or self._value_policy is not None
+        is_cross_validated = self._constraint_error is not None
+        is_out_of_sample = is_cross_validated or self._value_policy is not None
         if is_out_of_sample and self.cost_error > _SHOWN_ERROR * abs(self.cost):
             lines[-1] += f" ± {error_text(self.cost_error)}"
-        if on_histories:
+        if is_cross_validated:
             lines[-1] += ", cross-validated"
         if self._endless_policy is not None:
             lines[-1] += f", as a {self._endless_policy.criterion}"

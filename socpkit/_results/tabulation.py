@@ -94,6 +94,7 @@ def solution_frame(solution: Any, t: Any, states: Any) -> Any:
 
 
 def _states_to_tabulate(solution: Any, t: float, given: Any, times: int) -> Any:
+    """Return the states `(rows, n)` of one of that many times, for the argument `states`."""
     names = solution.state_names
     if given is None:
         varied = range(min(len(names), _DEFAULT_VARIED_STATES))

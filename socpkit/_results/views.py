@@ -78,6 +78,7 @@ class _View:
                 raise OptionError(f"at gives {name!r} several values, but it is on no axis. Give it one number.")
 
     def _read_variables(self, x: Any, y: Any) -> list[int]:
+        """Return the variables on the axes. By default they are the first states that `at` does not hold still."""
         names = self._solution.state_names
         free = [state for state in range(len(names)) if len(self._given.get(state, ())) != 1] or [0]
         if x is None and y is None:

@@ -139,6 +139,7 @@ class _ShrunkDesign:
 
     @functools.cached_property
     def _families(self) -> tuple[_RidgeFamily, _RidgeFamily]:
+        """The candidates on the affine terms alone, and those on all the terms."""
         basis = self._basis
         n = self._cloud.states.shape[1]
         affine_sizes = np.zeros(basis.size)

@@ -348,3 +348,11 @@ def test_a_constraint_on_its_bound_has_the_error_by_which_new_histories_may_miss
     assert solution.constraint == pytest.approx([1], abs=1e-3)
     assert solution.constraint_error == pytest.approx([0.05], rel=0.1)
     assert f"± {solution.constraint_error[0]:.2g}  " in str(solution)
+
+
+def test_a_solve_that_the_callback_stops_says_that_it_is_not_cross_validated():
+    settings = {"constraint_upper": 100.0, "stage_cost": lambda self, t, y, u, shock: (u - shock) ** 4}
+    problem = type("Quartic", (Reserve,), settings)(Scenarios(np.random.default_rng(0).normal(3, 1, (20, 1))))
+    solution = socpkit.solve(problem, callback=lambda latest: True)
+    assert solution.status == "stopped" and "not cross-validated" in solution.message
+    assert ", cross-validated" not in str(solution)

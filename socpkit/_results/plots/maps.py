@@ -78,8 +78,16 @@ def _draw_map(ax: Any, surface: Surface, is_extrapolated: Array) -> None:
     if min(-trusted.min(), trusted.max()) > _BOTH_SIGNS * size:
         colours = {"cmap": "coolwarm", "vmin": -size, "vmax": size}
     mesh = ax.pcolormesh(*edges, surface.values.T, rasterized=True, **colours)
-    levels = np.unique(trusted)
-    colour_bar = ax.figure.colorbar(mesh, ax=ax, ticks=levels if 1 < len(levels) <= _MOST_MARKED_VALUES else None)
+    colour_bar = ax.figure.colorbar(mesh, ax=ax, ticks=_discrete_levels(trusted))
     colour_bar.set_label(shortened(surface.name, _LONGEST_LABEL), **LITERAL)
     if is_extrapolated.any():
         ax.pcolor(*edges, np.ma.masked_array(is_extrapolated.T, ~is_extrapolated.T), **_HATCHING)
+
+
+def _discrete_levels(values: Array) -> Array | None:
+    """Return the distinct values if they are few and evenly spaced, as those of a choice are, and otherwise None."""
+    levels = np.unique(values)
+    if not 1 < len(levels) <= _MOST_MARKED_VALUES:
+        return None
+    steps = np.diff(levels)
+    return levels if np.allclose(steps, steps[0], atol=0) else None

@@ -64,7 +64,8 @@ class CrossValidationReason(Reason):
     """What cross-validation has found."""
 
     DONE = "The cost is cross-validated in {folds} folds. On the histories of the fit, it is {in_sample:.6g}."
-    CONSTRAINTS = "So are the constraints on totals, and on new histories they may miss by about their errors."
+    CONSTRAINTS = "The constraints on totals are cross-validated too. On new histories they may miss by their errors."
+    SKIPPED = "It was not cross-validated, so its figures are those of the histories of the fit, which flatter it."
     COLD_FOLDS = "The folds did not start from initial, which had seen their histories, so they may have done worse."
     UNSEEN_SHOCKS = (
         "The limits of {name!r} are kept only for shocks like those of the histories. {count:,} of the {histories:,} "
@@ -99,37 +100,25 @@ def cross_validated(
     """Return the solution with its figures out of sample, and whether those cast doubt on it."""
     histories = request.discretisation.histories
     assert histories is not None
+    solution = attrs.evolve(solution, history_checksums=histories.checksums())
+    if solution.status is Status.STOPPED:  # The user wants no more work.
+        message = f"{solution.message} {CrossValidationReason.SKIPPED.found().message}"
+        return attrs.evolve(solution, message=message), False
+
     model = request.stated_model
     own_rule = as_policy(solution, model)
     sample = sample_to_simulate(model, attrs.evolve(request.discretisation, n_jobs=1), [own_rule])
     in_sample = checked_replay(sample, own_rule)
+    folds = np.array_split(np.arange(len(histories)), TUNING.folds)
+    fold_solutions, out_of_sample = _solve_and_replay_folds(request, sample, folds, solve)
 
-    doubts = []
-    fold_solutions = []
-    outputs = []
-    everything = np.arange(len(histories))
-    folds = np.array_split(everything, TUNING.folds)
-    with progress_bar(request.progress, "cross-validation", TUNING.folds) as bar:
-        for fold in folds:
-            discretisation = request.discretisation.along(histories.picked(np.delete(everything, fold)))
-            try:
-                fitted = solve(discretisation)
-            except InfeasibleError as error:
-                if error.solution is None:
-                    raise
-                fitted = error.solution
-                doubts = [CrossValidationReason.FOLD_INFEASIBLE.found()]
-            held_out = sample.resampled(histories=histories.picked(fold), paths=len(fold))
-            outputs.append(checked_replay(held_out, as_policy(fitted, model)).outputs)
-            fold_solutions.append(fitted)
-            bar.update()
-
-    out_of_sample = np.hstack(outputs)
     evaluation = as_evaluation(sample, tally_of_outputs(sample, out_of_sample))
     factors = np.array([serial_factor(totals) for totals in out_of_sample[: 1 + model.k]])
     constraint_errors = factors[1:] * evaluation.constraint_error
     broken = _broken_constraints(sample, evaluation.constraint, constraint_errors)
-    doubts += _overfitting(sample, out_of_sample, in_sample.outputs) + _unseen_shocks(sample, in_sample, folds) + broken
+    doubts = _overfitting(sample, out_of_sample, in_sample.outputs) + _unseen_shocks(sample, in_sample, folds) + broken
+    if any(fold.status is Status.INFEASIBLE for fold in fold_solutions):
+        doubts.append(CrossValidationReason.FOLD_INFEASIBLE.found())
 
     notes = [CrossValidationReason.DONE.found(folds=TUNING.folds, in_sample=solution.cost)]
     if model.k:
@@ -146,9 +135,32 @@ def cross_validated(
         constraint_error=constraint_errors,
         status=Status.STALLED if broken and solution.converged else solution.status,
         message=" ".join([solution.message, *(finding.message for finding in notes + doubts)]),
-        history_checksums=histories.checksums(),
     )
     return measured, bool(doubts)
+
+
+def _solve_and_replay_folds(
+    request: Request, sample: SampledProblem, folds: list[Array], solve: Callable[[Discretisation], Solution]
+) -> tuple[list[Solution], Array]:
+    """Return the solution without each fold, and the outputs `(1 + k + rows, histories)` of each on its own fold."""
+    histories = request.discretisation.histories
+    assert histories is not None
+    solutions = []
+    outputs = []
+    with progress_bar(request.progress, "cross-validation", len(folds)) as bar:
+        for fold in folds:
+            others = histories.picked(np.delete(np.arange(len(histories)), fold))
+            try:
+                solution = solve(request.discretisation.along(others))
+            except InfeasibleError as error:
+                if error.solution is None:
+                    raise
+                solution = error.solution
+            held_out = sample.resampled(histories=histories.picked(fold), paths=len(fold))
+            outputs.append(checked_replay(held_out, as_policy(solution, sample.model)).outputs)
+            solutions.append(solution)
+            bar.update()
+    return solutions, np.hstack(outputs)
 
 
 def _with_jackknife_errors(solution: Solution, fold_solutions: list[Solution]) -> Solution:

@@ -35,7 +35,9 @@ def multiplier_errors(task: Task, result: DualResult, searches: list[tuple[Array
         return np.zeros(len(multiplier))
 
     # At a kink the gaps cannot be closed, and say nothing of the multipliers.
-    gaps = task.constraints.complementarity_gaps(sweep.totals[1:], multiplier) * (result.gap == 0)
+    gaps = task.constraints.complementarity_gaps(sweep.totals[1:], multiplier)
+    if result.gap != 0:
+        gaps = np.zeros(len(gaps))
     inverse = inverse_response(_response(searches, multiplier, binds), binds)
     return np.sqrt(np.square(inverse[:, binds]) @ (errors**2 + gaps**2)[binds])
 

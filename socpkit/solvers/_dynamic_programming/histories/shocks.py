@@ -103,6 +103,7 @@ class ShockRegression:
         return shock_rule(self._stages.shock(index), tuple(self._columns), 0, exact=True).values
 
     def _location_scale(self, index: int, estimator: StepEstimator, shocks: Array) -> FittedLocationScale:
+        """Fit the mean and the scale. Each column is in units of its own spread, so that none outweighs the others."""
         z = estimator.nodes
         width = shocks.shape[1]
         units = np.where(np.ptp(shocks, axis=0) > 0, shocks.std(axis=0), 1.0)

@@ -65,6 +65,7 @@ class HistoryFits:
 
 
 def _regressed_paths(feasible: FeasibleSet, histories: Histories, regressed: tuple[int, ...]) -> ExogenousPaths:
+    """Follow the states that no control reaches along each history."""
     stages = feasible.stages
     starts = feasible.confined(0, histories.starts.T)
     values = [starts[list(regressed)]]
