@@ -99,10 +99,9 @@ class Sweep(Reported):
             The field, the `status`, the `cost` and its `cost_error`, and for each constraint its value,
             `multiplier_<name>` and `multiplier_error_<name>`.
         """
-        names, constraints, multipliers = self._all_constraints()
+        names, constraints, multipliers, errors = self._all_constraints()
         columns = [(self.field, list(self.values)), ("status", list(map(str, self.statuses))), ("cost", self.costs)]
         columns.append(("cost_error", [np.nan if each is None else each.cost_error for each in self.solutions]))
-        errors = np.hstack([self.multiplier_errors, self.path_multiplier_errors])
         for index, name in enumerate(names):
             columns.append((name, constraints[:, index]))
             columns.append((f"multiplier_{name}", multipliers[:, index]))
@@ -123,23 +122,23 @@ class Sweep(Reported):
             The axes that were drawn on.
         """
         axes, panels = self._layout.panels(axes)
-        names, _, multipliers = self._all_constraints()
+        names, _, multipliers, _ = self._all_constraints()
         table = np.column_stack([self.costs, multipliers])
         plots.trade_off(panels, self.field, self.values, table, names, self.statuses)
         return axes
 
-    def _all_constraints(self) -> tuple[tuple[str, ...], Array, Array]:
-        """Return the names, the values `(v, k + j)` and the multipliers `(v, k + j)` of both kinds of constraint."""
+    def _all_constraints(self) -> tuple[tuple[str, ...], Array, Array, Array]:
+        """Return the names, values, multipliers and multipliers' errors `(v, k + j)` of both kinds of constraint."""
         if not self.path_names:
-            return self.constraint_names, self.constraints, self.multipliers
+            return self.constraint_names, self.constraints, self.multipliers, self.multiplier_errors
         values = np.hstack([self.constraints, self.path_constraints])
         multipliers = np.hstack([self.multipliers, self.path_multipliers])
-        return self.constraint_names + self.path_names, values, multipliers
+        errors = np.hstack([self.multiplier_errors, self.path_multiplier_errors])
+        return self.constraint_names + self.path_names, values, multipliers, errors
 
     def _report(self) -> Report:
         """Return the report, with a row for each value."""
-        names, constraints, multipliers = self._all_constraints()
-        errors = np.hstack([self.multiplier_errors, self.path_multiplier_errors])
+        names, constraints, multipliers, errors = self._all_constraints()
         k = len(self.constraint_names)
         # Each kind has its own allowance, or a sweep of a path constraint's bound might not show that constraint.
         listed = [*range(k)[:_MOST_LISTED_CONSTRAINTS], *range(k, len(names))[:_MOST_LISTED_CONSTRAINTS]]

@@ -13,6 +13,7 @@ import numpy as np
 from socpkit._bellman.table import RowShocks
 from socpkit._core.types import Array, StateFunction
 from socpkit._storage.tags import saved
+from socpkit.problems._spaces import nearest_member
 
 _LEAST_CHANCE = 1e-9  # No value that has been seen is ruled out, since it may be one that forbids a choice.
 
@@ -78,12 +79,12 @@ class FittedLocationScale(FittedShock):
 
     @property
     def _consistent(self) -> bool:
-        width = self.points.shape[1:]
-        has_columns = len(width) == 1 and self.least_scales.shape == self.lower.shape == self.upper.shape == width
-        has_members = (len(self.members),) in ((0,), width) and all(each.size > 0 for each in self.members)
-        return (
-            has_columns and has_members and self.points.size > 0 and self.probabilities.shape == self.points.shape[:1]
-        )
+        if self.points.ndim != 2 or self.points.size == 0:
+            return False
+        count, width = self.points.shape
+        has_columns = self.least_scales.shape == self.lower.shape == self.upper.shape == (width,)
+        has_members = len(self.members) in (0, width) and all(each.size > 0 for each in self.members)
+        return has_columns and has_members and self.probabilities.shape == (count,)
 
     @property
     def outputs(self) -> int:
@@ -94,6 +95,5 @@ class FittedLocationScale(FittedShock):
         shocks = means + np.maximum(scales, self.least_scales[:, None]) * self.points[..., None]
         shocks = shocks.clip(self.lower[:, None], self.upper[:, None])
         for column, members in enumerate(self.members):
-            midpoints = (members[:-1] + members[1:]) / 2
-            shocks[:, column] = members[midpoints.searchsorted(shocks[:, column])]
+            shocks[:, column] = nearest_member(members, shocks[:, column])
         return RowShocks(np.ascontiguousarray(shocks), self.probabilities[:, None], self.moves_states)

@@ -14,7 +14,7 @@ from socpkit._core.labels import labels_of
 from socpkit._core.memory import require_memory
 from socpkit._core.types import Array
 from socpkit._results.coverage import median_states, shown_values
-from socpkit._results.frames import data_frame, unused_name
+from socpkit._results.frames import data_frame, import_pandas, unused_name
 
 _DEFAULT_VALUES = 11  # of each real state in a frame
 _DEFAULT_VARIED_STATES = 2  # More would make the frame too long to read.
@@ -27,7 +27,11 @@ def index_of(name: Any, names: Sequence[str], argument: str, kind: str = "state"
         return names.index(name)
     if isinstance(name, int | np.integer) and not isinstance(name, bool) and 0 <= name < len(names):
         return int(name)
-    raise OptionError(f"{argument} has the unknown {kind} {name!r:.60}. Use one of {list(names)!s:.300}.")
+    raise _unknown_name_error(name, names, argument, kind)
+
+
+def _unknown_name_error(name: Any, names: Sequence[str], argument: str, kind: str) -> OptionError:
+    return OptionError(f"{argument} has the unknown {kind} {name!r:.60}. Use one of {list(names)!s:.300}.")
 
 
 def values_by_state(given: Any, names: Sequence[str], argument: str) -> dict[int, Array]:
@@ -81,7 +85,7 @@ def solution_frame(solution: Any, t: Any, states: Any) -> Any:
         own_columns = [(unused_name(name, solution.control_names), times) for name, times in ends]
         return data_frame([*own_columns, *zip(solution.control_names, solution.control.T, strict=True)])
 
-    data_frame([])  # If pandas is missing, this says so before any work is done.
+    import_pandas()  # If pandas is missing, this says so before any work is done.
     times = solution.times[:-1].tolist() if t is None else np.ravel(t).tolist()
     if not times:
         raise OptionError("t is empty. Give a time or a list of them, or leave it out for all the steps.")
@@ -102,9 +106,9 @@ def _states_to_tabulate(solution: Any, t: float, given: Any, times: int) -> Any:
     elif isinstance(given, Mapping):
         by_state = values_by_state(given, names, "states")
     else:
-        unknown = [label for label in labels_of(given) or () if isinstance(label, str) and label not in names]
-        if unknown and len(unknown) == len(labels_of(given) or ()):
-            index_of(unknown[0], names, "states")
+        labels = list(labels_of(given) or ())
+        if labels and all(isinstance(label, str) and label not in names for label in labels):
+            raise _unknown_name_error(labels[0], names, "states", "state")
         return solution._read_states(given)
     rows = times * np.prod([len(values) for values in by_state.values()], dtype=float)
     floats = _FLOATS_PER_CELL * rows * (2 * len(names) + len(solution.control_names))

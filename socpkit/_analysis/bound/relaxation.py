@@ -23,11 +23,11 @@ from socpkit._bellman.policy import ValuePolicy
 from socpkit._bellman.table import Axis, RowTables, grid_points, points_on_grid
 from socpkit._core.types import Array
 from socpkit._engines.sampled.paths import Paths
-from socpkit._engines.stages.dependence import ENDS, NEXT_STATES, TERMS
+from socpkit._engines.stages.dependence import ENDS, TERMS
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit.solvers._dynamic_programming.partial_grid import BASIS_WORK, axes_at, roles_along_paths
 from socpkit.solvers._dynamic_programming.structure import StateRoles
-from socpkit.solvers._dynamic_programming.uncontrolled import forces_an_end, idle_controls, uncontrolled_paths
+from socpkit.solvers._dynamic_programming.uncontrolled import idle_controls, needs_grid, uncontrolled_paths
 
 
 def states_to_grid(feasible: FeasibleSet) -> tuple[int, ...]:
@@ -35,10 +35,7 @@ def states_to_grid(feasible: FeasibleSet) -> tuple[int, ...]:
     n = feasible.stages.model.n
     if feasible.stages.has_varying_probabilities:
         return tuple(state for state in range(n) if state not in roles_along_paths(feasible).exogenous)
-    is_gridded = feasible.dependence.is_reached | forces_an_end(feasible)
-    for _ in range(n):
-        is_gridded = is_gridded | (feasible.dependence.on_states[NEXT_STATES] @ is_gridded)
-    return tuple(np.flatnonzero(is_gridded).tolist())
+    return tuple(np.flatnonzero(needs_grid(feasible)).tolist())
 
 
 @attrs.frozen(eq=False)

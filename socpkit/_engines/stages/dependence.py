@@ -64,10 +64,13 @@ class Dependence(NamedTuple):
     @property
     def is_reached(self) -> Array:
         """For each state, whether a control moves it, directly or through other states."""
-        is_reached = np.array(self.on_controls[NEXT_STATES].any(axis=1))
-        for _ in range(len(is_reached)):
-            is_reached = is_reached | (self.on_states[NEXT_STATES] @ is_reached)
-        return is_reached
+        return self.with_dependents(np.array(self.on_controls[NEXT_STATES].any(axis=1)))
+
+    def with_dependents(self, is_chosen: Array) -> Array:
+        """Return a mask `(n,)` of the chosen states, and of those that read one of them, even through other states."""
+        for _ in range(len(is_chosen)):
+            is_chosen = is_chosen | (self.on_states[NEXT_STATES] @ is_chosen)
+        return is_chosen
 
     @property
     def is_noisy(self) -> Array:

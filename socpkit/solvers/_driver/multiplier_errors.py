@@ -31,6 +31,7 @@ from socpkit._results.solution import Status
 from socpkit.solvers._checks.base import FRESH_KEY
 from socpkit.solvers._checks.tails import TUNING as TAILS_TUNING
 from socpkit.solvers._driver.sensitivity import LinearisedOptimum
+from socpkit.solvers._driver.summaries import FEWEST_PATHS, INACTIVE_SHARE
 from socpkit.solvers._runs.request import Request
 from socpkit.solvers._task.constraints import Constraints
 from socpkit.solvers._task.iterate import Iterate
@@ -51,12 +52,8 @@ class MultiplierErrorTuning(NamedTuple):
         But on at least this many, or more for a tail. That gives a standard deviation to about a tenth.
     most_paths : int
         And on at most this many, or more for a tail. That is enough even for a skewed outcome.
-    fewest_paths : int
-        Two mirrored pairs, without which there is no scatter to measure.
     bands : int
         The most bands for one bound of a path constraint. Each costs a backward pass.
-    inactive_share : float
-        A solver's tolerance may leave this share of a column's multiplier on a row that is not active.
     doubt_of_few_paths : float
         A standard deviation from `FEW_PATHS` is raised by this factor, since it is often that much too small.
     rounding : float
@@ -66,9 +63,7 @@ class MultiplierErrorTuning(NamedTuple):
     path_divisor: int = 4
     least_paths: int = 500
     most_paths: int = 8000
-    fewest_paths: int = 4
     bands: int = 3
-    inactive_share: float = 1e-5
     doubt_of_few_paths: float = 2
     rounding: float = 1e-12
 
@@ -94,7 +89,7 @@ def with_multiplier_errors(request: Request, sample: SampledProblem, iterate: It
     tight_entries_by_column = np.bincount(constraints.columns, (iterate.all_multipliers != 0) | ~is_met)
     is_slack = tight_entries_by_column == 0
     errors = np.where(is_slack, 0.0, np.nan)
-    if not request.seeks_policy and sample.noise.paths >= TUNING.fewest_paths:
+    if not request.seeks_policy and sample.noise.paths >= FEWEST_PATHS:
         try:
             errors = _errors_of_schedule(sample, constraints, iterate)
         except Exception:  # The schedules that are probed are our own, and the model may refuse them.
@@ -180,7 +175,7 @@ def _nearly_active(sample: SampledProblem, constraints: Constraints, answer: Ite
 def _bands(constraints: Constraints, multipliers: Array, nearly_active: Array) -> tuple[Array, Array]:
     """Return each band's weights `(bands, k + rows)`, which add up to 1, and the index of its first entry."""
     sizes = np.abs(multipliers)
-    is_active = sizes > TUNING.inactive_share * constraints.column_sums(sizes)
+    is_active = sizes > INACTIVE_SHARE * constraints.column_sums(sizes)
     groups = list(nearly_active[:, None])
     for column in np.unique(constraints.columns[is_active]):
         for at_bound in (multipliers > 0, multipliers < 0):

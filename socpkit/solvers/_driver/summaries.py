@@ -18,8 +18,8 @@ from socpkit._engines.sampled.tally import Tally
 from socpkit._results.risk import AlongPath, Tail, worst_ticks
 from socpkit.solvers._task.iterate import Iterate
 
-_INACTIVE_SHARE = 1e-5  # of a column's whole multiplier: a solver's tolerance may leave this much where there is none
-_FEWEST_PATHS = 4  # two mirrored pairs, without which there is no scatter to measure
+INACTIVE_SHARE = 1e-5  # of a column's whole multiplier: a solver's tolerance may leave this much where there is none
+FEWEST_PATHS = 4  # two mirrored pairs, without which there is no scatter to measure
 
 
 def cost_error(sample: SampledProblem, answer: Iterate, is_final: bool) -> float | None:
@@ -28,7 +28,7 @@ def cost_error(sample: SampledProblem, answer: Iterate, is_final: bool) -> float
         return float(answer.cost_error)
     if sample.noiseless:
         return 0.0
-    if not is_final or sample.noise.paths < _FEWEST_PATHS:
+    if not is_final or sample.noise.paths < FEWEST_PATHS:
         return None
     rule = answer.control
     if sample.only_mean_totals:  # Block by block, so that the paths need not all be held, or sent by a worker.
@@ -69,7 +69,7 @@ def path_summary(sample: SampledProblem, rewritten: Iterate, restored: Iterate) 
     bounds = sample.model.path
     worst = worst_rows(grid, rewritten.path_values, bounds.lower, bounds.upper)
     magnitudes = sums_by_time(grid, np.abs(rewritten.path_multiplier))
-    is_active = magnitudes > _INACTIVE_SHARE * magnitudes.sum(axis=0)
+    is_active = magnitudes > INACTIVE_SHARE * magnitudes.sum(axis=0)
     multipliers = sums_by_time(grid, restored.path_multiplier)
     errors = None if restored.multiplier_errors is None else restored.multiplier_errors[restored.k :].copy()
     return AlongPath(sample.model.as_stated.path, restored.path_values[worst], multipliers, is_active, errors)

@@ -63,6 +63,12 @@ def forces_an_end(feasible: FeasibleSet) -> Array:
     return leaves & feasible.is_enforced & is_uncontrolled
 
 
+def needs_grid(feasible: FeasibleSet) -> Array:
+    """Return for each state whether a control reaches it, it forces an end, or it reads such a state."""
+    dependence = feasible.dependence
+    return dependence.with_dependents(dependence.is_reached | forces_an_end(feasible))
+
+
 def _moved(feasible: FeasibleSet, index: int, uncontrolled: tuple[int, ...], states: Array, normals: Array) -> Array:
     return moved_by_shocks(feasible, index, uncontrolled, states, feasible.stages.shock(index).from_normals(normals))
 

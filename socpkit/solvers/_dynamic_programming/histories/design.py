@@ -24,16 +24,13 @@ from socpkit.solvers._dynamic_programming.monte_carlo.design import MonteCarloBu
 from socpkit.solvers._dynamic_programming.partial_grid import MOST_GRIDDED, PartialGridBuilder
 from socpkit.solvers._dynamic_programming.structure import ExogenousBlock, StateRoles
 from socpkit.solvers._dynamic_programming.tuning import TUNING
-from socpkit.solvers._dynamic_programming.uncontrolled import forces_an_end
+from socpkit.solvers._dynamic_programming.uncontrolled import needs_grid
 
 
 def roles_along_histories(feasible: FeasibleSet) -> StateRoles:
     """Return the roles of the states, with all the regressed ones as one block."""
-    dependence = feasible.dependence
-    is_gridded = dependence.is_reached | forces_an_end(feasible)
-    for _ in range(len(is_gridded)):  # This is the transitive closure: a state that reads a gridded one is gridded.
-        is_gridded = is_gridded | (dependence.on_states[NEXT_STATES] @ is_gridded)
-    on_shocks = dependence.on_shocks
+    is_gridded = needs_grid(feasible)
+    on_shocks = feasible.dependence.on_shocks
     is_summed = on_shocks[NEXT_STATES][is_gridded].any(axis=0) | on_shocks[TERMS] | on_shocks[ENDS]
     regressed = ExogenousBlock(tuple(np.flatnonzero(~is_gridded).tolist()), ())
     summed = tuple(np.flatnonzero(is_summed).tolist())
@@ -43,7 +40,7 @@ def roles_along_histories(feasible: FeasibleSet) -> StateRoles:
 def gridded_real_states(feasible: FeasibleSet) -> int:
     """Return how many real states need a grid."""
     is_real = ~feasible.stages.limits.states.is_discrete
-    return int(np.count_nonzero(np.delete(is_real, roles_along_histories(feasible).exogenous)))
+    return int(np.count_nonzero(is_real & needs_grid(feasible)))
 
 
 class HistoryBuilder(MonteCarloBuilder):
@@ -62,8 +59,9 @@ class HistoryBuilder(MonteCarloBuilder):
                 f'{MOST_GRIDDED}. Use fewer, or if the model is smooth, solver="policy_search".'
             )
         self.estimator = estimator
-        regressed = roles_along_histories(sample.feasible).exogenous
-        gridded = tuple(state for state in range(sample.model.n) if state not in regressed)
+        is_gridded = needs_grid(sample.feasible)
+        gridded = tuple(np.flatnonzero(is_gridded).tolist())
+        regressed = tuple(np.flatnonzero(~is_gridded).tolist())
         self._needs_rule = not mean_is_enough(sample.feasible, regressed)
         # The parent would choose the gridded states by the rule for simulated paths.
         PartialGridBuilder.__init__(self, sample, gridded)

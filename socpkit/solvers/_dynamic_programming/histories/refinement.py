@@ -11,7 +11,7 @@ from socpkit._core.types import Array
 from socpkit.solvers._dynamic_programming.dual import DualEnd, DualResult
 from socpkit.solvers._dynamic_programming.histories.design import HistoryBuilder
 from socpkit.solvers._dynamic_programming.monte_carlo.refinement import RegressionLoop
-from socpkit.solvers._dynamic_programming.refinement import RefinementLoop, ScaledErrors, SweepDifference
+from socpkit.solvers._dynamic_programming.refinement import ScaledErrors, SweepDifference
 from socpkit.solvers._dynamic_programming.sweep import Sweep
 from socpkit.solvers._dynamic_programming.tuning import TUNING
 from socpkit.solvers._dynamic_programming.verification import Verification
@@ -94,7 +94,7 @@ class HistoryRefinement(RegressionLoop):
     def _obstacle(self, result: DualResult, errors: ScaledErrors) -> str | None:
         # No policy minimises the Lagrangian on these histories exactly, so the gap to the dual is only noise.
         if result.end is not DualEnd.FEASIBLE:
-            return RefinementLoop._obstacle(self, result, errors)
+            return super()._obstacle(result, errors)
         return self._costly_caution(result.sweep)
 
     def _remarks(self, result: DualResult) -> list[str]:

@@ -40,12 +40,17 @@ def _moved_states(feasible: FeasibleSet, regressed: tuple[int, ...]) -> Array:
     return is_moved
 
 
+def _shock_moves_states(feasible: FeasibleSet, regressed: tuple[int, ...]) -> bool:
+    """Return whether the shock moves a state on the grid, or can end a path."""
+    return bool(_moved_states(feasible, regressed).any() or feasible.dependence.on_shocks[ENDS].any())
+
+
 def mean_is_enough(feasible: FeasibleSet, regressed: tuple[int, ...], paths: Paths | None = None) -> bool:
     """Return whether the shock enters Q only through terms that are affine in it, as a price does.
 
     That is tested at states and controls from all over their spaces, or else at those of a policy's `paths`.
     """
-    if _moved_states(feasible, regressed).any() or feasible.dependence.on_shocks[ENDS].any():
+    if _shock_moves_states(feasible, regressed):
         return False
     stages = feasible.stages
     model = stages.model
@@ -58,7 +63,7 @@ def mean_is_enough(feasible: FeasibleSet, regressed: tuple[int, ...], paths: Pat
         else:
             states = paths.states[index].T
             controls = paths.controls[index].T
-        # An affine function has the mean of its values at two shocks halfway between them.
+        # Halfway between two shocks, an affine function equals the mean of its values at those two.
         one, other = (shocks[:, rng.integers(shocks.shape[1], size=states.shape[1])] for _ in range(2))
         first, second, middle = stages.step(index, states, controls, np.stack([one, other, (one + other) / 2])).terms
         if not (np.abs(first + second - 2 * middle) <= _LINEARITY_TOLERANCE * (np.abs(first) + np.abs(second))).all():
@@ -74,8 +79,8 @@ class ShockRegression:
         self._stages = stages
         self._columns = list(plan.columns)
         self._level = plan.shock_level
+        self._moves_states = _shock_moves_states(feasible, plan.exogenous)
         is_moved = _moved_states(feasible, plan.exogenous)
-        self._moves_states = bool(is_moved.any() or feasible.dependence.on_shocks[ENDS].any())
         self._moves_discrete_state = bool((is_moved & stages.limits.states.is_discrete).any())
         self._moves_enforced_state = bool((is_moved & feasible.is_enforced).any())
 

@@ -17,7 +17,6 @@ import numpy as np
 
 from socpkit._bellman.fitted_shocks import FittedShock
 from socpkit._bellman.lookahead import LookaheadPlan
-from socpkit._bellman.region import Region
 from socpkit._bellman.regressed import RegressedValues
 from socpkit._bellman.table import Axis, RowShocks
 from socpkit._core.types import Array
@@ -49,7 +48,9 @@ class HistoryFits:
     def regression(self, index: int) -> StageRegression:
         """Return the estimator as it is prepared on the states of one time."""
         if index not in self._regressions:
-            self._regressions[index] = StageRegression(self._feasible, self.estimator, self.paths, index)
+            # A fit to so few paths is rough even just beyond them, so it covers no more than they do.
+            regression = StageRegression(self._feasible, self.estimator, self.paths, index, box_margin=0.0)
+            self._regressions[index] = regression
         return self._regressions[index]
 
     def shock(self, plan: LookaheadPlan, index: int) -> FittedShock | None:
@@ -113,9 +114,7 @@ class HistorySweeper(MonteCarloSweeper):
     def _values(self, index: int, regression: StageRegression, outcomes: PathValues) -> RegressedValues:
         """Return V, whose first output is fitted to the least Q, since that has no noise."""
         targets = np.concatenate([outcomes.expected[None], outcomes.values[1:]])
-        values = regression.values(self._axes(index), targets, outcomes.is_forbidden)
-        # A fit to so few paths is rough even just beyond them, so it covers no more than they do.
-        return attrs.evolve(values, region=Region.around(self._paths.values[index].T[None], box_margin=0.0))
+        return regression.values(self._axes(index), targets, outcomes.is_forbidden)
 
     def _carried_shocks(self, index: int, run: slice) -> RowShocks | None:
         if not self._plan.columns:

@@ -11,6 +11,7 @@ columns, and yet the fit follows a payoff's kink and its slope within each cell.
 
 import numpy as np
 
+from socpkit._bellman.region import TUNING as REGION_TUNING
 from socpkit._bellman.region import Region
 from socpkit._bellman.regressed import CostFeatures, RegressedValues, held_costs
 from socpkit._bellman.table import Axis, grid_points
@@ -27,10 +28,18 @@ _LEAST_WIDTH = 1e-6  # of the state itself, below which that difference would be
 
 
 class StageRegression:
-    """An `estimator`, prepared on the paths at one time. Targets are `(1 + k, nodes, paths)`."""
+    """An `estimator`, prepared on the paths at one time. Targets are `(1 + k, nodes, paths)`.
+
+    The fits cover the `Region` around those paths, with that `box_margin`.
+    """
 
     def __init__(
-        self, feasible: FeasibleSet, estimator: ConditionalExpectation, paths: ExogenousPaths, index: int
+        self,
+        feasible: FeasibleSet,
+        estimator: ConditionalExpectation,
+        paths: ExogenousPaths,
+        index: int,
+        box_margin: float = REGION_TUNING.margin,
     ) -> None:
         self._feasible = feasible
         self._index = index
@@ -38,7 +47,7 @@ class StageRegression:
         self._states = paths.states(index)
         self._inputs = paths.values[index].T
         self._estimator = estimator.prepare(self._inputs, paths.normals[min(index, len(paths.normals) - 1)].T, 1.0)
-        self._region = Region.around(self._inputs[None])
+        self._region = Region.around(self._inputs[None], box_margin)
 
     def values(self, grid_axes: tuple[Axis, ...], targets: Array, is_forbidden: Array) -> RegressedValues:
         """Return a fit that needs no model, as a value function must not."""
