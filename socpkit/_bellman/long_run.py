@@ -142,7 +142,7 @@ class LongRun:
         if self._kept:
             self._records.append((kept_states, all_controls[:, : self._kept], all_normals[:, : self._kept].copy()))
             self._kept_costs.append(self._sums[0, : self._kept] - earlier_costs)
-            self._kept_alive.append(np.bincount(alive, minlength=self._kept)[: self._kept] > 0)
+            self._kept_alive.append(np.isin(np.arange(self._kept), alive))
         self.steps += 1
         if self._model.criterion is Criterion.LONG_RUN_MEAN and self.steps % stages.distinct == 0:
             self._summed_sums = self._summed_sums + self._sums_with_values()

@@ -203,7 +203,7 @@ class Lookahead:
             self._shocks = row_shocks.values
             self._probabilities = row_shocks.probabilities[:, 0]
             self._terms_are_random = True
-            self._moves_are_random = row_shocks.move_states
+            self._moves_are_random = row_shocks.moves_states
             return
 
         self._shocks, self._probabilities = self._rule(plan)

@@ -26,11 +26,11 @@ _NO_OFFSET = np.zeros((1, 1))
 
 
 class RowShocks(NamedTuple):
-    """A distribution of the shock for each of many rows. Like `RowTables`, it reads the row from that of the points."""
+    """A distribution of the shock for each of many rows. As in `RowTables`, a point's last coordinate is its row."""
 
     values: Array  # (batch, d, rows or 1)
     probabilities: Array  # (batch, rows or 1)
-    move_states: bool  # whether they move a state that the continuation reads, or end a path
+    moves_states: bool  # whether the shock moves a state that the continuation reads, or can end a path
 
     def at(self, points: Array) -> tuple[Array, Array | None]:
         """Return the shocks `(batch, d, points or 1)`, and their chances `(batch, points)` if those differ by row."""

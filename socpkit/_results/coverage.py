@@ -4,6 +4,7 @@ A value function knows the states of its own fit. A fitted policy has the `Regio
 policy from the file of an earlier release, have only the quantiles of their fan chart. There are n states.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,9 @@ def shown_values(solution: Any, state: int, count: int) -> Array:
     if policy is not None:
         axes = [function.axes[state] for function in policy.values]
         if axes[0].is_discrete:
-            return np.asarray(axes[0].nodes[:: -(-len(axes[0].nodes) // (2 * count))])
+            members = axes[0].nodes
+            stride = math.ceil(len(members) / (2 * count))
+            return np.asarray(members[::stride])
         is_regressed = isinstance(policy.values[0], RegressedValues) and state in policy.values[0].regressed
         if not (is_regressed or state in policy.plan.exogenous or axes[0].log_scale):
             least = min(axis.nodes[0] for axis in axes)

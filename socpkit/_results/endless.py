@@ -19,7 +19,7 @@ from socpkit._core.types import Array, Rule
 from socpkit._engines.noise.source import read_source, warn_of_odd_variance
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.sampled.tally import Tally, tally_of_block
-from socpkit._results.replay import Replay
+from socpkit._results.replay import PathResults
 from socpkit.problems._endless import Criterion, infinite_cost_error
 
 
@@ -84,7 +84,7 @@ def _steps_until(sample: SampledProblem, horizon: Any) -> int:
     return max(1, int(cycles) * clock.steps + int(np.count_nonzero(clock.times[:-1] < rest - _WHOLE_STEPS * horizon)))
 
 
-def simulate_long(sample: SampledProblem, rule: Rule, plan: RequestedRun) -> Replay:
+def simulate_long(sample: SampledProblem, rule: Rule, plan: RequestedRun) -> PathResults:
     """Return all the paths. Their outputs are the totals over the run."""
     stages = sample.feasible.stages
     steps = plan.steps
@@ -108,8 +108,10 @@ def simulate_long(sample: SampledProblem, rule: Rule, plan: RequestedRun) -> Rep
         paths_of_block = run.paths
         costs, alive = run.kept_steps
         with_no_terminal_cost = np.pad(costs, ((0, 1), (0, 0)))
-        blocks.append(Replay(paths_of_block.states, paths_of_block.controls, with_no_terminal_cost, alive, run.sums))
-    return Replay.joined(blocks)
+        blocks.append(
+            PathResults(paths_of_block.states, paths_of_block.controls, with_no_terminal_cost, alive, run.sums)
+        )
+    return PathResults.joined(blocks)
 
 
 class _BlockEvaluation(NamedTuple):

@@ -12,8 +12,8 @@ from socpkit._core.types import Array, Rule
 from socpkit._engines.sampled.problem import SampledProblem
 
 
-class Replay(NamedTuple):
-    """Equally likely paths. They run along the second axis of every array."""
+class PathResults(NamedTuple):
+    """What happened on some equally likely paths. They run along the second axis of every array."""
 
     states: Array  # (steps + 1, paths, n)
     controls: Array  # (steps, paths, m)
@@ -22,7 +22,7 @@ class Replay(NamedTuple):
     outputs: Array  # (1 + k + rows, paths)
 
     @classmethod
-    def of(cls, sample: SampledProblem, rule: Rule, with_rows: bool) -> "Replay":
+    def of(cls, sample: SampledProblem, rule: Rule, with_rows: bool) -> "PathResults":
         """Run a rule on all the paths of a sample that has a finite horizon. The outputs may leave out the rows."""
         run_block = sample.passes.outputs if with_rows else sample.passes.forward
         steps = sample.clock.steps
@@ -38,6 +38,6 @@ class Replay(NamedTuple):
         return cls.joined(blocks)
 
     @classmethod
-    def joined(cls, parts: Sequence["Replay"]) -> "Replay":
+    def joined(cls, parts: Sequence["PathResults"]) -> "PathResults":
         """Return the paths of several replays side by side."""
         return cls(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))

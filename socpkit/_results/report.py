@@ -94,7 +94,8 @@ def counted(count: int, noun: str) -> str:
 
 def error_text(error: float) -> str:
     """Return a standard error to two digits, as in "0.013" or "660"."""
-    return f"{float(f'{error:.2g}'):g}"
+    rounded = float(f"{error:.2g}")
+    return f"{rounded:g}"  # The format .2g alone would write 660 as 6.6e+02.
 
 
 def value_text(value: Any) -> str:

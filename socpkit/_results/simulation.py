@@ -36,7 +36,7 @@ from socpkit._results.fresh_sample import (
     second_order_scheme,
 )
 from socpkit._results.paths import Simulation as Simulation
-from socpkit._results.replay import Replay
+from socpkit._results.replay import PathResults
 from socpkit._results.report import Report, Reported, counted
 from socpkit._results.risk import worst_ticks
 from socpkit._results.solution import Solution
@@ -201,23 +201,23 @@ def simulate(
 
 def checked_replay(
     sample: SampledProblem, rule: Rule, plan: RequestedRun | None = None, with_rows: bool = True
-) -> Replay:
+) -> PathResults:
     """Return all the paths, or raise a `NumericalError` if any is not finite. A problem with no end has a `plan`."""
     if plan is not None:
         return simulate_long(sample, rule, plan)
-    replay = Replay.of(sample, rule, with_rows)
+    replay = PathResults.of(sample, rule, with_rows)
     if np.isfinite(replay.outputs).all():
         return replay
-    return Replay.of(on_numpy_engine(sample, [rule]), rule, with_rows)
+    return PathResults.of(on_numpy_engine(sample, [rule]), rule, with_rows)
 
 
-def simulation_of(sample: SampledProblem, replay: Replay) -> Simulation:
+def simulation_of(sample: SampledProblem, replay: PathResults) -> Simulation:
     """Return the paths with the problem's names, and the labels of any histories."""
     histories = sample.discretisation.histories
+    clock = sample.clock
+    times = clock.repeated_times(len(replay.controls)) if sample.model.settings.endless else clock.times
     return Simulation(
-        times=sample.clock.repeated_times(len(replay.controls))
-        if sample.model.settings.endless
-        else sample.clock.times,
+        times=times,
         states=replay.states,
         controls=replay.controls,
         step_costs=replay.costs[:-1],

@@ -587,7 +587,7 @@ class Solution(Reported):
         matplotlib axes or array_like of them
             The given axes, or else new ones, which for one panel are in no array. The figure is not shown.
         """
-        return views.draw_policy(self, views.ViewArguments(t, x, y, at, axes), control)
+        return views.draw_policy(self, views.PlotArguments(t, x, y, at, axes), control)
 
     def plot_value(
         self,
@@ -609,7 +609,7 @@ class Solution(Reported):
         -------
         matplotlib axes
         """
-        return views.draw_value(self, views.ViewArguments(t, x, y, at, axes))
+        return views.draw_value(self, views.PlotArguments(t, x, y, at, axes))
 
     def plot_marginal_value(
         self,
@@ -636,7 +636,7 @@ class Solution(Reported):
         -------
         matplotlib axes
         """
-        return views.draw_marginal_value(self, views.ViewArguments(t, x, y, at, axes), state)
+        return views.draw_marginal_value(self, views.PlotArguments(t, x, y, at, axes), state)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the control, the states, the constraints and the iterations. This needs the `plot` extra.

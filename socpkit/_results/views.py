@@ -25,7 +25,7 @@ _MOST_LISTED_STATES = 3  # of those that are held, in a title
 _PANEL_SIZE = (6.0, 4.3)  # in inches
 
 
-class ViewArguments(NamedTuple):
+class PlotArguments(NamedTuple):
     """What the three plotting methods of `Solution` share, unchecked."""
 
     t: Any
@@ -35,36 +35,39 @@ class ViewArguments(NamedTuple):
     axes: Any
 
 
-def draw_policy(solution: Any, arguments: ViewArguments, control: Any) -> Any:
+def draw_policy(solution: Any, arguments: PlotArguments, control: Any) -> Any:
     """Draw one control, or by default the first few."""
     names = solution.control_names
-    shown = [*range(len(names))][:_MOST_PANELS] if control is None else [index_of(control, names, "control", "control")]
+    if control is None:
+        shown = list(range(min(len(names), _MOST_PANELS)))
+    else:
+        shown = [index_of(control, names, "control", kind="control")]
 
     def controls(t: float, states: Array) -> Array:
         return controls_or_nan(solution, t, states)[:, shown]
 
-    return _View(solution, arguments).draw("Policy", [names[index] for index in shown], controls)
+    return _StatePlot(solution, arguments).draw("Policy", [names[index] for index in shown], controls)
 
 
-def draw_value(solution: Any, arguments: ViewArguments) -> Any:
+def draw_value(solution: Any, arguments: PlotArguments) -> Any:
     """Draw the expected cost that is still to come."""
-    return _View(solution, arguments).draw("Value", ["cost to come"], lambda t, y: solution.value(t, y)[:, None])
+    return _StatePlot(solution, arguments).draw("Value", ["cost to come"], lambda t, y: solution.value(t, y)[:, None])
 
 
-def draw_marginal_value(solution: Any, arguments: ViewArguments, state: Any) -> Any:
+def draw_marginal_value(solution: Any, arguments: PlotArguments, state: Any) -> Any:
     """Draw the marginal value of one state, which by default is the first one on an axis."""
-    view = _View(solution, arguments)
+    plot = _StatePlot(solution, arguments)
     if state is None:
-        state = next((variable for variable in view.variables if variable != _TIME), 0)
+        state = next((variable for variable in plot.variables if variable != _TIME), 0)
     index = index_of(state, solution.state_names, "state")
     label = f"marginal value of {solution.state_names[index]}"
-    return view.draw("Marginal value", [label], lambda t, y: solution.marginal_value(t, y)[:, [index]])
+    return plot.draw("Marginal value", [label], lambda t, y: solution.marginal_value(t, y)[:, [index]])
 
 
-class _View:
+class _StatePlot:
     """The one or two `variables` on the axes of a picture, and what all the others are held at."""
 
-    def __init__(self, solution: Any, arguments: ViewArguments) -> None:
+    def __init__(self, solution: Any, arguments: PlotArguments) -> None:
         self._solution = solution
         self._axes = arguments.axes
         self._given = values_by_state({} if arguments.at is None else arguments.at, solution.state_names, "at")
@@ -115,16 +118,20 @@ class _View:
             results.append(function(t, states))
             covered.append(solution.covers(t, states))
 
+        shape = [len(values) for values in ticks.values()]
+
         def on_grid(rows: Array) -> Array:
             """Give values that run over the times and then the states one axis for each variable, in their order."""
             if self.variables[-1] == _TIME:
-                return np.asarray(rows.reshape(len(results), -1).T.reshape([len(each) for each in ticks.values()]))
-            return rows.reshape([len(each) for each in ticks.values()])
+                by_time = rows.reshape(len(results), -1)
+                return by_time.T.reshape(shape)
+            return rows.reshape(shape)
 
         columns = min(len(labels), 2)
         rows = math.ceil(len(labels) / columns)
         size = (_PANEL_SIZE[0] * columns, _PANEL_SIZE[1] * rows)
-        axes, panels = plots.FigureLayout(size, (1, len(labels))).panels(self._axes_or_new(size, rows, len(labels)))
+        layout = plots.FigureLayout(size, (1, len(labels)))
+        axes, panels = layout.panels(self._axes_or_new(size, rows, len(labels)))
         names = ["time" if variable == _TIME else solution.state_names[variable] for variable in self.variables]
         for panel, label, values in zip(panels, labels, np.vstack(results).T, strict=True):
             surface = plots.Surface(names, list(ticks.values()), label, on_grid(values), on_grid(np.hstack(covered)))

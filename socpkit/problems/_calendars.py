@@ -64,7 +64,7 @@ class Calendar(enum.Enum):
         return f"{length:g} {self.value}"
 
 
-class Series(NamedTuple):
+class TimeSeries(NamedTuple):
     """The `values` `(rows, d)` at some `times` `(rows,)`, with the names of the d columns if they have any."""
 
     times: Array
@@ -74,7 +74,7 @@ class Series(NamedTuple):
     column_names: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, given: Any) -> "Series":
+    def of(cls, given: Any) -> "TimeSeries":
         """Read a pandas series or frame, a `Table` or an array."""
         values = as_floats(given.values if isinstance(given, Table) else given, "The series")
         if values.ndim not in (1, 2) or values.size == 0:
@@ -108,7 +108,7 @@ def _on_own_clock(dates: list[datetime.datetime]) -> Array:
     return np.array([date.replace(tzinfo=None) for date in dates], dtype="datetime64[ms]")
 
 
-def _from_index(index: Any, values: Array) -> Series:
+def _from_index(index: Any, values: Array) -> TimeSeries:
     if hasattr(index, "to_timestamp"):
         index = index.to_timestamp()
     if index.nlevels > 1 or index.dtype.kind not in "iufmM":
@@ -121,12 +121,12 @@ def _from_index(index: Any, values: Array) -> Series:
     if index.dtype.kind == "M":
         return _from_dates(index.tz_localize(None).to_numpy(), values, index.tz)
     # Rows that were dropped leave their numbers out, which shows the gap.
-    return Series(index.to_numpy() / _SECOND if index.dtype.kind == "m" else index.to_numpy(dtype=float), values)
+    return TimeSeries(index.to_numpy() / _SECOND if index.dtype.kind == "m" else index.to_numpy(dtype=float), values)
 
 
-def _from_table(table: Table, values: Array) -> Series:
+def _from_table(table: Table, values: Array) -> TimeSeries:
     if table.origin is None or table.unit is None:
-        return Series(table.times, values)
+        return TimeSeries(table.times, values)
     elapsed = np.round(table.times * SECONDS_PER_UNIT[table.unit], 3)
     zone = table._rows.zone
     if zone is not None and table.origin.tzinfo is not None:
@@ -141,7 +141,7 @@ def _from_table(table: Table, values: Array) -> Series:
     return _from_dates(dates, values, table.origin.tzinfo)
 
 
-def _from_dates(dates: Array, values: Array, zone: datetime.tzinfo | None) -> Series:
+def _from_dates(dates: Array, values: Array, zone: datetime.tzinfo | None) -> TimeSeries:
     """Return a series in the calendar that its dates keep to."""
     steps = np.diff(np.unique(Calendar.SECONDS.times_of(dates)))
     calendar = Calendar.SECONDS
@@ -149,4 +149,4 @@ def _from_dates(dates: Array, values: Array, zone: datetime.tzinfo | None) -> Se
         calendar = Calendar.MONTHS
     elif len(steps) and np.median(steps) == DAY and np.is_busday(dates.astype("datetime64[D]")).all():
         calendar = Calendar.WORKING_DAYS
-    return Series(calendar.times_of(dates), values, calendar, zone)
+    return TimeSeries(calendar.times_of(dates), values, calendar, zone)

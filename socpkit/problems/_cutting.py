@@ -11,7 +11,7 @@ import numpy as np
 from socpkit._core.arguments import choice, whole_number
 from socpkit._core.errors import OptionError, ProblemError, warn
 from socpkit._core.types import Array
-from socpkit.problems._calendars import DAY, Calendar, Series
+from socpkit.problems._calendars import DAY, Calendar, TimeSeries
 from socpkit.problems._scenario_input import ShockTable, is_pandas
 
 _SLOT_TOLERANCE = 1e-3  # of a step, by which rounding may move a time
@@ -21,7 +21,7 @@ _USUAL_DROPS = 2  # One at each end, or for each change of the clocks, is no sur
 _USUAL_DROPPED_SHARE = 0.1
 
 
-class _Slots(NamedTuple):
+class _TimeGrid(NamedTuple):
     """The time of the first slot, and the `step` between two of them, in a series' own calendar."""
 
     first: float
@@ -32,10 +32,10 @@ def cut_into_histories(given: Any, stages: int, start: Any, incomplete: str) -> 
     """Return the histories. The arguments are those of `from_series`."""
     stages = whole_number("stages", stages)
     choice("incomplete", incomplete, ("error", "drop"))
-    series = Series.of(given)
+    series = TimeSeries.of(given)
     calendar = series.calendar
     step = float(np.median(np.diff(np.unique(series.times)))) if np.ptp(series.times) else 1.0
-    slots = _Slots(_first_time(series, step * stages) if start is None else series.time_of_start(start), step)
+    slots = _TimeGrid(_first_time(series, step * stages) if start is None else series.time_of_start(start), step)
     slot_of_row = _slot_of_each_row(series, slots)
 
     first_slots = _first_slots(calendar, slots, stages, int(slot_of_row.max()))
@@ -56,7 +56,7 @@ def cut_into_histories(given: Any, stages: int, start: Any, incomplete: str) -> 
             f"{len(by_history):,} histories are incomplete, where each is {stages:,} stages of "
             f"{calendar.length_text(step)}."
         )
-        _object_to_gaps(summary, dropped, len(by_history), may_drop=incomplete == "drop")
+        _raise_or_warn_of_gaps(summary, dropped, len(by_history), may_drop=incomplete == "drop")
 
     labels = calendar.labels_of(slots.first + step * first_slots[is_complete])
     if is_pandas(given) and calendar is not Calendar.NUMBERS:
@@ -66,7 +66,7 @@ def cut_into_histories(given: Any, stages: int, start: Any, incomplete: str) -> 
     return ShockTable(values[by_history[is_complete]], labels, series.column_names)
 
 
-def _object_to_gaps(summary: str, dropped: int, histories: int, may_drop: bool) -> None:
+def _raise_or_warn_of_gaps(summary: str, dropped: int, histories: int, may_drop: bool) -> None:
     """Raise an error, or if the incomplete histories may be dropped, warn that they are suspiciously many."""
     are_many = dropped > max(_USUAL_DROPS, _USUAL_DROPPED_SHARE * histories)
     other_cure = "Resample it to one step, or if it skips nights or holidays, pass its bare values to cut it by rows."
@@ -79,7 +79,7 @@ def _object_to_gaps(summary: str, dropped: int, histories: int, may_drop: bool) 
         warn(f"{summary} So many were dropped that the series may not be cut as you meant. {other_cure}", UserWarning)
 
 
-def _first_time(series: Series, length: float) -> float:
+def _first_time(series: TimeSeries, length: float) -> float:
     """Return when the first history begins by default, given how long one lasts."""
     earliest = float(series.times.min())
     if series.calendar is not Calendar.SECONDS or length % DAY != 0:
@@ -89,7 +89,7 @@ def _first_time(series: Series, length: float) -> float:
     return first_midnight + earliest_time_of_day
 
 
-def _slot_of_each_row(series: Series, slots: _Slots) -> Array:
+def _slot_of_each_row(series: TimeSeries, slots: _TimeGrid) -> Array:
     """Return the slots `(rows,)`, which are negative before the start."""
     positions = (series.times - slots.first) / slots.step
     rounded = np.round(positions).astype(int)
@@ -107,7 +107,7 @@ def _slot_of_each_row(series: Series, slots: _Slots) -> Array:
     return rounded
 
 
-def _first_slots(calendar: Calendar, slots: _Slots, stages: int, last_slot: int) -> Array:
+def _first_slots(calendar: Calendar, slots: _TimeGrid, stages: int, last_slot: int) -> Array:
     """Return the first slot of each history. A year begins on its anniversary, or the seasons would drift."""
     if calendar is not Calendar.SECONDS or stages * slots.step not in _YEAR_LENGTHS:
         return np.arange(0, last_slot + 1, stages)

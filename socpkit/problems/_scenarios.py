@@ -1,7 +1,7 @@
 """`Scenarios`: whole histories of a problem's shock, as a user gives them.
 
 This class knows nothing of any problem. `_histories.py` joins it to a problem's states and horizon, and
-`_scenario_input.py` and `_cutting.py` read its arguments.
+`_scenario_input.py`, `_calendars.py` and `_cutting.py` read its arguments.
 """
 
 from typing import Any, Self

@@ -142,7 +142,8 @@ class ProblemSettings:
         Whether it is endless and has no period, so that its data do not depend on t.
     histories : Histories or None
         Those of a problem whose shock is `Scenarios`. `shocks` and `start` then hold only what each stage and the start
-        can be, which serves to probe the model. Paths come from here.
+        can be, which serves to probe the model. A solve takes its paths from `Discretisation.histories`, which may hold
+        only some of these.
     """
 
     horizon: float

@@ -2,8 +2,8 @@
 
 A few hundred histories leave far more noise in a fit than simulated paths do, and no more of them can be had. So the
 data must decide how much of the fit to believe. Each *candidate* is a ridge regression with one penalty, on either the
-affine terms or all the terms. Its error on a path that it was not fitted to is the residual over one less the leverage,
-so all those errors cost only one fit. The candidates are averaged with weights that fall as that error rises.
+affine terms or all the terms. Its error on a path that it was not fitted to is residual / (1 - leverage), so all those
+errors cost only one fit. The candidates are averaged with weights that fall as that error rises.
 
 The basis depends on the states alone, since the errors would otherwise be too small.
 """

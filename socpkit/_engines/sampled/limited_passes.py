@@ -45,7 +45,7 @@ class LimitedPasses(Passes):
                 trajectory.states[index] = states
                 trajectory.controls[index] = idle
                 if trajectory.alive is not None:
-                    trajectory.alive[index] = np.bincount(alive, minlength=noise.paths)
+                    trajectory.alive[index] = np.isin(np.arange(noise.paths), alive)
             if len(alive) == 0:
                 continue
             live = slice(None) if len(alive) == noise.paths else alive

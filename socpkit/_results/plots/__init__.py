@@ -4,8 +4,8 @@ Each function here draws one panel from plain arrays, on matplotlib axes that it
 it is imported only to make a new figure or to label dates.
 
 `over_time` draws the controls and the states, with the help of `grouping`, `strips` and `fields`. `risk` draws path
-constraints and tails, `maps` a policy or a value over the states, `histories` the costs of a back-test, and `panels`
-the rest. `labels` writes the text that they all share.
+constraints and tails. `maps` draws a policy or a value over the states, `histories` draws the costs of a back-test, and
+`panels` draws the rest. `labels` writes the text that they all share.
 """
 
 from socpkit._results.plots.histories import running_total, share_alive, spread_of_costs

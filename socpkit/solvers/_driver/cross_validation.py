@@ -21,7 +21,7 @@ from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._results.as_rule import as_policy
 from socpkit._results.history_errors import serial_factor, tally_of_outputs
-from socpkit._results.replay import Replay
+from socpkit._results.replay import PathResults
 from socpkit._results.report import error_text
 from socpkit._results.simulation import as_evaluation, checked_replay
 from socpkit._results.solution import Solution, Status
@@ -45,7 +45,7 @@ class CrossValidationTuning(NamedTuple):
     unseen_margin : float
         The hard limits are tried under shocks that lie this share of their range beyond the histories.
     standard_errors : float
-        So many are put down to chance, in a constraint. In that excess it is one.
+        A constraint may miss its bound out of sample by this many standard errors, which chance can explain.
     """
 
     folds: int = 5
@@ -187,14 +187,14 @@ def _overfitting(sample: SampledProblem, out_of_sample: Array, in_sample: Array)
         sample.outcomes_of(each, None).contributions(exact=True)[0] for each in (out_of_sample, in_sample)
     )
     excess = held_out - fitted
-    # Wild costs out of sample would raise both this scale and the excess's error, and so hide themselves.
+    # The scale is taken in sample. Out of sample, an overfitted control's large costs would raise it and pass the test.
     scale = max(abs(fitted.mean()), in_sample[0].std())
     if excess.mean() - sample.noise.standard_error(excess) > TUNING.most_optimism * scale:
         return [CrossValidationReason.OVERFITTED.found(excess=excess.mean())]
     return []
 
 
-def _unseen_shocks(sample: SampledProblem, run: Replay, folds: list[Array]) -> list[Finding]:
+def _unseen_shocks(sample: SampledProblem, run: PathResults, folds: list[Array]) -> list[Finding]:
     """Return a finding if a shock beyond the histories would break a hard limit, and if such shocks are to be expected.
 
     No fold can show this by itself, since each keeps the limits for the shocks of all the histories.

@@ -23,7 +23,7 @@ _LITERAL = re.compile(r'"[^"]*"|\[[^]]*\]|[\\_*].')
 _ESCAPED_RETURN = "_x000D_"  # Excel writes this for the carriage return of a line break, and openpyxl leaves it.
 
 
-class _Format(NamedTuple):
+class _NumberFormat(NamedTuple):
     """What matters about a cell's number format.
 
     Attributes
@@ -67,10 +67,10 @@ def cell_text(cell: Any, epoch: datetime.datetime) -> str:
 
 
 @functools.lru_cache(maxsize=256)
-def _parse_format(number_format: str) -> _Format:
+def _parse_format(number_format: str) -> _NumberFormat:
     codes = _LITERAL.sub("", number_format).split(";")[0].lower()
     whole_part, _, fraction = codes.partition(".")
-    return _Format(
+    return _NumberFormat(
         whole_digits=whole_part.count("0"),
         decimals=len(fraction) - len(fraction.lstrip("0")),
         is_clock=bool(re.search("[hs]", codes)) and not re.search("[dy]", codes),
@@ -78,7 +78,7 @@ def _parse_format(number_format: str) -> _Format:
     )
 
 
-def _number_text(number: float, form: _Format) -> TypedNumber:
+def _number_text(number: float, form: _NumberFormat) -> TypedNumber:
     """Return a number with the zeros that its format adds, which are the sign that 0730 or 7.30 is a clock time."""
     text = repr(number).removesuffix(".0")
     if text.isdecimal():
@@ -89,7 +89,7 @@ def _number_text(number: float, form: _Format) -> TypedNumber:
     return TypedNumber(text)
 
 
-def _date_text(value: datetime.datetime, form: _Format) -> str:
+def _date_text(value: datetime.datetime, form: _NumberFormat) -> str:
     """Return a date and its time. Midnight is left out, so that a column of hours can be joined to the date."""
     wall_time = min(_rounded((value - EPOCH) // MICROSECOND, form), _LAST_SECOND)
     date = to_datetime(wall_time).date().isoformat()
@@ -97,7 +97,7 @@ def _date_text(value: datetime.datetime, form: _Format) -> str:
     return f"{date} {clock_text(time_of_day)}" if time_of_day else date
 
 
-def _clock_of_other_day(value: datetime.datetime, epoch: datetime.datetime, form: _Format) -> str:
+def _clock_of_other_day(value: datetime.datetime, epoch: datetime.datetime, form: _NumberFormat) -> str:
     """Return a clock time that openpyxl took for a date because it is not within day 0, as 24:00 is not."""
     elapsed = _rounded((value - epoch) // MICROSECOND, form)
     if epoch < value < _AFTER_FALSE_LEAP_DAY:
@@ -105,5 +105,5 @@ def _clock_of_other_day(value: datetime.datetime, epoch: datetime.datetime, form
     return ClockOfLaterDay(elapsed) if elapsed >= DAY else clock_text(elapsed)
 
 
-def _rounded(microseconds: int, form: _Format) -> int:
+def _rounded(microseconds: int, form: _NumberFormat) -> int:
     return (microseconds + form.resolution // 2) // form.resolution * form.resolution

@@ -6,10 +6,10 @@ row would pass for a header, or for data.
 """
 
 from socpkit._tables.cells.typed import TypedNumber, UnsavedResult
-from socpkit._tables.files.workbooks.markup import Place
+from socpkit._tables.files.workbooks.markup import CellPosition
 
 
-def fill_merged_cells(rows: list[list[str]], merges: list[tuple[Place, Place]]) -> None:
+def fill_merged_cells(rows: list[list[str]], merges: list[tuple[CellPosition, CellPosition]]) -> None:
     """Copy the first cell of each range into those that it covers."""
     width = max(map(len, rows), default=0)
     for first, last in merges:

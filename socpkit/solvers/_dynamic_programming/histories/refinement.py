@@ -10,7 +10,7 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit.solvers._dynamic_programming.dual import DualEnd, DualResult
 from socpkit.solvers._dynamic_programming.histories.design import HistoryBuilder
-from socpkit.solvers._dynamic_programming.monte_carlo.refinement import RegressionLoop
+from socpkit.solvers._dynamic_programming.monte_carlo.refinement import RefinementAlongPaths
 from socpkit.solvers._dynamic_programming.refinement import ScaledErrors, SweepDifference
 from socpkit.solvers._dynamic_programming.sweep import Sweep
 from socpkit.solvers._dynamic_programming.tuning import TUNING
@@ -18,7 +18,7 @@ from socpkit.solvers._dynamic_programming.verification import Verification
 from socpkit.solvers._task.bellman import BellmanTask
 
 
-class HistoryRefinement(RegressionLoop):
+class HistoryRefinement(RefinementAlongPaths):
     """One run of the solver on a task whose paths are histories."""
 
     _builder_type = HistoryBuilder
@@ -27,7 +27,8 @@ class HistoryRefinement(RegressionLoop):
 
     def __init__(self, task: BellmanTask, tolerance: float) -> None:
         super().__init__(task, tolerance)
-        self._latest: tuple[Sweep, Array] | None = None  # the last sweep to be verified, and its `_outputs`
+        self._verified_sweep: Sweep | None = None  # the latest one
+        self._verified_outputs = np.zeros((1 + self._model.k, 0))  # its `_outputs`
         # The driver hands the run on all the histories to each fold of a cross-validation. A fold keeps that run's
         # resolution, and does not test it again. It finds its own multipliers, or their jackknife would show nothing.
         self._is_fold = isinstance(task.memory, HistoryRefinement)
@@ -40,7 +41,8 @@ class HistoryRefinement(RegressionLoop):
         if not np.isfinite(simulated.totals).all():
             raise self._sample.failure(sweep.policy)
         outputs = self._outputs(sweep, simulated.totals)
-        self._latest = (sweep, outputs)
+        self._verified_sweep = sweep
+        self._verified_outputs = outputs
         errors = self._sample.noise.standard_error(outputs)
         return Verification(outputs.mean(axis=1), errors, outputs.shape[1], simulated)
 
@@ -68,17 +70,17 @@ class HistoryRefinement(RegressionLoop):
         coarser = self._design.sweeper(resolution)(sweep.multipliers)
         if coarser.forbidden_start is not None:
             return SweepDifference(np.inf, no_changes)
-        assert self._latest is not None and self._latest[0] is sweep
-        changes = self._outputs(sweep, self._sample.paths(coarser.policy).totals) - self._latest[1]
+        assert sweep is self._verified_sweep
+        changes = self._outputs(sweep, self._sample.paths(coarser.policy).totals) - self._verified_outputs
         errors = self._sample.noise.standard_error(changes)
         beyond_noise = np.abs(changes.mean(axis=1)) - errors
-        allowed = [self._grid_share * self._allowed_cost_error, *self._allowed_misses(sweep, self._latest[1])]
+        allowed = [self._grid_share * self._allowed_cost_error, *self._allowed_misses(sweep)]
         size = np.nan_to_num(beyond_noise / allowed, nan=np.inf).max(initial=0.0)
         return SweepDifference(float(size), np.abs(changes[1:].mean(axis=1)))
 
-    def _allowed_misses(self, sweep: Sweep, outputs: Array) -> Array:
-        """Return the error `(k,)` that the discretisation may leave in each constraint."""
-        sampling_errors = self._sample.noise.standard_error(outputs[1:])
+    def _allowed_misses(self, sweep: Sweep) -> Array:
+        """Return the error `(k,)` that the discretisation may leave in each constraint of the verified sweep."""
+        sampling_errors = self._sample.noise.standard_error(self._verified_outputs[1:])
         return np.maximum(self._allowed_constraint_errors(sweep), TUNING.histories.constraint_error * sampling_errors)
 
     def _simulation_errors(self, sweep: Sweep, verification: Verification) -> tuple[float, float]:
@@ -87,9 +89,8 @@ class HistoryRefinement(RegressionLoop):
             return 0.0, 0.0
         differences = np.abs(verification.means - sweep.lagrangian_totals)
         of_cost = differences[0] / (self._simulation_share * self._allowed_cost_error)
-        assert self._latest is not None
-        allowed = self._allowed_misses(sweep, self._latest[1])
-        return float(max(of_cost, *(differences[1:] / allowed), 0)), 0.0
+        of_constraints = differences[1:] / self._allowed_misses(sweep)
+        return float(max(of_cost, *of_constraints, 0)), 0.0
 
     def _obstacle(self, result: DualResult, errors: ScaledErrors) -> str | None:
         # No policy minimises the Lagrangian on these histories exactly, so the gap to the dual is only noise.

@@ -119,4 +119,4 @@ class HistorySweeper(MonteCarloSweeper):
     def _carried_shocks(self, index: int, run: slice) -> RowShocks | None:
         if not self._plan.columns:
             return None
-        return RowShocks(self._fits.histories.shocks[run, index].T[None], np.ones((1, 1)), move_states=True)
+        return RowShocks(self._fits.histories.shocks[run, index].T[None], np.ones((1, 1)), moves_states=True)

@@ -23,7 +23,7 @@ from socpkit.solvers._dynamic_programming.verification import Verification
 from socpkit.solvers._task.bellman import BellmanTask
 
 
-class RegressionLoop(RefinementLoop):
+class RefinementAlongPaths(RefinementLoop):
     """What the loops share whose sweeps run along paths, whether those are simulated or are the user's histories."""
 
     _design: MonteCarloBuilder
@@ -53,7 +53,7 @@ class RegressionLoop(RefinementLoop):
         )
 
 
-class MonteCarloRefinement(RegressionLoop):
+class MonteCarloRefinement(RefinementAlongPaths):
     """One run of the solver on a task whose estimator regresses on simulated paths."""
 
     _builder_type = MonteCarloBuilder
