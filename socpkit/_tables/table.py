@@ -25,7 +25,7 @@ from socpkit._core.types import Array
 from socpkit._tables.files.contents import open_csv, open_workbook
 from socpkit._tables.options import Options
 from socpkit._tables.pipeline import TableRows, rows_from_arrays, rows_from_file
-from socpkit._tables.time_in_step import TimeInStep
+from socpkit._tables.time_in_step import ManyTimes, TimeInStep
 
 # While `record_table_calls` is active in this thread, the tables that have been called, by their ids.
 _CALLED_TABLES: contextvars.ContextVar[dict[int, "Table"] | None] = contextvars.ContextVar("tables", default=None)
@@ -372,6 +372,8 @@ class Table:
         called_tables = _CALLED_TABLES.get()
         if called_tables is not None:
             called_tables[id(self)] = self
+        if isinstance(t, ManyTimes):
+            return t.looked_up(self)
         if not isinstance(t, float | int):
             return self._evaluate_array(t)
         if type(t) is TimeInStep:

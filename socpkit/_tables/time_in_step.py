@@ -1,4 +1,4 @@
-"""A time that knows which step of the grid it stands for.
+"""The special times that a table may be given: one that knows its step of the grid, and one that stands for many.
 
 The steps of the grid normally end at every row of a problem's tables. If the user asks for a coarser grid, one step
 spans several rows, and a table's value at any one time would misrepresent it. For such a step the engines pass the
@@ -6,6 +6,7 @@ user's methods a `TimeInStep` as their `t`. It is a float to everything but a `T
 step.
 """
 
+from collections.abc import Callable
 from typing import Any, Self
 
 
@@ -28,3 +29,15 @@ class TimeInStep(float):
 
     def __hash__(self) -> int:
         return hash((float(self), self.step))
+
+
+class ManyTimes:
+    """What the compiled engine passes as `t`, to trace a method at many times in one call."""
+
+    def looked_up(self, table: Callable[[Any], Any]) -> Any:
+        """Return a table's values at all the times, as an object like this one."""
+        raise NotImplementedError
+
+    def as_traced(self) -> Any:
+        """Return this as one of the engine's traced arrays."""
+        raise NotImplementedError

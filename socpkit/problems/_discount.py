@@ -63,7 +63,7 @@ def discounted(function: Callable[..., Any], rate: float, final_time: float | No
 
 
 def _discounted_running(function: Callable[..., Any], rate: float, t: float, *arguments: Any) -> Any:
-    return np.multiply(math.exp(-rate * t), function(t, *arguments))
+    return np.multiply(np.exp(-rate * t), function(t, *arguments))
 
 
 def _discounted_terminal(function: Callable[..., Any], factor: float, *arguments: Any) -> Any:

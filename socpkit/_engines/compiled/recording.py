@@ -1,8 +1,8 @@
 """Trace one of the user's methods at some times, and build one function that serves for them all.
 
-The time t is passed as a plain float, so a method may look up data with it or branch on it. The method is therefore
-traced again at every time. Each call gives a *form*, which is its sequence of operations, and the *numbers* that those
-read. Mostly all times share one form, and the function reads that time's numbers from a row of a table.
+Each call gives a *form*, which is the method's sequence of operations, and the *numbers* that those read. Mostly all
+times share one form, and the function reads that time's numbers from a row of a table. One call then serves all the
+times, with a t from `symbolic_time.py`. A method that needs t as a plain number is called again for each time.
 
 An `if` on t gives several forms. The function then computes them all, and selects one. A row of its table is
 
@@ -13,7 +13,9 @@ An `if` on t gives several forms. The function then computes them all, and selec
 
 import functools
 import inspect
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -22,6 +24,7 @@ from socpkit._core.types import Array
 from socpkit._engines.compiled.expansion import expand
 from socpkit._engines.compiled.refusal import Line, Refusal, failing_line
 from socpkit._engines.compiled.stand_ins import StandIns
+from socpkit._engines.compiled.symbolic_time import TimeDependent
 from socpkit._engines.compiled.tape import MOST_NODES, TOO_LARGE, OperationTape, Program
 from socpkit._engines.compiled.traced import Traced, as_traced, record
 from socpkit._kernels.graph import Function, Graph
@@ -42,14 +45,17 @@ class Recording:
 
     def trace_at(self, times: Sequence[float]) -> None:
         """Trace the method at any of these times that are new, or raise a `Refusal`."""
-        for t in self._distinct(times):
-            if t in self._by_time:
-                continue
-            try:
-                self._by_time[t] = self._form_and_numbers(t)
-            except Refusal as refusal:
-                line = self.line if refusal.line is None else refusal.line
-                raise Refusal(f"{self.method.name} {refusal.reason}", line) from None
+        new_times = [t for t in dict.fromkeys(self._distinct(times)) if t not in self._by_time]
+        try:
+            if len(new_times) > 1:
+                self._tape_at(new_times[0])  # This finds most refusals, and whether stand-ins are needed.
+                new_times = self._trace_together(new_times)
+            for t in new_times:
+                tape = self._tape_at(t)
+                self._by_time[t] = (self._form_of(tape), tape.numbers)
+        except Refusal as refusal:
+            line = self.line if refusal.line is None else refusal.line
+            raise Refusal(f"{self.method.name} {refusal.reason}", line) from None
 
     @property
     def function(self) -> Function:
@@ -79,43 +85,75 @@ class Recording:
     def _distinct(self, times: Sequence[float]) -> Sequence[float]:
         return times if self.method.reads_time else [0.0]
 
-    def _form_and_numbers(self, t: float) -> tuple[int, list[float]]:
-        """Trace the method at one time, and return the index of its form and its numbers."""
-        tape = self._run(t)
+    def _trace_together(self, times: list[float]) -> list[float]:
+        """Trace the method with one call for each group of times that take the same branches. Return those left."""
+        left: list[float] = []
+        groups = [times]
+        while groups:
+            group = groups.pop()
+            tape = self._run(group)
+            if tape.branch_by_time is not None:
+                groups.append(list(itertools.compress(group, tape.branch_by_time)))
+                groups.append(list(itertools.compress(group, ~tape.branch_by_time)))
+            elif tape.refusal is not None:
+                left += group
+            else:
+                form = self._form_of(tape)
+                numbers = np.tile(np.array(tape.numbers), (len(group), 1))
+                for start, values in tape.numbers_by_time:
+                    numbers[:, start : start + len(values)] = values.T
+                self._by_time.update((t, (form, row)) for t, row in zip(group, numbers.tolist(), strict=True))
+        return left
+
+    def _tape_at(self, t: float) -> OperationTape:
+        """Trace the method at one time, or raise a `Refusal`."""
+        tape = self._run([t], symbolic=False)
         if tape.refusal is not None and self._stand_ins is None:  # most models need no stand-ins, and never meet them
             self._stand_ins = StandIns()
-            tape = self._run(t)
+            tape = self._run([t], symbolic=False)
         if tape.refusal is not None:
             raise tape.refusal
+        return tape
 
+    def _form_of(self, tape: OperationTape) -> int:
+        """Return the index of a tape's form. If that is new, build its graph."""
         program = tuple(tape.operations)
         form = self._form_indices.get(program)
         if form is None:
             form = self._add_form(program, tape)
-        return form, tape.numbers
+            self._form_indices[program] = form
+        return form
 
     def _add_form(self, program: Program, tape: OperationTape) -> int:
-        """Build the graph of a new form, and return its index."""
+        """Build the graph of new operations, and return its index. It may be that of an earlier form."""
         widths = tuple(len(self._points[rows]) for rows in self.method.inputs)
         try:
-            self._functions.append(expand(program, tape.rows, widths))
+            new = expand(program, tape.rows, widths)
         except Refusal as refusal:
             line = None if refusal.position is None else tape.lines[refusal.position]
             raise Refusal(refusal.reason, line) from None
+        for form, (old, numbers) in enumerate(zip(self._functions, self._example_numbers, strict=True)):
+            if (old.nodes, old.outputs, len(numbers)) == (new.nodes, new.outputs, len(tape.numbers)):
+                return form
+
+        self._functions.append(new)
+        self._example_numbers.append(tape.numbers)
         if sum(len(function.nodes) for function in self._functions) > MOST_NODES:
             raise Refusal(TOO_LARGE)
-        form = len(self._form_indices)
-        self._form_indices[program] = form
-        self._example_numbers.append(tape.numbers)
-        return form
+        return len(self._functions) - 1
 
-    def _run(self, t: float) -> OperationTape:
-        """Call the method on traced arrays. Return the tape, which ends in the value or else holds a refusal."""
+    def _run(self, times: list[float], symbolic: bool = True) -> OperationTape:
+        """Call the method on traced arrays, with a `symbolic` t for all these times or a plain one for the first.
+
+        Return the tape, which ends in the value or else holds a refusal.
+        """
         method = self.method
         paths = self._points.shape[1]
         tape = OperationTape(paths, None if self.line is None else self.line[0])
         states, *others = [Traced(tape, np.array(self._points[rows].T)) for rows in method.inputs]
-        arguments = (states,) if method.terminal else (method.settings.model_time(t), states, *others)
+        model_times = list(map(method.settings.model_time, times))
+        t: Any = TimeDependent(tape, np.array(model_times), model_times) if symbolic else model_times[0]
+        arguments = (states,) if method.terminal else (t, states, *others)
         try:
             if self._stand_ins is None:
                 value = as_traced(tape, method.function(*arguments))

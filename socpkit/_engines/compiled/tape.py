@@ -59,6 +59,9 @@ class OperationTape:
         self.lines: list[Line | None] = []  # the user's line for each operation
         self.numbers: list[float] = []
         self.refusal: Refusal | None = None
+        # For a call at many times: where each run of numbers that differ starts, and its values `(numbers, times)`.
+        self.numbers_by_time: list[tuple[int, Array]] = []
+        self.branch_by_time: Array | None = None  # (times,): which way an `if` went, if it could not go one way
         # Reshaped arrays and their sources. In a real call they may be views of each other, or copies.
         self.maybe_shared: list[Array] = []
 

@@ -21,6 +21,7 @@ from socpkit._engines.compiled import operations
 from socpkit._engines.compiled.elementwise import RULES
 from socpkit._engines.compiled.refusal import running_line
 from socpkit._engines.compiled.tape import Encoded, Operation, OperationTape
+from socpkit._tables.time_in_step import ManyTimes
 
 # The rewrite of each NumPy function, or of a ufunc's method by its name. `vocabulary.py` fills this. A rewrite raises a
 # TypeError for a form of call that it does not support.
@@ -65,6 +66,8 @@ class Traced(NDArrayOperatorsMixin):
     # NumPy's hooks.
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(each, ManyTimes) for each in inputs):
+            return NotImplemented  # NumPy then asks that one, which turns itself into a traced array.
         tape = tape_of((inputs, options.get("out", ())))
         if tape is None:
             return _call_on_concrete(getattr(ufunc, method), inputs, options)
@@ -79,6 +82,8 @@ class Traced(NDArrayOperatorsMixin):
         return record(ufunc, *inputs, numbers=range(len(inputs)), sparse=ufunc is np.multiply)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: dict[str, Any]) -> Any:
+        if any(issubclass(kind, ManyTimes) for kind in types):
+            return NotImplemented
         tape = tape_of((arguments, tuple(options.values())))
         if tape is None:
             return _call_on_concrete(function, arguments, options)
@@ -93,6 +98,8 @@ class Traced(NDArrayOperatorsMixin):
         if not self.tape.open:
             self.concrete[key] = value
             return
+        if isinstance(value, ManyTimes):
+            value = value.as_traced()
         if any(np.may_share_memory(self.concrete, other) for other in self.tape.maybe_shared):
             raise self.tape.refuse(_MAYBE_VIEW)
         full_key = self._with_true_masks(key)
@@ -293,7 +300,9 @@ def as_traced(tape: OperationTape, value: Any) -> Any:
     """Return the value as one traced array on this tape."""
     if type(value) is Traced and value.tape is tape:
         return value
-    if tape_of(value):
+    if isinstance(value, ManyTimes):
+        return value.as_traced()
+    if tape_of(value) or (type(value) in (tuple, list) and any(isinstance(item, ManyTimes) for item in value)):
         return np.stack([as_traced(tape, item) for item in value])
     return record(np.copy, np.asarray(value), numbers=(0,), tape=tape)
 
