@@ -9,6 +9,7 @@ A solver's answer is a `Schedule` or a `Feedback`, and a `Solution` saves it, wi
 """
 
 import abc
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ from socpkit._core.types import Array, StateFunction
 from socpkit._storage.tags import saved
 from socpkit.problems._checked import Model
 from socpkit.problems._settings import Bounds
-from socpkit.regressors import Network, Tapered
+from socpkit.regressors._network_stack import NetworkStack
 
 
 @attrs.frozen(eq=False)
@@ -88,14 +89,10 @@ class Feedback(Control):
         """Whether the fields agree in size. Loading a file checks this."""
         return len(self.functions) == self.clock.steps
 
-    @property
-    def is_network(self) -> bool:
-        """Whether the function of every step is a neural network, with or without a taper around it."""
-        for function in self.functions:
-            inner = function.function if isinstance(function, Tapered) else function
-            if not isinstance(inner, Network):
-                return False
-        return True
+    @functools.cached_property
+    def networks(self) -> NetworkStack | None:
+        """The arrays of all the steps together, if their functions are neural networks of one form."""
+        return NetworkStack.of(self.functions)
 
     def unclipped(self, t: float, y: Array) -> Array:
         """Return the controls `(rows, m)` before they are clipped to their bounds."""

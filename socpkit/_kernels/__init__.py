@@ -15,5 +15,7 @@ The modules, in the order in which to read them:
 - `stages` cuts a long graph into parts. `emit` and `instructions` write those as LLVM's text.
 - `machine` compiles that text, and `driver` is the loop that feeds the compiled code with tiles.
 - `kernel` puts all that behind one callable, and `formula` is a short way to make one.
+- `programs` chains kernels and matrix products over many steps, on several cores.
+- `arithmetic` lets one formula take both arrays and the values of a graph.
 - `normals` stands apart: it draws NumPy's normal numbers faster.
 """

@@ -23,6 +23,7 @@ DATA_POINTER_OFFSET = object.__basicsize__
 _CALL_FIELDS = (
     "kernel",  # the address of the kernel's machine code
     "tile",  # the address of the tile
+    "offsets",  # the address of the offsets of its entries, as the kernel takes them
     "length",  # the rows that a tile holds
     "rows",  # the rows in all
     "steps",
@@ -40,10 +41,10 @@ _ARRAY_FIELDS = (
     "by.row",  # its bytes from one row to the next, or 0 if one row stands for all
 )
 
-_FILL_LANES = 4  # the 64-bit integers in a vector of the type I
+FILL_LANES = 4  # the 64-bit integers in a vector of the type I
 
 
-def _load_fields(names: tuple[str, ...], pointer: str) -> str:
+def load_fields(names: tuple[str, ...], pointer: str) -> str:
     """Return code that loads consecutive integers from a pointer, into variables with these names."""
     lines = []
     for position, name in enumerate(names):
@@ -52,7 +53,7 @@ def _load_fields(names: tuple[str, ...], pointer: str) -> str:
     return "\n".join(lines)
 
 
-def _loop(name: str, entered_from: str, stop: str, body: str, stride: str = "1") -> str:
+def loop(name: str, entered_from: str, stop: str, body: str, stride: str = "1") -> str:
     """Return code for `for name in range(0, stop, stride): body`, except that the body runs at least once.
 
     `entered_from` is the label of the block in which this code is placed. What follows it is in the block `name.end`.
@@ -86,7 +87,7 @@ store I %fill.value, I* %fill.vector, align 32"""
 
 # Copy one entry of an array, for `%count` rows: into the tile if `%inward`, and else out of it. `%cursor` holds the
 # address of the tile's next entry. The rows of the array are adjacent, or all the same, or a stride apart.
-_COPY_ENTRY = f"""%entry.offset = mul i64 %entry, %by.entry
+COPY_ENTRY = f"""%entry.offset = mul i64 %entry, %by.entry
 %outer = add i64 %first, %entry.offset
 %slot = load i64, i64* %cursor
 %slot.next = add i64 %slot, %bytes
@@ -104,12 +105,12 @@ shared:
 %fill.lane = insertelement I undef, i64 %fill.word, i32 0
 %fill.value = shufflevector I %fill.lane, I undef, J zeroinitializer
 %fill.start = inttoptr i64 %to to i64*
-{_loop("fill", "shared", "%count", _FILL_ONE_VECTOR, stride=str(_FILL_LANES))}
+{loop("fill", "shared", "%count", _FILL_ONE_VECTOR, stride=str(FILL_LANES))}
 br label %copied
 strided:
 %from.step = select i1 %inward, i64 %by.row, i64 8
 %to.step = select i1 %inward, i64 8, i64 %by.row
-{_loop("one", "strided", "%count", _COPY_ONE_ROW)}
+{loop("one", "strided", "%count", _COPY_ONE_ROW)}
 br label %copied
 copied:"""
 
@@ -121,13 +122,13 @@ compute:
 %numbers.at = inttoptr i64 %table to i64*
 %numbers = load i64, i64* %numbers.at
 %table.now = add i64 %numbers, %table.offset
-%code = inttoptr i64 %kernel to void (i64, i64, i64, i64)*
-call void %code(i64 %tile, i64 %count, i64 %table.now, i64 %size)
+%code = inttoptr i64 %kernel to void (i64, i64, i64, i64, i64)*
+call void %code(i64 %tile, i64 %offsets, i64 %count, i64 %table.now, i64 %size)
 br label %move
 move:
 %field = mul i64 %array, {len(_ARRAY_FIELDS)}
 %fields = getelementptr i64, i64* %rest, i64 %field
-{_load_fields(_ARRAY_FIELDS, "%fields")}
+{load_fields(_ARRAY_FIELDS, "%fields")}
 %inward = icmp slt i64 %array, %inputs
 %step.offset = mul i64 %step, %by.step
 %row.offset = mul i64 %row, %by.row
@@ -135,27 +136,27 @@ move:
 %data.at = inttoptr i64 %address to i64*
 %data = load i64, i64* %data.at
 %first = add i64 %data, %offset
-{_loop("entry", "move", "%entries", _COPY_ENTRY)}"""
+{loop("entry", "move", "%entries", COPY_ENTRY)}"""
 
 # Take the tile through one step.
 _RUN_STEP = f"""store i64 %tile, i64* %cursor
-{_loop("array", "step.loop", "%arrays", _COPY_ARRAY)}"""
+{loop("array", "step.loop", "%arrays", _COPY_ARRAY)}"""
 
 # Take the tile that starts at `%row` through all the steps. The last tile may be short.
 _RUN_TILE = f"""%left = sub i64 %rows, %row
 %short = icmp slt i64 %left, %length
 %count = select i1 %short, i64 %left, i64 %length
-{_loop("step", "row.loop", "%steps", _RUN_STEP)}"""
+{loop("step", "row.loop", "%steps", _RUN_STEP)}"""
 
 _DRIVER = f"""declare i64 @memcpy(i64, i64, i64)
 define void @kernel(i64* %call) nounwind {{
 start:
 %cursor = alloca i64
-{_load_fields(_CALL_FIELDS, "%call")}
+{load_fields(_CALL_FIELDS, "%call")}
 %rest = getelementptr i64, i64* %call, i64 {len(_CALL_FIELDS)}
 %bytes = shl i64 %length, 3
-{_loop("row", "start", "%rows", _RUN_TILE, stride="%length")}
+{loop("row", "start", "%rows", _RUN_TILE, stride="%length")}
 ret void
 }}"""
 
-DRIVER_TEXT = expand_types(_DRIVER, _FILL_LANES)
+DRIVER_TEXT = expand_types(_DRIVER, FILL_LANES)

@@ -1,8 +1,9 @@
 """Write a function's graph as a whole module of LLVM's text.
 
-The module's entry point is `kernel(tile, rows, table, size)`. The *tile* is a block of memory with one *entry* for each
-input, each output and each value that passes between stages. An entry is a run of floats, one for each row. The kernel
-loops over the rows, a vector of a few *lanes* at a time. `table` holds the `size` numbers that all rows share.
+The module's entry point is `kernel(tile, offsets, rows, table, size)`. The *tile* is a block of memory with one *entry*
+for each input, each output and each value that passes between stages. An entry is a run of floats, one for each row,
+and `offsets` says how many vectors into the tile each one starts. The kernel loops over the rows, a vector of a few
+*lanes* at a time. `table` holds the `size` numbers that all rows share.
 
 A long function has several stages, each of which is such a loop and then calls the next. A primitive that is too long
 to write out at each use, such as `exp`, is defined once as a function `@vector.name`. In the text here, V stands for
@@ -20,7 +21,11 @@ from socpkit._kernels.stages import Stage
 # LLVM's own functions that the primitives call, with the number of arguments of each.
 _INTRINSICS = {"sqrt": 1, "fabs": 1, "floor": 1, "rint": 1, "fmuladd": 3}
 
-_PARAMETERS = "(V* noalias %tile, i64 %rows, double* noalias %table, i64 %size)"
+_PARAMETERS = "(V* noalias %tile, i64* noalias %offsets, i64 %rows, double* noalias %table, i64 %size)"
+
+_ENTRY_POINTER = """getelementptr i64, i64* %offsets, i64 {0}
+load i64, i64* %t0
+getelementptr V, V* %row, i64 %t1"""
 
 # `%at` counts vectors. The last one may reach beyond `%rows`, into spare room of the tile.
 _LOOP = """start:
@@ -39,14 +44,14 @@ br i1 %more, label %loop, label %end
 end:"""
 
 
-def module_text(function: Function, stages: Sequence[Stage], tile_rows: int, lanes: int) -> str:
-    """Return the module for a function, whose tile has `tile_rows` floats in each entry."""
+def module_text(function: Function, stages: Sequence[Stage], lanes: int) -> str:
+    """Return the module for a function."""
     parameters = expand_types(_PARAMETERS, lanes)
     hoisted = _nodes_to_hoist(function) if len(stages) == 1 else []
     definitions = []
     called: list[str] = []
     for position, stage in enumerate(stages):
-        loop, calls = _stage_loop(function, stage, tile_rows, lanes, hoisted)
+        loop, calls = _stage_loop(function, stage, lanes, hoisted)
         name = "kernel" if position == 0 else f"stage{position}"
         is_last = position == len(stages) - 1
         next_call = "" if is_last else f"call void @stage{position + 1}{parameters}"
@@ -65,6 +70,14 @@ def module_text(function: Function, stages: Sequence[Stage], tile_rows: int, lan
     return "\n".join(definitions)
 
 
+def single_precision_module_text(function: Function, stages: Sequence[Stage], lanes: int) -> str:
+    """Return the module for a function on 32-bit floats, of which a vector holds twice `lanes`.
+
+    The function may use only plain arithmetic and whole literals, since the other primitives assume 64 bits.
+    """
+    return module_text(function, stages, 2 * lanes).replace("double", "float").replace("f64", "f32")
+
+
 def _nodes_to_hoist(function: Function) -> list[int]:
     """Return the nodes to compute once, before the loop: those that are the same for all rows and slow to compute."""
     return [
@@ -74,9 +87,7 @@ def _nodes_to_hoist(function: Function) -> list[int]:
     ]
 
 
-def _stage_loop(
-    function: Function, stage: Stage, tile_rows: int, lanes: int, hoisted: list[int]
-) -> tuple[str, set[str]]:
+def _stage_loop(function: Function, stage: Stage, lanes: int, hoisted: list[int]) -> tuple[str, set[str]]:
     """Return the text of one stage's loop, and the primitives that it calls.
 
     An output that is a `rare_where` first gets its usual branch. Only if its condition holds in some lane does the code
@@ -84,7 +95,7 @@ def _stage_loop(
     """
 
     def pointer_to(entry: int) -> str:
-        return writer.write("getelementptr V, V* %row, i64 {0}", entry * tile_rows // lanes)
+        return writer.write(_ENTRY_POINTER, entry)
 
     def load(entry: int) -> str:
         return writer.write("load V, V* {0}, align 32", pointer_to(entry))

@@ -99,16 +99,18 @@ class Kernel:
 
     It is compiled quickly when it is first called, and again with optimisation once it has run long enough to repay
     that. Both give the same bits. If `native` is false, or nothing can be compiled on this machine, it runs in NumPy.
+    A `single` kernel computes on 32-bit floats, and only a `Program` can run it.
     """
 
-    def __init__(self, function: Function, native: bool = True) -> None:
+    def __init__(self, function: Function, native: bool = True, single: bool = False) -> None:
         self.function = function
         self._native = native
+        self._single = single
         self._input_entries = function.inputs
         self._output_entries = len(function.outputs)
         self._tile_rows = _tile_rows(self._input_entries + self._output_entries)
         table_offsets = [node[-1] for node in function.nodes if node[0] in ("number", "lookup")]
-        self._min_table_size = 1 + max(table_offsets, default=-1)
+        self.min_table_size = 1 + max(table_offsets, default=-1)
         self._rows_until_optimised = _rows_before_optimising(function)
         self._codes: dict[bool, machine.MachineCode] = {}  # by whether each is optimised
         self._compile_lock = threading.Lock()
@@ -130,16 +132,14 @@ class Kernel:
             _interpret(self.function, table, inputs, outputs, steps)
             return
 
-        self._rows_until_optimised -= rows * steps
-        optimised = self._rows_until_optimised < 0
-        if optimised not in self._codes:
-            self._compile(optimised)
+        code = self.code_for(rows * steps)
         if table.strides[-1] != _FLOAT_BYTES:
             table = np.ascontiguousarray(table)
         # These are the fields of a call, in the order in which the driver reads them.
         call = (
-            self._codes[optimised].address,
-            _TILE_MEMORY.address(self._tile_floats),
+            code,
+            _TILE_MEMORY.address(self.tile_entries * self._tile_rows),
+            self._offsets_address,
             self._tile_rows,
             rows,
             steps,
@@ -150,7 +150,15 @@ class Kernel:
             len(inputs) + len(outputs),
             *array_fields,
         )
-        machine.driver(optimised)(struct.pack(f"{len(call)}q", *call))
+        machine.driver(self._rows_until_optimised < 0)(struct.pack(f"{len(call)}q", *call))
+
+    def code_for(self, rows: int) -> int:
+        """Return the address of machine code that is about to run on so many rows."""
+        self._rows_until_optimised -= rows
+        optimised = self._rows_until_optimised < 0
+        if optimised not in self._codes:
+            self._compile(optimised)
+        return self._codes[optimised].address
 
     def map(self, table: Array, *inputs: Array) -> Array:
         """Return the outputs as a new array `(entries, rows)`, with as many rows as the first input has."""
@@ -191,7 +199,7 @@ class Kernel:
 
         expected = (self._input_entries, self._output_entries)
         entries_suit = (sum(entries[:input_count]), sum(entries[input_count:])) == expected and 0 not in entries
-        if not entries_suit or table.dtype != _FLOAT or table.shape[-1] < self._min_table_size:
+        if not entries_suit or table.dtype != _FLOAT or table.shape[-1] < self.min_table_size:
             raise ValueError(f"Entries {entries} and a table {table.shape} do not suit a kernel of {expected}.")
         return (1 if steps is None else steps), fields
 
@@ -200,16 +208,24 @@ class Kernel:
         return stages(self.function)
 
     @functools.cached_property
-    def _tile_floats(self) -> int:
-        """The size of the tile, including the entries that pass values between stages."""
-        last_entry = max(entry for stage in self._stages for entry in stage.writes)
-        return (last_entry + 1) * self._tile_rows
+    def tile_entries(self) -> int:
+        """The entries of the tile: the inputs, the outputs, and then the values that pass between stages."""
+        return 1 + max(entry for stage in self._stages for entry in stage.writes)
+
+    @functools.cached_property
+    def _offsets_address(self) -> int:
+        """The address of the offsets of a tile whose entries follow one another."""
+        offsets = np.arange(self.tile_entries, dtype=np.int64) * (self._tile_rows // machine.lanes())
+        # If two threads come here at once, both must use the array that is kept.
+        return vars(self).setdefault("_offsets", offsets).ctypes.data
 
     def _compile(self, optimised: bool) -> None:
         with self._compile_lock:
             if optimised not in self._codes:  # Another thread may just have done it.
-                text = emit.module_text(self.function, self._stages, self._tile_rows, machine.lanes())
-                self._codes[optimised] = machine.compiled(text, optimised)
+                write = emit.single_precision_module_text if self._single else emit.module_text
+                self._codes[optimised] = machine.compiled(
+                    write(self.function, self._stages, machine.lanes()), optimised
+                )
 
 
 def _tile_rows(entries: int) -> int:

@@ -73,8 +73,13 @@ def compiled(text: str, optimised: bool) -> MachineCode:
 @functools.cache
 def driver(optimised: bool) -> Any:
     """Return the loop that feeds every kernel, as a function of the bytes of a call. It runs without the GIL."""
-    code = compiled(DRIVER_TEXT, optimised)
-    function: Any = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(code.address)
+    return callable_code(DRIVER_TEXT, optimised, ctypes.c_char_p)
+
+
+def callable_code(text: str, optimised: bool, *argument_types: Any) -> Any:
+    """Compile a module, and return its `kernel` as a Python function that returns nothing and releases the GIL."""
+    code = compiled(text, optimised)
+    function: Any = ctypes.CFUNCTYPE(None, *argument_types)(code.address)
     function.owner = code.owner
     return function
 
@@ -84,8 +89,8 @@ def why_unavailable() -> str:
     """Return the reason why nothing can be compiled on this machine, or an empty string if there is none."""
     if llvm is None:
         return f"llvmlite does not load ({_IMPORT_FAILURE})"
-    if ctypes.sizeof(ctypes.c_void_p) != 8 or sys.implementation.name != "cpython":
-        return "it needs a 64-bit CPython"
+    if ctypes.sizeof(ctypes.c_void_p) != 8 or sys.implementation.name != "cpython" or sys.byteorder != "little":
+        return "it needs a 64-bit, little-endian CPython"
     # The driver reads each array's data pointer straight out of its object.
     array = np.zeros(1)
     if ctypes.c_void_p.from_address(id(array) + DATA_POINTER_OFFSET).value != array.ctypes.data:

@@ -1,15 +1,16 @@
 """A small neural network of the state, held in plain arrays so that it can be saved without pickle.
 
-The policy search trains one network for each time step, and returns them as the policy. This module only evaluates a
-network. The trainer has its own forward pass, and shares the static methods here so that the two agree.
+The policy search trains one network for each time step, and returns them as the policy. This module evaluates one
+network in NumPy. `_network_stack.py` runs those of all the steps as machine code, from the formulas at the end here.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit._kernels import arithmetic
 from socpkit._storage.tags import saved
 
 
@@ -122,11 +123,9 @@ class Network:
         for weight, bias in zip(self.weights, self.biases, strict=True):
             hidden = weight @ hidden
             hidden += bias[:, None]
-            self.activate(hidden)
+            hidden = softsign(hidden)
         hidden = np.vstack([hidden, self.remoteness(z)])
-        gate = self.swell @ hidden
-        self.activate(gate)
-        return (self.last @ hidden + self.bypass @ z + self.level[:, None]) * (1 + gate)
+        return gated(self.last @ hidden + self.bypass @ z + self.level[:, None], self.swell @ hidden)
 
     @staticmethod
     def inputs(states: Array, centre: Array, spread: Array, floors: Array) -> Array:
@@ -146,8 +145,7 @@ class Network:
         """
         z = np.subtract(states.T, centre[:, None], order="C")
         for axis in np.flatnonzero(floors > -np.inf):
-            above_floor = np.maximum(states[:, axis] - floors[axis], TUNING.min_log_argument)
-            z[axis] = np.log(above_floor) - centre[axis]
+            z[axis] = log_input(states[:, axis], floors[axis]) - centre[axis]
         z /= spread[:, None]
         # One dot product rules out both NaN and huge inputs, and is far cheaper than clipping.
         if np.vdot(z, z) < TUNING.max_input**2:
@@ -168,9 +166,7 @@ class Network:
         ndarray, shape (rows,)
             Values from -1, at the centre, towards 1.
         """
-        n = len(z)
-        sum_of_squares = np.einsum("nr,nr->r", z, z)
-        return 1 - 2 * n / (sum_of_squares + n)
+        return remoteness(np.einsum("nr,nr->r", z, z), len(z))
 
     @staticmethod
     def activate(a: Array) -> None:
@@ -181,6 +177,27 @@ class Network:
         a : ndarray
             The values to overwrite, of any shape.
         """
-        denominator = np.abs(a)
-        denominator += 1
-        a /= denominator
+        a[...] = softsign(a)
+
+
+# Each of these takes arrays, or the symbolic values of a graph.
+
+
+def softsign(a: Any) -> Any:
+    """Return a / (1 + |a|)."""
+    return a / (abs(a) + 1)
+
+
+def gated(linear: Any, gate: Any) -> Any:
+    """Return the output layer's value times its multiplicative gate."""
+    return linear * (1 + softsign(gate))
+
+
+def remoteness(sum_of_squares: Any, n: int) -> Any:
+    """Return (r - 1) / (r + 1), for the mean square r of n inputs."""
+    return 1 - 2 * n / (sum_of_squares + n)
+
+
+def log_input(state: Any, floor: Any) -> Any:
+    """Return the logarithm of what a state has above its floor."""
+    return arithmetic.apply("log", arithmetic.apply("maximum", state - floor, TUNING.min_log_argument))

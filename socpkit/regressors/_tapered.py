@@ -4,10 +4,13 @@ Under power or log utility the model ends at zero wealth, so any fixed error in 
 policy solvers therefore fit such a control as a share of what is left, and `Tapered` turns that share into the control.
 """
 
+from typing import Any
+
 import attrs
 import numpy as np
 
 from socpkit._core.types import Array, StateFunction
+from socpkit._kernels import arithmetic
 from socpkit._storage.tags import saved
 
 
@@ -93,8 +96,7 @@ class Tapered:
         ndarray, shape (m, rows)
             The gates.
         """
-        above_floor = np.maximum(states.T[self.gates] - self.floors[:, None], 0)
-        return np.where(self.gates[:, None] < 0, 1.0, above_floor)
+        return np.where(self.gates[:, None] < 0, 1.0, amount_left(states.T[self.gates], self.floors[:, None]))
 
     def bend(self, x: Array) -> Array:
         """Return the v that has the sign of `knee` and solves x = v - knee² / v, or x itself where `knee` is zero.
@@ -111,10 +113,22 @@ class Tapered:
         ndarray, shape (m, rows)
             The values v.
         """
-        if not self.knee.any():
-            return x
-        knee = self.knee[:, None]
-        is_straight = knee == 0
-        # With v = knee exp(s), the equation is x = 2 knee sinh(s). This form has no cancellation.
-        exponent = np.arcsinh(x / np.where(is_straight, 1, 2 * knee))
-        return np.where(is_straight, x, knee * np.exp(exponent))
+        return bent(x, self.knee[:, None]) if self.knee.any() else x
+
+
+# Each of these takes arrays, or the symbolic values of a graph.
+
+
+def amount_left(state: Any, floor: Any) -> Any:
+    """Return what a state has above its floor."""
+    return arithmetic.apply("maximum", state - floor, 0)
+
+
+def bent(x: Any, knee: Any) -> Any:
+    """Return what `Tapered.bend` describes."""
+    is_bent = abs(knee) > 0
+    ratio = x / arithmetic.where(is_bent, 2 * knee, 1)
+    # v / knee is ratio + √(ratio² + 1). For a negative ratio that would cancel, and equals 1 / (√(ratio² + 1) - ratio).
+    is_negative = ratio < 0
+    larger_root = arithmetic.apply("sqrt", ratio * ratio + 1) + arithmetic.where(is_negative, -ratio, ratio)
+    return arithmetic.where(is_bent, knee * arithmetic.where(is_negative, 1 / larger_root, larger_root), x)

@@ -425,7 +425,7 @@ def test_the_tape_gives_the_slope_of_the_lagrangian(model, engine):
     multiplier, scale = np.full(len(task.initial_multiplier), -0.7), abs(task.values(task.initial)[0])
     parameters = [part + 0.01 * rng.normal(size=part.shape) for part in architecture.initial_parameters()]
     parameters[-1] *= 0.01
-    tape = functools.partial(NetworkTape, architecture, architecture.matrices(parameters), None, scale, None)
+    tape = functools.partial(NetworkTape, architecture, architecture.stack(parameters), None, scale, None)
     totals, means = task.backward(tape, multiplier)
     assert totals == pytest.approx(task.totals(architecture.policy(parameters)), rel=1e-4)
     for at, own in enumerate(parameters):

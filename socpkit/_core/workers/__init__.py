@@ -32,6 +32,7 @@ from typing import Any, TypeVar
 
 import joblib
 
+from socpkit._core.cores import on_one_core
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.threads import reproducible
 from socpkit._core.workers.remote_call import RemoteCall, WorkerError
@@ -85,7 +86,7 @@ def spread(
 
 def _run_batch(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """Do the work for some items. This runs on a worker, which must set its own limit on numerical threads."""
-    with reproducible():
+    with reproducible(), on_one_core():
         return [work(item) for item in items]
 
 

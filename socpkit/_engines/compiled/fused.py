@@ -1,28 +1,27 @@
 """The transition whose whole scheme step is one kernel, and whose vector-Jacobian product is another.
 
 `Routines` makes both kernels from the scheme's formula. The second takes the step again itself, so a forward pass need
-only keep each step's inputs. A kernel can also loop over a leading axis, which serves two faster ways here: all the
-steps of a schedule in one call, and all the points of a quadrature in one call.
+only keep each step's inputs. A kernel can also loop over a leading axis, which serves to take all the points of a
+quadrature in one call. `horizon.py` takes all the steps in one call.
 
 Shapes are those of `Transition`: paths run along the last axis, and an adjoint `(r, n + m, paths)` holds r gradients in
 the n states and the m controls. There are k constraints on totals.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from socpkit._core.types import Array, StateFunction
 from socpkit._engines.compiled.evaluator import CompiledEvaluator
-from socpkit._engines.noise.block import NoiseBlock, Quadrature, StepNoise
+from socpkit._engines.compiled.horizon import CompiledHorizon
+from socpkit._engines.compiled.routines import Routine
+from socpkit._engines.compiled.traces import START, STOP
+from socpkit._engines.noise.block import Quadrature, StepNoise, kernel_inputs
 from socpkit._engines.transitions.base import Trajectory, WholeHorizon
-from socpkit._engines.transitions.sde import SdeRecord, SdeTransition
-from socpkit._kernels.kernel import Scratch
+from socpkit._engines.transitions.sde import SdeTransition
 
-_SETS_PER_PASS = 2  # of weights: a second adds a third to the time of a pass, and more would be slow to compile
 _QUADRATURE_FLOATS = 2**18  # for the points of a quadrature that are taken at once
-
-_PATH_GRADIENTS = Scratch()  # reused between passes, since fresh pages would cost about as much as the pass
 
 
 class _StepInputs(NamedTuple):
@@ -43,7 +42,8 @@ class FusedTransition(SdeTransition):
 
     @property
     def whole_horizon(self) -> WholeHorizon | None:
-        return _FusedHorizon(self) if self.model.jump is None else None  # jumps are applied between the kernel's calls
+        # The exponential scheme scales its jumps by matrices, which NumPy applies between the kernel's calls.
+        return None if self.sde.landings else CompiledHorizon(self, self.evaluator)
 
     def _scheme_step(
         self, index: int, states: Array, controls: Array, noise: StepNoise, totals: Array | None, out: Array
@@ -51,7 +51,7 @@ class FusedTransition(SdeTransition):
         if totals is None:
             totals = np.zeros((1 + self.model.k, states.shape[1]))
         kernel, table = self._routines.step()
-        noise_inputs = _kernel_inputs(noise)
+        noise_inputs = kernel_inputs(noise)
         kernel(table[index], (states, controls, *noise_inputs, totals), (out, totals))
         return _StepInputs(states, controls, noise_inputs)
 
@@ -78,6 +78,50 @@ class FusedTransition(SdeTransition):
             kernel(table[0], (states, controls, weights), (adjoint,))
         return adjoint
 
+    def path_constraint_along(self, sides: Array, trajectory: Trajectory, out: Array) -> None:
+        for end in (START, STOP):
+            positions = np.flatnonzero(sides % 2 == end)
+            if len(positions) == 0:
+                continue
+            steps = _as_index(sides[positions] // 2)
+            places = _as_index(positions)
+            kernel, table = self._routines.term("path_constraint", end)
+            values = out[places]
+            kernel(table[steps], (trajectory.states[end:][steps], trajectory.controls[steps]), (values,))
+            out[places] = values  # NumPy skips this if `values` is a view.
+
+    def path_constraint_gradients(self, sides: Array, x: Array) -> Array:
+        columns = len(self.model.path)
+        gradients = np.empty((len(sides), columns, *x.shape[1:]))
+        for end in (START, STOP):
+            positions = np.flatnonzero(sides % 2 == end)
+            routine = self._routines.terms_vjp("path_constraint", moment=end)
+            for column, weights in enumerate(np.eye(columns)[..., None]):
+                gradients[positions, column] = self._gradients_along(
+                    routine, sides[positions] // 2, x[positions], weights
+                )
+        return gradients
+
+    def step_gradients(self, indices: Array, x: Array, increments: Array, costates: Array, weights: Array) -> Array:
+        noise = kernel_inputs(self.noise_from(increments))
+        gradients = self._gradients_along(self._routines.step_vjp(), indices, x, *noise, costates, weights[:, None])
+        is_last = indices == self.clock.steps - 1  # That step includes the terminal terms.
+        gradients[is_last] = super().step_gradients(
+            indices[is_last], x[is_last], increments[is_last], costates[is_last], weights
+        )
+        return gradients
+
+    def _gradients_along(self, routine: Routine, indices: Array, x: Array, *other_inputs: Array) -> Array:
+        """Run a kernel of gradients for several steps, each at its own points x `(steps, n + m, rows)`."""
+        n = self.model.n
+
+        def gradients_at(controls: Array) -> Array:
+            gradients = np.empty(x.shape)
+            routine.kernel(routine.table[indices], (x[:, :n], controls, *other_inputs), (gradients,))
+            return gradients
+
+        return self.evaluator.around_kinks(gradients_at, x[:, n:])
+
     def expected_gradient(
         self, index: int, x: Array, quadrature: Quadrature, costate: StateFunction | None, weights: Array
     ) -> Array:
@@ -92,7 +136,7 @@ class FusedTransition(SdeTransition):
         batch_size = max(1, _QUADRATURE_FLOATS // max(x.size, 1))
         for start in range(0, len(quadrature.probabilities), batch_size):
             probabilities = quadrature.probabilities[start : start + batch_size]
-            noise = _kernel_inputs(self.noise_from(quadrature.increments[start : start + batch_size]))
+            noise = kernel_inputs(self.noise_from(quadrature.increments[start : start + batch_size]))
             points = len(probabilities)
 
             # The kernel also adds to some totals, which are not needed. Any column of their size serves as those.
@@ -109,68 +153,9 @@ class FusedTransition(SdeTransition):
         return expected.reshape(x.shape)
 
 
-class _FusedHorizon(WholeHorizon):
-    """Lets the kernels loop over the steps. They take a tile of paths through all steps while it is in the cache."""
-
-    def __init__(self, transition: FusedTransition) -> None:
-        self._transition = transition
-        self._routines = transition.evaluator.routines
-
-    def run(
-        self, states: Array, controls: Array, noise: NoiseBlock, totals: Array, trajectory: Trajectory | None
-    ) -> Array:
-        kernel, table = self._routines.step()
-        other_inputs = (controls, *_kernel_inputs(noise), totals)
-        if trajectory is None:
-            kernel(table[:-1], (states, *other_inputs), (states, totals))
-            return states
-        trajectory.controls[:] = controls
-        kernel(table[:-1], (trajectory.states[:-1], *other_inputs), (trajectory.states[1:], totals))
-        return trajectory.states[-1]
-
-    def records(self, trajectory: Trajectory, noise: NoiseBlock) -> list[Any]:
-        steps = zip(trajectory.states[:-1], trajectory.controls, *_kernel_inputs(noise), strict=True)
-        return [SdeRecord((), _StepInputs(states, controls, step_noise), ()) for states, controls, *step_noise in steps]
-
-    def gradients(self, trajectory: Trajectory, noise: NoiseBlock, weights: Array) -> Array:
-        def gradients_at(controls: Array) -> Array:
-            if controls is trajectory.controls:
-                return self._reverse(trajectory, noise, weights)
-            # The controls were moved off a kink, so the states must follow them.
-            moved = Trajectory(trajectory.states, np.empty(controls.shape))
-            self.run(moved.states[0], controls, noise, np.zeros((weights.shape[1], noise.paths)), moved)
-            return self._reverse(moved, noise, weights)
-
-        return self._transition.evaluator.around_kinks(gradients_at, trajectory.controls)
-
-    def _reverse(self, trajectory: Trajectory, noise: NoiseBlock, weights: Array) -> Array:
-        """Run the kernel of the VJP from the last step to the first, for a few sets of weights at a time."""
-        states = trajectory.states
-        controls = trajectory.controls
-        steps, m, _ = controls.shape
-        sets = min(len(weights), _SETS_PER_PASS)
-        kernel, table = self._routines.step_vjp(sets=sets)
-        final_adjoints = self._transition.terminal_vjp(states[-1], controls[-1], weights)[:, : states.shape[1]]
-        reversed_inputs = [array[::-1] for array in (states[:-1], controls, *_kernel_inputs(noise))]
-        path_gradients = _PATH_GRADIENTS.array((sets, steps, m, noise.paths))
-
-        gradients = np.empty((len(weights), steps, m, 1))
-        for start in range(0, len(weights), sets):
-            chosen = [min(start + offset, len(weights) - 1) for offset in range(sets)]  # an odd last one goes twice
-            state_adjoints = final_adjoints[chosen]
-            inputs = list(reversed_inputs)
-            outputs = []
-            for slot, set_index in enumerate(chosen):
-                # The states' adjoint is both read and written, which carries it from each step to the one before.
-                inputs += [state_adjoints[slot], weights[set_index]]
-                outputs += [state_adjoints[slot], path_gradients[slot, ::-1]]
-            kernel(table[-2::-1], inputs, outputs)
-            gradients[chosen] = path_gradients.sum(axis=3, keepdims=True)
-        return gradients
-
-
-def _kernel_inputs(noise: StepNoise | NoiseBlock) -> list[Array]:
-    """Return the increments and any extras as floats. Random signs are stored as bytes."""
-    if noise.extras is None:
-        return [noise.increments]
-    return [noise.increments, np.asarray(noise.extras, dtype=float)]
+def _as_index(positions: Array) -> Array | slice:
+    """Return rising positions as a slice if they are evenly spaced, since that gives a view and not a copy."""
+    strides = np.unique(np.diff(positions))
+    if len(strides) > 1:
+        return positions
+    return slice(positions[0], positions[-1] + 1, strides[0] if len(strides) else 1)

@@ -76,27 +76,31 @@ class Arrivals:
         return Arrivals(self.clock, np.tile(self.times, copies), path_indices, np.tile(self.sizes, copies))
 
     @functools.cached_property
-    def batches(self) -> dict[int, list[JumpBatch]]:
-        """The batches to apply at each side, in order. Side 2 i is the start of step i, and side 2 i + 1 is its end.
+    def sides_and_ranks(self) -> tuple[Array, Array]:
+        """For each arrival, the side at which it is applied, and how many come before it on its path at that side.
 
-        Each arrival is moved to the nearer end of its step, which keeps a scheme's second order. A side's first batch
-        holds each path's first arrival there, its second batch each path's second, and so on.
+        Side 2 i is the start of step i, and side 2 i + 1 is its end. Each arrival is moved to the nearer end of its
+        step, which keeps a scheme's second order.
         """
         sides = self.clock.split(2).times[1:-1].searchsorted(self.times)
         by_path = np.lexsort((self.times, self.paths, sides))
-        sides = sides[by_path]
-        ranks = _ranks_within_path(sides, self.paths[by_path])
+        ranks = np.empty_like(sides)
+        ranks[by_path] = _ranks_within_path(sides[by_path], self.paths[by_path])
+        return sides, ranks
 
+    @functools.cached_property
+    def batches(self) -> dict[int, list[JumpBatch]]:
+        """The batches to apply at each side, in order. Each holds the arrivals of one rank there."""
+        sides, ranks = self.sides_and_ranks
         batch_keys = sides * (ranks.max(initial=0) + 1) + ranks
-        by_batch = np.argsort(batch_keys, kind="stable")
-        order = by_path[by_batch]
+        order = np.lexsort((self.paths, batch_keys))
         paths = self.paths[order]
         sizes = self.sizes[:, order]
-        starts = np.flatnonzero(np.diff(batch_keys[by_batch], prepend=-1)).tolist()
+        starts = np.flatnonzero(np.diff(batch_keys[order], prepend=-1)).tolist()
         stops = [*starts[1:], None]
 
         batches: dict[int, list[JumpBatch]] = {}
-        for side, start, stop in zip(sides[by_batch][starts].tolist(), starts, stops, strict=False):
+        for side, start, stop in zip(sides[order][starts].tolist(), starts, stops, strict=False):
             batches.setdefault(side, []).append(JumpBatch(paths[start:stop], sizes[:, start:stop]))
         return batches
 

@@ -81,6 +81,9 @@ class LimitedPasses(Passes):
         totals[:, ~np.isfinite(states).all(axis=0)] = np.nan
         return totals
 
+    def _compiled_controls(self, rule: Rule) -> None:
+        return None
+
 
 def _noise_of(noise: StepNoise, paths: Array | slice) -> StepNoise:
     """Return the noise of the paths that go on. Only a model in discrete time loses any, and it has no jumps."""

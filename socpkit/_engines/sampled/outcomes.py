@@ -26,25 +26,11 @@ from socpkit._core.types import Array
 from socpkit._engines.noise.block import reweighted
 from socpkit._engines.sampled.path_grid import PathGrid
 from socpkit._engines.sampled.paths import systematic_resample
+from socpkit._engines.transitions.base import PathWeights
 from socpkit.measures import Measure
 from socpkit.measures._base import checked_weigh
 from socpkit.measures._weighted import weighted
 from socpkit.problems._risk import is_mean
-
-
-class OutputWeights(NamedTuple):
-    """The weights that a backward pass puts on the outputs. A last axis of length 1 serves all paths alike."""
-
-    totals: Array  # (r, 1 + k, paths or 1): r sets, each of which gives one gradient
-    by_side: dict[int, Array]  # (j, paths or 1) for the path constraint, at the sides that have any; first set only
-
-    def for_paths(self, paths: slice) -> "OutputWeights":
-        """Return the weights of some of the paths."""
-
-        def sliced(weights: Array) -> Array:
-            return weights if weights.shape[-1] == 1 else weights[..., paths]
-
-        return OutputWeights(sliced(self.totals), {side: sliced(weights) for side, weights in self.by_side.items()})
 
 
 class _Measured(NamedTuple):
@@ -136,19 +122,25 @@ class Outcomes:
             row += offsets[output]
         return contributions
 
-    def backward_weights(self, total_factors: Array, row_factors: Array, grid: PathGrid) -> OutputWeights:
+    def backward_weights(self, total_factors: Array, row_factors: Array, grid: PathGrid) -> PathWeights:
         """Return the weights for the gradients of r sums of the measures.
 
         `total_factors` `(r, 1 + k)` multiply the cost and the constraints on totals. `row_factors` `(rows,)` multiply
         the rows of the path constraint, in the first sum only.
         """
         total_count = total_factors.shape[1]
-        factors_by_side = grid.by_side(row_factors)
-        by_side = {}
-        for position in np.flatnonzero(factors_by_side.any(axis=1)).tolist():
-            slopes = self._slopes(total_count + position * grid.columns, grid.columns)
-            by_side[int(grid.sides[position])] = factors_by_side[position, :, None] * slopes
-        return OutputWeights(total_factors[..., None] * self._slopes(0, total_count), by_side)
+        total_weights = total_factors[..., None] * self._slopes(0, total_count)
+        if not row_factors.any():
+            return PathWeights(total_weights, {})
+
+        row_weights = grid.by_side(row_factors[:, None] * self._slopes(total_count, len(grid)))
+        by_end = {}
+        for end in (0, 1):
+            is_own = grid.sides % 2 == end
+            if grid.by_side(row_factors)[is_own].any():
+                by_end[end] = np.zeros((grid._steps, *row_weights.shape[1:]))
+                by_end[end][grid.sides[is_own] // 2] = row_weights[is_own]
+        return PathWeights(total_weights, by_end)
 
     @functools.cached_property
     def _kept(self) -> Array | slice:

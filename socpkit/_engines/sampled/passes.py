@@ -3,7 +3,7 @@
 The forward pass asks a control rule for the controls, and takes each step in turn. The backward pass is reverse-mode
 differentiation of that loop: it starts from weights on the outputs, and applies each step's vector-Jacobian product.
 Both engines run these same loops, on their own `Transition`. `SampledProblem` calls them for each block. Under a
-schedule, a transition may offer a faster way to take all the steps at once, which is its `WholeHorizon`.
+schedule or a network, a transition may offer to take all the steps in one call, which is its `WholeHorizon`.
 
 Paths run along the last axis. There are n states, m controls and k constraints on totals. The *totals* of a path are
 its cost and those constraints. Its *outputs* are the totals followed by the rows of the path constraint, which is
@@ -17,17 +17,19 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from socpkit._controls.compiled import CompiledPolicy, compiled_policy
 from socpkit._controls.rules import PerPathSchedules, Schedule, TapeRule
 from socpkit._core.types import Array, Rule
 from socpkit._engines.differences import Domain
 from socpkit._engines.noise.block import NoiseBlock
-from socpkit._engines.sampled.outcomes import OutputWeights
 from socpkit._engines.sampled.path_grid import PathGrid
 from socpkit._engines.sampled.paths import FEW_PATHS, Paths, as_paths
-from socpkit._engines.transitions.base import Trajectory, Transition, WholeHorizon
+from socpkit._engines.transitions.base import PathWeights, Trajectory, Transition, WholeHorizon
 from socpkit._kernels.kernel import Scratch
 
-_STATES = Scratch()  # reused between passes, since fresh pages would cost about as much as a compiled pass
+# These are reused between passes, since fresh pages would cost about as much as a compiled pass.
+_STATES = Scratch()
+_CONTROLS = Scratch()
 
 
 class BackwardResult(NamedTuple):
@@ -35,6 +37,7 @@ class BackwardResult(NamedTuple):
 
     outputs: Array  # (1 + k + rows, paths)
     gradients: Array  # (r, steps, m, paths), in each step's control. For a schedule they are summed into one column
+    # A pass through a tape may give no gradients, since the tape has summed up all that is wanted.
     first_paths: Paths
 
 
@@ -50,11 +53,16 @@ class Passes:
         """Return whether all the paths take the same controls, so that a trajectory needs only one column of them."""
         return isinstance(rule, Schedule)
 
+    def runs_in_one_call(self, rule: Rule) -> bool:
+        """Return whether a forward pass under this rule is machine code throughout."""
+        return self._compiled_controls(rule) is not None
+
     def empty_trajectory(self, rule: Rule, paths: int) -> Trajectory:
         """Return room for the states and the controls of that many paths."""
         model = self.transition.model
-        states = np.empty((self.transition.clock.steps + 1, model.n, paths))
-        return Trajectory(states, self._empty_controls(rule, paths))
+        steps = self.transition.clock.steps
+        columns = 1 if self.shares_controls(rule) else paths
+        return Trajectory(np.empty((steps + 1, model.n, paths)), np.empty((steps, model.m, columns)))
 
     def forward(
         self, rule: Rule, noise: NoiseBlock, trajectory: Trajectory | None = None, records: list[Any] | None = None
@@ -66,29 +74,12 @@ class Passes:
         transition = self.transition
         model = transition.model
         totals = np.zeros((1 + model.k, noise.paths))
-        states = np.empty((model.n, noise.paths)) if trajectory is None else trajectory.states[0]
-        states[:] = noise.start
-        planned = self._planned_controls(rule)
         costs = None if trajectory is None else trajectory.costs
-
-        if planned is not None and records is None and costs is None and transition.whole_horizon is not None:
-            states = transition.whole_horizon.run(states, planned, noise, totals, trajectory)
-            controls = planned[-1]
+        compiled = self._compiled_controls(rule) if records is None and costs is None else None
+        if compiled is None:
+            states, controls = self._take_steps(rule, noise, totals, trajectory, records)
         else:
-            for index, t in enumerate(self._step_starts):
-                controls = self._controls_at(rule, t, states) if planned is None else planned[index]
-                if trajectory is None:
-                    next_states = np.empty(states.shape)
-                else:
-                    trajectory.controls[index] = controls
-                    controls = trajectory.controls[index]  # the rule may reuse its own array
-                    next_states = trajectory.states[index + 1]
-                record = transition.step(index, states, controls, noise.at(index), totals, next_states)
-                if records is not None:
-                    records.append(record)
-                if costs is not None:
-                    costs[index] = totals[0]
-                states = next_states
+            states, controls = self._whole_horizon.run(compiled, noise, totals, trajectory)
 
         transition.add_terminal(states, controls, totals)
         if costs is not None:  # So far they are running sums.
@@ -103,50 +94,76 @@ class Passes:
         """Return each path's outputs, `(1 + k + rows, paths)`. Any `trajectory` is filled."""
         if len(self.path_grid) == 0:
             return self.forward(rule, noise, trajectory)
-        trajectory = trajectory or self.empty_trajectory(rule, noise.paths)
+        trajectory = trajectory or self._temporary_trajectory(rule, noise.paths)
         totals = self.forward(rule, noise, trajectory)
         return self._with_rows(totals, trajectory)
 
-    def backward(self, rule: Rule, noise: NoiseBlock, weigh: Callable[[Array], OutputWeights]) -> BackwardResult:
+    def backward(self, rule: Rule, noise: NoiseBlock, weigh: Callable[[Array], PathWeights]) -> BackwardResult:
         """Run forward, ask `weigh` for the weights of the outputs, and return the gradients of their weighted sums.
 
         Under a policy, each gradient is in one step's control on one path, while the later controls follow the policy.
         """
         is_schedule = isinstance(rule, Schedule)
-        whole_horizon = self._whole_horizon(rule)
+        compiled = self._compiled_controls(rule) if is_schedule or isinstance(rule, TapeRule) else None
 
-        trajectory = self._trajectory_for_backward(rule, noise.paths)
+        trajectory = self._temporary_trajectory(rule, noise.paths)
         records: list[Any] = []
-        totals = self.forward(rule, noise, trajectory, records if whole_horizon is None else None)
+        totals = self.forward(rule, noise, trajectory, records if compiled is None else None)
         outputs = self._with_rows(totals, trajectory)
         first_paths = _first_paths(trajectory, noise, totals)
-        weights = weigh(outputs)
+        weights = weigh(outputs).mapped(noise.times_path_weights)
 
         if is_schedule and not np.isfinite(outputs).all():  # one lost path spoils the sum over the paths
             gradients = np.full((len(weights.totals), *trajectory.controls.shape[:2], 1), np.nan)
-        elif whole_horizon is not None and not weights.by_side:
-            gradients = whole_horizon.gradients(trajectory, noise, noise.times_path_weights(weights.totals))
-        else:
-            if whole_horizon is not None:
-                records = whole_horizon.records(trajectory, noise)
+        elif compiled is None:
             gradients = self._reverse_steps(rule, noise, trajectory, records, weights)
+        elif isinstance(compiled, CompiledPolicy):
+            self._whole_horizon.pull(compiled, trajectory, noise, weights)
+            gradients = np.zeros(0)
+        else:
+            gradients = self._whole_horizon.gradients(trajectory, noise, weights)
         return BackwardResult(outputs, gradients, first_paths)
 
+    def _take_steps(
+        self, rule: Rule, noise: NoiseBlock, totals: Array, trajectory: Trajectory | None, records: list[Any] | None
+    ) -> tuple[Array, Array]:
+        """Do as `WholeHorizon.run` does, one step at a time. Any `trajectory.costs` get running sums of the cost."""
+        states = np.empty((self.transition.model.n, noise.paths)) if trajectory is None else trajectory.states[0]
+        states[:] = noise.start
+        planned = self._planned_controls(rule)
+        for index, t in enumerate(self._step_starts):
+            controls = self._controls_at(rule, t, states) if planned is None else planned[index]
+            if trajectory is None:
+                next_states = np.empty(states.shape)
+            else:
+                trajectory.controls[index] = controls
+                controls = trajectory.controls[index]  # the rule may reuse its own array
+                next_states = trajectory.states[index + 1]
+            record = self.transition.step(index, states, controls, noise.at(index), totals, next_states)
+            if records is not None:
+                records.append(record)
+            if trajectory is not None and trajectory.costs is not None:
+                trajectory.costs[index] = totals[0]
+            states = next_states
+        return states, controls
+
     def _reverse_steps(
-        self, rule: Rule, noise: NoiseBlock, trajectory: Trajectory, records: list[Any], weights: OutputWeights
+        self, rule: Rule, noise: NoiseBlock, trajectory: Trajectory, records: list[Any], weights: PathWeights
     ) -> Array:
         """Carry the adjoint `(r, n + m, paths)` from the final time to the start, and collect its control part."""
         transition = self.transition
         n = transition.model.n
-        total_weights = noise.times_path_weights(weights.totals)
+        total_weights = weights.totals
         columns = 1 if isinstance(rule, Schedule) else noise.paths
         gradients = np.empty((len(total_weights), *trajectory.controls.shape[:2], columns))
         resolve_kinks = not isinstance(rule, TapeRule)  # stochastic gradients need no such care
 
         def add_path_constraint(side: int, adjoint: Array) -> None:
-            if side in weights.by_side:
-                side_weights = noise.times_path_weights(weights.by_side[side][None])
-                adjoint[:1] += transition.path_constraint_vjp(side, trajectory.point(side), side_weights)
+            index, end = divmod(side, 2)
+            if end in weights.rows and weights.rows[end][index].any():
+                adjoint[:1] += transition.path_constraint_vjp(
+                    side, trajectory.point(side), weights.rows[end][index, None]
+                )
 
         adjoint = transition.terminal_vjp(trajectory.states[-1], trajectory.controls[-1], total_weights)
         for index in reversed(range(len(records))):
@@ -163,9 +180,18 @@ class Passes:
                 self._add_policy_vjp(rule, index, trajectory, adjoint)
         return gradients
 
-    def _whole_horizon(self, rule: Rule) -> WholeHorizon | None:
-        """Return the faster way to take all the steps of a backward pass, if there is one for this rule."""
-        return self.transition.whole_horizon if isinstance(rule, Schedule) else None
+    @property
+    def _whole_horizon(self) -> WholeHorizon:
+        horizon = self.transition.whole_horizon
+        assert horizon is not None
+        return horizon
+
+    def _compiled_controls(self, rule: Rule) -> Array | CompiledPolicy | None:
+        """Return a rule as the transition's `WholeHorizon` takes it, or None if the steps must be taken one by one."""
+        if self.transition.whole_horizon is None:
+            return None
+        planned = self._planned_controls(rule)
+        return compiled_policy(rule, self.transition.clock) if planned is None else np.asarray(planned, dtype=float)
 
     def _step_vjp(self, index: int, record: Any, adjoint: Array, weights: Array, kinks: bool) -> Array:
         return self.transition.step_vjp(index, record, adjoint, weights, kinks)
@@ -213,16 +239,14 @@ class Passes:
             controls = np.broadcast_to(controls, shape)
         return controls.T
 
-    def _empty_controls(self, rule: Rule, paths: int) -> Array:
-        columns = 1 if self.shares_controls(rule) else paths
-        return np.empty((self.transition.clock.steps, self.transition.model.m, columns))
-
-    def _trajectory_for_backward(self, rule: Rule, paths: int) -> Trajectory:
+    def _temporary_trajectory(self, rule: Rule, paths: int) -> Trajectory:
         """Return room for a trajectory. Memory is reused only where no code of the user's could keep a view of it."""
-        if self.transition.calls_user_code or not isinstance(rule, Schedule):
+        if not self.runs_in_one_call(rule):
             return self.empty_trajectory(rule, paths)
-        states = _STATES.array((self.transition.clock.steps + 1, self.transition.model.n, paths))
-        return Trajectory(states, self._empty_controls(rule, paths))
+        model = self.transition.model
+        steps = self.transition.clock.steps
+        columns = 1 if self.shares_controls(rule) else paths
+        return Trajectory(_STATES.array((steps + 1, model.n, paths)), _CONTROLS.array((steps, model.m, columns)))
 
     def _with_rows(self, totals: Array, trajectory: Trajectory) -> Array:
         """Return the totals with the rows of the path constraint below them."""
@@ -232,8 +256,7 @@ class Passes:
         outputs = np.empty((len(totals) + len(grid), totals.shape[1]))
         outputs[: len(totals)] = totals
         rows = outputs[len(totals) :]
-        for side_rows, side in zip(grid.by_side(rows), grid.sides.tolist(), strict=True):
-            side_rows[:] = self.transition.path_constraint(side, trajectory.point(side))
+        self.transition.path_constraint_along(grid.sides, trajectory, grid.by_side(rows))
         lost = ~np.isfinite(rows.sum(axis=0))
         outputs[0, lost] = np.nan
         return outputs

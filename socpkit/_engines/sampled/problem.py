@@ -20,6 +20,7 @@ import numpy as np
 
 from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Feedback, Schedule
+from socpkit._core.cores import map_on_cores
 from socpkit._core.errors import NumericalError
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Array, Rule
@@ -29,7 +30,7 @@ from socpkit._engines.noise.block import NoiseBlock, joined_weights
 from socpkit._engines.noise.source import NoiseSource
 from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.sampled.limited_passes import LimitedPasses
-from socpkit._engines.sampled.outcomes import Outcomes, OutputWeights
+from socpkit._engines.sampled.outcomes import Outcomes
 from socpkit._engines.sampled.passes import BackwardResult, Passes
 from socpkit._engines.sampled.path_grid import PathGrid, path_grid
 from socpkit._engines.sampled.paths import FEW_PATHS, Paths, as_paths
@@ -38,7 +39,7 @@ from socpkit._engines.stages.base import Stages
 from socpkit._engines.stages.continuous import ContinuousStages
 from socpkit._engines.stages.feasible import FeasibleSet
 from socpkit._engines.stages.projection import Projection
-from socpkit._engines.transitions.base import Trajectory, Transition
+from socpkit._engines.transitions.base import PathWeights, Trajectory, Transition
 from socpkit._engines.transitions.discretised import DiscretisedSde
 from socpkit._engines.transitions.evaluator import TermEvaluator
 from socpkit.measures import Measure
@@ -72,7 +73,7 @@ class SumsToDifferentiate(NamedTuple):
 
     total_factors: Array  # (r, 1 + k)
     row_factors: Array  # (rows,), for the first sum
-    weights: OutputWeights | None  # of all the paths. `None` lets each block take them from its own outputs
+    weights: PathWeights | None  # of all the paths. `None` lets each block take them from its own outputs
 
 
 class _LastGradients(NamedTuple):
@@ -272,10 +273,13 @@ class SampledProblem(abc.ABC):
         """Yield `work(block)` for each block in order, from `n_jobs` workers. The work runs those `rules`.
 
         The workers are threads if neither the transition nor the rules call the user's code, and otherwise processes.
+        With one worker, blocks that run wholly in machine code are still shared among the cores.
         """
         threads = not self.transition.calls_user_code and all(map(_is_our_own, rules))
         if self.model.kept_limits is not None and self.model.kept_limits.varying_bounds:
             threads = False
+        if self.discretisation.n_jobs == 1 and rules and all(map(self.passes.runs_in_one_call, rules)):
+            return map_on_cores(work, self.noise.blocks)
         return spread(work, self.noise.blocks, self.discretisation.n_jobs, batched=True, threads=threads)
 
     # The constraints and the measures
@@ -439,15 +443,13 @@ class SampledProblem(abc.ABC):
         outputs, gradients, first_paths = zip(*results, strict=True)
         return BackwardResult(np.sum(outputs, axis=0), np.concatenate(gradients, axis=-1), first_paths[0])
 
-    def block_weights(
-        self, wanted: SumsToDifferentiate, block: int, noise: NoiseBlock, outputs: Array
-    ) -> OutputWeights:
+    def block_weights(self, wanted: SumsToDifferentiate, block: int, noise: NoiseBlock, outputs: Array) -> PathWeights:
         """Return the weights from which the backward pass over one block starts, given that block's `outputs`."""
         if wanted.weights is None:
             outcomes = self.outcomes_of(outputs, noise.weights)
             return outcomes.backward_weights(wanted.total_factors, wanted.row_factors, self.path_grid)
-        edges = self.noise.edges
-        return wanted.weights.for_paths(slice(edges[block], edges[block + 1]))
+        own_paths = slice(*self.noise.edges[block : block + 2])
+        return wanted.weights.mapped(lambda weights: weights if weights.shape[-1] == 1 else weights[..., own_paths])
 
     def _block_backward(self, rule: Rule, wanted: SumsToDifferentiate, block: int) -> BackwardResult:
         noise = self.noise_block(block)
@@ -522,7 +524,7 @@ class SampledProblem(abc.ABC):
 
 def _is_our_own(rule: Rule) -> bool:
     """Return whether a rule runs none of the user's code."""
-    return isinstance(rule, Schedule) or (isinstance(rule, Feedback) and rule.is_network)
+    return isinstance(rule, Schedule) or (isinstance(rule, Feedback) and rule.networks is not None)
 
 
 def _summed(first: BackwardResult, second: BackwardResult) -> BackwardResult:

@@ -14,7 +14,7 @@ from socpkit._core.types import Array, Rule
 from socpkit._engines.noise.block import NoiseBlock
 from socpkit._engines.sampled.passes import Passes
 from socpkit._engines.stages.projection import Projection
-from socpkit._engines.transitions.base import Trajectory, WholeHorizon
+from socpkit._engines.transitions.base import Trajectory
 
 
 class _ProjectedStep(NamedTuple):
@@ -64,7 +64,7 @@ class ProjectedPasses(Passes):
         totals[:, ~np.isfinite(states).all(axis=0) | ~np.isfinite(controls).all(axis=0)] = np.nan
         return totals
 
-    def _whole_horizon(self, rule: Rule) -> WholeHorizon | None:
+    def _compiled_controls(self, rule: Rule) -> None:
         return None
 
     def _step_vjp(self, index: int, record: _ProjectedStep, adjoint: Array, weights: Array, kinks: bool) -> Array:

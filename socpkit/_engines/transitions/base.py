@@ -15,11 +15,14 @@ neighbouring step's ends in their control, and in the side from which they read 
 """
 
 import abc
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from socpkit._controls.clock import Clock
+from socpkit._controls.compiled import CompiledPolicy
 from socpkit._core.types import Array, StateFunction
 from socpkit._engines.noise.block import NoiseBlock, Quadrature, StepNoise
 from socpkit.problems._checked import Model
@@ -48,25 +51,42 @@ def stacked(states: Array, controls: Array) -> Array:
     return x
 
 
+def _constant(costates: Array, next_states: Array) -> Array:
+    return costates
+
+
+class PathWeights(NamedTuple):
+    """The weights that a backward pass puts on each path's outputs. A last axis of length 1 serves all paths alike."""
+
+    totals: Array  # (r, 1 + k, paths or 1): r sets, each of which gives one gradient
+    # The path constraint's, `(steps, j, paths or 1)`, which belong to the first set. The key is 0 for the starts of the
+    # steps and 1 for their ends, and is left out if all those weights are zero.
+    rows: dict[int, Array]
+
+    def mapped(self, change: Callable[[Array], Array]) -> "PathWeights":
+        """Return the weights with a function applied to each array."""
+        return PathWeights(change(self.totals), {end: change(weights) for end, weights in self.rows.items()})
+
+
 class WholeHorizon(abc.ABC):
-    """A faster way to take all the steps of a transition in one call, for controls that are known in advance."""
+    """A faster way to take all the steps of a transition in one call, under a schedule or a compiled policy."""
 
     @abc.abstractmethod
     def run(
-        self, states: Array, controls: Array, noise: NoiseBlock, totals: Array, trajectory: Trajectory | None
-    ) -> Array:
-        """Take every step from `states` under `controls` `(steps, m, paths or 1)`, and return the final states.
+        self, controls: Array | CompiledPolicy, noise: NoiseBlock, totals: Array, trajectory: Trajectory | None
+    ) -> tuple[Array, Array]:
+        """Take every step under a policy or `controls` `(steps, m, paths or 1)`. Return the last states and controls.
 
-        The steps' shares are added to `totals`. Without a `trajectory` to fill, `states` may be overwritten.
+        The steps' shares are added to `totals`, and any `trajectory` is filled.
         """
 
     @abc.abstractmethod
-    def gradients(self, trajectory: Trajectory, noise: NoiseBlock, weights: Array) -> Array:
-        """Return the gradients `(r, steps, m, 1)` in a schedule of the totals under `weights`, summed over paths."""
+    def gradients(self, trajectory: Trajectory, noise: NoiseBlock, weights: PathWeights) -> Array:
+        """Return the gradients `(r, steps, m, 1)` in a schedule of the weighted outputs, summed over the paths."""
 
     @abc.abstractmethod
-    def records(self, trajectory: Trajectory, noise: NoiseBlock) -> list[Any]:
-        """Return what `Transition.step` would have, for a backward pass that must stop between the steps."""
+    def pull(self, policy: CompiledPolicy, trajectory: Trajectory, noise: NoiseBlock, weights: PathWeights) -> None:
+        """Run the backward pass through a policy's tape, for one set of weights. The tape keeps what it sums up."""
 
 
 class Transition(abc.ABC):
@@ -108,9 +128,20 @@ class Transition(abc.ABC):
     def path_constraint(self, side: int, x: Array) -> Array:
         """Return the j columns of the path constraint at one end of a step, as `(j, paths)`."""
 
+    def path_constraint_along(self, sides: Array, trajectory: Trajectory, out: Array) -> None:
+        """Write the path constraint at each of these rising `sides` of a trajectory into `out` `(sides, j, paths)`."""
+        for values, side in zip(out, sides.tolist(), strict=True):
+            values[:] = self.path_constraint(side, trajectory.point(side))
+
     @abc.abstractmethod
     def path_constraint_vjp(self, side: int, x: Array, weights: Array) -> Array:
         """Return its gradients `(r, n + m, paths)` under `weights` `(r, j, paths or 1)`."""
+
+    def path_constraint_gradients(self, sides: Array, x: Array) -> Array:
+        """Return each column's gradients `(sides, j, n + m, rows)`, at points x `(sides, n + m, rows)`."""
+        each_column = np.eye(len(self.model.path))[..., None]
+        pairs = zip(sides.tolist(), x, strict=True)
+        return np.array([self.path_constraint_vjp(side, points, each_column) for side, points in pairs])
 
     @abc.abstractmethod
     def noise_from(self, increments: Array) -> StepNoise:
@@ -157,6 +188,18 @@ class Transition(abc.ABC):
         adjoint = self.adjoint_at_end(index, next_states, repeated[n:], costate, weights)
         adjoint = self.step_vjp(index, record, adjoint, weights[None, :, None])
         return quadrature.probabilities @ adjoint.reshape(len(x), points, rows)
+
+    def step_gradients(self, indices: Array, x: Array, increments: Array, costates: Array, weights: Array) -> Array:
+        """Return the gradients `(steps, n + m, rows)` of weights @ share + costates · next states, in several steps.
+
+        Each of the `indices` has its own points x, `increments` and `costates`, along their first axis.
+        """
+        gradients = np.empty(x.shape)
+        for position, index in enumerate(indices.tolist()):
+            one_point = Quadrature(increments[position, None], np.ones(1))
+            costate = functools.partial(_constant, costates[position].T)
+            gradients[position] = self.expected_gradient(index, x[position], one_point, costate, weights)
+        return gradients
 
     def adjoint_at_end(
         self, index: int, next_states: Array, controls: Array, costate: StateFunction | None, weights: Array

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from socpkit._controls.compiled import PerturbedFeedback
 from socpkit._controls.rules import Control, Feedback, Schedule
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
@@ -265,14 +266,10 @@ class PolicyNeighbourhood(Neighbourhood):
         return Feedback(self._sample.clock, tuple(functions), self._policy.bounds)
 
     def screen(self, moves: Array) -> Array:
-        def rule_of(some_moves: Array, paths: int) -> Rule:
-            def rule(t: float, y: Array) -> Array:
-                per_move = some_moves @ self._shifts_and_gains[:, self._sample.clock.step_at(t)]
-                per_row = per_move.T.repeat(paths, axis=1).T  # each control's column is contiguous, as in a policy's
-                shifts, gains = np.split(per_row, 2, axis=1)
-                return self._policy.bounds.clip(self._policy.unclipped(t, y) * (1 + gains) + shifts)
+        patterns = np.ascontiguousarray(self._shifts_and_gains.transpose(1, 2, 0))
 
-            return rule
+        def rule_of(some_moves: Array, paths: int) -> Rule:
+            return PerturbedFeedback(self._policy, patterns, some_moves.T.repeat(paths, axis=1))
 
         return self.screening.totals_of_trials(rule_of, moves)
 

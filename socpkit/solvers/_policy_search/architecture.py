@@ -23,6 +23,7 @@ from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import Network, Tapered
 from socpkit.solvers._policy_search.tuning import TUNING
+from socpkit.solvers._task.networks import NetworkStack, head_matrices
 from socpkit.solvers._task.task import Paths, Task
 from socpkit.solvers.toolkit import control_nearest_zero, rms, singular_bounds, state_floors, terms_over_time
 
@@ -172,8 +173,19 @@ class NetworkArchitecture:
             matrices.append(matrix)
         return matrices
 
-    def parameter_gradients(self, matrix_gradients: list[Array]) -> list[Array]:
-        """Turn gradients in the result of `matrices` into gradients in the parameters."""
+    def stack(self, parameters: list[Array]) -> NetworkStack:
+        """Return the networks of all the steps together, in single precision."""
+        *hidden, gate, output = self.matrices(parameters)
+        spreads = np.broadcast_to(self.spread, self.centres.shape)
+        units = np.broadcast_to(self.control_units, self.offsets.shape)
+        matrices = [*hidden, head_matrices(gate, output)]
+        return NetworkStack(self.centres, spreads, self.floors, matrices, self.offsets, units, self.tapers)
+
+    def parameter_gradients(self, stack_gradients: list[Array]) -> list[Array]:
+        """Turn gradients in the matrices of a `stack` into gradients in the parameters."""
+        *of_hidden, of_head = stack_gradients
+        of_gate, of_output = np.split(of_head, 2, axis=1)
+        matrix_gradients = [*of_hidden, of_gate[..., : self.widths[-1] + 1], of_output]
         gradients = []
         for gradient, (rows, shared, timed) in zip(matrix_gradients, self._layer_shapes(), strict=True):
             in_shared = gradient[..., :shared].sum(axis=0)

@@ -12,11 +12,15 @@ same reason the terms' covariance is that of x, repeated d times, so only that s
 There are m controls, and `rows` counts the paths of one block.
 """
 
+import functools
+
 import attrs
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._policy_search.architecture import SINGLE
+from socpkit._kernels.graph import Graph, Value
+from socpkit._kernels.kernel import Kernel
+from socpkit._kernels.programs import Buffer, ProductSums, Program
 from socpkit.solvers._policy_search.tuning import TUNING
 
 
@@ -35,47 +39,43 @@ class SlopeRegression:
         return cls(step_lengths, n + 1 if is_affordable else 1)
 
     def updated(self, input_moments: Array, slope_moments: Array) -> "SlopeRegression":
-        """Return the regression after one more batch, given the mean of its `BlockControlVariate.moments`."""
+        """Return the regression after one more batch, given the means of the sums from `write_subtraction`."""
         old_inputs, old_slopes = np.zeros(2) if self.moments is None else self.moments
         memory = TUNING.control_variate.memory
         return attrs.evolve(self, moments=(memory * old_inputs + input_moments, memory * old_slopes + slope_moments))
 
-    def for_block(self, increments: Array, inputs: Array) -> "BlockControlVariate":
-        """Return the control variate for one block of paths, whose increments have shape `(steps, rows, d)`.
+    def write_subtraction(
+        self, program: Program, increments: Array, inputs: Buffer, slopes: Buffer
+    ) -> list[ProductSums]:
+        """Add the operations that subtract the fit from one step's m `slopes`, in place.
 
-        `inputs` `(steps, n + 1, rows)` is the array in which the forward pass will write x.
+        `increments` is `(steps, rows, d)`, and `inputs` holds the network's n inputs. Return the sums that later fits
+        need: of x times x `(steps, inputs, inputs)`, and of the slopes times the terms `(steps, m, terms)`.
         """
-        normals = (increments.swapaxes(1, 2) / np.sqrt(self.step_lengths)[:, None, None]).astype(SINGLE)
-        return BlockControlVariate(normals, inputs[:, -self.input_count :], self._coefficients())
+        kernel = _terms_kernel(increments.shape[2], inputs.entries, self.input_count)
+        table = 1 / np.sqrt(self.step_lengths)[:, None]
+        results = program.apply(kernel, table, program.load(increments.swapaxes(1, 2)), inputs)
+        x = results.part(0, self.input_count)
+        terms = results.part(self.input_count)
+        moments = [program.sum_products(x, x), program.sum_products(slopes, terms)]
+        if self.moments is not None:
+            program.multiply(-self._coefficients(*self.moments), terms, slopes, add=True)
+        return moments
 
-    def _coefficients(self) -> Array | None:
-        """Return the ridge regression's coefficients `(steps, m, terms)`, or `None` before the first batch."""
-        if self.moments is None:
-            return None
-        input_moments, slope_moments = self.moments
+    def _coefficients(self, input_moments: Array, slope_moments: Array) -> Array:
+        """Return the ridge regression's coefficients `(steps, m, terms)`."""
         total_weight = input_moments[:, -1:, -1:]  # the moment of the constant input
         ridge = TUNING.control_variate.ridge * total_weight * np.eye(self.input_count)
-        inverse = np.linalg.inv(input_moments + ridge).astype(SINGLE)
+        inverse = np.linalg.inv(input_moments + ridge)
         by_increment = slope_moments.reshape(len(self.step_lengths), -1, self.input_count)
         return (by_increment @ inverse).reshape(slope_moments.shape)
 
 
-@attrs.frozen(eq=False)
-class BlockControlVariate:
-    """Subtracts the fit during one block's backward pass, and gathers that block's moments for later fits."""
-
-    _normals: Array  # (steps, d, rows)
-    _inputs: Array  # (steps, inputs, rows)
-    _coefficients: Array | None  # (steps, m, terms)
-    _slope_moments: list[Array] = attrs.field(factory=list)  # from the last step to the first
-
-    def subtract(self, index: int, slopes: Array) -> None:
-        """Subtract the fit from the slopes `(m, rows)`, in place. Call it for each step, from the last to the first."""
-        terms = (self._normals[index][:, None] * self._inputs[index]).reshape(-1, slopes.shape[1])
-        self._slope_moments.append(np.dot(slopes, terms.T))
-        if self._coefficients is not None:
-            slopes -= np.dot(self._coefficients[index], terms)
-
-    def moments(self) -> list[Array]:
-        """Return the sums of x times x `(steps, inputs, inputs)`, and slopes times terms `(steps, m, terms)`."""
-        return [self._inputs @ self._inputs.swapaxes(1, 2), np.array(self._slope_moments[::-1])]
+@functools.lru_cache(maxsize=32)
+def _terms_kernel(d: int, n: int, input_count: int) -> Kernel:
+    """Return the kernel from the increments and the inputs to x and the terms. Its table holds 1 / √dt."""
+    graph = Graph()
+    normals = [graph.leaf("number", 0) * increment for increment in graph.inputs(d)]
+    x: list[Value | float] = [*graph.inputs(n), 1.0]
+    x = x[-input_count:]
+    return Kernel(graph.function([*x, *(normal * entry for normal in normals for entry in x)]))

@@ -1,32 +1,37 @@
 """The forward and the backward pass of policy search's network, over one block of paths.
 
-`Task.backward` differentiates the model, and asks this tape to differentiate the policy. The forward pass computes the
-same as `socpkit.regressors.Network`, and keeps every layer's values. With the softsign s(a) = a / (1 + |a|), a step is
+`Task.backward` differentiates the model, and asks this tape to differentiate the policy. The tape writes both passes as
+operations of a compiled program, and `NetworkStack` supplies the network's own part of them. This module adds what
+training needs between the controls and the network's head (g, l), whose *product* l (1 + s(g)) gives each control:
 
-    z = the standardised states
-    h = the last hidden layer, followed by the remoteness of z, which is a bounded measure of its size
-    gate = 1 + s(G h)
-    linear = W (h, z, 1)
-    raw = offset + unit · linear · gate
-    u = raw, or origin + (what a state has left) · bend(raw) if the policy is tapered.
+1. The slopes in the controls become slopes in the products, and are bounded.
+2. Any control variate is subtracted from those.
+3. They are masked where a control is clipped, except for a leak, and become slopes in the head.
 
-The backward pass goes through these lines in reverse, with s' = (1 - |s|)². A name `d_x` holds the slope of the
-Lagrangian in x. Within the network, slopes are in units of one step's share of the cost, which suits single precision.
+Clipping hides the slope, so a control could stay beyond a bound for good. So a share of the slope *leaks* through to
+the head's matrix, as long as the clipped paths of the last batch would together have gained by coming back. At the
+optimum they would not, so this brings no bias.
 
-There are n states and m controls. The block's `rows` paths run along the last axis, except in the arguments and the
-results of `controls` and `pull`. This is the solver's inner loop, so it writes into arrays that are made once.
+A name `d_x` holds the slope of the Lagrangian in x. Within the network, slopes are in units of one step's share of the
+cost, which suits single precision. There are n states and m controls.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.regressors import Network, Tapered
+from socpkit._kernels.graph import Graph
+from socpkit._kernels.kernel import Kernel
+from socpkit._kernels.programs import Buffer, ProductSums, Program
+from socpkit._kernels.reverse import vector_jacobian_product
 from socpkit.solvers._policy_search.architecture import SINGLE, NetworkArchitecture
 from socpkit.solvers._policy_search.control_variate import SlopeRegression
 from socpkit.solvers._policy_search.tuning import TUNING
-from socpkit.solvers._task.task import Tape
+from socpkit.solvers._task.networks import CompiledTape, NetworkPass, NetworkStack, OutputForm, Pull, products_of
+
+_CACHED_FORMS = 32
 
 
 class TapeSums(NamedTuple):
@@ -34,25 +39,35 @@ class TapeSums(NamedTuple):
 
     gradients: list[Array]  # in each layer's parameters
     output_sizes: Array  # (steps, m): the absolute values of the output layer
+    return_gains: Array  # (steps, m): how the Lagrangian would fall if the clipped controls came back inside
     regression_moments: list[Array]  # of the control variate. It is empty if there is none
 
     @classmethod
     def from_list(cls, sums: list[Array], layer_count: int) -> "TapeSums":
         """Split the list, for a network with so many layers."""
-        return cls(sums[:layer_count], sums[layer_count], sums[layer_count + 1 :])
+        output_sizes, return_gains, *moments = sums[layer_count:]
+        return cls(sums[:layer_count], output_sizes, return_gains, moments)
 
 
-class NetworkTape(Tape):
+class Clipping(NamedTuple):
+    """The bounds of the controls, and where slopes leak through them."""
+
+    lower: Array  # (m,)
+    upper: Array  # (m,)
+    leaks: Array  # (steps, m), of bool
+
+
+class NetworkTape(CompiledTape):
     """One pass of the network over a block of paths.
 
     Parameters
     ----------
     architecture : NetworkArchitecture
-        The network's units, offsets and tapers.
-    matrices : list of ndarray
-        Each layer's matrix at each step: the hidden layers, then G, then W.
-    bounds : tuple of ndarray, or None
-        The controls' lower and upper bounds, each of shape (m, 1), or `None` if all are free.
+        What relates the matrices to the parameters.
+    networks : NetworkStack
+        The network at each step.
+    clipping : Clipping or None
+        None if all the controls are free.
     step_cost_scale : float
         The size of one step's share of the cost.
     slope_regression : SlopeRegression or None
@@ -64,159 +79,132 @@ class NetworkTape(Tape):
     def __init__(
         self,
         architecture: NetworkArchitecture,
-        matrices: list[Array],
-        bounds: tuple[Array, Array] | None,
+        networks: NetworkStack,
+        clipping: Clipping | None,
         step_cost_scale: float,
         slope_regression: SlopeRegression | None,
         increments: Array,
     ) -> None:
-        self._architecture = architecture
-        self._bounds = bounds
-        *self._hidden_matrices, self._gate_matrix, self._output_matrix = matrices
-        self._control_units = architecture.control_units[:, None]
-        self._to_network_slopes = self._control_units / step_cost_scale
-        self._to_state_slopes = step_cost_scale * (1 / architecture.spread[:, None])
-
         steps, rows, _ = increments.shape
-        m = len(architecture.control_units)
-        h_size = self._gate_matrix.shape[2]
-        self._features = np.empty((steps, self._output_matrix.shape[2], rows), SINGLE)  # (h, z, 1)
-        self._h = self._features[:, :h_size]
-        self._z_and_one = self._features[:, h_size:]
-        # Each hidden layer writes into the next one's inputs, which end in a 1 for the bias. The last writes into h.
-        later_inputs = [np.empty((steps, matrix.shape[2], rows), SINGLE) for matrix in self._hidden_matrices[1:]]
-        self._layer_inputs = [self._z_and_one, *later_inputs]
-        self._layer_outputs = [*later_inputs, self._features]
-        for inputs in self._layer_inputs:
-            inputs[:, -1] = 1
-        self._gates = np.empty((steps, m, rows), SINGLE)
-        self._linear = np.empty((steps, m, rows), SINGLE)
-        self._states_and_raw: list[tuple[Array, Array]] = []  # a stack, with an entry for each step
-        self._d_matrices = [np.empty(matrix.shape, SINGLE) for matrix in matrices]
+        super().__init__(steps, rows, networks.centres.shape[1], networks.offsets.shape[1], networks.width)
+        self._architecture = architecture
+        self._networks = networks
+        self._clipping = clipping
+        self._step_cost_scale = step_cost_scale
+        self._slope_regression = slope_regression
+        self._increments = increments
+        # These are filled when the backward pass is written.
+        self._d_matrices: list[ProductSums] = []
+        self._statistics: list[ProductSums] = []
 
-        self._control_variate = None
-        if slope_regression is not None:
-            self._control_variate = slope_regression.for_block(increments, self._z_and_one)
+    def write_controls(self, program: Program, states: Buffer) -> Buffer:
+        return self._networks.write_forward(program, states).controls
 
-    def controls(self, index: int, y: Array) -> Array:
-        """Return the controls `(rows, m)` at states `(rows, n)`, before clipping."""
-        architecture = self._architecture
-        z = self._z_and_one[index, :-1]
-        z[:] = Network.inputs(y, architecture.centres[index], architecture.spread, architecture.floors[index])
-        for matrix, inputs, outputs in zip(self._hidden_matrices, self._layer_inputs, self._layer_outputs, strict=True):
-            Network.activate(np.dot(matrix[index], inputs[index], out=outputs[index, : matrix.shape[1]]))
-        h = self._h[index]
-        h[-1] = Network.remoteness(z)
-
-        gate = np.dot(self._gate_matrix[index], h, out=self._gates[index])
-        Network.activate(gate)
-        gate += 1
-        linear = np.dot(self._output_matrix[index], self._features[index], out=self._linear[index])
-        raw = self._control_units * (linear * gate)
-        raw += architecture.offsets[index, :, None]
-
-        if architecture.tapers is None:
-            self._states_and_raw.append((y, raw))  # y is not read again, so it needs no copy
-            return raw.T
-        self._states_and_raw.append((y.copy(order="K"), raw))
-        return architecture.tapers[index].finish(y, raw).T
-
-    def pull(self, index: int, slopes: Array) -> Array:
-        """Turn slopes `(rows, m)` in the controls into slopes `(rows, n)` in the states. Keep those in the matrices."""
-        y, raw = self._states_and_raw.pop()
-        tapers = self._architecture.tapers
-        if tapers is not None:
-            return self._backward_with_taper(index, tapers[index], y, raw, slopes.T).T
-        d_states, _ = self._backward(index, raw, slopes.T * self._to_network_slopes)
-        return d_states.T
-
-    def _backward_with_taper(self, index: int, taper: Tapered, y: Array, raw: Array, d_controls: Array) -> Array:
-        """Return the slopes `(n, rows)` in the states, which act through the network and through what is left."""
-        amount_left = taper.gate(y)
-        bent = taper.bend(raw)
-        bend_slope = np.where(taper.knee[:, None] == 0, 1, bent / (2 * bent - raw))
-        d_product = d_controls * self._to_network_slopes
-        d_product *= amount_left * bend_slope
-        d_states, unclipped = self._backward(index, taper.origin[:, None] + amount_left * bent, d_product)
-
-        # A state with a floor enters the network by the logarithm of what is above it, and not at all below it.
-        above_floor = y.T - self._architecture.floors[index, :, None]
-        log_divisor = np.where(above_floor > 0, above_floor, np.inf)
-        d_states /= np.where(above_floor == np.inf, 1, log_divisor)
-
-        if unclipped is not None:
-            d_controls = np.where(unclipped, d_controls, 0)
-        is_spent_by = taper.gates == np.arange(y.shape[1])[:, None]  # (n, m)
-        return d_states + is_spent_by @ np.nan_to_num(d_controls * bent)
-
-    def _backward(self, index: int, controls: Array, d_product: Array) -> tuple[Array, Array | None]:
-        """Backpropagate slopes `(m, rows)` in linear · gate, which do not yet allow for the clipping of `controls`.
-
-        Return the slopes `(n, rows)` in the states, or in the logarithms of those with floors. Also return which
-        controls `(m, rows)` are within their bounds, or `None` if there are no bounds.
-        """
-        d_product = _finite_and_bounded(d_product).astype(SINGLE)
-        if self._control_variate is not None:
-            self._control_variate.subtract(index, d_product)
-        d_leaky = d_product
-        unclipped = None
-        if self._bounds is not None:
-            d_product, d_leaky, unclipped = _through_clipping(d_product, controls, *self._bounds)
-
-        gate = self._gates[index]
-        slope_in_gate_input = self._linear[index] * (1 - np.abs(gate - 1)) ** 2
-        np.dot(d_leaky * gate, self._features[index].T, out=self._d_matrices[-1][index])
-        np.dot(d_leaky * slope_in_gate_input, self._h[index].T, out=self._d_matrices[-2][index])
-        d_z = self._backward_through_layers(index, d_product * gate, d_product * slope_in_gate_input)
-        return d_z * self._to_state_slopes, unclipped
-
-    def _backward_through_layers(self, index: int, d_linear: Array, d_gate_input: Array) -> Array:
-        """Turn slopes in W (h, z, 1) and in G h into slopes `(n, rows)` in z. Keep those in the hidden matrices."""
-        z = self._z_and_one[index, :-1]
-        n = len(z)
-        d_features = np.dot(self._output_matrix[index, :, :-1].T, d_linear)
-        d_h = d_features[:-n]
-        d_z = d_features[-n:]
-        d_h += np.dot(self._gate_matrix[index].T, d_gate_input)
-        remoteness = self._h[index, -1]
-        d_z += z * (d_h[-1] * (1 - remoteness) ** 2 / n)
-
-        d_layer = d_h[:-1]
-        for depth in reversed(range(len(self._hidden_matrices))):
-            root_of_slope = 1 - np.abs(self._layer_outputs[depth][index, : len(d_layer)])
-            d_layer *= root_of_slope
-            d_layer *= root_of_slope
-            np.dot(d_layer, self._layer_inputs[depth][index].T, out=self._d_matrices[depth][index])
-            d_layer = np.dot(self._hidden_matrices[depth][index].T, d_layer)[:-1]
-        return d_z + d_layer
+    def write_controls_and_pull(self, program: Program, states: Buffer) -> tuple[Buffer, Pull]:
+        forward = self._networks.write_forward(program, states)
+        return forward.controls, functools.partial(self._write_backward, program, forward)
 
     def sums(self) -> list[Array]:
         """Return the block's sums over its paths, in the order of `TapeSums`."""
-        gradients = self._architecture.parameter_gradients(self._d_matrices)
-        output_sizes = np.abs(self._linear).sum(axis=2, dtype=float)
-        moments = [] if self._control_variate is None else self._control_variate.moments()
-        return [*gradients, output_sizes, *moments]
+        gradients = self._architecture.parameter_gradients([sums.total() for sums in self._d_matrices])
+        sizes_and_gains, *moments = (sums.total() for sums in self._statistics)
+        return [*gradients, *np.hsplit(sizes_and_gains[..., 0], 2), *moments]
+
+    def _write_backward(self, program: Program, forward: NetworkPass, d_controls: Buffer) -> Buffer:
+        """Turn slopes in the clipped controls into slopes in the states, and sum up those in the matrices."""
+        networks = self._networks
+        m = d_controls.entries
+        is_clipped = self._clipping is not None
+
+        # 1. The slopes in the products.
+        kernel = _product_slopes_kernel(networks.output_form, is_clipped)
+        slopes = program.apply(kernel, self._product_slopes_table(), forward.states, forward.head, d_controls)
+        d_products_and_sides = slopes.part(0, 2 * m)
+        d_states_directly = slopes.part(2 * m)
+
+        # 2. The control variate.
+        moments = []
+        if self._slope_regression is not None:
+            moments = self._slope_regression.write_subtraction(
+                program, self._increments, forward.inputs, d_products_and_sides.part(0, m)
+            )
+
+        # 3. The slopes in the head.
+        leaks = np.zeros((program.steps, 1)) if self._clipping is None else TUNING.tape.leak * self._clipping.leaks
+        results = program.apply(_head_slopes_kernel(m, is_clipped), leaks, forward.head, d_products_and_sides)
+        self._statistics = [program.sum_products(results.part(0, 2 * m), program.ones), *moments]
+        d_heads = program.converted(results.part(2 * m), SINGLE)  # the true slopes, and then any leaky ones
+
+        d_states, d_hidden = networks.write_backward(program, forward, d_heads.part(0, 2 * m))
+        self._d_matrices = [*d_hidden, program.sum_products(d_heads.part(-2 * m), forward.layers[-1])]
+        scale = np.full((program.steps, 1), self._step_cost_scale)
+        return program.apply(_state_slopes_kernel(d_states.entries), scale, d_states, d_states_directly)
+
+    def _product_slopes_table(self) -> Array:
+        """Return the network's own numbers, the inverse of the slopes' unit, and any lower and upper bounds."""
+        own = self._networks.output_table
+        bounds = () if self._clipping is None else (self._clipping.lower, self._clipping.upper)
+        others = np.concatenate([[1 / self._step_cost_scale], *bounds])
+        return np.hstack([own, np.broadcast_to(others, (len(own), len(others)))])
 
 
-def _through_clipping(slopes: Array, controls: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """Return the true slopes through the clipping, leaky ones for training, and which controls are not clipped.
+@functools.lru_cache(maxsize=_CACHED_FORMS)
+def _product_slopes_kernel(form: OutputForm, is_clipped: bool) -> Kernel:
+    """Return the kernel from (states, head, d_controls) to (d_products, sides, the slopes through a taper's gate).
 
-    Clipping hides the slope, so a control could stay beyond a bound for good. So a share of it leaks through, as long
-    as the clipped paths would together gain by coming back. At the optimum they would not, so this brings no bias. All
-    the arrays have shape `(m, rows)`.
+    A control's *side* is 1 above its bounds, -1 below them and 0 within them. `d_products` ignores the clipping.
     """
-    side = (controls > upper).astype(SINGLE) - (controls < lower)
-    unclipped = side == 0
-    true_slopes = np.where(unclipped, slopes, SINGLE(0))
-    would_gain = np.vecdot(slopes, side)[:, None] > 0
-    leak = np.where(would_gain, SINGLE(TUNING.tape.leak), SINGLE(0))
-    return true_slopes, true_slopes + leak * (slopes - true_slopes), unclipped
+    m = len(form.gates)
+    graph = Graph()
+    states = graph.inputs(form.n)
+    products = products_of(graph.inputs(2 * m))
+    d_controls = graph.inputs(m)
+    controls = form.controls_from(graph, states, products)
+    inverse_unit, *bounds = (graph.leaf("number", form.table_size + position) for position in range(1 + 2 * m))
 
+    sides = [0 * control for control in controls]
+    if is_clipped:
+        sides = [(u > upper) - (u < lower) for u, lower, upper in zip(controls, bounds[:m], bounds[m:], strict=True)]
+    d_unclipped = [side.where(0, slope) for side, slope in zip(sides, d_controls, strict=True)]
+    d_states = vector_jacobian_product(graph, zip(controls, d_unclipped, strict=True), states)
 
-def _finite_and_bounded(slopes: Array) -> Array:
-    """Return the slopes clipped, with zero for NaN, so that a failed path does not spoil the sums over the others."""
+    # A failed path must not spoil the sums over the others.
     max_slope = TUNING.tape.max_slope
-    flat = slopes.ravel(order="K")
-    if np.dot(flat, flat) < max_slope**2:  # the usual case, which one dot product shows
-        return slopes
-    return np.nan_to_num(slopes).clip(-max_slope, max_slope)
+    d_products = []
+    for slope in vector_jacobian_product(graph, zip(controls, d_controls, strict=True), products):
+        d_products.append(slope.equals(slope).where((slope * inverse_unit).clip(-max_slope, max_slope), 0))
+    return Kernel(graph.function([*d_products, *sides, *d_states]))
+
+
+@functools.lru_cache(maxsize=_CACHED_FORMS)
+def _head_slopes_kernel(m: int, is_clipped: bool) -> Kernel:
+    """Return the kernel from (head, d_products, sides) to (output sizes, return gains, d_head, any leaky d_head).
+
+    Its table holds the share that leaks for each control.
+    """
+    graph = Graph()
+    head = graph.inputs(2 * m)
+    d_products = graph.inputs(m)
+    sides = graph.inputs(m)
+    products = products_of(head)
+    sizes = [abs(linear) for linear in head[m:]]
+    return_gains = [slope * side for slope, side in zip(d_products, sides, strict=True)]
+
+    weight_sets = [d_products]
+    if is_clipped:
+        true = [side.where(0, slope) for side, slope in zip(sides, d_products, strict=True)]
+        leaky = [sides[j].where(graph.leaf("number", j) * d_products[j], d_products[j]) for j in range(m)]
+        weight_sets = [true, leaky]
+    outputs = [*sizes, *return_gains]
+    for weights in weight_sets:
+        outputs += vector_jacobian_product(graph, zip(products, weights, strict=True), head)
+    return Kernel(graph.function(outputs))
+
+
+@functools.lru_cache(maxsize=_CACHED_FORMS)
+def _state_slopes_kernel(n: int) -> Kernel:
+    """Return the kernel that adds the slopes through the network, times their unit, to those through a gate."""
+    graph = Graph()
+    unit = graph.leaf("number", 0)
+    pairs = zip(graph.inputs(n), graph.inputs(n), strict=True)
+    return Kernel(graph.function([unit * through_network + direct for through_network, direct in pairs]))

@@ -20,7 +20,7 @@ from socpkit.solvers._policy_search.architecture import NetworkArchitecture
 from socpkit.solvers._policy_search.control_variate import SlopeRegression
 from socpkit.solvers._policy_search.multipliers import BatchMultipliers
 from socpkit.solvers._policy_search.soap import Soap
-from socpkit.solvers._policy_search.tape import NetworkTape, TapeSums
+from socpkit.solvers._policy_search.tape import Clipping, NetworkTape, TapeSums
 from socpkit.solvers._policy_search.tuning import TUNING
 from socpkit.solvers._task.task import Paths, Task
 from socpkit.solvers.toolkit import rms
@@ -75,7 +75,9 @@ class Trainer:
         self._rate_factor = 1.0 if slope_regression is None else tuning.noisy_rate
 
         lower, upper = task.control_bounds
-        self._bounds = (lower[:, None], upper[:, None]) if np.isfinite([lower, upper]).any() else None
+        self._clipping = None
+        if np.isfinite([lower, upper]).any():
+            self._clipping = Clipping(lower, upper, leaks=np.zeros(architecture.offsets.shape, dtype=bool))
 
         batch_for_tail = min(tuning.min_tail_paths / task.tail, tuning.max_batch_for_tail)
         self._batch_size = max(task.path_count / tuning.batch_divisor, tuning.min_batch, batch_for_tail)
@@ -177,15 +179,17 @@ class Trainer:
         self, parameters: list[Array], slope_regression: SlopeRegression | None
     ) -> Callable[[Array], NetworkTape]:
         """Return what `Task.backward` takes: a function from a block's increments to the network's tape for it."""
-        matrices = self.architecture.matrices(parameters)
+        networks = self.architecture.stack(parameters)
         return functools.partial(
-            NetworkTape, self.architecture, matrices, self._bounds, self._step_cost_scale, slope_regression
+            NetworkTape, self.architecture, networks, self._clipping, self._step_cost_scale, slope_regression
         )
 
     def _descend(self, means: TapeSums, decay: float) -> bool:
         """Move the parameters against the gradient, at a share of the rate. Return whether it was unclipped."""
         tuning = TUNING.trainer
         self._updates += 1
+        if self._clipping is not None:
+            self._clipping = self._clipping._replace(leaks=means.return_gains > 0)
         norm = np.sqrt(sum(np.vdot(gradient, gradient) for gradient in means.gradients))
         if not 0 < norm < np.inf:
             return False

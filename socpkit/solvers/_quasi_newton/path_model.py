@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit.solvers._quasi_newton.differences import input_moves, moved_copies, step_batches
 from socpkit.solvers._quasi_newton.tuning import TUNING
 from socpkit.solvers._task.task import Paths, Task
 from socpkit.solvers.toolkit import measure_gains
@@ -47,20 +48,26 @@ class PathExpansion(NamedTuple):
         hessians = np.zeros((steps, 2, inputs, inputs))
         costate_jumps = np.zeros((steps, 2, n, path_count))
 
+        if len(path) == 0:
+            return cls(mean_gradients, hessians, costate_jumps)
+
         gains = path.by_side(measure_gains(task, paths)[paths.totals.shape[1] :])
-        moves = np.eye(1 + inputs, inputs, -1)[:, None]  # none, and then each input in turn
-        for side, gain, multiplier in zip(path.sides.tolist(), gains, path.by_side(multipliers), strict=True):
-            step, end = divmod(side, 2)
-            is_active = multiplier.any()  # otherwise it adds no curvature
-            x = np.concatenate([paths.states[step + end], paths.controls[step]], axis=1)
-            if is_active:
-                x = (x + moves * widths[step]).reshape(-1, inputs)
-            gradients = np.concatenate(task.path_gradients(side, x[:, :n], x[:, n:]), axis=2) * gain[:, None, None]
-            mean_gradients[step, end] = gradients[:, :path_count].sum(axis=1) / path_count
-            if is_active:
-                weighted = (multiplier @ gradients.reshape(path.columns, -1)).reshape(-1, path_count, inputs)
-                costate_jumps[step, end] = weighted[0, :, :n].T
-                hessians[step, end] = (weighted[1:] - weighted[0]).sum(axis=1) / path_count / widths[step, :, None]
+        weights = path.by_side(multipliers) * gains
+        for batch in step_batches(len(path.sides), floats_per_step=path.columns * inputs * (1 + inputs) * path_count):
+            step, end = np.divmod(path.sides[batch], 2)
+            is_active = weights[batch].any(axis=1)  # otherwise it adds no curvature
+            moves = input_moves(widths[step]) if is_active.any() else np.zeros((len(batch), inputs, 1))
+            x = moved_copies(paths, step + end, step, moves)
+            parts = task.path_gradients(path.sides[batch], x[..., :n], x[..., n:])
+            gradients = np.concatenate([part.mT for part in parts], axis=2)
+            gradients = gradients.reshape(len(batch), path.columns, inputs, -1, path_count)
+            mean_gradients[step, end] = gradients[:, :, :, 0].mean(axis=3) * gains[batch, :, None]
+            if is_active.any():
+                step, end = step[is_active], end[is_active]
+                weighted = np.einsum("sj,sjicp->sicp", weights[batch][is_active], gradients[is_active])
+                costate_jumps[step, end] = weighted[:, :n, 0]
+                means = weighted.mean(axis=3)
+                hessians[step, end] = (means[..., 1:] - means[..., :1]).mT / widths[step, :, None]
         return cls(mean_gradients, hessians, costate_jumps)
 
     def in_starting_states(self, jacobians: Array) -> tuple[Array, Array]:

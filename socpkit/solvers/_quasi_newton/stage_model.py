@@ -18,6 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from socpkit._core.types import Array
+from socpkit.solvers._quasi_newton.differences import input_moves, moved_copies, step_batches
 from socpkit.solvers._quasi_newton.path_model import PathExpansion, match_true_gradients
 from socpkit.solvers._quasi_newton.tuning import TUNING
 from socpkit.solvers._task.task import Paths, Task
@@ -39,7 +40,7 @@ class StageModel:
         cls, task: Task, control: Array, multiplier: Array, row_multipliers: Array, unit: Array, cost_unit: float
     ) -> "StageModel":
         """Build the model at a schedule, for the Lagrangian over `cost_unit` and controls in `unit` `(steps, m)`."""
-        hessians, jacobians, row_gradients = _expand_steps(task, control, multiplier, row_multipliers)
+        hessians, jacobians, row_gradients = _expand_steps(task, control, multiplier, row_multipliers, cost_unit)
         path = task.path
         steps, m = unit.shape
         state_units = task.sizes[0]
@@ -122,7 +123,9 @@ def _band_matrix(hessians: Array, jacobians: Array) -> Array:
     return band.reshape(len(band), -1)
 
 
-def _expand_steps(task: Task, control: Array, multiplier: Array, row_multipliers: Array) -> tuple[Array, Array, Array]:
+def _expand_steps(
+    task: Task, control: Array, multiplier: Array, row_multipliers: Array, cost_unit: float
+) -> tuple[Array, Array, Array]:
     """Return each step's H `(steps, n + m, n + m)` and J `(steps, n, n + m)`, as means over some of the paths.
 
     The third result holds the gradients `(steps, 2, j, n + m)` of the path constraint at both ends of each step.
@@ -141,7 +144,7 @@ def _expand_steps(task: Task, control: Array, multiplier: Array, row_multipliers
     directions = np.hstack([np.ones((len(control), n)), np.where(has_room_above, 1, -1)])
     widths = tuning.difference_width * sizes * directions
     path_expansion = PathExpansion.at(task, paths, row_multipliers / cost_gain, widths)
-    hessians, jacobians = _difference_backward_pass(task, paths, control, multiplier, widths, path_expansion)
+    hessians, jacobians = _difference_backward_pass(task, paths, control, multiplier, widths, path_expansion, cost_unit)
 
     row_gradients, row_hessians = path_expansion.in_starting_states(jacobians)
     hessians = cost_gain * (hessians + row_hessians)
@@ -149,44 +152,55 @@ def _expand_steps(task: Task, control: Array, multiplier: Array, row_multipliers
 
 
 def _difference_backward_pass(
-    task: Task, paths: Paths, control: Array, multiplier: Array, widths: Array, path_expansion: PathExpansion
+    task: Task,
+    paths: Paths,
+    control: Array,
+    multiplier: Array,
+    widths: Array,
+    path_expansion: PathExpansion,
+    cost_unit: float,
 ) -> tuple[Array, Array]:
     """Return the Hessians of the Hamiltonians and the Jacobians of the steps, from one backward pass.
 
-    Each step's gradient is taken on several copies of the paths at once: unchanged, with each input moved by its width
-    in `widths` `(steps, n + m)`, and with each entry of the costate moved. The differences give H and J.
+    It takes many steps at a time. A step's gradient is affine in its costate, so unit costates give each path's J, and
+    from that its true costates. The gradient at those, with each input moved by its width in `widths` `(steps, n + m)`,
+    then gives H by differences.
     """
     steps, inputs = widths.shape
     _, path_count, n = paths.states.shape
-    copies = 1 + inputs + n
-    input_moves = np.eye(inputs, copies, 1)[..., None]
-    costate_moves = np.eye(n, copies, 1 + inputs)[..., None]
+    hessians = np.empty((steps, inputs, inputs))
+    jacobians = np.empty((steps, n, inputs))
 
-    mean_gradients = np.empty((steps, inputs, copies))
-    costate_widths = np.empty(steps)
-    x = np.empty((inputs, copies, path_count))
-    costate = np.zeros((n, 1, path_count))
-    for index in reversed(range(steps)):
-        costate = costate + path_expansion.costate_jumps[index, 1, :, None]
-        largest = np.abs(costate).max()
-        costate_widths[index] = 1.0 if largest == 0 else largest  # the gradient is linear in it, so any width is exact
-        costates = (costate + costate_widths[index] * costate_moves).reshape(n, -1).T
+    def gradients(indices: Array, moves: Array, costates: Array) -> Array:
+        """Return the gradients `(steps, n + m, copies, paths)`, on copies of the paths.
 
-        x[:n] = paths.states[index].T[:, None]
-        x[n:] = control[index, :, None, None]
-        x += input_moves * widths[index, :, None, None]
-        points = x.reshape(inputs, -1).T
-        increments = np.tile(paths.increments[index].T, copies).T
-        in_states, in_controls = task.step_gradients(
-            index, points[:, :n], points[:, n:], increments, costates, multiplier
-        )
+        Each copy has its own `moves` `(steps, n + m, copies)` and `costates` `(steps, n, copies or 1, paths or 1)`.
+        """
+        x = moved_copies(paths, indices, indices, moves)
+        copies = moves.shape[2]
+        costates = np.broadcast_to(costates, (len(indices), n, copies, path_count)).reshape(len(indices), n, -1)
+        increments = np.tile(paths.increments[indices].mT, copies)
+        parts = task.step_gradients(indices, x[..., :n], x[..., n:], increments.mT, costates.mT, multiplier)
+        return np.concatenate([part.mT for part in parts], axis=1).reshape(len(indices), inputs, copies, path_count)
 
-        gradients = np.concatenate([in_states.T, in_controls.T]).reshape(x.shape)
-        mean_gradients[index] = gradients.sum(axis=2) / path_count
-        costate = gradients[:n, :1] + path_expansion.costate_jumps[index, 0, :, None]
+    costate_length = cost_unit / task.sizes[0]  # Any length would give J exactly, but for rounding.
+    unit_costates = (np.eye(n, 1 + n, 1) * costate_length[:, None])[None, ..., None]
+    costate = np.zeros((n, path_count))
+    for indices in reversed(step_batches(steps, floats_per_step=inputs * (1 + inputs) * path_count)):
+        affine = gradients(indices, np.zeros((len(indices), inputs, 1 + n)), unit_costates)
+        slopes = (affine[:, :, 1:] - affine[:, :, :1]) / costate_length[:, None]  # (steps, n + m, n, paths)
+        jacobians[indices] = slopes.mean(axis=3).mT
 
-    changes = (mean_gradients[..., 1:] - mean_gradients[..., :1]).swapaxes(1, 2)
-    return changes[:, :inputs] / widths[..., None], changes[:, inputs:] / costate_widths[:, None, None]
+        at_starts, at_ends = path_expansion.costate_jumps[indices].swapaxes(0, 1)
+        sources = affine[:, :n, 0] + at_starts
+        costates = np.empty((len(indices), n, path_count))
+        for position in reversed(range(len(indices))):
+            costates[position] = costate + at_ends[position]
+            costate = sources[position] + (slopes[position, :n] * costates[position]).sum(axis=1)
+
+        means = gradients(indices, input_moves(widths[indices]), costates[:, :, None]).mean(axis=3)
+        hessians[indices] = (means[..., 1:] - means[..., :1]).mT / widths[indices, :, None]
+    return hessians, jacobians
 
 
 def _finite(values: Array) -> Array:

@@ -211,7 +211,9 @@ class StagewiseTuning(NamedTuple):
     mixing_cutoff : float
         The relative singular value below which those steps count as dependent.
     model_rows : int
-        The rows in one call of the model. Fewer would take as long, and miss the walls that few paths touch.
+        The rows on which each step is expanded. Fewer would miss the walls that few paths touch.
+    batch_floats : int
+        The size of the arrays in which the model takes many steps at a time, which stay in the cache.
     difference_width : float
         The share of an input's size by which gradients are differenced.
     least_diagonal : float
@@ -239,6 +241,7 @@ class StagewiseTuning(NamedTuple):
     mixing_memory: int = 10
     mixing_cutoff: float = 1e-8
     model_rows: int = 1024
+    batch_floats: int = 2**16
     difference_width: float = 1e-4
     least_diagonal: float = 1e-8
     uniform_row_weight: float = 0.01

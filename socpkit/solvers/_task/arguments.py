@@ -92,6 +92,20 @@ class TaskArguments:
             raise OptionError(f"y and u must be (rows, {n}) and (rows, {m}), not {y.shape} and {u.shape}.")
         return self.model.point(y, u.reshape(-1, m))
 
+    def points(self, count: int, y: Array, u: Array) -> Array:
+        """Return points `(count, n + m, rows)`, from states and controls that have a leading axis of that length."""
+        n = self.model.n
+        m = self.model.m
+        y = np.asarray(y)
+        u = np.asarray(u)
+        if y.ndim != 3 or y.shape[::2] != (count, n) or u.shape not in ((count, y.shape[1], m), (count, 1, m)):
+            wanted = f"({count}, rows, {n}) and ({count}, rows, {m})"
+            raise OptionError(f"For {count} steps, y and u must be {wanted}, not {y.shape} and {u.shape}.")
+        x = np.empty((count, n + m, y.shape[1]))
+        x[:, :n] = y.mT
+        x[:, n:] = u.mT
+        return x
+
     def increments(self, increments: Array, rows: int) -> Array:
         """Return Brownian increments as `(d, rows)`."""
         d = self.model.d

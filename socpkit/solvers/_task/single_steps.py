@@ -53,14 +53,15 @@ class TaskOnSingleSteps(TaskSetting):
         return next_states.T, share.T
 
     def step_gradients(
-        self, index: int, y: Array, u: Array, increments: Array, costate: Any, multiplier: ArrayLike
+        self, index: int | Array, y: Array, u: Array, increments: Array, costate: Any, multiplier: ArrayLike
     ) -> tuple[Array, Array]:
         """Return the derivatives of one step's share of the Lagrangian, plus the value of all that follows.
 
         Parameters
         ----------
-        index : int
-            The step, counted from 0.
+        index : int or ndarray of int
+            The step, counted from 0. Many steps at once are far quicker than a loop over them. y, u, `increments`,
+            `costate` and the results then have a leading axis for those, and `costate` must be an array.
         y : ndarray, shape (rows, n)
             The states.
         u : ndarray, shape (rows, m)
@@ -78,6 +79,8 @@ class TaskOnSingleSteps(TaskSetting):
         in_states : ndarray, shape (rows, n)
         in_controls : ndarray, shape (rows, m)
         """
+        if np.ndim(index):
+            return self._gradients_of_steps(index, y, u, increments, costate, multiplier)
         n = self._sample.model.n
         x = self._arguments.point(y, u)
         one_point = Quadrature(self._arguments.increments(increments, len(y))[None], np.ones(1))
@@ -229,13 +232,13 @@ class TaskOnSingleSteps(TaskSetting):
         gradients = self._sample.evaluator.summed_vjp(index, x, checked) if sets else np.zeros((0, *x.shape))
         return self._split(gradients)
 
-    def path_gradients(self, side: int, y: Array, u: Array) -> tuple[Array, Array]:
+    def path_gradients(self, side: int | Array, y: Array, u: Array) -> tuple[Array, Array]:
         """Return the derivatives of each column of the path constraint, at one end of a step.
 
         Parameters
         ----------
-        side : int
-            One of ``path.sides``.
+        side : int or ndarray of int
+            One of ``path.sides``, or many. y, u and the results then have a leading axis for those.
         y : ndarray, shape (rows, n)
             The states.
         u : ndarray, shape (rows, m)
@@ -247,10 +250,40 @@ class TaskOnSingleSteps(TaskSetting):
         in_controls : ndarray, shape (j, rows, m)
         """
         columns = len(self._sample.model.path)
-        if not (columns and isinstance(side, int | np.integer) and 0 <= side < 2 * len(self.lengths)):
+        sides = np.asarray(side)
+        are_sides = (
+            sides.dtype.kind in "iu" and sides.ndim <= 1 and ((sides >= 0) & (sides < 2 * len(self.lengths))).all()
+        )
+        if not (columns and are_sides):
             raise OptionError(f"path_gradients needs one of task.path.sides, not {side!r}.")
-        x = self._arguments.point(y, u)
-        return self._split(self._sample.transition.path_constraint_vjp(side, x, np.eye(columns)[..., None]))
+        transition = self._sample.transition
+        if sides.ndim == 0:
+            return self._split(transition.path_constraint_gradients(sides[None], self._arguments.point(y, u)[None])[0])
+        return self._split(transition.path_constraint_gradients(sides, self._arguments.points(len(sides), y, u)))
+
+    def _gradients_of_steps(
+        self, indices: Any, y: Array, u: Array, increments: Array, costates: Array, multiplier: ArrayLike
+    ) -> tuple[Array, Array]:
+        """Do as `step_gradients` does, for many steps."""
+        indices = np.array([self._arguments.index(index) for index in indices], dtype=int)
+        x = self._arguments.points(len(indices), y, u)
+        wanted = (len(indices), x.shape[2], self._sample.model.d)
+        if np.shape(increments) != wanted or np.shape(costates) != np.shape(y):
+            raise OptionError(f"For many steps, increments must have shape {wanted}, and costate {np.shape(y)}.")
+        increments, costates = (np.asarray(array, dtype=float).swapaxes(1, 2) for array in (increments, costates))
+        weights = self._arguments.weights(multiplier)
+
+        projection = self._sample.projection
+        if projection is None:
+            return self._split(self._sample.transition.step_gradients(indices, x, increments, costates, weights))
+        n = self._sample.model.n
+        taken = np.array([self._projected(index, points) for index, points in zip(indices.tolist(), x, strict=True)])
+        gradients = self._sample.transition.step_gradients(indices, taken, increments, costates, weights)
+        for position, index in enumerate(indices.tolist()):
+            projection.pull_back(
+                index, x[position, :n], x[position, n:], taken[position, n:], gradients[position, None]
+            )
+        return self._split(gradients)
 
     def _projected(self, index: int, x: Array) -> Array:
         """Return the points `(n + m, rows)` with the controls that any hard limits let the step take."""
@@ -261,6 +294,6 @@ class TaskOnSingleSteps(TaskSetting):
         return np.vstack([x[:n], projection(index, x[:n], x[n:])])
 
     def _split(self, gradients: Array) -> tuple[Array, Array]:
-        """Split gradients `(r, n + m, rows)` into `(r, rows, n)` and `(r, rows, m)`."""
+        """Split gradients `(..., n + m, rows)` into `(..., rows, n)` and `(..., rows, m)`."""
         n = self._sample.model.n
-        return gradients[:, :n].swapaxes(1, 2), gradients[:, n:].swapaxes(1, 2)
+        return gradients[..., :n, :].mT, gradients[..., n:, :].mT

@@ -1,0 +1,304 @@
+"""Record the operations of a program, and run them.
+
+The rows are cut into tiles, and the tiles into a few *parts*. Each part has its own memory and its own sums over the
+rows, and any thread may run it. Both cuts depend only on the program's size, so the result is the same on any number of
+cores.
+"""
+
+import contextlib
+import functools
+import math
+import operator
+import struct
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from socpkit._core.cores import MAX_THREADS, run_on_cores
+from socpkit._core.types import Array
+from socpkit._kernels import machine
+from socpkit._kernels.graph import Graph, Value
+from socpkit._kernels.kernel import Kernel, Scratch
+from socpkit._kernels.programs import machine_code, operations
+from socpkit._kernels.programs.machine_code import ROWS_PER_VECTOR
+from socpkit._kernels.programs.operations import DOUBLE_BYTES, Batches, Buffer, Operation
+
+
+class ProgramTuning(NamedTuple):
+    """The constants by which a program's rows are divided.
+
+    Attributes
+    ----------
+    tile_floats : int
+        A tile's rows hold about this many floats of the widest operation, so that it works in the fastest cache.
+    min_tile_rows, max_tile_rows : int
+        The limits on the rows that a tile is sized for. With fewer, starting each operation would dominate.
+    min_shared_rows : int
+        Rows are not cut into more tiles for the sake of the cores, if that would leave a tile fewer than this.
+    min_shared_work : float
+        The arithmetic operations that repay starting a thread, which is about half a millisecond of work.
+    products_per_operation : int
+        BLAS does this many multiplications in the time that a kernel takes for one operation.
+    """
+
+    tile_floats: int = 4096
+    min_tile_rows: int = 128
+    max_tile_rows: int = 512
+    min_shared_rows: int = 48
+    min_shared_work: float = 5e6
+    products_per_operation: int = 3
+
+
+TUNING = ProgramTuning()
+
+_TILE_MEMORY = Scratch()
+_ONE = np.ones((1, 1))
+
+
+class ProductSums(NamedTuple):
+    """The sums over the rows that a program gathers when it runs."""
+
+    by_part: Array
+
+    def total(self) -> Array:
+        """Return the sums `(steps, left's entries, right's entries)`."""
+        return functools.reduce(operator.add, self.by_part)
+
+
+class Program:
+    """A list of operations on `rows` rows. Each method adds one, and nothing is computed until `run`.
+
+    Arrays are `(entries, rows)`, and may have a leading axis of `steps`. They are read and written when the program
+    runs. `width` is about how many entries the widest operation touches, which sets the size of a tile.
+    """
+
+    def __init__(self, rows: int, steps: int, width: int) -> None:
+        self.rows = rows
+        self.steps = steps
+        self._is_native = not machine.why_unavailable()
+        self.tile_rows = _tile_rows(rows, width) if self._is_native else rows
+        self._tiles = math.ceil(rows / self.tile_rows)
+        self._parts = min(self._tiles, MAX_THREADS)
+        self._tile_bytes = 0
+        self._constants: list[Operation] = []  # These come before all the others.
+        self._operations: list[Operation] = []
+        self._rows_in_scope = rows  # that the arrays must have: within `each_batch`, the events
+        self._places: Array | None = None  # of those events in their tiles
+        self._work_per_row = 0.0
+        self._repeats = 1  # the steps that one run takes
+
+    def buffer(self, entries: int, dtype: Any = float) -> Buffer:
+        """Return a new buffer, whose contents are arbitrary."""
+        buffer = Buffer(self._tile_bytes, entries, np.dtype(dtype).itemsize, self.tile_rows)
+        self._tile_bytes += entries * buffer.entry_bytes
+        return buffer
+
+    # Moving numbers
+
+    def load(self, array: Array, target: Buffer | None = None) -> Buffer:
+        """Copy an array into a buffer, or into a new one, and return that. A single row stands for all."""
+        target = target or self.buffer(array.shape[-2])
+        self._check_transfer(target, array, allowed_rows=(1, self._rows_in_scope))
+        self._add(operations.Transfer(True, target, array), work=target.entries)
+        return target
+
+    def store(self, source: Buffer, array: Array) -> None:
+        """Copy a buffer into an array."""
+        self._check_transfer(source, array, allowed_rows=(self._rows_in_scope,))
+        _require(array.flags.writeable, "An array to store in must be writeable.")
+        self._add(operations.Transfer(False, source, array), work=source.entries)
+
+    def copy(self, source: Buffer, target: Buffer) -> Buffer:
+        """Copy one buffer to another of any precision, and return that."""
+        _require(source.entries == target.entries, "A copy needs buffers of one size.")
+        self._add(operations.Copy(source, target), work=source.entries)
+        return target
+
+    def converted(self, source: Buffer, dtype: Any) -> Buffer:
+        """Return the buffer in that precision, which is a copy only if it has to be."""
+        if source.float_bytes == np.dtype(dtype).itemsize:
+            return source
+        return self.copy(source, self.buffer(source.entries, dtype))
+
+    def fill_with_ones(self, target: Buffer) -> None:
+        """Set a buffer of one entry to 1, before any other operation runs."""
+        _require(target.entries == 1, "Only one entry can be filled with ones.")
+        self._constants.append(operations.Copy(self.ones, target))
+
+    @functools.cached_property
+    def ones(self) -> Buffer:
+        """A buffer of one entry that is 1 on every row."""
+        ones = self.buffer(1)
+        self._constants.insert(0, operations.Transfer(True, ones, _ONE))
+        return ones
+
+    # Arithmetic
+
+    def apply(self, kernel: Kernel, table: Array, *inputs: Buffer) -> Buffer:
+        """Run a kernel whose row is the `inputs` together, and return its outputs. The table is `(steps, numbers)`."""
+        function = kernel.function
+        inputs_suit = sum(each.entries for each in inputs) == function.inputs
+        inputs_suit &= all(each.float_bytes == DOUBLE_BYTES for each in inputs)
+        table_suits = table.dtype == float and len(table) >= self.steps and table.shape[1] >= kernel.min_table_size
+        _require(inputs_suit and table_suits, "These buffers and this table do not suit the kernel.")
+        if table.strides[1] != DOUBLE_BYTES:
+            table = np.ascontiguousarray(table)
+        outputs = self.buffer(kernel.tile_entries - function.inputs)
+        self._add(operations.Apply(kernel, table, (*inputs, outputs), self._rows_in_all), work=len(function.nodes))
+        return outputs.part(0, len(function.outputs))
+
+    def apply_elementwise(self, formula: Callable[..., Value], *inputs: Buffer, target: Buffer) -> None:
+        """Set each entry of `target` to a formula of that entry of each input. The target may be one of the inputs."""
+        sizes = {(each.entries, each.float_bytes) for each in (*inputs, target)}
+        _require(len(sizes) == 1, "An elementwise formula needs buffers of one size and precision.")
+        kernel = _elementwise_kernel(formula, len(inputs), target.float_bytes)
+        operation = operations.ApplyElementwise(kernel, (*inputs, target), self._rows_in_all)
+        self._add(operation, work=target.entries * len(kernel.function.nodes))
+
+    def add(self, source: Buffer, target: Buffer) -> None:
+        """Add one buffer to another."""
+        self.apply_elementwise(operator.add, source, target, target=target)
+
+    def multiply(
+        self, matrices: Array, source: Buffer, target: Buffer, transposed: bool = False, add: bool = False
+    ) -> Buffer:
+        """Set `target` to this step's matrix times `source`, or `add` that to it. Return the target."""
+        shape = (source.entries, target.entries) if transposed else (target.entries, source.entries)
+        sizes_suit = matrices.shape == (self.steps, *shape)
+        floats_suit = matrices.dtype.kind == "f" and matrices.itemsize == source.float_bytes == target.float_bytes
+        _require(sizes_suit and floats_suit, "These matrices do not suit the buffers.")
+        if matrices.strides[2] != matrices.itemsize or matrices.strides[1] < matrices[0, 0].nbytes:
+            matrices = np.ascontiguousarray(matrices)
+        work = math.prod(shape) / TUNING.products_per_operation
+        self._add(operations.Multiply(matrices, transposed, source, target, add), work)
+        return target
+
+    def sum_products(self, left: Buffer, right: Buffer) -> ProductSums:
+        """Sum, over the rows of each step, the product of each entry of `left` with each entry of `right`."""
+        _require(left.float_bytes == right.float_bytes, "A product needs buffers of one precision.")
+        sums = np.zeros((self._parts, self.steps, left.entries, right.entries), f"f{left.float_bytes}")
+        work = left.entries * right.entries / TUNING.products_per_operation
+        self._add(operations.AddProducts(left, right, sums), work)
+        return ProductSums(sums)
+
+    # Loops
+
+    @contextlib.contextmanager
+    def each_step(self, reverse: bool = False) -> Iterator[None]:
+        """Repeat the operations of a `with` block for each step."""
+        self._repeats = self.steps
+        with self._body() as body:
+            yield
+        self._operations.append(operations.EachStep(self.steps, reverse, body))
+
+    def batches(self, steps: Array, rows: Array, ranks: Array) -> Batches:
+        """Sort events into batches, given the step and the row of each, and how many come before it there."""
+        tiles, places = np.divmod(rows.astype(np.int64), self.tile_rows)
+        groups = tiles * self.steps + steps
+        keys = groups * (ranks.max(initial=0) + 1) + ranks
+        order = np.argsort(keys, kind="stable")
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        firsts = groups[order[starts]].searchsorted(np.arange(self._tiles * self.steps + 1))
+        return Batches(order, places[order], np.append(starts, len(order)), firsts)
+
+    @contextlib.contextmanager
+    def each_batch(self, batches: Batches, reverse: bool = False) -> Iterator[None]:
+        """Repeat the operations of a `with` block for each batch of the step. Arrays there have a row per event."""
+        self._rows_in_scope = len(batches.order)
+        self._places = batches.places
+        with self._body() as body:
+            yield
+        self._operations.append(operations.EachBatch(batches, self.tile_rows, self.steps, reverse, body))
+        self._rows_in_scope = self.rows
+        self._places = None
+
+    def gather(self, whole: Buffer) -> Buffer:
+        """Return the rows of a buffer that the events of the current batch befall."""
+        assert self._places is not None
+        batch = self.buffer(whole.entries)
+        self._add(operations.Pick(True, whole, batch, self._places), work=0)
+        return batch
+
+    def scatter(self, batch: Buffer, whole: Buffer) -> None:
+        """Write such rows back."""
+        assert self._places is not None
+        _require(batch.entries == whole.entries, "A scatter needs buffers of one size.")
+        self._add(operations.Pick(False, whole, batch, self._places), work=0)
+
+    # Running
+
+    def run(self, step: int = 0) -> None:
+        """Run the operations on all the rows. Those outside `each_step` see this `step`."""
+        _require(0 <= step < self.steps, f"There is no step {step}.")
+        if not self._is_native:
+            tile = operations.NumpyTile(np.zeros(self._tile_bytes, np.uint8), self.rows)
+            with np.errstate(all="ignore"):
+                for operation in self._constants + self._operations:
+                    operation.interpret(tile, step)
+            return
+
+        code = self._encoded
+        length = len(code) // DOUBLE_BYTES
+        runner = machine_code.runner()
+        memory = _TILE_MEMORY.address(self._parts * self._tile_bytes // DOUBLE_BYTES)
+
+        def run_part(part: int) -> None:
+            first_row = part * self._tiles // self._parts * self.tile_rows
+            stop_row = min((part + 1) * self._tiles // self._parts * self.tile_rows, self.rows)
+            tile = memory + part * self._tile_bytes
+            runner(code, length, tile, part, step, first_row, stop_row - first_row, self.tile_rows, self._tile_bytes)
+
+        if self._work_per_row * self.rows * self._repeats >= TUNING.min_shared_work:
+            run_on_cores(run_part, self._parts)
+        else:
+            for part in range(self._parts):
+                run_part(part)
+
+    @functools.cached_property
+    def _encoded(self) -> bytes:
+        integers = operations.encoded(self._constants + self._operations)
+        return struct.pack(f"{len(integers)}q", *integers)
+
+    @property
+    def _rows_in_all(self) -> int:
+        return self.rows * self.steps
+
+    def _add(self, operation: Operation, work: float) -> None:
+        self._operations.append(operation)
+        self._work_per_row += work
+
+    @contextlib.contextmanager
+    def _body(self) -> Iterator[list[Operation]]:
+        """Collect the operations of a `with` block in a list of their own."""
+        outer = self._operations
+        self._operations = []
+        yield self._operations
+        _require(bool(self._operations), "A loop needs an operation.")
+        self._operations = outer
+
+    def _check_transfer(self, buffer: Buffer, array: Array, allowed_rows: tuple[int, ...]) -> None:
+        steps_suit = array.ndim == 2 or (array.ndim == 3 and len(array) == self.steps)
+        sizes_suit = array.shape[-2] == buffer.entries > 0 and array.shape[-1] in allowed_rows
+        if not (steps_suit and sizes_suit and array.dtype == float and buffer.float_bytes == DOUBLE_BYTES):
+            raise ValueError(f"An array of {array.dtype} {array.shape} does not suit a buffer of {buffer.entries}.")
+
+
+def _require(condition: bool, message: str) -> None:
+    if not condition:
+        raise ValueError(message)
+
+
+def _tile_rows(rows: int, width: int) -> int:
+    """Return the rows of a tile. The tiles are about equal, and if possible even in number, so that cores are too."""
+    fitting_rows = min(max(TUNING.tile_floats // width, TUNING.min_tile_rows), TUNING.max_tile_rows)
+    tiles = math.ceil(rows / fitting_rows)
+    if tiles % 2 == 1 and rows >= (tiles + 1) * TUNING.min_shared_rows:
+        tiles += 1
+    return ROWS_PER_VECTOR * math.ceil(rows / tiles / ROWS_PER_VECTOR)
+
+
+@functools.cache
+def _elementwise_kernel(formula: Callable[..., Value], inputs: int, float_bytes: int) -> Kernel:
+    graph = Graph()
+    return Kernel(graph.function([formula(*graph.inputs(inputs))]), single=float_bytes < DOUBLE_BYTES)
