@@ -47,10 +47,15 @@ def on_one_core() -> Iterator[None]:
 def map_on_cores(work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
     """Yield `work(item)` for each item, in order. Only a few results wait at a time, so they may be large."""
     threads = min(thread_count(), len(items))
-    if threads <= 1:
-        yield from (work(item) for item in items)
-        return
+    return _map_on_threads(work, items, threads) if threads > 1 else (work(item) for item in items)
 
+
+def map_ahead(work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+    """Yield `work(item)` for each item, in order. Another core works on the next while the caller uses this one."""
+    return _map_on_threads(work, items, threads=1) if thread_count() > 1 else (work(item) for item in items)
+
+
+def _map_on_threads(work: Callable[[Any], T], items: Sequence[Any], threads: int) -> Iterator[T]:
     def work_on_one_core(item: Any) -> T:
         with on_one_core():
             return work(item)

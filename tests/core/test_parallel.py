@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import socpkit
-from socpkit._kernels.kernel import Kernel
+from socpkit._kernels.programs import Program
 from socpkit.problems import WangLiu3
 
 STEPS = 5
@@ -63,8 +63,8 @@ def test_two_processes_solve_to_the_same_bits(watched, noise, engine):
 
 
 def test_compiled_passes_are_shared_among_threads_to_the_same_bits(watched, monkeypatch):
-    (problem, ran_elsewhere), threads, call = watched, set(), Kernel.__call__
-    monkeypatch.setattr(Kernel, "__call__", lambda *given: threads.add(threading.get_ident()) or call(*given))
+    (problem, ran_elsewhere), threads, call = watched, set(), Program.run
+    monkeypatch.setattr(Program, "run", lambda *given: threads.add(threading.get_ident()) or call(*given))
     one, three = (socpkit.solve(problem, steps=STEPS, paths=PATHS, n_jobs=jobs) for jobs in (1, 3))
     assert len(threads) > 1 and not ran_elsewhere()
     assert bits(three, "control", "multiplier", "iterations") == bits(one, "control", "multiplier", "iterations")

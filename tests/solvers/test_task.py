@@ -9,7 +9,7 @@ import pytest
 from oracles import problem, random_members, supplying
 
 import socpkit
-from socpkit._engines.sampled.outcomes import OutputWeights
+from socpkit._engines.transitions.base import PathWeights
 from socpkit.regressors import combine
 from socpkit.solvers import Task
 
@@ -71,7 +71,7 @@ def test_a_backward_pass_takes_a_weight_for_each_path(drawn):
     task, rng, _ = drawn
     (control, move), weights = rng.normal(size=(2, STEPS, 2)) / 2, rng.normal(size=(1, 3, PATHS))
     draw = task._sample.noise_block(0)
-    found = task._sample.passes.backward(task._arguments.schedule(control), draw, lambda _: OutputWeights(weights, {}))
+    found = task._sample.passes.backward(task._arguments.schedule(control), draw, lambda _: PathWeights(weights, {}))
     found = found.gradients[0, ..., 0]
     assert (found * move).sum() == close(
         slope(lambda size: (weights[0].T * task.simulate(control + size * move).totals).sum())

@@ -31,6 +31,15 @@ class CompiledEvaluator(TermEvaluator):
         super().__init__(sde, domain)
         self.routines = routines
 
+    def along(self, term: str, indices: Array, x: Array) -> Array:
+        methods = self.sde.model.methods
+        if not any(methods[name].reads_time for name in STACKED_TERMS.get(term, (term,)) if name in methods):
+            return super().along(term, indices, x)  # One call of each method serves, and needs no compiling.
+        kernel, table = self.routines.term(term)
+        values = np.empty((len(kernel.function.outputs), *x.shape[1:]))
+        kernel(table[indices], (np.asarray(x, dtype=float).swapaxes(0, 1),), (values.swapaxes(0, 1),))
+        return values
+
     def at_side(self, term: str, side: int, x: Array) -> Array:
         index, moment = divmod(side, 2)
         kernel, table = self.routines.term(term, moment)

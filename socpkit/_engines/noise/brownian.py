@@ -14,16 +14,17 @@ coordinates set the coarsest time scales, which carry most of a path's variance.
 A seed must keep its meaning between releases, so the order of the calls to the generator must not change.
 """
 
+import functools
 import math
 
 import numpy as np
-from scipy import special
-from scipy.linalg import blas, lapack
+from scipy import sparse, special
 
 from socpkit._core.types import Array
 from socpkit._kernels.normals import normals
 
 _MOST_MATCHED_COORDINATES = 256  # that are whitened together: the work grows as the square of this
+_ROWS_AT_A_TIME = 24  # that are made orthogonal: fewer would slow the products, and more the inverses
 _MOST_SOBOL_COORDINATES = 1024  # later bridge coordinates carry too little variance to gain from Sobol points
 
 
@@ -108,40 +109,60 @@ def _whiten(half: Array, group_size: int, paths: int) -> None:
 
     The rows are treated in groups, and the covariances between groups are left as they are.
     """
-    for first in range(0, len(half), group_size):
-        rows = half[first : first + group_size]
-        covariance = blas.dsyrk(2 / paths, rows.T, trans=1)
-        cholesky, _ = lapack.dpotrf(covariance, overwrite_a=True)
-        inverse, _ = lapack.dtrtri(cholesky, overwrite_c=True)
-        rows.T[:] = blas.dtrmm(1, inverse, rows.T, side=1, overwrite_b=True)
+    in_full_groups = len(half) - len(half) % group_size
+    for rows, size in ((half[:in_full_groups], group_size), (half[in_full_groups:], len(half) - in_full_groups)):
+        if len(rows) > 0:
+            _orthogonalise(rows.reshape(-1, size, half.shape[1]), square_length=paths / 2)
+
+
+def _orthogonalise(groups: Array, square_length: float) -> None:
+    """Make the rows of each of the `groups` `(groups, rows, pairs)` orthogonal and equally long, in place.
+
+    This is Gram and Schmidt's method, a few rows at a time. It gives what the inverse Cholesky factor of a group's
+    covariance would, but nearly all its work is in matrix products, which are fast and release the GIL.
+    """
+    for start in range(0, groups.shape[1], _ROWS_AT_A_TIME):
+        rows = groups[:, start : start + _ROWS_AT_A_TIME]
+        if start > 0:
+            earlier = groups[:, :start]
+            rows = rows - (rows @ earlier.mT / square_length) @ earlier
+        cholesky = np.linalg.cholesky(rows @ rows.mT / square_length)
+        groups[:, start : start + _ROWS_AT_A_TIME] = np.linalg.inv(cholesky) @ rows
 
 
 def _brownian_bridge(coordinates: Array) -> Array:
-    """Return increments of unit variance from normals `(steps, d, paths)` ordered from coarse time scales to fine.
-
-    The first normal sets the increment over all the steps. Each later one splits the increment over an interval in two.
-    """
+    """Return increments of unit variance from normals `(steps, d, paths)` ordered from coarse time scales to fine."""
     steps = len(coordinates)
-    increments = np.empty(coordinates.shape)  # the increment over each interval is kept at its left end
-    increments[0] = math.sqrt(steps) * coordinates[0]
+    return (_bridge_matrix(steps) @ coordinates.reshape(steps, -1)).reshape(coordinates.shape)
+
+
+@functools.lru_cache(maxsize=4)
+def _bridge_matrix(steps: int) -> sparse.csr_array:
+    """Return the orthogonal matrix from the bridge's coordinates to the increments, whose columns are Haar's wavelets.
+
+    The first coordinate moves all the steps alike. Each later one splits an interval of steps in two, and moves the two
+    parts opposite ways, so that the increment over the whole interval stays.
+    """
+    rows = [np.arange(steps)]
+    columns = [np.zeros(steps, dtype=int)]
+    entries = [np.full(steps, 1 / math.sqrt(steps))]
     used = 1
-    intervals = np.array([[0, steps]])
-    while True:
-        intervals = intervals[intervals[:, 1] - intervals[:, 0] > 1]
-        if not len(intervals):
-            return increments
-        left = intervals[:, 0]
-        right = intervals[:, 1]
-        middle = (left + right) // 2
-        share = ((middle - left) / (right - left))[:, None, None]
-        deviation = np.sqrt(share * (right - middle)[:, None, None])
+    edges = np.array([0, steps])  # of the intervals at this level
+    while len(edges) <= steps:
+        lengths = np.diff(edges)
+        is_split = lengths > 1
+        own_steps = np.flatnonzero(is_split.repeat(lengths))
+        lefts = edges[:-1][is_split]
+        lengths = lengths[is_split]
+        first_lengths = lengths // 2
+        second_lengths = lengths - first_lengths
+        deviations = np.sqrt(first_lengths * second_lengths / lengths)
 
-        remainder = increments[left]
-        first_part = deviation * coordinates[used : used + len(intervals)]
-        first_part += share * remainder
-        remainder -= first_part
-        increments[left] = first_part
-        increments[middle] = remainder
-
-        used += len(intervals)
-        intervals = np.column_stack([left, middle, middle, right]).reshape(-1, 2)
+        parts = np.column_stack([deviations / first_lengths, -deviations / second_lengths])
+        rows.append(own_steps)
+        columns.append((used + np.arange(len(lengths))).repeat(lengths))
+        entries.append(parts.ravel().repeat(np.column_stack([first_lengths, second_lengths]).ravel()))
+        used += len(lengths)
+        edges = np.union1d(edges, lefts + first_lengths)
+    places = (np.concatenate(rows), np.concatenate(columns))
+    return sparse.csr_array((np.concatenate(entries), places), shape=(steps, steps))

@@ -235,12 +235,21 @@ class SampledProblem(abc.ABC):
         """Return the noise of one block. A solve runs the same paths many times, so its noise is kept if it fits."""
         if block in self._noise_blocks:
             return self._noise_blocks[block]
-        noise = self.noise
         drawn = self._drawn(block)
-        all_fit = noise.steps * noise.paths * noise.dim * (1 + noise.inner_sets) <= _CACHED_NOISE_FLOATS
-        if noise.stream in (Stream.SOLVE, Stream.DRAWN) and (block == 0 or all_fit):
+        if self.noise.stream in (Stream.SOLVE, Stream.DRAWN) and (block == 0 or self._keeps_all_noise):
             self._noise_blocks[block] = drawn
         return drawn
+
+    def draw_noise(self) -> None:
+        """Draw the noise now, if it is all kept, so that a pass need not wait for it."""
+        if self._keeps_all_noise:
+            for block in self.noise.blocks:
+                self.noise_block(block)
+
+    @property
+    def _keeps_all_noise(self) -> bool:
+        noise = self.noise
+        return noise.steps * noise.paths * noise.dim * (1 + noise.inner_sets) <= _CACHED_NOISE_FLOATS
 
     def _drawn(self, block: int) -> NoiseBlock:
         return self.noise.draw(block)

@@ -29,6 +29,14 @@ class TermEvaluator(abc.ABC):
         self.sde = sde
         self.domain = domain
 
+    def along(self, term: str, indices: Array, x: Array) -> Array:
+        """Return the running terms or the path constraint `(outputs, times, rows)`, at several of the grid's times.
+
+        Each of those `indices` has its own points, in x `(n + m, times, rows)`.
+        """
+        times = self.sde.evaluation_times
+        return getattr(self.sde.model, term).along([times[index] for index in indices.tolist()], x)
+
     @abc.abstractmethod
     def at_side(self, term: str, side: int, x: Array) -> Array:
         """Return the jump or the path constraint, at side 2 i (the start of step i) or 2 i + 1 (its end)."""

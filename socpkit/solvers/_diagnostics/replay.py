@@ -268,7 +268,7 @@ def _with_rows_in_cost(contributions: Array, answer: Iterate) -> Array:
 
 def _variation(sample: SampledProblem, paths: Paths) -> Array:
     """Return the integral over time of each mean running term's distance from its median, `(1 + k,)`."""
-    rates = sample.model.running.along(sample.sde.evaluation_times, paths.points.transpose(2, 0, 1))
+    rates = sample.evaluator.along("running", np.arange(sample.clock.steps + 1), paths.points.transpose(2, 0, 1))
     mean_rates = np.average(rates, axis=2, weights=paths.weights)
     # A value counts for the shorter of the steps beside it, or a spike after a long step would seem to last.
     lengths = sample.clock.lengths

@@ -83,8 +83,7 @@ class PolicySearchState:
 
     def train(self) -> None:
         """Make one iteration's updates of the network and the multipliers (step 2)."""
-        for _ in range(TUNING.search.updates):
-            self.trainer.update()
+        self.trainer.train(TUNING.search.updates)
 
     def keep_or_backtrack(self) -> None:
         """Take a checkpoint, and keep it if it is the best. If it is clearly worse, go back to the best (step 3)."""

@@ -22,6 +22,7 @@ from socpkit.solvers._policy_search.multipliers import BatchMultipliers
 from socpkit.solvers._policy_search.soap import Soap
 from socpkit.solvers._policy_search.tape import Clipping, NetworkTape, TapeSums
 from socpkit.solvers._policy_search.tuning import TUNING
+from socpkit.solvers._task.networks import fresh_tasks
 from socpkit.solvers._task.task import Paths, Task
 from socpkit.solvers.toolkit import rms
 
@@ -117,14 +118,22 @@ class Trainer:
             self._descend(means, decay=1 - update / tuning.imitation_updates)
         self.restart(attrs.evolve(self.average, parameters=self._parameters))
 
-    def update(self) -> None:
-        """Take one step of stochastic descent on a fresh batch, and update the multipliers and the running mean."""
+    def train(self, updates: int) -> None:
+        """Make so many updates, each on a fresh batch that is a little larger than the one before."""
+        paths_and_keys = []
+        for _ in range(updates):
+            paths_and_keys.append(self._paths_and_key(self._batch_size))
+            self._batch_size = min(self._batch_size * TUNING.trainer.batch_growth, self._max_batch_size)
+        for batch in fresh_tasks(self._task, paths_and_keys):
+            self._update(batch)
+
+    def _update(self, batch: Task) -> None:
+        """Take one step of stochastic descent on a batch, and update the multipliers and the running mean."""
         tuning = TUNING.trainer
         multiplier = self.multipliers.for_next_batch
-        batch = self._draw_batch(self._batch_size)
+        self._batches_drawn += 1
         outputs, mean_list = batch.backward(self._tape_maker(self._parameters, self._slope_regression), multiplier)
         means = TapeSums.from_list(mean_list, len(self._parameters))
-        self._batch_size = min(self._batch_size * tuning.batch_growth, self._max_batch_size)
         self.paths_trained += batch.path_count
 
         decay = 1 / np.sqrt(1 + self._batches_drawn / tuning.half_life)
@@ -154,7 +163,8 @@ class Trainer:
 
     def response_to_multiplier(self, start: TrainingAverage) -> Callable[[Array], list[Array]]:
         """Return a map from a rise in the multiplier to the change that an update would then make in the parameters."""
-        batch = self._draw_batch(self._max_batch_size)
+        self._batches_drawn += 1
+        batch = self._task.fresh(*self._paths_and_key(self._max_batch_size))
         make_tape = self._tape_maker(start.parameters, None)
 
         def gradients(multiplier: Array) -> list[Array]:
@@ -170,10 +180,10 @@ class Trainer:
 
         return response
 
-    def _draw_batch(self, size: float) -> Task:
-        self._batches_drawn += 1
+    def _paths_and_key(self, size: float) -> tuple[int, int]:
+        """Return the arguments of `Task.fresh` for a new batch of about that size."""
         multiple = TUNING.trainer.batch_multiple
-        return self._task.fresh(multiple * round(size / multiple), next(self._path_keys))
+        return multiple * round(size / multiple), next(self._path_keys)
 
     def _tape_maker(
         self, parameters: list[Array], slope_regression: SlopeRegression | None

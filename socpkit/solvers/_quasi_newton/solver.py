@@ -156,7 +156,7 @@ def _choose_optimiser(
     """Return the next run's optimiser and its patience.
 
     SLSQP solves a small problem, and gives way only after a run that gains nothing. On a long problem, or under a path
-    constraint, the stagewise optimiser takes every other turn.
+    constraint, the stagewise optimiser takes every other turn. It takes the first if the horizon is very long.
     """
     tuning = TUNING.choice
     variables = search.point.control.size
@@ -173,7 +173,8 @@ def _choose_optimiser(
         return (run_lbfgsb if failures == 1 else run_slsqp), patient
     if 2 * n + m > tuning.widest_stage:
         return run_lbfgsb, patient
-    if turn % 2 == 1:
+    stagewise_leads = len(search.point.control) >= tuning.long_horizon_steps
+    if turn % 2 == (0 if stagewise_leads else 1):
         return run_stagewise, tuning.stagewise_run
     return run_lbfgsb, (tuning.first_run if turn == 0 else patient)
 

@@ -30,6 +30,8 @@ class OptimiserChoiceTuning(NamedTuple):
         The largest 2 n + m for the stagewise optimiser, whose work for each step grows as the cube of that.
     widest_stage_with_path : int
         The largest 2 (n + j) + m under a path constraint, whose penalty leaves the others far slower still.
+    long_horizon_steps : int
+        From this many steps on, the stagewise optimiser goes first. So many are seldom taken over a short horizon.
     patience : int
         The iterations that a run may take to halve its residual, besides one for each dense variable.
     first_run : RunPatience
@@ -42,6 +44,7 @@ class OptimiserChoiceTuning(NamedTuple):
     most_dense_variables: int = 300
     widest_stage: int = 24
     widest_stage_with_path: int = 100
+    long_horizon_steps: int = 1000
     patience: int = 60
     first_run: RunPatience = RunPatience(8, 0.03)
     stagewise_run: RunPatience = RunPatience(20)

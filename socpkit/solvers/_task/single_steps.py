@@ -199,7 +199,7 @@ class TaskOnSingleSteps(TaskSetting):
         if name in ("running", "path_constraint") and np.ndim(index):
             flat_x = self._arguments.point(y.reshape(-1, y.shape[2]), u.reshape(-1, u.shape[2]))
             x = flat_x.reshape(-1, *y.shape[:2])
-            return term.along([times[each] for each in np.asarray(index)], x).transpose(1, 2, 0)
+            return self._sample.evaluator.along(name, np.asarray(index), x).transpose(1, 2, 0)
 
         value = term(times[self._arguments.index(index, final_time=True)], self._arguments.point(y, u))
         value = value.T if value.ndim == 2 else value.transpose(2, 0, 1)
