@@ -4,11 +4,11 @@ This needs no option from the user, since the work is always split in the same w
 who does each part, and changes no bit of a result. `workers` is the other kind of parallelism, which `n_jobs` asks for.
 """
 
+import _thread
 import collections
 import contextlib
 import contextvars
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -81,15 +81,35 @@ def run_on_cores(work: Callable[[int], None], parts: int) -> None:
     """
     unclaimed = iter(range(parts))
 
-    def claim_parts() -> None:
-        for part in unclaimed:
-            work(part)
+    def claim_parts(finished: _thread.LockType) -> None:
+        try:
+            for part in unclaimed:
+                work(part)
+        finally:
+            finished.release()
 
-    helpers = [threading.Thread(target=claim_parts) for _ in range(min(thread_count(), parts) - 1)]
-    for helper in helpers:
-        helper.start()
+    locks = [_thread.allocate_lock() for _ in range(min(thread_count(), parts))]
+    for lock in locks:
+        lock.acquire()
+    own, *of_helpers = locks
+    for lock in of_helpers:
+        try:
+            _thread.start_new_thread(claim_parts, (lock,))  # `Thread.start` would wait for the other core to wake.
+        except RuntimeError:  # The system allows no more threads, so the others do this one's share.
+            lock.release()
     try:
-        claim_parts()
+        claim_parts(own)
     finally:
-        for helper in helpers:
-            helper.join()
+        _wait_for(of_helpers)
+
+
+def _wait_for(locks: list[_thread.LockType]) -> None:
+    """Wait until each lock is free, and only then let an interrupt through, since machine code is using our memory."""
+    if locks:
+        try:
+            with locks[0]:
+                pass
+        except KeyboardInterrupt:
+            _wait_for(locks)
+            raise
+        _wait_for(locks[1:])

@@ -21,11 +21,12 @@ from socpkit._kernels.instructions import expand_types
 DATA_POINTER_OFFSET = object.__basicsize__
 
 _CALL_FIELDS = (
-    "kernel",  # the address of the kernel's machine code
     "tile",  # the address of the tile
+    "first.row",  # of those that this call takes
+    "rows",  # how many it takes
+    "kernel",  # the address of the kernel's machine code
     "offsets",  # the address of the offsets of its entries, as the kernel takes them
     "length",  # the rows that a tile holds
-    "rows",  # the rows in all
     "steps",
     "table",  # the address of the table's data pointer
     "table.step",  # its bytes from one step to the next
@@ -142,11 +143,12 @@ move:
 _RUN_STEP = f"""store i64 %tile, i64* %cursor
 {loop("array", "step.loop", "%arrays", _COPY_ARRAY)}"""
 
-# Take the tile that starts at `%row` through all the steps. The last tile may be short.
-_RUN_TILE = f"""%left = sub i64 %rows, %row
+# Take the next tile through all the steps. The last tile may be short.
+_RUN_TILE = f"""%row = add i64 %first.row, %done
+%left = sub i64 %rows, %done
 %short = icmp slt i64 %left, %length
 %count = select i1 %short, i64 %left, i64 %length
-{loop("step", "row.loop", "%steps", _RUN_STEP)}"""
+{loop("step", "done.loop", "%steps", _RUN_STEP)}"""
 
 _DRIVER = f"""declare i64 @memcpy(i64, i64, i64)
 define void @kernel(i64* %call) nounwind {{
@@ -155,7 +157,7 @@ start:
 {load_fields(_CALL_FIELDS, "%call")}
 %rest = getelementptr i64, i64* %call, i64 {len(_CALL_FIELDS)}
 %bytes = shl i64 %length, 3
-{loop("row", "start", "%rows", _RUN_TILE, stride="%length")}
+{loop("done", "start", "%rows", _RUN_TILE, stride="%length")}
 ret void
 }}"""
 

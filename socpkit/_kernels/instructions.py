@@ -22,6 +22,10 @@ from socpkit._kernels.primitives import PRIMITIVES
 
 _LANE_TYPES = {"V": "double", "I": "i64", "J": "i32", "B": "i1"}
 
+# With more numbers than this, as in a dense matrix, each is loaded afresh at every use. LLVM would otherwise keep them
+# all as whole vectors on the stack, which overflows the fastest cache.
+_MOST_KEPT_NUMBERS = 160
+
 
 @functools.cache
 def expand_types(code: str, lanes: int) -> str:
@@ -64,6 +68,7 @@ class InstructionWriter:
         self._lanes = lanes
         self._read_entry = read_entry
         self._stored = stored
+        self._reloads_numbers = sum(node[0] == "number" for node in function.nodes) > _MOST_KEPT_NUMBERS
         self._names: dict[int, str] = {}  # of the nodes that have been written
         self._booleans: set[int] = set()  # those of them whose type is B
         self._pointers: dict[int, list[str]] = {}  # for a node that is an address in the table, each lane's pointer
@@ -130,7 +135,7 @@ class InstructionWriter:
         """Write a primitive's own instructions, or a call if it has none."""
         primitive = PRIMITIVES[name]
         conditions = map(self._as_boolean, arguments[: primitive.conditions])
-        numbers = map(self.as_float, arguments[primitive.conditions :])
+        numbers = map(self._operand, arguments[primitive.conditions :])
         names = [*conditions, *numbers]
         if primitive.truth:
             self._booleans.add(index)
@@ -139,6 +144,15 @@ class InstructionWriter:
         self.calls.add(name)
         placeholders = ", ".join(f"V {{{position}}}" for position in range(len(names)))
         return self.write(f"call V @vector.{name}({placeholders})", *names)
+
+    def _operand(self, index: int) -> str:
+        """Return the name of a node that has been written, as a vector of floats for one use."""
+        node = self._nodes[index]
+        if node[0] != "number" or not self._reloads_numbers:
+            return self.as_float(index)
+        # Only `volatile` keeps LLVM from merging these loads again.
+        template = "getelementptr double, double* %table, i64 {0}\nload volatile double, double* %t0"
+        return self._broadcast(self.write(template, node[1]))
 
     def _load(self, pointer: str, offset: int) -> str:
         """Write a load of the single float that lies `offset` entries after a pointer."""

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from socpkit._core.cores import run_on_cores, thread_count
 from socpkit._core.types import Array
 from socpkit._kernels import emit, machine
 from socpkit._kernels.driver import DATA_POINTER_OFFSET
@@ -52,6 +53,10 @@ class KernelTuning(NamedTuple):
         Such a batch has at least this many rows, or the overhead of NumPy's calls would dominate.
     max_scratch_floats : int
         A scratch array that is larger than this is not kept. It is enough for the states of any block of paths.
+    min_shared_work : float
+        The arithmetic operations that repay starting a thread, which take about half a millisecond.
+    work_per_entry : int
+        Fetching or storing one entry of a row takes as long as this many operations.
     """
 
     rows_before_optimising: int = 10**6
@@ -63,6 +68,8 @@ class KernelTuning(NamedTuple):
     interpreted_floats: int = 2**21
     min_interpreted_rows: int = 64
     max_scratch_floats: int = 2**22
+    min_shared_work: float = 8e6
+    work_per_entry: int = 10
 
 
 TUNING = KernelTuning()
@@ -109,6 +116,7 @@ class Kernel:
         self._input_entries = function.inputs
         self._output_entries = len(function.outputs)
         self._tile_rows = _tile_rows(self._input_entries + self._output_entries)
+        self._work_per_row = len(function.nodes) + TUNING.work_per_entry * (function.inputs + len(function.outputs))
         table_offsets = [node[-1] for node in function.nodes if node[0] in ("number", "lookup")]
         self.min_table_size = 1 + max(table_offsets, default=-1)
         self._rows_until_optimised = _rows_before_optimising(function)
@@ -135,13 +143,11 @@ class Kernel:
         code = self.code_for(rows * steps)
         if table.strides[-1] != _FLOAT_BYTES:
             table = np.ascontiguousarray(table)
-        # These are the fields of a call, in the order in which the driver reads them.
-        call = (
+        # These are the fields that all parts of a call share, in the order in which the driver reads them.
+        fields = (
             code,
-            _TILE_MEMORY.address(self.tile_entries * self._tile_rows),
             self._offsets_address,
             self._tile_rows,
-            rows,
             steps,
             id(table) + DATA_POINTER_OFFSET,
             table.strides[0] if table.ndim > 1 else 0,
@@ -150,7 +156,26 @@ class Kernel:
             len(inputs) + len(outputs),
             *array_fields,
         )
-        machine.driver(self._rows_until_optimised < 0)(struct.pack(f"{len(call)}q", *call))
+        layout = f"{3 + len(fields)}q"
+        driver = machine.driver(self._rows_until_optimised < 0)
+        tile_floats = self.tile_entries * self._tile_rows
+        if rows * steps * self._work_per_row < TUNING.min_shared_work or rows <= self._tile_rows:
+            driver(struct.pack(layout, _TILE_MEMORY.address(tile_floats), 0, rows, *fields))
+            return
+
+        parts = thread_count()
+        memory = _TILE_MEMORY.address(parts * tile_floats)
+
+        def run_part(part: int) -> None:
+            first_row = part * rows // parts
+            own_rows = (part + 1) * rows // parts - first_row
+            driver(struct.pack(layout, memory + part * tile_floats * _FLOAT_BYTES, first_row, own_rows, *fields))
+
+        run_on_cores(run_part, parts)
+
+    def expect_long_use(self) -> None:
+        """Optimise at the next call, since the caller knows that this will pay."""
+        self._rows_until_optimised = 0
 
     def code_for(self, rows: int) -> int:
         """Return the address of machine code that is about to run on so many rows."""

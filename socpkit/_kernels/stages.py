@@ -12,8 +12,8 @@ from socpkit._kernels.graph import Function, operands
 
 # A processor can keep the instructions of about this many operations decoded.
 _OPERATIONS_PER_STAGE = 800
-# With fewer stages than this, passing values between them costs more to compile than it saves.
-_MIN_STAGES = 5
+# With fewer stages than this, passing values between them costs more than it saves.
+_MIN_STAGES = 10
 
 
 class Stage(NamedTuple):

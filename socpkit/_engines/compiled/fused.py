@@ -17,7 +17,7 @@ from socpkit._engines.compiled.evaluator import CompiledEvaluator
 from socpkit._engines.compiled.horizon import CompiledHorizon
 from socpkit._engines.compiled.routines import Routine
 from socpkit._engines.compiled.traces import START, STOP
-from socpkit._engines.noise.block import Quadrature, StepNoise, kernel_inputs
+from socpkit._engines.noise.block import Quadrature, StepNoise
 from socpkit._engines.transitions.base import Trajectory, WholeHorizon
 from socpkit._engines.transitions.sde import SdeTransition
 
@@ -51,7 +51,7 @@ class FusedTransition(SdeTransition):
         if totals is None:
             totals = np.zeros((1 + self.model.k, states.shape[1]))
         kernel, table = self._routines.step()
-        noise_inputs = kernel_inputs(noise)
+        noise_inputs = _kernel_inputs(noise)
         kernel(table[index], (states, controls, *noise_inputs, totals), (out, totals))
         return _StepInputs(states, controls, noise_inputs)
 
@@ -103,7 +103,7 @@ class FusedTransition(SdeTransition):
         return gradients
 
     def step_gradients(self, indices: Array, x: Array, increments: Array, costates: Array, weights: Array) -> Array:
-        noise = kernel_inputs(self.noise_from(increments))
+        noise = _kernel_inputs(self.noise_from(increments))
         gradients = self._gradients_along(self._routines.step_vjp(), indices, x, *noise, costates, weights[:, None])
         is_last = indices == self.clock.steps - 1  # That step includes the terminal terms.
         gradients[is_last] = super().step_gradients(
@@ -136,7 +136,7 @@ class FusedTransition(SdeTransition):
         batch_size = max(1, _QUADRATURE_FLOATS // max(x.size, 1))
         for start in range(0, len(quadrature.probabilities), batch_size):
             probabilities = quadrature.probabilities[start : start + batch_size]
-            noise = kernel_inputs(self.noise_from(quadrature.increments[start : start + batch_size]))
+            noise = _kernel_inputs(self.noise_from(quadrature.increments[start : start + batch_size]))
             points = len(probabilities)
 
             # The kernel also adds to some totals, which are not needed. Any column of their size serves as those.
@@ -151,6 +151,13 @@ class FusedTransition(SdeTransition):
             gradients = self.evaluator.gradients(vjp, index, x[:n], x[n:], other_inputs, points)
             expected += np.dot(probabilities, gradients.reshape(points, x.size))
         return expected.reshape(x.shape)
+
+
+def _kernel_inputs(noise: StepNoise) -> list[Array]:
+    """Return the increments and any extras as floats. Random signs are stored as bytes."""
+    if noise.extras is None:
+        return [noise.increments]
+    return [noise.increments, np.asarray(noise.extras, dtype=float)]
 
 
 def _as_index(positions: Array) -> Array | slice:

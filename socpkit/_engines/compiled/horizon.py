@@ -18,7 +18,7 @@ from socpkit._engines.compiled.evaluator import CompiledEvaluator
 from socpkit._engines.compiled.routines import Routines
 from socpkit._engines.compiled.traces import START, STOP
 from socpkit._engines.noise.arrivals import Arrivals
-from socpkit._engines.noise.block import NoiseBlock, kernel_inputs
+from socpkit._engines.noise.block import NoiseBlock
 from socpkit._engines.transitions.base import PathWeights, Trajectory, Transition, WholeHorizon
 from socpkit._kernels.programs import Buffer, Program
 
@@ -155,7 +155,8 @@ class CompiledHorizon(WholeHorizon):
         jumps = {}
         if noise.arrivals is not None and len(noise.arrivals.times) > 0:
             jumps = {end: _Jumps(program, self._routines, noise.arrivals, end) for end in (START, STOP)}
-        return _Block(program, kernel_inputs(noise), jumps)
+        arrays = [noise.increments] if noise.extras is None else [noise.increments, noise.extras]
+        return _Block(program, arrays, jumps)
 
     def _final_adjoints(self, trajectory: Trajectory, total_weights: Array) -> Array:
         """Return the gradients `(r, n, paths)` of the terminal terms."""

@@ -36,6 +36,7 @@ from socpkit._engines.transitions.stepwise import StepwiseTransition
 from socpkit._kernels.primitives import Regularity
 
 _MOST_FUSED_ENTRIES = 1200  # in the matrices of a step: with more, BLAS multiplies by them faster than a kernel does
+_LEAST_COMPILED_PILOT_STEPS = 1000  # NumPy takes about as long over these as compiling does
 
 NOT_FINITE = "On some paths the traced model is not finite, though its own methods are."
 
@@ -103,7 +104,8 @@ class CompiledProblem(SampledProblem):
         return EngineReview(quantiles(paths) if final else None, self._traces_are_wrong, needs_rebuild)
 
     def rebuilt(self, guess: Rule, **changes: Any) -> SampledProblem:
-        pilot_run = pilot(self.model, attrs.evolve(self.discretisation, **changes), guess, self.scale)
+        discretisation = attrs.evolve(self.discretisation, **changes)
+        pilot_run = pilot(self.model, discretisation, guess, self.scale, self._pilot_transition(discretisation))
         compiled = self._compiled_on(pilot_run.discretisation, pilot_run.scale)
         return sample_to_solve(self.model, pilot_run) if compiled is None else compiled
 
@@ -125,6 +127,12 @@ class CompiledProblem(SampledProblem):
         except Refusal as refusal:
             raise_if_required(self.discretisation, refusal)
             raise EngineMismatch(str(refusal)) from None
+
+    def expect_many_passes(self) -> None:
+        if self._fuses_step:
+            routines = self.evaluator.routines
+            routines.step().kernel.expect_long_use()
+            routines.step_vjp().kernel.expect_long_use()
 
     def failure(self, rule: Rule) -> NumericalError:
         if self.engine_is_at_fault(rule):
@@ -160,6 +168,14 @@ class CompiledProblem(SampledProblem):
             routines = Routines(traces, self.sde.scheme, flows=[], balances=[])
             routines.terms_vjp("drift")
         return routines
+
+    def _pilot_transition(self, discretisation: Discretisation) -> Transition | None:
+        """Return Euler's step as machine code, if a pilot run has so many steps that this repays compiling it."""
+        if discretisation.clock.steps < _LEAST_COMPILED_PILOT_STEPS or discretisation.scheme == "exponential":
+            return None
+        euler = attrs.evolve(discretisation, scheme="euler", linearisation=None)
+        compiled = self._compiled_on(euler, self.scale)
+        return None if compiled is None else compiled.transition
 
     def _traces_on_worker(self) -> Traces:
         """Trace the methods again, in a process to which only the model was sent."""

@@ -40,7 +40,9 @@ class Recording:
     _form_indices: dict[Program, int] = attrs.field(factory=dict)
     _functions: list[Function] = attrs.field(factory=list)  # the graph of each form
     _example_numbers: list[list[float]] = attrs.field(factory=list)  # of each form, at the first time that had it
-    _by_time: dict[float, tuple[int, list[float]]] = attrs.field(factory=dict)  # the form's index, and its numbers
+    _by_time: dict[float, tuple[int, list[float] | Array]] = attrs.field(
+        factory=dict
+    )  # the form's index, and its numbers
     _stand_ins: StandIns | None = None  # once the method has been refused without them
 
     def trace_at(self, times: Sequence[float]) -> None:
@@ -102,7 +104,7 @@ class Recording:
                 numbers = np.tile(np.array(tape.numbers), (len(group), 1))
                 for start, values in tape.numbers_by_time:
                     numbers[:, start : start + len(values)] = values.T
-                self._by_time.update((t, (form, row)) for t, row in zip(group, numbers.tolist(), strict=True))
+                self._by_time.update((t, (form, row)) for t, row in zip(group, numbers, strict=True))
         return left
 
     def _tape_at(self, t: float) -> OperationTape:

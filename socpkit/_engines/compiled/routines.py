@@ -14,6 +14,7 @@ A kernel's inputs are listed in order in each docstring below. y holds the n sta
 
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -32,6 +33,8 @@ from socpkit._kernels.reverse import vector_jacobian_product
 
 _CACHED_FORMS = 32  # models of different forms whose kernels are kept
 _NODES_WITH_VJP = 3  # the nodes of a step and its VJP together, for each node of the step
+
+_BUILD_LOCK = threading.Lock()  # Threads that need the same kernel at once must not each compile it.
 
 
 class Routine(NamedTuple):
@@ -215,11 +218,11 @@ class Routines:
         routine = self._routines.get((key, start))
         if routine is not None:
             return routine
-        if key not in self._kernels:
-            builder = _GraphBuilder(self.traces, self._flow_shape, self._balance_shape)
-            function = builder.graph.function(outputs(builder))
-            runs_every_step = "terminal" not in key  # what runs once in a pass would never repay its compiling
-            self._kernels[key] = _BuiltKernel(Kernel(function, native=runs_every_step), list(builder.offsets))
+        with _BUILD_LOCK:
+            if key not in self._kernels:
+                builder = _GraphBuilder(self.traces, self._flow_shape, self._balance_shape)
+                function = builder.graph.function(outputs(builder))
+                self._kernels[key] = _BuiltKernel(Kernel(function), list(builder.offsets))
         kernel, layout = self._kernels[key]
         table = self._table([(name, start if moment == START else moment) for name, moment in layout])
         routine = Routine(kernel, table)

@@ -94,13 +94,6 @@ class NoiseBlock:
         return reweighted(outputs, self.weights)
 
 
-def kernel_inputs(noise: StepNoise | NoiseBlock) -> list[Array]:
-    """Return the increments and any extras as floats. Random signs are stored as bytes."""
-    if noise.extras is None:
-        return [noise.increments]
-    return [noise.increments, np.asarray(noise.extras, dtype=float)]
-
-
 def reweighted(outputs: Array, weights: Array | None) -> Array:
     """Return outputs `(..., paths)` whose plain mean is the mean of these under the `weights` `(paths,)`.
 

@@ -26,7 +26,7 @@ from socpkit._engines.rates import linearise
 from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.schemes.base import Scheme, StepResult, TimeStep
 from socpkit._engines.schemes.euler import Euler
-from socpkit._engines.transitions.base import Transition
+from socpkit._engines.transitions.base import Trajectory, Transition
 from socpkit._engines.transitions.discretised import DiscretisedSde
 from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
@@ -150,9 +150,17 @@ def _pilot_paths(transition: Transition, rule: Rule, rng: np.random.Generator) -
     n = model.n
     noise = _pilot_noise(model, clock, rng)
 
+    limits = model.settings.limits or model.kept_limits
+    horizon = transition.whole_horizon
+    if horizon is not None and limits is None and isinstance(rule, Schedule) and rule.clock.same_as(clock):
+        points = np.empty((clock.steps + 1, n + model.m, TUNING.paths))
+        trajectory = Trajectory(points[:, :n], points[:-1, n:])
+        horizon.run(rule.values[..., None], noise, np.zeros((1 + model.k, TUNING.paths)), trajectory)
+        exploded = np.flatnonzero(_has_exploded(trajectory.states[1:]))
+        return points[: max(1, exploded[0] // 2)] if len(exploded) else points[:-1]
+
     points = np.empty((clock.steps, n + model.m, TUNING.paths))
     states = np.array(noise.start, dtype=float)
-    limits = model.settings.limits or model.kept_limits
     for index, t in enumerate(clock.times[:-1].tolist()):
         x = points[index]
         x[:n] = states if limits is None else limits.states.nearest(states)
@@ -160,9 +168,14 @@ def _pilot_paths(transition: Transition, rule: Rule, rng: np.random.Generator) -
         if limits is not None:
             x[n:] = x[n:].clip(*limits.control_bounds(t, x[:n]))
         transition.step(index, x[:n], x[n:], noise.at(index), None, out=states)
-        if not np.abs(states).max() < TUNING.exploded_size:
+        if _has_exploded(states):
             return points[: max(1, index // 2)]
     return points
+
+
+def _has_exploded(states: Array) -> Array:
+    """Return whether any of the states `(..., n, paths)` is huge or NaN, for each index of the leading axes."""
+    return ~(np.abs(states).max(axis=(-2, -1)) < TUNING.exploded_size)
 
 
 def _nearby_points(model: Model, scale: Array, x: Array, rng: np.random.Generator) -> Array:

@@ -155,6 +155,9 @@ class SampledProblem(abc.ABC):
     def confirm_values(self, paths: Paths) -> None:  # noqa: B027
         """Raise an `EngineMismatch` if the engine's values differ from those of the user's methods on these paths."""
 
+    def expect_many_passes(self) -> None:  # noqa: B027
+        """Prepare for hundreds of backward passes, which repay any effort to make them fast."""
+
     def engine_is_at_fault(self, rule: Rule) -> bool:
         """Return whether a run is not finite here, though it is finite with the user's own methods."""
         return False
@@ -290,6 +293,12 @@ class SampledProblem(abc.ABC):
         if self.discretisation.n_jobs == 1 and rules and all(map(self.passes.runs_in_one_call, rules)):
             return map_on_cores(work, self.noise.blocks)
         return spread(work, self.noise.blocks, self.discretisation.n_jobs, batched=True, threads=threads)
+
+    def _map_on_cores_if_compiled(self, work: Callable[[int], T]) -> Iterator[T]:
+        """Yield `work(block)` for each block. The NumPy engine promises to call the user's code from one thread."""
+        return (
+            map(work, self.noise.blocks) if self.transition.calls_user_code else map_on_cores(work, self.noise.blocks)
+        )
 
     # The constraints and the measures
 
@@ -522,7 +531,7 @@ class SampledProblem(abc.ABC):
     @functools.cached_property
     def _all_noise(self) -> tuple[list[NoiseBlock], Array]:
         """All the blocks, as views of one array of increments. Whoever holds all the paths has room for that."""
-        blocks = [self.noise_block(block) for block in self.noise.blocks]
+        blocks = list(self._map_on_cores_if_compiled(self.noise_block))
         increments = np.dstack([block.increments for block in blocks])
         edges = self.noise.edges.tolist()
         for index, block in enumerate(blocks):

@@ -24,6 +24,7 @@ import attrs
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit._kernels.arithmetic import matrix_times_vector
 from socpkit.problems._checked import Model
 
 
@@ -124,7 +125,7 @@ class Scheme(abc.ABC):
             matrix = sigma[..., 0] if through is None else through @ sigma[..., 0]
             return matrix @ dw
         else:
-            term = np.einsum("nd...,d...->n...", sigma, dw)
+            term = matrix_times_vector(sigma, dw)
         return term if through is None else through @ term
 
     def add_running_terms(self, time: TimeStep, x: Array, end: Array, totals: Array | None) -> None:

@@ -98,15 +98,35 @@ br i1 %any, label %some, label %turn.end
 some:
 {_loop_either_way("%batches", _RUN_BATCH, entered_from="some")}"""
 
-_TRANSFER = f"""%cursor = alloca i64
-%first.slot = add i64 %tile, %buffer
-store i64 %first.slot, i64* %cursor
-%inward = icmp ne i64 %is.load, 0
+# Where the first entry lies, in the buffer and in the array.
+_FIRST_ENTRY = """%first.slot = add i64 %tile, %buffer
 %step.offset = mul i64 %step, %by.step
 %row.offset = mul i64 %row, %by.row
 %offset = add i64 %step.offset, %row.offset
-%first = add i64 %address, %offset
+%first = add i64 %address, %offset"""
+
+_TRANSFER = f"""%cursor = alloca i64
+{_FIRST_ENTRY}
+store i64 %first.slot, i64* %cursor
+%inward = icmp ne i64 %is.load, 0
 {loop("entry", "start", "%entries", COPY_ENTRY)}"""
+
+_LOAD_ONE_BYTE = """%byte.at = getelementptr i8, i8* %from, i64 %one
+%byte = load i8, i8* %byte.at
+%float = sitofp i8 %byte to double
+%float.at = getelementptr double, double* %to, i64 %one
+store double %float, double* %float.at"""
+
+_LOAD_BYTES_OF_ENTRY = f"""%entry.offset = mul i64 %entry, %by.entry
+%from.address = add i64 %first, %entry.offset
+%slot.offset = mul i64 %entry, %bytes
+%to.address = add i64 %first.slot, %slot.offset
+%from = inttoptr i64 %from.address to i8*
+%to = inttoptr i64 %to.address to double*
+{loop("one", "entry.loop", "%count", _LOAD_ONE_BYTE)}"""
+
+_LOAD_BYTES = f"""{_FIRST_ENTRY}
+{loop("entry", "start", "%entries", _LOAD_BYTES_OF_ENTRY)}"""
 
 _COPY = """%from = add i64 %tile, %source
 %to = add i64 %tile, %target
@@ -160,6 +180,7 @@ store i64 %k.value, i64* %k.now
 call void %code(i64* %a.letter.at, i64* %b.letter.at, i64* %m.now, i64* %n.at, i64* %k.now, i64* %alpha.at,
 i64 %a, i64* %a.leading.at, i64 %b, i64* %b.leading.at, i64* %beta.at, i64 %c, i64* %c.leading.at)"""
 
+_TRANSFER_FIELDS = ("is.load", "buffer", "entries", "bytes", "address", "by.step", "by.entry", "by.row")
 _PRODUCT_FIELDS = ("gemm", "a.letter", "b.letter", "m", "n", "k", "alpha", "beta")
 _CONVERSION_FIELDS = ("source", "target", "vectors")
 
@@ -167,7 +188,8 @@ _CONVERSION_FIELDS = ("source", "target", "vectors")
 _DEFINITIONS: dict[str, tuple[tuple[str, ...], str]] = {
     "each_step": (("steps", "reverse"), _EACH_STEP),
     "each_batch": (("firsts", "edges", "tile.rows", "steps", "reverse"), _EACH_BATCH),
-    "transfer": (("is.load", "buffer", "entries", "bytes", "address", "by.step", "by.entry", "by.row"), _TRANSFER),
+    "transfer": (_TRANSFER_FIELDS, _TRANSFER),
+    "load_bytes": (_TRANSFER_FIELDS, _LOAD_BYTES),
     "copy": (("source", "target", "bytes"), _COPY),
     "narrow": (_CONVERSION_FIELDS, _conversion("fptrunc", "double", "float")),
     "widen": (_CONVERSION_FIELDS, _conversion("fpext", "float", "double")),

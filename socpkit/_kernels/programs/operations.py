@@ -152,7 +152,8 @@ class Transfer(NamedTuple):
         if array.shape[-1] == 1:  # A stride of zero tells a load to repeat the single row.
             by_row = 0 if self.is_load else DOUBLE_BYTES
         layout = (_address(array), by_step, array.strides[-2], by_row)
-        return _with_header("transfer", self.is_load, buffer.offset, buffer.entries, buffer.entry_bytes, *layout)
+        name = "transfer" if array.dtype == float else "load_bytes"
+        return _with_header(name, self.is_load, buffer.offset, buffer.entries, buffer.entry_bytes, *layout)
 
     def interpret(self, tile: NumpyTile, step: int) -> None:
         array = self.array[step] if self.array.ndim == 3 else self.array

@@ -19,6 +19,7 @@ from socpkit._core.cores import MAX_THREADS, run_on_cores
 from socpkit._core.types import Array
 from socpkit._kernels import machine
 from socpkit._kernels.graph import Graph, Value
+from socpkit._kernels.kernel import TUNING as KERNEL_TUNING
 from socpkit._kernels.kernel import Kernel, Scratch
 from socpkit._kernels.programs import machine_code, operations
 from socpkit._kernels.programs.machine_code import ROWS_PER_VECTOR
@@ -34,10 +35,8 @@ class ProgramTuning(NamedTuple):
         A tile's rows hold about this many floats of the widest operation, so that it works in the fastest cache.
     min_tile_rows, max_tile_rows : int
         The limits on the rows that a tile is sized for. With fewer, starting each operation would dominate.
-    min_shared_rows : int
-        Rows are not cut into more tiles for the sake of the cores, if that would leave a tile fewer than this.
-    min_shared_work : float
-        The arithmetic operations that repay starting a thread, which is about half a millisecond of work.
+    min_filled_share : float
+        Rows are cut into more tiles for the sake of the cores only if each still has this share of that size.
     products_per_operation : int
         BLAS does this many multiplications in the time that a kernel takes for one operation.
     """
@@ -45,8 +44,7 @@ class ProgramTuning(NamedTuple):
     tile_floats: int = 4096
     min_tile_rows: int = 128
     max_tile_rows: int = 512
-    min_shared_rows: int = 48
-    min_shared_work: float = 5e6
+    min_filled_share: float = 0.375
     products_per_operation: int = 3
 
 
@@ -97,17 +95,22 @@ class Program:
     # Moving numbers
 
     def load(self, array: Array, target: Buffer | None = None) -> Buffer:
-        """Copy an array into a buffer, or into a new one, and return that. A single row stands for all."""
+        """Copy an array into a buffer, or into a new one, and return that. A single row stands for all.
+
+        It may hold bytes too, which are converted on the way if each row has its own and they are adjacent.
+        """
+        if array.dtype == np.int8 and not (array.shape[-1] > 1 and array.strides[-1] == 1):
+            array = array.astype(float)
         target = target or self.buffer(array.shape[-2])
         self._check_transfer(target, array, allowed_rows=(1, self._rows_in_scope))
-        self._add(operations.Transfer(True, target, array), work=target.entries)
+        self._add(operations.Transfer(True, target, array), work=KERNEL_TUNING.work_per_entry * target.entries)
         return target
 
     def store(self, source: Buffer, array: Array) -> None:
         """Copy a buffer into an array."""
         self._check_transfer(source, array, allowed_rows=(self._rows_in_scope,))
-        _require(array.flags.writeable, "An array to store in must be writeable.")
-        self._add(operations.Transfer(False, source, array), work=source.entries)
+        _require(array.flags.writeable and array.dtype == float, "An array to store in must be writeable floats.")
+        self._add(operations.Transfer(False, source, array), work=KERNEL_TUNING.work_per_entry * source.entries)
 
     def copy(self, source: Buffer, target: Buffer) -> Buffer:
         """Copy one buffer to another of any precision, and return that."""
@@ -249,7 +252,7 @@ class Program:
             tile = memory + part * self._tile_bytes
             runner(code, length, tile, part, step, first_row, stop_row - first_row, self.tile_rows, self._tile_bytes)
 
-        if self._work_per_row * self.rows * self._repeats >= TUNING.min_shared_work:
+        if self._work_per_row * self.rows * self._repeats >= KERNEL_TUNING.min_shared_work:
             run_on_cores(run_part, self._parts)
         else:
             for part in range(self._parts):
@@ -280,7 +283,7 @@ class Program:
     def _check_transfer(self, buffer: Buffer, array: Array, allowed_rows: tuple[int, ...]) -> None:
         steps_suit = array.ndim == 2 or (array.ndim == 3 and len(array) == self.steps)
         sizes_suit = array.shape[-2] == buffer.entries > 0 and array.shape[-1] in allowed_rows
-        if not (steps_suit and sizes_suit and array.dtype == float and buffer.float_bytes == DOUBLE_BYTES):
+        if not (steps_suit and sizes_suit and array.dtype in (float, np.int8) and buffer.float_bytes == DOUBLE_BYTES):
             raise ValueError(f"An array of {array.dtype} {array.shape} does not suit a buffer of {buffer.entries}.")
 
 
@@ -293,7 +296,7 @@ def _tile_rows(rows: int, width: int) -> int:
     """Return the rows of a tile. The tiles are about equal, and if possible even in number, so that cores are too."""
     fitting_rows = min(max(TUNING.tile_floats // width, TUNING.min_tile_rows), TUNING.max_tile_rows)
     tiles = math.ceil(rows / fitting_rows)
-    if tiles % 2 == 1 and rows >= (tiles + 1) * TUNING.min_shared_rows:
+    if tiles % 2 == 1 and rows >= (tiles + 1) * fitting_rows * TUNING.min_filled_share:
         tiles += 1
     return ROWS_PER_VECTOR * math.ceil(rows / tiles / ROWS_PER_VECTOR)
 

@@ -101,6 +101,7 @@ class Replay:
     overshoots: Array  # (j,): of the path constraints between the grid's times, relative to their sizes
     false_variances: Array  # (n,): that fast noise gives the slow states, relative to how far they move
     transients: list[TransientBias]  # of fast states within the steps
+    _known_tolerances: dict[float, Array] = attrs.field(init=False, factory=dict)  # each takes two passes of the model
 
     @classmethod
     def of(cls, sample: SampledProblem, answer: Iterate) -> "Replay":
@@ -141,6 +142,11 @@ class Replay:
 
     def tolerances(self, error: float) -> Array:
         """Return the change in the Lagrangian, and in each constraint, that amounts to this relative error."""
+        if error not in self._known_tolerances:
+            self._known_tolerances[error] = self._new_tolerances(error)
+        return self._known_tolerances[error]
+
+    def _new_tolerances(self, error: float) -> Array:
         task = Task(self.sample, multiplier=self.answer.all_multipliers)
         wide_error = max(error, TUNING.wide_error)
         from_controls = total_tolerances(task, self.paths, wide_error, states=False) * error / wide_error

@@ -68,6 +68,8 @@ class Driver:
 
     def run(self) -> Outcome:
         """Return the outcome that no check wants to restart from."""
+        if self._request.solver.draws_paths and self.sample.discretisation.derivatives:
+            self.sample.expect_many_passes()
         unbounded = self._choose_first_start()
         if unbounded is not None:
             return unbounded

@@ -21,7 +21,7 @@ from socpkit._core.types import Array
 from socpkit.solvers._quasi_newton.differences import input_moves, moved_copies, step_batches
 from socpkit.solvers._quasi_newton.path_model import PathExpansion, match_true_gradients
 from socpkit.solvers._quasi_newton.tuning import TUNING
-from socpkit.solvers._task.task import Paths, Task
+from socpkit.solvers._task.task import FEW_PATHS, Paths, Task
 from socpkit.solvers.toolkit import measure_gains
 
 
@@ -133,7 +133,8 @@ def _expand_steps(
     tuning = TUNING.stagewise
     n = len(task.sizes[0])
     sizes = np.concatenate(task.sizes)
-    paths = task.simulate(control, first=tuning.model_rows // (1 + len(sizes) + n))
+    rows = min(tuning.model_rows, max(tuning.model_rows_in_all // len(control), tuning.least_model_rows))
+    paths = task.simulate(control, first=max(rows // (1 + len(sizes) + n), FEW_PATHS))
 
     # Each measure of risk is modelled as a multiple of the mean, and the backward pass gives the cost a weight of 1.
     gains = measure_gains(task, paths)

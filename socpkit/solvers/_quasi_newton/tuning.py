@@ -215,6 +215,8 @@ class StagewiseTuning(NamedTuple):
         The relative singular value below which those steps count as dependent.
     model_rows : int
         The rows on which each step is expanded. Fewer would miss the walls that few paths touch.
+    model_rows_in_all, least_model_rows : int
+        Over thousands of steps each gets fewer rows, down to the least, or the model would cost dozens of gradients.
     batch_floats : int
         The size of the arrays in which the model takes many steps at a time, which stay in the cache.
     difference_width : float
@@ -244,6 +246,8 @@ class StagewiseTuning(NamedTuple):
     mixing_memory: int = 10
     mixing_cutoff: float = 1e-8
     model_rows: int = 1024
+    model_rows_in_all: int = 2**21
+    least_model_rows: int = 128
     batch_floats: int = 2**16
     difference_width: float = 1e-4
     least_diagonal: float = 1e-8

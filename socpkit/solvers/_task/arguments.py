@@ -82,6 +82,15 @@ class TaskArguments:
             raise OptionError(f"index must be a whole number from 0 to {count - 1}, not {index!r}.")
         return int(index) % count
 
+    def indices(self, indices: Any) -> Array:
+        """Return the indices of several steps, as `index` does for one."""
+        indices = np.asarray(indices)
+        if indices.ndim != 1 or len(indices) == 0:
+            raise OptionError(f"index must be one step or a flat array of steps, not shape {indices.shape}.")
+        for extreme in (indices.min(), indices.max()):
+            self.index(extreme)
+        return indices % self.clock.steps
+
     def point(self, y: Array, u: Array) -> Array:
         """Return points `(n + m, rows)` from states `(rows, n)` and controls, of which one row may serve all."""
         n = self.model.n

@@ -265,7 +265,7 @@ class TaskOnSingleSteps(TaskSetting):
         self, indices: Any, y: Array, u: Array, increments: Array, costates: Array, multiplier: ArrayLike
     ) -> tuple[Array, Array]:
         """Do as `step_gradients` does, for many steps."""
-        indices = np.array([self._arguments.index(index) for index in indices], dtype=int)
+        indices = self._arguments.indices(indices)
         x = self._arguments.points(len(indices), y, u)
         wanted = (len(indices), x.shape[2], self._sample.model.d)
         if np.shape(increments) != wanted or np.shape(costates) != np.shape(y):
