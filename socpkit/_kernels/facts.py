@@ -1,11 +1,12 @@
 """Static analysis of a function's graph: how regular it is, and which inputs each output depends on.
 
-The compiled engine uses this to skip work, such as checks that only a function with jumps needs. Both analyses make one
-pass through the nodes, and both err on the safe side. What they return holds for all inputs, and for each row of a
+The compiled engine uses this to skip work, such as checks that only a function with jumps needs. The analyses make one
+pass through the nodes, and err on the safe side. What they return holds for all inputs, and for each row of a
 `table` `(rows, numbers)`, which lists the function's coefficients at every time step.
 """
 
 import enum
+from collections.abc import Container
 
 from socpkit._core.types import Array
 from socpkit._kernels.graph import Function, Node, operands
@@ -13,6 +14,8 @@ from socpkit._kernels.primitives import PRIMITIVES, Regularity
 
 # These primitives are smooth as long as the operand at this position stays positive.
 _SINGULAR_OPERAND = {"divide": 1, "sqrt": 0, "log": 0, "log1p": 0, "power": 0}
+# These pick between formulas, or give the conditions by which `where` and `np.interp` do.
+_SWITCHES = ("absolute", "maximum", "minimum", "less", "less_equal")
 
 
 class _Sign(enum.IntEnum):
@@ -80,6 +83,17 @@ def _sign_of_product(first: int, second: int, signs: list[_Sign]) -> _Sign:
     """Return the sign of the product of the nodes at two indices. A square is never negative."""
     sign = min(signs[first], signs[second])
     return max(sign, _Sign.NOT_NEGATIVE) if first == second else sign
+
+
+def switches_on(function: Function, inputs: Container[int]) -> bool:
+    """Return whether the function picks between formulas by a value that depends on any of those inputs."""
+    depends: list[bool] = []
+    for node in function.nodes:
+        is_input = node[0] == "input" and node[1] in inputs
+        depends.append(is_input or any(depends[operand] for operand in operands(node)))
+        if depends[-1] and node[0] in _SWITCHES:
+            return True
+    return False
 
 
 def input_dependencies(function: Function, table: Array) -> list[int | None]:

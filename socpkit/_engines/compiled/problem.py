@@ -128,6 +128,11 @@ class CompiledProblem(SampledProblem):
             raise_if_required(self.discretisation, refusal)
             raise EngineMismatch(str(refusal)) from None
 
+    @property
+    def has_sharp_kinks(self) -> bool:
+        traces = self.traces
+        return any(traces.has_switch_in_controls(name) for name in traces.by_name if not name.startswith("terminal"))
+
     def expect_many_passes(self) -> None:
         if self._fuses_step:
             routines = self.evaluator.routines

@@ -35,6 +35,7 @@ from socpkit._engines.sampled.problem import EngineMismatch, EngineReview, Sampl
 from socpkit._engines.stages.discrete import DiscreteStages
 from socpkit._engines.transitions.discretised import DiscretisedSde
 from socpkit._engines.transitions.evaluator import TermEvaluator
+from socpkit._kernels import facts
 from socpkit.problems._checked import Model
 from socpkit.problems._method import Method
 
@@ -113,6 +114,11 @@ class DiscreteProblem(SampledProblem):
     def evaluator(self) -> TermEvaluator:
         terms = {name: Term(method, {}, self.domain) for name, method in self.sde.model.methods.items()}
         return NumpyEvaluator(self.sde, self.domain, terms)
+
+    @property
+    def has_sharp_kinks(self) -> bool:
+        controls = range(self.model.n, self.model.n + self.model.m)
+        return isinstance(self.stages, TracedStages) and facts.switches_on(self.stages.function, controls)
 
     def derivatives(self) -> dict[str, Derivative]:
         """Return the derivative of each method, by its name."""

@@ -155,6 +155,11 @@ class SampledProblem(abc.ABC):
     def confirm_values(self, paths: Paths) -> None:  # noqa: B027
         """Raise an `EngineMismatch` if the engine's values differ from those of the user's methods on these paths."""
 
+    @property
+    def has_sharp_kinks(self) -> bool:
+        """Whether a step's derivatives may jump. Finite differences would blur that, so it needs exact ones."""
+        return False
+
     def expect_many_passes(self) -> None:  # noqa: B027
         """Prepare for hundreds of backward passes, which repay any effort to make them fast."""
 

@@ -22,7 +22,7 @@ from socpkit.solvers._policy_search.multipliers import BatchMultipliers
 from socpkit.solvers._policy_search.soap import Soap
 from socpkit.solvers._policy_search.tape import Clipping, NetworkTape, TapeSums
 from socpkit.solvers._policy_search.tuning import TUNING
-from socpkit.solvers._task.networks import fresh_tasks
+from socpkit.solvers._task.engine_hints import fresh_tasks
 from socpkit.solvers._task.task import Paths, Task
 from socpkit.solvers.toolkit import rms
 

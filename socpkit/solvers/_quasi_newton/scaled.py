@@ -37,6 +37,8 @@ class ScaledProblem:
 
     Attributes
     ----------
+    control_bounds : tuple of ndarray
+        The lower and upper bounds of the schedule in this run, each `(m,)` or `(steps, m)`.
     unit : ndarray, shape (steps, m)
         The change in each entry of the schedule for a change of 1 in z.
     scales : ndarray, shape (1 + k,)
@@ -57,9 +59,11 @@ class ScaledProblem:
         start: EvaluatedSchedule,
         on_accepted: Callable[[EvaluatedSchedule], None],
         limit_steps: bool,
+        control_bounds: tuple[Array, Array],
     ) -> None:
         """With `limit_steps`, the run keeps to where the measured curvature holds. `on_accepted` gets each iterate."""
         self.task = scaling.task
+        self.control_bounds = control_bounds
         self._scaling = scaling
         self._start = start
         self._on_accepted = on_accepted
@@ -89,7 +93,7 @@ class ScaledProblem:
                 return known
         if not np.isfinite(z).all():
             raise EndOfRun
-        control = (self._start.control + z.reshape(self.unit.shape) * self.unit).clip(*self.task.control_bounds)
+        control = (self._start.control + z.reshape(self.unit.shape) * self.unit).clip(*self.control_bounds)
         if np.array_equal(control, self._last_refused):
             return None
 
@@ -129,7 +133,7 @@ class ScaledProblem:
     def _bounds_of_move(self) -> tuple[Array, Array]:
         """Return how far `(steps, m)` the schedule may move down and up, in its own units."""
         start = self._start.control
-        lower, upper = _without_far_bounds(*self.task.control_bounds, start, self.unit)
+        lower, upper = _without_far_bounds(*self.control_bounds, start, self.unit)
         lowest = lower - start
         highest = upper - start
         towards_singularity = TUNING.units.towards_singularity / self._growth

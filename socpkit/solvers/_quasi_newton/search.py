@@ -4,7 +4,8 @@
 Instead each iterate that they accept comes here, where its optimality is measured in natural units and reported.
 
 An iterate has converged if its residual is within the tolerance. Two kinds of problem never get there, and have weaker
-tests: a measure of sorted outcomes has a slightly rough gradient, and at a kink of the model the gradient jumps.
+tests: a measure of sorted outcomes has a slightly rough gradient, and the gradient jumps at any kink of the
+model that `kinks.py` has not found.
 """
 
 import enum
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit.solvers._quasi_newton.pieces import Kinks
 from socpkit.solvers._quasi_newton.scaled import EndOfRun, ScaledProblem
 from socpkit.solvers._quasi_newton.tuning import TUNING, RunPatience
 from socpkit.solvers._task.constraints import lagrangian_weights
@@ -54,20 +56,31 @@ class ScheduleSearch:
         The least residual of any iterate so far.
     has_been_feasible : bool
         Whether there is reason to think that the constraints can be met.
+    kinks : Kinks or None
+        Those kinks in the controls that the runs take as bounds.
+    needs_new_pieces : bool
+        Whether far more is to be gained by crossing those kinks than by staying between them.
     """
 
     def __init__(
-        self, task: Task, start: Array, multiplier: Array, tolerance: float, report: Callable[[SearchIterate], None]
+        self,
+        task: Task,
+        start: Array,
+        multiplier: Array,
+        tolerance: float,
+        report: Callable[[SearchIterate], None],
+        kinks: Kinks | None,
     ) -> None:
         """Evaluate the start, and report it at once if it is optimal. `report` may raise, to end the search."""
         self.task = task
         self._tolerance = tolerance
         self._report = report
-        self.point = EvaluatedSchedule.at(task, start)
+        self.kinks = kinks
+        self.point = EvaluatedSchedule.at(task, start if kinks is None else kinks.beside(start))
         if not self.point.finite:
             raise task.failure(start)
         self._scaling = ScheduleScaling.at(task, self.point, multiplier)
-        self.optimality = self._scaling.optimality(self.point)
+        self._measure_optimality(TUNING.convergence.first_rounding_allowance)
         self.least_residual = np.inf
         self.has_been_feasible = False
         self._iterations = 0
@@ -95,7 +108,10 @@ class ScheduleSearch:
         self._patience = patience
         self._residual_at_progress = np.inf
         self._iterations_without_progress = 0
-        self._problem = ScaledProblem(self._scaling, self.point, self._on_accepted, limit_steps)
+        bounds = self.task.control_bounds
+        if self.kinks is not None:
+            bounds = self.kinks.piece_bounds(self._crossed.control, *bounds)
+        self._problem = ScaledProblem(self._scaling, self._crossed, self._on_accepted, limit_steps, bounds)
         return self._problem
 
     def has_improved_on(self, point: EvaluatedSchedule, least_residual: float) -> bool:
@@ -176,7 +192,8 @@ class ScheduleSearch:
         if self._measures_tail and self._is_within_sampling_error:
             patience = TUNING.convergence.patience_in_tail
         is_stagnant = self._iterations_without_progress > patience
-        if is_stagnant or self._problem.is_stale_at(point) or (self.needs_restoration and not self.has_been_feasible):
+        needs_new_run = self._problem.is_stale_at(point) or self.needs_new_pieces
+        if is_stagnant or needs_new_run or (self.needs_restoration and not self.has_been_feasible):
             raise EndOfRun
 
     def _move_to(self, point: EvaluatedSchedule) -> None:
@@ -195,9 +212,18 @@ class ScheduleSearch:
         self._scaling = ScheduleScaling.at(self.task, self.point, self.optimality.multiplier)
         self._measure_optimality()
 
-    def _measure_optimality(self) -> None:
-        allowance = TUNING.convergence.rounding_allowance * self._iterations**2
-        self.optimality = self._scaling.optimality(self.point, allowance)
+    def _measure_optimality(self, allowance: float | None = None) -> None:
+        """Measure the iterate's optimality, and find which of its entries want to cross a kink."""
+        if allowance is None:
+            allowance = TUNING.convergence.rounding_allowance * self._iterations**2
+        if self.kinks is None:
+            self.optimality = self._scaling.optimality(self.point, allowance)
+            self._crossed = self.point
+            self.needs_new_pieces = False
+            return
+        measured = self.kinks.optimality(self._scaling, self.point, allowance, self._tolerance)
+        self.optimality, residual_within_pieces, self._crossed = measured
+        self.needs_new_pieces = residual_within_pieces < TUNING.kinks.crossing_ratio * self.optimality.residual
 
     def _publish(
         self, optimality: Optimality, threshold: float, limit: ScheduleAccuracy = ScheduleAccuracy.KINKS_AND_ROUNDING

@@ -18,6 +18,7 @@ scale the control by the cost's curvature, and the cost and each constraint by i
    a. If no iterate has met the constraints and the search is not getting on, minimise their violation alone.
    b. Choose an optimiser by the problem's size: SLSQP, L-BFGS-B, or Newton steps with the time steps' own Hessian.
    c. Measure natural units at the iterate, and run the optimiser until it stagnates or the units no longer fit.
+      Kinks in the controls are bounds for the run, which also ends when it would pay to cross them (`pieces.py`).
    d. Accept an iterate that is as stationary as the sampling error or a kink allows.
    e. Go back to a, unless three runs in a row have gained nothing.
 
@@ -36,8 +37,10 @@ from socpkit._core.arguments import is_count, is_positive
 from socpkit._core.errors import SolveError
 from socpkit._core.registry import register
 from socpkit._core.types import Array
+from socpkit.solvers._quasi_newton.kinks import find_kinks
 from socpkit.solvers._quasi_newton.optimisers import run_lbfgsb, run_slsqp
 from socpkit.solvers._quasi_newton.path_multipliers import minimise_with_path_constraint
+from socpkit.solvers._quasi_newton.pieces import Kinks
 from socpkit.solvers._quasi_newton.scaled import EndOfRun, ScaledProblem
 from socpkit.solvers._quasi_newton.search import ScheduleSearch, SearchIterate
 from socpkit.solvers._quasi_newton.stagewise import run_stagewise
@@ -92,15 +95,19 @@ class QuasiNewton(Solver):
 
     def run(self, task: Task) -> str:
         """Improve the schedule and report each iterate. Return only if stuck, with the reason."""
+        kinks = find_kinks(task, task.initial)
+
         # 1. A path constraint needs an outer loop.
         if len(task.path):
-            return minimise_with_path_constraint(task, self.tolerance, _minimise)
+            return minimise_with_path_constraint(task, self.tolerance, _minimise, kinks)
 
         # 2. Find a start on few paths.
-        control, multiplier = _warm_start(task)
+        control, multiplier = _warm_start(task, kinks)
 
         # 3. Minimise on all of them.
-        return _minimise(ScheduleSearch(task, control, multiplier, self.tolerance, functools.partial(_report, task)))
+        return _minimise(
+            ScheduleSearch(task, control, multiplier, self.tolerance, functools.partial(_report, task), kinks)
+        )
 
 
 def _report(task: Task, iterate: SearchIterate) -> None:
@@ -118,7 +125,7 @@ def _report(task: Task, iterate: SearchIterate) -> None:
 
 def _minimise(search: ScheduleSearch) -> str:
     """Carry out step 3 of the module's docstring, and return the reason why the search is stuck."""
-    turn = 0  # the finished runs. One that only needs new units is not finished
+    turn = 0  # the finished runs. One that only needs new units or pieces is not finished
     failures = 0  # the runs in a row that have gained nothing
     while failures < TUNING.choice.most_failures:
         # a. Find a feasible schedule.
@@ -135,12 +142,12 @@ def _minimise(search: ScheduleSearch) -> str:
         with contextlib.suppress(EndOfRun):
             optimiser(problem, search.optimality.multiplier)
         failures = 0 if search.has_improved_on(point_before, residual_before) else failures + 1
-        needs_new_units = problem.is_stale_at(search.point)
-        if failures or not needs_new_units:
+        is_unfinished = problem.is_stale_at(search.point) or search.needs_new_pieces
+        if failures or not is_unfinished:
             turn += 1
 
         # d. Accept an iterate that cannot be made more stationary.
-        if not needs_new_units:
+        if not problem.is_stale_at(search.point) and (failures or not is_unfinished):
             search.accept_within_sampling_error()
             search.accept_at_kink()
 
@@ -156,7 +163,8 @@ def _choose_optimiser(
     """Return the next run's optimiser and its patience.
 
     SLSQP solves a small problem, and gives way only after a run that gains nothing. On a long problem, or under a path
-    constraint, the stagewise optimiser takes every other turn. It takes the first if the horizon is very long.
+    constraint, the stagewise optimiser takes every other turn. It takes the first if the horizon is very long, or
+    if there are kinks, since it loses nothing when a run ends to cross them.
     """
     tuning = TUNING.choice
     variables = search.point.control.size
@@ -169,21 +177,21 @@ def _choose_optimiser(
         if turn % 2 == 0:
             return run_stagewise, tuning.stagewise_run
         return (run_slsqp if is_small else run_lbfgsb), patient
-    if is_small:
+    if is_small and (search.kinks is None or 2 * n + m > tuning.widest_stage):
         return (run_lbfgsb if failures == 1 else run_slsqp), patient
     if 2 * n + m > tuning.widest_stage:
         return run_lbfgsb, patient
-    stagewise_leads = len(search.point.control) >= tuning.long_horizon_steps
+    stagewise_leads = len(search.point.control) >= tuning.long_horizon_steps or search.kinks is not None
     if turn % 2 == (0 if stagewise_leads else 1):
         return run_stagewise, tuning.stagewise_run
-    return run_lbfgsb, (tuning.first_run if turn == 0 else patient)
+    return (run_slsqp if is_small else run_lbfgsb), (tuning.first_run if turn == 0 else patient)
 
 
 class _EndOfWarmStart(Exception):
     """Ends the solve on few paths."""
 
 
-def _warm_start(task: Task) -> tuple[Array, Array]:
+def _warm_start(task: Task, kinks: Kinks | None) -> tuple[Array, Array]:
     """Return the schedule and the multipliers to start from: the solution on a few paths, or else the first guess."""
     tuning = TUNING.warm_start
     guess = task.initial
@@ -201,7 +209,7 @@ def _warm_start(task: Task) -> tuple[Array, Array]:
             raise _EndOfWarmStart
 
     with contextlib.suppress(_EndOfWarmStart, SolveError):
-        _minimise(ScheduleSearch(task.thinned(few_paths), guess, guessed_multiplier, tuning.tolerance, record))
+        _minimise(ScheduleSearch(task.thinned(few_paths), guess, guessed_multiplier, tuning.tolerance, record, kinks))
     if not iterates or not iterates[-1].converged:
         return guess, guessed_multiplier
 

@@ -37,10 +37,20 @@ class StageModel:
 
     @classmethod
     def at(
-        cls, task: Task, control: Array, multiplier: Array, row_multipliers: Array, unit: Array, cost_unit: float
+        cls,
+        task: Task,
+        control: Array,
+        multiplier: Array,
+        row_multipliers: Array,
+        unit: Array,
+        cost_unit: float,
+        upper: Array,
     ) -> "StageModel":
-        """Build the model at a schedule, for the Lagrangian over `cost_unit` and controls in `unit` `(steps, m)`."""
-        hessians, jacobians, row_gradients = _expand_steps(task, control, multiplier, row_multipliers, cost_unit)
+        """Build the model at a schedule, for the Lagrangian over `cost_unit` and controls in `unit` `(steps, m)`.
+
+        No difference takes a control above `upper`.
+        """
+        hessians, jacobians, row_gradients = _expand_steps(task, control, multiplier, row_multipliers, cost_unit, upper)
         path = task.path
         steps, m = unit.shape
         state_units = task.sizes[0]
@@ -124,7 +134,7 @@ def _band_matrix(hessians: Array, jacobians: Array) -> Array:
 
 
 def _expand_steps(
-    task: Task, control: Array, multiplier: Array, row_multipliers: Array, cost_unit: float
+    task: Task, control: Array, multiplier: Array, row_multipliers: Array, cost_unit: float, upper: Array
 ) -> tuple[Array, Array, Array]:
     """Return each step's H `(steps, n + m, n + m)` and J `(steps, n, n + m)`, as means over some of the paths.
 
@@ -141,7 +151,7 @@ def _expand_steps(
     cost_gain = 1.0 if gains[0] == 0 else gains[0]
     multiplier = multiplier * gains[1 : 1 + len(multiplier)] / cost_gain
 
-    has_room_above = control + tuning.difference_width * sizes[n:] < task.control_bounds[1]
+    has_room_above = control + tuning.difference_width * sizes[n:] < upper
     directions = np.hstack([np.ones((len(control), n)), np.where(has_room_above, 1, -1)])
     widths = tuning.difference_width * sizes * directions
     path_expansion = PathExpansion.at(task, paths, row_multipliers / cost_gain, widths)

@@ -43,7 +43,9 @@ def run_stagewise(problem: ScaledProblem, multiplier: Array) -> None:
 
         # 1. Build the model.
         if model is None:
-            model = StageModel.at(problem.task, control, multiplier, row_multipliers, problem.unit, cost_unit)
+            model = StageModel.at(
+                problem.task, control, multiplier, row_multipliers, problem.unit, cost_unit, problem.control_bounds[1]
+            )
             model_z = current.z
 
         # 2. Solve its quadratic programme.

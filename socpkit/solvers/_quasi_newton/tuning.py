@@ -86,6 +86,8 @@ class ConvergenceTuning(NamedTuple):
         The residual of feasibility which shows that the constraints can be met.
     infeasible_iterations : int
         After this many iterations with none feasible, the solver looks for feasibility alone.
+    first_rounding_allowance : float
+        The share of an entry that may be put down to rounding at the start, which may be an earlier answer.
     rounding_allowance : float
         Times the square of the iterations, the share of a control that may be put down to rounding. Rounding is often
         kinder than its estimate, so this is 1% after three iterations, and all of the estimate after thirty.
@@ -108,6 +110,7 @@ class ConvergenceTuning(NamedTuple):
     check_factor: float = 10
     feasible: float = 1e-6
     infeasible_iterations: int = 60
+    first_rounding_allowance: float = 0.01
     rounding_allowance: float = 1e-3
     least_gain: float = 1e-9
     value_rounding: float = 1e-14
@@ -316,6 +319,54 @@ class PathMultipliersTuning(NamedTuple):
     perturbation: float = 0.03
 
 
+class KinksTuning(NamedTuple):
+    """How kinks in the controls are found and crossed.
+
+    Attributes
+    ----------
+    margin : float
+        The share of a control's size by which it stays off a kink. It is far above rounding, and far below a tolerance.
+    on_kink : float
+        An entry within this many margins of a kink rests on it.
+    least_gap : float
+        Kinks that are within this many margins of each other, or of a bound, count as one.
+    reach : float
+        Kinks are looked for up to this many of a control's sizes from the first guess.
+    most_per_control : int
+        The most that are found in the cost, and again in the dynamics. Any others are left to the weaker test.
+    grid_points : int
+        The points of each grid that closes in on a kink.
+    sampled_steps : int
+        The steps at which they are looked for first. If those have none, the others are not searched.
+    least_jump : float
+        A slope must jump by this share of its size. Over two margins, no smooth slope changes so much.
+    trial_move : float
+        The share of their sizes by which the states and the other controls move, to see that a kink stays in place.
+    dominant_weight : float
+        Beside terms of this weight, the cost is lost in rounding in any likely units.
+    crossing_ratio : float
+        A run ends once its residual within the pieces is this share of that with crossing.
+    crossing_rounds : int
+        The most times that the multipliers are estimated again, for the entries that have crossed.
+    clear_residual : float
+        A residual that no test of convergence accepts.
+    """
+
+    margin: float = 1e-11
+    on_kink: float = 100
+    least_gap: float = 1e4
+    reach: float = 30
+    most_per_control: int = 3
+    grid_points: int = 33
+    sampled_steps: int = 8
+    least_jump: float = 1e-6
+    trial_move: float = 0.01
+    dominant_weight: float = 1e50
+    crossing_ratio: float = 0.3
+    crossing_rounds: int = 5
+    clear_residual: float = 0.05
+
+
 class QuasiNewtonTuning(NamedTuple):
     """All the groups together."""
 
@@ -325,6 +376,7 @@ class QuasiNewtonTuning(NamedTuple):
     units: RunUnitsTuning = RunUnitsTuning()
     limited_memory: LimitedMemoryTuning = LimitedMemoryTuning()
     stagewise: StagewiseTuning = StagewiseTuning()
+    kinks: KinksTuning = KinksTuning()
     path: PathMultipliersTuning = PathMultipliersTuning()
 
 

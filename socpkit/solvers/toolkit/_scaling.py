@@ -345,7 +345,9 @@ class ScheduleScaling:
         sensitivities = self.sensitivities(point)
         return np.where(sensitivities > 0, np.clip(sensitivities, TUNING.least_constraint_scale * sizes, sizes), sizes)
 
-    def optimality(self, point: EvaluatedSchedule, rounding_allowance: float = 0.01) -> Optimality:
+    def optimality(
+        self, point: EvaluatedSchedule, rounding_allowance: float = 0.01, bounds: tuple[Array, Array] | None = None
+    ) -> Optimality:
         """Return the residuals of the Karush-Kuhn-Tucker conditions, and the multipliers that go with them.
 
         Stationarity is the length of the projected Newton step, relative to the control. Feasibility and
@@ -357,13 +359,15 @@ class ScheduleScaling:
             The schedule to test.
         rounding_allowance : float, default 0.01
             The largest share of an entry's length scale that may be put down to rounding in the gradient.
+        bounds : tuple of ndarray, optional
+            Lower and upper bounds of shape (steps, m), in place of the task's.
 
         Returns
         -------
         Optimality
         """
         curvature = self.curvature() * self.joint_ratio
-        step, multiplier, consistent = self._projected_newton_step(point, curvature)
+        step, multiplier, consistent = self._projected_newton_step(point, curvature, bounds or self.task.control_bounds)
 
         # A large constant in the cost leaves rounding in its differences, which no step can remove.
         relative_cost = abs(point.values[0]) / (self.task.times[-1] * curvature * self.length_scales**2)
@@ -384,11 +388,13 @@ class ScheduleScaling:
         }
         return Optimality(multiplier if consistent else np.zeros_like(multiplier), residuals, consistent)
 
-    def _projected_newton_step(self, point: EvaluatedSchedule, curvature: Array) -> Projection:
+    def _projected_newton_step(
+        self, point: EvaluatedSchedule, curvature: Array, bounds: tuple[Array, Array]
+    ) -> Projection:
         """Return the step `(steps, m)` of the module's docstring. In variables √(H Δt) s, it is a plain projection."""
         root = np.sqrt(curvature * self.dt)
         gradients = (point.gradients / root).reshape(len(point.values), -1)
-        lower, upper = self.task.control_bounds
+        lower, upper = bounds
         box = ((lower - point.control) * root).ravel(), ((upper - point.control) * root).ravel()
         room = self.constraints.lower - point.values[1:], self.constraints.upper - point.values[1:]
         result = projected_descent(gradients, box, room, self.sensitivities(point) > 0, self.constraint_sizes)

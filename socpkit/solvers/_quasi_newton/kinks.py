@@ -1,0 +1,131 @@
+"""Find the values of each control at which the model has a kink, such as zero in a cost of abs(u).
+
+The best schedule often rests on such kinks, where a smooth optimiser can only zigzag. But between two of them the model
+is smooth. So `pieces.py` treats them as bounds, which it lets a control cross when that pays.
+
+Only a kink that stays in place when the states and the other controls move can serve as a bound. It is found from the
+slope of each step in that control: on a grid of values, the slope jumps in one cell, and finer grids close in on it.
+There are n states, m controls and k constraints on totals.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from socpkit._core.seeds import Stream, generator
+from socpkit._core.types import Array
+from socpkit.solvers._quasi_newton.differences import step_batches
+from socpkit.solvers._quasi_newton.pieces import Kinks
+from socpkit.solvers._quasi_newton.tuning import TUNING
+from socpkit.solvers._task.engine_hints import may_have_kinks
+from socpkit.solvers._task.task import Paths, Task
+
+# From values `(steps, ...)` of one control, and whether to move all else, to the slopes in that control there.
+_Slopes: TypeAlias = Callable[[Array, bool], Array]
+
+# Grids start this share of a cell in, so that no point is a round number, which could lie exactly on a kink.
+_GRID_OFFSET = (3 - 5**0.5) / 2
+
+
+def find_kinks(task: Task, control: Array) -> Kinks | None:
+    """Return the kinks in the controls at each step, looked for around a schedule's first path. None means none."""
+    if not may_have_kinks(task):
+        return None
+    tuning = TUNING.kinks
+    paths = task.simulate(control, first=1)
+    steps, m = control.shape
+    margins = tuning.margin * np.maximum(task.sizes[1], np.abs(control).max(axis=0))
+    sampled_steps = np.unique(np.linspace(0, steps - 1, tuning.sampled_steps).astype(int))
+
+    per_control = 2 * tuning.most_per_control
+    positions = np.full((steps, m, per_control), np.nan)
+    for column in range(m):
+        for found, in_dynamics in zip(np.split(positions[:, column], 2, axis=1), (False, True), strict=True):
+            # Most models have none, which a few steps show.
+            if np.isnan(_locate(task, paths, sampled_steps, column, in_dynamics, margins[column])).all():
+                continue
+            floats_per_step = tuning.most_per_control * tuning.grid_points * (len(task.sizes[0]) + m)
+            for batch in step_batches(steps, floats_per_step):
+                found[batch] = _locate(task, paths, batch, column, in_dynamics, margins[column])
+    return None if np.isnan(positions).all() else Kinks(_distinct(positions, margins), margins)
+
+
+def _locate(task: Task, paths: Paths, steps: Array, column: int, in_dynamics: bool, margin: float) -> Array:
+    """Return one control's kinks `(steps, most)`, with NaN for those that are missing.
+
+    They are those of the cost, or else those `in_dynamics` and in the constraints.
+    """
+    tuning = TUNING.kinks
+    slopes_at = _slopes_in(task, paths, steps, column, in_dynamics)
+    lower, upper = (bounds[column] for bounds in task.control_bounds)
+    centres = paths.controls[steps, 0, column, None]
+    reach = tuning.reach * margin / tuning.margin
+    starts = np.maximum(centres - reach, lower)
+    widths = np.minimum(centres + reach, upper) - starts
+
+    starts, widths, slope_ranges = _odd_cells(slopes_at, starts, widths, count=tuning.most_per_control)
+    while widths.max() > margin / 2:
+        starts, widths, _ = _odd_cells(slopes_at, starts, widths, count=1)
+    positions = starts + widths / 2
+
+    either_side = positions[..., None] + np.array([-margin, margin])
+    is_kink = (positions > lower + tuning.least_gap * margin) & (positions < upper - tuning.least_gap * margin)
+    for move_the_rest in (False, True):
+        jumps = np.abs(np.diff(slopes_at(either_side, move_the_rest))[..., 0])
+        is_kink &= jumps > tuning.least_jump * slope_ranges
+    return np.where(is_kink, positions, np.nan)
+
+
+def _odd_cells(slopes_at: _Slopes, starts: Array, widths: Array, count: int) -> tuple[Array, Array, Array]:
+    """Lay a grid over each interval, and return the `count` cells over which the slope changes least like the others.
+
+    The intervals are `(steps, any)`, and the cells' starts and widths are `(steps, any * count)`. The third result is
+    the largest size of the slope in each interval.
+    """
+    cells = TUNING.kinks.grid_points - 1
+    shares = np.concatenate([[0], (np.arange(1, cells) - _GRID_OFFSET) / (cells - 1), [1]])
+    grid = starts[..., None] + widths[..., None] * shares
+    slopes = np.nan_to_num(slopes_at(grid, False), posinf=0, neginf=0)
+    rates = np.diff(slopes) / np.diff(shares)
+    oddness = np.abs(rates - np.median(rates, axis=-1, keepdims=True)) * np.diff(shares)
+    chosen = np.argsort(-oddness, axis=-1)[..., :count]
+    new_starts, new_widths = (np.take_along_axis(array, chosen, axis=-1) for array in (grid, np.diff(grid)))
+    return new_starts.reshape(len(grid), -1), new_widths.reshape(len(grid), -1), np.abs(slopes).max(axis=-1)
+
+
+def _slopes_in(task: Task, paths: Paths, steps: Array, column: int, in_dynamics: bool) -> _Slopes:
+    """Return a function for the slopes of those steps in one control, along the first path."""
+    tuning = TUNING.kinks
+    state_sizes = task.sizes[0]
+    rng = generator(0, Stream.PROBE)
+    state_move, control_move = (tuning.trial_move * sizes * rng.uniform(0.5, 1, len(sizes)) for sizes in task.sizes)
+
+    # Random weights keep the terms from cancelling, and huge ones drown the cost.
+    total_sizes = np.nan_to_num(np.abs(paths.totals[0, 1:]), posinf=0)
+    weight = tuning.dominant_weight * in_dynamics
+    costate = weight * rng.uniform(0.5, 1, len(state_sizes)) / state_sizes
+    multiplier = weight * rng.uniform(0.5, 1, len(total_sizes)) / np.where(total_sizes > 0, total_sizes, 1)
+
+    def slopes_at(values: Array, move_the_rest: bool) -> Array:
+        rows = values[0].size
+        y, u, increments = (
+            array[steps].repeat(rows, axis=1) for array in (paths.states, paths.controls, paths.increments)
+        )
+        if move_the_rest:
+            y = y + state_move
+            has_room = u + control_move < task.control_bounds[1]
+            u = np.where(has_room, u + control_move, u - control_move).clip(*task.control_bounds)
+        u[..., column] = values.reshape(len(steps), rows)
+        _, in_controls = task.step_gradients(steps, y, u, increments, np.broadcast_to(costate, y.shape), multiplier)
+        return in_controls[..., column].reshape(values.shape)
+
+    return slopes_at
+
+
+def _distinct(positions: Array, margins: Array) -> Array:
+    """Return the kinks `(steps, m, any)` in order, with NaN in place of one that is all but the one before it."""
+    positions = np.sort(positions)
+    is_repeat = np.diff(positions, prepend=-np.inf) < TUNING.kinks.least_gap * margins[:, None]
+    positions = np.sort(np.where(is_repeat, np.nan, positions))
+    return positions[..., : np.isfinite(positions).sum(axis=2).max()]
