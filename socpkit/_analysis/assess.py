@@ -168,7 +168,7 @@ def assess(
     with reproducible():
         errors = estimate_errors(ComparisonPoints.of(problem, model, solution, engine), coarse, fine)
     warn_unconverged(first_attempts)
-    gap = _lower_bound_if_any(problem, solution, n_jobs) if bound else None
+    gap = _lower_bound_if_any(problem, solution, n_jobs, progress) if bound else None
     judged = errors.sampling
     if gap is not None:  # Policies differ most where the choice matters least, so the gap judges the control instead.
         judged = judged._replace(control=np.zeros_like(judged.control))
@@ -300,11 +300,11 @@ def _measure_improvement(
     return _Improvement()  # A search that neither gained nor converged proves nothing.
 
 
-def _lower_bound_if_any(problem: Any, solution: Solution, n_jobs: int) -> LowerBound | None:
+def _lower_bound_if_any(problem: Any, solution: Solution, n_jobs: int, progress: bool | None) -> LowerBound | None:
     if solution._value_policy is None:
         return None
     try:
-        return lower_bound(problem, solution, seed=solution.seed, n_jobs=n_jobs)
+        return lower_bound(problem, solution, seed=solution.seed, n_jobs=n_jobs, progress=progress)
     except NoBound:
         return None
 

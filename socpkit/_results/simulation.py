@@ -19,6 +19,7 @@ from socpkit._bellman.endless_policy import EndlessPolicy
 from socpkit._bellman.martingale import controlled_totals
 from socpkit._bellman.policy import ValuePolicy
 from socpkit._core.errors import OptionError, warn
+from socpkit._core.progress import bar_for_loops
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array, Rule
 from socpkit._engines.sampled.path_grid import spread_over_rows, worst_rows
@@ -243,6 +244,7 @@ def evaluate(
     baseline: Any = None,
     engine: str = "auto",
     horizon: float | None = None,
+    progress: bool | None = None,
 ) -> Evaluation:
     """Estimate the cost and the constraints of a policy, on noise that no solve has seen.
 
@@ -286,6 +288,8 @@ def evaluate(
         For a problem with no end, the time until which to run. A total then leaves out all that comes later. By default
         the run lasts until the rest is negligible or follows from states that have settled. A long-run mean is always
         taken over the second half of the run, and its error includes any drift that is left.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears for long work on a terminal.
 
     Returns
     -------
@@ -338,7 +342,7 @@ def evaluate(
         engine=engine,
         horizon=horizon,
     )
-    with reproducible():
+    with reproducible(), bar_for_loops(progress, "evaluate"):
         sample, rules = fresh_sample(problem, policies, arguments)
         if _has_no_end(sample, horizon):
             return _evaluate_with_no_end(sample, policies, rules, arguments)

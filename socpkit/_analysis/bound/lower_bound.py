@@ -14,6 +14,7 @@ from socpkit._bellman.rare_shocks import rare_shock_error
 from socpkit._core.arguments import whole_number
 from socpkit._core.errors import OptionError, warn
 from socpkit._core.memory import require_memory
+from socpkit._core.progress import bar_for_loops
 from socpkit._core.registry import resolve
 from socpkit._core.threads import reproducible
 from socpkit._core.types import Array
@@ -40,6 +41,7 @@ def lower_bound(
     seed: int = 0,
     penalty: bool = True,
     n_jobs: int = 1,
+    progress: bool | None = None,
 ) -> LowerBound:
     """Return a cost that no policy can beat, and how far a given policy lies above it.
 
@@ -70,6 +72,8 @@ def lower_bound(
         then come from any solver.
     n_jobs : int, default 1
         The number of workers, or -1 for one on each core. The result is the same on any number.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears for long work on a terminal.
 
     Returns
     -------
@@ -125,7 +129,7 @@ def lower_bound(
         paths = whole_number("paths", paths, least=2)
         require_memory(_FLOATS_PER_PATH * paths, f"A bound on {paths:,} paths", "Lower paths, or leave it out.")
     problem = resolve("problems", problem)
-    with reproducible():
+    with reproducible(), bar_for_loops(progress, "lower_bound"):
         _check_kind(Model.of(problem, (solution.times,)), solution, penalty)
         policies = [solution] if policy is None else [solution, policy]
         arguments = SimulationArguments(times=solution.times, paths=2, seed=seed, n_jobs=n_jobs)

@@ -22,6 +22,7 @@ from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Feedback, Schedule
 from socpkit._core.cores import map_on_cores
 from socpkit._core.errors import NumericalError
+from socpkit._core.progress import counted
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Array, Rule
 from socpkit._core.workers import spread
@@ -295,9 +296,12 @@ class SampledProblem(abc.ABC):
         threads = not self.transition.calls_user_code and all(map(_is_our_own, rules))
         if self.model.kept_limits is not None and self.model.kept_limits.varying_bounds:
             threads = False
+        blocks = self.noise.blocks
         if self.discretisation.n_jobs == 1 and rules and all(map(self.passes.runs_in_one_call, rules)):
-            return map_on_cores(work, self.noise.blocks)
-        return spread(work, self.noise.blocks, self.discretisation.n_jobs, batched=True, threads=threads)
+            results = map_on_cores(work, blocks)
+        else:
+            results = spread(work, blocks, self.discretisation.n_jobs, batched=True, threads=threads)
+        return iter(counted(results, len(blocks), "block of paths"))
 
     def _map_on_cores_if_compiled(self, work: Callable[[int], T]) -> Iterator[T]:
         """Yield `work(block)` for each block. The NumPy engine promises to call the user's code from one thread."""

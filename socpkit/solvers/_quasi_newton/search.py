@@ -58,6 +58,8 @@ class ScheduleSearch:
         Whether there is reason to think that the constraints can be met.
     kinks : Kinks or None
         Those kinks in the controls that the runs take as bounds.
+    has_warm_start : bool
+        Whether the first guess varies over time, as an earlier answer does.
     needs_new_pieces : bool
         Whether far more is to be gained by crossing those kinks than by staying between them.
     """
@@ -76,6 +78,7 @@ class ScheduleSearch:
         self._tolerance = tolerance
         self._report = report
         self.kinks = kinks
+        self.has_warm_start = bool(np.ptp(task.initial, axis=0).any())
         self.point = EvaluatedSchedule.at(task, start if kinks is None else kinks.beside(start))
         if not self.point.finite:
             raise task.failure(start)

@@ -163,8 +163,8 @@ def _choose_optimiser(
     """Return the next run's optimiser and its patience.
 
     SLSQP solves a small problem, and gives way only after a run that gains nothing. On a long problem, or under a path
-    constraint, the stagewise optimiser takes every other turn. It takes the first if the horizon is very long, or
-    if there are kinks, since it loses nothing when a run ends to cross them.
+    constraint, the stagewise optimiser takes every other turn. It takes the first on a very long horizon, under
+    kinks, and from a warm start.
     """
     tuning = TUNING.choice
     variables = search.point.control.size
@@ -177,14 +177,16 @@ def _choose_optimiser(
         if turn % 2 == 0:
             return run_stagewise, tuning.stagewise_run
         return (run_slsqp if is_small else run_lbfgsb), patient
-    if is_small and (search.kinks is None or 2 * n + m > tuning.widest_stage):
-        return (run_lbfgsb if failures == 1 else run_slsqp), patient
-    if 2 * n + m > tuning.widest_stage:
-        return run_lbfgsb, patient
-    stagewise_leads = len(search.point.control) >= tuning.long_horizon_steps or search.kinks is not None
+    # Newton's steps need learn nothing, so they gain most from a good start, and lose nothing when a run ends early.
+    is_long = len(search.point.control) >= tuning.long_horizon_steps
+    stagewise_leads = is_long or search.kinks is not None or search.has_warm_start
+    if 2 * n + m > tuning.widest_stage or (is_small and not stagewise_leads):
+        return (run_slsqp if is_small and failures != 1 else run_lbfgsb), patient
     if turn % 2 == (0 if stagewise_leads else 1):
         return run_stagewise, tuning.stagewise_run
-    return (run_slsqp if is_small else run_lbfgsb), (tuning.first_run if turn == 0 else patient)
+    if is_small:
+        return run_slsqp, patient
+    return run_lbfgsb, (tuning.first_run if turn == 0 else patient)
 
 
 class _EndOfWarmStart(Exception):

@@ -3,7 +3,6 @@
 These names are private. A plug-in's `Tape` gives the same results, and is called from Python at each step.
 """
 
-
 from socpkit._controls.compiled import CompiledTape, Pull
 from socpkit.regressors._network_stack import NetworkPass, NetworkStack, OutputForm, head_matrices, products_of
 
