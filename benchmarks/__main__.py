@@ -9,6 +9,7 @@ from benchmarks._machine import describe
 # Each is a module of this package, with a docstring and `run(quick)`, which yields blocks of Markdown.
 SECTIONS = (
     "peers",
+    "long_jobs",
     "decisions",
     "regression",
     "histories",

@@ -64,7 +64,7 @@ def run(quick: bool) -> Iterator[str]:
         goals += [
             holds(f"{name}: every seed converged", all(converged)),
             at_least(f"{name}: least share of the gap (%)", min(shares), 98),
-            at_most(f"{name}: our longest time / JAX's", ratios[1], 2),
+            at_most(f"{name}: our longest time / JAX's", ratios[1], 0.5),
         ]
         if any(errors):
             goals.append(at_most(f"{name}: largest multiplier error (%)", max(errors), 5))

@@ -1,7 +1,11 @@
-"""Two workers beside one, on large runs of example 3. Starting the workers, which happens once, is timed apart."""
+"""Large runs of example 3: held to one core, by default, and on two workers.
+
+Starting the workers, which happens once, is timed apart.
+"""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +13,7 @@ import socpkit
 from benchmarks._errors import cost_error
 from benchmarks._markdown import at_least, holds, table, targets
 from benchmarks._measure import race, timed
+from socpkit._core.cores import on_one_core
 
 _PROBLEM = "wang_liu_3"
 
@@ -16,6 +21,11 @@ _PROBLEM = "wang_liu_3"
 def _bits(result: socpkit.Solution | socpkit.Evaluation) -> bytes:
     own = ("control", "multiplier") if isinstance(result, socpkit.Solution) else ("cost_error", "constraint_error")
     return b"".join(np.asarray(getattr(result, name)).tobytes() for name in ("cost", "constraint", *own))
+
+
+def _held_to_one_core(call: Callable[[], Any]) -> Any:
+    with on_one_core():
+        return call()
 
 
 def run(quick: bool) -> Iterator[str]:
@@ -26,13 +36,18 @@ def run(quick: bool) -> Iterator[str]:
     calls = {"solve": (functools.partial(socpkit.solve, _PROBLEM), paths), "evaluate": (evaluate, 4 * paths)}
     rows, goals = [], []
     for name, (call, size) in calls.items():
-        results = race({jobs: functools.partial(call, steps=steps, paths=size, n_jobs=jobs) for jobs in (1, 2)}, rounds)
-        rows += [
-            (name, size, jobs, each.seconds, cost_error(each.result.cost, exact)) for jobs, each in results.items()
-        ]
-        one, two = results.values()
-        goals.append(at_least(f"{name}: one worker's time / two workers'", one.seconds / two.seconds, 1.6))
-        goals.append(holds(f"{name}: the same bits", _bits(one.result) == _bits(two.result)))
+        default = functools.partial(call, steps=steps, paths=size)
+        ways = {
+            "one core": functools.partial(_held_to_one_core, default),
+            "default": default,
+            "n_jobs=2": functools.partial(default, n_jobs=2),
+        }
+        results = race(ways, rounds)
+        rows += [(name, size, way, each.seconds, cost_error(each.result.cost, exact)) for way, each in results.items()]
+        one = results.pop("one core")
+        for way, each in results.items():
+            goals.append(at_least(f"{name}, {way}: one core's time / its time", one.seconds / each.seconds, 1.6))
+            goals.append(holds(f"{name}, {way}: the same bits", _bits(one.result) == _bits(each.result)))
     yield f"{steps} steps; medians of {rounds}. The workers took {start:.1f} s to start."
-    yield table(("call", "paths", "n_jobs", "time (s)", "cost error"), rows)
+    yield table(("call", "paths", "way", "time (s)", "cost error"), rows)
     yield targets(goals)

@@ -19,7 +19,6 @@ from socpkit._kernels.graph import Graph, Value
 from socpkit._kernels.kernel import Kernel
 from socpkit._kernels.programs import Buffer, Program
 from socpkit.problems._settings import Bounds
-from socpkit.regressors._network_stack import NetworkStack
 
 WriteControls: TypeAlias = Callable[[Program, Buffer], Buffer]  # from the states to the controls, before clipping
 Pull: TypeAlias = Callable[[Buffer], Buffer]  # from slopes in the clipped controls to slopes in the states
@@ -128,21 +127,17 @@ def compiled_policy(rule: Rule, clock: Clock) -> CompiledPolicy | None:
     policy = rule.policy if isinstance(rule, PerturbedFeedback) else rule
     if type(policy) is not Feedback or not policy.clock.same_as(clock):
         return None
-    networks = policy.networks
-    if networks is None:
+    stack = policy.stacked
+    if stack is None:
         return None
-    write = functools.partial(_write_networks, networks)
+    write: WriteControls = stack.write_values
     if isinstance(rule, PerturbedFeedback):
-        write = functools.partial(_write_perturbed, rule, networks)
-    return CompiledPolicy(write, policy.bounds, networks.width)
+        write = functools.partial(_write_perturbed, rule, write)
+    return CompiledPolicy(write, policy.bounds, stack.width)
 
 
-def _write_networks(networks: NetworkStack, program: Program, states: Buffer) -> Buffer:
-    return networks.write_forward(program, states).controls
-
-
-def _write_perturbed(rule: PerturbedFeedback, networks: NetworkStack, program: Program, states: Buffer) -> Buffer:
-    controls = _write_networks(networks, program, states)
+def _write_perturbed(rule: PerturbedFeedback, write_own: WriteControls, program: Program, states: Buffer) -> Buffer:
+    controls = write_own(program, states)
     m = controls.entries
     shifts_and_gains = program.multiply(rule.patterns, program.load(rule.coordinates), program.buffer(2 * m))
     shifts = shifts_and_gains.part(0, m)

@@ -20,6 +20,7 @@ from socpkit._core.types import Array, StateFunction
 from socpkit._storage.tags import saved
 from socpkit.problems._checked import Model
 from socpkit.problems._settings import Bounds
+from socpkit.regressors._affine_stack import AffineStack
 from socpkit.regressors._network_stack import NetworkStack
 
 
@@ -90,9 +91,9 @@ class Feedback(Control):
         return len(self.functions) == self.clock.steps
 
     @functools.cached_property
-    def networks(self) -> NetworkStack | None:
-        """The arrays of all the steps together, if their functions are neural networks of one form."""
-        return NetworkStack.of(self.functions)
+    def stacked(self) -> NetworkStack | AffineStack | None:
+        """The arrays of all the steps together, if their functions are all of one kind that can be compiled."""
+        return NetworkStack.of(self.functions) or AffineStack.of(self.functions)
 
     def unclipped(self, t: float, y: Array) -> Array:
         """Return the controls `(rows, m)` before they are clipped to their bounds."""

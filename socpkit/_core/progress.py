@@ -72,6 +72,7 @@ class _ProgressBar(tqdm):
 
     monitor_interval = 0
     is_in_loop = False
+    desc: str
 
     def __enter__(self) -> Self:
         self._token = _OPEN_BAR.set(self)

@@ -150,8 +150,12 @@ class NetworkStack:
     def _has_floor(self) -> tuple[bool, ...]:
         return tuple((self.floors.max(axis=0) > -np.inf).tolist())
 
+    def write_values(self, program: Program, states: Buffer) -> Buffer:
+        """Add the operations that take one step's states to its controls, before they are clipped."""
+        return self.write_forward(program, states).controls
+
     def write_forward(self, program: Program, states: Buffer) -> NetworkPass:
-        """Add the operations that take one step's states to its controls."""
+        """Do as `write_values` does, and return all that a backward pass needs."""
         *hidden, head = self.matrices
         precision = head.dtype
         n = states.entries

@@ -354,3 +354,29 @@ class TestProgress:
         with pytest.warns(socpkit.ConvergenceWarning, match="max_iterations"):
             solution = socpkit.solve("wang_liu_3", solver(max_iterations=2), **self.sizes)
         assert (solution.converged, solution.iterations) == (False, 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_receding_horizon_compiles_nothing_anew_and_gains_from_its_warm_start(seed, monkeypatch):
+    hours = 48
+    prices = np.random.default_rng(seed).uniform(20, 80, hours + 2)
+
+    def pump(now):
+        price = socpkit.Table(np.arange(hours), prices[now : now + hours])
+        return problem(
+            horizon=float(hours),
+            initial_state=5 + now / 10,
+            control_lower=0.0,
+            drift=lambda t, y, u: u - 0.2 * y,
+            diffusion=lambda t, y, u: 0.1,
+            running_cost=lambda t, y, u: price(t) * u + 10 * u**2 + 20 * (y - 6) ** 2,
+        )
+
+    plan = None
+    for now in range(2):
+        plan = socpkit.solve(pump(now), steps=2 * hours, paths=64, initial=plan)
+    monkeypatch.setattr("socpkit._engines.compiled.routines._GraphBuilder", None)
+    warm = socpkit.solve(pump(2), steps=2 * hours, paths=64, initial=np.roll(plan.control, -2))
+    cold = socpkit.solve(pump(2), steps=2 * hours, paths=64)
+    assert warm.converged and 4 * warm.iterations < cold.iterations
+    assert warm.control == pytest.approx(cold.control, abs=1e-4)

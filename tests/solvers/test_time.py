@@ -1,11 +1,14 @@
 """When the methods are read, and whether the steps resolve the data and the dynamics."""
 
+import re
+
 import numpy as np
 import pytest
-from oracles import problem
+from oracles import first_quick, problem
 from scipy import integrate, interpolate
 
 import socpkit
+from benchmarks._policies import Hedge
 
 pytestmark = pytest.mark.usefixtures("each_engine")
 
@@ -193,3 +196,11 @@ def test_a_study_never_warns_of_its_steps_and_a_sweep_does():
 )
 def test_a_method_that_reads_the_time_indirectly_is_not_taken_for_steady(cost):
     assert socpkit.solve(problem(running_cost=cost), steps=8).control[:, 0] == pytest.approx(np.arange(0.5, 8) / 8)
+
+
+@pytest.mark.parametrize("seed", first_quick(1, range(2)))
+def test_a_perfect_hedge_is_not_refined_for_ever_and_says_where_its_cost_comes_from(seed):
+    solution = socpkit.solve(Hedge(), "policy_iteration", paths=512, seed=seed)
+    assert solution.converged and len(solution.times) == 101
+    share = re.search(r"only 100 times.*about (\d+)% of it", solution.message)
+    assert int(share[1]) == pytest.approx(50, abs=12)  # The variance of a delta hedge is proportional to the step.

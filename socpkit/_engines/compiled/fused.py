@@ -20,8 +20,11 @@ from socpkit._engines.compiled.traces import START, STOP
 from socpkit._engines.noise.block import Quadrature, StepNoise
 from socpkit._engines.transitions.base import Trajectory, WholeHorizon
 from socpkit._engines.transitions.sde import SdeTransition
+from socpkit._kernels.programs import Buffer, Program
+from socpkit.regressors._affine_stack import AffineStack
 
 _QUADRATURE_FLOATS = 2**18  # for the points of a quadrature that are taken at once
+_LEAST_FUSED_FLOATS = 2**13  # in the points x, below which writing a program takes longer than it saves
 
 
 class _StepInputs(NamedTuple):
@@ -132,6 +135,10 @@ class FusedTransition(SdeTransition):
         vjp = self._routines.step_vjp(frozen)
         weights_column = weights[:, None]
 
+        affine_costate = None if costate is None else AffineStack.of([costate] * len(quadrature.probabilities))
+        if affine_costate is not None and index < self.clock.steps - 1 and x.size >= _LEAST_FUSED_FLOATS:
+            return self._expected_gradient_in_one_call(index, x, quadrature, affine_costate, weights_column, frozen)
+
         expected = np.zeros(x.size)
         batch_size = max(1, _QUADRATURE_FLOATS // max(x.size, 1))
         for start in range(0, len(quadrature.probabilities), batch_size):
@@ -151,6 +158,36 @@ class FusedTransition(SdeTransition):
             gradients = self.evaluator.gradients(vjp, index, x[:n], x[n:], other_inputs, points)
             expected += np.dot(probabilities, gradients.reshape(points, x.size))
         return expected.reshape(x.shape)
+
+    def _expected_gradient_in_one_call(
+        self, index: int, x: Array, quadrature: Quadrature, costate: AffineStack, weights: Array, frozen: bool
+    ) -> Array:
+        """Do as `expected_gradient` does, as a program whose steps are the points of the quadrature."""
+        n = self.model.n
+        points = len(quadrature.probabilities)
+        noise = _kernel_inputs(self.noise_from(quadrature.increments))
+
+        def apply(program: Program, routine: Routine, *inputs: Buffer) -> Buffer:
+            table = np.broadcast_to(routine.table[index], (points, routine.table.shape[1]))
+            return program.apply(routine.kernel, table, *inputs)
+
+        def gradients_at(controls: Array) -> Array:
+            program = Program(x.shape[1], points, costate.width)
+            point = (program.load(x[:n]), program.load(controls))
+            total_weights = program.load(weights)
+            expected = program.load(np.zeros((len(x), 1)))
+            with program.each_step():
+                inputs = (*point, *map(program.load, noise))
+                next_states = apply(program, self._routines.step(frozen), *inputs, total_weights).part(0, n)
+                costates = costate.write_values(program, next_states)
+                gradients = apply(program, self._routines.step_vjp(frozen), *inputs, costates, total_weights)
+                program.add_multiple(quadrature.probabilities, gradients, expected)
+            result = np.empty(x.shape)
+            program.store(expected, result)
+            program.run()
+            return result
+
+        return self.evaluator.around_kinks(gradients_at, x[n:])
 
 
 def _kernel_inputs(noise: StepNoise) -> list[Array]:

@@ -551,7 +551,7 @@ class SampledProblem(abc.ABC):
 
 def _is_our_own(rule: Rule) -> bool:
     """Return whether a rule runs none of the user's code."""
-    return isinstance(rule, Schedule) or (isinstance(rule, Feedback) and rule.networks is not None)
+    return isinstance(rule, Schedule) or (isinstance(rule, Feedback) and rule.stacked is not None)
 
 
 def _summed(first: BackwardResult, second: BackwardResult) -> BackwardResult:

@@ -163,6 +163,11 @@ class Program:
         """Add one buffer to another."""
         self.apply_elementwise(operator.add, source, target, target=target)
 
+    def add_multiple(self, factors: Array, source: Buffer, target: Buffer) -> None:
+        """Add one buffer, times this step's entry of `factors` `(steps,)`, to another."""
+        results = self.apply(_add_multiple_kernel(source.entries), np.asarray(factors, float)[:, None], source, target)
+        self.copy(results, target)
+
     def multiply(
         self, matrices: Array, source: Buffer, target: Buffer, transposed: bool = False, add: bool = False
     ) -> Buffer:
@@ -305,3 +310,10 @@ def _tile_rows(rows: int, width: int) -> int:
 def _elementwise_kernel(formula: Callable[..., Value], inputs: int, float_bytes: int) -> Kernel:
     graph = Graph()
     return Kernel(graph.function([formula(*graph.inputs(inputs))]), single=float_bytes < DOUBLE_BYTES)
+
+
+@functools.lru_cache(maxsize=32)
+def _add_multiple_kernel(entries: int) -> Kernel:
+    graph = Graph()
+    pairs = zip(graph.inputs(entries), graph.inputs(entries), strict=True)
+    return Kernel(graph.function([graph.leaf("number", 0) * source + target for source, target in pairs]))

@@ -4,9 +4,7 @@ A `Replay` runs the answer's control on shorter steps under the same noise, and 
 
 - If the user chose the steps, we only add a caveat, and only when the error is gross.
 - Otherwise we split the steps and solve again, until the error is within a target. If they cannot be split far enough,
-  the answer fails.
-- A perfect hedge costs nothing but the error of its steps, so no number of them makes that error a small share of the
-  cost. Once one split has shown that, the answer stands, with a note.
+  the answer fails. A cost that is all error, as that of a perfect hedge is, can meet no target, and gets a note.
 
 In either case a model that has turned stiff may move to the exponential scheme instead.
 """
@@ -22,6 +20,7 @@ from socpkit.solvers._diagnostics import step_error
 from socpkit.solvers._diagnostics.replay import Replay
 from socpkit.solvers._diagnostics.split_steps import effective_order
 from socpkit.solvers._diagnostics.step_reasons import LongSteps
+from socpkit.solvers._diagnostics.vanishing_cost import cost_on_half_steps
 from socpkit.solvers._runs.outcome import Finding, Reason
 
 
@@ -35,15 +34,11 @@ class TimeStepsTuning(NamedTuple):
     tolerable_multiple : float
         The multiple of the target that is let pass when the steps cannot be split further. It is also the target for
         a run that has not converged, whose error may not be that of its steps.
-    vanishing_exponent : float
-        A policy's cost is all error if it and its tolerance both fall at least as this power of the step. The error of
-        holding a policy over a step falls as the first power.
     """
 
     first_order_target: float = 5e-3
     second_order_target: float = 1e-3
     tolerable_multiple: float = 5
-    vanishing_exponent: float = 0.6
 
 
 TUNING = TimeStepsTuning()
@@ -55,24 +50,23 @@ class TimeStepsReason(Reason):
     SHORTER_STEPS = "The steps are split into {parts} parts each."
     STIFF = "The model is stiff along the answer, so the exponential scheme takes over."
     COST_VANISHES = (
-        "The cost comes from acting only {steps:,} times: it was {earlier_cost:.3g} on {earlier_steps:,} steps, and "
-        "falls towards zero on more, as that of a perfect hedge does. Set steps to how often you can act."
+        "The cost comes mostly from acting only {steps:,} times, as that of a perfect hedge does. Acting twice as "
+        "often would leave about {share:.0%} of it. Set steps to how often you can act."
     )
 
 
-class _EarlierRun(NamedTuple):
-    """What is remembered of a run, to see how shorter steps move the cost."""
+class _ConvergedRun(NamedTuple):
+    """What is remembered of a run, to see whether shorter steps still move the cost."""
 
     steps: int
     scheme: str
     cost: float
-    tolerance: float  # of the cost, at the target
-    has_converged: bool
 
-    def vanishes_in(self, later: "_EarlierRun") -> bool:
-        """Return whether the cost has shrunk with the steps from this run to a later one, and its tolerance too."""
-        share = (self.steps / later.steps) ** TUNING.vanishing_exponent
-        return share < 1 and 0 < later.cost < share * self.cost and later.tolerance < share * self.tolerance
+    @classmethod
+    def of(cls, run: FinishedRun) -> "_ConvergedRun | None":
+        if run.outcome.status is not Status.CONVERGED:
+            return None
+        return cls(run.start.clock.steps, run.start.scheme, float(run.answer.values[0]))
 
 
 class _StepEvidence(NamedTuple):
@@ -107,7 +101,7 @@ class TimeStepsCheck(Check):
     statuses = ANY_STATUS
 
     def __init__(self) -> None:
-        self._runs: list[_EarlierRun] = []  # those on steps of our own choosing
+        self._previous: _ConvergedRun | None = None  # the last run that was examined, if it converged
 
     def applies_to(self, run: FinishedRun) -> bool:
         return not run.sample.model.settings.discrete_time and super().applies_to(run)
@@ -116,10 +110,11 @@ class TimeStepsCheck(Check):
         has_converged = run.outcome.status is Status.CONVERGED
         steps_are_ours = run.request.most_steps is not None
         if steps_are_ours:
-            parts, caveat = self._refinement(run)
-            note = self._note_on_vanishing_cost(run)
-            if note is not None:
-                return Accept(note=note)
+            replay = Replay.of(run.sample, run.answer)
+            share_left = cost_on_half_steps(run.sample, replay) if has_converged else None
+            if share_left is not None:
+                return Accept(note=TimeStepsReason.COST_VANISHES.found(steps=run.start.clock.steps, share=share_left))
+            parts, caveat = self._refinement(run, replay)
         else:
             parts = 1
             caveat = step_error.gross_step_error(run.sample, run.answer)
@@ -136,11 +131,12 @@ class TimeStepsCheck(Check):
             return Fail(caveat)
         return Accept(caveat)
 
-    def _refinement(self, run: FinishedRun) -> tuple[int, Finding | None]:
+    def _refinement(self, run: FinishedRun, replay: Replay) -> tuple[int, Finding | None]:
         """Return into how many parts to split the steps. If that is 1, also return what is still wrong with them."""
         sample = run.sample
         target = TUNING.first_order_target if sample.sde.scheme.order == 1 else TUNING.second_order_target
-        evidence = self._evidence(run, target)
+        evidence = self._evidence(run, replay, target)
+        self._previous = _ConvergedRun.of(run)
 
         is_final = run.outcome.status in (Status.CONVERGED, Status.INFEASIBLE)
         error_ratio = evidence.error_ratio(target if is_final else TUNING.tolerable_multiple * target)
@@ -150,33 +146,15 @@ class TimeStepsCheck(Check):
                 return parts, None
         return 1, _remaining_error(run, evidence, TUNING.tolerable_multiple * target)
 
-    def _note_on_vanishing_cost(self, run: FinishedRun) -> Finding | None:
-        """Return the note for a policy whose cost the last two runs have shown to be the error of its steps."""
-        if len(self._runs) < 2 or isinstance(run.answer.control, Schedule):
-            return None
-        earlier, latest = self._runs[-2:]
-        if not (earlier.has_converged and latest.has_converged and earlier.vanishes_in(latest)):
-            return None
-        return TimeStepsReason.COST_VANISHES.found(
-            steps=latest.steps, earlier_cost=earlier.cost, earlier_steps=earlier.steps
-        )
-
-    def _evidence(self, run: FinishedRun, target: float) -> _StepEvidence:
+    def _evidence(self, run: FinishedRun, replay: Replay, target: float) -> _StepEvidence:
         """Measure the run's steps, and compare its cost with that of the run before."""
-        replay = Replay.of(run.sample, run.answer)
         within_steps = replay.missed_within_steps(TUNING.tolerable_multiple * target)
-        has_converged = run.outcome.status is Status.CONVERGED
-        cost = float(run.answer.values[0])
-        current = _EarlierRun(
-            run.start.clock.steps, run.start.scheme, cost, replay.tolerances(target)[0], has_converged
-        )
+        current = _ConvergedRun.of(run)
         has_settled = False
-        if self._runs and self._runs[-1].has_converged and has_converged and within_steps <= 1:
-            previous = self._runs[-1]
+        if self._previous is not None and current is not None and within_steps <= 1:
             # Two schemes may agree on the same steps and both be wrong, so that comparison says nothing.
-            is_comparable = current.steps != previous.steps or current.scheme == previous.scheme
-            has_settled = is_comparable and abs(current.cost - previous.cost) <= current.tolerance
-        self._runs.append(current)
+            is_comparable = current.steps != self._previous.steps or current.scheme == self._previous.scheme
+            has_settled = is_comparable and abs(current.cost - self._previous.cost) <= replay.tolerances(target)[0]
         rate = step_error.explicit_rate(run.sample, run.answer, replay.paths)
         return _StepEvidence(replay, rate, within_steps, has_settled)
 

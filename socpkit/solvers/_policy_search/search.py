@@ -233,8 +233,12 @@ class PolicySearchState:
 
     def _choose_answer(self, holdout: HoldoutSet, network: HoldoutScore) -> tuple[HoldoutScore, str | None]:
         """Return the better of the network and the given policy, and any reason why it does not count as converged."""
-        shortfall = 0.0 if self._given is None else self._gain(network.candidate, self._given)
-        if self._given is not None and shortfall > 0:
+        # A tie goes to the given policy. The network was chosen on the validation set, which therefore flatters it.
+        if (
+            self._given is not None
+            and self.validation.optimistic_gain(network.candidate, self._given, self.multiplier) > 0
+        ):
+            shortfall = self._gain(network.candidate, self._given)
             given = holdout.evaluate(self._given)
             if self._is_acceptable(given):
                 is_far_behind = shortfall > TUNING.search.max_shortfall * self.validation.min_gain

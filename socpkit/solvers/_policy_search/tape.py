@@ -98,7 +98,7 @@ class NetworkTape(CompiledTape):
         self._statistics: list[ProductSums] = []
 
     def write_controls(self, program: Program, states: Buffer) -> Buffer:
-        return self._networks.write_forward(program, states).controls
+        return self._networks.write_values(program, states)
 
     def write_controls_and_pull(self, program: Program, states: Buffer) -> tuple[Buffer, Pull]:
         forward = self._networks.write_forward(program, states)

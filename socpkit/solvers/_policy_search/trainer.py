@@ -22,7 +22,6 @@ from socpkit.solvers._policy_search.multipliers import BatchMultipliers
 from socpkit.solvers._policy_search.soap import Soap
 from socpkit.solvers._policy_search.tape import Clipping, NetworkTape, TapeSums
 from socpkit.solvers._policy_search.tuning import TUNING
-from socpkit.solvers._task.engine_hints import fresh_tasks
 from socpkit.solvers._task.task import Paths, Task
 from socpkit.solvers.toolkit import rms
 
@@ -124,7 +123,7 @@ class Trainer:
         for _ in range(updates):
             paths_and_keys.append(self._paths_and_key(self._batch_size))
             self._batch_size = min(self._batch_size * TUNING.trainer.batch_growth, self._max_batch_size)
-        for batch in fresh_tasks(self._task, paths_and_keys):
+        for batch in self._task.fresh_in_turn(paths_and_keys):
             self._update(batch)
 
     def _update(self, batch: Task) -> None:

@@ -18,7 +18,6 @@ from socpkit._core.types import Array
 from socpkit.solvers._quasi_newton.differences import step_batches
 from socpkit.solvers._quasi_newton.pieces import Kinks
 from socpkit.solvers._quasi_newton.tuning import TUNING
-from socpkit.solvers._task.engine_hints import may_have_kinks
 from socpkit.solvers._task.task import Paths, Task
 
 # From values `(steps, ...)` of one control, and whether to move all else, to the slopes in that control there.
@@ -28,14 +27,38 @@ _Slopes: TypeAlias = Callable[[Array, bool], Array]
 _GRID_OFFSET = (3 - 5**0.5) / 2
 
 
-def find_kinks(task: Task, control: Array) -> Kinks | None:
-    """Return the kinks in the controls at each step, looked for around a schedule's first path. None means none."""
-    if not may_have_kinks(task):
-        return None
+class KinkFinder:
+    """Keeps the kinks of one solve, and looks for them again whenever its schedule outgrows the range searched."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._reach = np.zeros(len(task.sizes[1]))
+        self._kinks: Kinks | None = None
+
+    def around(self, control: Array) -> Kinks | None:
+        """Return the kinks that a schedule `(steps, m)` may meet, or None if there are none."""
+        task = self._task
+        if not task.has_sharp_kinks:
+            return None
+        tuning = TUNING.kinks
+        sizes = np.maximum(task.sizes[1], np.abs(control).max(axis=0))
+        lower, upper = task.control_bounds
+        furthest = np.maximum(np.abs(lower), np.abs(upper))
+        if (np.minimum(tuning.least_reach * sizes, furthest) > self._reach).any():
+            # A size is only a guess, so bounds are searched in full unless they just stand for infinity.
+            self._reach = np.where(furthest < tuning.far_bound * sizes, furthest, tuning.reach * sizes)
+            self._kinks = _find_kinks(task, control, self._reach, tuning.margin * sizes)
+        return self._kinks
+
+
+def _find_kinks(task: Task, control: Array, reach: Array, margins: Array) -> Kinks | None:
+    """Return the kinks within `reach` `(m,)` of zero, along a schedule's first path. None means that there are none."""
     tuning = TUNING.kinks
     paths = task.simulate(control, first=1)
     steps, m = control.shape
-    margins = tuning.margin * np.maximum(task.sizes[1], np.abs(control).max(axis=0))
+    lower, upper = task.control_bounds
+    ranges = np.column_stack([np.maximum(lower, -reach), np.minimum(upper, reach)])
+    margins = np.maximum(margins, tuning.least_margin * reach)
     sampled_steps = np.unique(np.linspace(0, steps - 1, tuning.sampled_steps).astype(int))
 
     per_control = 2 * tuning.most_per_control
@@ -43,26 +66,28 @@ def find_kinks(task: Task, control: Array) -> Kinks | None:
     for column in range(m):
         for found, in_dynamics in zip(np.split(positions[:, column], 2, axis=1), (False, True), strict=True):
             # Most models have none, which a few steps show.
-            if np.isnan(_locate(task, paths, sampled_steps, column, in_dynamics, margins[column])).all():
+            if np.isnan(
+                _locate(task, paths, sampled_steps, column, in_dynamics, ranges[column], margins[column])
+            ).all():
                 continue
             floats_per_step = tuning.most_per_control * tuning.grid_points * (len(task.sizes[0]) + m)
             for batch in step_batches(steps, floats_per_step):
-                found[batch] = _locate(task, paths, batch, column, in_dynamics, margins[column])
+                found[batch] = _locate(task, paths, batch, column, in_dynamics, ranges[column], margins[column])
     return None if np.isnan(positions).all() else Kinks(_distinct(positions, margins), margins)
 
 
-def _locate(task: Task, paths: Paths, steps: Array, column: int, in_dynamics: bool, margin: float) -> Array:
-    """Return one control's kinks `(steps, most)`, with NaN for those that are missing.
+def _locate(
+    task: Task, paths: Paths, steps: Array, column: int, in_dynamics: bool, ends: Array, margin: float
+) -> Array:
+    """Return one control's kinks `(steps, most)` between two `ends`, with NaN for those that are missing.
 
     They are those of the cost, or else those `in_dynamics` and in the constraints.
     """
     tuning = TUNING.kinks
     slopes_at = _slopes_in(task, paths, steps, column, in_dynamics)
-    lower, upper = (bounds[column] for bounds in task.control_bounds)
-    centres = paths.controls[steps, 0, column, None]
-    reach = tuning.reach * margin / tuning.margin
-    starts = np.maximum(centres - reach, lower)
-    widths = np.minimum(centres + reach, upper) - starts
+    lower, upper = ends
+    starts = np.full((len(steps), 1), lower)
+    widths = np.full((len(steps), 1), upper - lower)
 
     starts, widths, slope_ranges = _odd_cells(slopes_at, starts, widths, count=tuning.most_per_control)
     while widths.max() > margin / 2:

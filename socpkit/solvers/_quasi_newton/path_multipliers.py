@@ -20,8 +20,8 @@ import numpy as np
 from socpkit._core.errors import InfeasibleError
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array
+from socpkit.solvers._quasi_newton.kinks import KinkFinder
 from socpkit.solvers._quasi_newton.path_model import column_gradients
-from socpkit.solvers._quasi_newton.pieces import Kinks
 from socpkit.solvers._quasi_newton.search import ScheduleAccuracy, ScheduleSearch, SearchIterate
 from socpkit.solvers._quasi_newton.tuning import TUNING
 from socpkit.solvers._task.constraints import AugmentedLagrangian
@@ -34,10 +34,10 @@ Minimiser: TypeAlias = Callable[[ScheduleSearch], str]
 _UNSETTLED = "The multipliers of the path constraint do not settle. Try another initial control."
 
 
-def minimise_with_path_constraint(task: Task, tolerance: float, minimise: Minimiser, kinks: Kinks | None) -> str:
+def minimise_with_path_constraint(task: Task, tolerance: float, minimise: Minimiser, kink_finder: KinkFinder) -> str:
     """Run rounds until a report ends the solve. Return only if stuck, with the reason."""
     tuning = TUNING.path
-    rounds = _MultiplierRounds(task, tolerance, kinks)
+    rounds = _MultiplierRounds(task, tolerance, kink_finder)
     stiffness = rounds.first_stiffness()
     stiffness_limit = tuning.largest_stiffness
     stagnant_rounds = 0
@@ -96,8 +96,8 @@ class _OuterIterate(NamedTuple):
 class _MultiplierRounds:
     """Solves one round at a time, and reports its iterates to the task. `last` is the latest iterate."""
 
-    def __init__(self, task: Task, tolerance: float, kinks: Kinks | None) -> None:
-        self._kinks = kinks
+    def __init__(self, task: Task, tolerance: float, kink_finder: KinkFinder) -> None:
+        self._kink_finder = kink_finder
         self._task = task
         self._constraints = task.constraints
         self._k = self._constraints.k
@@ -150,7 +150,7 @@ class _MultiplierRounds:
                     start.multiplier[:k],
                     self._tolerance,
                     self._on_iterate,
-                    self._kinks,
+                    self._kink_finder,
                 )
             )
         except _EndOfRound:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkit._core.types import Array
-from socpkit.solvers._quasi_newton.pieces import Kinks
+from socpkit.solvers._quasi_newton.kinks import KinkFinder
 from socpkit.solvers._quasi_newton.scaled import EndOfRun, ScaledProblem
 from socpkit.solvers._quasi_newton.tuning import TUNING, RunPatience
 from socpkit.solvers._task.constraints import lagrangian_weights
@@ -71,15 +71,16 @@ class ScheduleSearch:
         multiplier: Array,
         tolerance: float,
         report: Callable[[SearchIterate], None],
-        kinks: Kinks | None,
+        kink_finder: KinkFinder,
     ) -> None:
         """Evaluate the start, and report it at once if it is optimal. `report` may raise, to end the search."""
         self.task = task
         self._tolerance = tolerance
         self._report = report
-        self.kinks = kinks
+        self._kink_finder = kink_finder
+        self.kinks = kink_finder.around(start)
         self.has_warm_start = bool(np.ptp(task.initial, axis=0).any())
-        self.point = EvaluatedSchedule.at(task, start if kinks is None else kinks.beside(start))
+        self.point = EvaluatedSchedule.at(task, start if self.kinks is None else self.kinks.beside(start))
         if not self.point.finite:
             raise task.failure(start)
         self._scaling = ScheduleScaling.at(task, self.point, multiplier)
@@ -103,6 +104,13 @@ class ScheduleSearch:
         if not may_be_feasible:
             raise self.task.infeasible(point.values, self._scaling.constraint_scale(point))
         self.has_been_feasible = True
+
+    def look_for_kinks(self) -> None:
+        """Take in any kinks that the iterate has come near to, as it grew."""
+        kinks = self._kink_finder.around(self.point.control)
+        if kinks is not None and kinks is not self.kinks:
+            self.kinks = kinks
+            self._move_to(EvaluatedSchedule.at(self.task, kinks.beside(self.point.control)))
 
     def start_run(self, patience: RunPatience, limit_steps: bool) -> ScaledProblem:
         """Return the problem in fresh units for an optimiser. The iterates that it accepts come back to this search."""

@@ -37,10 +37,9 @@ from socpkit._core.arguments import is_count, is_positive
 from socpkit._core.errors import SolveError
 from socpkit._core.registry import register
 from socpkit._core.types import Array
-from socpkit.solvers._quasi_newton.kinks import find_kinks
+from socpkit.solvers._quasi_newton.kinks import KinkFinder
 from socpkit.solvers._quasi_newton.optimisers import run_lbfgsb, run_slsqp
 from socpkit.solvers._quasi_newton.path_multipliers import minimise_with_path_constraint
-from socpkit.solvers._quasi_newton.pieces import Kinks
 from socpkit.solvers._quasi_newton.scaled import EndOfRun, ScaledProblem
 from socpkit.solvers._quasi_newton.search import ScheduleSearch, SearchIterate
 from socpkit.solvers._quasi_newton.stagewise import run_stagewise
@@ -95,18 +94,18 @@ class QuasiNewton(Solver):
 
     def run(self, task: Task) -> str:
         """Improve the schedule and report each iterate. Return only if stuck, with the reason."""
-        kinks = find_kinks(task, task.initial)
+        kink_finder = KinkFinder(task)
 
         # 1. A path constraint needs an outer loop.
         if len(task.path):
-            return minimise_with_path_constraint(task, self.tolerance, _minimise, kinks)
+            return minimise_with_path_constraint(task, self.tolerance, _minimise, kink_finder)
 
         # 2. Find a start on few paths.
-        control, multiplier = _warm_start(task, kinks)
+        control, multiplier = _warm_start(task, kink_finder)
 
         # 3. Minimise on all of them.
         return _minimise(
-            ScheduleSearch(task, control, multiplier, self.tolerance, functools.partial(_report, task), kinks)
+            ScheduleSearch(task, control, multiplier, self.tolerance, functools.partial(_report, task), kink_finder)
         )
 
 
@@ -133,6 +132,7 @@ def _minimise(search: ScheduleSearch) -> str:
             search.restore_feasibility()
 
         # b. Choose an optimiser.
+        search.look_for_kinks()
         optimiser, patience = _choose_optimiser(search, turn, failures)
 
         # c. Run it. The last try may take long steps, since short runs forget their multipliers and can cycle.
@@ -193,7 +193,7 @@ class _EndOfWarmStart(Exception):
     """Ends the solve on few paths."""
 
 
-def _warm_start(task: Task, kinks: Kinks | None) -> tuple[Array, Array]:
+def _warm_start(task: Task, kink_finder: KinkFinder) -> tuple[Array, Array]:
     """Return the schedule and the multipliers to start from: the solution on a few paths, or else the first guess."""
     tuning = TUNING.warm_start
     guess = task.initial
@@ -211,7 +211,9 @@ def _warm_start(task: Task, kinks: Kinks | None) -> tuple[Array, Array]:
             raise _EndOfWarmStart
 
     with contextlib.suppress(_EndOfWarmStart, SolveError):
-        _minimise(ScheduleSearch(task.thinned(few_paths), guess, guessed_multiplier, tuning.tolerance, record, kinks))
+        _minimise(
+            ScheduleSearch(task.thinned(few_paths), guess, guessed_multiplier, tuning.tolerance, record, kink_finder)
+        )
     if not iterates or not iterates[-1].converged:
         return guess, guessed_multiplier
 

@@ -330,8 +330,12 @@ class KinksTuning(NamedTuple):
         An entry within this many margins of a kink rests on it.
     least_gap : float
         Kinks that are within this many margins of each other, or of a bound, count as one.
-    reach : float
-        Kinks are looked for up to this many of a control's sizes from the first guess.
+    reach, least_reach : float
+        Kinks in a free control are looked for up to so many of its sizes, and again once fewer than the least are left.
+    far_bound : float
+        A bound beyond this many sizes counts as none.
+    least_margin : float
+        The least margin, as a share of the range that is searched. Rounding allows no finer grid.
     most_per_control : int
         The most that are found in the cost, and again in the dynamics. Any others are left to the weaker test.
     grid_points : int
@@ -355,7 +359,10 @@ class KinksTuning(NamedTuple):
     margin: float = 1e-11
     on_kink: float = 100
     least_gap: float = 1e4
-    reach: float = 30
+    reach: float = 10
+    least_reach: float = 2
+    far_bound: float = 1e4
+    least_margin: float = 1e-14
     most_per_control: int = 3
     grid_points: int = 33
     sampled_steps: int = 8

@@ -20,6 +20,7 @@ from socpkit._core.arguments import choice, takes
 from socpkit._core.errors import OptionError
 from socpkit._core.types import Array, StateFunction
 from socpkit.problems._checked import Model
+from socpkit.regressors._functions import Affine
 from socpkit.solvers._task.constraints import lagrangian_weights
 
 TERMS = ("drift", "diffusion", "running", "terminal")
@@ -145,13 +146,14 @@ class TaskArguments:
             )
         return weights.transpose(0, *range(2, weights.ndim), 1)
 
-    @staticmethod
-    def costate(function: StateFunction | None) -> StateFunction | None:
+    def costate(self, function: StateFunction | None) -> StateFunction | None:
         """Return the function, wrapped so that the shape of its result is checked at every call."""
         if function is None:
             return None
         if not callable(function):
             raise OptionError("costate must be a function of the next states, or None at the last step.")
+        if type(function) is Affine and function.coefficients.shape == (1 + self.model.n, self.model.n):
+            return function  # Its shape is known, and the compiled engine can use it only if it is not wrapped.
 
         def checked(y: Array) -> Array:
             gradients = function(y)

@@ -53,7 +53,7 @@ def default_quadrature(sample: SampledProblem, index: int, rows: int) -> Quadrat
         half = np.sqrt(d * dt) * np.eye(d)[..., None]
     else:
         rng = generator(sample.discretisation.seed, Stream.EXPLORE, 1, index)
-        half = np.sqrt(dt) * rng.choice([-1.0, 1.0], (1, d, rows))
+        half = np.sqrt(dt) * (2.0 * rng.integers(2, size=(1, d, rows)) - 1)
     return Quadrature(np.concatenate([half, -half]), np.full(2 * len(half), 0.5 / len(half)))
 
 

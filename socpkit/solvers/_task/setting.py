@@ -116,6 +116,14 @@ class TaskSetting:
         return self._sample.scale[: self._sample.model.n].copy(), self._sample.control_scale.copy()
 
     @property
+    def has_sharp_kinks(self) -> bool:
+        """Whether the derivatives in the controls are exact and may jump, as under a cost of ``abs(u)``.
+
+        It is false on the NumPy engine, whose finite differences blur a kink.
+        """
+        return self._sample.has_sharp_kinks
+
+    @property
     def measured(self) -> bool:
         """Whether the cost or any constraint has a measure other than the mean."""
         return bool(self._sample.model.measures)

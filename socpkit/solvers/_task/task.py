@@ -4,7 +4,7 @@ The rest of the class is in `setting.py`, `whole_paths.py` and `single_steps.py`
 `SampledProblem` for each run of a solver. Built-in solvers import the few other names that they need from here too.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 
 from socpkit._controls.rules import Tape as Tape
 from socpkit._core.arguments import positive_number, whole_number
+from socpkit._core.cores import map_ahead
 from socpkit._core.errors import InfeasibleError, NumericalError, OptionError
 from socpkit._core.types import Array, StateFunction
 from socpkit._engines.sampled.paths import FEW_PATHS as FEW_PATHS
 from socpkit._engines.sampled.paths import Paths as Paths
+from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.solvers._task.constraints import AugmentedLagrangian
 from socpkit.solvers._task.infeasibility import infeasible
 from socpkit.solvers._task.iterate import Iterate
@@ -86,9 +88,32 @@ class Task(TaskOnWholePaths, TaskOnSingleSteps):
         OptionError
             If the user gave the increments, so that `can_draw` is false.
         """
+        return attrs.evolve(self, sample=self._fresh_sample(paths, key), publish=None)
+
+    def fresh_in_turn(self, paths_and_keys: Sequence[tuple[int, int]]) -> Iterator["Task"]:
+        """Yield `fresh` for each pair of its arguments. Another core may draw the next one's noise while one is in use.
+
+        Parameters
+        ----------
+        paths_and_keys : sequence of tuple of int
+            The number of paths and the key of each task.
+
+        Returns
+        -------
+        iterator of Task
+        """
+        if self._sample.transition.calls_user_code:  # The user's code must not run on two threads at once.
+            return (self.fresh(paths, key) for paths, key in paths_and_keys)
+        return map_ahead(self._fresh_with_noise, paths_and_keys)
+
+    def _fresh_sample(self, paths: int, key: int) -> SampledProblem:
         if not self.can_draw:
             raise OptionError("Given increments allow no fresh paths. Leave noise out, and declare draws_paths = True.")
-        sample = self._sample.fresh(whole_number("paths", paths), whole_number("key", key, least=0))
+        return self._sample.fresh(whole_number("paths", paths), whole_number("key", key, least=0))
+
+    def _fresh_with_noise(self, paths_and_key: tuple[int, int]) -> "Task":
+        sample = self._fresh_sample(*paths_and_key)
+        sample.draw_noise()
         return attrs.evolve(self, sample=sample, publish=None)
 
     def charged(self, multiplier: ArrayLike, penalty: ArrayLike) -> "Task":
