@@ -134,5 +134,5 @@ JOBS: dict[str, tuple[socpkit.Problem, dict[str, Any]]] = {
     "a week's policy with spikes": (Trader(), {"steps": 168}),
     "a policy under a CVaR bound": (Growth(), {"steps": 50}),
     "a policy in 10 states": (socpkit.problems.LogCost(dim=10), {"steps": 100}),
-    "two days of a store with a fee": (Store(48), {"steps": 48}),
+    "a day of a store with a fee": (Store(24), {"steps": 24}),
 }

@@ -355,9 +355,10 @@ class Solution(Reported):
             If no control is allowed at one of the states.
         """
         states = self._read_states(y)
+        controls = np.empty((len(states), len(self._controls)))
         with np.errstate(all="ignore"):
-            control = self._rule(self._rule.checked_time(t), states)
-        return np.array(np.broadcast_to(control, (len(states), len(self._controls))), order="C")
+            controls[:] = self._rule(self._rule.checked_time(t), states)  # A schedule gives one row for all the states.
+        return controls
 
     def value(self, t: float, y: States) -> Array:
         """Return the expected cost from a time on, discounted to that time, under the best policy.

@@ -124,7 +124,7 @@ class Network:
             hidden = weight @ hidden
             hidden += bias[:, None]
             hidden = softsign(hidden)
-        hidden = np.vstack([hidden, self.remoteness(z)])
+        hidden = np.concatenate([hidden, self.remoteness(z)[None]])
         return gated(self.last @ hidden + self.bypass @ z + self.level[:, None], self.swell @ hidden)
 
     @staticmethod
@@ -144,7 +144,7 @@ class Network:
             The inputs, clipped to ±1e9, with zero for NaN.
         """
         z = np.subtract(states.T, centre[:, None], order="C")
-        for axis in np.flatnonzero(floors > -np.inf):
+        for axis in (floors > -np.inf).nonzero()[0].tolist():
             z[axis] = log_input(states[:, axis], floors[axis]) - centre[axis]
         z /= spread[:, None]
         # One dot product rules out both NaN and huge inputs, and is far cheaper than clipping.
@@ -166,7 +166,7 @@ class Network:
         ndarray, shape (rows,)
             Values from -1, at the centre, towards 1.
         """
-        return remoteness(np.einsum("nr,nr->r", z, z), len(z))
+        return remoteness((z * z).sum(axis=0), len(z))
 
     @staticmethod
     def activate(a: Array) -> None:
