@@ -83,11 +83,16 @@ class AxisLayout:
         self.edge_ratios = (widths[[0, -1]] / widths[[1, -2]]) ** 2 if len(widths) > 1 else np.ones(2)
         padded = np.pad(widths, (0, 3), mode="edge") if len(widths) else np.ones(3)
         self._width_ratios = np.stack([padded[:-2], padded[2:]]) / padded[1:-1]
+        self._last_widths: tuple[object, Array] | None = None
 
     def widths_at(self, shape: tuple[int, ...], axis: int) -> Array:
         """Return the widths `(2, nodes)` of the first and third cells from each node of a grid, over the second's."""
-        ratios = self._width_ratios.repeat(math.prod(shape[axis + 1 :]), axis=1)
-        return np.tile(ratios, math.prod(shape[:axis]))
+        key = (shape, axis)
+        last = self._last_widths  # Every stage of a sweep asks for the same.
+        if last is None or last[0] != key:
+            ratios = self._width_ratios.repeat(math.prod(shape[axis + 1 :]), axis=1)
+            last = self._last_widths = (key, np.tile(ratios, math.prod(shape[:axis])))
+        return last[1]
 
 
 class _AxisHeader(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from socpkit._bellman.orbits import OrbitRule, OrbitSize
 from socpkit._bellman.policy import ValuePolicy
 from socpkit._bellman.table import Continuation
-from socpkit._core.progress import counted
+from socpkit._core.progress import with_progress
 from socpkit._core.types import Array
 from socpkit._engines.sampled.paths import Paths
 from socpkit._engines.stages.base import Stages
@@ -68,7 +68,7 @@ def controlled_totals(stages: Stages, policy: ValuePolicy, paths: Paths, points:
     """Return each path's cost and constraints `(1 + k, paths)`, less the martingale. A chance is an indicator."""
     totals = stages.with_indicators(paths.totals.T.copy())
     alive = np.arange(totals.shape[1])
-    for index in counted(range(stages.count), stages.count, "control variate"):
+    for index in with_progress(range(stages.count), stages.count, "control variate"):
         if len(alive) == 0:
             break
         states = paths.states[index, alive].T

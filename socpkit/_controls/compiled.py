@@ -44,7 +44,7 @@ class CompiledTape(Tape):
 
     @abc.abstractmethod
     def write_controls_and_pull(self, program: Program, states: Buffer) -> tuple[Buffer, Pull]:
-        """Do the same, and also return a function that adds the backward pass. That is called once for each tape."""
+        """Do the same, and also return a function that adds the backward pass. `sums` reads the last one added."""
 
     def controls(self, index: int, y: Array) -> Array:
         self._states[index] = y.T

@@ -1,7 +1,8 @@
 """Share work that releases the GIL among the processor's cores, on threads that last only as long as the work does.
 
-This needs no option from the user, since the work is always split in the same way: the number of threads decides only
-who does each part, and changes no bit of a result. `workers` is the other kind of parallelism, which `n_jobs` asks for.
+This needs no option from the user, since it changes no bit of a result: work whose parts are added up is always cut in
+the same way, and the number of threads decides only who does each part.
+`workers` is the other kind of parallelism, which `n_jobs` asks for.
 """
 
 import _thread
@@ -79,37 +80,37 @@ def run_on_cores(work: Callable[[int], None], parts: int) -> None:
 
     It starts sooner than `map_on_cores` does, so it suits machine code that runs for only a millisecond.
     """
-    unclaimed = iter(range(parts))
+    unclaimed = list(range(parts))
+    claims = _thread.allocate_lock()
+    in_progress: list[_thread.LockType] = []  # a lock for each part that has been claimed, held until it is done
 
-    def claim_parts(finished: _thread.LockType) -> None:
-        try:
-            for part in unclaimed:
+    def claim_parts() -> None:
+        while True:
+            is_done = _thread.allocate_lock()
+            with is_done:
+                with claims:
+                    if not unclaimed:
+                        return
+                    part = unclaimed.pop()
+                    in_progress.append(is_done)
                 work(part)
-        finally:
-            finished.release()
 
-    locks = [_thread.allocate_lock() for _ in range(min(thread_count(), parts))]
-    for lock in locks:
-        lock.acquire()
-    own, *of_helpers = locks
-    for lock in of_helpers:
+    def wait_for_helpers() -> None:
+        """Return only when no part is running, even after an interrupt, since machine code is using our memory."""
         try:
-            _thread.start_new_thread(claim_parts, (lock,))  # `Thread.start` would wait for the other core to wake.
-        except RuntimeError:  # The system allows no more threads, so the others do this one's share.
-            lock.release()
-    try:
-        claim_parts(own)
-    finally:
-        _wait_for(of_helpers)
-
-
-def _wait_for(locks: list[_thread.LockType]) -> None:
-    """Wait until each lock is free, and only then let an interrupt through, since machine code is using our memory."""
-    if locks:
-        try:
-            with locks[0]:
-                pass
-        except KeyboardInterrupt:
-            _wait_for(locks)
+            with claims:
+                unclaimed.clear()
+            for is_done in in_progress:
+                with is_done:
+                    pass
+        except BaseException:
+            wait_for_helpers()
             raise
-        _wait_for(locks[1:])
+
+    try:
+        with contextlib.suppress(RuntimeError):  # If the system allows no more threads, this one does their share.
+            for _ in range(min(thread_count(), parts) - 1):
+                _thread.start_new_thread(claim_parts, ())  # `Thread.start` would wait for the other core to wake.
+        claim_parts()
+    finally:
+        wait_for_helpers()

@@ -4,7 +4,7 @@ It is tqdm's bar on standard error, with three changes: it starts no thread, it 
 its label is escaped, since the label may hold the name of a user's problem.
 
 A bar counts whole iterations or solves, and one of those may take minutes. So any long loop below it runs through
-`counted`, which shows in the bar's label how far that loop has got.
+`with_progress`, which shows in the bar's label how far that loop has got.
 """
 
 import contextlib
@@ -46,13 +46,13 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None, la
 
 
 def bar_for_loops(progress: bool | None, label: str) -> contextlib.AbstractContextManager[Any]:
-    """Return a bar that counts nothing itself, and shows only the `counted` loops. By default an open bar serves."""
+    """Return a bar that counts nothing itself, and shows the loops of `with_progress`. None keeps an open one."""
     if progress is None and _OPEN_BAR.get() is not None:
         return contextlib.nullcontext()
     return progress_bar(progress, label, layout="{desc} [{elapsed}]")
 
 
-def counted(items: Iterable[T], total: int, activity: str) -> Iterable[T]:
+def with_progress(items: Iterable[T], total: int, activity: str) -> Iterable[T]:
     """Return the items of a loop, whose progress any open bar then shows. Of nested loops, it shows the outermost."""
     bar = _OPEN_BAR.get()
     if bar is None or bar.disable or bar.is_in_loop or total < 2:

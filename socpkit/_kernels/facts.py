@@ -6,7 +6,9 @@ pass through the nodes, and err on the safe side. What they return holds for all
 """
 
 import enum
-from collections.abc import Container
+import functools
+import operator
+from collections.abc import Iterable
 
 from socpkit._core.types import Array
 from socpkit._kernels.graph import Function, Node, operands
@@ -85,15 +87,19 @@ def _sign_of_product(first: int, second: int, signs: list[_Sign]) -> _Sign:
     return max(sign, _Sign.NOT_NEGATIVE) if first == second else sign
 
 
-def switches_on(function: Function, inputs: Container[int]) -> bool:
-    """Return whether the function picks between formulas by a value that depends on any of those inputs."""
-    depends: list[bool] = []
+def _switch_dependencies(function: Function) -> set[int]:
+    """Return a mask of the inputs, with bit i for input i, for each test by which the function picks a formula."""
+    masks: list[int] = []
     for node in function.nodes:
-        is_input = node[0] == "input" and node[1] in inputs
-        depends.append(is_input or any(depends[operand] for operand in operands(node)))
-        if depends[-1] and node[0] in _SWITCHES:
-            return True
-    return False
+        own = 1 << node[1] if node[0] == "input" else 0
+        masks.append(functools.reduce(operator.or_, (masks[operand] for operand in operands(node)), own))
+    return {mask for mask, node in zip(masks, function.nodes, strict=True) if mask and node[0] in _SWITCHES}
+
+
+def has_separable_kinks(functions: Iterable[Function], inputs: Iterable[int]) -> bool:
+    """Return whether the functions pick between formulas, as abs does, and always by just one of those inputs."""
+    masks = set().union(*map(_switch_dependencies, functions))
+    return bool(masks) and masks <= {1 << position for position in inputs}
 
 
 def input_dependencies(function: Function, table: Array) -> list[int | None]:

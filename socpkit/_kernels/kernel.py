@@ -27,7 +27,7 @@ from socpkit._kernels.primitives import PRIMITIVES
 from socpkit._kernels.stages import Stage, stages
 
 _FLOAT = np.dtype(float)
-_FLOAT_BYTES = 8
+DOUBLE_BYTES = 8
 _CACHE_LINE_FLOATS = 8
 _CACHE_LINE_BYTES = 64
 
@@ -141,7 +141,7 @@ class Kernel:
             return
 
         code = self.code_for(rows * steps)
-        if table.strides[-1] != _FLOAT_BYTES:
+        if table.strides[-1] != DOUBLE_BYTES:
             table = np.ascontiguousarray(table)
         # These are the fields that all parts of a call share, in the order in which the driver reads them.
         fields = (
@@ -169,7 +169,7 @@ class Kernel:
         def run_part(part: int) -> None:
             first_row = part * rows // parts
             own_rows = (part + 1) * rows // parts - first_row
-            driver(struct.pack(layout, memory + part * tile_floats * _FLOAT_BYTES, first_row, own_rows, *fields))
+            driver(struct.pack(layout, memory + part * tile_floats * DOUBLE_BYTES, first_row, own_rows, *fields))
 
         run_on_cores(run_part, parts)
 
@@ -216,7 +216,7 @@ class Kernel:
             if shape[-1] > 1:
                 row_stride = strides[-1]
             elif rows == 1:
-                row_stride = _FLOAT_BYTES
+                row_stride = DOUBLE_BYTES
             else:
                 row_stride = 0  # This tells the driver to repeat the single row.
             fields += (id(array) + DATA_POINTER_OFFSET, shape[-2], step_stride, strides[-2], row_stride)

@@ -8,6 +8,8 @@ and the released behaviour below rests on the guesses, so they stay, and are kep
     each step, which saves much of the time of a solve. A path constraint that ignores both has one row for each time
     of the grid, not two, and solvers see that in `PathRows.sides`. Trying the method could not prove this, since it
     might change at a single instant. Any doubt counts as "it does", which is always safe.
+`may_test_identity`
+    Could a method tell a symbolic t from a number? If so, the compiled engine traces it once for each time.
 `is_read`
     Does the user's own code read an attribute? If so, its name is not reported as a misspelt or ignored setting.
     Without this, a released model with a parameter such as `u_max` would be refused.
@@ -58,6 +60,18 @@ def _code_may_read_argument(code: types.CodeType, position: int) -> bool:
         if any(isinstance(operand, str) and operand in names for operand in operands):
             return True
     return False
+
+
+def may_test_identity(function: Callable[..., Any]) -> bool:
+    """Return whether a function's own code uses `is` or `type`, which tell a symbolic value from a real one."""
+    code = getattr(inspect.unwrap(function), "__code__", None)
+    return code is not None and _code_tests_identity(code)
+
+
+@functools.lru_cache(maxsize=256)
+def _code_tests_identity(code: types.CodeType) -> bool:
+    instructions = (instruction for each in with_nested(code) for instruction in dis.get_instructions(each))
+    return any(each.opname == "IS_OP" or (each.opname, each.argval) == ("LOAD_GLOBAL", "type") for each in instructions)
 
 
 def is_read(cls: type, attribute: str) -> bool:

@@ -136,6 +136,17 @@ class _Part(NamedTuple):
     dim: int
     values: Callable[[Array, np.random.Generator], Any]
 
+    @property
+    def calls_user_code(self) -> bool:
+        """Whether it draws through a distribution that is not one of SciPy's own."""
+        assert isinstance(self.values, functools.partial)
+        if self.values.func not in (_quantiles, _drawn):
+            return False
+        (source,) = self.values.args
+        distribution = getattr(source, "__self__", source)  # A quantile function is a method.
+        family = getattr(distribution, "dist", distribution)  # A frozen distribution wraps its family.
+        return not type(family).__module__.startswith("scipy.")
+
 
 @attrs.frozen(eq=False, slots=False)
 class Law:
@@ -168,6 +179,11 @@ class Law:
     def dim(self) -> int:
         """The number of uniform numbers that one draw takes, which need not be its number of components."""
         return sum(part.dim for part in self._parts)
+
+    @property
+    def calls_user_code(self) -> bool:
+        """Whether drawing may run code that is not safe on several threads."""
+        return any(part.calls_user_code for part in self._parts)
 
     def __call__(self, uniforms: Array, rng: np.random.Generator) -> Array:
         """Return draws `(components, paths)` for `uniforms` `(dim, paths)`. Parts that take none draw from `rng`."""

@@ -1,7 +1,7 @@
 """The networks of all the steps of a policy, as a part of a compiled program: forward, and backward.
 
-This computes what `Network` and `Tapered` do, from the same formulas, but for a tile of paths inside a `Program`. With
-the softsign s, a step is
+This computes what `Network` and `Tapered` do, for a tile of paths inside a `Program`. It shares their formulas for
+single numbers, and a test holds the two together. With the softsign s, a step is
 
     z = the standardised states
     h = the last hidden layer, followed by the remoteness of z

@@ -71,13 +71,18 @@ TIME_BY_TIME = {
 }
 
 
+def is_traced(array):
+    """This is outside the method, since one that asks for a type is traced time by time."""
+    return type(array) is not np.ndarray
+
+
 @pytest.mark.parametrize("name", [*IN_ONE_CALL, *TIME_BY_TIME])
 def test_each_use_of_time_is_compiled_to_the_methods_own_values(name):
     term = (IN_ONE_CALL | TIME_BY_TIME)[name]
     traced_calls = []
 
     def drift(t, y, u):
-        if type(y) is not np.ndarray:
+        if is_traced(y):
             traced_calls.append(t)
         return term(t, y) / 4 + u
 
@@ -110,3 +115,13 @@ def test_a_stage_is_still_a_whole_number(price):
 
     cost = socpkit.evaluate(Buyer(), lambda t, y: 1.0, engine="compiled").cost
     assert cost == pytest.approx(sum(map(price, range(STEPS))), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [lambda t, y, u: u + (1 if (t > 0.8) is True else 0), lambda t, y, u: u + (t > 0.8 if type(t) is float else 0)],
+    ids=["is", "type"],
+)
+def test_a_method_that_tests_identity_is_still_compiled(drift):
+    states = socpkit.simulate(problem(drift=drift), lambda t, y: 0.0, steps=10, engine="compiled").states
+    assert states[-1] == pytest.approx(0.2)

@@ -89,13 +89,14 @@ def random_network(task, seed, tapered):
         changes = {"floors": floors, "centres": centres, "spread": spread, "control_units": units}
         architecture = attrs.evolve(architecture, tapers=[taper] * STEPS, **changes)
     rng = np.random.default_rng(seed)
-    return architecture, [layer + 0.05 * rng.normal(size=layer.shape) for layer in architecture.initial_parameters()]
+    size = 0.05 if tapered else 0.25  # enough for some controls to reach their bounds
+    return architecture, [layer + size * rng.normal(size=layer.shape) for layer in architecture.initial_parameters()]
 
 
 @pytest.mark.parametrize("tapered", [False, True])
 @pytest.mark.parametrize("seed", range(2))
 def test_a_network_runs_and_is_differentiated_inside_the_pass(seed, tapered, monkeypatch):
-    limit = 0.25 if tapered else 0.05
+    limit = 0.25
     model = eventful(seed, feedback=True, control_lower=-limit, control_upper=limit)
     architecture, parameters = random_network(task_of(model, steps=STEPS, paths=300, engine="numpy"), seed, tapered)
     results = []

@@ -71,7 +71,7 @@ def test_the_number_of_cores_changes_no_bit(monkeypatch):
 
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize("events", [1, 40, 5000])
-def test_events_befall_their_rows_in_order(events, reverse):
+def test_events_occur_on_their_rows_in_order(events, reverse):
     rows = 700
     rng = np.random.default_rng(events)
     steps, own_rows = np.divmod(np.sort(rng.integers(STEPS * rows, size=events)), rows)

@@ -81,7 +81,7 @@ class Trading:
         flow, cost, settings = self.members(1.0)
         settings |= {"transition": lambda t, y, u, shock: y + flow(u), "stage_cost": lambda t, y, u, shock: cost(t, u)}
         body = {name: staticmethod(value) if callable(value) else value for name, value in settings.items()}
-        return type("Staged", (socpkit.DiscreteTimeProblem,), body | {"horizon": self.steps})()
+        return type("Staged", (socpkit.DiscreteTimeProblem,), body | {"horizon": self.steps, "feedback": False})()
 
 
 @pytest.mark.parametrize("limited", [False, True])
@@ -124,3 +124,55 @@ def test_a_kink_that_moves_with_another_control_is_not_taken_for_a_bound():
         running_cost=lambda t, y, u: 5 * abs(u[:, 0] - u[:, 1]) + ((u - 1) ** 2).sum(axis=1),
     )
     assert socpkit.solve(model, steps=4).control == pytest.approx(np.ones((4, 2)), abs=1e-3)
+
+
+def store_with_a_shortfall_penalty(seed, steps, budgeted):
+    """Return a store whose fee has a kink in each entry and whose penalty has one in all, and its optimum.
+
+    It starts on all those kinks for an even seed. With a budget, what it buys in the first half is limited.
+    """
+    rng = np.random.default_rng(seed)
+    prices = 40 + 25 * np.sin(np.arange(steps) / 3) + rng.normal(0, 3, steps)
+    fee, goal = rng.uniform([3, 0], [15, 2 * (seed % 2)])
+    energy, money = 10.0 ** rng.integers(-3, 4, 2)
+    is_early = (np.arange(steps) < steps // 2).astype(float)
+    price, early = socpkit.Table(np.arange(steps), prices), socpkit.Table(np.arange(steps), is_early)
+    budget = {"constraint": lambda t, y, u: early(t) * u, "constraint_upper": 0.0} if budgeted else {}
+    model = problem(
+        horizon=float(steps),
+        initial_state=0.0,
+        control_lower=-energy,
+        control_upper=energy,
+        drift=lambda t, y, u: u,
+        diffusion=lambda t, y, u: 0.0,
+        running_cost=lambda t, y, u: (price(t) * u + fee * abs(u)) * (money / energy),
+        terminal_cost=lambda y: 200 * money * np.maximum(goal - y / energy, 0),
+        **budget,
+    )
+    rows = np.array([-np.ones(steps), is_early * budgeted])
+    result = optimize.linprog(np.r_[fee + prices, fee - prices], np.hstack([rows, -rows]), [-goal, 0], bounds=(0, 1))
+    return model, result.fun * money
+
+
+@pytest.mark.filterwarnings("ignore::socpkit.ConvergenceWarning")  # Such a kink may keep the residual large.
+@pytest.mark.parametrize("steps, budgeted", [(24, False), (400, False), (400, True), (1000, False)])
+@pytest.mark.parametrize("seed", first_quick(1, range(6)))
+def test_entries_move_together_along_a_kink_that_they_share(seed, steps, budgeted):
+    model, optimum = store_with_a_shortfall_penalty(seed, steps, budgeted)
+    assert socpkit.solve(model, steps=steps).cost == pytest.approx(optimum, rel=1e-3)
+
+
+@pytest.mark.parametrize("base", [0, 50, 1e5])
+def test_kinks_that_are_close_together_are_told_apart(base):
+    prices = 20 * np.sin(np.arange(12))
+    price = socpkit.Table(np.arange(12), prices)
+    model = problem(
+        horizon=12.0,
+        running_cost=lambda t, y, u: price(t) * (u - base) + 30 * abs(u - base - 2) + 20 * abs(u - base),
+    )
+    assert socpkit.solve(model, steps=12).cost == pytest.approx(np.minimum(60, 2 * prices + 40).sum(), rel=1e-4)
+
+
+def test_a_fee_that_forbids_all_trade_gives_exact_zeros():
+    solution = socpkit.solve(problem(control_lower=-1, control_upper=1, running_cost=lambda t, y, u: u + 2 * abs(u)))
+    assert solution.converged and not solution.control.any() and solution.cost == 0

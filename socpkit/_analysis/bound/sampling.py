@@ -13,7 +13,7 @@ from socpkit._analysis.bound.result import NoBound
 from socpkit._analysis.bound.tuning import TUNING
 from socpkit._bellman.martingale import controlled_totals
 from socpkit._bellman.policy import ValuePolicy
-from socpkit._core.progress import counted
+from socpkit._core.progress import with_progress
 from socpkit._core.types import Array, Rule
 from socpkit._core.workers import spread
 from socpkit._engines.sampled.paths import Paths
@@ -89,7 +89,9 @@ class CommonPaths:
         size = batch_size(self.relaxation, self.sample.feasible)
         work = functools.partial(self._batch, size, stop)
         starts = range(first, stop, size)
-        return PathOutcomes.joined(counted(spread(work, starts, n_jobs, batched=True), len(starts), "batch of paths"))
+        return PathOutcomes.joined(
+            with_progress(spread(work, starts, n_jobs, batched=True), len(starts), "batch of paths")
+        )
 
     def _batch(self, size: int, stop: int, first: int) -> PathOutcomes:
         sample = self.sample

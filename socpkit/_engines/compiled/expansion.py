@@ -23,7 +23,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from socpkit._core.types import Array
 from socpkit._engines.compiled import elementwise, operations
 from socpkit._engines.compiled.refusal import Refusal
-from socpkit._engines.compiled.tape import MOST_NODES, TOO_LARGE, Encoded, Operation, Program
+from socpkit._engines.compiled.tape import MOST_NODES, TOO_LARGE, ArrayOperation, Encoded, Form
 from socpkit._kernels.graph import Function, Graph, Value
 
 _PATH_LIMIT = 64  # more than the paths that a method is shown
@@ -31,13 +31,13 @@ _MIXES_PATHS = "combines different paths. Give sum, max and their kin an axis th
 
 
 @functools.lru_cache(maxsize=256)
-def expand(program: Program, rows: int, widths: tuple[int, ...]) -> Function:
+def expand(form: Form, rows: int, widths: tuple[int, ...]) -> Function:
     """Return the graph of a method from its operations, or raise a `Refusal`.
 
     The tape's first results are the method's arguments, each `(rows, width)`. Its last is the value `(rows, outputs)`.
     """
     expander = _Expander(rows, widths)
-    for position, operation in enumerate(program):
+    for position, operation in enumerate(form):
         try:
             expander.run(operation)
         except Refusal as refusal:
@@ -61,7 +61,7 @@ class _Expander:
         codes = (nodes[:, None] * _PATH_LIMIT + np.arange(1, rows + 1)).T
         self.results: list[Array] = [np.array(argument) for argument in np.hsplit(codes, np.cumsum(widths)[:-1])]
 
-    def run(self, operation: Operation) -> None:
+    def run(self, operation: ArrayOperation) -> None:
         """Replay one operation, and append its results."""
         function = operation.function
         if function is operations.interpolate:

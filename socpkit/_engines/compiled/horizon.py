@@ -73,6 +73,15 @@ class _Block(NamedTuple):
         return [self.program.load(array) for array in self.noise]
 
 
+class _StepInputs(NamedTuple):
+    """What the backward pass reads at each step."""
+
+    states: Buffer  # at its start
+    controls: Buffer
+    next_states: Array  # (steps, n, paths), which only a path constraint needs
+    path_weights: dict[int, Array]  # as in `PathWeights.by_end`
+
+
 class CompiledHorizon(WholeHorizon):
     """The passes over a block of paths as programs."""
 
@@ -141,7 +150,8 @@ class CompiledHorizon(WholeHorizon):
             states = program.load(trajectory.states[:-1])
             unclipped, pull = policy.tape.write_controls_and_pull(program, states)
             controls = policy.write_clipping(program, unclipped)
-            (adjoint,) = self._write_step_vjp(block, trajectory, states, controls, [costate], [total_weights], weights)
+            step = _StepInputs(states, controls, trajectory.states[1:], weights.by_end)
+            (adjoint,) = self._write_step_vjp(block, step, [costate], [total_weights])
             program.copy(adjoint.part(0, n), costate)
             program.add(pull(adjoint.part(n)), costate)
         program.run()
@@ -178,9 +188,10 @@ class CompiledHorizon(WholeHorizon):
             costates = [program.load(final_adjoints[index]) for index in chosen]
             total_weights = [program.load(weights.totals[index]) for index in chosen]
             with program.each_step(reverse=True):
-                point = (program.load(trajectory.states[:-1]), program.load(trajectory.controls))
-                row_weights = weights if first == 0 else None
-                adjoints = self._write_step_vjp(block, trajectory, *point, costates, total_weights, row_weights)
+                states = program.load(trajectory.states[:-1])
+                path_weights = weights.by_end if first == 0 else {}
+                step = _StepInputs(states, program.load(trajectory.controls), trajectory.states[1:], path_weights)
+                adjoints = self._write_step_vjp(block, step, costates, total_weights)
                 sums = [program.sum_products(adjoint.part(n), program.ones) for adjoint in adjoints]
                 for adjoint, costate in zip(adjoints, costates, strict=True):
                     program.copy(adjoint.part(0, n), costate)
@@ -189,57 +200,58 @@ class CompiledHorizon(WholeHorizon):
         return gradients
 
     def _write_step_vjp(
-        self,
-        block: _Block,
-        trajectory: Trajectory,
-        states: Buffer,
-        controls: Buffer,
-        costates: list[Buffer],
-        total_weights: list[Buffer],
-        weights: PathWeights | None,
+        self, block: _Block, step: _StepInputs, costates: list[Buffer], total_weights: list[Buffer]
     ) -> list[Buffer]:
         """Return the adjoint at the step's start, of n + m entries, for each of the `costates` at its end.
 
-        The first also takes in the path constraint, under any `weights`.
+        The first also takes in the path constraint.
         """
         program = block.program
-        routines = self._routines
         n = self._model.n
         size = n + self._model.m
         noise = block.load_noise()
-        row_weights = {} if weights is None else weights.rows
+        scheme_states = self._write_jumps_again(block, step, noise) if block.jumps else step.states
 
-        # Take the jumps again, since their derivatives need the states just before each of them.
-        scheme_states = states
-        if block.jumps:
-            scheme_states = program.copy(states, program.buffer(n))
-            block.jumps[START].write_forward(scheme_states, controls)
-            unread_totals = total_weights[0]  # The kernel adds to some totals. Any buffer of their size will do.
-            results = program.apply(*routines.step(), scheme_states, controls, *noise, unread_totals)
-            block.jumps[STOP].write_forward(results.part(0, n), controls)
-
-        # What acts at the end of the step gives the controls an adjoint there too.
+        # A jump or a constraint at the end of the step gives the controls an adjoint there too.
         end_adjoints = []
-        if block.jumps or STOP in row_weights:
+        if block.jumps or STOP in step.path_weights:
             end_adjoints = [program.load(np.zeros((size, 1))) for _ in costates]
-            costates = [
-                program.copy(costate, end.part(0, n)) for costate, end in zip(costates, end_adjoints, strict=True)
-            ]
-        if STOP in row_weights:
-            point = (program.load(trajectory.states[1:]), controls, program.load(row_weights[STOP]))
-            program.add(program.apply(*routines.terms_vjp("path_constraint", moment=STOP), *point), end_adjoints[0])
-        if block.jumps:
-            block.jumps[STOP].write_backward(controls, end_adjoints)
+            for costate, end_adjoint in zip(costates, end_adjoints, strict=True):
+                program.copy(costate, end_adjoint.part(0, n))
+            self._write_end_vjp(block, step, STOP, end_adjoints)
+            costates = [end_adjoint.part(0, n) for end_adjoint in end_adjoints]
 
         each_set = [buffer for pair in zip(costates, total_weights, strict=True) for buffer in pair]
-        results = program.apply(*routines.step_vjp(sets=len(costates)), scheme_states, controls, *noise, *each_set)
+        vjp = self._routines.step_vjp(sets=len(costates))
+        results = program.apply(*vjp, scheme_states, step.controls, *noise, *each_set)
         adjoints = [results.part(start, start + size) for start in range(0, results.entries, size)]
-        for at_end, adjoint in zip(end_adjoints, adjoints, strict=False):
-            program.add(at_end.part(n), adjoint.part(n))
-
-        if block.jumps:
-            block.jumps[START].write_backward(controls, adjoints)
-        if START in row_weights:
-            point = (states, controls, program.load(row_weights[START]))
-            program.add(program.apply(*routines.terms_vjp("path_constraint", moment=START), *point), adjoints[0])
+        for end_adjoint, adjoint in zip(end_adjoints, adjoints, strict=False):
+            program.add(end_adjoint.part(n), adjoint.part(n))
+        self._write_end_vjp(block, step, START, adjoints)
         return adjoints
+
+    def _write_jumps_again(self, block: _Block, step: _StepInputs, noise: list[Buffer]) -> Buffer:
+        """Take the step again, so that each jump knows the states before it. Return the scheme's first states."""
+        program = block.program
+        n = self._model.n
+        scheme_states = program.copy(step.states, program.buffer(n))
+        block.jumps[START].write_forward(scheme_states, step.controls)
+        unread_totals = program.load(np.zeros((1 + self._model.k, 1)))
+        results = program.apply(*self._routines.step(), scheme_states, step.controls, *noise, unread_totals)
+        block.jumps[STOP].write_forward(results.part(0, n), step.controls)
+        return scheme_states
+
+    def _write_end_vjp(self, block: _Block, step: _StepInputs, end: int, adjoints: list[Buffer]) -> None:
+        """Carry the adjoints back over the jumps and the path constraint at `START` or `STOP`, in place.
+
+        The constraint holds before the jumps at the start of a step, and after those at its end.
+        """
+        program = block.program
+        if block.jumps and end == START:
+            block.jumps[START].write_backward(step.controls, adjoints)
+        if end in step.path_weights:
+            states = step.states if end == START else program.load(step.next_states)
+            vjp = self._routines.terms_vjp("path_constraint", moment=end)
+            program.add(program.apply(*vjp, states, step.controls, program.load(step.path_weights[end])), adjoints[0])
+        if block.jumps and end == STOP:
+            block.jumps[STOP].write_backward(step.controls, adjoints)

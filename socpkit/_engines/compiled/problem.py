@@ -33,6 +33,7 @@ from socpkit._engines.sampled.paths import FAN_PATHS, Paths, quantiles
 from socpkit._engines.sampled.problem import EngineMismatch, EngineReview, SampledProblem
 from socpkit._engines.transitions.base import Transition
 from socpkit._engines.transitions.stepwise import StepwiseTransition
+from socpkit._kernels import facts
 from socpkit._kernels.primitives import Regularity
 
 _MOST_FUSED_ENTRIES = 1200  # in the matrices of a step: with more, BLAS multiplies by them faster than a kernel does
@@ -129,9 +130,9 @@ class CompiledProblem(SampledProblem):
             raise EngineMismatch(str(refusal)) from None
 
     @property
-    def has_sharp_kinks(self) -> bool:
-        traces = self.traces
-        return any(traces.has_switch_in_controls(name) for name in traces.by_name if not name.startswith("terminal"))
+    def has_separable_kinks(self) -> bool:
+        functions = [trace.function for trace in self.traces.by_name.values()]
+        return facts.has_separable_kinks(functions, range(self.model.n, self.model.n + self.model.m))
 
     def expect_many_passes(self) -> None:
         if self._fuses_step:

@@ -25,9 +25,10 @@ from socpkit._engines.compiled.expansion import expand
 from socpkit._engines.compiled.refusal import Line, Refusal, failing_line
 from socpkit._engines.compiled.stand_ins import StandIns
 from socpkit._engines.compiled.symbolic_time import TimeDependent
-from socpkit._engines.compiled.tape import MOST_NODES, TOO_LARGE, OperationTape, Program
+from socpkit._engines.compiled.tape import MOST_NODES, TOO_LARGE, Form, OperationTape
 from socpkit._engines.compiled.traced import Traced, as_traced, record
 from socpkit._kernels.graph import Function, Graph
+from socpkit.problems._introspection import may_test_identity
 from socpkit.problems._method import Method
 
 
@@ -37,7 +38,7 @@ class Recording:
 
     method: Method
     _points: Array  # (inputs, rows): the real values on which it is traced
-    _form_indices: dict[Program, int] = attrs.field(factory=dict)
+    _form_indices: dict[Form, int] = attrs.field(factory=dict)
     _functions: list[Function] = attrs.field(factory=list)  # the graph of each form
     _example_numbers: list[list[float]] = attrs.field(factory=list)  # of each form, at the first time that had it
     _by_time: dict[float, tuple[int, list[float] | Array]] = attrs.field(
@@ -49,7 +50,7 @@ class Recording:
         """Trace the method at any of these times that are new, or raise a `Refusal`."""
         new_times = [t for t in dict.fromkeys(self._distinct(times)) if t not in self._by_time]
         try:
-            if len(new_times) > 1:
+            if len(new_times) > 1 and not may_test_identity(self.method.function):
                 self._tape_at(new_times[0])  # This finds most refusals, and whether stand-ins are needed.
                 new_times = self._trace_together(new_times)
             for t in new_times:
@@ -119,18 +120,18 @@ class Recording:
 
     def _form_of(self, tape: OperationTape) -> int:
         """Return the index of a tape's form. If that is new, build its graph."""
-        program = tuple(tape.operations)
-        form = self._form_indices.get(program)
+        operations = tuple(tape.operations)
+        form = self._form_indices.get(operations)
         if form is None:
-            form = self._add_form(program, tape)
-            self._form_indices[program] = form
+            form = self._add_form(operations, tape)
+            self._form_indices[operations] = form
         return form
 
-    def _add_form(self, program: Program, tape: OperationTape) -> int:
+    def _add_form(self, operations: Form, tape: OperationTape) -> int:
         """Build the graph of new operations, and return its index. It may be that of an earlier form."""
         widths = tuple(len(self._points[rows]) for rows in self.method.inputs)
         try:
-            new = expand(program, tape.rows, widths)
+            new = expand(operations, tape.rows, widths)
         except Refusal as refusal:
             line = None if refusal.position is None else tape.lines[refusal.position]
             raise Refusal(refusal.reason, line) from None

@@ -35,7 +35,7 @@ _PLAIN_TYPES = (bool, int, str, type, np.integer, np.bool_, np.dtype, range, typ
 Encoded: TypeAlias = tuple[Any, ...]
 
 
-class Operation(NamedTuple):
+class ArrayOperation(NamedTuple):
     """One call of a function on arrays."""
 
     function: Any
@@ -44,7 +44,7 @@ class Operation(NamedTuple):
     gives_booleans: bool
 
 
-Program: TypeAlias = tuple[Operation, ...]
+Form: TypeAlias = tuple[ArrayOperation, ...]
 
 
 class OperationTape:
@@ -55,7 +55,7 @@ class OperationTape:
         self.file = file  # in which the method is written
         self.open = True  # until the call has ended
         self.result_count = 0
-        self.operations: list[Operation] = []
+        self.operations: list[ArrayOperation] = []
         self.lines: list[Line | None] = []  # the user's line for each operation
         self.numbers: list[float] = []
         self.refusal: Refusal | None = None

@@ -20,7 +20,7 @@ from socpkit._core.types import Array
 from socpkit._engines.compiled import operations
 from socpkit._engines.compiled.elementwise import RULES
 from socpkit._engines.compiled.refusal import running_line
-from socpkit._engines.compiled.tape import Encoded, Operation, OperationTape
+from socpkit._engines.compiled.tape import ArrayOperation, Encoded, OperationTape
 from socpkit._tables.time_in_step import ManyTimes
 
 # The rewrite of each NumPy function, or of a ufunc's method by its name. `vocabulary.py` fills this. A rewrite raises a
@@ -266,7 +266,7 @@ def record(
 
     keywords = [(name, _encode(tape, value)) for name, value in options.items()]
     gives_booleans = len(arrays) > 0 and arrays[0].dtype.char == "?"
-    tape.operations.append(Operation(function, tuple(encoded), tuple(keywords), gives_booleans))
+    tape.operations.append(ArrayOperation(function, tuple(encoded), tuple(keywords), gives_booleans))
     tape.lines.append(running_line(tape.file))
 
     traced = [Traced(tape, array, masked or _is_masked(arguments)) for array in arrays]

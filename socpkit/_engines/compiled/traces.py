@@ -115,11 +115,6 @@ class Traces:
                 pattern[output] = [(bits >> position) & 1 for position in range(function.inputs)]
         return pattern, all(bits is None for bits in bit_masks)
 
-    def has_switch_in_controls(self, name: str) -> bool:
-        """Return whether a method switches between formulas, as abs does, by a value that depends on the controls."""
-        n = self.model.n
-        return facts.switches_on(self.by_name[name].function, inputs=range(n, n + self.model.m))
-
     def check_start(self, points: Array, batch: int, slopes: bool) -> None:
         """Raise a `Refusal` if a graph differs from its method at the points `(n + m, any)`, at one time.
 

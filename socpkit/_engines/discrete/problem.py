@@ -116,9 +116,13 @@ class DiscreteProblem(SampledProblem):
         return NumpyEvaluator(self.sde, self.domain, terms)
 
     @property
-    def has_sharp_kinks(self) -> bool:
-        controls = range(self.model.n, self.model.n + self.model.m)
-        return isinstance(self.stages, TracedStages) and facts.switches_on(self.stages.function, controls)
+    def has_separable_kinks(self) -> bool:
+        derivatives = self.derivatives()
+        if not all(isinstance(derivative, ReversedTrace) for derivative in derivatives.values()):
+            return False
+        assert isinstance(self.stages, TracedStages)
+        functions = [self.stages.recording(name).function for name in derivatives]
+        return facts.has_separable_kinks(functions, range(self.model.n, self.model.n + self.model.m))
 
     def derivatives(self) -> dict[str, Derivative]:
         """Return the derivative of each method, by its name."""

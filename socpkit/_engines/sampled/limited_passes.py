@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from socpkit._core.progress import counted
+from socpkit._core.progress import with_progress
 from socpkit._core.types import Array, Rule
 from socpkit._engines.noise.block import NoiseBlock, StepNoise
 from socpkit._engines.sampled.passes import Passes
@@ -41,7 +41,7 @@ class LimitedPasses(Passes):
         costs = None if trajectory is None else trajectory.costs
         states = feasible.confined(0, np.broadcast_to(noise.start, (model.n, noise.paths)))
         alive = np.arange(noise.paths)
-        for index, t in counted(enumerate(self._step_starts), transition.clock.steps, "forward step"):
+        for index, t in with_progress(enumerate(self._step_starts), transition.clock.steps, "forward step"):
             if trajectory is not None:
                 trajectory.states[index] = states
                 trajectory.controls[index] = idle

@@ -138,7 +138,7 @@ class Outcomes:
         for end in (0, 1):
             is_own = grid.sides % 2 == end
             if grid.by_side(row_factors)[is_own].any():
-                by_end[end] = np.zeros((grid._steps, *row_weights.shape[1:]))
+                by_end[end] = np.zeros((grid.steps, *row_weights.shape[1:]))
                 by_end[end][grid.sides[is_own] // 2] = row_weights[is_own]
         return PathWeights(total_weights, by_end)
 

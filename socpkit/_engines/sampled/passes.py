@@ -2,8 +2,8 @@
 
 The forward pass asks a control rule for the controls, and takes each step in turn. The backward pass is reverse-mode
 differentiation of that loop: it starts from weights on the outputs, and applies each step's vector-Jacobian product.
-Both engines run these same loops, on their own `Transition`. `SampledProblem` calls them for each block. Under a
-schedule or a network, a transition may offer to take all the steps in one call, which is its `WholeHorizon`.
+`SampledProblem` calls them for each block. The loops here serve any `Transition` and any rule. A compiled transition
+has the same loops as machine code, its `WholeHorizon`, which takes over under a schedule or a compiled policy.
 
 Paths run along the last axis. There are n states, m controls and k constraints on totals. The *totals* of a path are
 its cost and those constraints. Its *outputs* are the totals followed by the rows of the path constraint, which is
@@ -27,17 +27,16 @@ from socpkit._engines.sampled.paths import FEW_PATHS, Paths, as_paths
 from socpkit._engines.transitions.base import PathWeights, Trajectory, Transition, WholeHorizon
 from socpkit._kernels.kernel import Scratch
 
-# These are reused between passes, since fresh pages would cost about as much as a compiled pass.
+# Each thread reuses these from one block or pass to the next, since fresh pages cost about as much as a compiled pass.
 _STATES = Scratch()
 _CONTROLS = Scratch()
 
 
 class BackwardResult(NamedTuple):
-    """What a backward pass gives."""
+    """What a backward pass gives. Through a compiled tape, which keeps its own sums, `gradients` is empty."""
 
     outputs: Array  # (1 + k + rows, paths)
     gradients: Array  # (r, steps, m, paths), in each step's control. For a schedule they are summed into one column
-    # A pass through a tape may give no gradients, since the tape has summed up all that is wanted.
     first_paths: Paths
 
 
@@ -160,9 +159,9 @@ class Passes:
 
         def add_path_constraint(side: int, adjoint: Array) -> None:
             index, end = divmod(side, 2)
-            if end in weights.rows and weights.rows[end][index].any():
+            if end in weights.by_end and weights.by_end[end][index].any():
                 adjoint[:1] += transition.path_constraint_vjp(
-                    side, trajectory.point(side), weights.rows[end][index, None]
+                    side, trajectory.point(side), weights.by_end[end][index, None]
                 )
 
         adjoint = transition.terminal_vjp(trajectory.states[-1], trajectory.controls[-1], total_weights)

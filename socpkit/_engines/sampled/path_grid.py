@@ -39,7 +39,7 @@ class PathGrid:
         return len(self) // max(len(self.sides), 1)
 
     @property
-    def _steps(self) -> int:
+    def steps(self) -> int:
         """The number of time steps. The last side always belongs to the last step."""
         return int(self.sides[-1]) // 2 + 1
 
@@ -130,7 +130,7 @@ def worst_rows(grid: PathGrid, values: Array, lower: Array, upper: Array) -> Arr
     time that has no side repeats the time before.
     """
     rows = grid.by_side(np.arange(len(grid)))
-    all_ticks = np.arange(grid._steps + 1).clip(max=grid.ticks[-1])
+    all_ticks = np.arange(grid.steps + 1).clip(max=grid.ticks[-1])
     earlier = rows[grid.ticks.searchsorted(all_ticks)]
     later = rows[grid.ticks.searchsorted(all_ticks, "right") - 1]
     earlier_excess = np.maximum(values[earlier] - upper, lower - values[earlier])
@@ -141,7 +141,7 @@ def worst_rows(grid: PathGrid, values: Array, lower: Array, upper: Array) -> Arr
 def sums_by_time(grid: PathGrid, multipliers: Array) -> Array:
     """Return the sums `(steps + 1, j)` of the rows' multipliers `(rows,)` at each time."""
     first_side_of_each_time = np.flatnonzero(np.diff(grid.ticks, prepend=-1))
-    sums = np.zeros((grid._steps + 1, grid.columns))
+    sums = np.zeros((grid.steps + 1, grid.columns))
     sums[: len(first_side_of_each_time)] = np.add.reduceat(grid.by_side(multipliers), first_side_of_each_time)
     return sums
 

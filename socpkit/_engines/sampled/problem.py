@@ -22,7 +22,7 @@ from socpkit._controls.clock import Clock
 from socpkit._controls.rules import Feedback, Schedule
 from socpkit._core.cores import map_on_cores
 from socpkit._core.errors import NumericalError
-from socpkit._core.progress import counted
+from socpkit._core.progress import with_progress
 from socpkit._core.seeds import Stream
 from socpkit._core.types import Array, Rule
 from socpkit._core.workers import spread
@@ -157,8 +157,8 @@ class SampledProblem(abc.ABC):
         """Raise an `EngineMismatch` if the engine's values differ from those of the user's methods on these paths."""
 
     @property
-    def has_sharp_kinks(self) -> bool:
-        """Whether a step's derivatives may jump. Finite differences would blur that, so it needs exact ones."""
+    def has_separable_kinks(self) -> bool:
+        """Whether the model has kinks, and each depends on one control alone. Only a traced model can tell."""
         return False
 
     def expect_many_passes(self) -> None:  # noqa: B027
@@ -297,17 +297,19 @@ class SampledProblem(abc.ABC):
         if self.model.kept_limits is not None and self.model.kept_limits.varying_bounds:
             threads = False
         blocks = self.noise.blocks
-        if self.discretisation.n_jobs == 1 and rules and all(map(self.passes.runs_in_one_call, rules)):
+        is_machine_code = len(rules) > 0 and all(map(self.passes.runs_in_one_call, rules))
+        if self.discretisation.n_jobs == 1 and is_machine_code and self.draws_on_any_thread:
             results = map_on_cores(work, blocks)
         else:
             results = spread(work, blocks, self.discretisation.n_jobs, batched=True, threads=threads)
-        return iter(counted(results, len(blocks), "block of paths"))
+        return iter(with_progress(results, len(blocks), "block of paths"))
 
-    def _map_on_cores_if_compiled(self, work: Callable[[int], T]) -> Iterator[T]:
-        """Yield `work(block)` for each block. The NumPy engine promises to call the user's code from one thread."""
-        return (
-            map(work, self.noise.blocks) if self.transition.calls_user_code else map_on_cores(work, self.noise.blocks)
-        )
+    @property
+    def draws_on_any_thread(self) -> bool:
+        """Whether other threads may draw the noise, unasked. They may not if the user's code draws or steps."""
+        settings = self.model.settings
+        laws = [settings.start, *(source._law for source in settings.jumps)]
+        return not (self.transition.calls_user_code or any(law and law.calls_user_code for law in laws))
 
     # The constraints and the measures
 
@@ -540,7 +542,8 @@ class SampledProblem(abc.ABC):
     @functools.cached_property
     def _all_noise(self) -> tuple[list[NoiseBlock], Array]:
         """All the blocks, as views of one array of increments. Whoever holds all the paths has room for that."""
-        blocks = list(self._map_on_cores_if_compiled(self.noise_block))
+        mapper = map_on_cores if self.draws_on_any_thread else map
+        blocks = list(mapper(self.noise_block, self.noise.blocks))
         increments = np.dstack([block.increments for block in blocks])
         edges = self.noise.edges.tolist()
         for index, block in enumerate(blocks):

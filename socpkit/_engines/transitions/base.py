@@ -59,13 +59,13 @@ class PathWeights(NamedTuple):
     """The weights that a backward pass puts on each path's outputs. A last axis of length 1 serves all paths alike."""
 
     totals: Array  # (r, 1 + k, paths or 1): r sets, each of which gives one gradient
-    # The path constraint's, `(steps, j, paths or 1)`, which belong to the first set. The key is 0 for the starts of the
-    # steps and 1 for their ends, and is left out if all those weights are zero.
-    rows: dict[int, Array]
+    # The path constraint's, `(steps, j, paths or 1)`, which belong to the first set. The key is a side modulo 2, so 0
+    # for the starts of the steps and 1 for their ends. It is left out if all those weights are zero.
+    by_end: dict[int, Array]
 
     def mapped(self, change: Callable[[Array], Array]) -> "PathWeights":
         """Return the weights with a function applied to each array."""
-        return PathWeights(change(self.totals), {end: change(weights) for end, weights in self.rows.items()})
+        return PathWeights(change(self.totals), {end: change(weights) for end, weights in self.by_end.items()})
 
 
 class WholeHorizon(abc.ABC):
@@ -82,7 +82,10 @@ class WholeHorizon(abc.ABC):
 
     @abc.abstractmethod
     def gradients(self, trajectory: Trajectory, noise: NoiseBlock, weights: PathWeights) -> Array:
-        """Return the gradients `(r, steps, m, 1)` in a schedule of the weighted outputs, summed over the paths."""
+        """Return the gradients `(r, steps, m, 1)` in a schedule of the weighted outputs, summed over the paths.
+
+        This may overwrite the trajectory's states.
+        """
 
     @abc.abstractmethod
     def pull(self, policy: CompiledPolicy, trajectory: Trajectory, noise: NoiseBlock, weights: PathWeights) -> None:

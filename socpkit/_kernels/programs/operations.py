@@ -13,10 +13,8 @@ import numpy as np
 
 from socpkit._core.types import Array
 from socpkit._kernels import machine
-from socpkit._kernels.kernel import Kernel, evaluate_in_numpy
+from socpkit._kernels.kernel import DOUBLE_BYTES, Kernel, evaluate_in_numpy
 from socpkit._kernels.programs.machine_code import OPERATIONS, ROWS_PER_VECTOR, gemm_address
-
-DOUBLE_BYTES = 8
 
 _PLAIN = ord("N")  # how BLAS is told whether to transpose a matrix
 _TRANSPOSED = ord("T")
@@ -37,7 +35,7 @@ class Buffer(NamedTuple):
     def part(self, start: int, stop: int | None = None) -> "Buffer":
         """Return some of the entries, which are counted as in a slice."""
         start, stop, _ = slice(start, stop).indices(self.entries)
-        return Buffer(self.offset + start * self.entry_bytes, stop - start, self.float_bytes, self.capacity)
+        return Buffer(self.offset + start * self.entry_bytes, max(stop - start, 0), self.float_bytes, self.capacity)
 
 
 class NumpyTile(NamedTuple):
@@ -95,7 +93,7 @@ class EachStep(NamedTuple):
 
 
 class Batches(NamedTuple):
-    """Events that befall single rows at single steps, sorted into batches within which no row occurs twice."""
+    """Events that occur on single rows at single steps, sorted into batches within which no row occurs twice."""
 
     order: Array  # (events,): the events, sorted by tile, then by step, and then by batch
     places: Array  # (events,): the row of each within its tile, in that order

@@ -15,15 +15,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from socpkit._core.cores import MAX_THREADS, run_on_cores
+from socpkit._core.cores import run_on_cores
 from socpkit._core.types import Array
 from socpkit._kernels import machine
 from socpkit._kernels.graph import Graph, Value
+from socpkit._kernels.kernel import DOUBLE_BYTES, Kernel, Scratch
 from socpkit._kernels.kernel import TUNING as KERNEL_TUNING
-from socpkit._kernels.kernel import Kernel, Scratch
 from socpkit._kernels.programs import machine_code, operations
 from socpkit._kernels.programs.machine_code import ROWS_PER_VECTOR
-from socpkit._kernels.programs.operations import DOUBLE_BYTES, Batches, Buffer, Operation
+from socpkit._kernels.programs.operations import Batches, Buffer, Operation
 
 
 class ProgramTuning(NamedTuple):
@@ -37,6 +37,8 @@ class ProgramTuning(NamedTuple):
         The limits on the rows that a tile is sized for. With fewer, starting each operation would dominate.
     min_filled_share : float
         Rows are cut into more tiles for the sake of the cores only if each still has this share of that size.
+    max_parts : int
+        The most cores that one program can use. Each part has sums of its own, so this decides their rounding.
     products_per_operation : int
         BLAS does this many multiplications in the time that a kernel takes for one operation.
     """
@@ -45,6 +47,7 @@ class ProgramTuning(NamedTuple):
     min_tile_rows: int = 128
     max_tile_rows: int = 512
     min_filled_share: float = 0.375
+    max_parts: int = 4
     products_per_operation: int = 3
 
 
@@ -67,17 +70,21 @@ class ProductSums(NamedTuple):
 class Program:
     """A list of operations on `rows` rows. Each method adds one, and nothing is computed until `run`.
 
-    Arrays are `(entries, rows)`, and may have a leading axis of `steps`. They are read and written when the program
-    runs. `width` is about how many entries the widest operation touches, which sets the size of a tile.
+    Arrays are `(entries, rows)`, and may have a leading axis of `steps`. They must not change until the program has
+    run, except that an array of floats to load may be refilled between runs. `width` is about how many entries the
+    widest operation touches, which sets the size of a tile.
+
+    A program may run many times, and each run adds to its `sum_products`. After the first, no operation may be added.
     """
 
     def __init__(self, rows: int, steps: int, width: int) -> None:
+        _require(rows > 0 and steps > 0, "A program needs a row and a step.")
         self.rows = rows
         self.steps = steps
         self._is_native = not machine.why_unavailable()
         self.tile_rows = _tile_rows(rows, width) if self._is_native else rows
         self._tiles = math.ceil(rows / self.tile_rows)
-        self._parts = min(self._tiles, MAX_THREADS)
+        self._parts = min(self._tiles, TUNING.max_parts)
         self._tile_bytes = 0
         self._constants: list[Operation] = []  # These come before all the others.
         self._operations: list[Operation] = []
@@ -222,8 +229,9 @@ class Program:
         self._places = None
 
     def gather(self, whole: Buffer) -> Buffer:
-        """Return the rows of a buffer that the events of the current batch befall."""
+        """Return the rows of a buffer on which the events of the current batch occur."""
         assert self._places is not None
+        _require(whole.float_bytes == DOUBLE_BYTES, "A gather needs double precision.")
         batch = self.buffer(whole.entries)
         self._add(operations.Pick(True, whole, batch, self._places), work=0)
         return batch
@@ -231,7 +239,8 @@ class Program:
     def scatter(self, batch: Buffer, whole: Buffer) -> None:
         """Write such rows back."""
         assert self._places is not None
-        _require(batch.entries == whole.entries, "A scatter needs buffers of one size.")
+        are_double = batch.float_bytes == whole.float_bytes == DOUBLE_BYTES
+        _require(batch.entries == whole.entries and are_double, "A scatter needs double buffers of one size.")
         self._add(operations.Pick(False, whole, batch, self._places), work=0)
 
     # Running
@@ -273,6 +282,7 @@ class Program:
         return self.rows * self.steps
 
     def _add(self, operation: Operation, work: float) -> None:
+        _require("_encoded" not in vars(self), "An operation must be added before the program runs.")
         self._operations.append(operation)
         self._work_per_row += work
 

@@ -22,7 +22,7 @@ from socpkit._bellman.lookahead import Candidates, Lookahead, LookaheadPlan
 from socpkit._bellman.policy import ValuePolicy
 from socpkit._bellman.table import ValueFunction
 from socpkit._core.errors import NumericalError, SocpError
-from socpkit._core.progress import counted
+from socpkit._core.progress import with_progress
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit._engines.stages.feasible import FeasibleSet
@@ -179,7 +179,7 @@ class Sweeper(BaseSweeper):
         continuations = []
         met_nan = False
         with self._mapper() as map_chunks:
-            for index in counted(reversed(range(stages.count)), stages.count, "backward stage"):
+            for index in with_progress(reversed(range(stages.count)), stages.count, "backward stage"):
                 next_values = values[-1]
                 change = by_time[index] - by_time[index + 1]
                 if change.any() or index == stages.count - 1:

@@ -17,7 +17,7 @@ import attrs
 import numpy as np
 from scipy import spatial
 
-from socpkit._core.progress import counted
+from socpkit._core.progress import with_progress
 from socpkit._core.ranks import quantile
 from socpkit._core.types import Array, StateFunction
 from socpkit.regressors import StepEstimator, combine
@@ -103,7 +103,7 @@ class BackwardSweep:
         block_selectors = np.hsplit(np.eye(len(multipliers) * len(task.sizes[0])), len(multipliers))
         control_value = 0.0
 
-        for index in counted(reversed(range(len(self.old_policy))), len(self.old_policy), "backward step"):
+        for index in with_progress(reversed(range(len(self.old_policy))), len(self.old_policy), "backward step"):
             estimator = task.regressor.prepare(*cloud_at(index), float(task.lengths[index]), self._warm_start(index))
             # Stacking the transposes keeps each state in one piece of memory.
             y = np.hstack([estimator.nodes.T, self.old_paths.states[index, probe_paths].T]).T

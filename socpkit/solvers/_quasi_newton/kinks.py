@@ -3,11 +3,15 @@
 The best schedule often rests on such kinks, where a smooth optimiser can only zigzag. But between two of them the model
 is smooth. So `pieces.py` treats them as bounds, which it lets a control cross when that pays.
 
-Only a kink that stays in place when the states and the other controls move can serve as a bound. It is found from the
-slope of each step in that control: on a grid of values, the slope jumps in one cell, and finer grids close in on it.
-There are n states, m controls and k constraints on totals.
+That needs every kink of the model to depend on one control alone. On a kink that several entries share, as under a
+terminal cost of abs(y), they may gain by moving together though none gains alone. So such a model gets no bounds here.
+
+A kink is found from the slope of each step in its control: on a grid of values, the slope jumps in one cell, and finer
+grids close in on it. There are n states, m controls and k constraints on totals.
 """
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -20,8 +24,8 @@ from socpkit.solvers._quasi_newton.pieces import Kinks
 from socpkit.solvers._quasi_newton.tuning import TUNING
 from socpkit.solvers._task.task import Paths, Task
 
-# From values `(steps, ...)` of one control, and whether to move all else, to the slopes in that control there.
-_Slopes: TypeAlias = Callable[[Array, bool], Array]
+# From values `(steps, ...)` of one control to the slopes in that control there.
+_Slopes: TypeAlias = Callable[[Array], Array]
 
 # Grids start this share of a cell in, so that no point is a round number, which could lie exactly on a kink.
 _GRID_OFFSET = (3 - 5**0.5) / 2
@@ -38,7 +42,7 @@ class KinkFinder:
     def around(self, control: Array) -> Kinks | None:
         """Return the kinks that a schedule `(steps, m)` may meet, or None if there are none."""
         task = self._task
-        if not task.has_sharp_kinks:
+        if not task.has_separable_kinks:
             return None
         tuning = TUNING.kinks
         sizes = np.maximum(task.sizes[1], np.abs(control).max(axis=0))
@@ -61,27 +65,25 @@ def _find_kinks(task: Task, control: Array, reach: Array, margins: Array) -> Kin
     margins = np.maximum(margins, tuning.least_margin * reach)
     sampled_steps = np.unique(np.linspace(0, steps - 1, tuning.sampled_steps).astype(int))
 
-    per_control = 2 * tuning.most_per_control
-    positions = np.full((steps, m, per_control), np.nan)
-    for column in range(m):
-        for found, in_dynamics in zip(np.split(positions[:, column], 2, axis=1), (False, True), strict=True):
-            # Most models have none, which a few steps show.
-            if np.isnan(
-                _locate(task, paths, sampled_steps, column, in_dynamics, ranges[column], margins[column])
-            ).all():
-                continue
-            floats_per_step = tuning.most_per_control * tuning.grid_points * (len(task.sizes[0]) + m)
-            for batch in step_batches(steps, floats_per_step):
-                found[batch] = _locate(task, paths, batch, column, in_dynamics, ranges[column], margins[column])
-    return None if np.isnan(positions).all() else Kinks(_distinct(positions, margins), margins)
+    floats_per_step = tuning.most_per_control * tuning.grid_points * (len(task.sizes[0]) + m)
+    positions = np.full((steps, m, 2, tuning.most_per_control), np.nan)  # in the cost, and in the dynamics
+    for column, in_dynamics in itertools.product(range(m), (False, True)):
+        locate = functools.partial(_locate, task, paths, column, in_dynamics, ranges[column], margins[column])
+        if np.isnan(locate(sampled_steps)).all():  # Most models have none, which a few steps show.
+            continue
+        for batch in step_batches(steps, floats_per_step):
+            positions[batch, column, int(in_dynamics)] = locate(batch)
+    if np.isnan(positions).all():
+        return None
+    return Kinks(_distinct(positions.reshape(steps, m, -1), margins), margins)
 
 
 def _locate(
-    task: Task, paths: Paths, steps: Array, column: int, in_dynamics: bool, ends: Array, margin: float
+    task: Task, paths: Paths, column: int, in_dynamics: bool, ends: Array, margin: float, steps: Array
 ) -> Array:
     """Return one control's kinks `(steps, most)` between two `ends`, with NaN for those that are missing.
 
-    They are those of the cost, or else those `in_dynamics` and in the constraints.
+    With `in_dynamics` they are those of the dynamics and the constraints, and otherwise those of the cost.
     """
     tuning = TUNING.kinks
     slopes_at = _slopes_in(task, paths, steps, column, in_dynamics)
@@ -89,34 +91,35 @@ def _locate(
     starts = np.full((len(steps), 1), lower)
     widths = np.full((len(steps), 1), upper - lower)
 
-    starts, widths, slope_ranges = _odd_cells(slopes_at, starts, widths, count=tuning.most_per_control)
+    starts, widths, largest_slopes = _odd_cells(slopes_at, starts, widths)
     while widths.max() > margin / 2:
-        starts, widths, _ = _odd_cells(slopes_at, starts, widths, count=1)
+        starts, widths, _ = _odd_cells(slopes_at, starts, widths)
     positions = starts + widths / 2
 
     either_side = positions[..., None] + np.array([-margin, margin])
-    is_kink = (positions > lower + tuning.least_gap * margin) & (positions < upper - tuning.least_gap * margin)
-    for move_the_rest in (False, True):
-        jumps = np.abs(np.diff(slopes_at(either_side, move_the_rest))[..., 0])
-        is_kink &= jumps > tuning.least_jump * slope_ranges
-    return np.where(is_kink, positions, np.nan)
+    jumps = np.abs(np.diff(slopes_at(either_side))[..., 0])
+    is_inside = (positions > lower + tuning.least_gap * margin) & (positions < upper - tuning.least_gap * margin)
+    return np.where(is_inside & (jumps > tuning.least_jump * largest_slopes), positions, np.nan)
 
 
-def _odd_cells(slopes_at: _Slopes, starts: Array, widths: Array, count: int) -> tuple[Array, Array, Array]:
-    """Lay a grid over each interval, and return the `count` cells over which the slope changes least like the others.
+def _odd_cells(slopes_at: _Slopes, starts: Array, widths: Array) -> tuple[Array, Array, Array]:
+    """Lay a grid over each interval `(steps, any)`, and return the cells whose slopes change least like the others.
 
-    The intervals are `(steps, any)`, and the cells' starts and widths are `(steps, any * count)`. The third result is
-    the largest size of the slope in each interval.
+    They are chosen among all the intervals of a step, so that two kinks which have shared a cell can part. The results
+    are their starts and widths `(steps, most)`, and the largest size of the slope in each interval.
     """
-    cells = TUNING.kinks.grid_points - 1
+    tuning = TUNING.kinks
+    steps = len(starts)
+    cells = tuning.grid_points - 1
     shares = np.concatenate([[0], (np.arange(1, cells) - _GRID_OFFSET) / (cells - 1), [1]])
     grid = starts[..., None] + widths[..., None] * shares
-    slopes = np.nan_to_num(slopes_at(grid, False), posinf=0, neginf=0)
+    slopes = np.nan_to_num(slopes_at(grid), posinf=0, neginf=0)
     rates = np.diff(slopes) / np.diff(shares)
     oddness = np.abs(rates - np.median(rates, axis=-1, keepdims=True)) * np.diff(shares)
-    chosen = np.argsort(-oddness, axis=-1)[..., :count]
-    new_starts, new_widths = (np.take_along_axis(array, chosen, axis=-1) for array in (grid, np.diff(grid)))
-    return new_starts.reshape(len(grid), -1), new_widths.reshape(len(grid), -1), np.abs(slopes).max(axis=-1)
+    chosen = np.argsort(-oddness.reshape(steps, -1))[:, : tuning.most_per_control]
+    new_starts = np.take_along_axis(grid[..., :-1].reshape(steps, -1), chosen, axis=1)
+    new_widths = np.take_along_axis(np.diff(grid).reshape(steps, -1), chosen, axis=1)
+    return new_starts, new_widths, np.abs(slopes).max(axis=-1)
 
 
 def _slopes_in(task: Task, paths: Paths, steps: Array, column: int, in_dynamics: bool) -> _Slopes:
@@ -124,23 +127,23 @@ def _slopes_in(task: Task, paths: Paths, steps: Array, column: int, in_dynamics:
     tuning = TUNING.kinks
     state_sizes = task.sizes[0]
     rng = generator(0, Stream.PROBE)
+    # A kink may be multiplied by a state or by another control, which may be zero on this path. So those are moved.
     state_move, control_move = (tuning.trial_move * sizes * rng.uniform(0.5, 1, len(sizes)) for sizes in task.sizes)
 
-    # Random weights keep the terms from cancelling, and huge ones drown the cost.
+    # Random weights keep the terms from cancelling, and huge ones dominate the cost.
     total_sizes = np.nan_to_num(np.abs(paths.totals[0, 1:]), posinf=0)
     weight = tuning.dominant_weight * in_dynamics
     costate = weight * rng.uniform(0.5, 1, len(state_sizes)) / state_sizes
     multiplier = weight * rng.uniform(0.5, 1, len(total_sizes)) / np.where(total_sizes > 0, total_sizes, 1)
 
-    def slopes_at(values: Array, move_the_rest: bool) -> Array:
+    def slopes_at(values: Array) -> Array:
         rows = values[0].size
         y, u, increments = (
             array[steps].repeat(rows, axis=1) for array in (paths.states, paths.controls, paths.increments)
         )
-        if move_the_rest:
-            y = y + state_move
-            has_room = u + control_move < task.control_bounds[1]
-            u = np.where(has_room, u + control_move, u - control_move).clip(*task.control_bounds)
+        y = y + state_move
+        has_room = u + control_move < task.control_bounds[1]
+        u = np.where(has_room, u + control_move, u - control_move).clip(*task.control_bounds)
         u[..., column] = values.reshape(len(steps), rows)
         _, in_controls = task.step_gradients(steps, y, u, increments, np.broadcast_to(costate, y.shape), multiplier)
         return in_controls[..., column].reshape(values.shape)
@@ -149,7 +152,7 @@ def _slopes_in(task: Task, paths: Paths, steps: Array, column: int, in_dynamics:
 
 
 def _distinct(positions: Array, margins: Array) -> Array:
-    """Return the kinks `(steps, m, any)` in order, with NaN in place of one that is all but the one before it."""
+    """Return the kinks `(steps, m, any)` in order, with NaN for one within the least gap of the previous one."""
     positions = np.sort(positions)
     is_repeat = np.diff(positions, prepend=-np.inf) < TUNING.kinks.least_gap * margins[:, None]
     positions = np.sort(np.where(is_repeat, np.nan, positions))

@@ -39,6 +39,11 @@ class Kinks:
         margins = np.where(control < nearest, -self.margins, self.margins)
         return np.where(np.abs(control - nearest) < self.margins, nearest + margins, control)
 
+    def with_exact_zeros(self, control: Array) -> Array:
+        """Return the schedule with 0 for each entry that rests on a kink at zero."""
+        reach = TUNING.kinks.on_kink * self.margins
+        return np.where((np.abs(control) <= reach) & (np.abs(self._nearest(control)) <= self.margins), 0.0, control)
+
     def piece_bounds(self, control: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Return the bounds `(steps, m)` of the piece that each entry is in, within the control's own bounds."""
         below = np.where(self.positions <= control[..., None], self.positions, -np.inf).max(axis=2)
@@ -66,6 +71,7 @@ class Kinks:
             return OptimalityAtKinks(overall, within_pieces, point)
 
         mirrored = EvaluatedSchedule.at(scaling.task, np.where(is_on_kink, nearest - own_sides * self.margins, control))
+        # A smaller slope would move an entry by less than half the tolerance, in Newton's step: slope / (dt curvature).
         least_slope = tolerance * scaling.dt * scaling.curvature() * scaling.control_sizes / 2
         has_crossed = np.zeros(control.shape, dtype=bool)
         crossed = point
@@ -86,7 +92,7 @@ class Kinks:
             if latest.residuals["stationarity"] > TUNING.kinks.clear_residual:
                 return OptimalityAtKinks(latest, within_pieces, crossed)
 
-        # No multipliers were found under which every entry is content, so optimality has not been shown.
+        # Under all the multipliers tried, some entry wants to cross. So report a residual that cannot pass for optimal.
         residuals = latest.residuals | {"stationarity": TUNING.kinks.clear_residual}
         return OptimalityAtKinks(latest._replace(residuals=residuals), within_pieces, crossed)
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpkit._core.types import Array
+from socpkit.solvers._quasi_newton.bundle import descend_along_kinks
 from socpkit.solvers._quasi_newton.kinks import KinkFinder
 from socpkit.solvers._quasi_newton.scaled import EndOfRun, ScaledProblem
 from socpkit.solvers._quasi_newton.tuning import TUNING, RunPatience
@@ -58,7 +59,7 @@ class ScheduleSearch:
         Whether there is reason to think that the constraints can be met.
     kinks : Kinks or None
         Those kinks in the controls that the runs take as bounds.
-    has_warm_start : bool
+    guess_varies : bool
         Whether the first guess varies over time, as an earlier answer does.
     needs_new_pieces : bool
         Whether far more is to be gained by crossing those kinks than by staying between them.
@@ -79,7 +80,7 @@ class ScheduleSearch:
         self._report = report
         self._kink_finder = kink_finder
         self.kinks = kink_finder.around(start)
-        self.has_warm_start = bool(np.ptp(task.initial, axis=0).any())
+        self.guess_varies = bool(np.ptp(task.initial, axis=0).any())
         self.point = EvaluatedSchedule.at(task, start if self.kinks is None else self.kinks.beside(start))
         if not self.point.finite:
             raise task.failure(start)
@@ -105,12 +106,14 @@ class ScheduleSearch:
             raise self.task.infeasible(point.values, self._scaling.constraint_scale(point))
         self.has_been_feasible = True
 
-    def look_for_kinks(self) -> None:
-        """Take in any kinks that the iterate has come near to, as it grew."""
+    def look_for_kinks(self) -> bool:
+        """Take in any kinks that the iterate has come near to as it grew, and return whether there were any."""
         kinks = self._kink_finder.around(self.point.control)
-        if kinks is not None and kinks is not self.kinks:
-            self.kinks = kinks
-            self._move_to(EvaluatedSchedule.at(self.task, kinks.beside(self.point.control)))
+        if kinks is None or kinks is self.kinks:
+            return False
+        self.kinks = kinks
+        self._move_to(EvaluatedSchedule.at(self.task, kinks.beside(self.point.control)))
+        return True
 
     def start_run(self, patience: RunPatience, limit_steps: bool) -> ScaledProblem:
         """Return the problem in fresh units for an optimiser. The iterates that it accepts come back to this search."""
@@ -150,8 +153,11 @@ class ScheduleSearch:
         if self._is_within_sampling_error:
             self._publish(self.optimality, np.inf, ScheduleAccuracy.SAMPLING_ERROR)
 
-    def accept_at_kink(self) -> None:
-        """Report convergence if the gradient jumps here, and zero lies between its values on either side."""
+    def accept_or_follow_kink(self) -> None:
+        """Report convergence if the gradient jumps here, and zero lies between its values on either side.
+
+        That shows only that no entry gains alone. If several gain together, along the kink, move there instead.
+        """
         tuning = TUNING.convergence
         scaling = self._scaling
         weights = lagrangian_weights(self.optimality.multiplier)
@@ -166,8 +172,13 @@ class ScheduleSearch:
         gradients[0] -= np.clip(np.tensordot(weights, gradients, axes=1), -jump / 2, jump / 2)
         optimality = scaling.optimality(self.point._replace(gradients=gradients))
         is_feasible = optimality.residuals["feasibility"] <= tuning.check_factor * self._tolerance
-        if optimality.residual <= tuning.kink_tolerance and is_feasible:
+        if not (optimality.residual <= tuning.kink_tolerance and is_feasible):
+            return
+        better = descend_along_kinks(scaling, self.point, optimality.multiplier)
+        if better is None:
             self._publish(optimality, tuning.kink_tolerance)
+        else:
+            self._move_to(better)
 
     def report_if_unmoved(self) -> None:
         """Report the start if no step helped at all, so that the solve has an answer."""
@@ -244,7 +255,12 @@ class ScheduleSearch:
         if limit is ScheduleAccuracy.SAMPLING_ERROR:
             check = max(check, TUNING.convergence.kink_tolerance)
         accuracy = limit if optimality.residual > self._tolerance else ScheduleAccuracy.TOLERANCE
-        self._report(SearchIterate(self.point, optimality, optimality.residual <= threshold, accuracy, check))
+        converged = optimality.residual <= threshold
+        point = self.point
+        if converged and self.kinks is not None:
+            # The margin is no small share of a schedule that does nothing, nor of its cost.
+            point = EvaluatedSchedule.at(self.task, self.kinks.with_exact_zeros(point.control))
+        self._report(SearchIterate(point, optimality, converged, accuracy, check))
 
     @property
     def _measures_tail(self) -> bool:

@@ -19,7 +19,8 @@ scale the control by the cost's curvature, and the cost and each constraint by i
    b. Choose an optimiser by the problem's size: SLSQP, L-BFGS-B, or Newton steps with the time steps' own Hessian.
    c. Measure natural units at the iterate, and run the optimiser until it stagnates or the units no longer fit.
       Kinks in the controls are bounds for the run, which also ends when it would pay to cross them (`pieces.py`).
-   d. Accept an iterate that is as stationary as the sampling error or a kink allows.
+   d. Accept an iterate that is as stationary as the sampling error or a kink allows. At a kink, first see that
+      no move along it gains (`bundle.py`).
    e. Go back to a, unless three runs in a row have gained nothing.
 
 Every iterate is reported, and `Task.report` ends the solve by an exception once one has converged. So the functions
@@ -132,7 +133,6 @@ def _minimise(search: ScheduleSearch) -> str:
             search.restore_feasibility()
 
         # b. Choose an optimiser.
-        search.look_for_kinks()
         optimiser, patience = _choose_optimiser(search, turn, failures)
 
         # c. Run it. The last try may take long steps, since short runs forget their multipliers and can cycle.
@@ -142,14 +142,19 @@ def _minimise(search: ScheduleSearch) -> str:
         with contextlib.suppress(EndOfRun):
             optimiser(problem, search.optimality.multiplier)
         failures = 0 if search.has_improved_on(point_before, residual_before) else failures + 1
-        is_unfinished = problem.is_stale_at(search.point) or search.needs_new_pieces
-        if failures or not is_unfinished:
+        needs_new_units = problem.is_stale_at(search.point)
+        needs_new_pieces = search.look_for_kinks() or (search.needs_new_pieces and not failures)
+        if failures or not (needs_new_units or needs_new_pieces):
             turn += 1
 
         # d. Accept an iterate that cannot be made more stationary.
-        if not problem.is_stale_at(search.point) and (failures or not is_unfinished):
+        if not (needs_new_units or needs_new_pieces):
             search.accept_within_sampling_error()
-            search.accept_at_kink()
+            end_of_run = search.point
+            if search.kinks is None or failures:  # Between known kinks, the full tolerance can be met.
+                search.accept_or_follow_kink()
+            if search.point is not end_of_run:
+                failures = 0
 
     search.report_if_unmoved()
     if problem.failed_control is not None:
@@ -164,7 +169,7 @@ def _choose_optimiser(
 
     SLSQP solves a small problem, and gives way only after a run that gains nothing. On a long problem, or under a path
     constraint, the stagewise optimiser takes every other turn. It takes the first on a very long horizon, under
-    kinks, and from a warm start.
+    kinks, and from a first guess that varies over time.
     """
     tuning = TUNING.choice
     variables = search.point.control.size
@@ -177,9 +182,9 @@ def _choose_optimiser(
         if turn % 2 == 0:
             return run_stagewise, tuning.stagewise_run
         return (run_slsqp if is_small else run_lbfgsb), patient
-    # Newton's steps need learn nothing, so they gain most from a good start, and lose nothing when a run ends early.
+    # Newton's steps need no history of gradients, so they gain most from a good start, and suit short runs.
     is_long = len(search.point.control) >= tuning.long_horizon_steps
-    stagewise_leads = is_long or search.kinks is not None or search.has_warm_start
+    stagewise_leads = is_long or search.kinks is not None or search.guess_varies
     if 2 * n + m > tuning.widest_stage or (is_small and not stagewise_leads):
         return (run_slsqp if is_small and failures != 1 else run_lbfgsb), patient
     if turn % 2 == (0 if stagewise_leads else 1):

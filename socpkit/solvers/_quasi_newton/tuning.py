@@ -345,7 +345,7 @@ class KinksTuning(NamedTuple):
     least_jump : float
         A slope must jump by this share of its size. Over two margins, no smooth slope changes so much.
     trial_move : float
-        The share of their sizes by which the states and the other controls move, to see that a kink stays in place.
+        The share of their sizes by which the states and other controls are moved, so that no factor of a kink is zero.
     dominant_weight : float
         Beside terms of this weight, the cost is lost in rounding in any likely units.
     crossing_ratio : float
@@ -363,7 +363,7 @@ class KinksTuning(NamedTuple):
     least_reach: float = 2
     far_bound: float = 1e4
     least_margin: float = 1e-14
-    most_per_control: int = 3
+    most_per_control: int = 5
     grid_points: int = 33
     sampled_steps: int = 8
     least_jump: float = 1e-6
@@ -372,6 +372,42 @@ class KinksTuning(NamedTuple):
     crossing_ratio: float = 0.3
     crossing_rounds: int = 5
     clear_residual: float = 0.05
+
+
+class BundleTuning(NamedTuple):
+    """The search along a kink that several entries share. Gains are shares of the cost's natural unit.
+
+    Attributes
+    ----------
+    most_trials, patience : int
+        It ends after the first number of trials, or after the second number in a row that do not move the centre.
+    trials_per_weight : int
+        Steps are shortened after each so many of those, since a short step meets fewer kinks.
+    most_cuts : int
+        The most that are kept. The dual's work grows as their cube.
+    least_gain : float
+        A smaller gain in all does not count against an answer. It is 1% of the residual that will do at a kink.
+    least_predicted_gain, dual_tolerance : float
+        It ends when the model promises less than the first, so the model is solved to well below that.
+    sufficient_gain, good_gain : float
+        The shares of the predicted gain from which a trial becomes the centre, and from which steps grow longer.
+    weight_factor : float
+        The factor by which the weight on a step's length changes.
+    penalty_factor : float
+        A violation is charged this many times its multiplier, so that it cannot pass for a gain.
+    """
+
+    most_trials: int = 400
+    patience: int = 45
+    trials_per_weight: int = 15
+    most_cuts: int = 60
+    least_gain: float = 1e-5
+    least_predicted_gain: float = 1e-8
+    dual_tolerance: float = 1e-12
+    sufficient_gain: float = 0.1
+    good_gain: float = 0.5
+    weight_factor: float = 3
+    penalty_factor: float = 3
 
 
 class QuasiNewtonTuning(NamedTuple):
@@ -384,6 +420,7 @@ class QuasiNewtonTuning(NamedTuple):
     limited_memory: LimitedMemoryTuning = LimitedMemoryTuning()
     stagewise: StagewiseTuning = StagewiseTuning()
     kinks: KinksTuning = KinksTuning()
+    bundle: BundleTuning = BundleTuning()
     path: PathMultipliersTuning = PathMultipliersTuning()
 
 

@@ -116,12 +116,12 @@ class TaskSetting:
         return self._sample.scale[: self._sample.model.n].copy(), self._sample.control_scale.copy()
 
     @property
-    def has_sharp_kinks(self) -> bool:
-        """Whether the derivatives in the controls are exact and may jump, as under a cost of ``abs(u)``.
+    def has_separable_kinks(self) -> bool:
+        """Whether the model has kinks, and each depends on one control and the time alone, as that of ``abs(u)`` does.
 
-        It is false on the NumPy engine, whose finite differences blur a kink.
+        It is false on the NumPy engine, which cannot see into the methods, and whose finite differences blur a kink.
         """
-        return self._sample.has_sharp_kinks
+        return self._sample.has_separable_kinks
 
     @property
     def measured(self) -> bool:

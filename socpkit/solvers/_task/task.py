@@ -102,7 +102,7 @@ class Task(TaskOnWholePaths, TaskOnSingleSteps):
         -------
         iterator of Task
         """
-        if self._sample.transition.calls_user_code:  # The user's code must not run on two threads at once.
+        if not self._sample.draws_on_any_thread:
             return (self.fresh(paths, key) for paths, key in paths_and_keys)
         return map_ahead(self._fresh_with_noise, paths_and_keys)
 

@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socpkit._core.progress import counted
+from socpkit._core.progress import with_progress
 from socpkit._core.types import Array
 from socpkit.problems._endless import Criterion
 from socpkit.solvers._dynamic_programming.endless.chain import LinearSolverChoice
@@ -149,7 +149,7 @@ class HowardIteration:
         """Iterate at the present vanishing discount."""
         progress = _StallDetector()
         unstable_costs = []
-        for step in counted(range(self._plan.most_steps), self._plan.most_steps, "improvement"):
+        for step in with_progress(range(self._plan.most_steps), self._plan.most_steps, "improvement"):
             residuals = self._apply_operator()
             if self._start_is_forbidden:
                 return self._result(0.0, NoSolutionCause.INFINITE_TOTAL if self._has_overflowed else None)

@@ -22,7 +22,7 @@ from socpkit._bellman.orbits import OrbitRule, OrbitSize
 from socpkit._bellman.policy import ValuePolicy
 from socpkit._bellman.regressed import RegressedValues
 from socpkit._bellman.table import Axis, RowShocks, grid_points, points_on_grid
-from socpkit._core.progress import counted
+from socpkit._core.progress import with_progress
 from socpkit._core.types import Array
 from socpkit._engines.sampled.problem import SampledProblem
 from socpkit.regressors import ConditionalExpectation
@@ -86,7 +86,7 @@ class MonteCarloSweeper(BaseSweeper):
         values = [self._values(stages.count, self._regression(stages.count), outcomes)]
         continuations = []
         with self._mapper() as map_runs:
-            for index in counted(reversed(range(stages.count)), stages.count, "backward stage"):
+            for index in with_progress(reversed(range(stages.count)), stages.count, "backward stage"):
                 targets = self._targets(index, outcomes, values[-1], weights[-1], map_runs)
                 change = (by_time[index] - by_time[index + 1]) / stages.discounts[index + 1]
                 if change.any():
