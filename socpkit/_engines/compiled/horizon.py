@@ -25,7 +25,7 @@ from socpkit._kernels.programs import Buffer, Program
 _SETS_PER_PASS = 2  # of weights: a second adds a third to the time of a pass, and more would be slow to compile
 
 
-class _Jumps:
+class _JumpOperations:
     """The arrivals at one end of every step, as operations of one program."""
 
     def __init__(self, program: Program, routines: Routines, arrivals: Arrivals, end: int) -> None:
@@ -62,12 +62,12 @@ class _Jumps:
                 program.scatter(own_adjoint, adjoint)
 
 
-class _Block(NamedTuple):
+class _BlockProgram(NamedTuple):
     """A program under construction for one block of paths, and that block's noise."""
 
     program: Program
     noise: list[Array]
-    jumps: dict[int, _Jumps]  # at `START` and at `STOP`. It is empty if the model has none
+    jumps: dict[int, _JumpOperations]  # at `START` and at `STOP`. It is empty if the model has none
 
     def load_noise(self) -> list[Buffer]:
         return [self.program.load(array) for array in self.noise]
@@ -156,7 +156,7 @@ class CompiledHorizon(WholeHorizon):
             program.add(pull(adjoint.part(n)), costate)
         program.run()
 
-    def _start_program(self, noise: NoiseBlock, controls: Array | CompiledPolicy) -> _Block:
+    def _start_program(self, noise: NoiseBlock, controls: Array | CompiledPolicy) -> _BlockProgram:
         step = self._routines.step().kernel.function
         width = step.inputs + len(step.outputs)
         if isinstance(controls, CompiledPolicy):
@@ -164,9 +164,9 @@ class CompiledHorizon(WholeHorizon):
         program = Program(noise.paths, self._transition.clock.steps, width)
         jumps = {}
         if noise.arrivals is not None and len(noise.arrivals.times) > 0:
-            jumps = {end: _Jumps(program, self._routines, noise.arrivals, end) for end in (START, STOP)}
+            jumps = {end: _JumpOperations(program, self._routines, noise.arrivals, end) for end in (START, STOP)}
         arrays = [noise.increments] if noise.extras is None else [noise.increments, noise.extras]
-        return _Block(program, arrays, jumps)
+        return _BlockProgram(program, arrays, jumps)
 
     def _final_adjoints(self, trajectory: Trajectory, total_weights: Array) -> Array:
         """Return the gradients `(r, n, paths)` of the terminal terms."""
@@ -200,7 +200,7 @@ class CompiledHorizon(WholeHorizon):
         return gradients
 
     def _write_step_vjp(
-        self, block: _Block, step: _StepInputs, costates: list[Buffer], total_weights: list[Buffer]
+        self, block: _BlockProgram, step: _StepInputs, costates: list[Buffer], total_weights: list[Buffer]
     ) -> list[Buffer]:
         """Return the adjoint at the step's start, of n + m entries, for each of the `costates` at its end.
 
@@ -230,7 +230,7 @@ class CompiledHorizon(WholeHorizon):
         self._write_end_vjp(block, step, START, adjoints)
         return adjoints
 
-    def _write_jumps_again(self, block: _Block, step: _StepInputs, noise: list[Buffer]) -> Buffer:
+    def _write_jumps_again(self, block: _BlockProgram, step: _StepInputs, noise: list[Buffer]) -> Buffer:
         """Take the step again, so that each jump knows the states before it. Return the scheme's first states."""
         program = block.program
         n = self._model.n
@@ -241,7 +241,7 @@ class CompiledHorizon(WholeHorizon):
         block.jumps[STOP].write_forward(results.part(0, n), step.controls)
         return scheme_states
 
-    def _write_end_vjp(self, block: _Block, step: _StepInputs, end: int, adjoints: list[Buffer]) -> None:
+    def _write_end_vjp(self, block: _BlockProgram, step: _StepInputs, end: int, adjoints: list[Buffer]) -> None:
         """Carry the adjoints back over the jumps and the path constraint at `START` or `STOP`, in place.
 
         The constraint holds before the jumps at the start of a step, and after those at its end.

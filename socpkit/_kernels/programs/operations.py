@@ -118,7 +118,7 @@ class EachBatch(NamedTuple):
         raise NotImplementedError("Batches need machine code.")
 
 
-class Pick(NamedTuple):
+class GatherOrScatter(NamedTuple):
     """Gather the rows of a batch's events from a buffer of the whole tile, or scatter them back."""
 
     is_gather: bool
@@ -178,7 +178,7 @@ class Copy(NamedTuple):
         tile.view(self.target)[:] = tile.view(self.source)
 
 
-class Apply(NamedTuple):
+class ApplyKernel(NamedTuple):
     """Run a kernel on each row."""
 
     kernel: Kernel

@@ -155,7 +155,9 @@ class Program:
         if table.strides[1] != DOUBLE_BYTES:
             table = np.ascontiguousarray(table)
         outputs = self.buffer(kernel.tile_entries - function.inputs)
-        self._add(operations.Apply(kernel, table, (*inputs, outputs), self._rows_in_all), work=len(function.nodes))
+        self._add(
+            operations.ApplyKernel(kernel, table, (*inputs, outputs), self._rows_in_all), work=len(function.nodes)
+        )
         return outputs.part(0, len(function.outputs))
 
     def apply_elementwise(self, formula: Callable[..., Value], *inputs: Buffer, target: Buffer) -> None:
@@ -233,7 +235,7 @@ class Program:
         assert self._places is not None
         _require(whole.float_bytes == DOUBLE_BYTES, "A gather needs double precision.")
         batch = self.buffer(whole.entries)
-        self._add(operations.Pick(True, whole, batch, self._places), work=0)
+        self._add(operations.GatherOrScatter(True, whole, batch, self._places), work=0)
         return batch
 
     def scatter(self, batch: Buffer, whole: Buffer) -> None:
@@ -241,7 +243,7 @@ class Program:
         assert self._places is not None
         are_double = batch.float_bytes == whole.float_bytes == DOUBLE_BYTES
         _require(batch.entries == whole.entries and are_double, "A scatter needs double buffers of one size.")
-        self._add(operations.Pick(False, whole, batch, self._places), work=0)
+        self._add(operations.GatherOrScatter(False, whole, batch, self._places), work=0)
 
     # Running
 

@@ -7,7 +7,8 @@ of its tangent planes at several trial points, or *cuts*, and so sees both sides
     minimise  max_j (g_j·z - e_j) + w |z|² / 2  over z,  within the bounds and the linearised constraints,
 
 where cut j has the slope g_j and lies e_j below the cost at the *centre*, which is the best point so far. A trial that
-gains enough becomes the centre, and any other only adds its cut. Steps z and costs are in natural units.
+gains enough becomes the centre (a serious step), and any other only adds its cut (a null step).
+Steps z and costs are in natural units.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from socpkit.solvers._quasi_newton.tuning import TUNING
 from socpkit.solvers.toolkit import EvaluatedSchedule, ScheduleScaling
 
 
-class _Step(NamedTuple):
+class _ProximalStep(NamedTuple):
     """The minimum of the model."""
 
     change: Array  # (steps, m), in the schedule's own units
@@ -34,9 +35,8 @@ def descend_along_kinks(
     """Return a schedule that is materially better than `start`, by true values, or None if none is found."""
     tuning = TUNING.bundle
     model = _CuttingPlaneModel(scaling)
-    penalties = tuning.penalty_factor * np.maximum(
-        np.abs(multiplier), model.cost_unit / scaling.constraint_scale(start)
-    )
+    typical_multiplier = model.cost_unit / scaling.constraint_scale(start)
+    penalties = tuning.penalty_factor * np.maximum(np.abs(multiplier), typical_multiplier)
 
     def merit(point: EvaluatedSchedule) -> float:
         violations = np.abs(scaling.constraints.violation(point.values[1:]))
@@ -45,13 +45,13 @@ def descend_along_kinks(
     centre = start
     cuts = [start]
     weight = 1.0
-    trials_without_gain = 0
+    null_steps = 0
     for _ in range(tuning.most_trials):
         step = model.minimum(centre, cuts, weight)
-        if not step.predicted_gain > tuning.least_predicted_gain or trials_without_gain == tuning.patience:
+        if not step.predicted_gain > tuning.least_predicted_gain or null_steps == tuning.patience:
             break
         trial = EvaluatedSchedule.at(scaling.task, centre.control + step.change)
-        trials_without_gain += 1
+        null_steps += 1
         if not trial.finite:
             weight *= tuning.weight_factor
             continue
@@ -62,14 +62,15 @@ def descend_along_kinks(
         gain = merit(centre) - merit(trial)
         if gain > tuning.sufficient_gain * step.predicted_gain:
             centre = trial
-            trials_without_gain = 0
-        elif trials_without_gain % tuning.trials_per_weight == 0:
+            null_steps = 0
+        elif null_steps % tuning.trials_per_weight == 0:
             weight *= tuning.weight_factor
         if gain > tuning.good_gain * step.predicted_gain:
             weight /= tuning.weight_factor
 
-    has_gained = min(merit(start) - merit(centre), (start.values[0] - centre.values[0]) / model.cost_unit)
-    return centre if has_gained > tuning.least_gain else None
+    merit_gain = merit(start) - merit(centre)
+    cost_gain = (start.values[0] - centre.values[0]) / model.cost_unit
+    return centre if min(merit_gain, cost_gain) > tuning.least_gain else None
 
 
 class _CuttingPlaneModel:
@@ -81,7 +82,7 @@ class _CuttingPlaneModel:
         self.cost_unit = scaling.cost_unit(curvature)
         self._control_units = np.sqrt(self.cost_unit / (curvature * scaling.dt))
 
-    def minimum(self, centre: EvaluatedSchedule, cuts: list[EvaluatedSchedule], weight: float) -> _Step:
+    def minimum(self, centre: EvaluatedSchedule, cuts: list[EvaluatedSchedule], weight: float) -> _ProximalStep:
         """Return the step from the centre, for that weight w on its length."""
         units = self._control_units
         lower, upper = (((bound - centre.control) / units).ravel() for bound in self._scaling.task.control_bounds)
@@ -110,7 +111,7 @@ class _CuttingPlaneModel:
         )
         z = best_step(result.x)
         predicted_gain = float(result.x @ (offsets - slopes @ z))
-        return _Step(z.reshape(units.shape) * units, predicted_gain, result.x[: len(cuts)])
+        return _ProximalStep(z.reshape(units.shape) * units, predicted_gain, result.x[: len(cuts)])
 
     def _cut_rows(self, centre: EvaluatedSchedule, cuts: list[EvaluatedSchedule]) -> tuple[Array, Array]:
         """Return the g_j `(cuts, entries)` and the e_j. A concave cost would make those negative, so sizes are used."""
@@ -126,5 +127,5 @@ class _CuttingPlaneModel:
         rows = np.vstack([slopes, -slopes])
         room = np.concatenate([constraints.upper - values, values - constraints.lower]).clip(min=0)
         lengths = np.linalg.norm(rows, axis=1)
-        is_real = np.isfinite(room) & (lengths > 0)
-        return rows[is_real] / lengths[is_real, None], room[is_real] / lengths[is_real]
+        can_bind = np.isfinite(room) & (lengths > 0)
+        return rows[can_bind] / lengths[can_bind, None], room[can_bind] / lengths[can_bind]

@@ -36,13 +36,14 @@ class KinkFinder:
 
     def __init__(self, task: Task) -> None:
         self._task = task
+        self._may_have_kinks = task.has_separable_kinks  # It walks the graphs of all the methods.
         self._reach = np.zeros(len(task.sizes[1]))
         self._kinks: Kinks | None = None
 
     def around(self, control: Array) -> Kinks | None:
         """Return the kinks that a schedule `(steps, m)` may meet, or None if there are none."""
         task = self._task
-        if not task.has_separable_kinks:
+        if not self._may_have_kinks:
             return None
         tuning = TUNING.kinks
         sizes = np.maximum(task.sizes[1], np.abs(control).max(axis=0))
@@ -91,9 +92,9 @@ def _locate(
     starts = np.full((len(steps), 1), lower)
     widths = np.full((len(steps), 1), upper - lower)
 
-    starts, widths, largest_slopes = _odd_cells(slopes_at, starts, widths)
+    starts, widths, largest_slopes = _cells_with_jumps(slopes_at, starts, widths)
     while widths.max() > margin / 2:
-        starts, widths, _ = _odd_cells(slopes_at, starts, widths)
+        starts, widths, _ = _cells_with_jumps(slopes_at, starts, widths)
     positions = starts + widths / 2
 
     either_side = positions[..., None] + np.array([-margin, margin])
@@ -102,7 +103,7 @@ def _locate(
     return np.where(is_inside & (jumps > tuning.least_jump * largest_slopes), positions, np.nan)
 
 
-def _odd_cells(slopes_at: _Slopes, starts: Array, widths: Array) -> tuple[Array, Array, Array]:
+def _cells_with_jumps(slopes_at: _Slopes, starts: Array, widths: Array) -> tuple[Array, Array, Array]:
     """Lay a grid over each interval `(steps, any)`, and return the cells whose slopes change least like the others.
 
     They are chosen among all the intervals of a step, so that two kinks which have shared a cell can part. The results
@@ -115,8 +116,8 @@ def _odd_cells(slopes_at: _Slopes, starts: Array, widths: Array) -> tuple[Array,
     grid = starts[..., None] + widths[..., None] * shares
     slopes = np.nan_to_num(slopes_at(grid), posinf=0, neginf=0)
     rates = np.diff(slopes) / np.diff(shares)
-    oddness = np.abs(rates - np.median(rates, axis=-1, keepdims=True)) * np.diff(shares)
-    chosen = np.argsort(-oddness.reshape(steps, -1))[:, : tuning.most_per_control]
+    jump_sizes = np.abs(rates - np.median(rates, axis=-1, keepdims=True)) * np.diff(shares)
+    chosen = np.argsort(-jump_sizes.reshape(steps, -1))[:, : tuning.most_per_control]
     new_starts = np.take_along_axis(grid[..., :-1].reshape(steps, -1), chosen, axis=1)
     new_widths = np.take_along_axis(np.diff(grid).reshape(steps, -1), chosen, axis=1)
     return new_starts, new_widths, np.abs(slopes).max(axis=-1)

@@ -258,7 +258,7 @@ class ScheduleSearch:
         converged = optimality.residual <= threshold
         point = self.point
         if converged and self.kinks is not None:
-            # The margin is no small share of a schedule that does nothing, nor of its cost.
+            # If the optimum is all zeros, the final checks would see the margin as a large relative error.
             point = EvaluatedSchedule.at(self.task, self.kinks.with_exact_zeros(point.control))
         self._report(SearchIterate(point, optimality, converged, accuracy, check))
 
