@@ -188,7 +188,7 @@ class NetworkStack:
         precision = head.dtype
         n = forward.states.entries
         d_features = program.buffer(head.shape[2] - 1, precision)  # The last feature is the constant.
-        program.multiply(head[..., :-1], d_head, d_features, transposed=True)
+        program.multiply(head[..., :-1].mT, d_head, d_features)
 
         gradients: list[ProductSums] = []
         d_layer = d_features.part(0, -n - 1)
@@ -198,7 +198,7 @@ class NetworkStack:
             program.apply_elementwise(_through_softsign, d_layer, outputs, target=d_layer)
             gradients.insert(0, program.sum_products(d_layer, forward.layers[depth]))
             d_inputs = program.buffer(weights.shape[2], precision) if depth > 0 else d_features.part(-n)
-            d_layer = program.multiply(weights, d_layer, d_inputs, transposed=True, add=depth == 0)
+            d_layer = program.multiply(weights.mT, d_layer, d_inputs, add=depth == 0)
 
         d_remoteness_and_z = program.converted(d_features.part(-n - 1), float)
         kernel = _input_vjp_kernel(self._has_floor)

@@ -1,12 +1,14 @@
 """Programs of kernels and matrix products. The same arithmetic in NumPy is the reference."""
 
+import functools
+
 import numpy as np
 import pytest
 
 from socpkit._kernels import machine
 from socpkit._kernels.graph import Graph
 from socpkit._kernels.kernel import Kernel
-from socpkit._kernels.programs import Program
+from socpkit._kernels.programs import Program, products
 
 STEPS = 5
 
@@ -58,6 +60,45 @@ def test_a_program_computes_what_numpy_does(rows, inputs, outputs, dtype, native
     tolerance = 100 * float(np.finfo(dtype).eps)
     assert found[0] == pytest.approx(expected[0], abs=tolerance)
     assert found[1] == pytest.approx(expected[1], abs=tolerance * rows)
+
+
+@pytest.fixture(params=[4, 8])
+def vector_lanes(request, monkeypatch):
+    """Write the products for vectors of each length. LLVM splits a vector that is too long for this processor."""
+    monkeypatch.setattr(machine, "lanes", lambda: request.param)
+    for name in ("multiply_code", "sum_code"):
+        monkeypatch.setattr(products, name, functools.cache(getattr(products, name).__wrapped__))
+
+
+@pytest.mark.usefixtures("vector_lanes")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_products_of_any_shape_are_exact_on_whole_numbers(dtype):
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        rows = int(rng.choice([1, 3, 16, 17, 64, 100, 129, 700]))
+        inputs, outputs = rng.integers(1, 14, size=2).tolist()
+        adds, is_transposed = rng.integers(2, size=2).astype(bool).tolist()
+        x = rng.integers(-5, 6, size=(STEPS, inputs, rows)).astype(float)
+        old = rng.integers(-5, 6, size=(outputs + 1, rows)).astype(float)
+        matrices = rng.integers(-5, 6, size=(STEPS, outputs, inputs)).astype(dtype)
+        if is_transposed:
+            matrices = matrices.mT.copy().mT
+        found = np.empty((STEPS, outputs + 1, rows))
+
+        program = Program(rows, STEPS, 32)
+        with program.each_step():
+            spoilt = program.load(np.full((inputs, 1), np.nan))  # so the spare rows of a vector hold NaN
+            source = program.converted(program.load(x, spoilt), dtype)
+            target_and_next = program.converted(program.load(old), dtype)
+            target = program.multiply(matrices, source, target_and_next.part(0, -1), add=adds)
+            sums = program.sum_products(target, source)
+            program.store(program.converted(target_and_next, float), found)
+        program.run()
+
+        expected = matrices @ x + (old[:-1] if adds else 0)
+        assert (found[:, :-1] == expected).all()
+        assert (found[:, -1] == old[-1]).all()
+        assert (sums.total() == expected @ x.mT).all()
 
 
 def test_the_number_of_cores_changes_no_bit(monkeypatch):

@@ -11,7 +11,8 @@ row of the tile. For example, this sums x over the steps, for each row:
     program.store(total, out)
     program.run()
 
-`program` records the operations, `operations` says what each one means, and `machine_code` runs them.
+`program` records the operations, `operations` says what each one means, and `machine_code` runs them. The code of
+the matrix products is in `products`.
 """
 
 from socpkit._kernels.programs.operations import Buffer

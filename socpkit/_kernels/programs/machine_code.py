@@ -14,8 +14,6 @@ import ctypes
 import functools
 from typing import Any
 
-from scipy.linalg import cython_blas
-
 from socpkit._kernels import machine
 from socpkit._kernels.driver import COPY_ENTRY, FILL_LANES, load_fields, loop
 from socpkit._kernels.instructions import expand_types
@@ -60,20 +58,6 @@ store {target} %new, {target}* %to.at, align 32"""
 %from = inttoptr i64 %from.address to {source}*
 %to = inttoptr i64 %to.address to {target}*
 {loop("vector", "start", "%vectors", convert_one)}"""
-
-
-def _matrix_address(name: str) -> str:
-    """Return code for the address of one operand of a matrix product. It lies in the tile if `in.tile` is 1."""
-    return f"""%{name}.0 = mul i64 %tile, %{name}.in.tile
-%{name}.1 = mul i64 %step, %{name}.by.step
-%{name}.2 = mul i64 %part, %{name}.by.part
-%{name}.3 = add i64 %{name}.0, %{name}.1
-%{name}.4 = add i64 %{name}.2, %{name}.3
-%{name} = add i64 %{name}.4, %{name}.address"""
-
-
-def _matrix_fields(name: str) -> tuple[str, ...]:
-    return tuple(f"{name}.{field}" for field in ("address", "in.tile", "by.step", "by.part", "leading"))
 
 
 _EACH_STEP = _loop_either_way("%steps", _run_body(step="%index"))
@@ -163,25 +147,11 @@ _APPLY = """%table.offset = mul i64 %step, %by.step
 %code = inttoptr i64 %kernel to void (i64, i64*, i64, i64, i64)*
 call void %code(i64 %tile, i64* %rest, i64 %rows, i64 %table.now, i64 %size)"""
 
-# BLAS takes every argument by its address. Where m or k is given as 0, it is the count of rows.
-_GEMM_TYPES = "i64*, i64*, i64*, i64*, i64*, i64*, i64, i64*, i64, i64*, i64*, i64, i64*"
-_PRODUCT = f"""%m.now = alloca i64
-%k.now = alloca i64
-%m.is.count = icmp eq i64 %m, 0
-%k.is.count = icmp eq i64 %k, 0
-%m.value = select i1 %m.is.count, i64 %count, i64 %m
-%k.value = select i1 %k.is.count, i64 %count, i64 %k
-store i64 %m.value, i64* %m.now
-store i64 %k.value, i64* %k.now
-{_matrix_address("a")}
-{_matrix_address("b")}
-{_matrix_address("c")}
-%code = inttoptr i64 %gemm to void ({_GEMM_TYPES})*
-call void %code(i64* %a.letter.at, i64* %b.letter.at, i64* %m.now, i64* %n.at, i64* %k.now, i64* %alpha.at,
-i64 %a, i64* %a.leading.at, i64 %b, i64* %b.leading.at, i64* %beta.at, i64 %c, i64* %c.leading.at)"""
+# The fields that `products` lists follow the address of its code.
+_PRODUCT = """%code = inttoptr i64 %product to void (i64*, i64, i64, i64, i64)*
+call void %code(i64* %rest, i64 %tile, i64 %part, i64 %step, i64 %count)"""
 
 _TRANSFER_FIELDS = ("is.load", "buffer", "entries", "bytes", "address", "by.step", "by.entry", "by.row")
-_PRODUCT_FIELDS = ("gemm", "a.letter", "b.letter", "m", "n", "k", "alpha", "beta")
 _CONVERSION_FIELDS = ("source", "target", "vectors")
 
 # The fields and the code of each operation.
@@ -195,7 +165,7 @@ _DEFINITIONS: dict[str, tuple[tuple[str, ...], str]] = {
     "widen": (_CONVERSION_FIELDS, _conversion("fpext", "float", "double")),
     "pick": (("is.gather", "whole", "batch", "entries", "bytes", "places"), _PICK),
     "apply": (("kernel", "table", "by.step", "size", "more.rows"), _APPLY),
-    "product": ((*_PRODUCT_FIELDS, *_matrix_fields("a"), *_matrix_fields("b"), *_matrix_fields("c")), _PRODUCT),
+    "product": (("product",), _PRODUCT),
 }
 
 OPERATIONS = {name: index for index, name in enumerate(_DEFINITIONS)}
@@ -266,14 +236,3 @@ def runner() -> Any:
     declarations = ["declare i64 @memcpy(i64, i64, i64)", "declare i64 @memset(i64, i32, i64)"]
     text = "\n".join([*declarations, *map(_definition, OPERATIONS), _RUN, _ENTRY_POINT])
     return machine.callable_code(expand_types(text, FILL_LANES), True, ctypes.c_char_p, *[ctypes.c_int64] * 8)
-
-
-@functools.cache
-def gemm_address(float_bytes: int) -> int:
-    """Return the address of BLAS's matrix product for floats of that size, which SciPy exports for compiled code."""
-    capsule = cython_blas.__pyx_capi__["sgemm" if float_bytes == 4 else "dgemm"]  # type: ignore[attr-defined]
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
-    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    return int(pointer_of(capsule, name_of(capsule)))

@@ -6,7 +6,6 @@ since only the compiled engine uses it.
 Machine code checks nothing, so `Program` checks the shapes of all arrays before it makes an operation.
 """
 
-import struct
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,10 +13,8 @@ import numpy as np
 from socpkit._core.types import Array
 from socpkit._kernels import machine
 from socpkit._kernels.kernel import DOUBLE_BYTES, Kernel, evaluate_in_numpy
-from socpkit._kernels.programs.machine_code import OPERATIONS, ROWS_PER_VECTOR, gemm_address
-
-_PLAIN = ord("N")  # how BLAS is told whether to transpose a matrix
-_TRANSPOSED = ord("T")
+from socpkit._kernels.programs import products
+from socpkit._kernels.programs.machine_code import OPERATIONS, ROWS_PER_VECTOR
 
 
 class Buffer(NamedTuple):
@@ -223,48 +220,24 @@ class ApplyElementwise(NamedTuple):
         (output[:],) = evaluate_in_numpy(self.kernel.function, np.zeros(0), inputs)
 
 
-# BLAS is column-major, so it sees each of our matrices and buffers transposed.
-
-
-def _in_tile(buffer: Buffer) -> tuple[int, ...]:
-    """Return the fields of a product's operand that is a buffer."""
-    return buffer.offset, 1, 0, 0, buffer.capacity
-
-
-def _in_array(matrices: Array) -> tuple[int, ...]:
-    """Return those of one that is an array `(steps, rows, columns)`, which may have a leading axis of parts."""
-    by_part = matrices.strides[0] if matrices.ndim == 4 else 0
-    # NumPy may give an axis of length 1 any stride.
-    leading = max(matrices.strides[-2] // matrices.itemsize, matrices.shape[-1])
-    return _address(matrices), 0, matrices.strides[-3], by_part, leading
-
-
-def _bits(number: float, float_bytes: int) -> int:
-    return int.from_bytes(struct.pack("d" if float_bytes == DOUBLE_BYTES else "f", number), "little", signed=True)
-
-
 class Multiply(NamedTuple):
-    """Set `target` to `keep * target + matrix @ source`, with this step's matrix or its transpose."""
+    """Set `target` to this step's matrix times `source`, or add that to it."""
 
-    matrices: Array  # (steps, rows, columns)
-    transposed: bool
+    matrices: Array  # (steps, target's entries, source's entries), with any strides
     source: Buffer
     target: Buffer
-    keep: bool
+    adds: bool
 
     def encoded(self) -> list[int]:
-        size = self.source.float_bytes
-        letters = (_PLAIN, _TRANSPOSED if self.transposed else _PLAIN)
-        sizes = (0, self.target.entries, self.source.entries)
-        operands = (*_in_tile(self.source), *_in_array(self.matrices), *_in_tile(self.target))
-        factors = (_bits(1, size), _bits(self.keep, size))
-        return _with_header("product", gemm_address(size), *letters, *sizes, *factors, *operands)
+        matrices, source, target, adds = self
+        code = products.multiply_code(source.float_bytes)
+        buffers = (source.offset, target.offset, source.entry_bytes, source.entries, target.entries)
+        return _with_header("product", code.address, *buffers, _address(matrices), *matrices.strides, adds)
 
     def interpret(self, tile: NumpyTile, step: int) -> None:
-        matrix = self.matrices[step].T if self.transposed else self.matrices[step]
         target = tile.view(self.target)
-        product = matrix @ tile.view(self.source)
-        target[:] = target + product if self.keep else product
+        product = self.matrices[step] @ tile.view(self.source)
+        target[:] = target + product if self.adds else product
 
 
 class AddProducts(NamedTuple):
@@ -272,14 +245,13 @@ class AddProducts(NamedTuple):
 
     left: Buffer
     right: Buffer
-    sums: Array  # (parts, steps, left's entries, right's entries)
+    sums: Array  # (parts, steps, left's entries, right's entries), cut from an array with the spare room of `products`
 
     def encoded(self) -> list[int]:
-        size = self.left.float_bytes
-        sizes = (self.right.entries, self.left.entries, 0)
-        operands = (*_in_tile(self.right), *_in_tile(self.left), *_in_array(self.sums))
-        factors = (_bits(1, size), _bits(1, size))
-        return _with_header("product", gemm_address(size), _TRANSPOSED, _PLAIN, *sizes, *factors, *operands)
+        left, right, sums = self
+        code = products.sum_code(left.float_bytes)
+        buffers = (left.offset, right.offset, left.entry_bytes, left.entries, right.entries)
+        return _with_header("product", code.address, *buffers, _address(sums), *sums.strides[:3])
 
     def interpret(self, tile: NumpyTile, step: int) -> None:
         self.sums[0, step] += tile.view(self.left) @ tile.view(self.right).T

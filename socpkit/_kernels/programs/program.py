@@ -21,7 +21,7 @@ from socpkit._kernels import machine
 from socpkit._kernels.graph import Graph, Value
 from socpkit._kernels.kernel import DOUBLE_BYTES, Kernel, Scratch
 from socpkit._kernels.kernel import TUNING as KERNEL_TUNING
-from socpkit._kernels.programs import machine_code, operations
+from socpkit._kernels.programs import machine_code, operations, products
 from socpkit._kernels.programs.machine_code import ROWS_PER_VECTOR
 from socpkit._kernels.programs.operations import Batches, Buffer, Operation
 
@@ -40,7 +40,7 @@ class ProgramTuning(NamedTuple):
     max_parts : int
         The most cores that one program can use. Each part has sums of its own, so this decides their rounding.
     products_per_operation : int
-        BLAS does this many multiplications in the time that a kernel takes for one operation.
+        A matrix product does this many multiplications in the time that a kernel takes for one operation.
     """
 
     tile_floats: int = 4096
@@ -177,24 +177,22 @@ class Program:
         results = self.apply(_add_multiple_kernel(source.entries), np.asarray(factors, float)[:, None], source, target)
         self.copy(results, target)
 
-    def multiply(
-        self, matrices: Array, source: Buffer, target: Buffer, transposed: bool = False, add: bool = False
-    ) -> Buffer:
+    def multiply(self, matrices: Array, source: Buffer, target: Buffer, add: bool = False) -> Buffer:
         """Set `target` to this step's matrix times `source`, or `add` that to it. Return the target."""
-        shape = (source.entries, target.entries) if transposed else (target.entries, source.entries)
-        sizes_suit = matrices.shape == (self.steps, *shape)
+        sizes_suit = matrices.shape == (self.steps, target.entries, source.entries) and matrices.size > 0
         floats_suit = matrices.dtype.kind == "f" and matrices.itemsize == source.float_bytes == target.float_bytes
         _require(sizes_suit and floats_suit, "These matrices do not suit the buffers.")
-        if matrices.strides[2] != matrices.itemsize or matrices.strides[1] < matrices[0, 0].nbytes:
-            matrices = np.ascontiguousarray(matrices)
-        work = math.prod(shape) / TUNING.products_per_operation
-        self._add(operations.Multiply(matrices, transposed, source, target, add), work)
+        work = target.entries * source.entries / TUNING.products_per_operation
+        self._add(operations.Multiply(matrices, source, target, add), work)
         return target
 
     def sum_products(self, left: Buffer, right: Buffer) -> ProductSums:
         """Sum, over the rows of each step, the product of each entry of `left` with each entry of `right`."""
         _require(left.float_bytes == right.float_bytes, "A product needs buffers of one precision.")
-        sums = np.zeros((self._parts, self.steps, left.entries, right.entries), f"f{left.float_bytes}")
+        _require(left.entries > 0 and right.entries > 0, "A product needs an entry in each buffer.")
+        spare = products.BLOCK - 1
+        shape = (self._parts, self.steps, left.entries + spare, right.entries + spare)
+        sums = np.zeros(shape, f"f{left.float_bytes}")[..., :-spare, :-spare]
         work = left.entries * right.entries / TUNING.products_per_operation
         self._add(operations.AddProducts(left, right, sums), work)
         return ProductSums(sums)
