@@ -29,7 +29,7 @@ from socpkit._kernels.stages import Stage, stages
 _FLOAT = np.dtype(float)
 DOUBLE_BYTES = 8
 _CACHE_LINE_FLOATS = 8
-_CACHE_LINE_BYTES = 64
+CACHE_LINE_BYTES = 64
 
 
 class KernelTuning(NamedTuple):
@@ -86,7 +86,7 @@ class Scratch(threading.local):
         if floats + _CACHE_LINE_FLOATS > len(self._memory):
             self._memory = np.zeros(floats + _CACHE_LINE_FLOATS)
             start = self._memory.ctypes.data
-            self._aligned_address = start + -start % _CACHE_LINE_BYTES
+            self._aligned_address = start + -start % CACHE_LINE_BYTES
         return self._aligned_address
 
     def array(self, shape: tuple[int, ...]) -> Array:

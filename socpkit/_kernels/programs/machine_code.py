@@ -17,6 +17,7 @@ from typing import Any
 from socpkit._kernels import machine
 from socpkit._kernels.driver import COPY_ENTRY, FILL_LANES, load_fields, loop
 from socpkit._kernels.instructions import expand_types
+from socpkit._kernels.kernel import CACHE_LINE_BYTES
 
 ROWS_PER_VECTOR = 16  # The 32-bit floats in the widest vector. A buffer has room for a multiple of this many rows.
 
@@ -82,18 +83,31 @@ br i1 %any, label %some, label %turn.end
 some:
 {_loop_either_way("%batches", _RUN_BATCH, entered_from="some")}"""
 
-# Where the first entry lies, in the buffer and in the array.
-_FIRST_ENTRY = """%first.slot = add i64 %tile, %buffer
-%step.offset = mul i64 %step, %by.step
+# Where the tile's first entry lies in an array.
+_FIRST_ENTRY = """%step.offset = mul i64 %step, %by.step
 %row.offset = mul i64 %row, %by.row
 %offset = add i64 %step.offset, %row.offset
 %first = add i64 %address, %offset"""
 
 _TRANSFER = f"""%cursor = alloca i64
 {_FIRST_ENTRY}
+%first.slot = add i64 %tile, %buffer
 store i64 %first.slot, i64* %cursor
 %inward = icmp ne i64 %is.load, 0
 {loop("entry", "start", "%entries", COPY_ENTRY)}"""
+
+# A prefetch is only a hint, so its address may lie outside the array. This one is for reading data into the L2 cache.
+_PREFETCH_LINE = """%line.address = add i64 %entry.address, %line
+%line.at = inttoptr i64 %line.address to i8*
+call void @llvm.prefetch.p0(i8* %line.at, i32 0, i32 2, i32 1)"""
+
+_PREFETCH_ENTRY = f"""%entry.offset = mul i64 %entry, %by.entry
+%entry.address = add i64 %first, %entry.offset
+{loop("line", "entry.loop", "%row.bytes", _PREFETCH_LINE, stride=str(CACHE_LINE_BYTES))}"""
+
+_PREFETCH = f"""{_FIRST_ENTRY}
+%row.bytes = mul i64 %count, %by.row
+{loop("entry", "start", "%entries", _PREFETCH_ENTRY)}"""
 
 _LOAD_ONE_BYTE = """%byte.at = getelementptr i8, i8* %from, i64 %one
 %byte = load i8, i8* %byte.at
@@ -110,6 +124,7 @@ _LOAD_BYTES_OF_ENTRY = f"""%entry.offset = mul i64 %entry, %by.entry
 {loop("one", "entry.loop", "%count", _LOAD_ONE_BYTE)}"""
 
 _LOAD_BYTES = f"""{_FIRST_ENTRY}
+%first.slot = add i64 %tile, %buffer
 {loop("entry", "start", "%entries", _LOAD_BYTES_OF_ENTRY)}"""
 
 _COPY = """%from = add i64 %tile, %source
@@ -160,6 +175,7 @@ _DEFINITIONS: dict[str, tuple[tuple[str, ...], str]] = {
     "each_batch": (("firsts", "edges", "tile.rows", "steps", "reverse"), _EACH_BATCH),
     "transfer": (_TRANSFER_FIELDS, _TRANSFER),
     "load_bytes": (_TRANSFER_FIELDS, _LOAD_BYTES),
+    "prefetch": (("entries", "address", "by.step", "by.entry", "by.row"), _PREFETCH),
     "copy": (("source", "target", "bytes"), _COPY),
     "narrow": (_CONVERSION_FIELDS, _conversion("fptrunc", "double", "float")),
     "widen": (_CONVERSION_FIELDS, _conversion("fpext", "float", "double")),
@@ -233,6 +249,10 @@ def runner() -> Any:
     It takes the program's bytes, its length in integers, the tile's address, the part, the step, the first row, the
     number of rows, and the rows and the bytes of a tile.
     """
-    declarations = ["declare i64 @memcpy(i64, i64, i64)", "declare i64 @memset(i64, i32, i64)"]
+    declarations = [
+        "declare i64 @memcpy(i64, i64, i64)",
+        "declare i64 @memset(i64, i32, i64)",
+        "declare void @llvm.prefetch.p0(i8*, i32, i32, i32)",
+    ]
     text = "\n".join([*declarations, *map(_definition, OPERATIONS), _RUN, _ENTRY_POINT])
     return machine.callable_code(expand_types(text, FILL_LANES), True, ctypes.c_char_p, *[ctypes.c_int64] * 8)

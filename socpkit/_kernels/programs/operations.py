@@ -158,6 +158,21 @@ class Transfer(NamedTuple):
             array[:] = tile.view(self.buffer)
 
 
+class Prefetch(NamedTuple):
+    """Start to bring a later step of an array `(steps, entries, rows)` into the cache."""
+
+    array: Array
+    steps_ahead: int
+
+    def encoded(self) -> list[int]:
+        array = self.array
+        address = _address(array) + self.steps_ahead * array.strides[0]
+        return _with_header("prefetch", array.shape[1], address, *array.strides)
+
+    def interpret(self, tile: NumpyTile, step: int) -> None:
+        pass
+
+
 class Copy(NamedTuple):
     """Copy one buffer to another, which may have the other precision."""
 

@@ -41,6 +41,9 @@ class ProgramTuning(NamedTuple):
         The most cores that one program can use. Each part has sums of its own, so this decides their rounding.
     products_per_operation : int
         A matrix product does this many multiplications in the time that a kernel takes for one operation.
+    prefetched_steps : int
+        An array is fetched this many steps before it is needed. A tile reads too little of it at a time for the
+        processor to foresee that.
     """
 
     tile_floats: int = 4096
@@ -49,6 +52,7 @@ class ProgramTuning(NamedTuple):
     min_filled_share: float = 0.375
     max_parts: int = 4
     products_per_operation: int = 3
+    prefetched_steps: int = 2
 
 
 TUNING = ProgramTuning()
@@ -91,6 +95,7 @@ class Program:
         self._rows_in_scope = rows  # that the arrays must have: within `each_batch`, the events
         self._places: Array | None = None  # of those events in their tiles
         self._work_per_row = 0.0
+        self._direction = 0  # of the loop over the steps: 1, -1, or 0 outside it
         self._repeats = 1  # the steps that one run takes
 
     def buffer(self, entries: int, dtype: Any = float) -> Buffer:
@@ -111,6 +116,7 @@ class Program:
         target = target or self.buffer(array.shape[-2])
         self._check_transfer(target, array, allowed_rows=(1, self._rows_in_scope))
         self._add(operations.Transfer(True, target, array), work=KERNEL_TUNING.work_per_entry * target.entries)
+        self._prefetch(array)
         return target
 
     def store(self, source: Buffer, array: Array) -> None:
@@ -118,6 +124,7 @@ class Program:
         self._check_transfer(source, array, allowed_rows=(self._rows_in_scope,))
         _require(array.flags.writeable and array.dtype == float, "An array to store in must be writeable floats.")
         self._add(operations.Transfer(False, source, array), work=KERNEL_TUNING.work_per_entry * source.entries)
+        self._prefetch(array)
 
     def copy(self, source: Buffer, target: Buffer) -> Buffer:
         """Copy one buffer to another of any precision, and return that."""
@@ -203,8 +210,10 @@ class Program:
     def each_step(self, reverse: bool = False) -> Iterator[None]:
         """Repeat the operations of a `with` block for each step."""
         self._repeats = self.steps
+        self._direction = -1 if reverse else 1
         with self._body() as body:
             yield
+        self._direction = 0
         self._operations.append(operations.EachStep(self.steps, reverse, body))
 
     def batches(self, steps: Array, rows: Array, ranks: Array) -> Batches:
@@ -285,6 +294,12 @@ class Program:
         _require("_encoded" not in vars(self), "An operation must be added before the program runs.")
         self._operations.append(operation)
         self._work_per_row += work
+
+    def _prefetch(self, array: Array) -> None:
+        """Ask ahead for an array that the loop over the steps runs through, if its rows are adjacent."""
+        has_adjacent_rows = array.shape[-1] > 1 and array.strides[-1] == array.itemsize
+        if self._direction != 0 and array.ndim == 3 and has_adjacent_rows:
+            self._add(operations.Prefetch(array, self._direction * TUNING.prefetched_steps), work=0)
 
     @contextlib.contextmanager
     def _body(self) -> Iterator[list[Operation]]:
