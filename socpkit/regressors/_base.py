@@ -169,6 +169,7 @@ class ConditionalExpectation(abc.ABC):
     __slots__ = ()
 
     on_paths: ClassVar[bool] = False
+    _reads_previous: ClassVar[bool] = True  # if not, a solver need not keep the estimators of its last sweep
 
     @abc.abstractmethod
     def prepare(

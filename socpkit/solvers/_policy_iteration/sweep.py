@@ -48,9 +48,9 @@ class PolicyFamily:
     shares: ControlsAsShares
     multiplier: Array  # (k,)
     perturbations: Array  # (k,)
-    estimators: list[StepEstimator]  # for each step, as are the next two
-    fitted_controls: list[StateFunction]  # to (rows, (1 + k) m), in the form that `shares` rewrites them to
-    costates: list[StateFunction]  # to (rows, (1 + k) n)
+    estimators: list[StepEstimator]  # for each step. It is empty if a later sweep could not start from them
+    fitted_controls: list[StateFunction]  # for each step, to (rows, (1 + k) m), in the form that `shares` gives them
+    costates: list[StateFunction]  # for each step, to (rows, (1 + k) n)
     regret: float  # how much of the old policy's Lagrangian the sweep predicts that it will save
     control_value: float  # how much the Lagrangian would rise if the control were dropped
 
@@ -111,7 +111,8 @@ class BackwardSweep:
             minima = self._minimise(index, y, bounds, estimator, multipliers, block_selectors)
             sources = _source_rows(task, y, minima)
 
-            self._estimators.append(estimator)
+            if task.regressor._reads_previous:  # Each holds several copies of its nodes.
+                self._estimators.append(estimator)
             self._fitted_controls.append(self._fit_controls(index, y, bounds, estimator, minima, sources))
             self._costates.append(estimator.approximate(_side_by_side([each.costate for each in minima], sources)))
             idle = control_nearest_zero(task).clip(*_at_probes(bounds))
@@ -131,9 +132,9 @@ class BackwardSweep:
 
     def _warm_start(self, index: int) -> StepEstimator | None:
         """Return an estimator that the one for this step may start from."""
-        if self.last_family is not None:
+        if self.last_family is not None and self.last_family.estimators:
             return self.last_family.estimators[index]
-        if next_step_is_as_long(self.task, index):
+        if self._estimators and next_step_is_as_long(self.task, index):
             return self._estimators[-1]
         return None
 
