@@ -82,8 +82,11 @@ class Arrivals:
         Side 2 i is the start of step i, and side 2 i + 1 is its end. Each arrival is moved to the nearer end of its
         step, which keeps a scheme's second order.
         """
-        sides = self.clock.split(2).times[1:-1].searchsorted(self.times)
-        by_path = np.lexsort((self.times, self.paths, sides))
+        by_time = np.argsort(self.times)
+        sides = np.empty_like(by_time)
+        sides[by_time] = self.clock.split(2).times[1:-1].searchsorted(self.times[by_time])
+        # One integer key sorts by path and then by time, several times as fast as `np.lexsort` does.
+        by_path = by_time[np.argsort(self.paths[by_time] * len(by_time) + np.arange(len(by_time)))]
         ranks = np.empty_like(sides)
         ranks[by_path] = _ranks_within_path(sides[by_path], self.paths[by_path])
         return sides, ranks
@@ -106,7 +109,7 @@ class Arrivals:
 
 
 def _ranks_within_path(sides: Array, paths: Array) -> Array:
-    """For arrivals sorted by side and then by path, return how many before each one share its side and its path."""
+    """For arrivals sorted by path and then by side, return how many before each one share its side and its path."""
     positions = np.arange(len(sides))
     same_as_previous = (np.diff(sides, prepend=-1) == 0) & (np.diff(paths, prepend=-1) == 0)
     first_of_run = np.maximum.accumulate(np.where(same_as_previous, 0, positions))

@@ -260,7 +260,7 @@ class AddProducts(NamedTuple):
 
     left: Buffer
     right: Buffer
-    sums: Array  # (parts, steps, left's entries, right's entries), cut from an array with the spare room of `products`
+    sums: Array  # (parts, steps, left's entries, right's entries), with the spare room that `products` needs
 
     def encoded(self) -> list[int]:
         left, right, sums = self
@@ -269,4 +269,5 @@ class AddProducts(NamedTuple):
         return _with_header("product", code.address, *buffers, _address(sums), *sums.strides[:3])
 
     def interpret(self, tile: NumpyTile, step: int) -> None:
-        self.sums[0, step] += tile.view(self.left) @ tile.view(self.right).T
+        sums = self.sums[0, step, : self.left.entries, : self.right.entries]
+        sums += tile.view(self.left) @ tile.view(self.right).T

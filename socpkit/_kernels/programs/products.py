@@ -15,7 +15,8 @@ from socpkit._kernels import machine
 from socpkit._kernels.driver import load_fields, loop
 from socpkit._kernels.kernel import DOUBLE_BYTES
 
-BLOCK = 4  # the longest side of a block
+_BLOCK = 4  # the longest side of a block
+SPARE = _BLOCK - 1  # the rows and columns by which a block may overhang a matrix of sums
 
 _MULTIPLY_FIELDS = (
     "source",
@@ -40,7 +41,7 @@ def multiply_code(float_bytes: int) -> machine.MachineCode:
 
 @functools.cache
 def sum_code(float_bytes: int) -> machine.MachineCode:
-    """Return the code that adds `left @ right.T` to a matrix, which needs `BLOCK - 1` spare rows and columns."""
+    """Return the code that adds `left @ right.T` to a matrix, which needs `SPARE` more rows and columns."""
     return machine.compiled(_ProductWriter(float_bytes).sum_over_rows(), optimised=True)
 
 
@@ -55,13 +56,13 @@ class _ProductWriter:
         self._vector = self._vector_of(self._lanes)
         self._multiply_add = f"@llvm.fmuladd.v{self._lanes}f{8 * float_bytes}"
         # Processors with short vectors have only 16 registers, which must hold a block and its operands.
-        self._height = BLOCK if machine.lanes() == 8 else BLOCK - 1
-        self._cells = list(itertools.product(range(self._height), range(BLOCK)))
+        self._height = _BLOCK if machine.lanes() == 8 else _BLOCK - 1
+        self._cells = list(itertools.product(range(self._height), range(_BLOCK)))
 
     def multiply(self) -> str:
         """Return the module. Cell (i, j) of a block holds vector i of the rows, for output j."""
         start_block = []
-        for j in range(BLOCK):
+        for j in range(_BLOCK):
             start_block += _capped(f"output{j}", "%output", j, "%last.output")
             start_block += _address(f"weights{j}", "%matrix", f"%output{j}", "%by.output")
             start_block += _address(f"target{j}", "%target.start", f"%output{j}", "%by.entry")
@@ -77,7 +78,7 @@ class _ProductWriter:
         add_input.append("%weight.offset = mul i64 %input, %by.input")
         for i in range(self._height):
             add_input += _load(f"a{i}", self._vector, "%source.now", f"%byte{i}")
-        for j in range(BLOCK):
+        for j in range(_BLOCK):
             add_input += _load(f"weight{j}", self._float, f"%weights{j}", "%weight.offset")
             add_input += _broadcast(f"b{j}", f"%weight{j}", self._float, self._lanes)
             add_input += self._accumulate(j)
@@ -86,7 +87,7 @@ class _ProductWriter:
         for_vectors = []
         for i in range(self._height):
             for_vectors += _capped(f"byte{i}", "%byte", i * self._vector_bytes, "%last.vector")
-        for_vectors.append(_loop("output", "byte.loop", "%outputs", block, stride=BLOCK))
+        for_vectors.append(_loop("output", "byte.loop", "%outputs", block, stride=_BLOCK))
         return self._module(
             _MULTIPLY_FIELDS,
             "%source.start = add i64 %tile, %source",
@@ -106,7 +107,7 @@ class _ProductWriter:
             for_lefts += _address(f"left{i}", "%left.start", f"%l{i}", "%by.entry")
             for_lefts += self._load_last(f"last.a{i}", f"%left{i}")
         block = []
-        for j in range(BLOCK):
+        for j in range(_BLOCK):
             block += _capped(f"r{j}", "%r", j, "%last.right")
             block += _address(f"right{j}", "%right.start", f"%r{j}", "%by.entry")
             block += self._load_last(f"last.b{j}", f"%right{j}")
@@ -115,7 +116,7 @@ class _ProductWriter:
         add_vector = self._phis("byte", entered_from="full")
         for i in range(self._height):
             add_vector += _load(f"a{i}", self._vector, f"%left{i}", "%byte")
-        for j in range(BLOCK):
+        for j in range(_BLOCK):
             add_vector += _load(f"b{j}", self._vector, f"%right{j}", "%byte")
             add_vector += self._accumulate(j)
         block += ["br i1 %any.full, label %full, label %summed", "full:"]
@@ -127,7 +128,7 @@ class _ProductWriter:
         block.append(f"%column = mul i64 %r, {self._float_bytes}")
         for i in range(self._height):
             block += self._add_to_matrix(i)
-        for_lefts.append(_loop("r", "l.loop", "%rights", block, stride=BLOCK))
+        for_lefts.append(_loop("r", "l.loop", "%rights", block, stride=_BLOCK))
         return self._module(
             _SUM_FIELDS,
             "%left.start = add i64 %tile, %left",
@@ -191,24 +192,24 @@ ret void
         return [*_load(f"{name}.all", self._vector, entry, "%last.vector"), masked]
 
     def _add_to_matrix(self, i: int) -> list[str]:
-        """Sum the lanes of each `%sum` in row i of the block, and add the `BLOCK` totals to the matrix."""
+        """Sum the lanes of each `%sum` in row i of the block, and add the `_BLOCK` totals to the matrix."""
         lines = [
             *self._add_neighbours(f"front{i}", f"%sum{i}.0", f"%sum{i}.1", self._lanes, self._lanes),
             *self._add_neighbours(f"back{i}", f"%sum{i}.2", f"%sum{i}.3", self._lanes, self._lanes),
             *self._add_neighbours(f"totals{i}.{self._lanes}", f"%front{i}", f"%back{i}", self._lanes, self._lanes),
         ]
         lanes = self._lanes
-        while lanes > BLOCK:
+        while lanes > _BLOCK:
             lines += self._add_neighbours(f"totals{i}.{lanes // 2}", f"%totals{i}.{lanes}", "undef", lanes, lanes // 2)
             lanes //= 2
 
-        totals = self._vector_of(BLOCK)
+        totals = self._vector_of(_BLOCK)
         return [
             *lines,
             f"%row{i} = add i64 %l, {i}",
             *_address(f"matrix.row{i}", "%matrix", f"%row{i}", "%by.left"),
             *_load(f"old{i}", totals, f"%matrix.row{i}", "%column"),
-            f"%new{i} = fadd {totals} %old{i}, %totals{i}.{BLOCK}",
+            f"%new{i} = fadd {totals} %old{i}, %totals{i}.{_BLOCK}",
             f"store {totals} %new{i}, {totals}* %old{i}.at, align 4",
         ]
 

@@ -64,11 +64,11 @@ _ONE = np.ones((1, 1))
 class ProductSums(NamedTuple):
     """The sums over the rows that a program gathers when it runs."""
 
-    by_part: Array
+    by_part: Array  # (parts, steps, left's entries, right's entries), with spare room at the end of the last two axes
 
     def total(self) -> Array:
         """Return the sums `(steps, left's entries, right's entries)`."""
-        return functools.reduce(operator.add, self.by_part)
+        return functools.reduce(operator.add, self.by_part)[..., : -products.SPARE, : -products.SPARE]
 
 
 class Program:
@@ -197,9 +197,8 @@ class Program:
         """Sum, over the rows of each step, the product of each entry of `left` with each entry of `right`."""
         _require(left.float_bytes == right.float_bytes, "A product needs buffers of one precision.")
         _require(left.entries > 0 and right.entries > 0, "A product needs an entry in each buffer.")
-        spare = products.BLOCK - 1
-        shape = (self._parts, self.steps, left.entries + spare, right.entries + spare)
-        sums = np.zeros(shape, f"f{left.float_bytes}")[..., :-spare, :-spare]
+        shape = (self._parts, self.steps, left.entries + products.SPARE, right.entries + products.SPARE)
+        sums = np.zeros(shape, f"f{left.float_bytes}")
         work = left.entries * right.entries / TUNING.products_per_operation
         self._add(operations.AddProducts(left, right, sums), work)
         return ProductSums(sums)
@@ -221,7 +220,7 @@ class Program:
         tiles, places = np.divmod(rows.astype(np.int64), self.tile_rows)
         groups = tiles * self.steps + steps
         keys = groups * (ranks.max(initial=0) + 1) + ranks
-        order = np.argsort(keys, kind="stable")
+        order = np.argsort(keys * self.tile_rows + places)  # With no ties, the fastest sort is deterministic.
         starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
         firsts = groups[order[starts]].searchsorted(np.arange(self._tiles * self.steps + 1))
         return Batches(order, places[order], np.append(starts, len(order)), firsts)
