@@ -9,6 +9,7 @@ So it is not slowed by inputs or outputs that are strongly correlated. The train
 """
 
 import numpy as np
+from scipy import linalg
 
 from socpkit._core.types import Array
 from socpkit.solvers._policy_search.tuning import TUNING
@@ -56,11 +57,18 @@ class Soap:
 
     def _update_axes(self) -> None:
         """Find the eigenvectors again, and carry the mean squares over to them as if the entries were uncorrelated."""
-        _, left = np.linalg.eigh(self._left_products)
-        _, right = np.linalg.eigh(self._right_products)
+        left = _principal_axes(self._left_products)
+        right = _principal_axes(self._right_products)
         self._mean_squares = (left.T @ self._left_axes) ** 2 @ self._mean_squares @ (self._right_axes.T @ right) ** 2
         self._left_axes = left
         self._right_axes = right
 
     def _rotated(self, matrix: Array) -> Array:
         return self._left_axes.T @ matrix @ self._right_axes
+
+
+def _principal_axes(products: Array) -> Array:
+    """Return the eigenvectors as columns. Single precision is faster, and is all that the gradients have."""
+    largest = products.diagonal().max() + np.finfo(float).tiny
+    _, axes = linalg.eigh((products / largest).astype(np.float32), driver="evd", check_finite=False)
+    return np.asarray(axes, dtype=float)
