@@ -23,6 +23,8 @@ from socpkit._core.errors import OptionError, SocpError
 
 def labels_of(given: Any) -> list[Any] | None:
     """Return the labels of a frame's columns or of a single row's entries, or `None` if the input has none."""
+    if type(given) is list:  # the usual input of one decision, which the tests below would slow
+        return None
     if isinstance(given, np.ndarray | np.void):
         return list(given.dtype.names) if given.dtype.names else None
     if isinstance(given, Mapping):

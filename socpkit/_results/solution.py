@@ -446,7 +446,7 @@ class Solution(Reported):
             states = states.reshape(-1, n)
         if states.ndim != 2 or states.shape[1] != n:
             raise OptionError(f"y has shape {states.shape}, but must be (rows, {n}), or one state ({n},).")
-        if not np.isfinite(states).all():
+        if np.count_nonzero(np.isfinite(states)) < states.size:  # For one state this is far faster than `all`.
             raise OptionError("y holds NaN or infinity. Pass finite states.")
         return states
 

@@ -166,7 +166,7 @@ class Network:
         ndarray, shape (rows,)
             Values from -1, at the centre, towards 1.
         """
-        return remoteness((z * z).sum(axis=0), len(z))
+        return remoteness(np.add.reduce(z * z), len(z))
 
     @staticmethod
     def activate(a: Array) -> None:

@@ -113,7 +113,7 @@ class Tapered:
         ndarray, shape (m, rows)
             The values v.
         """
-        return bent(x, self.knee[:, None]) if self.knee.any() else x
+        return bent(x, self.knee[:, None]) if np.count_nonzero(self.knee) else x
 
 
 # Each of these takes arrays, or the symbolic values of a graph.
