@@ -15,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 
 from socpkit._controls.clock import Clock
-from socpkit._controls.rules import PerPathSchedules
+from socpkit._controls.rules import PerPathSchedules, Schedule
 from socpkit._core.types import Array, Rule
 from socpkit._engines.noise.block import joined_weights, reweighted
 from socpkit._engines.sampled.outcomes import Outcomes
@@ -27,6 +27,7 @@ RuleOfTrials: TypeAlias = Callable[[Array, int], Rule]
 Summarise: TypeAlias = Callable[[Outcomes], Array]
 
 _MOST_FLOATS = 2**22  # so that a batch takes no more memory than a block of paths does
+_MOST_COPIED_FLOATS = 2**17  # of noise for each trial: with more, a pass in machine code starts sooner than a copy ends
 
 
 def totals_of_trials(
@@ -55,10 +56,16 @@ def totals_of_trials(
 
 def totals_of_schedules(sample: SampledProblem, schedules: Array, summarise: Summarise | None = None) -> Array:
     """Return `totals_of_trials` for trials that are schedules, `(trials, steps, m)`."""
-    return totals_of_trials(sample, functools.partial(_rule_of_schedules, sample.clock), schedules, summarise)
+    rule_of = functools.partial(_rule_of_schedules, sample.clock)
+    noise_floats = sample.clock.steps * sample.noise.dim * sample.noise.paths
+    if noise_floats > _MOST_COPIED_FLOATS and sample.passes.runs_in_one_call(rule_of(schedules[:1], 1)):
+        return np.hstack([totals_of_trials(sample, rule_of, one[None], summarise) for one in schedules])
+    return totals_of_trials(sample, rule_of, schedules, summarise)
 
 
 def _rule_of_schedules(clock: Clock, schedules: Array, paths: int) -> Rule:
+    if len(schedules) == 1:
+        return Schedule(clock, schedules[0])
     return PerPathSchedules(clock, np.repeat(schedules.transpose(1, 2, 0), paths, axis=2))
 
 

@@ -15,11 +15,12 @@ import numpy as np
 
 from socpkit._controls.clock import Clock
 from socpkit._controls.given import refine_schedule
-from socpkit._controls.rules import Control, PerPathSchedules, Schedule
+from socpkit._controls.rules import Control, Schedule
 from socpkit._core.seeds import Stream, generator
 from socpkit._core.types import Array, Rule
 from socpkit._engines.noise.block import NoiseBlock
 from socpkit._engines.sampled.problem import SampledProblem
+from socpkit._kernels.normals import normals
 
 
 def effective_order(sample: SampledProblem) -> int:
@@ -54,14 +55,13 @@ class SplitSteps:
         return self._contributions(self.split, self.split.passes.outputs(rule, self._bridged_noise()))
 
     def held_and_free(self, control: Control) -> tuple[Array, Array]:
-        """Return `on_split_steps` for the control held and for it free, from one pass. They are NaN if that fails."""
-        paths = self.whole.noise_block(0).paths
+        """Return `on_split_steps` for the control held and for it free. They are NaN if either run fails."""
         try:
-            rule = _held_and_free_rule(control, self.split.clock, self.parts, paths)
-            outputs = self.split.passes.outputs(rule, self._bridged_noise().tiled(2))
+            held, free = self._held_and_free_outputs(control)
         except Exception:  # a model may refuse a state between the grid's times, and the answer must not be lost for it
-            outputs = np.full((1 + self.split.model.k + len(self.split.path_grid), 2 * paths), np.nan)
-        held, free = np.hsplit(outputs, 2)
+            shape = (1 + self.split.model.k + len(self.split.path_grid), self.whole.noise_block(0).paths)
+            held = np.full(shape, np.nan)
+            free = np.full(shape, np.nan)
         return self._contributions(self.split, held), self._contributions(self.split, free)
 
     def at_whole_steps(self, contributions: Array) -> Array:
@@ -74,6 +74,16 @@ class SplitSteps:
         rows = split_grid.by_side(np.arange(len(split_grid)))[split_grid.sides.searchsorted(same_sides)]
         return contributions[np.concatenate([np.arange(total_count), total_count + rows.ravel()])]
 
+    def _held_and_free_outputs(self, control: Control) -> list[Array]:
+        """Return the outputs of both runs. A free schedule follows its own slope within each step."""
+        clock = self.split.clock
+        noise = self._bridged_noise()
+        if isinstance(control, Schedule):
+            both = (control.values.repeat(self.parts, axis=0), refine_schedule(control, clock))
+            return [self.split.passes.outputs(Schedule(clock, values), noise) for values in both]
+        rule = _held_and_free_policy(control, clock, self.parts, noise.paths)
+        return np.hsplit(self.split.passes.outputs(rule, noise.tiled(2)), 2)
+
     def _contributions(self, sample: SampledProblem, outputs: Array) -> Array:
         return sample.outcomes_of(outputs, self.whole.noise_block(0).weights).contributions()
 
@@ -85,11 +95,11 @@ class SplitSteps:
         rng = generator(self.split.discretisation.seed, Stream.PROBE)
 
         # A bridge sums to zero over its step. Any inner increments of the scheme are independent of all this.
-        half = rng.standard_normal((steps, self.parts, d * (1 + scheme.inner_sets), paths // 2))
-        half[:, :, :d] -= half[:, :, :d].mean(axis=1, keepdims=True)
-        half *= np.sqrt(self.split.clock.lengths).reshape(steps, self.parts, 1, 1)
-        odd_path = np.zeros((*half.shape[:3], paths % 2))
-        drawn = np.concatenate([half, -half, odd_path], axis=3)  # mirrored paths get mirrored bridges
+        # Mirrored paths get mirrored bridges, and an odd path out gets none.
+        drawn = normals(rng, (steps, self.parts, d * (1 + scheme.inner_sets), paths), paired=True)
+        drawn[..., paths - paths % 2 :] = 0
+        drawn[:, :, :d] -= drawn[:, :, :d].mean(axis=1, keepdims=True)
+        drawn *= np.sqrt(self.split.clock.lengths).reshape(steps, self.parts, 1, 1)
         drawn[:, :, :d] += noise.increments[:, None] / self.parts
         increments, inner_increments = np.split(drawn.reshape(steps * self.parts, -1, paths), [d], axis=1)
 
@@ -100,15 +110,11 @@ class SplitSteps:
         return attrs.evolve(noise, increments=increments, extras=extras, arrivals=arrivals)
 
 
-def _held_and_free_rule(control: Control, split_clock: Clock, parts: int, paths: int) -> Rule:
-    """Return a rule for 2 * `paths` rows, under which the control is held on the first half and free on the second.
+def _held_and_free_policy(control: Control, split_clock: Clock, parts: int, paths: int) -> Rule:
+    """Return a rule for 2 * `paths` rows, under which a policy is held on the first half and free on the second.
 
-    A free schedule follows its own slope within each step. A free policy reads the state at every short step.
+    A free policy reads the state at every short step. One pass for both halves the calls of the policy.
     """
-    if isinstance(control, Schedule):
-        both = np.stack([control.values.repeat(parts, axis=0), refine_schedule(control, split_clock)], axis=2)
-        return PerPathSchedules(split_clock, both.repeat(paths, axis=2))
-
     held = np.empty(0)
 
     def controls_at(t: float, states: Array) -> Array:
