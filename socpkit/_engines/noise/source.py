@@ -122,6 +122,18 @@ class NoiseSource:
         """The indices of the blocks."""
         return range(len(self.edges) - 1)
 
+    def draws_the_same_as(self, other: "NoiseSource") -> bool:
+        """Return whether the two are sure to give the same blocks."""
+        return self.clock.same_as(other.clock) and self._recipe == other._recipe
+
+    @property
+    def _recipe(self) -> tuple[object, ...]:
+        """All that decides the noise, but for the clock. Objects that may hold arrays count by their identity."""
+        source = self.source if isinstance(self.source, str) else id(self.source)
+        sizes = (self.dim, self.inner_sets, self.edges.tolist())
+        switches = (self.diffuses, self.needs_signs, self.oversample_jumps)
+        return source, self.seed, self.stream, sizes, switches, id(self.settings), id(self.histories)
+
     def draw(self, block: int) -> NoiseBlock:
         """Return the noise of one block. It is the same at every call, and in every process."""
         own_paths = slice(self.edges[block], self.edges[block + 1])

@@ -28,6 +28,7 @@ from socpkit._core.types import Array, Rule
 from socpkit._core.workers import spread
 from socpkit._engines.differences import Domain
 from socpkit._engines.noise.block import NoiseBlock, joined_weights
+from socpkit._engines.noise.kept import KeptNoise
 from socpkit._engines.noise.source import NoiseSource
 from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.sampled.limited_passes import LimitedPasses
@@ -54,7 +55,6 @@ UNBOUNDED_COST = -1e100  # no choice of units explains a cost below this
 FOR_TAILS = 10  # times the paths that would do for a mean, where a measure rests on a tail
 
 _PATHS_FOR_GAINS = 512  # enough to tell how sensitive a measure is, to within a factor of about two
-_CACHED_NOISE_FLOATS = 2**26  # noise kept between passes: a year of hours of three motions, on the usual paths
 
 
 class EngineMismatch(NumericalError):
@@ -106,14 +106,13 @@ class SampledProblem(abc.ABC):
     diffuses: bool
 
     # Solvers and checks often ask about the same control in turn, so the latest answers are kept.
-    _noise_blocks: dict[int, NoiseBlock] = attrs.field(init=False, factory=dict)
     _last_outcomes: tuple[Rule, Outcomes] | None = attrs.field(init=False, default=None)
     _last_gradients: _LastGradients | None = attrs.field(init=False, default=None)
 
     def __getstate__(self) -> dict[str, Any]:
         """Send a worker only the fields. It draws its own noise, and builds its own transition."""
         fields = {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}
-        return fields | {"_noise_blocks": {}, "_last_outcomes": None, "_last_gradients": None}
+        return fields | {"_last_outcomes": None, "_last_gradients": None}
 
     # What an engine supplies
 
@@ -242,23 +241,25 @@ class SampledProblem(abc.ABC):
 
     def noise_block(self, block: int) -> NoiseBlock:
         """Return the noise of one block. A solve runs the same paths many times, so its noise is kept if it fits."""
-        if block in self._noise_blocks:
-            return self._noise_blocks[block]
-        drawn = self._drawn(block)
-        if self.noise.stream in (Stream.SOLVE, Stream.DRAWN) and (block == 0 or self._keeps_all_noise):
-            self._noise_blocks[block] = drawn
-        return drawn
+        return self._kept_noise.block(block, self._drawn)
 
     def draw_noise(self) -> None:
-        """Draw the noise now, if it is all kept, so that a pass need not wait for it."""
-        if self._keeps_all_noise:
+        """Draw the noise now, if it can all be kept, so that a pass need not wait for it."""
+        if self._kept_noise.has_room_for_all:
+            self._kept_noise.expect_reuse()
             for block in self.noise.blocks:
                 self.noise_block(block)
 
-    @property
-    def _keeps_all_noise(self) -> bool:
-        noise = self.noise
-        return noise.steps * noise.paths * noise.dim * (1 + noise.inner_sets) <= _CACHED_NOISE_FLOATS
+    def hand_noise_to(self, successor: "SampledProblem") -> None:
+        """Share the kept noise with a sample that takes this one's place, or free it if that one has other noise."""
+        if successor.noise.draws_the_same_as(self.noise):
+            successor._kept_noise = self._kept_noise
+        else:
+            self._kept_noise.clear()
+
+    @functools.cached_property
+    def _kept_noise(self) -> KeptNoise:
+        return KeptNoise(self.noise)
 
     def _drawn(self, block: int) -> NoiseBlock:
         return self.noise.draw(block)
@@ -497,8 +498,8 @@ class SampledProblem(abc.ABC):
     def paths(self, rule: Rule, first: int | None = None) -> Paths:
         """Return all the paths under a rule, or only the `first` few."""
         if first is None:
-            blocks, increments = self._all_noise
-            return self._simulated(rule, blocks, increments)
+            increments = self._all_increments()
+            return self._simulated(rule, [self.noise_block(block) for block in self.noise.blocks], increments)
         last = self._known_gradients(rule)
         if last is not None and first <= FEW_PATHS:
             return last.result.first_paths.first(first)
@@ -539,17 +540,13 @@ class SampledProblem(abc.ABC):
         weights = joined_weights([block.path_weights for block in blocks])
         return as_paths(states, controls, increments, totals, weights)
 
-    @functools.cached_property
-    def _all_noise(self) -> tuple[list[NoiseBlock], Array]:
-        """All the blocks, as views of one array of increments. Whoever holds all the paths has room for that."""
+    def _all_increments(self) -> Array:
+        """Return the increments of all the blocks, and keep them. Whoever holds all the paths has room for that."""
+        kept = self._kept_noise
+        if kept.all_increments is not None:
+            return kept.all_increments
         mapper = map_on_cores if self.draws_on_any_thread else map
-        blocks = list(mapper(self.noise_block, self.noise.blocks))
-        increments = np.dstack([block.increments for block in blocks])
-        edges = self.noise.edges.tolist()
-        for index, block in enumerate(blocks):
-            blocks[index] = attrs.evolve(block, increments=increments[..., edges[index] : edges[index + 1]])
-        self._noise_blocks = dict(enumerate(blocks))
-        return blocks, increments
+        return kept.join(mapper(self.noise_block, self.noise.blocks))
 
 
 def _is_our_own(rule: Rule) -> bool:

@@ -184,7 +184,9 @@ def _hand_over(old: _Turn, request: Request, record: Record) -> _Turn:
         request, discretisation=discretisation, guess=answer.control, multipliers=answer.all_multipliers
     )
     record.hand_to(request)
-    new = _take_turn(request, old.sample.rebuilt(answer.control), record)
+    sample = old.sample.rebuilt(answer.control)
+    old.sample.hand_noise_to(sample)
+    new = _take_turn(request, sample, record)
 
     if _improves_on(new, old):
         kept = new

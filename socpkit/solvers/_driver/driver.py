@@ -140,7 +140,10 @@ class Driver:
         """Rebuild the sample for the next run."""
         engine = start.engine or self.sample.discretisation.engine
         sample = self.sample.rebuilt(start.guess, clock=start.clock, scheme=start.scheme, offsets=None, engine=engine)
-        self.sample = sample if start.shift is None else start.shift.rewrite(sample)
+        if start.shift is not None:
+            sample = start.shift.rewrite(sample)
+        self.sample.hand_noise_to(sample)
+        self.sample = sample
         self._start = start
 
     # Where to start
