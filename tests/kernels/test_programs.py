@@ -1,6 +1,8 @@
 """Programs of kernels and matrix products. The same arithmetic in NumPy is the reference."""
 
 import functools
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -66,8 +68,24 @@ def test_a_program_computes_what_numpy_does(rows, inputs, outputs, dtype, native
 def vector_lanes(request, monkeypatch):
     """Write the products for vectors of each length. LLVM splits a vector that is too long for this processor."""
     monkeypatch.setattr(machine, "lanes", lambda: request.param)
-    for name in ("multiply_code", "sum_code"):
-        monkeypatch.setattr(products, name, functools.cache(getattr(products, name).__wrapped__))
+    forget_compiled_products(monkeypatch)
+
+
+def forget_compiled_products(monkeypatch):
+    monkeypatch.setattr(products, "_compiled", functools.cache(products._compiled.__wrapped__))
+
+
+@pytest.mark.parametrize("address_of", [products.multiply_address, products.sum_address])
+def test_threads_that_first_need_a_product_together_share_one_copy_of_its_code(address_of, monkeypatch):
+    forget_compiled_products(monkeypatch)
+    barrier = threading.Barrier(4)
+
+    def ask(_):
+        barrier.wait()
+        return address_of(4)
+
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(ask, range(4))) == {address_of(4)}
 
 
 @pytest.mark.usefixtures("vector_lanes")
@@ -158,6 +176,7 @@ def test_bytes_are_loaded_as_floats(stride):
         lambda program, buffer: program.copy(buffer, program.buffer(3)),
         lambda program, buffer: program.multiply(np.zeros((STEPS, 2, 3)), buffer, program.buffer(2)),
         lambda program, buffer: program.multiply(np.zeros((STEPS, 2, 2), np.float32), buffer, program.buffer(2)),
+        lambda program, buffer: program.multiply(np.zeros((STEPS, 1, 2)), buffer, buffer.part(1)),
         lambda program, buffer: program.apply(scaled_sum_kernel(2), np.zeros((STEPS, 1)), buffer),
         lambda program, buffer: program.apply(scaled_sum_kernel(1), np.zeros((STEPS - 1, 1)), buffer),
         lambda program, buffer: program.run(STEPS),

@@ -96,7 +96,7 @@ store i64 %first.slot, i64* %cursor
 %inward = icmp ne i64 %is.load, 0
 {loop("entry", "start", "%entries", COPY_ENTRY)}"""
 
-# A prefetch is only a hint, so its address may lie outside the array. This one is for reading data into the L2 cache.
+# A prefetch is only a hint, so its address may lie outside the array. This one brings data into the L2 cache.
 _PREFETCH_LINE = """%line.address = add i64 %entry.address, %line
 %line.at = inttoptr i64 %line.address to i8*
 call void @llvm.prefetch.p0(i8* %line.at, i32 0, i32 2, i32 1)"""

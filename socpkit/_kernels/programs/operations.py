@@ -29,6 +29,11 @@ class Buffer(NamedTuple):
     def entry_bytes(self) -> int:
         return self.capacity * self.float_bytes
 
+    def overlaps(self, other: "Buffer") -> bool:
+        """Return whether the two share any memory."""
+        first, second = sorted([self, other])
+        return first.offset + first.entries * first.entry_bytes > second.offset
+
     def part(self, start: int, stop: int | None = None) -> "Buffer":
         """Return some of the entries, which are counted as in a slice."""
         start, stop, _ = slice(start, stop).indices(self.entries)
@@ -245,9 +250,9 @@ class Multiply(NamedTuple):
 
     def encoded(self) -> list[int]:
         matrices, source, target, adds = self
-        code = products.multiply_code(source.float_bytes)
+        code = products.multiply_address(source.float_bytes)
         buffers = (source.offset, target.offset, source.entry_bytes, source.entries, target.entries)
-        return _with_header("product", code.address, *buffers, _address(matrices), *matrices.strides, adds)
+        return _with_header("product", code, *buffers, _address(matrices), *matrices.strides, adds)
 
     def interpret(self, tile: NumpyTile, step: int) -> None:
         target = tile.view(self.target)
@@ -260,13 +265,13 @@ class AddProducts(NamedTuple):
 
     left: Buffer
     right: Buffer
-    sums: Array  # (parts, steps, left's entries, right's entries), with the spare room that `products` needs
+    sums: Array  # (parts, steps, left's entries, right's entries), with the padding that `products` needs
 
     def encoded(self) -> list[int]:
         left, right, sums = self
-        code = products.sum_code(left.float_bytes)
+        code = products.sum_address(left.float_bytes)
         buffers = (left.offset, right.offset, left.entry_bytes, left.entries, right.entries)
-        return _with_header("product", code.address, *buffers, _address(sums), *sums.strides[:3])
+        return _with_header("product", code, *buffers, _address(sums), *sums.strides[:3])
 
     def interpret(self, tile: NumpyTile, step: int) -> None:
         sums = self.sums[0, step, : self.left.entries, : self.right.entries]

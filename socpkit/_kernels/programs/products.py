@@ -1,48 +1,72 @@
 """The machine code, in LLVM's text, of the two matrix products of a program.
 
-The matrices are small, and a tile's rows already lie side by side in the cache. Most builds of BLAS would first copy
-both into a layout of their own, which takes longer than the arithmetic. The code here keeps a *block* of results in
-registers, and reads the operands where they are. A block that overhangs the last entry or vector repeats that one.
+As in any program, a buffer holds a few *entries*, and each entry is one float for every *row* of the tile. The matrices
+are small, and the rows already lie side by side in the cache. Most builds of BLAS would first copy both into a layout
+of their own, which takes longer than the arithmetic. The code here reads the operands where they are, and keeps a
+*panel* of up to 4 by 4 vectors of results in registers.
 
-Each product is a function of its fields, in the order listed here, and of the position that `machine_code` describes.
-Offsets and strides are in bytes.
+A panel that overhangs the last entry or vector reads that one again. A product with a matrix then stores the same
+result twice. A sum over the rows adds the surplus results to padding around its matrix.
+
+Each product is a function of its fields, and of the position that `machine_code` describes.
 """
 
 import functools
 import itertools
+import threading
+from collections.abc import Callable
 
 from socpkit._kernels import machine
 from socpkit._kernels.driver import load_fields, loop
 from socpkit._kernels.kernel import DOUBLE_BYTES
 
-_BLOCK = 4  # the longest side of a block
-SPARE = _BLOCK - 1  # the rows and columns by which a block may overhang a matrix of sums
+_PANEL = 4  # the width of a panel, which `_add_to_matrix` takes for granted
+PADDING = _PANEL - 1  # that a matrix of sums needs at the end of each axis
 
+# A field that begins with `by` is a stride in bytes.
 _MULTIPLY_FIELDS = (
-    "source",
+    "source",  # the offset of a buffer, as is the next
     "target",
     "by.entry",
-    "inputs",
-    "outputs",
-    "matrices",
+    "inputs",  # how many entries the source has
+    "outputs",  # and the target
+    "matrices",  # their address
     "by.step",
     "by.output",
     "by.input",
     "adds",
 )
-_SUM_FIELDS = ("left", "right", "by.entry", "lefts", "rights", "sums", "by.part", "by.step", "by.left")
+_SUM_FIELDS = (
+    "left",  # the offset of a buffer, as is the next
+    "right",
+    "by.entry",
+    "lefts",  # how many entries each has
+    "rights",
+    "sums",  # their address
+    "by.part",
+    "by.step",
+    "by.left",
+)
+
+# Programs hold only the address of the code. If two threads both compiled it, one copy would be freed while it ran.
+_CACHE_LOCK = threading.Lock()
+
+
+def multiply_address(float_bytes: int) -> int:
+    """Return the address of the code that sets a buffer to a matrix times another buffer, or adds that to it."""
+    with _CACHE_LOCK:
+        return _compiled(_ProductWriter.multiply, float_bytes).address
+
+
+def sum_address(float_bytes: int) -> int:
+    """Return the address of the code that adds `left @ right.T` to a padded matrix."""
+    with _CACHE_LOCK:
+        return _compiled(_ProductWriter.sum_over_rows, float_bytes).address
 
 
 @functools.cache
-def multiply_code(float_bytes: int) -> machine.MachineCode:
-    """Return the code that sets a buffer to a matrix times another buffer, or adds that to it."""
-    return machine.compiled(_ProductWriter(float_bytes).multiply(), optimised=True)
-
-
-@functools.cache
-def sum_code(float_bytes: int) -> machine.MachineCode:
-    """Return the code that adds `left @ right.T` to a matrix, which needs `SPARE` more rows and columns."""
-    return machine.compiled(_ProductWriter(float_bytes).sum_over_rows(), optimised=True)
+def _compiled(write: Callable[["_ProductWriter"], str], float_bytes: int) -> machine.MachineCode:
+    return machine.compiled(write(_ProductWriter(float_bytes)), optimised=True)
 
 
 class _ProductWriter:
@@ -55,39 +79,39 @@ class _ProductWriter:
         self._float = "double" if float_bytes == DOUBLE_BYTES else "float"
         self._vector = self._vector_of(self._lanes)
         self._multiply_add = f"@llvm.fmuladd.v{self._lanes}f{8 * float_bytes}"
-        # Processors with short vectors have only 16 registers, which must hold a block and its operands.
-        self._height = _BLOCK if machine.lanes() == 8 else _BLOCK - 1
-        self._cells = list(itertools.product(range(self._height), range(_BLOCK)))
+        # Processors with short vectors have only 16 registers, which must hold a panel and its operands.
+        self._height = _PANEL if machine.lanes() == 8 else _PANEL - 1
+        self._cells = list(itertools.product(range(self._height), range(_PANEL)))
 
     def multiply(self) -> str:
-        """Return the module. Cell (i, j) of a block holds vector i of the rows, for output j."""
-        start_block = []
-        for j in range(_BLOCK):
-            start_block += _capped(f"output{j}", "%output", j, "%last.output")
-            start_block += _address(f"weights{j}", "%matrix", f"%output{j}", "%by.output")
-            start_block += _address(f"target{j}", "%target.start", f"%output{j}", "%by.entry")
-        store_block = []
+        """Return the module. Cell (i, j) of a panel holds vector i of the rows, for output j."""
+        start_panel = []
+        for j in range(_PANEL):
+            start_panel += _capped(f"output{j}", "%output", j, "%last.output")
+            start_panel += _address(f"weights{j}", "%matrix", f"%output{j}", "%by.output")
+            start_panel += _address(f"target{j}", "%target.start", f"%output{j}", "%by.entry")
+        store_panel = []
         for i, j in self._cells:
-            start_block += _load(f"old{i}.{j}", self._vector, f"%target{j}", f"%byte{i}")
+            start_panel += _load(f"old{i}.{j}", self._vector, f"%target{j}", f"%byte{i}")
             choices = f"{self._vector} %old{i}.{j}, {self._vector} zeroinitializer"
-            start_block.append(f"%first{i}.{j} = select i1 %is.added, {choices}")
-            store_block.append(f"store {self._vector} %next{i}.{j}, {self._vector}* %old{i}.{j}.at, align 4")
+            start_panel.append(f"%first{i}.{j} = select i1 %is.added, {choices}")
+            store_panel.append(f"store {self._vector} %next{i}.{j}, {self._vector}* %old{i}.{j}.at, align 4")
 
         add_input = self._phis("input", entered_from="output.loop")
         add_input += _address("source.now", "%source.start", "%input", "%by.entry")
         add_input.append("%weight.offset = mul i64 %input, %by.input")
         for i in range(self._height):
             add_input += _load(f"a{i}", self._vector, "%source.now", f"%byte{i}")
-        for j in range(_BLOCK):
+        for j in range(_PANEL):
             add_input += _load(f"weight{j}", self._float, f"%weights{j}", "%weight.offset")
             add_input += _broadcast(f"b{j}", f"%weight{j}", self._float, self._lanes)
             add_input += self._accumulate(j)
-        block = [*start_block, _loop("input", "output.loop", "%inputs", add_input), *store_block]
+        panel = [*start_panel, _loop("input", "output.loop", "%inputs", add_input), *store_panel]
 
         for_vectors = []
         for i in range(self._height):
             for_vectors += _capped(f"byte{i}", "%byte", i * self._vector_bytes, "%last.vector")
-        for_vectors.append(_loop("output", "byte.loop", "%outputs", block, stride=_BLOCK))
+        for_vectors.append(_loop("output", "byte.loop", "%outputs", panel, stride=_PANEL))
         return self._module(
             _MULTIPLY_FIELDS,
             "%source.start = add i64 %tile, %source",
@@ -99,36 +123,36 @@ class _ProductWriter:
         )
 
     def sum_over_rows(self) -> str:
-        """Return the module. Cell (i, j) of a block holds partial sums of left entry i times right entry j."""
-        # A block starts from the last vector, whose spare rows may hold anything and are masked.
+        """Return the module. Cell (i, j) of a panel holds partial sums of left entry i times right entry j."""
+        # A panel starts from the last vector, whose lanes beyond the last row may hold anything and are masked.
         for_lefts = []
         for i in range(self._height):
             for_lefts += _capped(f"l{i}", "%l", i, "%last.left")
             for_lefts += _address(f"left{i}", "%left.start", f"%l{i}", "%by.entry")
             for_lefts += self._load_last(f"last.a{i}", f"%left{i}")
-        block = []
-        for j in range(_BLOCK):
-            block += _capped(f"r{j}", "%r", j, "%last.right")
-            block += _address(f"right{j}", "%right.start", f"%r{j}", "%by.entry")
-            block += self._load_last(f"last.b{j}", f"%right{j}")
-        block += [f"%first{i}.{j} = fmul {self._vector} %last.a{i}, %last.b{j}" for i, j in self._cells]
+        panel = []
+        for j in range(_PANEL):
+            panel += _capped(f"r{j}", "%r", j, "%last.right")
+            panel += _address(f"right{j}", "%right.start", f"%r{j}", "%by.entry")
+            panel += self._load_last(f"last.b{j}", f"%right{j}")
+        panel += [f"%first{i}.{j} = fmul {self._vector} %last.a{i}, %last.b{j}" for i, j in self._cells]
 
         add_vector = self._phis("byte", entered_from="full")
         for i in range(self._height):
             add_vector += _load(f"a{i}", self._vector, f"%left{i}", "%byte")
-        for j in range(_BLOCK):
+        for j in range(_PANEL):
             add_vector += _load(f"b{j}", self._vector, f"%right{j}", "%byte")
             add_vector += self._accumulate(j)
-        block += ["br i1 %any.full, label %full, label %summed", "full:"]
-        block.append(_loop("byte", "full", "%last.vector", add_vector, stride=self._vector_bytes))
-        block += ["br label %summed", "summed:"]
+        panel += ["br i1 %any.full, label %full, label %summed", "full:"]
+        panel.append(_loop("byte", "full", "%last.vector", add_vector, stride=self._vector_bytes))
+        panel += ["br label %summed", "summed:"]
         for i, j in self._cells:
-            block.append(f"%sum{i}.{j} = phi {self._vector} [%first{i}.{j}, %r.loop], [%next{i}.{j}, %byte.end]")
+            panel.append(f"%sum{i}.{j} = phi {self._vector} [%first{i}.{j}, %r.loop], [%next{i}.{j}, %byte.end]")
 
-        block.append(f"%column = mul i64 %r, {self._float_bytes}")
+        panel.append(f"%column = mul i64 %r, {self._float_bytes}")
         for i in range(self._height):
-            block += self._add_to_matrix(i)
-        for_lefts.append(_loop("r", "l.loop", "%rights", block, stride=_BLOCK))
+            panel += self._add_to_matrix(i)
+        for_lefts.append(_loop("r", "l.loop", "%rights", panel, stride=_PANEL))
         return self._module(
             _SUM_FIELDS,
             "%left.start = add i64 %tile, %left",
@@ -168,7 +192,7 @@ ret void
         ]
 
     def _accumulate(self, j: int) -> list[str]:
-        """Set `%next` to `%cell` plus the product of the vectors `%a` and `%b`, in column j of the block."""
+        """Set `%next` to `%cell` plus the product of the vectors `%a` and `%b`, in column j of the panel."""
         vector = self._vector
         return [
             f"%next{i}.{j} = call {vector} {self._multiply_add}({vector} %a{i}, {vector} %b{j}, {vector} %cell{i}.{j})"
@@ -186,30 +210,30 @@ ret void
         ]
 
     def _load_last(self, name: str, entry: str) -> list[str]:
-        """Load the last vector of an entry, with zeros in its spare rows."""
+        """Load the last vector of an entry, with zeros beyond the last row."""
         choices = f"{self._vector} %{name}.all, {self._vector} zeroinitializer"
         masked = f"%{name} = select <{self._lanes} x i1> %is.row, {choices}"
         return [*_load(f"{name}.all", self._vector, entry, "%last.vector"), masked]
 
     def _add_to_matrix(self, i: int) -> list[str]:
-        """Sum the lanes of each `%sum` in row i of the block, and add the `_BLOCK` totals to the matrix."""
+        """Sum the lanes of each `%sum` of left entry i, and add the `_PANEL` totals to the matrix."""
         lines = [
             *self._add_neighbours(f"front{i}", f"%sum{i}.0", f"%sum{i}.1", self._lanes, self._lanes),
             *self._add_neighbours(f"back{i}", f"%sum{i}.2", f"%sum{i}.3", self._lanes, self._lanes),
             *self._add_neighbours(f"totals{i}.{self._lanes}", f"%front{i}", f"%back{i}", self._lanes, self._lanes),
         ]
         lanes = self._lanes
-        while lanes > _BLOCK:
+        while lanes > _PANEL:
             lines += self._add_neighbours(f"totals{i}.{lanes // 2}", f"%totals{i}.{lanes}", "undef", lanes, lanes // 2)
             lanes //= 2
 
-        totals = self._vector_of(_BLOCK)
+        totals = self._vector_of(_PANEL)
         return [
             *lines,
             f"%row{i} = add i64 %l, {i}",
             *_address(f"matrix.row{i}", "%matrix", f"%row{i}", "%by.left"),
             *_load(f"old{i}", totals, f"%matrix.row{i}", "%column"),
-            f"%new{i} = fadd {totals} %old{i}, %totals{i}.{_BLOCK}",
+            f"%new{i} = fadd {totals} %old{i}, %totals{i}.{_PANEL}",
             f"store {totals} %new{i}, {totals}* %old{i}.at, align 4",
         ]
 

@@ -64,11 +64,11 @@ _ONE = np.ones((1, 1))
 class ProductSums(NamedTuple):
     """The sums over the rows that a program gathers when it runs."""
 
-    by_part: Array  # (parts, steps, left's entries, right's entries), with spare room at the end of the last two axes
+    by_part: Array  # (parts, steps, left's entries, right's entries), with padding at the end of the last two axes
 
     def total(self) -> Array:
         """Return the sums `(steps, left's entries, right's entries)`."""
-        return functools.reduce(operator.add, self.by_part)[..., : -products.SPARE, : -products.SPARE]
+        return functools.reduce(operator.add, self.by_part)[..., : -products.PADDING, : -products.PADDING]
 
 
 class Program:
@@ -189,6 +189,7 @@ class Program:
         sizes_suit = matrices.shape == (self.steps, target.entries, source.entries) and matrices.size > 0
         floats_suit = matrices.dtype.kind == "f" and matrices.itemsize == source.float_bytes == target.float_bytes
         _require(sizes_suit and floats_suit, "These matrices do not suit the buffers.")
+        _require(not source.overlaps(target), "A product must not overwrite its source.")
         work = target.entries * source.entries / TUNING.products_per_operation
         self._add(operations.Multiply(matrices, source, target, add), work)
         return target
@@ -197,7 +198,7 @@ class Program:
         """Sum, over the rows of each step, the product of each entry of `left` with each entry of `right`."""
         _require(left.float_bytes == right.float_bytes, "A product needs buffers of one precision.")
         _require(left.entries > 0 and right.entries > 0, "A product needs an entry in each buffer.")
-        shape = (self._parts, self.steps, left.entries + products.SPARE, right.entries + products.SPARE)
+        shape = (self._parts, self.steps, left.entries + products.PADDING, right.entries + products.PADDING)
         sums = np.zeros(shape, f"f{left.float_bytes}")
         work = left.entries * right.entries / TUNING.products_per_operation
         self._add(operations.AddProducts(left, right, sums), work)
