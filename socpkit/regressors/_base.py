@@ -169,7 +169,11 @@ class ConditionalExpectation(abc.ABC):
     __slots__ = ()
 
     on_paths: ClassVar[bool] = False
-    _reads_previous: ClassVar[bool] = True  # if not, a solver need not keep the estimators of its last sweep
+
+    @property
+    def _reads_previous(self) -> bool:
+        """Whether `prepare` may read `previous`. If not, a solver need not keep the estimators of its last sweep."""
+        return True
 
     @abc.abstractmethod
     def prepare(

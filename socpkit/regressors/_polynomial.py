@@ -122,7 +122,7 @@ class Polynomial(BuiltInRegression):
     warp: bool = True
 
     detrend: ClassVar[bool] = False
-    _reads_previous: ClassVar[bool] = False
+    _design_reads_previous: ClassVar[bool] = False
 
     def check_size(self, state_dim: int, noise_dim: int, steps: int, paths: int) -> None:
         """Raise an `OptionError` if the design matrix and the normal equations would not fit in memory."""

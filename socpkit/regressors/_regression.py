@@ -88,6 +88,11 @@ class Regression(ConditionalExpectation):
 
     on_paths: ClassVar[bool] = True
     detrend: ClassVar[bool] = True
+    _design_reads_previous: ClassVar[bool] = True
+
+    @property
+    def _reads_previous(self) -> bool:
+        return self._design_reads_previous or type(self).prepare is not Regression.prepare
 
     @abc.abstractmethod
     def fit(self, states: Array, targets: Array) -> StateFunction:

@@ -85,7 +85,7 @@ class ShrunkPolynomial(BuiltInRegression):
     """
 
     detrend: ClassVar[bool] = False
-    _reads_previous: ClassVar[bool] = False
+    _design_reads_previous: ClassVar[bool] = False
 
     def _design(self, cloud: Cloud, previous: Any) -> "_ShrunkDesign":
         return _ShrunkDesign(cloud)

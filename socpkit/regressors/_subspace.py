@@ -124,7 +124,7 @@ class ActiveSubspace(BuiltInRegression):
     terms: int | None = attrs.field(default=None, validator=is_count())
 
     detrend: ClassVar[bool] = False
-    _reads_previous: ClassVar[bool] = False
+    _design_reads_previous: ClassVar[bool] = False
 
     def check_size(self, state_dim: int, noise_dim: int, steps: int, paths: int) -> None:
         """Raise an `OptionError` if the normal equations would not fit in memory."""

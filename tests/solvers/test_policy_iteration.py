@@ -338,3 +338,15 @@ def test_a_polynomial_spends_shares_of_wealth_and_so_ruins_no_fresh_path(seed):
     solution = socpkit.solve(model, regressor="polynomial", steps=16, paths=2048, seed=seed)
     assert solution.converged
     assert socpkit.evaluate(model, solution, baseline=model.exact_solution().policy).cost < 0.005
+
+
+def test_a_subclass_that_overrides_prepare_is_given_the_previous_estimator():
+    given = []
+
+    class Watchful(socpkit.regressors.Polynomial):
+        def prepare(self, states, increments, dt, previous=None):
+            given.append(previous is not None)
+            return super().prepare(states, increments, dt, previous)
+
+    socpkit.solve(Regulator(), "policy_iteration", regressor=Watchful(), steps=5, paths=256)
+    assert given[:6] == [False] + [True] * 5
