@@ -75,7 +75,7 @@ class NoiseBlock:
         )
 
     def tiled(self, copies: int) -> "NoiseBlock":
-        """Return copies of this block side by side, so that several controls can meet the same noise in one pass."""
+        """Return this block repeated side by side, so that several controls can meet the same noise in one pass."""
         if copies == 1:
             return self
         start = np.broadcast_to(self.start, (len(self.start), self.paths))

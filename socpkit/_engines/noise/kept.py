@@ -17,12 +17,12 @@ from socpkit._engines.noise.source import NoiseSource
 
 
 class KeptNoiseTuning(NamedTuple):
-    """How much noise one sample keeps. Its first block is kept in any case.
+    """How much noise one sample keeps for a solver. Its first block is kept beyond these limits.
 
     Attributes
     ----------
     most_floats : int
-        More than this is drawn again in every pass. It is a year of hours of three motions, on the usual paths.
+        More than this is drawn again in every pass. It allows 8,760 steps of 3 Brownian motions on 2,000 paths.
     most_floats_at_first_use : int
         Paths other than a solve's own often serve only once. If they have more noise than this, it is kept only when
         it is asked for a second time.
@@ -81,7 +81,7 @@ class KeptNoise:
 
     def _is_worth_keeping(self, index: int) -> bool:
         stream = self.source.stream
-        if stream not in (Stream.SOLVE, Stream.DRAWN):
+        if stream not in (Stream.SOLVE, Stream.DRAWN):  # The paths of a simulation serve only once.
             return False
         may_be_reused = stream is Stream.SOLVE or index in self._expected
         is_small = self._floats <= TUNING.most_floats_at_first_use

@@ -124,15 +124,18 @@ class NoiseSource:
 
     def draws_the_same_as(self, other: "NoiseSource") -> bool:
         """Return whether the two are sure to give the same blocks."""
-        return self.clock.same_as(other.clock) and self._recipe == other._recipe
-
-    @property
-    def _recipe(self) -> tuple[object, ...]:
-        """All that decides the noise, but for the clock. Objects that may hold arrays count by their identity."""
-        source = self.source if isinstance(self.source, str) else id(self.source)
-        sizes = (self.dim, self.inner_sets, self.edges.tolist())
-        switches = (self.diffuses, self.needs_signs, self.oversample_jumps)
-        return source, self.seed, self.stream, sizes, switches, id(self.settings), id(self.histories)
+        for field in attrs.fields(NoiseSource):
+            ours = getattr(self, field.name)
+            theirs = getattr(other, field.name)
+            if isinstance(ours, Clock):
+                is_same = ours.same_as(theirs)
+            elif isinstance(ours, str | int):
+                is_same = isinstance(theirs, str | int) and ours == theirs
+            else:  # It may hold arrays or functions, so only its identity can tell.
+                is_same = ours is theirs
+            if not is_same:
+                return False
+        return True
 
     def draw(self, block: int) -> NoiseBlock:
         """Return the noise of one block. It is the same at every call, and in every process."""

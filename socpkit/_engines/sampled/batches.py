@@ -1,7 +1,8 @@
 """Try many controls in one forward pass, each on its own copy of the same noise.
 
 Line searches and the checks of an answer try dozens of controls on a few paths. One pass over a wide block costs far
-less than a pass for each. A *trial* is one row of an array that describes a control, in whatever form the caller likes.
+less than a pass for each, unless the model is compiled and its noise is long. A *trial* is one row of an array that
+describes a control, in whatever form the caller likes.
 
 The trials are our own guesses, and may lie outside the model's domain. So a trial that the model refuses with an
 exception gets NaN, and the others are not affected. There are k constraints on totals.
@@ -27,7 +28,7 @@ RuleOfTrials: TypeAlias = Callable[[Array, int], Rule]
 Summarise: TypeAlias = Callable[[Outcomes], Array]
 
 _MOST_FLOATS = 2**22  # so that a batch takes no more memory than a block of paths does
-_MOST_COPIED_FLOATS = 2**17  # of noise for each trial: with more, a pass in machine code starts sooner than a copy ends
+_MOST_COPIED_FLOATS = 2**17  # copying more noise than this takes longer than starting another compiled pass
 
 
 def totals_of_trials(
@@ -58,7 +59,8 @@ def totals_of_schedules(sample: SampledProblem, schedules: Array, summarise: Sum
     """Return `totals_of_trials` for trials that are schedules, `(trials, steps, m)`."""
     rule_of = functools.partial(_rule_of_schedules, sample.clock)
     noise_floats = sample.clock.steps * sample.noise.dim * sample.noise.paths
-    if noise_floats > _MOST_COPIED_FLOATS and sample.passes.runs_in_one_call(rule_of(schedules[:1], 1)):
+    one_by_one = noise_floats > _MOST_COPIED_FLOATS and sample.passes.runs_in_one_call(rule_of(schedules[:1], 1))
+    if one_by_one:
         return np.hstack([totals_of_trials(sample, rule_of, one[None], summarise) for one in schedules])
     return totals_of_trials(sample, rule_of, schedules, summarise)
 

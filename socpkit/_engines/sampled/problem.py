@@ -252,7 +252,8 @@ class SampledProblem(abc.ABC):
 
     def hand_noise_to(self, successor: "SampledProblem") -> None:
         """Share the kept noise with a sample that takes this one's place, or free it if that one has other noise."""
-        if successor.noise.draws_the_same_as(self.noise):
+        same_use = successor.discretisation.derivatives == self.discretisation.derivatives  # `_drawn` may depend on it
+        if same_use and successor.noise.draws_the_same_as(self.noise):
             successor._kept_noise = self._kept_noise
         else:
             self._kept_noise.clear()

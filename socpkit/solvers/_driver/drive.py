@@ -151,8 +151,10 @@ def _in_order(request: Request, sample: SampledProblem) -> list[Request]:
 def _take_turn(request: Request, sample: SampledProblem, record: Record) -> _Turn:
     """Run one solver to its end, with all its restarts."""
     n_jobs = request.discretisation.n_jobs
-    if sample.discretisation.n_jobs != n_jobs:  # a needless new sample would draw its noise again
-        sample = sample.resampled(n_jobs=n_jobs)
+    if sample.discretisation.n_jobs != n_jobs:
+        with_workers = sample.resampled(n_jobs=n_jobs)
+        sample.hand_noise_to(with_workers)
+        sample = with_workers
     driver = Driver(request, record, sample)
     outcome = driver.run()
     solution = None

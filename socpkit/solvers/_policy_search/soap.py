@@ -68,7 +68,10 @@ class Soap:
 
 
 def _principal_axes(products: Array) -> Array:
-    """Return the eigenvectors as columns. Single precision is faster, and is all that the gradients have."""
+    """Return the eigenvectors as columns. Single precision is faster.
+
+    It blurs only the axes along which gradients are below 3e-4 of the largest, where `size_floor` sets the step anyway.
+    """
     largest = products.diagonal().max() + np.finfo(float).tiny
     _, axes = linalg.eigh((products / largest).astype(np.float32), driver="evd", check_finite=False)
     return np.asarray(axes, dtype=float)

@@ -34,7 +34,7 @@ class TaskOnWholePaths(TaskSetting):
         Parameters
         ----------
         control : control, or ndarray of shape (trials, steps, m)
-            One control, or many schedules, which are run together in one pass.
+            One control, or many schedules, which share a pass where that is faster.
 
         Returns
         -------
