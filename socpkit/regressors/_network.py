@@ -107,7 +107,7 @@ class Network:
 
     def __call__(self, states: Array) -> Array:
         """Return the outputs `(rows, m)` at `states` `(rows, n)`."""
-        z = self.inputs(states, self.centre, self.spread, self.floors).astype(self.bypass.dtype)
+        z = self.inputs(states, self.centre, self.spread, self.floors).astype(self.bypass.dtype, copy=False)
         values = np.empty((len(self.bypass), len(states)))
         batch_rows = max(TUNING.min_batch_rows, TUNING.batch_floats // max(self.last.shape[1], 1))
         for start in range(0, len(states), batch_rows):
@@ -121,11 +121,12 @@ class Network:
         """Return the outputs `(m, rows)` for the inputs `(n, rows)`, before `unit` and `offset` are applied."""
         hidden = z
         for weight, bias in zip(self.weights, self.biases, strict=True):
-            hidden = weight @ hidden
+            hidden = weight.dot(hidden)  # On one state, `dot` takes half the time of `@`.
             hidden += bias[:, None]
             hidden = softsign(hidden)
         hidden = np.concatenate([hidden, self.remoteness(z)[None]])
-        return gated(self.last @ hidden + self.bypass @ z + self.level[:, None], self.swell @ hidden)
+        linear = self.last.dot(hidden) + self.bypass.dot(z) + self.level[:, None]
+        return gated(linear, self.swell.dot(hidden))
 
     @staticmethod
     def inputs(states: Array, centre: Array, spread: Array, floors: Array) -> Array:
