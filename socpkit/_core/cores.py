@@ -51,11 +51,6 @@ def map_on_cores(work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
     return _map_on_threads(work, items, threads) if threads > 1 else (work(item) for item in items)
 
 
-def map_ahead(work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
-    """Yield `work(item)` for each item, in order. Another core works on the next while the caller uses this one."""
-    return _map_on_threads(work, items, threads=1) if thread_count() > 1 else (work(item) for item in items)
-
-
 def _map_on_threads(work: Callable[[Any], T], items: Sequence[Any], threads: int) -> Iterator[T]:
     def work_on_one_core(item: Any) -> T:
         with on_one_core():

@@ -31,11 +31,10 @@ def test_shared_work_keeps_its_order_and_starts_no_threads_of_its_own(three_core
     assert results == [(item, 1) for item in range(20)]
 
 
-@pytest.mark.parametrize("mapper", [cores.map_on_cores, cores.map_ahead])
-def test_an_error_reaches_the_caller_and_ends_the_threads(mapper, three_cores):
+def test_an_error_reaches_the_caller_and_ends_the_threads(three_cores):
     before = threading.active_count()
     with pytest.raises(ZeroDivisionError):
-        list(mapper(lambda item: 1 / (item - 3), range(20)))
+        list(cores.map_on_cores(lambda item: 1 / (item - 3), range(20)))
     assert threading.active_count() == before
 
 

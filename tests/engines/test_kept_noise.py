@@ -93,3 +93,13 @@ def test_trials_give_what_each_schedule_does_alone_whether_or_not_they_copy_the_
     schedules = np.random.default_rng(steps).uniform(0, 2, (3, steps, 1))
     expected = np.stack([sample.totals(Schedule(sample.clock, values)) for values in schedules], axis=1)
     assert totals_of_schedules(sample, schedules) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("steps", [4, 100])  # one group of samples, or two
+def test_tasks_drawn_in_turn_are_those_of_fresh_and_are_drawn_once(steps, draws):
+    task = task_of(pump(), steps=steps, paths=100)
+    control = np.ones((steps, 1))
+    arguments = [(PATHS, key) for key in range(5)]
+    found = [(each.values(control), each.values(2 * control))[0] for each in task.fresh_in_turn(arguments)]
+    assert set(draws.values()) == {1}
+    assert np.array_equal(found, [task.fresh(*pair).values(control) for pair in arguments])

@@ -43,12 +43,11 @@ class KeptNoise:
         self.all_increments: Array | None = None  # (steps, d, paths), once `join` has been called
         self._blocks: dict[int, NoiseBlock] = {}
         self._expected: set[int] = set()  # the blocks that are likely to be asked for again
-        self._floats = source.steps * source.paths * source.dim * (1 + source.inner_sets)
 
     @property
     def has_room_for_all(self) -> bool:
         """Whether all the blocks may be kept."""
-        return self._floats <= TUNING.most_floats
+        return self.source.floats <= TUNING.most_floats
 
     def block(self, index: int, draw: Callable[[int], NoiseBlock]) -> NoiseBlock:
         """Return a block, from `draw` if it has not been kept."""
@@ -84,5 +83,5 @@ class KeptNoise:
         if stream not in (Stream.SOLVE, Stream.DRAWN):  # The paths of a simulation serve only once.
             return False
         may_be_reused = stream is Stream.SOLVE or index in self._expected
-        is_small = self._floats <= TUNING.most_floats_at_first_use
+        is_small = self.source.floats <= TUNING.most_floats_at_first_use
         return index == 0 or is_small or (may_be_reused and self.has_room_for_all)

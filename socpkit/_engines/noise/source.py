@@ -95,6 +95,11 @@ class NoiseSource:
         return self.clock.steps
 
     @property
+    def floats(self) -> int:
+        """How many increments all the blocks hold."""
+        return self.steps * self.paths * self.dim * (1 + self.inner_sets)
+
+    @property
     def kind(self) -> str:
         """One of `KINDS`, or "given" for the user's own increments or histories."""
         return self.source if isinstance(self.source, str) and self.histories is None else "given"

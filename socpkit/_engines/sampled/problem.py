@@ -243,12 +243,12 @@ class SampledProblem(abc.ABC):
         """Return the noise of one block. A solve runs the same paths many times, so its noise is kept if it fits."""
         return self._kept_noise.block(block, self._drawn)
 
-    def draw_noise(self) -> None:
-        """Draw the noise now, if it can all be kept, so that a pass need not wait for it."""
-        if self._kept_noise.has_room_for_all:
-            self._kept_noise.expect_reuse()
-            for block in self.noise.blocks:
-                self.noise_block(block)
+    def blocks_to_draw_early(self) -> range:
+        """Return the blocks that another thread may draw before any pass does, and keep them once they are drawn."""
+        if not (self.draws_on_any_thread and self._kept_noise.has_room_for_all):
+            return range(0)
+        self._kept_noise.expect_reuse()
+        return self.noise.blocks
 
     def hand_noise_to(self, successor: "SampledProblem") -> None:
         """Share the kept noise with a sample that takes this one's place, or free it if that one has other noise."""

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from socpkit._controls.rules import Tape as Tape
 from socpkit._core.arguments import positive_number, whole_number
-from socpkit._core.cores import map_ahead
 from socpkit._core.errors import InfeasibleError, NumericalError, OptionError
 from socpkit._core.types import Array, StateFunction
+from socpkit._engines.sampled.groups import drawn_in_groups
 from socpkit._engines.sampled.paths import FEW_PATHS as FEW_PATHS
 from socpkit._engines.sampled.paths import Paths as Paths
 from socpkit._engines.sampled.problem import SampledProblem
@@ -91,7 +91,7 @@ class Task(TaskOnWholePaths, TaskOnSingleSteps):
         return attrs.evolve(self, sample=self._fresh_sample(paths, key), publish=None)
 
     def fresh_in_turn(self, paths_and_keys: Sequence[tuple[int, int]]) -> Iterator["Task"]:
-        """Yield `fresh` for each pair of its arguments. Another core may draw the next one's noise while one is in use.
+        """Yield `fresh` for each pair of its arguments. The noise of several is drawn at once, on all the cores.
 
         Parameters
         ----------
@@ -102,19 +102,13 @@ class Task(TaskOnWholePaths, TaskOnSingleSteps):
         -------
         iterator of Task
         """
-        if not self._sample.draws_on_any_thread:
-            return (self.fresh(paths, key) for paths, key in paths_and_keys)
-        return map_ahead(self._fresh_with_noise, paths_and_keys)
+        samples = (self._fresh_sample(paths, key) for paths, key in paths_and_keys)
+        return (attrs.evolve(self, sample=sample, publish=None) for sample in drawn_in_groups(samples))
 
     def _fresh_sample(self, paths: int, key: int) -> SampledProblem:
         if not self.can_draw:
             raise OptionError("Given increments allow no fresh paths. Leave noise out, and declare draws_paths = True.")
         return self._sample.fresh(whole_number("paths", paths), whole_number("key", key, least=0))
-
-    def _fresh_with_noise(self, paths_and_key: tuple[int, int]) -> "Task":
-        sample = self._fresh_sample(*paths_and_key)
-        sample.draw_noise()
-        return attrs.evolve(self, sample=sample, publish=None)
 
     def charged(self, multiplier: ArrayLike, penalty: ArrayLike) -> "Task":
         """Return the same task with the `AugmentedLagrangian` of the path constraint added to its cost.
