@@ -91,7 +91,8 @@ class AxisLayout:
         last = self._last_widths  # Every stage of a sweep asks for the same.
         if last is None or last[0] != key:
             ratios = self._width_ratios.repeat(math.prod(shape[axis + 1 :]), axis=1)
-            last = self._last_widths = (key, np.tile(ratios, math.prod(shape[:axis])))
+            last = (key, np.tile(ratios, math.prod(shape[:axis])))
+            self._last_widths = last
         return last[1]
 
 

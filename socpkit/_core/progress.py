@@ -46,7 +46,10 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None, la
 
 
 def bar_for_loops(progress: bool | None, label: str) -> contextlib.AbstractContextManager[Any]:
-    """Return a bar that counts nothing itself, and shows the loops of `with_progress`. None keeps an open one."""
+    """Return a bar that counts nothing itself, and shows the loops of `with_progress`.
+
+    If `progress` is None and a bar is already open, that one shows them instead.
+    """
     if progress is None and _OPEN_BAR.get() is not None:
         return contextlib.nullcontext()
     return progress_bar(progress, label, layout="{desc} [{elapsed}]")

@@ -89,9 +89,8 @@ class CommonPaths:
         size = batch_size(self.relaxation, self.sample.feasible)
         work = functools.partial(self._batch, size, stop)
         starts = range(first, stop, size)
-        return PathOutcomes.joined(
-            with_progress(spread(work, starts, n_jobs, batched=True), len(starts), "batch of paths")
-        )
+        batches = spread(work, starts, n_jobs, batched=True)
+        return PathOutcomes.joined(with_progress(batches, len(starts), "batch of paths"))
 
     def _batch(self, size: int, stop: int, first: int) -> PathOutcomes:
         sample = self.sample

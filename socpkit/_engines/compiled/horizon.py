@@ -73,7 +73,7 @@ class _BlockProgram(NamedTuple):
         return [self.program.load(array) for array in self.noise]
 
 
-class _StepInputs(NamedTuple):
+class _BackwardInputs(NamedTuple):
     """What the backward pass reads at each step."""
 
     states: Buffer  # at its start
@@ -150,7 +150,7 @@ class CompiledHorizon(WholeHorizon):
             states = program.load(trajectory.states[:-1])
             unclipped, pull = policy.tape.write_controls_and_pull(program, states)
             controls = policy.write_clipping(program, unclipped)
-            step = _StepInputs(states, controls, trajectory.states[1:], weights.by_end)
+            step = _BackwardInputs(states, controls, trajectory.states[1:], weights.by_end)
             (adjoint,) = self._write_step_vjp(block, step, [costate], [total_weights])
             program.copy(adjoint.part(0, n), costate)
             program.add(pull(adjoint.part(n)), costate)
@@ -190,7 +190,7 @@ class CompiledHorizon(WholeHorizon):
             with program.each_step(reverse=True):
                 states = program.load(trajectory.states[:-1])
                 path_weights = weights.by_end if first == 0 else {}
-                step = _StepInputs(states, program.load(trajectory.controls), trajectory.states[1:], path_weights)
+                step = _BackwardInputs(states, program.load(trajectory.controls), trajectory.states[1:], path_weights)
                 adjoints = self._write_step_vjp(block, step, costates, total_weights)
                 sums = [program.sum_products(adjoint.part(n), program.ones) for adjoint in adjoints]
                 for adjoint, costate in zip(adjoints, costates, strict=True):
@@ -200,7 +200,7 @@ class CompiledHorizon(WholeHorizon):
         return gradients
 
     def _write_step_vjp(
-        self, block: _BlockProgram, step: _StepInputs, costates: list[Buffer], total_weights: list[Buffer]
+        self, block: _BlockProgram, step: _BackwardInputs, costates: list[Buffer], total_weights: list[Buffer]
     ) -> list[Buffer]:
         """Return the adjoint at the step's start, of n + m entries, for each of the `costates` at its end.
 
@@ -230,7 +230,7 @@ class CompiledHorizon(WholeHorizon):
         self._write_end_vjp(block, step, START, adjoints)
         return adjoints
 
-    def _write_jumps_again(self, block: _BlockProgram, step: _StepInputs, noise: list[Buffer]) -> Buffer:
+    def _write_jumps_again(self, block: _BlockProgram, step: _BackwardInputs, noise: list[Buffer]) -> Buffer:
         """Take the step again, so that each jump knows the states before it. Return the scheme's first states."""
         program = block.program
         n = self._model.n
@@ -241,7 +241,7 @@ class CompiledHorizon(WholeHorizon):
         block.jumps[STOP].write_forward(results.part(0, n), step.controls)
         return scheme_states
 
-    def _write_end_vjp(self, block: _BlockProgram, step: _StepInputs, end: int, adjoints: list[Buffer]) -> None:
+    def _write_end_vjp(self, block: _BlockProgram, step: _BackwardInputs, end: int, adjoints: list[Buffer]) -> None:
         """Carry the adjoints back over the jumps and the path constraint at `START` or `STOP`, in place.
 
         The constraint holds before the jumps at the start of a step, and after those at its end.

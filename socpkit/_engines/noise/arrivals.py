@@ -86,7 +86,9 @@ class Arrivals:
         sides = np.empty_like(by_time)
         sides[by_time] = self.clock.split(2).times[1:-1].searchsorted(self.times[by_time])
         # One integer key sorts by path and then by time, several times as fast as `np.lexsort` does.
-        by_path = by_time[np.argsort(self.paths[by_time] * len(by_time) + np.arange(len(by_time)))]
+        count = len(by_time)
+        keys = self.paths[by_time] * count + np.arange(count)
+        by_path = by_time[np.argsort(keys)]
         ranks = np.empty_like(sides)
         ranks[by_path] = _ranks_within_path(sides[by_path], self.paths[by_path])
         return sides, ranks

@@ -28,7 +28,7 @@ from socpkit._core.types import Array, Rule
 from socpkit._core.workers import spread
 from socpkit._engines.differences import Domain
 from socpkit._engines.noise.block import NoiseBlock, joined_weights
-from socpkit._engines.noise.kept import KeptNoise
+from socpkit._engines.noise.cache import NoiseCache
 from socpkit._engines.noise.source import NoiseSource
 from socpkit._engines.sampled.discretisation import Discretisation
 from socpkit._engines.sampled.limited_passes import LimitedPasses
@@ -241,26 +241,26 @@ class SampledProblem(abc.ABC):
 
     def noise_block(self, block: int) -> NoiseBlock:
         """Return the noise of one block. A solve runs the same paths many times, so its noise is kept if it fits."""
-        return self._kept_noise.block(block, self._drawn)
+        return self._noise_cache.block(block, self._drawn)
 
     def blocks_to_draw_early(self) -> range:
         """Return the blocks that another thread may draw before any pass does, and keep them once they are drawn."""
-        if not (self.draws_on_any_thread and self._kept_noise.has_room_for_all):
+        if not (self.draws_on_any_thread and self._noise_cache.has_room_for_all):
             return range(0)
-        self._kept_noise.expect_reuse()
+        self._noise_cache.expect_reuse()
         return self.noise.blocks
 
     def hand_noise_to(self, successor: "SampledProblem") -> None:
         """Share the kept noise with a sample that takes this one's place, or free it if that one has other noise."""
         same_use = successor.discretisation.derivatives == self.discretisation.derivatives  # `_drawn` may depend on it
         if same_use and successor.noise.draws_the_same_as(self.noise):
-            successor._kept_noise = self._kept_noise
+            successor._noise_cache = self._noise_cache
         else:
-            self._kept_noise.clear()
+            self._noise_cache.clear()
 
     @functools.cached_property
-    def _kept_noise(self) -> KeptNoise:
-        return KeptNoise(self.noise)
+    def _noise_cache(self) -> NoiseCache:
+        return NoiseCache(self.noise)
 
     def _drawn(self, block: int) -> NoiseBlock:
         return self.noise.draw(block)
@@ -543,11 +543,11 @@ class SampledProblem(abc.ABC):
 
     def _all_increments(self) -> Array:
         """Return the increments of all the blocks, and keep them. Whoever holds all the paths has room for that."""
-        kept = self._kept_noise
-        if kept.all_increments is not None:
-            return kept.all_increments
+        cache = self._noise_cache
+        if cache.all_increments is not None:
+            return cache.all_increments
         mapper = map_on_cores if self.draws_on_any_thread else map
-        return kept.join(mapper(self.noise_block, self.noise.blocks))
+        return cache.join(mapper(self.noise_block, self.noise.blocks))
 
 
 def _is_our_own(rule: Rule) -> bool:

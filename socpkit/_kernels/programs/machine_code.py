@@ -131,7 +131,7 @@ _COPY = """%from = add i64 %tile, %source
 %to = add i64 %tile, %target
 call i64 @memcpy(i64 %to, i64 %from, i64 %bytes)"""
 
-_PICK_ONE_ENTRY = """%entry.offset = mul i64 %entry, %bytes
+_MOVE_ONE_ENTRY = """%entry.offset = mul i64 %entry, %bytes
 %from = add i64 %from.first, %entry.offset
 %to = add i64 %to.first, %entry.offset
 %from.word = inttoptr i64 %from to i64*
@@ -140,7 +140,7 @@ _PICK_ONE_ENTRY = """%entry.offset = mul i64 %entry, %bytes
 store i64 %word, i64* %to.word"""
 
 # Row `%one` of the batch is row `%place` of the tile.
-_PICK_ONE_ROW = f"""%member = add i64 %row, %one
+_MOVE_ONE_ROW = f"""%member = add i64 %row, %one
 {_load_integer("place", "%places", "%member")}
 %place.offset = shl i64 %place, 3
 %one.offset = shl i64 %one, 3
@@ -148,12 +148,12 @@ _PICK_ONE_ROW = f"""%member = add i64 %row, %one
 %in.batch = add i64 %batch.start, %one.offset
 %from.first = select i1 %gathers, i64 %in.whole, i64 %in.batch
 %to.first = select i1 %gathers, i64 %in.batch, i64 %in.whole
-{loop("entry", "one.loop", "%entries", _PICK_ONE_ENTRY)}"""
+{loop("entry", "one.loop", "%entries", _MOVE_ONE_ENTRY)}"""
 
-_PICK = f"""%gathers = icmp ne i64 %is.gather, 0
+_GATHER_OR_SCATTER = f"""%gathers = icmp ne i64 %is.gather, 0
 %whole.start = add i64 %tile, %whole
 %batch.start = add i64 %tile, %batch
-{loop("one", "start", "%count", _PICK_ONE_ROW)}"""
+{loop("one", "start", "%count", _MOVE_ONE_ROW)}"""
 
 # The offsets of the kernel's entries follow the fields.
 _APPLY = """%table.offset = mul i64 %step, %by.step
@@ -179,7 +179,7 @@ _DEFINITIONS: dict[str, tuple[tuple[str, ...], str]] = {
     "copy": (("source", "target", "bytes"), _COPY),
     "narrow": (_CONVERSION_FIELDS, _conversion("fptrunc", "double", "float")),
     "widen": (_CONVERSION_FIELDS, _conversion("fpext", "float", "double")),
-    "pick": (("is.gather", "whole", "batch", "entries", "bytes", "places"), _PICK),
+    "gather_or_scatter": (("is.gather", "whole", "batch", "entries", "bytes", "places"), _GATHER_OR_SCATTER),
     "apply": (("kernel", "table", "by.step", "size", "more.rows"), _APPLY),
     "product": (("product",), _PRODUCT),
 }

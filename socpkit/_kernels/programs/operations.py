@@ -131,7 +131,8 @@ class GatherOrScatter(NamedTuple):
     def encoded(self) -> list[int]:
         whole = self.whole
         sizes = (whole.entries, whole.entry_bytes)
-        return _with_header("pick", self.is_gather, whole.offset, self.batch.offset, *sizes, _address(self.places))
+        offsets = (whole.offset, self.batch.offset)
+        return _with_header("gather_or_scatter", self.is_gather, *offsets, *sizes, _address(self.places))
 
     def interpret(self, tile: NumpyTile, step: int) -> None:
         raise NotImplementedError("Batches need machine code.")

@@ -55,21 +55,21 @@ _CACHE_LOCK = threading.Lock()
 def multiply_address(float_bytes: int) -> int:
     """Return the address of the code that sets a buffer to a matrix times another buffer, or adds that to it."""
     with _CACHE_LOCK:
-        return _compiled(_ProductWriter.multiply, float_bytes).address
+        return _compiled(_MatrixProductWriter.multiply, float_bytes).address
 
 
 def sum_address(float_bytes: int) -> int:
     """Return the address of the code that adds `left @ right.T` to a padded matrix."""
     with _CACHE_LOCK:
-        return _compiled(_ProductWriter.sum_over_rows, float_bytes).address
+        return _compiled(_MatrixProductWriter.sum_over_rows, float_bytes).address
 
 
 @functools.cache
-def _compiled(write: Callable[["_ProductWriter"], str], float_bytes: int) -> machine.MachineCode:
-    return machine.compiled(write(_ProductWriter(float_bytes)), optimised=True)
+def _compiled(write: Callable[["_MatrixProductWriter"], str], float_bytes: int) -> machine.MachineCode:
+    return machine.compiled(write(_MatrixProductWriter(float_bytes)), optimised=True)
 
 
-class _ProductWriter:
+class _MatrixProductWriter:
     """Writes the products for floats of one size. Its methods return lines of code."""
 
     def __init__(self, float_bytes: int) -> None:

@@ -162,9 +162,8 @@ class Program:
         if table.strides[1] != DOUBLE_BYTES:
             table = np.ascontiguousarray(table)
         outputs = self.buffer(kernel.tile_entries - function.inputs)
-        self._add(
-            operations.ApplyKernel(kernel, table, (*inputs, outputs), self._rows_in_all), work=len(function.nodes)
-        )
+        operation = operations.ApplyKernel(kernel, table, (*inputs, outputs), self._rows_in_all)
+        self._add(operation, work=len(function.nodes))
         return outputs.part(0, len(function.outputs))
 
     def apply_elementwise(self, formula: Callable[..., Value], *inputs: Buffer, target: Buffer) -> None:
@@ -296,7 +295,7 @@ class Program:
         self._work_per_row += work
 
     def _prefetch(self, array: Array) -> None:
-        """Ask ahead for an array that the loop over the steps runs through, if its rows are adjacent."""
+        """Prefetch a later step of an array that the loop over the steps runs through, if its rows are adjacent."""
         has_adjacent_rows = array.shape[-1] > 1 and array.strides[-1] == array.itemsize
         if self._direction != 0 and array.ndim == 3 and has_adjacent_rows:
             self._add(operations.Prefetch(array, self._direction * TUNING.prefetched_steps), work=0)

@@ -113,7 +113,7 @@ class SplitSteps:
 def _held_and_free_policy(control: Control, split_clock: Clock, parts: int, paths: int) -> Rule:
     """Return a rule for 2 * `paths` rows, under which a policy is held on the first half and free on the second.
 
-    A free policy reads the state at every short step. One pass for both halves the calls of the policy.
+    A free policy reads the state at every short step. Sharing one pass saves calls of the policy.
     """
     held = np.empty(0)
 

@@ -111,7 +111,7 @@ class BackwardSweep:
             minima = self._minimise(index, y, bounds, estimator, multipliers, block_selectors)
             sources = _source_rows(task, y, minima)
 
-            if task.regressor._reads_previous:  # Each holds several copies of its nodes.
+            if task.regressor._reads_previous:  # An estimator is large, so it is kept only for a warm start.
                 self._estimators.append(estimator)
             self._fitted_controls.append(self._fit_controls(index, y, bounds, estimator, minima, sources))
             self._costates.append(estimator.approximate(_side_by_side([each.costate for each in minima], sources)))

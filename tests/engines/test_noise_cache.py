@@ -9,7 +9,7 @@ from oracles import problem, task_of
 
 import socpkit
 from socpkit._controls.rules import Schedule
-from socpkit._engines.noise import kept
+from socpkit._engines.noise import cache
 from socpkit._engines.noise.source import NoiseSource
 from socpkit._engines.sampled.batches import totals_of_schedules
 
@@ -71,7 +71,7 @@ def test_a_successor_with_other_noise_gets_none_and_the_old_is_freed(change):
 
 
 def test_large_noise_of_fresh_paths_is_kept_from_its_second_use(draws, monkeypatch):
-    monkeypatch.setattr(kept, "TUNING", kept.TUNING._replace(most_floats_at_first_use=PATHS))
+    monkeypatch.setattr(cache, "TUNING", cache.TUNING._replace(most_floats_at_first_use=PATHS))
     fresh = sample_of(paths=100).fresh(PATHS, key=0)
     means = [fresh.means(ones(fresh)) for _ in range(4)]
     assert [count for _, count in sorted(draws.items())] == [1, 2, 2]
@@ -79,7 +79,7 @@ def test_large_noise_of_fresh_paths_is_kept_from_its_second_use(draws, monkeypat
 
 
 def test_noise_beyond_the_limit_is_drawn_in_every_pass(draws, monkeypatch):
-    monkeypatch.setattr(kept, "TUNING", kept.KeptNoiseTuning(most_floats=PATHS, most_floats_at_first_use=PATHS))
+    monkeypatch.setattr(cache, "TUNING", cache.NoiseCacheTuning(most_floats=PATHS, most_floats_at_first_use=PATHS))
     sample = sample_of()
     draws.clear()
     for _ in range(3):

@@ -16,7 +16,7 @@ from socpkit._engines.noise.block import NoiseBlock
 from socpkit._engines.noise.source import NoiseSource
 
 
-class KeptNoiseTuning(NamedTuple):
+class NoiseCacheTuning(NamedTuple):
     """How much noise one sample keeps for a solver. Its first block is kept beyond these limits.
 
     Attributes
@@ -32,10 +32,10 @@ class KeptNoiseTuning(NamedTuple):
     most_floats_at_first_use: int = 2**22
 
 
-TUNING = KeptNoiseTuning()
+TUNING = NoiseCacheTuning()
 
 
-class KeptNoise:
+class NoiseCache:
     """The blocks of one source that have been kept. Several threads may ask for different blocks at once."""
 
     def __init__(self, source: NoiseSource) -> None:
