@@ -248,7 +248,7 @@ class NoiseSource:
         if random_start is not None and self.source == "matched":
             drawn = brownian.matched(generator(*key), *shape, 1.0, random_start) * deviations
         elif self.clock.even:
-            worth_caching = self.stream is Stream.SOLVE and shape[0] * shape[1] * self.paths <= TUNING.block_floats
+            worth_caching = self.stream is Stream.SOLVE and self.floats <= TUNING.block_floats
             draw = _cached_increments if worth_caching else _draw_increments
             drawn = draw(self.source, key, shape, self.clock.horizon / self.steps)
         else:

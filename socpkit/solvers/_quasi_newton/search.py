@@ -153,10 +153,11 @@ class ScheduleSearch:
         if self._is_within_sampling_error:
             self._publish(self.optimality, np.inf, ScheduleAccuracy.SAMPLING_ERROR)
 
-    def accept_or_follow_kink(self) -> None:
+    def accept_or_follow_kink(self) -> bool:
         """Report convergence if the gradient jumps here, and zero lies between its values on either side.
 
         That shows only that no entry gains alone. If several gain together, along the kink, move there instead.
+        Return whether the iterate has moved.
         """
         tuning = TUNING.convergence
         scaling = self._scaling
@@ -166,19 +167,20 @@ class ScheduleSearch:
         is_large = relative_step > tuning.kink_tolerance
         self._is_at_kink = bool(np.isfinite(relative_step).all() and (is_sharp & is_large).any())
         if not self._is_at_kink:
-            return
+            return False
 
         # Take the subgradient of the Lagrangian that is nearest to zero.
         gradients[0] -= np.clip(np.tensordot(weights, gradients, axes=1), -jump / 2, jump / 2)
         optimality = scaling.optimality(self.point._replace(gradients=gradients))
         is_feasible = optimality.residuals["feasibility"] <= tuning.check_factor * self._tolerance
         if not (optimality.residual <= tuning.kink_tolerance and is_feasible):
-            return
+            return False
         better = descend_along_kinks(scaling, self.point, optimality.multiplier)
         if better is None:
             self._publish(optimality, tuning.kink_tolerance)
-        else:
-            self._move_to(better)
+            return False
+        self._move_to(better)
+        return True
 
     def report_if_unmoved(self) -> None:
         """Report the start if no step helped at all, so that the solve has an answer."""

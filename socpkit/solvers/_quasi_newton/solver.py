@@ -150,10 +150,8 @@ def _minimise(search: ScheduleSearch) -> str:
         # d. Accept an iterate that cannot be made more stationary.
         if not (needs_new_units or needs_new_pieces):
             search.accept_within_sampling_error()
-            end_of_run = search.point
-            if search.kinks is None or failures:  # Between known kinks, the full tolerance can be met.
-                search.accept_or_follow_kink()
-            if search.point is not end_of_run:
+            may_end_on_kink = search.kinks is None or failures > 0  # Between known kinks, the tolerance can be met.
+            if may_end_on_kink and search.accept_or_follow_kink():
                 failures = 0
 
     search.report_if_unmoved()
